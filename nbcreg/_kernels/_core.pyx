@@ -1,0 +1,21 @@
+"""The compiled kernels: one extension, so that all of them share one choice of instructions."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdlib cimport free, malloc
+from libc.string cimport memcpy, memmove, memset
+
+cimport cython
+
+import numpy as np
+
+include "runtime.pxi"
+include "design.pxi"
+include "likelihood.pxi"
+include "penalty.pxi"
+include "quadratic.pxi"
+include "screen.pxi"
+include "solver.pxi"
+include "newton.pxi"
+include "paper.pxi"
+include "scaled_lasso.pxi"

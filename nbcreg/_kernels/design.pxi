@@ -1,0 +1,156 @@
+# The design matrix: stored once by columns in the user's units, standardized as it is read.
+
+def copy_by_columns(const double[:, :] source, double[::1, :] target):
+    """Copy a matrix of any layout in tiles, which NumPy's transposing copy does not."""
+    cdef Py_ssize_t rows = source.shape[0], columns = source.shape[1], top, left, i, j
+    cdef Py_ssize_t across, down
+    cdef double spent = 0
+    with nogil:
+        for across in range((columns + 63) // 64):
+            left = 64 * across
+            for down in range((rows + 127) // 128):
+                top = 128 * down
+                for j in range(left, min(left + 64, columns)):
+                    for i in range(top, min(top + 128, rows)):
+                        target[i, j] = source[i, j]
+                poll(&spent, 8e4)
+
+
+def column_moments(const double[::1, :] matrix, const double[::1] weights, const double[::1] probe):
+    """Return each column's mean, its variance, and its centred product with `probe`."""
+    cdef Py_ssize_t n = matrix.shape[0], j
+    result = np.empty((3, matrix.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef const double *x
+    cdef double spent = 0
+    with nogil:
+        for j in range(matrix.shape[1]):
+            x = &matrix[0, j]
+            # Measuring from the first value makes a constant column's variance exactly 0.
+            out[0, j] = x[0] + simd.dot(n, x, x[0], &weights[0])
+            out[1, j] = simd.spread(n, x, out[0, j], &weights[0])
+            out[2, j] = simd.dot(n, x, out[0, j], &probe[0])
+            poll(&spent, 4 * n)
+    return result
+
+
+@cython.final
+cdef class StandardColumns:
+    """A view of a matrix with centred columns of unit variance under `weights`."""
+
+    cdef const double[::1, :] matrix
+    cdef const double[::1] center, inverse_scale, weights
+    cdef Py_ssize_t rows, count
+    cdef double norm_bound
+
+    def __init__(self, matrix, center, inverse_scale, weights):
+        self.matrix, self.center = matrix, center
+        self.inverse_scale, self.weights = inverse_scale, weights
+        self.rows, self.count = matrix.shape
+        self.norm_bound = 1 / sqrt(weights.min())
+
+    cdef inline double dot(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, const double *values
+    ) noexcept nogil:
+        return self.inverse_scale[j] * simd.dot(
+            rows, &self.matrix[first, j], self.center[j], values
+        )
+
+    cdef inline void add(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, double factor, double *out
+    ) noexcept nogil:
+        simd.add(rows, &self.matrix[first, j], self.center[j], factor * self.inverse_scale[j], out)
+
+    cdef inline void pack(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, double *out
+    ) noexcept nogil:
+        simd.pack(rows, &self.matrix[first, j], self.center[j], self.inverse_scale[j], out)
+        clear(out + rows, padded(rows) - rows)
+
+    cdef int correlate(
+        self, const Py_ssize_t *left, Py_ssize_t n_left,
+        const Py_ssize_t *right, Py_ssize_t n_right, double *out,
+    ) except -1 nogil:
+        """Write the correlations of columns `left` with `right` (NULL for all) by rows."""
+        cdef Buffer buffer = Buffer(NULL, NULL, 0)
+        cdef Py_ssize_t block, first, rows, group, start, width, i, j, column
+        cdef double spent = 0
+        cdef double *weighted = reserve(&buffer, (n_left + 32) * BLOCK_STRIDE)
+        cdef double *packed = weighted + n_left * BLOCK_STRIDE
+        clear(out, n_left * n_right)
+        try:
+            for block in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
+                first = block * BLOCK_ROWS
+                rows = min(<Py_ssize_t> BLOCK_ROWS, self.rows - first)
+                for i in range(n_left):
+                    self.pack(left[i], first, rows, weighted + i * BLOCK_STRIDE)
+                    simd.multiply(
+                        rows, weighted + i * BLOCK_STRIDE, &self.weights[first],
+                        weighted + i * BLOCK_STRIDE,
+                    )
+                for group in range((n_right + 31) // 32):
+                    start = 32 * group
+                    width = min(32, n_right - start)
+                    for j in range(width):
+                        column = right[start + j] if right else start + j
+                        if n_left > 3:
+                            self.pack(column, first, rows, packed + j * BLOCK_STRIDE)
+                            continue
+                        for i in range(n_left):
+                            out[i * n_right + start + j] += self.dot(
+                                column, first, rows, weighted + i * BLOCK_STRIDE
+                            )
+                    if n_left > 3:
+                        simd.cross(
+                            padded(rows), block_columns(weighted, n_left),
+                            block_columns(packed, width), out + start, n_right, False,
+                        )
+                    poll(&spent, rows * width * (n_left + 4))
+        finally:
+            free(buffer.memory)
+        return 0
+
+    def correlations(self, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None):
+        """Return the correlations of columns `left` with columns `right`, by default all."""
+        cdef Py_ssize_t width = self.count if right is None else right.shape[0]
+        result = np.empty((left.shape[0], width))
+        cdef double[:, ::1] out = result
+        cdef const Py_ssize_t *others = NULL
+        if result.size:
+            if right is not None:
+                others = &right[0]
+            with nogil:
+                self.correlate(&left[0], left.shape[0], others, width, &out[0, 0])
+        return result
+
+    def combine(self, const Py_ssize_t[::1] columns, const double[::1] slopes):
+        """Return the sum of `columns` times `slopes`."""
+        result = np.zeros(self.rows)
+        cdef double[::1] out = result
+        cdef Py_ssize_t j
+        with nogil:
+            for j in range(columns.shape[0]):
+                self.add(columns[j], 0, self.rows, slopes[j], &out[0])
+        return result
+
+
+def unexplained_shares(const double[:, ::1] correlations, double aliased):
+    """Return the share of each column's variance that the columns before it leave.
+
+    A column whose share is below `aliased` does not help to explain later ones.
+    """
+    cdef Py_ssize_t size = correlations.shape[0], i, j
+    cdef double[:, ::1] factor = np.empty((size, size))
+    result = np.empty(size)
+    cdef double[::1] share = result
+    cdef double spent = 0
+    with nogil:
+        for i in range(size):
+            for j in range(i):
+                factor[i, j] = factor[j, j] * (
+                    correlations[i, j] - simd.dot(j, &factor[i, 0], 0, &factor[j, 0])
+                )
+            share[i] = correlations[i, i] - simd.dot(i, &factor[i, 0], 0, &factor[i, 0])
+            factor[i, i] = 1 / sqrt(share[i]) if share[i] >= aliased else 0
+            poll(&spent, i * i)
+    return result

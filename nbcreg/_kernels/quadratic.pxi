@@ -1,0 +1,158 @@
+# The weighted lasso on a cached Gram matrix.
+
+cdef inline double inverse_pivot(double pivot, double diagonal) noexcept nogil:
+    """The floor makes an aliased direction a long, finite step that a zero crossing ends."""
+    return 1 / sqrt(max(pivot, 1e-14 * diagonal + 1e-18))
+
+
+cdef void forward_solve(
+    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
+) noexcept nogil:
+    """Solve L x = values in place. Factors here store their diagonal inverted."""
+    cdef Py_ssize_t i
+    for i in range(size):
+        values[i] = (values[i] - simd.dot(i, factor + i * stride, 0, values)) * factor[i * stride + i]
+
+
+cdef void backward_solve(
+    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size - 1, -1, -1):
+        values[i] *= factor[i * stride + i]
+        simd.add(i, factor + i * stride, 0, -values[i], values)
+
+
+@cython.final
+cdef class Quadratic:
+    """Minimizes a quadratic plus sum weight |x|.
+
+    Coordinate descent finds the support. It crawls on correlated columns, so exact steps on the
+    support follow it, from a Cholesky factor that is updated as columns come and go.
+    """
+
+    cdef Buffer buffer
+    cdef Py_ssize_t size, rank
+    cdef double *gram
+    cdef double *gradient    # of the quadratic, at x
+    cdef double *x
+    cdef double *weight
+    cdef double *factor
+    cdef double *step
+    cdef Py_ssize_t *support
+    cdef Py_ssize_t *factored
+    cdef double spent
+
+    def __dealloc__(self):
+        free(self.buffer.memory)
+
+    cdef int resize(self, Py_ssize_t size) except -1 nogil:
+        cdef double *cursor = reserve(&self.buffer, 2 * size * size + 6 * size)
+        self.size, self.rank = size, 0
+        self.gram = carve(&cursor, size * size)
+        self.factor = carve(&cursor, size * size)
+        self.gradient = carve(&cursor, size)
+        self.x = carve(&cursor, size)
+        self.weight = carve(&cursor, size)
+        self.step = carve(&cursor, size)
+        self.support = <Py_ssize_t *> carve(&cursor, size)
+        self.factored = <Py_ssize_t *> cursor
+        clear(cursor, size)
+        return 0
+
+    cdef inline void move(self, Py_ssize_t j, double value) noexcept nogil:
+        simd.add(self.size, self.gram + j * self.size, 0, value - self.x[j], self.gradient)
+        self.x[j] = value
+
+    cdef double worst_violation(self) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double worst = 0
+        for j in range(self.size):
+            worst = max(worst, violation(self.gradient[j], self.x[j], self.weight[j]))
+        return worst
+
+    cdef void sweep(self, double tolerance) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double curvature
+        for j in range(self.size):
+            if violation(self.gradient[j], self.x[j], self.weight[j]) > tolerance:
+                curvature = max(self.gram[j * self.size + j], 1e-14)
+                self.move(j, soft_threshold(
+                    self.x[j] - self.gradient[j] / curvature, self.weight[j] / curvature
+                ))
+
+    cdef void append(self, Py_ssize_t j) noexcept nogil:
+        cdef double *row = self.factor + self.rank * self.size
+        cdef double diagonal = self.gram[j * self.size + j]
+        cdef Py_ssize_t i
+        for i in range(self.rank):
+            row[i] = self.gram[j * self.size + self.support[i]]
+        forward_solve(self.factor, self.size, self.rank, row)
+        row[self.rank] = inverse_pivot(diagonal - simd.dot(self.rank, row, 0, row), diagonal)
+        self.support[self.rank], self.factored[j] = j, True
+        self.rank += 1
+
+    cdef void remove(self, Py_ssize_t position) noexcept nogil:
+        """Delete a row of the factor, and rotate what is left back to a triangle."""
+        cdef Py_ssize_t i, k, stride = self.size
+        cdef double *row
+        cdef double a, b, length, cosine, sine
+        self.factored[self.support[position]] = False
+        self.rank -= 1
+        for i in range(position, self.rank):
+            self.support[i] = self.support[i + 1]
+            memmove(self.factor + i * stride, self.factor + (i + 1) * stride, (i + 2) * sizeof(double))
+        for k in range(position, self.rank):
+            row = self.factor + k * stride
+            a, b = row[k], 1 / row[k + 1]
+            length = sqrt(a * a + b * b)
+            cosine, sine, row[k] = a / length, b / length, 1 / length
+            for i in range(k + 1, self.rank):
+                row = self.factor + i * stride
+                row[k], row[k + 1] = (
+                    cosine * row[k] + sine * row[k + 1], cosine * row[k + 1] - sine * row[k]
+                )
+
+    cdef int solve_on_support(self) except -1 nogil:
+        """Minimize with the signs held, dropping each coordinate that reaches zero."""
+        cdef Py_ssize_t i, j, blocking
+        cdef double length
+        for i in range(self.rank - 1, -1, -1):
+            if self.x[self.support[i]] == 0:
+                self.remove(i)
+        for j in range(self.size):
+            if self.x[j] != 0 and not self.factored[j]:
+                self.append(j)
+                poll(&self.spent, self.rank * self.rank)
+        while True:
+            for i in range(self.rank):
+                j = self.support[i]
+                self.step[i] = -self.gradient[j] - (
+                    self.weight[j] if self.x[j] > 0 else -self.weight[j]
+                )
+            forward_solve(self.factor, self.size, self.rank, self.step)
+            backward_solve(self.factor, self.size, self.rank, self.step)
+            length, blocking = 1, -1
+            for i in range(self.rank):
+                j = self.support[i]
+                if self.weight[j] > 0 and self.x[j] * (self.x[j] + length * self.step[i]) < 0:
+                    length, blocking = -self.x[j] / self.step[i], i
+            for i in range(self.rank):
+                j = self.support[i]
+                self.move(j, 0 if i == blocking else self.x[j] + length * self.step[i])
+            poll(&self.spent, 4 * self.rank * self.size)
+            if blocking < 0:
+                return 0
+            self.remove(blocking)
+
+    cdef int minimize(self, double tolerance) except -1 nogil:
+        """Return whether anything had to move."""
+        cdef int rounds
+        for rounds in range(100):
+            if self.worst_violation() <= tolerance:
+                return rounds > 0
+            # With a factor in hand, settle the support before letting others in.
+            if rounds or not self.rank:
+                self.sweep(tolerance)
+            self.solve_on_support()
+        return True

@@ -1,0 +1,118 @@
+# Instruction sets, scratch memory and interruption.
+
+cdef extern from "simd.h" nogil:
+    enum:
+        BLOCK_ROWS
+        BLOCK_STRIDE
+
+    ctypedef struct RowBlock:
+        Py_ssize_t rows, thresholds
+        const double *index
+        const double *level
+        const double *weight
+        const double *cutpoint
+        const double *threshold_weight
+        double *row_slope
+        double *row_curvature
+        double *row_variance
+        double *cut_slope
+        double *cut_curvature
+        double *slope
+        double *curvature
+        double *variance
+        double *below
+        double *above
+        double loss, misfit
+
+    ctypedef struct Columns:
+        double *data
+        Py_ssize_t count, stride
+
+    ctypedef struct Routines:
+        const char *name
+        double (*dot)(Py_ssize_t, const double *, double, const double *) noexcept nogil
+        void (*add)(Py_ssize_t, const double *, double, double, double *) noexcept nogil
+        void (*pack)(Py_ssize_t, const double *, double, double, double *) noexcept nogil
+        void (*multiply)(Py_ssize_t, const double *, const double *, double *) noexcept nogil
+        double (*spread)(Py_ssize_t, const double *, double, const double *) noexcept nogil
+        void (*cross)(Py_ssize_t, Columns, Columns, double *, Py_ssize_t, int) noexcept nogil
+        void (*observed)(RowBlock *) noexcept nogil
+        void (*expected)(RowBlock *) noexcept nogil
+
+    const Routines *supported_routines(int rank)
+
+cdef const Routines *simd
+
+
+def instruction_sets():
+    """Return the names of the instruction sets that this processor runs, slowest first."""
+    return [
+        supported_routines(rank).name.decode() for rank in range(3) if supported_routines(rank)
+    ]
+
+
+def instruction_set():
+    """Return the name of the instruction set in use."""
+    return simd.name.decode()
+
+
+def use_instruction_set(name):
+    """Switch the whole process to one of `instruction_sets()`."""
+    global simd
+    simd = supported_routines(instruction_sets().index(name))
+
+
+use_instruction_set(instruction_sets().pop())
+
+
+ctypedef struct Buffer:
+    void *memory
+    double *data
+    Py_ssize_t capacity
+
+
+cdef double *reserve(Buffer *buffer, Py_ssize_t count) except NULL nogil:
+    """Return room for `count` doubles on a cache line. Growing discards the contents."""
+    if buffer.memory == NULL or count > buffer.capacity:
+        count = max(count, buffer.capacity + buffer.capacity // 2)
+        free(buffer.memory)
+        buffer.memory = malloc(count * sizeof(double) + 64)
+        if buffer.memory == NULL:
+            with gil:
+                raise MemoryError()
+        buffer.capacity = count
+        buffer.data = <double *> ((<size_t> buffer.memory + 63) & ~(<size_t> 63))
+    return buffer.data
+
+
+cdef inline double *carve(double **cursor, Py_ssize_t count) noexcept nogil:
+    cursor[0] += count
+    return cursor[0] - count
+
+
+cdef inline void clear(double *values, Py_ssize_t count) noexcept nogil:
+    memset(values, 0, count * sizeof(double))
+
+
+cdef inline void copy(const double *source, Py_ssize_t count, double *target) noexcept nogil:
+    memcpy(target, source, count * sizeof(double))
+
+
+cdef inline Py_ssize_t padded(Py_ssize_t rows) noexcept nogil:
+    return (rows + 7) & ~7
+
+
+cdef inline Columns block_columns(double *data, Py_ssize_t count) noexcept nogil:
+    cdef Columns columns
+    columns.data, columns.count, columns.stride = data, count, BLOCK_STRIDE
+    return columns
+
+
+cdef inline int poll(double *spent, double operations) except -1 nogil:
+    """Let Ctrl-C through, but so rarely that threads do not queue for the GIL."""
+    spent[0] += operations
+    if spent[0] > 1e8:
+        spent[0] = 0
+        with gil:
+            PyErr_CheckSignals()
+    return 0

@@ -1,0 +1,117 @@
+# The scaled lasso (Sun and Zhang, 2012) of one direction on the columns, from correlations alone.
+
+@cython.final
+cdef class ScaledLasso:
+    """Finds the columns that predict a direction once the span of `basis` is projected out.
+
+    `basis` holds the columns' products with orthonormal vectors, one vector a row. Row
+    `slot[j]` of `known` holds column j's correlations; where `slot` is negative they are
+    computed when needed. A column's penalty is proportional to the spread that it has left.
+    """
+
+    cdef StandardColumns design
+    cdef Quadratic quadratic
+    cdef const double[:, ::1] basis, known
+    cdef const Py_ssize_t[::1] slot
+    cdef const double[::1] inverse_spread
+    cdef double[::1] score, coefficient
+    cdef Py_ssize_t[::1] columns
+    cdef unsigned char[::1] taken
+    cdef double[:, ::1] rows
+    cdef Py_ssize_t size
+
+    def __init__(self, StandardColumns design, basis, inverse_spread, known, slot):
+        self.design, self.basis, self.known, self.slot = design, basis, known, slot
+        self.inverse_spread, self.quadratic = inverse_spread, Quadratic()
+        self.score, self.coefficient = np.empty(design.count), np.empty(design.count)
+        self.columns = np.empty(design.count, np.intp)
+        self.taken = np.empty(design.count, np.uint8)
+        self.rows = np.empty((16, design.count))
+
+    def predictors(
+        self, const double[::1] cross, double variance, Py_ssize_t skip, double rate, Py_ssize_t most
+    ):
+        """Return the predictors of the direction with products `cross` and the given variance.
+
+        The penalty is `rate` times the residual's spread. Column `skip` takes no part, and the
+        search ends early once more than `most` columns are in.
+        """
+        with nogil:
+            self.run(&cross[0], variance, skip, rate, most)
+        return [self.columns[j] for j in range(self.size) if self.coefficient[j] != 0]
+
+    cdef int run(
+        self, const double *cross, double variance, Py_ssize_t skip, double rate, Py_ssize_t most
+    ) except -1 nogil:
+        cdef Py_ssize_t p = self.design.count, j, active
+        cdef double sigma = sqrt(variance)
+        self.size = 0
+        memset(&self.taken[0], 0, p)
+        if skip >= 0:
+            self.taken[skip] = True
+        while True:
+            copy(cross, p, &self.score[0])
+            active = 0
+            for j in range(self.size):
+                if self.coefficient[j] != 0:
+                    simd.add(p, &self.rows[j, 0], 0, -self.coefficient[j], &self.score[0])
+                    active += 1
+            simd.multiply(p, &self.score[0], &self.inverse_spread[0], &self.score[0])
+            if active > most or not self.admit(rate * sigma * (1 + 1e-7)):
+                return 0
+            sigma = self.fit(cross, variance, rate, sigma)
+
+    cdef int admit(self, double level) except -1 nogil:
+        """Add the worst violators, few at a time: each costs a pass over the design."""
+        cdef Py_ssize_t p = self.design.count, before = self.size, missing = 0, i, j
+        level = level_of_largest(&self.score[0], &self.taken[0], p, level, 2 + before // 2)
+        for j in range(p):
+            if fabs(self.score[j]) > level and not self.taken[j]:
+                self.columns[self.size], self.coefficient[self.size], self.taken[j] = j, 0, True
+                if self.slot[j] < 0:  # Those to compute go first, so that one pass serves.
+                    self.columns[self.size] = self.columns[before + missing]
+                    self.columns[before + missing] = j
+                    missing += 1
+                self.size += 1
+        if self.size > self.rows.shape[0]:
+            with gil:
+                grown = np.empty((self.size + self.size // 2, p))
+                grown[:before] = self.rows[:before]
+                self.rows = grown
+        if missing:
+            self.design.correlate(&self.columns[before], missing, NULL, p, &self.rows[before, 0])
+        for i in range(before, self.size):
+            if i >= before + missing:
+                copy(&self.known[self.slot[self.columns[i]], 0], p, &self.rows[i, 0])
+            for j in range(self.basis.shape[0]):
+                simd.add(p, &self.basis[j, 0], 0, -self.basis[j, self.columns[i]], &self.rows[i, 0])
+        return self.size > before
+
+    cdef double fit(
+        self, const double *cross, double variance, double rate, double sigma
+    ) except -1 nogil:
+        """Alternate between the lasso and its residual's spread, and return the spread."""
+        cdef Py_ssize_t size = self.size, i, j
+        cdef double left, previous
+        self.quadratic.resize(size)
+        for i in range(size):
+            for j in range(size):
+                self.quadratic.gram[i * size + j] = self.rows[i, self.columns[j]]
+            self.quadratic.x[i] = self.coefficient[i]
+            self.quadratic.gradient[i] = (
+                simd.dot(size, self.quadratic.gram + i * size, 0, &self.coefficient[0])
+                - cross[self.columns[i]]
+            )
+        for _ in range(200):
+            for i in range(size):
+                self.quadratic.weight[i] = rate * sigma / self.inverse_spread[self.columns[i]]
+            self.quadratic.minimize(1e-7 * rate * sigma)
+            left = variance
+            for i in range(size):
+                left += self.quadratic.x[i] * (self.quadratic.gradient[i] - cross[self.columns[i]])
+            # The floor ends the search when the columns explain the direction exactly.
+            previous, sigma = sigma, sqrt(max(left, 1e-8 * variance))
+            if fabs(sigma - previous) <= 1e-6 * sigma:
+                break
+        copy(self.quadratic.x, size, &self.coefficient[0])
+        return sigma

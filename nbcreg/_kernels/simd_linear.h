@@ -1,0 +1,84 @@
+/* Products of columns, centred on the fly so that the design is stored once, as given.
+   They stand in for BLAS, whose own threads would compete with ours and reorder sums. */
+
+/* sum (x - center) y */
+static TARGET double NAME(dot)(ptrdiff_t n, const double *x, double center, const double *y) {
+    vec a = {0}, b = {0}, c = {0}, d = {0};
+    ptrdiff_t i = 0;
+    for (; i + 4 * LANES <= n; i += 4 * LANES) {
+        a += (AT(x + i) - center) * AT(y + i);
+        b += (AT(x + i + LANES) - center) * AT(y + i + LANES);
+        c += (AT(x + i + 2 * LANES) - center) * AT(y + i + 2 * LANES);
+        d += (AT(x + i + 3 * LANES) - center) * AT(y + i + 3 * LANES);
+    }
+    for (; i + LANES <= n; i += LANES) a += (AT(x + i) - center) * AT(y + i);
+    double sum = NAME(total)((a + b) + (c + d));
+    for (; i < n; i++) sum += (x[i] - center) * y[i];
+    return sum;
+}
+
+/* sum weight (x - center)^2 */
+static TARGET double NAME(spread)(ptrdiff_t n, const double *x, double center,
+                                  const double *weight) {
+    vec a = {0}, b = {0};
+    ptrdiff_t i = 0;
+    for (; i + 2 * LANES <= n; i += 2 * LANES) {
+        vec u = AT(x + i) - center, v = AT(x + i + LANES) - center;
+        a += u * u * AT(weight + i);
+        b += v * v * AT(weight + i + LANES);
+    }
+    double sum = NAME(total)(a + b);
+    for (; i < n; i++) sum += (x[i] - center) * (x[i] - center) * weight[i];
+    return sum;
+}
+
+/* out += (x - center) factor */
+static TARGET void NAME(add)(ptrdiff_t n, const double *x, double center, double factor,
+                             double *out) {
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES) AT(out + i) += (AT(x + i) - center) * factor;
+    for (; i < n; i++) out[i] += (x[i] - center) * factor;
+}
+
+/* out = (x - center) factor */
+static TARGET void NAME(pack)(ptrdiff_t n, const double *x, double center, double factor,
+                              double *out) {
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES) AT(out + i) = (AT(x + i) - center) * factor;
+    for (; i < n; i++) out[i] = (x[i] - center) * factor;
+}
+
+/* out = x y */
+static TARGET void NAME(multiply)(ptrdiff_t n, const double *x, const double *y, double *out) {
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES) AT(out + i) = AT(x + i) * AT(y + i);
+    for (; i < n; i++) out[i] = x[i] * y[i];
+}
+
+/* out[i, j] += left_i' right_j, for j <= i alone if `lower`. `rows` is a multiple of 8. */
+static TARGET void NAME(cross)(ptrdiff_t rows, Columns left, Columns right, double *out,
+                               ptrdiff_t out_stride, int lower) {
+    for (ptrdiff_t i = 0; i < left.count; i += 4) {
+        ptrdiff_t stop = lower && i + 4 < right.count ? i + 4 : right.count;
+        for (ptrdiff_t j = 0; j < stop; j += TILE) {
+            /* A tile that overhangs the edge repeats a column and discards the result. */
+            const double *x[4], *y[TILE];
+            vec sum[4][TILE];
+            for (int a = 0; a < 4; a++) {
+                x[a] = left.data + (i + a < left.count ? i + a : i) * left.stride;
+                for (int b = 0; b < TILE; b++) sum[a][b] = ALL(0.0);
+            }
+            for (int b = 0; b < TILE; b++)
+                y[b] = right.data + (j + b < stop ? j + b : j) * right.stride;
+            for (ptrdiff_t r = 0; r < rows; r += LANES)
+                for (int a = 0; a < 4; a++)
+                    for (int b = 0; b < TILE; b++) sum[a][b] += AT(x[a] + r) * AT(y[b] + r);
+#pragma GCC unroll 4
+            for (int a = 0; a < 4; a++)
+#pragma GCC unroll 4
+                for (int b = 0; b < TILE; b++)
+                    if (i + a < left.count && j + b < stop && (!lower || j + b <= i + a))
+                        out[(i + a) * out_stride + j + b] += NAME(total)(sum[a][b]);
+        }
+    }
+}

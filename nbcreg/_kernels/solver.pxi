@@ -1,0 +1,179 @@
+# What the fast solver and the paper's share: the iterate and its optimality conditions.
+
+cpdef enum Status:
+    CONVERGED
+    EXHAUSTED   # out of iterations, or unable to descend
+    SEPARATED   # every row is on the right side of every threshold, and nothing holds the slopes
+    OVERSIZED   # more unshrunk columns than the caller can use
+
+
+cdef class Solver:
+    """Minimizes the loss plus a penalty on the `candidate` columns, warm from call to call.
+
+    The working set lists the `free` columns first. `constrain` binds those.
+    """
+
+    cdef Sample sample
+    cdef Likelihood likelihood
+    cdef Lasso penalty
+    cdef Screen screen
+    cdef Py_ssize_t n_free, n_working, thresholds, n_constraints
+    cdef Py_ssize_t[::1] columns
+    cdef unsigned char[::1] working
+    cdef double[::1] slopes, gradient, cutpoints, cut_gradient, row_slope
+    cdef const double[:, ::1] constraint
+    cdef const double[::1] target
+    cdef double[::1] multiplier, residual
+    cdef double rho, lam, misfit, spent
+    cdef bint evaluated, has_candidates
+    cdef readonly double loss
+    cdef readonly bint moved
+    cdef readonly Py_ssize_t iterations
+    cdef public Py_ssize_t max_iterations, max_unshrunk
+
+    def __init__(self, Sample sample, free_columns, Lasso penalty=None, candidate=None, pool=None):
+        self.sample, self.likelihood = sample, Likelihood(sample, pool)
+        self.penalty = Lasso() if penalty is None else penalty
+        self.has_candidates = candidate is not None
+        self.n_free = self.n_working = len(free_columns)
+        self.thresholds = sample.thresholds
+        room = 1 + (sample.design.count if self.has_candidates else self.n_free)
+        columns = np.empty(room, np.intp)
+        columns[:self.n_free] = free_columns
+        self.columns = columns
+        self.slopes, self.gradient = np.zeros(room), np.zeros(room)
+        self.cutpoints, self.cut_gradient = np.zeros(self.thresholds), np.zeros(self.thresholds)
+        self.max_iterations, self.max_unshrunk = 200, room
+        if self.has_candidates:
+            self.screen = Screen(sample.design, candidate)
+            self.working = np.zeros(sample.design.count, np.uint8)
+            self.row_slope = np.empty(sample.design.rows)
+            self.likelihood.request.row_slope = &self.row_slope[0]
+
+    def constrain(self, matrix, target):
+        """Require `matrix` times the free slopes to equal `target`. Its rows are orthonormal."""
+        self.constraint, self.target, self.n_constraints = matrix, target, len(target)
+        self.multiplier, self.residual = np.zeros(len(target)), np.zeros(len(target))
+
+    def start(self, const Py_ssize_t[::1] columns, const double[::1] slopes, const double[::1] cutpoints):
+        """Set the iterate. `columns` begins with the free ones."""
+        cdef Py_ssize_t j
+        for j in range(self.n_free, self.n_working):
+            self.working[self.columns[j]] = False
+        self.n_working = self.n_free
+        for j in range(columns.shape[0]):
+            if j >= self.n_free:
+                self.enlist(columns[j])
+            self.slopes[j] = slopes[j]
+        self.cutpoints[:] = cutpoints
+        self.evaluated = False
+
+    def solve(self, double lam, double tolerance):
+        """Run until no optimality condition or constraint is off by more than `tolerance`."""
+        cdef int status
+        self.moved, self.iterations = not self.evaluated, 0
+        with nogil:
+            status = self.run(lam, tolerance)
+        return status
+
+    def solution(self):
+        """Return the free and nonzero columns, their slopes, and the cutpoints."""
+        cdef Py_ssize_t j, count = 0
+        columns_out, slopes_out = np.empty(self.n_working, np.intp), np.empty(self.n_working)
+        cdef Py_ssize_t[::1] columns = columns_out
+        cdef double[::1] slopes = slopes_out
+        for j in range(self.n_working):
+            if j < self.n_free or self.slopes[j] != 0:
+                columns[count], slopes[count] = self.columns[j], self.slopes[j]
+                count += 1
+        return columns_out[:count], slopes_out[:count], np.array(self.cutpoints)
+
+    def largest_gradient(self):
+        """Return the smallest lambda at which no candidate would enter."""
+        with nogil:
+            self.screen.check(&self.row_slope[0], -1)
+        return np.abs(self.screen.gradient).max()
+
+    cdef int run(self, double lam, double tolerance) except -1 nogil:
+        with gil:
+            raise NotImplementedError
+
+    cdef inline void enlist(self, Py_ssize_t column) noexcept nogil:
+        self.columns[self.n_working], self.slopes[self.n_working] = column, 0
+        self.working[column] = True
+        self.n_working += 1
+
+    cdef int evaluate(self, Want want) except -1 nogil:
+        cdef Request *request = &self.likelihood.request
+        request.size, request.columns = self.n_working, &self.columns[0]
+        request.slopes, request.cutpoints = &self.slopes[0], &self.cutpoints[0]
+        self.likelihood.evaluate(want)
+        copy(self.likelihood.sums.gradient, self.n_working, &self.gradient[0])
+        self.adopt_sums()
+        return 0
+
+    cdef void adopt_sums(self) noexcept nogil:
+        cdef Py_ssize_t i
+        copy(self.likelihood.sums.block.cut_slope, self.thresholds, &self.cut_gradient[0])
+        self.loss, self.misfit = self.likelihood.sums.totals[0], self.likelihood.sums.totals[1]
+        for i in range(self.n_constraints):
+            self.residual[i] = (
+                simd.dot(self.n_free, &self.constraint[i, 0], 0, &self.slopes[0]) - self.target[i]
+            )
+        self.evaluated = True
+
+    cdef inline double weight(self, Py_ssize_t j) noexcept nogil:
+        return 0 if j < self.n_free else self.penalty.slope(fabs(self.slopes[j]), self.lam)
+
+    cdef double constraint_force(self, Py_ssize_t j) noexcept nogil:
+        """The augmented Lagrangian's share of a slope's gradient."""
+        cdef Py_ssize_t i
+        cdef double force = 0
+        if j < self.n_free:
+            for i in range(self.n_constraints):
+                force += self.constraint[i, j] * (self.multiplier[i] + self.rho * self.residual[i])
+        return force
+
+    cdef double worst_cutpoint(self) noexcept nogil:
+        """Per unit of weight, or a threshold of small weight would be left unconverged."""
+        cdef Py_ssize_t k
+        cdef double worst = 0
+        for k in range(self.thresholds):
+            worst = max(worst, fabs(self.cut_gradient[k]) / self.sample.threshold_weights[k])
+        return worst
+
+    cdef double worst_violation(self) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double worst = self.worst_cutpoint()
+        for j in range(self.n_working):
+            worst = max(worst, violation(
+                self.gradient[j] + self.constraint_force(j), self.slopes[j], self.weight(j)
+            ))
+        # A NaN would pass every comparison above.
+        return worst if self.loss == self.loss else INFINITY
+
+    cdef double worst_residual(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double worst = 0
+        for i in range(self.n_constraints):
+            worst = max(worst, fabs(self.residual[i]))
+        return worst
+
+    cdef void update_multiplier(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.n_constraints):
+            self.multiplier[i] += self.rho * self.residual[i]
+
+    cdef Status runaway(self) noexcept nogil:
+        """Say why iterating further is pointless, or return CONVERGED if it is not."""
+        cdef Py_ssize_t j, unshrunk = 0, shrunk = 0
+        for j in range(self.n_free, self.n_working):
+            if self.weight(j) == 0:
+                unshrunk += 1
+            elif self.slopes[j] != 0:
+                shrunk += 1
+        if unshrunk > self.max_unshrunk:
+            return OVERSIZED
+        if self.misfit == 0 and not shrunk and not self.n_constraints:
+            return SEPARATED
+        return CONVERGED

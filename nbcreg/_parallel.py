@@ -1,0 +1,94 @@
+"""Threads for the rows of one fit, joblib for independent tasks, and their progress bar."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+
+class RowThreads:
+    """Runs the kernels' slabs of rows, which release the GIL."""
+
+    def __init__(self, count: int) -> None:
+        self._executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
+
+    def run(self, slabs: Sequence[Callable[[], None]]) -> None:
+        futures = [self._executor.submit(slab) for slab in slabs]
+        try:
+            for future in futures:
+                future.result()
+        finally:
+            # After Ctrl-C, slabs still running must finish before their memory is freed.
+            for future in [future for future in futures if not future.cancel()]:
+                future.exception()
+
+
+@cache
+def _row_threads(count: int, process: int) -> RowThreads:
+    """Keyed by process, since threads do not survive a fork."""
+    return RowThreads(count)
+
+
+def row_threads(n_jobs: int | None) -> RowThreads | None:
+    count = joblib.cpu_count() + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or 1
+    return _row_threads(count, os.getpid()) if count > 1 else None
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm complains, then draws a text bar that works in notebooks too.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm(total=total, desc=description, disable=progress is False, delay=0 if progress else 2)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """How to run independent tasks. `progress=None` shows a bar after two seconds."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and (not hasattr(self.n_jobs, "__index__") or not self.n_jobs):
+            raise ValueError(
+                f"n_jobs={self.n_jobs!r} must be a number of cores, -1 for all, or None."
+            )
+
+    def map(
+        self,
+        function: Callable[[Any, Any], list[Result]],
+        shared: object,
+        batches: Sequence[Sequence[Any]],
+        description: str,
+        prefer: str = "threads",
+    ) -> list[Result]:
+        """Join the lists `function(shared, batch)`, in order.
+
+        `shared` is one object for all batches, which Dask therefore sends once to each worker.
+        """
+        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+        results: list[Result] = []
+        total = sum(map(len, batches))
+        with _blas().limit(limits=1), _progress_bar(total, description, self.progress) as bar:
+            for done in parallel(joblib.delayed(function)(shared, batch) for batch in batches):
+                results.extend(done)
+                bar.update(len(done))
+        return results
+
+
+def in_batches(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]

@@ -1,0 +1,1 @@
+"""Formulas, frames, hypotheses and saved files, turned into arrays. Internal."""

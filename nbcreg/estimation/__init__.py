@@ -1,0 +1,1 @@
+"""Thresholds, penalties, the path of fits and its criteria, on arrays. Internal."""

@@ -1,0 +1,94 @@
+"""The design matrix with its standardization, and the columns that carry no information."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._kernels import core
+from .._typing import Array
+
+# A column is aliased when others leave less than this share of its variance. Rounding in the
+# correlations is about 1e-15, so much less could not be told from an exact dependence.
+ALIASED = 1e-12
+
+NO_COLUMNS = np.empty(0, np.intp)
+
+
+class PicklesFields:
+    """Pickles a dataclass's fields, and not the kernel objects that it has cached."""
+
+    def __getstate__(self: Any) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+@dataclass(frozen=True, eq=False)
+class Design(PicklesFields):
+    """A matrix stored by columns in the user's units, with row weights that sum to 1.
+
+    `original[j]` is j, or the column that j duplicates up to origin and unit, or -1 if j is
+    constant.
+    """
+
+    matrix: Array
+    weights: Array
+    center: Array
+    scale: Array
+    original: Array
+
+    @cached_property
+    def usable(self) -> Array:
+        return self.original == np.arange(len(self.original))
+
+    @cached_property
+    def n_usable(self) -> int:
+        return int(self.usable.sum())
+
+    @cached_property
+    def standard(self) -> core.StandardColumns:
+        return core.StandardColumns(self.matrix, self.center, 1 / self.scale, self.weights)
+
+    def correlations(self, columns: Array) -> Array:
+        return self.standard.correlations(columns, columns)
+
+    def independent(self, columns: Array) -> Array:
+        """Return whether each column adds something to those before it."""
+        return core.unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
+
+    def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
+        return (self.matrix[rows][:, columns] - self.center[columns]) / self.scale[columns]
+
+
+def make_design(matrix: Array, row_weights: Array | None, preferred: Array) -> Design:
+    """Standardize `matrix`. Of duplicate columns a `preferred` one stays, or else the first.
+
+    A column that holds NaN or inf, or overflows, gets a scale that is not finite.
+    """
+    n, p = matrix.shape
+    weights = np.full(n, 1 / n) if row_weights is None else row_weights / row_weights.sum()
+    probe = np.random.default_rng(0).random(n) / np.sqrt(n)
+    center, variance, fingerprint = core.column_moments(matrix, weights, probe)
+    scale = np.sqrt(variance)
+    constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
+    scale[constant] = 1
+    design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)))
+    if np.isfinite(scale).all():
+        _mark_duplicates(design, np.abs(fingerprint) / scale, set(preferred.tolist()))
+    return design
+
+
+def _mark_duplicates(design: Design, fingerprint: Array, preferred: set[int]) -> None:
+    """Compare only the columns whose products with one random vector agree."""
+    order = np.flatnonzero(design.original >= 0)
+    order = order[np.argsort(fingerprint[order])]
+    close = np.flatnonzero(np.diff(fingerprint[order]) < 1e-10)
+    if not len(close):
+        return
+    for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1):
+        left = sorted(order[run[0] : run[-1] + 2].tolist(), key=lambda j: (j not in preferred, j))
+        while len(left) > 1:
+            first, rest = np.array(left[:1]), np.array(left[1:])
+            same = 1 - design.standard.correlations(first, rest)[0] ** 2 < ALIASED
+            design.original[rest[same]] = left[0]
+            left = rest[~same].tolist()

@@ -1,0 +1,60 @@
+"""The options of a fit, which its tests inherit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_choice, check_count, finite_array
+from .._kernels import core
+from .._typing import Array
+
+PENALTIES = {"scad": core.Scad, "mcp": core.Mcp, "lasso": core.Lasso}
+SOLVERS = {"fast": core.FastSolver, "paper": core.PaperSolver}
+OWN_CRITERION = {"double": "calibrated", "published": "gic"}
+
+
+@dataclass(frozen=True, eq=False)
+class FitOptions:
+    """Checked options. `groups` numbers the rows' clusters from 0, and `grid` descends.
+
+    `scale` is a linear model's fixed error variance, and like `grid` it is in the solver's units.
+    """
+
+    penalty: str | None = "scad"
+    procedure: str = "double"
+    criterion: str = "calibrated"
+    grid: Array | None = None
+    cov_type: str = "nonrobust"
+    groups: Array | None = None
+    solver: str = "fast"
+    maxiter: int = 200
+    folds: int = 10
+    seed: int = 0
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, [*PENALTIES, None])
+        check_choice("procedure", self.procedure, list(OWN_CRITERION))
+        check_choice("criterion", self.criterion, ["calibrated", "gic", "bic", "cv"])
+        check_choice("cov_type", self.cov_type, ["nonrobust", "HC0", "HC1", "cluster"])
+        check_choice("solver", self.solver, list(SOLVERS))
+        check_count("maxiter", self.maxiter)
+        check_count("folds", self.folds, least=2)
+        check_count("seed", self.seed, least=0)
+        if self.penalty is None and self.grid is not None:
+            raise ValueError("lam has no meaning with penalty=None. Leave out one of the two.")
+
+    @property
+    def refits(self) -> bool:
+        """Whether estimates and tests come from unpenalized fits."""
+        return self.penalty is None or self.procedure == "double"
+
+
+def lambda_grid(lam: Any) -> Array | None:
+    if lam is None:
+        return None
+    grid = finite_array("lam", lam)
+    if grid.ndim > 1 or not grid.size or (grid < 0).any():
+        raise ValueError("lam must be a number of 0 or more, or a list of such numbers.")
+    return np.unique(grid)[::-1].copy()

@@ -1,0 +1,138 @@
+"""Penalized fits along a falling lambda, and the choice of one."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels import core
+from .._typing import Array
+from .criteria import Criterion
+from .options import FitOptions
+from .problem import (
+    FINAL_TOLERANCE,
+    PATH_TOLERANCE,
+    Constraint,
+    Fit,
+    Problem,
+    joined,
+    make_solver,
+    refit,
+)
+
+# The first 50 values fall to 0.05 of the largest. The rest, down to 1e-4, are reached only while
+# the criterion still improves, as it does on tall or nearly collinear designs.
+USUAL_POINTS = 50
+RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`fits[i]` solves `lams[i]`. Where the solution stands still, one object repeats."""
+
+    lams: Array
+    fits: list[Fit]
+    criterion: Array
+    chosen: int
+
+    @property
+    def best(self) -> Fit:
+        return replace(self.fits[self.chosen], lam=float(self.lams[self.chosen]))
+
+
+class PathSolver:
+    """One solver, warm from the model in which no penalized column is active."""
+
+    def __init__(
+        self, problem: Problem, options: FitOptions, free: Array, constraint: Constraint | None
+    ) -> None:
+        self.solver = make_solver(problem, options, free, constraint, penalized=True)
+        self.solver.start(free, np.zeros(len(free)), problem.null_cutpoints)
+        self.fit = self._snapshot(self.solver.solve(math.inf, FINAL_TOLERANCE))
+        # The margin keeps rounding from letting a column in at the first point.
+        self.grid = (1 + 1e-6) * self.solver.largest_gradient() * RELATIVE_GRID
+
+    def _snapshot(self, status: int) -> Fit:
+        return Fit(*self.solver.solution(), self.solver.loss, status)
+
+    def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
+        status = self.solver.solve(lam, tolerance)
+        if self.solver.moved or status != self.fit.status:
+            self.fit = self._snapshot(status)
+        return self.fit
+
+    def follow(self, grid: Array) -> Iterator[Fit]:
+        """Solve a given grid, up to the first fit that fails."""
+        # A concave penalty has many minima: arrive at the one that the default path finds.
+        for lam in self.grid[self.grid > grid[0]].tolist():
+            if not self.solve(lam).converged:
+                break
+        for lam in grid.tolist():
+            yield self.solve(lam)
+            if not self.fit.converged:
+                return
+
+    def polish(self, path: Path) -> Path:
+        """Solve the chosen point to the final tolerance."""
+        best = path.best
+        if not best.converged:
+            return path
+        self.solver.start(best.columns, best.slopes, best.cutpoints)
+        rough, polished = path.fits[path.chosen], self.solve(best.lam, FINAL_TOLERANCE)
+        if not polished.converged:
+            return path
+        return replace(path, fits=[polished if fit is rough else fit for fit in path.fits])
+
+
+def trace_path(
+    problem: Problem, options: FitOptions, free: Array, constraint: Constraint | None = None
+) -> tuple[Path, PathSolver]:
+    """Fit a path with the columns `free` unpenalized, and choose by the information criterion."""
+    tracer = PathSolver(problem, options, free, constraint)
+    criterion = Criterion(problem, options, tracer.fit)
+    if options.grid is None:
+        criterion.loss_floor = _loss_floor(problem, options, free, constraint)
+        grid, fits = tracer.grid, _descend(tracer, criterion, problem.design.n_usable)
+    else:
+        grid, fits = options.grid, list(tracer.follow(options.grid))
+        for fit in fits:
+            criterion.consider(fit)
+    values = criterion.values(fits)
+    # Of equal fits take the largest lambda, whatever the rounding.
+    chosen = int(np.argmax(values <= values.min() + 1e-9))
+    return Path(grid[: len(fits)], fits, values, chosen), tracer
+
+
+def _descend(tracer: PathSolver, criterion: Criterion, n_usable: int) -> list[Fit]:
+    fits = [tracer.fit]
+    n_free, most = len(tracer.fit.columns), criterion.most_columns(exhaustive=True)
+    for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
+        last = fits[-1]
+        if step == USUAL_POINTS:
+            most = criterion.most_columns(exhaustive=False)
+        if not last.converged or len(last.columns) - n_free > most or n_free == n_usable:
+            break
+        tracer.solver.max_unshrunk = most
+        fit = tracer.solve(lam)
+        if fit.status == core.Status.OVERSIZED:
+            break
+        fits.append(fit)
+        if fit is not last:
+            criterion.consider(fit)
+            most = criterion.most_columns(exhaustive=step < USUAL_POINTS)
+        elif len(fit.columns) == n_usable:
+            break
+    return fits
+
+
+def _loss_floor(
+    problem: Problem, options: FitOptions, free: Array, constraint: Constraint | None
+) -> float:
+    """Return a loss that no model beats: the full model's, where that is cheaper than a path."""
+    design = problem.design
+    if design.n_usable > 100 or len(problem.level) < 50 * design.n_usable:
+        return 0.0
+    columns = joined(free, np.flatnonzero(design.usable))
+    full = refit(problem, replace(options, solver="fast"), columns, constraint=constraint)
+    return full.loss if full.converged else 0.0

@@ -1,0 +1,78 @@
+"""Where the response is cut, and what each cut weighs."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_count, finite_array, listing
+from .._typing import Array
+
+
+def order_statistics(response: Array, count: int, row_weights: Array | None = None) -> Array:
+    """Return the values of zero-based rank ceil((n - 1) k / (count + 1)), k = 1, ..., count.
+
+    A row of weight w counts as w rows. Values equal to the minimum move up to the next one.
+    """
+    steps = np.arange(1, count + 1)
+    if row_weights is None:
+        ordered = np.sort(response)
+        values = ordered[-((1 - len(response)) * steps // (count + 1))]
+    else:
+        order = np.argsort(response)
+        ordered, seen = response[order], np.cumsum(row_weights[order])
+        ranks = -((1 - round(seen[-1])) * steps // (count + 1))
+        positions = np.searchsorted(seen, ranks + 1e-7, side="right")
+        values = ordered[np.minimum(positions, len(ordered) - 1)]
+    return np.maximum(values, ordered[np.searchsorted(ordered, ordered[0], side="right")])
+
+
+def make_thresholds(
+    response: Array, thresholds: Any, weights: Any, row_weights: Array | None
+) -> tuple[Array, Array]:
+    """Return increasing thresholds that split the sample differently, and weights of sum 1.
+
+    `weights` is None for equal ones.
+    """
+    if isinstance(thresholds, numbers.Number):
+        check_count("thresholds, unless it lists values of the response,", thresholds)
+        values = order_statistics(response, int(thresholds), row_weights)  # type: ignore[call-overload]
+    else:
+        values = _given_thresholds(response, thresholds)
+    shares = np.ones(len(values)) if weights is None else _given_weights(weights, len(values))
+    order = np.argsort(values, kind="stable")
+    order = order[shares[order] > 0]
+    values, shares = values[order], shares[order]
+    rows_between = np.bincount(threshold_levels(response, values), minlength=len(values) + 1)
+    starts = np.flatnonzero(rows_between[:-1])
+    return values[starts], np.add.reduceat(shares, starts) / shares.sum()
+
+
+def threshold_levels(response: Array, thresholds: Array) -> Array:
+    """Count the thresholds at or below each response."""
+    return np.searchsorted(thresholds, response, side="right")
+
+
+def _given_thresholds(response: Array, thresholds: Any) -> Array:
+    values = finite_array("thresholds", thresholds)
+    if values.ndim != 1 or not len(values):
+        raise ValueError("thresholds must be a count, or a list of values of the response.")
+    outside = values[(values <= response.min()) | (values > response.max())]
+    if len(outside):
+        raise ValueError(
+            f"thresholds {listing(outside)} leave every row on one side. Give values above the "
+            f"response's minimum, {response.min():g}, and up to its maximum, {response.max():g}."
+        )
+    return values
+
+
+def _given_weights(weights: Any, count: int) -> Array:
+    shares = finite_array("threshold_weights", weights)
+    if shares.shape != (count,):
+        raise ValueError(
+            f"threshold_weights has shape {shares.shape}. Give one weight for each of the "
+            f"{count} thresholds."
+        )
+    if (shares < 0).any() or not shares.any():
+        raise ValueError("threshold_weights must be 0 or more, and not all 0.")
+    return shares

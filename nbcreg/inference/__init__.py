@@ -1,0 +1,1 @@
+"""Covariances, tests, the transformation and effects, on arrays. Internal."""

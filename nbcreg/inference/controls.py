@@ -1,0 +1,92 @@
+"""The second selection: columns that predict what is being tested.
+
+After Belloni, Chernozhukov and Hansen (2014). The controls that are in the model already are
+projected out first, so a column joins only if it predicts what they leave.
+"""
+
+import math
+
+import numpy as np
+
+from .._kernels import core
+from .._typing import Array
+from ..estimation.design import ALIASED, NO_COLUMNS
+from ..estimation.problem import Constraint, Problem
+
+
+class Correlations:
+    """Rows of the columns' correlation matrix that have been computed ahead of need."""
+
+    def __init__(self, problem: Problem, columns: Array) -> None:
+        self.rows = problem.design.standard.correlations(columns)
+        self.slot = np.full(self.rows.shape[1], -1, np.intp)
+        self.slot[columns] = np.arange(len(columns))
+
+    def of(self, columns: Array) -> Array:
+        return self.rows[self.slot[columns]]
+
+
+class PredictorSearch:
+    """Scaled lassos on all columns, once the combinations `X[:, held] @ mixing` are out."""
+
+    def __init__(
+        self, problem: Problem, known: Correlations, held: Array, mixing: Array | None = None
+    ) -> None:
+        rows = known.of(held)
+        gram = rows[:, held]
+        if mixing is not None:
+            rows, gram = mixing.T @ rows, mixing.T @ gram @ mixing
+        values, vectors = np.linalg.eigh(gram)
+        kept = values > ALIASED
+        self._known = known
+        self._basis = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
+        left = 1 - np.einsum("ij,ij->j", self._basis, self._basis)
+        self._open = problem.design.usable & (left > 1e3 * ALIASED)
+        self._open[held] = False
+        inverse_spread = self._open / np.sqrt(np.maximum(left, ALIASED))
+        self._lasso = core.ScaledLasso(
+            problem.design.standard, self._basis, inverse_spread, known.rows, known.slot
+        )
+        residual_df = max(problem.effective_nobs - len(self._basis) - 1, 1)
+        self._rate = math.sqrt(2 * math.log(max(problem.design.n_usable, 2)) / residual_df)
+        self._most = int(residual_df / 2)
+
+    def of_direction(self, columns: Array, weights: Array) -> list[int]:
+        """Return the predictors of `X[:, columns] @ weights`: held columns, or a single one."""
+        cross = weights @ self._known.of(columns)
+        cross -= (self._basis[:, columns] @ weights) @ self._basis
+        variance = float(cross[columns] @ weights)
+        if variance < ALIASED:
+            return []
+        return self._lasso.predictors(cross, variance, columns[0], self._rate, self._most)
+
+
+def predictors_of_hypothesis(problem: Problem, constraint: Constraint, controls: Array) -> Array:
+    """Return the further columns that predict the directions which `constraint` tests."""
+    tested = constraint.columns
+    m, r = len(tested), len(constraint.matrix)
+    held = np.concatenate([tested, controls])
+    if len(held) == problem.design.n_usable:
+        return NO_COLUMNS
+    mixing = np.eye(len(held))[:, r:]
+    if r == m:
+        directions = np.eye(m)
+    else:
+        mixing[:m, : m - r] = np.linalg.svd(constraint.matrix)[2][r:].T
+        # Columns of the projector do not depend on how the hypothesis was written.
+        projector = constraint.matrix.T @ constraint.matrix
+        directions = projector[core.unexplained_shares(projector, 1e-9) >= 1e-9]
+    search = PredictorSearch(problem, Correlations(problem, held), held, mixing)
+    found = {j for weights in directions for j in search.of_direction(tested, weights)}
+    return np.array(sorted(found), np.intp)
+
+
+def predictors_of_unpenalized(problem: Problem, model: Array) -> Array:
+    """Return the columns that predict an unpenalized one, given the rest of `model`."""
+    if not len(problem.unpenalized) or len(model) == problem.design.n_usable:
+        return NO_COLUMNS
+    known, found = Correlations(problem, model), set()
+    for column in problem.unpenalized:
+        search = PredictorSearch(problem, known, model[model != column])
+        found.update(search.of_direction(np.array([column]), np.ones(1)))
+    return np.array(sorted(found), np.intp)

@@ -1,0 +1,144 @@
+"""The two procedures: which columns a fit or a test uses, and how it estimates them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels import core
+from .._parallel import Workers
+from .._typing import Array
+from ..estimation.design import ALIASED, NO_COLUMNS
+from ..estimation.options import FitOptions
+from ..estimation.path import Path
+from ..estimation.problem import Constraint, Fit, Problem, joined, refit
+from ..estimation.selection import select
+from .controls import predictors_of_hypothesis, predictors_of_unpenalized
+
+
+class AliasedError(ValueError):
+    """The tested `columns` are linear combinations of the columns `others`."""
+
+    def __init__(self, columns: Array, others: Array) -> None:
+        super().__init__(columns, others)
+        self.columns, self.others = columns, others
+
+
+class TooManyColumnsError(ValueError):
+    """An unpenalized fit would have no residual degrees of freedom."""
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A reported fit, the path behind it, and the columns left out of it as aliased."""
+
+    fit: Fit
+    path: Path | None
+    aliased: Array
+
+    @property
+    def screened(self) -> Array:
+        """The columns chosen for the response, without those that only predict others."""
+        return self.fit.columns if self.path is None else self.path.best.columns
+
+
+@dataclass(frozen=True, eq=False)
+class FitPair:
+    """The fits without and with a constraint. Its columns lead both."""
+
+    constraint: Constraint
+    free: Fit
+    null: Fit
+    predictors: Array
+
+
+def check_capacity(problem: Problem, n_columns: int) -> None:
+    if n_columns + 2 > problem.nobs:
+        raise TooManyColumnsError(
+            f"{n_columns} columns would be fitted without a penalty on {problem.nobs:g} rows, "
+            "which is too many. Use a penalty with a larger lam, or name fewer columns in "
+            "unpenalized= and in the hypothesis."
+        )
+
+
+def estimate(problem: Problem, options: FitOptions, workers: Workers) -> Estimate:
+    path, columns = None, joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
+    if options.penalty is not None:
+        check_capacity(problem, len(problem.unpenalized))
+        path = select(problem, options, problem.unpenalized, workers=workers)
+        if not options.refits:
+            return Estimate(path.best, path, NO_COLUMNS)
+        columns = path.best.columns
+        columns = joined(columns, predictors_of_unpenalized(problem, columns))
+    check_capacity(problem, len(columns))
+    independent = problem.design.independent(columns)
+    fit = refit(problem, options, columns[independent], path.best if path else None)
+    return Estimate(fit, path, columns[~independent])
+
+
+def fit_pair(
+    problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint
+) -> FitPair:
+    """Make the two fits behind a hypothesis."""
+    tested = constraint.columns
+    if options.penalty is None:
+        controls = without(reported.fit.columns, tested)
+        return refit_pair(problem, options, constraint, controls, NO_COLUMNS, reported.fit)
+    free = joined(tested, problem.unpenalized)
+    check_capacity(problem, len(free))
+    if options.procedure == "published":
+        return penalized_pair(problem, options, reported, constraint, free)
+    # One column has either entered the reported path or is too weak to change what it selects.
+    # Several may matter only jointly, so they get a path on which they are unpenalized.
+    if len(tested) == 1 or len(free) == len(problem.unpenalized):
+        screened, start = reported.screened, reported.fit
+    else:
+        start = select(problem, options, free).best
+        screened = start.columns
+    controls = without(screened, tested)
+    predictors = predictors_of_hypothesis(problem, constraint, controls)
+    return refit_pair(problem, options, constraint, controls, predictors, start)
+
+
+def penalized_pair(
+    problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint, free: Array
+) -> FitPair:
+    """The paper's pair: each fit has its own path and its own lambda."""
+    _independent_controls(problem, constraint.columns, free[len(constraint.columns) :])
+    unconstrained = select(problem, options, free).best
+    constrained = select(problem, options, free, constraint).best
+    return FitPair(constraint, unconstrained, constrained, NO_COLUMNS)
+
+
+def refit_pair(
+    problem: Problem,
+    options: FitOptions,
+    constraint: Constraint,
+    controls: Array,
+    predictors: Array,
+    start: Fit,
+) -> FitPair:
+    """Fit both models on one set of columns, without a penalty."""
+    tested = constraint.columns
+    check_capacity(problem, len(tested) + len(controls) + len(predictors))
+    controls = _independent_controls(problem, tested, np.concatenate([controls, predictors]))
+    columns = np.concatenate([tested, controls])
+    free = refit(problem, options, columns, start)
+    return FitPair(constraint, free, refit(problem, options, columns, free, constraint), predictors)
+
+
+def _independent_controls(problem: Problem, tested: Array, controls: Array) -> Array:
+    """Drop the controls that repeat others. A tested column must not be one that they explain."""
+    columns = np.concatenate([controls, tested])
+    correlations = problem.design.correlations(columns)
+    independent = core.unexplained_shares(correlations, ALIASED) >= ALIASED
+    if independent[len(controls) :].all():
+        return controls[independent[: len(controls)]]
+    aliased = ~independent & (np.arange(len(columns)) >= len(controls))
+    loadings = np.linalg.solve(
+        correlations[np.ix_(independent, independent)], correlations[np.ix_(independent, aliased)]
+    )
+    raise AliasedError(columns[aliased], columns[independent][np.abs(loadings).max(axis=1) > 1e-5])
+
+
+def without(columns: Array, removed: Array) -> Array:
+    return columns[(columns[:, None] != removed).all(axis=1)]
