@@ -52,7 +52,9 @@ def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
         # Without ipywidgets tqdm complains, then draws a text bar that works in notebooks too.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
-    return tqdm(total=total, desc=description, disable=progress is False, delay=0 if progress else 2)
+    return tqdm(
+        total=total, desc=description, disable=progress is False, delay=0 if progress else 2
+    )
 
 
 @dataclass(frozen=True)

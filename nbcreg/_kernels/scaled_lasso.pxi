@@ -6,42 +6,44 @@ cdef class ScaledLasso:
 
     `basis` holds the columns' products with orthonormal vectors, one vector a row. Row
     `slot[j]` of `known` holds column j's correlations; where `slot` is negative they are
-    computed when needed. A column's penalty is proportional to the spread that it has left.
+    computed when needed.
     """
 
     cdef StandardColumns design
     cdef Quadratic quadratic
     cdef const double[:, ::1] basis, known
     cdef const Py_ssize_t[::1] slot
-    cdef const double[::1] inverse_spread
+    cdef const double[::1] inverse_rate
     cdef double[::1] score, coefficient
     cdef Py_ssize_t[::1] columns
     cdef unsigned char[::1] taken
     cdef double[:, ::1] rows
     cdef Py_ssize_t size
 
-    def __init__(self, StandardColumns design, basis, inverse_spread, known, slot):
+    def __init__(self, StandardColumns design, basis, known, slot):
         self.design, self.basis, self.known, self.slot = design, basis, known, slot
-        self.inverse_spread, self.quadratic = inverse_spread, Quadratic()
+        self.quadratic = Quadratic()
         self.score, self.coefficient = np.empty(design.count), np.empty(design.count)
         self.columns = np.empty(design.count, np.intp)
         self.taken = np.empty(design.count, np.uint8)
         self.rows = np.empty((16, design.count))
 
     def predictors(
-        self, const double[::1] cross, double variance, Py_ssize_t skip, double rate, Py_ssize_t most
+        self, const double[::1] cross, double variance, Py_ssize_t skip, inverse_rate,
+        Py_ssize_t most,
     ):
         """Return the predictors of the direction with products `cross` and the given variance.
 
-        The penalty is `rate` times the residual's spread. Column `skip` takes no part, and the
-        search ends early once more than `most` columns are in.
+        A column's penalty is the residual's spread over its `inverse_rate`. Column `skip` takes
+        no part, and the search ends early once more than `most` columns are in.
         """
+        self.inverse_rate = inverse_rate
         with nogil:
-            self.run(&cross[0], variance, skip, rate, most)
+            self.run(&cross[0], variance, skip, most)
         return [self.columns[j] for j in range(self.size) if self.coefficient[j] != 0]
 
     cdef int run(
-        self, const double *cross, double variance, Py_ssize_t skip, double rate, Py_ssize_t most
+        self, const double *cross, double variance, Py_ssize_t skip, Py_ssize_t most
     ) except -1 nogil:
         cdef Py_ssize_t p = self.design.count, j, active
         cdef double sigma = sqrt(variance)
@@ -56,10 +58,10 @@ cdef class ScaledLasso:
                 if self.coefficient[j] != 0:
                     simd.add(p, &self.rows[j, 0], 0, -self.coefficient[j], &self.score[0])
                     active += 1
-            simd.multiply(p, &self.score[0], &self.inverse_spread[0], &self.score[0])
-            if active > most or not self.admit(rate * sigma * (1 + 1e-7)):
+            simd.multiply(p, &self.score[0], &self.inverse_rate[0], &self.score[0])
+            if active > most or not self.admit(sigma * (1 + 1e-7)):
                 return 0
-            sigma = self.fit(cross, variance, rate, sigma)
+            sigma = self.fit(cross, variance, sigma)
 
     cdef int admit(self, double level) except -1 nogil:
         """Add the worst violators, few at a time: each costs a pass over the design."""
@@ -88,7 +90,7 @@ cdef class ScaledLasso:
         return self.size > before
 
     cdef double fit(
-        self, const double *cross, double variance, double rate, double sigma
+        self, const double *cross, double variance, double sigma
     ) except -1 nogil:
         """Alternate between the lasso and its residual's spread, and return the spread."""
         cdef Py_ssize_t size = self.size, i, j
@@ -104,8 +106,8 @@ cdef class ScaledLasso:
             )
         for _ in range(200):
             for i in range(size):
-                self.quadratic.weight[i] = rate * sigma / self.inverse_spread[self.columns[i]]
-            self.quadratic.minimize(1e-7 * rate * sigma)
+                self.quadratic.weight[i] = sigma / self.inverse_rate[self.columns[i]]
+            self.quadratic.minimize(1e-9 * sigma)
             left = variance
             for i in range(size):
                 left += self.quadratic.x[i] * (self.quadratic.gradient[i] - cross[self.columns[i]])

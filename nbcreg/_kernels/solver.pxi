@@ -88,11 +88,11 @@ cdef class Solver:
                 count += 1
         return columns_out[:count], slopes_out[:count], np.array(self.cutpoints)
 
-    def largest_gradient(self):
-        """Return the smallest lambda at which no candidate would enter."""
+    def gradients(self):
+        """Return the loss's gradient in every candidate column, and 0 for the others."""
         with nogil:
             self.screen.check(&self.row_slope[0], -1)
-        return np.abs(self.screen.gradient).max()
+        return np.array(self.screen.gradient)
 
     cdef int run(self, double lam, double tolerance) except -1 nogil:
         with gil:

@@ -48,8 +48,20 @@ class Criterion:
         elif self._calibrated:
             ratio = self._likelihood.score_ratio(fit.columns, fit.slopes, fit.cutpoints)
         if self._calibrated:
-            ratio *= problem.nobs / problem.effective_nobs
+            ratio *= problem.nobs / problem.effective_nobs * self._cluster_inflation(fit)
         self.best, self.cost = fit, max(self._base * ratio, 1e-12)
+
+    def _cluster_inflation(self, fit: Fit) -> float:
+        problem, size = self._problem, len(fit.columns)
+        if problem.clustering is None:
+            return 1.0
+        at = fit.columns, fit.slopes, fit.cutpoints
+        factor = np.sqrt(problem.weights / problem.nobs) if problem.repeated else problem.weights
+        together = self._likelihood.robust_information(*at, problem.weights, self._options.groups)
+        apart = self._likelihood.robust_information(*at, factor, None)
+        # The cutpoints' block sums to the variance of the rows' scores in the index.
+        effect = together[2][size:, size:].sum() / max(apart[2][size:, size:].sum(), 1e-300)
+        return float(problem.clustering.inflation(effect)[problem.design.usable].mean())
 
     def value(self, fit: Fit) -> float:
         return self._problem.nobs * fit.loss + self.cost * len(fit.columns)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,7 +37,17 @@ class Path:
     criterion: Array
     chosen: int
 
+    @cached_property
+    def columns(self) -> Array:
+        """Every column that is in the model somewhere on the path."""
+        return np.unique(np.concatenate([fit.columns for fit in self.fits]))
+
     @property
+    def complete(self) -> bool:
+        """Whether the path ended by its rule, and not because the solver gave up."""
+        return self.fits[-1].status != core.Status.EXHAUSTED
+
+    @cached_property
     def best(self) -> Fit:
         return replace(self.fits[self.chosen], lam=float(self.lams[self.chosen]))
 
@@ -51,7 +62,7 @@ class PathSolver:
         self.solver.start(free, np.zeros(len(free)), problem.null_cutpoints)
         self.fit = self._snapshot(self.solver.solve(math.inf, FINAL_TOLERANCE))
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (1 + 1e-6) * self.solver.largest_gradient() * RELATIVE_GRID
+        self.grid = (1 + 1e-6) * np.abs(self.solver.gradients()).max() * RELATIVE_GRID
 
     def _snapshot(self, status: int) -> Fit:
         return Fit(*self.solver.solution(), self.solver.loss, status)

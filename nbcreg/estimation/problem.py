@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from .._kernels import core
 from .._parallel import RowThreads, row_threads
 from .._typing import Array
+from .clustering import Clustering
 from .design import Design, PicklesFields
 from .options import PENALTIES, SOLVERS, FitOptions
 
@@ -36,6 +37,7 @@ class Problem(PicklesFields):
     repeated: bool = False
     squared: bool = False
     threads: int | None = None
+    clustering: Clustering | None = None
 
     @cached_property
     def sample(self) -> core.Sample:
@@ -65,8 +67,8 @@ class Problem(PicklesFields):
         """The cutpoints of the model without columns; approximate if there is an offset."""
         mean = variance = 0.0
         if self.offset is not None:
-            mean = self.weights @ self.offset
-            variance = self.weights @ (self.offset - mean) ** 2
+            mean = float(self.weights @ self.offset)
+            variance = float(self.weights @ (self.offset - mean) ** 2)
         if self.squared:
             return np.array([mean - self.weights @ self.level])
         below = np.clip(np.cumsum(self.level_shares[:-1]), 1e-12, 1 - 1e-12)
@@ -82,6 +84,12 @@ class Problem(PicklesFields):
         """The sample's size, or less if most responses lie between the same two thresholds."""
         return self.nobs * (1 if self.squared else min(1, 2 * (1 - self.level_shares.max())))
 
+    def for_fit(self, options: FitOptions, threads: int | None = None) -> "Problem":
+        if options.groups is None or options.penalty is None:
+            return self if threads is None else replace(self, threads=threads)
+        clustering = Clustering.of(self.design, options.groups, self.effective_nobs)
+        return replace(self, threads=threads, clustering=clustering)
+
     def reweighted(self, weights: Array) -> "Problem":
         """Return the problem for a fold or a resample, to be run on one thread."""
         return replace(self, weights=weights / weights.sum(), threads=None)
@@ -94,6 +102,16 @@ class Constraint:
     columns: Array
     matrix: Array
     target: Array
+
+    @cached_property
+    def _key(self) -> tuple[bytes, ...]:
+        return self.columns.tobytes(), self.matrix.tobytes(), self.target.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constraint) and self._key == other._key
 
     @classmethod
     def from_rows(cls, columns: Array, rows: Array, target: Array) -> "Constraint":
@@ -132,6 +150,11 @@ class Fit:
     def slopes_of(self, columns: Array) -> Array:
         known = dict(zip(self.columns.tolist(), self.slopes.tolist(), strict=True))
         return np.array([known.get(column, 0.0) for column in columns.tolist()])
+
+    def led_by(self, first: Array) -> "Fit":
+        """Return the same fit with the columns `first`, in it or not, at the front."""
+        columns = joined(first, self.columns)
+        return replace(self, columns=columns, slopes=self.slopes_of(columns))
 
     def index(self, problem: Problem) -> Array:
         """Return the centred linear index of each row, offset included."""

@@ -41,15 +41,14 @@ class PredictorSearch:
         self._known = known
         self._basis = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
         left = 1 - np.einsum("ij,ij->j", self._basis, self._basis)
-        self._open = problem.design.usable & (left > 1e3 * ALIASED)
-        self._open[held] = False
-        inverse_spread = self._open / np.sqrt(np.maximum(left, ALIASED))
-        self._lasso = core.ScaledLasso(
-            problem.design.standard, self._basis, inverse_spread, known.rows, known.slot
-        )
         residual_df = max(problem.effective_nobs - len(self._basis) - 1, 1)
-        self._rate = math.sqrt(2 * math.log(max(problem.design.n_usable, 2)) / residual_df)
-        self._most = int(residual_df / 2)
+        rate = math.sqrt(2 * math.log(max(problem.design.n_usable, 2)) / residual_df)
+        # A column's penalty is in proportion to the spread that it has left.
+        self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
+        self._inverse_rate[~problem.design.usable | (left < 1e3 * ALIASED)] = 0
+        self._inverse_rate[held] = 0
+        self._lasso = core.ScaledLasso(problem.design.standard, self._basis, known.rows, known.slot)
+        self._clustering, self._most = problem.clustering, int(residual_df / 2)
 
     def of_direction(self, columns: Array, weights: Array) -> list[int]:
         """Return the predictors of `X[:, columns] @ weights`: held columns, or a single one."""
@@ -58,7 +57,11 @@ class PredictorSearch:
         variance = float(cross[columns] @ weights)
         if variance < ALIASED:
             return []
-        return self._lasso.predictors(cross, variance, columns[0], self._rate, self._most)
+        inverse_rate = self._inverse_rate
+        if self._clustering is not None:
+            effect = np.average(self._clustering.column_effects[columns], weights=weights**2)
+            inverse_rate = inverse_rate / np.sqrt(self._clustering.inflation(effect))
+        return self._lasso.predictors(cross, variance, columns[0], inverse_rate, self._most)
 
 
 def predictors_of_hypothesis(problem: Problem, constraint: Constraint, controls: Array) -> Array:

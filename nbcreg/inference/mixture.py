@@ -63,3 +63,22 @@ def mixture_isf(probability: float, weights: Array) -> float:
         xtol=1e-300,
         rtol=1e-11,
     )
+
+
+class LocalPower:
+    """A test's power when its statistic has these weights, and these shifts for one row."""
+
+    def __init__(self, weights: Array, shifts: Array, alpha: float) -> None:
+        self._weights, self._shifts = weights, shifts
+        self._critical = mixture_isf(alpha, weights)
+
+    def power(self, rows: float) -> float:
+        return mixture_sf(self._critical, self._weights, math.sqrt(rows) * self._shifts)
+
+    def rows_for(self, power: float) -> float:
+        if not self._shifts.any():
+            return math.inf
+        high = self._critical / float(self._weights @ self._shifts**2)
+        while self.power(high) < power:
+            high *= 2
+        return math.ceil(optimize.brentq(lambda rows: self.power(rows) - power, 0, high))

@@ -8,6 +8,7 @@ from .._kernels import core
 from .._parallel import Workers
 from .._typing import Array
 from ..estimation.design import ALIASED, NO_COLUMNS
+from ..estimation.forward import add_overlooked
 from ..estimation.options import FitOptions
 from ..estimation.path import Path
 from ..estimation.problem import Constraint, Fit, Problem, joined, refit
@@ -36,9 +37,8 @@ class Estimate:
     aliased: Array
 
     @property
-    def screened(self) -> Array:
-        """The columns chosen for the response, without those that only predict others."""
-        return self.fit.columns if self.path is None else self.path.best.columns
+    def converged(self) -> bool:
+        return self.fit.converged and (self.path is None or self.path.complete)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,11 @@ class FitPair:
     free: Fit
     null: Fit
     predictors: Array
+    paths_complete: bool = True
+
+    @property
+    def converged(self) -> bool:
+        return self.free.converged and self.null.converged and self.paths_complete
 
 
 def check_capacity(problem: Problem, n_columns: int) -> None:
@@ -62,8 +67,8 @@ def check_capacity(problem: Problem, n_columns: int) -> None:
 
 def estimate(problem: Problem, options: FitOptions, workers: Workers) -> Estimate:
     path, columns = None, joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
+    check_capacity(problem, len(problem.unpenalized))
     if options.penalty is not None:
-        check_capacity(problem, len(problem.unpenalized))
         path = select(problem, options, problem.unpenalized, workers=workers)
         if not options.refits:
             return Estimate(path.best, path, NO_COLUMNS)
@@ -75,38 +80,61 @@ def estimate(problem: Problem, options: FitOptions, workers: Workers) -> Estimat
     return Estimate(fit, path, columns[~independent])
 
 
+def basis_for_tests(problem: Problem, options: FitOptions, reported: Estimate) -> Estimate:
+    """Return what every test starts from: under double selection, the response's predictors.
+
+    They are chosen once, with no regard to any hypothesis. Choosing them with the tested columns
+    held in favours columns that make those look significant, and raised the size by a point.
+    """
+    if reported.path is None or not options.refits:
+        return reported
+    columns, fit = reported.path.best.columns, reported.fit
+    columns = columns[~np.isin(columns, reported.aliased)]
+    if len(columns) < len(fit.columns):
+        fit = refit(problem, options, columns, fit)
+    if options.criterion == "calibrated" and options.grid is None:
+        fit = add_overlooked(problem, options, fit)
+    return Estimate(fit, None, reported.aliased)
+
+
 def fit_pair(
-    problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint
+    problem: Problem, options: FitOptions, basis: Estimate, constraint: Constraint
 ) -> FitPair:
-    """Make the two fits behind a hypothesis."""
-    tested = constraint.columns
-    if options.penalty is None:
-        controls = without(reported.fit.columns, tested)
-        return refit_pair(problem, options, constraint, controls, NO_COLUMNS, reported.fit)
-    free = joined(tested, problem.unpenalized)
-    check_capacity(problem, len(free))
-    if options.procedure == "published":
-        return penalized_pair(problem, options, reported, constraint, free)
-    # One column has either entered the reported path or is too weak to change what it selects.
-    # Several may matter only jointly, so they get a path on which they are unpenalized.
-    if len(tested) == 1 or len(free) == len(problem.unpenalized):
-        screened, start = reported.screened, reported.fit
-    else:
-        start = select(problem, options, free).best
-        screened = start.columns
-    controls = without(screened, tested)
-    predictors = predictors_of_hypothesis(problem, constraint, controls)
-    return refit_pair(problem, options, constraint, controls, predictors, start)
+    """Make the two fits behind a hypothesis, from `basis_for_tests`."""
+    if not options.refits:
+        return penalized_pair(problem, options, basis, constraint)
+    controls, predictors = without(basis.fit.columns, constraint.columns), NO_COLUMNS
+    if options.penalty is not None:
+        check_capacity(problem, len(constraint.columns) + len(controls))
+        predictors = predictors_of_hypothesis(problem, constraint, controls)
+    return refit_pair(problem, options, constraint, controls, predictors, basis.fit)
 
 
 def penalized_pair(
-    problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint, free: Array
+    problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint
 ) -> FitPair:
     """The paper's pair: each fit has its own path and its own lambda."""
-    _independent_controls(problem, constraint.columns, free[len(constraint.columns) :])
-    unconstrained = select(problem, options, free).best
-    constrained = select(problem, options, free, constraint).best
-    return FitPair(constraint, unconstrained, constrained, NO_COLUMNS)
+    tested, path = constraint.columns, reported.path
+    assert path is not None
+    free = joined(tested, problem.unpenalized)
+    check_capacity(problem, len(free))
+    _independent_controls(problem, tested, free[len(tested) :])
+    unconstrained = (
+        path if len(free) == len(problem.unpenalized) else select(problem, options, free)
+    )
+    # If the reported path never used the tested columns, it is the path with them held at 0.
+    omitted = len(constraint.target) == len(tested) and not constraint.target.any()
+    if omitted and options.criterion != "cv" and not np.isin(tested, path.columns).any():
+        constrained = path
+    else:
+        constrained = select(problem, options, free, constraint)
+    return FitPair(
+        constraint,
+        unconstrained.best.led_by(tested),
+        constrained.best.led_by(tested),
+        NO_COLUMNS,
+        unconstrained.complete and constrained.complete,
+    )
 
 
 def refit_pair(

@@ -14,6 +14,12 @@ from .procedures import AliasedError, FitPair
 from .sandwich import Sandwich, dispersion, guarded_inverse, make_sandwich
 
 METHODS = ("lr", "score", "wald", "wald_godambe", "score_godambe")
+_ALL_BUT_EXPLAINED = 0.02
+
+
+def is_crowded(problem: Problem, fit: Fit) -> bool:
+    """Whether there are so many columns that tests reject noticeably too often."""
+    return 5 * len(fit.columns) > problem.informative_nobs
 
 
 class Statistics:
@@ -35,7 +41,12 @@ class Statistics:
         self._psi, self._tee, _ = self.free.project(pair.constraint.matrix)
 
     def _sandwich(self, fit: Fit) -> Sandwich:
-        return make_sandwich(self.problem, self.options, fit, self._scale)
+        variance, n = self._scale, self.problem.nobs
+        # Fitting k slopes spreads the estimates by about n / (n - k - 1), as in least squares,
+        # whose estimated scale allows for it already. The paper's own tests are left as they are.
+        if self.options.penalty and self.options.refits and not self.problem.squared:
+            variance *= n / (n - len(fit.columns) - 1)
+        return make_sandwich(self.problem, self.options, fit, variance)
 
     @cached_property
     def _null(self) -> Sandwich:
@@ -55,7 +66,7 @@ class Statistics:
     def weights(self) -> Array:
         """The eigenvalues of Psi^-1 T, largest first."""
         psi, tee = self._null_projection[:2] if self.unbounded else (self._psi, self._tee)
-        if self.pair.free.separated or self.unbounded and psi.diagonal().max() > 1e9:
+        if self.pair.free.separated or (self.unbounded and psi.diagonal().max() > 1e9):
             return np.full(self.df, np.nan)
         if self.df == 1:
             return tee[0] / psi[0] / self._scale
@@ -106,13 +117,30 @@ class Statistics:
         values = np.maximum(values, 1e-12 * values.max())
         return values, vectors.T @ gap / np.sqrt(values)
 
+    def concerns(self, method: str) -> tuple[str, ...]:
+        """Name what makes this test's result missing or doubtful."""
+        pair = self.pair
+        found = {
+            "separated": pair.free.separated or pair.null.separated,
+            "unbounded": self.unbounded and not pair.free.separated,
+            "unconverged": not pair.converged and not pair.free.separated,
+            "negative": method == "lr" and self.likelihood_ratio < -1e-5,
+            "crowded": is_crowded(self.problem, pair.free),
+            "explained": self.unexplained_share < _ALL_BUT_EXPLAINED,
+            "clusters": self.too_few_clusters,
+        }
+        return tuple(name for name, holds in found.items() if holds)
+
+    @cached_property
     def unexplained_share(self) -> float:
-        """Return the least share of a tested direction's variance that the controls leave."""
+        """The least share of a tested direction's variance that the controls leave."""
         rows, m = self.pair.constraint.matrix, self._m
         correlations = self.problem.design.correlations(self.pair.free.columns)
         alone = rows @ guarded_inverse(correlations[:m, :m]) @ rows.T
         controlled = rows @ guarded_inverse(correlations)[:m, :m] @ rows.T
-        return float((alone[0] / controlled[0] if self.df == 1 else _eigen(alone, controlled)[0])[0])
+        return float(
+            (alone[0] / controlled[0] if self.df == 1 else _eigen(alone, controlled)[0])[0]
+        )
 
 
 def _quadratic_form(vector: Array, matrix: Array) -> float:

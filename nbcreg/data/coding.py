@@ -1,0 +1,108 @@
+"""The order, coding and names of a formula's columns, by patsy's rules with an intercept."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import patsy
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
+
+from .factors import Factor
+from .layout import Block
+from .terms import FormulaError, Term
+
+# A term, and for each of its parts whether each categorical factor keeps all of its levels.
+Plan = list[tuple[Term, list[dict[int, bool]]]]
+
+
+def plan_terms(terms: list[Term], factors: list[Factor]) -> Plan:
+    """Order the terms and choose codings, as if there were an intercept for the cutpoints."""
+    buckets: dict[frozenset[int], list[Term]] = {frozenset(): [()]}
+    for term in terms:
+        buckets.setdefault(frozenset(f for f in term if factors[f].levels is None), []).append(term)
+    plan: Plan = []
+    for numeric, bucket in buckets.items():
+        if len(bucket) == 1 and len(bucket[0]) == len(numeric):
+            plan.append((bucket[0], [{}]))
+            continue
+        used: set[Any] = set()
+        for term in sorted(bucket, key=len):
+            plan.append((term, pick_contrasts_for_term(patsy.Term(term), numeric, used)))
+    return plan[1:]
+
+
+def count_columns(plan: Plan, factors: list[Factor]) -> int:
+    def width(f: int, part: dict[int, bool]) -> int:
+        if (levels := factors[f].levels) is None:
+            return factors[f].width
+        return len(levels) - (not part[f]) if f in part else 1
+
+    return sum(math.prod(width(f, part) for f in term) for term, parts in plan for part in parts)
+
+
+@dataclass
+class Columns:
+    """The columns of a plan. `direct` maps a bare numeric factor to its column."""
+
+    factors: list[Factor]
+    contrasts: Mapping[int, Any]
+    names: list[str] = field(default_factory=list)
+    direct: dict[int, int] = field(default_factory=dict)
+    blocks: list[Block] = field(default_factory=list)
+    terms: dict[str, list[int]] = field(default_factory=dict)
+    _coded: dict[tuple[int, bool], Any] = field(default_factory=dict)
+
+    def add(self, term: Term, parts: list[dict[int, bool]]) -> None:
+        first, start = self.factors[term[0]], len(self.names)
+        if len(term) == 1 and first.code is None and first.levels is None:
+            self.direct[term[0]] = start
+            self.names.append(first.label)
+            return
+        for part in parts:
+            self._add_block([f for f in term if self.factors[f].levels is None or f in part], part)
+        name = ":".join(self.factors[f].label for f in term)
+        if self.names[start:] != [name]:
+            self.terms[name] = list(range(start, len(self.names)))
+
+    def _add_block(self, members: list[int], part: dict[int, bool]) -> None:
+        coded = [self._contrast(f, part[f]) if f in part else None for f in members]
+        block = Block(members, [c and c.matrix for c in coded], len(self.names))
+        suffixes = [
+            contrast.column_suffixes if contrast else _numeric_suffixes(self.factors[f].width)
+            for f, contrast in zip(members, coded, strict=True)
+        ]
+        self.blocks.append(block)
+        self.names += [
+            ":".join(
+                self.factors[f].label + suffix[j]
+                for f, suffix, j in zip(members, suffixes, choice, strict=True)
+            )
+            for choice in block.combinations(self.factors)
+        ]
+
+    def _contrast(self, f: int, full: bool) -> Any:
+        if (f, full) not in self._coded:
+            factor = self.factors[f]
+            levels = factor.levels or []
+            try:
+                coded = code_contrast_matrix(
+                    full, levels, self.contrasts.get(f), default=patsy.Treatment
+                )
+            except patsy.PatsyError as error:
+                raise FormulaError(f"{factor.label!r} cannot be coded: {error}") from error
+            if len(coded.matrix) != len(levels):
+                raise FormulaError(
+                    f"The contrast of {factor.label!r} has {len(coded.matrix)} rows, and the "
+                    f"fitted rows hold {len(levels)} levels. Give it one row for each."
+                )
+            if len(zero := np.flatnonzero(~coded.matrix.any(axis=1))):
+                factor.reference = int(zero[0])
+            self._coded[f, full] = coded
+        return self._coded[f, full]
+
+
+def _numeric_suffixes(width: int) -> list[str]:
+    return [f"[{j}]" for j in range(width)] if width > 1 else [""]

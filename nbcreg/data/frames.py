@@ -1,0 +1,199 @@
+"""Columns as they really come: what counts as a number, and what is a likely mistake."""
+
+import decimal
+import numbers
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listing
+from .._kernels import core
+from .._typing import Array
+from .._warnings import DataWarning, NbcregWarning
+
+# Text or categories with more levels than this become dummies only on request.
+MOST_QUIET_LEVELS = 100
+
+_PLACEHOLDER = re.compile(r"(?i)[-.?*–— ]*|#?n\.?/?a\.?|nan|null|none|missing|unknown|#\w+[/!?0]*")
+_DRESSED_NUMBER = re.compile(
+    r"[-+−(]?\s*[$€£¥]?\s*[-+−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?[-)]?"
+)
+_DATE = re.compile(
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d{4}-\d\d"
+    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})"
+    r"([ T].*)?"
+)
+_ID_NAME = re.compile(r"(?i)(.*[_. ])?(id|index|key)|rownames|unnamed: \d+")
+
+
+def as_frame(data: Any, argument: str) -> pd.DataFrame:
+    """Return a pandas frame with unique text names, sharing memory with `data` where it can."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if isinstance(data, dict) or getattr(getattr(data, "dtype", None), "names", None):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise ValueError(f"The columns of {argument} must be of one length: {error}") from error
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"{argument} must be a DataFrame, not {type(data).__name__}.")
+    names = [str(name) for name in data.columns.tolist()]
+    if len(set(names)) < len(names):
+        repeated = [name for name, count in Counter(names).items() if count > 1]
+        raise ValueError(
+            f"{argument} has duplicate column names: {listing(repeated)}. Rename them."
+        )
+    frame = data.copy(deep=False)
+    frame.columns = pd.Index(names, dtype=object)
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    if str(column.dtype).startswith("Enum"):
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    return column.to_numpy()
+
+
+def is_numeric(dtype: Any) -> bool:
+    return dtype.kind in "fiub" and not isinstance(dtype, pd.CategoricalDtype)
+
+
+def as_numbers(values: pd.Series) -> Array | None:
+    """Return floats, with NaN where missing, if `values` holds numbers and no text."""
+    if is_numeric(values.dtype):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind != "O":
+        return None
+    missing = values.isna().to_numpy()
+    present = values.to_numpy(dtype=object)[~missing]
+    if not all(isinstance(v, numbers.Real | decimal.Decimal | np.bool_) for v in present):
+        return None
+    result = np.full(len(values), np.nan)
+    result[~missing] = present.astype(float)
+    return result
+
+
+def is_temporal(values: pd.Series) -> bool:
+    kinds = ("datetime", "datetime64", "date", "timedelta", "timedelta64", "period", "time")
+    return values.dtype.kind in "mM" or pd.api.types.infer_dtype(values, skipna=True) in kinds
+
+
+def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Array | None:
+    """Return floats if `values` holds numbers, even as text, and None if it holds categories.
+
+    Raises if it holds dates, or numbers with stray text among them.
+    """
+    if (result := as_numbers(values)) is not None:
+        return result
+    if values.dtype.kind == "c":
+        raise ValueError(f"Column {name!r} is complex. Give its real and imaginary parts apart.")
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    distinct = pd.Series(values.dropna().astype(str).unique(), dtype=object).str.strip()
+    sample = distinct[:2000].tolist()
+    if is_temporal(values) or (len(sample) > 2 and all(map(_DATE.fullmatch, sample))):
+        raise ValueError(
+            f"Column {name!r} holds dates or times. Turn it into a number such as the year, wrap "
+            f"it in C(...) for one dummy each, or leave it out with '- {formula_name(name)}'."
+        )
+    numeric = sum(bool(_DRESSED_NUMBER.fullmatch(text)) for text in sample)
+    if not numeric:
+        return None
+    stray = distinct[pd.to_numeric(distinct, errors="coerce").isna()].tolist()
+    if not stray:
+        notes.append(
+            DataWarning(
+                f"Column {name!r} is text that spells numbers, and was read as numbers. For "
+                f"categories write C({formula_name(name)})."
+            )
+        )
+        text = values.astype(object).where(values.notna(), "nan")
+        return np.array([float(value) for value in text])
+    blank = sum(bool(_PLACEHOLDER.fullmatch(text)) for text in sample)
+    if numeric + blank == len(sample) or numeric >= max(8, 0.8 * len(sample)):
+        raise ValueError(
+            f"Column {name!r} looks numeric but is text, because of {listing(stray, 4)}. Read the "
+            "file with na_values=, decimal= or thousands=, or clean the column and apply "
+            f"pd.to_numeric. For categories write C({formula_name(name)})."
+        )
+    return None
+
+
+def formula_name(name: str) -> str:
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def check_level_count(name: str, count: int, rows: int, swept: bool) -> DataWarning | None:
+    """Stop a bare text column from quietly becoming a dummy for each of its values."""
+    nearly_unique = count > max(10, rows / 2)
+    if not nearly_unique and count <= MOST_QUIET_LEVELS:
+        return None
+    message = (
+        f"Column {name!r} has {count} different values in {rows} rows, each of which becomes a "
+        f"dummy. If it is an id or a label, leave it out with '- {formula_name(name)}'; if the "
+        f"dummies are meant, write C({formula_name(name)})."
+    )
+    if swept or nearly_unique:
+        raise ValueError(message)
+    return DataWarning(message)
+
+
+def identifier_warnings(matrix: Array, names: list[str], swept: list[int]) -> list[DataWarning]:
+    """Flag columns, of those that `.` took in, that number the rows or are named like an id."""
+    head = matrix[:20, swept]
+    whole = np.asarray(swept, np.intp)[(head == np.round(head)).all(axis=0)]
+    steps = np.diff(matrix[:20, whole], axis=0)
+    rising = set(whole[(steps > 0).all(axis=0)].tolist()) if len(matrix) > 10 else set()
+    return [
+        DataWarning(
+            f"'.' took in {names[j]!r}, which looks like an id or a row number, as a numeric "
+            f"column. Leave it out with '- {formula_name(names[j])}', or name it in the formula."
+        )
+        for j in whole.tolist()
+        if (j in rising and (np.diff(matrix[:, j]) > 0).all())
+        or (_ID_NAME.fullmatch(names[j]) and len(np.unique(matrix[:, j])) > 10)
+    ]
+
+
+def _chunks(frame: pd.DataFrame, positions: Array) -> Any:
+    """Yield pieces of about 16 MB, so that no second copy of a large frame is ever made."""
+    width = max(1, 2_000_000 // max(len(frame), 1))
+    for start in range(0, len(positions), width):
+        chosen = positions[start : start + width]
+        consecutive = (np.diff(chosen) == 1).all()
+        piece = frame.iloc[:, slice(chosen[0], chosen[-1] + 1) if consecutive else chosen]
+        try:
+            yield start, piece.to_numpy(dtype=float)
+        except (TypeError, ValueError):  # pd.NA
+            yield start, np.array([as_numbers(column) for _, column in piece.items()]).T
+
+
+def find_missing(frame: pd.DataFrame, positions: Array) -> tuple[Array, Array]:
+    """Return which rows lack a value in the numeric columns given, and each column's count."""
+    rows, counts = np.zeros(len(frame), bool), np.zeros(len(positions), np.intp)
+    for start, values in _chunks(frame, positions):
+        missing = np.isnan(values)
+        if missing.any():
+            rows |= missing.any(axis=1)
+            counts[start : start + values.shape[1]] = missing.sum(axis=0)
+    return rows, counts
+
+
+def copy_columns(frame: pd.DataFrame, positions: Array, rows: Any, out: Array, at: Array) -> None:
+    """Write `rows` of the numeric columns at `positions` to columns `at` of `out`."""
+    for start, values in _chunks(frame, positions):
+        out[:, at[start : start + values.shape[1]]] = values[rows]
+
+
+def by_columns(values: Array) -> Array:
+    """Return a float copy of a numeric matrix, stored by columns."""
+    if values.dtype != float or values.flags.f_contiguous or not values.flags.aligned:
+        return np.array(values, dtype=float, order="F")
+    matrix = np.empty(values.shape, order="F")
+    core.copy_by_columns(values, matrix)
+    return matrix

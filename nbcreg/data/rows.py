@@ -1,0 +1,158 @@
+"""Which rows are fitted, and the per-row arguments that must stay aligned with them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import check_choice, listing, suggestion
+from .._typing import Array
+from .._warnings import DataWarning, NbcregWarning
+from .frames import as_numbers, formula_name, read_numbers
+
+
+@dataclass(frozen=True)
+class RowOptions:
+    """The constructor's arguments about rows. Weights and offset may be names of columns."""
+
+    missing: str = "none"
+    subset: Any = None
+    freq_weights: Any = None
+    weights: Any = None
+    offset: Any = None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ["none", "drop", "raise"])
+        if self.freq_weights is not None and self.weights is not None:
+            raise ValueError("Give freq_weights or weights, not both.")
+
+    @property
+    def given(self) -> dict[str, Any]:
+        names = ("freq_weights", "weights", "offset")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+
+def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
+    """Return one value for each label of `index`, from a column's name, a Series or an array."""
+    if isinstance(value, str):
+        if frame is None or value not in frame.columns:
+            raise ValueError(
+                f"{argument}={value!r} is not a column of the data. Give the values themselves."
+                + suggestion(value, () if frame is None else frame.columns)
+            )
+        return frame[value]
+    if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+        value = value.iloc[:, 0]
+    if not isinstance(value, pd.Series):
+        array = value if isinstance(value, pd.Categorical) else np.asarray(value)
+        array = array[:, 0] if array.shape[1:] == (1,) else array
+        if array.shape != (len(index),):
+            raise ValueError(
+                f"{argument} has shape {array.shape}. Give one value for each of the "
+                f"{len(index)} rows."
+            )
+        return pd.Series(array, index=index, copy=False)
+    if len(value) != len(index):
+        raise ValueError(f"{argument} has {len(value)} rows and the data {len(index)}. Match them.")
+    if frame is not None and not value.index.equals(index):
+        raise ValueError(
+            f"{argument} has a different index from the data. Reindex it, or pass "
+            ".to_numpy() to match by position."
+        )
+    return value
+
+
+def per_row_numbers(
+    argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | None
+) -> Array:
+    series = per_row(argument, value, index, frame)
+    numbers = as_numbers(series)
+    if numbers is None:
+        read_numbers(series, argument, [])
+        raise ValueError(f"{argument} must hold numbers.")
+    if np.isinf(numbers).any():
+        raise ValueError(f"{argument} holds inf. Give finite numbers.")
+    if argument != "offset" and (numbers < 0).any():
+        raise ValueError(f"{argument} must not be negative.")
+    if argument == "freq_weights" and (numbers % 1 > 0).any():
+        raise ValueError("freq_weights must be whole counts. For sampling weights use weights=.")
+    return numbers
+
+
+def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
+    """Return the positions of a mask, or of index labels."""
+    if subset is None:
+        return np.arange(len(frame))
+    if isinstance(subset, slice):
+        return np.arange(len(frame))[
+            frame.index.slice_indexer(subset.start, subset.stop, subset.step)
+        ]
+    if isinstance(subset, str):
+        raise ValueError("subset must be a mask or a list of index labels, not a string.")
+    if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
+        mask = per_row("subset", subset, frame.index, frame)
+        return np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(dtype=bool))
+    if absent := [label for label in subset if label not in frame.index]:
+        raise ValueError(f"subset has labels that the data's index lacks: {listing(absent)}.")
+    return pd.Series(np.arange(len(frame)), frame.index).loc[list(subset)].to_numpy()
+
+
+class MissingRows:
+    """Collects the rows that lack a value, and the columns to blame."""
+
+    def __init__(self, n: int) -> None:
+        self.mask = np.zeros(n, bool)
+        self.counts: dict[str, int] = {}
+
+    def add(self, name: str, missing: Array) -> None:
+        if missing.any():
+            self.mask |= missing
+            self.counts[name] = int(missing.sum())
+
+    def add_columns(self, names: list[str], missing: Array, counts: Array) -> None:
+        self.mask |= missing
+        self.counts.update({names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
+
+    def settle(self, policy: str, swept: set[str], notes: list[NbcregWarning]) -> None:
+        """Raise or warn, as dropping these rows deserves. `swept` names what `.` took in."""
+        n, lost = len(self.mask), int(self.mask.sum())
+        if not n:
+            raise ValueError("The data has no rows. Check the file, and subset= if it is given.")
+        worst = sorted(self.counts, key=lambda name: -self.counts[name])
+        blame = ", ".join(f"{name!r} lacks {self.counts[name]}" for name in worst[:5])
+        if lost and policy != "drop":
+            raise ValueError(
+                f"{lost} of {n} rows have missing values (NaN): {blame}. Pass missing='drop', or "
+                "fill them in."
+            )
+        if 2 * lost <= n:
+            return
+        message = (
+            f"Dropping rows with missing values leaves {n - lost} of {n} rows: {blame}. Fill in "
+            "such columns, or leave them out"
+        )
+        if worst[0] in swept:
+            raise ValueError(
+                f"{message} with '- {formula_name(worst[0])}'. To accept the loss, drop the rows "
+                "first."
+            )
+        if lost == n:
+            raise ValueError(f"{message}.")
+        notes.append(DataWarning(f"{message}."))
+
+
+def cluster_codes(groups: pd.Series) -> Array:
+    if groups.isna().any():
+        raise ValueError(
+            f"groups is missing in {int(groups.isna().sum())} fitted rows. Drop those rows, or "
+            "give them a cluster."
+        )
+    # Sorted, so that seeded folds and resamples do not depend on the order of the rows.
+    try:
+        codes = pd.factorize(groups, sort=True)[0]
+    except TypeError:
+        codes = pd.factorize(groups.astype(str), sort=True)[0]
+    if codes.max() < 1:
+        raise ValueError("groups has one cluster. Give at least two, and preferably 30 or more.")
+    return codes.astype(np.intp)

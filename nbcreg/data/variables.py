@@ -1,0 +1,89 @@
+"""How the design's columns move when one variable of the data does."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from .dataset import Dataset
+from .frames import as_numbers
+from .layout import Layout
+
+_JUMPS = re.compile(r"[<>]|[=!]=|//|%|\b(round|floor|ceil|sign|digitize|isin)\(")
+
+# A label, and the columns' derivative and None, or their change to one value and to another.
+Move = tuple[str, Array, Array | None]
+
+
+def variable_moves(dataset: Dataset, name: str, columns: Array, dummy: bool) -> Iterator[Move]:
+    """Yield the moves of those design `columns` that involve the variable."""
+    layout = dataset.layout
+    if layout is None or name not in layout.training.columns:
+        values = dataset.matrix[:, columns]
+        if dummy and len(columns) and np.isin(values, (0, 1)).all():
+            yield name, 1 - values, -values
+        else:
+            yield name, np.ones((1, len(columns))), None
+        return
+
+    def at(values: Any) -> Array:
+        moved = layout.with_variable(name, values, columns)
+        if not np.isfinite(moved).all():
+            raise ValueError(
+                f"The formula is undefined when {name!r} changes. Leave it out of variables=."
+            )
+        return moved
+
+    series, observed = layout.training[name], dataset.matrix[:, columns]
+    numbers = as_numbers(series)
+    if numbers is None or _is_factor(layout, name) or series.dtype.kind == "b":
+        reference, *others = _levels(layout, name)
+        start = at(_constant(series, reference)) - observed
+        for level in others:
+            yield f"{name}[T.{level}]", at(_constant(series, level)) - observed, start
+    elif dummy and np.isin(numbers, (0, 1)).all():
+        yield name, at(1.0) - observed, at(0.0) - observed
+    elif _has_jumps(layout, name):
+        yield f"{name} (+1)", at(numbers + 1) - observed, np.zeros((1, len(columns)))
+    else:
+        spread = np.nanstd(numbers)
+        step = 1e-5 * np.where(numbers == 0, spread, np.minimum(np.abs(numbers), spread))
+        step = np.maximum(step, 1e-13 * np.abs(numbers))
+        # One-sided at the ends of the range, beyond which a spline is undefined.
+        high = np.minimum(numbers + step, np.nanmax(numbers))
+        low = np.maximum(numbers - step, np.nanmin(numbers))
+        yield name, (at(high) - at(low)) / np.where(high > low, high - low, 1)[:, None], None
+
+
+def _is_factor(layout: Layout, name: str) -> bool:
+    """Whether the variable's own values are the levels of a factor."""
+    return any(
+        factor.levels is not None and set(factor.levels) == set(layout.training[name].dropna())
+        for factor in layout.factors
+        if factor.variables == [name]
+    )
+
+
+def _has_jumps(layout: Layout, name: str) -> bool:
+    return any(
+        factor.levels is not None or (factor.code is not None and _JUMPS.search(factor.code))
+        for factor in layout.factors
+        if name in factor.variables
+    )
+
+
+def _levels(layout: Layout, name: str) -> list[Any]:
+    """Return the variable's values, the reference level first."""
+    seen = layout.training[name].dropna().unique().tolist()
+    for factor in layout.factors:
+        if factor.variables == [name] and factor.levels and set(factor.levels) == set(seen):
+            reference = factor.levels[factor.reference]
+            return [reference, *(level for level in factor.levels if level != reference)]
+    return sorted(seen, key=str)
+
+
+def _constant(series: pd.Series, level: Any) -> pd.Series:
+    return pd.Series([level] * len(series), dtype=series.dtype)

@@ -1,0 +1,40 @@
+"""Forward steps after the path.
+
+A penalty weighs a column by its gradient alone, and so overlooks one that is correlated with
+those in the model. These steps weigh it by the part that the model does not already hold.
+"""
+
+import math
+
+import numpy as np
+
+from .criteria import Criterion
+from .design import ALIASED
+from .options import FitOptions
+from .problem import FINAL_TOLERANCE, Fit, Problem, make_solver, refit
+
+
+def add_overlooked(problem: Problem, options: FitOptions, fit: Fit) -> Fit:
+    """Add the most promising column to an unpenalized fit, for as long as the criterion falls."""
+    design, criterion = problem.design, Criterion(problem, options, fit)
+    rows = design.standard.correlations(fit.columns)
+    values, vectors = np.linalg.eigh(rows[:, fit.columns])
+    basis = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
+    while fit.converged and 5 * (len(fit.columns) + 1) <= problem.informative_nobs:
+        solver = make_solver(problem, options, fit.columns, penalized=True)
+        solver.start(fit.columns, fit.slopes, fit.cutpoints)
+        solver.solve(math.inf, 10 * FINAL_TOLERANCE)
+        left = 1 - np.einsum("ij,ij->j", basis, basis)
+        promise = np.where(
+            left > 1e3 * ALIASED, solver.gradients() ** 2 / np.maximum(left, ALIASED), 0
+        )
+        if not promise.any():
+            break
+        column = promise.argmax(keepdims=True)
+        larger = refit(problem, options, np.append(fit.columns, column), fit)
+        criterion.consider(larger)
+        if criterion.best is not larger or not larger.converged:
+            break
+        row = design.standard.correlations(column) - basis[:, column].T @ basis
+        fit, basis = larger, np.vstack([basis, row / np.sqrt(left[column])])
+    return fit

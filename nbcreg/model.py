@@ -1,0 +1,221 @@
+"""The non-parametric Box-Cox model."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ._base_model import PenalizedModel, caller_environment
+from ._checks import check_choice
+from ._parallel import Workers
+from ._typing import Array
+from .data import formula as formulas
+from .data.arrays import from_arrays
+from .data.dataset import Dataset
+from .data.rows import RowOptions
+from .estimation.options import lambda_grid
+from .estimation.problem import Problem, refit
+from .estimation.thresholds import make_thresholds, threshold_levels
+from .inference.by_threshold import optimal_weights
+from .inference.procedures import estimate
+from .results import NonparametricBoxCoxResults
+
+
+class NonparametricBoxCox(PenalizedModel):
+    """The model g(y) = x'β + ε, with ε standard normal and g increasing but unknown.
+
+    It is fitted by composite probit regression: one probit for each threshold of the response,
+    all with the same slopes (Zhou and Zou). There is no intercept; the cutpoints absorb it.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response: numbers, or an ordered categorical.
+    exog : array_like
+        The columns, which may outnumber the rows. They are copied, and standardized inside.
+    thresholds : int or array_like, default 19
+        A number of evenly spaced quantiles of the response, or values of the response.
+        Thresholds that split the sample alike are merged, and their weights added.
+    threshold_weights : {"equal", "optimal"} or array_like, default "equal"
+        "optimal" minimizes the summed variance of the standardized slopes of a first fit.
+    unpenalized : list of str or int, optional
+        Terms, column names or positions that always stay in the model.
+    missing : {"none", "drop", "raise"}, default "none"
+        "drop" leaves out incomplete rows. Otherwise a missing value is an error.
+    freq_weights : array_like, optional
+        How many times each row occurs.
+    weights : array_like, optional
+        Sampling weights. They make the covariance HC1, unless another robust one is chosen.
+    offset : array_like, optional
+        Added to x'β with a coefficient of 1.
+
+    Attributes
+    ----------
+    thresholds : ndarray
+        The thresholds, increasing.
+    threshold_weights : ndarray
+        Their weights, which sum to 1. The results hold the optimal ones, if those were asked for.
+    formula : str or None
+        The formula, if there was one.
+    """
+
+    thresholds: Array
+    threshold_weights: Array
+    _optimal: bool
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        thresholds: Any = 19,
+        threshold_weights: Any = "equal",
+        unpenalized: Any = None,
+        missing: str = "none",
+        *,
+        freq_weights: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+    ) -> None:
+        dataset = from_arrays(endog, exog, RowOptions(missing, None, freq_weights, weights, offset))
+        self._cut(dataset, thresholds, threshold_weights)
+        self._prepare(dataset, unpenalized)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        thresholds: Any = 19,
+        threshold_weights: Any = "equal",
+        unpenalized: Any = None,
+        missing: str = "drop",
+        freq_weights: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        eval_env: Any = 0,
+        memory_limit: float = formulas.MEMORY_LIMIT,
+    ) -> "NonparametricBoxCox":
+        """Make a model from a patsy formula. ``nbcreg.nbc`` is the same call.
+
+        Parameters
+        ----------
+        formula : str
+            A formula of any length, in which ``.`` stands for the other columns of `data`.
+        data : DataFrame
+            A pandas or polars frame, or a dict of columns.
+        subset : array_like, optional
+            A mask, or index labels, of the rows to use.
+        thresholds, threshold_weights, unpenalized, missing
+            As for the class, but incomplete rows are dropped by default.
+        freq_weights, weights, offset : str or array_like, optional
+            As for the class. A column named here is not part of ``.``.
+        eval_env : int or mapping, default 0
+            Where other names in the formula are found: so many frames above the caller.
+        memory_limit : float, default 4e9
+            A formula whose design would need more bytes than this is refused.
+
+        Returns
+        -------
+        NonparametricBoxCox
+        """
+        rows = RowOptions(missing, subset, freq_weights, weights, offset)
+        environment = caller_environment(eval_env)
+        dataset = formulas.from_formula(formula, data, rows, environment, memory_limit)
+        model = cls.__new__(cls)
+        model._cut(dataset, thresholds, threshold_weights)
+        model._prepare(dataset, unpenalized)
+        return model
+
+    def _cut(self, dataset: Dataset, thresholds: Any, weights: Any) -> None:
+        self._optimal = False
+        if isinstance(weights, str):
+            check_choice("threshold_weights", weights, ["equal", "optimal"])
+            self._optimal, weights = weights == "optimal", None
+        if np.ndim(thresholds):
+            thresholds = dataset.response.numbers("thresholds", thresholds)
+        self.thresholds, self.threshold_weights = make_thresholds(
+            dataset.response.values, thresholds, weights, dataset.row_weights
+        )
+
+    @cached_property
+    def _problem(self) -> Problem:
+        level = threshold_levels(self.endog, self.thresholds).astype(float)
+        return self._rows_problem(level, self.threshold_weights.copy(), squared=False)
+
+    def fit(
+        self,
+        penalty: str | None = "scad",
+        procedure: str = "double",
+        criterion: str | None = None,
+        lam: Any = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        *,
+        solver: str = "fast",
+        maxiter: int = 200,
+        folds: int = 10,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> NonparametricBoxCoxResults:
+        """Select columns and estimate their slopes. Tests inherit these options.
+
+        Parameters
+        ----------
+        penalty : {"scad", "mcp", "lasso", None}, default "scad"
+            With None every column stays, and the two procedures are the same.
+        procedure : {"double", "published"}, default "double"
+            "double" selects, adds the columns that predict the unpenalized or tested ones, and
+            refits without a penalty. "published" is the paper's penalized estimate and test.
+        criterion : {"calibrated", "gic", "bic", "cv"}, optional
+            How λ is chosen; by default "calibrated" for "double" and "gic" for "published".
+        lam : float or array_like, optional
+            A fixed λ for the standardized columns, or a grid, all of which is fitted.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, default "nonrobust"
+            "nonrobust" is the paper's sandwich, which assumes the model.
+        cov_kwds : dict, optional
+            ``{"groups": ...}``: a column's name, or a cluster label for each row.
+        solver : {"fast", "paper"}, default "fast"
+            "paper" is the published algorithm, a much slower check on the other.
+        maxiter : int, default 200
+            The most steps at one λ. The paper's solver gets 1000 sweeps for each.
+        folds, seed : int, default 10 and 0
+            The number of folds for ``criterion="cv"``, and the seed that deals them.
+        n_jobs : int, optional
+            Cores for the folds, and for the rows of a tall fit; -1 for all. Results are the same.
+        progress : bool, optional
+            Whether to show a bar for the folds; by default after two seconds.
+
+        Returns
+        -------
+        NonparametricBoxCoxResults
+        """
+        workers = Workers(n_jobs, progress)
+        options, remarks = self._options(
+            criterion,
+            cov_type,
+            cov_kwds,
+            penalty=penalty,
+            procedure=procedure,
+            grid=lambda_grid(lam),
+            solver=solver,
+            maxiter=maxiter,
+            folds=folds,
+            seed=seed,
+        )
+        problem = self._problem.for_fit(options, n_jobs)
+        reported = estimate(problem, options, workers)
+        if self._optimal:
+            columns = reported.fit.columns[self._design.independent(reported.fit.columns)]
+            pilot = refit(problem, options, columns, reported.fit)
+            problem = replace(problem, threshold_weights=optimal_weights(problem, pilot))
+            reported = estimate(problem, options, workers)
+        results = NonparametricBoxCoxResults(self, problem, options, reported, remarks)
+        results._diagnose()
+        return results
+
+
+nbc = NonparametricBoxCox.from_formula

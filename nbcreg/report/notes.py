@@ -1,0 +1,156 @@
+"""What summaries and warnings say."""
+
+from .._checks import listing
+from .._warnings import (
+    ConvergenceWarning,
+    DataWarning,
+    InferenceWarning,
+    NbcregWarning,
+    SeparationWarning,
+)
+
+FEW_CLUSTERS = 30
+
+SCALE = (
+    "Coefficients are in units of the error's standard deviation, after the unknown "
+    "transformation. Their signs, their ratios and hypotheses like 'a = 0' or 'a = 2*b' mean what "
+    "they do in OLS; 'a = 0.3' is a statement on this scale."
+)
+PUBLISHED = (
+    "The published procedure drops controls of moderate size, and can then reject a true "
+    "hypothesis far too often. procedure='double' guards against that."
+)
+UNCONVERGED = (
+    "The solver did not converge, so these numbers are not to be relied on. Raise maxiter, or "
+    "look for nearly collinear columns and extreme values."
+)
+
+# What `Statistics.concerns` can name, in the few words that a table has room for.
+BRIEF = {
+    "aliased": "constant or aliased",
+    "separated": "perfect separation",
+    "unbounded": "unbounded estimate",
+    "unconverged": "not converged",
+    "negative": "negative likelihood ratio",
+    "crowded": "too many controls",
+    "explained": "all but explained by the controls",
+    "clusters": "too few clusters",
+}
+
+
+def selection(dropped: int, protected: list[str], procedure: str) -> list[str]:
+    """Say what was dropped and which p-values allow for it."""
+    exception = ""
+    if protected and procedure == "double":
+        exception = f", except those of {listing(protected)}, whose predictors were added"
+    count = "1 column was" if dropped == 1 else f"{dropped} columns were"
+    return [
+        f"{count} dropped by the selection and not shown. The p-values above take the selection "
+        f"as given{exception}. For p-values that allow for it, for dropped columns too, use "
+        "test_each() or linear_hypothesis()."
+    ]
+
+
+def redundant_columns(constant: list[str], duplicates: dict[str, str]) -> list[NbcregWarning]:
+    notes: list[NbcregWarning] = []
+    if constant:
+        notes.append(
+            DataWarning(
+                f"Constant columns are left out ({len(constant)}): {listing(constant, 4)}. The "
+                "model needs no intercept column."
+            )
+        )
+    if duplicates:
+        pairs = ", ".join(f"{a!r} (as {b!r})" for a, b in list(duplicates.items())[:3])
+        notes.append(
+            DataWarning(
+                f"Columns that duplicate another up to unit and origin are left out "
+                f"({len(duplicates)}): {pairs}{', ...' if len(duplicates) > 3 else ''}. The one "
+                "that stays stands for both."
+            )
+        )
+    return notes
+
+
+def aliased_columns(names: list[str]) -> DataWarning:
+    return DataWarning(
+        f"Aliased columns, which are linear combinations of others, are left out ({len(names)}): "
+        f"{listing(names, 4)}. To choose which go, remove some yourself."
+    )
+
+
+def tested_duplicates(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"A tested column is aliased with its duplicates {listing(names)}, which were left out. "
+        "The test is about their combined effect."
+    )
+
+
+def separation(names: list[str]) -> SeparationWarning:
+    return SeparationWarning(
+        f"Perfect separation: the response is predicted without error by {listing(names)}, so the "
+        "fit did not converge and has no standard errors or p-values. If a column is derived from "
+        "the response, remove it; otherwise use fewer columns or a larger lam."
+    )
+
+
+def near_leak(name: str, correlation: float) -> DataWarning:
+    return DataWarning(
+        f"Column {name!r} all but determines the response (rank correlation {correlation:.4f}). "
+        "If it is derived from the response, remove it."
+    )
+
+
+def unbounded(names: list[str]) -> SeparationWarning:
+    return SeparationWarning(
+        f"Quasi-separation: {listing(names)} predict some rows perfectly, so their coefficients "
+        "are unbounded and have no standard errors. Merge rare levels, or remove those columns."
+    )
+
+
+def collinear(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"Nearly collinear columns in the model: {listing(names)}. Others explain over 99.9% of "
+        "each, so their separate coefficients are poorly determined; test them jointly."
+    )
+
+
+def crowded(columns: int, rows: float) -> InferenceWarning:
+    return InferenceWarning(
+        f"Too many controls for the sample: {columns} columns on {rows:.0f} informative rows. "
+        "Tests reject too often beyond about one column in five rows; use fewer columns."
+    )
+
+
+def few_clusters(count: int) -> InferenceWarning:
+    return InferenceWarning(
+        f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, cluster-robust "
+        "p-values are too small; read them with caution."
+    )
+
+
+def hypothesis_concern(concern: str, tested: list[str], value: float) -> NbcregWarning:
+    """`value` is the number that the concern is about, where there is one."""
+    names = listing(tested)
+    return {
+        "unbounded": SeparationWarning(
+            f"Quasi-separation: the estimate for {names} is unbounded, so the Wald tests and "
+            "intervals are NaN. Use method='lr' or 'score' where they have a value, or merge "
+            "rare levels."
+        ),
+        "unconverged": ConvergenceWarning(UNCONVERGED),
+        "negative": InferenceWarning(
+            f"The likelihood ratio is negative ({value:.3g}) and is reported as 0: the "
+            "constrained fit selected other columns than the free one, or shrank them less, and "
+            "fits better. procedure='double' fits both on the same columns."
+        ),
+        "explained": InferenceWarning(
+            f"The tested direction of {names} is all but explained by the controls, which leave "
+            f"{value:.2%} of its variance. The test has little power; consider testing the "
+            "related columns jointly."
+        ),
+        "clusters": InferenceWarning(
+            "The hypothesis has as many rows as there are clusters, or more, so the Godambe "
+            "tests are NaN and the others unreliable. Test fewer restrictions."
+        ),
+    }[concern]

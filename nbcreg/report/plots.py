@@ -1,0 +1,106 @@
+"""Figures, from labelled numbers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._typing import Array
+
+_MOST_POINTS = 2000
+
+
+def _axes(ax: Any, height: float = 4.2) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: install it, or nbcreg's extra 'plot'.") from error
+    return plt.subplots(figsize=(6.8, height), layout="constrained")[1]
+
+
+def _plain(name: object) -> str:
+    return str(name).replace("$", r"\$")
+
+
+def _legend(ax: Any, lines: list[Any], names: list[Any]) -> None:
+    # Labels go in by hand, since matplotlib hides those that start with an underscore.
+    if lines:
+        labels = [" " + _plain(name) for name in names]
+        ax.legend(lines, labels, fontsize="small", frameon=False, loc="best")
+
+
+def transformation(estimate: pd.Series, power: pd.Series | None, ax: Any) -> Any:
+    ax = _axes(ax)
+    marker = "o" if len(estimate) <= 30 else None
+    ax.plot(estimate.index, estimate, marker=marker, label="estimated g")
+    if power is not None:
+        limits = ax.get_ylim()
+        ax.plot(power.index, power, "--", label=power.name)
+        ax.set_ylim(limits)
+    ax.set(xlabel=_plain(estimate.name), ylabel="g, in error standard deviations")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def path(coefficients: pd.DataFrame, criterion: pd.Series, chosen: int, ax: Any) -> Any:
+    ax = _axes(ax)
+    at_chosen = coefficients.iloc[chosen].abs().sort_values(ascending=False)
+    named = at_chosen.index[at_chosen > 0][:8].tolist()
+    others = coefficients.drop(columns=named)
+    if others.shape[1]:
+        ax.plot(others.index, others.to_numpy(), color="0.75", linewidth=0.8)
+    lines = [ax.plot(coefficients.index, coefficients[name])[0] for name in named]
+    twin = ax.twinx()
+    lines += twin.plot(criterion.index, criterion, "k:")
+    lam = coefficients.index[chosen]
+    lines.append(ax.axvline(lam, color="k", linestyle="--", linewidth=0.8))
+    twin.set_ylabel(str(criterion.name))
+    ax.set(xlabel="λ", ylabel="coefficient per standard deviation")
+    ax.set_xscale("log" if coefficients.index.min() > 0 else "linear")
+    ax.invert_xaxis()
+    _legend(twin, lines, [*named, criterion.name, f"chosen λ = {lam:.3g}"])
+    return ax.figure
+
+
+def coefficients(estimates: pd.Series, intervals: Array, label: str, ax: Any) -> Any:
+    ax = _axes(ax, max(2.4, 1 + 0.24 * len(estimates)))
+    rows = np.arange(len(estimates))
+    ax.errorbar(estimates, rows, xerr=np.abs(intervals.T - estimates.to_numpy()), fmt="o")
+    ax.axvline(0, color="0.5", linewidth=0.8)
+    ax.set_yticks(rows, [_plain(name) for name in estimates.index])
+    ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
+    return ax.figure
+
+
+def normal_quantiles(residuals: Array, weights: Array, ax: Any) -> Any:
+    ax = _axes(ax)
+    order = np.argsort(residuals)
+    expected = ndtri(np.cumsum(weights[order]) - weights[order] / 2)
+    # Even steps on the normal scale thin the middle and keep the tails.
+    wanted = np.linspace(expected[0], expected[-1], _MOST_POINTS)
+    shown = (
+        np.unique(np.searchsorted(expected, wanted)) if len(order) > _MOST_POINTS else slice(None)
+    )
+    ax.plot(expected[shown], residuals[order][shown], ".")
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    ax.set(xlabel="standard normal quantile", ylabel="normal-score residual")
+    return ax.figure
+
+
+def slopes(own: pd.DataFrame, margins: pd.DataFrame, common: pd.Series, ax: Any) -> Any:
+    ax, lines = _axes(ax), []
+    for name in own:
+        (line,) = ax.plot(own.index, own[name], marker=".")
+        low, high = own[name] - margins[name], own[name] + margins[name]
+        ax.fill_between(own.index, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+        ax.axhline(common[name], color=line.get_color(), linestyle="--", linewidth=0.8)
+        lines.append(line)
+    ax.set(
+        xlabel=f"threshold of {_plain(own.index.name)}",
+        ylabel="slope per standard deviation (dashed: common)",
+    )
+    _legend(ax, lines, own.columns.tolist())
+    return ax.figure

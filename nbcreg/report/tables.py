@@ -1,0 +1,186 @@
+"""A statsmodels Summary in which names stay text in HTML and LaTeX."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from .._checks import check_probability
+from .._typing import Array
+
+_WIDTH = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {character: "{" + character + "}" for character in "[]*"}
+    | {
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+
+
+def number(value: float) -> str:
+    if math.isnan(value):
+        return "nan"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
+
+
+def probability(value: float) -> str:
+    return "<1e-300" if value < 1e-300 else f"{value:.1e}" if value < 1e-3 else f"{value:.3f}"
+
+
+def normal_intervals(estimates: Array, errors: Array, alpha: float) -> Array:
+    check_probability("alpha", alpha)
+    return estimates[:, None] + np.outer(errors, [ndtri(alpha / 2), -ndtri(alpha / 2)])
+
+
+def coefficient_frame(estimates: Array, errors: Array, names: Any, alpha: float) -> pd.DataFrame:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        z = estimates / errors
+    values = [
+        estimates,
+        errors,
+        z,
+        2 * ndtr(-np.abs(z)),
+        *normal_intervals(estimates, errors, alpha).T,
+    ]
+    columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(np.column_stack(values), names, columns)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells as text. `aligns` has an l or an r for each column."""
+
+    rows: list[list[str]]
+    aligns: str
+    headers: list[str] | None = None
+
+    @classmethod
+    def of_settings(cls, settings: dict[str, object]) -> "Grid":
+        """Lay out label and value pairs in two columns, the first half on the left."""
+        pairs = [[f"{label}:", str(value)] for label, value in settings.items()]
+        half = (len(pairs) + 1) // 2
+        right = [*pairs[half:], ["", ""]]
+        return cls([a + b for a, b in zip(pairs[:half], right, strict=False)], "lrlr")
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, probabilities: Sequence[str] = ()) -> "Grid":
+        formats = [
+            probability if name in probabilities else str if dtype.kind in "iO" else number
+            for name, dtype in frame.dtypes.items()
+        ]
+        rows = [
+            [str(label), *(show(value) for show, value in zip(formats, values, strict=True))]
+            for label, *values in frame.itertuples()
+        ]
+        return cls(rows, "l" + "r" * frame.shape[1], ["", *map(str, frame.columns)])
+
+    def widths(self, total: int = 0) -> list[int]:
+        """Return the columns' widths, stretched evenly to fill `total` characters."""
+        cells = [self.headers, *self.rows] if self.headers else self.rows
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        spare = max(total - sum(widths) - 2 * (len(widths) - 1), 0)
+        return [w + (spare + j) // len(widths) for j, w in enumerate(widths)]
+
+    def as_table(self, title: str | None, total: int) -> SimpleTable:
+        layout = {
+            "colwidths": self.widths(total),
+            "colsep": "  ",
+            "data_aligns": self.aligns,
+            "header_align": "r",
+            "data_fmts": ["%s"],
+            "table_dec_above": "=",
+            "table_dec_below": "=",
+        }
+        return SimpleTable(self.rows, self.headers, title=title, txt_fmt=layout)
+
+    def as_html(self, title: str | None) -> str:
+        def line(cells: list[str], tag: str) -> str:
+            sides = ("left" if align == "l" else "right" for align in self.aligns)
+            return "<tr>{}</tr>".format(
+                "".join(
+                    f'<{tag} style="text-align:{side}">{_html(cell)}</{tag}>'
+                    for cell, side in zip(cells, sides, strict=True)
+                )
+            )
+
+        lines = [f"<caption>{_html(title)}</caption>"] if title else []
+        lines += [line(self.headers, "th")] if self.headers else []
+        lines += [line(row, "td") for row in self.rows]
+        return "\n".join(['<table class="simpletable">', *lines, "</table>"])
+
+    def as_latex(self) -> str:
+        def line(cells: list[str]) -> str:
+            return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
+
+        head = [line(self.headers), r"\hline"] if self.headers else []
+        lines = [r"\hline", *head, *map(line, self.rows), r"\hline"]
+        return "\n".join([rf"\begin{{tabular}}{{{self.aligns}}}", *lines, r"\end{tabular}"])
+
+
+def _html(text: str) -> str:
+    # Notebooks would typeset whatever lies between two dollar signs.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+class Report(Summary):
+    """Tables under a title, with numbered notes."""
+
+    def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
+        super().__init__()
+        self._title, self._grids, self._notes = title, [g for g in grids if g.rows], notes
+        total = max(_WIDTH, *(sum(g.widths()) + 2 * len(g.aligns) - 2 for g in self._grids))
+        self.tables = [
+            grid.as_table(None if i else title, total) for i, grid in enumerate(self._grids)
+        ]
+        wrapped = [
+            textwrap.fill(f"[{i}] {note}", total, subsequent_indent="    ", break_on_hyphens=False)
+            for i, note in enumerate(notes, start=1)
+        ]
+        self.extra_txt = "\n".join(["Notes:", *wrapped]) if notes else None
+
+    def as_text(self) -> str:
+        parts = [table.as_text() for table in self.tables]
+        # Neighbouring tables share the rule between them.
+        parts = [part.rsplit("\n", 1)[0] for part in parts[:-1]] + parts[-1:]
+        return "\n".join(parts + (["", self.extra_txt] if self.extra_txt else []))
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        tables = [g.as_html(None if i else self._title) for i, g in enumerate(self._grids)]
+        notes = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
+        return "\n".join([*tables, f"<ol>{notes}</ol>" if notes else ""])
+
+    def as_latex(self) -> str:
+        title = rf"\textbf{{{self._title.translate(_LATEX)}}}"
+        tables = "\n\n\\medskip\n".join([title, *(grid.as_latex() for grid in self._grids)])
+        notes = [f"[{i}] {note}".translate(_LATEX) for i, note in enumerate(self._notes, start=1)]
+        return "\n\n".join([f"\\begin{{center}}\n{tables}\n\\end{{center}}", *notes])
+
+
+class Displayed:
+    """Prints as its `summary()`, in a terminal and in a notebook."""
+
+    def summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
