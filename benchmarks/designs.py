@@ -99,7 +99,9 @@ class Heteroscedastic:
     def __call__(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         design = with_controls(self.controls, n=self.n)
         x = design(rng)[1]
-        spread = np.exp(x[:, 0] / 2) if self.shape == "monotone" else np.sqrt(0.2 + 0.8 * x[:, 0] ** 2)
+        spread = (
+            np.exp(x[:, 0] / 2) if self.shape == "monotone" else np.sqrt(0.2 + 0.8 * x[:, 0] ** 2)
+        )
         return respond(x, design.beta, spread * rng.standard_normal(self.n))
 
 

@@ -30,7 +30,7 @@ def add_overlooked(problem: Problem, options: FitOptions, fit: Fit) -> Fit:
         )
         if not promise.any():
             break
-        column = promise.argmax(keepdims=True)
+        column = np.array([promise.argmax()])
         larger = refit(problem, options, np.append(fit.columns, column), fit)
         criterion.consider(larger)
         if criterion.best is not larger or not larger.converged:
