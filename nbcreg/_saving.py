@@ -112,6 +112,7 @@ def _describe(value: Any) -> dict[str, Any]:
         "options": _fields(value._options),
         "threshold_weights": value._problem.threshold_weights,
         "fit": _fields(reported.fit),
+        "screened": _fields(reported.screened),
         "aliased": reported.aliased,
         "path": path,
         "remarks": _describe_warnings(value._remarks),
@@ -166,11 +167,12 @@ def _restore_results(model: Any, results_class: Any, described: dict[str, Any]) 
         fits = [Fit(**fit) for fit in path.pop("fits")]
         path = Path(fits=[fits[i] for i in path.pop("order")], **path)
     problem = replace(model._problem, threshold_weights=described["threshold_weights"])
-    options, fit = FitOptions(**described["options"]), Fit(**described["fit"])
+    options = FitOptions(**described["options"])
+    fit, screened = Fit(**described["fit"]), Fit(**described["screened"])
     # The kernels trust their indices, so a file must not be able to point outside the design.
-    _check_bounds(problem, options, [fit, *(path.fits if path else [])])
+    _check_bounds(problem, options, [fit, screened, *(path.fits if path else [])])
     problem = problem.for_fit(options)
-    reported = Estimate(fit, path, described["aliased"])
+    reported = Estimate(fit, screened, path, described["aliased"])
     return results_class(model, problem, options, reported, _restore_warnings(described["remarks"]))
 
 

@@ -3,8 +3,11 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 from reference import simulated_frame
+from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Test processes run side by side, and their matrices are small.
+threadpool_limits(1)
 
 settings.register_profile(
     "seeded",

@@ -44,7 +44,7 @@ def stacked(y, x, thresholds):
 def stacked_glm(y, x, thresholds, weights, **options):
     family = sm.families.Binomial(sm.families.links.Probit())
     model = sm.GLM(*stacked(y, x, thresholds), family, var_weights=np.repeat(weights, len(y)))
-    return model.fit(tol=1e-13, maxiter=500, atol=0, rtol=1e-15, tol_criterion="params", **options)
+    return model.fit(tol=1e-10, tol_criterion="params", **options)
 
 
 def loss_and_gradient(model, params, cutpoints):

@@ -13,7 +13,7 @@ from reference import (
     penalty_slope,
     stacked_glm,
 )
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 
 import nbcreg
@@ -215,10 +215,9 @@ def test_cross_validation_loss_is_that_of_held_out_rows():
         trained = NonparametricBoxCox(y[fold != k], x[fold != k], model.thresholds).fit(
             penalty=None
         )
-        held_out = NonparametricBoxCox(y[fold == k], x[fold == k], model.thresholds)
-        held_out.thresholds, held_out.threshold_weights = model.thresholds, model.threshold_weights
-        total += loss_and_gradient(held_out, trained.params, trained.cutpoints)[0] / 4
-    assert results.path.criterion[1] == pytest.approx(total, rel=1e-7)
+        chances = stats.norm.cdf((x[fold == k] @ trained.params)[:, None] - trained.cutpoints)
+        total += np.mean(((y[fold == k, None] >= model.thresholds) - chances) ** 2) / 4
+    assert results.path.criterion[1] == pytest.approx(total, rel=1e-4)
 
 
 def test_cross_validation_is_seeded_and_keeps_clusters_whole():

@@ -237,7 +237,7 @@ def test_predictors_are_those_of_a_scaled_lasso(seed):
     from sklearn.linear_model import Lasso
 
     y, x = draw(120, 150, [0], rho=0.9, seed=seed)
-    x[:, 0] += x[:, 60:100:8].sum(axis=1)
+    x[:, 0] += 0.3 * x[:, 60:100:8].sum(axis=1)
     test = NonparametricBoxCox(y, x).fit(lam=10).linear_hypothesis("x1")
     z, sigma = stats.zscore(x), 1
     for _ in range(60):

@@ -233,8 +233,8 @@ def test_the_slope_test_of_two_thresholds_is_a_score_test_on_the_stacked_probit(
 
 def test_size_and_power_of_the_slope_test():
     def rejects(seed, growth):
-        rng, x = np.random.default_rng([1, seed]), draw(300, 3, seed=seed)[1]
-        y = x @ [1, -0.5, 0.5] + np.exp(growth * x[:, 0]) * rng.standard_normal(300)
+        rng, x = np.random.default_rng([1, seed]), draw(600, 3, seed=seed)[1]
+        y = x @ [1, -0.5, 0.5] + np.exp(growth * x[:, 0]) * rng.standard_normal(600)
         return NonparametricBoxCox(y, x).fit(penalty=None).test_constant_slopes().pvalue < 0.05
 
     assert 0.025 < np.mean([rejects(seed, 0) for seed in range(400)]) < 0.08

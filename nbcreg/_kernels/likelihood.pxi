@@ -339,11 +339,6 @@ cdef class Likelihood:
                 out[order + i, j] = out[order + j, i] = self.sums.meat[i * order + j]
         return result[2 * order], result[:order], result[order:2 * order]
 
-    def loss(self, columns, slopes, cutpoints):
-        """Return the mean loss."""
-        self.evaluate_at(GRADIENT, columns, slopes, cutpoints)
-        return self.sums.totals[0]
-
     def score_ratio(self, columns, slopes, cutpoints):
         """Return a null column's score variance over its curvature."""
         self.evaluate_at(RATIO, columns, slopes, cutpoints)

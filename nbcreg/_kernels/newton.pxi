@@ -2,7 +2,7 @@
 
 @cython.final
 cdef class FastSolver(Solver):
-    """Sweeps on the real curvature, and inflates it toward a majorizer when a step fails.
+    """Sweeps on the real curvature, and damps it toward the paper's bound when a step fails.
 
     The cutpoints and the free columns are profiled out of the quadratic, so they move exactly
     and the augmented Lagrangian can take a large rho without slowing the descent.
@@ -82,7 +82,7 @@ cdef class FastSolver(Solver):
         """Solve the problem on the working set."""
         cdef Py_ssize_t size = self.n_working, K = self.thresholds
         cdef bint cheap = size * (size + 2 * K) < 12 * K, refreshed = True
-        cdef double worst, previous = INFINITY, before, inflation, length = 0
+        cdef double worst, previous = INFINITY, before, length, damping = 0
         cdef int status
         self.evaluate(HESSIAN)
         while True:
@@ -96,30 +96,29 @@ cdef class FastSolver(Solver):
             if self.iterations > self.max_iterations:
                 return EXHAUSTED
             if refreshed:
-                self.factorize()
+                self.factorize(damping)
             if previous < INFINITY:
                 self.update_multiplier()
             self.reduce_gradient()
             self.moved = True
             if self.has_candidates:
                 self.screen.stale = True
-            before, inflation = self.objective(), 1
-            while True:
-                length = self.take_step(inflation, max(0.05 * tolerance, 1e-3 * worst * worst))
-                # After a short step the old Hessian serves, for as long as it converges fast.
-                refreshed = cheap or length > 0.1 or (not refreshed and worst > 0.1 * previous)
-                self.evaluate(HESSIAN if refreshed else GRADIENT)
-                if self.objective() <= before + 1e-13 * (1 + fabs(before)):
-                    break
-                inflation *= 3
-                if inflation > 1e18:
-                    copy(self.origin, size, &self.slopes[0])
-                    copy(self.origin + size, K, &self.cutpoints[0])
-                    self.evaluate(GRADIENT)
-                    return EXHAUSTED
-            previous = worst
+            before = self.objective()
+            length = self.take_step(max(0.05 * tolerance, 1e-3 * worst * worst))
+            # After a short step the old Hessian serves, for as long as it converges fast.
+            refreshed = cheap or damping > 0 or length > 0.1 or (
+                not refreshed and worst > 0.1 * previous
+            )
+            self.evaluate(HESSIAN if refreshed else GRADIENT)
+            if self.objective() <= before + 1e-13 * (1 + fabs(before)):
+                previous, damping = worst, damping / 10 if damping > 1e-9 else 0
+                continue
+            copy(self.origin, size, &self.slopes[0])
+            copy(self.origin + size, K, &self.cutpoints[0])
+            self.evaluate(HESSIAN)
+            previous, damping, refreshed = INFINITY, max(30 * damping, 1e-4), True
 
-    cdef int factorize(self) except -1 nogil:
+    cdef int factorize(self, double damping) except -1 nogil:
         """Profile the cutpoints and the free columns out of the latest Hessian."""
         cdef Py_ssize_t size = self.n_working, K = self.thresholds, n_free = self.n_free
         cdef Py_ssize_t order = size + K, penalized = size - n_free, i, j, k
@@ -135,11 +134,16 @@ cdef class FastSolver(Solver):
         self.step = cursor
         for k in range(K):
             copy(hessian + (size + k) * order, size, self.cut_rows + k * size)
-            self.cut_inverse[k] = 1 / max(hessian[(size + k) * (order + 1)], 1e-18)
+            self.cut_inverse[k] = 1 / (
+                hessian[(size + k) * (order + 1)]
+                + (damping + 1e-15) * self.sample.threshold_weights[k]
+            )
         self.quadratic.resize(penalized)
         for i in range(size):
             row = self.factor + i * size
             copy(hessian + i * order, i + 1, row)
+            # The small ridge outweighs rounding, which could make the quadratic unbounded.
+            row[i] += damping + 1e-13 * row[i] + 1e-16
             for k in range(K):
                 simd.add(
                     i + 1, self.cut_rows + k * size, 0,
@@ -177,21 +181,19 @@ cdef class FastSolver(Solver):
         for j in range(self.n_free, size):
             self.reduced[j] -= simd.dot(self.n_free, self.factor + j * size, 0, self.reduced)
 
-    cdef double take_step(self, double inflation, double tolerance) except -1 nogil:
-        """Move to the minimum of the inflated quadratic, and return the step's largest entry."""
+    cdef double take_step(self, double tolerance) except -1 nogil:
+        """Move to the minimum of the quadratic, and return the step's largest entry."""
         cdef Py_ssize_t size = self.n_working, K = self.thresholds, n_free = self.n_free, j, k
         cdef double change, length = 0
         for j in range(n_free, size):
             self.quadratic.x[j - n_free] = self.origin[j]
-            self.quadratic.gradient[j - n_free] = self.reduced[j] / inflation
-        for _ in range(500):  # LLA
+            self.quadratic.gradient[j - n_free] = self.reduced[j]
+        for _ in range(100):  # LLA
             for j in range(size - n_free):
-                self.quadratic.weight[j] = (
-                    self.penalty.slope(fabs(self.quadratic.x[j]), self.lam) / inflation
-                )
-            if not self.quadratic.minimize(tolerance / inflation):
+                self.quadratic.weight[j] = self.penalty.slope(fabs(self.quadratic.x[j]), self.lam)
+            if not self.quadratic.minimize(tolerance):
                 break
-        simd.pack(n_free, self.reduced, 0, -1 / inflation, self.step)
+        simd.pack(n_free, self.reduced, 0, -1, self.step)
         for j in range(n_free, size):
             self.slopes[j] = self.quadratic.x[j - n_free]
             self.step[j] = self.slopes[j] - self.origin[j]
@@ -203,8 +205,7 @@ cdef class FastSolver(Solver):
             length = max(length, fabs(self.step[j]))
         for k in range(K):
             change = self.cut_inverse[k] * (
-                self.origin[size + K + k] / inflation
-                + simd.dot(size, self.cut_rows + k * size, 0, self.step)
+                self.origin[size + K + k] + simd.dot(size, self.cut_rows + k * size, 0, self.step)
             )
             self.cutpoints[k] = self.origin[size + k] - change
             length = max(length, fabs(change))

@@ -146,13 +146,13 @@ cdef class Quadratic:
             self.remove(blocking)
 
     cdef int minimize(self, double tolerance) except -1 nogil:
-        """Return whether anything had to move."""
+        """Return whether the minimum was reached, and lay elsewhere."""
         cdef int rounds
-        for rounds in range(100):
+        for rounds in range(30):
             if self.worst_violation() <= tolerance:
                 return rounds > 0
             # With a factor in hand, settle the support before letting others in.
             if rounds or not self.rank:
                 self.sweep(tolerance)
             self.solve_on_support()
-        return True
+        return False

@@ -124,6 +124,8 @@ class Layout:
         needed = dict.fromkeys([*self.direct, *self.training.columns])
         if absent := [name for name in needed if name not in frame.columns]:
             raise ValueError(f"The new data lacks the columns {listing(absent)}. Add them.")
+        if not len(frame):
+            return np.empty((0, len(columns) + 1))
         positions = frame.columns.get_indexer(self.direct)
         dtypes = frame.dtypes.tolist()
         for position, name in zip(positions.tolist(), self.direct, strict=True):

@@ -14,9 +14,14 @@ from .options import FitOptions
 from .problem import FINAL_TOLERANCE, Fit, Problem, make_solver, refit
 
 
-def add_overlooked(problem: Problem, options: FitOptions, fit: Fit) -> Fit:
-    """Add the most promising column to an unpenalized fit, for as long as the criterion falls."""
-    design, criterion = problem.design, Criterion(problem, options, fit)
+def add_overlooked(problem: Problem, options: FitOptions, fit: Fit, margin: float) -> Fit:
+    """Add the most promising column to an unpenalized fit while it gains `margin` times its cost.
+
+    A lambda that the user fixed, or another criterion, is left to decide alone.
+    """
+    design = problem.design
+    if options.criterion != "calibrated" or options.grid is not None:
+        return fit
     rows = design.standard.correlations(fit.columns)
     values, vectors = np.linalg.eigh(rows[:, fit.columns])
     basis = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
@@ -32,8 +37,8 @@ def add_overlooked(problem: Problem, options: FitOptions, fit: Fit) -> Fit:
             break
         column = np.array([promise.argmax()])
         larger = refit(problem, options, np.append(fit.columns, column), fit)
-        criterion.consider(larger)
-        if criterion.best is not larger or not larger.converged:
+        gain = problem.nobs * (fit.loss - larger.loss)
+        if gain <= margin * Criterion(problem, options, fit).cost or not larger.converged:
             break
         row = design.standard.correlations(column) - basis[:, column].T @ basis
         fit, basis = larger, np.vstack([basis, row / np.sqrt(left[column])])

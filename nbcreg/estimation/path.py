@@ -73,14 +73,14 @@ class PathSolver:
             self.fit = self._snapshot(status)
         return self.fit
 
-    def follow(self, grid: Array) -> Iterator[Fit]:
+    def follow(self, grid: Array, tolerance: float = PATH_TOLERANCE) -> Iterator[Fit]:
         """Solve a given grid, up to the first fit that fails."""
         # A concave penalty has many minima: arrive at the one that the default path finds.
         for lam in self.grid[self.grid > grid[0]].tolist():
-            if not self.solve(lam).converged:
+            if not self.solve(lam, tolerance).converged:
                 break
         for lam in grid.tolist():
-            yield self.solve(lam)
+            yield self.solve(lam, tolerance)
             if not self.fit.converged:
                 return
 

@@ -189,6 +189,7 @@ def refit(
     columns: Array,
     start: Fit | None = None,
     constraint: Constraint | None = None,
+    tolerance: float = FINAL_TOLERANCE,
 ) -> Fit:
     """Fit `columns` without a penalty."""
     solver = make_solver(problem, options, columns, constraint)
@@ -197,7 +198,7 @@ def refit(
         solver.start(columns, np.zeros(len(columns)), problem.null_cutpoints)
     else:
         solver.start(columns, start.slopes_of(columns), start.cutpoints)
-    status = solver.solve(0, FINAL_TOLERANCE)
+    status = solver.solve(0, tolerance)
     return Fit(*solver.solution(), solver.loss, status)
 
 

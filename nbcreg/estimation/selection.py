@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._parallel import Workers
 from .._typing import Array
@@ -12,6 +13,7 @@ from .path import Path, PathSolver, trace_path
 from .problem import Constraint, Fit, Problem, refit
 
 QUIET = Workers(n_jobs=1, progress=False)
+_FOLD_TOLERANCE = 1e-6
 
 
 def select(
@@ -60,19 +62,28 @@ def _held_out_losses(task: _Folds, folds: Sequence[int]) -> list[Array]:
 
 
 def _held_out_loss(task: _Folds, held_out: Array) -> Array:
-    """Return the fold's share of the mean loss at each lambda, of the fit that users would get."""
+    """Return the fold's share of the mean error at each lambda, of the fit that users would get."""
     problem, options = task.problem, task.options
     training = problem.reweighted(problem.weights * ~held_out)
-    testing = problem.reweighted(problem.weights * held_out).likelihood()
     losses = np.full(len(task.lams), np.inf)
-    by_support: dict[frozenset[int], Fit] = {}
+    known: dict[object, float] = {}
     latest = None
     tracer = PathSolver(training, options, task.free, task.constraint)
-    for step, fit in enumerate(tracer.follow(task.lams)):
-        if options.refits:
-            support = frozenset(fit.columns.tolist())
-            if support not in by_support:
-                by_support[support] = refit(training, options, fit.columns, latest, task.constraint)
-            fit = latest = by_support[support]
-        losses[step] = testing.loss(fit.columns, fit.slopes, fit.cutpoints)
-    return losses * problem.weights[held_out].sum()
+    for step, fit in enumerate(tracer.follow(task.lams, _FOLD_TOLERANCE)):
+        key = frozenset(fit.columns.tolist()) if options.refits else step
+        if key not in known:
+            if options.refits:
+                latest = refit(training, options, fit.columns, latest, task.constraint, _FOLD_TOLERANCE)
+            known[key] = _squared_error(problem, latest or fit, held_out)
+        losses[step] = known[key]
+    return losses
+
+
+def _squared_error(problem: Problem, fit: Fit, rows: Array) -> float:
+    """Of the response, or of the probabilities at the thresholds (the ranked probability score).
+
+    Being bounded, that score is not decided by a few outliers, as the held-out likelihood is.
+    """
+    eta, level = fit.index(problem)[rows, None] - fit.cutpoints, problem.level[rows, None]
+    errors = level - eta if problem.squared else (level > np.arange(eta.shape[1])) - ndtr(eta)
+    return float(problem.weights[rows] @ errors**2 @ problem.threshold_weights)

@@ -50,6 +50,10 @@ class PredictorSearch:
         self._lasso = core.ScaledLasso(problem.design.standard, self._basis, known.rows, known.slot)
         self._clustering, self._most = problem.clustering, int(residual_df / 2)
 
+    def exclude(self, columns: Array) -> "PredictorSearch":
+        self._inverse_rate[columns] = 0
+        return self
+
     def of_direction(self, columns: Array, weights: Array) -> list[int]:
         """Return the predictors of `X[:, columns] @ weights`: held columns, or a single one."""
         cross = weights @ self._known.of(columns)
@@ -64,7 +68,7 @@ class PredictorSearch:
         return self._lasso.predictors(cross, variance, columns[0], inverse_rate, self._most)
 
 
-def predictors_of_hypothesis(problem: Problem, constraint: Constraint, controls: Array) -> Array:
+def predictors_of_hypothesis(problem: Problem, constraint: Constraint, controls: Array, excluded: Array) -> Array:
     """Return the further columns that predict the directions which `constraint` tests."""
     tested = constraint.columns
     m, r = len(tested), len(constraint.matrix)
@@ -79,7 +83,7 @@ def predictors_of_hypothesis(problem: Problem, constraint: Constraint, controls:
         # Columns of the projector do not depend on how the hypothesis was written.
         projector = constraint.matrix.T @ constraint.matrix
         directions = projector[core.unexplained_shares(projector, 1e-9) >= 1e-9]
-    search = PredictorSearch(problem, Correlations(problem, held), held, mixing)
+    search = PredictorSearch(problem, Correlations(problem, held), held, mixing).exclude(excluded)
     found = {j for weights in directions for j in search.of_direction(tested, weights)}
     return np.array(sorted(found), np.intp)
 

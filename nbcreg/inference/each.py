@@ -67,7 +67,7 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     search, screened = None, basis.fit.columns
     if _shares_search(options):
         known = task.known or Correlations(problem, joined(screened, np.array(batch, np.intp)))
-        search = PredictorSearch(problem, known, screened)
+        search = PredictorSearch(problem, known, screened).exclude(basis.aliased)
     in_model = set(screened.tolist())
 
     def pair(column: int) -> FitPair:

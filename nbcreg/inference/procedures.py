@@ -1,6 +1,6 @@
 """The two procedures: which columns a fit or a test uses, and how it estimates them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,9 +30,13 @@ class TooManyColumnsError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """A reported fit, the path behind it, and the columns left out of it as aliased."""
+    """A reported fit, the path behind it, and the columns left out of it as aliased.
+
+    `screened` is the fit before the predictors of the unpenalized columns joined it.
+    """
 
     fit: Fit
+    screened: Fit
     path: Path | None
     aliased: Array
 
@@ -66,18 +70,29 @@ def check_capacity(problem: Problem, n_columns: int) -> None:
 
 
 def estimate(problem: Problem, options: FitOptions, workers: Workers) -> Estimate:
-    path, columns = None, joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
     check_capacity(problem, len(problem.unpenalized))
-    if options.penalty is not None:
-        path = select(problem, options, problem.unpenalized, workers=workers)
-        if not options.refits:
-            return Estimate(path.best, path, NO_COLUMNS)
-        columns = path.best.columns
-        columns = joined(columns, predictors_of_unpenalized(problem, columns))
+    if options.penalty is None:
+        columns = joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
+        fit, aliased = _refit_independent(problem, options, columns, None)
+        return Estimate(fit, fit, None, aliased)
+    path = select(problem, options, problem.unpenalized, workers=workers)
+    if not options.refits:
+        return Estimate(path.best, path.best, path, NO_COLUMNS)
+    screened, aliased = _refit_independent(problem, options, path.best.columns, path.best)
+    # Only what the path plainly missed: the reported model should hold few columns by chance.
+    fit = screened = add_overlooked(problem, options, screened, margin=2)
+    predictors = without(predictors_of_unpenalized(problem, screened.columns), aliased)
+    if len(predictors):
+        fit = _refit_independent(problem, options, joined(fit.columns, predictors), fit)[0]
+    return Estimate(fit, screened, path, aliased)
+
+
+def _refit_independent(
+    problem: Problem, options: FitOptions, columns: Array, start: Fit | None
+) -> tuple[Fit, Array]:
     check_capacity(problem, len(columns))
     independent = problem.design.independent(columns)
-    fit = refit(problem, options, columns[independent], path.best if path else None)
-    return Estimate(fit, path, columns[~independent])
+    return refit(problem, options, columns[independent], start), columns[~independent]
 
 
 def basis_for_tests(problem: Problem, options: FitOptions, reported: Estimate) -> Estimate:
@@ -86,15 +101,9 @@ def basis_for_tests(problem: Problem, options: FitOptions, reported: Estimate) -
     They are chosen once, with no regard to any hypothesis. Choosing them with the tested columns
     held in favours columns that make those look significant, and raised the size by a point.
     """
-    if reported.path is None or not options.refits:
+    if options.penalty is None or not options.refits:
         return reported
-    columns, fit = reported.path.best.columns, reported.fit
-    columns = columns[~np.isin(columns, reported.aliased)]
-    if len(columns) < len(fit.columns):
-        fit = refit(problem, options, columns, fit)
-    if options.criterion == "calibrated" and options.grid is None:
-        fit = add_overlooked(problem, options, fit)
-    return Estimate(fit, None, reported.aliased)
+    return replace(reported, fit=add_overlooked(problem, options, reported.screened, margin=1))
 
 
 def fit_pair(
@@ -106,7 +115,7 @@ def fit_pair(
     controls, predictors = without(basis.fit.columns, constraint.columns), NO_COLUMNS
     if options.penalty is not None:
         check_capacity(problem, len(constraint.columns) + len(controls))
-        predictors = predictors_of_hypothesis(problem, constraint, controls)
+        predictors = predictors_of_hypothesis(problem, constraint, controls, basis.aliased)
     return refit_pair(problem, options, constraint, controls, predictors, basis.fit)
 
 

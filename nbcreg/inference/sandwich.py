@@ -9,7 +9,7 @@ from ..estimation.design import ALIASED
 from ..estimation.options import FitOptions
 from ..estimation.problem import Fit, Problem
 
-# A slope whose entry of K^-1 is this many times what collinearity explains rests on rows that
+# A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
 _UNBOUNDED = 1e5
 
@@ -93,7 +93,10 @@ def make_sandwich(problem: Problem, options: FitOptions, fit: Fit, scale: float)
     elif unbounded.any():
         collinearity = np.abs(guarded_inverse(problem.design.correlations(fit.columns)).diagonal())
         aliased = collinearity > 30 / ALIASED
-        unbounded = (inflation > _UNBOUNDED * collinearity) & ~aliased
+        # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
+        drifting = np.abs(inverse @ gradient)[: len(aliased)] > 1e-4 * np.abs(fit.slopes)
+        flat = inflation / collinearity
+        unbounded = ((flat > _UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased
     return Sandwich(gradient, inverse, variance, unbounded, aliased)
 
 

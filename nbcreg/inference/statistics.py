@@ -120,10 +120,11 @@ class Statistics:
     def concerns(self, method: str) -> tuple[str, ...]:
         """Name what makes this test's result missing or doubtful."""
         pair = self.pair
+        if pair.free.separated:
+            return ("separated",)
         found = {
-            "separated": pair.free.separated or pair.null.separated,
-            "unbounded": self.unbounded and not pair.free.separated,
-            "unconverged": not pair.converged and not pair.free.separated,
+            "unbounded": self.unbounded,
+            "unconverged": not pair.converged,
             "negative": method == "lr" and self.likelihood_ratio < -1e-5,
             "crowded": is_crowded(self.problem, pair.free),
             "explained": self.unexplained_share < _ALL_BUT_EXPLAINED,

@@ -1,0 +1,19 @@
+# Time one glmnet path. Arguments: folder, rows, columns, family, repeats.
+suppressMessages(library(glmnet))
+arguments <- commandArgs(TRUE)
+n <- as.integer(arguments[2])
+p <- as.integer(arguments[3])
+x <- matrix(readBin(file.path(arguments[1], "x"), "double", n * p), n, p)
+y <- readBin(file.path(arguments[1], "y"), "double", n)
+family <- if (arguments[4] == "probit") binomial("probit") else "binomial"
+# glmnet ends a path early when the deviance stalls; the probit row compares all 50 values.
+if (arguments[4] == "probit") glmnet.control(fdev = 0, devmax = 1)
+path <- function() glmnet(x, y, family = family, nlambda = 50, lambda.min.ratio = 0.05)
+fit <- path()
+seconds <- replicate(as.integer(arguments[5]), {
+  start <- Sys.time()
+  path()
+  as.numeric(Sys.time() - start, units = "secs")
+})
+result <- c(median(seconds), rbind(fit$lambda, fit$a0, as.matrix(fit$beta)))
+writeBin(result, file.path(arguments[1], "result"))
