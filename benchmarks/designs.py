@@ -90,18 +90,22 @@ class Houses:
 
 @dataclass(frozen=True)
 class Heteroscedastic:
-    """The errors' spread grows with x1 ("monotone"), or with its size ("symmetric")."""
+    """The errors' spread depends on x1, or on its own part that the controls do not explain."""
 
     shape: str
-    controls: str = "moderate"
     n: int = 400
+    p: int = 250
 
     def __call__(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        design = with_controls(self.controls, n=self.n)
+        design = with_controls("moderate", n=self.n, p=self.p)
         x = design(rng)[1]
-        spread = (
-            np.exp(x[:, 0] / 2) if self.shape == "monotone" else np.sqrt(0.2 + 0.8 * x[:, 0] ** 2)
-        )
+        own = (x[:, 0] - design.rho * x[:, 1]) / np.sqrt(1 - design.rho**2)
+        spread = {
+            "own": np.exp(own / 2),
+            "own size": np.abs(own),
+            "monotone": np.exp(x[:, 0] / 2),
+            "symmetric": np.sqrt(0.2 + 0.8 * x[:, 0] ** 2),
+        }[self.shape]
         return respond(x, design.beta, spread * rng.standard_normal(self.n))
 
 

@@ -140,13 +140,17 @@ def cores() -> None:
         "test_each, 400 × 1000": wide.fit().test_each,
         "test_each, published, 400 × 1000": wide.fit(procedure="published").test_each,
         "cross-validation, ames": partial(nbcreg.nbc("Sale_Price ~ .", ames()).fit, criterion="cv"),
-        "400 simulated samples, 200 × 250": partial(rejection_rates, paper_design(), "x1 + x2", 400),
+        "400 simulated samples, 200 × 250": partial(
+            rejection_rates, paper_design(), "x1 + x2", 400
+        ),
         "no penalty, 1,000,000 × 50": partial(tall.fit, penalty=None),
     }
     rows = []
     for name, work in works.items():
         one, two = (seconds(partial(work, n_jobs=jobs, progress=False), 3) for jobs in (1, 2))
-        rows.append({"work": name, "one": duration(one), "two": duration(two), "gain": f"{one / two:.2f}×"})
+        rows.append(
+            {"work": name, "one": duration(one), "two": duration(two), "gain": f"{one / two:.2f}×"}
+        )
     show("Two cores against one, with the workers already started", rows)
 
 

@@ -152,13 +152,11 @@ class _Study:
         if not hasattr(model, "fit"):
             raise TypeError("design must return a tuple (endog, exog), or a model.")
         results = model.fit(**{"progress": False, **self.fit_options})
-        tests = [
-            [results.linear_hypothesis(C, method=method) for method in self.methods]
-            for C in self.hypotheses.values()
-        ]
+        tests = [results.linear_hypothesis(C, method="wald") for C in self.hypotheses.values()]
+        cells = [(test._statistics, method) for test in tests for method in self.methods]
         return (
-            np.array([[test.pvalue for test in row] for row in tests]),
-            np.array([[bool(test._remarks) for test in row] for row in tests]),
+            np.array([statistics.pvalue(method) for statistics, method in cells]),
+            np.array([bool(statistics.concerns(method)) for statistics, method in cells]),
         )
 
 
@@ -225,7 +223,7 @@ def rejection_rates(
     study = _Study(design, dict(hypotheses), methods, model, dict(fit_options or {}), seed)
     batches = in_batches(range(replications), min(25, math.ceil(replications / 16)))
     outcomes = Workers(n_jobs, progress).map(_replicate, study, batches, "samples", "processes")
-    pvalues, warned = (np.reshape(part, (replications, -1)) for part in zip(*outcomes, strict=True))
+    pvalues, warned = map(np.array, zip(*outcomes, strict=True))
     valid = (~np.isnan(pvalues)).sum(axis=0)
     if (valid < replications).any():
         warn(InferenceWarning("Some samples gave no p-value; see the column 'failed'."))

@@ -107,6 +107,11 @@ class Constraint:
     def _key(self) -> tuple[bytes, ...]:
         return self.columns.tobytes(), self.matrix.tobytes(), self.target.tobytes()
 
+    @property
+    def is_omission(self) -> bool:
+        """Whether it says only that all of its columns have slope 0."""
+        return len(self.target) == len(self.columns) and not self.target.any()
+
     def __hash__(self) -> int:
         return hash(self._key)
 
@@ -154,7 +159,9 @@ class Fit:
     def led_by(self, first: Array) -> "Fit":
         """Return the same fit with the columns `first`, in it or not, at the front."""
         columns = joined(first, self.columns)
-        return replace(self, columns=columns, slopes=self.slopes_of(columns))
+        return Fit(
+            columns, self.slopes_of(columns), self.cutpoints, self.loss, self.status, self.lam
+        )
 
     def index(self, problem: Problem) -> Array:
         """Return the centred linear index of each row, offset included."""

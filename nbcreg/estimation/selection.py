@@ -73,7 +73,9 @@ def _held_out_loss(task: _Folds, held_out: Array) -> Array:
         key = frozenset(fit.columns.tolist()) if options.refits else step
         if key not in known:
             if options.refits:
-                latest = refit(training, options, fit.columns, latest, task.constraint, _FOLD_TOLERANCE)
+                latest = refit(
+                    training, options, fit.columns, latest, task.constraint, _FOLD_TOLERANCE
+                )
             known[key] = _squared_error(problem, latest or fit, held_out)
         losses[step] = known[key]
     return losses

@@ -68,7 +68,9 @@ class PredictorSearch:
         return self._lasso.predictors(cross, variance, columns[0], inverse_rate, self._most)
 
 
-def predictors_of_hypothesis(problem: Problem, constraint: Constraint, controls: Array, excluded: Array) -> Array:
+def predictors_of_hypothesis(
+    problem: Problem, constraint: Constraint, controls: Array, excluded: Array
+) -> Array:
     """Return the further columns that predict the directions which `constraint` tests."""
     tested = constraint.columns
     m, r = len(tested), len(constraint.matrix)

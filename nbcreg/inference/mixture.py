@@ -21,7 +21,7 @@ def mixture_sf(x: float, weights: Array, shifts: Array | None = None) -> float:
     hyperbola through the integrand's saddle point. There the integrand is about as large as the
     result, so nothing cancels, and the trapezoid rule converges geometrically.
     """
-    largest = float(weights.max())
+    largest = max(weights.tolist())
     if math.isnan(x) or not largest > 0:
         return math.nan
     if shifts is None and _is_scaled_chi2(weights):

@@ -132,8 +132,11 @@ def penalized_pair(
         path if len(free) == len(problem.unpenalized) else select(problem, options, free)
     )
     # If the reported path never used the tested columns, it is the path with them held at 0.
-    omitted = len(constraint.target) == len(tested) and not constraint.target.any()
-    if omitted and options.criterion != "cv" and not np.isin(tested, path.columns).any():
+    if (
+        constraint.is_omission
+        and options.criterion != "cv"
+        and not np.isin(tested, path.columns).any()
+    ):
         constrained = path
     else:
         constrained = select(problem, options, free, constraint)
@@ -159,6 +162,10 @@ def refit_pair(
     check_capacity(problem, len(tested) + len(controls) + len(predictors))
     controls = _independent_controls(problem, tested, np.concatenate([controls, predictors]))
     columns = np.concatenate([tested, controls])
+    if constraint.is_omission and len(start.columns) <= len(controls):
+        # `start` is then nearer the constrained fit, which needs no multiplier.
+        null = refit(problem, options, controls, start).led_by(tested)
+        return FitPair(constraint, refit(problem, options, columns, null), null, predictors)
     free = refit(problem, options, columns, start)
     return FitPair(constraint, free, refit(problem, options, columns, free, constraint), predictors)
 

@@ -102,6 +102,4 @@ def make_sandwich(problem: Problem, options: FitOptions, fit: Fit, scale: float)
 
 def guarded_inverse(matrix: Array) -> Array:
     """Invert a semidefinite matrix in place of failing: a null direction comes out huge."""
-    guarded = matrix.copy()
-    guarded.flat[:: len(matrix) + 1] += 1e-15 * matrix.diagonal() + 1e-20
-    return np.linalg.inv(guarded)
+    return np.linalg.inv(matrix + np.diag(1e-15 * matrix.diagonal() + 1e-20))

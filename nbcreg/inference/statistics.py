@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from .._kernels import core
 from .._typing import Array
+from ..estimation.design import ALIASED
 from ..estimation.options import FitOptions
 from ..estimation.problem import Fit, Problem
 from .mixture import mixture_sf
@@ -107,8 +109,9 @@ class Statistics:
     def effect(self, rows: Array) -> tuple[Array, Array]:
         """Return the estimate and covariance of `rows` times the tested slopes."""
         covariance = self.free.project(rows)[1] / self.problem.nobs
-        undetermined = (rows[:, self.free.unbounded[: self._m]] != 0).any(axis=1)
-        covariance[undetermined] = covariance[:, undetermined] = np.nan
+        if self.unbounded:
+            undetermined = (rows[:, self.free.unbounded[: self._m]] != 0).any(axis=1)
+            covariance[undetermined] = covariance[:, undetermined] = np.nan
         return rows @ self.pair.free.slopes[: self._m], covariance
 
     def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:
@@ -136,6 +139,9 @@ class Statistics:
     def unexplained_share(self) -> float:
         """The least share of a tested direction's variance that the controls leave."""
         rows, m = self.pair.constraint.matrix, self._m
+        if m == 1:
+            reversed_order = self.problem.design.correlations(self.pair.free.columns[::-1].copy())
+            return float(core.unexplained_shares(reversed_order, ALIASED)[-1])
         correlations = self.problem.design.correlations(self.pair.free.columns)
         alone = rows @ guarded_inverse(correlations[:m, :m]) @ rows.T
         controlled = rows @ guarded_inverse(correlations)[:m, :m] @ rows.T
