@@ -38,7 +38,8 @@ def _outcomes(design: Any, replications: range) -> list[list[bool]]:
             for m in ("lr", "score", "wald")
         ]
         each = results.test_each(["x1", "x2"], progress=False)
-        covered = (each.ci_lower < design.beta[:2]) & (design.beta[:2] < each.ci_upper)
+        truth = np.array(design.beta[:2])
+        covered = (each.ci_lower < truth) & (truth < each.ci_upper)
         rows.append([not test.pvalue >= 0.05 for test in tests] + covered.tolist())
     return rows
 

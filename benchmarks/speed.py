@@ -166,7 +166,8 @@ for _ in range(3):
     start = time.perf_counter()
     nbcreg.NonparametricBoxCox(y, x).fit().linear_hypothesis("x1 + x2").table()
     times.append(time.perf_counter() - start)
-print(sorted(times)[1], 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / x.nbytes)
+grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+print(sorted(times)[1], grown / x.nbytes)
 """
 
 

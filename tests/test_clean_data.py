@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -181,3 +182,15 @@ def test_an_offset_is_a_coefficient_held_at_one():
     assert_allclose(results.predict(x[:, 1:], offset=x[:, 0] + 50), results.fittedvalues)
     with pytest.raises(ValueError, match="offset="):
         results.predict(x[:, 1:])
+
+
+def test_sampling_weights_give_the_weighted_probit_and_its_sandwich():
+    (y, x), weights = draw(400), np.random.default_rng(0).uniform(1, 50, 400)
+    results = NonparametricBoxCox(y > 1, x, weights=weights).fit(penalty=None)
+    family = sm.families.Binomial(sm.families.links.Probit())
+    glm = sm.GLM(y > 1, sm.add_constant(x), family, var_weights=weights).fit(
+        method="newton", cov_type="HC0"
+    )
+    assert results.cov_type == "HC1"
+    assert_allclose(results.params, glm.params[1:], rtol=1e-6)
+    assert_allclose(results.bse, glm.bse[1:] * np.sqrt(400 / 394), rtol=1e-6)

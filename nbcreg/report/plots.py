@@ -29,7 +29,8 @@ def _legend(ax: Any, lines: list[Any], names: list[Any]) -> None:
     # Labels go in by hand, since matplotlib hides those that start with an underscore.
     if lines:
         labels = [" " + _plain(name) for name in names]
-        ax.legend(lines, labels, fontsize="small", frameon=False, loc="best")
+        above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
+        ax.legend(lines, labels, fontsize="small", frameon=False, **above)
 
 
 def transformation(estimate: pd.Series, power: pd.Series | None, ax: Any) -> Any:

@@ -1,0 +1,14 @@
+"""Sphinx settings. Build with `sphinx-build -W docs docs/_build`."""
+
+import nbcreg
+
+project = "nbcreg"
+release = nbcreg.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+exclude_patterns = ["_build"]
+default_role = "literal"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+autodoc_member_order = "alphabetical"
+numpydoc_show_class_members = False
+html_theme_options = {"page_width": "1150px"}
