@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
-from statsmodels.stats.multitest import multipletests, multitest_alias
+from statsmodels.stats.multitest import multitest_alias
 
 from ._base_results import FittedResults
 from ._checks import check_choice, check_probability, finite_array, listing
@@ -19,7 +19,7 @@ from ._parallel import Workers
 from ._warnings import InferenceWarning, NbcregWarning, warn
 from .data.hypotheses import Hypothesis, read_hypothesis
 from .estimation.problem import Constraint
-from .inference.each import each_column
+from .inference.each import adjust_pvalues, each_column
 from .inference.mixture import LocalPower
 from .inference.procedures import AliasedError, Estimate, basis_for_tests, fit_pair
 from .inference.statistics import METHODS, Statistics
@@ -168,10 +168,6 @@ class TestableResults(FittedResults):
         estimates = units * [test.estimate for test in tests]
         errors = units * np.sqrt(np.abs([test.variance for test in tests]))
         pvalues = np.array([test.pvalue for test in tests])
-        adjusted, known = pvalues.copy(), ~np.isnan(pvalues)
-        if adjust is not None and known.sum() > 1:
-            with np.errstate(divide="ignore"):
-                adjusted[known] = multipletests(pvalues[known], alpha, adjust)[1]
         limits = normal_intervals(estimates, errors, alpha)
         if concerns := Counter(notes.BRIEF[c] for test in tests for c in test.concerns):
             counts = "; ".join(f"{concern} ({count})" for concern, count in concerns.items())
@@ -188,7 +184,7 @@ class TestableResults(FittedResults):
                 "std_err": errors,
                 "statistic": [test.statistic for test in tests],
                 "pvalue": pvalues,
-                "pvalue_adj": adjusted,
+                "pvalue_adj": adjust_pvalues(pvalues, adjust, alpha),
                 "ci_lower": limits[:, 0],
                 "ci_upper": limits[:, 1],
                 "n_controls": [test.n_controls for test in tests],

@@ -41,6 +41,11 @@ def test_the_unpenalized_twin_is_the_one_that_stays(frame):
     assert model.fit().selected == ["twin"]
 
 
+def test_a_duplicate_rounded_to_single_precision(frame):
+    with pytest.warns(DataWarning, match="'packs' \\(as 'a'\\)"):
+        nbcreg.nbc("y ~ .", frame.assign(packs=(frame.a / 20).astype("float32")))
+
+
 def test_permeability():
     data = modeldata("permeability_qsar")
     x = data.drop(columns="permeability")
@@ -177,6 +182,8 @@ def test_a_numeric_id_is_flagged(frame, name, values):
 def test_named_columns_that_lose_rows_warn(frame):
     with pytest.warns(DataWarning, match="leaves 100 of 300 rows: 'c' lacks 200"):
         nbcreg.nbc("y ~ a + c", frame.assign(c=frame.c[:100]))
+    with pytest.warns(DataWarning, match="leaves 200 of 300 rows"):
+        nbcreg.nbc("y ~ .", frame.assign(c=frame.c[:200]))
     with pytest.warns(DataWarning, match="undefined"):
         nbcreg.nbc("y ~ np.log(b + 2)", frame)
 

@@ -126,13 +126,13 @@ class MissingRows:
                 f"{lost} of {n} rows have missing values (NaN): {blame}. Pass missing='drop', or "
                 "fill them in."
             )
-        if 2 * lost <= n:
+        if 4 * lost <= n:
             return
         message = (
             f"Dropping rows with missing values leaves {n - lost} of {n} rows: {blame}. Fill in "
             "such columns, or leave them out"
         )
-        if worst[0] in swept:
+        if 2 * lost > n and worst[0] in swept:
             raise ValueError(
                 f"{message} with '- {formula_name(worst[0])}'. To accept the loss, drop the rows "
                 "first."

@@ -79,10 +79,10 @@ def make_design(matrix: Array, row_weights: Array | None, preferred: Array) -> D
 
 
 def _mark_duplicates(design: Design, fingerprint: Array, preferred: set[int]) -> None:
-    """Compare only the columns whose products with one random vector agree."""
+    """Compare only the columns whose products with one random vector agree to single precision."""
     order = np.flatnonzero(design.original >= 0)
     order = order[np.argsort(fingerprint[order])]
-    close = np.flatnonzero(np.diff(fingerprint[order]) < 1e-10)
+    close = np.flatnonzero(np.diff(fingerprint[order]) < 1e-7)
     if not len(close):
         return
     for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1):

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from statsmodels.stats.multitest import multipletests
 
 from .._parallel import Workers, in_batches
+from .._typing import Array
 from ..estimation.options import FitOptions
 from ..estimation.problem import Constraint, Problem, joined
 from .controls import Correlations, PredictorSearch
@@ -97,3 +99,16 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
         )
 
     return [test(column) for column in batch]
+
+
+def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
+    """Adjust the p-values that exist for their number."""
+    adjusted, known = pvalues.copy(), np.argsort(pvalues)[: (~np.isnan(pvalues)).sum()]
+    if method == "holm":
+        # statsmodels collects garbage in this one, which takes longer than a hundred tests.
+        steps = pvalues[known] * np.arange(len(known), 0, -1)
+        adjusted[known] = np.minimum(np.maximum.accumulate(steps), 1)
+    elif method is not None and len(known) > 1:
+        with np.errstate(divide="ignore"):
+            adjusted[known] = multipletests(pvalues[known], alpha, method)[1]
+    return adjusted
