@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from . import _warnings
 from ._base_results import FittedResults
@@ -148,6 +149,8 @@ def _restore_model(described: dict[str, Any]) -> Any:
         **described["dataset"],
     )
     dataset.matrix = np.asfortranarray(dataset.matrix)
+    if dataset.labelled:
+        dataset.source = pd.DataFrame(index=dataset.source_index)  # For checking a Series' index.
     if layout := described.get("layout"):
         layout["factors"] = [Factor(**factor) for factor in layout["factors"]]
         layout["blocks"] = [Block(**block) for block in layout["blocks"]]

@@ -143,6 +143,16 @@ def test_numbers_with_stray_text(frame, stray, formula):
     assert repr(stray.strip()) in str(caught.value)
 
 
+def test_arithmetic_on_text_does_not_make_dummies(frame):
+    with pytest.raises(ValueError, match="300 different values"):
+        nbcreg.nbc("y ~ I(2 * a)", frame.astype({"a": str}).astype({"a": object}))
+
+
+def test_all_empty_columns_are_named_at_once(frame):
+    with pytest.raises(ValueError, match="'- u - v'"):
+        nbcreg.nbc("y ~ .", frame.assign(u=frame.c[:20], v=frame.c[:150]))
+
+
 def test_text_that_is_all_numbers(frame):
     with pytest.warns(DataWarning, match="'a' is text that spells numbers"):
         model = nbcreg.nbc("y ~ .", frame.astype({"a": str}))

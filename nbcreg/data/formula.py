@@ -238,8 +238,9 @@ class _Builder:
                 values[f], factor.width = result, result.shape[1]
                 continue
             learn_levels(factor, result, self.notes)
-            if factor.code is None:
-                name, count = factor.variables[0], len(factor.levels or [])
+            # Code is checked too, since Python adds and multiplies text without complaint.
+            if not (factor.code or "").startswith("C("):
+                name, count = factor.code or factor.variables[0], len(factor.levels or [])
                 note = check_level_count(name, count, len(result.values), name in self.swept)
                 self.notes += [note] if note else []
             values[f], contrasts[f] = level_codes(factor, result.values, []), result.contrast

@@ -133,9 +133,10 @@ class MissingRows:
             "such columns, or leave them out"
         )
         if 2 * lost > n and worst[0] in swept:
+            emptiest = [name for name in worst if name in swept and 4 * self.counts[name] > n]
+            removal = " ".join(f"- {formula_name(name)}" for name in (emptiest or worst)[:10])
             raise ValueError(
-                f"{message} with '- {formula_name(worst[0])}'. To accept the loss, drop the rows "
-                "first."
+                f"{message} with '{removal}'. To accept the loss, drop the rows first."
             )
         if lost == n:
             raise ValueError(f"{message}.")
