@@ -1,11 +1,12 @@
 """Threads for the rows of one fit, joblib for independent tasks, and their progress bar."""
 
 import os
+import threading
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import joblib
@@ -20,15 +21,16 @@ class RowThreads:
     def __init__(self, count: int) -> None:
         self._executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
 
-    def run(self, slabs: Sequence[Callable[[], None]]) -> None:
+    def run(self, slabs: Sequence[Callable[[], None]], cancel: Callable[[], None]) -> None:
         futures = [self._executor.submit(slab) for slab in slabs]
         try:
             for future in futures:
                 future.result()
-        finally:
-            # After Ctrl-C, slabs still running must finish before their memory is freed.
-            for future in [future for future in futures if not future.cancel()]:
-                future.exception()
+        except BaseException:
+            # Slabs that are still running must stop before their memory is freed.
+            cancel()
+            wait(futures)
+            raise
 
 
 @cache
@@ -42,9 +44,30 @@ def row_threads(n_jobs: int | None) -> RowThreads | None:
     return _row_threads(count, os.getpid()) if count > 1 else None
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController()
+class _OneBlasThread:
+    """Holds BLAS to one thread while any caller, on any thread, is inside."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+
+    @cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._callers:
+                self._limit = self._controller.limit(limits=1)
+            self._callers += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if not self._callers:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
@@ -85,7 +108,7 @@ class Workers:
         parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator", batch_size=1)
         results: list[Result] = []
         total = sum(map(len, batches))
-        with _blas().limit(limits=1), _progress_bar(total, description, self.progress) as bar:
+        with _ONE_BLAS_THREAD, _progress_bar(total, description, self.progress) as bar:
             for done in parallel(joblib.delayed(function)(shared, batch) for batch in batches):
                 results.extend(done)
                 bar.update(len(done))

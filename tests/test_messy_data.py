@@ -153,6 +153,16 @@ def test_all_empty_columns_are_named_at_once(frame):
         nbcreg.nbc("y ~ .", frame.assign(u=frame.c[:20], v=frame.c[:150]))
 
 
+def test_levels_spelt_two_ways(frame):
+    with pytest.warns(DataWarning, match="only in case or spaces.*' West'"):
+        nbcreg.nbc("y ~ g", frame.assign(g=frame.g.mask(frame.index < 5, " West")))
+
+
+def test_a_file_read_with_the_wrong_separator():
+    with pytest.raises(ValueError, match="The columns are 'price;size;rooms'"):
+        nbcreg.nbc("y ~ .", pd.DataFrame({"price;size;rooms": ["1;2;3", "4;5;6"]}))
+
+
 def test_text_that_is_all_numbers(frame):
     with pytest.warns(DataWarning, match="'a' is text that spells numbers"):
         model = nbcreg.nbc("y ~ .", frame.astype({"a": str}))

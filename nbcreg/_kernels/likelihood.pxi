@@ -39,6 +39,7 @@ ctypedef struct Request:
     const double *score_factor   # ROBUST: multiplies each row's score
     const Py_ssize_t *cluster    # ROBUST: or NULL
     double *cluster_scores
+    bint cancelled               # set from the main thread, which alone sees Ctrl-C
 
 
 cdef void squared_error(RowBlock *block, bint expected) noexcept nogil:
@@ -130,7 +131,7 @@ cdef class Slab:
         cdef Want want = self.request.want
         cdef bint matrices = want in (HESSIAN, ROBUST, MODEL)
         self.allocate()
-        while first < self.last:
+        while first < self.last and not self.request.cancelled:
             rows = min(<Py_ssize_t> BLOCK_ROWS, self.last - first)
             self.load(first, rows, matrices)
             if want != RATIO:
@@ -289,6 +290,9 @@ cdef class Likelihood:
         if sample.has_offset:
             self.request.offset = &sample.offset[0]
 
+    def cancel(self):
+        self.request.cancelled = True
+
     cdef int run_slabs(self) except -1:
         cdef Slab slab
         # Slabs would race for a cluster's sums.
@@ -296,7 +300,8 @@ cdef class Likelihood:
             for slab in self.slabs:
                 slab.run()
         else:
-            self.pool.run([slab.run for slab in self.slabs])
+            self.request.cancelled = False
+            self.pool.run([slab.run for slab in self.slabs], self.cancel)
         for slab in self.slabs[1:]:
             simd.add(slab.sum_count, slab.totals, 0, 1, self.sums.totals)
         return 0

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -135,9 +136,13 @@ class Evaluator:
             read_numbers(frame[name], name, [])  # Stray text is the likeliest cause.
         cause = first_error.__cause__ or first_error
         unknown = getattr(cause, "name", None) if isinstance(cause, NameError) else None
+        hint = ""
+        if unknown:
+            hint = (
+                suggestion(unknown, frame.columns) or f" The columns are {listing(frame.columns)}."
+            )
         raise FormulaError(
-            f"{self.factor.label!r} in the formula cannot be evaluated: {cause}."
-            + (suggestion(unknown, frame.columns) if unknown else "")
+            f"{self.factor.label!r} in the formula cannot be evaluated: {cause}.{hint}"
         ) from first_error
 
     def input_missing(self, frame: pd.DataFrame) -> Array:
@@ -191,6 +196,14 @@ def learn_levels(factor: Factor, categories: Categories, notes: list[NbcregWarni
     else:
         factor.levels = [level for level in categories.declared if level in seen]
         factor.absent = [level for level in categories.declared if level not in seen]
+    spellings = Counter(level.strip().casefold() for level in seen if isinstance(level, str))
+    if alike := [v for v in seen if isinstance(v, str) and spellings[v.strip().casefold()] > 1]:
+        notes.append(
+            DataWarning(
+                f"{factor.label!r} has levels that differ only in case or spaces: "
+                f"{listing(alike)}. If they are the same, apply .str.strip().str.lower()."
+            )
+        )
     if len(factor.levels) == 1:
         notes.append(DataWarning(f"{factor.label!r} is constant: it has one level, and no dummy."))
     elif single := [level for level in factor.levels if seen[level] == 1]:
