@@ -8,8 +8,9 @@ from .._typing import Array
 from .options import FitOptions
 from .problem import Fit, Problem
 
-# A path that is not bound to be exhaustive ends this many columns past its best model.
-PATIENCE = 12
+# A path that is not bound to be exhaustive ends this many columns past its best model. Half
+# as many missed ten correlated slopes of alternating sign in one sample of twenty.
+PATIENCE = 24
 
 
 def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
@@ -28,7 +29,7 @@ class Criterion:
 
     A calibrated cost, and any cost in a linear model of unknown variance, is multiplied by the
     variance of a null column's score over its curvature. That ratio falls as the fit improves,
-    so it is taken at the best fit so far, and a larger model must win at the smaller one's rate.
+    so it is taken at the best fit so far, which another must beat at the mean of their two rates.
     """
 
     def __init__(self, problem: Problem, options: FitOptions, null: Fit) -> None:
@@ -38,18 +39,19 @@ class Criterion:
         self._likelihood = problem.likelihood()
         self._null_size = len(null.columns)
         self.loss_floor = 0.0
-        self._adopt(null)
+        self.best, self.cost = null, self._cost_at(null)
 
-    def _adopt(self, fit: Fit) -> None:
+    def _cost_at(self, fit: Fit) -> float:
         problem, ratio = self._problem, 1.0
+        residual_share = max(1 - (len(fit.columns) + 1) / problem.nobs, 1e-3)
         if problem.squared:
-            residual_share = max(1 - (len(fit.columns) + 1) / problem.nobs, 1e-3)
             ratio = self._options.scale or 2 * fit.loss / residual_share
         elif self._calibrated:
             ratio = self._likelihood.score_ratio(fit.columns, fit.slopes, fit.cutpoints)
+            ratio /= residual_share
         if self._calibrated:
             ratio *= problem.nobs / problem.effective_nobs * self._cluster_inflation(fit)
-        self.best, self.cost = fit, max(self._base * ratio, 1e-12)
+        return max(self._base * ratio, 1e-12)
 
     def _cluster_inflation(self, fit: Fit) -> float:
         problem, size = self._problem, len(fit.columns)
@@ -70,8 +72,15 @@ class Criterion:
         return np.array([self.value(fit) for fit in fits])
 
     def consider(self, fit: Fit) -> None:
-        if self.value(fit) < self.value(self.best):
-            self._adopt(fit)
+        gain = self._problem.nobs * (self.best.loss - fit.loss)
+        added = len(fit.columns) - len(self.best.columns)
+        # The ratio falls no faster than the loss, which rules out most fits without a pass.
+        if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, 1e-300), 1)):
+            return
+        cost = self._cost_at(fit)
+        # A separated fit's ratio is 0, which must not make its columns free.
+        if gain > added * (self.cost if fit.separated else math.sqrt(cost * self.cost)):
+            self.best, self.cost = fit, cost
 
     def most_columns(self, exhaustive: bool) -> int:
         """Return how many penalized columns a later model may have and still matter."""
