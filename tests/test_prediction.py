@@ -137,12 +137,8 @@ def test_house_prices_without_being_told_to_take_logs():
     data = data.astype(dict.fromkeys(data.select_dtypes(exclude="number"), "category"))
     held_out = np.random.default_rng(0).random(len(data)) < 0.25
     price = data.Sale_Price[held_out]
-    table = (
-        nbcreg.nbc("Sale_Price ~ .", data[~held_out])
-        .fit()
-        .get_prediction(data[held_out])
-        .summary_frame(0.1)
-    )
+    results = nbcreg.nbc("Sale_Price ~ .", data[~held_out]).fit("lasso", "published", "cv")
+    table = results.get_prediction(data[held_out]).summary_frame(0.1)
     assert 0.87 <= price.between(table.obs_ci_lower, table.obs_ci_upper).mean() <= 0.93
     x = pd.get_dummies(data.drop(columns="Sale_Price"), dtype=float)
     lasso = make_pipeline(StandardScaler(), LassoCV(max_iter=5000)).fit(

@@ -78,7 +78,7 @@ class Layout:
         )
         if isinstance(whole, Categories):
             same = isinstance(part, Categories) and (
-                whole.values.iloc[rows].astype(str).tolist() == part.values.astype(str).tolist()
+                list(map(str, whole.values.iloc[rows])) == list(map(str, part.values))
             )
         else:
             same = np.allclose(whole[rows], np.asarray(part), rtol=1e-9, atol=1e-12)

@@ -96,7 +96,12 @@ def slopes(own: pd.DataFrame, margins: pd.DataFrame, common: pd.Series, ax: Any)
     for name in own:
         (line,) = ax.plot(own.index, own[name], marker=".")
         low, high = own[name] - margins[name], own[name] + margins[name]
-        ax.fill_between(own.index, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+        ax.fill_between(
+            *map(np.asarray, (own.index, low, high)),
+            color=line.get_color(),
+            alpha=0.15,
+            linewidth=0,
+        )
         ax.axhline(common[name], color=line.get_color(), linestyle="--", linewidth=0.8)
         lines.append(line)
     ax.set(
