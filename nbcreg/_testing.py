@@ -12,10 +12,10 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.multitest import multitest_alias
 
-from ._base_results import FittedResults
 from ._checks import check_choice, check_probability, finite_array, listing
 from ._hypothesis import HypothesisTest, PowerAnalysis, fieller_interval
 from ._parallel import Workers
+from ._summary import SummarizedResults
 from ._warnings import InferenceWarning, NbcregWarning, warn
 from .data.hypotheses import Hypothesis, read_hypothesis
 from .estimation.problem import Constraint
@@ -29,7 +29,7 @@ from .report.tables import normal_intervals
 _REMEMBERED_HYPOTHESES = 64
 
 
-class TestableResults(FittedResults):
+class TestableResults(SummarizedResults):
     """Results that test linear hypotheses."""
 
     __test__ = False

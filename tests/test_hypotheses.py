@@ -134,7 +134,7 @@ def test_a_term_is_all_of_its_columns(frame):
     assert by_term.df == 2
     chained = results.linear_hypothesis("C(g)[T.south] = C(g)[T.west] = 0")
     assert by_term.statistic == pytest.approx(chained.statistic)
-    assert results.linear_hypothesis("C(g), b:C(g) = 0, I(a**2) = b").df == 5
+    assert results.linear_hypothesis("C(g), C(g):b = 0, I(a**2) = b").df == 5
 
 
 @given(

@@ -11,6 +11,7 @@ import numpy as np
 
 include "runtime.pxi"
 include "design.pxi"
+include "slab.pxi"
 include "likelihood.pxi"
 include "penalty.pxi"
 include "quadratic.pxi"

@@ -119,7 +119,7 @@ class Dataset:
 
     @cached_property
     def _by_squeezed_name(self) -> dict[str, list[int]]:
-        """Columns and terms, however the user spaces and quotes them."""
+        """Columns and terms, however the user spaces, quotes and orders them."""
         named = {**self.terms, **{name: [j] for name, j in self.position.items()}}
         return {_squeezed(name): columns for name, columns in named.items()}
 
@@ -176,7 +176,7 @@ class Dataset:
 
 
 def _squeezed(name: str) -> str:
-    return "".join(name.split()).replace('"', "'")
+    return ":".join(sorted("".join(name.split()).replace('"', "'").split(":")))
 
 
 class RowArguments:

@@ -46,7 +46,7 @@ def mixture_sf(x: float, weights: Array, shifts: Array | None = None) -> float:
     exponent = (noncentral * s[:, None] / rooms - 0.5 * np.log(rooms)).sum(axis=1) - s * x
     peak = exponent[0].real
     terms = (np.exp(exponent - peak) / s * (0.4 * np.sinh(u) + 1j * np.cosh(u))).imag
-    return min(1.0, math.exp(peak) * width * _STEP * float(terms.sum() - terms[0] / 2) / math.pi)
+    return min(1.0, float(math.exp(peak) * width * _STEP * (terms.sum() - terms[0] / 2) / math.pi))
 
 
 def mixture_isf(probability: float, weights: Array) -> float:
