@@ -115,7 +115,7 @@ def robust() -> None:
     rows = []
     for name, design in {
         "spread exp(u / 2), u the part of x1 that x2 does not explain": Heteroscedastic("own"),
-        "spread |u|": Heteroscedastic("own size"),
+        "spread √(u²)": Heteroscedastic("own size"),
         "spread exp(x1 / 2)": Heteroscedastic("monotone"),
         "spread √(0.2 + 0.8 x1²)": Heteroscedastic("symmetric"),
     }.items():

@@ -101,6 +101,20 @@ def test_robust_covariances_match_the_clustered_stacked_probit(cov_type):
     assert_allclose(test.table().pvalue, test.pvalue, rtol=0.2)
 
 
+@pytest.mark.parametrize(("within", "factor"), [(False, 1 + 7 / 8 * 3 / 37), (True, 1)])
+def test_default_tests_allow_for_columns_that_are_constant_within_clusters(within, factor):
+    groups, rng = np.arange(320) // 8, np.random.default_rng(0)
+    x = rng.standard_normal((40, 3))[groups]
+    if within:
+        x[:, 0] = np.tile([-1, 1], 160)
+    model = NonparametricBoxCox(x[:, 1] + rng.standard_normal(320), x, unpenalized=[0, 1, 2])
+    default, plain = (
+        model.fit(penalty, cov_type="cluster", cov_kwds={"groups": groups}).linear_hypothesis("x1")
+        for penalty in ("scad", None)
+    )
+    assert_allclose(default.weights, factor * plain.weights, rtol=1e-5)
+
+
 def test_few_clusters_warn():
     model, kwds = NonparametricBoxCox(*draw()), {"groups": np.arange(200) % 3}
     with pytest.warns(nbcreg.InferenceWarning, match="only 3 clusters"):

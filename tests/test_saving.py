@@ -146,5 +146,7 @@ def test_format_1_still_opens():
     assert_allclose(
         results.predict(pd.DataFrame(expected["new"])), expected["predicted"], rtol=1e-6
     )
-    assert results.linear_hypothesis("c").pvalue == pytest.approx(expected["pvalue"], rel=1e-6)
+    assert results.linear_hypothesis("c").statistic == pytest.approx(
+        expected["statistic"], rel=1e-6
+    )
     assert results.resid.index[0] == "r0"

@@ -75,7 +75,7 @@ def score_factors(problem: Problem, options: FitOptions) -> Array:
 
 
 def make_sandwich(problem: Problem, options: FitOptions, fit: Fit, scale: float) -> Sandwich:
-    """Evaluate K and V at `fit`, where `scale` multiplies a V that assumes the model."""
+    """Evaluate K and V at `fit`, given the error variance `scale`."""
     at = fit.columns, fit.slopes, fit.cutpoints
     if options.cov_type == "nonrobust":
         gradient, curvature, variance = problem.likelihood().model_information(*at)

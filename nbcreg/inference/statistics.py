@@ -43,12 +43,23 @@ class Statistics:
         self._psi, self._tee, _ = self.free.project(pair.constraint.matrix)
 
     def _sandwich(self, fit: Fit) -> Sandwich:
-        variance, n = self._scale, self.problem.nobs
-        # Fitting k slopes spreads the estimates by about n / (n - k - 1), as in least squares,
-        # whose estimated scale allows for it already. The paper's own tests are left as they are.
-        if self.options.penalty and self.options.refits and not self.problem.squared:
-            variance *= n / (n - len(fit.columns) - 1)
-        return make_sandwich(self.problem, self.options, fit, variance)
+        sandwich = make_sandwich(self.problem, self.options, fit, self._scale)
+        # The paper's own tests, and the unpenalized ones, are left as they are.
+        if self.options.penalty and self.options.refits:
+            sandwich.variance[:] *= self._fitting_factor(fit, sandwich)
+        return sandwich
+
+    def _fitting_factor(self, fit: Fit, sandwich: Sandwich) -> float:
+        """Return how much V understates the variance because the controls were fitted."""
+        problem, size = self.problem, len(fit.columns)
+        if problem.clustering is not None:
+            slopes = self.pair.constraint.matrix @ sandwich.inverse[: self._m, :size]
+            directions = [problem.design.standard.combine(fit.columns, row) for row in slopes]
+            return problem.clustering.fitting_factor(fit.columns, directions)
+        # As in least squares, whose estimated scale allows for it already, as HC1 does.
+        if self.options.cov_type == "nonrobust" and not problem.squared:
+            return problem.nobs / (problem.nobs - size - 1)
+        return 1.0
 
     @cached_property
     def _null(self) -> Sandwich:
