@@ -72,7 +72,7 @@ def probit() -> None:
     rows = []
     for n, p in SIZES:
         y, x = sample(n, p)
-        peer, path = glmnet(y, x, "probit", 3)
+        peer, path = glmnet(y, x, "probit", 3 if n * p < 1e6 else 1)
         above, lams = y > np.median(y), path[:, 0]
 
         def fit(above: np.ndarray = above, x: np.ndarray = x, lams: np.ndarray = lams) -> object:
