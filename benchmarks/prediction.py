@@ -61,7 +61,7 @@ def effects() -> None:
             (cdf, {"which": "cdf", "y": inverse(1.0)}),
         ]
         limits = [
-            results.get_margeff("x1", replications=60, progress=False, **o).conf_int()[0]
+            results.get_margeff("x1", replications=40, progress=False, **o).conf_int()[0]
             for _, o in truths
         ]
         return [low < truth < high for (truth, _), (low, high) in zip(truths, limits, strict=True)]
@@ -69,7 +69,7 @@ def effects() -> None:
     labels = ["mean", "median", "probability"]
     rows = [
         {"g": name}
-        | dict(zip(labels, (100 * repeat(covers, 150, name).mean(axis=0)).round(1), strict=True))
+        | dict(zip(labels, (100 * repeat(covers, 100, name).mean(axis=0)).round(1), strict=True))
         for name in INVERSES
     ]
     show("Coverage of the effects' 95% intervals", rows)
@@ -83,7 +83,7 @@ def slope_test() -> None:
 
     rows = [
         {"n": str(n)}
-        | {f"γ = {g}": f"{100 * repeat(rejects, 1000, n, g).mean():.1f}" for g in (0, 0.2, 0.4)}
+        | {f"γ = {g}": f"{100 * repeat(rejects, 500, n, g).mean():.1f}" for g in (0, 0.2, 0.4)}
         for n in (200, 1000)
     ]
     show("Rejections by the test of equal slopes", rows)
