@@ -80,7 +80,7 @@ class FittedResults(LikelihoodModelResults):
 
     @cached_property
     def _dispersion(self) -> float:
-        return dispersion(self._problem, self._options, self._fit)
+        return dispersion(self._problem, self._options, self.df_model, self._fit.loss)
 
     @cached_property
     def _sandwich(self) -> Sandwich:

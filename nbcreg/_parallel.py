@@ -19,10 +19,10 @@ class RowThreads:
     """Runs the kernels' slabs of rows, which release the GIL."""
 
     def __init__(self, count: int) -> None:
-        self._executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
+        self.executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
 
     def run(self, slabs: Sequence[Callable[[], None]], cancel: Callable[[], None]) -> None:
-        futures = [self._executor.submit(slab) for slab in slabs]
+        futures = [self.executor.submit(slab) for slab in slabs]
         try:
             for future in futures:
                 future.result()
@@ -42,6 +42,14 @@ def _row_threads(count: int, process: int) -> RowThreads:
 def row_threads(n_jobs: int | None) -> RowThreads | None:
     count = joblib.cpu_count() + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or 1
     return _row_threads(count, os.getpid()) if count > 1 else None
+
+
+def map_on_threads(
+    function: Callable[[Any], Result], items: Sequence[Any], n_jobs: int | None
+) -> list[Result]:
+    """For short kernel calls on this machine, whatever joblib's backend."""
+    pool = row_threads(n_jobs)
+    return list(map(function, items) if pool is None else pool.executor.map(function, items))
 
 
 class _OneBlasThread:

@@ -32,7 +32,7 @@ class SummarizedResults(Displayed, FittedResults):
             if not self.converged:
                 found.append(ConvergenceWarning(notes.UNCONVERGED))
             found += self._near_leak()
-        if is_crowded(self._problem, fit):
+        if is_crowded(self._problem, len(fit.columns)):
             found.append(notes.crowded(len(fit.columns), self._problem.informative_nobs))
         for warning in found:
             warn(warning)

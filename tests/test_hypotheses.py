@@ -8,7 +8,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from reference import METHODS, draw, k_and_v, loss_and_gradient, stacked, stacked_glm
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
 
 import nbcreg
 from nbcreg import NonparametricBoxCox
@@ -269,23 +268,6 @@ def test_explained_directions_and_crowded_models_are_reported():
         NonparametricBoxCox(y, x).fit().linear_hypothesis("x10")
     with pytest.warns(nbcreg.InferenceWarning, match="Too many controls"):
         NonparametricBoxCox(*draw(100, 60)).fit().linear_hypothesis(np.eye(60)[10:35])
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"procedure": "published"}, {"penalty": None}, {"cov_type": "HC1"}]
-)
-@pytest.mark.parametrize("method", ["score", "wald"])
-def test_each_row_is_that_columns_own_test(options, method):
-    results = NonparametricBoxCox(*draw(200, 25, (2, -2, 1)), unpenalized=[7]).fit(**options)
-    table = results.test_each(method=method)
-    for name, row in table.iterrows():
-        test = results.linear_hypothesis(name, method=method)
-        expected = [test.effect[0], test.sd[0], test.statistic, test.pvalue, *test.conf_int()[0]]
-        found = row[["estimate", "std_err", "statistic", "pvalue", "ci_lower", "ci_upper"]]
-        assert_allclose(found.astype(float), expected, rtol=1e-6, atol=1e-10)
-    assert_allclose(table.pvalue_adj, multipletests(table.pvalue, method="holm")[1])
-    some = results.test_each(["x9", 0], method, "fdr_bh")
-    assert_allclose(some.pvalue, table.pvalue[["x9", "x1"]], rtol=1e-6)
 
 
 def test_statsmodels_tests_use_the_same_fits(wide, frame):

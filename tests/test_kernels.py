@@ -9,6 +9,7 @@ from reference import draw
 
 from nbcreg import NonparametricBoxCox
 from nbcreg._kernels import core
+from nbcreg.estimation.design import NO_COLUMNS, make_design
 
 
 @pytest.fixture(params=core.instruction_sets())
@@ -49,6 +50,38 @@ def test_every_instruction_set_gives_the_same_answers(instruction_set, procedure
     chosen = answers()
     core.use_instruction_set("portable")
     assert_allclose(chosen, answers(), rtol=1e-7)
+
+
+def test_a_margin_that_is_nan_reaches_the_loss(instruction_set):
+    assert np.isnan(core.probit_terms([1.0, np.nan, -2.0])[0])
+
+
+@pytest.mark.parametrize("n", [3, 64, 301, 1500])
+def test_coarse_products_keep_within_their_bounds(instruction_set, n):
+    rng = np.random.default_rng(n)
+    normal = rng.standard_normal((n, 40))
+    rare = np.arange(n)[:, None] == [0, n - 1]
+    x = np.hstack([normal, np.exp(4 * normal), 1e9 + normal, 1e-100 * normal, normal > 0, rare])
+    design = make_design(np.asfortranarray(x), rng.uniform(0.5, 2, n), NO_COLUMNS)
+    coarse, z = core.CoarseColumns(design.standard), design.standardized(np.arange(x.shape[1]))
+    # The vector along a column's own rounding errors is the one that attains its bound.
+    errors = z[:, 0] - [coarse.products(unit)[0, 0] for unit in np.eye(n)]
+    for values in (rng.standard_normal(n), rng.standard_cauchy(n), np.ones(n), errors):
+        products, bounds = coarse.products(values)
+        assert (np.abs(products - values @ z) <= bounds).all()
+        assert (bounds[:40] < 0.03 * np.sqrt(n) * np.linalg.norm(values)).all()
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "scad"])
+def test_the_coarse_design_changes_no_result(instruction_set, penalty):
+    y, x = draw(300, 700, (1.5, -1.5, 0, 0, 0.7, 0, 0.4), seed=5)
+    x[:, 10:300] = np.exp(2 * x[:, 10:300])
+    coarse, exact = NonparametricBoxCox(y, x), NonparametricBoxCox(y, x)
+    exact._design.__dict__["coarse"] = None
+    assert coarse._design.coarse is not None
+    one, other = coarse.fit(penalty), exact.fit(penalty)
+    assert_allclose(one.path_params, other.path_params, atol=1e-5)
+    assert_allclose(one.params, other.params, atol=1e-8)
 
 
 def test_import_leaves_subnormal_numbers_alone():

@@ -1,7 +1,8 @@
 """The compiled kernels: one extension, so that all of them share one choice of instructions."""
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.math cimport INFINITY, fabs, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.stdint cimport int8_t, int16_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy, memmove, memset
 
@@ -10,7 +11,9 @@ cimport cython
 import numpy as np
 
 include "runtime.pxi"
+include "cholesky.pxi"
 include "design.pxi"
+include "coarse.pxi"
 include "slab.pxi"
 include "likelihood.pxi"
 include "penalty.pxi"
@@ -20,3 +23,4 @@ include "solver.pxi"
 include "newton.pxi"
 include "paper.pxi"
 include "scaled_lasso.pxi"
+include "omission.pxi"

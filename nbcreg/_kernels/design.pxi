@@ -132,25 +132,3 @@ cdef class StandardColumns:
             for j in range(columns.shape[0]):
                 self.add(columns[j], 0, self.rows, slopes[j], &out[0])
         return result
-
-
-def unexplained_shares(const double[:, ::1] correlations, double aliased):
-    """Return the share of each column's variance that the columns before it leave.
-
-    A column whose share is below `aliased` does not help to explain later ones.
-    """
-    cdef Py_ssize_t size = correlations.shape[0], i, j
-    cdef double[:, ::1] factor = np.empty((size, size))
-    result = np.empty(size)
-    cdef double[::1] share = result
-    cdef double spent = 0
-    with nogil:
-        for i in range(size):
-            for j in range(i):
-                factor[i, j] = factor[j, j] * (
-                    correlations[i, j] - simd.dot(j, &factor[i, 0], 0, &factor[j, 0])
-                )
-            share[i] = correlations[i, i] - simd.dot(i, &factor[i, 0], 0, &factor[i, 0])
-            factor[i, i] = 1 / sqrt(share[i]) if share[i] >= aliased else 0
-            poll(&spent, i * i)
-    return result

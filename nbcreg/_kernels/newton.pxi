@@ -34,7 +34,8 @@ cdef class FastSolver(Solver):
         while status == CONVERGED:
             if not self.has_candidates or lam == INFINITY:
                 return CONVERGED if self.optimal(tolerance) else self.descend(tolerance)
-            self.screen.check(&self.row_slope[0], lam)
+            self.update_screen()
+            self.screen.check(lam)
             if self.optimal(tolerance) and not self.outsider_violates(tolerance):
                 break
             self.renew_working_set(min(strong, lam), not self.iterations)
@@ -84,7 +85,7 @@ cdef class FastSolver(Solver):
         cdef bint cheap = size * (size + 2 * K) < 12 * K, refreshed = True
         cdef double worst, previous = INFINITY, before, length, damping = 0
         cdef int status
-        self.evaluate(HESSIAN)
+        self.evaluate(HESSIAN, self.evaluated)
         while True:
             self.iterations += 1
             worst = max(self.worst_violation(), self.worst_residual())

@@ -1,28 +1,5 @@
 # The weighted lasso on a cached Gram matrix.
 
-cdef inline double inverse_pivot(double pivot, double diagonal) noexcept nogil:
-    """The floor makes an aliased direction a long, finite step that a zero crossing ends."""
-    return 1 / sqrt(max(pivot, 1e-14 * diagonal + 1e-18))
-
-
-cdef void forward_solve(
-    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
-) noexcept nogil:
-    """Solve L x = values in place. Factors here store their diagonal inverted."""
-    cdef Py_ssize_t i
-    for i in range(size):
-        values[i] = (values[i] - simd.dot(i, factor + i * stride, 0, values)) * factor[i * stride + i]
-
-
-cdef void backward_solve(
-    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
-) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(size - 1, -1, -1):
-        values[i] *= factor[i * stride + i]
-        simd.add(i, factor + i * stride, 0, -values[i], values)
-
-
 @cython.final
 cdef class Quadratic:
     """Minimizes a quadratic plus sum weight |x|.

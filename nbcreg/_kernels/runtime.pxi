@@ -4,6 +4,7 @@ cdef extern from "simd.h" nogil:
     enum:
         BLOCK_ROWS
         BLOCK_STRIDE
+        COARSE_GROUP
 
     ctypedef struct RowBlock:
         Py_ssize_t rows, thresholds
@@ -24,6 +25,9 @@ cdef extern from "simd.h" nogil:
         double *above
         double loss, misfit
 
+    ctypedef struct Rounding:
+        double origin, step, squared_error
+
     ctypedef struct Columns:
         double *data
         Py_ssize_t count, stride
@@ -38,6 +42,8 @@ cdef extern from "simd.h" nogil:
         void (*cross)(Py_ssize_t, Columns, Columns, double *, Py_ssize_t, int) noexcept nogil
         void (*observed)(RowBlock *) noexcept nogil
         void (*expected)(RowBlock *) noexcept nogil
+        Rounding (*coarsen)(Py_ssize_t, const double *, int8_t *) noexcept nogil
+        double (*coarse_dot)(Py_ssize_t, const int8_t *, const int16_t *) noexcept nogil
 
     const Routines *supported_routines(int rank)
 

@@ -14,7 +14,7 @@ cdef class ScaledLasso:
     cdef const double[:, ::1] basis, known
     cdef const Py_ssize_t[::1] slot
     cdef const double[::1] inverse_rate
-    cdef double[::1] score, coefficient
+    cdef double[::1] cross, score, coefficient
     cdef Py_ssize_t[::1] columns
     cdef unsigned char[::1] taken
     cdef double[:, ::1] rows
@@ -23,34 +23,53 @@ cdef class ScaledLasso:
     def __init__(self, StandardColumns design, basis, known, slot):
         self.design, self.basis, self.known, self.slot = design, basis, known, slot
         self.quadratic = Quadratic()
-        self.score, self.coefficient = np.empty(design.count), np.empty(design.count)
+        self.cross, self.score, self.coefficient = np.empty((3, design.count))
         self.columns = np.empty(design.count, np.intp)
         self.taken = np.empty(design.count, np.uint8)
         self.rows = np.empty((16, design.count))
 
     def predictors(
-        self, const double[::1] cross, double variance, Py_ssize_t skip, inverse_rate,
-        Py_ssize_t most,
+        self, const Py_ssize_t[::1] columns, const double[::1] weights,
+        const double[::1] inverse_rate, Py_ssize_t most, double aliased,
     ):
-        """Return the predictors of the direction with products `cross` and the given variance.
+        """Return the predictors of the known `columns` times `weights`, unless that is `aliased`.
 
-        A column's penalty is the residual's spread over its `inverse_rate`. Column `skip` takes
-        no part, and the search ends early once more than `most` columns are in.
+        A column's penalty is the residual's spread over its `inverse_rate`. The first of `columns`
+        takes no part, and the search ends early once more than `most` are in.
         """
-        self.inverse_rate = inverse_rate
+        cdef double variance
+        self.inverse_rate, self.size = inverse_rate, 0
         with nogil:
-            self.run(&cross[0], variance, skip, most)
-        return [self.columns[j] for j in range(self.size) if self.coefficient[j] != 0]
+            variance = self.aim(&columns[0], &weights[0], columns.shape[0])
+            if variance >= aliased:
+                self.run(&self.cross[0], variance, columns[0], most)
+        return sorted([self.columns[j] for j in range(self.size) if self.coefficient[j] != 0])
+
+    cdef double aim(
+        self, const Py_ssize_t *columns, const double *weights, Py_ssize_t count
+    ) noexcept nogil:
+        """Set `cross` to the columns' products with the direction, and return its variance."""
+        cdef Py_ssize_t p = self.design.count, i, j
+        cdef double loading, variance = 0
+        clear(&self.cross[0], p)
+        for i in range(count):
+            simd.add(p, &self.known[self.slot[columns[i]], 0], 0, weights[i], &self.cross[0])
+        for j in range(self.basis.shape[0]):
+            loading = 0
+            for i in range(count):
+                loading += self.basis[j, columns[i]] * weights[i]
+            simd.add(p, &self.basis[j, 0], 0, -loading, &self.cross[0])
+        for i in range(count):
+            variance += self.cross[columns[i]] * weights[i]
+        return variance
 
     cdef int run(
         self, const double *cross, double variance, Py_ssize_t skip, Py_ssize_t most
     ) except -1 nogil:
         cdef Py_ssize_t p = self.design.count, j, active
         cdef double sigma = sqrt(variance)
-        self.size = 0
         memset(&self.taken[0], 0, p)
-        if skip >= 0:
-            self.taken[skip] = True
+        self.taken[skip] = True
         while True:
             copy(cross, p, &self.score[0])
             active = 0

@@ -6,11 +6,13 @@
 #include <stdint.h>
 #include <string.h>
 
-#include "probit_polynomial.h"
+#include "probit_rational.h"
 
 #define BLOCK_ROWS 256
 /* Not a power of two, so that a block's columns fall in different cache sets. */
 #define BLOCK_STRIDE 264
+#define COARSE_GROUP 64
+#define ROUNDER 6755399441055744.0 /* 1.5 * 2^52: adding it rounds to an integer */
 
 /* One block of rows. `rows` is a multiple of 8; rows of padding have weight 0. */
 typedef struct {
@@ -22,6 +24,16 @@ typedef struct {
     double *below, *above;                            /* by threshold and row */
     double loss, misfit;
 } RowBlock;
+
+typedef struct {
+    double excess[BLOCK_ROWS], hazard[BLOCK_ROWS], denominator[BLOCK_ROWS], density[BLOCK_ROWS];
+} __attribute__((aligned(64))) Tails;
+
+/* A column is `origin + step * codes`, but for errors whose squares, in steps, sum to
+   `squared_error`. */
+typedef struct {
+    double origin, step, squared_error;
+} Rounding;
 
 /* `count` columns, `stride` apart. */
 typedef struct {
@@ -39,6 +51,8 @@ typedef struct {
     void (*cross)(ptrdiff_t, Columns, Columns, double *, ptrdiff_t, int);
     void (*observed)(RowBlock *);
     void (*expected)(RowBlock *);
+    Rounding (*coarsen)(ptrdiff_t, const double *, int8_t *);
+    double (*coarse_dot)(ptrdiff_t, const int8_t *, const int16_t *);
 } Routines;
 
 #define JOIN_(a, b) a##_##b
@@ -53,6 +67,8 @@ typedef struct {
 #include "simd_variant.h"
 
 #if defined(__x86_64__)
+#include <immintrin.h>
+
 #define ISA avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define LANES 4
@@ -60,7 +76,7 @@ typedef struct {
 #include "simd_variant.h"
 
 #define ISA avx512
-#define TARGET __attribute__((target("avx512f,avx512dq,avx2,fma")))
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512bw,avx2,fma")))
 #define LANES 8
 #define TILE 4
 #include "simd_variant.h"
@@ -73,7 +89,8 @@ static const Routines *supported_routines(int rank) {
     __builtin_cpu_init();
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return NULL;
     if (rank == 1) return &routines_avx2;
-    if (rank == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+    if (rank == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512bw"))
         return &routines_avx512;
 #endif
     return NULL;

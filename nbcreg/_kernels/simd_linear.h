@@ -58,27 +58,32 @@ static TARGET void NAME(multiply)(ptrdiff_t n, const double *x, const double *y,
 /* out[i, j] += left_i' right_j, for j <= i alone if `lower`. `rows` is a multiple of 8. */
 static TARGET void NAME(cross)(ptrdiff_t rows, Columns left, Columns right, double *out,
                                ptrdiff_t out_stride, int lower) {
-    for (ptrdiff_t i = 0; i < left.count; i += 4) {
-        ptrdiff_t stop = lower && i + 4 < right.count ? i + 4 : right.count;
-        for (ptrdiff_t j = 0; j < stop; j += TILE) {
-            /* A tile that overhangs the edge repeats a column and discards the result. */
-            const double *x[4], *y[TILE];
-            vec sum[4][TILE];
-            for (int a = 0; a < 4; a++) {
-                x[a] = left.data + (i + a < left.count ? i + a : i) * left.stride;
-                for (int b = 0; b < TILE; b++) sum[a][b] = ALL(0.0);
-            }
-            for (int b = 0; b < TILE; b++)
+    for (ptrdiff_t i = 0; i < left.count; i += TILE) {
+        ptrdiff_t stop = lower && i + TILE < right.count ? i + TILE : right.count;
+        /* A tile that overhangs the edge repeats a column and discards the result. */
+        const double *x[TILE], *y[4];
+        for (int a = 0; a < TILE; a++)
+            x[a] = left.data + (i + a < left.count ? i + a : i) * left.stride;
+        for (ptrdiff_t j = 0; j < stop; j += 4) {
+            vec sum[TILE][4];
+            for (int b = 0; b < 4; b++) {
                 y[b] = right.data + (j + b < stop ? j + b : j) * right.stride;
+                for (int a = 0; a < TILE; a++) sum[a][b] = ALL(0.0);
+            }
             for (ptrdiff_t r = 0; r < rows; r += LANES)
-                for (int a = 0; a < 4; a++)
-                    for (int b = 0; b < TILE; b++) sum[a][b] += AT(x[a] + r) * AT(y[b] + r);
+                for (int a = 0; a < TILE; a++)
+                    for (int b = 0; b < 4; b++) sum[a][b] += AT(x[a] + r) * AT(y[b] + r);
 #pragma GCC unroll 4
-            for (int a = 0; a < 4; a++)
-#pragma GCC unroll 4
-                for (int b = 0; b < TILE; b++)
-                    if (i + a < left.count && j + b < stop && (!lower || j + b <= i + a))
-                        out[(i + a) * out_stride + j + b] += NAME(total)(sum[a][b]);
+            for (int a = 0; a < TILE; a++) {
+                if (i + a >= left.count) break;
+                double totals[4], *target = out + (i + a) * out_stride + j;
+                ptrdiff_t width = (lower && i + a < stop ? i + a + 1 : stop) - j;
+                NAME(totals)(sum[a], totals);
+                if (width >= 4)
+                    for (int b = 0; b < 4; b++) target[b] += totals[b];
+                else
+                    for (int b = 0; b < width; b++) target[b] += totals[b];
+            }
         }
     }
 }

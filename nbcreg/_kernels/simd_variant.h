@@ -9,12 +9,31 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 
 #define AT(pointer) (*(vec *)(pointer))
 #define ALL(value) ((value) - (vec){0})
-#define PICK(mask, yes, no) \
-    ((vec)(((bits)(mask) & (bits)(yes)) | (~(bits)(mask) & (bits)(no))))
+
+/* What the vector extensions lack or compile poorly. So that a NaN reaches the loss, AT_MOST holds
+   of it, and LESSER passes it on from its second place. */
+#if LANES == 8
+#define MASK __mmask8
+#define AT_MOST(a, b) _mm512_cmp_pd_mask(a, b, _CMP_NGT_UQ)
+#define PICK(mask, yes, no) _mm512_mask_blend_pd(mask, no, yes)
+#define LESSER _mm512_min_pd
+#define FUSED _mm512_fmadd_pd
+#elif LANES == 4
+#define MASK __m256d
+#define AT_MOST(a, b) _mm256_cmp_pd(a, b, _CMP_NGT_UQ)
+#define PICK(mask, yes, no) _mm256_blendv_pd(no, yes, mask)
+#define LESSER _mm256_min_pd
+#define FUSED _mm256_fmadd_pd
+#else
+#define MASK bits
+#define AT_MOST(a, b) (~(bits)((a) > (b)))
+#define PICK(mask, yes, no) ((vec)(((mask) & (bits)(yes)) | (~(mask) & (bits)(no))))
+#define LESSER(a, b) PICK(AT_MOST(b, a), b, a)
+#endif
 
 INLINE double NAME(total)(vec v) {
 #if LANES == 8
-    return ((v[0] + v[4]) + (v[2] + v[6])) + ((v[1] + v[5]) + (v[3] + v[7]));
+    return _mm512_reduce_add_pd(v);
 #elif LANES == 4
     return (v[0] + v[2]) + (v[1] + v[3]);
 #else
@@ -22,12 +41,29 @@ INLINE double NAME(total)(vec v) {
 #endif
 }
 
+/* The totals of four vectors, which share their shuffles. */
+INLINE void NAME(totals)(const vec *v, double *out) {
+#if LANES == 8
+    vec low = _mm512_unpacklo_pd(v[0], v[1]) + _mm512_unpackhi_pd(v[0], v[1]);
+    vec high = _mm512_unpacklo_pd(v[2], v[3]) + _mm512_unpackhi_pd(v[2], v[3]);
+    vec both = _mm512_shuffle_f64x2(low, high, 0x88) + _mm512_shuffle_f64x2(low, high, 0xdd);
+    both = _mm512_shuffle_f64x2(both, both, 0xd8);
+    _mm256_storeu_pd(out, _mm512_castpd512_pd256(both) + _mm512_extractf64x4_pd(both, 1));
+#elif LANES == 4
+    vec low = _mm256_hadd_pd(v[0], v[1]), high = _mm256_hadd_pd(v[2], v[3]);
+    AT(out) = _mm256_permute2f128_pd(low, high, 0x20) + _mm256_permute2f128_pd(low, high, 0x31);
+#else
+    for (int a = 0; a < 4; a++) out[a] = NAME(total)(v[a]);
+#endif
+}
+
+#include "simd_coarse.h"
 #include "simd_linear.h"
 #include "simd_probit.h"
 
 static const Routines NAME(routines) = {
-    QUOTE(ISA),   NAME(dot),   NAME(add),      NAME(pack),     NAME(multiply),
-    NAME(spread), NAME(cross), NAME(observed), NAME(expected),
+    QUOTE(ISA),  NAME(dot),      NAME(add),      NAME(pack),    NAME(multiply),   NAME(spread),
+    NAME(cross), NAME(observed), NAME(expected), NAME(coarsen), NAME(coarse_dot),
 };
 
 #undef NAME
@@ -36,7 +72,11 @@ static const Routines NAME(routines) = {
 #undef INLINE
 #undef AT
 #undef ALL
+#undef MASK
+#undef AT_MOST
 #undef PICK
+#undef LESSER
+#undef FUSED
 #undef ISA
 #undef TARGET
 #undef LANES

@@ -39,6 +39,8 @@ ctypedef struct Request:
     const double *score_factor   # ROBUST: multiplies each row's score
     const Py_ssize_t *cluster    # ROBUST: or NULL
     double *cluster_scores
+    bint remembers               # keep the rows' derivatives for the next request
+    bint same_point              # only the columns differ from the last request, not the index
     bint cancelled               # set from the main thread, which alone sees Ctrl-C
 
 
@@ -68,7 +70,7 @@ cdef class Slab:
     cdef Sample sample
     cdef Py_ssize_t first, last, order
     cdef Request *request
-    cdef Buffer scratch, sums
+    cdef Buffer scratch, sums, memory
     cdef RowBlock block
     cdef double *totals    # loss, misfit, summed curvature, summed variance
     cdef double *gradient
@@ -83,6 +85,7 @@ cdef class Slab:
     def __dealloc__(self):
         free(self.scratch.memory)
         free(self.sums.memory)
+        free(self.memory.memory)
 
     def run(self):
         with nogil:
@@ -130,12 +133,22 @@ cdef class Slab:
         cdef Py_ssize_t first = self.first, rows, k, size = self.request.size
         cdef Want want = self.request.want
         cdef bint matrices = want in (HESSIAN, ROBUST, MODEL)
+        cdef bint remembers = self.request.remembers and want in (GRADIENT, HESSIAN)
+        cdef bint recalls = remembers and self.request.same_point
         self.allocate()
         while first < self.last and not self.request.cancelled:
             rows = min(<Py_ssize_t> BLOCK_ROWS, self.last - first)
-            self.load(first, rows, matrices)
+            self.block.rows = padded(rows)
+            if remembers:
+                self.point_to_memory((first - self.first) // BLOCK_ROWS)
+            if matrices:
+                self.pack(first, rows)
+            if not recalls:
+                self.load(first, rows)
+                if want != RATIO:
+                    self.differentiate(want == MODEL)
             if want != RATIO:
-                self.add_gradient(first, rows, want == MODEL)
+                self.add_gradient(first, rows)
             if want in (MODEL, RATIO):
                 self.add_expectations()
             if matrices:
@@ -152,31 +165,59 @@ cdef class Slab:
             poll(&self.spent, rows * (40 * self.block.thresholds + 4 * size))
             first += rows
         self.totals[0], self.totals[1] = self.block.loss, self.block.misfit
+        if remembers:
+            self.exchange_totals(recalls)
         if matrices:
             for k in range(self.block.thresholds):
                 self.hessian[(size + k) * (self.order + 1)] = self.block.cut_curvature[k]
         return 0
 
-    cdef void load(self, Py_ssize_t first, Py_ssize_t rows, bint pack) noexcept nogil:
+    cdef int point_to_memory(self, Py_ssize_t block) except -1 nogil:
+        """Give a block's derivatives a place of their own, after that of `exchange_totals`."""
+        cdef Py_ssize_t K = self.block.thresholds, size = (K + 2) * BLOCK_STRIDE
+        cdef Py_ssize_t blocks = (self.last - self.first + BLOCK_ROWS - 1) // BLOCK_ROWS
+        cdef double *cursor = reserve(&self.memory, padded(2 + 2 * K) + blocks * size)
+        cursor += padded(2 + 2 * K) + block * size
+        self.block.row_slope = carve(&cursor, BLOCK_STRIDE)
+        self.block.row_curvature = carve(&cursor, BLOCK_STRIDE)
+        self.block.curvature = cursor
+        return 0
+
+    cdef void exchange_totals(self, bint recall) noexcept nogil:
+        """Remember or recall the sums that do not depend on the columns."""
+        cdef Py_ssize_t K = self.block.thresholds
+        cdef double *kept = self.memory.data
+        if recall:
+            copy(kept, 2, self.totals)
+            copy(kept + 2, K, self.block.cut_slope)
+            copy(kept + 2 + K, K, self.block.cut_curvature)
+        else:
+            copy(self.totals, 2, kept)
+            copy(self.block.cut_slope, K, kept + 2)
+            copy(self.block.cut_curvature, K, kept + 2 + K)
+
+    cdef void pack(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.request.size):
+            self.sample.design.pack(
+                self.request.columns[j], first, rows, self.packed + j * BLOCK_STRIDE
+            )
+
+    cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
         cdef Request *request = self.request
+        cdef double *index = self.rows
         cdef Py_ssize_t j
         clear(self.rows, 3 * BLOCK_STRIDE)
         if request.offset:
-            copy(request.offset + first, rows, self.rows)
+            copy(request.offset + first, rows, index)
         copy(&self.sample.level[first], rows, self.rows + BLOCK_STRIDE)
         copy(&self.sample.weights[first], rows, self.rows + 2 * BLOCK_STRIDE)
-        self.block.rows = padded(rows)
         for j in range(request.size):
             if request.slopes[j] != 0:
-                self.sample.design.add(request.columns[j], first, rows, request.slopes[j], self.rows)
-            if pack:
-                self.sample.design.pack(
-                    request.columns[j], first, rows, self.packed + j * BLOCK_STRIDE
-                )
+                self.sample.design.add(request.columns[j], first, rows, request.slopes[j], index)
 
-    cdef void add_gradient(self, Py_ssize_t first, Py_ssize_t rows, bint expected) noexcept nogil:
+    cdef void differentiate(self, bint expected) noexcept nogil:
         cdef double *cut_curvature = self.block.cut_curvature
-        cdef Py_ssize_t j
         if expected:  # The observed curvature must not join the expected one.
             self.block.cut_curvature = self.block.variance
         if self.sample.squared:
@@ -184,6 +225,9 @@ cdef class Slab:
         else:
             simd.observed(&self.block)
         self.block.cut_curvature = cut_curvature
+
+    cdef void add_gradient(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef Py_ssize_t j
         for j in range(self.request.size):
             self.gradient[j] += self.sample.design.dot(
                 self.request.columns[j], first, rows, self.block.row_slope

@@ -1,5 +1,9 @@
 # What the fast solver and the paper's share: the iterate and its optimality conditions.
 
+cdef enum:
+    MOST_REMEMBERED = 262144  # More derivatives than the cache holds cost more to keep than to redo.
+
+
 cpdef enum Status:
     CONVERGED
     EXHAUSTED   # out of iterations, or unable to descend
@@ -8,7 +12,7 @@ cpdef enum Status:
 
 
 cdef class Solver:
-    """Minimizes the loss plus a penalty on the `candidate` columns, warm from call to call.
+    """Minimizes the loss plus a penalty on `screen`'s candidates, warm from call to call.
 
     The working set lists the `free` columns first. `constrain` binds those.
     """
@@ -31,10 +35,13 @@ cdef class Solver:
     cdef readonly Py_ssize_t iterations
     cdef public Py_ssize_t max_iterations, max_unshrunk
 
-    def __init__(self, Sample sample, free_columns, Lasso penalty=None, candidate=None, pool=None):
+    def __init__(self, Sample sample, free_columns, Lasso penalty=None, Screen screen=None, pool=None):
         self.sample, self.likelihood = sample, Likelihood(sample, pool)
+        self.likelihood.request.remembers = (
+            sample.design.rows * (sample.thresholds + 2) <= MOST_REMEMBERED
+        )
         self.penalty = Lasso() if penalty is None else penalty
-        self.has_candidates = candidate is not None
+        self.screen, self.has_candidates = screen, screen is not None
         self.n_free = self.n_working = len(free_columns)
         self.thresholds = sample.thresholds
         room = 1 + (sample.design.count if self.has_candidates else self.n_free)
@@ -45,7 +52,6 @@ cdef class Solver:
         self.cutpoints, self.cut_gradient = np.zeros(self.thresholds), np.zeros(self.thresholds)
         self.max_iterations, self.max_unshrunk = 200, room
         if self.has_candidates:
-            self.screen = Screen(sample.design, candidate)
             self.working = np.zeros(sample.design.count, np.uint8)
             self.row_slope = np.empty(sample.design.rows)
             self.likelihood.request.row_slope = &self.row_slope[0]
@@ -67,6 +73,8 @@ cdef class Solver:
             self.slopes[j] = slopes[j]
         self.cutpoints[:] = cutpoints
         self.evaluated = False
+        if self.has_candidates:
+            self.screen.stale = True
 
     def solve(self, double lam, double tolerance):
         """Run until no optimality condition or constraint is off by more than `tolerance`."""
@@ -88,11 +96,20 @@ cdef class Solver:
                 count += 1
         return columns_out[:count], slopes_out[:count], np.array(self.cutpoints)
 
-    def gradients(self):
-        """Return the loss's gradient in every candidate column, and 0 for the others."""
+    def steepest(self, const double[::1] factor):
+        """Return the candidate with the largest gradient times `factor`, and that product's size."""
+        cdef Py_ssize_t column
         with nogil:
-            self.screen.check(&self.row_slope[0], -1)
-        return np.array(self.screen.gradient)
+            self.update_screen()
+            column = self.screen.steepest(&factor[0])
+        return column, factor[column] * fabs(self.screen.gradient[column])
+
+    cdef void update_screen(self) noexcept nogil:
+        cdef Py_ssize_t j
+        if self.screen.stale:
+            self.screen.estimate(&self.row_slope[0])
+            for j in range(self.n_free, self.n_working):
+                self.screen.supply(self.columns[j], self.gradient[j])
 
     cdef int run(self, double lam, double tolerance) except -1 nogil:
         with gil:
@@ -103,10 +120,11 @@ cdef class Solver:
         self.working[column] = True
         self.n_working += 1
 
-    cdef int evaluate(self, Want want) except -1 nogil:
+    cdef int evaluate(self, Want want, bint same_point=False) except -1 nogil:
         cdef Request *request = &self.likelihood.request
         request.size, request.columns = self.n_working, &self.columns[0]
         request.slopes, request.cutpoints = &self.slopes[0], &self.cutpoints[0]
+        request.same_point = same_point
         self.likelihood.evaluate(want)
         copy(self.likelihood.sums.gradient, self.n_working, &self.gradient[0])
         self.adopt_sums()

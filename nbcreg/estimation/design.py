@@ -49,8 +49,30 @@ class Design(PicklesFields):
     def standard(self) -> core.StandardColumns:
         return core.StandardColumns(self.matrix, self.center, 1 / self.scale, self.weights)
 
+    @cached_property
+    def coarse(self) -> core.CoarseColumns | None:
+        """It pays once the design outgrows the cache, until many rows make its bounds too wide."""
+        worthwhile = self.matrix.size > 2**17 and len(self.matrix) <= 20_000
+        return core.CoarseColumns(self.standard) if worthwhile else None
+
     def correlations(self, columns: Array) -> Array:
         return self.standard.correlations(columns, columns)
+
+    @cached_property
+    def _recent_rows(self) -> dict[int, Array]:
+        return {}
+
+    def correlation_rows(self, columns: Array) -> Array:
+        """Return the correlations of `columns` with all, remembered to spare a pass over all."""
+        n, p = self.matrix.shape
+        recent, wanted = self._recent_rows.copy(), columns.tolist()  # Other threads may clear it.
+        if missing := [j for j in wanted if j not in recent]:
+            rows = self.standard.correlations(np.array(missing, np.intp))
+            recent.update(zip(missing, rows, strict=True))
+            self._recent_rows.update(recent)
+            if len(recent) > max(n // 16, 2**19 // p):
+                self._recent_rows.clear()
+        return np.array([recent[j] for j in wanted]).reshape(-1, p)
 
     def independent(self, columns: Array) -> Array:
         """Return whether each column adds something to those before it."""

@@ -22,7 +22,7 @@ def add_overlooked(problem: Problem, options: FitOptions, fit: Fit, margin: floa
     design = problem.design
     if options.criterion != "calibrated" or options.grid is not None:
         return fit
-    rows = design.standard.correlations(fit.columns)
+    rows = design.correlation_rows(fit.columns)
     values, vectors = np.linalg.eigh(rows[:, fit.columns])
     basis = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
     while fit.converged and 5 * (len(fit.columns) + 1) <= problem.informative_nobs:
@@ -30,16 +30,14 @@ def add_overlooked(problem: Problem, options: FitOptions, fit: Fit, margin: floa
         solver.start(fit.columns, fit.slopes, fit.cutpoints)
         solver.solve(math.inf, 10 * FINAL_TOLERANCE)
         left = 1 - np.einsum("ij,ij->j", basis, basis)
-        promise = np.where(
-            left > 1e3 * ALIASED, solver.gradients() ** 2 / np.maximum(left, ALIASED), 0
-        )
-        if not promise.any():
+        best, promise = solver.steepest((left > 1e3 * ALIASED) / np.sqrt(np.maximum(left, ALIASED)))
+        if not promise:
             break
-        column = np.array([promise.argmax()])
+        column = np.array([best])
         larger = refit(problem, options, np.append(fit.columns, column), fit)
         gain = problem.nobs * (fit.loss - larger.loss)
         if gain <= margin * Criterion(problem, options, fit).cost or not larger.converged:
             break
-        row = design.standard.correlations(column) - basis[:, column].T @ basis
+        row = design.correlation_rows(column) - basis[:, column].T @ basis
         fit, basis = larger, np.vstack([basis, row / np.sqrt(left[column])])
     return fit

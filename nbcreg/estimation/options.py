@@ -50,6 +50,10 @@ class FitOptions:
         """Whether estimates and tests come from unpenalized fits."""
         return self.penalty is None or self.procedure == "double"
 
+    @property
+    def selects_twice(self) -> bool:
+        return self.penalty is not None and self.procedure == "double"
+
 
 def lambda_grid(lam: Any) -> Array | None:
     if lam is None:

@@ -61,8 +61,9 @@ class PathSolver:
         self.solver = make_solver(problem, options, free, constraint, penalized=True)
         self.solver.start(free, np.zeros(len(free)), problem.null_cutpoints)
         self.fit = self._snapshot(self.solver.solve(math.inf, FINAL_TOLERANCE))
+        largest = self.solver.steepest(np.ones(len(problem.design.scale)))[1]
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (1 + 1e-6) * np.abs(self.solver.gradients()).max() * RELATIVE_GRID
+        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID
 
     def _snapshot(self, status: int) -> Fit:
         return Fit(*self.solver.solution(), self.solver.loss, status)

@@ -152,6 +152,11 @@ class Fit:
     def separated(self) -> bool:
         return self.status == core.Status.SEPARATED
 
+    @property
+    def steers(self) -> bool:
+        """Whether it is a good start. One that ran off toward infinity has no curvature left."""
+        return self.converged and max(map(abs, self.slopes.tolist()), default=0) <= 20
+
     def slopes_of(self, columns: Array) -> Array:
         known = dict(zip(self.columns.tolist(), self.slopes.tolist(), strict=True))
         return np.array([known.get(column, 0.0) for column in columns.tolist()])
@@ -177,11 +182,13 @@ def make_solver(
     penalized: bool = False,
 ) -> core.Solver:
     """Return a solver on `free`, which a constraint's columns lead, and if `penalized` the rest."""
-    penalty = candidate = None
+    penalty = screen = None
     if penalized and options.penalty:
-        penalty, candidate = PENALTIES[options.penalty](), problem.design.usable.astype(np.uint8)
+        design = problem.design
+        penalty, candidate = PENALTIES[options.penalty](), design.usable.astype(np.uint8)
         candidate[free] = False
-    solver = SOLVERS[options.solver](problem.sample, free, penalty, candidate, problem.pool)
+        screen = core.Screen(design.standard, candidate, design.coarse)
+    solver = SOLVERS[options.solver](problem.sample, free, penalty, screen, problem.pool)
     solver.max_iterations = options.maxiter
     if constraint is not None:
         matrix = np.zeros((len(constraint.target), len(free)))
@@ -200,8 +207,7 @@ def refit(
 ) -> Fit:
     """Fit `columns` without a penalty."""
     solver = make_solver(problem, options, columns, constraint)
-    # A fit that ran off toward infinity has no curvature left to steer by.
-    if start is None or not start.converged or np.abs(start.slopes).max(initial=0) > 20:
+    if start is None or not start.steers:
         solver.start(columns, np.zeros(len(columns)), problem.null_cutpoints)
     else:
         solver.start(columns, start.slopes_of(columns), start.cutpoints)

@@ -10,17 +10,20 @@ import numpy as np
 
 from .._kernels import core
 from .._typing import Array
-from ..estimation.design import ALIASED, NO_COLUMNS
+from ..estimation.design import ALIASED, NO_COLUMNS, Design
 from ..estimation.problem import Constraint, Problem
 
 
 class Correlations:
     """Rows of the columns' correlation matrix that have been computed ahead of need."""
 
-    def __init__(self, problem: Problem, columns: Array) -> None:
-        self.rows = problem.design.standard.correlations(columns)
-        self.slot = np.full(self.rows.shape[1], -1, np.intp)
+    def __init__(self, columns: Array, rows: Array) -> None:
+        self.rows, self.slot = rows, np.full(rows.shape[1], -1, np.intp)
         self.slot[columns] = np.arange(len(columns))
+
+    @classmethod
+    def of_columns(cls, design: Design, columns: Array) -> "Correlations":
+        return cls(columns, design.correlation_rows(columns))
 
     def of(self, columns: Array) -> Array:
         return self.rows[self.slot[columns]]
@@ -38,16 +41,15 @@ class PredictorSearch:
             rows, gram = mixing.T @ rows, mixing.T @ gram @ mixing
         values, vectors = np.linalg.eigh(gram)
         kept = values > ALIASED
-        self._known = known
-        self._basis = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
-        left = 1 - np.einsum("ij,ij->j", self._basis, self._basis)
-        residual_df = max(problem.effective_nobs - len(self._basis) - 1, 1)
+        basis = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
+        left = 1 - np.einsum("ij,ij->j", basis, basis)
+        residual_df = max(problem.effective_nobs - len(basis) - 1, 1)
         rate = math.sqrt(2 * math.log(max(problem.design.n_usable, 2)) / residual_df)
         # A column's penalty is in proportion to the spread that it has left.
         self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
         self._inverse_rate[~problem.design.usable | (left < 1e3 * ALIASED)] = 0
         self._inverse_rate[held] = 0
-        self._lasso = core.ScaledLasso(problem.design.standard, self._basis, known.rows, known.slot)
+        self._lasso = core.ScaledLasso(problem.design.standard, basis, known.rows, known.slot)
         self._clustering, self._most = problem.clustering, int(residual_df / 2)
 
     def exclude(self, columns: Array) -> "PredictorSearch":
@@ -56,20 +58,19 @@ class PredictorSearch:
 
     def of_direction(self, columns: Array, weights: Array) -> list[int]:
         """Return the predictors of `X[:, columns] @ weights`: held columns, or a single one."""
-        cross = weights @ self._known.of(columns)
-        cross -= (self._basis[:, columns] @ weights) @ self._basis
-        variance = float(cross[columns] @ weights)
-        if variance < ALIASED:
-            return []
         inverse_rate = self._inverse_rate
         if self._clustering is not None:
             effect = np.average(self._clustering.column_effects[columns], weights=weights**2)
             inverse_rate = inverse_rate / np.sqrt(self._clustering.inflation(effect))
-        return self._lasso.predictors(cross, variance, columns[0], inverse_rate, self._most)
+        return self._lasso.predictors(columns, weights, inverse_rate, self._most, ALIASED)
 
 
 def predictors_of_hypothesis(
-    problem: Problem, constraint: Constraint, controls: Array, excluded: Array
+    problem: Problem,
+    constraint: Constraint,
+    controls: Array,
+    excluded: Array,
+    known: Correlations | None = None,
 ) -> Array:
     """Return the further columns that predict the directions which `constraint` tests."""
     tested = constraint.columns
@@ -85,7 +86,8 @@ def predictors_of_hypothesis(
         # Columns of the projector do not depend on how the hypothesis was written.
         projector = constraint.matrix.T @ constraint.matrix
         directions = projector[core.unexplained_shares(projector, 1e-9) >= 1e-9]
-    search = PredictorSearch(problem, Correlations(problem, held), held, mixing).exclude(excluded)
+    known = known or Correlations.of_columns(problem.design, held)
+    search = PredictorSearch(problem, known, held, mixing).exclude(excluded)
     found = {j for weights in directions for j in search.of_direction(tested, weights)}
     return np.array(sorted(found), np.intp)
 
@@ -94,7 +96,7 @@ def predictors_of_unpenalized(problem: Problem, model: Array) -> Array:
     """Return the columns that predict an unpenalized one, given the rest of `model`."""
     if not len(problem.unpenalized) or len(model) == problem.design.n_usable:
         return NO_COLUMNS
-    known, found = Correlations(problem, model), set()
+    known, found = Correlations.of_columns(problem.design, model), set()
     for column in problem.unpenalized:
         search = PredictorSearch(problem, known, model[model != column])
         found.update(search.of_direction(np.array([column]), np.ones(1)))

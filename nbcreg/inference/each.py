@@ -1,35 +1,25 @@
 """One test for each of many columns, sharing what does not depend on the column."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from .._parallel import Workers, in_batches
+from .._parallel import Workers, in_batches, map_on_threads
 from .._typing import Array
+from ..estimation.design import Design
 from ..estimation.options import FitOptions
 from ..estimation.problem import Constraint, Problem, joined
-from .controls import Correlations, PredictorSearch
-from .procedures import AliasedError, Estimate, FitPair, TooManyColumnsError, fit_pair, refit_pair
+from .controls import Correlations, PredictorSearch, predictors_of_hypothesis
+from .omission import ColumnTest, has_short_route, short_tests
+from .procedures import AliasedError, Estimate, TooManyColumnsError, penalized_pair, refit_pair
 from .statistics import Statistics
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22
 _ONE, _ZERO = np.ones((1, 1)), np.zeros(1)
-
-
-@dataclass(frozen=True)
-class ColumnTest:
-    """In the solver's units. `concerns` are those of `Statistics.concerns`, or why it failed."""
-
-    concerns: tuple[str, ...]
-    estimate: float = math.nan
-    variance: float = math.nan
-    statistic: float = math.nan
-    pvalue: float = math.nan
-    n_controls: int = 0
+_ALIASED = ColumnTest(("aliased",))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,52 +43,80 @@ def each_column(
     workers: Workers,
 ) -> list[ColumnTest]:
     p, known = len(problem.design.scale), None
-    if _shares_search(options) and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
-        known = Correlations(problem, np.arange(p))
+    if options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
+        known = _all_correlations(problem.design, workers.n_jobs)
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.level), 1), 50)
     task = _Task(problem, options, basis, method, known)
-    return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", "processes")
+    # The long route spends its time in Python, where threads would take turns.
+    prefer = "threads" if has_short_route(options, basis.fit) else "processes"
+    return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
 
 
-def _shares_search(options: FitOptions) -> bool:
-    return options.penalty is not None and options.procedure == "double"
+def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
+    everything = np.arange(len(design.scale))
+    parts = np.array_split(everything, 1 + len(everything) // 128)
+    return Correlations(
+        everything, np.vstack(map_on_threads(design.standard.correlations, parts, n_jobs))
+    )
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     problem, options, basis = task.problem, task.options, task.basis
-    search, screened = None, basis.fit.columns
-    if _shares_search(options):
-        known = task.known or Correlations(problem, joined(screened, np.array(batch, np.intp)))
-        search = PredictorSearch(problem, known, screened).exclude(basis.aliased)
-    in_model = set(screened.tolist())
+    aliased, model = set(basis.aliased.tolist()), basis.fit.columns.tolist()
+    columns = [j for j in batch if problem.design.usable[j] and j not in aliased]
+    predictors, tests = _predictors(task, columns), {}
+    if has_short_route(options, basis.fit):
+        controls = {j: [k for k in model if k != j] + predictors[j] for j in columns}
+        tests = short_tests(problem, options, basis.fit, task.method, controls)
+    tests |= {j: _long_test(task, j, predictors[j]) for j in columns if j not in tests}
+    return [tests.get(j, _ALIASED) for j in batch]
 
-    def pair(column: int) -> FitPair:
-        constraint = Constraint(np.array([column], np.intp), _ONE, _ZERO)
-        if search is None or column in in_model:
-            return fit_pair(problem, options, basis, constraint)
-        predictors = np.array(sorted(search.of_direction(constraint.columns, _ONE[0])), np.intp)
-        return refit_pair(problem, options, constraint, screened, predictors, basis.fit)
 
-    def test(column: int) -> ColumnTest:
-        if not problem.design.usable[column] or column in basis.aliased:
-            return ColumnTest(("aliased",))
-        try:
-            statistics = Statistics(problem, options, pair(column))
-        except AliasedError:
-            return ColumnTest(("aliased",))
-        except TooManyColumnsError:
-            return ColumnTest(("crowded",))
-        estimate, covariance = statistics.effect(_ONE)
-        return ColumnTest(
-            statistics.concerns(task.method),
-            estimate[0],
-            covariance[0, 0],
-            statistics.statistic(task.method),
-            statistics.pvalue(task.method),
-            len(statistics.pair.free.columns) - 1,
-        )
+def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
+    if not task.options.selects_twice:
+        return {j: [] for j in columns}
+    problem, model, aliased = task.problem, task.basis.fit.columns, task.basis.aliased
+    known = task.known or Correlations.of_columns(
+        problem.design, joined(model, np.array(columns, np.intp))
+    )
+    search, in_model = PredictorSearch(problem, known, model).exclude(aliased), set(model.tolist())
 
-    return [test(column) for column in batch]
+    def of(column: int) -> list[int]:
+        if column not in in_model:
+            return search.of_direction(np.array([column], np.intp), _ONE[0])
+        others = model[model != column]
+        return predictors_of_hypothesis(problem, _omission(column), others, aliased, known).tolist()
+
+    return {j: of(j) for j in columns}
+
+
+def _long_test(task: _Task, column: int, predictors: list[int]) -> ColumnTest:
+    problem, options, constraint = task.problem, task.options, _omission(column)
+    try:
+        if options.refits:
+            start, found = task.basis.fit, np.array(predictors, np.intp)
+            controls = start.columns[start.columns != column]
+            pair = refit_pair(problem, options, constraint, controls, found, start)
+        else:
+            pair = penalized_pair(problem, options, task.basis, constraint)
+        statistics = Statistics(problem, options, pair)
+    except AliasedError:
+        return _ALIASED
+    except TooManyColumnsError:
+        return ColumnTest(("crowded",))
+    estimate, covariance = statistics.effect(_ONE)
+    return ColumnTest(
+        statistics.concerns(task.method),
+        estimate[0],
+        covariance[0, 0],
+        statistics.statistic(task.method),
+        statistics.pvalue(task.method),
+        len(pair.free.columns) - 1,
+    )
+
+
+def _omission(column: int) -> Constraint:
+    return Constraint(np.array([column], np.intp), _ONE, _ZERO)
 
 
 def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:

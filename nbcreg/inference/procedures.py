@@ -101,7 +101,7 @@ def basis_for_tests(problem: Problem, options: FitOptions, reported: Estimate) -
     They are chosen once, with no regard to any hypothesis. Choosing them with the tested columns
     held in favours columns that make those look significant, and raised the size by a point.
     """
-    if options.penalty is None or not options.refits:
+    if not options.selects_twice:
         return reported
     return replace(reported, fit=add_overlooked(problem, options, reported.screened, margin=1))
 

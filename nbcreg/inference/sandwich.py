@@ -11,7 +11,7 @@ from ..estimation.problem import Fit, Problem
 
 # A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
-_UNBOUNDED = 1e5
+UNBOUNDED = 1e5
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +44,12 @@ class Sandwich:
         return (covariance + covariance.T) / 2
 
 
-def dispersion(problem: Problem, options: FitOptions, fit: Fit) -> float:
-    """Return the error variance: 1, except in the linear model."""
+def dispersion(problem: Problem, options: FitOptions, n_columns: int, loss: float) -> float:
+    """Return a fit's error variance: 1, except in the linear model."""
     if not problem.squared:
         return 1.0
-    residual_df = max(problem.nobs - len(fit.columns) - 1, 1)
-    return options.scale or max(2 * fit.loss * problem.nobs / residual_df, 1e-300)
+    residual_df = max(problem.nobs - n_columns - 1, 1)
+    return options.scale or max(2 * loss * problem.nobs / residual_df, 1e-300)
 
 
 def small_sample_factor(problem: Problem, options: FitOptions, n_parameters: int) -> float:
@@ -67,6 +67,13 @@ def small_sample_factor(problem: Problem, options: FitOptions, n_parameters: int
     return clusters / (clusters - 1) * (n - 1) / (n - n_parameters)
 
 
+def variance_factor(problem: Problem, options: FitOptions, n_columns: int, scale: float) -> float:
+    """Return what turns the kernels' V into the score's variance, given the error variance."""
+    if options.cov_type == "nonrobust":
+        return scale
+    return small_sample_factor(problem, options, n_columns + len(problem.threshold_weights))
+
+
 def score_factors(problem: Problem, options: FitOptions) -> Array:
     """Return what multiplies each row's score, so that the outer products sum to V."""
     if problem.repeated and options.groups is None:
@@ -79,15 +86,14 @@ def make_sandwich(problem: Problem, options: FitOptions, fit: Fit, scale: float)
     at = fit.columns, fit.slopes, fit.cutpoints
     if options.cov_type == "nonrobust":
         gradient, curvature, variance = problem.likelihood().model_information(*at)
-        variance *= scale
     else:
         gradient, curvature, variance = problem.likelihood().robust_information(
             *at, score_factors(problem, options), options.groups
         )
-        variance *= small_sample_factor(problem, options, len(gradient))
+    variance *= variance_factor(problem, options, len(fit.columns), scale)
     inverse = guarded_inverse(curvature)
     inflation = np.abs(inverse.diagonal()[: len(fit.columns)])
-    unbounded = aliased = inflation > _UNBOUNDED
+    unbounded = aliased = inflation > UNBOUNDED
     if fit.separated:
         unbounded, aliased = np.ones_like(aliased), np.zeros_like(aliased)
     elif unbounded.any():
@@ -96,7 +102,7 @@ def make_sandwich(problem: Problem, options: FitOptions, fit: Fit, scale: float)
         # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
         drifting = np.abs(inverse @ gradient)[: len(aliased)] > 1e-4 * np.abs(fit.slopes)
         flat = inflation / collinearity
-        unbounded = ((flat > _UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased
+        unbounded = ((flat > UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased
     return Sandwich(gradient, inverse, variance, unbounded, aliased)
 
 

@@ -16,12 +16,21 @@ from .procedures import AliasedError, FitPair
 from .sandwich import Sandwich, dispersion, guarded_inverse, make_sandwich
 
 METHODS = ("lr", "score", "wald", "wald_godambe", "score_godambe")
-_ALL_BUT_EXPLAINED = 0.02
+ALL_BUT_EXPLAINED = 0.02
 
 
-def is_crowded(problem: Problem, fit: Fit) -> bool:
+def is_crowded(problem: Problem, n_columns: int) -> bool:
     """Whether there are so many columns that tests reject noticeably too often."""
-    return 5 * len(fit.columns) > problem.informative_nobs
+    return 5 * n_columns > problem.informative_nobs
+
+
+def fitting_factor(problem: Problem, options: FitOptions, n_columns: int) -> float:
+    """Return how much V understates the variance of independent rows, as controls were fitted."""
+    # The paper's own tests, and the unpenalized ones, are left as they are. Least squares'
+    # estimated scale allows for it already, as HC1 does.
+    if options.selects_twice and options.cov_type == "nonrobust" and not problem.squared:
+        return problem.nobs / (problem.nobs - n_columns - 1)
+    return 1.0
 
 
 class Statistics:
@@ -34,7 +43,7 @@ class Statistics:
     def __init__(self, problem: Problem, options: FitOptions, pair: FitPair) -> None:
         self.problem, self.options, self.pair = problem, options, pair
         self.df, self._m = pair.constraint.matrix.shape
-        self._scale = dispersion(problem, options, pair.free)
+        self._scale = dispersion(problem, options, len(pair.free.columns), pair.free.loss)
         self.free = self._sandwich(pair.free)
         if self.free.aliased[: self._m].any():
             aliased = pair.free.columns[self.free.aliased]
@@ -43,23 +52,15 @@ class Statistics:
         self._psi, self._tee, _ = self.free.project(pair.constraint.matrix)
 
     def _sandwich(self, fit: Fit) -> Sandwich:
-        sandwich = make_sandwich(self.problem, self.options, fit, self._scale)
-        # The paper's own tests, and the unpenalized ones, are left as they are.
-        if self.options.penalty and self.options.refits:
-            sandwich.variance[:] *= self._fitting_factor(fit, sandwich)
-        return sandwich
-
-    def _fitting_factor(self, fit: Fit, sandwich: Sandwich) -> float:
-        """Return how much V understates the variance because the controls were fitted."""
         problem, size = self.problem, len(fit.columns)
-        if problem.clustering is not None:
+        sandwich = make_sandwich(problem, self.options, fit, self._scale)
+        if self.options.selects_twice and problem.clustering is not None:
             slopes = self.pair.constraint.matrix @ sandwich.inverse[: self._m, :size]
             directions = [problem.design.standard.combine(fit.columns, row) for row in slopes]
-            return problem.clustering.fitting_factor(fit.columns, directions)
-        # As in least squares, whose estimated scale allows for it already, as HC1 does.
-        if self.options.cov_type == "nonrobust" and not problem.squared:
-            return problem.nobs / (problem.nobs - size - 1)
-        return 1.0
+            sandwich.variance[:] *= problem.clustering.fitting_factor(fit.columns, directions)
+        else:
+            sandwich.variance[:] *= fitting_factor(problem, self.options, size)
+        return sandwich
 
     @cached_property
     def _null(self) -> Sandwich:
@@ -140,8 +141,8 @@ class Statistics:
             "unbounded": self.unbounded,
             "unconverged": not pair.converged,
             "negative": method == "lr" and self.likelihood_ratio < -1e-5,
-            "crowded": is_crowded(self.problem, pair.free),
-            "explained": self.unexplained_share < _ALL_BUT_EXPLAINED,
+            "crowded": is_crowded(self.problem, len(pair.free.columns)),
+            "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
             "clusters": self.too_few_clusters,
         }
         return tuple(name for name, holds in found.items() if holds)

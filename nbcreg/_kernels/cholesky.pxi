@@ -1,0 +1,54 @@
+# Cholesky factors, stored by rows with their diagonal inverted.
+
+cdef inline double inverse_pivot(double pivot, double diagonal) noexcept nogil:
+    """The floor makes an aliased direction a long, finite step that a zero crossing ends."""
+    return 1 / sqrt(max(pivot, 1e-14 * diagonal + 1e-18))
+
+
+cdef void forward_solve(
+    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
+) noexcept nogil:
+    """Solve L x = values in place."""
+    cdef Py_ssize_t i
+    for i in range(size):
+        values[i] -= simd.dot(i, factor + i * stride, 0, values)
+        values[i] *= factor[i * stride + i]
+
+
+cdef void backward_solve(
+    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
+) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(size - 1, -1, -1):
+        values[i] *= factor[i * stride + i]
+        simd.add(i, factor + i * stride, 0, -values[i], values)
+
+
+cdef int factor_in_place(
+    double *matrix, Py_ssize_t size, double least, double *share
+) except -1 nogil:
+    """Factor the lower triangle, skipping rows whose squared pivot, `share`, is below `least`."""
+    cdef Py_ssize_t i
+    cdef double spent = 0
+    cdef double *row
+    for i in range(size):
+        row = matrix + i * size
+        forward_solve(matrix, size, i, row)
+        share[i] = row[i] - simd.dot(i, row, 0, row)
+        row[i] = 1 / sqrt(share[i]) if share[i] >= least else 0
+        poll(&spent, i * i)
+    return 0
+
+
+def unexplained_shares(correlations, double aliased):
+    """Return the share of each column's variance that the columns before it leave.
+
+    A column whose share is below `aliased` does not help to explain later ones.
+    """
+    cdef double[:, ::1] factor = np.array(correlations, order="C")
+    result = np.empty(factor.shape[0])
+    cdef double[::1] share = result
+    if factor.shape[0]:
+        with nogil:
+            factor_in_place(&factor[0, 0], factor.shape[0], aliased, &share[0])
+    return result
