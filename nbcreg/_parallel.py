@@ -124,4 +124,10 @@ class Workers:
 
 
 def in_batches(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
-    return [items[start : start + size] for start in range(0, len(items), size)]
+    """Cut batches of at most `size` that shrink toward the end, so that workers end together."""
+    batches, start = [], 0
+    while start < len(items):
+        step = min(size, max((len(items) - start) // 8, size // 8, 1))
+        batches.append(items[start : start + step])
+        start += step
+    return batches

@@ -221,7 +221,7 @@ def rejection_rates(
         listed = hypotheses if isinstance(hypotheses, list) else [hypotheses]
         hypotheses = {C if isinstance(C, str) else f"H{i + 1}": C for i, C in enumerate(listed)}
     study = _Study(design, dict(hypotheses), methods, model, dict(fit_options or {}), seed)
-    batches = in_batches(range(replications), min(25, math.ceil(replications / 16)))
+    batches = in_batches(range(replications), 24)
     outcomes = Workers(n_jobs, progress).map(_replicate, study, batches, "samples", "processes")
     pvalues, warned = map(np.array, zip(*outcomes, strict=True))
     valid = (~np.isnan(pvalues)).sum(axis=0)

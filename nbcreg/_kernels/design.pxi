@@ -16,10 +16,12 @@ def copy_by_columns(const double[:, :] source, double[::1, :] target):
                 poll(&spent, 8e4)
 
 
-def column_moments(const double[::1, :] matrix, const double[::1] weights, const double[::1] probe):
-    """Return each column's mean, its variance, and its centred product with `probe`."""
+def column_moments(
+    const double[::1, :] matrix, const double[::1] weights, const double[:, ::1] probes
+):
+    """Return each column's mean, its variance, and its centred products with two `probes`."""
     cdef Py_ssize_t n = matrix.shape[0], j
-    result = np.empty((3, matrix.shape[1]))
+    result = np.empty((4, matrix.shape[1]))
     cdef double[:, ::1] out = result
     cdef const double *x
     cdef double spent = 0
@@ -29,8 +31,9 @@ def column_moments(const double[::1, :] matrix, const double[::1] weights, const
             # Measuring from the first value makes a constant column's variance exactly 0.
             out[0, j] = x[0] + simd.dot(n, x, x[0], &weights[0])
             out[1, j] = simd.spread(n, x, out[0, j], &weights[0])
-            out[2, j] = simd.dot(n, x, out[0, j], &probe[0])
-            poll(&spent, 4 * n)
+            out[2, j] = simd.dot(n, x, out[0, j], &probes[0, 0])
+            out[3, j] = simd.dot(n, x, out[0, j], &probes[1, 0])
+            poll(&spent, 5 * n)
     return result
 
 
@@ -73,37 +76,39 @@ cdef class StandardColumns:
     ) except -1 nogil:
         """Write the correlations of columns `left` with `right` (NULL for all) by rows."""
         cdef Buffer buffer = Buffer(NULL, NULL, 0)
+        # A few columns wait on memory, which long runs of rows read faster; more need tiles.
+        cdef bint few = n_left <= (3 if right else 6)
+        cdef Py_ssize_t span = 8 * BLOCK_ROWS if few else BLOCK_ROWS, stride = span + 8
         cdef Py_ssize_t block, first, rows, group, start, width, i, j, column
         cdef double spent = 0
-        cdef double *weighted = reserve(&buffer, (n_left + 32) * BLOCK_STRIDE)
-        cdef double *packed = weighted + n_left * BLOCK_STRIDE
+        cdef double *weighted = reserve(&buffer, (n_left + (0 if few else 32)) * stride)
+        cdef double *packed = weighted + n_left * stride
         clear(out, n_left * n_right)
         try:
-            for block in range((self.rows + BLOCK_ROWS - 1) // BLOCK_ROWS):
-                first = block * BLOCK_ROWS
-                rows = min(<Py_ssize_t> BLOCK_ROWS, self.rows - first)
+            for block in range((self.rows + span - 1) // span):
+                first = block * span
+                rows = min(span, self.rows - first)
                 for i in range(n_left):
-                    self.pack(left[i], first, rows, weighted + i * BLOCK_STRIDE)
+                    self.pack(left[i], first, rows, weighted + i * stride)
                     simd.multiply(
-                        rows, weighted + i * BLOCK_STRIDE, &self.weights[first],
-                        weighted + i * BLOCK_STRIDE,
+                        rows, weighted + i * stride, &self.weights[first], weighted + i * stride
                     )
                 for group in range((n_right + 31) // 32):
                     start = 32 * group
                     width = min(32, n_right - start)
                     for j in range(width):
                         column = right[start + j] if right else start + j
-                        if n_left > 3:
-                            self.pack(column, first, rows, packed + j * BLOCK_STRIDE)
+                        if not few:
+                            self.pack(column, first, rows, packed + j * stride)
                             continue
                         for i in range(n_left):
                             out[i * n_right + start + j] += self.dot(
-                                column, first, rows, weighted + i * BLOCK_STRIDE
+                                column, first, rows, weighted + i * stride
                             )
-                    if n_left > 3:
+                    if not few:
                         simd.cross(
-                            padded(rows), block_columns(weighted, n_left),
-                            block_columns(packed, width), out + start, n_right, False,
+                            padded(rows), Columns(weighted, n_left, stride),
+                            Columns(packed, width, stride), out + start, n_right, False,
                         )
                     poll(&spent, rows * width * (n_left + 4))
         finally:

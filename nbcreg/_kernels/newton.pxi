@@ -57,7 +57,7 @@ cdef class FastSolver(Solver):
         if prune:
             for j in range(self.n_free, self.n_working):
                 if self.slopes[j] == 0:
-                    self.working[self.columns[j]] = False
+                    self.working[self.columns[j]] = self.has_hessian = False
                 else:
                     self.columns[kept], self.slopes[kept] = self.columns[j], self.slopes[j]
                     kept += 1
@@ -85,7 +85,8 @@ cdef class FastSolver(Solver):
         cdef bint cheap = size * (size + 2 * K) < 12 * K, refreshed = True
         cdef double worst, previous = INFINITY, before, length, damping = 0
         cdef int status
-        self.evaluate(HESSIAN, self.evaluated)
+        if not (self.evaluated and self.has_hessian):
+            self.evaluate(HESSIAN, self.evaluated)
         while True:
             self.iterations += 1
             worst = max(self.worst_violation(), self.worst_residual())

@@ -70,7 +70,7 @@ cdef class OmissionFits:
 
     cdef bint solve(self, Py_ssize_t size) except -1 nogil:
         self.solver.n_free = self.solver.n_working = size
-        self.solver.iterations = 0
+        self.solver.iterations, self.solver.has_hessian = 0, False
         return self.solver.descend(self.tolerance) == CONVERGED
 
     cdef bint fit_free(self, Py_ssize_t size, double *out) except -1 nogil:

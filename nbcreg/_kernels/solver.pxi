@@ -30,6 +30,7 @@ cdef class Solver:
     cdef double[::1] multiplier, residual
     cdef double rho, lam, misfit, spent
     cdef bint evaluated, has_candidates
+    cdef bint has_hessian   # of the working set as it is, from the latest pass
     cdef readonly double loss
     cdef readonly bint moved
     cdef readonly Py_ssize_t iterations
@@ -117,14 +118,14 @@ cdef class Solver:
 
     cdef inline void enlist(self, Py_ssize_t column) noexcept nogil:
         self.columns[self.n_working], self.slopes[self.n_working] = column, 0
-        self.working[column] = True
+        self.working[column], self.has_hessian = True, False
         self.n_working += 1
 
     cdef int evaluate(self, Want want, bint same_point=False) except -1 nogil:
         cdef Request *request = &self.likelihood.request
         request.size, request.columns = self.n_working, &self.columns[0]
         request.slopes, request.cutpoints = &self.slopes[0], &self.cutpoints[0]
-        request.same_point = same_point
+        request.same_point, self.has_hessian = same_point, want == HESSIAN
         self.likelihood.evaluate(want)
         copy(self.likelihood.sums.gradient, self.n_working, &self.gradient[0])
         self.adopt_sums()

@@ -89,22 +89,30 @@ def make_design(matrix: Array, row_weights: Array | None, preferred: Array) -> D
     """
     n, p = matrix.shape
     weights = np.full(n, 1 / n) if row_weights is None else row_weights / row_weights.sum()
-    probe = np.random.default_rng(0).random(n) / np.sqrt(n)
-    center, variance, fingerprint = core.column_moments(matrix, weights, probe)
+    probes = np.random.default_rng(0).random((2, n)) / np.sqrt(n)
+    center, variance, *fingerprints = core.column_moments(matrix, weights, probes)
     scale = np.sqrt(variance)
     constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
     scale[constant] = 1
     design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)))
     if np.isfinite(scale).all():
-        _mark_duplicates(design, np.abs(fingerprint) / scale, set(preferred.tolist()))
+        _mark_duplicates(design, np.abs(fingerprints) / scale, set(preferred.tolist()))
     return design
 
 
-def _mark_duplicates(design: Design, fingerprint: Array, preferred: set[int]) -> None:
-    """Compare only the columns whose products with one random vector agree to single precision."""
+def _mark_duplicates(design: Design, fingerprints: Array, preferred: set[int]) -> None:
+    """Compare only the columns whose products with a random vector agree to single precision.
+
+    Chance agreements grow with the square of the columns' number, so a second vector sifts them.
+    """
     order = np.flatnonzero(design.original >= 0)
-    order = order[np.argsort(fingerprint[order])]
-    close = np.flatnonzero(np.diff(fingerprint[order]) < 1e-7)
+    order = order[np.argsort(fingerprints[0, order])]
+    apart = np.diff(fingerprints[0, order]) >= 1e-7
+    if apart.all():
+        return
+    # Sorted by their run and then by the second product, runs keep their places.
+    order = order[np.lexsort((fingerprints[1, order], np.append(0, np.cumsum(apart))))]
+    close = np.flatnonzero(~apart & (np.diff(fingerprints[1, order]) < 1e-5))
     if not len(close):
         return
     for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1):
