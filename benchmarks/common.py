@@ -13,15 +13,26 @@ import pandas as pd
 
 from nbcreg._kernels import core
 
+Timer = Callable[[], float]
 
-def seconds(work: Callable[[], object], repeats: int = 5, warm: bool = True) -> float:
-    """Return the median wall time, by default after one run that is not counted."""
-    times = []
-    for _ in range(repeats + warm):
+
+def timer(work: Callable[[], object], warm: bool = True) -> Timer:
+    """Return what times `work`, by default after one run that is not counted."""
+
+    def seconds() -> float:
         start = time.perf_counter()
         work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times[warm:])
+        return time.perf_counter() - start
+
+    if warm:
+        work()
+    return seconds
+
+
+def in_turns(rounds: int, *timers: Timer) -> list[float]:
+    """Return the median times. Taking turns spreads a machine's slow spells over all of them."""
+    times = [[seconds() for seconds in timers] for _ in range(rounds)]
+    return [statistics.median(own) for own in zip(*times, strict=True)]
 
 
 def duration(value: float) -> str:

@@ -1,4 +1,5 @@
-# Time one glmnet path. Arguments: folder, rows, columns, family, repeats.
+# Write one glmnet path, then time another for each line of input.
+# Arguments: folder, rows, columns, family.
 suppressMessages(library(glmnet))
 arguments <- commandArgs(TRUE)
 n <- as.integer(arguments[2])
@@ -10,10 +11,11 @@ family <- if (arguments[4] == "probit") binomial("probit") else "binomial"
 if (arguments[4] == "probit") glmnet.control(fdev = 0, devmax = 1)
 path <- function() glmnet(x, y, family = family, nlambda = 50, lambda.min.ratio = 0.05)
 fit <- path()
-seconds <- replicate(as.integer(arguments[5]), {
+writeBin(c(rbind(fit$lambda, fit$a0, as.matrix(fit$beta))), file.path(arguments[1], "path"))
+cat("ready\n")
+input <- file("stdin", "r")
+while (length(readLines(input, 1))) {
   start <- Sys.time()
   path()
-  as.numeric(Sys.time() - start, units = "secs")
-})
-result <- c(median(seconds), rbind(fit$lambda, fit$a0, as.matrix(fit$beta)))
-writeBin(result, file.path(arguments[1], "result"))
+  cat(as.numeric(Sys.time() - start, units = "secs"), "\n")
+}
