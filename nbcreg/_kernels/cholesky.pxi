@@ -9,10 +9,26 @@ cdef void forward_solve(
     const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
 ) noexcept nogil:
     """Solve L x = values in place."""
-    cdef Py_ssize_t i
-    for i in range(size):
-        values[i] -= simd.dot(i, factor + i * stride, 0, values)
-        values[i] *= factor[i * stride + i]
+    cdef Py_ssize_t top = 0, height, i, j
+    cdef const double *row
+    cdef double known[4]
+    cdef double value
+    cdef Four four
+    for i in range(4):
+        four.center[i], four.factor[i], known[i] = 0, 1, 0
+    # Four rows at a time, or each product would wait for the one before it.
+    while top < size:
+        height = min(4, size - top)
+        if top:
+            for i in range(4):
+                four.x[i] = factor + (top + min(i, height - 1)) * stride
+            simd.dot_four(top, &four, values, known)
+        for i in range(top, top + height):
+            row, value = factor + i * stride, values[i] - known[i - top]
+            for j in range(top, i):
+                value -= row[j] * values[j]
+            values[i] = value * row[i]
+        top += 4
 
 
 cdef void backward_solve(

@@ -64,6 +64,40 @@ cdef class StandardColumns:
     ) noexcept nogil:
         simd.add(rows, &self.matrix[first, j], self.center[j], factor * self.inverse_scale[j], out)
 
+    cdef void add_combination(
+        self, const Py_ssize_t *columns, const double *slopes, Py_ssize_t count,
+        Py_ssize_t first, Py_ssize_t rows, double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef Sum total
+        start_sum(&total, rows, out)
+        for i in range(count):
+            if slopes[i] != 0:
+                j = columns[i]
+                add_to_sum(
+                    &total, &self.matrix[first, j], self.center[j],
+                    slopes[i] * self.inverse_scale[j],
+                )
+        finish_sum(&total)
+
+    cdef void add_dots(
+        self, const Py_ssize_t *columns, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
+        const double *values, double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t group, a, j
+        cdef double products[4]
+        cdef Four four
+        for group in range(count // 4):
+            for a in range(4):
+                j = columns[4 * group + a]
+                four.x[a] = &self.matrix[first, j]
+                four.center[a], four.factor[a] = self.center[j], self.inverse_scale[j]
+            simd.dot_four(rows, &four, values, products)
+            for a in range(4):
+                out[4 * group + a] += products[a]
+        for a in range(count - count % 4, count):
+            out[a] += self.dot(columns[a], first, rows, values)
+
     cdef inline void pack(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, double *out
     ) noexcept nogil:
@@ -132,8 +166,7 @@ cdef class StandardColumns:
         """Return the sum of `columns` times `slopes`."""
         result = np.zeros(self.rows)
         cdef double[::1] out = result
-        cdef Py_ssize_t j
-        with nogil:
-            for j in range(columns.shape[0]):
-                self.add(columns[j], 0, self.rows, slopes[j], &out[0])
+        if columns.shape[0]:
+            with nogil:
+                self.add_combination(&columns[0], &slopes[0], columns.shape[0], 0, self.rows, &out[0])
         return result

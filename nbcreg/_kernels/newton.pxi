@@ -128,6 +128,7 @@ cdef class FastSolver(Solver):
         cdef double *cursor = reserve(&self.buffer, size * order + 3 * order)
         cdef double *row
         cdef double diagonal
+        cdef Sum profiled
         self.factor = carve(&cursor, size * size)
         self.cut_rows = carve(&cursor, K * size)
         self.cut_inverse = carve(&cursor, K)
@@ -146,11 +147,13 @@ cdef class FastSolver(Solver):
             copy(hessian + i * order, i + 1, row)
             # The small ridge outweighs rounding, which could make the quadratic unbounded.
             row[i] += damping + 1e-13 * row[i] + 1e-16
+            start_sum(&profiled, i + 1, row)
             for k in range(K):
-                simd.add(
-                    i + 1, self.cut_rows + k * size, 0,
-                    -self.cut_rows[k * size + i] * self.cut_inverse[k], row,
+                add_to_sum(
+                    &profiled, self.cut_rows + k * size, 0,
+                    -self.cut_rows[k * size + i] * self.cut_inverse[k],
                 )
+            finish_sum(&profiled)
             poll(&self.spent, i * (K + n_free))
             if i < n_free:
                 for k in range(self.n_constraints):

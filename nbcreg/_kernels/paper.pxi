@@ -73,13 +73,13 @@ cdef class PaperSolver(Solver):
         return CONVERGED
 
     cdef int restart(self) except -1 nogil:
-        cdef Py_ssize_t j, n = self.index.shape[0]
+        cdef Py_ssize_t n = self.index.shape[0]
         clear(&self.index[0], n)
         if self.sample.has_offset:
             copy(&self.sample.offset[0], n, &self.index[0])
-        for j in range(self.n_working):
-            if self.slopes[j] != 0:
-                self.sample.design.add(self.columns[j], 0, n, self.slopes[j], &self.index[0])
+        self.sample.design.add_combination(
+            &self.columns[0], &self.slopes[0], self.n_working, 0, n, &self.index[0]
+        )
         return self.refresh()
 
     cdef int run(self, double lam, double tolerance) except -1 nogil:

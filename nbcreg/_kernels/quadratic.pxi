@@ -93,7 +93,8 @@ cdef class Quadratic:
     cdef int solve_on_support(self) except -1 nogil:
         """Minimize with the signs held, dropping each coordinate that reaches zero."""
         cdef Py_ssize_t i, j, blocking
-        cdef double length
+        cdef double length, value
+        cdef Sum change
         for i in range(self.rank - 1, -1, -1):
             if self.x[self.support[i]] == 0:
                 self.remove(i)
@@ -114,9 +115,13 @@ cdef class Quadratic:
                 j = self.support[i]
                 if self.weight[j] > 0 and self.x[j] * (self.x[j] + length * self.step[i]) < 0:
                     length, blocking = -self.x[j] / self.step[i], i
+            start_sum(&change, self.size, self.gradient)
             for i in range(self.rank):
                 j = self.support[i]
-                self.move(j, 0 if i == blocking else self.x[j] + length * self.step[i])
+                value = 0 if i == blocking else self.x[j] + length * self.step[i]
+                add_to_sum(&change, self.gram + j * self.size, 0, value - self.x[j])
+                self.x[j] = value
+            finish_sum(&change)
             poll(&self.spent, 4 * self.rank * self.size)
             if blocking < 0:
                 return 0

@@ -28,6 +28,11 @@ cdef extern from "simd.h" nogil:
     ctypedef struct Rounding:
         double origin, step, squared_error
 
+    ctypedef struct Four:
+        const double *x[4]
+        double center[4]
+        double factor[4]
+
     ctypedef struct Columns:
         double *data
         Py_ssize_t count, stride
@@ -36,6 +41,8 @@ cdef extern from "simd.h" nogil:
         const char *name
         double (*dot)(Py_ssize_t, const double *, double, const double *) noexcept nogil
         void (*add)(Py_ssize_t, const double *, double, double, double *) noexcept nogil
+        void (*dot_four)(Py_ssize_t, const Four *, const double *, double *) noexcept nogil
+        void (*add_four)(Py_ssize_t, const Four *, double *) noexcept nogil
         void (*pack)(Py_ssize_t, const double *, double, double, double *) noexcept nogil
         void (*multiply)(Py_ssize_t, const double *, const double *, double *) noexcept nogil
         double (*spread)(Py_ssize_t, const double *, double, const double *) noexcept nogil
@@ -112,6 +119,33 @@ cdef inline Columns block_columns(double *data, Py_ssize_t count) noexcept nogil
     cdef Columns columns
     columns.data, columns.count, columns.stride = data, count, BLOCK_STRIDE
     return columns
+
+
+ctypedef struct Sum:
+    # Columns on their way into `out`, four at a time.
+    Four four
+    Py_ssize_t waiting, rows
+    double *out
+
+
+cdef inline void start_sum(Sum *total, Py_ssize_t rows, double *out) noexcept nogil:
+    total.waiting, total.rows, total.out = 0, rows, out
+
+
+cdef inline void add_to_sum(
+    Sum *total, const double *x, double center, double factor
+) noexcept nogil:
+    cdef Py_ssize_t a = total.waiting
+    total.four.x[a], total.four.center[a], total.four.factor[a] = x, center, factor
+    total.waiting = (a + 1) % 4
+    if a == 3:
+        simd.add_four(total.rows, &total.four, total.out)
+
+
+cdef inline void finish_sum(Sum *total) noexcept nogil:
+    cdef Py_ssize_t a
+    for a in range(total.waiting):
+        simd.add(total.rows, total.four.x[a], total.four.center[a], total.four.factor[a], total.out)
 
 
 cdef inline int poll(double *spent, double operations) except -1 nogil:

@@ -35,6 +35,12 @@ typedef struct {
     double origin, step, squared_error;
 } Rounding;
 
+/* Four columns (x - center) factor. */
+typedef struct {
+    const double *x[4];
+    double center[4], factor[4];
+} Four;
+
 /* `count` columns, `stride` apart. */
 typedef struct {
     double *data;
@@ -45,6 +51,8 @@ typedef struct {
     const char *name;
     double (*dot)(ptrdiff_t, const double *, double, const double *);
     void (*add)(ptrdiff_t, const double *, double, double, double *);
+    void (*dot_four)(ptrdiff_t, const Four *, const double *, double *);
+    void (*add_four)(ptrdiff_t, const Four *, double *);
     void (*pack)(ptrdiff_t, const double *, double, double, double *);
     void (*multiply)(ptrdiff_t, const double *, const double *, double *);
     double (*spread)(ptrdiff_t, const double *, double, const double *);

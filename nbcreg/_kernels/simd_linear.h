@@ -17,6 +17,20 @@ static TARGET double NAME(dot)(ptrdiff_t n, const double *x, double center, cons
     return sum;
 }
 
+/* `dot` for four columns, which share their reads of y and the adding up of lanes. */
+static TARGET void NAME(dot_four)(ptrdiff_t n, const Four *four, const double *y, double *out) {
+    const Four f = *four;
+    vec sum[4] = {{0}};
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES)
+        for (int a = 0; a < 4; a++) sum[a] += (AT(f.x[a] + i) - f.center[a]) * AT(y + i);
+    double totals[4];
+    NAME(totals)(sum, totals);
+    for (; i < n; i++)
+        for (int a = 0; a < 4; a++) totals[a] += (f.x[a][i] - f.center[a]) * y[i];
+    for (int a = 0; a < 4; a++) out[a] = totals[a] * f.factor[a];
+}
+
 /* sum weight (x - center)^2 */
 static TARGET double NAME(spread)(ptrdiff_t n, const double *x, double center,
                                   const double *weight) {
@@ -38,6 +52,19 @@ static TARGET void NAME(add)(ptrdiff_t n, const double *x, double center, double
     ptrdiff_t i = 0;
     for (; i + LANES <= n; i += LANES) AT(out + i) += (AT(x + i) - center) * factor;
     for (; i < n; i++) out[i] += (x[i] - center) * factor;
+}
+
+/* `add` for four columns, with one update of `out`. */
+static TARGET void NAME(add_four)(ptrdiff_t n, const Four *four, double *out) {
+    const Four f = *four;
+    ptrdiff_t i = 0;
+    for (; i + LANES <= n; i += LANES) {
+        vec sum = AT(out + i);
+        for (int a = 0; a < 4; a++) sum += (AT(f.x[a] + i) - f.center[a]) * f.factor[a];
+        AT(out + i) = sum;
+    }
+    for (; i < n; i++)
+        for (int a = 0; a < 4; a++) out[i] += (f.x[a][i] - f.center[a]) * f.factor[a];
 }
 
 /* out = (x - center) factor */

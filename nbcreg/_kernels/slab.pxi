@@ -205,16 +205,14 @@ cdef class Slab:
 
     cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
         cdef Request *request = self.request
-        cdef double *index = self.rows
-        cdef Py_ssize_t j
         clear(self.rows, 3 * BLOCK_STRIDE)
         if request.offset:
-            copy(request.offset + first, rows, index)
+            copy(request.offset + first, rows, self.rows)
         copy(&self.sample.level[first], rows, self.rows + BLOCK_STRIDE)
         copy(&self.sample.weights[first], rows, self.rows + 2 * BLOCK_STRIDE)
-        for j in range(request.size):
-            if request.slopes[j] != 0:
-                self.sample.design.add(request.columns[j], first, rows, request.slopes[j], index)
+        self.sample.design.add_combination(
+            request.columns, request.slopes, request.size, first, rows, self.rows
+        )
 
     cdef void differentiate(self, bint expected) noexcept nogil:
         cdef double *cut_curvature = self.block.cut_curvature
@@ -227,11 +225,10 @@ cdef class Slab:
         self.block.cut_curvature = cut_curvature
 
     cdef void add_gradient(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
-        cdef Py_ssize_t j
-        for j in range(self.request.size):
-            self.gradient[j] += self.sample.design.dot(
-                self.request.columns[j], first, rows, self.block.row_slope
-            )
+        self.sample.design.add_dots(
+            self.request.columns, self.request.size, first, rows, self.block.row_slope,
+            self.gradient,
+        )
         if self.request.row_slope:
             copy(self.block.row_slope, rows, self.request.row_slope + first)
 
