@@ -1,10 +1,11 @@
 """Time nbcreg beside its peers. Needs Rscript with glmnet. Name parts to run only those."""
 
+import multiprocessing
 import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
@@ -184,31 +185,32 @@ def cores() -> None:
     show("Two cores against one, with the workers already started", rows)
 
 
-_SCALE = """
-import resource, sys, time, numpy as np, nbcreg
-n, p, rng = int(sys.argv[1]), int(sys.argv[2]), np.random.default_rng(0)
-x = rng.standard_normal((n, p))
-for part in np.array_split(x, 100):
-    part[:, 1] = 0.5 * part[:, 0] + 0.75**0.5 * part[:, 1]
-y = 2 * x[:, 0] - 2 * x[:, 1] + rng.standard_normal(n)
-before, times = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, []
-for _ in range(3):
-    start = time.perf_counter()
-    nbcreg.NonparametricBoxCox(y, x).fit().linear_hypothesis("x1 + x2").table()
-    times.append(time.perf_counter() - start)
-grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-print(sorted(times)[1], grown / x.nbytes)
-"""
+def large_work(n: int, p: int) -> Callable[[], object]:
+    """Return a fit and a test, on data drawn without a temporary as large as itself."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n, p))
+    x[:, 1] = 0.5 * x[:, 0] + 0.75**0.5 * x[:, 1]
+    y = 2 * x[:, 0] - 2 * x[:, 1] + rng.standard_normal(n)
+    return lambda: NonparametricBoxCox(y, x).fit().linear_hypothesis("x1 + x2").table()
+
+
+def peak_memory(n: int, p: int) -> float:
+    """Return the growth of a new process's peak memory, over the design's size (on Linux)."""
+
+    def peak() -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+    work, before = large_work(n, p), peak()
+    work()
+    return (peak() - before) / (8 * n * p)
 
 
 def scale() -> None:
-    def measure(n: int, p: int) -> list[float]:
-        command = [sys.executable, "-c", _SCALE, str(n), str(p)]
-        return list(map(float, subprocess.check_output(command).split()))
-
     rows = []
-    for large, small in [((10**6, 50), (10**5, 50)), ((1000, 10**5), (1000, 10**4))]:
-        (time, memory), (tenth, _) = measure(*large), measure(*small)
+    for large, small, rounds in [((10**6, 50), (10**5, 50), 3), ((1000, 10**5), (1000, 10**4), 15)]:
+        with multiprocessing.get_context("spawn").Pool(1) as new_process:
+            memory = new_process.apply(peak_memory, large)
+        time, tenth = in_turns(rounds, timer(large_work(*large)), timer(large_work(*small)))
         rows.append(
             {
                 "design": "{:,} × {:,}".format(*large),

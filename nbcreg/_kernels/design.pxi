@@ -113,7 +113,9 @@ cdef class StandardColumns:
         # A few columns wait on memory, which long runs of rows read faster; more need tiles.
         cdef bint few = n_left <= (3 if right else 6)
         cdef Py_ssize_t span = 8 * BLOCK_ROWS if few else BLOCK_ROWS, stride = span + 8
-        cdef Py_ssize_t block, first, rows, group, start, width, i, j, column
+        cdef Py_ssize_t block, first, rows, group, start, width, i, j
+        cdef Py_ssize_t columns[32]
+        cdef Py_ssize_t breadth = 4 if few else 32
         cdef double spent = 0
         cdef double *weighted = reserve(&buffer, (n_left + (0 if few else 32)) * stride)
         cdef double *packed = weighted + n_left * stride
@@ -127,19 +129,20 @@ cdef class StandardColumns:
                     simd.multiply(
                         rows, weighted + i * stride, &self.weights[first], weighted + i * stride
                     )
-                for group in range((n_right + 31) // 32):
-                    start = 32 * group
-                    width = min(32, n_right - start)
+                for group in range((n_right + breadth - 1) // breadth):
+                    start = breadth * group
+                    width = min(breadth, n_right - start)
                     for j in range(width):
-                        column = right[start + j] if right else start + j
-                        if not few:
-                            self.pack(column, first, rows, packed + j * stride)
-                            continue
+                        columns[j] = right[start + j] if right else start + j
+                    if few:
                         for i in range(n_left):
-                            out[i * n_right + start + j] += self.dot(
-                                column, first, rows, weighted + i * stride
+                            self.add_dots(
+                                columns, width, first, rows, weighted + i * stride,
+                                out + i * n_right + start,
                             )
-                    if not few:
+                    else:
+                        for j in range(width):
+                            self.pack(columns[j], first, rows, packed + j * stride)
                         simd.cross(
                             padded(rows), Columns(weighted, n_left, stride),
                             Columns(packed, width, stride), out + start, n_right, False,

@@ -21,6 +21,7 @@ static TARGET Rounding NAME(coarsen)(ptrdiff_t n, const double *x, int8_t *restr
     for (ptrdiff_t first = 0; first < n; first += BLOCK_ROWS) {
         const ptrdiff_t rows = n - first < BLOCK_ROWS ? n - first : BLOCK_ROWS;
         for (i = 0; i + LANES <= rows; i += LANES) {
+            __builtin_prefetch(x + n + first + i, 0, 2); /* the next column */
             vec exact = (AT(x + first + i) - rounding.origin) * inverse;
             AT(rounded + i) = (exact + ROUNDER) - ROUNDER;
             squares += (exact - AT(rounded + i)) * (exact - AT(rounded + i));

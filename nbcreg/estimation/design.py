@@ -110,9 +110,10 @@ def _mark_duplicates(design: Design, fingerprints: Array, preferred: set[int]) -
     apart = np.diff(fingerprints[0, order]) >= 1e-7
     if apart.all():
         return
-    # Sorted by their run and then by the second product, runs keep their places.
-    order = order[np.lexsort((fingerprints[1, order], np.append(0, np.cumsum(apart))))]
-    close = np.flatnonzero(~apart & (np.diff(fingerprints[1, order]) < 1e-5))
+    in_run = ~(np.append(True, apart) & np.append(apart, True))
+    order, runs = order[in_run], np.append(0, np.cumsum(apart))[in_run]
+    order = order[np.lexsort((fingerprints[1, order], runs))]
+    close = np.flatnonzero((np.diff(runs) == 0) & (np.diff(fingerprints[1, order]) < 1e-5))
     if not len(close):
         return
     for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1):
