@@ -38,9 +38,9 @@ def variable_moves(dataset: Dataset, name: str, columns: Array, dummy: bool) -> 
         return moved
 
     series, observed = layout.training[name], dataset.matrix[:, columns]
-    numbers = as_numbers(series)
-    if numbers is None or _is_factor(layout, name) or series.dtype.kind == "b":
-        reference, *others = _levels(layout, name)
+    numbers, levels = as_numbers(series), _factor_levels(layout, name)
+    if numbers is None or levels or series.dtype.kind == "b":
+        reference, *others = levels or sorted(series.dropna().unique().tolist(), key=str)
         start = at(_constant(series, reference)) - observed
         for level in others:
             yield f"{name}[T.{level}]", at(_constant(series, level)) - observed, start
@@ -58,13 +58,14 @@ def variable_moves(dataset: Dataset, name: str, columns: Array, dummy: bool) -> 
         yield name, (at(high) - at(low)) / np.where(high > low, high - low, 1)[:, None], None
 
 
-def _is_factor(layout: Layout, name: str) -> bool:
-    """Whether the variable's own values are the levels of a factor."""
-    return any(
-        factor.levels is not None and set(factor.levels) == set(layout.training[name].dropna())
-        for factor in layout.factors
-        if factor.variables == [name]
-    )
+def _factor_levels(layout: Layout, name: str) -> list[Any]:
+    """Return a factor's levels, the reference first, if they are the variable's own values."""
+    for factor in layout.factors:
+        levels = factor.levels if factor.variables == [name] else None
+        if levels and set(levels) == set(layout.training[name].dropna()):
+            reference = levels[factor.reference]
+            return [reference, *(level for level in levels if level != reference)]
+    return []
 
 
 def _has_jumps(layout: Layout, name: str) -> bool:
@@ -73,16 +74,6 @@ def _has_jumps(layout: Layout, name: str) -> bool:
         for factor in layout.factors
         if name in factor.variables
     )
-
-
-def _levels(layout: Layout, name: str) -> list[Any]:
-    """Return the variable's values, the reference level first."""
-    seen = layout.training[name].dropna().unique().tolist()
-    for factor in layout.factors:
-        if factor.variables == [name] and factor.levels and set(factor.levels) == set(seen):
-            reference = factor.levels[factor.reference]
-            return [reference, *(level for level in factor.levels if level != reference)]
-    return sorted(seen, key=str)
 
 
 def _constant(series: pd.Series, level: Any) -> pd.Series:
