@@ -10,6 +10,7 @@ from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import joblib
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
@@ -19,10 +20,10 @@ class RowThreads:
     """Runs the kernels' slabs of rows, which release the GIL."""
 
     def __init__(self, count: int) -> None:
-        self.executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
+        self._executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
 
-    def run(self, slabs: Sequence[Callable[[], None]], cancel: Callable[[], None]) -> None:
-        futures = [self.executor.submit(slab) for slab in slabs]
+    def run(self, slabs: Sequence[Callable[[], object]], cancel: Callable[[], None]) -> None:
+        futures = [self._executor.submit(slab) for slab in slabs]
         try:
             for future in futures:
                 future.result()
@@ -44,12 +45,13 @@ def row_threads(n_jobs: int | None) -> RowThreads | None:
     return _row_threads(count, os.getpid()) if count > 1 else None
 
 
-def map_on_threads(
-    function: Callable[[Any], Result], items: Sequence[Any], n_jobs: int | None
-) -> list[Result]:
-    """For short kernel calls on this machine, whatever joblib's backend."""
-    pool = row_threads(n_jobs)
-    return list(map(function, items) if pool is None else pool.executor.map(function, items))
+def run_on_threads(calls: Sequence[Callable[[], object]], n_jobs: int | None) -> None:
+    """Make short kernel calls on this machine, whatever joblib's backend."""
+    if (pool := row_threads(n_jobs)) is not None:
+        pool.run(calls, cancel=lambda: None)
+    else:
+        for call in calls:
+            call()
 
 
 class _OneBlasThread:
@@ -113,7 +115,12 @@ class Workers:
 
         `shared` is one object for all batches, which Dask therefore sends once to each worker.
         """
-        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+        # Dask frees a worker's copy, and sends it again, unless tasks are always waiting for it.
+        on_dask = type(get_active_backend()[0]).__name__ == "DaskDistributedBackend"
+        ahead = "all" if on_dask else "2 * n_jobs"
+        parallel = joblib.Parallel(
+            self.n_jobs, prefer=prefer, return_as="generator", batch_size=1, pre_dispatch=ahead
+        )
         results: list[Result] = []
         total = sum(map(len, batches))
         with _ONE_BLAS_THREAD, _progress_bar(total, description, self.progress) as bar:
@@ -127,7 +134,7 @@ def in_batches(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
     """Cut batches of at most `size` that shrink toward the end, so that workers end together."""
     batches, start = [], 0
     while start < len(items):
-        step = min(size, max((len(items) - start) // 8, size // 8, 1))
+        step = min(size, max((len(items) - start) // 8, size // 5, 1))
         batches.append(items[start : start + step])
         start += step
     return batches

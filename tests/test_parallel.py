@@ -1,12 +1,13 @@
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from reference import draw
 
 from nbcreg import NonparametricBoxCox
@@ -84,7 +85,9 @@ def test_dask_gives_the_same_results_and_gets_the_design_once(model):
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with LocalCluster(processes=True, **options) as cluster, Client(cluster) as client:
+    # Dask frees unused copies every two seconds, which a long call sees many times.
+    eager = dask.config.set({"distributed.scheduler.active-memory-manager.interval": "50ms"})
+    with eager, LocalCluster(processes=True, **options) as cluster, Client(cluster) as client:
         client.run(count_arrivals)
         with joblib.parallel_config(backend="dask"):
             model.fit().test_each()
@@ -111,3 +114,13 @@ def test_memory_stays_near_one_copy_of_the_design(shape):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert x.nbytes < peak < 1.5 * np.asarray(x).nbytes
+
+
+def test_earlier_tests_do_not_change_a_correlation():
+    fresh, used = (NonparametricBoxCox(*draw(300, 60))._design for _ in range(2))
+    for columns in (np.arange(40), np.arange(3, 20), np.array([1])):
+        used.correlation_rows(columns)
+    for columns in (np.arange(5), np.arange(30)):
+        rows = used.correlation_rows(columns)
+        assert_array_equal(rows, fresh.correlation_rows(columns))
+        assert_allclose(rows, np.corrcoef(used.matrix.T)[columns], atol=1e-14)

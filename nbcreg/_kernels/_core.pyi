@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike, NDArray
 
 _Array = NDArray[Any]
 
+FEW_COLUMNS: int
+
 class Status(IntEnum):
     CONVERGED = 0
     EXHAUSTED = 1
@@ -23,7 +25,9 @@ class StandardColumns:
     def __init__(
         self, matrix: _Array, center: _Array, inverse_scale: _Array, weights: _Array
     ) -> None: ...
-    def correlations(self, left: _Array, right: _Array | None = None) -> _Array: ...
+    def correlations(
+        self, left: _Array, right: _Array | None = None, out: _Array | None = None
+    ) -> _Array: ...
     def combine(self, columns: _Array, slopes: _Array) -> _Array: ...
 
 class CoarseColumns:
@@ -97,8 +101,8 @@ class ScaledLasso:
         slot: _Array,
     ) -> None: ...
     def predictors(
-        self, columns: _Array, weights: _Array, inverse_rate: _Array, most: int, aliased: float
-    ) -> list[int]: ...
+        self, columns: _Array, weights: _Array, inverse_rates: _Array, most: int, aliased: float
+    ) -> _Array: ...
 
 class OmissionFits:
     def __init__(

@@ -1,5 +1,11 @@
 # The design matrix: stored once by columns in the user's units, standardized as it is read.
 
+cpdef enum:
+    # The correlations of so many columns with all wait on memory, and are computed one by one.
+    # More are computed in tiles, which round differently.
+    FEW_COLUMNS = 24
+
+
 def copy_by_columns(const double[:, :] source, double[::1, :] target):
     """Copy a matrix of any layout in tiles, which NumPy's transposing copy does not."""
     cdef Py_ssize_t rows = source.shape[0], columns = source.shape[1], top, left, i, j
@@ -110,8 +116,7 @@ cdef class StandardColumns:
     ) except -1 nogil:
         """Write the correlations of columns `left` with `right` (NULL for all) by rows."""
         cdef Buffer buffer = Buffer(NULL, NULL, 0)
-        # A few columns wait on memory, which long runs of rows read faster; more need tiles.
-        cdef bint few = n_left <= (3 if right else 6)
+        cdef bint few = n_left <= (3 if right else FEW_COLUMNS)
         cdef Py_ssize_t span = 8 * BLOCK_ROWS if few else BLOCK_ROWS, stride = span + 8
         cdef Py_ssize_t block, first, rows, group, start, width, i, j
         cdef Py_ssize_t columns[32]
@@ -152,17 +157,17 @@ cdef class StandardColumns:
             free(buffer.memory)
         return 0
 
-    def correlations(self, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None):
+    def correlations(self, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None, out=None):
         """Return the correlations of columns `left` with columns `right`, by default all."""
         cdef Py_ssize_t width = self.count if right is None else right.shape[0]
-        result = np.empty((left.shape[0], width))
-        cdef double[:, ::1] out = result
+        result = np.empty((left.shape[0], width)) if out is None else out
+        cdef double[:, ::1] rows = result
         cdef const Py_ssize_t *others = NULL
         if result.size:
             if right is not None:
                 others = &right[0]
             with nogil:
-                self.correlate(&left[0], left.shape[0], others, width, &out[0, 0])
+                self.correlate(&left[0], left.shape[0], others, width, &rows[0, 0])
         return result
 
     def combine(self, const Py_ssize_t[::1] columns, const double[::1] slopes):
@@ -171,5 +176,7 @@ cdef class StandardColumns:
         cdef double[::1] out = result
         if columns.shape[0]:
             with nogil:
-                self.add_combination(&columns[0], &slopes[0], columns.shape[0], 0, self.rows, &out[0])
+                self.add_combination(
+                    &columns[0], &slopes[0], columns.shape[0], 0, self.rows, &out[0]
+                )
         return result

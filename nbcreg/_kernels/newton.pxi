@@ -157,7 +157,9 @@ cdef class FastSolver(Solver):
             poll(&self.spent, i * (K + n_free))
             if i < n_free:
                 for k in range(self.n_constraints):
-                    simd.add(i + 1, &self.constraint[k, 0], 0, self.rho * self.constraint[k, i], row)
+                    simd.add(
+                        i + 1, &self.constraint[k, 0], 0, self.rho * self.constraint[k, i], row
+                    )
                 diagonal = row[i]
                 forward_solve(self.factor, size, i, row)
                 row[i] = inverse_pivot(diagonal - simd.dot(i, row, 0, row), diagonal)

@@ -43,7 +43,9 @@ cdef class OmissionFits:
                     out[i, :] = NAN
         return result
 
-    cdef bint fit_both(self, const Py_ssize_t *columns, Py_ssize_t size, double *out) except -1 nogil:
+    cdef bint fit_both(
+        self, const Py_ssize_t *columns, Py_ssize_t size, double *out
+    ) except -1 nogil:
         cdef Py_ssize_t j
         for j in range(size):
             self.solver.columns[j], self.solver.slopes[j] = columns[j], self.slopes[columns[j]]

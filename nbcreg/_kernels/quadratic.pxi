@@ -78,7 +78,8 @@ cdef class Quadratic:
         self.rank -= 1
         for i in range(position, self.rank):
             self.support[i] = self.support[i + 1]
-            memmove(self.factor + i * stride, self.factor + (i + 1) * stride, (i + 2) * sizeof(double))
+            row = self.factor + i * stride
+            memmove(row, row + stride, (i + 2) * sizeof(double))
         for k in range(position, self.rank):
             row = self.factor + k * stride
             a, b = row[k], 1 / row[k + 1]

@@ -13,12 +13,13 @@ cdef class ScaledLasso:
     cdef Quadratic quadratic
     cdef const double[:, ::1] basis, known
     cdef const Py_ssize_t[::1] slot
-    cdef const double[::1] inverse_rate
+    cdef const double *inverse_rate
     cdef double[::1] cross, score, coefficient
     cdef Py_ssize_t[::1] columns
     cdef unsigned char[::1] taken
     cdef double[:, ::1] rows
     cdef Py_ssize_t size
+    cdef double spent
 
     def __init__(self, StandardColumns design, basis, known, slot):
         self.design, self.basis, self.known, self.slot = design, basis, known, slot
@@ -29,21 +30,29 @@ cdef class ScaledLasso:
         self.rows = np.empty((16, design.count))
 
     def predictors(
-        self, const Py_ssize_t[::1] columns, const double[::1] weights,
-        const double[::1] inverse_rate, Py_ssize_t most, double aliased,
+        self, const Py_ssize_t[:, ::1] columns, const double[:, ::1] weights,
+        const double[:, :] inverse_rates, Py_ssize_t most, double aliased,
     ):
-        """Return the predictors of the known `columns` times `weights`, unless that is `aliased`.
+        """Flag the predictors of each direction: a row of known `columns` times one of `weights`.
 
-        A column's penalty is the residual's spread over its `inverse_rate`. The first of `columns`
-        takes no part, and the search ends early once more than `most` are in.
+        A column's penalty is the residual's spread over its entry of `inverse_rates`, whose rows
+        are contiguous. A direction's first column takes no part, and its search ends early once
+        more than `most` are in. One with less variance than `aliased` has no predictors.
         """
+        flags = np.zeros((columns.shape[0], self.design.count), np.uint8)
+        cdef unsigned char[:, ::1] found = flags
+        cdef Py_ssize_t i, j
         cdef double variance
-        self.inverse_rate, self.size = inverse_rate, 0
         with nogil:
-            variance = self.aim(&columns[0], &weights[0], columns.shape[0])
-            if variance >= aliased:
-                self.run(&self.cross[0], variance, columns[0], most)
-        return sorted([self.columns[j] for j in range(self.size) if self.coefficient[j] != 0])
+            for i in range(columns.shape[0]):
+                self.inverse_rate, self.size = &inverse_rates[i, 0], 0
+                variance = self.aim(&columns[i, 0], &weights[i, 0], columns.shape[1])
+                if variance >= aliased:
+                    self.run(&self.cross[0], variance, columns[i, 0], most)
+                for j in range(self.size):
+                    found[i, self.columns[j]] = self.coefficient[j] != 0
+                poll(&self.spent, self.design.count * (self.basis.shape[0] + 8) * (self.size + 1))
+        return flags.view(bool)
 
     cdef double aim(
         self, const Py_ssize_t *columns, const double *weights, Py_ssize_t count
@@ -77,7 +86,7 @@ cdef class ScaledLasso:
                 if self.coefficient[j] != 0:
                     simd.add(p, &self.rows[j, 0], 0, -self.coefficient[j], &self.score[0])
                     active += 1
-            simd.multiply(p, &self.score[0], &self.inverse_rate[0], &self.score[0])
+            simd.multiply(p, &self.score[0], self.inverse_rate, &self.score[0])
             if active > most or not self.admit(sigma * (1 + 1e-7)):
                 return 0
             sigma = self.fit(cross, variance, sigma)

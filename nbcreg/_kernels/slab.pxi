@@ -242,7 +242,9 @@ cdef class Slab:
             self.totals[2] += self.block.row_curvature[i]
             self.totals[3] += self.block.row_variance[i]
 
-    cdef int add_products(self, double *left, double *right, Py_ssize_t count, double *out) except -1 nogil:
+    cdef int add_products(
+        self, double *left, double *right, Py_ssize_t count, double *out
+    ) except -1 nogil:
         """Add the lower triangle of left' right in strips, between which Ctrl-C can land."""
         cdef Py_ssize_t strip, top, height
         cdef Columns rows
@@ -261,7 +263,9 @@ cdef class Slab:
             poll(&self.spent, self.block.rows * height * (top + height) / 4)
         return 0
 
-    cdef int add_slope_rows(self, double *by_row, double *by_threshold, double *out) except -1 nogil:
+    cdef int add_slope_rows(
+        self, double *by_row, double *by_threshold, double *out
+    ) except -1 nogil:
         """Add a matrix's slope block and its block between cutpoints and slopes."""
         cdef Py_ssize_t j, size = self.request.size, rows = self.block.rows
         for j in range(size):

@@ -1,7 +1,8 @@
 # What the fast solver and the paper's share: the iterate and its optimality conditions.
 
 cdef enum:
-    MOST_REMEMBERED = 262144  # More derivatives than the cache holds cost more to keep than to redo.
+    # More derivatives than the cache holds cost more to keep than to compute again.
+    MOST_REMEMBERED = 262144
 
 
 cpdef enum Status:
@@ -36,7 +37,9 @@ cdef class Solver:
     cdef readonly Py_ssize_t iterations
     cdef public Py_ssize_t max_iterations, max_unshrunk
 
-    def __init__(self, Sample sample, free_columns, Lasso penalty=None, Screen screen=None, pool=None):
+    def __init__(
+        self, Sample sample, free_columns, Lasso penalty=None, Screen screen=None, pool=None
+    ):
         self.sample, self.likelihood = sample, Likelihood(sample, pool)
         self.likelihood.request.remembers = (
             sample.design.rows * (sample.thresholds + 2) <= MOST_REMEMBERED
@@ -62,7 +65,9 @@ cdef class Solver:
         self.constraint, self.target, self.n_constraints = matrix, target, len(target)
         self.multiplier, self.residual = np.zeros(len(target)), np.zeros(len(target))
 
-    def start(self, const Py_ssize_t[::1] columns, const double[::1] slopes, const double[::1] cutpoints):
+    def start(
+        self, const Py_ssize_t[::1] columns, const double[::1] slopes, const double[::1] cutpoints
+    ):
         """Set the iterate. `columns` begins with the free ones."""
         cdef Py_ssize_t j
         for j in range(self.n_free, self.n_working):
@@ -98,7 +103,7 @@ cdef class Solver:
         return columns_out[:count], slopes_out[:count], np.array(self.cutpoints)
 
     def steepest(self, const double[::1] factor):
-        """Return the candidate with the largest gradient times `factor`, and that product's size."""
+        """Return the candidate with the largest gradient times `factor`, and that size."""
         cdef Py_ssize_t column
         with nogil:
             self.update_screen()

@@ -64,6 +64,8 @@ class Design(PicklesFields):
 
     def correlation_rows(self, columns: Array) -> Array:
         """Return the correlations of `columns` with all, remembered to spare a pass over all."""
+        if len(columns) > core.FEW_COLUMNS:  # Or a row's last digit would depend on earlier calls.
+            return self.standard.correlations(columns)
         n, p = self.matrix.shape
         recent, wanted = self._recent_rows.copy(), columns.tolist()  # Other threads may clear it.
         if missing := [j for j in wanted if j not in recent]:

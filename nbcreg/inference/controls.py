@@ -56,13 +56,22 @@ class PredictorSearch:
         self._inverse_rate[columns] = 0
         return self
 
-    def of_direction(self, columns: Array, weights: Array) -> list[int]:
-        """Return the predictors of `X[:, columns] @ weights`: held columns, or a single one."""
-        inverse_rate = self._inverse_rate
-        if self._clustering is not None:
-            effect = np.average(self._clustering.column_effects[columns], weights=weights**2)
-            inverse_rate = inverse_rate / np.sqrt(self._clustering.inflation(effect))
-        return self._lasso.predictors(columns, weights, inverse_rate, self._most, ALIASED)
+    def of_directions(self, columns: Array, weights: Array) -> Array:
+        """Flag the predictors of each `X[:, columns[i]] @ weights[i]`, a row for each.
+
+        A direction is made of held columns, or is a single one.
+        """
+        inverse_rates = np.broadcast_to(self._inverse_rate, (len(columns), len(self._inverse_rate)))
+        if (clustering := self._clustering) is not None:
+            effects = np.average(clustering.column_effects[columns], axis=1, weights=weights**2)
+            inverse_rates = inverse_rates / np.sqrt([clustering.inflation(e) for e in effects])
+        return self._lasso.predictors(columns, weights, inverse_rates, self._most, ALIASED)
+
+    def of_columns(self, columns: list[int]) -> list[list[int]]:
+        if not columns:
+            return []
+        flags = self.of_directions(np.array(columns, np.intp)[:, None], np.ones((len(columns), 1)))
+        return [row.nonzero()[0].tolist() for row in flags]
 
 
 def predictors_of_hypothesis(
@@ -88,8 +97,9 @@ def predictors_of_hypothesis(
         directions = projector[core.unexplained_shares(projector, 1e-9) >= 1e-9]
     known = known or Correlations.of_columns(problem.design, held)
     search = PredictorSearch(problem, known, held, mixing).exclude(excluded)
-    found = {j for weights in directions for j in search.of_direction(tested, weights)}
-    return np.array(sorted(found), np.intp)
+    return np.flatnonzero(
+        search.of_directions(np.tile(tested, (len(directions), 1)), directions).any(axis=0)
+    )
 
 
 def predictors_of_unpenalized(problem: Problem, model: Array) -> Array:
@@ -99,5 +109,5 @@ def predictors_of_unpenalized(problem: Problem, model: Array) -> Array:
     known, found = Correlations.of_columns(problem.design, model), set()
     for column in problem.unpenalized:
         search = PredictorSearch(problem, known, model[model != column])
-        found.update(search.of_direction(np.array([column]), np.ones(1)))
+        found.update(search.of_columns([column])[0])
     return np.array(sorted(found), np.intp)

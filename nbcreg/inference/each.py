@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from .._parallel import Workers, in_batches, map_on_threads
+from .._parallel import Workers, in_batches, run_on_threads
 from .._typing import Array
 from ..estimation.design import Design
 from ..estimation.options import FitOptions
@@ -53,11 +54,14 @@ def each_column(
 
 
 def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
-    everything = np.arange(len(design.scale))
-    parts = np.array_split(everything, 1 + len(everything) // 128)
-    return Correlations(
-        everything, np.vstack(map_on_threads(design.standard.correlations, parts, n_jobs))
+    p = len(design.scale)
+    columns, rows = np.arange(p), np.empty((p, p))
+    parts = [slice(start, start + 128) for start in range(0, p, 128)]
+    run_on_threads(
+        [partial(design.standard.correlations, columns[part], out=rows[part]) for part in parts],
+        n_jobs,
     )
+    return Correlations(columns, rows)
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
@@ -79,15 +83,14 @@ def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
     known = task.known or Correlations.of_columns(
         problem.design, joined(model, np.array(columns, np.intp))
     )
-    search, in_model = PredictorSearch(problem, known, model).exclude(aliased), set(model.tolist())
-
-    def of(column: int) -> list[int]:
-        if column not in in_model:
-            return search.of_direction(np.array([column], np.intp), _ONE[0])
-        others = model[model != column]
-        return predictors_of_hypothesis(problem, _omission(column), others, aliased, known).tolist()
-
-    return {j: of(j) for j in columns}
+    inside = set(model.tolist()).intersection(columns)
+    outside = [j for j in columns if j not in inside]
+    search = PredictorSearch(problem, known, model).exclude(aliased)
+    found = dict(zip(outside, search.of_columns(outside), strict=True))
+    for j in inside:
+        others = model[model != j]
+        found[j] = predictors_of_hypothesis(problem, _omission(j), others, aliased, known).tolist()
+    return found
 
 
 def _long_test(task: _Task, column: int, predictors: list[int]) -> ColumnTest:
