@@ -38,6 +38,8 @@ def test_threads_on_a_tall_fit_do_not_change_results():
     model = NonparametricBoxCox(*draw(40000, 6))
     one, two = model.fit(cov_type="HC1"), model.fit(cov_type="HC1", n_jobs=2)
     assert_array_equal([one.params, one.bse], [two.params, two.bse])
+    pd.testing.assert_frame_equal(one.test_each([0, 5]), two.test_each([0, 5]), check_exact=True)
+    assert two.test_each([5]).pvalue.item() == pytest.approx(two.linear_hypothesis("x6").pvalue)
 
 
 def test_fits_from_several_threads_equal_those_in_series(model):

@@ -114,5 +114,6 @@ class OmissionFits:
         at_null: bool,
         tolerance: float,
         limit: int,
+        pool: object,
     ) -> None: ...
     def fit(self, columns: _Array, starts: _Array) -> _Array: ...

@@ -16,8 +16,10 @@ cdef class OmissionFits:
     cdef double tolerance
     cdef Buffer buffer
 
-    def __init__(self, Sample sample, slopes, cutpoints, score_factor, at_null, tolerance, limit):
-        self.solver = FastSolver(sample, np.arange(sample.design.count))
+    def __init__(
+        self, Sample sample, slopes, cutpoints, score_factor, at_null, tolerance, limit, pool
+    ):
+        self.solver = FastSolver(sample, np.arange(sample.design.count), pool=pool)
         self.solver.max_iterations = limit
         self.slopes, self.cutpoints = slopes, cutpoints
         self.at_null, self.tolerance, self.information = at_null, tolerance, MODEL

@@ -43,6 +43,7 @@ def short_tests(
         method.startswith("score"),
         FINAL_TOLERANCE,
         options.maxiter,
+        problem.pool,
     )
     rows = fits.fit(
         np.array([j for column, held in models.items() for j in (*held, column)], np.intp),
