@@ -30,6 +30,8 @@ class RowThreads:
         except BaseException:
             # Slabs that are still running must stop before their memory is freed.
             cancel()
+            for future in futures:
+                future.cancel()
             wait(futures)
             raise
 

@@ -31,13 +31,13 @@ cdef class ScaledLasso:
 
     def predictors(
         self, const Py_ssize_t[:, ::1] columns, const double[:, ::1] weights,
-        const double[:, :] inverse_rates, Py_ssize_t most, double aliased,
+        const double[:, ::1] inverse_rates, Py_ssize_t most, double aliased,
     ):
         """Flag the predictors of each direction: a row of known `columns` times one of `weights`.
 
-        A column's penalty is the residual's spread over its entry of `inverse_rates`, whose rows
-        are contiguous. A direction's first column takes no part, and its search ends early once
-        more than `most` are in. One with less variance than `aliased` has no predictors.
+        A column's penalty is the residual's spread over its entry of `inverse_rates`. A direction's
+        first column takes no part, and its search ends early once more than `most` are in. One
+        with less variance than `aliased` has no predictors.
         """
         flags = np.zeros((columns.shape[0], self.design.count), np.uint8)
         cdef unsigned char[:, ::1] found = flags

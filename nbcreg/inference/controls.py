@@ -61,10 +61,10 @@ class PredictorSearch:
 
         A direction is made of held columns, or is a single one.
         """
-        inverse_rates = np.broadcast_to(self._inverse_rate, (len(columns), len(self._inverse_rate)))
+        inverse_rates = np.tile(self._inverse_rate, (len(columns), 1))
         if (clustering := self._clustering) is not None:
             effects = np.average(clustering.column_effects[columns], axis=1, weights=weights**2)
-            inverse_rates = inverse_rates / np.sqrt([clustering.inflation(e) for e in effects])
+            inverse_rates /= np.sqrt([clustering.inflation(e) for e in effects])
         return self._lasso.predictors(columns, weights, inverse_rates, self._most, ALIASED)
 
     def of_columns(self, columns: list[int]) -> list[list[int]]:

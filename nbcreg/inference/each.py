@@ -56,7 +56,9 @@ def each_column(
 def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
     p = len(design.scale)
     columns, rows = np.arange(p), np.empty((p, p))
-    parts = [slice(start, start + 128) for start in range(0, p, 128)]
+    # Ctrl-C waits for the parts that threads have begun.
+    size = min(max(2**31 // design.matrix.size, 1), 128)
+    parts = [slice(start, start + size) for start in range(0, p, size)]
     run_on_threads(
         [partial(design.standard.correlations, columns[part], out=rows[part]) for part in parts],
         n_jobs,
