@@ -377,3 +377,14 @@ def test_no_input_gives_nan_in_silence(
 
 def test_simulated_frame_is_quiet():
     assert nbcreg.nbc("y ~ .", simulated_frame(seed=1)).fit().selected == ["g[T.south]", "a", "b"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_aliased_unpenalized_column_changes_no_controls(seed):
+    y, x = draw(300, 30, (1, -1, 0, 0, 0, 0, 0, 0, 0, 1), rho=0.7, seed=seed)
+    without = NonparametricBoxCox(y, x, unpenalized=[0, 1]).fit()
+    model = NonparametricBoxCox(y, np.column_stack([x, x[:, 0] + x[:, 1]]), unpenalized=[0, 1, 30])
+    with pytest.warns(nbcreg.DataWarning, match="x31"):
+        results = model.fit()
+    assert results.selected == without.selected
+    assert_allclose(results.params[:30], without.params, atol=1e-8)

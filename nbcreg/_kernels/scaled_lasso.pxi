@@ -43,6 +43,10 @@ cdef class ScaledLasso:
         cdef unsigned char[:, ::1] found = flags
         cdef Py_ssize_t i, j
         cdef double variance
+        for i in range(columns.shape[0]):
+            for j in range(columns.shape[1]):
+                if self.slot[columns[i, j]] < 0:
+                    raise IndexError(f"The correlations of column {columns[i, j]} are not known.")
         with nogil:
             for i in range(columns.shape[0]):
                 self.inverse_rate, self.size = &inverse_rates[i, 0], 0

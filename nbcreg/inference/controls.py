@@ -102,12 +102,13 @@ def predictors_of_hypothesis(
     )
 
 
-def predictors_of_unpenalized(problem: Problem, model: Array) -> Array:
+def predictors_of_unpenalized(problem: Problem, model: Array, excluded: Array) -> Array:
     """Return the columns that predict an unpenalized one, given the rest of `model`."""
     if not len(problem.unpenalized) or len(model) == problem.design.n_usable:
         return NO_COLUMNS
     known, found = Correlations.of_columns(problem.design, model), set()
-    for column in problem.unpenalized:
-        search = PredictorSearch(problem, known, model[model != column])
+    # One that the model left out as aliased is predicted by the model itself.
+    for column in np.intersect1d(problem.unpenalized, model):
+        search = PredictorSearch(problem, known, model[model != column]).exclude(excluded)
         found.update(search.of_columns([column])[0])
     return np.array(sorted(found), np.intp)

@@ -81,7 +81,7 @@ def estimate(problem: Problem, options: FitOptions, workers: Workers) -> Estimat
     screened, aliased = _refit_independent(problem, options, path.best.columns, path.best)
     # Only what the path plainly missed: the reported model should hold few columns by chance.
     fit = screened = add_overlooked(problem, options, screened, margin=2)
-    predictors = without(predictors_of_unpenalized(problem, screened.columns), aliased)
+    predictors = predictors_of_unpenalized(problem, screened.columns, aliased)
     if len(predictors):
         fit = _refit_independent(problem, options, joined(fit.columns, predictors), fit)[0]
     return Estimate(fit, screened, path, aliased)
