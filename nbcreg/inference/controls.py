@@ -30,10 +30,15 @@ class Correlations:
 
 
 class PredictorSearch:
-    """Scaled lassos on all columns, once the combinations `X[:, held] @ mixing` are out."""
+    """Scaled lassos on the columns not `excluded`, once `X[:, held] @ mixing` is projected out."""
 
     def __init__(
-        self, problem: Problem, known: Correlations, held: Array, mixing: Array | None = None
+        self,
+        problem: Problem,
+        known: Correlations,
+        held: Array,
+        excluded: Array,
+        mixing: Array | None = None,
     ) -> None:
         rows = known.of(held)
         gram = rows[:, held]
@@ -48,13 +53,9 @@ class PredictorSearch:
         # A column's penalty is in proportion to the spread that it has left.
         self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
         self._inverse_rate[~problem.design.usable | (left < 1e3 * ALIASED)] = 0
-        self._inverse_rate[held] = 0
+        self._inverse_rate[held] = self._inverse_rate[excluded] = 0
         self._lasso = core.ScaledLasso(problem.design.standard, basis, known.rows, known.slot)
         self._clustering, self._most = problem.clustering, int(residual_df / 2)
-
-    def exclude(self, columns: Array) -> "PredictorSearch":
-        self._inverse_rate[columns] = 0
-        return self
 
     def of_directions(self, columns: Array, weights: Array) -> Array:
         """Flag the predictors of each `X[:, columns[i]] @ weights[i]`, a row for each.
@@ -96,7 +97,7 @@ def predictors_of_hypothesis(
         projector = constraint.matrix.T @ constraint.matrix
         directions = projector[core.unexplained_shares(projector, 1e-9) >= 1e-9]
     known = known or Correlations.of_columns(problem.design, held)
-    search = PredictorSearch(problem, known, held, mixing).exclude(excluded)
+    search = PredictorSearch(problem, known, held, excluded, mixing)
     return np.flatnonzero(
         search.of_directions(np.tile(tested, (len(directions), 1)), directions).any(axis=0)
     )
@@ -109,6 +110,6 @@ def predictors_of_unpenalized(problem: Problem, model: Array, excluded: Array) -
     known, found = Correlations.of_columns(problem.design, model), set()
     # One that the model left out as aliased is predicted by the model itself.
     for column in np.intersect1d(problem.unpenalized, model):
-        search = PredictorSearch(problem, known, model[model != column]).exclude(excluded)
+        search = PredictorSearch(problem, known, model[model != column], excluded)
         found.update(search.of_columns([column])[0])
     return np.array(sorted(found), np.intp)

@@ -14,7 +14,7 @@ from ..estimation.options import FitOptions
 from ..estimation.problem import Constraint, Problem, joined
 from .controls import Correlations, PredictorSearch, predictors_of_hypothesis
 from .omission import ColumnTest, has_short_route, short_tests
-from .procedures import AliasedError, Estimate, TooManyColumnsError, penalized_pair, refit_pair
+from .procedures import AliasedError, Estimate, TooManyColumnsError, fit_pair
 from .statistics import Statistics
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
@@ -87,7 +87,7 @@ def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
     )
     inside = set(model.tolist()).intersection(columns)
     outside = [j for j in columns if j not in inside]
-    search = PredictorSearch(problem, known, model).exclude(aliased)
+    search = PredictorSearch(problem, known, model, aliased)
     found = dict(zip(outside, search.of_columns(outside), strict=True))
     for j in inside:
         others = model[model != j]
@@ -96,14 +96,9 @@ def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
 
 
 def _long_test(task: _Task, column: int, predictors: list[int]) -> ColumnTest:
-    problem, options, constraint = task.problem, task.options, _omission(column)
+    problem, options, found = task.problem, task.options, np.array(predictors, np.intp)
     try:
-        if options.refits:
-            start, found = task.basis.fit, np.array(predictors, np.intp)
-            controls = start.columns[start.columns != column]
-            pair = refit_pair(problem, options, constraint, controls, found, start)
-        else:
-            pair = penalized_pair(problem, options, task.basis, constraint)
+        pair = fit_pair(problem, options, task.basis, _omission(column), found)
         statistics = Statistics(problem, options, pair)
     except AliasedError:
         return _ALIASED

@@ -107,19 +107,25 @@ def basis_for_tests(problem: Problem, options: FitOptions, reported: Estimate) -
 
 
 def fit_pair(
-    problem: Problem, options: FitOptions, basis: Estimate, constraint: Constraint
+    problem: Problem,
+    options: FitOptions,
+    basis: Estimate,
+    constraint: Constraint,
+    predictors: Array | None = None,
 ) -> FitPair:
-    """Make the two fits behind a hypothesis, from `basis_for_tests`."""
+    """Make the two fits behind a hypothesis, from `basis_for_tests` and any known `predictors`."""
     if not options.refits:
-        return penalized_pair(problem, options, basis, constraint)
-    controls, predictors = without(basis.fit.columns, constraint.columns), NO_COLUMNS
-    if options.penalty is not None:
+        return _penalized_pair(problem, options, basis, constraint)
+    controls = without(basis.fit.columns, constraint.columns)
+    if options.penalty is None:
+        predictors = NO_COLUMNS
+    elif predictors is None:
         check_capacity(problem, len(constraint.columns) + len(controls))
         predictors = predictors_of_hypothesis(problem, constraint, controls, basis.aliased)
-    return refit_pair(problem, options, constraint, controls, predictors, basis.fit)
+    return _refit_pair(problem, options, constraint, controls, predictors, basis.fit)
 
 
-def penalized_pair(
+def _penalized_pair(
     problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint
 ) -> FitPair:
     """The paper's pair: each fit has its own path and its own lambda."""
@@ -149,7 +155,7 @@ def penalized_pair(
     )
 
 
-def refit_pair(
+def _refit_pair(
     problem: Problem,
     options: FitOptions,
     constraint: Constraint,
