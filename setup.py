@@ -1,30 +1,53 @@
-"""Build the Cython kernels. The metadata is in pyproject.toml."""
+"""Build the Cython kernels, an extension for each module. The metadata is in pyproject.toml."""
 
 import os
-from glob import glob
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
+KERNELS = Path("nbcreg/_kernels")
+# Holds Cython's memoryviews once, or each module would compile its own.
+SHARED = "nbcreg._kernels._shared"
+
 # NBCREG_CHECKED=1 builds with bounds checks and AddressSanitizer; see docs/architecture.md.
 checked = os.environ.get("NBCREG_CHECKED") == "1"
-flags = ["-O1", "-g", "-fsanitize=address"] if checked else ["-O3", "-g0"]
 
-kernels = Extension(
-    "nbcreg._kernels._core",
-    ["nbcreg/_kernels/_core.pyx"],
-    include_dirs=["nbcreg/_kernels"],
-    depends=sorted(glob("nbcreg/_kernels/*.h") + glob("nbcreg/_kernels/*.pxi")),
-    extra_compile_args=flags,
-    extra_link_args=["-fsanitize=address"] if checked else [],
-)
-directives = {
-    "language_level": 3,
-    "boundscheck": checked,
-    "initializedcheck": checked,
-    "wraparound": False,
-    "cdivision": True,
-    "auto_pickle": False,
-}
-build_dir = "build/checked" if checked else "build/cython"
-setup(ext_modules=cythonize([kernels], compiler_directives=directives, build_dir=build_dir))
+
+def extension(name: str, sources: list[Path], level: int, headers: str = "simd.h") -> Extension:
+    return Extension(
+        name,
+        [source.as_posix() for source in sources],
+        include_dirs=[KERNELS.as_posix()],
+        depends=sorted(header.as_posix() for header in KERNELS.glob(headers)),
+        extra_compile_args=["-O1", "-g", "-fsanitize=address"]
+        if checked
+        else [f"-O{level}", "-g0"],
+        extra_link_args=["-fsanitize=address"] if checked else [],
+    )
+
+
+def kernel(source: Path) -> Extension:
+    name = f"nbcreg._kernels.{source.stem}"
+    if source.stem == "runtime":
+        return extension(name, [source, KERNELS / "simd.c"], 3, "*.h")
+    return extension(name, [source], 2)
+
+
+if __name__ == "__main__":
+    modules = cythonize(
+        [*map(kernel, sorted(KERNELS.glob("*.pyx"))), extension(SHARED, [], 1)],
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": checked,
+            "initializedcheck": checked,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+            "binding": False,
+        },
+        shared_utility_qualified_name=SHARED,
+        build_dir="build/checked" if checked else "build/cython",
+        nthreads=os.cpu_count() if os.name == "posix" else 0,
+    )
+    setup(ext_modules=modules, options={"build_ext": {"parallel": os.cpu_count()}})

@@ -11,7 +11,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from nbcreg._kernels import core
+from nbcreg._kernels import runtime
 
 Timer = Callable[[], float]
 
@@ -52,5 +52,5 @@ def environment() -> str:
     packages = ", ".join(f"{n} {version(n)}" for n in ("numpy", "scipy", "pandas", "statsmodels"))
     return (
         f"{found.group(1) if found else platform.processor()}, {joblib.cpu_count()} cores, "
-        f"{core.instruction_set()} kernels; Python {platform.python_version()}, {packages}"
+        f"{runtime.instruction_set()} kernels; Python {platform.python_version()}, {packages}"
     )

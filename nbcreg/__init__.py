@@ -5,18 +5,20 @@ subpackages are internal.
 """
 
 from . import simulation
-from ._diagnostics import SlopeConstancyTest
-from ._hypothesis import HypothesisTest, PartialFit, PowerAnalysis
-from ._margins import MarginalEffects
-from ._prediction import BoxCoxPower, Prediction
-from ._saving import load
-from ._warnings import (
+from ._loading import load
+from ._support.warnings import (
     ConvergenceWarning,
     DataWarning,
     InferenceWarning,
     NbcregWarning,
     SeparationWarning,
 )
+from .analysis.diagnose import SlopeConstancyTest
+from .analysis.effects import MarginalEffects
+from .analysis.hypothesis_test import HypothesisTest, PartialFit
+from .analysis.power import PowerAnalysis
+from .analysis.predict import Prediction
+from .analysis.transform import BoxCoxPower
 from .linear import PartialPenalizedOLS, PartialPenalizedOLSResults
 from .model import NonparametricBoxCox, nbc
 from .results import NonparametricBoxCoxResults

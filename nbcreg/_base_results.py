@@ -1,6 +1,5 @@
-"""What the two models' results share: estimates, their covariance, and saving."""
+"""What the two models' results share: estimates, tests and saving."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -8,106 +7,42 @@ import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ._checks import finite_array
-from ._typing import Array
-from ._warnings import NbcregWarning, warn
-from .data.arrays import new_offset, new_rows
-from .data.dataset import Dataset
-from .estimation.options import FitOptions
-from .estimation.problem import Fit, Problem
-from .inference.procedures import Estimate
-from .inference.sandwich import Sandwich, dispersion, make_sandwich
-from .report.tables import normal_intervals
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Rows to predict: their centred index, their labels, and their columns if they are new."""
-
-    index: Array
-    labels: pd.Index | None
-    standardized: Array | None = None
-
-    def label(self, values: Array) -> Any:
-        return values if self.labels is None else pd.Series(values, self.labels)
+from ._loading import load
+from ._support.parallel import Workers
+from .analysis import contrasts, estimates
+from .analysis.fitted import Fitted
+from .analysis.hypothesis_test import HypothesisTest
+from .analysis.power import PowerAnalysis, analyse_power
+from .analysis.summarize import Particulars, summarize
+from .analysis.test import run_test
+from .analysis.test_each import each_coefficient
+from .data.hypotheses import read_hypothesis
+from .report.tables import Displayed, Report
+from .storage.archive import to_bytes, write_archive
 
 
-class FittedResults(LikelihoodModelResults):
+class FittedResults(Displayed, LikelihoodModelResults):
     """A fit in the user's units. Columns that are not in the model have slope 0 and NaN errors."""
 
-    _scale_notes: tuple[str, ...] = ()
     k_constant = 0
 
-    def __init__(
-        self,
-        model: Any,
-        problem: Problem,
-        options: FitOptions,
-        reported: Estimate,
-        remarks: list[NbcregWarning],
-    ) -> None:
-        self.model = model
-        self._problem, self._options, self._reported = problem, options, reported
-        self._fit, self._remarks = reported.fit, remarks
-        self._dataset: Dataset = model._dataset
+    def __init__(self, model: Any, fitted: Fitted) -> None:
+        self.model, self._fitted = model, fitted
 
-    def _per_standard_unit(self, columns: Any) -> Array:
-        """Return what turns the solver's slopes of `columns` into the user's."""
-        return self.model._unit / self._problem.design.scale[columns]
-
-    def _by_column(self, values: Array) -> Any:
-        return pd.Series(values, self._names) if self._dataset.labelled else values
-
-    @cached_property
-    def _names(self) -> pd.Index:
-        return pd.Index(self._dataset.names)
-
-    def _user_slopes(self, fit: Fit) -> Array:
-        slopes = np.zeros(len(self._dataset.names))
-        slopes[fit.columns] = fit.slopes * self._per_standard_unit(fit.columns)
-        return slopes
-
-    def _index_origin(self, fit: Fit) -> float:
-        """Return x'β at the columns' means, which the solver's index leaves out."""
-        design = self._problem.design
-        return float(
-            design.center[fit.columns] @ (fit.slopes * self._per_standard_unit(fit.columns))
-        )
-
-    def _user_cutpoints(self, fit: Fit) -> Array:
-        return fit.cutpoints * self.model._unit + self._index_origin(fit) - self.model._origin
-
-    @cached_property
-    def _dispersion(self) -> float:
-        return dispersion(self._problem, self._options, self.df_model, self._fit.loss)
-
-    @cached_property
-    def _sandwich(self) -> Sandwich:
-        return make_sandwich(self._problem, self._options, self._fit, self._dispersion)
-
-    @cached_property
-    def _covariance(self) -> Array:
-        """Of the slopes in the model, in the user's units."""
-        units = self._per_standard_unit(self._fit.columns)
-        return self._sandwich.slope_covariance(self.nobs) * np.outer(units, units)
-
-    def _leading_names(self, fit: Fit) -> list[str]:
-        sizes = np.abs(fit.slopes)
-        leading = np.argsort(-sizes)[: (sizes >= 0.1 * sizes.max(initial=0)).sum()]
-        return self._dataset.names_of(fit.columns[leading])
+    def _particulars(self) -> Particulars:
+        raise NotImplementedError
 
     @cached_property
     def params(self) -> Any:
         """The slopes, exactly 0 for columns that are not in the model."""
-        return self._by_column(self._user_slopes(self._fit))
+        return self._fitted.by_column(self._fitted.slopes(self._fitted.fit))
 
     @cached_property
     def bse(self) -> Any:
         """Sandwich standard errors given the selection; NaN for columns not in the model."""
-        errors = np.full(len(self._dataset.names), np.nan)
-        errors[self._fit.columns] = np.sqrt(np.abs(self._covariance.diagonal()))
-        return self._by_column(errors)
+        return self._fitted.by_column(estimates.standard_errors(self._fitted))
 
     @property
     def tvalues(self) -> Any:
@@ -118,23 +53,22 @@ class FittedResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided normal p-values given the selection. `test_each` allows for it."""
-        return self._by_column(2 * special.ndtr(-np.abs(np.asarray(self.tvalues))))
+        return self._fitted.by_column(2 * special.ndtr(-np.abs(np.asarray(self.tvalues))))
 
     @property
     def selected(self) -> list[str]:
         """The names of the columns in the model, unpenalized ones included."""
-        return self._dataset.names_of(np.sort(self._fit.columns))
+        return self._fitted.dataset.names_of(np.sort(self._fitted.fit.columns))
 
     @property
     def lam(self) -> float:
         """The chosen λ, or 0 without a penalty."""
-        path = self._reported.path
-        return 0.0 if path is None else path.best.lam * self.model._unit
+        return estimates.chosen_lambda(self._fitted)
 
     @property
     def converged(self) -> bool:
         """Whether the fit, and the path behind it, met their optimality conditions."""
-        return self._reported.converged
+        return self._fitted.reported.converged
 
     @property
     def nobs(self) -> int:
@@ -144,55 +78,32 @@ class FittedResults(LikelihoodModelResults):
     @property
     def df_model(self) -> int:
         """The number of columns in the model."""
-        return len(self._fit.columns)
+        return len(self._fitted.fit.columns)
 
     @property
     def df_resid(self) -> int:
         """`nobs` less the slopes and the cutpoints or intercept."""
-        return self.nobs - self.df_model - len(self._fit.cutpoints)
+        return self.nobs - self.df_model - len(self._fitted.fit.cutpoints)
 
     @property
     def cov_type(self) -> str:
         """The covariance in use."""
-        return self._options.cov_type
+        return self._fitted.problem.options.cov_type
 
     @property
     def use_t(self) -> bool:
         """False: the reference distributions are normal and chi-squared."""
         return False
 
-    def _path_fits(self) -> tuple[Array, list[Fit]]:
-        path = self._reported.path
-        return (
-            (np.zeros(1), [self._fit])
-            if path is None
-            else (path.lams * self.model._unit, path.fits)
-        )
-
     @property
     def path(self) -> pd.DataFrame:
         """A row for each λ fitted: lam, n_selected, loss, criterion, converged and chosen."""
-        path, (lams, fits) = self._reported.path, self._path_fits()
-        return pd.DataFrame(
-            {
-                "lam": lams,
-                "n_selected": [len(fit.columns) for fit in fits],
-                "loss": [fit.loss * self.model._unit**2 for fit in fits],
-                "criterion": np.nan if path is None else path.criterion * self.model._unit**2,
-                "converged": [fit.converged for fit in fits],
-                "chosen": np.arange(len(fits)) == (0 if path is None else path.chosen),
-            }
-        )
+        return estimates.path_table(self._fitted)
 
     @property
     def path_params(self) -> pd.DataFrame:
         """The penalized slopes at each λ, of the columns that are ever in the model."""
-        lams, fits = self._path_fits()
-        columns = np.unique(np.concatenate([fit.columns for fit in fits]))
-        slopes = np.array([fit.slopes_of(columns) for fit in fits]) * self._per_standard_unit(
-            columns
-        )
-        return pd.DataFrame(slopes, pd.Index(lams, name="lam"), self._dataset.names_of(columns))
+        return estimates.path_slopes(self._fitted)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
         """Return normal intervals for the slopes, given the selection.
@@ -209,9 +120,7 @@ class FittedResults(LikelihoodModelResults):
         DataFrame or ndarray
             Lower and upper limits, NaN for columns that are not in the model.
         """
-        rows: Any = slice(None) if cols is None else self._dataset.columns("cols", cols)
-        limits = normal_intervals(np.asarray(self.params), np.asarray(self.bse), alpha)[rows]
-        return pd.DataFrame(limits, self._names[rows]) if self._dataset.labelled else limits
+        return estimates.intervals(self._fitted, alpha, cols)
 
     def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
         """Return the sandwich covariance of the slopes, given the selection.
@@ -228,49 +137,228 @@ class FittedResults(LikelihoodModelResults):
         DataFrame or ndarray
             NaN wherever a column that is not in the model is involved.
         """
-        p = len(self._dataset.names)
-        if r_matrix is not None:
-            rows = np.atleast_2d(finite_array("r_matrix", r_matrix))
-            if column is not None or rows.shape[1] != p:
-                raise ValueError(f"r_matrix must have {p} columns, and excludes column=.")
-            used = np.flatnonzero(rows.any(axis=0))
-            rows, known = rows[:, used], np.asarray(self.cov_params(column=used))
-            covariance = rows @ np.nan_to_num(known) @ rows.T
-            unknown = rows[:, np.isnan(known.diagonal())].any(axis=1)
-            covariance[unknown] = covariance[:, unknown] = np.nan
-            return covariance
-        columns = np.arange(p) if column is None else self._dataset.columns("column", column)
-        slot = np.full(p, -1)
-        slot[self._fit.columns] = np.arange(self.df_model)
-        padded = np.pad(self._covariance, (0, 1), constant_values=np.nan)
-        covariance = padded[np.ix_(slot[columns], slot[columns])]
-        if column is not None and np.ndim(column) == 0 and len(columns) == 1:
-            return covariance[0, 0]
-        names = self._names[columns]
-        return pd.DataFrame(covariance, names, names) if self._dataset.labelled else covariance
+        return estimates.covariance_of(self._fitted, r_matrix, column)
 
     @property
     def normalized_cov_params(self) -> Any:
         """``cov_params() / scale``."""
         return self.cov_params() / self.scale
 
-    def _rows(self, exog: Any, transform: bool, offset: Any) -> Rows:
-        dataset, fit, design = self._dataset, self._fit, self._problem.design
-        if exog is None:
-            if offset is not None:
-                raise ValueError("offset= is for new rows. Give exog too.")
-            return Rows(fit.index(self._problem), dataset.index if dataset.labelled else None)
-        found: list[NbcregWarning] = []
-        values, frame = new_rows(dataset, exog, fit.columns, transform, found)
-        for warning in found:
-            warn(warning)
-        if np.isinf(values).any():
-            infinite = fit.columns[np.isinf(values[:, :-1]).any(axis=0)]
-            raise ValueError(f"Columns {dataset.quote(infinite)} of exog hold inf. Replace it.")
-        standardized = (values[:, :-1] - design.center[fit.columns]) / design.scale[fit.columns]
-        index = standardized @ fit.slopes + values[:, -1]
-        index += new_offset(dataset, offset, frame, len(index)) / self.model._unit
-        return Rows(index, None if frame is None else frame.index, standardized)
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """Summarize the settings and the columns in the model.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            A name for each column, dropped ones included.
+        title : str, optional
+            A title.
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return summarize(self._fitted, self._particulars(), yname, xname, title, alpha)
+
+    def linear_hypothesis(
+        self, C: Any, t: Any = None, method: str = "lr", columns: Any = None
+    ) -> HypothesisTest:
+        """Test Cβ = t, with the tested columns unpenalized, whether or not they were selected.
+
+        Parameters
+        ----------
+        C : str, list of str, DataFrame or array_like
+            Equations such as ``"a = 0, b = 2*c"``; a term's name, for all of its columns being
+            zero; a frame with named columns; or a matrix. Redundant rows are dropped.
+        t : array_like, optional
+            The right-hand side, by default 0.
+        method : {"lr", "score", "wald", "wald_godambe", "score_godambe"}, default "lr"
+            The statistic. All five share the two fits, which are made once.
+        columns : list of str or int, optional
+            The columns that a matrix `C` refers to; by default all.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return run_test(self._fitted, read_hypothesis(self._fitted.dataset, C, t, columns), method)
+
+    def test_each(
+        self,
+        names: Any = None,
+        method: str = "lr",
+        adjust: str | None = "holm",
+        *,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Test that each coefficient is zero, as `linear_hypothesis` would one by one.
+
+        Parameters
+        ----------
+        names : list of str or int, optional
+            Terms, column names or positions; by default all columns, dropped ones too.
+        method : str, default "lr"
+            As for `linear_hypothesis`.
+        adjust : str or None, default "holm"
+            A method of statsmodels' ``multipletests``, applied to the rows that have a p-value.
+        alpha : float, default 0.05
+            One minus the intervals' coverage. The intervals are not adjusted.
+        n_jobs : int, optional
+            The number of joblib workers; -1 for all cores. Results are the same.
+        progress : bool, optional
+            Whether to show a progress bar; by default after two seconds.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``std_err``, ``statistic``, ``pvalue``, ``pvalue_adj``, ``ci_lower``,
+            ``ci_upper``, ``n_controls``, and a ``note`` on any doubtful or missing result.
+        """
+        return each_coefficient(
+            self._fitted, names, method, adjust, alpha, Workers(n_jobs, progress)
+        )
+
+    def ratio_conf_int(self, numerator: Any, denominator: Any, alpha: float = 0.05) -> pd.Series:
+        """Estimate the ratio of two coefficients, which is free of β's scale.
+
+        Parameters
+        ----------
+        numerator, denominator : str or int
+            Two columns. Both are left unpenalized.
+        alpha : float, default 0.05
+            One minus the coverage of Fieller's interval.
+
+        Returns
+        -------
+        Series
+            ``ratio``, ``ci_lower`` and ``ci_upper``. The limits are infinite, with a warning, if
+            the denominator may be zero.
+        """
+        return contrasts.ratio_interval(self._fitted, numerator, denominator, alpha)
+
+    def power(
+        self,
+        C: Any,
+        effect: Any,
+        *,
+        t: Any = None,
+        columns: Any = None,
+        nobs: float | None = None,
+        target_power: float = 0.8,
+        alpha: float = 0.05,
+        method: str = "lr",
+    ) -> PowerAnalysis:
+        """Return a test's power, and the rows it needs, for data like these.
+
+        It is the noncentral law of the paper's Theorem 2, at this test's unconstrained fit.
+
+        Parameters
+        ----------
+        C : str, list of str, DataFrame or array_like
+            The hypothesis, as for `linear_hypothesis`, with independent rows.
+        effect : float or array_like
+            Cβ − t under the alternative.
+        t, columns, method
+            As for `linear_hypothesis`.
+        nobs : float, optional
+            The number of rows for the power; by default as fitted.
+        target_power : float, default 0.8
+            The power for which the number of rows is wanted.
+        alpha : float, default 0.05
+            The test's level.
+
+        Returns
+        -------
+        PowerAnalysis
+        """
+        written = read_hypothesis(self._fitted.dataset, C, t, columns)
+        return analyse_power(self._fitted, written, effect, nobs, target_power, alpha, method)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Return statsmodels' z test of each row, each from its own partially penalized fit.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Any `C` of `linear_hypothesis`, or a tuple ``(C, t)``.
+        use_t : False or None
+            The reference distribution is always normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return contrasts.z_tests(self._fitted, r_matrix, use_t)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool | None = True
+    ) -> ContrastResults:
+        """Return statsmodels' joint χ² test, which is ``method="wald_godambe"``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Any `C` of `linear_hypothesis`, or a tuple ``(C, t)``.
+        use_f : False or None
+            The reference distribution is always χ².
+        scalar : bool, default True
+            With False the statistic is a 1 × 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return contrasts.joint_wald_test(self._fitted, r_matrix, use_f, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Any = None,
+        scalar: bool | None = True,
+    ) -> WaldTestResults:
+        """Return a `wald_test` that all of a term's columns are zero, for each term.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out the terms of one column.
+        extra_constraints : list of (str, array_like), optional
+            Further hypotheses, each with a label.
+        combine_terms : list of str, optional
+            For each string, a joint test of all terms whose names contain it.
+        scalar : bool, optional
+            Accepted for statsmodels' sake; the table always holds scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return contrasts.term_tests(self._fitted, skip_single, extra_constraints, combine_terms)
+
+    def f_test(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use `linear_hypothesis` or `wald_test`."""
+        raise NotImplementedError("There is no F test here. Use linear_hypothesis or wald_test.")
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use `t_test` with a row for each pair."""
+        raise NotImplementedError(
+            "t_test_pairwise is not available. Use t_test or linear_hypothesis with an equation "
+            "for each pair, as in 'g[T.a] = g[T.b]'."
+        )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save everything, the fitted rows included, for `nbcreg.load`.
@@ -282,23 +370,17 @@ class FittedResults(LikelihoodModelResults):
         remove_data : bool, default False
             Must be False: tests and predictions need the data.
         """
-        from ._saving import save
-
         if remove_data:
             self.remove_data()
-        save(self, fname)
+        write_archive(self._fitted.describe(self.model._problem), fname)
 
     @classmethod
     def load(cls, fname: Any) -> Any:
         """Load saved results, as `nbcreg.load` does."""
-        from ._saving import load
-
         return load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from ._saving import reduce
-
-        return reduce(self)
+        return load, (to_bytes(self._fitted.describe(self.model._problem)),)
 
     def remove_data(self) -> NoReturn:
         """Not available: every test refits the data."""

@@ -1,46 +1,46 @@
 """The linear model with partially penalized tests, which the paper compares itself with."""
 
-import numbers
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from ._base_model import PenalizedModel, caller_environment
-from ._parallel import Workers
-from ._testing import TestableResults
-from .data import formula as formulas
+from ._base_model import PenalizedModel
+from ._base_results import FittedResults
+from ._support.parallel import Workers
+from .analysis import estimates
+from .analysis.fit import fit_model, report_data
+from .analysis.predict import predict_linear_model
+from .analysis.rows import read_rows
+from .analysis.summarize import Particulars, linear_particulars
 from .data.arrays import from_arrays
+from .data.dataset import Dataset
+from .data.problems import linear_problem, with_variance
 from .data.rows import RowOptions
-from .estimation.options import lambda_grid
-from .estimation.problem import Problem
-from .inference.procedures import estimate
+from .formula import build as formulas
+from .formula.namespace import caller_environment
 
 
-class PartialPenalizedOLSResults(TestableResults):
+class PartialPenalizedOLSResults(FittedResults):
     """A fitted linear model, with the tests of `NonparametricBoxCoxResults`.
 
     ``params`` holds the slopes, in the response's units.
     """
 
-    _title = "Partial Penalized OLS Results"
+    def _particulars(self) -> Particulars:
+        return linear_particulars(self._fitted)
 
     @property
     def intercept(self) -> float:
         """The intercept, which is never penalized."""
-        return -float(self._user_cutpoints(self._fit)[0])
+        return -float(self._fitted.cutpoints(self._fitted.fit)[0])
 
     @property
     def scale(self) -> float:
         """The error variance: as fixed, or the residual sum of squares over ``df_resid``."""
-        return self._dispersion * self.model._unit**2
+        return estimates.error_variance(self._fitted)
 
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, at the fixed variance or else the maximizing one."""
-        mean_square = 2 * self._fit.loss * self.model._unit**2
-        variance = mean_square if self._options.scale is None else self.scale
-        return float(-self.nobs / 2 * (np.log(2 * np.pi * variance) + mean_square / variance))
+        return estimates.gaussian_log_likelihood(self._fitted)
 
     def predict(self, exog: Any = None, transform: bool = True, *, offset: Any = None) -> Any:
         """Predict the response's mean.
@@ -58,10 +58,7 @@ class PartialPenalizedOLSResults(TestableResults):
         -------
         Series or ndarray
         """
-        rows = self._rows(exog, transform, offset)
-        return rows.label(
-            self.model._origin + (rows.index - self._fit.cutpoints[0]) * self.model._unit
-        )
+        return predict_linear_model(self._fitted, read_rows(self._fitted, exog, transform, offset))
 
     @property
     def fittedvalues(self) -> Any:
@@ -73,12 +70,8 @@ class PartialPenalizedOLSResults(TestableResults):
         """The response less the fitted values."""
         return self.model.endog - self.predict()
 
-    def _model_settings(self) -> dict[str, object]:
-        how = "estimated" if self._options.scale is None else "fixed"
-        return {"Intercept": f"{self.intercept:.4g}", "Error variance": f"{self.scale:.4g} ({how})"}
 
-
-class PartialPenalizedOLS(PenalizedModel):
+class PartialPenalizedOLS(PenalizedModel, kind="linear"):
     """The model y = a + x'β + ε, with the tests of Shi, Song, Chen and Li (2019).
 
     Parameters
@@ -86,6 +79,8 @@ class PartialPenalizedOLS(PenalizedModel):
     endog, exog, unpenalized, missing, freq_weights, weights, offset
         As for `NonparametricBoxCox`. The intercept is built in.
     """
+
+    _results_class = PartialPenalizedOLSResults
 
     def __init__(
         self,
@@ -130,19 +125,9 @@ class PartialPenalizedOLS(PenalizedModel):
         )
         return model
 
-    @cached_property
-    def _unit(self) -> float:  # type: ignore[override]
-        weights = self._design.weights
-        return float(np.sqrt(weights @ (self.endog - weights @ self.endog) ** 2))
-
-    @cached_property
-    def _origin(self) -> float:  # type: ignore[override]
-        return float(self._design.weights @ self.endog)
-
-    @cached_property
-    def _problem(self) -> Problem:
-        level = (self.endog - self._origin) / self._unit
-        return self._rows_problem(level, np.ones(1), squared=True)
+    def _prepare(self, dataset: Dataset, unpenalized: Any) -> None:
+        self._attach(dataset, linear_problem(dataset, unpenalized))
+        report_data(dataset, self._problem.design)
 
     def fit(
         self,
@@ -176,24 +161,19 @@ class PartialPenalizedOLS(PenalizedModel):
         -------
         PartialPenalizedOLSResults
         """
-        if scale is not None and not (isinstance(scale, numbers.Real) and 0 < scale < np.inf):
-            raise ValueError(f"scale must be a positive error variance or None, not {scale!r}.")
-        workers, grid = Workers(n_jobs, progress), lambda_grid(lam)
-        options, remarks = self._options(
-            criterion,
-            cov_type,
-            cov_kwds,
+        fitted = fit_model(
+            self._dataset,
+            with_variance(self._problem, scale),
+            Workers(n_jobs, progress),
             penalty=penalty,
             procedure=procedure,
-            grid=None if grid is None else grid / self._unit,
+            criterion=criterion,
+            lam=lam,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
             solver=solver,
             maxiter=maxiter,
             folds=folds,
             seed=seed,
-            scale=None if scale is None else scale / self._unit**2,
         )
-        problem = self._problem.for_fit(options, n_jobs)
-        reported = estimate(problem, options, workers)
-        results = PartialPenalizedOLSResults(self, problem, options, reported, remarks)
-        results._diagnose()
-        return results
+        return self._results_class(self, fitted)

@@ -1,28 +1,21 @@
 """The non-parametric Box-Cox model."""
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from ._base_model import PenalizedModel, caller_environment
-from ._checks import check_choice
-from ._parallel import Workers
-from ._typing import Array
-from .data import formula as formulas
+from ._base_model import PenalizedModel
+from ._support.parallel import Workers
+from ._support.typing import Array
+from .analysis.fit import fit_model, report_data
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
+from .data.problems import box_cox_problem
 from .data.rows import RowOptions
-from .estimation.options import lambda_grid
-from .estimation.problem import Problem, refit
-from .estimation.thresholds import make_thresholds, threshold_levels
-from .inference.by_threshold import optimal_weights
-from .inference.procedures import estimate
+from .formula import build as formulas
+from .formula.namespace import caller_environment
 from .results import NonparametricBoxCoxResults
 
 
-class NonparametricBoxCox(PenalizedModel):
+class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
     """The model g(y) = x'β + ε, with ε standard normal and g increasing but unknown.
 
     It is fitted by composite probit regression: one probit for each threshold of the response,
@@ -52,17 +45,11 @@ class NonparametricBoxCox(PenalizedModel):
 
     Attributes
     ----------
-    thresholds : ndarray
-        The thresholds, increasing.
-    threshold_weights : ndarray
-        Their weights, which sum to 1. The results hold the optimal ones, if those were asked for.
     formula : str or None
         The formula, if there was one.
     """
 
-    thresholds: Array
-    threshold_weights: Array
-    _optimal: bool
+    _results_class = NonparametricBoxCoxResults
 
     def __init__(
         self,
@@ -78,8 +65,7 @@ class NonparametricBoxCox(PenalizedModel):
         offset: Any = None,
     ) -> None:
         dataset = from_arrays(endog, exog, RowOptions(missing, None, freq_weights, weights, offset))
-        self._cut(dataset, thresholds, threshold_weights)
-        self._prepare(dataset, unpenalized)
+        self._prepare(dataset, thresholds, threshold_weights, unpenalized)
 
     @classmethod
     def from_formula(
@@ -125,25 +111,26 @@ class NonparametricBoxCox(PenalizedModel):
         environment = caller_environment(eval_env)
         dataset = formulas.from_formula(formula, data, rows, environment, memory_limit)
         model = cls.__new__(cls)
-        model._cut(dataset, thresholds, threshold_weights)
-        model._prepare(dataset, unpenalized)
+        model._prepare(dataset, thresholds, threshold_weights, unpenalized)
         return model
 
-    def _cut(self, dataset: Dataset, thresholds: Any, weights: Any) -> None:
-        self._optimal = False
-        if isinstance(weights, str):
-            check_choice("threshold_weights", weights, ["equal", "optimal"])
-            self._optimal, weights = weights == "optimal", None
-        if np.ndim(thresholds):
-            thresholds = dataset.response.numbers("thresholds", thresholds)
-        self.thresholds, self.threshold_weights = make_thresholds(
-            dataset.response.values, thresholds, weights, dataset.row_weights
-        )
+    def _prepare(self, dataset: Dataset, thresholds: Any, weights: Any, unpenalized: Any) -> None:
+        self._attach(dataset, box_cox_problem(dataset, thresholds, weights, unpenalized))
+        report_data(dataset, self._problem.design)
 
-    @cached_property
-    def _problem(self) -> Problem:
-        level = threshold_levels(self.endog, self.thresholds).astype(float)
-        return self._rows_problem(level, self.threshold_weights.copy(), squared=False)
+    @property
+    def _likelihood(self) -> Any:
+        return self._problem.likelihood
+
+    @property
+    def thresholds(self) -> Array:
+        """The thresholds, increasing."""
+        return self._likelihood.thresholds.copy()
+
+    @property
+    def threshold_weights(self) -> Array:
+        """Their weights, of sum 1. The results hold the optimal ones, if those were asked for."""
+        return self._likelihood.threshold_weights.copy()
 
     def fit(
         self,
@@ -193,29 +180,22 @@ class NonparametricBoxCox(PenalizedModel):
         -------
         NonparametricBoxCoxResults
         """
-        workers = Workers(n_jobs, progress)
-        options, remarks = self._options(
-            criterion,
-            cov_type,
-            cov_kwds,
+        fitted = fit_model(
+            self._dataset,
+            self._problem,
+            Workers(n_jobs, progress),
             penalty=penalty,
             procedure=procedure,
-            grid=lambda_grid(lam),
+            criterion=criterion,
+            lam=lam,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
             solver=solver,
             maxiter=maxiter,
             folds=folds,
             seed=seed,
         )
-        problem = self._problem.for_fit(options, n_jobs)
-        reported = estimate(problem, options, workers)
-        if self._optimal:
-            columns = reported.fit.columns[self._design.independent(reported.fit.columns)]
-            pilot = refit(problem, options, columns, reported.fit)
-            problem = replace(problem, threshold_weights=optimal_weights(problem, pilot))
-            reported = estimate(problem, options, workers)
-        results = NonparametricBoxCoxResults(self, problem, options, reported, remarks)
-        results._diagnose()
-        return results
+        return self._results_class(self, fitted)
 
 
 nbc = NonparametricBoxCox.from_formula

@@ -2,24 +2,21 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ._checks import check_count, listing
-from ._diagnostics import SlopeConstancyTest
-from ._margins import MarginalEffects, variable_changes
-from ._parallel import Workers
-from ._plotting import PlottingResults
-from ._prediction import read_target
-from ._typing import Array
-from ._warnings import InferenceWarning, warn
-from .estimation.problem import refit
-from .inference.by_threshold import constancy_scores
-from .inference.effects import EffectsTask, bootstrap
-from .report import notes
+from ._base_results import FittedResults
+from ._support.parallel import Workers
+from ._support.typing import Array
+from .analysis import plot
+from .analysis.diagnose import SlopeConstancyTest, slope_constancy
+from .analysis.effects import MarginalEffects, average_effects
+from .analysis.predict import Prediction, predict_response, predict_with_intervals
+from .analysis.rows import read_rows
+from .analysis.summarize import Particulars, box_cox_particulars
+from .analysis.transform import BoxCoxPower, nearest_power, residuals, to_latent, to_response
 
 
-class NonparametricBoxCoxResults(PlottingResults):
+class NonparametricBoxCoxResults(FittedResults):
     """A fitted non-parametric Box-Cox model, from `NonparametricBoxCox.fit`.
 
     Slopes are in units of the error's standard deviation. Values by column or by row carry
@@ -31,20 +28,24 @@ class NonparametricBoxCoxResults(PlottingResults):
         The model that was fitted.
     """
 
-    _title = "Non-parametric Box-Cox Regression Results"
-    _scale_notes = (notes.SCALE,)
+    @property
+    def _likelihood(self) -> Any:
+        return self._fitted.problem.likelihood
+
+    def _particulars(self) -> Particulars:
+        return box_cox_particulars(self._fitted, self._likelihood)
 
     @property
     def cutpoints(self) -> Any:
         """The estimates of g at the thresholds, on the scale of x'β."""
-        values = self._user_cutpoints(self._fit)
+        values = self._fitted.cutpoints(self._fitted.fit)
         thresholds = pd.Index(self.model.thresholds, name="threshold")
-        return pd.Series(values, thresholds) if self._dataset.labelled else values
+        return pd.Series(values, thresholds) if self._fitted.dataset.labelled else values
 
     @property
     def threshold_weights(self) -> Array:
         """The thresholds' weights in this fit."""
-        return self._problem.threshold_weights.copy()
+        return self._likelihood.threshold_weights.copy()
 
     @property
     def scale(self) -> float:
@@ -54,39 +55,115 @@ class NonparametricBoxCoxResults(PlottingResults):
     @property
     def llf(self) -> float:
         """The composite log-likelihood. Its differences are not χ²: use `linear_hypothesis`."""
-        return -self.nobs * self._fit.loss
+        return -self.nobs * self._fitted.fit.loss
 
-    def _model_settings(self) -> dict[str, object]:
-        weights = "equal" if np.ptp(self.threshold_weights) < 1e-12 else "unequal"
-        return {
-            "Thresholds": len(self.model.thresholds),
-            "Threshold weights": "optimal" if self.model._optimal else weights,
-        }
+    @property
+    def fittedvalues(self) -> Any:
+        """The fitted rows' predicted medians."""
+        return self.predict()
 
-    def _summary_notes(self) -> list[str]:
-        text, response = super()._summary_notes(), self._dataset.response
-        if len(self._ranks.values) > 2 and response.labels is None and self.converged:
-            near = self.nearest_power()
-            shifted = f" of {response.name} + {near.shift:g}" if near.shift else ""
-            text.insert(
-                1,
-                f"The nearest Box-Cox power{shifted} is {near.power:.2f}. It is "
-                f"{near.distance:.2f} error standard deviations from the estimated "
-                f"transformation; the logarithm is {near.log_distance:.2f} away, and no "
-                f"transformation {near.linear_distance:.2f}.",
-            )
-        if (share := self._problem.level_shares.max()) > 0.9:
-            text.append(
-                f"{share:.0%} of the responses are tied or lie between the same thresholds. The "
-                "other rows carry most of the information."
-            )
-        return text
+    @property
+    def resid(self) -> Any:
+        """Normal-score residuals g(y) − x'β: standard normal under the model, if y has no ties."""
+        return residuals(self._fitted)
 
-    def _require_convergence(self, action: str) -> None:
-        if not self.converged:
-            raise ValueError(
-                f"The fit did not converge, so {action} is not available. See summary()."
-            )
+    def transform(self, y: Any) -> Any:
+        """Return the estimated g at `y`, on the scale of x'β.
+
+        It solves mean Φ(g − x'β) = F(y) at the mid-rank of each observed value, is linear
+        between them, and is constant beyond the observed range.
+
+        Parameters
+        ----------
+        y : float or array_like
+            Values of the response.
+
+        Returns
+        -------
+        float, ndarray or Series
+        """
+        return to_latent(self._fitted, y)
+
+    def inverse_transform(self, z: Any) -> Any:
+        """Return the response at which g is `z`.
+
+        The result never leaves the observed range. A tied value owns an interval of `z`, so a
+        discrete response maps back to its own values.
+
+        Parameters
+        ----------
+        z : float or array_like
+            Values on the scale of x'β + ε.
+
+        Returns
+        -------
+        float, ndarray or Series
+        """
+        return to_response(self._fitted, z)
+
+    def nearest_power(self) -> BoxCoxPower:
+        """Return the Box-Cox power nearest to the estimated g, and how near it is.
+
+        Returns
+        -------
+        BoxCoxPower
+        """
+        return nearest_power(self._fitted)
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "median",
+        *,
+        q: Any = None,
+        y: Any = None,
+        offset: Any = None,
+        transform: bool = True,
+    ) -> Any:
+        """Predict on the response's scale. A row with a missing value gives NaN.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New data; by default the fitted rows.
+        which : {"median", "mean", "quantile", "cdf", "linear"}, default "median"
+            "cdf" is P(Y ≤ y), and "linear" is x'β plus any offset.
+        q : float or list of float, optional
+            The probability for "quantile". A list gives a column for each.
+        y : float or array_like, optional
+            The value for "cdf". A Series, or an array with one value for each row, is paired
+            with the rows; a list, or an array of another length, gives a column for each value.
+        offset : array_like, optional
+            The new rows' offset, if the model has one that `exog` does not hold by name.
+        transform : bool, default True
+            Whether `exog` goes through the formula.
+
+        Returns
+        -------
+        Series, DataFrame or ndarray
+            With the index of `exog`, if it has one.
+        """
+        return predict_response(
+            self._fitted, read_rows(self._fitted, exog, transform, offset), which, q, y
+        )
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None
+    ) -> Prediction:
+        """Predict with intervals for new observations.
+
+        Parameters
+        ----------
+        exog, transform, offset
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        return predict_with_intervals(
+            self._fitted, read_rows(self._fitted, exog, transform, offset)
+        )
 
     def get_margeff(
         self,
@@ -126,39 +203,17 @@ class NonparametricBoxCoxResults(PlottingResults):
         -------
         MarginalEffects
         """
-        at = read_target(which, q, y, self._dataset.response)
-        if at.ndim or np.isnan(at):
-            raise ValueError("q and y must be single numbers here. Call get_margeff for each.")
-        check_count("replications", replications, least=2)
-        check_count("seed", seed, least=0)
-        self._require_convergence("get_margeff")
-        changes, problem = variable_changes(self, variables, dummy), self._problem
-        task = EffectsTask(
-            problem, self._options, self._fit, self._ranks, list(changes.values()), which, at, seed
+        return average_effects(
+            self._fitted,
+            variables,
+            which,
+            q=q,
+            y=y,
+            dummy=dummy,
+            replications=replications,
+            seed=seed,
+            workers=Workers(n_jobs, progress),
         )
-        effects = pd.Series(task.averages(problem, self._fit), list(changes), dtype=float)
-        draws = pd.DataFrame(
-            bootstrap(task, replications, Workers(n_jobs, progress)), columns=effects.index
-        )
-        errors = draws.std().where(draws.abs().max() > 0)
-        text = ["Standard errors allow for the estimate of g, and take the selection as given."]
-        if dropped := errors.index[errors.isna()].tolist():
-            text.append(
-                f"{listing(dropped)} change nothing in the selected model, so their effects are 0 "
-                "with no standard error. Keep their columns with unpenalized=."
-            )
-        if failed := int(draws.isna().any(axis=1).sum()):
-            text.append(f"{failed} of {replications} resamples did not converge and were left out.")
-        for remark in text[1:] if variables is not None or failed else []:
-            warn(InferenceWarning(remark))
-        target = {"quantile": f"quantile {q}", "cdf": f"P(Y <= {y})"}.get(which, which)
-        settings = {
-            "Dep. Variable": self._dataset.response.name,
-            "Effect on": target,
-            "Resamples": replications,
-            "Resampled": "rows" if self._options.groups is None else "clusters",
-        }
-        return MarginalEffects(effects, errors, settings, text)
 
     def test_constant_slopes(self, names: Any = None, degree: int = 1) -> SlopeConstancyTest:
         """Test the model's assumption that the slopes are the same at every threshold.
@@ -177,25 +232,86 @@ class NonparametricBoxCoxResults(PlottingResults):
         -------
         SlopeConstancyTest
         """
-        check_count("degree", degree)
-        self._require_convergence("test_constant_slopes")
-        fit, count = self._fit, len(self.model.thresholds)
-        if degree >= count or not len(fit.columns):
-            raise ValueError(
-                f"The test needs a column in the model and more thresholds than degree={degree}; "
-                f"there are {len(fit.columns)} and {count}."
-            )
-        columns = self._strongest(names, len(fit.columns))
-        columns = columns[~np.isin(columns, fit.columns[self._sandwich.unbounded])]
-        groups = self._options.groups
-        if not len(columns) or (groups is not None and groups.max() < degree * len(columns)):
-            raise ValueError(
-                "The test needs a column with a finite slope, and more clusters than its degrees "
-                "of freedom. Choose a few columns with names=."
-            )
-        unpenalized = refit(self._problem, self._options, fit.columns, fit)
-        score, covariance = constancy_scores(self._problem, self._options, unpenalized, degree)
-        slots = [fit.columns.tolist().index(j) for j in columns]
-        chosen = np.add.outer(len(fit.columns) * np.arange(degree), slots).ravel()
-        names = self._dataset.names_of(columns)
-        return SlopeConstancyTest(score[chosen], covariance[np.ix_(chosen, chosen)], names)
+        return slope_constancy(self._fitted, self._likelihood, names, degree)
+
+    def plot_transformation(self, ax: Any = None) -> Any:
+        """Plot the estimated g with the nearest Box-Cox power.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot.plot_transformation(self._fitted, ax)
+
+    def plot_path(self, ax: Any = None) -> Any:
+        """Plot the standardized slopes and the criterion against λ, and mark the chosen λ.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot.plot_path(self._fitted, ax)
+
+    def plot_coefficients(
+        self, names: Any = None, alpha: float = 0.05, standardized: bool = False, ax: Any = None
+    ) -> Any:
+        """Plot slopes with their intervals, given the selection.
+
+        Parameters
+        ----------
+        names : list of str or int, optional
+            Columns in the model; by default the 30 with the largest standardized slopes.
+        alpha : float, default 0.05
+            One minus the coverage.
+        standardized : bool, default False
+            Whether to show the slopes per standard deviation of their columns.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot.plot_coefficients(self._fitted, names, alpha, standardized, ax)
+
+    def plot_qq(self, ax: Any = None) -> Any:
+        """Plot the normal-score residuals against normal quantiles.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot.plot_residuals(self._fitted, ax)
+
+    def plot_slopes(self, names: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the slopes of a separate probit at each threshold, beside the common ones.
+
+        Parameters
+        ----------
+        names : list of str or int, optional
+            Columns in the model; by default the 4 with the largest standardized slopes.
+        alpha : float, default 0.05
+            One minus the bands' pointwise coverage. A separated threshold leaves a gap.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot.plot_slopes(self._fitted, self._likelihood, names, alpha, ax)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import check_choice, check_count, check_probability, finite_array
-from ._parallel import Workers, in_batches
-from ._typing import Array
-from ._warnings import InferenceWarning, NbcregWarning, warn
+from ._support.checks import check_choice, check_count, check_probability, finite_array
+from ._support.parallel import Workers, in_batches
+from ._support.typing import Array
+from ._support.warnings import InferenceWarning, NbcregWarning, warn
 from .inference.statistics import METHODS
 from .model import NonparametricBoxCox
 
@@ -153,10 +153,10 @@ class _Study:
             raise TypeError("design must return a tuple (endog, exog), or a model.")
         results = model.fit(**{"progress": False, **self.fit_options})
         tests = [results.linear_hypothesis(C, method="wald") for C in self.hypotheses.values()]
-        cells = [(test._statistics, method) for test in tests for method in self.methods]
+        cells = [(test._comparison, method) for test in tests for method in self.methods]
         return (
-            np.array([statistics.pvalue(method) for statistics, method in cells]),
-            np.array([bool(statistics.concerns(method)) for statistics, method in cells]),
+            np.array([comparison.pvalue(method) for comparison, method in cells]),
+            np.array([bool(comparison.concerns(method)) for comparison, method in cells]),
         )
 
 

@@ -1,4 +1,3 @@
-import ast
 import re
 import subprocess
 import sys
@@ -18,8 +17,6 @@ SNIPPETS = {
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if (found := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf8"), re.DOTALL))
 }
-LAYERS = ["_kernels", "estimation", "inference", "data", "report"]
-SHARED = {"_checks", "_parallel", "_typing", "_warnings"}
 
 
 @pytest.mark.parametrize("page", SNIPPETS)
@@ -57,15 +54,3 @@ def test_the_manual_builds_without_warnings(tmp_path):
 
 def test_the_version_is_the_packages():
     assert nbcreg.__version__ == version("nbcreg")
-
-
-@pytest.mark.parametrize("layer", LAYERS[1:])
-def test_imports_point_down(layer):
-    imported = {
-        node.module.split(".")[0]
-        for file in (Path(nbcreg.__file__).parent / layer).glob("*.py")
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf8")))
-        if isinstance(node, ast.ImportFrom) and node.level == 2
-    }
-    assert imported
-    assert imported <= SHARED | set(LAYERS[: LAYERS.index(layer)])

@@ -1,4 +1,4 @@
-/* One instruction set's routines. simd.h defines ISA, TARGET, LANES and TILE first. */
+/* One instruction set's routines. simd.c defines ISA, TARGET, LANES and TILE first. */
 #define NAME(name) JOIN(name, ISA)
 #define vec NAME(vec)
 #define bits NAME(bits)

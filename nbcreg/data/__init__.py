@@ -1,1 +1,1 @@
-"""Formulas, frames, hypotheses and saved files, turned into arrays. Internal."""
+"""Frames and arrays in, checked arrays out; and hypotheses. Internal."""

@@ -5,29 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
-from .._typing import Array
-from .._warnings import NbcregWarning
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning
 from .dataset import Dataset, Response, RowArguments
-from .frames import as_frame, by_columns, copy_columns, find_missing, is_numeric, read_numbers
+from .frames import as_frame, by_columns, copy_columns, find_missing, named_rows, numeric_frame
 from .rows import MissingRows, RowOptions, per_row, per_row_numbers
 
 
 def _is_frame(value: Any) -> bool:
     return isinstance(value, pd.DataFrame | dict) or hasattr(value, "columns")
-
-
-def _numeric_frame(frame: pd.DataFrame, notes: list[NbcregWarning]) -> pd.DataFrame:
-    for name, dtype in frame.dtypes.items():
-        if not is_numeric(dtype):
-            numbers = read_numbers(frame[name], name, notes)
-            if numbers is None:
-                raise ValueError(
-                    f"Column {name!r} of exog holds text or categories. Use from_formula, which "
-                    "makes the dummies."
-                )
-            frame[name] = numbers
-    return frame
 
 
 def _as_matrix(exog: Any, argument: str) -> Array:
@@ -63,7 +49,7 @@ def from_arrays(endog: Any, exog: Any, options: RowOptions) -> Dataset:
         if values.dtype.kind not in "fiub":
             frame = pd.DataFrame(values, columns=_default_names(values.shape[1]))
     if frame is not None:
-        frame = _numeric_frame(frame, notes)
+        frame = numeric_frame(frame, notes)
     n, p = values.shape if frame is None else frame.shape
     if not p:
         raise ValueError("exog has no columns. Give at least one.")
@@ -113,34 +99,26 @@ def new_rows(
     """Return design `columns` and one more, which is NaN in incomplete rows, and any frame."""
     names = dataset.names
     if isinstance(exog, pd.Series):
-        single_row = dataset.layout is not None or len(names) > 1
+        single_row = dataset.formula is not None or len(names) > 1
         exog = exog.to_frame().T.infer_objects() if single_row else exog.to_frame(names[0])
     elif isinstance(exog, dict) and not any(map(np.ndim, exog.values())):
         exog = pd.DataFrame([exog])
     frame = as_frame(exog, "exog") if _is_frame(exog) else None
-    if dataset.layout is not None and transform:
+    if dataset.formula is not None and transform:
         if frame is None:
             raise TypeError(
                 "exog must be a DataFrame with the formula's variables. For a ready design "
                 "matrix pass transform=False."
             )
-        return dataset.layout.new_rows(frame, columns, notes), frame
+        return dataset.replay(frame, columns, notes), frame
     if frame is None or (names == _default_names(len(names)) and names[0] not in frame.columns):
         values = _as_matrix(exog, "exog")
         if values.ndim == 1:
             values = values[:, None] if len(names) == 1 else values[None]
         if values.shape[1] != len(names):
             raise ValueError(f"exog has {values.shape[1]} columns, and the model {len(names)}.")
-        chosen = pd.DataFrame(values, columns=names, copy=False)
-    elif absent := [name for name in names if name not in frame.columns]:
-        raise ValueError(f"The new data lacks the columns {listing(absent)}. Add them.")
-    else:
-        chosen = frame[names].copy(deep=False)
-    chosen = _numeric_frame(chosen, notes)
-    out = np.zeros((len(chosen), len(columns) + 1), order="F")
-    copy_columns(chosen, columns, slice(None), out, np.arange(len(columns)))
-    out[find_missing(chosen, np.arange(len(names)))[0]] = np.nan
-    return out, frame
+        return named_rows(names, pd.DataFrame(values, columns=names), columns, notes), frame
+    return named_rows(names, frame, columns, notes), frame
 
 
 def new_offset(dataset: Dataset, offset: Any, frame: pd.DataFrame | None, n: int) -> Array:

@@ -1,5 +1,6 @@
 """The checked data of a model, however it arrived."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listing, suggestion
-from .._typing import Array
-from .._warnings import NbcregWarning
-from .frames import read_numbers
-from .layout import Layout
+from .._support.checks import listing, suggestion
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning
+from .frames import named_rows, read_numbers
 from .rows import MissingRows, RowOptions, cluster_codes, per_row, per_row_numbers
+
+# A label, and the columns' derivative and None, or their change to one value and to another.
+Move = tuple[str, Array, Array | None]
 
 
 @dataclass(eq=False)
@@ -86,7 +89,6 @@ class Dataset:
     per_row: dict[str, Array]
     offset_name: str | None = None
     terms: dict[str, list[int]] = field(default_factory=dict)
-    layout: Layout | None = None
     notes: list[NbcregWarning] = field(default_factory=list)
     source: pd.DataFrame | None = None
 
@@ -111,7 +113,23 @@ class Dataset:
 
     def variable_columns(self) -> dict[str, list[int]]:
         """Return the design columns that each variable of the data enters."""
-        return self.all_terms() if self.layout is None else self.layout.variable_columns()
+        return self.all_terms()
+
+    def moves(self, name: str, columns: Array, dummy: bool) -> Iterator[Move]:
+        """Yield how the design `columns` that involve a variable move with it."""
+        values = self.matrix[:, columns]
+        if dummy and len(columns) and np.isin(values, (0, 1)).all():
+            yield name, 1 - values, -values
+        else:
+            yield name, np.ones((1, len(columns))), None
+
+    @property
+    def formula(self) -> str | None:
+        return None
+
+    def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
+        """Return design `columns` of new data and one more, which is NaN in incomplete rows."""
+        return named_rows(self.names, frame, columns, notes)
 
     @cached_property
     def position(self) -> dict[str, int]:

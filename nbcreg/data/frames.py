@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listing
-from .._kernels import core
-from .._typing import Array
-from .._warnings import DataWarning, NbcregWarning
+from .._kernels.design import copy_by_columns
+from .._support.checks import listing
+from .._support.typing import Array
+from .._support.warnings import DataWarning, NbcregWarning
 
 # Text or categories with more levels than this become dummies only on request.
 MOST_QUIET_LEVELS = 100
@@ -195,5 +195,31 @@ def by_columns(values: Array) -> Array:
     if values.dtype != float or values.flags.f_contiguous or not values.flags.aligned:
         return np.array(values, dtype=float, order="F")
     matrix = np.empty(values.shape, order="F")
-    core.copy_by_columns(values, matrix)
+    copy_by_columns(values, matrix)
     return matrix
+
+
+def numeric_frame(frame: pd.DataFrame, notes: list[NbcregWarning]) -> pd.DataFrame:
+    for name, dtype in frame.dtypes.items():
+        if not is_numeric(dtype):
+            numbers = read_numbers(frame[name], name, notes)
+            if numbers is None:
+                raise ValueError(
+                    f"Column {name!r} of exog holds text or categories. Use from_formula, which "
+                    "makes the dummies."
+                )
+            frame[name] = numbers
+    return frame
+
+
+def named_rows(
+    names: list[str], frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]
+) -> Array:
+    """Return those `columns` of `names` and one more, which is NaN in incomplete rows."""
+    if absent := [name for name in names if name not in frame.columns]:
+        raise ValueError(f"The new data lacks the columns {listing(absent)}. Add them.")
+    chosen = numeric_frame(frame[names].copy(deep=False), notes)
+    out = np.zeros((len(chosen), len(columns) + 1), order="F")
+    copy_columns(chosen, columns, slice(None), out, np.arange(len(columns)))
+    out[find_missing(chosen, np.arange(len(names)))[0]] = np.nan
+    return out

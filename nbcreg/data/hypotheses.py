@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import finite_array
-from .._typing import Array
+from .._support.checks import finite_array
+from .._support.typing import Array
 from .dataset import Dataset
 from .equations import parse_equations
 

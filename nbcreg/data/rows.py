@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import check_choice, listing, suggestion
-from .._typing import Array
-from .._warnings import DataWarning, NbcregWarning
+from .._support.checks import check_choice, listing, suggestion
+from .._support.typing import Array
+from .._support.warnings import DataWarning, NbcregWarning
 from .frames import as_numbers, formula_name, read_numbers
 
 

@@ -1,1 +1,1 @@
-"""Thresholds, penalties, the path of fits and its criteria, on arrays. Internal."""
+"""Likelihoods, links, penalties, the path and its criteria, on arrays. Internal."""

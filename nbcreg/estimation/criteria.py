@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._typing import Array
-from .options import FitOptions
-from .problem import Fit, Problem
+from .._support.typing import Array
+from .fit import Fit
+from .problem import Problem
 
 # A path that is not bound to be exhaustive ends this many columns past its best model. Half
 # as many missed ten correlated slopes of alternating sign in one sample of twenty.
@@ -32,38 +32,22 @@ class Criterion:
     so it is taken at the best fit so far, which another must beat at the mean of their two rates.
     """
 
-    def __init__(self, problem: Problem, options: FitOptions, null: Fit) -> None:
-        self._problem, self._options = problem, options
-        self._calibrated = options.criterion in ("calibrated", "cv")
-        self._base = column_cost(options.criterion, problem.nobs, problem.design.n_usable)
-        self._likelihood = problem.likelihood()
+    def __init__(self, problem: Problem, null: Fit) -> None:
+        self._problem, name = problem, problem.options.criterion
+        self._calibrated = name in ("calibrated", "cv")
+        self._base = column_cost(name, problem.nobs, problem.design.n_usable)
         self._null_size = len(null.columns)
         self.loss_floor = 0.0
         self.best, self.cost = null, self._cost_at(null)
 
     def _cost_at(self, fit: Fit) -> float:
-        problem, ratio = self._problem, 1.0
-        residual_share = max(1 - (len(fit.columns) + 1) / problem.nobs, 1e-3)
-        if problem.squared:
-            ratio = self._options.scale or 2 * fit.loss / residual_share
-        elif self._calibrated:
-            ratio = self._likelihood.score_ratio(fit.columns, fit.slopes, fit.cutpoints)
-            ratio /= residual_share
+        problem, loss = self._problem, self._problem.loss_at(fit)
+        share = max(problem.residual_share(len(fit.columns)), 1e-3)
+        ratio = problem.likelihood.column_rate(loss, fit, share, self._calibrated)
         if self._calibrated:
-            ratio *= problem.nobs / problem.effective_nobs * self._cluster_inflation(fit)
-        return max(self._base * ratio, 1e-12)
-
-    def _cluster_inflation(self, fit: Fit) -> float:
-        problem, size = self._problem, len(fit.columns)
-        if problem.clustering is None:
-            return 1.0
-        at = fit.columns, fit.slopes, fit.cutpoints
-        factor = np.sqrt(problem.weights / problem.nobs) if problem.repeated else problem.weights
-        together = self._likelihood.robust_information(*at, problem.weights, self._options.groups)
-        apart = self._likelihood.robust_information(*at, factor, None)
-        # The cutpoints' block sums to the variance of the rows' scores in the index.
-        effect = together[2][size:, size:].sum() / max(apart[2][size:, size:].sum(), 1e-300)
-        return float(problem.clustering.inflation(effect)[problem.design.usable].mean())
+            ratio *= problem.nobs / problem.design.effective_nobs
+            ratio *= problem.covariance.response_inflation(lambda: loss.row_derivatives()[0])
+        return max(float(self._base * ratio), 1e-12)
 
     def value(self, fit: Fit) -> float:
         return self._problem.nobs * fit.loss + self.cost * len(fit.columns)
@@ -87,6 +71,6 @@ class Criterion:
         # No loss is below the floor, so beyond this the columns' cost alone exceeds the best.
         spare = self._problem.nobs * (self.best.loss - self.loss_floor) / self.cost
         chosen = len(self.best.columns) - self._null_size
-        if self._calibrated or self._problem.squared or not exhaustive:
+        if self._calibrated or not (exhaustive and self._problem.likelihood.ends_paths):
             spare = min(spare, max(PATIENCE, chosen // 2))
         return int(min(chosen + spare, (self._problem.nobs - self._null_size) / 2))

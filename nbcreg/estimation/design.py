@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels import core
-from .._typing import Array
+from .._kernels.cholesky import unexplained_shares
+from .._kernels.coarse import CoarseColumns
+from .._kernels.design import FEW_COLUMNS, StandardColumns, column_moments
+from .._support.typing import Array
 
 # A column is aliased when others leave less than this share of its variance. Rounding in the
 # correlations is about 1e-15, so much less could not be told from an exact dependence.
@@ -28,7 +30,7 @@ class Design(PicklesFields):
     """A matrix stored by columns in the user's units, with row weights that sum to 1.
 
     `original[j]` is j, or the column that j duplicates up to origin and unit, or -1 if j is
-    constant.
+    constant. `counts` says how many times each row occurs, if not once.
     """
 
     matrix: Array
@@ -36,6 +38,16 @@ class Design(PicklesFields):
     center: Array
     scale: Array
     original: Array
+    counts: Array | None = None
+
+    @cached_property
+    def nobs(self) -> int:
+        return len(self.weights) if self.counts is None else int(self.counts.sum())
+
+    @cached_property
+    def effective_nobs(self) -> float:
+        """The number of equally weighted rows that would be as precise (Kish)."""
+        return float(1 / (self.weights @ self.weights)) if self.counts is None else self.nobs
 
     @cached_property
     def usable(self) -> Array:
@@ -46,14 +58,14 @@ class Design(PicklesFields):
         return int(self.usable.sum())
 
     @cached_property
-    def standard(self) -> core.StandardColumns:
-        return core.StandardColumns(self.matrix, self.center, 1 / self.scale, self.weights)
+    def standard(self) -> StandardColumns:
+        return StandardColumns(self.matrix, self.center, 1 / self.scale, self.weights)
 
     @cached_property
-    def coarse(self) -> core.CoarseColumns | None:
+    def coarse(self) -> CoarseColumns | None:
         """It pays once the design outgrows the cache, until many rows make its bounds too wide."""
         worthwhile = self.matrix.size > 2**17 and len(self.matrix) <= 20_000
-        return core.CoarseColumns(self.standard) if worthwhile else None
+        return CoarseColumns(self.standard) if worthwhile else None
 
     def correlations(self, columns: Array) -> Array:
         return self.standard.correlations(columns, columns)
@@ -64,7 +76,7 @@ class Design(PicklesFields):
 
     def correlation_rows(self, columns: Array) -> Array:
         """Return the correlations of `columns` with all, remembered to spare a pass over all."""
-        if len(columns) > core.FEW_COLUMNS:  # Or a row's last digit would depend on earlier calls.
+        if len(columns) > FEW_COLUMNS:  # Or a row's last digit would depend on earlier calls.
             return self.standard.correlations(columns)
         n, p = self.matrix.shape
         recent, wanted = self._recent_rows.copy(), columns.tolist()  # Other threads may clear it.
@@ -78,13 +90,15 @@ class Design(PicklesFields):
 
     def independent(self, columns: Array) -> Array:
         """Return whether each column adds something to those before it."""
-        return core.unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
+        return unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
         return (self.matrix[rows][:, columns] - self.center[columns]) / self.scale[columns]
 
 
-def make_design(matrix: Array, row_weights: Array | None, preferred: Array) -> Design:
+def make_design(
+    matrix: Array, row_weights: Array | None, preferred: Array, counts: Array | None = None
+) -> Design:
     """Standardize `matrix`. Of duplicate columns a `preferred` one stays, or else the first.
 
     A column that holds NaN or inf, or overflows, gets a scale that is not finite.
@@ -92,11 +106,11 @@ def make_design(matrix: Array, row_weights: Array | None, preferred: Array) -> D
     n, p = matrix.shape
     weights = np.full(n, 1 / n) if row_weights is None else row_weights / row_weights.sum()
     probes = np.random.default_rng(0).random((2, n)) / np.sqrt(n)
-    center, variance, *fingerprints = core.column_moments(matrix, weights, probes)
+    center, variance, *fingerprints = column_moments(matrix, weights, probes)
     scale = np.sqrt(variance)
     constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
     scale[constant] = 1
-    design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)))
+    design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)), counts)
     if np.isfinite(scale).all():
         _mark_duplicates(design, np.abs(fingerprints) / scale, set(preferred.tolist()))
     return design

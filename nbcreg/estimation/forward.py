@@ -10,33 +10,35 @@ import numpy as np
 
 from .criteria import Criterion
 from .design import ALIASED
-from .options import FitOptions
-from .problem import FINAL_TOLERANCE, Fit, Problem, make_solver, refit
+from .fit import Fit
+from .problem import FINAL_TOLERANCE, Problem, Solver, refit
 
 
-def add_overlooked(problem: Problem, options: FitOptions, fit: Fit, margin: float) -> Fit:
+def add_overlooked(problem: Problem, fit: Fit, margin: float) -> Fit:
     """Add the most promising column to an unpenalized fit while it gains `margin` times its cost.
 
     A lambda that the user fixed, or another criterion, is left to decide alone.
     """
     design = problem.design
-    if options.criterion != "calibrated" or options.grid is not None:
+    if problem.options.criterion != "calibrated" or problem.options.grid is not None:
         return fit
     rows = design.correlation_rows(fit.columns)
     values, vectors = np.linalg.eigh(rows[:, fit.columns])
     basis = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
     while fit.converged and 5 * (len(fit.columns) + 1) <= problem.informative_nobs:
-        solver = make_solver(problem, options, fit.columns, penalized=True)
-        solver.start(fit.columns, fit.slopes, fit.cutpoints)
-        solver.solve(math.inf, 10 * FINAL_TOLERANCE)
+        solver = Solver(problem, fit.columns, penalized=True)
+        solver.start(fit.columns, fit)
+        solver.kernel.solve(math.inf, 10 * FINAL_TOLERANCE)
         left = 1 - np.einsum("ij,ij->j", basis, basis)
-        best, promise = solver.steepest((left > 1e3 * ALIASED) / np.sqrt(np.maximum(left, ALIASED)))
+        best, promise = solver.kernel.steepest(
+            (left > 1e3 * ALIASED) / np.sqrt(np.maximum(left, ALIASED))
+        )
         if not promise:
             break
         column = np.array([best])
-        larger = refit(problem, options, np.append(fit.columns, column), fit)
+        larger = refit(problem, np.append(fit.columns, column), fit)
         gain = problem.nobs * (fit.loss - larger.loss)
-        if gain <= margin * Criterion(problem, options, fit).cost or not larger.converged:
+        if gain <= margin * Criterion(problem, fit).cost or not larger.converged:
             break
         row = design.correlation_rows(column) - basis[:, column].T @ basis
         fit, basis = larger, np.vstack([basis, row / np.sqrt(left[column])])

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_count, finite_array
-from .._kernels import core
-from .._typing import Array
+from .._kernels.newton import FastSolver
+from .._kernels.paper import PaperSolver
+from .._kernels.penalties import Lasso, Mcp, Scad
+from .._support.checks import check_choice, check_count, finite_array
+from .._support.typing import Array
 
-PENALTIES = {"scad": core.Scad, "mcp": core.Mcp, "lasso": core.Lasso}
-SOLVERS = {"fast": core.FastSolver, "paper": core.PaperSolver}
+PENALTIES = {"scad": Scad, "mcp": Mcp, "lasso": Lasso}
+SOLVERS = {"fast": FastSolver, "paper": PaperSolver}
 OWN_CRITERION = {"double": "calibrated", "published": "gic"}
 
 
@@ -18,7 +20,7 @@ OWN_CRITERION = {"double": "calibrated", "published": "gic"}
 class FitOptions:
     """Checked options. `groups` numbers the rows' clusters from 0, and `grid` descends.
 
-    `scale` is a linear model's fixed error variance, and like `grid` it is in the solver's units.
+    `grid` is in the solver's units.
     """
 
     penalty: str | None = "scad"
@@ -31,13 +33,11 @@ class FitOptions:
     maxiter: int = 200
     folds: int = 10
     seed: int = 0
-    scale: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])
         check_choice("procedure", self.procedure, list(OWN_CRITERION))
         check_choice("criterion", self.criterion, ["calibrated", "gic", "bic", "cv"])
-        check_choice("cov_type", self.cov_type, ["nonrobust", "HC0", "HC1", "cluster"])
         check_choice("solver", self.solver, list(SOLVERS))
         check_count("maxiter", self.maxiter)
         check_count("folds", self.folds, least=2)

@@ -7,20 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from .._kernels import core
-from .._typing import Array
+from .._kernels.solver import Status
+from .._support.typing import Array
 from .criteria import Criterion
-from .options import FitOptions
-from .problem import (
-    FINAL_TOLERANCE,
-    PATH_TOLERANCE,
-    Constraint,
-    Fit,
-    Problem,
-    joined,
-    make_solver,
-    refit,
-)
+from .fit import Constraint, Fit, joined
+from .problem import FINAL_TOLERANCE, PATH_TOLERANCE, Problem, Solver, refit
 
 # The first 50 values fall to 0.05 of the largest. The rest, down to 1e-4, are reached only while
 # the criterion still improves, as it does on tall or nearly collinear designs.
@@ -45,7 +36,7 @@ class Path:
     @property
     def complete(self) -> bool:
         """Whether the path ended by its rule, and not because the solver gave up."""
-        return self.fits[-1].status != core.Status.EXHAUSTED
+        return self.fits[-1].status != Status.EXHAUSTED
 
     @cached_property
     def best(self) -> Fit:
@@ -55,23 +46,18 @@ class Path:
 class PathSolver:
     """One solver, warm from the model in which no penalized column is active."""
 
-    def __init__(
-        self, problem: Problem, options: FitOptions, free: Array, constraint: Constraint | None
-    ) -> None:
-        self.solver = make_solver(problem, options, free, constraint, penalized=True)
-        self.solver.start(free, np.zeros(len(free)), problem.null_cutpoints)
-        self.fit = self._snapshot(self.solver.solve(math.inf, FINAL_TOLERANCE))
-        largest = self.solver.steepest(np.ones(len(problem.design.scale)))[1]
+    def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
+        self.solver = Solver(problem, free, constraint, penalized=True)
+        self.solver.start(free)
+        self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
+        largest = self.solver.kernel.steepest(np.ones(len(problem.design.scale)))[1]
         # The margin keeps rounding from letting a column in at the first point.
         self.grid = (1 + 1e-6) * largest * RELATIVE_GRID
 
-    def _snapshot(self, status: int) -> Fit:
-        return Fit(*self.solver.solution(), self.solver.loss, status)
-
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        status = self.solver.solve(lam, tolerance)
-        if self.solver.moved or status != self.fit.status:
-            self.fit = self._snapshot(status)
+        status = self.solver.kernel.solve(lam, tolerance)
+        if self.solver.kernel.moved or status != self.fit.status:
+            self.fit = self.solver.solution(status)
         return self.fit
 
     def follow(self, grid: Array, tolerance: float = PATH_TOLERANCE) -> Iterator[Fit]:
@@ -90,7 +76,7 @@ class PathSolver:
         best = path.best
         if not best.converged:
             return path
-        self.solver.start(best.columns, best.slopes, best.cutpoints)
+        self.solver.start(best.columns, best)
         rough, polished = path.fits[path.chosen], self.solve(best.lam, FINAL_TOLERANCE)
         if not polished.converged:
             return path
@@ -98,16 +84,16 @@ class PathSolver:
 
 
 def trace_path(
-    problem: Problem, options: FitOptions, free: Array, constraint: Constraint | None = None
+    problem: Problem, free: Array, constraint: Constraint | None = None
 ) -> tuple[Path, PathSolver]:
     """Fit a path with the columns `free` unpenalized, and choose by the information criterion."""
-    tracer = PathSolver(problem, options, free, constraint)
-    criterion = Criterion(problem, options, tracer.fit)
-    if options.grid is None:
-        criterion.loss_floor = _loss_floor(problem, options, free, constraint)
+    tracer = PathSolver(problem, free, constraint)
+    criterion = Criterion(problem, tracer.fit)
+    if problem.options.grid is None:
+        criterion.loss_floor = _loss_floor(problem, free, constraint)
         grid, fits = tracer.grid, _descend(tracer, criterion, problem.design.n_usable)
     else:
-        grid, fits = options.grid, list(tracer.follow(options.grid))
+        grid, fits = problem.options.grid, list(tracer.follow(problem.options.grid))
         for fit in fits:
             criterion.consider(fit)
     values = criterion.values(fits)
@@ -125,9 +111,9 @@ def _descend(tracer: PathSolver, criterion: Criterion, n_usable: int) -> list[Fi
             most = criterion.most_columns(exhaustive=False)
         if not last.converged or len(last.columns) - n_free > most or n_free == n_usable:
             break
-        tracer.solver.max_unshrunk = most
+        tracer.solver.kernel.max_unshrunk = most
         fit = tracer.solve(lam)
-        if fit.status == core.Status.OVERSIZED:
+        if fit.status == Status.OVERSIZED:
             break
         fits.append(fit)
         if fit is not last:
@@ -138,13 +124,11 @@ def _descend(tracer: PathSolver, criterion: Criterion, n_usable: int) -> list[Fi
     return fits
 
 
-def _loss_floor(
-    problem: Problem, options: FitOptions, free: Array, constraint: Constraint | None
-) -> float:
+def _loss_floor(problem: Problem, free: Array, constraint: Constraint | None) -> float:
     """Return a loss that no model beats: the full model's, where that is cheaper than a path."""
     design = problem.design
-    if design.n_usable > 100 or len(problem.level) < 50 * design.n_usable:
+    if design.n_usable > 100 or len(design.weights) < 50 * design.n_usable:
         return 0.0
     columns = joined(free, np.flatnonzero(design.usable))
-    full = refit(problem, replace(options, solver="fast"), columns, constraint=constraint)
+    full = refit(problem.with_fast_solver(), columns, constraint=constraint)
     return full.loss if full.converged else 0.0

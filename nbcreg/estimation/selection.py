@@ -4,13 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
 
-from .._parallel import Workers
-from .._typing import Array
-from .options import FitOptions
+from .._support.parallel import Workers
+from .._support.typing import Array
+from .fit import Constraint
 from .path import Path, PathSolver, trace_path
-from .problem import Constraint, Fit, Problem, refit
+from .problem import Problem, Task, refit
 
 QUIET = Workers(n_jobs=1, progress=False)
 _FOLD_TOLERANCE = 1e-6
@@ -18,43 +17,31 @@ _FOLD_TOLERANCE = 1e-6
 
 def select(
     problem: Problem,
-    options: FitOptions,
     free: Array,
     constraint: Constraint | None = None,
     workers: Workers = QUIET,
 ) -> Path:
     """Return the path with `free` unpenalized, its lambda chosen as the options say."""
-    path, tracer = trace_path(problem, options, free, constraint)
-    if options.criterion == "cv" and len(path.lams) > 1:
-        task = _Folds(problem, options, free, constraint, path.lams, assign_folds(problem, options))
+    path, tracer = trace_path(problem, free, constraint)
+    if problem.options.criterion == "cv" and len(path.lams) > 1:
+        task = _Folds(problem, free, constraint, path.lams, assign_folds(problem))
         folds = [[fold] for fold in range(task.fold.max() + 1)]
         losses = np.sum(workers.map(_held_out_losses, task, folds, "folds"), axis=0)
         path = replace(path, criterion=losses, chosen=int(np.argmin(losses)))
-    return path if options.refits else tracer.polish(path)
+    return path if problem.options.refits else tracer.polish(path)
 
 
-def assign_folds(problem: Problem, options: FitOptions) -> Array:
-    """Deal whole clusters, or else rows evenly across the response's range, into folds."""
-    generator = np.random.default_rng(options.seed)
-    if options.groups is not None:
-        return (generator.permutation(options.groups.max() + 1) % options.folds)[options.groups]
-    n = len(problem.level)
-    fold = np.empty(n, np.intp)
-    fold[np.lexsort((generator.random(n), problem.level))] = np.arange(n) % options.folds
-    return fold
+def assign_folds(problem: Problem) -> Array:
+    generator = np.random.default_rng(problem.options.seed)
+    return problem.covariance.folds(problem.likelihood.level, generator)
 
 
 @dataclass(frozen=True, eq=False)
-class _Folds:
-    problem: Problem
-    options: FitOptions
+class _Folds(Task):
     free: Array
     constraint: Constraint | None
     lams: Array
     fold: Array
-
-    def __sizeof__(self) -> int:
-        return self.problem.design.matrix.nbytes  # Dask shares only what it knows to be large.
 
 
 def _held_out_losses(task: _Folds, folds: Sequence[int]) -> list[Array]:
@@ -63,29 +50,20 @@ def _held_out_losses(task: _Folds, folds: Sequence[int]) -> list[Array]:
 
 def _held_out_loss(task: _Folds, held_out: Array) -> Array:
     """Return the fold's share of the mean error at each lambda, of the fit that users would get."""
-    problem, options = task.problem, task.options
+    problem = task.problem
     training = problem.reweighted(problem.weights * ~held_out)
     losses = np.full(len(task.lams), np.inf)
     known: dict[object, float] = {}
     latest = None
-    tracer = PathSolver(training, options, task.free, task.constraint)
+    tracer = PathSolver(training, task.free, task.constraint)
     for step, fit in enumerate(tracer.follow(task.lams, _FOLD_TOLERANCE)):
-        key = frozenset(fit.columns.tolist()) if options.refits else step
+        key = frozenset(fit.columns.tolist()) if problem.options.refits else step
         if key not in known:
-            if options.refits:
-                latest = refit(
-                    training, options, fit.columns, latest, task.constraint, _FOLD_TOLERANCE
-                )
-            known[key] = _squared_error(problem, latest or fit, held_out)
+            if problem.options.refits:
+                latest = refit(training, fit.columns, latest, task.constraint, _FOLD_TOLERANCE)
+            shown = latest or fit
+            index = problem.index(shown)[held_out]
+            errors = problem.likelihood.prediction_errors(shown, index, held_out)
+            known[key] = float(problem.weights[held_out] @ errors)
         losses[step] = known[key]
     return losses
-
-
-def _squared_error(problem: Problem, fit: Fit, rows: Array) -> float:
-    """Of the response, or of the probabilities at the thresholds (the ranked probability score).
-
-    Being bounded, that score is not decided by a few outliers, as the held-out likelihood is.
-    """
-    eta, level = fit.index(problem)[rows, None] - fit.cutpoints, problem.level[rows, None]
-    errors = level - eta if problem.squared else (level > np.arange(eta.shape[1])) - ndtr(eta)
-    return float(problem.weights[rows] @ errors**2 @ problem.threshold_weights)

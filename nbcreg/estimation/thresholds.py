@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_count, finite_array, listing
-from .._typing import Array
+from .._support.checks import check_count, finite_array, listing
+from .._support.typing import Array
 
 
 def order_statistics(response: Array, count: int, row_weights: Array | None = None) -> Array:

@@ -1,27 +1,31 @@
 """What the thresholds say one by one: their own slopes, and a test that those are equal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
-from scipy.special import ndtri
 
-from .._kernels import core
-from .._typing import Array
-from ..estimation.options import FitOptions
-from ..estimation.problem import Fit, Problem, refit
-from .sandwich import guarded_inverse, make_sandwich, score_factors, small_sample_factor
+from .._support.typing import Array
+from ..estimation.fit import Fit, Information, guarded_inverse
+from ..estimation.likelihoods import Composite
+from ..estimation.problem import Problem, refit
+from .sandwich import score_variance, slope_covariance
+from .statistics import quadratic_form
 
 _CHUNK = 8192
 
 
-def separate_probits(problem: Problem, options: FitOptions, columns: Array) -> tuple[Array, Array]:
+def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tuple[Array, Array]:
     """Return each threshold's own slopes and standard errors, NaN where they are unbounded."""
-    slopes, errors = np.empty((2, len(problem.threshold_weights), len(columns)))
+    slopes, errors = np.empty((2, composite.n_intercepts, len(columns)))
     for k in range(len(slopes)):
-        binary = replace(problem, level=(problem.level > k) * 1.0, threshold_weights=np.ones(1))
-        fit = refit(binary, options, columns)
-        covariance = make_sandwich(binary, options, fit, 1.0).slope_covariance(problem.nobs)
+        one = Composite(
+            (composite.level > k) * 1.0, composite.thresholds[[k]], np.ones(1), link=composite.link
+        )
+        binary = replace(problem, likelihood=one)
+        fit = refit(binary, columns)
+        covariance = slope_covariance(binary, fit)[0]
         errors[k] = np.sqrt(np.abs(covariance.diagonal())) if fit.converged else np.nan
         slopes[k] = np.where(np.isnan(errors[k]), np.nan, fit.slopes)
     return slopes, errors
@@ -38,10 +42,11 @@ class _Terms:
     curvature: Array  # observed
 
 
-def _terms(problem: Problem, fit: Fit, index: Array, rows: slice) -> _Terms:
-    eta, w = index[rows, None] - fit.cutpoints, problem.threshold_weights
-    (_, up, up_curvature), (_, down, down_curvature) = map(core.probit_terms, (eta, -eta))
-    reached = problem.level[rows, None] > np.arange(len(w))
+def _terms(problem: Problem, composite: Composite, fit: Fit, index: Array, rows: slice) -> _Terms:
+    eta, w = index[rows, None] - fit.cutpoints, composite.threshold_weights
+    terms = composite.link.kernel.terms
+    (_, up, up_curvature), (_, down, down_curvature) = terms(eta), terms(-eta)
+    reached = composite.level[rows, None] > np.arange(len(w))
     return _Terms(
         problem.design.standardized(fit.columns, rows),
         w * up,
@@ -65,68 +70,76 @@ def _assemble(x: Array, basis: Array, products: list[Array], corner: Array) -> A
 
 
 def constancy_scores(
-    problem: Problem, options: FitOptions, fit: Fit, degree: int
+    problem: Problem, composite: Composite, fit: Fit, degree: int
 ) -> tuple[Array, Array]:
     """Return the scaled score for slopes that bend with the threshold, and its covariance.
 
     The alternative is beta + sum_d gamma_d u_k^d, for u_k the normal score of threshold k. The
     result is ordered by d and then by column, with the estimation of `fit` accounted for.
     """
-    w, size = problem.threshold_weights, len(fit.columns)
-    position = ndtri(np.cumsum(problem.level_shares[:-1]))
+    size, information = len(fit.columns), _bent_information(problem, composite, fit, degree)
+    tested = np.zeros(len(information.gradient), bool)
+    tested[size : size * (degree + 1)] = True
+    directions, curvature = np.eye(len(tested))[tested], information.curvature
+    directions[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
+        curvature[np.ix_(~tested, ~tested)]
+    )
+    variance = score_variance(problem, information, directions, size, 1.0)
+    return np.sqrt(problem.nobs) * directions @ information.gradient, variance
+
+
+def _bent_information(problem: Problem, composite: Composite, fit: Fit, degree: int) -> Information:
+    """On the slopes, their bends and then the cutpoints, which are not profiled out."""
+    w, index = composite.threshold_weights, problem.index(fit)
+    position = composite.null_cutpoints(problem.weights, 0, 0)
     basis = np.linalg.qr(np.vander(position, degree + 1, increasing=True))[0]
-    order = size * (degree + 1) + len(w)
+    order = len(fit.columns) * (degree + 1) + len(w)
     gradient, curvature, variance = np.zeros(order), *np.zeros((2, order, order))
-    groups, factors, index = options.groups, score_factors(problem, options), fit.index(problem)
-    cluster_sums = np.zeros((0 if groups is None else groups.max() + 1, order))
-    for start in range(0, len(index), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        terms, weights = _terms(problem, fit, index, rows), problem.weights[rows, None]
-        scores = np.hstack([*(terms.x * (terms.score @ f)[:, None] for f in basis.T), -terms.score])
-        gradient += weights[:, 0] @ scores
-        model_based = options.cov_type == "nonrobust"
-        h = weights * (terms.below * terms.above / w if model_based else terms.curvature)
-        curvature += _assemble(terms.x, basis, [h * f for f in basis.T], np.diag(h.sum(axis=0)))
-        if model_based:
+
+    def chunks() -> Iterator[tuple[_Terms, Array, Array]]:
+        for start in range(0, len(index), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            terms, weights = (
+                _terms(problem, composite, fit, index, rows),
+                problem.weights[rows, None],
+            )
+            scores = [*(terms.x * (terms.score @ f)[:, None] for f in basis.T), -terms.score]
+            yield terms, weights, weights * np.hstack(scores)
+
+    for terms, weights, scores in chunks():
+        gradient += scores.sum(axis=0)
+        h = weights * terms.curvature
+        if problem.covariance.model_based:
+            h = weights * terms.below * terms.above / w
             corner = np.triu((weights * terms.below).T @ terms.above)
             products = [weights * _covariance_times(terms, f) for f in basis.T]
             variance += _assemble(terms.x, basis, products, corner + np.triu(corner, 1).T)
-        elif groups is None:
-            variance += (scores.T * factors[rows] ** 2) @ scores
-        else:
-            np.add.at(cluster_sums, groups[rows], scores * factors[rows, None])
-    if options.cov_type != "nonrobust":
-        variance += cluster_sums.T @ cluster_sums
-        variance *= small_sample_factor(problem, options, size + len(w))
-    tested = np.zeros(order, bool)
-    tested[size : size * (degree + 1)] = True
-    projection = np.eye(order)[tested]
-    projection[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
-        curvature[np.ix_(~tested, ~tested)]
+        curvature += _assemble(terms.x, basis, [h * f for f in basis.T], np.diag(h.sum(axis=0)))
+    return Information(
+        gradient, curvature, variance, lambda d: np.hstack([d @ c[2].T for c in chunks()])
     )
-    return np.sqrt(problem.nobs) * projection @ gradient, projection @ variance @ projection.T
 
 
 def chi2_statistic(score: Array, covariance: Array) -> tuple[float, int]:
-    """Return the quadratic form and its degrees of freedom, over the directions that vary."""
+    """Return the score statistic and its degrees of freedom, over the directions that vary."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > 1e-9 * values.max()
-    return float(((score @ vectors[:, kept]) ** 2 / values[kept]).sum()), int(kept.sum())
+    return float(quadratic_form(score @ vectors[:, kept], np.diag(values[kept]))), int(kept.sum())
 
 
-def optimal_weights(problem: Problem, fit: Fit) -> Array:
+def optimal_weights(problem: Problem, composite: Composite, fit: Fit) -> Array:
     """Minimize the trace of the standardized slopes' covariance over the thresholds' weights.
 
     With the cutpoints profiled out, K = sum_k w_k A_k and V = sum_kl w_k w_l B_kl.
     """
-    count, size = len(problem.threshold_weights), len(fit.columns)
+    count, size = len(composite.threshold_weights), len(fit.columns)
     if count == 1 or not size or not fit.converged:
-        return problem.threshold_weights
-    unit, index = replace(problem, threshold_weights=np.ones(count)), fit.index(problem)
+        return composite.threshold_weights
+    unit, index = replace(composite, threshold_weights=np.ones(count)), problem.index(fit)
     moments = np.zeros((count, count, size + 1, size + 1))
     for start in range(0, len(index), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        terms = _terms(unit, fit, index, rows)
+        terms = _terms(problem, unit, fit, index, rows)
         z = np.column_stack([terms.x, np.ones(len(terms.x))])
         for k, later in zip(*np.triu_indices(count), strict=True):
             covariance = problem.weights[rows] * terms.below[:, k] * terms.above[:, later]
@@ -136,7 +149,7 @@ def optimal_weights(problem: Problem, fit: Fit) -> Array:
     means = own[:, :size, size:] / own[:, size:, size:]
     centring = np.concatenate([np.broadcast_to(np.eye(size), (count, size, size)), -means], axis=2)
     b = centring[:, None] @ moments @ centring.transpose(0, 2, 1)[None]
-    return _minimize_trace(b[np.arange(count), np.arange(count)], b, problem.threshold_weights)
+    return _minimize_trace(b[np.arange(count), np.arange(count)], b, composite.threshold_weights)
 
 
 def _minimize_trace(a: Array, b: Array, start: Array) -> Array:

@@ -8,10 +8,12 @@ import math
 
 import numpy as np
 
-from .._kernels import core
-from .._typing import Array
+from .._kernels.cholesky import unexplained_shares
+from .._kernels.scaled_lasso import ScaledLasso
+from .._support.typing import Array
 from ..estimation.design import ALIASED, NO_COLUMNS, Design
-from ..estimation.problem import Constraint, Problem
+from ..estimation.fit import Constraint
+from ..estimation.problem import Problem
 
 
 class Correlations:
@@ -48,14 +50,14 @@ class PredictorSearch:
         kept = values > ALIASED
         basis = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
         left = 1 - np.einsum("ij,ij->j", basis, basis)
-        residual_df = max(problem.effective_nobs - len(basis) - 1, 1)
+        residual_df = max(problem.design.effective_nobs - len(basis) - 1, 1)
         rate = math.sqrt(2 * math.log(max(problem.design.n_usable, 2)) / residual_df)
         # A column's penalty is in proportion to the spread that it has left.
         self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
         self._inverse_rate[~problem.design.usable | (left < 1e3 * ALIASED)] = 0
         self._inverse_rate[held] = self._inverse_rate[excluded] = 0
-        self._lasso = core.ScaledLasso(problem.design.standard, basis, known.rows, known.slot)
-        self._clustering, self._most = problem.clustering, int(residual_df / 2)
+        self._lasso = ScaledLasso(problem.design.standard, basis, known.rows, known.slot)
+        self._covariance, self._most = problem.covariance, int(residual_df / 2)
 
     def of_directions(self, columns: Array, weights: Array) -> Array:
         """Flag the predictors of each `X[:, columns[i]] @ weights[i]`, a row for each.
@@ -63,9 +65,7 @@ class PredictorSearch:
         A direction is made of held columns, or is a single one.
         """
         inverse_rates = np.tile(self._inverse_rate, (len(columns), 1))
-        if (clustering := self._clustering) is not None:
-            effects = np.average(clustering.column_effects[columns], axis=1, weights=weights**2)
-            inverse_rates /= np.sqrt([clustering.inflation(e) for e in effects])
+        inverse_rates /= np.sqrt(self._covariance.direction_inflation(columns, weights))
         return self._lasso.predictors(columns, weights, inverse_rates, self._most, ALIASED)
 
     def of_columns(self, columns: list[int]) -> list[list[int]]:
@@ -95,7 +95,7 @@ def predictors_of_hypothesis(
         mixing[:m, : m - r] = np.linalg.svd(constraint.matrix)[2][r:].T
         # Columns of the projector do not depend on how the hypothesis was written.
         projector = constraint.matrix.T @ constraint.matrix
-        directions = projector[core.unexplained_shares(projector, 1e-9) >= 1e-9]
+        directions = projector[unexplained_shares(projector, 1e-9) >= 1e-9]
     known = known or Correlations.of_columns(problem.design, held)
     search = PredictorSearch(problem, known, held, excluded, mixing)
     return np.flatnonzero(

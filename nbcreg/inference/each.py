@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from .._parallel import Workers, in_batches, run_on_threads
-from .._typing import Array
+from .._support.parallel import Workers, in_batches, run_on_threads
+from .._support.typing import Array
 from ..estimation.design import Design
-from ..estimation.options import FitOptions
-from ..estimation.problem import Constraint, Problem, joined
+from ..estimation.fit import Constraint, joined
+from ..estimation.problem import Problem, Task
+from .comparison import Comparison
 from .controls import Correlations, PredictorSearch, predictors_of_hypothesis
 from .omission import ColumnTest, has_short_route, short_tests
 from .procedures import AliasedError, Estimate, TooManyColumnsError, fit_pair
-from .statistics import Statistics
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22
@@ -24,32 +24,26 @@ _ALIASED = ColumnTest(("aliased",))
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
-    problem: Problem
-    options: FitOptions
+class _Task(Task):
     basis: Estimate
     method: str
     known: Correlations | None
 
-    def __sizeof__(self) -> int:
-        return self.problem.design.matrix.nbytes  # Dask shares only what it knows to be large.
-
 
 def each_column(
     problem: Problem,
-    options: FitOptions,
     basis: Estimate,
     columns: list[int],
     method: str,
     workers: Workers,
 ) -> list[ColumnTest]:
     p, known = len(problem.design.scale), None
-    if options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
+    if problem.options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
         known = _all_correlations(problem.design, workers.n_jobs)
-    size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.level), 1), 50)
-    task = _Task(problem, options, basis, method, known)
+    size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
+    task = _Task(problem, basis, method, known)
     # The long route spends its time in Python, where threads would take turns.
-    prefer = "threads" if has_short_route(options, basis.fit) else "processes"
+    prefer = "threads" if has_short_route(problem, basis.fit) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
 
 
@@ -67,19 +61,19 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
-    problem, options, basis = task.problem, task.options, task.basis
+    problem, basis = task.problem, task.basis
     aliased, model = set(basis.aliased.tolist()), basis.fit.columns.tolist()
     columns = [j for j in batch if problem.design.usable[j] and j not in aliased]
     predictors, tests = _predictors(task, columns), {}
-    if has_short_route(options, basis.fit):
+    if has_short_route(problem, basis.fit):
         controls = {j: [k for k in model if k != j] + predictors[j] for j in columns}
-        tests = short_tests(problem, options, basis.fit, task.method, controls)
+        tests = short_tests(problem, basis.fit, task.method, controls)
     tests |= {j: _long_test(task, j, predictors[j]) for j in columns if j not in tests}
     return [tests.get(j, _ALIASED) for j in batch]
 
 
 def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
-    if not task.options.selects_twice:
+    if not task.problem.options.selects_twice:
         return {j: [] for j in columns}
     problem, model, aliased = task.problem, task.basis.fit.columns, task.basis.aliased
     known = task.known or Correlations.of_columns(
@@ -96,22 +90,22 @@ def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
 
 
 def _long_test(task: _Task, column: int, predictors: list[int]) -> ColumnTest:
-    problem, options, found = task.problem, task.options, np.array(predictors, np.intp)
+    problem, found = task.problem, np.array(predictors, np.intp)
     try:
-        pair = fit_pair(problem, options, task.basis, _omission(column), found)
-        statistics = Statistics(problem, options, pair)
+        pair = fit_pair(problem, task.basis, _omission(column), found)
+        comparison = Comparison(problem, pair)
     except AliasedError:
         return _ALIASED
     except TooManyColumnsError:
         return ColumnTest(("crowded",))
-    estimate, covariance = statistics.effect(_ONE)
+    estimate, covariance = comparison.effect(_ONE)
     return ColumnTest(
-        statistics.concerns(task.method),
+        comparison.concerns(task.method),
+        len(pair.free.columns) - 1,
         estimate[0],
         covariance[0, 0],
-        statistics.statistic(task.method),
-        statistics.pvalue(task.method),
-        len(pair.free.columns) - 1,
+        comparison.statistic(task.method),
+        comparison.pvalue(task.method),
     )
 
 

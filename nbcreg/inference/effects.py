@@ -1,14 +1,14 @@
 """Average effects on the response's scale, and their bootstrap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel import Workers, in_batches
-from .._typing import Array
-from ..estimation.options import FitOptions
-from ..estimation.problem import Fit, Problem, refit
+from .._support.parallel import Workers, in_batches
+from .._support.typing import Array
+from ..estimation.fit import Fit
+from ..estimation.problem import Problem, Task, refit
 from .transformation import Ranks, Transformation
 
 
@@ -26,9 +26,7 @@ class Change:
 
 
 @dataclass(frozen=True, eq=False)
-class EffectsTask:
-    problem: Problem
-    options: FitOptions
+class EffectsTask(Task):
     fit: Fit
     ranks: Ranks
     changes: list[Change]
@@ -36,12 +34,9 @@ class EffectsTask:
     at: Array
     seed: int
 
-    def __sizeof__(self) -> int:
-        return self.problem.design.matrix.nbytes  # Dask shares only what it knows to be large.
-
     def averages(self, problem: Problem, fit: Fit) -> Array:
-        index = fit.index(problem)
-        g = Transformation(self.ranks, index, problem.weights)
+        index = problem.index(fit)
+        g = Transformation(self.ranks, index, problem.weights, problem.likelihood.link)
         slope, effects = g.slope(index, self.which, self.at), []
         for change in self.changes:
             slopes = fit.slopes[change.positions]
@@ -54,16 +49,6 @@ class EffectsTask:
             effects.append(problem.weights @ by_row)
         return np.array(effects)
 
-    def resampled_weights(self, replication: int) -> Array:
-        """Exponential weights, unlike drawn counts, never lose a rare level or an extreme bin."""
-        generator = np.random.default_rng([self.seed, replication])
-        problem, groups = self.problem, self.options.groups
-        if groups is not None:
-            return problem.weights * generator.exponential(size=groups.max() + 1)[groups]
-        if problem.repeated:
-            return generator.gamma(np.round(problem.weights * problem.nobs))
-        return problem.weights * generator.exponential(size=len(problem.weights))
-
 
 def bootstrap(task: EffectsTask, replications: int, workers: Workers) -> Array:
     """Return the effects, a row for each resample: NaN where its fit failed."""
@@ -72,9 +57,10 @@ def bootstrap(task: EffectsTask, replications: int, workers: Workers) -> Array:
 
 
 def _replicate(task: EffectsTask, replications: Sequence[int]) -> list[Array]:
-    options, effects = replace(task.options, solver="fast"), []
+    whole, effects = task.problem.with_fast_solver(), []
     for replication in replications:
-        problem = task.problem.reweighted(task.resampled_weights(replication))
-        fit = refit(problem, options, task.fit.columns, task.fit)
+        generator = np.random.default_rng([task.seed, replication])
+        problem = whole.reweighted(whole.covariance.resample(generator))
+        fit = refit(problem, task.fit.columns, task.fit)
         effects.append(task.averages(problem, fit) * (1 if fit.converged else np.nan))
     return effects

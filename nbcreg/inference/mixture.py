@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import optimize, special
 
-from .._typing import Array
+from .._support.typing import Array
 
 _STEP = 0.06
 

@@ -1,79 +1,100 @@
-"""The short route for a test that one slope is zero: `Statistics`, in the regular case alone."""
+"""The short route for many tests that one slope is zero: stacked fits, in the regular case."""
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from .._kernels import core
-from ..estimation.options import FitOptions
-from ..estimation.problem import FINAL_TOLERANCE, Fit, Problem
-from .sandwich import UNBOUNDED, dispersion, score_factors, variance_factor
-from .statistics import ALL_BUT_EXPLAINED, fitting_factor, is_crowded
+from .._kernels.omission import OmissionFits
+from .._support.typing import Array
+from ..estimation.design import NO_COLUMNS
+from ..estimation.fit import Fit, Information
+from ..estimation.problem import FINAL_TOLERANCE, Problem, Solver
+from .comparison import ALL_BUT_EXPLAINED, is_crowded
+from .sandwich import UNBOUNDED, Sandwich, make_sandwich
+from .statistics import Evidence, fitting_factor
 
 
 class ColumnTest(NamedTuple):
-    """In the solver's units. `concerns` are those of `Statistics.concerns`, or why it failed."""
+    """In the solver's units. `concerns` are those of `Comparison.concerns`, or why it failed."""
 
     concerns: tuple[str, ...]
+    n_controls: int = 0
     estimate: float = math.nan
     variance: float = math.nan
     statistic: float = math.nan
     pvalue: float = math.nan
-    n_controls: int = 0
 
 
-def has_short_route(options: FitOptions, start: Fit) -> bool:
-    return options.refits and options.solver == "fast" and options.groups is None and start.steers
+def has_short_route(problem: Problem, start: Fit) -> bool:
+    plain = problem.options.refits and problem.options.solver == "fast"
+    return plain and problem.covariance.n_clusters is None and start.steers
 
 
 def short_tests(
-    problem: Problem, options: FitOptions, start: Fit, method: str, models: dict[int, list[int]]
+    problem: Problem, start: Fit, method: str, controls: dict[int, list[int]]
 ) -> dict[int, ColumnTest]:
-    """Test each key of `models` given its controls, leaving out those that need the long route."""
-    models = {j: held for j, held in models.items() if not is_crowded(problem, len(held) + 1)}
+    """Test each key of `controls` given its value, leaving out those that need the long route."""
+    models = [[*held, j] for j, held in controls.items() if not is_crowded(problem, len(held) + 1)]
+    if not models:
+        return {}
+    fits = _fit_all(problem, start, models, at_null=method.startswith("score"))
+    regular = np.flatnonzero(np.isfinite(fits.unexplained))
+    if not len(regular):
+        return {}
+    models = [models[i] for i in regular]
+    sizes, free_loss = np.array(list(map(len, models))), np.asarray(fits.free.loss)[regular]
+    dispersion = problem.dispersion(sizes, free_loss)
+    factor = fitting_factor(problem, sizes, NO_COLUMNS, NO_COLUMNS)
+
+    def sandwich(stack: Any) -> Sandwich:
+        information = _information(problem, stack, regular, models)
+        first = np.eye(1, information.gradient.shape[1])
+        return make_sandwich(problem, information, first, sizes, dispersion, factor)
+
+    gain, gap = np.asarray(fits.null.loss)[regular] - free_loss, np.asarray(fits.free.slopes)
+    free, null = sandwich(fits.free), cache(lambda: sandwich(fits.null))
+    evidence = Evidence(problem.nobs, dispersion, gain, gap[regular, :1], free, null)
+    with np.errstate(all="ignore"):
+        statistic = np.maximum(evidence.statistic(method), 0)
+        pvalue = chdtrc(1, statistic / evidence.weights(method, free)[:, 0])
+    psi, variance = free.psi[:, 0, 0], free.tee[:, 0, 0] / problem.nobs
+    sound = (psi > 0) & (psi <= UNBOUNDED) & (variance > 0) & (gain > -1e-12 * free_loss)
+    explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
+    numbers = np.column_stack([evidence.gap[:, 0], variance, statistic, pvalue]).tolist()
+    return {
+        models[i][-1]: ColumnTest(
+            ("explained",) if explained[i] else (), len(models[i]) - 1, *numbers[i]
+        )
+        for i in np.flatnonzero(sound).tolist()
+    }
+
+
+def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
     slopes = np.zeros(len(problem.design.scale))
     slopes[start.columns] = start.slopes
-    fits = core.OmissionFits(
-        problem.sample,
-        slopes,
-        start.cutpoints,
-        None if options.cov_type == "nonrobust" else score_factors(problem, options),
-        method.startswith("score"),
-        FINAL_TOLERANCE,
-        options.maxiter,
-        problem.pool,
+    solver, model_based = Solver(problem, np.arange(len(slopes))), problem.covariance.model_based
+    fits = OmissionFits(
+        solver.kernel, slopes, start.cutpoints, model_based, at_null, FINAL_TOLERANCE
     )
-    rows = fits.fit(
-        np.array([j for column, held in models.items() for j in (*held, column)], np.intp),
-        np.cumsum([0, *(len(held) + 1 for held in models.values())], dtype=np.intp),
-    )
-    return {
-        column: test
-        for (column, held), row in zip(models.items(), rows.tolist(), strict=True)
-        if (test := _from_row(problem, options, method, len(held) + 1, row))
-    }
+    starts = np.cumsum([0, *map(len, models)], dtype=np.intp)
+    fits.fit(np.array([j for model in models for j in model], np.intp), starts)
+    return fits
 
 
-def _from_row(
-    problem: Problem, options: FitOptions, method: str, size: int, row: list[float]
-) -> ColumnTest | None:
-    share, slope, loss, psi, tee, _, _, null_loss, _, null_tee, step, score = row
-    if not (psi <= UNBOUNDED and tee > 0 and null_loss > loss * (1 - 1e-12)):
-        return None
-    scale = dispersion(problem, options, size, loss)
-    factor = variance_factor(problem, options, size, scale) * fitting_factor(problem, options, size)
-    tee, null_tee = factor * tee, max(factor * null_tee, 1e-300)
-    per_row = {
-        "lr": max(2 * (null_loss - loss) / scale, 0.0),
-        "score": score / scale,
-        "wald": slope * slope / psi / scale,
-        "wald_godambe": slope * slope / tee,
-        "score_godambe": step * step / null_tee,
-    }
-    statistic = problem.nobs * per_row[method]
-    weight = 1.0 if method.endswith("godambe") else tee / psi / scale
-    concerns = ("explained",) if share < ALL_BUT_EXPLAINED else ()
-    pvalue = float(chdtrc(1, statistic / weight))
-    return ColumnTest(concerns, slope, tee / problem.nobs, statistic, pvalue, size - 1)
+def _information(problem: Problem, stack: Any, rows: Array, models: list[list[int]]) -> Information:
+    gradient, curvature, variance, slopes, cutpoints = (
+        np.asarray(getattr(stack, name))[rows]
+        for name in ("gradient", "curvature", "variance", "slopes", "cutpoints")
+    )
+
+    def row_scores(directions: Array) -> Array:
+        loss, scores = problem.loss(), []
+        for i, model in enumerate(models):
+            loss.move_to(np.array(model[::-1], np.intp), slopes[i], cutpoints[i]).information(False)
+            scores.append(loss.row_scores(directions[i, :, : len(model)].copy()))
+        return np.array(scores)
+
+    return Information(gradient, curvature, variance, row_scores)

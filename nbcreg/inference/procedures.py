@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._kernels import core
-from .._parallel import Workers
-from .._typing import Array
+from .._kernels.cholesky import unexplained_shares
+from .._support.parallel import Workers
+from .._support.typing import Array
 from ..estimation.design import ALIASED, NO_COLUMNS
+from ..estimation.fit import Constraint, Fit, joined, without
 from ..estimation.forward import add_overlooked
-from ..estimation.options import FitOptions
 from ..estimation.path import Path
-from ..estimation.problem import Constraint, Fit, Problem, joined, refit
+from ..estimation.problem import Problem, refit
 from ..estimation.selection import select
 from .controls import predictors_of_hypothesis, predictors_of_unpenalized
 
@@ -69,83 +69,76 @@ def check_capacity(problem: Problem, n_columns: int) -> None:
         )
 
 
-def estimate(problem: Problem, options: FitOptions, workers: Workers) -> Estimate:
+def estimate(problem: Problem, workers: Workers) -> Estimate:
     check_capacity(problem, len(problem.unpenalized))
-    if options.penalty is None:
+    if problem.options.penalty is None:
         columns = joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
-        fit, aliased = _refit_independent(problem, options, columns, None)
+        fit, aliased = _refit_independent(problem, columns, None)
         return Estimate(fit, fit, None, aliased)
-    path = select(problem, options, problem.unpenalized, workers=workers)
-    if not options.refits:
+    path = select(problem, problem.unpenalized, workers=workers)
+    if not problem.options.refits:
         return Estimate(path.best, path.best, path, NO_COLUMNS)
-    screened, aliased = _refit_independent(problem, options, path.best.columns, path.best)
+    screened, aliased = _refit_independent(problem, path.best.columns, path.best)
     # Only what the path plainly missed: the reported model should hold few columns by chance.
-    fit = screened = add_overlooked(problem, options, screened, margin=2)
+    fit = screened = add_overlooked(problem, screened, margin=2)
     predictors = predictors_of_unpenalized(problem, screened.columns, aliased)
     if len(predictors):
-        fit = _refit_independent(problem, options, joined(fit.columns, predictors), fit)[0]
+        fit = _refit_independent(problem, joined(fit.columns, predictors), fit)[0]
     return Estimate(fit, screened, path, aliased)
 
 
-def _refit_independent(
-    problem: Problem, options: FitOptions, columns: Array, start: Fit | None
-) -> tuple[Fit, Array]:
+def _refit_independent(problem: Problem, columns: Array, start: Fit | None) -> tuple[Fit, Array]:
     check_capacity(problem, len(columns))
     independent = problem.design.independent(columns)
-    return refit(problem, options, columns[independent], start), columns[~independent]
+    return refit(problem, columns[independent], start), columns[~independent]
 
 
-def basis_for_tests(problem: Problem, options: FitOptions, reported: Estimate) -> Estimate:
+def basis_for_tests(problem: Problem, reported: Estimate) -> Estimate:
     """Return what every test starts from: under double selection, the response's predictors.
 
     They are chosen once, with no regard to any hypothesis. Choosing them with the tested columns
     held in favours columns that make those look significant, and raised the size by a point.
     """
-    if not options.selects_twice:
+    if not problem.options.selects_twice:
         return reported
-    return replace(reported, fit=add_overlooked(problem, options, reported.screened, margin=1))
+    return replace(reported, fit=add_overlooked(problem, reported.screened, margin=1))
 
 
 def fit_pair(
     problem: Problem,
-    options: FitOptions,
     basis: Estimate,
     constraint: Constraint,
     predictors: Array | None = None,
 ) -> FitPair:
     """Make the two fits behind a hypothesis, from `basis_for_tests` and any known `predictors`."""
-    if not options.refits:
-        return _penalized_pair(problem, options, basis, constraint)
+    if not problem.options.refits:
+        return _penalized_pair(problem, basis, constraint)
     controls = without(basis.fit.columns, constraint.columns)
-    if options.penalty is None:
+    if problem.options.penalty is None:
         predictors = NO_COLUMNS
     elif predictors is None:
         check_capacity(problem, len(constraint.columns) + len(controls))
         predictors = predictors_of_hypothesis(problem, constraint, controls, basis.aliased)
-    return _refit_pair(problem, options, constraint, controls, predictors, basis.fit)
+    return _refit_pair(problem, constraint, controls, predictors, basis.fit)
 
 
-def _penalized_pair(
-    problem: Problem, options: FitOptions, reported: Estimate, constraint: Constraint
-) -> FitPair:
+def _penalized_pair(problem: Problem, reported: Estimate, constraint: Constraint) -> FitPair:
     """The paper's pair: each fit has its own path and its own lambda."""
     tested, path = constraint.columns, reported.path
     assert path is not None
     free = joined(tested, problem.unpenalized)
     check_capacity(problem, len(free))
     _independent_controls(problem, tested, free[len(tested) :])
-    unconstrained = (
-        path if len(free) == len(problem.unpenalized) else select(problem, options, free)
-    )
+    unconstrained = path if len(free) == len(problem.unpenalized) else select(problem, free)
     # If the reported path never used the tested columns, it is the path with them held at 0.
     if (
         constraint.is_omission
-        and options.criterion != "cv"
+        and problem.options.criterion != "cv"
         and not np.isin(tested, path.columns).any()
     ):
         constrained = path
     else:
-        constrained = select(problem, options, free, constraint)
+        constrained = select(problem, free, constraint)
     return FitPair(
         constraint,
         unconstrained.best.led_by(tested),
@@ -157,7 +150,6 @@ def _penalized_pair(
 
 def _refit_pair(
     problem: Problem,
-    options: FitOptions,
     constraint: Constraint,
     controls: Array,
     predictors: Array,
@@ -170,17 +162,17 @@ def _refit_pair(
     columns = np.concatenate([tested, controls])
     if constraint.is_omission and len(start.columns) <= len(controls):
         # `start` is then nearer the constrained fit, which needs no multiplier.
-        null = refit(problem, options, controls, start).led_by(tested)
-        return FitPair(constraint, refit(problem, options, columns, null), null, predictors)
-    free = refit(problem, options, columns, start)
-    return FitPair(constraint, free, refit(problem, options, columns, free, constraint), predictors)
+        null = refit(problem, controls, start).led_by(tested)
+        return FitPair(constraint, refit(problem, columns, null), null, predictors)
+    free = refit(problem, columns, start)
+    return FitPair(constraint, free, refit(problem, columns, free, constraint), predictors)
 
 
 def _independent_controls(problem: Problem, tested: Array, controls: Array) -> Array:
     """Drop the controls that repeat others. A tested column must not be one that they explain."""
     columns = np.concatenate([controls, tested])
     correlations = problem.design.correlations(columns)
-    independent = core.unexplained_shares(correlations, ALIASED) >= ALIASED
+    independent = unexplained_shares(correlations, ALIASED) >= ALIASED
     if independent[len(controls) :].all():
         return controls[independent[: len(controls)]]
     aliased = ~independent & (np.arange(len(columns)) >= len(controls))
@@ -188,7 +180,3 @@ def _independent_controls(problem: Problem, tested: Array, controls: Array) -> A
         correlations[np.ix_(independent, independent)], correlations[np.ix_(independent, aliased)]
     )
     raise AliasedError(columns[aliased], columns[independent][np.abs(loadings).max(axis=1) > 1e-5])
-
-
-def without(columns: Array, removed: Array) -> Array:
-    return columns[(columns[:, None] != removed).all(axis=1)]

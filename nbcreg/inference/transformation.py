@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import optimize
-from scipy.special import boxcox, ndtr, ndtri
+from scipy.special import boxcox
 
-from .._typing import Array
+from .._support.typing import Array
+from ..estimation.links import PROBIT, Link
 
 _REACH = 8.5  # Phi is 0 or 1 to rounding beyond this.
 _MOST_NODES = 2**18
@@ -16,15 +17,11 @@ _MOST_NODES = 2**18
 _SLOPE_BANDWIDTH = 0.2
 
 
-def normal_density(x: Array) -> Array:
-    return np.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
-
-
 class SmoothSteps:
-    """F(u) = sum_j mass_j Phi(u - location_j), tabulated by binning and one convolution."""
+    """S(u) = sum_j mass_j F(u - location_j), tabulated by binning and one convolution."""
 
-    def __init__(self, locations: Array, masses: Array) -> None:
-        origin, spacing = locations.min(), 1 / 64
+    def __init__(self, locations: Array, masses: Array, link: Link) -> None:
+        self._link, origin, spacing = link, locations.min(), 1 / 64
         while True:
             reach = math.ceil(_REACH / spacing)
             scaled = (locations - origin) / spacing
@@ -41,8 +38,8 @@ class SmoothSteps:
         # Binning has already spread each mass, by this much variance on average.
         spread = math.sqrt(max(1 - spacing**2 / 6, 0.25))
         offsets = np.arange(-reach, reach + 1) * spacing / spread
-        self.values = np.cumsum(np.convolve(binned, np.diff(ndtr(offsets), prepend=0)))
-        self._density = np.convolve(binned, normal_density(offsets) / spread)
+        self.values = np.cumsum(np.convolve(binned, np.diff(link.cdf(offsets), prepend=0)))
+        self._density = np.convolve(binned, link.density(offsets) / spread)
         steps = np.arange(len(self.values)) - reach
         nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
         self.nodes = origin + spacing * (steps + (cells - slots)[nearest])
@@ -54,9 +51,10 @@ class SmoothSteps:
         return np.interp(u, self.nodes, self._density)
 
     def inverse(self, probabilities: Array) -> Array:
-        """Invert F, whose masses sum to 1, on the probit scale where it is nearly linear."""
-        probits = ndtri(np.clip(self.values, 1e-17, 1 - 1e-16))
-        return np.interp(ndtri(np.clip(probabilities, 1e-15, 1 - 1e-15)), probits, self.nodes)
+        """Invert S, whose masses sum to 1, on the link's scale where it is nearly linear."""
+        wanted = self._link.quantile(np.clip(probabilities, 1e-15, 1 - 1e-15))
+        known = self._link.quantile(np.clip(self.values, 1e-17, 1 - 1e-16))
+        return np.interp(wanted, known, self.nodes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +72,16 @@ class Ranks:
 
 
 class Transformation:
-    """Solves mean_i Phi(g - index_i) = F(y), for F the response's empirical distribution.
+    """Solves mean_i F(g - index_i) = the response's empirical distribution at y.
 
     A value seen once has the g of its mid-rank. A tied value also owns the whole interval of g
     that its share of the rows spans, so predictions of a discrete response stay on its support.
     """
 
-    def __init__(self, ranks: Ranks, index: Array, weights: Array) -> None:
-        self.values = ranks.values
+    def __init__(self, ranks: Ranks, index: Array, weights: Array, link: Link) -> None:
+        self.values, self.link = ranks.values, link
         self.masses = np.bincount(ranks.position, weights)
-        marginal, below = SmoothSteps(index, weights), np.cumsum(self.masses)
+        marginal, below = SmoothSteps(index, weights, link), np.cumsum(self.masses)
         self.scores = marginal.inverse(below - self.masses / 2)
         self._edges = marginal.inverse(below[:-1])
         self._low = np.where(ranks.tied, np.append(self.scores[0], self._edges), self.scores)
@@ -105,29 +103,32 @@ class Transformation:
 
     @cached_property
     def _mean(self) -> SmoothSteps:
-        return SmoothSteps(self._edges, np.diff(self.values))
+        return SmoothSteps(self._edges, np.diff(self.values), self.link)
 
     @cached_property
     def _smooth_inverse(self) -> SmoothSteps:
-        return SmoothSteps(self._edges / _SLOPE_BANDWIDTH, np.diff(self.values))
+        return SmoothSteps(self._edges / _SLOPE_BANDWIDTH, np.diff(self.values), PROBIT)
 
     def predict(self, index: Array, which: str, at: Array) -> Array:
         """`at` is the probability of a quantile, or the response's value for "cdf"."""
         if which == "mean":
             return self.values[0] + self._mean(index)
         if which == "cdf":
-            return ndtr(self.ceiling(at) - index)
-        return index if which == "linear" else self.inverse(index + ndtri(at))
+            return self.link.cdf(self.ceiling(at) - index)
+        return index if which == "linear" else self.inverse(index + self.link.quantile(at))
 
     def slope(self, index: Array, which: str, at: Array) -> Array:
         """Return the derivative of `predict` in the index."""
         if which == "mean":
             return self._mean.slope(index)
         if which == "cdf":
-            return -normal_density(self.ceiling(at) - index)
+            return -self.link.density(self.ceiling(at) - index)
         if which == "linear":
             return np.ones_like(index)
-        return self._smooth_inverse.slope((index + ndtri(at)) / _SLOPE_BANDWIDTH) / _SLOPE_BANDWIDTH
+        return (
+            self._smooth_inverse.slope((index + self.link.quantile(at)) / _SLOPE_BANDWIDTH)
+            / _SLOPE_BANDWIDTH
+        )
 
 
 class PowerFit:

@@ -1,13 +1,14 @@
 """What summaries and warnings say."""
 
-from .._checks import listing
-from .._warnings import (
+from .._support.checks import listing
+from .._support.warnings import (
     ConvergenceWarning,
     DataWarning,
     InferenceWarning,
     NbcregWarning,
     SeparationWarning,
 )
+from ..estimation.likelihoods import Likelihood
 
 FEW_CLUSTERS = 30
 
@@ -25,7 +26,7 @@ UNCONVERGED = (
     "look for nearly collinear columns and extreme values."
 )
 
-# What `Statistics.concerns` can name, in the few words that a table has room for.
+# What `Comparison.concerns` can name, in the few words that a table has room for.
 BRIEF = {
     "aliased": "constant or aliased",
     "separated": "perfect separation",
@@ -36,6 +37,10 @@ BRIEF = {
     "explained": "all but explained by the controls",
     "clusters": "too few clusters",
 }
+
+
+def on_scale(likelihood: Likelihood) -> list[str]:
+    return [] if likelihood.has_dispersion else [SCALE]
 
 
 def selection(dropped: int, protected: list[str], procedure: str) -> list[str]:

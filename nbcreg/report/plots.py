@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
-from .._typing import Array
+from .._support.typing import Array
+from ..estimation.links import Link
 
 _MOST_POINTS = 2000
 
@@ -76,10 +76,10 @@ def coefficients(estimates: pd.Series, intervals: Array, label: str, ax: Any) ->
     return ax.figure
 
 
-def normal_quantiles(residuals: Array, weights: Array, ax: Any) -> Any:
+def quantiles(residuals: Array, weights: Array, link: Link, ax: Any) -> Any:
     ax = _axes(ax)
     order = np.argsort(residuals)
-    expected = ndtri(np.cumsum(weights[order]) - weights[order] / 2)
+    expected = link.quantile(np.cumsum(weights[order]) - weights[order] / 2)
     # Even steps on the normal scale thin the middle and keep the tails.
     wanted = np.linspace(expected[0], expected[-1], _MOST_POINTS)
     shown = (

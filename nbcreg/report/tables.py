@@ -13,8 +13,8 @@ from scipy.special import ndtr, ndtri
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from .._checks import check_probability
-from .._typing import Array
+from .._support.checks import check_probability
+from .._support.typing import Array
 
 _WIDTH = 78
 _LATEX = str.maketrans(

@@ -1,0 +1,16 @@
+from libc.math cimport sqrt
+
+cdef void forward_solve(
+    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
+) noexcept nogil
+cdef void backward_solve(
+    const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
+) noexcept nogil
+cdef int factor_in_place(
+    double *matrix, Py_ssize_t size, double least, double *share
+) except -1 nogil
+
+
+cdef inline double inverse_pivot(double pivot, double diagonal) noexcept nogil:
+    """The floor makes an aliased direction a long, finite step that a zero crossing ends."""
+    return 1 / sqrt(max(pivot, 1e-14 * diagonal + 1e-18))

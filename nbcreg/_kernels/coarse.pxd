@@ -1,0 +1,21 @@
+cimport cython
+from libc.stdint cimport int8_t, int16_t
+
+
+@cython.final
+cdef class CoarseColumns:
+    cdef int8_t[:, ::1] codes
+    cdef double[::1] origin, step, error
+    cdef Py_ssize_t rows
+    cdef double norm_bound
+
+
+@cython.final
+cdef class CoarseProducts:
+    cdef CoarseColumns columns
+    cdef int16_t[::1] codes
+    cdef double step, total, length, shared_bound
+
+    cdef void load(self, const double *values) noexcept nogil
+    cdef double of(self, Py_ssize_t j) noexcept nogil
+    cdef double bound(self, Py_ssize_t j) noexcept nogil

@@ -1,0 +1,188 @@
+"""The design matrix: stored once by columns in the user's units, standardized as it is read."""
+
+cimport cython
+from libc.math cimport sqrt
+from libc.stdlib cimport free
+
+from .runtime cimport (
+    BLOCK_ROWS, Buffer, Columns, Four, Sum, add_to_sum, clear, finish_sum, padded, poll, reserve,
+    simd, start_sum,
+)
+
+import numpy as np
+
+cpdef enum:
+    # The correlations of so many columns with all wait on memory, and are computed one by one.
+    # More are computed in tiles, which round differently.
+    FEW_COLUMNS = 24
+
+
+def copy_by_columns(const double[:, :] source, double[::1, :] target):
+    """Copy a matrix of any layout in tiles, which NumPy's transposing copy does not."""
+    cdef Py_ssize_t rows = source.shape[0], columns = source.shape[1], top, left, i, j
+    cdef Py_ssize_t across, down
+    cdef double spent = 0
+    with nogil:
+        for across in range((columns + 63) // 64):
+            left = 64 * across
+            for down in range((rows + 127) // 128):
+                top = 128 * down
+                for j in range(left, min(left + 64, columns)):
+                    for i in range(top, min(top + 128, rows)):
+                        target[i, j] = source[i, j]
+                poll(&spent, 8e4)
+
+
+def column_moments(
+    const double[::1, :] matrix, const double[::1] weights, const double[:, ::1] probes
+):
+    """Return each column's mean, its variance, and its centred products with two `probes`."""
+    cdef Py_ssize_t n = matrix.shape[0], j
+    result = np.empty((4, matrix.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef const double *x
+    cdef double spent = 0
+    with nogil:
+        for j in range(matrix.shape[1]):
+            x = &matrix[0, j]
+            # Measuring from the first value makes a constant column's variance exactly 0.
+            out[0, j] = x[0] + simd.dot(n, x, x[0], &weights[0])
+            out[1, j] = simd.spread(n, x, out[0, j], &weights[0])
+            out[2, j] = simd.dot(n, x, out[0, j], &probes[0, 0])
+            out[3, j] = simd.dot(n, x, out[0, j], &probes[1, 0])
+            poll(&spent, 5 * n)
+    return result
+
+
+@cython.final
+cdef class StandardColumns:
+    """A view of a matrix with centred columns of unit variance under `weights`."""
+
+    def __init__(self, matrix, center, inverse_scale, weights):
+        self.matrix, self.center = matrix, center
+        self.inverse_scale, self.weights = inverse_scale, weights
+        self.rows, self.count = matrix.shape
+        self.norm_bound = 1 / sqrt(weights.min())
+
+    cdef double dot(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, const double *values
+    ) noexcept nogil:
+        return self.inverse_scale[j] * simd.dot(
+            rows, &self.matrix[first, j], self.center[j], values
+        )
+
+    cdef void add(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, double factor, double *out
+    ) noexcept nogil:
+        simd.add(rows, &self.matrix[first, j], self.center[j], factor * self.inverse_scale[j], out)
+
+    cdef void add_combination(
+        self, const Py_ssize_t *columns, const double *slopes, Py_ssize_t count,
+        Py_ssize_t first, Py_ssize_t rows, double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t i, j
+        cdef Sum total
+        start_sum(&total, rows, out)
+        for i in range(count):
+            if slopes[i] != 0:
+                j = columns[i]
+                add_to_sum(
+                    &total, &self.matrix[first, j], self.center[j],
+                    slopes[i] * self.inverse_scale[j],
+                )
+        finish_sum(&total)
+
+    cdef void add_dots(
+        self, const Py_ssize_t *columns, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
+        const double *values, double *out,
+    ) noexcept nogil:
+        cdef Py_ssize_t group, a, j
+        cdef double products[4]
+        cdef Four four
+        for group in range(count // 4):
+            for a in range(4):
+                j = columns[4 * group + a]
+                four.x[a] = &self.matrix[first, j]
+                four.center[a], four.factor[a] = self.center[j], self.inverse_scale[j]
+            simd.dot_four(rows, &four, values, products)
+            for a in range(4):
+                out[4 * group + a] += products[a]
+        for a in range(count - count % 4, count):
+            out[a] += self.dot(columns[a], first, rows, values)
+
+    cdef void pack(
+        self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, double *out
+    ) noexcept nogil:
+        simd.pack(rows, &self.matrix[first, j], self.center[j], self.inverse_scale[j], out)
+        clear(out + rows, padded(rows) - rows)
+
+    cdef int correlate(
+        self, const Py_ssize_t *left, Py_ssize_t n_left,
+        const Py_ssize_t *right, Py_ssize_t n_right, double *out,
+    ) except -1 nogil:
+        """Write the correlations of columns `left` with `right` (NULL for all) by rows."""
+        cdef Buffer buffer = Buffer(NULL, NULL, 0)
+        cdef bint few = n_left <= (3 if right else FEW_COLUMNS)
+        cdef Py_ssize_t span = 8 * BLOCK_ROWS if few else BLOCK_ROWS, stride = span + 8
+        cdef Py_ssize_t block, first, rows, group, start, width, i, j
+        cdef Py_ssize_t columns[32]
+        cdef Py_ssize_t breadth = 4 if few else 32
+        cdef double spent = 0
+        cdef double *weighted = reserve(&buffer, (n_left + (0 if few else 32)) * stride)
+        cdef double *packed = weighted + n_left * stride
+        clear(out, n_left * n_right)
+        try:
+            for block in range((self.rows + span - 1) // span):
+                first = block * span
+                rows = min(span, self.rows - first)
+                for i in range(n_left):
+                    self.pack(left[i], first, rows, weighted + i * stride)
+                    simd.multiply(
+                        rows, weighted + i * stride, &self.weights[first], weighted + i * stride
+                    )
+                for group in range((n_right + breadth - 1) // breadth):
+                    start = breadth * group
+                    width = min(breadth, n_right - start)
+                    for j in range(width):
+                        columns[j] = right[start + j] if right else start + j
+                    if few:
+                        for i in range(n_left):
+                            self.add_dots(
+                                columns, width, first, rows, weighted + i * stride,
+                                out + i * n_right + start,
+                            )
+                    else:
+                        for j in range(width):
+                            self.pack(columns[j], first, rows, packed + j * stride)
+                        simd.cross(
+                            padded(rows), Columns(weighted, n_left, stride),
+                            Columns(packed, width, stride), out + start, n_right, False,
+                        )
+                    poll(&spent, rows * width * (n_left + 4))
+        finally:
+            free(buffer.memory)
+        return 0
+
+    def correlations(self, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None, out=None):
+        """Return the correlations of columns `left` with columns `right`, by default all."""
+        cdef Py_ssize_t width = self.count if right is None else right.shape[0]
+        result = np.empty((left.shape[0], width)) if out is None else out
+        cdef double[:, ::1] rows = result
+        cdef const Py_ssize_t *others = NULL
+        if result.size:
+            if right is not None:
+                others = &right[0]
+            with nogil:
+                self.correlate(&left[0], left.shape[0], others, width, &rows[0, 0])
+        return result
+
+    def combine(self, const Py_ssize_t[::1] columns, const double[::1] slopes):
+        """Return the sum of `columns` times `slopes`."""
+        result = np.zeros(self.rows)
+        cdef double[::1] out = result
+        if columns.shape[0]:
+            with nogil:
+                self.add_combination(
+                    &columns[0], &slopes[0], columns.shape[0], 0, self.rows, &out[0]
+                )
+        return result

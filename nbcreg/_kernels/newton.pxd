@@ -1,0 +1,23 @@
+from .quadratic cimport Quadratic
+from .runtime cimport Buffer
+from .solver cimport Solver
+
+
+cdef class FastSolver(Solver):
+    cdef Quadratic quadratic
+    cdef Buffer buffer
+    cdef double *factor          # the slopes' Hessian, its first n_free columns factored
+    cdef double *reduced         # the gradient after profiling
+    cdef double *origin          # slopes and cutpoints before a step
+    cdef double *step
+    cdef double previous_lam
+
+    cdef int run(self, double lam, double tolerance) except -1 nogil
+    cdef bint optimal(self, double tolerance) noexcept nogil
+    cdef bint outsider_violates(self, double tolerance) noexcept nogil
+    cdef void renew_working_set(self, double level, bint prune) noexcept nogil
+    cdef double objective(self) noexcept nogil
+    cdef int descend(self, double tolerance) except -1 nogil
+    cdef int factorize(self, double damping) except -1 nogil
+    cdef int reduce_gradient(self) except -1 nogil
+    cdef double take_step(self, double tolerance) except -1 nogil

@@ -1,0 +1,190 @@
+"""The fast solver: ALM, LLA and coordinate descent on the loss's local quadratic."""
+
+from libc.math cimport INFINITY, fabs
+from libc.stdlib cimport free
+
+from .cholesky cimport backward_solve, forward_solve, inverse_pivot
+from .runtime cimport carve, copy, poll, reserve, simd
+from .screen cimport level_of_largest
+from .solver cimport CONVERGED, EXHAUSTED
+
+
+cdef class FastSolver(Solver):
+    """Sweeps on the real curvature, and damps it toward the paper's bound when a step fails.
+
+    The cutpoints and the free columns are profiled out of the quadratic, so they move exactly
+    and the augmented Lagrangian can take a large rho without slowing the descent.
+    """
+
+    def __cinit__(self):
+        self.quadratic, self.rho = Quadratic(), 1e3
+
+    def __dealloc__(self):
+        free(self.buffer.memory)
+
+    cdef int run(self, double lam, double tolerance) except -1 nogil:
+        # The sequential strong rule, trusted no further than one step of a usual grid.
+        cdef double strong = max(2 * lam - self.previous_lam, 0.92 * lam)
+        cdef int status = CONVERGED
+        self.lam = self.previous_lam = lam
+        if not self.evaluated:
+            status = self.descend(tolerance)
+        while status == CONVERGED:
+            if not self.has_candidates or lam == INFINITY:
+                return CONVERGED if self.optimal(tolerance) else self.descend(tolerance)
+            self.update_screen()
+            self.screen.check(lam)
+            if self.optimal(tolerance) and not self.outsider_violates(tolerance):
+                break
+            self.renew_working_set(min(strong, lam), not self.iterations)
+            status = self.descend(tolerance)
+        return status
+
+    cdef bint optimal(self, double tolerance) noexcept nogil:
+        return max(self.worst_violation(), self.worst_residual()) <= tolerance
+
+    cdef bint outsider_violates(self, double tolerance) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.likelihood.design.count):
+            if fabs(self.screen.gradient[j]) > self.lam + tolerance and not self.working[j]:
+                return True
+        return False
+
+    cdef void renew_working_set(self, double level, bint prune) noexcept nogil:
+        cdef Py_ssize_t j, kept = self.n_free, count = self.likelihood.design.count
+        if prune:
+            for j in range(self.n_free, self.n_working):
+                if self.slopes[j] == 0:
+                    self.working[self.columns[j]] = self.has_hessian = False
+                else:
+                    self.columns[kept], self.slopes[kept] = self.columns[j], self.slopes[j]
+                    kept += 1
+            self.n_working = kept
+        level = level_of_largest(
+            &self.screen.gradient[0], &self.working[0], count, level,
+            max(24, self.n_working - self.n_free),
+        )
+        for j in range(count):
+            if fabs(self.screen.gradient[j]) > level and not self.working[j]:
+                self.enlist(j)
+
+    cdef double objective(self) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double value = self.loss
+        for j in range(self.n_free, self.n_working):
+            value += self.penalty.value(fabs(self.slopes[j]), self.lam)
+        for j in range(self.n_constraints):
+            value += self.residual[j] * (self.multiplier[j] + 0.5 * self.rho * self.residual[j])
+        return value
+
+    cdef int descend(self, double tolerance) except -1 nogil:
+        """Solve the problem on the working set."""
+        cdef Py_ssize_t size = self.n_working, K = self.n_cutpoints
+        cdef bint cheap = size * (size + 2 * K) < 12 * K, refreshed = True
+        cdef double worst, previous = INFINITY, before, length, damping = 0
+        cdef int status
+        if not (self.evaluated and self.has_hessian):
+            self.evaluate(True, self.evaluated)
+        while True:
+            self.iterations += 1
+            worst = max(self.worst_violation(), self.worst_residual())
+            if worst <= tolerance:
+                return CONVERGED if self.iterations <= self.max_iterations else EXHAUSTED
+            status = self.runaway()
+            if status != CONVERGED:
+                return status
+            if self.iterations > self.max_iterations:
+                return EXHAUSTED
+            if refreshed:
+                self.factorize(damping)
+            if previous < INFINITY:
+                self.update_multiplier()
+            self.reduce_gradient()
+            self.moved = True
+            if self.has_candidates:
+                self.screen.stale = True
+            before = self.objective()
+            length = self.take_step(max(0.05 * tolerance, 1e-3 * worst * worst))
+            # After a short step the old Hessian serves, for as long as it converges fast.
+            refreshed = cheap or damping > 0 or length > 0.1 or (
+                not refreshed and worst > 0.1 * previous
+            )
+            self.evaluate(refreshed)
+            if self.objective() <= before + 1e-13 * (1 + fabs(before)):
+                previous, damping = worst, damping / 10 if damping > 1e-9 else 0
+                continue
+            copy(self.origin, size, &self.slopes[0])
+            copy(self.origin + size, K, &self.cutpoints[0])
+            self.evaluate(True)
+            previous, damping, refreshed = INFINITY, max(30 * damping, 1e-4), True
+
+    cdef int factorize(self, double damping) except -1 nogil:
+        """Profile the cutpoints and the free columns out of the latest Hessian."""
+        cdef Py_ssize_t size = self.n_working, order = size + self.n_cutpoints, n_free = self.n_free
+        cdef Py_ssize_t penalized = size - n_free, i, j, k
+        cdef double *cursor = reserve(&self.buffer, size * size + size + 2 * order)
+        cdef double *row
+        cdef double diagonal
+        self.factor = carve(&cursor, size * size)
+        self.reduced = carve(&cursor, size)
+        self.origin = carve(&cursor, order)
+        self.step = cursor
+        self.likelihood.profile(damping, self.factor)
+        self.quadratic.resize(penalized)
+        for i in range(size):
+            row = self.factor + i * size
+            # The small ridge outweighs rounding, which could make the quadratic unbounded.
+            row[i] += damping + 1e-13 * row[i] + 1e-16
+            poll(&self.spent, i * n_free)
+            if i < n_free:
+                for k in range(self.n_constraints):
+                    simd.add(
+                        i + 1, &self.constraint[k, 0], 0, self.rho * self.constraint[k, i], row
+                    )
+                diagonal = row[i]
+                forward_solve(self.factor, size, i, row)
+                row[i] = inverse_pivot(diagonal - simd.dot(i, row, 0, row), diagonal)
+                continue
+            forward_solve(self.factor, size, n_free, row)
+            for j in range(n_free, i + 1):
+                if n_free:
+                    row[j] -= simd.dot(n_free, row, 0, self.factor + j * size)
+                self.quadratic.gram[(i - n_free) * penalized + j - n_free] = row[j]
+                self.quadratic.gram[(j - n_free) * penalized + i - n_free] = row[j]
+        return 0
+
+    cdef int reduce_gradient(self) except -1 nogil:
+        cdef Py_ssize_t size = self.n_working, j
+        copy(&self.slopes[0], size, self.origin)
+        copy(&self.cutpoints[0], self.n_cutpoints, self.origin + size)
+        for j in range(size):
+            self.reduced[j] = self.gradient[j] + self.constraint_force(j)
+        self.likelihood.reduce(self.reduced)
+        forward_solve(self.factor, size, self.n_free, self.reduced)
+        for j in range(self.n_free, size):
+            self.reduced[j] -= simd.dot(self.n_free, self.factor + j * size, 0, self.reduced)
+        return 0
+
+    cdef double take_step(self, double tolerance) except -1 nogil:
+        """Move to the minimum of the quadratic, and return the step's largest entry."""
+        cdef Py_ssize_t size = self.n_working, n_free = self.n_free, j
+        cdef double share, length = 0
+        for j in range(n_free, size):
+            self.quadratic.x[j - n_free] = self.origin[j]
+            self.quadratic.gradient[j - n_free] = self.reduced[j]
+        for _ in range(100):  # LLA
+            for j in range(size - n_free):
+                self.quadratic.weight[j] = self.penalty.slope(fabs(self.quadratic.x[j]), self.lam)
+            if not self.quadratic.minimize(tolerance):
+                break
+        simd.pack(n_free, self.reduced, 0, -1, self.step)
+        for j in range(n_free, size):
+            self.step[j] = self.quadratic.x[j - n_free] - self.origin[j]
+            simd.add(n_free, self.factor + j * size, 0, -self.step[j], self.step)
+        backward_solve(self.factor, size, n_free, self.step)
+        share = self.likelihood.follow(self.step, self.step + size)
+        simd.add(size, self.step, 0, share, &self.slopes[0])
+        simd.add(self.n_cutpoints, self.step + size, 0, share, &self.cutpoints[0])
+        for j in range(size + self.n_cutpoints):
+            length = max(length, fabs(self.step[j]))
+        return length

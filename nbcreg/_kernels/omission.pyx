@@ -1,0 +1,114 @@
+"""The two fits behind each of many tests that one slope is zero, in one call without the GIL."""
+
+cimport cython
+from libc.stdlib cimport free
+
+from .cholesky cimport factor_in_place
+from .newton cimport FastSolver
+from .runtime cimport Buffer, copy, reserve
+from .solver cimport CONVERGED
+
+import numpy as np
+
+
+@cython.final
+cdef class StackedFits:
+    """A fit for each model, its tested column first. K is padded with ones, the rest with zeros."""
+
+    cdef readonly double[::1] loss
+    cdef readonly double[:, ::1] slopes, cutpoints, gradient
+    cdef readonly double[:, :, ::1] curvature, variance
+
+    def __init__(self, count, size, n_cutpoints):
+        self.loss, self.cutpoints = np.zeros(count), np.zeros((count, n_cutpoints))
+        self.slopes, self.gradient = np.zeros((2, count, size))
+        self.curvature = np.tile(np.eye(size), (count, 1, 1))
+        self.variance = np.zeros((count, size, size))
+
+
+@cython.final
+cdef class OmissionFits:
+    """Fits models with and without their last column, from the dense `slopes` and `cutpoints`.
+
+    `unexplained` is the share of the last column that the others leave. It is NaN for a model
+    that was aliased or did not converge. The constrained fits have K and V only if `at_null`.
+    """
+
+    cdef FastSolver solver
+    cdef const double[::1] slopes, cutpoints
+    cdef bint model_based, at_null
+    cdef double tolerance
+    cdef Buffer buffer
+    cdef readonly StackedFits free, null
+    cdef readonly double[::1] unexplained
+
+    def __init__(self, FastSolver solver, slopes, cutpoints, model_based, at_null, tolerance):
+        self.solver, self.slopes, self.cutpoints = solver, slopes, cutpoints
+        self.model_based, self.at_null, self.tolerance = model_based, at_null, tolerance
+
+    def __dealloc__(self):
+        free(self.buffer.memory)
+
+    def fit(self, const Py_ssize_t[::1] columns, const Py_ssize_t[::1] starts):
+        """Fit each model `columns[starts[i]:starts[i + 1]]`."""
+        cdef Py_ssize_t count = starts.shape[0] - 1, i
+        shape = count, np.diff(starts).max(), self.cutpoints.shape[0]
+        self.free, self.null = StackedFits(*shape), StackedFits(*shape)
+        self.unexplained = np.full(count, np.nan)
+        with nogil:
+            for i in range(count):
+                self.fit_both(i, &columns[starts[i]], starts[i + 1] - starts[i])
+
+    cdef int fit_both(
+        self, Py_ssize_t i, const Py_ssize_t *columns, Py_ssize_t size
+    ) except -1 nogil:
+        cdef double *shares = reserve(&self.buffer, size + 2 * size * size)
+        cdef Py_ssize_t j
+        self.solver.likelihood.design.correlate(columns, size, columns, size, shares + size)
+        factor_in_place(shares + size, size, 1e-9, shares)
+        for j in range(size):
+            if not shares[j] >= 1e-9:
+                return 0
+            self.solver.columns[j], self.solver.slopes[j] = columns[j], self.slopes[columns[j]]
+        copy(&self.cutpoints[0], self.cutpoints.shape[0], &self.solver.cutpoints[0])
+        self.solver.evaluated = False
+        # Whichever fit is nearer the start goes first.
+        cdef bint null_first = self.solver.slopes[size - 1] == 0
+        if self.solve(i, size, null_first) and self.solve(i, size, not null_first):
+            self.unexplained[i] = shares[size - 1]
+        return 0
+
+    cdef bint solve(self, Py_ssize_t i, Py_ssize_t size, bint null) except -1 nogil:
+        if null:
+            self.solver.slopes[size - 1], self.solver.evaluated = 0, False
+        self.solver.n_free = self.solver.n_working = size - null
+        self.solver.iterations, self.solver.has_hessian = 0, False
+        if self.solver.descend(self.tolerance) != CONVERGED:
+            return False
+        if null:
+            self.record(self.null, i, size, self.at_null)
+        else:
+            self.record(self.free, i, size, True)
+        return True
+
+    cdef int record(
+        self, StackedFits fits, Py_ssize_t i, Py_ssize_t size, bint informed
+    ) except -1 nogil:
+        cdef double *curvature = self.buffer.data + size
+        cdef double *variance = curvature + size * size
+        cdef Py_ssize_t last = size - 1, j, k, at
+        fits.loss[i] = self.solver.loss
+        copy(&self.solver.cutpoints[0], self.cutpoints.shape[0], &fits.cutpoints[i, 0])
+        if not informed:
+            return 0
+        self.solver.likelihood.point.size, self.solver.likelihood.point.same_index = size, False
+        self.solver.likelihood.inform(curvature, variance if self.model_based else NULL)
+        for j in range(size):
+            fits.slopes[i, j] = self.solver.slopes[last - j]
+            fits.gradient[i, j] = self.solver.likelihood.gradient[last - j]
+            for k in range(j, size):
+                at = (last - j) * size + last - k
+                fits.curvature[i, j, k] = fits.curvature[i, k, j] = curvature[at]
+                if self.model_based:
+                    fits.variance[i, j, k] = fits.variance[i, k, j] = variance[at]
+        return 0

@@ -1,0 +1,139 @@
+"""The weighted lasso on a cached Gram matrix."""
+
+cimport cython
+from libc.math cimport sqrt
+from libc.stdlib cimport free
+from libc.string cimport memmove
+
+from .cholesky cimport backward_solve, forward_solve, inverse_pivot
+from .penalties cimport soft_threshold, violation
+from .runtime cimport Sum, add_to_sum, carve, clear, finish_sum, poll, reserve, simd, start_sum
+
+
+@cython.final
+cdef class Quadratic:
+    """Minimizes a quadratic plus sum weight |x|.
+
+    Coordinate descent finds the support. It crawls on correlated columns, so exact steps on the
+    support follow it, from a Cholesky factor that is updated as columns come and go.
+    """
+
+    def __dealloc__(self):
+        free(self.buffer.memory)
+
+    cdef int resize(self, Py_ssize_t size) except -1 nogil:
+        cdef double *cursor = reserve(&self.buffer, 2 * size * size + 6 * size)
+        self.size, self.rank = size, 0
+        self.gram = carve(&cursor, size * size)
+        self.factor = carve(&cursor, size * size)
+        self.gradient = carve(&cursor, size)
+        self.x = carve(&cursor, size)
+        self.weight = carve(&cursor, size)
+        self.step = carve(&cursor, size)
+        self.support = <Py_ssize_t *> carve(&cursor, size)
+        self.factored = <Py_ssize_t *> cursor
+        clear(cursor, size)
+        return 0
+
+    cdef void move(self, Py_ssize_t j, double value) noexcept nogil:
+        simd.add(self.size, self.gram + j * self.size, 0, value - self.x[j], self.gradient)
+        self.x[j] = value
+
+    cdef double worst_violation(self) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double worst = 0
+        for j in range(self.size):
+            worst = max(worst, violation(self.gradient[j], self.x[j], self.weight[j]))
+        return worst
+
+    cdef void sweep(self, double tolerance) noexcept nogil:
+        cdef Py_ssize_t j
+        cdef double curvature
+        for j in range(self.size):
+            if violation(self.gradient[j], self.x[j], self.weight[j]) > tolerance:
+                curvature = max(self.gram[j * self.size + j], 1e-14)
+                self.move(j, soft_threshold(
+                    self.x[j] - self.gradient[j] / curvature, self.weight[j] / curvature
+                ))
+
+    cdef void append(self, Py_ssize_t j) noexcept nogil:
+        cdef double *row = self.factor + self.rank * self.size
+        cdef double diagonal = self.gram[j * self.size + j]
+        cdef Py_ssize_t i
+        for i in range(self.rank):
+            row[i] = self.gram[j * self.size + self.support[i]]
+        forward_solve(self.factor, self.size, self.rank, row)
+        row[self.rank] = inverse_pivot(diagonal - simd.dot(self.rank, row, 0, row), diagonal)
+        self.support[self.rank], self.factored[j] = j, True
+        self.rank += 1
+
+    cdef void remove(self, Py_ssize_t position) noexcept nogil:
+        """Delete a row of the factor, and rotate what is left back to a triangle."""
+        cdef Py_ssize_t i, k, stride = self.size
+        cdef double *row
+        cdef double a, b, length, cosine, sine
+        self.factored[self.support[position]] = False
+        self.rank -= 1
+        for i in range(position, self.rank):
+            self.support[i] = self.support[i + 1]
+            row = self.factor + i * stride
+            memmove(row, row + stride, (i + 2) * sizeof(double))
+        for k in range(position, self.rank):
+            row = self.factor + k * stride
+            a, b = row[k], 1 / row[k + 1]
+            length = sqrt(a * a + b * b)
+            cosine, sine, row[k] = a / length, b / length, 1 / length
+            for i in range(k + 1, self.rank):
+                row = self.factor + i * stride
+                row[k], row[k + 1] = (
+                    cosine * row[k] + sine * row[k + 1], cosine * row[k + 1] - sine * row[k]
+                )
+
+    cdef int solve_on_support(self) except -1 nogil:
+        """Minimize with the signs held, dropping each coordinate that reaches zero."""
+        cdef Py_ssize_t i, j, blocking
+        cdef double length, value
+        cdef Sum change
+        for i in range(self.rank - 1, -1, -1):
+            if self.x[self.support[i]] == 0:
+                self.remove(i)
+        for j in range(self.size):
+            if self.x[j] != 0 and not self.factored[j]:
+                self.append(j)
+                poll(&self.spent, self.rank * self.rank)
+        while True:
+            for i in range(self.rank):
+                j = self.support[i]
+                self.step[i] = -self.gradient[j] - (
+                    self.weight[j] if self.x[j] > 0 else -self.weight[j]
+                )
+            forward_solve(self.factor, self.size, self.rank, self.step)
+            backward_solve(self.factor, self.size, self.rank, self.step)
+            length, blocking = 1, -1
+            for i in range(self.rank):
+                j = self.support[i]
+                if self.weight[j] > 0 and self.x[j] * (self.x[j] + length * self.step[i]) < 0:
+                    length, blocking = -self.x[j] / self.step[i], i
+            start_sum(&change, self.size, self.gradient)
+            for i in range(self.rank):
+                j = self.support[i]
+                value = 0 if i == blocking else self.x[j] + length * self.step[i]
+                add_to_sum(&change, self.gram + j * self.size, 0, value - self.x[j])
+                self.x[j] = value
+            finish_sum(&change)
+            poll(&self.spent, 4 * self.rank * self.size)
+            if blocking < 0:
+                return 0
+            self.remove(blocking)
+
+    cdef int minimize(self, double tolerance) except -1 nogil:
+        """Return whether the minimum was reached, and lay elsewhere."""
+        cdef int rounds
+        for rounds in range(30):
+            if self.worst_violation() <= tolerance:
+                return rounds > 0
+            # With a factor in hand, settle the support before letting others in.
+            if rounds or not self.rank:
+                self.sweep(tolerance)
+            self.solve_on_support()
+        return False

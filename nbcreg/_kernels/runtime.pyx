@@ -1,0 +1,44 @@
+"""Instruction sets, scratch memory and interruption."""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdlib cimport free, malloc
+
+
+def instruction_sets():
+    """Return the names of the instruction sets that this processor runs, slowest first."""
+    return [
+        supported_routines(rank).name.decode() for rank in range(3) if supported_routines(rank)
+    ]
+
+
+def instruction_set():
+    """Return the name of the instruction set in use."""
+    return simd.name.decode()
+
+
+def use_instruction_set(name):
+    """Switch the whole process to one of `instruction_sets()`."""
+    global simd
+    simd = supported_routines(instruction_sets().index(name))
+
+
+use_instruction_set(instruction_sets().pop())
+
+
+cdef double *reserve(Buffer *buffer, Py_ssize_t count) except NULL nogil:
+    """Return room for `count` doubles on a cache line. Growing discards the contents."""
+    if buffer.memory == NULL or count > buffer.capacity:
+        count = max(count, buffer.capacity + buffer.capacity // 2)
+        free(buffer.memory)
+        buffer.memory = malloc(count * sizeof(double) + 64)
+        if buffer.memory == NULL:
+            with gil:
+                raise MemoryError()
+        buffer.capacity = count
+        buffer.data = <double *> ((<size_t> buffer.memory + 63) & ~(<size_t> 63))
+    return buffer.data
+
+
+cdef int check_signals() except -1 nogil:
+    with gil:
+        return PyErr_CheckSignals()

@@ -1,0 +1,50 @@
+/* The vector routines, compiled once for each instruction set and chosen at run time. */
+#include "simd.h"
+
+#include "probit_rational.h"
+
+#define ROUNDER 6755399441055744.0 /* 1.5 * 2^52: adding it rounds to an integer */
+
+typedef struct {
+    double excess[BLOCK_ROWS], hazard[BLOCK_ROWS], denominator[BLOCK_ROWS], density[BLOCK_ROWS];
+} __attribute__((aligned(64))) Tails;
+
+#define JOIN_(a, b) a##_##b
+#define JOIN(a, b) JOIN_(a, b)
+#define QUOTE_(a) #a
+#define QUOTE(a) QUOTE_(a)
+
+#define ISA portable
+#define TARGET
+#define LANES 2
+#define TILE 2
+#include "simd_variant.h"
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+
+#define ISA avx2
+#define TARGET __attribute__((target("avx2,fma")))
+#define LANES 4
+#define TILE 2
+#include "simd_variant.h"
+
+#define ISA avx512
+#define TARGET __attribute__((target("avx512f,avx512dq,avx512bw,avx2,fma")))
+#define LANES 8
+#define TILE 4
+#include "simd_variant.h"
+#endif
+
+const Routines *supported_routines(int rank) {
+    if (rank == 0) return &routines_portable;
+#if defined(__x86_64__)
+    __builtin_cpu_init();
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return NULL;
+    if (rank == 1) return &routines_avx2;
+    if (rank == 2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512bw"))
+        return &routines_avx512;
+#endif
+    return NULL;
+}

@@ -1,0 +1,42 @@
+from .loss cimport Loss
+from .penalties cimport Lasso
+from .screen cimport Screen
+
+
+cpdef enum Status:
+    CONVERGED
+    EXHAUSTED   # out of iterations, or unable to descend
+    SEPARATED   # every row is on the right side of every threshold, and nothing holds the slopes
+    OVERSIZED   # more unshrunk columns than the caller can use
+
+
+cdef class Solver:
+    cdef Loss likelihood
+    cdef Lasso penalty
+    cdef Screen screen
+    cdef Py_ssize_t n_free, n_working, n_cutpoints, n_constraints
+    cdef Py_ssize_t[::1] columns
+    cdef unsigned char[::1] working
+    cdef double[::1] slopes, gradient, cutpoints, row_slope
+    cdef const double[:, ::1] constraint
+    cdef const double[::1] target
+    cdef double[::1] multiplier, residual
+    cdef double rho, lam, spent
+    cdef bint evaluated, has_candidates
+    cdef bint has_hessian   # of the working set as it is, from the latest pass
+    cdef readonly double loss
+    cdef readonly bint moved
+    cdef readonly Py_ssize_t iterations
+    cdef public Py_ssize_t max_iterations, max_unshrunk
+
+    cdef void update_screen(self) noexcept nogil
+    cdef int run(self, double lam, double tolerance) except -1 nogil
+    cdef void enlist(self, Py_ssize_t column) noexcept nogil
+    cdef int evaluate(self, bint hessian, bint same_index=*) except -1 nogil
+    cdef void adopt_loss(self) noexcept nogil
+    cdef double weight(self, Py_ssize_t j) noexcept nogil
+    cdef double constraint_force(self, Py_ssize_t j) noexcept nogil
+    cdef double worst_violation(self) noexcept nogil
+    cdef double worst_residual(self) noexcept nogil
+    cdef void update_multiplier(self) noexcept nogil
+    cdef Status runaway(self) noexcept nogil

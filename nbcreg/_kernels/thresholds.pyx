@@ -1,0 +1,444 @@
+"""The composite loss. One pass over the rows serves all thresholds, which are never stacked."""
+
+cimport cython
+from libc.math cimport fabs
+from libc.stdlib cimport free
+
+from .design cimport StandardColumns
+from .links cimport RowLoss
+from .loss cimport Loss, Point
+from .runtime cimport (
+    BLOCK_ROWS, BLOCK_STRIDE, Buffer, Columns, RowBlock, Sum, add_to_sum, block_columns, carve,
+    clear, copy, finish_sum, padded, poll, reserve, simd, start_sum,
+)
+
+cdef enum:
+    # More derivatives than the cache holds cost more to keep than to compute again.
+    MOST_REMEMBERED = 262144
+
+cdef enum Want:
+    GRADIENT      # the loss and its gradient
+    HESSIAN       # and the observed Hessian
+    MODEL         # the loss, its gradient, the expected Hessian and the model's score variance
+    RATIO         # the sums of the rows' expected curvatures and score variances alone
+    SCORES        # the rows' gradients along some directions
+
+
+ctypedef struct Request:
+    Want want
+    const Point *point
+    Py_ssize_t thresholds
+    const double *level
+    const double *weights
+    const double *threshold_weights
+    const double *directions     # SCORES: of the slopes and cutpoints, a row for each
+    Py_ssize_t n_directions
+    double *scores
+    bint cancelled               # set from the main thread, which alone sees Ctrl-C
+
+
+@cython.final
+cdef class Slab:
+    """A run of rows with its own sums. Matrices fill their lower triangle, slopes first."""
+
+    cdef StandardColumns design
+    cdef RowLoss loss
+    cdef Py_ssize_t first, last, order
+    cdef Request *request
+    cdef Buffer scratch, sums, memory
+    cdef RowBlock block
+    cdef double *totals    # loss, misfit, summed curvature, summed variance
+    cdef double *gradient
+    cdef double *hessian
+    cdef double *meat
+    cdef double *packed
+    cdef double *weighted
+    cdef double *rows
+    cdef Py_ssize_t sum_count
+    cdef double spent
+
+    def __dealloc__(self):
+        free(self.scratch.memory)
+        free(self.sums.memory)
+        free(self.memory.memory)
+
+    def run(self):
+        with nogil:
+            self.accumulate()
+
+    cdef int allocate(self) except -1 nogil:
+        cdef Py_ssize_t size = self.request.point.size, K = self.request.thresholds
+        cdef Py_ssize_t order = size + K
+        cdef Want want = self.request.want
+        cdef Py_ssize_t matrices = 2 if want == MODEL else want == HESSIAN
+        cdef Py_ssize_t wide = size if matrices else 0
+        cdef double *cursor = reserve(&self.scratch, (6 + 6 * K + 2 * wide) * BLOCK_STRIDE)
+        self.rows = carve(&cursor, 3 * BLOCK_STRIDE)
+        self.block.index = self.rows
+        self.block.level = self.rows + BLOCK_STRIDE
+        self.block.weight = self.rows + 2 * BLOCK_STRIDE
+        self.block.row_slope = carve(&cursor, BLOCK_STRIDE)
+        self.block.row_curvature = carve(&cursor, BLOCK_STRIDE)
+        self.block.row_variance = carve(&cursor, BLOCK_STRIDE)
+        self.block.slope = carve(&cursor, K * BLOCK_STRIDE)
+        self.block.curvature = carve(&cursor, K * BLOCK_STRIDE)
+        self.block.variance = carve(&cursor, K * BLOCK_STRIDE)
+        self.block.below = carve(&cursor, K * BLOCK_STRIDE)
+        self.block.above = carve(&cursor, K * BLOCK_STRIDE)
+        self.packed = carve(&cursor, wide * BLOCK_STRIDE)
+        self.weighted = cursor
+
+        self.order = order
+        self.sum_count = 4 + K + order + matrices * order * order
+        cursor = reserve(&self.sums, self.sum_count)
+        clear(cursor, self.sum_count)
+        self.totals = carve(&cursor, 4)
+        self.block.cut_curvature = carve(&cursor, K)
+        self.gradient = carve(&cursor, order)
+        self.hessian = cursor
+        self.meat = cursor + order * order if matrices == 2 else NULL
+        self.block.cut_slope = self.gradient + size
+        self.block.thresholds = K
+        self.block.threshold_weight = self.request.threshold_weights
+        self.block.cutpoint = self.request.point.cutpoints
+        self.block.loss = self.block.misfit = 0
+        return 0
+
+    cdef int accumulate(self) except -1 nogil:
+        cdef Py_ssize_t first = self.first, rows, k, size = self.request.point.size
+        cdef Want want = self.request.want
+        cdef bint matrices = want in (HESSIAN, MODEL)
+        cdef bint remembers = (
+            self.request.point.remembered and want in (GRADIENT, HESSIAN)
+            and self.design.rows * (self.request.thresholds + 2) <= MOST_REMEMBERED
+        )
+        cdef bint recalls = remembers and self.request.point.same_index
+        self.allocate()
+        while first < self.last and not self.request.cancelled:
+            rows = min(<Py_ssize_t> BLOCK_ROWS, self.last - first)
+            self.block.rows = padded(rows)
+            if remembers:
+                self.point_to_memory((first - self.first) // BLOCK_ROWS)
+            if matrices:
+                self.pack(first, rows)
+            if not recalls:
+                self.load(first, rows)
+                if want != RATIO:
+                    self.differentiate(want == MODEL)
+            if want != RATIO:
+                self.add_gradient(first, rows)
+            if want in (MODEL, RATIO):
+                self.add_expectations()
+            if matrices:
+                self.add_slope_rows(self.block.row_curvature, self.block.curvature, self.hessian)
+            if want == MODEL:
+                self.add_slope_rows(self.block.row_variance, self.block.variance, self.meat)
+                simd.cross(
+                    self.block.rows, block_columns(self.block.above, self.block.thresholds),
+                    block_columns(self.block.below, self.block.thresholds),
+                    self.meat + size * self.order + size, self.order, True,
+                )
+            elif want == SCORES:
+                self.add_scores(first, rows)
+            poll(&self.spent, rows * (40 * self.block.thresholds + 4 * size))
+            first += rows
+        self.totals[0], self.totals[1] = self.block.loss, self.block.misfit
+        if remembers:
+            self.exchange_totals(recalls)
+        if matrices:
+            for k in range(self.block.thresholds):
+                self.hessian[(size + k) * (self.order + 1)] = self.block.cut_curvature[k]
+        return 0
+
+    cdef int point_to_memory(self, Py_ssize_t block) except -1 nogil:
+        """Give a block's derivatives a place of their own, after that of `exchange_totals`."""
+        cdef Py_ssize_t K = self.block.thresholds, size = (K + 2) * BLOCK_STRIDE
+        cdef Py_ssize_t blocks = (self.last - self.first + BLOCK_ROWS - 1) // BLOCK_ROWS
+        cdef double *cursor = reserve(&self.memory, padded(2 + 2 * K) + blocks * size)
+        cursor += padded(2 + 2 * K) + block * size
+        self.block.row_slope = carve(&cursor, BLOCK_STRIDE)
+        self.block.row_curvature = carve(&cursor, BLOCK_STRIDE)
+        self.block.curvature = cursor
+        return 0
+
+    cdef void exchange_totals(self, bint recall) noexcept nogil:
+        """Remember or recall the sums that do not depend on the columns."""
+        cdef Py_ssize_t K = self.block.thresholds
+        cdef double *kept = self.memory.data
+        if recall:
+            copy(kept, 2, self.totals)
+            copy(kept + 2, K, self.block.cut_slope)
+            copy(kept + 2 + K, K, self.block.cut_curvature)
+        else:
+            copy(self.totals, 2, kept)
+            copy(self.block.cut_slope, K, kept + 2)
+            copy(self.block.cut_curvature, K, kept + 2 + K)
+
+    cdef void pack(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.request.point.size):
+            self.design.pack(
+                self.request.point.columns[j], first, rows, self.packed + j * BLOCK_STRIDE
+            )
+
+    cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef const Point *point = self.request.point
+        clear(self.rows, 3 * BLOCK_STRIDE)
+        if point.offset:
+            copy(point.offset + first, rows, self.rows)
+        copy(self.request.level + first, rows, self.rows + BLOCK_STRIDE)
+        copy(self.request.weights + first, rows, self.rows + 2 * BLOCK_STRIDE)
+        self.design.add_combination(point.columns, point.slopes, point.size, first, rows, self.rows)
+
+    cdef void differentiate(self, bint expected) noexcept nogil:
+        cdef double *cut_curvature = self.block.cut_curvature
+        if expected:  # The observed curvature must not join the expected one.
+            self.block.cut_curvature = self.block.variance
+        self.loss.observed(&self.block)
+        self.block.cut_curvature = cut_curvature
+
+    cdef void add_gradient(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef const Point *point = self.request.point
+        self.design.add_dots(
+            point.columns, point.size, first, rows, self.block.row_slope, self.gradient
+        )
+        if point.row_slope:
+            copy(self.block.row_slope, rows, point.row_slope + first)
+        if point.row_curvature:
+            copy(self.block.row_curvature, rows, point.row_curvature + first)
+
+    cdef void add_expectations(self) noexcept nogil:
+        cdef Py_ssize_t i
+        self.loss.expected(&self.block)
+        for i in range(self.block.rows):
+            self.totals[2] += self.block.row_curvature[i]
+            self.totals[3] += self.block.row_variance[i]
+
+    cdef int add_products(
+        self, double *left, double *right, Py_ssize_t count, double *out
+    ) except -1 nogil:
+        """Add the lower triangle of left' right in strips, between which Ctrl-C can land."""
+        cdef Py_ssize_t strip, top, height
+        cdef Columns rows
+        for strip in range((count + 63) // 64):
+            top = 64 * strip
+            height = min(64, count - top)
+            rows = block_columns(left + top * BLOCK_STRIDE, height)
+            simd.cross(
+                self.block.rows, rows, block_columns(right, top),
+                out + top * self.order, self.order, False,
+            )
+            simd.cross(
+                self.block.rows, rows, block_columns(right + top * BLOCK_STRIDE, height),
+                out + top * self.order + top, self.order, True,
+            )
+            poll(&self.spent, self.block.rows * height * (top + height) / 4)
+        return 0
+
+    cdef int add_slope_rows(
+        self, double *by_row, double *by_threshold, double *out
+    ) except -1 nogil:
+        """Add a matrix's slope block and its block between cutpoints and slopes."""
+        cdef Py_ssize_t j, size = self.request.point.size, rows = self.block.rows
+        for j in range(size):
+            simd.multiply(
+                rows, self.packed + j * BLOCK_STRIDE, by_row, self.weighted + j * BLOCK_STRIDE
+            )
+        self.add_products(self.weighted, self.packed, size, out)
+        # This block is left without the minus sign of the cutpoints.
+        simd.cross(
+            rows, block_columns(by_threshold, self.block.thresholds),
+            block_columns(self.packed, size), out + size * self.order, self.order, False,
+        )
+        return 0
+
+    cdef void add_scores(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        cdef Py_ssize_t size = self.request.point.size, a, k
+        cdef const double *direction
+        cdef double *out
+        cdef double *through_cutpoints = self.block.variance
+        for a in range(self.request.n_directions):
+            direction = self.request.directions + a * self.order
+            out = self.request.scores + a * self.design.rows + first
+            self.design.add_combination(
+                self.request.point.columns, direction, size, first, rows, out
+            )
+            simd.multiply(rows, out, self.block.row_slope, out)
+            clear(through_cutpoints, rows)
+            for k in range(self.block.thresholds):
+                simd.add(
+                    rows, self.block.slope + k * BLOCK_STRIDE, 0, direction[size + k],
+                    through_cutpoints,
+                )
+            simd.multiply(rows, through_cutpoints, self.block.weight, through_cutpoints)
+            simd.add(rows, through_cutpoints, 0, 1, out)
+
+
+@cython.final
+cdef class ThresholdLoss(Loss):
+    """Sums slabs of rows, on the threads of `pool` if there is one.
+
+    `level` counts the thresholds at or below each response. The slabs depend on the number of rows
+    alone, so the threads cannot change a result.
+    """
+
+    cdef const double[::1] level, threshold_weights
+    cdef list slabs
+    cdef object pool
+    cdef bint several
+    cdef Slab sums
+    cdef Request request
+    cdef Buffer buffer
+    cdef double *cut_rows        # the Hessian's block between cutpoints and slopes
+    cdef double *cut_inverse
+
+    def __init__(self, design, weights, offset, RowLoss rows, level, threshold_weights, pool):
+        cdef Py_ssize_t n = len(weights), count = min(8, 2 * (n // 16384)) or 1, i
+        cdef Slab slab
+        super().__init__(design, weights, offset, len(threshold_weights))
+        self.level, self.threshold_weights = level, threshold_weights
+        self.request.point, self.request.thresholds = &self.point, self.n_cutpoints
+        self.request.level, self.request.weights = &self.level[0], &self.weights[0]
+        self.request.threshold_weights = self.cut_bound = &self.threshold_weights[0]
+        self.pool, self.slabs, self.several = pool, [], count > 1
+        for i in range(count):
+            slab = Slab()
+            slab.design, slab.loss, slab.request = design, rows, &self.request
+            slab.first, slab.last = i * n // count, (i + 1) * n // count
+            self.slabs.append(slab)
+        self.sums = self.slabs[0]
+
+    def __dealloc__(self):
+        free(self.buffer.memory)
+
+    def score_ratio(self):
+        """Return a null column's score variance over its curvature."""
+        with nogil:
+            self.run(RATIO)
+        return self.sums.totals[3] / max(self.sums.totals[2], 1e-300)
+
+    def cancel(self):
+        self.request.cancelled = True
+
+    cdef int run_slabs(self) except -1:
+        cdef Slab slab
+        if self.pool is None:
+            for slab in self.slabs:
+                slab.run()
+        else:
+            self.request.cancelled = False
+            self.pool.run([slab.run for slab in self.slabs], self.cancel)
+        for slab in self.slabs[1:]:
+            simd.add(slab.sum_count, slab.totals, 0, 1, self.sums.totals)
+        return 0
+
+    cdef int run(self, Want want) except -1 nogil:
+        self.request.want = want
+        if self.several:
+            with gil:
+                self.run_slabs()
+        else:
+            self.sums.accumulate()
+        self.value, self.misfit = self.sums.totals[0], self.sums.totals[1]
+        self.gradient, self.cut_gradient = self.sums.gradient, self.sums.block.cut_slope
+        return 0
+
+    cdef int evaluate(self, bint for_profile) except -1 nogil:
+        return self.run(HESSIAN if for_profile else GRADIENT)
+
+    cdef double worst_cutpoint(self) noexcept nogil:
+        """Per unit of weight, or a threshold of small weight would be left unconverged."""
+        cdef Py_ssize_t k
+        cdef double worst = 0
+        for k in range(self.n_cutpoints):
+            worst = max(worst, fabs(self.cut_gradient[k]) / self.threshold_weights[k])
+        return worst
+
+    cdef int profile(self, double damping, double *hessian) except -1 nogil:
+        cdef Py_ssize_t size = self.point.size, K = self.n_cutpoints, order = size + K, i, k
+        cdef const double *whole = self.sums.hessian
+        cdef double *row
+        cdef Sum profiled
+        self.cut_rows = reserve(&self.buffer, K * size + K)
+        self.cut_inverse = self.cut_rows + K * size
+        for k in range(K):
+            # A cutpoint enters the index with a minus sign.
+            simd.pack(size, whole + (size + k) * order, 0, -1, self.cut_rows + k * size)
+            self.cut_inverse[k] = 1 / (
+                whole[(size + k) * (order + 1)] + (damping + 1e-15) * self.threshold_weights[k]
+            )
+        for i in range(size):
+            row = hessian + i * size
+            copy(whole + i * order, i + 1, row)
+            start_sum(&profiled, i + 1, row)
+            for k in range(K):
+                add_to_sum(
+                    &profiled, self.cut_rows + k * size, 0,
+                    -self.cut_rows[k * size + i] * self.cut_inverse[k],
+                )
+            finish_sum(&profiled)
+            poll(&self.sums.spent, i * K)
+        return 0
+
+    cdef int reduce(self, double *gradient) except -1 nogil:
+        cdef Py_ssize_t size = self.point.size, k
+        for k in range(self.n_cutpoints):
+            simd.add(
+                size, self.cut_rows + k * size, 0, -self.cut_gradient[k] * self.cut_inverse[k],
+                gradient,
+            )
+        return 0
+
+    cdef inline double response(self, Py_ssize_t k, const double *step) noexcept nogil:
+        """How far cutpoint k moves against a step of the slopes."""
+        cdef Py_ssize_t size = self.point.size
+        return self.cut_inverse[k] * simd.dot(size, self.cut_rows + k * size, 0, step)
+
+    cdef double follow(self, const double *step, double *change) except -1 nogil:
+        cdef Py_ssize_t k
+        for k in range(self.n_cutpoints):
+            change[k] = -self.cut_inverse[k] * self.cut_gradient[k] - self.response(k, step)
+        return 1
+
+    cdef int inform(self, double *curvature, double *variance) except -1 nogil:
+        cdef Py_ssize_t size = self.point.size, K = self.n_cutpoints, order = size + K, i, j, k
+        self.run(MODEL if variance else HESSIAN)
+        self.profile(0, curvature)
+        if not variance:
+            return 0
+        # With L the cutpoints' response and M = -V_cs + V_cc L / 2, V is V_ss + L'M + M'L.
+        cdef double *whole = self.sums.meat
+        cdef double *cut = whole + size * order
+        for k in range(K):
+            for j in range(K):
+                simd.add(
+                    size, self.cut_rows + j * size, 0,
+                    0.5 * self.cut_inverse[j] * cut[max(j, k) * order + size + min(j, k)],
+                    cut + k * order,
+                )
+        for i in range(size):
+            copy(whole + i * order, i + 1, variance + i * size)
+            for k in range(K):
+                simd.add(
+                    i + 1, cut + k * order, 0, self.cut_inverse[k] * self.cut_rows[k * size + i],
+                    variance + i * size,
+                )
+                simd.add(
+                    i + 1, self.cut_rows + k * size, 0, self.cut_inverse[k] * cut[k * order + i],
+                    variance + i * size,
+                )
+        return 0
+
+    cdef int score(self, const double *directions, Py_ssize_t count, double *out) except -1 nogil:
+        cdef Py_ssize_t size = self.point.size, order = size + self.n_cutpoints, a, k
+        cdef Buffer buffer = Buffer(NULL, NULL, 0)
+        cdef double *whole = reserve(&buffer, count * order)
+        for a in range(count):
+            copy(directions + a * size, size, whole + a * order)
+            for k in range(self.n_cutpoints):
+                whole[a * order + size + k] = self.response(k, directions + a * size)
+        self.request.directions, self.request.n_directions, self.request.scores = whole, count, out
+        try:
+            return self.run(SCORES)
+        finally:
+            free(buffer.memory)

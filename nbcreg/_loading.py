@@ -1,0 +1,51 @@
+"""From a saved file to the classes that registered for its kind."""
+
+from typing import Any
+
+from .analysis.fitted import Fitted
+from .storage.archive import read_archive
+from .storage.documents import restore_fit, restore_model
+
+_MODELS: dict[str, Any] = {}
+
+
+class Saved:
+    """A model that names its `kind` in its class statement is the one that `load` makes of it."""
+
+    def __init_subclass__(cls, kind: str | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if kind is not None:
+            _MODELS[kind] = cls
+
+
+def load(fname: Any) -> Any:
+    """Load results that ``save`` wrote, with this or any earlier release.
+
+    Loading runs no code from the file. Predicting from new data, and ``get_margeff``, run its
+    formula, which is code: do that only with a file that you trust.
+
+    Parameters
+    ----------
+    fname : path or binary file
+        The file.
+
+    Returns
+    -------
+    NonparametricBoxCoxResults or PartialPenalizedOLSResults
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, damaged, or of a newer format.
+    """
+    document = read_archive(fname)
+    model = object.__new__(_MODELS[document["model"]["kind"]])
+    dataset, problem = restore_model(document["model"])
+    model._attach(dataset, problem)
+    if "results" not in document:
+        return model
+    return model._results_class(model, Fitted(dataset, *restore_fit(problem, document["results"])))
+
+
+# Pickles hold a saved file and name this function, so they name it by its public address.
+load.__module__ = "nbcreg"

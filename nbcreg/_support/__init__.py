@@ -1,0 +1,1 @@
+"""Checks of arguments, warnings, types and workers, which serve every layer. Internal."""

@@ -1,0 +1,112 @@
+"""Tests in the shapes that statsmodels returns, and ratios of coefficients."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from .._support.checks import (
+    check_probability,
+    listing,
+)
+from .._support.typing import Array
+from .._support.warnings import (
+    InferenceWarning,
+    warn,
+)
+from ..data.hypotheses import Hypothesis, read_hypothesis
+from .fitted import Fitted
+from .test import run_test
+
+
+def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
+    _refuse_small_sample_law("use_t", use_t)
+    hypothesis = read_hypothesis(fitted.dataset, r_matrix)
+    tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
+    effect = np.concatenate([test.effect for test in tests])
+    sd = np.concatenate([test.sd for test in tests])
+    z = (effect - hypothesis.target) / sd
+    result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
+    result.c_names = hypothesis.equations(fitted.dataset.names)
+    return result
+
+
+def joint_wald_test(
+    fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
+) -> ContrastResults:
+    _refuse_small_sample_law("use_f", use_f)
+    test = run_test(fitted, read_hypothesis(fitted.dataset, r_matrix), "wald_godambe")
+    statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
+    return ContrastResults(
+        statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
+    )
+
+
+def term_tests(
+    fitted: Fitted, skip_single: bool, extra_constraints: Any, combine_terms: Any
+) -> WaldTestResults:
+    terms = fitted.dataset.all_terms()
+    hypotheses = [
+        (name, Hypothesis.zero(columns))
+        for name, columns in terms.items()
+        if len(columns) > int(skip_single)
+    ]
+    for part in combine_terms or []:
+        if not (columns := [j for name in terms if part in name for j in terms[name]]):
+            raise fitted.dataset.unknown("combine_terms", part)
+        hypotheses.append((part, Hypothesis.zero(columns)))
+    hypotheses += [(k, read_hypothesis(fitted.dataset, C)) for k, C in extra_constraints or []]
+    rows, failed = [], {}
+    for name, hypothesis in hypotheses:
+        try:
+            test = run_test(fitted, hypothesis, "wald_godambe")
+            rows.append((test.statistic, test.pvalue, test.df))
+        except ValueError as error:
+            rows.append((math.nan, math.nan, 0))
+            failed[name] = error
+    if failed:
+        first = next(iter(failed.values()))
+        warn(InferenceWarning(f"Terms {listing(failed)} cannot be tested, and are NaN. {first}"))
+    names = [name for name, _ in hypotheses]
+    table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+    return WaldTestResults(None, "chi2", None, table=table)
+
+
+def _refuse_small_sample_law(argument: str, value: bool | None) -> None:
+    if value:
+        raise ValueError(f"{argument}=True is not available: these tests are asymptotic. Omit it.")
+
+
+def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: float) -> pd.Series:
+    check_probability("alpha", alpha)
+    dataset = fitted.dataset
+    columns = dataset.columns("numerator", numerator) + dataset.columns("denominator", denominator)
+    if len(columns) != 2 or columns[0] == columns[1]:
+        raise ValueError("numerator and denominator must be two different single columns.")
+    test = run_test(fitted, Hypothesis.zero(columns), "wald")
+    if test.df < 2:
+        raise ValueError(f"One of {dataset.quote(columns)} is aliased, so they have no ratio.")
+    limits = _fieller_interval(*test._effect, -special.ndtri(alpha / 2))
+    if limits is None:
+        limits = -math.inf, math.inf
+        warn(
+            InferenceWarning(
+                f"The coefficient of {dataset.quote(columns[1:])} may be zero, so the ratio's "
+                "interval is unbounded. Divide by a better determined coefficient."
+            )
+        )
+    ratio = test.effect[0] / test.effect[1]
+    return pd.Series([ratio, *limits], ["ratio", "ci_lower", "ci_upper"])
+
+
+def _fieller_interval(estimates: Array, covariance: Array, z: float) -> tuple[float, float] | None:
+    """Return the ratios r for which a - r b is within z errors of 0, if they are bounded."""
+    (a, b), (aa, ab), bb = estimates, z * z * covariance[0], z * z * covariance[1, 1]
+    leading, middle = b * b - bb, a * b - ab
+    if not leading > 0 or math.isnan(middle):
+        return None
+    root = math.sqrt(max(middle * middle - leading * (a * a - aa), 0))
+    return float((middle - root) / leading), float((middle + root) / leading)

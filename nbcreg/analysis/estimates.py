@@ -1,0 +1,101 @@
+"""The reported slopes, their covariance, and the path behind them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import (
+    finite_array,
+)
+from .._support.typing import Array
+from ..estimation.fit import Fit
+from ..report.tables import (
+    normal_intervals,
+)
+from .fitted import Fitted
+
+
+def standard_errors(fitted: Fitted) -> Array:
+    errors, columns = np.full(len(fitted.names), np.nan), fitted.fit.columns
+    errors[columns] = np.sqrt(np.abs(fitted.covariance.diagonal())) * fitted.per_standard_unit(
+        columns
+    )
+    return errors
+
+
+def intervals(fitted: Fitted, alpha: float, cols: Any = None) -> Any:
+    rows: Any = slice(None) if cols is None else fitted.dataset.columns("cols", cols)
+    limits = normal_intervals(fitted.slopes(fitted.fit), standard_errors(fitted), alpha)[rows]
+    return pd.DataFrame(limits, fitted.names[rows]) if fitted.dataset.labelled else limits
+
+
+def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
+    p = len(fitted.dataset.names)
+    if r_matrix is not None:
+        rows = np.atleast_2d(finite_array("r_matrix", r_matrix))
+        if column is not None or rows.shape[1] != p:
+            raise ValueError(f"r_matrix must have {p} columns, and excludes column=.")
+        used = np.flatnonzero(rows.any(axis=0))
+        rows, known = rows[:, used], np.asarray(covariance_of(fitted, None, used))
+        covariance = rows @ np.nan_to_num(known) @ rows.T
+        unknown = rows[:, np.isnan(known.diagonal())].any(axis=1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+    columns = np.arange(p) if column is None else fitted.dataset.columns("column", column)
+    slot = np.full(p, -1)
+    slot[fitted.fit.columns] = np.arange(len(fitted.fit.columns))
+    units = fitted.per_standard_unit(fitted.fit.columns)
+    padded = np.pad(fitted.covariance * np.outer(units, units), (0, 1), constant_values=np.nan)
+    covariance = padded[np.ix_(slot[columns], slot[columns])]
+    if column is not None and np.ndim(column) == 0 and len(columns) == 1:
+        return covariance[0, 0]
+    names = fitted.names[columns]
+    return pd.DataFrame(covariance, names, names) if fitted.dataset.labelled else covariance
+
+
+def chosen_lambda(fitted: Fitted) -> float:
+    path = fitted.reported.path
+    return 0.0 if path is None else path.best.lam * fitted.unit
+
+
+def _path_fits(fitted: Fitted) -> tuple[Array, list[Fit]]:
+    path = fitted.reported.path
+    return (np.zeros(1), [fitted.fit]) if path is None else (path.lams * fitted.unit, path.fits)
+
+
+def path_table(fitted: Fitted) -> pd.DataFrame:
+    path, (lams, fits) = fitted.reported.path, _path_fits(fitted)
+    return pd.DataFrame(
+        {
+            "lam": lams,
+            "n_selected": [len(fit.columns) for fit in fits],
+            "loss": [fit.loss * fitted.unit**2 for fit in fits],
+            "criterion": np.nan if path is None else path.criterion * fitted.unit**2,
+            "converged": [fit.converged for fit in fits],
+            "chosen": np.arange(len(fits)) == (0 if path is None else path.chosen),
+        }
+    )
+
+
+def path_slopes(fitted: Fitted) -> pd.DataFrame:
+    lams, fits = _path_fits(fitted)
+    columns = np.unique(np.concatenate([fit.columns for fit in fits]))
+    slopes = np.array([fit.slopes_of(columns) for fit in fits]) * fitted.per_standard_unit(columns)
+    return pd.DataFrame(slopes, pd.Index(lams, name="lam"), fitted.dataset.names_of(columns))
+
+
+def error_variance(fitted: Fitted) -> float:
+    return (
+        float(fitted.problem.dispersion(len(fitted.fit.columns), fitted.fit.loss)) * fitted.unit**2
+    )
+
+
+def fixed_variance(fitted: Fitted) -> bool:
+    return getattr(fitted.problem.likelihood, "variance", None) is not None
+
+
+def gaussian_log_likelihood(fitted: Fitted) -> float:
+    mean_square = 2 * fitted.fit.loss * fitted.unit**2
+    variance = error_variance(fitted) if fixed_variance(fitted) else mean_square
+    return float(-fitted.problem.nobs / 2 * (np.log(2 * np.pi * variance) + mean_square / variance))

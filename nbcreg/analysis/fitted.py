@@ -1,0 +1,137 @@
+"""The state that every analysis starts from, and its translation into the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning
+from ..data.dataset import Dataset
+from ..estimation.fit import Constraint, Fit
+from ..estimation.problem import Problem
+from ..inference.comparison import Comparison
+from ..inference.procedures import Estimate, basis_for_tests, fit_pair
+from ..inference.sandwich import Undetermined, slope_covariance
+from ..inference.transformation import Ranks, Transformation
+from ..storage.archive import read_archive, to_bytes
+from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
+
+_REMEMBERED_HYPOTHESES = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A dataset, its problem, the estimate, and the warnings about it."""
+
+    dataset: Dataset
+    problem: Problem
+    reported: Estimate
+    remarks: list[NbcregWarning]
+
+    @property
+    def fit(self) -> Fit:
+        return self.reported.fit
+
+    @property
+    def unit(self) -> float:
+        return self.problem.likelihood.unit
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(self.dataset.names)
+
+    def by_column(self, values: Array) -> Any:
+        return pd.Series(values, self.names) if self.dataset.labelled else values
+
+    def per_standard_unit(self, columns: Any) -> Array:
+        """Return what turns the solver's slopes of `columns` into the user's."""
+        return self.unit / self.problem.design.scale[columns]
+
+    def slopes(self, fit: Fit) -> Array:
+        slopes = np.zeros(len(self.dataset.names))
+        slopes[fit.columns] = fit.slopes * self.per_standard_unit(fit.columns)
+        return slopes
+
+    def index_origin(self, fit: Fit) -> float:
+        """Return x'β at the columns' means, which the solver's index leaves out."""
+        return float(self.problem.design.center[fit.columns] @ self.slopes(fit)[fit.columns])
+
+    def cutpoints(self, fit: Fit) -> Array:
+        return fit.cutpoints * self.unit + self.index_origin(fit) - self.problem.likelihood.origin
+
+    def leading_names(self, fit: Fit) -> list[str]:
+        sizes = np.abs(fit.slopes)
+        leading = np.argsort(-sizes)[: (sizes >= 0.1 * sizes.max(initial=0)).sum()]
+        return self.dataset.names_of(fit.columns[leading])
+
+    def strongest(self, names: Any, most: int) -> Array:
+        """Return the named columns, or else those of the largest standardized slopes."""
+        fit = self.fit
+        if names is None:
+            return np.sort(fit.columns[np.argsort(-np.abs(fit.slopes))[:most]])
+        columns = np.array(self.dataset.columns("names", names), np.intp)
+        if len(dropped := columns[~np.isin(columns, fit.columns)]):
+            raise ValueError(
+                f"names has {self.dataset.quote(dropped)}, which the fit dropped. Keep such "
+                "columns with unpenalized=, or see test_each()."
+            )
+        return columns
+
+    def require_convergence(self, action: str) -> None:
+        if not self.reported.converged:
+            raise ValueError(
+                f"The fit did not converge, so {action} is not available. See summary()."
+            )
+
+    @cached_property
+    def _sandwich(self) -> tuple[Array, Undetermined]:
+        return slope_covariance(self.problem, self.fit)
+
+    @property
+    def covariance(self) -> Array:
+        """Of the standardized slopes in the model."""
+        return self._sandwich[0]
+
+    @property
+    def undetermined(self) -> Undetermined:
+        return self._sandwich[1]
+
+    @cached_property
+    def basis(self) -> Estimate:
+        return basis_for_tests(self.problem, self.reported)
+
+    @cached_property
+    def compare(self) -> Callable[[Constraint], Comparison]:
+        # Not a method, whose cache would hold the results and their design in a cycle.
+        problem, basis = self.problem, self.basis
+        return lru_cache(_REMEMBERED_HYPOTHESES)(
+            lambda constraint: Comparison(problem, fit_pair(problem, basis, constraint))
+        )
+
+    @cached_property
+    def ranks(self) -> Ranks:
+        return Ranks.of(self.dataset.response.values, self.problem.design.counts)
+
+    @cached_property
+    def transformation(self) -> Transformation:
+        problem = self.problem
+        index = problem.index(self.fit)
+        return Transformation(self.ranks, index, problem.weights, problem.likelihood.link)
+
+    def describe(self, model: Problem) -> dict[str, Any]:
+        """Return the document to save, given the problem of the model before this fit."""
+        results = describe_fit(self.problem, self.reported, self.remarks)
+        return {"model": describe_model(self.dataset, model), "results": results}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (to_bytes(self.describe(self.problem)),)
+
+
+def _unpickle(saved: bytes) -> Fitted:
+    document = read_archive(saved)
+    dataset, problem = restore_model(document["model"])
+    return Fitted(dataset, *restore_fit(problem, document["results"]))

@@ -1,0 +1,251 @@
+"""The outcome of a test."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import check_probability, listing
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning, warn
+from ..data.hypotheses import Hypothesis
+from ..estimation.fit import Fit
+from ..inference.comparison import Comparison
+from ..inference.mixture import mixture_isf
+from ..inference.statistics import METHODS
+from ..report import notes
+from ..report.tables import (
+    Displayed,
+    Grid,
+    Report,
+    coefficient_frame,
+    normal_intervals,
+    number,
+    probability,
+)
+from .fitted import Fitted
+
+_MOST_NAMES = 60
+
+
+@dataclass(frozen=True, eq=False)
+class PartialFit:
+    """One of the two fits behind a test.
+
+    Attributes
+    ----------
+    params : Series or ndarray
+        The slopes of all columns.
+    cutpoints : ndarray
+        The cutpoints; in a linear model, minus the intercept.
+    selected : list of str
+        The tested columns and the controls.
+    lam : float
+        Its own λ, or 0 if it is unpenalized.
+    loss : float
+        Minus the mean composite log-likelihood; in a linear model, half the mean squared error.
+    converged : bool
+        Whether it met its optimality conditions.
+    """
+
+    params: Any
+    cutpoints: Array
+    selected: list[str]
+    lam: float
+    loss: float
+    converged: bool
+
+
+class HypothesisTest(Displayed):
+    """A test of Cβ = t, from ``linear_hypothesis``.
+
+    Attributes
+    ----------
+    method : str
+        The statistic's name.
+    statistic : float
+        Its value.
+    pvalue : float
+        Its tail probability under the null distribution.
+    df : int
+        The number of independent rows of C.
+    weights : ndarray
+        The null distribution is the sum of independent χ²(1) variables with these weights.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        hypothesis: Hypothesis,
+        comparison: Comparison,
+        method: str,
+        remarks: list[NbcregWarning],
+    ) -> None:
+        self._fitted, self._hypothesis, self._comparison = fitted, hypothesis, comparison
+        self._names = fitted.dataset.names
+        self.method, self.df = method, comparison.df
+        self.statistic, self.pvalue = comparison.statistic(method), comparison.pvalue(method)
+        self.weights = comparison.null_weights(method).copy()
+        self._remarks = remarks + [self._explain(c) for c in comparison.concerns(method)]
+
+    def _explain(self, concern: str) -> NbcregWarning:
+        comparison, fitted = self._comparison, self._fitted
+        if concern == "separated":
+            return notes.separation(fitted.leading_names(comparison.pair.free))
+        if concern == "crowded":
+            columns = len(comparison.pair.free.columns)
+            return notes.crowded(columns, comparison.problem.informative_nobs)
+        value = (
+            comparison.likelihood_ratio if concern == "negative" else comparison.unexplained_share
+        )
+        tested = fitted.dataset.names_of(self._hypothesis.columns)
+        return notes.hypothesis_concern(concern, tested, value)
+
+    @cached_property
+    def _effect(self) -> tuple[Array, Array]:
+        units = self._fitted.per_standard_unit(self._hypothesis.columns)
+        return self._comparison.effect(self._hypothesis.matrix * units)
+
+    @property
+    def effect(self) -> Array:
+        """Cβ at the unconstrained fit, for each independent row of C."""
+        return self._effect[0].copy()
+
+    @property
+    def sd(self) -> Array:
+        """The standard errors of `effect`."""
+        return np.sqrt(np.abs(self._effect[1].diagonal()))
+
+    @property
+    def controls(self) -> list[str]:
+        """The columns beside the tested ones in the unconstrained fit."""
+        return self._control_names(self._comparison.pair.free)
+
+    def _control_names(self, fit: Fit) -> list[str]:
+        return [self._names[j] for j in np.sort(fit.columns[len(self._hypothesis.columns) :])]
+
+    @property
+    def converged(self) -> bool:
+        """Whether both fits met their optimality conditions."""
+        return self._comparison.pair.converged
+
+    def _partial_fit(self, fit: Fit) -> PartialFit:
+        fitted, unit = self._fitted, self._fitted.unit
+        return PartialFit(
+            fitted.by_column(fitted.slopes(fit)),
+            fitted.cutpoints(fit),
+            fitted.dataset.names_of(np.sort(fit.columns)),
+            fit.lam * unit,
+            fit.loss * unit**2,
+            fit.converged,
+        )
+
+    @property
+    def free_fit(self) -> PartialFit:
+        """The fit without the constraint."""
+        return self._partial_fit(self._comparison.pair.free)
+
+    @property
+    def null_fit(self) -> PartialFit:
+        """The fit with the constraint."""
+        return self._partial_fit(self._comparison.pair.null)
+
+    def critical_value(self, alpha: float = 0.05) -> float:
+        """Return the value that the statistic must exceed to reject.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The test's level.
+
+        Returns
+        -------
+        float
+        """
+        check_probability("alpha", alpha)
+        return mixture_isf(alpha, self.weights)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return a normal interval for each row of Cβ.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        ndarray
+            A row of lower and upper limits for each independent row of C.
+        """
+        return normal_intervals(self.effect, self.sd, alpha)
+
+    def table(self) -> pd.DataFrame:
+        """Return all five tests, from the same two fits.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``pvalue`` and ``df`` by method.
+        """
+        comparison = self._comparison
+        if self.method != "lr" and "negative" in comparison.concerns("lr"):
+            warn(self._explain("negative"))
+        return pd.DataFrame(
+            {
+                "statistic": [comparison.statistic(method) for method in METHODS],
+                "pvalue": [comparison.pvalue(method) for method in METHODS],
+                "df": self.df,
+            },
+            pd.Index(METHODS, name="method"),
+        )
+
+    def _control_notes(self) -> list[str]:
+        pair, options = self._comparison.pair, self._fitted.problem.options
+        text = [
+            f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
+        ]
+        if predictors := [self._names[j] for j in pair.predictors if j in pair.free.columns]:
+            text[0] += (
+                f" Added because they predict the tested: {listing(predictors, _MOST_NAMES)}."
+            )
+        if (constrained := self._control_names(pair.null)) != self.controls:
+            text[0] += f" The constrained fit chose: {listing(constrained, _MOST_NAMES) or 'none'}."
+        return text + ([] if options.refits else [notes.PUBLISHED])
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Summarize the hypothesis, the statistic, the estimates and the controls.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level of the critical value, and one minus the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        options, hypothesis = self._fitted.problem.options, self._hypothesis
+        plain = np.allclose(self.weights, 1)
+        settings = {
+            "Method": self.method,
+            "Statistic": number(self.statistic),
+            "P-value": probability(self.pvalue),
+            f"Critical value ({100 * alpha:g}%)": number(self.critical_value(alpha)),
+            "Restrictions": self.df,
+            "Null distribution": "chi2" if plain else "weighted chi2",
+            "Procedure": options.procedure if options.penalty else "no penalty",
+            "Covariance Type": options.cov_type,
+        }
+        rows = coefficient_frame(self.effect, self.sd, hypothesis.equations(self._names), alpha)
+        rows = rows.drop(columns=["z", "P>|z|"]).rename(columns={"coef": "left side"})
+        text = self._control_notes()
+        if not plain:
+            weights = ", ".join(f"{weight:.3g}" for weight in self.weights[:8])
+            text.append(f"Weights of the chi2(1) terms: {weights}{', ...' * (self.df > 8)}.")
+        if hypothesis.target.any():
+            text += notes.on_scale(self._fitted.problem.likelihood)
+        grids = [Grid.of_settings(settings), Grid.of_frame(rows)]
+        return Report("Linear Hypothesis Test", grids, text + list(map(str, self._remarks)))

@@ -1,0 +1,69 @@
+"""The plots that results offer. Each draws on `ax`, or on a new figure."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._support.checks import (
+    check_probability,
+)
+from ..estimation.likelihoods import Composite
+from ..inference.by_threshold import separate_fits
+from ..inference.transformation import PowerFit
+from ..report import plots
+from .estimates import intervals, path_slopes
+from .fitted import Fitted
+from .transform import nearest_power, residuals, to_latent
+
+
+def plot_transformation(fitted: Fitted, ax: Any) -> Any:
+    g, curve = fitted.transformation, None
+    y = g.values[np.unique(np.linspace(0, len(g.values) - 1, 1000).astype(int))]
+    if len(g.values) > 2:
+        power, dense = nearest_power(fitted).power, np.linspace(y[0], y[-1], 500)
+        values = PowerFit(g).curve(power, dense) + fitted.index_origin(fitted.fit)
+        curve = pd.Series(values, dense, name=f"Box-Cox power {power:.2f}")
+    estimate = pd.Series(to_latent(fitted, y), y, name=fitted.dataset.response.name)
+    return plots.transformation(estimate, curve, ax)
+
+
+def plot_path(fitted: Fitted, ax: Any) -> Any:
+    path = fitted.reported.path
+    if path is None:
+        raise ValueError("A fit with penalty=None has no path. Fit with a penalty.")
+    slopes = path_slopes(fitted) / fitted.per_standard_unit(path.columns)
+    criterion = pd.Series(
+        path.criterion, slopes.index, name=f"criterion ({fitted.problem.options.criterion})"
+    )
+    return plots.path(slopes, criterion, path.chosen, ax)
+
+
+def plot_coefficients(fitted: Fitted, names: Any, alpha: float, standardized: bool, ax: Any) -> Any:
+    columns = fitted.strongest(names, 30)
+    units = fitted.per_standard_unit(columns) if standardized else np.ones(len(columns))
+    estimates = pd.Series(fitted.slopes(fitted.fit)[columns] / units, fitted.names[columns])
+    limits = np.asarray(intervals(fitted, alpha))[columns] / units[:, None]
+    label = "coefficient per standard deviation" if standardized else "coefficient"
+    label += f", {100 - 100 * alpha:g}% interval"
+    return plots.coefficients(estimates, limits, label, ax)
+
+
+def plot_residuals(fitted: Fitted, ax: Any) -> Any:
+    problem = fitted.problem
+    return plots.quantiles(
+        np.asarray(residuals(fitted)), problem.weights, problem.likelihood.link, ax
+    )
+
+
+def plot_slopes(fitted: Fitted, composite: Composite, names: Any, alpha: float, ax: Any) -> Any:
+    check_probability("alpha", alpha)
+    columns, fit = fitted.strongest(names, 4), fitted.fit
+    thresholds = pd.Index(composite.thresholds, name=fitted.dataset.response.name)
+    own, errors = (
+        pd.DataFrame(values, thresholds, fitted.names[fit.columns])[fitted.names[columns]]
+        for values in separate_fits(fitted.problem, composite, fit.columns)
+    )
+    common = pd.Series(fit.slopes_of(columns), fitted.names[columns])
+    return plots.slopes(own, -ndtri(alpha / 2) * errors, common, ax)

@@ -1,0 +1,130 @@
+"""Predictions on the response's scale, and their intervals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import (
+    check_choice,
+    check_probability,
+    finite_array,
+)
+from .._support.typing import Array
+from ..data.dataset import Response
+from ..inference.transformation import Transformation
+from .fitted import Fitted
+from .rows import Rows
+
+
+def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
+    """Check what is asked for, and return the probability or the value that it is taken at."""
+    check_choice("which", which, ["median", "mean", "quantile", "cdf", "linear"])
+    for argument, value, owner in (("q", q, "quantile"), ("y", y, "cdf")):
+        if (value is None) == (which == owner):
+            raise ValueError(f"{argument}= and which={owner!r} go together. Give both or neither.")
+    if which == "cdf":
+        at = response.numbers("y", y)
+    else:
+        at = finite_array("q", 0.5 if q is None else q)
+        if ((at <= 0) | (at >= 1)).any():
+            raise ValueError("q must lie strictly between 0 and 1.")
+    if at.ndim > 1:
+        raise ValueError("q and y must be numbers, or lists of numbers.")
+    return at
+
+
+class Prediction:
+    """Predictions with intervals for new observations, from ``get_prediction``."""
+
+    def __init__(self, transformation: Transformation, rows: Rows, index_variance: Array) -> None:
+        self._transformation, self._rows = transformation, rows
+        self._spread = np.sqrt(1 + index_variance)
+
+    @property
+    def predicted(self) -> Array:
+        """The predicted medians."""
+        return self._transformation.inverse(self._rows.index)
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The predicted means."""
+        return self._transformation.predict(self._rows.index, "mean", np.empty(0))
+
+    def conf_int(self, obs: bool = True, alpha: float = 0.05) -> Array:
+        """Return equal-tailed prediction intervals, widened for the error in the slopes.
+
+        Parameters
+        ----------
+        obs : bool, default True
+            Must be True: the intervals are for a new observation, not for its mean.
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        ndarray
+            A row of lower and upper limits for each row.
+        """
+        if obs is not True:
+            raise ValueError("Only obs=True is available: intervals for a new observation.")
+        check_probability("alpha", alpha)
+        margins = np.outer(
+            self._spread, self._transformation.link.quantile(np.array([alpha / 2, 1 - alpha / 2]))
+        )
+        return self._transformation.inverse(self._rows.index[:, None] + margins)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions and their intervals.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            ``median``, ``mean``, ``obs_ci_lower`` and ``obs_ci_upper``.
+        """
+        values = np.column_stack([self.predicted, self.predicted_mean, self.conf_int(alpha=alpha)])
+        columns = ["median", "mean", "obs_ci_lower", "obs_ci_upper"]
+        return pd.DataFrame(values, self._rows.labels, columns)
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def _repr_html_(self) -> str:
+        return self.summary_frame()._repr_html_()
+
+
+def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> Any:
+    at = read_target(which, q, y, fitted.dataset.response)
+    if which == "linear":
+        return rows.label(rows.index + fitted.index_origin(fitted.fit))
+    paired = isinstance(y, pd.Series | np.ndarray) and at.shape == rows.index.shape
+    if isinstance(y, pd.Series) and not (
+        paired and (rows.labels is None or y.index.equals(rows.labels))
+    ):
+        raise ValueError("y as a Series must have the index of the rows. Otherwise pass a list.")
+    if paired or at.ndim == 0:
+        return rows.label(fitted.transformation.predict(rows.index, which, at))
+    values = fitted.transformation.predict(rows.index[:, None], which, at)
+    if rows.labels is None:
+        return values
+    return pd.DataFrame(values, rows.labels, list(y if q is None else q))
+
+
+def predict_with_intervals(fitted: Fitted, rows: Rows) -> Prediction:
+    x = rows.standardized
+    if x is None:
+        x = fitted.problem.design.standardized(fitted.fit.columns)
+    # An unbounded slope has no variance to add; the fit has warned of it.
+    covariance = np.nan_to_num(fitted.covariance)
+    variance = np.maximum(np.einsum("ij,ij->i", x @ covariance, x), 0)
+    return Prediction(fitted.transformation, rows, variance)
+
+
+def predict_linear_model(fitted: Fitted, rows: Rows) -> Any:
+    origin = fitted.problem.likelihood.origin
+    return rows.label(origin + (rows.index - fitted.fit.cutpoints[0]) * fitted.unit)

@@ -1,0 +1,75 @@
+"""Test a hypothesis, through its own two fits."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import (
+    check_choice,
+)
+from .._support.typing import Array
+from .._support.warnings import (
+    InferenceWarning,
+    NbcregWarning,
+    warn,
+)
+from ..data.hypotheses import Hypothesis
+from ..estimation.fit import Constraint
+from ..inference.procedures import AliasedError
+from ..inference.statistics import METHODS
+from ..report import notes
+from .fitted import Fitted
+from .hypothesis_test import HypothesisTest
+
+
+def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
+    rows = hypothesis.matrix * fitted.per_standard_unit(hypothesis.columns)
+    return Constraint.from_rows(hypothesis.columns, rows, hypothesis.target)
+
+
+def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
+    check_choice("method", method, METHODS)
+    dataset, design = fitted.dataset, fitted.problem.design
+    hypothesis = hypothesis.independent(dataset.names)
+    remarks: list[NbcregWarning] = []
+    if redundant := _redundant(fitted, hypothesis.columns):
+        twins = [design.original[j] for j in redundant if design.original[j] not in (-1, j)]
+        reason = "constant or aliased" + (
+            f", a duplicate of {dataset.quote(twins)}" if twins else ""
+        )
+        hypothesis = _reduced(fitted, hypothesis, redundant, reason, remarks)
+    while True:
+        try:
+            comparison = fitted.compare(constraint_of(fitted, hypothesis))
+            break
+        except AliasedError as error:
+            reason = f"aliased, a linear combination of {dataset.quote(error.others)}"
+            columns = error.columns
+        hypothesis = _reduced(fitted, hypothesis, columns, reason, remarks)
+    if design.n_usable < len(dataset.names):
+        copies = np.flatnonzero(np.isin(design.original, hypothesis.columns) & ~design.usable)
+        remarks += [notes.tested_duplicates(dataset.names_of(copies))] if len(copies) else []
+    test = HypothesisTest(fitted, hypothesis, comparison, method, remarks)
+    for warning in test._remarks:
+        warn(warning)
+    return test
+
+
+def _redundant(fitted: Fitted, columns: Array) -> list[int]:
+    usable, aliased = fitted.problem.design.usable, fitted.reported.aliased.tolist()
+    return [j for j in columns.tolist() if not usable[j] or j in aliased]
+
+
+def _reduced(
+    fitted: Fitted, hypothesis: Hypothesis, columns: Any, reason: str, remarks: list[NbcregWarning]
+) -> Hypothesis:
+    """Leave aliased columns out of a test that all are zero, or refuse any other."""
+    rest = hypothesis.columns[~np.isin(hypothesis.columns, columns)]
+    message = f"The hypothesis involves {fitted.dataset.quote(columns)}: {reason}"
+    if not hypothesis.is_omission or not len(rest):
+        raise ValueError(
+            f"{message}. The data cannot identify such a coefficient; remove the redundant "
+            "columns from the model, or test the ones that stand for them."
+        )
+    remarks.append(InferenceWarning(f"{message}. The test covers its other {len(rest)} columns."))
+    return Hypothesis.zero(rest)

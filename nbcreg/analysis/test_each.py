@@ -1,0 +1,65 @@
+"""Test each column alone, and adjust for their number."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multitest_alias
+
+from .._support.checks import (
+    check_choice,
+    check_probability,
+)
+from .._support.parallel import Workers
+from .._support.warnings import (
+    InferenceWarning,
+    warn,
+)
+from ..inference.each import adjust_pvalues, each_column
+from ..inference.statistics import METHODS
+from ..report import notes
+from ..report.tables import (
+    normal_intervals,
+)
+from .fitted import Fitted
+
+
+def each_coefficient(
+    fitted: Fitted, names: Any, method: str, adjust: str | None, alpha: float, workers: Workers
+) -> pd.DataFrame:
+    check_choice("method", method, METHODS)
+    check_choice("adjust", adjust, [None, *multitest_alias])
+    check_probability("alpha", alpha)
+    dataset = fitted.dataset
+    chosen = range(len(dataset.names)) if names is None else dataset.columns("names", names)
+    columns = list(dict.fromkeys(chosen))
+    tests = each_column(fitted.problem, fitted.basis, columns, method, workers)
+    units = fitted.per_standard_unit(columns)
+    estimates = units * [test.estimate for test in tests]
+    errors = units * np.sqrt(np.abs([test.variance for test in tests]))
+    pvalues = np.array([test.pvalue for test in tests])
+    limits = normal_intervals(estimates, errors, alpha)
+    if concerns := Counter(notes.BRIEF[c] for test in tests for c in test.concerns):
+        counts = "; ".join(f"{concern} ({count})" for concern, count in concerns.items())
+        doubtful = [j for j, test in zip(columns, tests, strict=True) if test.concerns]
+        warn(
+            InferenceWarning(
+                f"The tests of {dataset.quote(doubtful)} are missing or doubtful: {counts}. "
+                "See the column 'note', and linear_hypothesis() for the details of one."
+            )
+        )
+    return pd.DataFrame(
+        {
+            "estimate": estimates,
+            "std_err": errors,
+            "statistic": [test.statistic for test in tests],
+            "pvalue": pvalues,
+            "pvalue_adj": adjust_pvalues(pvalues, adjust, alpha),
+            "ci_lower": limits[:, 0],
+            "ci_upper": limits[:, 1],
+            "n_controls": [test.n_controls for test in tests],
+            "note": ["; ".join(notes.BRIEF[c] for c in test.concerns) for test in tests],
+        },
+        fitted.names[columns],
+    )

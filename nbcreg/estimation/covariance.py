@@ -1,0 +1,58 @@
+"""The covariance seam: how the rows depend on each other. Its kinds are in `inference`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support.typing import Array
+from .design import Design
+from .fit import Information
+from .options import FitOptions
+
+
+class Covariance(ABC):
+    """The answers given here are those for independent rows."""
+
+    # Whether K and V are the model's expectations, and not what the rows show.
+    model_based = False
+    # The number of independent units, where they are not the rows.
+    n_clusters: int | None = None
+
+    def __init__(self, design: Design, options: FitOptions) -> None:
+        self.design, self.options = design, options
+
+    @abstractmethod
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        """Return the variance of the summed score along `directions`, over the number of rows."""
+
+    def small_sample_factor(self, n_parameters: Any) -> Any:
+        return 1.0
+
+    def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
+        """Return how much V understates the variance, as `columns` were fitted.
+
+        `factor` is the answer for a model's own V, and `directions` are the tested ones.
+        """
+        return 1.0
+
+    def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
+        """Return the design effect on a column's score, given what finds the rows' own."""
+        return 1.0
+
+    def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
+        """Return the design effects on each column's product with each direction."""
+        return 1.0
+
+    def folds(self, level: Array, generator: np.random.Generator) -> Array:
+        """Deal the rows into folds, evenly across the response's range."""
+        fold, n = np.empty(len(level), np.intp), len(level)
+        fold[np.lexsort((generator.random(n), level))] = np.arange(n) % self.options.folds
+        return fold
+
+    def resample(self, generator: np.random.Generator) -> Array:
+        """Draw exponential weights: unlike counts, they never lose a rare level or a bin."""
+        if self.design.counts is not None:
+            return generator.gamma(self.design.counts)
+        return self.design.weights * generator.exponential(size=len(self.design.weights))

@@ -1,0 +1,120 @@
+"""A fit, a constraint on it, and the information at it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.solver import Status
+from .._support.typing import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """`matrix @ slopes[columns] == target` in the solver's units, with orthonormal rows."""
+
+    columns: Array
+    matrix: Array
+    target: Array
+
+    @cached_property
+    def _key(self) -> tuple[bytes, ...]:
+        return self.columns.tobytes(), self.matrix.tobytes(), self.target.tobytes()
+
+    @property
+    def is_omission(self) -> bool:
+        """Whether it says only that all of its columns have slope 0."""
+        return len(self.target) == len(self.columns) and not self.target.any()
+
+    def rows_for(self, fit: "Fit") -> Array:
+        """Return the matrix on all slopes of a fit that its columns lead."""
+        rows = np.zeros((len(self.matrix), len(fit.columns)))
+        rows[:, : len(self.columns)] = self.matrix
+        return rows
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constraint) and self._key == other._key
+
+    @classmethod
+    def from_rows(cls, columns: Array, rows: Array, target: Array) -> "Constraint":
+        """Orthonormalize independent `rows`."""
+        lengths = np.sqrt((rows * rows).sum(axis=1))
+        rows, target = rows / lengths[:, None], target / lengths
+        if len(rows) == 1:
+            return cls(columns, np.ascontiguousarray(rows), target)
+        # Householder QR stays accurate on badly scaled columns if the large ones come first.
+        order = np.argsort(-np.abs(rows).max(axis=0))
+        basis, triangle = np.linalg.qr(rows.T[order])
+        matrix = np.empty(rows.shape)
+        matrix[:, order] = basis.T
+        return cls(columns, matrix, np.linalg.solve(triangle.T, target))
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Slopes of standardized `columns`, the free ones first, and cutpoints to match."""
+
+    columns: Array
+    slopes: Array
+    cutpoints: Array
+    loss: float
+    status: int
+    lam: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def separated(self) -> bool:
+        return self.status == Status.SEPARATED
+
+    @property
+    def steers(self) -> bool:
+        """Whether it is a good start. One that ran off toward infinity has no curvature left."""
+        return self.converged and max(map(abs, self.slopes.tolist()), default=0) <= 20
+
+    def slopes_of(self, columns: Array) -> Array:
+        known = dict(zip(self.columns.tolist(), self.slopes.tolist(), strict=True))
+        return np.array([known.get(column, 0.0) for column in columns.tolist()])
+
+    def led_by(self, first: Array) -> "Fit":
+        """Return the same fit with the columns `first`, in it or not, at the front."""
+        columns = joined(first, self.columns)
+        return replace(self, columns=columns, slopes=self.slopes_of(columns))
+
+
+@dataclass(frozen=True, eq=False)
+class Information:
+    """Means over the rows at a fit, on its slopes, with the cutpoints profiled out.
+
+    The arrays may be stacked, for many fits. `row_scores` takes directions of the slopes, one a
+    row, and gives each data row's weighted gradient along them.
+    """
+
+    gradient: Array
+    curvature: Array
+    model_variance: Array
+    row_scores: Callable[[Array], Array]
+
+    @cached_property
+    def inverse(self) -> Array:
+        return guarded_inverse(self.curvature)
+
+
+def guarded_inverse(matrix: Array) -> Array:
+    """Invert semidefinite matrices in place of failing: a null direction comes out huge."""
+    return np.linalg.inv(matrix + np.eye(matrix.shape[-1]) * (1e-15 * matrix + 1e-20))
+
+
+def joined(*groups: Array) -> Array:
+    """Return the columns of all groups once each, in order of first appearance."""
+    return np.fromiter(dict.fromkeys(j for group in groups for j in group.tolist()), np.intp)
+
+
+def without(columns: Array, removed: Array) -> Array:
+    return columns[(columns[:, None] != removed).all(axis=1)]

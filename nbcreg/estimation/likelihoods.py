@@ -1,0 +1,143 @@
+"""The likelihood seam, with the paper's composite likelihood and least squares."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.links import SquaredError
+from .._kernels.loss import Loss
+from .._kernels.thresholds import ThresholdLoss
+from .._support.parallel import RowThreads
+from .._support.typing import Array
+from .design import Design
+from .fit import Fit
+from .links import PROBIT, Link
+
+
+class Likelihood(ABC):
+    """The response as a loss sees it. `level` orders the rows; `weights` are theirs, of sum 1."""
+
+    level: Array
+    link: Link = PROBIT
+    # The solver's slopes, times `unit`, are the user's, and its index is measured from `origin`.
+    unit: float = 1.0
+    origin: float = 0.0
+    # Whether the error's variance is estimated, with an allowance for the fitted columns.
+    has_dispersion = False
+    # Whether a loss of 0 is near enough to end a path, which otherwise ends by patience.
+    ends_paths = False
+
+    @property
+    @abstractmethod
+    def n_intercepts(self) -> int:
+        """The degrees of freedom that the cutpoints take."""
+
+    @abstractmethod
+    def loss(
+        self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
+    ) -> Loss:
+        """Return the compiled loss, which gives the rows' scores and the information too."""
+
+    @abstractmethod
+    def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        """Return about the cutpoints of an index with this mean and variance."""
+
+    @abstractmethod
+    def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
+        """Return what multiplies a column's cost in a criterion. `loss` stands at the fit."""
+
+    @abstractmethod
+    def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
+        """Return the errors that cross-validation sums, of the `rows` whose `index` is given."""
+
+    def informative_share(self, weights: Array) -> float:
+        return 1.0
+
+    def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
+        """Return the error variance that divides a statistic."""
+        return 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Composite(Likelihood):
+    """One binary regression for each of the `thresholds`, of which `level` counts those reached.
+
+    With `optimal`, a fit goes on to choose the thresholds' weights.
+    """
+
+    level: Array
+    thresholds: Array
+    threshold_weights: Array
+    optimal: bool = False
+    link: Link = PROBIT
+    ends_paths = True
+
+    @property
+    def n_intercepts(self) -> int:
+        return len(self.thresholds)
+
+    def loss(
+        self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
+    ) -> Loss:
+        rows = self.link.kernel, self.level, self.threshold_weights
+        return ThresholdLoss(design.standard, weights, offset, *rows, pool)
+
+    def level_shares(self, weights: Array) -> Array:
+        return np.bincount(self.level.astype(np.intp), weights, len(self.thresholds) + 1)
+
+    def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        below = np.clip(np.cumsum(self.level_shares(weights)[:-1]), 1e-12, 1 - 1e-12)
+        return mean + np.sqrt(1 + variance) * self.link.quantile(below)
+
+    def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
+        return loss.score_ratio() / residual_share if calibrated else 1.0
+
+    def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
+        """The ranked probability score. Being bounded, it is not decided by a few outliers."""
+        reached = self.level[rows, None] > np.arange(len(self.thresholds))
+        errors: Array = reached - self.link.sf(fit.cutpoints - index[:, None])
+        return errors**2 @ self.threshold_weights
+
+    def informative_share(self, weights: Array) -> float:
+        """Below 1 if most responses lie between the same two thresholds."""
+        return min(1, 2 * (1 - self.level_shares(weights).max()))
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares(Likelihood):
+    """Half the squared error of the standardized response, whose `variance` may be fixed."""
+
+    level: Array
+    origin: float
+    unit: float
+    variance: float | None = None
+    has_dispersion = True
+
+    @classmethod
+    def of(cls, response: Array, weights: Array) -> "LeastSquares":
+        origin = float(weights @ response)
+        unit = float(np.sqrt(weights @ (response - origin) ** 2))
+        return cls((response - origin) / unit, origin, unit)
+
+    @property
+    def n_intercepts(self) -> int:
+        return 1
+
+    def loss(
+        self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
+    ) -> Loss:
+        rows = SquaredError(), self.level, np.ones(1)
+        return ThresholdLoss(design.standard, weights, offset, *rows, pool)
+
+    def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        return np.array([mean - weights @ self.level])
+
+    def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
+        return float(self.dispersion(fit.loss, residual_share))
+
+    def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
+        return (self.level[rows] - index + fit.cutpoints[0]) ** 2
+
+    def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
+        return self.variance or np.maximum(2 * loss / residual_share, 1e-300)

@@ -1,0 +1,1 @@
+"""Text to terms to columns, and their replay on new rows. Internal."""

@@ -1,0 +1,298 @@
+"""A formula and a frame, turned into a dataset."""
+
+import numbers
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import listing, suggestion
+from .._support.typing import Array
+from .._support.warnings import DataWarning, NbcregWarning
+from ..data.dataset import Response, RowArguments
+from ..data.frames import (
+    as_frame,
+    check_level_count,
+    copy_columns,
+    find_missing,
+    identifier_warnings,
+    is_numeric,
+    read_numbers,
+)
+from ..data.rows import MissingRows, RowOptions, subset_positions
+from .coding import Columns, count_columns, plan_terms
+from .dataset import FormulaDataset
+from .factors import (
+    Categories,
+    Evaluator,
+    Factor,
+    as_categories,
+    learn_levels,
+    level_codes,
+    read_factor,
+)
+from .layout import Block, Layout, is_missing
+from .namespace import Namespace
+from .terms import Expander, FormulaError, Term, TooManyTermsError, Tree, parse
+
+MEMORY_LIMIT = 4e9
+# About what a column's name and bookkeeping take, beside its numbers.
+_BYTES_PER_TERM = 2000
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    options: RowOptions,
+    environment: Mapping[str, Any],
+    memory_limit: float,
+) -> FormulaDataset:
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
+    if not isinstance(memory_limit, numbers.Real) or not memory_limit > 0:
+        raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
+    source = as_frame(data, "data")
+    positions = subset_positions(options.subset, source)
+    frame = (
+        source.copy(deep=False)
+        if options.subset is None
+        else source.iloc[positions].copy(deep=False)
+    )
+    builder = _Builder(frame, environment, memory_limit)
+    response_code, tree = parse(formula)
+    response = builder.read_response(response_code)
+    builder.expand(tree, [value for value in options.given.values() if isinstance(value, str)])
+
+    arguments = RowArguments(options, source.index, source, positions)
+    missing = MissingRows(len(frame))
+    missing.add(response.name, np.isnan(response.values))
+    arguments.add_missing(missing)
+    builder.evaluate(missing)
+    missing.settle(options.missing, builder.swept, builder.notes)
+    kept = arguments.kept(missing)
+    response = response.restricted(kept)
+    matrix, columns, layout = builder.build(formula, kept)
+    return FormulaDataset(
+        response=response,
+        matrix=matrix,
+        names=columns.names,
+        rows=positions[kept],
+        source_index=source.index,
+        labelled=True,
+        n_missing=int(missing.mask.sum()),
+        per_row=arguments.restricted(kept),
+        offset_name=arguments.offset_name,
+        terms=columns.terms,
+        layout=layout,
+        notes=builder.notes,
+        source=source,
+    )
+
+
+class _Builder:
+    """Takes a formula through its stages: terms, values, rows, columns."""
+
+    def __init__(self, frame: pd.DataFrame, environment: Mapping[str, Any], limit: float) -> None:
+        self.frame, self.environment, self.limit = frame, environment, limit
+        self.position = {name: j for j, name in enumerate(frame.columns.tolist())}
+        self.factors: list[Factor] = []
+        self.numbering: dict[tuple[bool, str], int] = {}
+        self.namespace: dict[str, Any] = {}
+        self.notes: list[NbcregWarning] = []
+        self.terms: list[Term] = []
+        self.swept: set[str] = set()
+        self.response_variables: list[str] = []
+        self.values: dict[int, Array | Categories] = {}
+        self.stateful: dict[int, Evaluator] = {}
+
+    def _read(self, code: str) -> Factor:
+        factor, others = read_factor(code, self.position)
+        for name in others:
+            if name in self.environment:
+                self.namespace[name] = self.environment[name]
+            elif name == "np":
+                self.namespace[name] = np
+        return factor
+
+    def _number(self, factor: Factor) -> int:
+        key = (factor.code is None, factor.code or factor.variables[0])
+        if key not in self.numbering:
+            self.numbering[key] = len(self.factors)
+            self.factors.append(factor)
+        return self.numbering[key]
+
+    def read_response(self, code: str) -> Response:
+        factor = self._read(code)
+        self.response_variables = factor.variables
+        if factor.code is None:
+            return Response.read(factor.label, self.frame[factor.variables[0]], self.notes)
+        evaluator = Evaluator(factor, self.namespace)
+        evaluator.learn(self.frame[~evaluator.input_missing(self.frame)])
+        values = evaluator.evaluate(self.frame)
+        if isinstance(values, Categories):
+            return Response.read(factor.label, values.values, self.notes)
+        if values.shape[1] != 1:
+            raise FormulaError(f"The response {factor.label!r} must be one column.")
+        self._report_undefined(evaluator, np.isnan(values[:, 0]))
+        return Response(factor.label, values[:, 0])
+
+    def _refuse(self, columns: int, size: float) -> ValueError:
+        return ValueError(
+            f"The formula expands to {columns:,} columns or more on {len(self.frame):,} rows, "
+            f"about {size / 1e9:.3g} GB, which passes memory_limit={self.limit:.3g} bytes. Use "
+            "fewer interactions or levels, or raise memory_limit."
+        )
+
+    def expand(self, tree: Tree, reserved: list[str]) -> None:
+        """Find the terms. `.` is every column without another role or a term in its place."""
+        per_term = 8 * len(self.frame) + _BYTES_PER_TERM
+        most = int(min(self.limit / per_term, 1e18))
+        expander = Expander(lambda code: self._number(self._read(code)), [], most)
+        try:
+            self.terms = expander.terms(tree)
+            if expander.saw_dot:
+                alone = [self.factors[term[0]] for term in self.terms if len(term) == 1]
+                restated = [factor.variables[0] for factor in alone if factor.restates_column]
+                taken = {*self.response_variables, *reserved, *restated}
+                rest = [name for name in self.position if name not in taken]
+                self.swept = {name for name in rest if (True, name) not in self.numbering}
+                expander.dot = [self._number(Factor(name, None, [name])) for name in rest]
+                expander.unmatched = []
+                self.terms = expander.terms(tree)
+                self._check_subtracted(expander.unmatched)
+        except TooManyTermsError as error:
+            raise self._refuse(error.count, float(error.count) * per_term) from None
+        if not self.terms:
+            raise FormulaError("The formula has no terms. The cutpoints stand for the intercept.")
+
+    def _check_subtracted(self, unmatched: list[Term]) -> None:
+        """A misspelt '- id' must not leave the id in the model."""
+        for factor in (self.factors[term[0]] for term in unmatched if len(term) == 1):
+            if factor.code is not None:
+                raise FormulaError(
+                    f"The formula subtracts {factor.label!r}, which is not a column of the data."
+                    + suggestion(factor.label, self.position)
+                )
+
+    def _report_undefined(self, evaluator: Evaluator, missing: Array) -> None:
+        if count := int((missing & ~evaluator.input_missing(self.frame)).sum()):
+            self.notes.append(
+                DataWarning(
+                    f"{evaluator.factor.label!r} is undefined (NaN) in {count} rows whose inputs "
+                    "are present. They count as missing; check the function's domain."
+                )
+            )
+
+    def evaluate(self, missing: MissingRows) -> None:
+        """Evaluate all but the stateful factors, which must learn from the kept rows alone."""
+        dtypes, numeric = self.frame.dtypes.tolist(), []
+        for f in dict.fromkeys(f for term in self.terms for f in term):
+            factor = self.factors[f]
+            if factor.code is not None:
+                self._evaluate_code(f, missing)
+                continue
+            name = factor.variables[0]
+            if not is_numeric(dtypes[self.position[name]]):
+                numbers = read_numbers(self.frame[name], name, self.notes)
+                if numbers is None:
+                    self.values[f] = as_categories(self.frame[name])
+                    missing.add(name, self.frame[name].isna().to_numpy())
+                    continue
+                self.frame[name] = numbers
+            numeric.append(name)
+        positions = np.array([self.position[name] for name in numeric], np.intp)
+        missing.add_columns(numeric, *find_missing(self.frame, positions))
+
+    def _evaluate_code(self, f: int, missing: MissingRows) -> None:
+        evaluator = Evaluator(self.factors[f], self.namespace)
+        if evaluator.stateful:
+            self.stateful[f] = evaluator
+            lacking = evaluator.input_missing(self.frame)
+        else:
+            values = self.values[f] = evaluator.evaluate(self.frame)
+            lacking = (
+                values.values.isna().to_numpy()
+                if isinstance(values, Categories)
+                else is_missing(values)
+            )
+            self._report_undefined(evaluator, lacking)
+        missing.add(evaluator.factor.label, lacking)
+
+    def _settle_factors(self, kept: Array) -> tuple[dict[int, Array], dict[int, Any]]:
+        """Return the kept rows' numbers or level codes, and the declared contrasts."""
+        evaluated: dict[int, Array | Categories] = {
+            f: Categories(v.values[kept], v.declared, v.contrast)
+            if isinstance(v, Categories)
+            else v[kept]
+            for f, v in self.values.items()
+        }
+        for f, evaluator in self.stateful.items():
+            rows = self.frame[evaluator.factor.variables][kept]
+            evaluator.learn(rows)
+            evaluated[f] = evaluator.evaluate(rows)
+        values, contrasts = {}, {}
+        for f, result in evaluated.items():
+            factor = self.factors[f]
+            if not isinstance(result, Categories):
+                values[f], factor.width = result, result.shape[1]
+                continue
+            learn_levels(factor, result, self.notes)
+            # Code is checked too, since Python adds and multiplies text without complaint.
+            if not (factor.code or "").startswith("C("):
+                name, count = factor.code or factor.variables[0], len(factor.levels or [])
+                note = check_level_count(name, count, len(result.values), name in self.swept)
+                self.notes += [note] if note else []
+            values[f], contrasts[f] = level_codes(factor, result.values, []), result.contrast
+        return values, contrasts
+
+    def _name_columns(self, contrasts: dict[int, Any], n: int) -> Columns:
+        plan = plan_terms(self.terms, self.factors)
+        count = count_columns(plan, self.factors)
+        size = count * (8.0 * n + _BYTES_PER_TERM)
+        size += sum(8.0 * len(self.factors[f].levels or []) ** 2 for f in contrasts)
+        if size > self.limit:
+            raise self._refuse(count, size)
+        columns = Columns(self.factors, contrasts)
+        for term, parts in plan:
+            columns.add(term, parts)
+        if not columns.names:
+            raise FormulaError("The formula gives no columns: each of its factors has one level.")
+        if repeated := [name for name, times in Counter(columns.names).items() if times > 1]:
+            raise FormulaError(
+                f"The formula gives two columns the same name: {listing(repeated)}. Rename the "
+                "columns or levels concerned."
+            )
+        return columns
+
+    def build(self, formula: str, kept: Array) -> tuple[Array, Columns, Layout]:
+        values, contrasts = self._settle_factors(kept)
+        columns = self._name_columns(contrasts, int(kept.sum()))
+        in_blocks = list(dict.fromkeys(f for block in columns.blocks for f in block.factors))
+        renumbered = {f: i for i, f in enumerate(in_blocks)}
+        variables = list(dict.fromkeys(v for f in in_blocks for v in self.factors[f].variables))
+        layout = Layout(
+            formula,
+            [self.factors[f].variables[0] for f in columns.direct],
+            np.fromiter(columns.direct.values(), np.intp),
+            [self.factors[f] for f in in_blocks],
+            [
+                Block([renumbered[f] for f in b.factors], b.contrasts, b.start)
+                for b in columns.blocks
+            ],
+            Namespace(self.namespace),
+            self.frame[variables][kept].reset_index(drop=True).copy(),
+        )
+        matrix = np.empty((int(kept.sum()), len(columns.names)), order="F")
+        positions = np.array([self.position[name] for name in layout.direct], np.intp)
+        rows = slice(None) if kept.all() else kept
+        copy_columns(self.frame, positions, rows, matrix, layout.direct_at)
+        ready = {renumbered[f]: result for f, result in values.items() if f in renumbered}
+        bare = [i for i in range(len(in_blocks)) if i not in ready]
+        ready.update(layout.factor_values(layout.training, bare, []))
+        with np.errstate(all="ignore"):
+            layout.fill_blocks(ready, matrix, {j: j for j in range(matrix.shape[1])})
+        swept = [j for f, j in columns.direct.items() if self.factors[f].label in self.swept]
+        self.notes += identifier_warnings(matrix, columns.names, swept)
+        return matrix, columns, layout

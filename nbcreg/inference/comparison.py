@@ -1,0 +1,139 @@
+"""One hypothesis's pair of fits: its statistics, and what makes them missing or doubtful."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._kernels.cholesky import unexplained_shares
+from .._support.typing import Array
+from ..estimation.design import ALIASED
+from ..estimation.fit import Fit, Information, guarded_inverse
+from ..estimation.problem import Problem
+from .mixture import mixture_sf
+from .procedures import AliasedError, FitPair
+from .sandwich import Sandwich, Undetermined, make_sandwich
+from .statistics import Evidence, fitting_factor, relative_eigen
+
+ALL_BUT_EXPLAINED = 0.02
+
+
+def is_crowded(problem: Problem, n_columns: Any) -> Any:
+    """Whether there are so many columns that tests reject noticeably too often."""
+    return 5 * n_columns > problem.informative_nobs
+
+
+class Comparison:
+    """Everything that follows from a pair of fits, each part computed when first needed.
+
+    If the free fit leaves a tested slope unbounded, the Wald statistics do not exist and the
+    others take their weights from the constrained fit. A statistic that does not exist is NaN.
+    """
+
+    def __init__(self, problem: Problem, pair: FitPair) -> None:
+        self.problem, self.pair, free = problem, pair, pair.free
+        self.df, self._m = pair.constraint.matrix.shape
+        self._dispersion = problem.dispersion(len(free.columns), free.loss)
+        information = problem.information(free)
+        flags = Undetermined.at(problem, free, information)
+        if flags.aliased[: self._m].any():
+            aliased = free.columns[flags.aliased]
+            raise AliasedError(aliased[:1], aliased[1:])
+        self._unbounded = flags.unbounded[: self._m]
+        self.unbounded = bool(self._unbounded.any())
+        self._free = self._sandwich(free, information)
+
+    def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
+        size, rows = len(fit.columns), self.pair.constraint.rows_for(fit)
+        factor = fitting_factor(self.problem, size, fit.columns, rows @ information.inverse)
+        return make_sandwich(self.problem, information, rows, size, self._dispersion, factor)
+
+    @cached_property
+    def _null(self) -> Sandwich:
+        return self._sandwich(self.pair.null, self.problem.information(self.pair.null))
+
+    @property
+    def _evidence(self) -> Evidence:
+        constraint, free = self.pair.constraint, self.pair.free
+        gain = self.pair.null.loss - free.loss
+        gap = constraint.matrix @ free.slopes[: self._m] - constraint.target
+        return Evidence(
+            self.problem.nobs, self._dispersion, gain, gap, self._free, lambda: self._null
+        )
+
+    @property
+    def too_few_clusters(self) -> bool:
+        """Whether the scores' variance has a lower rank than the hypothesis."""
+        return (self.problem.covariance.n_clusters or math.inf) <= self.df
+
+    @cached_property
+    def _weights(self) -> Array:
+        sandwich = self._null if self.unbounded else self._free
+        if self.pair.free.separated or (self.unbounded and sandwich.psi.diagonal().max() > 1e9):
+            return np.full(self.df, np.nan)
+        return self._evidence.weights("lr", sandwich)
+
+    def null_weights(self, method: str) -> Array:
+        return np.ones(self.df) if method.endswith("godambe") else self._weights
+
+    @property
+    def likelihood_ratio(self) -> float:
+        return float(self._evidence.statistic("lr"))
+
+    def statistic(self, method: str) -> float:
+        if (
+            math.isnan(self._weights[0])
+            or (self.unbounded and method.startswith("wald"))
+            or (self.too_few_clusters and method.endswith("godambe"))
+        ):
+            return math.nan
+        return max(float(self._evidence.statistic(method)), 0.0)
+
+    def pvalue(self, method: str) -> float:
+        return mixture_sf(self.statistic(method), self.null_weights(method))
+
+    def effect(self, rows: Array) -> tuple[Array, Array]:
+        """Return the estimate and covariance of `rows`, in the constraint's span, times slopes."""
+        mixing = rows @ self.pair.constraint.matrix.T
+        covariance = mixing @ self._free.tee @ mixing.T / self.problem.nobs
+        if self.unbounded:
+            undetermined = (rows[:, self._unbounded] != 0).any(axis=1)
+            covariance[undetermined] = covariance[:, undetermined] = np.nan
+        return rows @ self.pair.free.slopes[: self._m], covariance
+
+    def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:
+        """Return the weights and, for one row, the shifts of the law when C b - t = `gap`."""
+        psi, tee = self._free.psi, self._free.tee
+        values, vectors = relative_eigen(tee, tee if method.endswith("godambe") else psi)
+        values = np.maximum(values, 1e-12 * values.max())
+        return values, vectors.T @ gap / np.sqrt(values)
+
+    def concerns(self, method: str) -> tuple[str, ...]:
+        """Name what makes this test's result missing or doubtful."""
+        pair = self.pair
+        if pair.free.separated:
+            return ("separated",)
+        found = {
+            "unbounded": self.unbounded,
+            "unconverged": not pair.converged,
+            "negative": method == "lr" and self.likelihood_ratio < -1e-5,
+            "crowded": is_crowded(self.problem, len(pair.free.columns)),
+            "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
+            "clusters": self.too_few_clusters,
+        }
+        return tuple(name for name, holds in found.items() if holds)
+
+    @cached_property
+    def unexplained_share(self) -> float:
+        """The least share of a tested direction's variance that the controls leave."""
+        rows, m = self.pair.constraint.matrix, self._m
+        if m == 1:
+            reversed_order = self.problem.design.correlations(self.pair.free.columns[::-1].copy())
+            return float(unexplained_shares(reversed_order, ALIASED)[-1])
+        correlations = self.problem.design.correlations(self.pair.free.columns)
+        alone = rows @ guarded_inverse(correlations[:m, :m]) @ rows.T
+        controlled = rows @ guarded_inverse(correlations)[:m, :m] @ rows.T
+        return float(
+            (alone[0] / controlled[0] if self.df == 1 else relative_eigen(alone, controlled)[0])[0]
+        )
