@@ -9,6 +9,8 @@ from setuptools import Extension, setup
 KERNELS = Path("nbcreg/_kernels")
 # Holds Cython's memoryviews once, or each module would compile its own.
 SHARED = "nbcreg._kernels._shared"
+# The modules whose own loops gain from vectorizing. The rest compile faster without.
+LOOPING = {"coarse", "cutpoints", "design", "scaled_lasso", "screen"}
 
 # NBCREG_CHECKED=1 builds with bounds checks and AddressSanitizer; see docs/architecture.md.
 checked = os.environ.get("NBCREG_CHECKED") == "1"
@@ -31,7 +33,7 @@ def kernel(source: Path) -> Extension:
     name = f"nbcreg._kernels.{source.stem}"
     if source.stem == "runtime":
         return extension(name, [source, KERNELS / "simd.c"], 3, "*.h")
-    return extension(name, [source], 2)
+    return extension(name, [source], 3 if source.stem in LOOPING else 2)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,13 @@
 """The size, coverage and power of the default procedure. Name parts to run only those."""
 
-import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from common import environment, show
-from designs import CONTROLS, Clustered, Dummies, Factors, Heteroscedastic, Houses, with_controls
-from joblib import Parallel, delayed
+from common import repeat, run_parts, show
+from designs import CONTROLS, UNTUNED, Clustered, Heteroscedastic, with_controls
 
-import nbcreg
 from nbcreg import NonparametricBoxCox
 from nbcreg.simulation import GaussianDesign, paper_design, rejection_rates
 
@@ -20,34 +16,41 @@ SEED = 2026
 JOINT = "x1 = 0, x30 = 0, x31 = x32"
 
 
-def rates(design: Callable, hypothesis: str = "x1", **options: Any) -> str:
+def rates(
+    design: Callable, hypothesis: str = "x1", model: Any = NonparametricBoxCox, **options: Any
+) -> str:
     table = rejection_rates(
-        design, hypothesis, REPLICATIONS, fit_options=options, seed=SEED, n_jobs=-1, progress=False
+        design,
+        hypothesis,
+        REPLICATIONS,
+        model=model,
+        fit_options=options,
+        seed=SEED,
+        n_jobs=-1,
+        progress=False,
     )
     return " / ".join(f"{100 * rate:.1f}" for rate in table.rate)
 
 
-def _outcomes(design: Any, replications: range) -> list[list[bool]]:
-    warnings.simplefilter("ignore", nbcreg.NbcregWarning)
-    rows = []
-    for replication in replications:
-        results = NonparametricBoxCox(*design(np.random.default_rng([SEED, replication]))).fit()
-        tests = [
-            results.linear_hypothesis(C, method=m)
-            for C in ("x1", JOINT)
-            for m in ("lr", "score", "wald")
-        ]
-        each = results.test_each(["x1", "x2"], progress=False)
-        truth = np.array(design.beta[:2])
-        covered = (each.ci_lower < truth) & (truth < each.ci_upper)
-        rows.append([not test.pvalue >= 0.05 for test in tests] + covered.tolist())
-    return rows
+def _outcomes(rng: np.random.Generator, design: Any, model: Any, options: dict) -> list[bool]:
+    results = model(*design(rng)).fit(**options)
+    tests = [
+        results.linear_hypothesis(C, method=m)
+        for C in ("x1", JOINT)
+        for m in ("lr", "score", "wald")
+    ]
+    each = results.test_each(["x1", "x2"], progress=False)
+    truth = np.array(design.beta[:2])
+    covered = (each.ci_lower < truth) & (truth < each.ci_upper)
+    return [not test.pvalue >= 0.05 for test in tests] + covered.tolist()
 
 
-def size_and_coverage(design: Any) -> dict[str, str]:
+def size_and_coverage(
+    design: Any, model: Any = NonparametricBoxCox, **options: Any
+) -> dict[str, str]:
     """A missing p-value counts as a rejection, and a missing interval as a miss."""
-    parts = Parallel(-1)(delayed(_outcomes)(design, range(i, REPLICATIONS, 8)) for i in range(8))
-    shares = [f"{100 * share:.1f}" for share in np.concatenate(parts).mean(axis=0)]
+    outcomes = repeat(_outcomes, REPLICATIONS, design, model, options, seed=SEED)
+    shares = [f"{100 * share:.1f}" for share in outcomes.mean(axis=0)]
     return {
         "size, β₁ = 0": " / ".join(shares[:3]),
         "size, r = 3": " / ".join(shares[3:6]),
@@ -66,17 +69,9 @@ def size() -> None:
 
 
 def untuned() -> None:
-    designs = {
-        "moderate, 100 × 50": with_controls("moderate", n=100, p=50),
-        "weak, 500 × 1500": with_controls("weak", n=500, p=1500),
-        "collinear, 1000 × 60": with_controls("collinear", n=1000, p=60),
-        "three factors, 300 × 200": Factors(),
-        "dummies, 400 × 300": Dummies(),
-        "Ames columns, 500 × 274": Houses(),
-    }
     show(
         "Designs that played no part in tuning",
-        [{"design": k} | size_and_coverage(d) for k, d in designs.items()],
+        [{"design": k} | size_and_coverage(d) for k, d in UNTUNED.items()],
     )
 
 
@@ -143,7 +138,4 @@ def robust() -> None:
 
 
 if __name__ == "__main__":
-    print(environment())
-    parts = {part.__name__: part for part in (size, untuned, power, robust)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(size, untuned, power, robust)

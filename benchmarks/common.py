@@ -3,14 +3,18 @@
 import platform
 import re
 import statistics
+import sys
 import time
+import warnings
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pandas as pd
 
+import nbcreg
 from nbcreg._kernels import runtime
 
 Timer = Callable[[], float]
@@ -54,3 +58,21 @@ def environment() -> str:
         f"{found.group(1) if found else platform.processor()}, {joblib.cpu_count()} cores, "
         f"{runtime.instruction_set()} kernels; Python {platform.python_version()}, {packages}"
     )
+
+
+def repeat(work: Callable, count: int, *arguments: object, seed: int = 2026) -> np.ndarray:
+    """Return `work(generator, *arguments)` for so many seeded generators, using every core."""
+
+    def quietly(replication: int) -> object:
+        warnings.simplefilter("ignore", nbcreg.NbcregWarning)
+        return work(np.random.default_rng([seed, replication]), *arguments)
+
+    return np.array(joblib.Parallel(-1)(joblib.delayed(quietly)(i) for i in range(count)))
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or else all."""
+    print(environment())
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

@@ -129,3 +129,14 @@ class Clustered:
         x[:, columns] = (x[:, columns] + shared[:, columns]) / np.sqrt(2)
         errors = rng.standard_normal(len(groups)) + rng.standard_normal(self.clusters)[groups]
         return respond(x, design.beta, errors / np.sqrt(2))
+
+
+# These played no part in tuning the default procedure.
+UNTUNED = {
+    "moderate, 100 × 50": with_controls("moderate", n=100, p=50),
+    "weak, 500 × 1500": with_controls("weak", n=500, p=1500),
+    "collinear, 1000 × 60": with_controls("collinear", n=1000, p=60),
+    "three factors, 300 × 200": Factors(),
+    "dummies, 400 × 300": Dummies(),
+    "Ames columns, 500 × 274": Houses(),
+}

@@ -82,8 +82,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
 
     @property
     def df_resid(self) -> int:
-        """`nobs` less the slopes and the cutpoints or intercept."""
-        return self.nobs - self.df_model - len(self._fitted.fit.cutpoints)
+        """`nobs` less the slopes and the composite's cutpoints, or else one intercept."""
+        return self.nobs - self.df_model - self._fitted.problem.likelihood.n_intercepts
 
     @property
     def cov_type(self) -> str:

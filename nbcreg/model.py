@@ -8,18 +8,20 @@ from ._support.typing import Array
 from .analysis.fit import fit_model, report_data
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
-from .data.problems import box_cox_problem
+from .data.problems import Choices
 from .data.rows import RowOptions
 from .formula import build as formulas
 from .formula.namespace import caller_environment
+from .formula.spread import Spread
 from .results import NonparametricBoxCoxResults
 
 
 class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
-    """The model g(y) = x'β + ε, with ε standard normal and g increasing but unknown.
+    """The model g(y) = x'β + ε, with ε of a known law and g increasing but unknown.
 
-    It is fitted by composite probit regression: one probit for each threshold of the response,
-    all with the same slopes (Zhou and Zou). There is no intercept; the cutpoints absorb it.
+    By default it is fitted by composite probit regression: one probit for each threshold of the
+    response, all with the same slopes (Zhou and Zou).
+    There is no intercept; the cutpoints absorb it.
 
     Parameters
     ----------
@@ -42,6 +44,19 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         Sampling weights. They make the covariance HC1, unless another robust one is chosen.
     offset : array_like, optional
         Added to x'β with a coefficient of 1.
+    likelihood : {"composite", "full"}, optional
+        "full" has a cutpoint between each two values of the response, and loses no information.
+        By default "composite", unless another argument needs the full one.
+    link : {"probit", "logit", "cloglog", "loglog"}, default "probit"
+        The law of ε: normal, logistic, or the Gumbel law of a minimum or of a maximum.
+    status : array_like, optional
+        1 where the response is observed, 0 where it is known only to be above its value, and -1
+        where it is at most its value.
+    upper : array_like, optional
+        The response is above `endog` and at most `upper`, or exact where the two are equal. The
+        ends may be infinite.
+    scale : str or array_like, optional
+        Columns z, or a formula's right side for them. The spread of ε is exp(z'γ).
 
     Attributes
     ----------
@@ -63,9 +78,16 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         freq_weights: Any = None,
         weights: Any = None,
         offset: Any = None,
+        likelihood: str | None = None,
+        link: str = "probit",
+        status: Any = None,
+        upper: Any = None,
+        scale: Any = None,
     ) -> None:
-        dataset = from_arrays(endog, exog, RowOptions(missing, None, freq_weights, weights, offset))
-        self._prepare(dataset, thresholds, threshold_weights, unpenalized)
+        choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
+        rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper)
+        spread = None if scale is None else Spread(scale, caller_environment(0))
+        self._prepare(from_arrays(endog, exog, rows, spread), choices)
 
     @classmethod
     def from_formula(
@@ -81,6 +103,11 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         freq_weights: Any = None,
         weights: Any = None,
         offset: Any = None,
+        likelihood: str | None = None,
+        link: str = "probit",
+        status: Any = None,
+        upper: Any = None,
+        scale: Any = None,
         eval_env: Any = 0,
         memory_limit: float = formulas.MEMORY_LIMIT,
     ) -> "NonparametricBoxCox":
@@ -94,9 +121,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             A pandas or polars frame, or a dict of columns.
         subset : array_like, optional
             A mask, or index labels, of the rows to use.
-        thresholds, threshold_weights, unpenalized, missing
+        thresholds, threshold_weights, unpenalized, missing, likelihood, link, scale
             As for the class, but incomplete rows are dropped by default.
-        freq_weights, weights, offset : str or array_like, optional
+        freq_weights, weights, offset, status, upper : str or array_like, optional
             As for the class. A column named here is not part of ``.``.
         eval_env : int or mapping, default 0
             Where other names in the formula are found: so many frames above the caller.
@@ -107,15 +134,17 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         -------
         NonparametricBoxCox
         """
-        rows = RowOptions(missing, subset, freq_weights, weights, offset)
+        choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
+        rows = RowOptions(missing, subset, freq_weights, weights, offset, status, upper)
         environment = caller_environment(eval_env)
-        dataset = formulas.from_formula(formula, data, rows, environment, memory_limit)
+        spread = None if scale is None else Spread(scale, environment)
+        dataset = formulas.from_formula(formula, data, rows, environment, memory_limit, spread)
         model = cls.__new__(cls)
-        model._prepare(dataset, thresholds, threshold_weights, unpenalized)
+        model._prepare(dataset, choices)
         return model
 
-    def _prepare(self, dataset: Dataset, thresholds: Any, weights: Any, unpenalized: Any) -> None:
-        self._attach(dataset, box_cox_problem(dataset, thresholds, weights, unpenalized))
+    def _prepare(self, dataset: Dataset, choices: Choices) -> None:
+        self._attach(dataset, choices.problem(dataset))
         report_data(dataset, self._problem.design)
 
     @property
@@ -124,7 +153,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
 
     @property
     def thresholds(self) -> Array:
-        """The thresholds, increasing."""
+        """The thresholds, increasing: the values of the response that have a cutpoint."""
         return self._likelihood.thresholds.copy()
 
     @property

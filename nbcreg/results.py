@@ -7,8 +7,8 @@ import pandas as pd
 from ._base_results import FittedResults
 from ._support.parallel import Workers
 from ._support.typing import Array
-from .analysis import plot
-from .analysis.diagnose import SlopeConstancyTest, slope_constancy
+from .analysis import estimates, plot
+from .analysis.diagnose import SlopeConstancyTest, link_table, slope_constancy
 from .analysis.effects import MarginalEffects, average_effects
 from .analysis.predict import Prediction, predict_response, predict_with_intervals
 from .analysis.rows import read_rows
@@ -19,7 +19,8 @@ from .analysis.transform import BoxCoxPower, nearest_power, residuals, to_latent
 class NonparametricBoxCoxResults(FittedResults):
     """A fitted non-parametric Box-Cox model, from `NonparametricBoxCox.fit`.
 
-    Slopes are in units of the error's standard deviation. Values by column or by row carry
+    Under the probit, slopes are in units of the error's standard deviation.
+    Values by column or by row carry
     pandas labels if the data did.
 
     Attributes
@@ -33,7 +34,7 @@ class NonparametricBoxCoxResults(FittedResults):
         return self._fitted.problem.likelihood
 
     def _particulars(self) -> Particulars:
-        return box_cox_particulars(self._fitted, self._likelihood)
+        return box_cox_particulars(self._fitted)
 
     @property
     def cutpoints(self) -> Any:
@@ -49,13 +50,33 @@ class NonparametricBoxCoxResults(FittedResults):
 
     @property
     def scale(self) -> float:
-        """The error variance, which the model fixes at 1."""
+        """1: the model fixes the error's law. For `scale=`, see `scale_params`."""
         return 1.0
 
     @property
     def llf(self) -> float:
-        """The composite log-likelihood. Its differences are not χ²: use `linear_hypothesis`."""
+        """The log-likelihood. A composite one's differences are not χ²: use `linear_hypothesis`."""
         return -self.nobs * self._fitted.fit.loss
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion of the full likelihood. It counts the cutpoints."""
+        return estimates.information_criterion(self._fitted, "aic")
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion of the full likelihood."""
+        return estimates.information_criterion(self._fitted, "bic")
+
+    @property
+    def scale_params(self) -> Any:
+        """γ, the coefficients of the logarithm of the error's spread; empty without `scale=`."""
+        return estimates.of_spread(self._fitted, estimates.all_estimates(self._fitted)[0])
+
+    @property
+    def scale_bse(self) -> Any:
+        """The standard errors of `scale_params`."""
+        return estimates.of_spread(self._fitted, estimates.all_estimates(self._fitted)[1])
 
     @property
     def fittedvalues(self) -> Any:
@@ -64,14 +85,14 @@ class NonparametricBoxCoxResults(FittedResults):
 
     @property
     def resid(self) -> Any:
-        """Normal-score residuals g(y) − x'β: standard normal under the model, if y has no ties."""
+        """g(y) − x'β over the spread: of the link's law if y has no ties, and NaN if censored."""
         return residuals(self._fitted)
 
     def transform(self, y: Any) -> Any:
         """Return the estimated g at `y`, on the scale of x'β.
 
-        It solves mean Φ(g − x'β) = F(y) at the mid-rank of each observed value, is linear
-        between them, and is constant beyond the observed range.
+        It is linear between the observed values, and constant beyond their range; or NaN, if
+        the response is censored there.
 
         Parameters
         ----------
@@ -119,8 +140,11 @@ class NonparametricBoxCoxResults(FittedResults):
         y: Any = None,
         offset: Any = None,
         transform: bool = True,
+        scale: Any = None,
     ) -> Any:
         """Predict on the response's scale. A row with a missing value gives NaN.
+
+        So does, with a warning, whatever depends on a tail that censoring hides.
 
         Parameters
         ----------
@@ -137,6 +161,8 @@ class NonparametricBoxCoxResults(FittedResults):
             The new rows' offset, if the model has one that `exog` does not hold by name.
         transform : bool, default True
             Whether `exog` goes through the formula.
+        scale : array_like, optional
+            The new rows' columns of the error's spread, if `exog` does not hold them.
 
         Returns
         -------
@@ -144,17 +170,17 @@ class NonparametricBoxCoxResults(FittedResults):
             With the index of `exog`, if it has one.
         """
         return predict_response(
-            self._fitted, read_rows(self._fitted, exog, transform, offset), which, q, y
+            self._fitted, read_rows(self._fitted, exog, transform, offset, scale), which, q, y
         )
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None
+        self, exog: Any = None, transform: bool = True, *, offset: Any = None, scale: Any = None
     ) -> Prediction:
         """Predict with intervals for new observations.
 
         Parameters
         ----------
-        exog, transform, offset
+        exog, transform, offset, scale
             As for `predict`.
 
         Returns
@@ -162,7 +188,7 @@ class NonparametricBoxCoxResults(FittedResults):
         Prediction
         """
         return predict_with_intervals(
-            self._fitted, read_rows(self._fitted, exog, transform, offset)
+            self._fitted, read_rows(self._fitted, exog, transform, offset, scale)
         )
 
     def get_margeff(
@@ -219,7 +245,8 @@ class NonparametricBoxCoxResults(FittedResults):
         """Test the model's assumption that the slopes are the same at every threshold.
 
         It is a score test, on the selected columns, against slopes that follow a polynomial in
-        the threshold's normal score. It uses the fit's covariance type.
+        the threshold's normal score; under the full likelihood, against an error's spread that
+        follows the columns. It uses the fit's covariance type. If it rejects, see `scale=`.
 
         Parameters
         ----------
@@ -232,7 +259,17 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         SlopeConstancyTest
         """
-        return slope_constancy(self._fitted, self._likelihood, names, degree)
+        return slope_constancy(self._fitted, names, degree)
+
+    def compare_links(self) -> pd.DataFrame:
+        """Fit the selected columns under each link, by the full likelihood.
+
+        Returns
+        -------
+        DataFrame
+            ``llf``, ``aic``, ``bic``, ``delta_aic`` and ``converged`` by link, the best first.
+        """
+        return link_table(self._fitted)
 
     def plot_transformation(self, ax: Any = None) -> Any:
         """Plot the estimated g with the nearest Box-Cox power.
@@ -285,7 +322,7 @@ class NonparametricBoxCoxResults(FittedResults):
         return plot.plot_coefficients(self._fitted, names, alpha, standardized, ax)
 
     def plot_qq(self, ax: Any = None) -> Any:
-        """Plot the normal-score residuals against normal quantiles.
+        """Plot the residuals against the quantiles of the link's law.
 
         Parameters
         ----------
@@ -299,7 +336,7 @@ class NonparametricBoxCoxResults(FittedResults):
         return plot.plot_residuals(self._fitted, ax)
 
     def plot_slopes(self, names: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot the slopes of a separate probit at each threshold, beside the common ones.
+        """Plot the slopes of a separate binary fit at each threshold, beside the common ones.
 
         Parameters
         ----------
@@ -314,4 +351,4 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         matplotlib.figure.Figure
         """
-        return plot.plot_slopes(self._fitted, self._likelihood, names, alpha, ax)
+        return plot.plot_slopes(self._fitted, names, alpha, ax)

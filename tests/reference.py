@@ -1,5 +1,8 @@
 """Data, and the method's formulas in plain NumPy, to check the package against."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -88,3 +91,16 @@ def assert_same_fit(first, second, rtol=1e-7):
         np.asarray(first.params), np.asarray(second.params), rtol=rtol, atol=1e-9
     )
     np.testing.assert_allclose(np.asarray(first.bse), np.asarray(second.bse), rtol=rtol)
+
+
+def from_r(name):
+    """Return numbers that `benchmarks/r_reference.py` took from R."""
+    return json.loads(Path(__file__).with_name("from_r.json").read_text())[name]
+
+
+LAWS = {
+    "probit": stats.norm,
+    "logit": stats.logistic,
+    "cloglog": stats.gumbel_l,
+    "loglog": stats.gumbel_r,
+}

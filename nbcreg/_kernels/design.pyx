@@ -124,7 +124,8 @@ cdef class StandardColumns:
         cdef Buffer buffer = Buffer(NULL, NULL, 0)
         cdef bint few = n_left <= (3 if right else FEW_COLUMNS)
         cdef Py_ssize_t span = 8 * BLOCK_ROWS if few else BLOCK_ROWS, stride = span + 8
-        cdef Py_ssize_t block, first, rows, group, start, width, i, j
+        cdef Py_ssize_t block, first, rows, group, start, width, top, i, j
+        cdef bint mirrored = not few and left == right and n_left == n_right
         cdef Py_ssize_t columns[32]
         cdef Py_ssize_t breadth = 4 if few else 32
         cdef double spent = 0
@@ -154,13 +155,18 @@ cdef class StandardColumns:
                     else:
                         for j in range(width):
                             self.pack(columns[j], first, rows, packed + j * stride)
+                        top = start if mirrored else 0
                         simd.cross(
-                            padded(rows), Columns(weighted, n_left, stride),
-                            Columns(packed, width, stride), out + start, n_right, False,
+                            padded(rows), Columns(weighted + top * stride, n_left - top, stride),
+                            Columns(packed, width, stride), out + top * n_right + start, n_right,
+                            mirrored,
                         )
                     poll(&spent, rows * width * (n_left + 4))
         finally:
             free(buffer.memory)
+        for i in range(n_left if mirrored else 0):
+            for j in range(i):
+                out[j * n_right + i] = out[i * n_right + j]
         return 0
 
     def correlations(self, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None, out=None):
@@ -185,4 +191,13 @@ cdef class StandardColumns:
                 self.add_combination(
                     &columns[0], &slopes[0], columns.shape[0], 0, self.rows, &out[0]
                 )
+        return result
+
+    def products(self, const Py_ssize_t[::1] columns, const double[::1] values):
+        """Return the product of each of `columns` with `values`."""
+        result = np.zeros(columns.shape[0])
+        cdef double[::1] out = result
+        if columns.shape[0]:
+            with nogil:
+                self.add_dots(&columns[0], columns.shape[0], 0, self.rows, &values[0], &out[0])
         return result

@@ -1,8 +1,12 @@
-"""A row's loss at each threshold: that of a link, or the squared error."""
+"""A row's loss: that of a link, at thresholds or between two cutpoints, or the squared error."""
 
+from libc.math cimport INFINITY, erfc, exp, expm1, fabs, log, log1p
 from .runtime cimport BLOCK_ROWS, BLOCK_STRIDE, clear, copy, padded, simd
 
 import numpy as np
+
+cdef double LOG_ROOT_2PI = 0.91893853320467274178, ROOT_HALF = 0.70710678118654752440
+cdef double[28] INVERSE = [1 / max(j, 1.0) for j in range(28)]
 
 
 cdef class RowLoss:
@@ -14,8 +18,8 @@ cdef class RowLoss:
     cdef void expected(self, RowBlock *block) noexcept nogil:
         pass
 
-    def terms(self, margins):
-        """Return L(t) summed, and -L'(t) and L''(t) at each margin t, for L = -log F."""
+    def terms(self, margins, bint reached=True):
+        """Return the summed loss L, and -L' and L'', at each margin of index over cutpoint."""
         cdef const double[::1] t = np.ascontiguousarray(margins, dtype=float).ravel()
         result = np.empty((2, t.shape[0]))
         cdef double[:, ::1] out = result
@@ -29,6 +33,7 @@ cdef class RowLoss:
         block.thresholds, block.cutpoint, block.threshold_weight = 1, &zero, &one
         block.cut_slope, block.cut_curvature = &cut_slope, &cut_curvature
         block.loss = block.misfit = 0
+        work[1, :] = reached
         with nogil:
             while first < t.shape[0]:
                 rows = min(<Py_ssize_t> BLOCK_ROWS, t.shape[0] - first)
@@ -42,12 +47,172 @@ cdef class RowLoss:
         return block.loss, *result.reshape(2, *np.shape(margins))
 
 
-cdef class Probit(RowLoss):
+cdef class Link(RowLoss):
+    """The law of the error. A new one needs its two tails, or one if it is symmetric."""
+
+    cdef Tail below(self, double t) noexcept nogil:
+        return self.above(-t)
+
+    cdef Tail above(self, double t) noexcept nogil:
+        return self.below(-t)
+
+    cdef Span between(self, double low, double high, double width) noexcept nogil:
+        """Either end may be infinite. The difference is taken in the nearer tail."""
+        cdef Tail nothing = Tail(-INFINITY, 0, 0)
+        cdef Span span
+        if low == -INFINITY and high == INFINITY:
+            return Span(0, 0, 0, 0, 0, 0)
+        if low + high <= 0:
+            return tail_less_tail(self.below(high), nothing if low == -INFINITY else self.below(low))
+        span = tail_less_tail(self.above(low), nothing if high == INFINITY else self.above(high))
+        return Span(span.loss, -span.lower, -span.upper, span.bottom, span.top, span.stiffness)
+
+    def spans(self, low, high):
+        """Return a row of the fields of `Span` for each interval."""
+        cdef Span span
+        rows = []
+        for a, b in zip(low, high):
+            span = self.between(a, b, b - a)
+            rows.append([span.loss, span.upper, span.lower, span.top, span.bottom, span.stiffness])
+        return np.array(rows)
+
+    cdef void observed(self, RowBlock *block) noexcept nogil:
+        cdef Py_ssize_t i, k
+        cdef double w, weight, slope, margin
+        cdef Tail tail
+        clear(block.row_slope, block.rows)
+        clear(block.row_curvature, block.rows)
+        for k in range(block.thresholds):
+            w = block.threshold_weight[k]
+            for i in range(block.rows):
+                margin, weight = block.cutpoint[k] - block.index[i], w * block.weight[i]
+                tail = self.above(margin) if block.level[i] > k else self.below(margin)
+                if weight == 0:  # A row of padding may lie so far out that its loss overflows.
+                    tail = Tail(0, 0, 0)
+                slope = -tail.ratio if block.level[i] > k else tail.ratio
+                block.slope[k * BLOCK_STRIDE + i] = w * slope
+                block.curvature[k * BLOCK_STRIDE + i] = weight * tail.curvature
+                block.row_slope[i] += weight * slope
+                block.row_curvature[i] += weight * tail.curvature
+                block.cut_slope[k] -= weight * slope
+                block.cut_curvature[k] += weight * tail.curvature
+                block.loss -= weight * tail.log
+                block.misfit += weight * ((block.level[i] > k) == (margin >= 0))
+
+    cdef void expected(self, RowBlock *block) noexcept nogil:
+        cdef Py_ssize_t i, k, at
+        cdef double w, margin, above, earlier, later
+        for i in range(block.rows):
+            block.row_curvature[i] = block.row_variance[i] = earlier = later = 0
+            for k in range(block.thresholds):
+                at, w = k * BLOCK_STRIDE + i, block.threshold_weight[k]
+                margin = block.cutpoint[k] - block.index[i]
+                above = self.below(margin).ratio
+                block.below[at] = w * block.weight[i] * self.above(margin).ratio
+                block.above[at], block.curvature[at] = w * above, block.below[at] * above
+                earlier += block.below[at]
+                block.variance[at] = earlier * w * above
+                block.row_curvature[i] += block.curvature[at]
+                block.cut_curvature[k] += block.curvature[at]
+            for k in range(block.thresholds - 1, -1, -1):
+                at = k * BLOCK_STRIDE + i
+                block.variance[at] += block.below[at] * later
+                block.row_variance[i] += block.variance[at]
+                later += block.above[at]
+
+
+cdef inline Span tail_less_tail(Tail outer, Tail inner) noexcept nogil:
+    cdef double odds = 1 / expm1(outer.log - inner.log), both = odds * (1 + odds)
+    if odds == 0:
+        return Span(-outer.log, -outer.ratio, 0, outer.curvature, 0, 0)
+    return Span(
+        log1p(odds) - outer.log,
+        -outer.ratio * (1 + odds),
+        inner.ratio * odds,
+        outer.curvature * (1 + odds) + outer.ratio * (outer.ratio - inner.ratio) * both,
+        inner.ratio * (inner.ratio - outer.ratio) * both - inner.curvature * odds,
+        outer.ratio * inner.ratio * both,
+    )
+
+
+cdef class Probit(Link):
+    cdef Tail below(self, double t) noexcept nogil:
+        cdef double beyond, ratio, excess = 0
+        cdef int j
+        if t < -8:  # Laplace's continued fraction
+            for j in range(20, 0, -1):
+                excess = j / (excess - t)
+            ratio = excess - t
+            return Tail(-0.5 * t * t - LOG_ROOT_2PI - log(ratio), ratio, ratio * excess)
+        beyond = 0.5 * erfc(fabs(t) * ROOT_HALF)
+        ratio = exp(-0.5 * t * t - LOG_ROOT_2PI) / (beyond if t < 0 else 1 - beyond)
+        return Tail(log(beyond) if t < 0 else log1p(-beyond), ratio, ratio * (ratio + t))
+
+    cdef Span between(self, double low, double high, double width) noexcept nogil:
+        """A narrow span is a series in Hermite polynomials at its middle, with one logarithm."""
+        cdef double middle = 0.5 * (low + high), half = 0.5 * width, tilt = middle * half
+        if not fabs(tilt) + half < 0.5:
+            return Link.between(self, low, high, width)
+        cdef double square = half * half, term = 1, odd_term = tilt
+        cdef double even = 1, odd = tilt, mean = 1, inverse, at_high, at_low
+        cdef int j
+        for j in range(2, 28, 2):
+            term = (tilt * odd_term - square * term) * INVERSE[j]
+            odd_term = (tilt * term - square * odd_term) * INVERSE[j + 1]
+            even, odd, mean = even + term, odd + odd_term, mean + term * INVERSE[j + 1]
+            if fabs(term) + fabs(odd_term) < 1e-16 * half:
+                break
+        inverse = 1 / (width * mean)
+        at_high, at_low, odd = (even - odd) * inverse, (even + odd) * inverse, 2 * odd * inverse
+        return Span(
+            0.5 * middle * middle + LOG_ROOT_2PI + log(inverse), -at_high, at_low,
+            at_high * (high - odd), at_low * (odd - low), at_high * at_low,
+        )
+
     cdef void observed(self, RowBlock *block) noexcept nogil:
         simd.observed(block)
 
     cdef void expected(self, RowBlock *block) noexcept nogil:
         simd.expected(block)
+
+
+cdef class Logit(Link):
+    cdef Tail below(self, double t) noexcept nogil:
+        cdef double odds = exp(-fabs(t)), larger = 1 / (1 + odds)
+        return Tail(
+            min(t, 0.0) - log1p(odds), larger if t < 0 else odds * larger, odds * larger * larger
+        )
+
+
+cdef class Cloglog(Link):
+    """F(t) = 1 - exp(-exp(t))."""
+
+    cdef Tail below(self, double t) noexcept nogil:
+        cdef double x = exp(min(t, 7.0)), ratio, excess
+        if x < 0.05:  # x / expm1(x) is 1 - x + excess.
+            excess = x * (0.5 + x * (1 / 12.0 - x * x * (1 / 720.0 - x * x / 30240)))
+            return Tail(t - log1p(excess), 1 - x + excess, (1 - x + excess) * excess)
+        ratio = x / expm1(x)
+        return Tail(log1p(-exp(-x)), ratio, ratio * (ratio + x - 1))
+
+    cdef Tail above(self, double t) noexcept nogil:
+        cdef double x = exp(min(t, 300.0))
+        return Tail(-x, x, x)
+
+
+cdef class Loglog(Link):
+    """F(t) = exp(-exp(-t)), the mirror image of `Cloglog`."""
+
+    cdef Link mirror
+
+    def __cinit__(self):
+        self.mirror = Cloglog()
+
+    cdef Tail below(self, double t) noexcept nogil:
+        return self.mirror.above(-t)
+
+    cdef Tail above(self, double t) noexcept nogil:
+        return self.mirror.below(-t)
 
 
 cdef class SquaredError(RowLoss):

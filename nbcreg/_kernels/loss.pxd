@@ -24,11 +24,14 @@ cdef class Loss:
     # `evaluate` sets these at `point`. `misfit` is 0 only under separation.
     cdef readonly double value
     cdef double misfit
+    cdef double excess   # a barrier's share of the objective, which `value` leaves out
     cdef double *gradient
     cdef double *cut_gradient
 
     cdef int evaluate(self, bint for_profile) except -1 nogil
     cdef double worst_cutpoint(self) noexcept nogil
+    # Move any barrier a step toward what suits `tolerance`, and return whether it moved.
+    cdef bint approach(self, double tolerance) noexcept nogil
 
     # Newton's step with the cutpoints profiled out: the slopes' Hessian (its lower triangle), the
     # correction to their gradient, and the cutpoints' change, with the share that may be taken.

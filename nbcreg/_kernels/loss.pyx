@@ -71,6 +71,9 @@ cdef class Loss:
     cdef double worst_cutpoint(self) noexcept nogil:
         return 0
 
+    cdef bint approach(self, double tolerance) noexcept nogil:
+        return False
+
     cdef int profile(self, double damping, double *hessian) except -1 nogil:
         return unimplemented()
 

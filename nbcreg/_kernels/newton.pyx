@@ -70,7 +70,7 @@ cdef class FastSolver(Solver):
 
     cdef double objective(self) noexcept nogil:
         cdef Py_ssize_t j
-        cdef double value = self.loss
+        cdef double value = self.loss + self.likelihood.excess
         for j in range(self.n_free, self.n_working):
             value += self.penalty.value(fabs(self.slopes[j]), self.lam)
         for j in range(self.n_constraints):
@@ -166,7 +166,7 @@ cdef class FastSolver(Solver):
         return 0
 
     cdef double take_step(self, double tolerance) except -1 nogil:
-        """Move to the minimum of the quadratic, and return the step's largest entry."""
+        """Move to the minimum of the quadratic, and return the step's length."""
         cdef Py_ssize_t size = self.n_working, n_free = self.n_free, j
         cdef double share, length = 0
         for j in range(n_free, size):
@@ -185,6 +185,8 @@ cdef class FastSolver(Solver):
         share = self.likelihood.follow(self.step, self.step + size)
         simd.add(size, self.step, 0, share, &self.slopes[0])
         simd.add(self.n_cutpoints, self.step + size, 0, share, &self.cutpoints[0])
-        for j in range(size + self.n_cutpoints):
+        for j in range(size, size + self.n_cutpoints):
+            length += fabs(self.step[j]) / self.n_cutpoints
+        for j in range(size):
             length = max(length, fabs(self.step[j]))
         return length

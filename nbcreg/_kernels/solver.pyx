@@ -21,7 +21,7 @@ cdef class Solver:
         self.screen, self.has_candidates = screen, screen is not None
         self.n_free = self.n_working = len(free_columns)
         self.n_cutpoints = likelihood.n_cutpoints
-        room = 1 + (likelihood.design.count if self.has_candidates else self.n_free)
+        room = 1 + self.n_free + (likelihood.design.count if self.has_candidates else 0)
         columns = np.empty(room, np.intp)
         columns[:self.n_free] = free_columns
         self.columns = columns
@@ -51,6 +51,7 @@ cdef class Solver:
                 self.enlist(columns[j])
             self.slopes[j] = slopes[j]
         self.cutpoints[:] = cutpoints
+        self.likelihood.approach(INFINITY)
         self.evaluated = False
         if self.has_candidates:
             self.screen.stale = True
@@ -61,6 +62,11 @@ cdef class Solver:
         self.moved, self.iterations = not self.evaluated, 0
         with nogil:
             status = self.run(lam, tolerance)
+            while status == CONVERGED and self.likelihood.approach(tolerance):
+                self.evaluated, self.moved, self.iterations = False, True, 0
+                if self.has_candidates:
+                    self.screen.stale = True
+                status = self.run(lam, tolerance)
         return status
 
     def solution(self):

@@ -30,7 +30,7 @@ def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResult
     sd = np.concatenate([test.sd for test in tests])
     z = (effect - hypothesis.target) / sd
     result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
-    result.c_names = hypothesis.equations(fitted.dataset.names)
+    result.c_names = hypothesis.equations(fitted.dataset.parameter_names)
     return result
 
 

@@ -1,6 +1,7 @@
-"""The test of the model's own assumption: one set of slopes at every threshold."""
+"""Checks of the model: one set of slopes at every threshold, and the law of the error."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,13 @@ from .._support.checks import (
     check_count,
 )
 from .._support.typing import Array
-from ..estimation.likelihoods import Composite
+from ..data.problems import make_full
+from ..estimation.design import NO_COLUMNS
+from ..estimation.fit import without
+from ..estimation.links import LINKS
 from ..estimation.problem import refit
 from ..inference.by_threshold import chi2_statistic, constancy_scores
+from ..inference.procedures import Estimate
 from ..report.tables import (
     Displayed,
     Grid,
@@ -21,6 +26,7 @@ from ..report.tables import (
     number,
     probability,
 )
+from .estimates import information_criterion
 from .fitted import Fitted
 
 
@@ -69,35 +75,53 @@ class SlopeConstancyTest(Displayed):
             "Degrees of freedom": self.df,
         }
         note = (
-            "A small p-value says that no one transformation makes the model linear with normal "
-            "errors of constant variance. plot_slopes() shows how the slopes differ."
+            "A small p-value says that no one transformation makes the model linear with errors "
+            "of one law. If their spread depends on a column, pass that column as scale=. "
+            "Otherwise "
+            "see compare_links(), and plot_slopes() for how the slopes differ."
         )
         grids = [Grid.of_settings(settings), Grid.of_frame(self._table, ["pvalue"])]
         return Report("Test of Equal Slopes Across Thresholds", grids, [note])
 
 
-def slope_constancy(
-    fitted: Fitted, composite: Composite, names: Any, degree: int
-) -> SlopeConstancyTest:
+def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTest:
     check_count("degree", degree)
     fitted.require_convergence("test_constant_slopes")
-    fit, count = fitted.fit, len(composite.thresholds)
+    problem, fit, count = fitted.problem, fitted.fit, len(fitted.fit.cutpoints)
     if degree >= count or not len(fit.columns):
         raise ValueError(
             f"The test needs a column in the model and more thresholds than degree={degree}; "
             f"there are {len(fit.columns)} and {count}."
         )
     columns = fitted.strongest(names, len(fit.columns))
-    columns = columns[~np.isin(columns, fit.columns[fitted.undetermined.unbounded])]
-    clusters = fitted.problem.covariance.n_clusters or math.inf
-    if not len(columns) or clusters <= degree * len(columns):
+    columns = without(columns, fitted.positions(fit)[fitted.undetermined.unbounded])
+    columns = _outside_spread(fitted, columns)
+    if not len(columns) or (problem.covariance.n_clusters or math.inf) <= degree * len(columns):
         raise ValueError(
-            "The test needs a column with a finite slope, and more clusters than its degrees "
-            "of freedom. Choose a few columns with names=."
+            "The test needs a column with a finite slope that is not in scale=, and more clusters "
+            "than its degrees of freedom. Choose a few columns with names=."
         )
-    unpenalized = refit(fitted.problem, fit.columns, fit)
-    score, covariance = constancy_scores(fitted.problem, composite, unpenalized, degree)
-    slots = [fit.columns.tolist().index(j) for j in columns]
-    chosen = np.add.outer(len(fit.columns) * np.arange(degree), slots).ravel()
-    names = fitted.dataset.names_of(columns)
-    return SlopeConstancyTest(score[chosen], covariance[np.ix_(chosen, chosen)], names)
+    scores = constancy_scores(problem, refit(problem, fit.columns, fit), columns, degree)
+    return SlopeConstancyTest(*scores, fitted.dataset.names_of(columns))
+
+
+def _outside_spread(fitted: Fitted, columns: Array) -> Array:
+    if (spread := fitted.dataset.spread) is None:
+        return columns
+    own, x = spread.matrix - spread.matrix.mean(axis=0), fitted.problem.design.standardized(columns)
+    x -= x.mean(axis=0)
+    return columns[(x - own @ np.linalg.lstsq(own, x, rcond=None)[0]).var(axis=0) > 1e-8]
+
+
+def link_table(fitted: Fitted) -> pd.DataFrame:
+    rows, problem = {}, fitted.problem.with_fast_solver()
+    columns = fitted.fit.columns[problem.design.independent(fitted.fit.columns)]
+    for name, link in LINKS.items():
+        other = replace(problem, likelihood=make_full(fitted.dataset, link))
+        fit = refit(other, columns)
+        refitted = Fitted(fitted.dataset, other, Estimate(fit, fit, None, NO_COLUMNS), [])
+        criteria = {kind: information_criterion(refitted, kind) for kind in ("aic", "bic")}
+        rows[name] = {"llf": -problem.nobs * fit.loss, **criteria, "converged": fit.converged}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("link").sort_values("aic")
+    table.insert(3, "delta_aic", table.aic - table.aic.min())
+    return table

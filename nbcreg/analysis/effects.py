@@ -9,7 +9,6 @@ from scipy import special
 from .._support.checks import (
     check_count,
     listing,
-    suggestion,
 )
 from .._support.parallel import Workers
 from .._support.typing import Array
@@ -17,7 +16,8 @@ from .._support.warnings import (
     InferenceWarning,
     warn,
 )
-from ..inference.effects import Change, EffectsTask, bootstrap
+from ..inference.effects import EffectsTask, bootstrap
+from ..report import notes
 from ..report.tables import (
     Displayed,
     Grid,
@@ -25,6 +25,7 @@ from ..report.tables import (
     coefficient_frame,
     normal_intervals,
 )
+from .changes import variable_changes
 from .fitted import Fitted
 from .predict import read_target
 
@@ -126,9 +127,15 @@ def average_effects(
     check_count("replications", replications, least=2)
     check_count("seed", seed, least=0)
     fitted.require_convergence("get_margeff")
-    changes, problem = _changes(fitted, variables, dummy), fitted.problem
-    task = EffectsTask(problem, fitted.fit, fitted.ranks, list(changes.values()), which, at, seed)
+    changes, problem = variable_changes(fitted, variables, dummy), fitted.problem
+    task = EffectsTask(
+        problem, fitted.fit, fitted.dataset.cells, list(changes.values()), which, at, seed
+    )
     effects = pd.Series(task.averages(problem, fitted.fit), list(changes), dtype=float)
+    if effects.isna().any():
+        raise ValueError(
+            f"The effect on the {which} is not available. {notes.unidentified(task.cells)}"
+        )
     draws = pd.DataFrame(bootstrap(task, replications, workers), columns=effects.index)
     errors = draws.std().where(draws.abs().max() > 0)
     text = ["Standard errors allow for the estimate of g, and take the selection as given."]
@@ -138,7 +145,10 @@ def average_effects(
             "with no standard error. Keep their columns with unpenalized=."
         )
     if failed := int(draws.isna().any(axis=1).sum()):
-        text.append(f"{failed} of {replications} resamples did not converge and were left out.")
+        text.append(
+            f"{failed} of {replications} resamples did not converge or gave no effect, and were "
+            "left out."
+        )
     for remark in text[1:] if variables is not None or failed else []:
         warn(InferenceWarning(remark))
     target = {"quantile": f"quantile {q}", "cdf": f"P(Y <= {y})"}.get(which, which)
@@ -149,26 +159,3 @@ def average_effects(
         "Resampled": "rows" if problem.covariance.n_clusters is None else "clusters",
     }
     return MarginalEffects(effects, errors, settings, text)
-
-
-def _changes(fitted: Fitted, variables: Any, dummy: bool) -> dict[str, Change]:
-    """Return a labelled change for each variable, or each level of one."""
-    dataset, columns = fitted.dataset, fitted.fit.columns
-    entered = dataset.variable_columns()
-    if variables is None:
-        in_model = set(columns.tolist())
-        variables = [name for name, own in entered.items() if in_model.intersection(own)]
-    changes = {}
-    for name in [variables] if isinstance(variables, str) else variables:
-        if name not in entered:
-            raise ValueError(
-                f"variables names {name!r}, which is not a variable of the model."
-                + suggestion(name, entered)
-            )
-        positions = np.flatnonzero(np.isin(columns, entered[name]))
-        scale = fitted.problem.design.scale[columns[positions]]
-        for label, step, start in dataset.moves(name, columns[positions], dummy):
-            changes[label] = Change(
-                positions, step / scale, None if start is None else start / scale
-            )
-    return changes

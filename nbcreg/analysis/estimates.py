@@ -1,5 +1,6 @@
 """The reported slopes, their covariance, and the path behind them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,36 @@ from ..report.tables import (
 from .fitted import Fitted
 
 
+def all_estimates(fitted: Fitted) -> tuple[Array, Array]:
+    """Return the estimates and standard errors of every slope, and then of the spread."""
+    at, count = fitted.positions(fitted.fit), len(fitted.scales)
+    estimates, errors, units = np.zeros(count), np.full(count, np.nan), fitted.per_standard_unit(at)
+    estimates[at] = fitted.fit.parameters * units
+    errors[at] = np.sqrt(np.abs(fitted.covariance.diagonal())) * units
+    return estimates, errors
+
+
 def standard_errors(fitted: Fitted) -> Array:
-    errors, columns = np.full(len(fitted.names), np.nan), fitted.fit.columns
-    errors[columns] = np.sqrt(np.abs(fitted.covariance.diagonal())) * fitted.per_standard_unit(
-        columns
+    return all_estimates(fitted)[1][: len(fitted.names)]
+
+
+def of_spread(fitted: Fitted, values: Array) -> Any:
+    """Label the spread's part of `all_estimates`; without a model for it, that is empty."""
+    spread, own = fitted.dataset.spread, values[len(fitted.names) :]
+    return pd.Series(own, spread.names if spread else []) if fitted.dataset.labelled else own
+
+
+def n_parameters(fitted: Fitted) -> int:
+    return len(fitted.fit.parameters) + len(fitted.fit.cutpoints)
+
+
+def information_criterion(fitted: Fitted, name: str) -> float:
+    if fitted.problem.likelihood.name != "full":
+        raise AttributeError(f"A composite likelihood has no {name}. Pass likelihood='full'.")
+    nobs = fitted.problem.nobs
+    return 2 * nobs * fitted.fit.loss + n_parameters(fitted) * (
+        2 if name == "aic" else math.log(nobs)
     )
-    return errors
 
 
 def intervals(fitted: Fitted, alpha: float, cols: Any = None) -> Any:
@@ -45,7 +70,7 @@ def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
     columns = np.arange(p) if column is None else fitted.dataset.columns("column", column)
     slot = np.full(p, -1)
     slot[fitted.fit.columns] = np.arange(len(fitted.fit.columns))
-    units = fitted.per_standard_unit(fitted.fit.columns)
+    units = fitted.per_standard_unit(fitted.positions(fitted.fit))
     padded = np.pad(fitted.covariance * np.outer(units, units), (0, 1), constant_values=np.nan)
     covariance = padded[np.ix_(slot[columns], slot[columns])]
     if column is not None and np.ndim(column) == 0 and len(columns) == 1:

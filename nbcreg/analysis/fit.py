@@ -18,6 +18,7 @@ from .._support.warnings import (
     NbcregWarning,
     warn,
 )
+from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
 from ..estimation.design import Design
 from ..estimation.likelihoods import Composite
@@ -64,6 +65,9 @@ def fit_model(
         groups=groups,
         **chosen,
     )
+    likelihood = problem.likelihood
+    kinds = {"likelihood": likelihood.name, "link": likelihood.link.name} | options.kinds
+    check_pairs([*dataset.arguments, *(f"{name}={kind!r}" for name, kind in kinds.items())])
     problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
     fitted = Fitted(dataset, problem, estimate(problem, workers), remarks)
     fitted.remarks.extend(_concerns(fitted))
@@ -129,7 +133,7 @@ def _concerns(fitted: Fitted) -> list[NbcregWarning]:
     else:
         undetermined = fitted.undetermined.unbounded | fitted.undetermined.aliased
         if undetermined.any():
-            found.append(notes.unbounded(names_of(fit.columns[undetermined])))
+            found.append(notes.unbounded(names_of(fitted.positions(fit)[undetermined])))
         if not fitted.reported.converged:
             found.append(ConvergenceWarning(notes.UNCONVERGED))
         found += _near_leak(fitted)
@@ -140,9 +144,10 @@ def _concerns(fitted: Fitted) -> list[NbcregWarning]:
 
 def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
     # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance.
-    if fitted.fit.loss > 0.1 or not len(fitted.fit.columns):
+    sizes = np.abs(fitted.fit.slopes)
+    if not len(sizes) or (fitted.fit.loss > 0.1 and sizes.max() < 5):
         return []
-    column = fitted.fit.columns[np.abs(fitted.fit.slopes).argmax()]
+    column = fitted.fit.columns[sizes.argmax()]
     correlation = stats.spearmanr(fitted.dataset.matrix[:, column], fitted.dataset.response.values)[
         0
     ]

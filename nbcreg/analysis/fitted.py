@@ -16,7 +16,7 @@ from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
 from ..inference.procedures import Estimate, basis_for_tests, fit_pair
 from ..inference.sandwich import Undetermined, slope_covariance
-from ..inference.transformation import Ranks, Transformation
+from ..inference.transformation import Transformation
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
 
@@ -47,9 +47,19 @@ class Fitted:
     def by_column(self, values: Array) -> Any:
         return pd.Series(values, self.names) if self.dataset.labelled else values
 
+    @cached_property
+    def scales(self) -> Array:
+        """Of the design's columns, and then of the spread's."""
+        spread = self.problem.likelihood.spread
+        return np.append(self.problem.design.scale, [] if spread is None else spread.scale)
+
+    def positions(self, fit: Fit) -> Array:
+        """Return the positions of a fit's parameters among the dataset's."""
+        return np.concatenate([fit.columns, self.problem.spread_columns])
+
     def per_standard_unit(self, columns: Any) -> Array:
         """Return what turns the solver's slopes of `columns` into the user's."""
-        return self.unit / self.problem.design.scale[columns]
+        return self.unit / self.scales[columns]
 
     def slopes(self, fit: Fit) -> Array:
         slopes = np.zeros(len(self.dataset.names))
@@ -93,7 +103,7 @@ class Fitted:
 
     @property
     def covariance(self) -> Array:
-        """Of the standardized slopes in the model."""
+        """Of the fit's standardized parameters."""
         return self._sandwich[0]
 
     @property
@@ -113,14 +123,8 @@ class Fitted:
         )
 
     @cached_property
-    def ranks(self) -> Ranks:
-        return Ranks.of(self.dataset.response.values, self.problem.design.counts)
-
-    @cached_property
     def transformation(self) -> Transformation:
-        problem = self.problem
-        index = problem.index(self.fit)
-        return Transformation(self.ranks, index, problem.weights, problem.likelihood.link)
+        return Transformation(self.problem, self.fit, self.dataset.cells)
 
     def describe(self, model: Problem) -> dict[str, Any]:
         """Return the document to save, given the problem of the model before this fit."""
@@ -134,4 +138,4 @@ class Fitted:
 def _unpickle(saved: bytes) -> Fitted:
     document = read_archive(saved)
     dataset, problem = restore_model(document["model"])
-    return Fitted(dataset, *restore_fit(problem, document["results"]))
+    return Fitted(dataset, *restore_fit(dataset, problem, document["results"]))

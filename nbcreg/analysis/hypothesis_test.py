@@ -45,7 +45,7 @@ class PartialFit:
     lam : float
         Its own λ, or 0 if it is unpenalized.
     loss : float
-        Minus the mean composite log-likelihood; in a linear model, half the mean squared error.
+        Minus the mean log-likelihood; in a linear model, half the mean squared error.
     converged : bool
         Whether it met its optimality conditions.
     """
@@ -84,7 +84,7 @@ class HypothesisTest(Displayed):
         remarks: list[NbcregWarning],
     ) -> None:
         self._fitted, self._hypothesis, self._comparison = fitted, hypothesis, comparison
-        self._names = fitted.dataset.names
+        self._names = fitted.dataset.parameter_names
         self.method, self.df = method, comparison.df
         self.statistic, self.pvalue = comparison.statistic(method), comparison.pvalue(method)
         self.weights = comparison.null_weights(method).copy()
@@ -124,7 +124,10 @@ class HypothesisTest(Displayed):
         return self._control_names(self._comparison.pair.free)
 
     def _control_names(self, fit: Fit) -> list[str]:
-        return [self._names[j] for j in np.sort(fit.columns[len(self._hypothesis.columns) :])]
+        return [
+            self._names[j]
+            for j in np.sort(fit.columns[len(self._comparison.pair.constraint.columns) :])
+        ]
 
     @property
     def converged(self) -> bool:

@@ -9,19 +9,24 @@ from scipy.special import ndtri
 from .._support.checks import (
     check_probability,
 )
+from ..data.compatibility import FULL
+from ..data.problems import make_composite
+from ..estimation.cells import Cells
 from ..estimation.likelihoods import Composite
 from ..inference.by_threshold import separate_fits
-from ..inference.transformation import PowerFit
+from ..inference.power_fit import PowerFit
 from ..report import plots
 from .estimates import intervals, path_slopes
 from .fitted import Fitted
+from .rows import read_rows
 from .transform import nearest_power, residuals, to_latent
 
 
 def plot_transformation(fitted: Fitted, ax: Any) -> Any:
     g, curve = fitted.transformation, None
-    y = g.values[np.unique(np.linspace(0, len(g.values) - 1, 1000).astype(int))]
-    if len(g.values) > 2:
+    y = g.known_points()[0]
+    y = y[np.unique(np.linspace(0, len(y) - 1, 1000).astype(int))]
+    if len(y) > 2:
         power, dense = nearest_power(fitted).power, np.linspace(y[0], y[-1], 500)
         values = PowerFit(g).curve(power, dense) + fitted.index_origin(fitted.fit)
         curve = pd.Series(values, dense, name=f"Box-Cox power {power:.2f}")
@@ -51,13 +56,32 @@ def plot_coefficients(fitted: Fitted, names: Any, alpha: float, standardized: bo
 
 
 def plot_residuals(fitted: Fitted, ax: Any) -> Any:
-    problem = fitted.problem
-    return plots.quantiles(
-        np.asarray(residuals(fitted)), problem.weights, problem.likelihood.link, ax
-    )
+    problem, cells, g = fitted.problem, fitted.dataset.cells, fitted.transformation
+    values, weights = np.asarray(residuals(fitted)), problem.weights
+    if not np.isnan(values).any():
+        order = np.argsort(values)
+        return plots.quantiles(
+            values[order], np.cumsum(weights[order]) - weights[order] / 2, g.link, ax
+        )
+    # A censored row's residual is an interval, and their distribution is Turnbull's estimate.
+    rows, edges = read_rows(fitted), np.concatenate([[-np.inf], g.edges, [np.inf]])
+    low, high = ((edges[j] - rows.index) / rows.spread for j in (cells.first, cells.last + 1))
+    exact = (cells.low == cells.high)[cells.first] & cells.known
+    own = Cells.of_intervals(np.where(exact, values, low), np.where(exact, values, high))
+    shares, middles = own.shares(weights, steps=300), (own.low + own.high) / 2
+    shown = np.isfinite(middles)
+    return plots.quantiles(middles[shown], (np.cumsum(shares) - shares / 2)[shown], g.link, ax)
 
 
-def plot_slopes(fitted: Fitted, composite: Composite, names: Any, alpha: float, ax: Any) -> Any:
+def plot_slopes(fitted: Fitted, names: Any, alpha: float, ax: Any) -> Any:
+    composite = fitted.problem.likelihood
+    if not isinstance(composite, Composite):
+        if beyond := [name for name in fitted.dataset.arguments if name in FULL]:
+            raise ValueError(
+                f"plot_slopes() fits each threshold apart, which cannot serve {beyond[0]}. Use "
+                "test_constant_slopes()."
+            )
+        composite = make_composite(fitted.dataset, composite.link)
     check_probability("alpha", alpha)
     columns, fit = fitted.strongest(names, 4), fitted.fit
     thresholds = pd.Index(composite.thresholds, name=fitted.dataset.response.name)

@@ -1,6 +1,6 @@
 """The power of a test against an alternative."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +62,7 @@ def analyse_power(
         raise ValueError("effect needs one value for each row of C, and C independent rows.")
     if np.isnan(test.sd).any():
         raise ValueError("The tested coefficients have no variance here, so no power either.")
-    shifted = Hypothesis(written.columns, written.matrix, gap * np.ones(test.df))
+    shifted = replace(test._hypothesis, target=gap * np.ones(test.df))
     law = LocalPower(
         *test._comparison.local_law(method, constraint_of(fitted, shifted).target), alpha
     )

@@ -11,8 +11,10 @@ from .._support.checks import (
     finite_array,
 )
 from .._support.typing import Array
-from ..data.dataset import Response
+from .._support.warnings import InferenceWarning, warn
+from ..data.response import Response
 from ..inference.transformation import Transformation
+from ..report import notes
 from .fitted import Fitted
 from .rows import Rows
 
@@ -34,22 +36,32 @@ def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
     return at
 
 
+def _predicted(g: Transformation, rows: Rows, which: str, at: Array) -> Array:
+    return _flagged(g, g.predict(rows.index, rows.spread, which, at), rows.index)
+
+
+def _flagged(g: Transformation, values: Array, index: Array) -> Array:
+    if g.is_open and (np.isnan(values) & ~np.isnan(index)).any():
+        warn(InferenceWarning(notes.unidentified(g.cells)))
+    return values
+
+
 class Prediction:
     """Predictions with intervals for new observations, from ``get_prediction``."""
 
     def __init__(self, transformation: Transformation, rows: Rows, index_variance: Array) -> None:
         self._transformation, self._rows = transformation, rows
-        self._spread = np.sqrt(1 + index_variance)
+        self._spread = np.sqrt(rows.spread**2 + index_variance / transformation.link.variance)
 
     @property
     def predicted(self) -> Array:
         """The predicted medians."""
-        return self._transformation.inverse(self._rows.index)
+        return _predicted(self._transformation, self._rows, "median", np.array(0.5))
 
     @property
     def predicted_mean(self) -> Array:
         """The predicted means."""
-        return self._transformation.predict(self._rows.index, "mean", np.empty(0))
+        return _predicted(self._transformation, self._rows, "mean", np.empty(0))
 
     def conf_int(self, obs: bool = True, alpha: float = 0.05) -> Array:
         """Return equal-tailed prediction intervals, widened for the error in the slopes.
@@ -72,7 +84,8 @@ class Prediction:
         margins = np.outer(
             self._spread, self._transformation.link.quantile(np.array([alpha / 2, 1 - alpha / 2]))
         )
-        return self._transformation.inverse(self._rows.index[:, None] + margins)
+        index = self._rows.index[:, None]
+        return _flagged(self._transformation, self._transformation.inverse(index + margins), index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the predictions and their intervals.
@@ -108,8 +121,9 @@ def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> 
     ):
         raise ValueError("y as a Series must have the index of the rows. Otherwise pass a list.")
     if paired or at.ndim == 0:
-        return rows.label(fitted.transformation.predict(rows.index, which, at))
-    values = fitted.transformation.predict(rows.index[:, None], which, at)
+        return rows.label(_predicted(fitted.transformation, rows, which, at))
+    across = Rows(rows.index[:, None], None, None, np.reshape(rows.spread, (-1, 1)))
+    values = _predicted(fitted.transformation, across, which, at)
     if rows.labels is None:
         return values
     return pd.DataFrame(values, rows.labels, list(y if q is None else q))
@@ -120,7 +134,7 @@ def predict_with_intervals(fitted: Fitted, rows: Rows) -> Prediction:
     if x is None:
         x = fitted.problem.design.standardized(fitted.fit.columns)
     # An unbounded slope has no variance to add; the fit has warned of it.
-    covariance = np.nan_to_num(fitted.covariance)
+    covariance = np.nan_to_num(fitted.covariance[: x.shape[1], : x.shape[1]])
     variance = np.maximum(np.einsum("ij,ij->i", x @ covariance, x), 0)
     return Prediction(fitted.transformation, rows, variance)
 

@@ -1,6 +1,7 @@
 """The summary of a fit: its settings, its table and its notes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from .._support.checks import (
     check_probability,
 )
+from .._support.typing import Array
 from ..estimation.fit import guarded_inverse
 from ..estimation.likelihoods import Composite
 from ..report import notes
@@ -16,7 +18,13 @@ from ..report.tables import (
     Report,
     coefficient_frame,
 )
-from .estimates import chosen_lambda, error_variance, fixed_variance, standard_errors
+from .estimates import (
+    all_estimates,
+    chosen_lambda,
+    error_variance,
+    fixed_variance,
+    information_criterion,
+)
 from .fitted import Fitted
 from .transform import nearest_power
 
@@ -43,10 +51,19 @@ def summarize(
         raise ValueError(f"xname must have a name for each of the {len(fitted.names)} columns.")
     columns = np.sort(fitted.fit.columns)
     names = (fitted.names if xname is None else pd.Index(xname))[columns]
-    estimates, errors = fitted.slopes(fitted.fit)[columns], standard_errors(fitted)[columns]
+    estimates, errors = all_estimates(fitted)
+
+    def table(at: Array, labels: Any) -> Grid:
+        return Grid.of_frame(coefficient_frame(estimates[at], errors[at], labels, alpha), ["P>|z|"])
+
+    spread = fitted.problem.spread_columns
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
-    table = Grid.of_frame(coefficient_frame(estimates, errors, names, alpha), ["P>|z|"])
-    return Report(title or own.title, [Grid.of_settings(settings), table], _notes(fitted, own))
+    grids = [
+        Grid.of_settings(settings),
+        table(columns, names),
+        table(spread, fitted.dataset.names_of(spread)),
+    ]
+    return Report(title or own.title, grids, _notes(fitted, own))
 
 
 def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
@@ -76,6 +93,11 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
 def _notes(fitted: Fitted, own: Particulars) -> list[str]:
     options, columns = fitted.problem.options, fitted.fit.columns
     text = notes.on_scale(fitted.problem.likelihood) + own.notes
+    if fitted.dataset.spread:
+        text.append(
+            "Rows scale(...) are coefficients of the logarithm of the error's spread. Test them "
+            "by those names."
+        )
     if options.penalty:
         dropped = fitted.problem.design.n_usable - len(columns) - len(fitted.reported.aliased)
         text += notes.selection(
@@ -88,14 +110,29 @@ def _notes(fitted: Fitted, own: Particulars) -> list[str]:
     return text + [str(warning) for warning in (*fitted.remarks, *fitted.dataset.notes)]
 
 
-def box_cox_particulars(fitted: Fitted, composite: Composite) -> Particulars:
-    weights = "equal" if np.ptp(composite.threshold_weights) < 1e-12 else "unequal"
-    settings = {
-        "Thresholds": len(composite.thresholds),
-        "Threshold weights": "optimal" if composite.optimal else weights,
-    }
-    text, response = [], fitted.dataset.response
-    if len(fitted.ranks.values) > 2 and response.labels is None and fitted.reported.converged:
+def box_cox_particulars(fitted: Fitted) -> Particulars:
+    likelihood, response, text = fitted.problem.likelihood, fitted.dataset.response, []
+    settings: dict[str, object] = {"Likelihood": likelihood.name, "Link": likelihood.link.name}
+    if isinstance(likelihood, Composite):
+        weights = "equal" if np.ptp(likelihood.threshold_weights) < 1e-12 else "unequal"
+        settings["Thresholds"] = len(likelihood.thresholds)
+        settings["Threshold weights"] = "optimal" if likelihood.optimal else weights
+    else:
+        settings["Cutpoints"] = len(fitted.fit.cutpoints)
+        settings["Log-Likelihood"] = f"{-fitted.problem.nobs * fitted.fit.loss:.2f}"
+        settings |= {k.upper(): f"{information_criterion(fitted, k):.1f}" for k in ("aic", "bic")}
+    if (status := fitted.dataset.per_row.get("status")) is not None:
+        counts = fitted.dataset.per_row.get("freq_weights", np.ones(len(status)))
+        settings["Censored left, right"] = (
+            f"{counts @ (status < 0):.0f}, {counts @ (status == 0):.0f}"
+        )
+    if "upper" in fitted.dataset.per_row:
+        text.append("Inside a bracket, predictions interpolate g, and a mean takes the middle.")
+    if (
+        response.labels is None
+        and fitted.reported.converged
+        and len(fitted.transformation.known_points()[0]) > 2
+    ):
         near = nearest_power(fitted)
         shifted = f" of {response.name} + {near.shift:g}" if near.shift else ""
         text.append(
@@ -104,9 +141,10 @@ def box_cox_particulars(fitted: Fitted, composite: Composite) -> Particulars:
             f"transformation; the logarithm is {near.log_distance:.2f} away, and no "
             f"transformation {near.linear_distance:.2f}."
         )
-    if (share := composite.level_shares(fitted.problem.weights).max()) > 0.9:
+    if (share := 1 - fitted.problem.informative_nobs / fitted.problem.nobs / 2) > 0.9:
         text.append(
-            f"{share:.0%} of the responses are tied or lie between the same thresholds. The "
+            f"{share:.0%} of the responses are tied, censored or lie between the same thresholds. "
+            "The "
             "other rows carry most of the information."
         )
     return Particulars("Non-parametric Box-Cox Regression Results", settings, text)

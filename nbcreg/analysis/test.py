@@ -23,14 +23,19 @@ from .hypothesis_test import HypothesisTest
 
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
-    rows = hypothesis.matrix * fitted.per_standard_unit(hypothesis.columns)
-    return Constraint.from_rows(hypothesis.columns, rows, hypothesis.target)
+    """The hypothesis must have the spread's columns last."""
+    rows, p = hypothesis.matrix * fitted.per_standard_unit(hypothesis.columns), len(fitted.names)
+    slopes, spread = (
+        hypothesis.columns[hypothesis.columns < p],
+        hypothesis.columns[hypothesis.columns >= p],
+    )
+    return Constraint.from_rows(slopes, rows, hypothesis.target, spread - p)
 
 
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
     check_choice("method", method, METHODS)
     dataset, design = fitted.dataset, fitted.problem.design
-    hypothesis = hypothesis.independent(dataset.names)
+    hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
     remarks: list[NbcregWarning] = []
     if redundant := _redundant(fitted, hypothesis.columns):
         twins = [design.original[j] for j in redundant if design.original[j] not in (-1, j)]
@@ -57,7 +62,7 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:
     usable, aliased = fitted.problem.design.usable, fitted.reported.aliased.tolist()
-    return [j for j in columns.tolist() if not usable[j] or j in aliased]
+    return [j for j in columns.tolist() if j < len(usable) and (not usable[j] or j in aliased)]
 
 
 def _reduced(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.typing import Array
-from ..inference.transformation import PowerFit
+from ..inference.power_fit import PowerFit
 from .fitted import Fitted
 from .rows import read_rows
 
@@ -59,15 +59,19 @@ def to_response(fitted: Fitted, z: Any) -> Any:
 
 def residuals(fitted: Fitted) -> Any:
     rows = read_rows(fitted)
-    return rows.label(fitted.transformation.scores[fitted.ranks.position] - rows.index)
+    cells, scores = fitted.dataset.cells, fitted.transformation.scores
+    unknown = ~cells.known | np.isinf(cells.high - cells.low)[cells.first]
+    return rows.label(np.where(unknown, np.nan, scores[cells.first] - rows.index) / rows.spread)
 
 
 def nearest_power(fitted: Fitted) -> BoxCoxPower:
-    if len(fitted.ranks.values) < 3:
-        raise ValueError("The response has two values, so every power serves equally well.")
+    if len(fitted.transformation.known_points()[0]) < 3:
+        raise ValueError(
+            "The response is known at two values or fewer, so every power serves equally well."
+        )
     fit = PowerFit(fitted.transformation)
     power = fit.nearest()
+    deviation = fitted.transformation.link.variance**0.5
     explained = 1 - fit.distance(power) ** 2 / float(fit.scores.var())
-    return BoxCoxPower(
-        power, fit.shift, fit.distance(power), explained, fit.distance(0), fit.distance(1)
-    )
+    near, log, linear = (fit.distance(p) / deviation for p in (power, 0, 1))
+    return BoxCoxPower(power, fit.shift, near, explained, log, linear)

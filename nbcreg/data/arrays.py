@@ -7,16 +7,18 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from .dataset import Dataset, Response, RowArguments
+from .arguments import RowArguments, SpreadReader
+from .dataset import Dataset
 from .frames import as_frame, by_columns, copy_columns, find_missing, named_rows, numeric_frame
-from .rows import MissingRows, RowOptions, per_row, per_row_numbers
+from .response import Response
+from .rows import RowOptions, per_row, per_row_numbers
 
 
-def _is_frame(value: Any) -> bool:
+def is_frame(value: Any) -> bool:
     return isinstance(value, pd.DataFrame | dict) or hasattr(value, "columns")
 
 
-def _as_matrix(exog: Any, argument: str) -> Array:
+def as_matrix(exog: Any, argument: str) -> Array:
     if hasattr(exog, "toarray"):
         raise TypeError(f"{argument} is sparse. Pass {argument}.toarray().")
     if np.ma.isMaskedArray(exog):
@@ -31,7 +33,9 @@ def _default_names(count: int) -> list[str]:
     return [f"x{j}" for j in range(1, count + 1)]
 
 
-def from_arrays(endog: Any, exog: Any, options: RowOptions) -> Dataset:
+def from_arrays(
+    endog: Any, exog: Any, options: RowOptions, spread: SpreadReader | None = None
+) -> Dataset:
     notes: list[NbcregWarning] = []
     exog = (
         exog.to_frame("x1" if exog.name is None else exog.name)
@@ -40,11 +44,11 @@ def from_arrays(endog: Any, exog: Any, options: RowOptions) -> Dataset:
     )
     if np.ma.isMaskedArray(endog):
         endog = np.ma.filled(endog.astype(float), np.nan)
-    labelled, frame = _is_frame(exog), None
+    labelled, frame = is_frame(exog), None
     if labelled:
         frame = as_frame(exog, "exog")
     else:
-        values = _as_matrix(exog, "exog")
+        values = as_matrix(exog, "exog")
         values = values[:, None] if values.ndim == 1 else values
         if values.dtype.kind not in "fiub":
             frame = pd.DataFrame(values, columns=_default_names(values.shape[1]))
@@ -62,34 +66,20 @@ def from_arrays(endog: Any, exog: Any, options: RowOptions) -> Dataset:
     index = pd.RangeIndex(n) if source is None else source.index
     series = per_row("endog", endog, index, source)
     response = Response.read("y" if series.name is None else str(series.name), series, notes)
-    arguments = RowArguments(options, index, source, slice(None))
-
-    missing = MissingRows(n)
-    missing.add(response.name, np.isnan(response.values))
-    arguments.add_missing(missing)
+    arguments = RowArguments(response, options, index, source, np.arange(n), spread)
     # Otherwise NaN shows in the columns' means, which saves a pass over a large matrix.
     if options.missing == "drop":
         scanned = pd.DataFrame(values, copy=False) if frame is None else frame
-        missing.add_columns(names, *find_missing(scanned, np.arange(p)))
-    missing.settle(options.missing, set(), notes)
-    kept = arguments.kept(missing)
+        arguments.missing.add_columns(names, *find_missing(scanned, np.arange(p)))
+    kept = arguments.settle(set(), notes)
     if frame is None and kept.all():
         matrix = by_columns(values)
     else:
         matrix = np.empty((int(kept.sum()), p), order="F")
         frame = pd.DataFrame(values, copy=False) if frame is None else frame
         copy_columns(frame, np.arange(p), slice(None) if kept.all() else kept, matrix, np.arange(p))
-    return Dataset(
-        response=response.restricted(kept),
-        matrix=matrix,
-        names=names,
-        rows=np.flatnonzero(kept),
-        source_index=index,
-        labelled=labelled,
-        n_missing=int(missing.mask.sum()),
-        per_row=arguments.restricted(kept),
-        notes=notes,
-        source=source,
+    return arguments.dataset(
+        Dataset, kept, matrix=matrix, names=names, labelled=labelled, notes=notes
     )
 
 
@@ -103,7 +93,7 @@ def new_rows(
         exog = exog.to_frame().T.infer_objects() if single_row else exog.to_frame(names[0])
     elif isinstance(exog, dict) and not any(map(np.ndim, exog.values())):
         exog = pd.DataFrame([exog])
-    frame = as_frame(exog, "exog") if _is_frame(exog) else None
+    frame = as_frame(exog, "exog") if is_frame(exog) else None
     if dataset.formula is not None and transform:
         if frame is None:
             raise TypeError(
@@ -112,7 +102,7 @@ def new_rows(
             )
         return dataset.replay(frame, columns, notes), frame
     if frame is None or (names == _default_names(len(names)) and names[0] not in frame.columns):
-        values = _as_matrix(exog, "exog")
+        values = as_matrix(exog, "exog")
         if values.ndim == 1:
             values = values[:, None] if len(names) == 1 else values[None]
         if values.shape[1] != len(names):

@@ -1,6 +1,5 @@
 """The checked data of a model, however it arrived."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,64 +10,21 @@ import pandas as pd
 from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from .frames import named_rows, read_numbers
-from .rows import MissingRows, RowOptions, cluster_codes, per_row, per_row_numbers
+from ..estimation.cells import Cells
+from .frames import named_rows
+from .response import Response
+from .rows import cluster_codes, per_row
 
-# A label, and the columns' derivative and None, or their change to one value and to another.
-Move = tuple[str, Array, Array | None]
 
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A variable's fitted rows, and how it enters: by `levels`, the reference first; through
+    `jumps`; or as it stands, if `direct`."""
 
-@dataclass(eq=False)
-class Response:
-    """The response as floats. An ordered categorical of labels is coded 0, 1, ... by `labels`."""
-
-    name: str
-    values: Array
-    labels: list[Any] | None = None
-
-    @classmethod
-    def read(cls, name: str, series: pd.Series, notes: list[NbcregWarning]) -> "Response":
-        if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
-            categories = series.cat.categories
-            codes = series.cat.codes.to_numpy()
-            if categories.dtype.kind in "fiu" and categories.is_monotonic_increasing:
-                return cls(name, np.append(categories.to_numpy(dtype=float), np.nan)[codes])
-            return cls(name, np.where(codes < 0, np.nan, codes), categories.tolist())
-        values = read_numbers(series, name, notes)
-        if values is None:
-            raise ValueError(
-                f"The response {name!r} is text or an unordered categorical, and needs an order. "
-                "Use numbers, or pd.Categorical(values, categories=[low, ..., high], ordered=True)."
-            )
-        return cls(name, values)
-
-    def restricted(self, rows: Any) -> "Response":
-        values = np.array(self.values[rows])
-        if np.isinf(values).any():
-            raise ValueError(
-                f"The response {self.name!r} holds inf. Drop those rows. If it is a logarithm, "
-                "use the variable itself: the model finds the transformation."
-            )
-        if values.min() == values.max():
-            raise ValueError(
-                f"The response {self.name!r} is constant. It needs two values or more."
-            )
-        return Response(self.name, values, self.labels)
-
-    def numbers(self, argument: str, values: Any) -> Array:
-        """Return values of the response as floats, translating labels."""
-        if self.labels is not None:
-            code = {label: j for j, label in enumerate(self.labels)}
-            flat = [code.get(value, value) for value in np.ravel(np.asarray(values, dtype=object))]
-            values = np.reshape(np.array(flat, dtype=object), np.shape(values))
-        try:
-            if isinstance(values, pd.Series):
-                return values.to_numpy(dtype=float, na_value=np.nan)
-            return np.asarray(values, dtype=float)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{argument} must hold values of the response {self.name!r}."
-            ) from error
+    values: pd.Series
+    levels: list[Any] = field(default_factory=list)
+    jumps: bool = False
+    direct: bool = True
 
 
 @dataclass(eq=False)
@@ -77,6 +33,7 @@ class Dataset:
 
     `terms` gives the columns of each term that is not itself a column. `labelled` says whether
     results carry pandas labels. `source` is the user's frame, for finding columns by name.
+    `spread` holds the columns of the error's spread, which hypotheses number after the design's.
     """
 
     response: Response
@@ -91,6 +48,22 @@ class Dataset:
     terms: dict[str, list[int]] = field(default_factory=dict)
     notes: list[NbcregWarning] = field(default_factory=list)
     source: pd.DataFrame | None = None
+    spread: "Dataset | None" = None
+
+    @cached_property
+    def cells(self) -> Cells:
+        return self.response.cells(self.per_row)
+
+    @property
+    def arguments(self) -> list[str]:
+        """The arguments by row that were given, as `check_pairs` takes them."""
+        return [f"{name}=" for name in self.per_row] + ["scale="] * bool(self.spread)
+
+    @cached_property
+    def parameter_names(self) -> list[str]:
+        return self.names + [
+            f"scale({name})" for name in (self.spread.names if self.spread else [])
+        ]
 
     @cached_property
     def index(self) -> pd.Index:
@@ -113,15 +86,18 @@ class Dataset:
 
     def variable_columns(self) -> dict[str, list[int]]:
         """Return the design columns that each variable of the data enters."""
+        return self._terms_in_order
+
+    @cached_property
+    def _terms_in_order(self) -> dict[str, list[int]]:
         return self.all_terms()
 
-    def moves(self, name: str, columns: Array, dummy: bool) -> Iterator[Move]:
-        """Yield how the design `columns` that involve a variable move with it."""
-        values = self.matrix[:, columns]
-        if dummy and len(columns) and np.isin(values, (0, 1)).all():
-            yield name, 1 - values, -values
-        else:
-            yield name, np.ones((1, len(columns))), None
+    def variable(self, name: str) -> Variable:
+        return Variable(pd.Series(self.matrix[:, self.variable_columns()[name][0]], copy=False))
+
+    def change(self, name: str, values: Any, columns: Array) -> Array:
+        """Return how design `columns`, which involve a variable, change as it takes `values`."""
+        return np.asarray(values, dtype=float).reshape(-1, 1) - self.matrix[:, columns]
 
     @property
     def formula(self) -> str | None:
@@ -151,15 +127,26 @@ class Dataset:
             return [self.position[name[3:-2]]]
         return self._by_squeezed_name.get(_squeezed(name))
 
+    def find_parameter(self, name: str) -> list[int] | None:
+        """As `find`, but scale(name) is a column or a term of the spread, and scale is all."""
+        if (found := self.find(name)) is not None or self.spread is None:
+            return found
+        if name == "scale":
+            found = list(range(len(self.spread.names)))
+        elif name.startswith("scale(") and name.endswith(")"):
+            found = self.spread.find(name[6:-1].strip())
+        return found and [len(self.names) + j for j in found]
+
     def unknown(self, argument: str, name: object) -> ValueError:
         return ValueError(
             f"{argument} names {name!r}, which is not a column or a term of the model."
             + (" The cutpoints take the intercept's place." if name == "Intercept" else "")
-            + suggestion(name, [*self.names, *self.terms])
+            + suggestion(name, [*self.parameter_names, *self.terms])
         )
 
-    def columns(self, argument: str, keys: Any) -> list[int]:
-        """Return the positions of terms, column names or positions."""
+    def columns(self, argument: str, keys: Any, spread: bool = False) -> list[int]:
+        """Return the positions of terms, column names or positions; with `spread`, its too."""
+        find = self.find_parameter if spread else self.find
         found: list[int] = []
         for key in [keys] if isinstance(keys, str) or np.ndim(keys) == 0 else keys:
             if isinstance(key, int | np.integer) and not isinstance(key, bool):
@@ -168,14 +155,14 @@ class Dataset:
                         f"{argument} has position {key}, and there are {len(self.names)} columns."
                     )
                 found.append(int(key) % len(self.names))
-            elif isinstance(key, str) and (columns := self.find(key)) is not None:
+            elif isinstance(key, str) and (columns := find(key)) is not None:
                 found += columns
             else:
                 raise self.unknown(argument, key)
         return found
 
     def names_of(self, columns: Any) -> list[str]:
-        return [self.names[j] for j in columns]
+        return [self.parameter_names[j] for j in columns]
 
     def quote(self, columns: Any) -> str:
         return listing(self.names_of(columns))
@@ -195,33 +182,3 @@ class Dataset:
 
 def _squeezed(name: str) -> str:
     return ":".join(sorted("".join(name.split()).replace('"', "'").split(":")))
-
-
-class RowArguments:
-    """Weights and offset, read for the rows at `positions`."""
-
-    def __init__(
-        self, options: RowOptions, index: pd.Index, frame: pd.DataFrame | None, positions: Any
-    ) -> None:
-        self._values = {
-            argument: per_row_numbers(argument, value, index, frame)[positions]
-            for argument, value in options.given.items()
-        }
-        self.offset_name = options.offset if isinstance(options.offset, str) else None
-
-    def add_missing(self, missing: MissingRows) -> None:
-        for argument, values in self._values.items():
-            missing.add(argument, np.isnan(values))
-
-    def kept(self, missing: MissingRows) -> Array:
-        """Return which rows are complete and have some weight."""
-        kept = ~missing.mask
-        for argument, values in self._values.items():
-            if argument != "offset":
-                kept &= values > 0
-                if not kept.any():
-                    raise ValueError(f"{argument} is 0 in every row. Give some rows weight.")
-        return kept
-
-    def restricted(self, kept: Array) -> dict[str, Array]:
-        return {argument: values[kept] for argument, values in self._values.items()}

@@ -142,7 +142,7 @@ class _Reader:
                 name = candidate.strip()
                 if exact and name not in self.dataset.position and name not in self.dataset.terms:
                     continue
-                if (columns := self.dataset.find(name)) is not None:
+                if (columns := self.dataset.find_parameter(name)) is not None:
                     self.at += len(candidate)
                     return columns
         return None

@@ -30,6 +30,11 @@ class Hypothesis:
         """Whether independent rows say only that every one of the columns is zero."""
         return len(self.matrix) == len(self.columns) and not self.target.any()
 
+    def with_last(self, first: int) -> "Hypothesis":
+        """Return the same hypothesis with its columns from position `first` on at the end."""
+        order = np.argsort(self.columns >= first, kind="stable")
+        return Hypothesis(self.columns[order], self.matrix[:, order], self.target)
+
     def row(self, i: int) -> "Hypothesis":
         used = self.matrix[i] != 0
         return Hypothesis(self.columns[used], self.matrix[i : i + 1, used], self.target[i : i + 1])
@@ -95,10 +100,12 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
         raise ValueError("C must be a matrix with a row for each restriction.")
     positions: Sequence[int]
     if isinstance(C, pd.DataFrame):
-        positions = dataset.columns("C", [str(name) for name in C.columns])
+        positions = dataset.columns("C", [str(name) for name in C.columns], spread=True)
     else:
         positions = (
-            range(len(dataset.names)) if columns is None else dataset.columns("columns", columns)
+            range(len(dataset.names))
+            if columns is None
+            else dataset.columns("columns", columns, spread=True)
         )
     if matrix.shape[1] != len(positions):
         raise ValueError(

@@ -1,7 +1,7 @@
 """A dataset as the solvers see it."""
 
 import numbers
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,14 @@ from .._support.checks import check_choice, listing
 from .._support.typing import Array
 from ..estimation.design import NO_COLUMNS, Design, make_design
 from ..estimation.fit import joined
+from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, LeastSquares, Likelihood
+from ..estimation.links import LINKS, Link
 from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
 from ..estimation.thresholds import make_thresholds, threshold_levels
 from ..inference.covariances import ModelBased
+from .compatibility import FULL, check_pairs
 from .dataset import Dataset
 
 
@@ -46,7 +49,9 @@ def _check_finite(dataset: Dataset, design: Design) -> None:
     raise ValueError(f"Columns {dataset.quote(bad)} are too large to square. Rescale them.")
 
 
-def _composite(dataset: Dataset, thresholds: Any, weights: Any) -> Composite:
+def make_composite(
+    dataset: Dataset, link: Link, thresholds: Any = 19, weights: Any = "equal"
+) -> Composite:
     optimal, response = False, dataset.response
     if isinstance(weights, str):
         check_choice("threshold_weights", weights, ["equal", "optimal"])
@@ -55,7 +60,7 @@ def _composite(dataset: Dataset, thresholds: Any, weights: Any) -> Composite:
         thresholds = response.numbers("thresholds", thresholds)
     thresholds, weights = make_thresholds(response.values, thresholds, weights, dataset.row_weights)
     return Composite(
-        threshold_levels(response.values, thresholds) * 1.0, thresholds, weights, optimal
+        threshold_levels(response.values, thresholds) * 1.0, thresholds, weights, optimal, link
     )
 
 
@@ -75,9 +80,60 @@ def make_problem(
     )
 
 
-def box_cox_problem(dataset: Dataset, thresholds: Any, weights: Any, unpenalized: Any) -> Problem:
-    likelihood = _composite(dataset, thresholds, weights)
-    return make_problem(dataset, *_checked_design(dataset, unpenalized), likelihood)
+def make_full(dataset: Dataset, link: Link) -> Full:
+    spread = None if dataset.spread is None else _spread_design(dataset, dataset.spread)
+    return Full(dataset.cells, link, spread)
+
+
+def _spread_design(dataset: Dataset, spread: Dataset) -> Design:
+    """Scaled but not centred: the error has its standard law where the columns are 0."""
+    design = make_design(spread.matrix, dataset.row_weights, NO_COLUMNS)
+    _check_finite(spread, design)
+    columns = np.arange(len(spread.names))
+    if len(constant := columns[design.original < 0]):
+        raise ValueError(
+            f"scale has constant columns: {spread.quote(constant)}. The transformation already "
+            "sets the error's overall spread; remove them."
+        )
+    if len(aliased := columns[~design.independent(columns)]):
+        raise ValueError(
+            f"scale has columns that others add up to: {spread.quote(aliased)}. Remove them."
+        )
+    if len(far := columns[np.abs(design.center) > 12 * design.scale]):
+        raise ValueError(
+            f"scale has columns far from 0: {spread.quote(far)}. Slopes are in units of the spread "
+            "where those are 0, so subtract a typical value, as center() does."
+        )
+    return replace(design, center=np.zeros(len(columns)))
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The arguments of `NonparametricBoxCox` that say what is fitted to the data."""
+
+    thresholds: Any
+    threshold_weights: Any
+    unpenalized: Any
+    likelihood: str | None
+    link: str
+
+    def __post_init__(self) -> None:
+        check_choice("likelihood", self.likelihood, [None, "composite", "full"])
+        check_choice("link", self.link, list(LINKS))
+
+    def problem(self, dataset: Dataset) -> Problem:
+        given = [*dataset.arguments, f"likelihood={self.likelihood!r}"]
+        given += ["thresholds="] * (not np.array_equal(self.thresholds, 19))
+        given += ["threshold_weights="] * (not np.array_equal(self.threshold_weights, "equal"))
+        check_pairs(given)
+        likelihood: Likelihood
+        if set(FULL).intersection(given):
+            likelihood = make_full(dataset, LINKS[self.link])
+        else:
+            likelihood = make_composite(
+                dataset, LINKS[self.link], self.thresholds, self.threshold_weights
+            )
+        return make_problem(dataset, *_checked_design(dataset, self.unpenalized), likelihood)
 
 
 def linear_problem(dataset: Dataset, unpenalized: Any) -> Problem:

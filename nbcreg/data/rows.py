@@ -9,27 +9,29 @@ import pandas as pd
 from .._support.checks import check_choice, listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
+from .compatibility import check_pairs
 from .frames import as_numbers, formula_name, read_numbers
 
 
 @dataclass(frozen=True)
 class RowOptions:
-    """The constructor's arguments about rows. Weights and offset may be names of columns."""
+    """The constructor's arguments about rows. Those with a value a row may be names of columns."""
 
     missing: str = "none"
     subset: Any = None
     freq_weights: Any = None
     weights: Any = None
     offset: Any = None
+    status: Any = None
+    upper: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ["none", "drop", "raise"])
-        if self.freq_weights is not None and self.weights is not None:
-            raise ValueError("Give freq_weights or weights, not both.")
+        check_pairs(f"{name}=" for name in self.given)
 
     @property
     def given(self) -> dict[str, Any]:
-        names = ("freq_weights", "weights", "offset")
+        names = ("freq_weights", "weights", "offset", "status", "upper")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
 
@@ -71,9 +73,14 @@ def per_row_numbers(
     if numbers is None:
         read_numbers(series, argument, [])
         raise ValueError(f"{argument} must hold numbers.")
-    if np.isinf(numbers).any():
+    if argument == "status" and len(odd := np.setdiff1d(numbers[~np.isnan(numbers)], (1, 0, -1))):
+        raise ValueError(
+            f"status holds {listing(odd, 3)}. Give 1 for an observed response, 0 for one that is "
+            "right-censored and -1 for one that is left-censored."
+        )
+    if argument != "upper" and np.isinf(numbers).any():
         raise ValueError(f"{argument} holds inf. Give finite numbers.")
-    if argument != "offset" and (numbers < 0).any():
+    if argument.endswith("weights") and (numbers < 0).any():
         raise ValueError(f"{argument} must not be negative.")
     if argument == "freq_weights" and (numbers % 1 > 0).any():
         raise ValueError("freq_weights must be whole counts. For sampling weights use weights=.")

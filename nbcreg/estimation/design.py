@@ -67,8 +67,17 @@ class Design(PicklesFields):
         worthwhile = self.matrix.size > 2**17 and len(self.matrix) <= 20_000
         return CoarseColumns(self.standard) if worthwhile else None
 
+    @cached_property
+    def _latest(self) -> list[tuple[bytes, Array]]:
+        return [(b"", np.empty((0, 0)))]
+
     def correlations(self, columns: Array) -> Array:
-        return self.standard.correlations(columns, columns)
+        """The latest are remembered, and must not be changed."""
+        key, known = self._latest[0]
+        if key != columns.tobytes():
+            known = self.standard.correlations(columns, columns)
+            self._latest[0] = columns.tobytes(), known
+        return known
 
     @cached_property
     def _recent_rows(self) -> dict[int, Array]:

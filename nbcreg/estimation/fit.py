@@ -1,37 +1,53 @@
 """A fit, a constraint on it, and the information at it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from .._kernels.solver import Status
 from .._support.typing import Array
+from .design import NO_COLUMNS
 
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`matrix @ slopes[columns] == target` in the solver's units, with orthonormal rows."""
+    """`matrix @ values == target` in the solver's units, with orthonormal rows.
+
+    The values are the slopes of `columns`, and then the spread's coefficients at `spread`.
+    """
 
     columns: Array
     matrix: Array
     target: Array
+    spread: Array = field(default_factory=lambda: NO_COLUMNS)
 
     @cached_property
     def _key(self) -> tuple[bytes, ...]:
-        return self.columns.tobytes(), self.matrix.tobytes(), self.target.tobytes()
+        return tuple(a.tobytes() for a in (self.columns, self.matrix, self.target, self.spread))
 
     @property
     def is_omission(self) -> bool:
         """Whether it says only that all of its columns have slope 0."""
-        return len(self.target) == len(self.columns) and not self.target.any()
+        return self.matrix.shape == (len(self.columns),) * 2 and not self.target.any()
 
-    def rows_for(self, fit: "Fit") -> Array:
-        """Return the matrix on all slopes of a fit that its columns lead."""
-        rows = np.zeros((len(self.matrix), len(fit.columns)))
-        rows[:, : len(self.columns)] = self.matrix
+    def positions(self, n_columns: int) -> Array:
+        """Return where its values stand among so many slopes, its own first, and the spread."""
+        return np.concatenate([np.arange(len(self.columns)), n_columns + self.spread])
+
+    def rows_for(self, n_columns: int, n_spread: int) -> Array:
+        rows = np.zeros((len(self.matrix), n_columns + n_spread))
+        rows[:, self.positions(n_columns)] = self.matrix
         return rows
+
+    @cached_property
+    def slope_rows(self) -> Array:
+        """Orthonormal rows for the directions of the slopes that it involves."""
+        if not len(self.spread):
+            return self.matrix
+        _, lengths, rows = np.linalg.svd(self.matrix[:, : len(self.columns)], full_matrices=False)
+        return rows[lengths > 1e-12]
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -40,23 +56,26 @@ class Constraint:
         return isinstance(other, Constraint) and self._key == other._key
 
     @classmethod
-    def from_rows(cls, columns: Array, rows: Array, target: Array) -> "Constraint":
+    def from_rows(cls, columns: Array, rows: Array, target: Array, spread: Array) -> "Constraint":
         """Orthonormalize independent `rows`."""
         lengths = np.sqrt((rows * rows).sum(axis=1))
         rows, target = rows / lengths[:, None], target / lengths
         if len(rows) == 1:
-            return cls(columns, np.ascontiguousarray(rows), target)
+            return cls(columns, np.ascontiguousarray(rows), target, spread)
         # Householder QR stays accurate on badly scaled columns if the large ones come first.
         order = np.argsort(-np.abs(rows).max(axis=0))
         basis, triangle = np.linalg.qr(rows.T[order])
         matrix = np.empty(rows.shape)
         matrix[:, order] = basis.T
-        return cls(columns, matrix, np.linalg.solve(triangle.T, target))
+        return cls(columns, matrix, np.linalg.solve(triangle.T, target), spread)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Slopes of standardized `columns`, the free ones first, and cutpoints to match."""
+    """Slopes of standardized `columns`, the free ones first, and cutpoints to match.
+
+    `spread` holds the coefficients of the error's spread, if that is modelled.
+    """
 
     columns: Array
     slopes: Array
@@ -64,6 +83,16 @@ class Fit:
     loss: float
     status: int
     lam: float = 0.0
+    spread: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def parameters(self) -> Array:
+        """What tests and covariances are about."""
+        return np.concatenate([self.slopes, self.spread])
+
+    def scaled(self, factor: float) -> "Fit":
+        """Return the fit on a latent scale that is `factor` times as large."""
+        return replace(self, slopes=factor * self.slopes, cutpoints=factor * self.cutpoints)
 
     @property
     def converged(self) -> bool:
@@ -90,7 +119,7 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """Means over the rows at a fit, on its slopes, with the cutpoints profiled out.
+    """Means over the rows at a fit, on its parameters, with the cutpoints profiled out.
 
     The arrays may be stacked, for many fits. `row_scores` takes directions of the slopes, one a
     row, and gives each data row's weighted gradient along them.

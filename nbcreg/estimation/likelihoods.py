@@ -18,8 +18,11 @@ from .links import PROBIT, Link
 class Likelihood(ABC):
     """The response as a loss sees it. `level` orders the rows; `weights` are theirs, of sum 1."""
 
+    name: str
     level: Array
     link: Link = PROBIT
+    # The columns on which the error's spread depends.
+    spread: Design | None = None
     # The solver's slopes, times `unit`, are the user's, and its index is measured from `origin`.
     unit: float = 1.0
     origin: float = 0.0
@@ -27,6 +30,12 @@ class Likelihood(ABC):
     has_dispersion = False
     # Whether a loss of 0 is near enough to end a path, which otherwise ends by patience.
     ends_paths = False
+    # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
+    is_plain = True
+
+    @property
+    def n_spread(self) -> int:
+        return 0 if self.spread is None else len(self.spread.scale)
 
     @property
     @abstractmethod
@@ -58,6 +67,31 @@ class Likelihood(ABC):
         """Return the error variance that divides a statistic."""
         return 1.0
 
+    def row_spreads(self, fit: Fit) -> Array | float:
+        return 1.0
+
+    def cell_edges(self, fit: Fit) -> Array | None:
+        """Return g between each two cells of the response, if the fit estimates it there."""
+        return None
+
+    def for_path(self) -> "Likelihood":
+        """Return the form that suits a penalty. `from_path` converts its fits back."""
+        return self
+
+    def from_path(self, fit: Fit) -> Fit:
+        return fit
+
+    def for_folds(self, weights: Array) -> "Likelihood":
+        return self
+
+    def first_guess(self, design: Design, columns: Array, null: Array) -> Fit | None:
+        """Return a start for an unpenalized fit, if one is much better than 0."""
+        return None
+
+    def restart(self, fit: Fit, old: Array, new: Array) -> Fit:
+        """Return a start under `new` weights, from a fit under the `old`."""
+        return fit
+
 
 @dataclass(frozen=True, eq=False)
 class Composite(Likelihood):
@@ -71,7 +105,7 @@ class Composite(Likelihood):
     threshold_weights: Array
     optimal: bool = False
     link: Link = PROBIT
-    ends_paths = True
+    name, ends_paths = "composite", True
 
     @property
     def n_intercepts(self) -> int:
@@ -112,7 +146,7 @@ class LeastSquares(Likelihood):
     origin: float
     unit: float
     variance: float | None = None
-    has_dispersion = True
+    name, has_dispersion = "least squares", True
 
     @classmethod
     def of(cls, response: Array, weights: Array) -> "LeastSquares":

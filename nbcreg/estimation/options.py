@@ -46,6 +46,13 @@ class FitOptions:
             raise ValueError("lam has no meaning with penalty=None. Leave out one of the two.")
 
     @property
+    def kinds(self) -> dict[str, object]:
+        """The choices among named kinds that are in effect."""
+        kinds: dict[str, object] = {"solver": self.solver, "cov_type": self.cov_type}
+        selection = {"procedure": self.procedure, "criterion": self.criterion}
+        return kinds | (selection if self.penalty else {})
+
+    @property
     def refits(self) -> bool:
         """Whether estimates and tests come from unpenalized fits."""
         return self.penalty is None or self.procedure == "double"

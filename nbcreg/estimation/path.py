@@ -1,7 +1,7 @@
 """Penalized fits along a falling lambda, and the choice of one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -41,6 +41,10 @@ class Path:
     @cached_property
     def best(self) -> Fit:
         return replace(self.fits[self.chosen], lam=float(self.lams[self.chosen]))
+
+    def converted(self, convert: Callable[[Fit], Fit]) -> "Path":
+        distinct = {fit: convert(fit) for fit in dict.fromkeys(self.fits)}
+        return replace(self, fits=[distinct[fit] for fit in self.fits])
 
 
 class PathSolver:

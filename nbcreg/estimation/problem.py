@@ -55,9 +55,14 @@ class Problem(PicklesFields):
             variance = float(self.weights @ (self.offset - mean) ** 2)
         return self.likelihood.null_cutpoints(self.weights, mean, variance)
 
+    @cached_property
+    def spread_columns(self) -> Array:
+        """The kernels number the spread's columns after the design's."""
+        return len(self.design.scale) + np.arange(self.likelihood.n_spread)
+
     def residual_share(self, n_columns: Any) -> Any:
         """Return the share of the degrees of freedom that so many columns leave."""
-        return np.maximum(self.nobs - n_columns - 1, 1) / self.nobs
+        return np.maximum(self.nobs - n_columns - 1 - self.likelihood.n_spread, 1) / self.nobs
 
     def dispersion(self, n_columns: Any, loss: Any) -> Any:
         return self.likelihood.dispersion(loss, self.residual_share(n_columns))
@@ -67,7 +72,8 @@ class Problem(PicklesFields):
         return self.likelihood.loss(self.design, self.weights, self.offset, pool)
 
     def loss_at(self, fit: Fit) -> Loss:
-        return self.loss().move_to(fit.columns, fit.slopes, fit.cutpoints)
+        columns = np.concatenate([fit.columns, self.spread_columns])
+        return self.loss().move_to(columns, fit.parameters, fit.cutpoints)
 
     def information(self, fit: Fit) -> Information:
         loss = self.loss_at(fit)
@@ -112,24 +118,33 @@ class Solver:
             penalty, candidate = PENALTIES[options.penalty](), design.usable.astype(np.uint8)
             candidate[free] = False
             screen = Screen(design.standard, candidate, design.coarse)
-        self._problem = problem
-        self.kernel = SOLVERS[options.solver](problem.loss(), free, penalty, screen)
+        self._problem, self._n_free, self._spread = problem, len(free), problem.spread_columns
+        unpenalized = np.concatenate([free, self._spread])
+        self.kernel = SOLVERS[options.solver](problem.loss(), unpenalized, penalty, screen)
         self.kernel.max_iterations = options.maxiter
         if constraint is not None:
-            matrix = np.zeros((len(constraint.target), len(free)))
-            matrix[:, : len(constraint.columns)] = constraint.matrix
-            self.kernel.constrain(matrix, constraint.target)
+            rows = constraint.rows_for(len(free), len(self._spread))
+            self.kernel.constrain(rows, constraint.target)
 
     def start(self, columns: Array, fit: Fit | None = None) -> None:
         """Set the slopes of `columns`, the free ones first, from `fit` or else to 0."""
-        if fit is None:
-            self.kernel.start(columns, np.zeros(len(columns)), self._problem.null_cutpoints)
-        else:
-            self.kernel.start(columns, fit.slopes_of(columns), fit.cutpoints)
+        slopes = np.zeros(len(columns)) if fit is None else fit.slopes_of(columns)
+        if len(self._spread):
+            columns = np.insert(columns, self._n_free, self._spread)
+            spread = np.zeros(len(self._spread)) if fit is None else fit.spread
+            slopes = np.insert(slopes, self._n_free, spread)
+        self.kernel.start(
+            columns, slopes, self._problem.null_cutpoints if fit is None else fit.cutpoints
+        )
 
     def solution(self, status: int) -> Fit:
         columns, slopes, cutpoints = self.kernel.solution()
-        return Fit(columns, slopes, cutpoints, self.kernel.loss, status)
+        if not len(self._spread):
+            return Fit(columns, slopes, cutpoints, self.kernel.loss, status)
+        own = columns < self._spread[0]
+        return Fit(
+            columns[own], slopes[own], cutpoints, self.kernel.loss, status, 0.0, slopes[~own]
+        )
 
 
 def refit(
@@ -140,6 +155,8 @@ def refit(
     tolerance: float = FINAL_TOLERANCE,
 ) -> Fit:
     """Fit `columns` without a penalty."""
+    if start is None and problem.offset is None:
+        start = problem.likelihood.first_guess(problem.design, columns, problem.null_cutpoints)
     solver = Solver(problem, columns, constraint)
     solver.start(columns, start if start is not None and start.steers else None)
     return solver.solution(solver.kernel.solve(0, tolerance))

@@ -22,13 +22,17 @@ def select(
     workers: Workers = QUIET,
 ) -> Path:
     """Return the path with `free` unpenalized, its lambda chosen as the options say."""
+    given = problem.likelihood
+    if (suited := given.for_path()) is not given:
+        problem = replace(problem, likelihood=suited)
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
-        task = _Folds(problem, free, constraint, path.lams, assign_folds(problem))
+        coarse = replace(problem, likelihood=suited.for_folds(problem.weights))
+        task = _Folds(coarse, free, constraint, path.lams, assign_folds(problem))
         folds = [[fold] for fold in range(task.fold.max() + 1)]
         losses = np.sum(workers.map(_held_out_losses, task, folds, "folds"), axis=0)
         path = replace(path, criterion=losses, chosen=int(np.argmin(losses)))
-    return path if problem.options.refits else tracer.polish(path)
+    return (path if problem.options.refits else tracer.polish(path)).converted(given.from_path)
 
 
 def assign_folds(problem: Problem) -> Array:

@@ -11,7 +11,8 @@ import pandas as pd
 from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
-from ..data.dataset import Response, RowArguments
+from ..data.arguments import RowArguments, SpreadReader
+from ..data.dataset import Dataset
 from ..data.frames import (
     as_frame,
     check_level_count,
@@ -21,6 +22,7 @@ from ..data.frames import (
     is_numeric,
     read_numbers,
 )
+from ..data.response import Response
 from ..data.rows import MissingRows, RowOptions, subset_positions
 from .coding import Columns, count_columns, plan_terms
 from .dataset import FormulaDataset
@@ -48,7 +50,8 @@ def from_formula(
     options: RowOptions,
     environment: Mapping[str, Any],
     memory_limit: float,
-) -> FormulaDataset:
+    spread: SpreadReader | None = None,
+) -> Dataset:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
     if not isinstance(memory_limit, numbers.Real) or not memory_limit > 0:
@@ -60,38 +63,18 @@ def from_formula(
         if options.subset is None
         else source.iloc[positions].copy(deep=False)
     )
-    builder = _Builder(frame, environment, memory_limit)
+    builder = Builder(frame, environment, memory_limit)
     response_code, tree = parse(formula)
     response = builder.read_response(response_code)
     builder.expand(tree, [value for value in options.given.values() if isinstance(value, str)])
 
-    arguments = RowArguments(options, source.index, source, positions)
-    missing = MissingRows(len(frame))
-    missing.add(response.name, np.isnan(response.values))
-    arguments.add_missing(missing)
-    builder.evaluate(missing)
-    missing.settle(options.missing, builder.swept, builder.notes)
-    kept = arguments.kept(missing)
-    response = response.restricted(kept)
-    matrix, columns, layout = builder.build(formula, kept)
-    return FormulaDataset(
-        response=response,
-        matrix=matrix,
-        names=columns.names,
-        rows=positions[kept],
-        source_index=source.index,
-        labelled=True,
-        n_missing=int(missing.mask.sum()),
-        per_row=arguments.restricted(kept),
-        offset_name=arguments.offset_name,
-        terms=columns.terms,
-        layout=layout,
-        notes=builder.notes,
-        source=source,
-    )
+    arguments = RowArguments(response, options, source.index, source, positions, spread)
+    builder.evaluate(arguments.missing)
+    kept = arguments.settle(builder.swept, builder.notes)
+    return arguments.dataset(FormulaDataset, kept, labelled=True, **builder.build(formula, kept))
 
 
-class _Builder:
+class Builder:
     """Takes a formula through its stages: terms, values, rows, columns."""
 
     def __init__(self, frame: pd.DataFrame, environment: Mapping[str, Any], limit: float) -> None:
@@ -266,7 +249,8 @@ class _Builder:
             )
         return columns
 
-    def build(self, formula: str, kept: Array) -> tuple[Array, Columns, Layout]:
+    def build(self, formula: str, kept: Array) -> dict[str, Any]:
+        """Return the fields of a dataset that describe its columns."""
         values, contrasts = self._settle_factors(kept)
         columns = self._name_columns(contrasts, int(kept.sum()))
         in_blocks = list(dict.fromkeys(f for block in columns.blocks for f in block.factors))
@@ -295,4 +279,10 @@ class _Builder:
             layout.fill_blocks(ready, matrix, {j: j for j in range(matrix.shape[1])})
         swept = [j for f, j in columns.direct.items() if self.factors[f].label in self.swept]
         self.notes += identifier_warnings(matrix, columns.names, swept)
-        return matrix, columns, layout
+        return {
+            "matrix": matrix,
+            "names": columns.names,
+            "terms": columns.terms,
+            "layout": layout,
+            "notes": self.notes,
+        }

@@ -2,12 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import singledispatch
+from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from .._support.typing import Array
+from ..estimation.design import Design
 from ..estimation.fit import Fit, Information, guarded_inverse
+from ..estimation.full import Full
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from .sandwich import score_variance, slope_covariance
@@ -36,8 +40,8 @@ class _Terms:
     """A chunk of rows at a fit. Arrays are by row and threshold, without row weights."""
 
     x: Array
-    below: Array  # w m(eta)
-    above: Array  # w m(-eta)
+    below: Array  # w f / P(reached)
+    above: Array  # w f / P(not reached)
     score: Array
     curvature: Array  # observed
 
@@ -45,13 +49,13 @@ class _Terms:
 def _terms(problem: Problem, composite: Composite, fit: Fit, index: Array, rows: slice) -> _Terms:
     eta, w = index[rows, None] - fit.cutpoints, composite.threshold_weights
     terms = composite.link.kernel.terms
-    (_, up, up_curvature), (_, down, down_curvature) = terms(eta), terms(-eta)
+    (_, up, up_curvature), (_, down, down_curvature) = terms(eta), terms(eta, False)
     reached = composite.level[rows, None] > np.arange(len(w))
     return _Terms(
         problem.design.standardized(fit.columns, rows),
         w * up,
-        w * down,
-        w * np.where(reached, up, -down),
+        -w * down,
+        w * np.where(reached, up, down),
         w * np.where(reached, up_curvature, down_curvature),
     )
 
@@ -70,22 +74,64 @@ def _assemble(x: Array, basis: Array, products: list[Array], corner: Array) -> A
 
 
 def constancy_scores(
-    problem: Problem, composite: Composite, fit: Fit, degree: int
+    problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """Return the scaled score for slopes that bend with the threshold, and its covariance.
+    """Return the scaled score for slopes of `columns` that are not constant, and its covariance.
 
-    The alternative is beta + sum_d gamma_d u_k^d, for u_k the normal score of threshold k. The
-    result is ordered by d and then by column, with the estimation of `fit` accounted for.
+    The result is ordered by degree and then by column, with the estimation of `fit` accounted for.
     """
-    size, information = len(fit.columns), _bent_information(problem, composite, fit, degree)
-    tested = np.zeros(len(information.gradient), bool)
-    tested[size : size * (degree + 1)] = True
+    return _scores(problem.likelihood, problem, fit, columns, degree)
+
+
+@singledispatch
+def _scores(
+    likelihood: Any, problem: Problem, fit: Fit, columns: Array, degree: int
+) -> tuple[Array, Array]:
+    """The alternative is beta + sum_d gamma_d u_k^d, for u_k the link's quantile at threshold k."""
+    size, slots = len(fit.columns), [fit.columns.tolist().index(j) for j in columns]
+    information = _bent_information(problem, likelihood, fit, degree)
+    score, variance = _efficient_scores(
+        problem, information, np.arange(size, size * (degree + 1)), size
+    )
+    chosen = np.add.outer(size * np.arange(degree), slots).ravel()
+    return score[chosen], variance[np.ix_(chosen, chosen)]
+
+
+def _efficient_scores(
+    problem: Problem, information: Information, added: Array, size: int
+) -> tuple[Array, Array]:
+    """Return the scaled score of the `added` parameters given the rest, and its covariance."""
+    tested = np.isin(np.arange(len(information.gradient)), added)
     directions, curvature = np.eye(len(tested))[tested], information.curvature
     directions[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
         curvature[np.ix_(~tested, ~tested)]
     )
     variance = score_variance(problem, information, directions, size, 1.0)
     return np.sqrt(problem.nobs) * directions @ information.gradient, variance
+
+
+@_scores.register
+def _spread_scores(
+    full: Full, problem: Problem, fit: Fit, columns: Array, degree: int
+) -> tuple[Array, Array]:
+    """The alternative is a spread that follows the columns, which tilts their slopes."""
+    if degree > 1:
+        raise ValueError("degree above 1 needs likelihood='composite'. Leave it out.")
+    matrix, own = problem.design.standardized(columns), full.spread
+    if own is not None:
+        matrix = np.hstack([own.standardized(np.arange(full.n_spread)), matrix])
+    count = matrix.shape[1]
+    spread = Design(
+        np.asfortranarray(matrix),
+        problem.weights,
+        np.zeros(count),
+        np.ones(count),
+        np.arange(count),
+    )
+    wider = replace(problem, likelihood=replace(full, spread=spread))
+    information = wider.information(replace(fit, spread=np.pad(fit.spread, (0, len(columns)))))
+    added = len(fit.parameters) + np.arange(len(columns))
+    return _efficient_scores(problem, information, added, len(fit.columns))
 
 
 def _bent_information(problem: Problem, composite: Composite, fit: Fit, degree: int) -> Information:
@@ -123,7 +169,9 @@ def _bent_information(problem: Problem, composite: Composite, fit: Fit, degree: 
 def chi2_statistic(score: Array, covariance: Array) -> tuple[float, int]:
     """Return the score statistic and its degrees of freedom, over the directions that vary."""
     values, vectors = np.linalg.eigh(covariance)
-    kept = values > 1e-9 * values.max()
+    kept = values > 1e-9 * abs(values.max())
+    if not kept.any():
+        return np.nan, 0
     return float(quadratic_form(score @ vectors[:, kept], np.diag(values[kept]))), int(kept.sum())
 
 

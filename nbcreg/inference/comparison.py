@@ -33,20 +33,26 @@ class Comparison:
 
     def __init__(self, problem: Problem, pair: FitPair) -> None:
         self.problem, self.pair, free = problem, pair, pair.free
-        self.df, self._m = pair.constraint.matrix.shape
+        self.df, self._tested = (
+            len(pair.constraint.matrix),
+            pair.constraint.positions(len(free.columns)),
+        )
         self._dispersion = problem.dispersion(len(free.columns), free.loss)
         information = problem.information(free)
         flags = Undetermined.at(problem, free, information)
-        if flags.aliased[: self._m].any():
-            aliased = free.columns[flags.aliased]
+        if flags.aliased[self._tested].any():
+            aliased = free.columns[flags.aliased[: len(free.columns)]]
             raise AliasedError(aliased[:1], aliased[1:])
-        self._unbounded = flags.unbounded[: self._m]
+        self._unbounded = flags.unbounded[self._tested]
         self.unbounded = bool(self._unbounded.any())
         self._free = self._sandwich(free, information)
 
     def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
-        size, rows = len(fit.columns), self.pair.constraint.rows_for(fit)
-        factor = fitting_factor(self.problem, size, fit.columns, rows @ information.inverse)
+        size = len(fit.columns)
+        rows = self.pair.constraint.rows_for(size, len(fit.spread))
+        factor = fitting_factor(
+            self.problem, size, fit.columns, rows @ information.inverse[:, :size]
+        )
         return make_sandwich(self.problem, information, rows, size, self._dispersion, factor)
 
     @cached_property
@@ -57,7 +63,7 @@ class Comparison:
     def _evidence(self) -> Evidence:
         constraint, free = self.pair.constraint, self.pair.free
         gain = self.pair.null.loss - free.loss
-        gap = constraint.matrix @ free.slopes[: self._m] - constraint.target
+        gap = constraint.matrix @ free.parameters[self._tested] - constraint.target
         return Evidence(
             self.problem.nobs, self._dispersion, gain, gap, self._free, lambda: self._null
         )
@@ -100,7 +106,7 @@ class Comparison:
         if self.unbounded:
             undetermined = (rows[:, self._unbounded] != 0).any(axis=1)
             covariance[undetermined] = covariance[:, undetermined] = np.nan
-        return rows @ self.pair.free.slopes[: self._m], covariance
+        return rows @ self.pair.free.parameters[self._tested], covariance
 
     def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:
         """Return the weights and, for one row, the shifts of the law when C b - t = `gap`."""
@@ -127,7 +133,9 @@ class Comparison:
     @cached_property
     def unexplained_share(self) -> float:
         """The least share of a tested direction's variance that the controls leave."""
-        rows, m = self.pair.constraint.matrix, self._m
+        rows, m = self.pair.constraint.slope_rows, len(self.pair.constraint.columns)
+        if not m:
+            return 1.0
         if m == 1:
             reversed_order = self.problem.design.correlations(self.pair.free.columns[::-1].copy())
             return float(unexplained_shares(reversed_order, ALIASED)[-1])
@@ -135,5 +143,7 @@ class Comparison:
         alone = rows @ guarded_inverse(correlations[:m, :m]) @ rows.T
         controlled = rows @ guarded_inverse(correlations)[:m, :m] @ rows.T
         return float(
-            (alone[0] / controlled[0] if self.df == 1 else relative_eigen(alone, controlled)[0])[0]
+            (alone[0] / controlled[0] if len(rows) == 1 else relative_eigen(alone, controlled)[0])[
+                0
+            ]
         )

@@ -83,18 +83,18 @@ def predictors_of_hypothesis(
     known: Correlations | None = None,
 ) -> Array:
     """Return the further columns that predict the directions which `constraint` tests."""
-    tested = constraint.columns
-    m, r = len(tested), len(constraint.matrix)
+    tested, rows = constraint.columns, constraint.slope_rows
+    m, r = len(tested), len(rows)
     held = np.concatenate([tested, controls])
-    if len(held) == problem.design.n_usable:
+    if not r or len(held) == problem.design.n_usable:
         return NO_COLUMNS
     mixing = np.eye(len(held))[:, r:]
     if r == m:
         directions = np.eye(m)
     else:
-        mixing[:m, : m - r] = np.linalg.svd(constraint.matrix)[2][r:].T
+        mixing[:m, : m - r] = np.linalg.svd(rows)[2][r:].T
         # Columns of the projector do not depend on how the hypothesis was written.
-        projector = constraint.matrix.T @ constraint.matrix
+        projector = rows.T @ rows
         directions = projector[unexplained_shares(projector, 1e-9) >= 1e-9]
     known = known or Correlations.of_columns(problem.design, held)
     search = PredictorSearch(problem, known, held, excluded, mixing)

@@ -106,7 +106,7 @@ class Cluster(Covariance):
         excess = np.maximum(self._column_effects[columns] - 1, 0).sum()
         taken = min(excess / max(self._size - 1, 1), self.n_clusters / 2)
         values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
-        effects = self._design_effect(values) / (self.design.weights @ values**2)
+        effects = self._design_effect(values) / np.maximum(self.design.weights @ values**2, 1e-300)
         return 1 + (1 - 1 / max(effects.mean(), 1)) * taken / (self.n_clusters - taken)
 
     def response_inflation(self, row_slopes: Callable[[], Array]) -> float:

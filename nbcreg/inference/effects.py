@@ -7,14 +7,15 @@ import numpy as np
 
 from .._support.parallel import Workers, in_batches
 from .._support.typing import Array
+from ..estimation.cells import Cells
 from ..estimation.fit import Fit
 from ..estimation.problem import Problem, Task, refit
-from .transformation import Ranks, Transformation
+from .transformation import Transformation
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """How one variable moves the standardized columns at `positions` of a fit.
+    """How one variable moves the standardized columns at `positions` of a fit's parameters.
 
     Without `start`, `step` is their derivative. With it, they move from `start` to `step`, both
     measured from their observed values. A single row stands for all rows.
@@ -24,28 +25,37 @@ class Change:
     step: Array
     start: Array | None = None
 
+    def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
+        """Return the changes of the index and of the log spread that those of the columns make."""
+        values, in_spread = fit.parameters[self.positions], self.positions >= len(fit.slopes)
+        index = columns @ np.where(in_spread, 0, values)
+        return index, columns @ np.where(in_spread, values, 0) if in_spread.any() else 0.0
+
 
 @dataclass(frozen=True, eq=False)
 class EffectsTask(Task):
     fit: Fit
-    ranks: Ranks
+    cells: Cells
     changes: list[Change]
     which: str
     at: Array
     seed: int
 
     def averages(self, problem: Problem, fit: Fit) -> Array:
-        index = problem.index(fit)
-        g = Transformation(self.ranks, index, problem.weights, problem.likelihood.link)
-        slope, effects = g.slope(index, self.which, self.at), []
+        g, target = Transformation(problem, fit, self.cells), (self.which, self.at)
+        index, spread = problem.index(fit), problem.likelihood.row_spreads(fit)
+        slope, effects = g.slope(index, spread, *target), []
+        spread_slope = g.spread_slope(index, spread, *target) if len(fit.spread) else 0.0
+
+        def after(moves: tuple[Array, Array | float]) -> Array:
+            return g.predict(index + moves[0], spread * np.exp(moves[1]), *target)
+
         for change in self.changes:
-            slopes = fit.slopes[change.positions]
+            moves = change.moves(fit, change.step)
             if change.start is None:
-                by_row = slope * (change.step @ slopes)
+                by_row = slope * moves[0] + spread_slope * moves[1]
             else:
-                by_row = g.predict(index + change.step @ slopes, self.which, self.at) - g.predict(
-                    index + change.start @ slopes, self.which, self.at
-                )
+                by_row = after(moves) - after(change.moves(fit, change.start))
             effects.append(problem.weights @ by_row)
         return np.array(effects)
 
@@ -61,6 +71,7 @@ def _replicate(task: EffectsTask, replications: Sequence[int]) -> list[Array]:
     for replication in replications:
         generator = np.random.default_rng([task.seed, replication])
         problem = whole.reweighted(whole.covariance.resample(generator))
-        fit = refit(problem, task.fit.columns, task.fit)
+        start = problem.likelihood.restart(task.fit, whole.weights, problem.weights)
+        fit = refit(problem, task.fit.columns, start)
         effects.append(task.averages(problem, fit) * (1 if fit.converged else np.nan))
     return effects

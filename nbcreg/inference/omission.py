@@ -29,7 +29,9 @@ class ColumnTest(NamedTuple):
 
 
 def has_short_route(problem: Problem, start: Fit) -> bool:
-    plain = problem.options.refits and problem.options.solver == "fast"
+    plain = (
+        problem.options.refits and problem.options.solver == "fast" and problem.likelihood.is_plain
+    )
     return plain and problem.covariance.n_clusters is None and start.steers
 
 

@@ -55,7 +55,7 @@ def make_sandwich(
 
 @dataclass(frozen=True, eq=False)
 class Undetermined:
-    """Flags of a fit's columns whose slopes the data do not determine."""
+    """Flags of a fit's parameters that the data do not determine."""
 
     unbounded: Array
     aliased: Array
@@ -67,17 +67,20 @@ class Undetermined:
         if fit.separated or not (inflation > UNBOUNDED).any():
             return cls(none | fit.separated, none)
         collinearity = np.abs(guarded_inverse(problem.design.correlations(fit.columns)).diagonal())
+        collinearity = np.append(collinearity, np.ones(len(fit.spread)))
         aliased, flat = collinearity > 30 / ALIASED, inflation / collinearity
         # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
-        drifting = np.abs(information.inverse @ information.gradient) > 1e-4 * np.abs(fit.slopes)
+        drifting = np.abs(information.inverse @ information.gradient) > 1e-4 * np.abs(
+            fit.parameters
+        )
         return cls(((flat > UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased, aliased)
 
 
 def slope_covariance(problem: Problem, fit: Fit) -> tuple[Array, Undetermined]:
-    """Return the covariance of a fit's slopes, NaN for those that are undetermined."""
+    """Return the covariance of a fit's parameters, NaN for those that are undetermined."""
     information, size = problem.information(fit), len(fit.columns)
     dispersion = problem.dispersion(size, fit.loss)
-    tee = make_sandwich(problem, information, np.eye(size), size, dispersion).tee
+    tee = make_sandwich(problem, information, np.eye(len(fit.parameters)), size, dispersion).tee
     flags = Undetermined.at(problem, fit, information)
     tee[flags.unbounded | flags.aliased] = np.nan
     return (tee + tee.T) / (2 * problem.nobs), flags

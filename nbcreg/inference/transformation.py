@@ -1,160 +1,166 @@
 """The transformation g given the slopes, and the response's distribution that follows from it."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import optimize
-from scipy.special import boxcox
 
 from .._support.typing import Array
-from ..estimation.links import PROBIT, Link
+from ..estimation.cells import Cells
+from ..estimation.fit import Fit
+from ..estimation.links import PROBIT
+from ..estimation.problem import Problem
+from .smoothing import SmoothSteps
 
-_REACH = 8.5  # Phi is 0 or 1 to rounding beyond this.
-_MOST_NODES = 2**18
 # The inverse of an estimated g is rough, so its slope is taken after smoothing by this much.
 _SLOPE_BANDWIDTH = 0.2
-
-
-class SmoothSteps:
-    """S(u) = sum_j mass_j F(u - location_j), tabulated by binning and one convolution."""
-
-    def __init__(self, locations: Array, masses: Array, link: Link) -> None:
-        self._link, origin, spacing = link, locations.min(), 1 / 64
-        while True:
-            reach = math.ceil(_REACH / spacing)
-            scaled = (locations - origin) / spacing
-            cells, cell_of = np.unique(np.floor(scaled), return_inverse=True)
-            # Nothing changes across a long gap, so an outlier costs one window and no more.
-            gaps = np.minimum(np.diff(cells), 2 * reach + 4)
-            slots = np.concatenate([[0], np.cumsum(gaps)]).astype(np.intp)
-            if slots[-1] < _MOST_NODES:
-                break
-            spacing *= 2
-        upper_share, length = scaled - cells[cell_of], slots[-1] + 2
-        binned = np.bincount(slots[cell_of], masses * (1 - upper_share), length)
-        binned += np.bincount(slots[cell_of] + 1, masses * upper_share, length)
-        # Binning has already spread each mass, by this much variance on average.
-        spread = math.sqrt(max(1 - spacing**2 / 6, 0.25))
-        offsets = np.arange(-reach, reach + 1) * spacing / spread
-        self.values = np.cumsum(np.convolve(binned, np.diff(link.cdf(offsets), prepend=0)))
-        self._density = np.convolve(binned, link.density(offsets) / spread)
-        steps = np.arange(len(self.values)) - reach
-        nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
-        self.nodes = origin + spacing * (steps + (cells - slots)[nearest])
-
-    def __call__(self, u: Array) -> Array:
-        return np.interp(u, self.nodes, self.values)
-
-    def slope(self, u: Array) -> Array:
-        return np.interp(u, self.nodes, self._density)
-
-    def inverse(self, probabilities: Array) -> Array:
-        """Invert S, whose masses sum to 1, on the link's scale where it is nearly linear."""
-        wanted = self._link.quantile(np.clip(probabilities, 1e-15, 1 - 1e-15))
-        known = self._link.quantile(np.clip(self.values, 1e-17, 1 - 1e-16))
-        return np.interp(wanted, known, self.nodes)
-
-
-@dataclass(frozen=True, eq=False)
-class Ranks:
-    """The response's distinct values, each row's position among them, and which are tied."""
-
-    values: Array
-    position: Array
-    tied: Array
-
-    @classmethod
-    def of(cls, response: Array, counts: Array | None) -> "Ranks":
-        values, position = np.unique(response, return_inverse=True)
-        return cls(values, position, np.bincount(position, counts) > 1)
+# Means are tabulated at spreads whose logarithms are multiples of this.
+_SPREAD_STEP = 1 / 32
 
 
 class Transformation:
-    """Solves mean_i F(g - index_i) = the response's empirical distribution at y.
+    """g at the edges between the response's cells, and a score inside each.
 
-    A value seen once has the g of its mid-rank. A tied value also owns the whole interval of g
-    that its share of the rows spans, so predictions of a discrete response stay on its support.
+    Edges that the fit lacks solve mean_i F(g - index_i) = the empirical distribution. A value seen
+    once has its score alone. A tied value or a bracket owns the whole interval between its edges,
+    so predictions of a discrete response stay on its support. Inside a cell that is open-ended,
+    nothing is known, and results are NaN.
     """
 
-    def __init__(self, ranks: Ranks, index: Array, weights: Array, link: Link) -> None:
-        self.values, self.link = ranks.values, link
-        self.masses = np.bincount(ranks.position, weights)
-        marginal, below = SmoothSteps(index, weights, link), np.cumsum(self.masses)
-        self.scores = marginal.inverse(below - self.masses / 2)
-        self._edges = marginal.inverse(below[:-1])
-        self._low = np.where(ranks.tied, np.append(self.scores[0], self._edges), self.scores)
-        self._high = np.where(ranks.tied, np.append(self._edges, self.scores[-1]), self.scores)
+    def __init__(self, problem: Problem, fit: Fit, cells: Cells) -> None:
+        self.cells, self.link = cells, problem.likelihood.link
+        self.masses, index = cells.shares(problem.weights), problem.index(fit)
+        if (edges := problem.likelihood.cell_edges(fit)) is None:
+            marginal, below = SmoothSteps(index, problem.weights, self.link), np.cumsum(self.masses)
+            edges, self.scores = (
+                marginal.inverse(below[:-1]),
+                marginal.inverse(below - self.masses / 2),
+            )
+        else:
+            spread = float(np.mean(problem.likelihood.row_spreads(fit)))
+            self.scores = self._between(edges, index, spread)
+        self.edges, bracket = edges, cells.low < cells.high
+        spanning = bracket | (cells.own_weights(problem.design.counts) > 1)
+        # A bracket at an end has no outer edge, and is taken to be centred on its score.
+        outer = (
+            self.scores[[0, -1]]
+            + bracket[[0, -1]] * (self.scores - np.append(edges, edges[-1]))[[0, -1]]
+        )
+        starts = np.where(spanning, np.append(outer[0], edges), self.scores)
+        ends = np.where(spanning, np.append(edges, outer[1]), self.scores)
+        self._z = np.column_stack([starts, ends]).ravel()
+        self._y = np.column_stack([cells.low, cells.high]).ravel()
+        self._z, self._y = self._z[np.isfinite(self._y)], self._y[np.isfinite(self._y)]
+        self._beyond = [np.nan if np.isinf(end) else None for end in (cells.low[0], cells.high[-1])]
+        self._means: dict[int, SmoothSteps] = {}
+
+    def _between(self, edges: Array, index: Array, spread: float) -> Array:
+        """Return each cell's median under the error's law, stretched to about the latent one."""
+        center, width = index.mean(), np.sqrt(spread**2 + index.var() / self.link.variance)
+        below = np.concatenate([[0], self.link.cdf((edges - center) / width), [1]])
+        middle = np.clip((below[1:] + below[:-1]) / 2, 1e-300, 1 - 1e-16)
+        scores = center + width * self.link.quantile(middle)
+        return np.clip(scores, np.append(-np.inf, edges), np.append(edges, np.inf))
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the data leave a tail of the response unknown."""
+        return any(end is not None for end in self._beyond)
+
+    def known_points(self) -> tuple[Array, Array, Array]:
+        """Return values of the response, the shares that they stand for, and g at them."""
+        cells, exact = self.cells, self.cells.low == self.cells.high
+        at_edge = ~exact & (np.arange(len(cells)) < len(cells) - 1)
+        kept, scores = exact | at_edge, np.where(exact, self.scores, np.append(self.edges, 0))
+        return cells.high[kept], self.masses[kept] / self.masses[kept].sum(), scores[kept]
+
+    @cached_property
+    def _curve(self) -> tuple[Array, Array]:
+        exact = np.repeat(self.cells.low == self.cells.high, 2)
+        finite = np.isfinite(np.column_stack([self.cells.low, self.cells.high]).ravel())
+        return self._y, np.where(exact[finite], np.repeat(self.scores, 2)[finite], self._z)
 
     def forward(self, y: Array) -> Array:
-        return np.interp(y, self.values, self.scores)
+        return np.interp(y, *self._curve, *self._beyond)
 
     def inverse(self, z: Array) -> Array:
-        knots = np.column_stack([self._low, self._high]).ravel()
-        return np.interp(z, knots, np.repeat(self.values, 2))
+        return np.interp(z, self._z, self._y, *self._beyond)
 
     def ceiling(self, y: Array) -> Array:
         """Return the z for which Y <= y exactly when the latent variable is at most z."""
-        j = np.clip(np.searchsorted(self.values, y, side="right") - 1, 0, len(self.values) - 2)
-        along = np.clip((y - self.values[j]) / (self.values[j + 1] - self.values[j]), 0, 1)
-        z = self._high[j] + along * (self._low[j + 1] - self._high[j])
-        return np.where(y < self.values[0], -np.inf, np.where(y >= self.values[-1], np.inf, z))
+        knots, z = self._y, self._z
+        j = np.clip(np.searchsorted(knots, y, side="right") - 1, 0, len(knots) - 2)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            along = np.where(y == knots[j + 1], 1, (y - knots[j]) / (knots[j + 1] - knots[j]))
+        inside = z[j] + np.clip(along, 0, 1) * (z[j + 1] - z[j])
+        if self._beyond[1] is None:
+            inside = np.where(y >= knots[-1], np.inf, inside)
+        else:
+            inside = np.where(y > knots[-1], np.nan, inside)
+        return np.where(y < knots[0], self._beyond[0] or -np.inf, inside)
 
     @cached_property
-    def _mean(self) -> SmoothSteps:
-        return SmoothSteps(self._edges, np.diff(self.values), self.link)
+    def _values(self) -> Array:
+        """What each cell adds to a mean: a bracket, its middle."""
+        return (self.cells.low + self.cells.high) / 2
+
+    def _mean_table(self, node: int) -> SmoothSteps:
+        if node not in self._means:
+            edges = self.edges / np.exp(node * _SPREAD_STEP)
+            self._means[node] = SmoothSteps(edges, np.diff(self._values), self.link.mirror)
+        return self._means[node]
+
+    def _mean(
+        self, index: Array, spread: Any, read: Callable[[SmoothSteps, Array, float], Array]
+    ) -> Array:
+        """Interpolate between the tables at the two spreads nearest each row's."""
+        if self.is_open:
+            return np.full(np.shape(index), np.nan)
+        if np.ndim(spread) == 0 and spread == 1:
+            return read(self._mean_table(0), index, 1.0)
+        position = np.broadcast_to(np.log(spread) / _SPREAD_STEP, index.shape)
+        result, below = np.where(np.isnan(position), np.nan, 0), np.floor(position)
+        for node in np.unique(below[~np.isnan(below)]).astype(int).tolist():
+            rows = below == node
+            for near in (node, node + 1):
+                size = float(np.exp(near * _SPREAD_STEP))
+                value = read(self._mean_table(near), index[rows] / size, size)
+                result[rows] += (1 - np.abs(position[rows] - near)) * value
+        return result
 
     @cached_property
     def _smooth_inverse(self) -> SmoothSteps:
-        return SmoothSteps(self._edges / _SLOPE_BANDWIDTH, np.diff(self.values), PROBIT)
+        """An open-ended cell counts as the value at which it begins."""
+        ends = np.where(np.isinf(self.cells.high), self.cells.low, self.cells.high)
+        values = np.where(np.isinf(self._values), ends, self._values)
+        return SmoothSteps(self.edges / _SLOPE_BANDWIDTH, np.diff(values), PROBIT)
 
-    def predict(self, index: Array, which: str, at: Array) -> Array:
+    def predict(self, index: Array, spread: Any, which: str, at: Array) -> Array:
         """`at` is the probability of a quantile, or the response's value for "cdf"."""
         if which == "mean":
-            return self.values[0] + self._mean(index)
+            return self._mean(index, spread, lambda table, u, _: self._values[0] + table(u))
         if which == "cdf":
-            return self.link.cdf(self.ceiling(at) - index)
-        return index if which == "linear" else self.inverse(index + self.link.quantile(at))
+            return self.link.cdf((self.ceiling(at) - index) / spread)
+        return index if which == "linear" else self.inverse(index + spread * self.link.quantile(at))
 
-    def slope(self, index: Array, which: str, at: Array) -> Array:
+    def slope(self, index: Array, spread: Any, which: str, at: Array) -> Array:
         """Return the derivative of `predict` in the index."""
         if which == "mean":
-            return self._mean.slope(index)
+            return self._mean(index, spread, lambda table, u, size: table.slope(u) / size)
         if which == "cdf":
-            return -self.link.density(self.ceiling(at) - index)
+            return -self.link.density((self.ceiling(at) - index) / spread) / spread
         if which == "linear":
             return np.ones_like(index)
-        return (
-            self._smooth_inverse.slope((index + self.link.quantile(at)) / _SLOPE_BANDWIDTH)
-            / _SLOPE_BANDWIDTH
+        z = index + spread * self.link.quantile(at)
+        slope = self._smooth_inverse.slope(z / _SLOPE_BANDWIDTH) / _SLOPE_BANDWIDTH
+        return slope + 0 * self.inverse(z) if self.is_open else slope
+
+    def spread_slope(self, index: Array, spread: Any, which: str, at: Array) -> Array:
+        """Return the derivative of `predict` in the spread's logarithm."""
+        if which in ("median", "quantile"):
+            return self.slope(index, spread, which, at) * spread * self.link.quantile(at)
+        wider, narrower = (
+            self.predict(index, spread * np.exp(side * _SPREAD_STEP), which, at) for side in (1, -1)
         )
-
-
-class PowerFit:
-    """Least squares of g on a Box-Cox power of y + shift, over the middle 98% of the rows."""
-
-    def __init__(self, transformation: Transformation) -> None:
-        values = transformation.values
-        quantiles = np.searchsorted(np.cumsum(transformation.masses), np.linspace(0.01, 0.99, 491))
-        picked = np.minimum(quantiles, len(values) - 1)
-        if len(np.unique(picked)) < 3:
-            picked = np.arange(len(values))
-        self.shift = 0.0 if values[0] > 0 else float(1 - values[0])
-        self._unit = float(np.median(values[picked] + self.shift))
-        self._y, self.scores = values[picked], transformation.scores[picked]
-
-    def curve(self, power: float, y: Array) -> Array:
-        fitted, wanted = (boxcox((v + self.shift) / self._unit, power) for v in (self._y, y))
-        slope = np.mean((fitted - fitted.mean()) * self.scores) / max(fitted.var(), 1e-300)
-        return self.scores.mean() + slope * (wanted - fitted.mean())
-
-    def distance(self, power: float) -> float:
-        with np.errstate(all="ignore"):
-            distance = math.sqrt(np.mean((self.curve(power, self._y) - self.scores) ** 2))
-        return distance if math.isfinite(distance) else float(self.scores.std())
-
-    def nearest(self) -> float:
-        start = min(np.linspace(-3, 3, 25), key=self.distance)
-        bounds = max(start - 0.25, -3), min(start + 0.25, 3)
-        return float(optimize.minimize_scalar(self.distance, bounds=bounds, method="bounded").x)
+        return (wider - narrower) / (2 * _SPREAD_STEP)

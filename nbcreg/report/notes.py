@@ -1,5 +1,7 @@
 """What summaries and warnings say."""
 
+import math
+
 from .._support.checks import listing
 from .._support.warnings import (
     ConvergenceWarning,
@@ -8,14 +10,14 @@ from .._support.warnings import (
     NbcregWarning,
     SeparationWarning,
 )
+from ..estimation.cells import Cells
 from ..estimation.likelihoods import Likelihood
 
 FEW_CLUSTERS = 30
 
 SCALE = (
-    "Coefficients are in units of the error's standard deviation, after the unknown "
-    "transformation. Their signs, their ratios and hypotheses like 'a = 0' or 'a = 2*b' mean what "
-    "they do in OLS; 'a = 0.3' is a statement on this scale."
+    "Signs, ratios and hypotheses like 'a = 0' or 'a = 2*b' mean what they do in OLS; "
+    "'a = 0.3' is a statement on this scale."
 )
 PUBLISHED = (
     "The published procedure drops controls of moderate size, and can then reject a true "
@@ -40,11 +42,26 @@ BRIEF = {
 
 
 def on_scale(likelihood: Likelihood) -> list[str]:
-    return [] if likelihood.has_dispersion else [SCALE]
+    if likelihood.has_dispersion:
+        return []
+    where = " That holds where the columns of scale are 0." * bool(likelihood.spread)
+    return [f"{likelihood.link.meaning}{where} {SCALE}"]
+
+
+def unidentified(cells: Cells) -> str:
+    ends = [f"below {cells.high[0]:g}"] * math.isinf(cells.low[0])
+    ends += [f"above {cells.low[-1]:g}"] * math.isinf(cells.high[-1])
+    return (
+        f"The data do not identify the response's distribution {' or '.join(ends)}, where it is "
+        "censored. Means are NaN, as are quantiles and probabilities out there. Use which='cdf' "
+        "or a quantile, within the known range."
+    )
 
 
 def selection(dropped: int, protected: list[str], procedure: str) -> list[str]:
     """Say what was dropped and which p-values allow for it."""
+    if not dropped:
+        return []
     exception = ""
     if protected and procedure == "double":
         exception = f", except those of {listing(protected)}, whose predictors were added"

@@ -41,7 +41,7 @@ def transformation(estimate: pd.Series, power: pd.Series | None, ax: Any) -> Any
         limits = ax.get_ylim()
         ax.plot(power.index, power, "--", label=power.name)
         ax.set_ylim(limits)
-    ax.set(xlabel=_plain(estimate.name), ylabel="g, in error standard deviations")
+    ax.set(xlabel=_plain(estimate.name), ylabel="g, in the error's units")
     ax.legend(frameon=False)
     return ax.figure
 
@@ -76,18 +76,17 @@ def coefficients(estimates: pd.Series, intervals: Array, label: str, ax: Any) ->
     return ax.figure
 
 
-def quantiles(residuals: Array, weights: Array, link: Link, ax: Any) -> Any:
-    ax = _axes(ax)
-    order = np.argsort(residuals)
-    expected = link.quantile(np.cumsum(weights[order]) - weights[order] / 2)
-    # Even steps on the normal scale thin the middle and keep the tails.
+def quantiles(residuals: Array, below: Array, link: Link, ax: Any) -> Any:
+    """`below` is the share of the rows below each of the increasing `residuals`."""
+    ax, expected = _axes(ax), link.quantile(below)
+    # Even steps on the link's scale thin the middle and keep the tails.
     wanted = np.linspace(expected[0], expected[-1], _MOST_POINTS)
     shown = (
-        np.unique(np.searchsorted(expected, wanted)) if len(order) > _MOST_POINTS else slice(None)
+        np.unique(np.searchsorted(expected, wanted)) if len(below) > _MOST_POINTS else slice(None)
     )
-    ax.plot(expected[shown], residuals[order][shown], ".")
+    ax.plot(expected[shown], residuals[shown], ".")
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-    ax.set(xlabel="standard normal quantile", ylabel="normal-score residual")
+    ax.set(xlabel=f"{link.law} quantile", ylabel="residual, g(y) less the index")
     return ax.figure
 
 

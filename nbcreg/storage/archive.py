@@ -13,7 +13,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 1
+from .migrations import migrate
+
+FORMAT_VERSION = 2
 
 
 def write_archive(document: dict[str, Any], target: Any) -> None:
@@ -66,7 +68,7 @@ def read_archive(source: Any) -> dict[str, Any]:
         ) as archive:
             header = json.loads(archive.read("nbcreg.json"))
             if header["version"] <= FORMAT_VERSION:
-                return _decode(header["content"], archive)
+                return migrate(_decode(header["content"], archive), header["version"])
     except PermissionError:
         raise
     except Exception as error:  # Damage surfaces as almost any kind of error.

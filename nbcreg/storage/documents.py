@@ -1,6 +1,6 @@
 """Models and fits as plain data. The keys here are the file format: see docs/saving.md.
 
-To change one, raise `archive.FORMAT_VERSION` and convert older documents as they are read.
+To change one, raise `archive.FORMAT_VERSION` and convert older documents in `migrations`.
 """
 
 from dataclasses import replace
@@ -9,12 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from ..data.dataset import Dataset, Response
-from ..data.problems import make_problem
+from ..data.dataset import Dataset
+from ..data.problems import make_full, make_problem
+from ..data.response import Response
 from ..estimation.design import Design
 from ..estimation.fit import Fit
+from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, LeastSquares, Likelihood
+from ..estimation.links import LINKS
 from ..estimation.options import FitOptions
 from ..estimation.path import Path
 from ..estimation.problem import Problem
@@ -25,8 +29,7 @@ from ..formula.layout import Block, Layout
 from ..formula.namespace import Namespace
 from ..inference.covariances import with_options
 from ..inference.procedures import Estimate
-
-Document = dict[str, Any]
+from .migrations import Document
 
 _KEYS = {
     Response: "name values labels",
@@ -36,7 +39,10 @@ _KEYS = {
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",
     FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed",
-    Fit: "columns slopes cutpoints loss status lam",
+    Fit: "columns slopes cutpoints loss status lam spread",
+    Composite: "name thresholds threshold_weights optimal",
+    Full: "name",
+    LeastSquares: "name variance",
     Path: "lams criterion chosen",
 }
 
@@ -54,25 +60,43 @@ def _restore_warnings(described: list[list[str]]) -> list[NbcregWarning]:
     return [kinds[kind](message) for kind, message in described]
 
 
+def _describe_likelihood(likelihood: Likelihood) -> Document:
+    return _fields(likelihood) | {"link": likelihood.link.name}
+
+
+def _restore_likelihood(described: Document, dataset: Dataset, design: Design) -> Likelihood:
+    y = dataset.response.values
+    if described["name"] == LeastSquares.name:
+        return replace(LeastSquares.of(y, design.weights), variance=described.get("variance"))
+    if described["name"] == Full.name:
+        return make_full(dataset, LINKS[described["link"]])
+    thresholds, weights = described["thresholds"], described["threshold_weights"]
+    _require(0 < len(thresholds) == len(weights))
+    level = threshold_levels(y, thresholds) * 1.0
+    return Composite(level, thresholds, weights, described["optimal"], LINKS[described["link"]])
+
+
+def _describe_columns(dataset: Dataset) -> Document:
+    described = {"dataset": _fields(dataset, Dataset), "notes": _describe_warnings(dataset.notes)}
+    if not isinstance(dataset, FormulaDataset):
+        return described
+    layout = _fields(dataset.layout) | {
+        "factors": [_fields(factor) for factor in dataset.layout.factors],
+        "blocks": [_fields(block) for block in dataset.layout.blocks],
+        "namespace": dataset.layout.namespace.describe(),
+    }
+    return described | {"layout": layout}
+
+
 def describe_model(dataset: Dataset, problem: Problem) -> Document:
-    described: Document = {
-        "kind": "linear",
-        "dataset": _fields(dataset, Dataset),
+    return _describe_columns(dataset) | {
+        "kind": "linear" if problem.likelihood.has_dispersion else "boxcox",
         "response": _fields(dataset.response),
-        "notes": _describe_warnings(dataset.notes),
+        "spread": dataset.spread and _describe_columns(dataset.spread),
+        "likelihood": _describe_likelihood(problem.likelihood),
         "design": _fields(problem.design),
         "unpenalized": problem.unpenalized,
     }
-    if isinstance(dataset, FormulaDataset):
-        described["layout"] = _fields(dataset.layout) | {
-            "factors": [_fields(factor) for factor in dataset.layout.factors],
-            "blocks": [_fields(block) for block in dataset.layout.blocks],
-            "namespace": dataset.layout.namespace.describe(),
-        }
-    if isinstance(likelihood := problem.likelihood, Composite):
-        cuts = [likelihood.thresholds, likelihood.threshold_weights, likelihood.optimal]
-        described |= {"kind": "boxcox", "thresholds": cuts}
-    return described
 
 
 def describe_fit(problem: Problem, reported: Estimate, remarks: list[NbcregWarning]) -> Document:
@@ -85,9 +109,8 @@ def describe_fit(problem: Problem, reported: Estimate, remarks: list[NbcregWarni
             "order": [slot[id(fit)] for fit in reported.path.fits],
         }
     return {
-        "options": _fields(problem.options)
-        | {"scale": getattr(problem.likelihood, "variance", None)},
-        "threshold_weights": getattr(problem.likelihood, "threshold_weights", np.ones(1)),
+        "options": _fields(problem.options),
+        "likelihood": _describe_likelihood(problem.likelihood),
         "fit": _fields(reported.fit),
         "screened": _fields(reported.screened),
         "aliased": reported.aliased,
@@ -97,25 +120,25 @@ def describe_fit(problem: Problem, reported: Estimate, remarks: list[NbcregWarni
 
 
 def restore_model(described: Document) -> tuple[Dataset, Problem]:
-    dataset = _restore_dataset(described)
+    response = Response(**described["response"])
+    dataset = _restore_dataset(described, response)
+    if described.get("spread"):
+        dataset.spread = _restore_dataset(described["spread"], response)
     design = Design(
         dataset.matrix, **described["design"], counts=dataset.per_row.get("freq_weights")
     )
-    y = dataset.response.values
-    likelihood: Likelihood
-    if described["kind"] == "linear":
-        likelihood = LeastSquares.of(y, design.weights)
-    else:
-        cuts = described["thresholds"]
-        likelihood = Composite(threshold_levels(y, cuts[0]) * 1.0, *cuts)
-    problem = make_problem(dataset, design, described["unpenalized"], likelihood)
-    _check_bounds(problem, problem.options, [])
-    return dataset, problem
+    (n, p), spread = design.matrix.shape, dataset.spread or dataset
+    by_row = [response.values, design.weights, spread.matrix[:, 0], *dataset.per_row.values()]
+    _require(all(values.shape == (n,) for values in by_row))
+    _require(all(values.shape == (p,) for values in (design.center, design.scale, design.original)))
+    _require(_are_columns(described["unpenalized"], p))
+    likelihood = _restore_likelihood(described["likelihood"], dataset, design)
+    return dataset, make_problem(dataset, design, described["unpenalized"], likelihood)
 
 
-def _restore_dataset(described: Document) -> Dataset:
+def _restore_dataset(described: Document, response: Response) -> Dataset:
     parts = described["dataset"] | {
-        "response": Response(**described["response"]),
+        "response": response,
         "notes": _restore_warnings(described["notes"]),
         "matrix": np.asfortranarray(described["dataset"]["matrix"]),
     }
@@ -130,41 +153,32 @@ def _restore_dataset(described: Document) -> Dataset:
 
 
 def restore_fit(
-    problem: Problem, described: Document
+    dataset: Dataset, problem: Problem, described: Document
 ) -> tuple[Problem, Estimate, list[NbcregWarning]]:
     path = described["path"]
     if path is not None:
         fits = [Fit(**fit) for fit in path.pop("fits")]
         path = Path(fits=[fits[i] for i in path.pop("order")], **path)
-    own = {
-        "variance": described["options"].pop("scale"),
-        "threshold_weights": described["threshold_weights"],
-    }
-    likelihood: Any = problem.likelihood
-    own = {key: value for key, value in own.items() if hasattr(likelihood, key)}
-    problem = replace(problem, likelihood=replace(likelihood, **own))
-    options = FitOptions(**described["options"])
+    likelihood = _restore_likelihood(described["likelihood"], dataset, problem.design)
+    problem, options = replace(problem, likelihood=likelihood), FitOptions(**described["options"])
     fit, screened = Fit(**described["fit"]), Fit(**described["screened"])
-    _check_bounds(problem, options, [fit, screened, *(path.fits if path else [])])
+    groups, (n, p) = options.groups, problem.design.matrix.shape
+    _require(groups is None or (groups.shape == (n,) and groups.min() >= 0))
+    for each in (fit, screened, *(path.fits if path else [])):
+        _require(_are_columns(each.columns, p) and each.slopes.shape == each.columns.shape)
+        _require(each.cutpoints.shape == problem.null_cutpoints.shape)
+        _require(each.spread.shape == (likelihood.n_spread,))
     reported = Estimate(fit, screened, path, described["aliased"])
     return with_options(problem, options), reported, _restore_warnings(described["remarks"])
 
 
-def _check_bounds(problem: Problem, options: FitOptions, fits: list[Fit]) -> None:
+def _are_columns(columns: Array, p: int) -> bool:
+    return len(set(columns.tolist())) == len(columns) and bool(
+        ((columns >= 0) & (columns < p)).all()
+    )
+
+
+def _require(sound: Any) -> None:
     """The kernels trust their indices, so a file must not be able to point outside the design."""
-    design, cutpoints = problem.design, problem.null_cutpoints
-    n, p = design.matrix.shape
-    by_row = [problem.likelihood.level, problem.weights, problem.offset, options.groups]
-    columns = np.concatenate([problem.unpenalized, *(fit.columns for fit in fits)])
-    if not (
-        all(values is None or values.shape == (n,) for values in by_row)
-        and all(values.shape == (p,) for values in (design.center, design.scale, design.original))
-        and ((columns >= 0) & (columns < p)).all()
-        and (options.groups is None or options.groups.min() >= 0)
-        and len(getattr(problem.likelihood, "threshold_weights", cutpoints)) == len(cutpoints) > 0
-        and all(len(set(fit.columns.tolist())) == len(fit.columns) for fit in fits)
-        and len(set(problem.unpenalized.tolist())) == len(problem.unpenalized)
-        and all(fit.slopes.shape == fit.columns.shape for fit in fits)
-        and all(fit.cutpoints.shape == cutpoints.shape for fit in fits)
-    ):
+    if not sound:
         raise ValueError("The file is damaged: its arrays do not fit together. Save it again.")

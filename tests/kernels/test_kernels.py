@@ -12,6 +12,7 @@ from reference import draw
 from nbcreg import NonparametricBoxCox
 from nbcreg._kernels import runtime
 from nbcreg.estimation.design import NO_COLUMNS, make_design
+from nbcreg.estimation.links import LINKS
 
 
 @pytest.fixture(params=runtime.instruction_sets())
@@ -115,3 +116,30 @@ except KeyboardInterrupt:
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert float(output.stdout) < 1
+
+
+CDFS = {
+    "probit": mpmath.ncdf,
+    "logit": lambda t: 1 / (1 + mpmath.exp(-t)),
+    "cloglog": lambda t: -mpmath.expm1(-mpmath.exp(t)),
+    "loglog": lambda t: mpmath.exp(-mpmath.exp(-t)),
+}
+
+
+@pytest.mark.parametrize("name", LINKS)
+def test_intervals_match_mpmath_far_into_the_tails(name):
+    link = LINKS[name]
+    for low in (-60, -30, -8.5, -3.1, -0.2, 1.5, 5, 9, 30):
+        for width in (1e-4, 0.03, 0.4, 3):
+            # The mirrored form keeps the upper tail within mpmath's digits.
+            cdf, sign = (CDFS[name], 1) if low < 0 else (CDFS[link.mirror_name], -1)
+
+            def loss(u, v, cdf=cdf, sign=sign):
+                return -mpmath.log(sign * (cdf(sign * u) - cdf(sign * v)))
+
+            with mpmath.workdps(80):
+                orders = [(0, 0), (1, 0), (0, 1), (2, 0), (0, 2), (1, 1)]
+                exact = [float(mpmath.diff(loss, (low + width, low), order)) for order in orders]
+            value, upper, lower, top, bottom, stiffness = link.kernel.spans([low], [low + width])[0]
+            found = [value, upper, lower, top + stiffness, bottom + stiffness, -stiffness]
+            assert_allclose(found, exact, rtol=1e-8, atol=1e-15 * max(map(abs, exact)))

@@ -1,0 +1,39 @@
+# Fit the reference models to the CSV files in a folder, and print them as JSON.
+suppressMessages({library(rms); library(ordinal); library(survival)})
+read <- function(name) read.csv(file.path(commandArgs(TRUE)[1], name))
+numbers <- function(x) paste0("[", paste(sprintf("%.10g", x), collapse = ", "), "]")
+entry <- function(name, ...) {
+  parts <- list(...)
+  sprintf(' "%s": {%s}', name,
+          paste(sprintf('"%s": %s', names(parts), sapply(parts, numbers)), collapse = ", "))
+}
+wages <- read("wage2")
+# clm's Hessian is dense, so it gets fewer cutpoints than orm.
+wages$level <- factor(wages$wage %/% 50)
+terms <- c("educ", "exper", "tenure", "IQ", "married", "south", "urban", "hours")
+tight <- clm.control(gradTol = 1e-8, relTol = 1e-10)
+by_clm <- function(name, link, scale = ~1) {
+  fit <- function(used) clm(reformulate(used, "level"), scale, data = wages, link = link, control = tight)
+  whole <- fit(terms)
+  kept <- -seq_along(whole$alpha)
+  entry(name, params = coef(whole)[kept], bse = sqrt(diag(solve(whole$Hessian)))[kept],
+        llf = logLik(whole), aic = AIC(whole), lr = 2 * (logLik(whole) - logLik(fit(terms[-(2:3)]))))
+}
+lines <- c()
+for (link in c("probit", "logit", "cloglog", "loglog")) {
+  lines <- c(lines, by_clm(paste("clm", link), link),
+             by_clm(paste("clm scale", link), link, ~ south + tenure))
+}
+# orm's link is that of exceeding a value, which mirrors the two Gumbel laws.
+families <- c(probit = "probit", logit = "logistic", cloglog = "loglog", loglog = "cloglog")
+for (link in names(families)) {
+  fit <- do.call(orm, list(reformulate(terms, "wage"), wages, family = families[[link]],
+                           eps = 1e-10, maxit = 100))
+  lines <- c(lines, entry(paste("orm", link), params = coef(fit)[terms], llf = logLik(fit),
+                          bse = sqrt(diag(vcov(fit)))[terms]))
+}
+recid <- read("recid")
+fit <- survreg(Surv(durat, 1 - cens) ~ workprg + priors + tserved + felon + alcohol + drugs + black +
+                 married + educ + age, recid, dist = "lognormal")
+lines <- c(lines, entry("survreg", params = coef(fit)[-1] / fit$scale))
+cat("{\n", paste(lines, collapse = ",\n"), "\n}\n", sep = "")

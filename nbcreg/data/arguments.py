@@ -1,0 +1,87 @@
+"""The arguments that give a value for each row, and the rows that remain."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning
+from .dataset import Dataset
+from .response import Response
+from .rows import MissingRows, RowOptions, per_row_numbers
+
+
+class SpreadReader(Protocol):
+    """Reads `scale=`, whose missing values must be known before any columns are built."""
+
+    def read(
+        self, index: pd.Index, source: pd.DataFrame | None, positions: Any, missing: MissingRows
+    ) -> None: ...
+
+    def build(self, main: Dataset, kept: Array) -> Dataset: ...
+
+
+class RowArguments:
+    """The response and the arguments by row, at `positions` of the data's `index`."""
+
+    def __init__(
+        self,
+        response: Response,
+        options: RowOptions,
+        index: pd.Index,
+        source: pd.DataFrame | None,
+        positions: Array,
+        spread: SpreadReader | None,
+    ) -> None:
+        self._response, self._options, self._spread = response, options, spread
+        self._index, self._source, self._positions = index, source, positions
+        self._values = {
+            argument: per_row_numbers(argument, value, index, source)[positions]
+            for argument, value in options.given.items()
+        }
+        self.missing, lacking = MissingRows(len(positions)), np.isnan(response.values)
+        if "upper" in self._values and (
+            half := int((np.isnan(self._values["upper"]) != lacking).sum())
+        ):
+            raise ValueError(
+                f"In {half} rows only one of the response and upper is missing. For an open-ended "
+                "bracket give -np.inf or np.inf; otherwise drop those rows."
+            )
+        self.missing.add(response.name, lacking)
+        for argument, values in self._values.items():
+            self.missing.add(argument, np.isnan(values))
+        if spread is not None:
+            spread.read(index, source, positions, self.missing)
+
+    def settle(self, swept: set[str], notes: list[NbcregWarning]) -> Array:
+        """Return which rows are complete and have some weight."""
+        self.missing.settle(self._options.missing, swept, notes)
+        kept = ~self.missing.mask
+        for argument, values in self._values.items():
+            if argument.endswith("weights"):
+                kept &= values > 0
+                if not kept.any():
+                    raise ValueError(f"{argument} is 0 in every row. Give some rows weight.")
+        self._response.restricted(kept).check(self._restricted(kept))
+        return kept
+
+    def _restricted(self, kept: Array) -> dict[str, Array]:
+        return {argument: values[kept] for argument, values in self._values.items()}
+
+    def dataset(self, kind: type[Dataset], kept: Array, **columns: Any) -> Dataset:
+        """Return the dataset of the `kept` rows, given the fields that describe its columns."""
+        offset = self._options.offset
+        dataset = kind(
+            response=self._response.restricted(kept),
+            rows=self._positions[kept],
+            source_index=self._index,
+            n_missing=int(self.missing.mask.sum()),
+            per_row=self._restricted(kept),
+            offset_name=offset if isinstance(offset, str) else None,
+            source=self._source,
+            **columns,
+        )
+        if self._spread is not None:
+            dataset.spread = self._spread.build(dataset, kept)
+        return dataset

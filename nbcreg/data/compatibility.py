@@ -1,0 +1,41 @@
+"""The pairs of options that cannot go together. docs/options.md lists them."""
+
+from collections.abc import Iterable
+
+_NEED_FULL = ["status=", "upper=", "scale="]
+FULL = ["likelihood='full'", *_NEED_FULL]
+
+# Any option of the first list with any of the second, and what to do.
+REFUSED = [
+    (
+        _NEED_FULL,
+        ["likelihood='composite'"],
+        "The composite likelihood cannot serve it. Leave out likelihood=, or pass 'full'.",
+    ),
+    (
+        FULL,
+        ["thresholds=", "threshold_weights="],
+        "The full likelihood has a cutpoint between each two values. Leave out the second.",
+    ),
+    (["status="], ["upper="], "Write a censored row as a bracket with an infinite end."),
+    (["freq_weights="], ["weights="], "Give one of them, not both."),
+    (
+        [*FULL, "link='cloglog'", "link='loglog'"],
+        ["solver='paper'"],
+        "That solver needs a loss of bounded curvature. Use solver='fast'.",
+    ),
+    (
+        ["scale="],
+        ["procedure='published'"],
+        "A penalized slope depends on the origin of the spread's columns. Use procedure='double'.",
+    ),
+]
+
+
+def check_pairs(options: Iterable[str]) -> None:
+    """Refuse the first pair of `options`, written as in `REFUSED`, that cannot go together."""
+    given = set(options)
+    for first, second, remedy in REFUSED:
+        # The last of a list is the most particular: the option that the user did write.
+        if (a := [o for o in first if o in given]) and (b := [o for o in second if o in given]):
+            raise ValueError(f"{a[-1]} and {b[-1]} cannot go together. {remedy}")

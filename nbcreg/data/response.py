@@ -1,0 +1,95 @@
+"""The response, and what is known of it where it is censored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning
+from ..estimation.cells import Cells
+from .frames import read_numbers
+
+
+@dataclass(eq=False)
+class Response:
+    """The response as floats. An ordered categorical of labels is coded 0, 1, ... by `labels`."""
+
+    name: str
+    values: Array
+    labels: list[Any] | None = None
+
+    @classmethod
+    def read(cls, name: str, series: pd.Series, notes: list[NbcregWarning]) -> "Response":
+        if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
+            categories = series.cat.categories
+            codes = series.cat.codes.to_numpy()
+            if categories.dtype.kind in "fiu" and categories.is_monotonic_increasing:
+                return cls(name, np.append(categories.to_numpy(dtype=float), np.nan)[codes])
+            return cls(name, np.where(codes < 0, np.nan, codes), categories.tolist())
+        values = read_numbers(series, name, notes)
+        if values is None:
+            raise ValueError(
+                f"The response {name!r} is text or an unordered categorical, and needs an order. "
+                "Use numbers, or pd.Categorical(values, categories=[low, ..., high], ordered=True)."
+            )
+        return cls(name, values)
+
+    def restricted(self, rows: Any) -> "Response":
+        return Response(self.name, np.array(self.values[rows]), self.labels)
+
+    def numbers(self, argument: str, values: Any) -> Array:
+        """Return values of the response as floats, translating labels."""
+        if self.labels is not None:
+            code = {label: j for j, label in enumerate(self.labels)}
+            flat = [code.get(value, value) for value in np.ravel(np.asarray(values, dtype=object))]
+            values = np.reshape(np.array(flat, dtype=object), np.shape(values))
+        try:
+            if isinstance(values, pd.Series):
+                return values.to_numpy(dtype=float, na_value=np.nan)
+            return np.asarray(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{argument} must hold values of the response {self.name!r}."
+            ) from error
+
+    def cells(self, per_row: dict[str, Array]) -> Cells:
+        """Return the cells, given the rows' `status` or `upper` if there is one."""
+        if "status" not in per_row:
+            return Cells.of_intervals(self.values, per_row.get("upper", self.values))
+        status = per_row["status"]
+        low, high = (
+            np.where(status < 0, -np.inf, self.values),
+            np.where(status == 0, np.inf, self.values),
+        )
+        return Cells.of_intervals(low, high)
+
+    def check(self, per_row: dict[str, Array]) -> None:
+        values, upper = self.values, per_row.get("upper")
+        if np.isinf(values if upper is None else values[values > 0]).any():
+            raise ValueError(
+                f"The response {self.name!r} holds inf. Drop those rows. If it is a logarithm, "
+                "use the variable itself: the model finds the transformation."
+            )
+        if upper is not None and (wrong := int(((upper < values) | (upper == -np.inf)).sum())):
+            raise ValueError(
+                f"upper is below the response {self.name!r}, or is -inf, in {wrong} rows. The "
+                "response is a bracket's lower end, and upper its upper end."
+            )
+        if "status" in per_row and not (per_row["status"] == 1).any():
+            raise ValueError(
+                "status says that every row is censored. It is 1 where the response is observed. "
+                "If no response is, give the brackets with upper=."
+            )
+        if "status" in per_row or upper is not None:
+            if len(self.cells(per_row)) < 2:
+                raise ValueError(
+                    f"Given {'status' if upper is None else 'upper'}, one value of {self.name!r} "
+                    "would fit every row, as when all are censored on one side. The model needs "
+                    "rows that are known to differ."
+                )
+        elif values.min() == values.max():
+            raise ValueError(
+                f"The response {self.name!r} is constant. It needs two values or more."
+            )

@@ -1,0 +1,137 @@
+"""The full likelihood, with a cutpoint between each two cells of the response."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.cutpoints import CutpointSystem
+from .._kernels.intervals import IntervalLoss
+from .._kernels.loss import Loss
+from .._support.parallel import RowThreads
+from .._support.typing import Array
+from .cells import Cells
+from .design import Design
+from .fit import Fit, guarded_inverse
+from .likelihoods import Likelihood
+from .links import PROBIT, Link
+
+_FOLD_CELLS, _MANY_CELLS = 20, 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Full(Likelihood):
+    """The error's spread is the exponential of `spread`'s columns times their coefficients."""
+
+    cells: Cells
+    link: Link = PROBIT
+    spread: Design | None = None
+    name = "full"
+
+    @cached_property
+    def level(self) -> Array:  # type: ignore[override]
+        return (self.cells.first + self.cells.last) / 2
+
+    @property
+    def thresholds(self) -> Array:
+        return self.cells.low[1:]
+
+    @property
+    def n_intercepts(self) -> int:
+        """Further cutpoints only give the response its scale, as a linear model's variance does."""
+        return 1 + self.n_spread
+
+    @cached_property
+    def is_plain(self) -> bool:  # type: ignore[override]
+        return self.spread is None and bool(self.cells.own_weights(None).all())
+
+    @cached_property
+    def _slots(self) -> tuple[Array, bool]:
+        """Each row's upper cutpoint, and whether every row with two lies between neighbours."""
+        cells = self.cells
+        one_sided = (cells.first == 0) | (cells.last == len(cells) - 1)
+        return cells.last + 1, bool((cells.known | one_sided).all())
+
+    def loss(
+        self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
+    ) -> Loss:
+        count, (high, tridiagonal) = len(self.cells), self._slots
+        effects = np.empty((len(weights), 0), np.int32)
+        system = CutpointSystem(self.cells.first, high, effects, count - 1, count + 1, tridiagonal)
+        soft = None
+        if not (self.is_plain and weights is design.weights):
+            empty = self.cells.own_weights(weights) == 0
+            soft = empty / design.nobs if empty[1:-1].any() else None
+        spread = None if self.spread is None else self.spread.standard
+        return IntervalLoss(
+            design.standard, weights, offset, self.link.kernel, system, spread, soft
+        )
+
+    def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        shares = self.cells.shares(weights) + 1e-6 / len(weights)
+        below = np.cumsum(shares[:-1]) / shares.sum()
+        return mean + np.sqrt(1 + variance) * self.link.quantile(below)
+
+    def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
+        return 1 / residual_share if calibrated else 1.0
+
+    def informative_share(self, weights: Array) -> float:
+        """Below 1 if most responses are tied at one value, or censored on one side."""
+        cells = self.cells
+        ends = weights @ (cells.first == 0), weights @ (cells.last == len(cells) - 1)
+        return min(1, 2 * (1 - max(cells.own_weights(weights).max(), min(max(ends), 0.999))))
+
+    def row_spreads(self, fit: Fit) -> Array | float:
+        if self.spread is None:
+            return 1.0
+        return np.exp(self.spread.standard.combine(np.arange(self.n_spread), fit.spread))
+
+    def cell_edges(self, fit: Fit) -> Array:
+        return fit.cutpoints
+
+    def for_path(self) -> "Full":
+        """Centre the spread's columns, or shrinking the error would evade the penalty."""
+        if self.spread is None:
+            return self
+        means = self.spread.weights @ self.spread.matrix
+        return replace(self, spread=replace(self.spread, center=means))
+
+    def from_path(self, fit: Fit) -> Fit:
+        if self.spread is None:
+            return fit
+        return fit.scaled(np.exp(self.spread.weights @ np.log(self.row_spreads(fit))))
+
+    def for_folds(self, weights: Array) -> "Full":
+        """Merge the cells, so that the other folds tell of every cell of a held-out row."""
+        below = np.cumsum(self.cells.shares(weights))[:-1]
+        starts = np.searchsorted(below, np.arange(1, _FOLD_CELLS) / _FOLD_CELLS - 1e-12)
+        return replace(self, cells=self.cells.merged(np.unique(starts.clip(0, len(below) - 1)) + 1))
+
+    def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
+        """The log score, with a floor so that it is not decided by a few outliers."""
+        edges = np.concatenate([[-np.inf], fit.cutpoints, [np.inf]])
+        spread = np.broadcast_to(self.row_spreads(fit), len(rows))[rows]
+        high, low = (
+            self.link.cdf((edges[j[rows]] - index) / spread)
+            for j in (self.cells.last + 1, self.cells.first)
+        )
+        return -np.log(high - low + 0.02 / len(self.cells))
+
+    def first_guess(self, design: Design, columns: Array, null: Array) -> Fit | None:
+        """Least squares on the rows' scores. From 0, Newton's method only doubles the scale."""
+        if not len(columns) or len(self.cells) < _MANY_CELLS or not self.cells.known.all():
+            return None
+        scores = np.append(null, null[-1])[self.cells.first]
+        scores -= design.weights @ scores
+        products = design.standard.products(columns, design.weights * scores)
+        slopes = guarded_inverse(design.correlations(columns)) @ products
+        left = design.weights @ (scores - design.standard.combine(columns, slopes)) ** 2
+        guess = Fit(columns, slopes, null, np.nan, 0, spread=np.zeros(self.n_spread))
+        return guess.scaled(np.sqrt(self.link.variance / max(left, 1e-3)))
+
+    def restart(self, fit: Fit, old: Array, new: Array) -> Fit:
+        """Stretch each gap by its cell's change of weight, which Newton's method does slowly."""
+        cuts, middle = fit.cutpoints, len(fit.cutpoints) // 2
+        ratio = (self.cells.own_weights(new) + 1e-300) / (self.cells.own_weights(old) + 1e-300)
+        moved = np.append(0, np.cumsum(np.diff(cuts) * ratio[1:-1]))
+        return replace(fit, cutpoints=moved - moved[middle] + cuts[middle])

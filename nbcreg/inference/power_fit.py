@@ -1,0 +1,39 @@
+"""The Box-Cox power nearest to an estimated transformation."""
+
+import math
+
+import numpy as np
+from scipy import optimize
+from scipy.special import boxcox
+
+from .._support.typing import Array
+from .transformation import Transformation
+
+
+class PowerFit:
+    """Least squares of g on a Box-Cox power of y + shift, over the middle 98% of the rows."""
+
+    def __init__(self, transformation: Transformation) -> None:
+        values, masses, scores = transformation.known_points()
+        quantiles = np.searchsorted(np.cumsum(masses), np.linspace(0.01, 0.99, 491))
+        picked = np.minimum(quantiles, len(values) - 1)
+        if len(np.unique(picked)) < 3:
+            picked = np.arange(len(values))
+        self.shift = 0.0 if values[0] > 0 else float(1 - values[0])
+        self._unit = float(np.median(values[picked] + self.shift))
+        self._y, self.scores = values[picked], scores[picked]
+
+    def curve(self, power: float, y: Array) -> Array:
+        fitted, wanted = (boxcox((v + self.shift) / self._unit, power) for v in (self._y, y))
+        slope = np.mean((fitted - fitted.mean()) * self.scores) / max(fitted.var(), 1e-300)
+        return self.scores.mean() + slope * (wanted - fitted.mean())
+
+    def distance(self, power: float) -> float:
+        with np.errstate(all="ignore"):
+            distance = math.sqrt(np.mean((self.curve(power, self._y) - self.scores) ** 2))
+        return distance if math.isfinite(distance) else float(self.scores.std())
+
+    def nearest(self) -> float:
+        start = min(np.linspace(-3, 3, 25), key=self.distance)
+        bounds = max(start - 0.25, -3), min(start + 0.25, 3)
+        return float(optimize.minimize_scalar(self.distance, bounds=bounds, method="bounded").x)

@@ -1,0 +1,50 @@
+"""A step function smoothed by the error's law."""
+
+import math
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.links import Link
+
+_MOST_NODES = 2**18
+
+
+class SmoothSteps:
+    """S(u) = sum_j mass_j F(u - location_j), tabulated by binning and one convolution."""
+
+    def __init__(self, locations: Array, masses: Array, link: Link) -> None:
+        self._link, origin, spacing = link, locations.min(), link.variance / 64
+        while True:
+            reach = math.ceil(link.reach / spacing)
+            scaled = (locations - origin) / spacing
+            cells, cell_of = np.unique(np.floor(scaled), return_inverse=True)
+            # Nothing changes across a long gap, so an outlier costs one window and no more.
+            gaps = np.minimum(np.diff(cells), 2 * reach + 4)
+            slots = np.concatenate([[0], np.cumsum(gaps)]).astype(np.intp)
+            if slots[-1] < _MOST_NODES:
+                break
+            spacing *= 2
+        upper_share, length = scaled - cells[cell_of], slots[-1] + 2
+        binned = np.bincount(slots[cell_of], masses * (1 - upper_share), length)
+        binned += np.bincount(slots[cell_of] + 1, masses * upper_share, length)
+        # Binning has already spread each mass, by this much variance on average.
+        spread = math.sqrt(max(1 - spacing**2 / 6 / link.variance, 0.25))
+        offsets = np.arange(-reach, reach + 1) * spacing / spread
+        self.values = np.cumsum(np.convolve(binned, np.diff(link.cdf(offsets), prepend=0)))
+        self._density = np.convolve(binned, link.density(offsets) / spread)
+        steps = np.arange(len(self.values)) - reach
+        nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
+        self.nodes = origin + spacing * (steps + (cells - slots)[nearest])
+
+    def __call__(self, u: Array) -> Array:
+        return np.interp(u, self.nodes, self.values)
+
+    def slope(self, u: Array) -> Array:
+        return np.interp(u, self.nodes, self._density)
+
+    def inverse(self, probabilities: Array) -> Array:
+        """Invert S, whose masses sum to 1, on the link's scale where it is nearly linear."""
+        wanted = self._link.quantile(np.clip(probabilities, 1e-15, 1 - 1e-15))
+        known = self._link.quantile(np.clip(self.values, 1e-17, 1 - 1e-16))
+        return np.interp(wanted, known, self.nodes)
