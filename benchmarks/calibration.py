@@ -1,5 +1,6 @@
 """The size, coverage and power of the default procedure. Name parts to run only those."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +12,7 @@ from designs import CONTROLS, UNTUNED, Clustered, Heteroscedastic, with_controls
 from nbcreg import NonparametricBoxCox
 from nbcreg.simulation import GaussianDesign, paper_design, rejection_rates
 
-REPLICATIONS = 1000
+REPLICATIONS = int(os.environ.get("REPLICATIONS", 1000))
 SEED = 2026
 JOINT = "x1 = 0, x30 = 0, x31 = x32"
 

@@ -76,3 +76,7 @@ def run_parts(*parts: Callable[[], None]) -> None:
     by_name = {part.__name__: part for part in parts}
     for name in sys.argv[1:] or by_name:
         by_name[name]()
+
+
+def percents(outcomes: np.ndarray) -> str:
+    return " / ".join(f"{100 * share:.1f}" for share in np.atleast_1d(outcomes.mean(axis=0)))

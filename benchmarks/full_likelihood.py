@@ -18,8 +18,8 @@ FULL = partial(NonparametricBoxCox, likelihood="full")
 
 def efficiency() -> None:
     def null_slopes(rng: np.random.Generator, r_squared: float) -> list[float]:
-        x = rng.standard_normal((5000, 2))
-        latent = np.sqrt(r_squared / (1 - r_squared)) * x[:, 0] + rng.standard_normal(5000)
+        x = rng.standard_normal((20_000, 2))
+        latent = np.sqrt(r_squared / (1 - r_squared)) * x[:, 0] + rng.standard_normal(20_000)
         best = np.linalg.lstsq(x - x.mean(axis=0), latent, rcond=None)[0][1]
         models = NonparametricBoxCox(np.exp(latent), x), FULL(np.exp(latent), x)
         return [best, *(model.fit(penalty=None).params[1] for model in models)]

@@ -1,5 +1,5 @@
 # Fit the reference models to the CSV files in a folder, and print them as JSON.
-suppressMessages({library(rms); library(ordinal); library(survival)})
+suppressMessages({library(rms); library(ordinal); library(survival); library(clubSandwich)})
 read <- function(name) read.csv(file.path(commandArgs(TRUE)[1], name))
 numbers <- function(x) paste0("[", paste(sprintf("%.10g", x), collapse = ", "), "]")
 entry <- function(name, ...) {
@@ -36,4 +36,16 @@ recid <- read("recid")
 fit <- survreg(Surv(durat, 1 - cens) ~ workprg + priors + tserved + felon + alcohol + drugs + black +
                  married + educ + age, recid, dist = "lognormal")
 lines <- c(lines, entry("survreg", params = coef(fit)[-1] / fit$scale))
+# Columns that are constant within clusters, where the definitions of CR2 coincide.
+panel <- read("wagepan")
+fit <- glm(union ~ educ + black + hisp, binomial, panel, control = glm.control(1e-14, 50))
+tests <- coef_test(fit, "CR2", cluster = panel$nr)[-1, ]
+joint <- Wald_test(fit, constrain_zero(3:4), "CR2", cluster = panel$nr, test = "HTZ")
+lines <- c(lines, entry("CR2 logit", bse = tests$SE, df = tests$df_Satt, pvalues = tests$p_Satt,
+                        joint = c(joint$Fstat, joint$df_denom, joint$p_val)))
+fit <- lm(lwage ~ educ + exper + union + married, panel)
+tests <- coef_test(fit, "CR2", cluster = panel$nr)[-1, ]
+joint <- Wald_test(fit, constrain_zero(3:5), "CR2", cluster = panel$nr, test = "HTZ")
+lines <- c(lines, entry("CR2 linear", bse = tests$SE, df = tests$df_Satt, pvalues = tests$p_Satt,
+                        joint = c(joint$Fstat, joint$df_denom, joint$p_val)))
 cat("{\n", paste(lines, collapse = ",\n"), "\n}\n", sep = "")

@@ -5,7 +5,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
@@ -52,8 +51,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
 
     @property
     def pvalues(self) -> Any:
-        """Two-sided normal p-values given the selection. `test_each` allows for it."""
-        return self._fitted.by_column(2 * special.ndtr(-np.abs(np.asarray(self.tvalues))))
+        """Two-sided p-values given the selection. `test_each` allows for it."""
+        return self._fitted.by_column(estimates.pvalues(self._fitted))
 
     @property
     def selected(self) -> list[str]:
@@ -82,8 +81,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
 
     @property
     def df_resid(self) -> int:
-        """`nobs` less the slopes and the composite's cutpoints, or else one intercept."""
-        return self.nobs - self.df_model - self._fitted.problem.likelihood.n_intercepts
+        """`nobs` less the slopes, any effects, and the composite's cutpoints or one intercept."""
+        return self._fitted.problem.residual_df(self.df_model)
 
     @property
     def cov_type(self) -> str:
@@ -92,8 +91,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """False: the reference distributions are normal and chi-squared."""
-        return False
+        """Whether the reference distributions are t and F, and not normal and χ²."""
+        return self._fitted.problem.options.has_t
 
     @property
     def path(self) -> pd.DataFrame:
@@ -106,7 +105,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         return estimates.path_slopes(self._fitted)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
-        """Return normal intervals for the slopes, given the selection.
+        """Return intervals for the slopes, given the selection.
 
         Parameters
         ----------
@@ -294,8 +293,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
         ----------
         r_matrix : str, array_like or tuple
             Any `C` of `linear_hypothesis`, or a tuple ``(C, t)``.
-        use_t : False or None
-            The reference distribution is always normal.
+        use_t : bool, optional
+            The reference distribution is the fit's: normal, or t under CR2 or ``use_t``.
 
         Returns
         -------
@@ -312,8 +311,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
         ----------
         r_matrix : str, array_like or tuple
             Any `C` of `linear_hypothesis`, or a tuple ``(C, t)``.
-        use_f : False or None
-            The reference distribution is always χ².
+        use_f : bool, optional
+            The reference distribution is the fit's: χ², or F under CR2 or ``use_t``.
         scalar : bool, default True
             With False the statistic is a 1 × 1 array.
 

@@ -6,7 +6,8 @@ from ._base_model import PenalizedModel
 from ._base_results import FittedResults
 from ._support.parallel import Workers
 from .analysis import estimates
-from .analysis.fit import fit_model, report_data
+from .analysis.concerns import report_data
+from .analysis.fit import fit_model
 from .analysis.predict import predict_linear_model
 from .analysis.rows import read_rows
 from .analysis.summarize import Particulars, linear_particulars
@@ -139,6 +140,8 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         cov_kwds: dict[str, Any] | None = None,
         *,
         scale: float | None = None,
+        select: str | None = None,
+        use_t: bool | None = None,
         solver: str = "fast",
         maxiter: int = 200,
         folds: int = 10,
@@ -154,8 +157,10 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
             "published" is the method of Shi et al.; "double" adds double selection.
         scale : float, optional
             A fixed error variance. By default it is estimated from each unconstrained fit.
-        penalty, criterion, lam, cov_type, cov_kwds, solver, maxiter, folds, seed, n_jobs, progress
+        penalty, criterion, lam, cov_type, cov_kwds, select, use_t
             As for `NonparametricBoxCox.fit`.
+        solver, maxiter, folds, seed, n_jobs, progress
+            Likewise.
 
         Returns
         -------
@@ -171,6 +176,8 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
             lam=lam,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
+            select=select,
+            use_t=use_t,
             solver=solver,
             maxiter=maxiter,
             folds=folds,

@@ -5,7 +5,8 @@ from typing import Any
 from ._base_model import PenalizedModel
 from ._support.parallel import Workers
 from ._support.typing import Array
-from .analysis.fit import fit_model, report_data
+from .analysis.concerns import report_data
+from .analysis.fit import fit_model
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
 from .data.problems import Choices
@@ -57,6 +58,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         ends may be infinite.
     scale : str or array_like, optional
         Columns z, or a formula's right side for them. The spread of ε is exp(z'γ).
+    absorb : array_like or list, optional
+        Labels, or several columns of them. Each level gets a fixed effect, and no dummy is built.
 
     Attributes
     ----------
@@ -83,9 +86,10 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         status: Any = None,
         upper: Any = None,
         scale: Any = None,
+        absorb: Any = None,
     ) -> None:
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
-        rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper)
+        rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper, absorb)
         spread = None if scale is None else Spread(scale, caller_environment(0))
         self._prepare(from_arrays(endog, exog, rows, spread), choices)
 
@@ -108,6 +112,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         status: Any = None,
         upper: Any = None,
         scale: Any = None,
+        absorb: Any = None,
         eval_env: Any = 0,
         memory_limit: float = formulas.MEMORY_LIMIT,
     ) -> "NonparametricBoxCox":
@@ -117,13 +122,14 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         ----------
         formula : str
             A formula of any length, in which ``.`` stands for the other columns of `data`.
+            Factors after a bar, as in ``y ~ x | unit + year``, are absorbed.
         data : DataFrame
             A pandas or polars frame, or a dict of columns.
         subset : array_like, optional
             A mask, or index labels, of the rows to use.
         thresholds, threshold_weights, unpenalized, missing, likelihood, link, scale
             As for the class, but incomplete rows are dropped by default.
-        freq_weights, weights, offset, status, upper : str or array_like, optional
+        freq_weights, weights, offset, status, upper, absorb : str or array_like, optional
             As for the class. A column named here is not part of ``.``.
         eval_env : int or mapping, default 0
             Where other names in the formula are found: so many frames above the caller.
@@ -135,7 +141,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         NonparametricBoxCox
         """
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
-        rows = RowOptions(missing, subset, freq_weights, weights, offset, status, upper)
+        rows = RowOptions(missing, subset, freq_weights, weights, offset, status, upper, absorb)
         environment = caller_environment(eval_env)
         spread = None if scale is None else Spread(scale, environment)
         dataset = formulas.from_formula(formula, data, rows, environment, memory_limit, spread)
@@ -170,6 +176,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
         *,
+        select: str | None = None,
+        bias_correction: bool | None = None,
+        use_t: bool | None = None,
         solver: str = "fast",
         maxiter: int = 200,
         folds: int = 10,
@@ -190,10 +199,20 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             How λ is chosen; by default "calibrated" for "double" and "gic" for "published".
         lam : float or array_like, optional
             A fixed λ for the standardized columns, or a grid, all of which is fitted.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, default "nonrobust"
-            "nonrobust" is the paper's sandwich, which assumes the model.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "CR2", "HAC"}, default "nonrobust"
+            "nonrobust" assumes the model. "CR2" is for few clusters, or few treated ones.
         cov_kwds : dict, optional
-            ``{"groups": ...}``: a column's name, or a cluster label for each row.
+            ``{"groups": ...}``: a column's name, or a cluster label for each row; two of them
+            for two-way clusters. ``{"maxlags": ...}`` for "HAC". ``"use_correction"`` switches the
+            small-sample factor of "cluster" (on) and "HAC" (off).
+        select : {"terms", "columns"}, optional
+            With "terms" a factor or a spline enters whole, and an interaction brings its margins.
+            It is the default of the double procedure, and "columns" that of the published one.
+        bias_correction : bool, optional
+            Whether to remove the factor by which many columns or levels inflate every slope. By
+            default only if effects are absorbed.
+        use_t : bool, optional
+            Whether to refer to t and F, on ``df_resid`` or the clusters less one.
         solver : {"fast", "paper"}, default "fast"
             "paper" is the published algorithm, a much slower check on the other.
         maxiter : int, default 200
@@ -219,6 +238,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             lam=lam,
             cov_type=cov_type,
             cov_kwds=cov_kwds,
+            select=select,
+            bias_correction=bias_correction,
+            use_t=use_t,
             solver=solver,
             maxiter=maxiter,
             folds=folds,

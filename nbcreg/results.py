@@ -74,6 +74,11 @@ class NonparametricBoxCoxResults(FittedResults):
         return estimates.of_spread(self._fitted, estimates.all_estimates(self._fitted)[0])
 
     @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects by factor and level, on the scale of x'β, with mean 0 over rows."""
+        return estimates.fixed_effects(self._fitted)
+
+    @property
     def scale_bse(self) -> Any:
         """The standard errors of `scale_params`."""
         return estimates.of_spread(self._fitted, estimates.all_estimates(self._fitted)[1])
@@ -141,6 +146,7 @@ class NonparametricBoxCoxResults(FittedResults):
         offset: Any = None,
         transform: bool = True,
         scale: Any = None,
+        absorb: Any = None,
     ) -> Any:
         """Predict on the response's scale. A row with a missing value gives NaN.
 
@@ -151,7 +157,7 @@ class NonparametricBoxCoxResults(FittedResults):
         exog : DataFrame or array_like, optional
             New data; by default the fitted rows.
         which : {"median", "mean", "quantile", "cdf", "linear"}, default "median"
-            "cdf" is P(Y ≤ y), and "linear" is x'β plus any offset.
+            "cdf" is P(Y ≤ y), and "linear" is x'β plus any offset and effects.
         q : float or list of float, optional
             The probability for "quantile". A list gives a column for each.
         y : float or array_like, optional
@@ -161,8 +167,8 @@ class NonparametricBoxCoxResults(FittedResults):
             The new rows' offset, if the model has one that `exog` does not hold by name.
         transform : bool, default True
             Whether `exog` goes through the formula.
-        scale : array_like, optional
-            The new rows' columns of the error's spread, if `exog` does not hold them.
+        scale, absorb : array_like, optional
+            Their columns of the error's spread, and their labels, if `exog` does not hold them.
 
         Returns
         -------
@@ -170,17 +176,27 @@ class NonparametricBoxCoxResults(FittedResults):
             With the index of `exog`, if it has one.
         """
         return predict_response(
-            self._fitted, read_rows(self._fitted, exog, transform, offset, scale), which, q, y
+            self._fitted,
+            read_rows(self._fitted, exog, transform, offset, scale, absorb),
+            which,
+            q,
+            y,
         )
 
     def get_prediction(
-        self, exog: Any = None, transform: bool = True, *, offset: Any = None, scale: Any = None
+        self,
+        exog: Any = None,
+        transform: bool = True,
+        *,
+        offset: Any = None,
+        scale: Any = None,
+        absorb: Any = None,
     ) -> Prediction:
         """Predict with intervals for new observations.
 
         Parameters
         ----------
-        exog, transform, offset, scale
+        exog, transform, offset, scale, absorb
             As for `predict`.
 
         Returns
@@ -188,7 +204,7 @@ class NonparametricBoxCoxResults(FittedResults):
         Prediction
         """
         return predict_with_intervals(
-            self._fitted, read_rows(self._fitted, exog, transform, offset, scale)
+            self._fitted, read_rows(self._fitted, exog, transform, offset, scale, absorb)
         )
 
     def get_margeff(

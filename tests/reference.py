@@ -104,3 +104,12 @@ LAWS = {
     "cloglog": stats.gumbel_l,
     "loglog": stats.gumbel_r,
 }
+
+
+def panel(units=60, rows=5, slope=1.0, seed=0):
+    """The units' effects drive both x and y. z is noise."""
+    rng = np.random.default_rng(seed)
+    unit, year = np.divmod(np.arange(units * rows), rows)
+    effect, (x, z, error) = rng.standard_normal(units)[unit], rng.standard_normal((3, units * rows))
+    data = pd.DataFrame({"unit": unit, "year": 2000 + year, "x": x + effect, "z": z})
+    return data.assign(y=np.exp((slope * data.x + effect + 0.1 * year + error) / 2))

@@ -54,6 +54,25 @@ cdef class CutpointSystem:
     def __dealloc__(self):
         free(self.buffer.memory)
 
+    def weigh(self, const double[::1] weights):
+        """Make it the system of weighted least squares on the effects, for the two methods below."""
+        copy(&weights[0], self.rows.count, self.rows.top)
+        self.factorize()
+        return self
+
+    def weighted_residuals(self, double[::1, :] four):
+        """Replace four columns of about unit variance by their residuals times the weights."""
+        with nogil:
+            self.respond(&four[0, 0], self.rows.count, 1e-10)
+
+    def coefficients(self, const double[::1] values):
+        cdef double[::1] nothing = np.zeros(self.rows.count)
+        with nogil:
+            clear(self.values, self.slots)
+            self.push(self.rows.top, &nothing[0], &values[0])
+            self.solve(1e-10, 0)
+        return -np.asarray(<double[:self.slots]> self.values)[self.n_cutpoints + 2:]
+
     cdef void factorize(self) noexcept nogil:
         """Eliminate as along a chain of springs, in which no large terms are subtracted."""
         cdef Rows rows = self.rows

@@ -11,13 +11,16 @@ cdef class FastSolver(Solver):
     cdef double *origin          # slopes and cutpoints before a step
     cdef double *step
     cdef double previous_lam
+    cdef Buffer term_pulls
 
     cdef int run(self, double lam, double tolerance) except -1 nogil
     cdef bint optimal(self, double tolerance) noexcept nogil
-    cdef bint outsider_violates(self, double tolerance) noexcept nogil
-    cdef void renew_working_set(self, double level, bint prune) noexcept nogil
+    cdef const double *pulls(self) except NULL nogil
+    cdef bint outsider_violates(self, const double *pulls, double tolerance) noexcept nogil
+    cdef void renew_working_set(self, const double *pulls, double level, bint prune) noexcept nogil
     cdef double objective(self) noexcept nogil
     cdef int descend(self, double tolerance) except -1 nogil
     cdef int factorize(self, double damping) except -1 nogil
     cdef int reduce_gradient(self) except -1 nogil
+    cdef void linearize_penalty(self) noexcept nogil
     cdef double take_step(self, double tolerance) except -1 nogil

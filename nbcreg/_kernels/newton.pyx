@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, fabs
 from libc.stdlib cimport free
 
 from .cholesky cimport backward_solve, forward_solve, inverse_pivot
+from .penalties cimport length as norm
 from .runtime cimport carve, copy, poll, reserve, simd
 from .screen cimport level_of_largest
 from .solver cimport CONVERGED, EXHAUSTED
@@ -21,11 +22,13 @@ cdef class FastSolver(Solver):
 
     def __dealloc__(self):
         free(self.buffer.memory)
+        free(self.term_pulls.memory)
 
     cdef int run(self, double lam, double tolerance) except -1 nogil:
         # The sequential strong rule, trusted no further than one step of a usual grid.
         cdef double strong = max(2 * lam - self.previous_lam, 0.92 * lam)
         cdef int status = CONVERGED
+        cdef const double *pulls
         self.lam = self.previous_lam = lam
         if not self.evaluated:
             status = self.descend(tolerance)
@@ -33,46 +36,78 @@ cdef class FastSolver(Solver):
             if not self.has_candidates or lam == INFINITY:
                 return CONVERGED if self.optimal(tolerance) else self.descend(tolerance)
             self.update_screen()
-            self.screen.check(lam)
-            if self.optimal(tolerance) and not self.outsider_violates(tolerance):
+            pulls = self.pulls()
+            if self.optimal(tolerance) and not self.outsider_violates(pulls, tolerance):
                 break
-            self.renew_working_set(min(strong, lam), not self.iterations)
+            self.renew_working_set(pulls, min(strong, lam), not self.iterations)
             status = self.descend(tolerance)
         return status
 
     cdef bint optimal(self, double tolerance) noexcept nogil:
         return max(self.worst_violation(), self.worst_residual()) <= tolerance
 
-    cdef bint outsider_violates(self, double tolerance) noexcept nogil:
+    cdef const double *pulls(self) except NULL nogil:
+        """Return each candidate's gradient, or its term's over its rate: exact where it matters."""
+        cdef Py_ssize_t count = self.likelihood.design.count, first = 0, width, j
+        cdef double *pulls = &self.screen.gradient[0]
+        self.screen.check(self.lam)
+        if not self.has_terms:
+            return pulls
+        pulls = reserve(&self.term_pulls, count)
+        while first < count:
+            width = self.widths[first]
+            for j in range(first, first + width if width > 1 else first):
+                if self.screen.bound[j] > 0:
+                    self.screen.read_exactly(j)
+            pulls[first] = norm(&self.screen.gradient[first], width) / self.rates[first]
+            for j in range(first + 1, first + width):
+                pulls[j] = pulls[first]
+            first += width
+        return pulls
+
+    def largest_pull(self):
+        """Return the lambda at which a candidate would first enter."""
+        cdef const double *pulls
+        if not self.has_terms:
+            return super().largest_pull()
+        self.lam = 0
+        self.update_screen()
+        pulls = self.pulls()
+        return max([pulls[j] for j in range(self.likelihood.design.count)])
+
+    cdef bint outsider_violates(self, const double *pulls, double tolerance) noexcept nogil:
         cdef Py_ssize_t j
         for j in range(self.likelihood.design.count):
-            if fabs(self.screen.gradient[j]) > self.lam + tolerance and not self.working[j]:
+            if fabs(pulls[j]) > self.lam + tolerance and not self.working[j]:
                 return True
         return False
 
-    cdef void renew_working_set(self, double level, bint prune) noexcept nogil:
-        cdef Py_ssize_t j, kept = self.n_free, count = self.likelihood.design.count
+    cdef void renew_working_set(self, const double *pulls, double level, bint prune) noexcept nogil:
+        cdef Py_ssize_t j, kept = self.n_free, end = self.n_free, count = self.likelihood.design.count
+        cdef bint active = False
         if prune:
             for j in range(self.n_free, self.n_working):
-                if self.slopes[j] == 0:
-                    self.working[self.columns[j]] = self.has_hessian = False
-                else:
+                if j == end:
+                    end, active = j + self.width(j), norm(&self.slopes[j], self.width(j)) > 0
+                if active:
                     self.columns[kept], self.slopes[kept] = self.columns[j], self.slopes[j]
                     kept += 1
+                else:
+                    self.working[self.columns[j]] = self.has_hessian = False
             self.n_working = kept
         level = level_of_largest(
-            &self.screen.gradient[0], &self.working[0], count, level,
-            max(24, self.n_working - self.n_free),
+            pulls, &self.working[0], count, level, max(24, self.n_working - self.n_free)
         )
         for j in range(count):
-            if fabs(self.screen.gradient[j]) > level and not self.working[j]:
+            if fabs(pulls[j]) > level and not self.working[j]:
                 self.enlist(j)
 
     cdef double objective(self) noexcept nogil:
-        cdef Py_ssize_t j
+        cdef Py_ssize_t j = self.n_free
         cdef double value = self.loss + self.likelihood.excess
-        for j in range(self.n_free, self.n_working):
-            value += self.penalty.value(fabs(self.slopes[j]), self.lam)
+        while j < self.n_working:
+            value += self.penalty.value(norm(&self.slopes[j], self.width(j)), self.lam * self.rate(j))
+            j += self.width(j)
         for j in range(self.n_constraints):
             value += self.residual[j] * (self.multiplier[j] + 0.5 * self.rho * self.residual[j])
         return value
@@ -165,6 +200,23 @@ cdef class FastSolver(Solver):
             self.reduced[j] -= simd.dot(self.n_free, self.factor + j * size, 0, self.reduced)
         return 0
 
+    cdef void linearize_penalty(self) noexcept nogil:
+        """A term that is no longer shrunk is just so many columns."""
+        cdef Py_ssize_t first = 0, width, j
+        cdef double weight
+        self.quadratic.has_terms = False
+        while first < self.quadratic.size:
+            width = self.width(self.n_free + first)
+            weight = self.penalty.slope(
+                norm(self.quadratic.x + first, width), self.lam * self.rate(self.n_free + first)
+            )
+            for j in range(first, first + width):
+                self.quadratic.weight[j], self.quadratic.width[j] = weight, weight == 0
+            if weight > 0:
+                self.quadratic.width[first] = width
+                self.quadratic.has_terms |= width > 1
+            first += width
+
     cdef double take_step(self, double tolerance) except -1 nogil:
         """Move to the minimum of the quadratic, and return the step's length."""
         cdef Py_ssize_t size = self.n_working, n_free = self.n_free, j
@@ -173,8 +225,7 @@ cdef class FastSolver(Solver):
             self.quadratic.x[j - n_free] = self.origin[j]
             self.quadratic.gradient[j - n_free] = self.reduced[j]
         for _ in range(100):  # LLA
-            for j in range(size - n_free):
-                self.quadratic.weight[j] = self.penalty.slope(fabs(self.quadratic.x[j]), self.lam)
+            self.linearize_penalty()
             if not self.quadratic.minimize(tolerance):
                 break
         simd.pack(n_free, self.reduced, 0, -1, self.step)

@@ -1,4 +1,4 @@
-"""A penalty is its value and its derivative in the coefficient's size."""
+"""A penalty is its value and its derivative in the size of a column's slope, or of a term's."""
 
 
 cdef class Lasso:

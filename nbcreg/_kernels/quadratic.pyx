@@ -6,23 +6,25 @@ from libc.stdlib cimport free
 from libc.string cimport memmove
 
 from .cholesky cimport backward_solve, forward_solve, inverse_pivot
-from .penalties cimport soft_threshold, violation
+from .penalties cimport length as norm, soft_threshold, term_violation, violation
 from .runtime cimport Sum, add_to_sum, carve, clear, finish_sum, poll, reserve, simd, start_sum
 
 
 @cython.final
 cdef class Quadratic:
-    """Minimizes a quadratic plus sum weight |x|.
+    """Minimizes a quadratic plus sum weight |x|, in which a term of several columns is one x.
 
     Coordinate descent finds the support. It crawls on correlated columns, so exact steps on the
-    support follow it, from a Cholesky factor that is updated as columns come and go.
+    support follow it, from a Cholesky factor that is updated as columns come and go. Terms that
+    the penalty shrinks take steps of their own in between.
     """
 
     def __dealloc__(self):
         free(self.buffer.memory)
 
     cdef int resize(self, Py_ssize_t size) except -1 nogil:
-        cdef double *cursor = reserve(&self.buffer, 2 * size * size + 6 * size)
+        cdef double *cursor = reserve(&self.buffer, 2 * size * size + 7 * size)
+        cdef Py_ssize_t j
         self.size, self.rank = size, 0
         self.gram = carve(&cursor, size * size)
         self.factor = carve(&cursor, size * size)
@@ -31,8 +33,11 @@ cdef class Quadratic:
         self.weight = carve(&cursor, size)
         self.step = carve(&cursor, size)
         self.support = <Py_ssize_t *> carve(&cursor, size)
+        self.width = <Py_ssize_t *> carve(&cursor, size)
         self.factored = <Py_ssize_t *> cursor
         clear(cursor, size)
+        for j in range(size):
+            self.width[j] = 1
         return 0
 
     cdef void move(self, Py_ssize_t j, double value) noexcept nogil:
@@ -43,18 +48,45 @@ cdef class Quadratic:
         cdef Py_ssize_t j
         cdef double worst = 0
         for j in range(self.size):
-            worst = max(worst, violation(self.gradient[j], self.x[j], self.weight[j]))
+            if self.width[j]:
+                worst = max(
+                    worst, term_violation(self.gradient + j, self.x + j, self.width[j], self.weight[j])
+                )
         return worst
 
     cdef void sweep(self, double tolerance) noexcept nogil:
         cdef Py_ssize_t j
         cdef double curvature
         for j in range(self.size):
-            if violation(self.gradient[j], self.x[j], self.weight[j]) > tolerance:
+            if self.width[j] == 1 and (
+                violation(self.gradient[j], self.x[j], self.weight[j]) > tolerance
+            ):
                 curvature = max(self.gram[j * self.size + j], 1e-14)
                 self.move(j, soft_threshold(
                     self.x[j] - self.gradient[j] / curvature, self.weight[j] / curvature
                 ))
+
+    cdef int descend_term(self, Py_ssize_t first, double tolerance) except -1 nogil:
+        """Take proximal steps, under a bound on the curvature that no rotation of it changes."""
+        cdef Py_ssize_t m = self.width[first], i
+        cdef double weight = self.weight[first], mean = 0, squares = 0, bound, size
+        cdef double *x = self.step
+        cdef double *gradient = self.gradient + first
+        cdef double *row
+        if term_violation(gradient, self.x + first, m, weight) <= tolerance:
+            return 0
+        for i in range(m):
+            row = self.gram + (first + i) * self.size + first
+            mean, squares = mean + row[i] / m, squares + simd.dot(m, row, 0, row)
+        bound = mean + sqrt(max(squares - m * mean * mean, 0.0) * (m - 1) / m) + 1e-14
+        for _ in range(3):
+            for i in range(m):
+                x[i] = self.x[first + i] - gradient[i] / bound
+            size = norm(x, m)
+            size = 1 - weight / (bound * size) if bound * size > weight else 0
+            for i in range(m):
+                self.move(first + i, size * x[i])
+        return poll(&self.spent, 6 * m * self.size)
 
     cdef void append(self, Py_ssize_t j) noexcept nogil:
         cdef double *row = self.factor + self.rank * self.size
@@ -95,10 +127,10 @@ cdef class Quadratic:
         cdef double length, value
         cdef Sum change
         for i in range(self.rank - 1, -1, -1):
-            if self.x[self.support[i]] == 0:
+            if self.x[self.support[i]] == 0 or self.width[self.support[i]] != 1:
                 self.remove(i)
         for j in range(self.size):
-            if self.x[j] != 0 and not self.factored[j]:
+            if self.x[j] != 0 and self.width[j] == 1 and not self.factored[j]:
                 self.append(j)
                 poll(&self.spent, self.rank * self.rank)
         while True:
@@ -128,12 +160,15 @@ cdef class Quadratic:
 
     cdef int minimize(self, double tolerance) except -1 nogil:
         """Return whether the minimum was reached, and lay elsewhere."""
-        cdef int rounds
-        for rounds in range(30):
+        cdef Py_ssize_t rounds, j
+        for rounds in range(300 if self.has_terms else 30):
             if self.worst_violation() <= tolerance:
                 return rounds > 0
             # With a factor in hand, settle the support before letting others in.
             if rounds or not self.rank:
                 self.sweep(tolerance)
+            for j in range(self.size if self.has_terms else 0):
+                if self.width[j] > 1:
+                    self.descend_term(j, tolerance)
             self.solve_on_support()
         return False

@@ -20,9 +20,11 @@ cdef class Solver:
     cdef double[::1] slopes, gradient, cutpoints, row_slope
     cdef const double[:, ::1] constraint
     cdef const double[::1] target
+    cdef const Py_ssize_t[::1] widths
+    cdef const double[::1] rates
     cdef double[::1] multiplier, residual
     cdef double rho, lam, spent
-    cdef bint evaluated, has_candidates
+    cdef bint evaluated, has_candidates, has_terms
     cdef bint has_hessian   # of the working set as it is, from the latest pass
     cdef readonly double loss
     cdef readonly bint moved
@@ -34,6 +36,8 @@ cdef class Solver:
     cdef void enlist(self, Py_ssize_t column) noexcept nogil
     cdef int evaluate(self, bint hessian, bint same_index=*) except -1 nogil
     cdef void adopt_loss(self) noexcept nogil
+    cdef Py_ssize_t width(self, Py_ssize_t j) noexcept nogil
+    cdef double rate(self, Py_ssize_t j) noexcept nogil
     cdef double weight(self, Py_ssize_t j) noexcept nogil
     cdef double constraint_force(self, Py_ssize_t j) noexcept nogil
     cdef double worst_violation(self) noexcept nogil

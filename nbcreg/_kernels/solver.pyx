@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs
 
 from .loss cimport Point
-from .penalties cimport violation
+from .penalties cimport length, term_violation
 from .runtime cimport copy, simd
 
 import numpy as np
@@ -37,6 +37,13 @@ cdef class Solver:
         """Require `matrix` times the free slopes to equal `target`. Its rows are orthonormal."""
         self.constraint, self.target, self.n_constraints = matrix, target, len(target)
         self.multiplier, self.residual = np.zeros(len(target)), np.zeros(len(target))
+
+    def group(self, widths, rates):
+        """Penalize runs of columns by their length: column j is in a run of `widths[j]`.
+
+        Its lambda is multiplied by `rates[j]`. Only the fast solver takes such terms.
+        """
+        self.widths, self.rates, self.has_terms = widths, rates, True
 
     def start(
         self, const Py_ssize_t[::1] columns, const double[::1] slopes, const double[::1] cutpoints
@@ -89,6 +96,10 @@ cdef class Solver:
             column = self.screen.steepest(&factor[0])
         return column, factor[column] * fabs(self.screen.gradient[column])
 
+    def largest_pull(self):
+        """Return the lambda at which a candidate would first enter."""
+        return self.steepest(np.ones(self.likelihood.design.count))[1]
+
     cdef void update_screen(self) noexcept nogil:
         cdef Py_ssize_t j
         if self.screen.stale:
@@ -124,8 +135,17 @@ cdef class Solver:
             )
         self.evaluated = True
 
+    cdef Py_ssize_t width(self, Py_ssize_t j) noexcept nogil:
+        """Of the penalized term that starts at place j of the working set."""
+        return self.widths[self.columns[j]] if self.has_terms else 1
+
+    cdef double rate(self, Py_ssize_t j) noexcept nogil:
+        return self.rates[self.columns[j]] if self.has_terms else 1
+
     cdef double weight(self, Py_ssize_t j) noexcept nogil:
-        return 0 if j < self.n_free else self.penalty.slope(fabs(self.slopes[j]), self.lam)
+        if j < self.n_free:
+            return 0
+        return self.penalty.slope(length(&self.slopes[j], self.width(j)), self.lam * self.rate(j))
 
     cdef double constraint_force(self, Py_ssize_t j) noexcept nogil:
         """The augmented Lagrangian's share of a slope's gradient."""
@@ -139,10 +159,14 @@ cdef class Solver:
     cdef double worst_violation(self) noexcept nogil:
         cdef Py_ssize_t j
         cdef double worst = self.likelihood.worst_cutpoint()
-        for j in range(self.n_working):
-            worst = max(worst, violation(
-                self.gradient[j] + self.constraint_force(j), self.slopes[j], self.weight(j)
+        for j in range(self.n_free):
+            worst = max(worst, fabs(self.gradient[j] + self.constraint_force(j)))
+        j = self.n_free
+        while j < self.n_working:
+            worst = max(worst, term_violation(
+                &self.gradient[j], &self.slopes[j], self.width(j), self.weight(j)
             ))
+            j += self.width(j)
         # A NaN would pass every comparison above.
         return worst if self.loss == self.loss else INFINITY
 
@@ -160,12 +184,15 @@ cdef class Solver:
 
     cdef Status runaway(self) noexcept nogil:
         """Say why iterating further is pointless, or return CONVERGED if it is not."""
-        cdef Py_ssize_t j, unshrunk = 0, shrunk = 0
-        for j in range(self.n_free, self.n_working):
+        cdef Py_ssize_t j = self.n_free
+        cdef double unshrunk = 0
+        cdef bint shrunk = False
+        while j < self.n_working:
             if self.weight(j) == 0:
-                unshrunk += 1
-            elif self.slopes[j] != 0:
-                shrunk += 1
+                unshrunk += self.rate(j) * self.rate(j)
+            else:
+                shrunk |= length(&self.slopes[j], self.width(j)) > 0
+            j += self.width(j)
         if unshrunk > self.max_unshrunk:
             return OVERSIZED
         if self.likelihood.misfit == 0 and not shrunk and not self.n_constraints:

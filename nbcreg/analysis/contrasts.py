@@ -5,31 +5,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._support.checks import (
-    check_probability,
-    listing,
-)
+from .._support.checks import check_probability, listing
 from .._support.typing import Array
-from .._support.warnings import (
-    InferenceWarning,
-    warn,
-)
+from .._support.warnings import InferenceWarning, warn
 from ..data.hypotheses import Hypothesis, read_hypothesis
+from ..inference.references import critical, f_law
 from .fitted import Fitted
 from .test import run_test
 
 
 def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
-    _refuse_small_sample_law("use_t", use_t)
+    _refuse_small_sample_law(fitted, "use_t", use_t)
     hypothesis = read_hypothesis(fitted.dataset, r_matrix)
     tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
     effect = np.concatenate([test.effect for test in tests])
     sd = np.concatenate([test.sd for test in tests])
     z = (effect - hypothesis.target) / sd
-    result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
+    df = np.array([test.df_denom for test in tests])
+    if np.isinf(df).all():
+        result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
+    else:
+        result = ContrastResults(effect=effect, t=z, sd=sd, df_denom=np.minimum(df, 1e9))
     result.c_names = hypothesis.equations(fitted.dataset.parameter_names)
     return result
 
@@ -37,12 +35,15 @@ def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResult
 def joint_wald_test(
     fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
 ) -> ContrastResults:
-    _refuse_small_sample_law("use_f", use_f)
+    _refuse_small_sample_law(fitted, "use_f", use_f)
     test = run_test(fitted, read_hypothesis(fitted.dataset, r_matrix), "wald_godambe")
     statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
-    return ContrastResults(
-        statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
-    )
+    if math.isinf(test.df_denom):
+        return ContrastResults(
+            statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
+        )
+    denominator, factor = f_law(test.df, test._comparison.reference)
+    return ContrastResults(F=statistic * factor, df_denom=denominator, df_num=test.df)
 
 
 def term_tests(
@@ -75,9 +76,11 @@ def term_tests(
     return WaldTestResults(None, "chi2", None, table=table)
 
 
-def _refuse_small_sample_law(argument: str, value: bool | None) -> None:
-    if value:
-        raise ValueError(f"{argument}=True is not available: these tests are asymptotic. Omit it.")
+def _refuse_small_sample_law(fitted: Fitted, argument: str, value: bool | None) -> None:
+    if value and not fitted.problem.options.has_t:
+        raise ValueError(
+            f"{argument}=True is not available for this fit. Pass use_t=True to fit()."
+        )
 
 
 def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: float) -> pd.Series:
@@ -89,7 +92,7 @@ def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: floa
     test = run_test(fitted, Hypothesis.zero(columns), "wald")
     if test.df < 2:
         raise ValueError(f"One of {dataset.quote(columns)} is aliased, so they have no ratio.")
-    limits = _fieller_interval(*test._effect, -special.ndtri(alpha / 2))
+    limits = _fieller_interval(*test._effect, float(critical(alpha, test._row_df.min())))
     if limits is None:
         limits = -math.inf, math.inf
         warn(

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._support.checks import (
-    check_count,
-)
+from .._support.checks import check_count
 from .._support.typing import Array
 from ..data.problems import make_full
 from ..estimation.design import NO_COLUMNS
@@ -19,13 +17,7 @@ from ..estimation.links import LINKS
 from ..estimation.problem import refit
 from ..inference.by_threshold import chi2_statistic, constancy_scores
 from ..inference.procedures import Estimate
-from ..report.tables import (
-    Displayed,
-    Grid,
-    Report,
-    number,
-    probability,
-)
+from ..report.tables import Displayed, Grid, Report, number, probability
 from .estimates import information_criterion
 from .fitted import Fitted
 
@@ -87,6 +79,11 @@ class SlopeConstancyTest(Displayed):
 def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTest:
     check_count("degree", degree)
     fitted.require_convergence("test_constant_slopes")
+    if fitted.dataset.absorbed:
+        raise ValueError(
+            "test_constant_slopes() and absorb= cannot go together: the effects' own errors would "
+            "pass for differing slopes. Test the model without them."
+        )
     problem, fit, count = fitted.problem, fitted.fit, len(fitted.fit.cutpoints)
     if degree >= count or not len(fit.columns):
         raise ValueError(

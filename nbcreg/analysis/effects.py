@@ -6,25 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._support.checks import (
-    check_count,
-    listing,
-)
+from .._support.checks import check_count, listing
 from .._support.parallel import Workers
 from .._support.typing import Array
-from .._support.warnings import (
-    InferenceWarning,
-    warn,
-)
+from .._support.warnings import InferenceWarning, warn
 from ..inference.effects import EffectsTask, bootstrap
 from ..report import notes
-from ..report.tables import (
-    Displayed,
-    Grid,
-    Report,
-    coefficient_frame,
-    normal_intervals,
-)
+from ..report.tables import Displayed, Grid, Report, coefficient_frame, confidence_limits
 from .changes import variable_changes
 from .fitted import Fitted
 from .predict import read_target
@@ -70,7 +58,7 @@ class MarginalEffects(Displayed):
         ndarray
             A row of lower and upper limits for each effect.
         """
-        return normal_intervals(self.margeff.to_numpy(), self.margeff_se.to_numpy(), alpha)
+        return confidence_limits(self.margeff.to_numpy(), self.margeff_se.to_numpy(), alpha)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         effects, errors = self.margeff.to_numpy(), self.margeff_se.to_numpy()

@@ -6,21 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.checks import (
-    finite_array,
-)
+from .._support.checks import finite_array
 from .._support.typing import Array
 from ..estimation.fit import Fit
-from ..report.tables import (
-    normal_intervals,
-)
+from ..inference.references import two_sided
+from ..report.tables import confidence_limits
 from .fitted import Fitted
 
 
 def all_estimates(fitted: Fitted) -> tuple[Array, Array]:
     """Return the estimates and standard errors of every slope, and then of the spread."""
     at, count = fitted.positions(fitted.fit), len(fitted.scales)
-    estimates, errors, units = np.zeros(count), np.full(count, np.nan), fitted.per_standard_unit(at)
+    estimates, errors, units = np.zeros(count), np.full(count, np.nan), fitted.units_of(fitted.fit)
     estimates[at] = fitted.fit.parameters * units
     errors[at] = np.sqrt(np.abs(fitted.covariance.diagonal())) * units
     return estimates, errors
@@ -30,6 +27,31 @@ def standard_errors(fitted: Fitted) -> Array:
     return all_estimates(fitted)[1][: len(fitted.names)]
 
 
+def degrees_of_freedom(fitted: Fitted) -> Array:
+    """Return those of each of `all_estimates`: inf for the normal law, and NaN for no law."""
+    df = np.full(len(fitted.scales), np.inf)
+    df[fitted.positions(fitted.fit)] = [own.df for own in fitted.precision.references]
+    return df
+
+
+def pvalues(fitted: Fitted) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return two_sided(np.divide(*all_estimates(fitted)), degrees_of_freedom(fitted))[
+            : len(fitted.names)
+        ]
+
+
+def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
+    absorbed, absorption = fitted.dataset.absorbed, fitted.problem.design.absorption
+    if absorbed is None or absorption is None:
+        return {}
+    parts = np.split(fitted.effects * fitted.problem.unit, absorption.starts[1:-1])
+    return {
+        name: pd.Series(effects, levels, name=name)
+        for name, levels, effects in zip(absorbed.names, absorbed.levels, parts, strict=True)
+    }
+
+
 def of_spread(fitted: Fitted, values: Array) -> Any:
     """Label the spread's part of `all_estimates`; without a model for it, that is empty."""
     spread, own = fitted.dataset.spread, values[len(fitted.names) :]
@@ -37,21 +59,21 @@ def of_spread(fitted: Fitted, values: Array) -> Any:
 
 
 def n_parameters(fitted: Fitted) -> int:
-    return len(fitted.fit.parameters) + len(fitted.fit.cutpoints)
+    return len(fitted.fit.parameters) + len(fitted.fit.cutpoints) + fitted.problem.design.n_absorbed
 
 
 def information_criterion(fitted: Fitted, name: str) -> float:
     if fitted.problem.likelihood.name != "full":
         raise AttributeError(f"A composite likelihood has no {name}. Pass likelihood='full'.")
     nobs = fitted.problem.nobs
-    return 2 * nobs * fitted.fit.loss + n_parameters(fitted) * (
-        2 if name == "aic" else math.log(nobs)
-    )
+    cost = 2 if name == "aic" else math.log(nobs)
+    return 2 * nobs * fitted.fit.loss + cost * n_parameters(fitted)
 
 
 def intervals(fitted: Fitted, alpha: float, cols: Any = None) -> Any:
     rows: Any = slice(None) if cols is None else fitted.dataset.columns("cols", cols)
-    limits = normal_intervals(fitted.slopes(fitted.fit), standard_errors(fitted), alpha)[rows]
+    limits = confidence_limits(*all_estimates(fitted), alpha, degrees_of_freedom(fitted))
+    limits = limits[: len(fitted.names)][rows]
     return pd.DataFrame(limits, fitted.names[rows]) if fitted.dataset.labelled else limits
 
 
@@ -70,7 +92,7 @@ def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
     columns = np.arange(p) if column is None else fitted.dataset.columns("column", column)
     slot = np.full(p, -1)
     slot[fitted.fit.columns] = np.arange(len(fitted.fit.columns))
-    units = fitted.per_standard_unit(fitted.positions(fitted.fit))
+    units = fitted.units_of(fitted.fit)
     padded = np.pad(fitted.covariance * np.outer(units, units), (0, 1), constant_values=np.nan)
     covariance = padded[np.ix_(slot[columns], slot[columns])]
     if column is not None and np.ndim(column) == 0 and len(columns) == 1:
@@ -111,9 +133,8 @@ def path_slopes(fitted: Fitted) -> pd.DataFrame:
 
 
 def error_variance(fitted: Fitted) -> float:
-    return (
-        float(fitted.problem.dispersion(len(fitted.fit.columns), fitted.fit.loss)) * fitted.unit**2
-    )
+    variance = fitted.problem.dispersion(len(fitted.fit.columns), fitted.fit.loss)
+    return float(variance) * fitted.unit**2
 
 
 def fixed_variance(fitted: Fitted) -> bool:

@@ -1,7 +1,7 @@
 """The state that every analysis starts from, and its translation into the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..estimation.fit import Constraint, Fit
 from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
 from ..inference.procedures import Estimate, basis_for_tests, fit_pair
-from ..inference.sandwich import Undetermined, slope_covariance
+from ..inference.sandwich import Precision, Undetermined
 from ..inference.transformation import Transformation
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
@@ -58,12 +58,18 @@ class Fitted:
         return np.concatenate([fit.columns, self.problem.spread_columns])
 
     def per_standard_unit(self, columns: Any) -> Array:
-        """Return what turns the solver's slopes of `columns` into the user's."""
+        """Return what turns the solver's slopes of `columns` into the user's, uncorrected."""
         return self.unit / self.scales[columns]
+
+    def units_of(self, fit: Fit) -> Array:
+        """Return what turns a fit's parameters into the user's."""
+        units = self.per_standard_unit(self.positions(fit))
+        units[: len(fit.columns)] *= self.problem.shrinkage
+        return units
 
     def slopes(self, fit: Fit) -> Array:
         slopes = np.zeros(len(self.dataset.names))
-        slopes[fit.columns] = fit.slopes * self.per_standard_unit(fit.columns)
+        slopes[fit.columns] = fit.slopes * self.units_of(fit)[: len(fit.columns)]
         return slopes
 
     def index_origin(self, fit: Fit) -> float:
@@ -71,7 +77,31 @@ class Fitted:
         return float(self.problem.design.center[fit.columns] @ self.slopes(fit)[fit.columns])
 
     def cutpoints(self, fit: Fit) -> Array:
-        return fit.cutpoints * self.unit + self.index_origin(fit) - self.problem.likelihood.origin
+        return (
+            fit.cutpoints * self.problem.unit
+            + self.index_origin(fit)
+            - self.problem.likelihood.origin
+        )
+
+    def on_latent_scale(self, values: Array) -> Array:
+        """Return values of the solver's index, or of its g, on the scale of x'β."""
+        return values * self.problem.unit + self.index_origin(self.fit)
+
+    @cached_property
+    def effects(self) -> Array:
+        """The absorbed effects beside the columns as given, and not less their own effects."""
+        design, fit = self.problem.design, self.fit
+        assert design.absorption is not None
+        raw = replace(design, matrix=self.dataset.matrix).standard.combine(fit.columns, fit.slopes)
+        taken = design.absorption.effects_of(raw, design.weights)
+        return design.absorption.centred(fit.effects - taken, design.weights)[0]
+
+    def term_names(self, columns: Array) -> list[str]:
+        """Name the terms that have columns among these, if terms are selected; else the columns."""
+        if (terms := self.problem.terms) is None:
+            return self.dataset.names_of(np.sort(columns))
+        names = list(self.dataset.all_terms())
+        return [names[t] for t in np.unique(terms.owner[columns])]
 
     def leading_names(self, fit: Fit) -> list[str]:
         sizes = np.abs(fit.slopes)
@@ -98,17 +128,17 @@ class Fitted:
             )
 
     @cached_property
-    def _sandwich(self) -> tuple[Array, Undetermined]:
-        return slope_covariance(self.problem, self.fit)
+    def precision(self) -> Precision:
+        return Precision.of(self.problem, self.fit)
 
     @property
     def covariance(self) -> Array:
         """Of the fit's standardized parameters."""
-        return self._sandwich[0]
+        return self.precision.covariance
 
     @property
     def undetermined(self) -> Undetermined:
-        return self._sandwich[1]
+        return self.precision.undetermined
 
     @cached_property
     def basis(self) -> Estimate:
@@ -119,7 +149,7 @@ class Fitted:
         # Not a method, whose cache would hold the results and their design in a cycle.
         problem, basis = self.problem, self.basis
         return lru_cache(_REMEMBERED_HYPOTHESES)(
-            lambda constraint: Comparison(problem, fit_pair(problem, basis, constraint))
+            lambda constraint: Comparison(fit_pair(problem, basis, constraint))
         )
 
     @cached_property

@@ -1,6 +1,6 @@
 """The outcome of a test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ from .._support.warnings import NbcregWarning, warn
 from ..data.hypotheses import Hypothesis
 from ..estimation.fit import Fit
 from ..inference.comparison import Comparison
-from ..inference.mixture import mixture_isf
+from ..inference.references import critical_value
 from ..inference.statistics import METHODS
 from ..report import notes
 from ..report.tables import (
@@ -21,7 +21,7 @@ from ..report.tables import (
     Grid,
     Report,
     coefficient_frame,
-    normal_intervals,
+    confidence_limits,
     number,
     probability,
 )
@@ -73,6 +73,7 @@ class HypothesisTest(Displayed):
         The number of independent rows of C.
     weights : ndarray
         The null distribution is the sum of independent χ²(1) variables with these weights.
+        Where `df_denom` is finite, its tail is widened as F widens that of χ².
     """
 
     def __init__(
@@ -97,9 +98,13 @@ class HypothesisTest(Displayed):
         if concern == "crowded":
             columns = len(comparison.pair.free.columns)
             return notes.crowded(columns, comparison.problem.informative_nobs)
-        value = (
-            comparison.likelihood_ratio if concern == "negative" else comparison.unexplained_share
-        )
+        value = comparison.reference.clusters
+        if concern in ("negative", "explained"):
+            value = (
+                comparison.likelihood_ratio
+                if concern == "negative"
+                else comparison.unexplained_share
+            )
         tested = fitted.dataset.names_of(self._hypothesis.columns)
         return notes.hypothesis_concern(concern, tested, value)
 
@@ -119,15 +124,23 @@ class HypothesisTest(Displayed):
         return np.sqrt(np.abs(self._effect[1].diagonal()))
 
     @property
+    def df_denom(self) -> float:
+        """The degrees of freedom of the variance: inf, unless under CR2 or ``use_t``."""
+        return self._comparison.reference.df
+
+    @cached_property
+    def _row_df(self) -> Array:
+        rows = self._hypothesis.matrix * self._fitted.per_standard_unit(self._hypothesis.columns)
+        return np.array([own.df for own in self._comparison.row_references(rows)])
+
+    @property
     def controls(self) -> list[str]:
-        """The columns beside the tested ones in the unconstrained fit."""
+        """What else the unconstrained fit holds: terms if those are selected, or else columns."""
         return self._control_names(self._comparison.pair.free)
 
     def _control_names(self, fit: Fit) -> list[str]:
-        return [
-            self._names[j]
-            for j in np.sort(fit.columns[len(self._comparison.pair.constraint.columns) :])
-        ]
+        tested = len(self._comparison.pair.constraint.columns)
+        return self._fitted.term_names(fit.columns[tested:])
 
     @property
     def converged(self) -> bool:
@@ -135,7 +148,7 @@ class HypothesisTest(Displayed):
         return self._comparison.pair.converged
 
     def _partial_fit(self, fit: Fit) -> PartialFit:
-        fitted, unit = self._fitted, self._fitted.unit
+        fitted, unit = replace(self._fitted, problem=self._comparison.problem), self._fitted.unit
         return PartialFit(
             fitted.by_column(fitted.slopes(fit)),
             fitted.cutpoints(fit),
@@ -168,10 +181,10 @@ class HypothesisTest(Displayed):
         float
         """
         check_probability("alpha", alpha)
-        return mixture_isf(alpha, self.weights)
+        return critical_value(alpha, self.weights, self._comparison.reference)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return a normal interval for each row of Cβ.
+        """Return an interval for each row of Cβ.
 
         Parameters
         ----------
@@ -183,7 +196,7 @@ class HypothesisTest(Displayed):
         ndarray
             A row of lower and upper limits for each independent row of C.
         """
-        return normal_intervals(self.effect, self.sd, alpha)
+        return confidence_limits(self.effect, self.sd, alpha, self._row_df)
 
     def table(self) -> pd.DataFrame:
         """Return all five tests, from the same two fits.
@@ -210,7 +223,9 @@ class HypothesisTest(Displayed):
         text = [
             f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
         ]
-        if predictors := [self._names[j] for j in pair.predictors if j in pair.free.columns]:
+        if predictors := self._fitted.term_names(
+            np.intersect1d(pair.predictors, pair.free.columns)
+        ):
             text[0] += (
                 f" Added because they predict the tested: {listing(predictors, _MOST_NAMES)}."
             )
@@ -242,8 +257,15 @@ class HypothesisTest(Displayed):
             "Procedure": options.procedure if options.penalty else "no penalty",
             "Covariance Type": options.cov_type,
         }
-        rows = coefficient_frame(self.effect, self.sd, hypothesis.equations(self._names), alpha)
-        rows = rows.drop(columns=["z", "P>|z|"]).rename(columns={"coef": "left side"})
+        rows = coefficient_frame(
+            self.effect, self.sd, hypothesis.equations(self._names), alpha, self._row_df
+        )
+        if np.isfinite(self.df_denom):
+            settings["Null distribution"] = "F" if plain else "weighted F"
+            settings["Df of the variance"] = f"{self.df_denom:.1f}"
+        rows = rows.drop(columns=["z", "P>|z|", "t", "P>|t|"], errors="ignore").rename(
+            columns={"coef": "left side"}
+        )
         text = self._control_notes()
         if not plain:
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[:8])

@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._support.checks import (
-    check_probability,
-)
+from .._support.checks import check_probability
 from ..data.compatibility import FULL
 from ..data.problems import make_composite
 from ..estimation.cells import Cells
@@ -28,7 +26,7 @@ def plot_transformation(fitted: Fitted, ax: Any) -> Any:
     y = y[np.unique(np.linspace(0, len(y) - 1, 1000).astype(int))]
     if len(y) > 2:
         power, dense = nearest_power(fitted).power, np.linspace(y[0], y[-1], 500)
-        values = PowerFit(g).curve(power, dense) + fitted.index_origin(fitted.fit)
+        values = fitted.on_latent_scale(PowerFit(g).curve(power, dense))
         curve = pd.Series(values, dense, name=f"Box-Cox power {power:.2f}")
     estimate = pd.Series(to_latent(fitted, y), y, name=fitted.dataset.response.name)
     return plots.transformation(estimate, curve, ax)
@@ -57,7 +55,7 @@ def plot_coefficients(fitted: Fitted, names: Any, alpha: float, standardized: bo
 
 def plot_residuals(fitted: Fitted, ax: Any) -> Any:
     problem, cells, g = fitted.problem, fitted.dataset.cells, fitted.transformation
-    values, weights = np.asarray(residuals(fitted)), problem.weights
+    values, weights = np.asarray(residuals(fitted)) / problem.unit, problem.weights
     if not np.isnan(values).any():
         order = np.argsort(values)
         return plots.quantiles(

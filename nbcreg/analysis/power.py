@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.checks import (
-    check_probability,
-    finite_array,
-)
+from .._support.checks import check_probability, finite_array
 from ..data.hypotheses import Hypothesis
 from ..inference.mixture import LocalPower
 from .fitted import Fitted
@@ -64,6 +61,10 @@ def analyse_power(
         raise ValueError("The tested coefficients have no variance here, so no power either.")
     shifted = replace(test._hypothesis, target=gap * np.ones(test.df))
     law = LocalPower(
-        *test._comparison.local_law(method, constraint_of(fitted, shifted).target), alpha
+        *test._comparison.local_law(
+            method,
+            constraint_of(fitted, shifted).on_scale(test._comparison.problem.shrinkage).target,
+        ),
+        alpha,
     )
     return PowerAnalysis(law.power(rows), rows, law.rows_for(target_power), target_power, alpha)

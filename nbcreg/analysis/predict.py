@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.checks import (
-    check_choice,
-    check_probability,
-    finite_array,
-)
+from .._support.checks import check_choice, check_probability, finite_array
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..data.response import Response
@@ -51,7 +47,10 @@ class Prediction:
 
     def __init__(self, transformation: Transformation, rows: Rows, index_variance: Array) -> None:
         self._transformation, self._rows = transformation, rows
-        self._spread = np.sqrt(rows.spread**2 + index_variance / transformation.link.variance)
+        self._spread = np.sqrt(
+            (rows.spread * transformation.error) ** 2
+            + index_variance / transformation.link.variance
+        )
 
     @property
     def predicted(self) -> Array:
@@ -114,7 +113,7 @@ class Prediction:
 def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> Any:
     at = read_target(which, q, y, fitted.dataset.response)
     if which == "linear":
-        return rows.label(rows.index + fitted.index_origin(fitted.fit))
+        return rows.label(fitted.on_latent_scale(rows.index))
     paired = isinstance(y, pd.Series | np.ndarray) and at.shape == rows.index.shape
     if isinstance(y, pd.Series) and not (
         paired and (rows.labels is None or y.index.equals(rows.labels))
@@ -136,6 +135,9 @@ def predict_with_intervals(fitted: Fitted, rows: Rows) -> Prediction:
     # An unbounded slope has no variance to add; the fit has warned of it.
     covariance = np.nan_to_num(fitted.covariance[: x.shape[1], : x.shape[1]])
     variance = np.maximum(np.einsum("ij,ij->i", x @ covariance, x), 0)
+    # The absorbed effects are estimates too, each from a few rows.
+    absorbed = fitted.problem.design.n_absorbed / fitted.problem.nobs
+    variance += absorbed * fitted.transformation.link.variance * fitted.transformation.error**2
     return Prediction(fitted.transformation, rows, variance)
 
 

@@ -8,10 +8,7 @@ import pandas as pd
 
 from .._support.checks import listing
 from .._support.typing import Array
-from .._support.warnings import (
-    NbcregWarning,
-    warn,
-)
+from .._support.warnings import NbcregWarning, warn
 from ..data.arrays import new_offset, new_rows
 from ..formula.spread import spread_frame
 from .fitted import Fitted
@@ -31,28 +28,48 @@ class Rows:
 
 
 def read_rows(
-    fitted: Fitted, exog: Any = None, transform: bool = True, offset: Any = None, scale: Any = None
+    fitted: Fitted,
+    exog: Any = None,
+    transform: bool = True,
+    offset: Any = None,
+    scale: Any = None,
+    absorb: Any = None,
 ) -> Rows:
     dataset, fit, design = fitted.dataset, fitted.fit, fitted.problem.design
     if exog is None:
-        if offset is not None or scale is not None:
-            raise ValueError("offset= and scale= are for new rows. Give exog too.")
+        if not (offset is scale is absorb is None):
+            raise ValueError("offset=, scale= and absorb= are for new rows. Give exog too.")
         problem, labels = fitted.problem, dataset.index if dataset.labelled else None
         return Rows(problem.index(fit), labels, None, problem.likelihood.row_spreads(fit))
     found: list[NbcregWarning] = []
     values, frame = new_rows(dataset, exog, fit.columns, transform, found)
     spread = _new_spreads(fitted, exog, frame, scale, found)
+    effects = _new_effects(fitted, absorb, frame, len(values), found)
     for warning in found:
         warn(warning)
     if np.isinf(values).any():
         infinite = fit.columns[np.isinf(values[:, :-1]).any(axis=0)]
         raise ValueError(f"Columns {dataset.quote(infinite)} of exog hold inf. Replace it.")
     standardized = (values[:, :-1] - design.center[fit.columns]) / design.scale[fit.columns]
-    index = standardized @ fit.slopes + values[:, -1]
-    index += new_offset(dataset, offset, frame, len(index)) / fitted.unit
+    index = standardized @ fit.slopes + values[:, -1] + effects
+    index += new_offset(dataset, offset, frame, len(index)) / fitted.problem.unit
     if np.shape(spread) not in ((), index.shape):
         raise ValueError(f"scale has {np.size(spread)} rows and exog {len(index)}. Match them.")
     return Rows(index + 0 * spread, None if frame is None else frame.index, standardized, spread)
+
+
+def _new_effects(
+    fitted: Fitted, absorb: Any, frame: pd.DataFrame | None, n: int, notes: list[NbcregWarning]
+) -> Array | float:
+    absorbed, absorption = fitted.dataset.absorbed, fitted.problem.design.absorption
+    if absorbed is None or absorption is None:
+        if absorb is not None:
+            raise ValueError(
+                "The model absorbs nothing, so new rows take no absorb=. Leave it out."
+            )
+        return 0.0
+    codes = absorbed.new_codes(absorb, frame, n, notes)
+    return np.where(codes < 0, np.nan, fitted.effects[codes + absorption.starts[:-1]]).sum(axis=1)
 
 
 def _new_spreads(

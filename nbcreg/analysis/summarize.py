@@ -6,21 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.checks import (
-    check_probability,
-)
+from .._support.checks import check_probability
 from .._support.typing import Array
-from ..estimation.fit import guarded_inverse
+from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
+from ..inference.by_terms import MOST_SHOWN
 from ..report import notes
-from ..report.tables import (
-    Grid,
-    Report,
-    coefficient_frame,
-)
+from ..report.tables import Grid, Report, coefficient_frame
 from .estimates import (
     all_estimates,
     chosen_lambda,
+    degrees_of_freedom,
     error_variance,
     fixed_variance,
     information_criterion,
@@ -49,21 +45,33 @@ def summarize(
     check_probability("alpha", alpha)
     if xname is not None and len(xname) != len(fitted.names):
         raise ValueError(f"xname must have a name for each of the {len(fitted.names)} columns.")
-    columns = np.sort(fitted.fit.columns)
-    names = (fitted.names if xname is None else pd.Index(xname))[columns]
-    estimates, errors = all_estimates(fitted)
+    (estimates, errors), df = all_estimates(fitted), degrees_of_freedom(fitted)
 
     def table(at: Array, labels: Any) -> Grid:
-        return Grid.of_frame(coefficient_frame(estimates[at], errors[at], labels, alpha), ["P>|z|"])
+        frame = coefficient_frame(estimates[at], errors[at], labels, alpha, df[at])
+        return Grid.of_frame(frame, ["P>|z|", "P>|t|"])
 
-    spread = fitted.problem.spread_columns
+    folded, spread = _large_terms(fitted), fitted.problem.spread_columns
+    columns = without(np.sort(fitted.fit.columns), joined(*folded.values()))
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
+    counts = [[name, str(len(columns))] for name, columns in folded.items()]
     grids = [
         Grid.of_settings(settings),
-        table(columns, names),
+        table(columns, (fitted.names if xname is None else pd.Index(xname))[columns]),
+        Grid(counts, "lr", ["Further terms in the model", "Columns"]),
         table(spread, fitted.dataset.names_of(spread)),
     ]
-    return Report(title or own.title, grids, _notes(fitted, own))
+    return Report(title or own.title, grids, _notes(fitted, own, columns))
+
+
+def _large_terms(fitted: Fitted) -> dict[str, Array]:
+    """Return the terms in the model that have too many columns to list."""
+    if fitted.problem.options.select != "terms":
+        return {}
+    held = {
+        name: np.intersect1d(own, fitted.fit.columns) for name, own in fitted.dataset.terms.items()
+    }
+    return {name: own for name, own in held.items() if len(own) > MOST_SHOWN}
 
 
 def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
@@ -90,7 +98,7 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
     return settings | {"Converged": fitted.reported.converged}
 
 
-def _notes(fitted: Fitted, own: Particulars) -> list[str]:
+def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
     options, columns = fitted.problem.options, fitted.fit.columns
     text = notes.on_scale(fitted.problem.likelihood) + own.notes
     if fitted.dataset.spread:
@@ -100,14 +108,15 @@ def _notes(fitted: Fitted, own: Particulars) -> list[str]:
         )
     if options.penalty:
         dropped = fitted.problem.design.n_usable - len(columns) - len(fitted.reported.aliased)
-        text += notes.selection(
-            dropped, fitted.dataset.names_of(fitted.problem.unpenalized), options.procedure
-        )
+        protected = fitted.term_names(np.intersect1d(fitted.problem.unpenalized, shown))
+        text += notes.selection(dropped, protected, options.procedure)
         text += [notes.PUBLISHED] if options.procedure == "published" else []
+    if len(alone := shown[np.isnan(degrees_of_freedom(fitted)[shown])]):
+        text.append(str(notes.one_cluster(fitted.dataset.names_of(alone))))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
     if (inflation > 1e3).any():
         text.append(str(notes.collinear(fitted.dataset.names_of(columns[inflation > 1e3]))))
-    return text + [str(warning) for warning in (*fitted.remarks, *fitted.dataset.notes)]
+    return list(dict.fromkeys(map(str, (*text, *fitted.remarks, *fitted.dataset.notes))))
 
 
 def box_cox_particulars(fitted: Fitted) -> Particulars:
@@ -126,6 +135,13 @@ def box_cox_particulars(fitted: Fitted) -> Particulars:
         settings["Censored left, right"] = (
             f"{counts @ (status < 0):.0f}, {counts @ (status == 0):.0f}"
         )
+    if (absorbed := fitted.dataset.absorbed) is not None:
+        levels = zip(absorbed.names, absorbed.levels, strict=True)
+        settings |= {f"Levels of {name}": len(own) for name, own in levels}
+        settings["Rows dropped (singletons)"] = absorbed.singletons
+        settings["Rows dropped (no information)"] = absorbed.uninformative
+    if fitted.problem.options.bias_correction:
+        settings["Bias correction"] = f"times {fitted.problem.shrinkage:.3f}"
     if "upper" in fitted.dataset.per_row:
         text.append("Inside a bracket, predictions interpolate g, and a mean takes the middle.")
     if (
@@ -144,8 +160,7 @@ def box_cox_particulars(fitted: Fitted) -> Particulars:
     if (share := 1 - fitted.problem.informative_nobs / fitted.problem.nobs / 2) > 0.9:
         text.append(
             f"{share:.0%} of the responses are tied, censored or lie between the same thresholds. "
-            "The "
-            "other rows carry most of the information."
+            "The other rows carry most of the information."
         )
     return Particulars("Non-parametric Box-Cox Regression Results", settings, text)
 

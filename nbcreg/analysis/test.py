@@ -1,20 +1,15 @@
 """Test a hypothesis, through its own two fits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._support.checks import (
-    check_choice,
-)
+from .._support.checks import check_choice
 from .._support.typing import Array
-from .._support.warnings import (
-    InferenceWarning,
-    NbcregWarning,
-    warn,
-)
+from .._support.warnings import InferenceWarning, NbcregWarning, warn
 from ..data.hypotheses import Hypothesis
-from ..estimation.fit import Constraint
+from ..estimation.fit import Constraint, without
 from ..inference.procedures import AliasedError
 from ..inference.statistics import METHODS
 from ..report import notes
@@ -24,12 +19,11 @@ from .hypothesis_test import HypothesisTest
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
     """The hypothesis must have the spread's columns last."""
-    rows, p = hypothesis.matrix * fitted.per_standard_unit(hypothesis.columns), len(fitted.names)
-    slopes, spread = (
-        hypothesis.columns[hypothesis.columns < p],
-        hypothesis.columns[hypothesis.columns >= p],
+    columns, p = hypothesis.columns, len(fitted.names)
+    rows = hypothesis.matrix * fitted.per_standard_unit(columns)
+    return Constraint.from_rows(
+        columns[columns < p], rows, hypothesis.target, columns[columns >= p] - p
     )
-    return Constraint.from_rows(slopes, rows, hypothesis.target, spread - p)
 
 
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
@@ -37,6 +31,7 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
     dataset, design = fitted.dataset, fitted.problem.design
     hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
     remarks: list[NbcregWarning] = []
+    written = hypothesis.columns
     if redundant := _redundant(fitted, hypothesis.columns):
         twins = [design.original[j] for j in redundant if design.original[j] not in (-1, j)]
         reason = "constant or aliased" + (
@@ -45,7 +40,8 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
         hypothesis = _reduced(fitted, hypothesis, redundant, reason, remarks)
     while True:
         try:
-            comparison = fitted.compare(constraint_of(fitted, hypothesis))
+            barred = without(written, hypothesis.columns)
+            comparison = fitted.compare(replace(constraint_of(fitted, hypothesis), barred=barred))
             break
         except AliasedError as error:
             reason = f"aliased, a linear combination of {dataset.quote(error.others)}"
@@ -61,7 +57,7 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
 
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:
-    usable, aliased = fitted.problem.design.usable, fitted.reported.aliased.tolist()
+    usable, aliased = fitted.problem.design.usable, fitted.basis.aliased.tolist()
     return [j for j in columns.tolist() if j < len(usable) and (not usable[j] or j in aliased)]
 
 

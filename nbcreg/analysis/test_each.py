@@ -7,21 +7,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multitest_alias
 
-from .._support.checks import (
-    check_choice,
-    check_probability,
-)
+from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
-from .._support.warnings import (
-    InferenceWarning,
-    warn,
-)
+from .._support.warnings import InferenceWarning, warn
 from ..inference.each import adjust_pvalues, each_column
 from ..inference.statistics import METHODS
 from ..report import notes
-from ..report.tables import (
-    normal_intervals,
-)
+from ..report.tables import confidence_limits
 from .fitted import Fitted
 
 
@@ -39,7 +31,7 @@ def each_coefficient(
     estimates = units * [test.estimate for test in tests]
     errors = units * np.sqrt(np.abs([test.variance for test in tests]))
     pvalues = np.array([test.pvalue for test in tests])
-    limits = normal_intervals(estimates, errors, alpha)
+    limits = confidence_limits(estimates, errors, alpha, np.array([test.df for test in tests]))
     if concerns := Counter(notes.BRIEF[c] for test in tests for c in test.concerns):
         counts = "; ".join(f"{concern} ({count})" for concern, count in concerns.items())
         doubtful = [j for j, test in zip(columns, tests, strict=True) if test.concerns]

@@ -49,11 +49,11 @@ def _shaped_like(template: Any, values: Array) -> Any:
 
 def to_latent(fitted: Fitted, y: Any) -> Any:
     g = fitted.transformation.forward(fitted.dataset.response.numbers("y", y))
-    return _shaped_like(y, g + fitted.index_origin(fitted.fit))
+    return _shaped_like(y, fitted.on_latent_scale(g))
 
 
 def to_response(fitted: Fitted, z: Any) -> Any:
-    centred = np.asarray(z, dtype=float) - fitted.index_origin(fitted.fit)
+    centred = (np.asarray(z, dtype=float) - fitted.index_origin(fitted.fit)) / fitted.problem.unit
     return _shaped_like(z, np.asarray(fitted.transformation.inverse(centred)))
 
 
@@ -61,7 +61,11 @@ def residuals(fitted: Fitted) -> Any:
     rows = read_rows(fitted)
     cells, scores = fitted.dataset.cells, fitted.transformation.scores
     unknown = ~cells.known | np.isinf(cells.high - cells.low)[cells.first]
-    return rows.label(np.where(unknown, np.nan, scores[cells.first] - rows.index) / rows.spread)
+    return rows.label(
+        np.where(unknown, np.nan, scores[cells.first] - rows.index)
+        * fitted.problem.unit
+        / rows.spread
+    )
 
 
 def nearest_power(fitted: Fitted) -> BoxCoxPower:
@@ -71,7 +75,7 @@ def nearest_power(fitted: Fitted) -> BoxCoxPower:
         )
     fit = PowerFit(fitted.transformation)
     power = fit.nearest()
-    deviation = fitted.transformation.link.variance**0.5
+    deviation = fitted.transformation.link.variance**0.5 / fitted.problem.unit
     explained = 1 - fit.distance(power) ** 2 / float(fit.scores.var())
     near, log, linear = (fit.distance(p) / deviation for p in (power, 0, 1))
     return BoxCoxPower(power, fit.shift, near, explained, log, linear)

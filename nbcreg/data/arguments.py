@@ -5,9 +5,11 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from .dataset import Dataset
+from .labels import Absorbed, factor_labels, informative_rows, numbered
 from .response import Response
 from .rows import MissingRows, RowOptions, per_row_numbers
 
@@ -51,6 +53,13 @@ class RowArguments:
         self.missing.add(response.name, lacking)
         for argument, values in self._values.items():
             self.missing.add(argument, np.isnan(values))
+        self._absorbed: Absorbed | None = None
+        self._factors = []
+        if options.absorb is not None:
+            for variables, labels in factor_labels(options.absorb, index, source):
+                codes, levels = numbered(labels.iloc[positions])
+                self._factors.append((labels.name, variables, levels, codes))
+                self.missing.add(labels.name, codes < 0)
         if spread is not None:
             spread.read(index, source, positions, self.missing)
 
@@ -64,6 +73,29 @@ class RowArguments:
                 if not kept.any():
                     raise ValueError(f"{argument} is 0 in every row. Give some rows weight.")
         self._response.restricted(kept).check(self._restricted(kept))
+        return self._absorb(kept) if self._factors else kept
+
+    def _absorb(self, complete: Array) -> Array:
+        names, variables, levels, codes = map(list, zip(*self._factors, strict=True))
+        given = self._restricted(complete)
+        useful, *dropped = informative_rows(
+            [own[complete] for own in codes],
+            given.get("freq_weights", np.ones(complete.sum())),
+            *self._response.restricted(complete).bounds(given),
+        )
+        if not useful.any():
+            raise ValueError(
+                f"No row is left once {listing(names)} are absorbed: each level has one row, or "
+                "responses that all lie at one end. Absorb coarser factors."
+            )
+        kept = complete.copy()
+        kept[complete] = useful
+        for f, own in enumerate(codes):
+            present = np.bincount(own[kept], minlength=len(levels[f])) > 0
+            levels[f], codes[f] = levels[f][present], (np.cumsum(present) - 1)[own[kept]]
+        self._absorbed = Absorbed(
+            names, variables, levels, np.column_stack(codes).astype(np.int32), *dropped
+        )
         return kept
 
     def _restricted(self, kept: Array) -> dict[str, Array]:
@@ -80,6 +112,7 @@ class RowArguments:
             per_row=self._restricted(kept),
             offset_name=offset if isinstance(offset, str) else None,
             source=self._source,
+            absorbed=self._absorbed,
             **columns,
         )
         if self._spread is not None:

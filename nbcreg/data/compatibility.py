@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-_NEED_FULL = ["status=", "upper=", "scale="]
+_NEED_FULL = ["status=", "upper=", "scale=", "absorb="]
 FULL = ["likelihood='full'", *_NEED_FULL]
 
 # Any option of the first list with any of the second, and what to do.
@@ -28,6 +28,33 @@ REFUSED = [
         ["scale="],
         ["procedure='published'"],
         "A penalized slope depends on the origin of the spread's columns. Use procedure='double'.",
+    ),
+    (
+        ["select='terms'", "bias_correction=True", "absorb="],
+        ["procedure='published'"],
+        "The paper's procedure penalizes single columns, and corrects no bias. Use "
+        "procedure='double'.",
+    ),
+    (
+        ["absorb="],
+        ["scale="],
+        "A few rows of a level cannot tell its effect from its spread. Write the factor as C(...).",
+    ),
+    (
+        ["absorb="],
+        ["criterion='cv'"],
+        "A held-out row's level may have no effect. Use another criterion, or write the factor "
+        "as C(...).",
+    ),
+    (
+        ["scale=", "two-way groups"],
+        ["cov_type='CR2'"],
+        "Its adjustment is for one clustering of errors of one spread. Use cov_type='cluster'.",
+    ),
+    (
+        ["freq_weights="],
+        ["cov_type='HAC'"],
+        "Repeated rows have no order in time. Repeat them in the data.",
     ),
 ]
 

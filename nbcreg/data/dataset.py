@@ -12,8 +12,9 @@ from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..estimation.cells import Cells
 from .frames import named_rows
+from .labels import Absorbed, cluster_codes, several
 from .response import Response
-from .rows import cluster_codes, per_row
+from .rows import per_row
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class Dataset:
     notes: list[NbcregWarning] = field(default_factory=list)
     source: pd.DataFrame | None = None
     spread: "Dataset | None" = None
+    absorbed: Absorbed | None = None
 
     @cached_property
     def cells(self) -> Cells:
@@ -57,7 +59,11 @@ class Dataset:
     @property
     def arguments(self) -> list[str]:
         """The arguments by row that were given, as `check_pairs` takes them."""
-        return [f"{name}=" for name in self.per_row] + ["scale="] * bool(self.spread)
+        return (
+            [f"{name}=" for name in self.per_row]
+            + ["scale="] * bool(self.spread)
+            + ["absorb="] * bool(self.absorbed)
+        )
 
     @cached_property
     def parameter_names(self) -> list[str]:
@@ -167,8 +173,34 @@ class Dataset:
     def quote(self, columns: Any) -> str:
         return listing(self.names_of(columns))
 
+    @property
+    def has_compound_terms(self) -> bool:
+        """Whether a term has several columns, or several factors."""
+        return False
+
+    def term_margins(self) -> dict[str, list[str]]:
+        """Return the margins of each term that is an interaction."""
+        return {}
+
     def clusters(self, groups: Any) -> Array:
-        """Number the fitted rows' clusters, given for all of the data or for those rows alone."""
+        """Number the fitted rows' clusters, in two columns if there are two ways."""
+        ways = [
+            self._clusters(way)
+            for way in several(groups, "groups", (len(self.rows), len(self.source_index)))
+        ]
+        if len(ways) not in (1, 2):
+            raise ValueError(
+                "groups must be one or two columns, each a name or a label for each of the "
+                f"{len(self.source_index)} rows."
+            )
+        return ways[0] if len(ways) == 1 else np.column_stack(ways)
+
+    def _clusters(self, groups: Any) -> Array:
+        """They may be given for all of the data, or for the fitted rows alone."""
+        if isinstance(groups, str) and self.absorbed and groups in self.absorbed.names:
+            return cluster_codes(
+                pd.Series(self.absorbed.codes[:, self.absorbed.names.index(groups)])
+            )
         if not isinstance(groups, str) and np.ndim(groups) and len(groups) == len(self.rows):
             is_fitted = len(groups) != len(self.source_index) or (
                 isinstance(groups, pd.Series) and groups.index.equals(self.index)

@@ -8,17 +8,20 @@ import numpy as np
 
 from .._support.checks import check_choice, listing
 from .._support.typing import Array
-from ..estimation.design import NO_COLUMNS, Design, make_design
+from ..estimation.absorption import Absorption
+from ..estimation.design import NO_COLUMNS, Design, make_design, within_matrix
 from ..estimation.fit import joined
 from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, LeastSquares, Likelihood
 from ..estimation.links import LINKS, Link
 from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
+from ..estimation.terms import Terms
 from ..estimation.thresholds import make_thresholds, threshold_levels
-from ..inference.covariances import ModelBased
+from ..inference.robust import ModelBased
 from .compatibility import FULL, check_pairs
 from .dataset import Dataset
+from .labels import Absorbed
 
 
 def _checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
@@ -33,7 +36,30 @@ def _checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
         raise ValueError(
             f"Every column is constant: {listing(dataset.names)}. Give one that varies."
         )
+    if dataset.absorbed is not None:
+        design = _absorbed_design(dataset, dataset.absorbed, design, wanted)
     return design, wanted[design.usable[wanted]]
+
+
+def _absorbed_design(dataset: Dataset, absorbed: Absorbed, raw: Design, wanted: Array) -> Design:
+    absorption = Absorption(absorbed.codes)
+    design = make_design(within_matrix(raw, absorption), dataset.row_weights, wanted, raw.counts)
+    if not design.n_usable:
+        raise ValueError(
+            f"The effects of {listing(absorbed.names)} absorb every column: "
+            f"{listing(dataset.names)}. Give one that varies within their levels."
+        )
+    return replace(design, absorption=absorption)
+
+
+def _terms(dataset: Dataset, design: Design) -> Terms | None:
+    """Return the terms, unless each is a column that may enter alone."""
+    if not dataset.has_compound_terms:
+        return None
+    columns, margins = dataset.all_terms(), dataset.term_margins()
+    number = {name: t for t, name in enumerate(columns)}
+    written = [np.array(own, np.intp) for own in columns.values()]
+    return Terms(design, written, [[number[m] for m in margins.get(name, [])] for name in columns])
 
 
 def _check_finite(dataset: Dataset, design: Design) -> None:
@@ -77,12 +103,17 @@ def make_problem(
         design.weights,
         unpenalized,
         None if offset is None else offset / likelihood.unit,
+        terms=_terms(dataset, design),
     )
 
 
 def make_full(dataset: Dataset, link: Link) -> Full:
     spread = None if dataset.spread is None else _spread_design(dataset, dataset.spread)
-    return Full(dataset.cells, link, spread)
+    full, weights = Full(dataset.cells, link, spread), dataset.row_weights
+    if dataset.absorbed is None:
+        return full
+    weights = np.ones(len(dataset.rows)) if weights is None else weights
+    return full.binned(weights / weights.sum())
 
 
 def _spread_design(dataset: Dataset, spread: Dataset) -> Design:
@@ -137,6 +168,10 @@ class Choices:
 
 
 def linear_problem(dataset: Dataset, unpenalized: Any) -> Problem:
+    if dataset.absorbed is not None:
+        raise ValueError(
+            "PartialPenalizedOLS absorbs no effects. Write the part after the bar as C(...)."
+        )
     design, free = _checked_design(dataset, unpenalized)
     likelihood = LeastSquares.of(dataset.response.values, design.weights)
     return make_problem(dataset, design, free, likelihood)

@@ -54,16 +54,15 @@ class Response:
                 f"{argument} must hold values of the response {self.name!r}."
             ) from error
 
+    def bounds(self, per_row: dict[str, Array]) -> tuple[Array, Array]:
+        """Return each row's interval, given its `status` or `upper` if there is one."""
+        values, status = self.values, per_row.get("status")
+        if status is None:
+            return values, per_row.get("upper", values)
+        return np.where(status < 0, -np.inf, values), np.where(status == 0, np.inf, values)
+
     def cells(self, per_row: dict[str, Array]) -> Cells:
-        """Return the cells, given the rows' `status` or `upper` if there is one."""
-        if "status" not in per_row:
-            return Cells.of_intervals(self.values, per_row.get("upper", self.values))
-        status = per_row["status"]
-        low, high = (
-            np.where(status < 0, -np.inf, self.values),
-            np.where(status == 0, np.inf, self.values),
-        )
-        return Cells.of_intervals(low, high)
+        return Cells.of_intervals(*self.bounds(per_row))
 
     def check(self, per_row: dict[str, Array]) -> None:
         values, upper = self.values, per_row.get("upper")

@@ -24,6 +24,7 @@ class RowOptions:
     offset: Any = None
     status: Any = None
     upper: Any = None
+    absorb: Any = None
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ["none", "drop", "raise"])
@@ -33,6 +34,15 @@ class RowOptions:
     def given(self) -> dict[str, Any]:
         names = ("freq_weights", "weights", "offset", "status", "upper")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    @property
+    def named_columns(self) -> list[str]:
+        """The columns of the data that have a role here, and so are no part of `.`."""
+        absorb = self.absorb if isinstance(self.absorb, list | tuple) else [self.absorb]
+        parts = [
+            part for item in absorb[:100] for part in (item if isinstance(item, tuple) else [item])
+        ]
+        return [name for name in (*self.given.values(), *parts) if isinstance(name, str)]
 
 
 def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
@@ -47,7 +57,7 @@ def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | No
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         value = value.iloc[:, 0]
     if not isinstance(value, pd.Series):
-        array = value if isinstance(value, pd.Categorical) else np.asarray(value)
+        array = value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value)
         array = array[:, 0] if array.shape[1:] == (1,) else array
         if array.shape != (len(index),):
             raise ValueError(
@@ -148,19 +158,3 @@ class MissingRows:
         if lost == n:
             raise ValueError(f"{message}.")
         notes.append(DataWarning(f"{message}."))
-
-
-def cluster_codes(groups: pd.Series) -> Array:
-    if groups.isna().any():
-        raise ValueError(
-            f"groups is missing in {int(groups.isna().sum())} fitted rows. Drop those rows, or "
-            "give them a cluster."
-        )
-    # Sorted, so that seeded folds and resamples do not depend on the order of the rows.
-    try:
-        codes = pd.factorize(groups, sort=True)[0]
-    except TypeError:
-        codes = pd.factorize(groups.astype(str), sort=True)[0]
-    if codes.max() < 1:
-        raise ValueError("groups has one cluster. Give at least two, and preferably 30 or more.")
-    return codes.astype(np.intp)

@@ -1,8 +1,9 @@
 """The covariance seam: how the rows depend on each other. Its kinds are in `inference`."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,26 @@ from .fit import Information
 from .options import FitOptions
 
 
+class Reference(NamedTuple):
+    """The degrees of freedom of a statistic's variance, and the clusters that it rests on.
+
+    `df` is inf for the asymptotic law, and NaN if one cluster is all there is. With `hotelling`
+    the variance of several restrictions is taken to be Wishart, and not one scale times a known
+    one.
+    """
+
+    df: float = math.inf
+    clusters: float = math.inf
+    hotelling: bool = True
+
+
 class Covariance(ABC):
     """The answers given here are those for independent rows."""
 
     # Whether K and V are the model's expectations, and not what the rows show.
     model_based = False
+    # Whether V means anything at a constrained fit, or must be taken at the free one.
+    suits_null_fit = True
     # The number of independent units, where they are not the rows.
     n_clusters: int | None = None
 
@@ -28,7 +44,16 @@ class Covariance(ABC):
         """Return the variance of the summed score along `directions`, over the number of rows."""
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
+        """`n_parameters` leaves out the absorbed effects."""
         return 1.0
+
+    def nested_columns(self, columns: Array) -> int:
+        """Return how many of these columns are constant within the independent units."""
+        return 0
+
+    def references(self, information: Information, directions: Array) -> list[Reference]:
+        """Return the reference of each hypothesis in a stack of `directions`."""
+        return [Reference()] * len(directions)
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
         """Return how much V understates the variance, as `columns` were fitted.

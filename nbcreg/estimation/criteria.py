@@ -35,8 +35,8 @@ class Criterion:
     def __init__(self, problem: Problem, null: Fit) -> None:
         self._problem, name = problem, problem.options.criterion
         self._calibrated = name in ("calibrated", "cv")
-        self._base = column_cost(name, problem.nobs, problem.design.n_usable)
-        self._null_size = len(null.columns)
+        self._base = column_cost(name, problem.nobs, problem.n_candidates)
+        self._null_size = problem.size(null)
         self.loss_floor = 0.0
         self.best, self.cost = null, self._cost_at(null)
 
@@ -50,14 +50,14 @@ class Criterion:
         return max(float(self._base * ratio), 1e-12)
 
     def value(self, fit: Fit) -> float:
-        return self._problem.nobs * fit.loss + self.cost * len(fit.columns)
+        return self._problem.nobs * fit.loss + self.cost * self._problem.size(fit)
 
     def values(self, fits: list[Fit]) -> Array:
         return np.array([self.value(fit) for fit in fits])
 
     def consider(self, fit: Fit) -> None:
         gain = self._problem.nobs * (self.best.loss - fit.loss)
-        added = len(fit.columns) - len(self.best.columns)
+        added = self._problem.size(fit) - self._problem.size(self.best)
         # The ratio falls no faster than the loss, which rules out most fits without a pass.
         if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, 1e-300), 1)):
             return
@@ -70,7 +70,8 @@ class Criterion:
         """Return how many penalized columns a later model may have and still matter."""
         # No loss is below the floor, so beyond this the columns' cost alone exceeds the best.
         spare = self._problem.nobs * (self.best.loss - self.loss_floor) / self.cost
-        chosen = len(self.best.columns) - self._null_size
+        chosen = self._problem.size(self.best) - self._null_size
         if self._calibrated or not (exhaustive and self._problem.likelihood.ends_paths):
             spare = min(spare, max(PATIENCE, chosen // 2))
-        return int(min(chosen + spare, (self._problem.nobs - self._null_size) / 2))
+        room = self._problem.nobs - self._problem.design.n_absorbed - self._null_size
+        return int(min(chosen + spare, room / 2))

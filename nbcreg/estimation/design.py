@@ -10,6 +10,7 @@ from .._kernels.cholesky import unexplained_shares
 from .._kernels.coarse import CoarseColumns
 from .._kernels.design import FEW_COLUMNS, StandardColumns, column_moments
 from .._support.typing import Array
+from .absorption import Absorption
 
 # A column is aliased when others leave less than this share of its variance. Rounding in the
 # correlations is about 1e-15, so much less could not be told from an exact dependence.
@@ -30,7 +31,8 @@ class Design(PicklesFields):
     """A matrix stored by columns in the user's units, with row weights that sum to 1.
 
     `original[j]` is j, or the column that j duplicates up to origin and unit, or -1 if j is
-    constant. `counts` says how many times each row occurs, if not once.
+    constant. `counts` says how many times each row occurs, if not once. With an
+    `absorption`, the matrix holds the columns less their absorbed effects, and keeps their means.
     """
 
     matrix: Array
@@ -39,6 +41,11 @@ class Design(PicklesFields):
     scale: Array
     original: Array
     counts: Array | None = None
+    absorption: Absorption | None = None
+
+    @property
+    def n_absorbed(self) -> int:
+        return 0 if self.absorption is None else int(self.absorption.ranks.sum())
 
     @cached_property
     def nobs(self) -> int:
@@ -123,6 +130,17 @@ def make_design(
     if np.isfinite(scale).all():
         _mark_duplicates(design, np.abs(fingerprints) / scale, set(preferred.tolist()))
     return design
+
+
+def within_matrix(raw: Design, absorption: Absorption) -> Array:
+    """Return the columns less their effects. One that those explain becomes exactly constant."""
+    matrix = raw.matrix - raw.center
+    matrix /= raw.scale
+    absorption.demean(matrix, raw.weights)
+    left = np.array([raw.weights @ column**2 for column in matrix.T])
+    matrix *= raw.scale * (left > 10 * ALIASED)
+    matrix += raw.center
+    return matrix
 
 
 def _mark_duplicates(design: Design, fingerprints: Array, preferred: set[int]) -> None:

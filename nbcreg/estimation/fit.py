@@ -16,16 +16,20 @@ class Constraint:
     """`matrix @ values == target` in the solver's units, with orthonormal rows.
 
     The values are the slopes of `columns`, and then the spread's coefficients at `spread`.
+    `barred` columns, which the hypothesis named but the data cannot identify, are no controls.
     """
 
     columns: Array
     matrix: Array
     target: Array
     spread: Array = field(default_factory=lambda: NO_COLUMNS)
+    barred: Array = field(default_factory=lambda: NO_COLUMNS)
 
     @cached_property
     def _key(self) -> tuple[bytes, ...]:
-        return tuple(a.tobytes() for a in (self.columns, self.matrix, self.target, self.spread))
+        return tuple(
+            a.tobytes() for a in (self.columns, self.matrix, self.target, self.spread, self.barred)
+        )
 
     @property
     def is_omission(self) -> bool:
@@ -49,11 +53,23 @@ class Constraint:
         _, lengths, rows = np.linalg.svd(self.matrix[:, : len(self.columns)], full_matrices=False)
         return rows[lengths > 1e-12]
 
+    def on_scale(self, factor: float) -> "Constraint":
+        """Return the constraint on slopes that are to be multiplied by `factor`."""
+        if factor == 1:
+            return self
+        rows = self.matrix.copy()
+        rows[:, : len(self.columns)] *= factor
+        return Constraint.from_rows(self.columns, rows, self.target, self.spread)
+
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constraint) and self._key == other._key
+
+    @classmethod
+    def omitting(cls, columns: Array) -> "Constraint":
+        return cls(columns, np.eye(len(columns)), np.zeros(len(columns)))
 
     @classmethod
     def from_rows(cls, columns: Array, rows: Array, target: Array, spread: Array) -> "Constraint":
@@ -74,7 +90,8 @@ class Constraint:
 class Fit:
     """Slopes of standardized `columns`, the free ones first, and cutpoints to match.
 
-    `spread` holds the coefficients of the error's spread, if that is modelled.
+    `spread` holds the coefficients of the error's spread, if that is modelled, and `effects`
+    the absorbed effects, if there are any.
     """
 
     columns: Array
@@ -84,6 +101,7 @@ class Fit:
     status: int
     lam: float = 0.0
     spread: Array = field(default_factory=lambda: np.empty(0))
+    effects: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def parameters(self) -> Array:
@@ -92,7 +110,8 @@ class Fit:
 
     def scaled(self, factor: float) -> "Fit":
         """Return the fit on a latent scale that is `factor` times as large."""
-        return replace(self, slopes=factor * self.slopes, cutpoints=factor * self.cutpoints)
+        scaled = factor * self.slopes, factor * self.cutpoints, factor * self.effects
+        return replace(self, slopes=scaled[0], cutpoints=scaled[1], effects=scaled[2])
 
     @property
     def converged(self) -> bool:
@@ -122,13 +141,16 @@ class Information:
     """Means over the rows at a fit, on its parameters, with the cutpoints profiled out.
 
     The arrays may be stacked, for many fits. `row_scores` takes directions of the slopes, one a
-    row, and gives each data row's weighted gradient along them.
+    row, and gives each data row's weighted gradient along them. One fit's also has its `columns`,
+    and `row_derivatives`: each row's weighted gradient and curvature in its index.
     """
 
     gradient: Array
     curvature: Array
     model_variance: Array
     row_scores: Callable[[Array], Array]
+    columns: Array | None = None
+    row_derivatives: Callable[[], Array] | None = None
 
     @cached_property
     def inverse(self) -> Array:
@@ -146,4 +168,5 @@ def joined(*groups: Array) -> Array:
 
 
 def without(columns: Array, removed: Array) -> Array:
-    return columns[(columns[:, None] != removed).all(axis=1)]
+    gone = set(removed.tolist())
+    return np.fromiter((j for j in columns.tolist() if j not in gone), np.intp)

@@ -17,16 +17,33 @@ from .likelihoods import Likelihood
 from .links import PROBIT, Link
 
 _FOLD_CELLS, _MANY_CELLS = 20, 1000
+# With absorbed effects, more distinct values than the first are put in about as many bins as the
+# second.
+_MOST_EXACT, _BINS = 20_000, 2000
 
 
 @dataclass(frozen=True, eq=False)
 class Full(Likelihood):
-    """The error's spread is the exponential of `spread`'s columns times their coefficients."""
+    """The error's spread is the exponential of `spread`'s columns times their coefficients.
+
+    If the `cells` are bins, `edge_scores` places the response's own edges, and theirs, on one
+    scale.
+    """
 
     cells: Cells
     link: Link = PROBIT
     spread: Design | None = None
-    name = "full"
+    edge_scores: tuple[Array, Array] | None = None
+    name, sheds_columns = "full", False
+
+    def binned(self, weights: Array) -> "Full":
+        """Return it with bins of equal width in normal scores, if it has very many cells."""
+        if len(self.cells) <= _MOST_EXACT or not self.cells.known.all():
+            return self
+        scores = PROBIT.quantile(np.cumsum(self.cells.shares(weights))[:-1].clip(0, 1 - 1e-15))
+        kept = np.searchsorted(scores, np.linspace(scores[0], scores[-1], _BINS))
+        kept = np.unique(kept.clip(0, len(scores) - 1))
+        return replace(self, cells=self.cells.merged(kept + 1), edge_scores=(scores, scores[kept]))
 
     @cached_property
     def level(self) -> Array:  # type: ignore[override]
@@ -56,8 +73,11 @@ class Full(Likelihood):
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
         count, (high, tridiagonal) = len(self.cells), self._slots
-        effects = np.empty((len(weights), 0), np.int32)
-        system = CutpointSystem(self.cells.first, high, effects, count - 1, count + 1, tridiagonal)
+        effects, slots = np.empty((len(weights), 0), np.int32), count + 1
+        if (absorption := design.absorption) is not None:
+            effects, tridiagonal = absorption.positions + np.int32(slots), False
+            slots += absorption.starts[-1]
+        system = CutpointSystem(self.cells.first, high, effects, count - 1, slots, tridiagonal)
         soft = None
         if not (self.is_plain and weights is design.weights):
             empty = self.cells.own_weights(weights) == 0
@@ -72,14 +92,19 @@ class Full(Likelihood):
         below = np.cumsum(shares[:-1]) / shares.sum()
         return mean + np.sqrt(1 + variance) * self.link.quantile(below)
 
-    def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
-        return 1 / residual_share if calibrated else 1.0
-
     def informative_share(self, weights: Array) -> float:
         """Below 1 if most responses are tied at one value, or censored on one side."""
         cells = self.cells
         ends = weights @ (cells.first == 0), weights @ (cells.last == len(cells) - 1)
         return min(1, 2 * (1 - max(cells.own_weights(weights).max(), min(max(ends), 0.999))))
+
+    def level_shares(self, weights: Array) -> Array:
+        return self.cells.shares(weights)
+
+    def cutpoint_bias(self, weights: Array) -> float:
+        """Simulations of 100 to 800 rows without ties gave about 1.8."""
+        shares = self.level_shares(weights)
+        return 1.8 * max(1 - 2 * float(shares @ shares), 0)
 
     def row_spreads(self, fit: Fit) -> Array | float:
         if self.spread is None:
@@ -87,7 +112,11 @@ class Full(Likelihood):
         return np.exp(self.spread.standard.combine(np.arange(self.n_spread), fit.spread))
 
     def cell_edges(self, fit: Fit) -> Array:
-        return fit.cutpoints
+        return (
+            fit.cutpoints
+            if self.edge_scores is None
+            else np.interp(*self.edge_scores, fit.cutpoints)
+        )
 
     def for_path(self) -> "Full":
         """Centre the spread's columns, or shrinking the error would evade the penalty."""
@@ -125,8 +154,12 @@ class Full(Likelihood):
         scores -= design.weights @ scores
         products = design.standard.products(columns, design.weights * scores)
         slopes = guarded_inverse(design.correlations(columns)) @ products
-        left = design.weights @ (scores - design.standard.combine(columns, slopes)) ** 2
+        scores -= design.standard.combine(columns, slopes)
         guess = Fit(columns, slopes, null, np.nan, 0, spread=np.zeros(self.n_spread))
+        if (absorption := design.absorption) is not None:
+            guess = replace(guess, effects=absorption.effects_of(scores, design.weights))
+            scores -= absorption.by_row(guess.effects)
+        left = design.weights @ scores**2
         return guess.scaled(np.sqrt(self.link.variance / max(left, 1e-3)))
 
     def restart(self, fit: Fit, old: Array, new: Array) -> Fit:

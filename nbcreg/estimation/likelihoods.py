@@ -30,6 +30,8 @@ class Likelihood(ABC):
     has_dispersion = False
     # Whether a loss of 0 is near enough to end a path, which otherwise ends by patience.
     ends_paths = False
+    # Whether a null column's gradient fades as the fit improves, so that a path lets it go again.
+    sheds_columns = True
     # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
     is_plain = True
 
@@ -52,16 +54,28 @@ class Likelihood(ABC):
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
         """Return about the cutpoints of an index with this mean and variance."""
 
-    @abstractmethod
     def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
         """Return what multiplies a column's cost in a criterion. `loss` stands at the fit."""
+        return self.score_ratio(loss) / residual_share if calibrated else 1.0
 
     @abstractmethod
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
         """Return the errors that cross-validation sums, of the `rows` whose `index` is given."""
 
+    def score_ratio(self, loss: Loss) -> float:
+        """Return a null column's score variance over its curvature, where `loss` stands."""
+        return 1.0
+
     def informative_share(self, weights: Array) -> float:
         return 1.0
+
+    def level_shares(self, weights: Array) -> Array:
+        """Return the shares of the groups of rows whose responses it cannot tell apart."""
+        return weights
+
+    def cutpoint_bias(self, weights: Array) -> float:
+        """Return the slopes' relative bias from the cutpoints' own errors, times the rows."""
+        return 0.0
 
     def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
         """Return the error variance that divides a statistic."""
@@ -124,8 +138,8 @@ class Composite(Likelihood):
         below = np.clip(np.cumsum(self.level_shares(weights)[:-1]), 1e-12, 1 - 1e-12)
         return mean + np.sqrt(1 + variance) * self.link.quantile(below)
 
-    def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
-        return loss.score_ratio() / residual_share if calibrated else 1.0
+    def score_ratio(self, loss: Loss) -> float:
+        return loss.score_ratio()
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
         """The ranked probability score. Being bounded, it is not decided by a few outliers."""

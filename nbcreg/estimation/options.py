@@ -18,9 +18,9 @@ OWN_CRITERION = {"double": "calibrated", "published": "gic"}
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """Checked options. `groups` numbers the rows' clusters from 0, and `grid` descends.
+    """Checked options. `groups` numbers the rows' clusters from 0, in two columns if they cross.
 
-    `grid` is in the solver's units.
+    `grid` descends, and is in the solver's units.
     """
 
     penalty: str | None = "scad"
@@ -33,11 +33,18 @@ class FitOptions:
     maxiter: int = 200
     folds: int = 10
     seed: int = 0
+    select: str = "columns"
+    bias_correction: bool = False
+    maxlags: int = 0
+    use_correction: bool = True
+    use_t: bool = False
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])
         check_choice("procedure", self.procedure, list(OWN_CRITERION))
         check_choice("criterion", self.criterion, ["calibrated", "gic", "bic", "cv"])
+        check_choice("select", self.select, ["terms", "columns"])
+        check_count("maxlags", self.maxlags, least=0)
         check_choice("solver", self.solver, list(SOLVERS))
         check_count("maxiter", self.maxiter)
         check_count("folds", self.folds, least=2)
@@ -48,9 +55,21 @@ class FitOptions:
     @property
     def kinds(self) -> dict[str, object]:
         """The choices among named kinds that are in effect."""
-        kinds: dict[str, object] = {"solver": self.solver, "cov_type": self.cov_type}
-        selection = {"procedure": self.procedure, "criterion": self.criterion}
+        kinds: dict[str, object] = {
+            "solver": self.solver,
+            "cov_type": self.cov_type,
+            "bias_correction": self.bias_correction,
+        }
+        selection = {
+            "procedure": self.procedure,
+            "criterion": self.criterion,
+            "select": self.select,
+        }
         return kinds | (selection if self.penalty else {})
+
+    @property
+    def has_t(self) -> bool:
+        return self.use_t or self.cov_type == "CR2"
 
     @property
     def refits(self) -> bool:

@@ -54,7 +54,7 @@ class PathSolver:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
-        largest = self.solver.kernel.steepest(np.ones(len(problem.design.scale)))[1]
+        largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
         self.grid = (1 + 1e-6) * largest * RELATIVE_GRID
 
@@ -95,7 +95,7 @@ def trace_path(
     criterion = Criterion(problem, tracer.fit)
     if problem.options.grid is None:
         criterion.loss_floor = _loss_floor(problem, free, constraint)
-        grid, fits = tracer.grid, _descend(tracer, criterion, problem.design.n_usable)
+        grid, fits = tracer.grid, _descend(tracer, criterion, problem)
     else:
         grid, fits = problem.options.grid, list(tracer.follow(problem.options.grid))
         for fit in fits:
@@ -106,18 +106,25 @@ def trace_path(
     return Path(grid[: len(fits)], fits, values, chosen), tracer
 
 
-def _descend(tracer: PathSolver, criterion: Criterion, n_usable: int) -> list[Fit]:
-    fits = [tracer.fit]
+def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
+    fits, n_usable = [tracer.fit], problem.design.n_usable
     n_free, most = len(tracer.fit.columns), criterion.most_columns(exhaustive=True)
     for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
         last = fits[-1]
         if step == USUAL_POINTS:
             most = criterion.most_columns(exhaustive=False)
-        if not last.converged or len(last.columns) - n_free > most or n_free == n_usable:
+        if (
+            not last.converged
+            or problem.size(last) - problem.size(fits[0]) > most
+            or n_free == n_usable
+        ):
             break
         tracer.solver.kernel.max_unshrunk = most
         fit = tracer.solve(lam)
-        if fit.status == Status.OVERSIZED:
+        # Terms can be cheap and yet leave the fit no degrees of freedom.
+        if fit.status == Status.OVERSIZED or (
+            problem.runs and problem.residual_share(len(fit.columns)) < 0.25
+        ):
             break
         fits.append(fit)
         if fit is not last:

@@ -1,7 +1,7 @@
 """A problem, and the solver that fits it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .design import Design, PicklesFields
 from .fit import Constraint, Fit, Information
 from .likelihoods import Likelihood
 from .options import PENALTIES, SOLVERS, FitOptions
+from .terms import Runs, Terms
 
 # On the optimality conditions: along a path, and for a fit that is reported.
 PATH_TOLERANCE = 1e-7
@@ -26,7 +27,9 @@ class Problem(PicklesFields):
     """A model's rows with the options of one fit.
 
     `weights` sum to 1, and are the design's except in a fold or a resample. `offset` is in the
-    solver's units.
+    solver's units. A bias correction multiplies a fit's slopes and cutpoints by `shrinkage`.
+    `terms` are there if selection is to go by them. `runs` makes the penalty treat runs of columns
+    as one.
     """
 
     design: Design
@@ -37,6 +40,27 @@ class Problem(PicklesFields):
     unpenalized: Array
     offset: Array | None = None
     threads: int | None = None
+    shrinkage: float = 1.0
+    terms: Terms | None = None
+    runs: Runs | None = None
+
+    @property
+    def unit(self) -> float:
+        """What turns a fit's latent scale into the user's."""
+        return self.likelihood.unit * self.shrinkage
+
+    def with_shrinkage(self, factor: float) -> "Problem":
+        offset = None if self.offset is None else self.offset * (self.shrinkage / factor)
+        return replace(self, shrinkage=factor, offset=offset)
+
+    @property
+    def n_candidates(self) -> int:
+        """Of columns, or of terms where those are what is selected."""
+        return self.design.n_usable if self.runs is None else self.runs.count
+
+    def size(self, fit: Fit) -> float:
+        """Return the number of columns that would cost as much as the fit's."""
+        return len(fit.columns) if self.runs is None else self.runs.cost(fit.columns)
 
     @property
     def nobs(self) -> int:
@@ -60,9 +84,13 @@ class Problem(PicklesFields):
         """The kernels number the spread's columns after the design's."""
         return len(self.design.scale) + np.arange(self.likelihood.n_spread)
 
+    def residual_df(self, n_columns: int) -> int:
+        return self.nobs - n_columns - self.likelihood.n_intercepts - self.design.n_absorbed
+
     def residual_share(self, n_columns: Any) -> Any:
         """Return the share of the degrees of freedom that so many columns leave."""
-        return np.maximum(self.nobs - n_columns - 1 - self.likelihood.n_spread, 1) / self.nobs
+        taken = 1 + self.likelihood.n_spread + self.design.n_absorbed
+        return np.maximum(self.nobs - n_columns - taken, 1) / self.nobs
 
     def dispersion(self, n_columns: Any, loss: Any) -> Any:
         return self.likelihood.dispersion(loss, self.residual_share(n_columns))
@@ -73,16 +101,20 @@ class Problem(PicklesFields):
 
     def loss_at(self, fit: Fit) -> Loss:
         columns = np.concatenate([fit.columns, self.spread_columns])
-        return self.loss().move_to(columns, fit.parameters, fit.cutpoints)
+        return self.loss().move_to(columns, fit.parameters, np.append(fit.cutpoints, fit.effects))
 
     def information(self, fit: Fit) -> Information:
         loss = self.loss_at(fit)
         gradient, curvature, variance = loss.information(self.covariance.model_based)
-        return Information(gradient, curvature, variance, loss.row_scores)
+        return Information(
+            gradient, curvature, variance, loss.row_scores, fit.columns, cache(loss.row_derivatives)
+        )
 
     def index(self, fit: Fit) -> Array:
-        """Return the centred linear index of each row, offset included."""
+        """Return the centred linear index of each row, offset and effects included."""
         index = self.design.standard.combine(fit.columns, fit.slopes)
+        if self.design.absorption is not None:
+            index += self.design.absorption.by_row(fit.effects)
         return index if self.offset is None else index + self.offset
 
     def reweighted(self, weights: Array) -> "Problem":
@@ -122,6 +154,8 @@ class Solver:
         unpenalized = np.concatenate([free, self._spread])
         self.kernel = SOLVERS[options.solver](problem.loss(), unpenalized, penalty, screen)
         self.kernel.max_iterations = options.maxiter
+        if screen is not None and problem.runs is not None:
+            self.kernel.group(problem.runs.widths, problem.runs.rates)
         if constraint is not None:
             rows = constraint.rows_for(len(free), len(self._spread))
             self.kernel.constrain(rows, constraint.target)
@@ -133,18 +167,25 @@ class Solver:
             columns = np.insert(columns, self._n_free, self._spread)
             spread = np.zeros(len(self._spread)) if fit is None else fit.spread
             slopes = np.insert(slopes, self._n_free, spread)
-        self.kernel.start(
-            columns, slopes, self._problem.null_cutpoints if fit is None else fit.cutpoints
-        )
+        cutpoints = self._problem.null_cutpoints if fit is None else fit.cutpoints
+        if (absorption := self._problem.design.absorption) is not None:
+            effects = np.zeros(absorption.starts[-1]) if fit is None else fit.effects
+            cutpoints = np.append(cutpoints, effects)
+        self.kernel.start(columns, slopes, cutpoints)
 
     def solution(self, status: int) -> Fit:
         columns, slopes, cutpoints = self.kernel.solution()
-        if not len(self._spread):
-            return Fit(columns, slopes, cutpoints, self.kernel.loss, status)
-        own = columns < self._spread[0]
-        return Fit(
-            columns[own], slopes[own], cutpoints, self.kernel.loss, status, 0.0, slopes[~own]
-        )
+        fit = Fit(columns, slopes, cutpoints, self.kernel.loss, status)
+        if len(self._spread):
+            own = fit.columns < self._spread[0]
+            fit = replace(
+                fit, columns=fit.columns[own], slopes=fit.slopes[own], spread=fit.slopes[~own]
+            )
+        if (absorption := self._problem.design.absorption) is not None:
+            cutpoints, effects = np.split(fit.cutpoints, [-absorption.starts[-1]])
+            effects, constant = absorption.centred(effects, self._problem.design.weights)
+            fit = replace(fit, cutpoints=cutpoints - constant, effects=effects)
+        return fit
 
 
 def refit(

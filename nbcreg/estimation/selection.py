@@ -10,18 +10,18 @@ from .._support.typing import Array
 from .fit import Constraint
 from .path import Path, PathSolver, trace_path
 from .problem import Problem, Task, refit
+from .terms import Terms
 
 QUIET = Workers(n_jobs=1, progress=False)
 _FOLD_TOLERANCE = 1e-6
 
 
 def select(
-    problem: Problem,
-    free: Array,
-    constraint: Constraint | None = None,
-    workers: Workers = QUIET,
+    problem: Problem, free: Array, constraint: Constraint | None = None, workers: Workers = QUIET
 ) -> Path:
     """Return the path with `free` unpenalized, its lambda chosen as the options say."""
+    if problem.terms is not None:
+        return _select_terms(problem, problem.terms, free, workers)
     given = problem.likelihood
     if (suited := given.for_path()) is not given:
         problem = replace(problem, likelihood=suited)
@@ -33,6 +33,19 @@ def select(
         losses = np.sum(workers.map(_held_out_losses, task, folds, "folds"), axis=0)
         path = replace(path, criterion=losses, chosen=int(np.argmin(losses)))
     return (path if problem.options.refits else tracer.polish(path)).converted(given.from_path)
+
+
+def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers) -> Path:
+    """Follow the path of a group penalty on the terms' basis. The paper's solver has none."""
+    problem, basis, free = problem.with_fast_solver(), terms.basis, terms.in_basis(free)
+    on_basis = replace(
+        problem,
+        design=basis,
+        covariance=type(problem.covariance)(basis, problem.options),
+        terms=None,
+        runs=terms.runs(by_column=problem.options.criterion in ("gic", "bic")),
+    )
+    return select(on_basis, free, None, workers).converted(terms.from_basis)
 
 
 def assign_folds(problem: Problem) -> Array:

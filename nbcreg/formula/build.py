@@ -3,6 +3,7 @@
 import numbers
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from ..data.frames import (
 )
 from ..data.response import Response
 from ..data.rows import MissingRows, RowOptions, subset_positions
+from .bar import split_at_bar
 from .coding import Columns, count_columns, plan_terms
 from .dataset import FormulaDataset
 from .factors import (
@@ -37,7 +39,7 @@ from .factors import (
 )
 from .layout import Block, Layout, is_missing
 from .namespace import Namespace
-from .terms import Expander, FormulaError, Term, TooManyTermsError, Tree, parse
+from .terms import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 
 MEMORY_LIMIT = 4e9
 # About what a column's name and bookkeeping take, beside its numbers.
@@ -64,9 +66,14 @@ def from_formula(
         else source.iloc[positions].copy(deep=False)
     )
     builder = Builder(frame, environment, memory_limit)
-    response_code, tree = parse(formula)
+    tokens, absorb = split_at_bar(tokenize(formula), builder.position, builder.is_boolean)
+    if absorb is not None:
+        if options.absorb is not None:
+            raise ValueError("The formula's bar and absorb= do the same. Give one of them.")
+        options = replace(options, absorb=absorb)
+    response_code, tree = parse(tokens)
     response = builder.read_response(response_code)
-    builder.expand(tree, [value for value in options.given.values() if isinstance(value, str)])
+    builder.expand(tree, options.named_columns)
 
     arguments = RowArguments(response, options, source.index, source, positions, spread)
     builder.evaluate(arguments.missing)
@@ -105,6 +112,16 @@ class Builder:
             self.numbering[key] = len(self.factors)
             self.factors.append(factor)
         return self.numbering[key]
+
+    def is_boolean(self, code: str) -> bool:
+        try:
+            factor = self._read(code)
+            if factor.code is None:
+                return self.frame[factor.variables[0]].dtype.kind == "b"
+            values = Evaluator(factor, self.namespace).evaluate(self.frame)
+        except ValueError:
+            return False
+        return isinstance(values, Categories) and values.declared == [False, True]
 
     def read_response(self, code: str) -> Response:
         factor = self._read(code)

@@ -1,5 +1,6 @@
 """A dataset that a formula made, and can make again for new rows."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,39 @@ class FormulaDataset(Dataset):
 
     def variable_columns(self) -> dict[str, list[int]]:
         return self.layout.variable_columns()
+
+    @property
+    def has_compound_terms(self) -> bool:
+        products = any(len(block.factors) > 1 for block in self.layout.blocks)
+        return products or any(len(columns) > 1 for columns in self.terms.values())
+
+    def term_margins(self) -> dict[str, list[str]]:
+        """A margin has fewer factors, and no variable that the interaction lacks."""
+        factors = self.layout.column_factors()
+        parts = {
+            name: {f for j in columns for f in factors[j]}
+            for name, columns in self.all_terms().items()
+        }
+        by_variables: dict[frozenset[str], list[str]] = {}
+        for name, own in parts.items():
+            by_variables.setdefault(
+                frozenset().union(*(variables for _, variables in own)), []
+            ).append(name)
+        return {
+            name: sorted(
+                (
+                    margin
+                    for size in range(1, min(len(variables), 4) + 1)
+                    for subset in itertools.combinations(sorted(variables), size)
+                    for margin in by_variables.get(frozenset(subset), [])
+                    if len(parts[margin]) < len(parts[name])
+                ),
+                key=lambda margin: len(parts[margin]),
+            )
+            for variables, names in by_variables.items()
+            for name in names
+            if len(parts[name]) > 1
+        }
 
     def variable(self, name: str) -> Variable:
         if name not in self.layout.training.columns:

@@ -165,6 +165,22 @@ class Layout:
             out[is_missing(result)] = np.nan
         return out
 
+    def column_factors(self) -> dict[int, list[tuple[str, frozenset[str]]]]:
+        """Return the factors of each design column, each with the variables that it reads."""
+        found = {
+            j: [(name, frozenset([name]))]
+            for name, j in zip(self.direct, self.direct_at.tolist(), strict=True)
+        }
+        for block in self.blocks:
+            factors = [self.factors[f] for f in block.factors]
+            own = [
+                (factor.label, frozenset(factor.variables or [factor.label])) for factor in factors
+            ]
+            found |= dict.fromkeys(
+                range(block.start, block.start + len(block.combinations(self.factors))), own
+            )
+        return found
+
     def variable_columns(self) -> dict[str, list[int]]:
         """Return the design columns that each variable of the data enters."""
         entered = {name: [j] for name, j in zip(self.direct, self.direct_at.tolist(), strict=True)}

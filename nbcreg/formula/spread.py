@@ -13,7 +13,7 @@ from ..data.frames import as_frame
 from ..data.rows import MissingRows, per_row
 from .build import MEMORY_LIMIT, Builder
 from .dataset import FormulaDataset
-from .terms import parse
+from .terms import parse_terms, tokenize
 
 
 def spread_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
@@ -49,7 +49,7 @@ class Spread:
         self._builder = Builder(
             frame.iloc[positions].copy(deep=False), self._environment, MEMORY_LIMIT
         )
-        self._builder.expand(parse(f"y ~ {self._text}")[1], [])
+        self._builder.expand(parse_terms(tokenize(self._text)), [])
         if isinstance(scale, str) and self._builder.swept:
             raise ValueError(
                 "scale cannot hold '.', since its columns are not selected. Name them."

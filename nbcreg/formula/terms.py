@@ -54,9 +54,21 @@ def tokenize(formula: str) -> list[str]:
     return [*tokens, atom.strip()] if atom.strip() else tokens
 
 
-def parse(formula: str) -> tuple[str, Tree]:
+def split_outside_brackets(code: str, symbol: str) -> list[str]:
+    parts, depth = [""], 0
+    for piece in _PIECES.findall(code):
+        depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
+        first, *rest = [piece] if depth or piece[0] in "'\"" else piece.split(symbol)
+        parts[-1:] = [parts[-1] + first, *rest]
+    return [part.strip() for part in parts]
+
+
+def parse_terms(tokens: list[str]) -> Tree:
+    return _Parser(tokens).whole()
+
+
+def parse(tokens: list[str]) -> tuple[str, Tree]:
     """Return the response's code and the right-hand side."""
-    tokens = tokenize(formula)
     if tokens.count("~") != 1 or tokens[0] == "~":
         raise FormulaError("A formula has a response, one '~' and terms, as in 'y ~ a + b'.")
     split = tokens.index("~")

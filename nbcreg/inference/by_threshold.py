@@ -14,7 +14,7 @@ from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.full import Full
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
-from .sandwich import score_variance, slope_covariance
+from .sandwich import Precision, score_variance
 from .statistics import quadratic_form
 
 _CHUNK = 8192
@@ -27,9 +27,11 @@ def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tup
         one = Composite(
             (composite.level > k) * 1.0, composite.thresholds[[k]], np.ones(1), link=composite.link
         )
-        binary = replace(problem, likelihood=one)
+        binary = replace(
+            problem, likelihood=one, options=replace(problem.options, bias_correction=False)
+        )
         fit = refit(binary, columns)
-        covariance = slope_covariance(binary, fit)[0]
+        covariance = Precision.of(binary, fit).covariance
         errors[k] = np.sqrt(np.abs(covariance.diagonal())) if fit.converged else np.nan
         slopes[k] = np.where(np.isnan(errors[k]), np.nan, fit.slopes)
     return slopes, errors
@@ -131,6 +133,7 @@ def _spread_scores(
     wider = replace(problem, likelihood=replace(full, spread=spread))
     information = wider.information(replace(fit, spread=np.pad(fit.spread, (0, len(columns)))))
     added = len(fit.parameters) + np.arange(len(columns))
+    information = replace(information, columns=None)
     return _efficient_scores(problem, information, added, len(fit.columns))
 
 

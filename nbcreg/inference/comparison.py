@@ -1,6 +1,7 @@
 """One hypothesis's pair of fits: its statistics, and what makes them missing or doubtful."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,19 +9,24 @@ import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
 from .._support.typing import Array
+from ..estimation.covariance import Reference
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.problem import Problem
-from .mixture import mixture_sf
 from .procedures import AliasedError, FitPair
+from .references import pvalue, references
 from .sandwich import Sandwich, Undetermined, make_sandwich
 from .statistics import Evidence, fitting_factor, relative_eigen
 
 ALL_BUT_EXPLAINED = 0.02
+# Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%.
+FEW_EFFECTIVE = 10
 
 
 def is_crowded(problem: Problem, n_columns: Any) -> Any:
     """Whether there are so many columns that tests reject noticeably too often."""
+    if problem.options.bias_correction:
+        return 2 * n_columns > problem.informative_nobs - problem.design.n_absorbed
     return 5 * n_columns > problem.informative_nobs
 
 
@@ -31,12 +37,10 @@ class Comparison:
     others take their weights from the constrained fit. A statistic that does not exist is NaN.
     """
 
-    def __init__(self, problem: Problem, pair: FitPair) -> None:
-        self.problem, self.pair, free = problem, pair, pair.free
-        self.df, self._tested = (
-            len(pair.constraint.matrix),
-            pair.constraint.positions(len(free.columns)),
-        )
+    def __init__(self, pair: FitPair) -> None:
+        problem, free = pair.problem, pair.free
+        self.problem, self.pair, self.df = problem, pair, len(pair.constraint.matrix)
+        self._tested = pair.constraint.positions(len(free.columns))
         self._dispersion = problem.dispersion(len(free.columns), free.loss)
         information = problem.information(free)
         flags = Undetermined.at(problem, free, information)
@@ -46,6 +50,19 @@ class Comparison:
         self._unbounded = flags.unbounded[self._tested]
         self.unbounded = bool(self._unbounded.any())
         self._free = self._sandwich(free, information)
+        size, slopes = len(free.columns), pair.constraint.slope_rows
+        directions = (slopes @ information.inverse[: slopes.shape[1]])[None]
+        self.reference = (
+            references(problem, information, directions, size)[0] if len(slopes) else Reference()
+        )
+
+    def row_references(self, rows: Array) -> list[Reference]:
+        """Return the reference of each of `rows` alone."""
+        if self.df == 1 or (math.isinf(self.reference.df) and math.isinf(self.reference.clusters)):
+            return [self.reference] * len(rows)
+        information = self.problem.information(self.pair.free)
+        directions = (rows @ information.inverse[self._tested])[:, None]
+        return references(self.problem, information, directions, len(self.pair.free.columns))
 
     def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
         size = len(fit.columns)
@@ -57,7 +74,9 @@ class Comparison:
 
     @cached_property
     def _null(self) -> Sandwich:
-        return self._sandwich(self.pair.null, self.problem.information(self.pair.null))
+        null = self._sandwich(self.pair.null, self.problem.information(self.pair.null))
+        own = self.problem.covariance.suits_null_fit or self.unbounded
+        return null if own else replace(null, tee=self._free.tee)
 
     @property
     def _evidence(self) -> Evidence:
@@ -71,7 +90,10 @@ class Comparison:
     @property
     def too_few_clusters(self) -> bool:
         """Whether the scores' variance has a lower rank than the hypothesis."""
-        return (self.problem.covariance.n_clusters or math.inf) <= self.df
+        if (clusters := self.problem.covariance.n_clusters) is None:
+            return False
+        tee, spare = self._free.tee, self.reference.df - (self.df - 1) * self.reference.hotelling
+        return clusters <= self.df or spare <= 0 or np.linalg.eigvalsh(tee)[0] < -1e-9 * tee.trace()
 
     @cached_property
     def _weights(self) -> Array:
@@ -97,10 +119,13 @@ class Comparison:
         return max(float(self._evidence.statistic(method)), 0.0)
 
     def pvalue(self, method: str) -> float:
-        return mixture_sf(self.statistic(method), self.null_weights(method))
+        return pvalue(self.statistic(method), self.null_weights(method), self.reference)
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
         """Return the estimate and covariance of `rows`, in the constraint's span, times slopes."""
+        rows = (
+            np.where(self._tested < len(self.pair.free.columns), self.problem.shrinkage, 1) * rows
+        )
         mixing = rows @ self.pair.constraint.matrix.T
         covariance = mixing @ self._free.tee @ mixing.T / self.problem.nobs
         if self.unbounded:
@@ -127,6 +152,9 @@ class Comparison:
             "crowded": is_crowded(self.problem, len(pair.free.columns)),
             "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
             "clusters": self.too_few_clusters,
+            "one cluster": math.isnan(self.reference.df),
+            "few clusters": math.isinf(self.reference.df)
+            and self.reference.clusters < FEW_EFFECTIVE,
         }
         return tuple(name for name, holds in found.items() if holds)
 
@@ -142,8 +170,6 @@ class Comparison:
         correlations = self.problem.design.correlations(self.pair.free.columns)
         alone = rows @ guarded_inverse(correlations[:m, :m]) @ rows.T
         controlled = rows @ guarded_inverse(correlations)[:m, :m] @ rows.T
-        return float(
-            (alone[0] / controlled[0] if len(rows) == 1 else relative_eigen(alone, controlled)[0])[
-                0
-            ]
-        )
+        if len(rows) == 1:
+            return float(alone[0, 0] / controlled[0, 0])
+        return float(relative_eigen(alone, controlled)[0][0])

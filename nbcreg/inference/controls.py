@@ -27,36 +27,46 @@ class Correlations:
     def of_columns(cls, design: Design, columns: Array) -> "Correlations":
         return cls(columns, design.correlation_rows(columns))
 
-    def of(self, columns: Array) -> Array:
+    def of(self, design: Design, columns: Array) -> Array:
+        if (self.slot[columns] < 0).any():
+            return design.correlation_rows(columns)
         return self.rows[self.slot[columns]]
 
 
+def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
+    """Return every column's products with an orthonormal basis of `X[:, columns] @ mixing`.
+
+    `rows` are the products of `columns` with all.
+    """
+    gram = rows[:, columns]
+    if mixing is not None:
+        rows, gram = mixing.T @ rows, mixing.T @ gram @ mixing
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > ALIASED
+    return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
+
+
 class PredictorSearch:
-    """Scaled lassos on the columns not `excluded`, once `X[:, held] @ mixing` is projected out."""
+    """Scaled lassos on the columns not `barred`, once a `span` of this `rank` is projected out."""
 
     def __init__(
         self,
         problem: Problem,
         known: Correlations,
-        held: Array,
-        excluded: Array,
-        mixing: Array | None = None,
+        span: Array,
+        barred: Array,
+        rank: int | None = None,
     ) -> None:
-        rows = known.of(held)
-        gram = rows[:, held]
-        if mixing is not None:
-            rows, gram = mixing.T @ rows, mixing.T @ gram @ mixing
-        values, vectors = np.linalg.eigh(gram)
-        kept = values > ALIASED
-        basis = (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
-        left = 1 - np.einsum("ij,ij->j", basis, basis)
-        residual_df = max(problem.design.effective_nobs - len(basis) - 1, 1)
-        rate = math.sqrt(2 * math.log(max(problem.design.n_usable, 2)) / residual_df)
+        design, left = problem.design, 1 - np.einsum("ij,ij->j", span, span)
+        taken = (len(span) if rank is None else rank) + 1 + design.n_absorbed
+        residual_df = max(design.effective_nobs - taken, 1)
+        count = design.n_usable if problem.terms is None else problem.terms.count
+        rate = math.sqrt(2 * math.log(max(count, 2)) / residual_df)
         # A column's penalty is in proportion to the spread that it has left.
         self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
-        self._inverse_rate[~problem.design.usable | (left < 1e3 * ALIASED)] = 0
-        self._inverse_rate[held] = self._inverse_rate[excluded] = 0
-        self._lasso = ScaledLasso(problem.design.standard, basis, known.rows, known.slot)
+        self._inverse_rate[~design.usable | (left < 1e3 * ALIASED)] = 0
+        self._inverse_rate[barred] = 0
+        self._lasso = ScaledLasso(design.standard, span, known.rows, known.slot)
         self._covariance, self._most = problem.covariance, int(residual_df / 2)
 
     def of_directions(self, columns: Array, weights: Array) -> Array:
@@ -75,6 +85,19 @@ class PredictorSearch:
         return [row.nonzero()[0].tolist() for row in flags]
 
 
+def tested_directions(constraint: Constraint, n_controls: int) -> tuple[Array, Array]:
+    """Return the directions that are tested, and the mixing of all held columns that is not."""
+    rows = constraint.slope_rows
+    r, m = rows.shape
+    mixing = np.eye(m + n_controls)[:, r:]
+    if r == m:
+        return np.eye(m), mixing
+    mixing[:m, : m - r] = np.linalg.svd(rows)[2][r:].T
+    # Columns of the projector do not depend on how the hypothesis was written.
+    projector = rows.T @ rows
+    return projector[unexplained_shares(projector, 1e-9) >= 1e-9], mixing
+
+
 def predictors_of_hypothesis(
     problem: Problem,
     constraint: Constraint,
@@ -83,33 +106,38 @@ def predictors_of_hypothesis(
     known: Correlations | None = None,
 ) -> Array:
     """Return the further columns that predict the directions which `constraint` tests."""
-    tested, rows = constraint.columns, constraint.slope_rows
-    m, r = len(tested), len(rows)
-    held = np.concatenate([tested, controls])
-    if not r or len(held) == problem.design.n_usable:
+    tested, held = constraint.columns, np.concatenate([constraint.columns, controls])
+    if not len(tested) or len(held) == problem.design.n_usable:
         return NO_COLUMNS
-    mixing = np.eye(len(held))[:, r:]
-    if r == m:
-        directions = np.eye(m)
-    else:
-        mixing[:m, : m - r] = np.linalg.svd(rows)[2][r:].T
-        # Columns of the projector do not depend on how the hypothesis was written.
-        projector = rows.T @ rows
-        directions = projector[unexplained_shares(projector, 1e-9) >= 1e-9]
+    directions, mixing = tested_directions(constraint, len(controls))
     known = known or Correlations.of_columns(problem.design, held)
-    search = PredictorSearch(problem, known, held, excluded, mixing)
+    span = span_of(known.of(problem.design, held), held, mixing)
+    search = PredictorSearch(problem, known, span, np.concatenate([held, excluded]))
     return np.flatnonzero(
         search.of_directions(np.tile(tested, (len(directions), 1)), directions).any(axis=0)
     )
 
 
-def predictors_of_unpenalized(problem: Problem, model: Array, excluded: Array) -> Array:
-    """Return the columns that predict an unpenalized one, given the rest of `model`."""
-    if not len(problem.unpenalized) or len(model) == problem.design.n_usable:
-        return NO_COLUMNS
-    known, found = Correlations.of_columns(problem.design, model), set()
-    # One that the model left out as aliased is predicted by the model itself.
-    for column in np.intersect1d(problem.unpenalized, model):
-        search = PredictorSearch(problem, known, model[model != column], excluded)
-        found.update(search.of_columns([column])[0])
-    return np.array(sorted(found), np.intp)
+def predictors_within(
+    problem: Problem,
+    model: Array,
+    columns: list[int],
+    excluded: Array,
+    known: Correlations | None = None,
+) -> list[list[int]]:
+    """Return the predictors of each of these columns of a model, given the rest of it."""
+    if not columns or len(model) == problem.design.n_usable:
+        return [[] for _ in columns]
+    known = known or Correlations.of_columns(problem.design, model)
+    span, barred = (
+        span_of(known.of(problem.design, model), model),
+        np.concatenate([model, excluded]),
+    )
+    # One factorization serves all: a column's dual vector is what the rest leave of it.
+    duals, found = np.linalg.pinv(span[:, model]), []
+    for column in columns:
+        own = duals[model == column][0]
+        own = own / np.linalg.norm(own)
+        rest = span - np.outer(own, own @ span)
+        found += PredictorSearch(problem, known, rest, barred, len(span) - 1).of_columns([column])
+    return found

@@ -10,16 +10,17 @@ from statsmodels.stats.multitest import multipletests
 from .._support.parallel import Workers, in_batches, run_on_threads
 from .._support.typing import Array
 from ..estimation.design import Design
-from ..estimation.fit import Constraint, joined
+from ..estimation.fit import Constraint
 from ..estimation.problem import Problem, Task
+from .by_columns import Selection
+from .by_terms import selector
 from .comparison import Comparison
-from .controls import Correlations, PredictorSearch, predictors_of_hypothesis
+from .controls import Correlations
 from .omission import ColumnTest, has_short_route, short_tests
 from .procedures import AliasedError, Estimate, TooManyColumnsError, fit_pair
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22
-_ONE, _ZERO = np.ones((1, 1)), np.zeros(1)
 _ALIASED = ColumnTest(("aliased",))
 
 
@@ -31,11 +32,7 @@ class _Task(Task):
 
 
 def each_column(
-    problem: Problem,
-    basis: Estimate,
-    columns: list[int],
-    method: str,
-    workers: Workers,
+    problem: Problem, basis: Estimate, columns: list[int], method: str, workers: Workers
 ) -> list[ColumnTest]:
     p, known = len(problem.design.scale), None
     if problem.options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
@@ -64,41 +61,27 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     problem, basis = task.problem, task.basis
     aliased, model = set(basis.aliased.tolist()), basis.fit.columns.tolist()
     columns = [j for j in batch if problem.design.usable[j] and j not in aliased]
-    predictors, tests = _predictors(task, columns), {}
+    if problem.options.selects_twice:
+        controls = selector(problem, task.known).each(Selection(basis.fit, basis.aliased), columns)
+    else:
+        controls = {j: [k for k in model if k != j] for j in columns}
+    tests = {}
     if has_short_route(problem, basis.fit):
-        controls = {j: [k for k in model if k != j] + predictors[j] for j in columns}
         tests = short_tests(problem, basis.fit, task.method, controls)
-    tests |= {j: _long_test(task, j, predictors[j]) for j in columns if j not in tests}
+    tests |= {j: _long_test(task, j, controls[j]) for j in columns if j not in tests}
     return [tests.get(j, _ALIASED) for j in batch]
 
 
-def _predictors(task: _Task, columns: list[int]) -> dict[int, list[int]]:
-    if not task.problem.options.selects_twice:
-        return {j: [] for j in columns}
-    problem, model, aliased = task.problem, task.basis.fit.columns, task.basis.aliased
-    known = task.known or Correlations.of_columns(
-        problem.design, joined(model, np.array(columns, np.intp))
-    )
-    inside = set(model.tolist()).intersection(columns)
-    outside = [j for j in columns if j not in inside]
-    search = PredictorSearch(problem, known, model, aliased)
-    found = dict(zip(outside, search.of_columns(outside), strict=True))
-    for j in inside:
-        others = model[model != j]
-        found[j] = predictors_of_hypothesis(problem, _omission(j), others, aliased, known).tolist()
-    return found
-
-
-def _long_test(task: _Task, column: int, predictors: list[int]) -> ColumnTest:
-    problem, found = task.problem, np.array(predictors, np.intp)
+def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
+    omission = Constraint.omitting(np.array([column], np.intp))
     try:
-        pair = fit_pair(problem, task.basis, _omission(column), found)
-        comparison = Comparison(problem, pair)
+        pair = fit_pair(task.problem, task.basis, omission, np.array(controls, np.intp))
+        comparison = Comparison(pair)
     except AliasedError:
         return _ALIASED
     except TooManyColumnsError:
         return ColumnTest(("crowded",))
-    estimate, covariance = comparison.effect(_ONE)
+    estimate, covariance = comparison.effect(omission.matrix)
     return ColumnTest(
         comparison.concerns(task.method),
         len(pair.free.columns) - 1,
@@ -106,11 +89,8 @@ def _long_test(task: _Task, column: int, predictors: list[int]) -> ColumnTest:
         covariance[0, 0],
         comparison.statistic(task.method),
         comparison.pvalue(task.method),
+        comparison.reference.df,
     )
-
-
-def _omission(column: int) -> Constraint:
-    return Constraint(np.array([column], np.intp), _ONE, _ZERO)
 
 
 def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:

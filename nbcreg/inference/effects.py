@@ -57,7 +57,15 @@ class EffectsTask(Task):
             else:
                 by_row = after(moves) - after(change.moves(fit, change.start))
             effects.append(problem.weights @ by_row)
-        return np.array(effects)
+        return np.array(effects) * (problem.shrinkage if self.which == "linear" else 1)
+
+    def resample(self, generator: np.random.Generator) -> Array:
+        """Unless there are clusters, a panel's units go whole, which keeps its bias as it is."""
+        problem, absorption = self.problem, self.problem.design.absorption
+        if absorption is None or problem.covariance.n_clusters or absorption.sizes.max() < 30:
+            return problem.covariance.resample(generator)
+        units = absorption.codes[:, absorption.sizes.argmax()]
+        return problem.weights * generator.exponential(size=absorption.sizes.max())[units]
 
 
 def bootstrap(task: EffectsTask, replications: int, workers: Workers) -> Array:
@@ -70,7 +78,7 @@ def _replicate(task: EffectsTask, replications: Sequence[int]) -> list[Array]:
     whole, effects = task.problem.with_fast_solver(), []
     for replication in replications:
         generator = np.random.default_rng([task.seed, replication])
-        problem = whole.reweighted(whole.covariance.resample(generator))
+        problem = whole.reweighted(task.resample(generator))
         start = problem.likelihood.restart(task.fit, whole.weights, problem.weights)
         fit = refit(problem, task.fit.columns, start)
         effects.append(task.averages(problem, fit) * (1 if fit.converged else np.nan))

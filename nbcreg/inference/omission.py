@@ -26,13 +26,16 @@ class ColumnTest(NamedTuple):
     variance: float = math.nan
     statistic: float = math.nan
     pvalue: float = math.nan
+    df: float = math.inf
 
 
 def has_short_route(problem: Problem, start: Fit) -> bool:
     plain = (
         problem.options.refits and problem.options.solver == "fast" and problem.likelihood.is_plain
     )
-    return plain and problem.covariance.n_clusters is None and start.steers
+    asymptotic = problem.covariance.n_clusters is None and not problem.options.use_t
+    unscaled = problem.design.absorption is None and not problem.options.bias_correction
+    return plain and asymptotic and unscaled and start.steers
 
 
 def short_tests(

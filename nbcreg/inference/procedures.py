@@ -8,12 +8,14 @@ from .._kernels.cholesky import unexplained_shares
 from .._support.parallel import Workers
 from .._support.typing import Array
 from ..estimation.design import ALIASED, NO_COLUMNS
-from ..estimation.fit import Constraint, Fit, joined, without
-from ..estimation.forward import add_overlooked
+from ..estimation.fit import Constraint, Fit, joined
 from ..estimation.path import Path
 from ..estimation.problem import Problem, refit
 from ..estimation.selection import select
-from .controls import predictors_of_hypothesis, predictors_of_unpenalized
+from ..estimation.steps import drop_chance_columns
+from .bias import corrected
+from .by_columns import Selection, fit_independent
+from .by_terms import selector
 
 
 class AliasedError(ValueError):
@@ -47,8 +49,12 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class FitPair:
-    """The fits without and with a constraint. Its columns lead both."""
+    """The fits without and with a constraint. Its columns lead both.
 
+    `problem` and `constraint` are on the scale of this pair's own bias correction.
+    """
+
+    problem: Problem
     constraint: Constraint
     free: Fit
     null: Fit
@@ -61,7 +67,7 @@ class FitPair:
 
 
 def check_capacity(problem: Problem, n_columns: int) -> None:
-    if n_columns + 2 > problem.nobs:
+    if n_columns + problem.design.n_absorbed + 2 > problem.nobs:
         raise TooManyColumnsError(
             f"{n_columns} columns would be fitted without a penalty on {problem.nobs:g} rows, "
             "which is too many. Use a penalty with a larger lam, or name fewer columns in "
@@ -73,24 +79,25 @@ def estimate(problem: Problem, workers: Workers) -> Estimate:
     check_capacity(problem, len(problem.unpenalized))
     if problem.options.penalty is None:
         columns = joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
-        fit, aliased = _refit_independent(problem, columns, None)
-        return Estimate(fit, fit, None, aliased)
+        chosen = _refit_independent(problem, columns, None)
+        return Estimate(chosen.fit, chosen.fit, None, chosen.aliased)
     path = select(problem, problem.unpenalized, workers=workers)
     if not problem.options.refits:
         return Estimate(path.best, path.best, path, NO_COLUMNS)
-    screened, aliased = _refit_independent(problem, path.best.columns, path.best)
+    # The unpenalized columns go first, so that they are not the ones left out as aliased.
+    chosen = _refit_independent(problem, joined(problem.unpenalized, path.best.columns), path.best)
+    chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
     # Only what the path plainly missed: the reported model should hold few columns by chance.
-    fit = screened = add_overlooked(problem, screened, margin=2)
-    predictors = predictors_of_unpenalized(problem, screened.columns, aliased)
-    if len(predictors):
-        fit = _refit_independent(problem, joined(fit.columns, predictors), fit)[0]
-    return Estimate(fit, screened, path, aliased)
+    chosen = selector(problem).forward(chosen, margin=2)
+    if not len(predictors := selector(problem).predictors_of_unpenalized(chosen)):
+        return Estimate(chosen.fit, chosen.fit, path, chosen.aliased)
+    whole = _refit_independent(problem, joined(chosen.fit.columns, predictors), chosen.fit)
+    return Estimate(whole.fit, chosen.fit, path, chosen.aliased)
 
 
-def _refit_independent(problem: Problem, columns: Array, start: Fit | None) -> tuple[Fit, Array]:
+def _refit_independent(problem: Problem, columns: Array, start: Fit | None) -> Selection:
     check_capacity(problem, len(columns))
-    independent = problem.design.independent(columns)
-    return refit(problem, columns[independent], start), columns[~independent]
+    return fit_independent(problem, columns, start)
 
 
 def basis_for_tests(problem: Problem, reported: Estimate) -> Estimate:
@@ -101,24 +108,22 @@ def basis_for_tests(problem: Problem, reported: Estimate) -> Estimate:
     """
     if not problem.options.selects_twice:
         return reported
-    return replace(reported, fit=add_overlooked(problem, reported.screened, margin=1))
+    chosen = selector(problem).forward(Selection(reported.screened, reported.aliased), margin=1)
+    return replace(reported, fit=chosen.fit, aliased=chosen.aliased)
 
 
 def fit_pair(
-    problem: Problem,
-    basis: Estimate,
-    constraint: Constraint,
-    predictors: Array | None = None,
+    problem: Problem, basis: Estimate, constraint: Constraint, controls: Array | None = None
 ) -> FitPair:
-    """Make the two fits behind a hypothesis, from `basis_for_tests` and any known `predictors`."""
+    """Make the two fits behind a hypothesis, from `basis_for_tests`, on any known `controls`."""
     if not problem.options.refits:
         return _penalized_pair(problem, basis, constraint)
-    controls = without(basis.fit.columns, constraint.columns)
-    if problem.options.penalty is None:
-        predictors = NO_COLUMNS
-    elif predictors is None:
+    predictors, chosen = NO_COLUMNS, Selection(basis.fit, basis.aliased)
+    if controls is None:
+        controls = selector(problem).controls(chosen, constraint)
         check_capacity(problem, len(constraint.columns) + len(controls))
-        predictors = predictors_of_hypothesis(problem, constraint, controls, basis.aliased)
+        if problem.options.penalty is not None:
+            predictors = selector(problem).predictors(chosen, constraint, controls)
     return _refit_pair(problem, constraint, controls, predictors, basis.fit)
 
 
@@ -140,6 +145,7 @@ def _penalized_pair(problem: Problem, reported: Estimate, constraint: Constraint
     else:
         constrained = select(problem, free, constraint)
     return FitPair(
+        problem,
         constraint,
         unconstrained.best.led_by(tested),
         constrained.best.led_by(tested),
@@ -149,11 +155,7 @@ def _penalized_pair(problem: Problem, reported: Estimate, constraint: Constraint
 
 
 def _refit_pair(
-    problem: Problem,
-    constraint: Constraint,
-    controls: Array,
-    predictors: Array,
-    start: Fit,
+    problem: Problem, constraint: Constraint, controls: Array, predictors: Array, start: Fit
 ) -> FitPair:
     """Fit both models on one set of columns, without a penalty."""
     tested = constraint.columns
@@ -163,9 +165,13 @@ def _refit_pair(
     if constraint.is_omission and len(start.columns) <= len(controls):
         # `start` is then nearer the constrained fit, which needs no multiplier.
         null = refit(problem, controls, start).led_by(tested)
-        return FitPair(constraint, refit(problem, columns, null), null, predictors)
-    free = refit(problem, columns, start)
-    return FitPair(constraint, free, refit(problem, columns, free, constraint), predictors)
+        scaled, free = corrected(problem, refit(problem, columns, null))
+        if scaled.offset is not problem.offset:
+            null = refit(scaled, controls, null).led_by(tested)
+        return FitPair(scaled, constraint, free, null, predictors)
+    problem, free = corrected(problem, refit(problem, columns, start))
+    constraint = constraint.on_scale(problem.shrinkage)
+    return FitPair(problem, constraint, free, refit(problem, columns, free, constraint), predictors)
 
 
 def _independent_controls(problem: Problem, tested: Array, controls: Array) -> Array:

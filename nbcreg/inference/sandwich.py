@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._support.typing import Array
+from ..estimation.covariance import Reference
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.problem import Problem
+from .references import references
 
 # A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
@@ -29,6 +31,10 @@ def score_variance(
     problem: Problem, information: Information, directions: Array, n_columns: Any, dispersion: Any
 ) -> Array:
     """Return V along `directions`, with the covariance's own small-sample factor."""
+    if problem.terms is not None and information.columns is not None:
+        # Like absorbed effects, a factor that is nested in the clusters must not cost twice.
+        compound = problem.terms.is_compound[problem.terms.owner[information.columns]]
+        n_columns -= problem.covariance.nested_columns(information.columns[compound])
     factor = problem.covariance.small_sample_factor(n_columns + problem.likelihood.n_intercepts)
     variance = problem.covariance.variance(information, directions, dispersion)
     return variance * np.asarray(factor)[..., None, None]
@@ -76,11 +82,28 @@ class Undetermined:
         return cls(((flat > UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased, aliased)
 
 
-def slope_covariance(problem: Problem, fit: Fit) -> tuple[Array, Undetermined]:
-    """Return the covariance of a fit's parameters, NaN for those that are undetermined."""
-    information, size = problem.information(fit), len(fit.columns)
-    dispersion = problem.dispersion(size, fit.loss)
-    tee = make_sandwich(problem, information, np.eye(len(fit.parameters)), size, dispersion).tee
-    flags = Undetermined.at(problem, fit, information)
-    tee[flags.unbounded | flags.aliased] = np.nan
-    return (tee + tee.T) / (2 * problem.nobs), flags
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """The covariance of a fit's parameters, NaN for the undetermined, and each one's reference."""
+
+    covariance: Array
+    undetermined: Undetermined
+    references: list[Reference]
+
+    @classmethod
+    def of(cls, problem: Problem, fit: Fit) -> "Precision":
+        information, size = problem.information(fit), len(fit.columns)
+        dispersion, factor = problem.dispersion(size, fit.loss), 1.0
+        if problem.options.bias_correction and problem.covariance.model_based:
+            factor = 1 / problem.residual_share(size)
+        identity = np.eye(len(fit.parameters))
+        tee = make_sandwich(problem, information, identity, size, dispersion, factor).tee
+        flags = Undetermined.at(problem, fit, information)
+        tee[flags.unbounded | flags.aliased] = np.nan
+        own = references(
+            problem,
+            information,
+            (information.inverse * (np.arange(len(tee)) < size)[:, None])[:, None],
+            size,
+        )
+        return cls((tee + tee.T) / (2 * problem.nobs), flags, own)

@@ -55,7 +55,8 @@ class Evidence:
 def fitting_factor(problem: Problem, n_columns: Any, columns: Array, directions: Array) -> Any:
     """Return how much V understates a test's variance, as its controls were fitted."""
     # The paper's own tests, and the unpenalized ones, are left as they are.
-    if not problem.options.selects_twice:
+    corrected = problem.options.bias_correction and problem.covariance.model_based
+    if not (problem.options.selects_twice or corrected):
         return 1.0
     factor = 1.0 if problem.likelihood.has_dispersion else 1 / problem.residual_share(n_columns)
     return problem.covariance.fitting_factor(factor, columns, directions)

@@ -53,6 +53,9 @@ class Transformation:
         self._y = np.column_stack([cells.low, cells.high]).ravel()
         self._z, self._y = self._z[np.isfinite(self._y)], self._y[np.isfinite(self._y)]
         self._beyond = [np.nan if np.isinf(end) else None for end in (cells.low[0], cells.high[-1])]
+        # The fit's own scale understates the error. Its means are right on average all the same,
+        # since the noise in its index makes up for that; so are the chances of a binary response.
+        self.error = 1 / problem.shrinkage if len(cells) > 2 else 1.0
         self._means: dict[int, SmoothSteps] = {}
 
     def _between(self, edges: Array, index: Array, spread: float) -> Array:
@@ -136,30 +139,34 @@ class Transformation:
         values = np.where(np.isinf(self._values), ends, self._values)
         return SmoothSteps(self.edges / _SLOPE_BANDWIDTH, np.diff(values), PROBIT)
 
+    def _margin(self, spread: Any, probability: Array) -> Array:
+        return spread * self.error * self.link.quantile(probability)
+
     def predict(self, index: Array, spread: Any, which: str, at: Array) -> Array:
         """`at` is the probability of a quantile, or the response's value for "cdf"."""
         if which == "mean":
             return self._mean(index, spread, lambda table, u, _: self._values[0] + table(u))
         if which == "cdf":
-            return self.link.cdf((self.ceiling(at) - index) / spread)
-        return index if which == "linear" else self.inverse(index + spread * self.link.quantile(at))
+            return self.link.cdf((self.ceiling(at) - index) / (spread * self.error))
+        return index if which == "linear" else self.inverse(index + self._margin(spread, at))
 
     def slope(self, index: Array, spread: Any, which: str, at: Array) -> Array:
         """Return the derivative of `predict` in the index."""
         if which == "mean":
             return self._mean(index, spread, lambda table, u, size: table.slope(u) / size)
         if which == "cdf":
+            spread = spread * self.error
             return -self.link.density((self.ceiling(at) - index) / spread) / spread
         if which == "linear":
             return np.ones_like(index)
-        z = index + spread * self.link.quantile(at)
+        z = index + self._margin(spread, at)
         slope = self._smooth_inverse.slope(z / _SLOPE_BANDWIDTH) / _SLOPE_BANDWIDTH
         return slope + 0 * self.inverse(z) if self.is_open else slope
 
     def spread_slope(self, index: Array, spread: Any, which: str, at: Array) -> Array:
         """Return the derivative of `predict` in the spread's logarithm."""
         if which in ("median", "quantile"):
-            return self.slope(index, spread, which, at) * spread * self.link.quantile(at)
+            return self.slope(index, spread, which, at) * self._margin(spread, at)
         wider, narrower = (
             self.predict(index, spread * np.exp(side * _SPREAD_STEP), which, at) for side in (1, -1)
         )

@@ -38,6 +38,8 @@ BRIEF = {
     "crowded": "too many controls",
     "explained": "all but explained by the controls",
     "clusters": "too few clusters",
+    "one cluster": "rests on one cluster",
+    "few clusters": "few effective clusters; use CR2",
 }
 
 
@@ -147,7 +149,52 @@ def crowded(columns: int, rows: float) -> InferenceWarning:
 def few_clusters(count: int) -> InferenceWarning:
     return InferenceWarning(
         f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, cluster-robust "
-        "p-values are too small; read them with caution."
+        "p-values are too small; use cov_type='CR2'."
+    )
+
+
+def few_effective(names: list[str], clusters: float) -> InferenceWarning:
+    return InferenceWarning(
+        f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "
+        "cov_type='cluster' gives p-values that are too small. Use cov_type='CR2'."
+    )
+
+
+def one_cluster(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"The estimate for {listing(names)} rests on one cluster, whose own shock cannot be told "
+        "from the effect. No cluster covariance can measure its error, so there is no p-value or "
+        "interval. Add treated clusters, or cluster at a finer level if that can be defended."
+    )
+
+
+def absorbed_columns(names: list[str], factors: list[str]) -> DataWarning:
+    return DataWarning(
+        f"The effects of {listing(factors)} absorb these columns, which are left out "
+        f"({len(names)}): {listing(names, 4)}. To estimate them, absorb fewer factors."
+    )
+
+
+def uncorrected_bias(bias: float) -> InferenceWarning:
+    return InferenceWarning(
+        f"With so many columns or levels for the rows, every slope is overstated, by about "
+        f"{bias:.0%} (the incidental parameter bias). Pass bias_correction=True. Ratios of slopes, "
+        "and the signs of slopes, are not affected."
+    )
+
+
+REMAINING_BIAS = (
+    "With so many tied responses and so few rows for each level, the slopes may be biased by over "
+    "5% even after the correction. Rely on their signs and ratios, and on get_margeff()."
+)
+
+
+def hidden_factor(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"Columns {listing(names, 3)} look like the dummies of one factor. They were selected one "
+        "by one, and the dropped ones matter jointly, which biases the tests. Write the factor as "
+        "C(...) in a formula with select='terms', pass it as absorb=, or name its columns in "
+        "unpenalized=."
     )
 
 
@@ -155,6 +202,8 @@ def hypothesis_concern(concern: str, tested: list[str], value: float) -> NbcregW
     """`value` is the number that the concern is about, where there is one."""
     names = listing(tested)
     return {
+        "one cluster": one_cluster(tested),
+        "few clusters": few_effective(tested, value),
         "unbounded": SeparationWarning(
             f"Quasi-separation: the estimate for {names} is unbounded, so the Wald tests and "
             "intervals are NaN. Use method='lr' or 'score' where they have a value, or merge "
@@ -172,7 +221,7 @@ def hypothesis_concern(concern: str, tested: list[str], value: float) -> NbcregW
             "related columns jointly."
         ),
         "clusters": InferenceWarning(
-            "The hypothesis has as many rows as there are clusters, or more, so the Godambe "
+            "The hypothesis has as many rows as there are clusters to inform it, so the Godambe "
             "tests are NaN and the others unreliable. Test fewer restrictions."
         ),
     }[concern]

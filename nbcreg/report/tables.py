@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from .._support.checks import check_probability
 from .._support.typing import Array
+from ..inference.references import critical, two_sided
 
 _WIDTH = 78
 _LATEX = str.maketrans(
@@ -41,23 +41,30 @@ def probability(value: float) -> str:
     return "<1e-300" if value < 1e-300 else f"{value:.1e}" if value < 1e-3 else f"{value:.3f}"
 
 
-def normal_intervals(estimates: Array, errors: Array, alpha: float) -> Array:
+def confidence_limits(estimates: Array, errors: Array, alpha: float, df: Any = math.inf) -> Array:
     check_probability("alpha", alpha)
-    return estimates[:, None] + np.outer(errors, [ndtri(alpha / 2), -ndtri(alpha / 2)])
+    return estimates[:, None] + np.outer(errors * critical(alpha, df), [-1, 1])
 
 
-def coefficient_frame(estimates: Array, errors: Array, names: Any, alpha: float) -> pd.DataFrame:
+def coefficient_frame(
+    estimates: Array, errors: Array, names: Any, alpha: float, df: Any = math.inf
+) -> pd.DataFrame:
+    """With finite degrees of freedom the statistic is t, and they get a column."""
     with np.errstate(divide="ignore", invalid="ignore"):
         z = estimates / errors
     values = [
         estimates,
         errors,
         z,
-        2 * ndtr(-np.abs(z)),
-        *normal_intervals(estimates, errors, alpha).T,
+        two_sided(z, df),
+        *confidence_limits(estimates, errors, alpha, df).T,
     ]
-    columns = ["coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return pd.DataFrame(np.column_stack(values), names, columns)
+    law = "t" if np.isfinite(df).any() else "z"
+    columns = ["coef", "std err", law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    frame = pd.DataFrame(np.column_stack(values), names, columns)
+    if law == "t":
+        frame.insert(3, "df", np.array([f"{own:.1f}" for own in df * np.ones(len(z))], object))
+    return frame
 
 
 @dataclass(frozen=True)
@@ -79,7 +86,7 @@ class Grid:
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, probabilities: Sequence[str] = ()) -> "Grid":
         formats = [
-            probability if name in probabilities else str if dtype.kind in "iO" else number
+            probability if name in probabilities else str if dtype.kind in "iOT" else number
             for name, dtype in frame.dtypes.items()
         ]
         rows = [

@@ -12,9 +12,11 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.dataset import Dataset
+from ..data.labels import Absorbed
 from ..data.problems import make_full, make_problem
 from ..data.response import Response
-from ..estimation.design import Design
+from ..estimation.absorption import Absorption
+from ..estimation.design import NO_COLUMNS, Design, make_design, within_matrix
 from ..estimation.fit import Fit
 from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, LeastSquares, Likelihood
@@ -38,8 +40,10 @@ _KEYS = {
     Layout: "formula direct direct_at training",
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",
-    FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed",
-    Fit: "columns slopes cutpoints loss status lam spread",
+    FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed "
+    "select bias_correction maxlags use_correction use_t",
+    Absorbed: "names variables levels codes singletons uninformative",
+    Fit: "columns slopes cutpoints loss status lam spread effects",
     Composite: "name thresholds threshold_weights optimal",
     Full: "name",
     LeastSquares: "name variance",
@@ -93,6 +97,7 @@ def describe_model(dataset: Dataset, problem: Problem) -> Document:
         "kind": "linear" if problem.likelihood.has_dispersion else "boxcox",
         "response": _fields(dataset.response),
         "spread": dataset.spread and _describe_columns(dataset.spread),
+        "absorbed": dataset.absorbed and _fields(dataset.absorbed),
         "likelihood": _describe_likelihood(problem.likelihood),
         "design": _fields(problem.design),
         "unpenalized": problem.unpenalized,
@@ -114,6 +119,7 @@ def describe_fit(problem: Problem, reported: Estimate, remarks: list[NbcregWarni
         "fit": _fields(reported.fit),
         "screened": _fields(reported.screened),
         "aliased": reported.aliased,
+        "shrinkage": problem.shrinkage,
         "path": path,
         "remarks": _describe_warnings(remarks),
     }
@@ -132,6 +138,17 @@ def restore_model(described: Document) -> tuple[Dataset, Problem]:
     _require(all(values.shape == (n,) for values in by_row))
     _require(all(values.shape == (p,) for values in (design.center, design.scale, design.original)))
     _require(_are_columns(described["unpenalized"], p))
+    if described.get("absorbed"):
+        dataset.absorbed = Absorbed(**described["absorbed"])
+        codes = dataset.absorbed.codes
+        _require(
+            codes.shape == (n, len(dataset.absorbed.names)) and 0 <= codes.min() <= codes.max() < n
+        )
+        absorption, raw = (
+            Absorption(codes),
+            make_design(dataset.matrix, dataset.row_weights, NO_COLUMNS),
+        )
+        design = replace(design, matrix=within_matrix(raw, absorption), absorption=absorption)
     likelihood = _restore_likelihood(described["likelihood"], dataset, design)
     return dataset, make_problem(dataset, design, described["unpenalized"], likelihood)
 
@@ -163,13 +180,16 @@ def restore_fit(
     problem, options = replace(problem, likelihood=likelihood), FitOptions(**described["options"])
     fit, screened = Fit(**described["fit"]), Fit(**described["screened"])
     groups, (n, p) = options.groups, problem.design.matrix.shape
-    _require(groups is None or (groups.shape == (n,) and groups.min() >= 0))
+    _require(groups is None or (groups.shape in ((n,), (n, 2)) and groups.min() >= 0))
+    absorption = problem.design.absorption
     for each in (fit, screened, *(path.fits if path else [])):
         _require(_are_columns(each.columns, p) and each.slopes.shape == each.columns.shape)
         _require(each.cutpoints.shape == problem.null_cutpoints.shape)
+        _require(each.effects.shape == (0 if absorption is None else absorption.starts[-1],))
         _require(each.spread.shape == (likelihood.n_spread,))
     reported = Estimate(fit, screened, path, described["aliased"])
-    return with_options(problem, options), reported, _restore_warnings(described["remarks"])
+    problem = with_options(problem, options).with_shrinkage(described.get("shrinkage", 1.0))
+    return problem, reported, _restore_warnings(described["remarks"])
 
 
 def _are_columns(columns: Array, p: int) -> bool:

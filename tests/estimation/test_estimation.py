@@ -208,6 +208,7 @@ def test_a_fit_that_stops_early_says_so():
     assert "did not converge" in str(results.summary())
 
 
+@pytest.mark.filterwarnings("ignore:With so many columns")
 def test_cross_validation_loss_is_that_of_held_out_rows():
     y, x = draw(200, 30)
     model = NonparametricBoxCox(y, x)

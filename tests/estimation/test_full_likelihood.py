@@ -53,13 +53,15 @@ def test_censored_durations_are_close_to_survregs():
 
 
 def maximize(low, high, x, law, z=None):
-    """Maximize over a monotone g at every end of an interval (low, high], with no reduction."""
+    """Maximize over a monotone g at every end of an interval (low, high], with squares for gaps."""
     ends = np.unique(np.append(low, high))
     count, k = len(ends) - 2, x.shape[1]
     z = np.empty((len(x), 0)) if z is None else z
 
     def loss(theta):
-        g = np.concatenate([[-40], np.cumsum(theta[-count:]), [40]])
+        g = np.concatenate(
+            [[-40], np.cumsum(np.append(theta[-count], theta[1 - count :] ** 2)), [40]]
+        )
         spread, at = np.exp(z @ theta[k:-count]), np.searchsorted(ends, [low, high])
         t = ((g[at] - x @ theta[:k]) / spread).clip(-40, 40)
         chance = np.maximum(np.diff(law.cdf(t), axis=0)[0], 1e-30)
@@ -68,19 +70,13 @@ def maximize(low, high, x, law, z=None):
         parts = (
             -(pull / spread).sum(axis=0) @ x,
             -(pull * t).sum(axis=0) @ z,
-            by_end[::-1].cumsum()[::-1],
+            by_end[::-1].cumsum()[::-1] * np.append(1, 2 * theta[1 - count :]),
         )
         return -np.log(chance).sum(), np.concatenate(parts)
 
-    theta = np.concatenate([np.zeros(k + z.shape[1]), [-1], np.full(count - 1, 2 / count)])
-    lowest = np.concatenate([np.full(k + z.shape[1] + 1, -9), np.zeros(count - 1)])
-    for _ in range(40):  # In a box that moves, so that no step lands where a row is impossible.
-        box = np.column_stack([np.where(lowest, theta - 0.2, theta / 4), theta + 0.2])
-        found = optimize.minimize(
-            loss, theta, jac=True, bounds=box, options={"ftol": 0, "gtol": 1e-7}
-        )
-        theta = found.x
-    return theta[:-count], -found.fun
+    theta = np.concatenate([np.zeros(k + z.shape[1]), [-1], np.full(count - 1, 0.3)])
+    found = optimize.minimize(loss, theta, jac=True, method="BFGS", options={"gtol": 1e-8})
+    return found.x[:-count], -found.fun
 
 
 @pytest.mark.parametrize("spread", [False, True])

@@ -114,6 +114,7 @@ def test_default_tests_allow_for_columns_that_are_constant_within_clusters(withi
     assert_allclose(default.weights, factor * plain.weights, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*effective clusters")
 def test_few_clusters_warn():
     model, kwds = NonparametricBoxCox(*draw()), {"groups": np.arange(200) % 3}
     with pytest.warns(nbcreg.InferenceWarning, match="only 3 clusters"):

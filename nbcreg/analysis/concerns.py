@@ -1,0 +1,109 @@
+"""What a new model or a new fit must warn of."""
+
+import math
+
+import numpy as np
+from scipy import stats
+
+from .._support.warnings import ConvergenceWarning, InferenceWarning, NbcregWarning, warn
+from ..data.dataset import Dataset
+from ..estimation.design import Design
+from ..inference.bias import remaining_bias, shrinkage
+from ..inference.comparison import FEW_EFFECTIVE, is_crowded
+from ..inference.term_search import neglected_factors
+from ..report import notes
+from .fitted import Fitted
+
+_MOST_BIAS = 0.05
+
+
+def report_data(dataset: Dataset, design: Design) -> None:
+    """Record the columns that a new model leaves out, and issue all warnings about its data."""
+    redundant, original, names = np.flatnonzero(~design.usable), design.original, dataset.names
+    constant = [j for j in redundant if original[j] < 0]
+    if dataset.absorbed and (absorbed := [j for j in constant if np.ptp(dataset.matrix[:, j]) > 0]):
+        dataset.notes.append(
+            notes.absorbed_columns(dataset.names_of(absorbed), dataset.absorbed.names)
+        )
+        constant = [j for j in constant if j not in absorbed]
+    dataset.notes += notes.redundant_columns(
+        dataset.names_of(constant),
+        {names[j]: names[original[j]] for j in redundant if original[j] >= 0},
+    )
+    for note in dataset.notes:
+        warn(note)
+
+
+def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
+    fit, names_of = fitted.fit, fitted.dataset.names_of
+    found: list[NbcregWarning] = []
+    if len(fitted.reported.aliased):
+        found.append(notes.aliased_columns(names_of(fitted.reported.aliased)))
+    if fit.separated:
+        found.append(notes.separation(fitted.leading_names(fit)))
+    else:
+        undetermined = fitted.undetermined.unbounded | fitted.undetermined.aliased
+        if undetermined.any():
+            found.append(notes.unbounded(names_of(fitted.positions(fit)[undetermined])))
+        if not fitted.reported.converged:
+            found.append(ConvergenceWarning(notes.UNCONVERGED))
+        found += (
+            _near_leak(fitted) + _thin_clusters(fitted) + _bias(fitted) + _hidden_factors(fitted)
+        )
+    if is_crowded(fitted.problem, len(fit.columns)):
+        found.append(notes.crowded(len(fit.columns), fitted.problem.informative_nobs))
+    return found
+
+
+def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
+    # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance.
+    sizes = np.abs(fitted.fit.slopes)
+    if not len(sizes) or (fitted.fit.loss > 0.1 and sizes.max() < 5):
+        return []
+    column = fitted.fit.columns[sizes.argmax()]
+    correlation = stats.spearmanr(fitted.dataset.matrix[:, column], fitted.dataset.response.values)[
+        0
+    ]
+    leaks = abs(correlation) > 0.999
+    return [notes.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
+
+
+def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
+    """A factor's levels, which often are the clusters, get a note in the summary and no warning."""
+    if fitted.problem.covariance.n_clusters is None:
+        return []
+    levels = {j for own in fitted.dataset.terms.values() if len(own) > 2 for j in own}
+    own = {
+        j: r
+        for j, r in zip(fitted.fit.columns.tolist(), fitted.precision.references, strict=False)
+        if j not in levels
+    }
+    found: list[NbcregWarning] = []
+    if alone := [j for j, reference in own.items() if math.isnan(reference.df)]:
+        found.append(notes.one_cluster(fitted.dataset.names_of(alone)))
+    if few := {
+        j: r.clusters for j, r in own.items() if j not in alone and r.clusters < FEW_EFFECTIVE
+    }:
+        many = fitted.problem.covariance.n_clusters >= notes.FEW_CLUSTERS
+        found += [notes.few_effective(fitted.dataset.names_of(few), min(few.values()))] * many
+    return found
+
+
+def _bias(fitted: Fitted) -> list[NbcregWarning]:
+    problem, fit = fitted.problem, fitted.fit
+    taken = (len(fit.columns) + problem.design.n_absorbed) / problem.informative_nobs
+    if problem.likelihood.has_dispersion or not problem.options.refits or taken < _MOST_BIAS / 2:
+        return []
+    if problem.options.bias_correction:
+        return (
+            [InferenceWarning(notes.REMAINING_BIAS)] if remaining_bias(problem) > _MOST_BIAS else []
+        )
+    bias = 1 / shrinkage(problem, fit) - 1
+    return [notes.uncorrected_bias(bias)] if bias > _MOST_BIAS else []
+
+
+def _hidden_factors(fitted: Fitted) -> list[NbcregWarning]:
+    if not (fitted.problem.options.selects_twice and fitted.fit.converged):
+        return []
+    found = neglected_factors(fitted.problem, fitted.fit)
+    return [notes.hidden_factor(fitted.dataset.names_of(columns)) for columns in found]

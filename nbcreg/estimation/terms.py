@@ -1,0 +1,188 @@
+"""Terms that are selected whole, and a basis for them that no coding or origin changes."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from .._support.typing import Array
+from .design import NO_COLUMNS, Design, PicklesFields
+from .fit import Fit
+
+# A term's direction is aliased when its margins and the rest of it leave less than this share.
+_LEAST_SHARE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """For each column: the width of its run, its factor on lambda, and its share of the cost."""
+
+    widths: Array
+    rates: Array
+    costs: Array
+    count: int
+
+    def cost(self, columns: Array) -> float:
+        return float(self.costs[columns].sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Terms(PicklesFields):
+    """Term t has the design's columns `written[t]`, and needs the terms `margins[t]`."""
+
+    design: Design
+    written: list[Array]
+    margins: list[list[int]]
+
+    @cached_property
+    def owner(self) -> Array:
+        """The term of each column."""
+        owner = np.zeros(len(self.design.scale), np.intp)
+        for term, columns in enumerate(self.written):
+            owner[columns] = term
+        return owner
+
+    @cached_property
+    def columns(self) -> list[Array]:
+        """Each term's usable columns. A duplicate of another term's column stands as that one."""
+        originals = (self.design.original[own] for own in self.written)
+        return [own[own >= 0] if len(own) == 1 else np.unique(own[own >= 0]) for own in originals]
+
+    @cached_property
+    def is_compound(self) -> Array:
+        """Whether each term is more than a column that may enter alone."""
+        return np.array(
+            [len(own) > 1 or bool(m) for own, m in zip(self.written, self.margins, strict=True)]
+        )
+
+    def columns_of(self, terms: Iterable[int]) -> Array:
+        """Return the columns of these terms and of their margins, the margins first."""
+        needed = dict.fromkeys(u for t in terms for u in (*self.margins[t], t))
+        return np.fromiter(
+            dict.fromkeys(j for t in needed for j in self.columns[t].tolist()), np.intp
+        )
+
+    def completed(self, columns: Array) -> Array:
+        return self.columns_of(dict.fromkeys(self.owner[columns].tolist()))
+
+    def inside(self, columns: Array) -> list[int]:
+        """Return the terms that have all of their columns among these."""
+        present = np.zeros(len(self.owner), bool)
+        present[columns] = True
+        touched = np.unique(self.owner[present[self.design.original] & (self.design.original >= 0)])
+        return [
+            t
+            for t in touched.tolist()
+            if present[self.columns[t]].all() and present[self.written[t]].any()
+        ]
+
+    def _orthonormal(self, term: int) -> tuple[Array, Array]:
+        """Return columns, and their weights in a basis of what the term adds to its margins."""
+        own, held = self.columns[term], self.columns_of(self.margins[term])
+        if not self.is_compound[term]:
+            repeats = (
+                len(own) and self.owner[own[0]] != term and not self.is_compound[self.owner[own[0]]]
+            )
+            return own, np.ones((len(own), 0 if repeats else len(own)))
+        columns, k = np.concatenate([held, own]), len(held)
+        gram = self.design.standard.correlations(columns, columns)
+        loadings = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ gram[:k, k:]
+        values, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ loadings)
+        whiten = vectors[:, values > _LEAST_SHARE] / np.sqrt(values[values > _LEAST_SHARE])
+        return columns, np.vstack([-loadings @ whiten, whiten])
+
+    @cached_property
+    def bases(self) -> list[tuple[Array, Array]]:
+        return [self._orthonormal(term) for term in range(len(self.written))]
+
+    @cached_property
+    def widths(self) -> Array:
+        return np.array([weights.shape[1] for _, weights in self.bases], np.intp)
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.append(0, np.cumsum(self.widths))
+
+    @cached_property
+    def count(self) -> int:
+        return int((self.widths > 0).sum())
+
+    @cached_property
+    def mixing(self) -> sparse.csr_matrix:
+        """The standardized design times this is the basis."""
+        rows = np.concatenate([np.repeat(columns, w.shape[1]) for columns, w in self.bases])
+        places = np.concatenate(
+            [
+                np.tile(np.arange(a, a + w.shape[1]), len(w))
+                for a, (_, w) in zip(self.starts, self.bases, strict=False)
+            ]
+        )
+        values = np.concatenate([weights.ravel() for _, weights in self.bases])
+        return sparse.csr_matrix((values, (rows, places)), (len(self.owner), self.starts[-1]))
+
+    def _values(self, term: int) -> Array:
+        columns, weights = self.bases[term]
+        return self.design.standardized(columns) @ weights
+
+    @cached_property
+    def basis(self) -> Design:
+        count = self.starts[-1]
+        matrix = np.empty((len(self.design.weights), count), order="F")
+        for term in np.flatnonzero(self.widths).tolist():
+            matrix[:, self.starts[term] : self.starts[term + 1]] = self._values(term)
+        standard = np.zeros(count), np.ones(count), np.arange(count)
+        return replace(
+            self.design, matrix=matrix, center=standard[0], scale=standard[1], original=standard[2]
+        )
+
+    @cached_property
+    def _probes(self) -> dict[int, Array]:
+        return {}
+
+    def probes(self, term: int) -> Array:
+        """Return unit directions in a term's basis that single out rows: a factor's levels."""
+        if term not in self._probes:
+            values, width = self._values(term), self.widths[term]
+            labels = (values @ np.cos(np.arange(width) + 1.0)).round(7)
+            values = values[np.unique(labels, return_index=True)[1]]
+            lengths = np.linalg.norm(values, axis=1)
+            # Of the many rows of a spline, a spread of leverages will do.
+            order = np.argsort(lengths)[np.sort(lengths) > 1e-6]
+            kept = order[
+                np.unique(np.linspace(0, len(order) - 1, 3 * width + 3).round().astype(int))
+            ]
+            self._probes[term] = (
+                values[kept] / lengths[kept, None] if width > 1 else np.ones((1, 1))
+            )
+        return self._probes[term]
+
+    def runs(self, by_column: bool) -> Runs:
+        """A null term beats its cost as rarely as a null column, unless it pays `by_column`."""
+        single = math.log(self.design.nobs) + math.log(max(self.count, 1))
+        widths = np.repeat(self.widths, self.widths)
+        ratios = np.where(widths > 1, special.chdtri(widths, special.chdtrc(1, single)) / single, 1)
+        return Runs(
+            widths,
+            np.sqrt(ratios),
+            np.ones(len(widths)) if by_column else ratios / widths,
+            self.count,
+        )
+
+    def in_basis(self, columns: Array) -> Array:
+        """Return the basis's columns for the terms of these columns, and for their margins."""
+        terms = dict.fromkeys(
+            u for t in self.owner[columns].tolist() for u in (*self.margins[t], t)
+        )
+        return np.concatenate([NO_COLUMNS, *(np.arange(*self.starts[t : t + 2]) for t in terms)])
+
+    def from_basis(self, fit: Fit) -> Fit:
+        """Return the same fit on the design, with all columns of its terms and their margins."""
+        slopes = np.zeros(self.starts[-1])
+        slopes[fit.columns] = fit.slopes
+        columns = self.columns_of(
+            dict.fromkeys((np.searchsorted(self.starts, fit.columns, "right") - 1).tolist())
+        )
+        return replace(fit, columns=columns, slopes=(self.mixing @ slopes)[columns])

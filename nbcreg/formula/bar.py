@@ -1,0 +1,66 @@
+"""The bar of `y ~ x | unit + year`, which sets apart the factors to absorb."""
+
+import re
+from collections.abc import Callable, Container
+
+from ..data.labels import Names
+from .factors import read_factor
+from .terms import Expander, FormulaError, parse_terms, split_outside_brackets
+
+
+def split_at_bar(
+    tokens: list[str], columns: Container[str], is_boolean: Callable[[str], bool]
+) -> tuple[list[str], Names | None]:
+    """Return the tokens before the bar, and the factors after it.
+
+    A bar between two booleans is Python's "or", and stays.
+    """
+    depth, bars = 0, []
+    for i, token in enumerate(tokens):
+        depth += (token == "(") - (token == ")")
+        parts = (
+            [token] if token in columns or "|" not in token else split_outside_brackets(token, "|")
+        )
+        if len(parts) == 1 or "~" not in tokens[:i] or all(map(is_boolean, parts)):
+            continue
+        if depth:
+            raise FormulaError(
+                f"({token}) looks like a random effect, which this model does not have. For fixed "
+                f"effects write 'y ~ x | {parts[-1]}'; for correlated rows, cov_type='cluster'."
+            )
+        bars += [(i, parts)] * (len(parts) - 1)
+    if not bars:
+        return tokens, None
+    if len(bars) > 1:
+        raise FormulaError(
+            "The formula has two bars. There are no instruments here: write 'y ~ x | a + b'."
+        )
+    i, (left, right) = bars[0]
+    after = [right] * bool(right) + tokens[i + 1 :]
+    return tokens[:i] + [left] * bool(left), _factors(after, columns)
+
+
+def _factors(tokens: list[str], columns: Container[str]) -> Names | None:
+    # fixest writes the combinations of two factors as a^b.
+    parts = [
+        [token] if token in columns else split_outside_brackets(token, "^") for token in tokens
+    ]
+    tokens = [piece for own in parts for piece in [x for part in own for x in (":", part)][1:]]
+    names: list[str] = []
+
+    def number(code: str) -> int:
+        wrapped = re.fullmatch(r"C\((.*)\)", code)
+        factor = read_factor(wrapped.group(1).strip() if wrapped else code, columns)[0]
+        if factor.code is not None:
+            raise FormulaError(
+                f"{code!r} after the bar is not a column of the data. Only columns, and their "
+                "combinations a:b, can be absorbed."
+            )
+        names.extend({factor.variables[0]} - set(names))
+        return names.index(factor.variables[0])
+
+    expander = Expander(number, [], 1000)
+    terms = expander.terms(parse_terms(tokens))
+    if expander.saw_dot:
+        raise FormulaError("'.' cannot stand after the bar. Name the factors to absorb.")
+    return Names(names[t[0]] if len(t) == 1 else tuple(names[f] for f in t) for t in terms) or None

@@ -1,0 +1,75 @@
+"""Covariances for independent rows, and for rows that follow each other in time."""
+
+from typing import Any
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.covariance import Covariance
+from ..estimation.design import Design
+from ..estimation.fit import Information
+
+
+def outer(scores: Array) -> Array:
+    return scores @ scores.swapaxes(-1, -2)
+
+
+def row_variance(design: Design, scores: Array) -> Array:
+    """Sum the rows' outer products. A row that occurs several times is several rows."""
+    return design.nobs * outer(scores if design.counts is None else scores / design.counts**0.5)
+
+
+def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
+    nobs = covariance.design.nobs
+    if nobs <= np.max(n_parameters):
+        raise ValueError(
+            f"cov_type={covariance.options.cov_type!r} needs more rows than the "
+            f"{np.max(n_parameters)} slopes and cutpoints, and there are {nobs:g}. Use fewer "
+            "thresholds or columns."
+        )
+    return nobs - n_parameters
+
+
+class ModelBased(Covariance):
+    model_based = True
+
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        variance = directions @ information.model_variance @ directions.swapaxes(-1, -2)
+        return variance * np.asarray(dispersion)[..., None, None]
+
+    def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
+        return factor
+
+
+class HC0(Covariance):
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        return row_variance(self.design, information.row_scores(directions))
+
+
+class HC1(HC0):
+    def small_sample_factor(self, n_parameters: Any) -> Any:
+        return self.design.nobs / residual_df(self, n_parameters + self.design.n_absorbed)
+
+
+class HAC(Covariance):
+    """Newey and West's (1987), with Bartlett's weights, on the rows in their order."""
+
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        scores, span = information.row_scores(directions), self.options.maxlags + 1
+        # Bartlett's weights are the overlaps of moving windows.
+        padding = [(0, 0)] * (scores.ndim - 1) + [(span, span - 1)]
+        running = np.cumsum(np.pad(scores, padding), axis=-1)
+        return self.design.nobs * outer(running[..., span:] - running[..., :-span]) / span
+
+    def small_sample_factor(self, n_parameters: Any) -> Any:
+        taken = n_parameters + self.design.n_absorbed
+        return self.design.nobs / residual_df(self, taken) if self.options.use_correction else 1.0
+
+    def folds(self, level: Array, generator: np.random.Generator) -> Array:
+        return np.arange(len(level)) * self.options.folds // len(level)
+
+    def resample(self, generator: np.random.Generator) -> Array:
+        """Moving averages of gamma variables, with mean and variance 1 and Bartlett's overlaps."""
+        n, span = len(self.design.weights), self.options.maxlags + 1
+        draws = np.convolve(generator.gamma(1 / span, size=n + span - 1), np.ones(span), "valid")
+        return self.design.weights * np.maximum(draws, 1e-12)
