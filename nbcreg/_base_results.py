@@ -57,7 +57,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @property
     def selected(self) -> list[str]:
         """The names of the columns in the model, unpenalized ones included."""
-        return self._fitted.dataset.names_of(np.sort(self._fitted.fit.columns))
+        return self._fitted.dataset.names_of(self._fitted.given(np.sort(self._fitted.fit.columns)))
 
     @property
     def lam(self) -> float:
@@ -191,7 +191,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         -------
         HypothesisTest
         """
-        return run_test(self._fitted, read_hypothesis(self._fitted.dataset, C, t, columns), method)
+        return run_test(self._fitted, read_hypothesis(self.model._dataset, C, t, columns), method)
 
     def test_each(
         self,
@@ -283,7 +283,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         -------
         PowerAnalysis
         """
-        written = read_hypothesis(self._fitted.dataset, C, t, columns)
+        written = read_hypothesis(self.model._dataset, C, t, columns)
         return analyse_power(self._fitted, written, effect, nobs, target_power, alpha, method)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:

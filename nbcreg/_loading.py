@@ -44,9 +44,7 @@ def load(fname: Any) -> Any:
     model._attach(dataset, problem)
     if "results" not in document:
         return model
-    return model._results_class(
-        model, Fitted(dataset, *restore_fit(dataset, problem, document["results"]))
-    )
+    return model._results_class(model, Fitted(*restore_fit(dataset, problem, document["results"])))
 
 
 # Pickles hold a saved file and name this function, so they name it by its public address.

@@ -7,6 +7,7 @@ from ._support.parallel import Workers
 from ._support.typing import Array
 from .analysis.concerns import report_data
 from .analysis.fit import fit_model
+from .analysis.options import UNNAMED
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
 from .data.problems import Choices
@@ -173,10 +174,11 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         procedure: str = "double",
         criterion: str | None = None,
         lam: Any = None,
-        cov_type: str = "nonrobust",
+        cov_type: str = UNNAMED,
         cov_kwds: dict[str, Any] | None = None,
         *,
         select: str | None = None,
+        controls: Any = "linear",
         bias_correction: bool | None = None,
         use_t: bool | None = None,
         solver: str = "fast",
@@ -199,7 +201,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             How λ is chosen; by default "calibrated" for "double" and "gic" for "published".
         lam : float or array_like, optional
             A fixed λ for the standardized columns, or a grid, all of which is fitted.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "CR2", "HAC"}, default "nonrobust"
+        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "CR2", "HAC"}, default "nonrobust"
             "nonrobust" assumes the model. "CR2" is for few clusters, or few treated ones.
         cov_kwds : dict, optional
             ``{"groups": ...}``: a column's name, or a cluster label for each row; two of them
@@ -208,6 +210,10 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         select : {"terms", "columns"}, optional
             With "terms" a factor or a spline enters whole, and an interaction brings its margins.
             It is the default of the double procedure, and "columns" that of the published one.
+        controls : {"linear", "flexible"} or a scikit-learn regressor, default "linear"
+            With "flexible", all but the unpenalized and the tested columns may bend and interact.
+            A regressor is cross-fitted in `folds`, and serves the unpenalized columns alone. Either
+            makes the covariance HC3, unless one is named.
         bias_correction : bool, optional
             Whether to remove the factor by which many columns or levels inflate every slope. By
             default only if effects are absorbed.
@@ -218,7 +224,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         maxiter : int, default 200
             The most steps at one λ. The paper's solver gets 1000 sweeps for each.
         folds, seed : int, default 10 and 0
-            The number of folds for ``criterion="cv"``, and the seed that deals them.
+            The number of folds for ``criterion="cv"`` or a regressor, and the seed that deals them.
         n_jobs : int, optional
             Cores for the folds, and for the rows of a tall fit; -1 for all. Results are the same.
         progress : bool, optional
@@ -239,6 +245,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             select=select,
+            controls=controls,
             bias_correction=bias_correction,
             use_t=use_t,
             solver=solver,

@@ -337,6 +337,22 @@ class NonparametricBoxCoxResults(FittedResults):
         """
         return plot.plot_coefficients(self._fitted, names, alpha, standardized, ax)
 
+    def plot_control(self, name: str, ax: Any = None) -> Any:
+        """Plot a variable's fitted shape: the mean index as all rows take each of its values.
+
+        Parameters
+        ----------
+        name : str
+            A numeric variable. The ticks mark its quantiles, from 1% to 99%.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot.plot_control(self._fitted, name, ax)
+
     def plot_qq(self, ax: Any = None) -> Any:
         """Plot the residuals against the quantiles of the link's law.
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from reference import panel
+from sklearn.linear_model import Ridge
 
 import nbcreg
 from nbcreg.data.compatibility import REFUSED
@@ -43,6 +44,9 @@ OPTIONS = {
     "terms": ("select", {}, {"select": "terms"}),
     "columns": ("select", {}, {"select": "columns"}),
     "corrected": ("bias_correction", {}, {"bias_correction": True}),
+    "flexible": ("controls", {}, {"controls": "flexible"}),
+    "regressor": ("controls", {"unpenalized": ["x", "z"]}, {"controls": Ridge(), "folds": 4}),
+    "HC3": ("cov_type", {}, {"cov_type": "HC3"}),
     "paper": ("solver", {}, {"solver": "paper"}),
     "use_t": ("use_t", {}, {"use_t": True}),
     "HC1": ("cov_type", {}, {"cov_type": "HC1"}),
@@ -58,15 +62,15 @@ PAIRS = [
 ]
 
 
-def answers(results):
-    effects = results.get_margeff("x", "cdf", y=1.0, replications=2)
-    return [
+def answers(results, predicts):
+    found = [
         *results.linear_hypothesis("x = 0.7").table().pvalue,
         *results.test_each(["x", "z"]).pvalue,
-        *results.predict(DATA[:3], "cdf", y=1.0),
-        *effects.margeff,
-        *effects.margeff_se,
     ]
+    if predicts:
+        effects = results.get_margeff("x", "cdf", y=1.0, replications=2)
+        found += [*results.predict(DATA[:3], "cdf", y=1.0), *effects.margeff, *effects.margeff_se]
+    return found
 
 
 @pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
@@ -80,9 +84,9 @@ def test_a_pair_works_or_is_refused(a, b):
         return
     assert results.converged and "Converged" in str(results.summary())
     assert 0.5 < results.params["x"] < 2.2
-    found = answers(results)
+    found = answers(results, predicts := "regressor" not in (a, b))
     assert np.isfinite(found).all()
-    assert_allclose(answers(pickle.loads(pickle.dumps(results))), found, rtol=1e-7)
+    assert_allclose(answers(pickle.loads(pickle.dumps(results)), predicts), found, rtol=1e-7)
 
 
 def test_the_manual_lists_the_refused_pairs():

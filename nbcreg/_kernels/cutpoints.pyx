@@ -63,7 +63,7 @@ cdef class CutpointSystem:
     def weighted_residuals(self, double[::1, :] four):
         """Replace four columns of about unit variance by their residuals times the weights."""
         with nogil:
-            self.respond(&four[0, 0], self.rows.count, 1e-10)
+            self.respond(&four[0, 0], self.rows.count, 1e-8)
 
     def coefficients(self, const double[::1] values):
         cdef double[::1] nothing = np.zeros(self.rows.count)
@@ -189,7 +189,7 @@ cdef void precondition(CutpointSystem system, Lanes *right, Lanes *out) noexcept
 cdef void multiply(CutpointSystem system, Lanes *x, Lanes *out) noexcept nogil:
     cdef Rows rows = system.rows
     cdef Py_ssize_t i, f, k
-    cdef Lanes upper, lower, gap
+    cdef Lanes upper, lower, gap, effect
     for k in range(system.slots):
         out[k] = times(system.ridge[k], x[k])
     for k in range(1, system.n_cutpoints):
@@ -201,13 +201,16 @@ cdef void multiply(CutpointSystem system, Lanes *x, Lanes *out) noexcept nogil:
         gap = upper = x[rows.high[i]]
         lower = x[rows.low[i]]
         add_lanes(&gap, -1, lower)
+        effect = times(0, gap)
         for f in range(rows.factors):
-            add_lanes(&upper, -1, x[rows.effects[i * rows.factors + f]])
-            add_lanes(&lower, -1, x[rows.effects[i * rows.factors + f]])
-        upper, lower = times(rows.top[i], upper), times(rows.bottom[i], lower)
+            add_lanes(&effect, 1, x[rows.effects[i * rows.factors + f]])
+        add_lanes(&upper, -1, effect)
+        add_lanes(&lower, -1, effect)
+        effect = upper = times(rows.top[i], upper)
+        lower = times(rows.bottom[i], lower)
+        add_lanes(&effect, 1, lower)
         for f in range(rows.factors):
-            add_lanes(out + rows.effects[i * rows.factors + f], -1, upper)
-            add_lanes(out + rows.effects[i * rows.factors + f], -1, lower)
+            add_lanes(out + rows.effects[i * rows.factors + f], -1, effect)
         add_lanes(&upper, rows.stiffness[i], gap)
         add_lanes(&lower, -rows.stiffness[i], gap)
         add_lanes(out + rows.high[i], 1, upper)

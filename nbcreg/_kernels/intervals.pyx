@@ -18,8 +18,8 @@ import numpy as np
 cdef enum:
     GROUP = 16  # columns whose forces are held at once
 
-# Of the linear solves, for a Newton step and for a covariance.
-cdef double ROUGH = 1e-3, EXACT = 1e-9
+# Of the linear solves for a Newton step.
+cdef double ROUGH = 1e-3
 
 
 @cython.final
@@ -40,7 +40,7 @@ cdef class IntervalLoss(Loss):
     cdef double[::1] index, log_spread, upper, lower, by_spread
     cdef double[::1] spread_upper, spread_lower, spread_twice
     cdef bint has_spread, has_soft
-    cdef double barrier, worst, spent
+    cdef double barrier, exact, worst, spent
     cdef Buffer gradients, scratch
 
     def __init__(self, design, weights, offset, link, CutpointSystem system, spread, soft):
@@ -54,6 +54,8 @@ cdef class IntervalLoss(Loss):
             np.zeros((5, len(weights) if self.has_spread else 1))
         )
         self.barrier = 1e-9
+        # The error of a variance is the square of this, and that of a covariance less than it.
+        self.exact = min(1e-10 * len(weights), 1e-4)
 
     def __dealloc__(self):
         free(self.gradients.memory)
@@ -294,7 +296,7 @@ cdef class IntervalLoss(Loss):
     cdef int inform(self, double *curvature, double *variance) except -1 nogil:
         self.system.damping = 0
         self.evaluate(True)
-        self.profile_to(EXACT, curvature)
+        self.profile_to(self.exact, curvature)
         if variance:
             copy(curvature, self.point.size * self.point.size, variance)
         return 0
@@ -310,7 +312,7 @@ cdef class IntervalLoss(Loss):
             direction = directions + a * size
             clear(self.system.values, self.system.slots)
             self.load_forces(direction, index, index + n)
-            self.system.solve(EXACT, simd.dot(size, direction, 0, direction))
+            self.system.solve(self.exact, simd.dot(size, direction, 0, direction))
             for i in range(n):
                 shift = index[i] + row_effect(&rows, i, moved)
                 out[a * n + i] = (

@@ -37,8 +37,8 @@ def report_data(dataset: Dataset, design: Design) -> None:
 def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
     fit, names_of = fitted.fit, fitted.dataset.names_of
     found: list[NbcregWarning] = []
-    if len(fitted.reported.aliased):
-        found.append(notes.aliased_columns(names_of(fitted.reported.aliased)))
+    if len(aliased := fitted.given(fitted.reported.aliased)):
+        found.append(notes.aliased_columns(names_of(aliased)))
     if fit.separated:
         found.append(notes.separation(fitted.leading_names(fit)))
     else:
@@ -61,9 +61,9 @@ def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
     if not len(sizes) or (fitted.fit.loss > 0.1 and sizes.max() < 5):
         return []
     column = fitted.fit.columns[sizes.argmax()]
-    correlation = stats.spearmanr(fitted.dataset.matrix[:, column], fitted.dataset.response.values)[
-        0
-    ]
+    correlation = stats.spearmanr(
+        fitted.dataset.columns_at(column[None])[:, 0], fitted.dataset.response.values
+    )[0]
     leaks = abs(correlation) > 0.999
     return [notes.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
 
@@ -76,7 +76,7 @@ def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
     own = {
         j: r
         for j, r in zip(fitted.fit.columns.tolist(), fitted.precision.references, strict=False)
-        if j not in levels
+        if j not in levels and j < len(fitted.names)
     }
     found: list[NbcregWarning] = []
     if alone := [j for j, reference in own.items() if math.isnan(reference.df)]:

@@ -18,7 +18,7 @@ from .test import run_test
 
 def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
     _refuse_small_sample_law(fitted, "use_t", use_t)
-    hypothesis = read_hypothesis(fitted.dataset, r_matrix)
+    hypothesis = read_hypothesis(fitted.dataset.as_given, r_matrix)
     tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
     effect = np.concatenate([test.effect for test in tests])
     sd = np.concatenate([test.sd for test in tests])
@@ -36,7 +36,7 @@ def joint_wald_test(
     fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
 ) -> ContrastResults:
     _refuse_small_sample_law(fitted, "use_f", use_f)
-    test = run_test(fitted, read_hypothesis(fitted.dataset, r_matrix), "wald_godambe")
+    test = run_test(fitted, read_hypothesis(fitted.dataset.as_given, r_matrix), "wald_godambe")
     statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
     if math.isinf(test.df_denom):
         return ContrastResults(
@@ -59,7 +59,9 @@ def term_tests(
         if not (columns := [j for name in terms if part in name for j in terms[name]]):
             raise fitted.dataset.unknown("combine_terms", part)
         hypotheses.append((part, Hypothesis.zero(columns)))
-    hypotheses += [(k, read_hypothesis(fitted.dataset, C)) for k, C in extra_constraints or []]
+    hypotheses += [
+        (k, read_hypothesis(fitted.dataset.as_given, C)) for k, C in extra_constraints or []
+    ]
     rows, failed = [], {}
     for name, hypothesis in hypotheses:
         try:

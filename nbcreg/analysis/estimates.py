@@ -54,7 +54,7 @@ def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
 
 def of_spread(fitted: Fitted, values: Array) -> Any:
     """Label the spread's part of `all_estimates`; without a model for it, that is empty."""
-    spread, own = fitted.dataset.spread, values[len(fitted.names) :]
+    spread, own = fitted.dataset.spread, values[len(fitted.dataset.names) :]
     return pd.Series(own, spread.names if spread else []) if fitted.dataset.labelled else own
 
 
@@ -78,7 +78,7 @@ def intervals(fitted: Fitted, alpha: float, cols: Any = None) -> Any:
 
 
 def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
-    p = len(fitted.dataset.names)
+    p = len(fitted.names)
     if r_matrix is not None:
         rows = np.atleast_2d(finite_array("r_matrix", r_matrix))
         if column is not None or rows.shape[1] != p:
@@ -90,7 +90,7 @@ def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
         covariance[unknown] = covariance[:, unknown] = np.nan
         return covariance
     columns = np.arange(p) if column is None else fitted.dataset.columns("column", column)
-    slot = np.full(p, -1)
+    slot = np.full(len(fitted.dataset.names), -1)
     slot[fitted.fit.columns] = np.arange(len(fitted.fit.columns))
     units = fitted.units_of(fitted.fit)
     padded = np.pad(fitted.covariance * np.outer(units, units), (0, 1), constant_values=np.nan)

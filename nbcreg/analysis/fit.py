@@ -6,6 +6,9 @@ from typing import Any
 from .._support.parallel import Workers
 from .._support.warnings import warn
 from ..data.dataset import Dataset
+from ..data.expanded import ExpandedDataset
+from ..data.problems import flexible_form
+from ..estimation.design import NO_COLUMNS
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from ..inference.bias import corrected
@@ -20,9 +23,20 @@ from .options import read_options
 def fit_model(dataset: Dataset, problem: Problem, workers: Workers, **arguments: Any) -> Fitted:
     options, remarks = read_options(dataset, problem.likelihood, **arguments)
     problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
-    reported = estimate(problem, workers)
+    flexible = None
+    if options.controls == "linear":
+        reported = estimate(problem, workers)
+    else:
+        flexible = flexible_form(dataset, problem)
+        if options.controls == "flexible":
+            problem, reported, expansion = flexible.fit(NO_COLUMNS, workers)
+        else:
+            problem, reported, expansion = flexible.cross_fit(
+                arguments["controls"], dataset.cells, workers
+            )
+        dataset = ExpandedDataset.of(dataset, expansion)
     problem, fit = corrected(problem, reported.fit)
-    fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks)
+    fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, flexible)
     fitted.remarks.extend(fit_concerns(fitted))
     for warning in fitted.remarks:
         warn(warning)

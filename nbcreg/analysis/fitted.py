@@ -1,7 +1,7 @@
 """The state that every analysis starts from, and its translation into the user's units."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -11,9 +11,11 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.dataset import Dataset
+from ..data.expanded import ExpandedDataset
 from ..estimation.fit import Constraint, Fit
 from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
+from ..inference.flexible import Flexible
 from ..inference.procedures import Estimate, basis_for_tests, fit_pair
 from ..inference.sandwich import Precision, Undetermined
 from ..inference.transformation import Transformation
@@ -25,12 +27,17 @@ _REMEMBERED_HYPOTHESES = 64
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A dataset, its problem, the estimate, and the warnings about it."""
+    """A dataset, its problem, the estimate, and the warnings about it.
+
+    If the controls are not linear, the first two have derived columns after those of `names`, and
+    `flexible` holds the problem without them.
+    """
 
     dataset: Dataset
     problem: Problem
     reported: Estimate
     remarks: list[NbcregWarning]
+    flexible: Flexible | None = None
 
     @property
     def fit(self) -> Fit:
@@ -42,9 +49,14 @@ class Fitted:
 
     @cached_property
     def names(self) -> pd.Index:
-        return pd.Index(self.dataset.names)
+        return pd.Index(self.dataset.as_given.names)
+
+    def given(self, columns: Array) -> Array:
+        """Leave out the derived columns."""
+        return columns[columns < len(self.names)]
 
     def by_column(self, values: Array) -> Any:
+        values = values[: len(self.names)]
         return pd.Series(values, self.names) if self.dataset.labelled else values
 
     @cached_property
@@ -87,21 +99,28 @@ class Fitted:
         """Return values of the solver's index, or of its g, on the scale of x'β."""
         return values * self.problem.unit + self.index_origin(self.fit)
 
+    def raw_columns(self) -> Array:
+        """Return the fit's columns, standardized, but with any absorbed effects left in."""
+        design, columns = self.problem.design, self.fit.columns
+        return (self.dataset.columns_at(columns) - design.center[columns]) / design.scale[columns]
+
     @cached_property
     def effects(self) -> Array:
         """The absorbed effects beside the columns as given, and not less their own effects."""
         design, fit = self.problem.design, self.fit
         assert design.absorption is not None
-        raw = replace(design, matrix=self.dataset.matrix).standard.combine(fit.columns, fit.slopes)
+        raw = self.raw_columns() @ fit.slopes
         taken = design.absorption.effects_of(raw, design.weights)
         return design.absorption.centred(fit.effects - taken, design.weights)[0]
 
     def term_names(self, columns: Array) -> list[str]:
         """Name the terms that have columns among these, if terms are selected; else the columns."""
+        own = self.given(columns)
+        derived = list(dict.fromkeys(self.dataset.names_of(np.setdiff1d(columns, own))))
         if (terms := self.problem.terms) is None:
-            return self.dataset.names_of(np.sort(columns))
+            return self.dataset.names_of(np.sort(own)) + derived
         names = list(self.dataset.all_terms())
-        return [names[t] for t in np.unique(terms.owner[columns])]
+        return [names[t] for t in np.unique(terms.owner[own])] + derived
 
     def leading_names(self, fit: Fit) -> list[str]:
         sizes = np.abs(fit.slopes)
@@ -112,7 +131,8 @@ class Fitted:
         """Return the named columns, or else those of the largest standardized slopes."""
         fit = self.fit
         if names is None:
-            return np.sort(fit.columns[np.argsort(-np.abs(fit.slopes))[:most]])
+            order = fit.columns[np.argsort(-np.abs(fit.slopes))]
+            return np.sort(self.given(order)[:most])
         columns = np.array(self.dataset.columns("names", names), np.intp)
         if len(dropped := columns[~np.isin(columns, fit.columns)]):
             raise ValueError(
@@ -156,16 +176,46 @@ class Fitted:
     def transformation(self) -> Transformation:
         return Transformation(self.problem, self.fit, self.dataset.cells)
 
+    @cached_property
+    def _test_forms(self) -> dict[bytes, "Fitted"]:
+        return {}
+
+    def form_for(self, tested: Array) -> "Fitted":
+        """Return the state in which to test these columns: one that derives nothing from them."""
+        if self.flexible is None or np.isin(tested, self.flexible.problem.unpenalized).all():
+            return self
+        if self.problem.options.controls == "regressor":
+            raise ValueError(
+                "With controls= a regressor, only the columns in unpenalized= can be tested, and "
+                "not "
+                f"{self.dataset.quote(np.setdiff1d(tested, self.problem.unpenalized))}. Name them "
+                "there, or use controls='flexible'."
+            )
+        if (form := self._test_forms.get(key := np.sort(tested).tobytes())) is None:
+            self._test_forms.clear()  # Each holds a design.
+            form = self._test_forms[key] = with_dictionary(
+                self.dataset.as_given, self.flexible, np.sort(tested)
+            )
+        return form
+
     def describe(self, model: Problem) -> dict[str, Any]:
         """Return the document to save, given the problem of the model before this fit."""
-        results = describe_fit(self.problem, self.reported, self.remarks)
-        return {"model": describe_model(self.dataset, model), "results": results}
+        given = self.problem if self.flexible is None else self.flexible.problem
+        results = describe_fit(
+            self.dataset, given, self.reported, self.remarks, self.problem.shrinkage
+        )
+        return {"model": describe_model(self.dataset.as_given, model), "results": results}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (to_bytes(self.describe(self.problem)),)
+        given = self.problem if self.flexible is None else self.flexible.problem
+        return _unpickle, (to_bytes(self.describe(given)),)
+
+
+def with_dictionary(dataset: Dataset, flexible: Flexible, tested: Array) -> Fitted:
+    problem, reported, dictionary = flexible.fit(tested)
+    return Fitted(ExpandedDataset.of(dataset, dictionary), problem, reported, [], flexible)
 
 
 def _unpickle(saved: bytes) -> Fitted:
     document = read_archive(saved)
-    dataset, problem = restore_model(document["model"])
-    return Fitted(dataset, *restore_fit(dataset, problem, document["results"]))
+    return Fitted(*restore_fit(*restore_model(document["model"]), document["results"]))

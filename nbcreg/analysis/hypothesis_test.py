@@ -26,6 +26,7 @@ from ..report.tables import (
     probability,
 )
 from .fitted import Fitted
+from .form_check import flexible_pvalue, is_quick, overturns
 
 _MOST_NAMES = 60
 
@@ -142,6 +143,33 @@ class HypothesisTest(Displayed):
         tested = len(self._comparison.pair.constraint.columns)
         return self._fitted.term_names(fit.columns[tested:])
 
+    @cached_property
+    def _flexible_pvalue(self) -> float:
+        return flexible_pvalue(self._fitted, self._comparison, self.method)
+
+    @property
+    def _has_form(self) -> bool:
+        return (
+            self._fitted.flexible is None
+            and not np.isnan(self.pvalue)
+            and len(self._comparison.pair.constraint.columns) > 0
+        )
+
+    @property
+    def form_sensitive(self) -> bool:
+        """Whether controls that may bend and interact would overturn the result at 5%.
+
+        It makes a flexible fit when first asked for. It is False if the controls are flexible.
+        """
+        return self._has_form and overturns(self.pvalue, self._flexible_pvalue)
+
+    def _form_notes(self) -> list[str]:
+        if not self._has_form:
+            return []
+        if "_flexible_pvalue" not in vars(self) and not is_quick(self._fitted, self._comparison):
+            return [notes.FORM_UNCHECKED]
+        return [notes.form_sensitive(self._flexible_pvalue)] if self.form_sensitive else []
+
     @property
     def converged(self) -> bool:
         """Whether both fits met their optimality conditions."""
@@ -152,7 +180,7 @@ class HypothesisTest(Displayed):
         return PartialFit(
             fitted.by_column(fitted.slopes(fit)),
             fitted.cutpoints(fit),
-            fitted.dataset.names_of(np.sort(fit.columns)),
+            fitted.dataset.names_of(fitted.given(np.sort(fit.columns))),
             fit.lam * unit,
             fit.loss * unit**2,
             fit.converged,
@@ -266,7 +294,7 @@ class HypothesisTest(Displayed):
         rows = rows.drop(columns=["z", "P>|z|", "t", "P>|t|"], errors="ignore").rename(
             columns={"coef": "left side"}
         )
-        text = self._control_notes()
+        text = self._form_notes() + self._control_notes()
         if not plain:
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[:8])
             text.append(f"Weights of the chi2(1) terms: {weights}{', ...' * (self.df > 8)}.")

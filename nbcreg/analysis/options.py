@@ -1,6 +1,7 @@
 """The arguments of `fit`, checked and turned into options."""
 
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,13 @@ _KEYS = {
 }
 
 
+class _Unnamed(str):
+    """The default of `cov_type`, told apart from the same word when the user writes it."""
+
+
+UNNAMED = _Unnamed("nonrobust")
+
+
 def read_options(
     dataset: Dataset,
     likelihood: Likelihood,
@@ -34,6 +42,7 @@ def read_options(
     select: str | None,
     use_t: bool | None,
     bias_correction: bool | None = False,
+    controls: Any = "linear",
     **chosen: Any,
 ) -> tuple[FitOptions, list[NbcregWarning]]:
     """`chosen` are the arguments that are options as they stand."""
@@ -41,7 +50,8 @@ def read_options(
     for argument, value in {"bias_correction": bias_correction, "use_t": use_t}.items():
         if value not in (None, True, False):
             raise ValueError(f"{argument} must be True, False or None, not {value!r}.")
-    cov_type, grid = _covariance_type(dataset, cov_type), lambda_grid(lam)
+    controls = _kind_of_controls(controls)
+    cov_type, grid = _covariance_type(dataset, cov_type, controls), lambda_grid(lam)
     keywords = _covariance_keywords(cov_type, cov_kwds)
     groups = keywords.pop("groups", None)
     options = FitOptions(
@@ -53,6 +63,7 @@ def read_options(
         select=("terms" if procedure == "double" else "columns") if select is None else select,
         bias_correction=bool(dataset.absorbed if bias_correction is None else bias_correction),
         use_t=bool(use_t),
+        controls=controls,
         **keywords,
         **chosen,
     )
@@ -64,7 +75,29 @@ def read_options(
     return options, _cluster_remarks(dataset, options, groups)
 
 
-def _covariance_type(dataset: Dataset, cov_type: str) -> str:
+def _kind_of_controls(controls: Any) -> str:
+    if isinstance(controls, str):
+        check_choice("controls", controls, ["linear", "flexible"])
+        return controls
+    if isinstance(controls, type) or not all(
+        hasattr(controls, name) for name in ("fit", "predict", "get_params")
+    ):
+        raise ValueError(
+            "controls must be 'linear', 'flexible' or a scikit-learn regressor, such as "
+            "RandomForestRegressor()."
+        )
+    if find_spec("sklearn") is None:
+        raise ImportError("controls= as a regressor needs scikit-learn: nbcreg's extra 'learners'.")
+    if hasattr(controls, "predict_proba"):
+        raise ValueError(
+            "controls is a classifier. Give a regressor, which serves a binary column too."
+        )
+    return "regressor"
+
+
+def _covariance_type(dataset: Dataset, cov_type: str, controls: str) -> str:
+    if cov_type is UNNAMED:
+        cov_type = "nonrobust" if controls == "linear" else "HC3"
     if isinstance(cov_type, str) and cov_type.upper() in COVARIANCES:
         cov_type = cov_type.upper()
     check_choice("cov_type", cov_type, list(COVARIANCES))

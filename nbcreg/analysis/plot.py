@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._support.checks import check_probability
+from .._support.checks import check_probability, suggestion
 from ..data.compatibility import FULL
+from ..data.frames import as_numbers
 from ..data.problems import make_composite
 from ..estimation.cells import Cells
 from ..estimation.likelihoods import Composite
@@ -81,11 +82,29 @@ def plot_slopes(fitted: Fitted, names: Any, alpha: float, ax: Any) -> Any:
             )
         composite = make_composite(fitted.dataset, composite.link)
     check_probability("alpha", alpha)
+    names_of = fitted.dataset.names_of
     columns, fit = fitted.strongest(names, 4), fitted.fit
     thresholds = pd.Index(composite.thresholds, name=fitted.dataset.response.name)
     own, errors = (
-        pd.DataFrame(values, thresholds, fitted.names[fit.columns])[fitted.names[columns]]
+        pd.DataFrame(values, thresholds, names_of(fit.columns))[fitted.names[columns]]
         for values in separate_fits(fitted.problem, composite, fit.columns)
     )
     common = pd.Series(fit.slopes_of(columns), fitted.names[columns])
     return plots.slopes(own, -ndtri(alpha / 2) * errors, common, ax)
+
+
+def plot_control(fitted: Fitted, name: str, ax: Any) -> Any:
+    dataset, fit = fitted.dataset, fitted.fit
+    if name not in (entered := dataset.variable_columns()):
+        raise ValueError(f"{name!r} is not a variable of the model." + suggestion(name, entered))
+    variable = dataset.variable(name)
+    if variable.levels or (values := as_numbers(variable.values)) is None:
+        raise ValueError(f"{name!r} is a factor, which has no shape. See plot_coefficients().")
+    own = np.isin(fit.columns, entered[name])
+    slopes, weights = (fit.slopes * fitted.units_of(fit)[: len(own)])[own], fitted.problem.weights
+    grid = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 60), method="nearest"))
+    shape = [
+        weights @ dataset.change(name, np.full(len(values), x), fit.columns[own]) @ slopes
+        for x in grid
+    ]
+    return plots.shape(pd.Series(shape, grid, name=name), ax)

@@ -63,7 +63,9 @@ def analyse_power(
     law = LocalPower(
         *test._comparison.local_law(
             method,
-            constraint_of(fitted, shifted).on_scale(test._comparison.problem.shrinkage).target,
+            constraint_of(test._fitted, shifted)
+            .on_scale(test._comparison.problem.shrinkage)
+            .target,
         ),
         alpha,
     )

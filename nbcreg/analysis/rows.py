@@ -9,7 +9,7 @@ import pandas as pd
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning, warn
-from ..data.arrays import new_offset, new_rows
+from ..data.arrays import new_offset
 from ..formula.spread import spread_frame
 from .fitted import Fitted
 
@@ -42,7 +42,7 @@ def read_rows(
         problem, labels = fitted.problem, dataset.index if dataset.labelled else None
         return Rows(problem.index(fit), labels, None, problem.likelihood.row_spreads(fit))
     found: list[NbcregWarning] = []
-    values, frame = new_rows(dataset, exog, fit.columns, transform, found)
+    values, frame = dataset.new_rows(exog, fit.columns, transform, found)
     spread = _new_spreads(fitted, exog, frame, scale, found)
     effects = _new_effects(fitted, absorb, frame, len(values), found)
     for warning in found:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._support.checks import check_probability
 from .._support.typing import Array
+from ..data.expanded import ExpandedDataset
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
 from ..inference.by_terms import MOST_SHOWN
@@ -52,7 +53,7 @@ def summarize(
         return Grid.of_frame(frame, ["P>|z|", "P>|t|"])
 
     folded, spread = _large_terms(fitted), fitted.problem.spread_columns
-    columns = without(np.sort(fitted.fit.columns), joined(*folded.values()))
+    columns = without(fitted.given(np.sort(fitted.fit.columns)), joined(*folded.values()))
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
     counts = [[name, str(len(columns))] for name, columns in folded.items()]
     grids = [
@@ -80,7 +81,7 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
         "Dep. Variable": dataset.response.name,
         "No. Observations": fitted.problem.nobs,
         "Rows dropped (missing)": dataset.n_missing,
-        "Columns": len(dataset.names),
+        "Columns": len(fitted.names),
         "Columns in the model": len(fitted.fit.columns),
         **own.settings,
         "Penalty": options.penalty or "none",
@@ -90,6 +91,8 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
         settings["Procedure"] = options.procedure
         settings["Criterion"] = "fixed lambda" if fixed else options.criterion
         settings["Lambda"] = f"{chosen_lambda(fitted):.4g}"
+    if options.controls != "linear":
+        settings["Controls"] = options.controls
     settings["Covariance Type"] = options.cov_type
     if clusters := fitted.problem.covariance.n_clusters:
         settings["Clusters"] = clusters
@@ -106,16 +109,20 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
             "Rows scale(...) are coefficients of the logarithm of the error's spread. Test them "
             "by those names."
         )
+    if isinstance(dataset := fitted.dataset, ExpandedDataset):
+        derived = fitted.term_names(np.setdiff1d(columns, fitted.given(columns)))
+        text.append(notes.shapes(derived, getattr(dataset.expansion, "learner", None)))
     if options.penalty:
-        dropped = fitted.problem.design.n_usable - len(columns) - len(fitted.reported.aliased)
+        usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
+        dropped = len(np.setdiff1d(usable, np.append(columns, fitted.reported.aliased)))
         protected = fitted.term_names(np.intersect1d(fitted.problem.unpenalized, shown))
         text += notes.selection(dropped, protected, options.procedure)
         text += [notes.PUBLISHED] if options.procedure == "published" else []
     if len(alone := shown[np.isnan(degrees_of_freedom(fitted)[shown])]):
         text.append(str(notes.one_cluster(fitted.dataset.names_of(alone))))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
-    if (inflation > 1e3).any():
-        text.append(str(notes.collinear(fitted.dataset.names_of(columns[inflation > 1e3]))))
+    if len(collinear := fitted.given(columns[inflation > 1e3])):
+        text.append(str(notes.collinear(fitted.dataset.names_of(collinear))))
     return list(dict.fromkeys(map(str, (*text, *fitted.remarks, *fitted.dataset.notes))))
 
 

@@ -19,7 +19,7 @@ from .hypothesis_test import HypothesisTest
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
     """The hypothesis must have the spread's columns last."""
-    columns, p = hypothesis.columns, len(fitted.names)
+    columns, p = hypothesis.columns, len(fitted.dataset.names)
     rows = hypothesis.matrix * fitted.per_standard_unit(columns)
     return Constraint.from_rows(
         columns[columns < p], rows, hypothesis.target, columns[columns >= p] - p
@@ -28,6 +28,7 @@ def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
 
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
     check_choice("method", method, METHODS)
+    fitted = fitted.form_for(hypothesis.columns)
     dataset, design = fitted.dataset, fitted.problem.design
     hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
     remarks: list[NbcregWarning] = []

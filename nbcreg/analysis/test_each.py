@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multitest_alias
 from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
 from .._support.warnings import InferenceWarning, warn
-from ..inference.each import adjust_pvalues, each_column
+from ..inference.each import adjust_pvalues, each_column, each_flexibly
 from ..inference.statistics import METHODS
 from ..report import notes
 from ..report.tables import confidence_limits
@@ -24,9 +24,16 @@ def each_coefficient(
     check_choice("adjust", adjust, [None, *multitest_alias])
     check_probability("alpha", alpha)
     dataset = fitted.dataset
-    chosen = range(len(dataset.names)) if names is None else dataset.columns("names", names)
+    every: Any = range(len(fitted.names))
+    if fitted.problem.options.controls == "regressor":
+        every = fitted.problem.unpenalized.tolist()
+    chosen = every if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
-    tests = each_column(fitted.problem, fitted.basis, columns, method, workers)
+    if fitted.flexible is not None and fitted.problem.options.controls == "flexible":
+        tests = each_flexibly(fitted.flexible, columns, method, workers)
+    else:
+        form = fitted.form_for(np.array(columns, np.intp))
+        tests = each_column(form.problem, form.basis, columns, method, workers)
     units = fitted.per_standard_unit(columns)
     estimates = units * [test.estimate for test in tests]
     errors = units * np.sqrt(np.abs([test.variance for test in tests]))

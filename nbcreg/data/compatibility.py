@@ -56,6 +56,17 @@ REFUSED = [
         ["cov_type='HAC'"],
         "Repeated rows have no order in time. Repeat them in the data.",
     ),
+    (
+        ["controls='flexible'", "controls='regressor'"],
+        ["scale=", "procedure='published'", "penalty=None"],
+        "Such controls are chosen by the double procedure, for errors of one spread. Leave out "
+        "the second.",
+    ),
+    (
+        ["controls='regressor'"],
+        ["status=", "upper=", "absorb="],
+        "A regressor needs the response of every row, and has no effects. Use controls='flexible'.",
+    ),
 ]
 
 

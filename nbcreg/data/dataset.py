@@ -11,7 +11,7 @@ from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..estimation.cells import Cells
-from .frames import named_rows
+from .frames import as_frame, as_matrix, default_names, is_frame, named_rows
 from .labels import Absorbed, cluster_codes, several
 from .response import Response
 from .rows import per_row
@@ -55,6 +55,11 @@ class Dataset:
     @cached_property
     def cells(self) -> Cells:
         return self.response.cells(self.per_row)
+
+    @property
+    def as_given(self) -> "Dataset":
+        """The dataset without any derived columns."""
+        return self
 
     @property
     def arguments(self) -> list[str]:
@@ -108,6 +113,36 @@ class Dataset:
     @property
     def formula(self) -> str | None:
         return None
+
+    def columns_at(self, columns: Array) -> Array:
+        return self.matrix[:, columns]
+
+    def new_rows(
+        self, exog: Any, columns: Array, transform: bool, notes: list[NbcregWarning]
+    ) -> tuple[Array, pd.DataFrame | None]:
+        """Return design `columns` and one more, which is NaN in incomplete rows, and any frame."""
+        names = self.names
+        if isinstance(exog, pd.Series):
+            single_row = self.formula is not None or len(names) > 1
+            exog = exog.to_frame().T.infer_objects() if single_row else exog.to_frame(names[0])
+        elif isinstance(exog, dict) and not any(map(np.ndim, exog.values())):
+            exog = pd.DataFrame([exog])
+        frame = as_frame(exog, "exog") if is_frame(exog) else None
+        if self.formula is not None and transform:
+            if frame is None:
+                raise TypeError(
+                    "exog must be a DataFrame with the formula's variables. For a ready design "
+                    "matrix pass transform=False."
+                )
+            return self.replay(frame, columns, notes), frame
+        if frame is None or (names == default_names(len(names)) and names[0] not in frame.columns):
+            values = as_matrix(exog, "exog")
+            if values.ndim == 1:
+                values = values[:, None] if len(names) == 1 else values[None]
+            if values.shape[1] != len(names):
+                raise ValueError(f"exog has {values.shape[1]} columns, and the model {len(names)}.")
+            return named_rows(names, pd.DataFrame(values, columns=names), columns, notes), frame
+        return named_rows(names, frame, columns, notes), frame
 
     def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
         """Return design `columns` of new data and one more, which is NaN in incomplete rows."""

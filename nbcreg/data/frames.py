@@ -223,3 +223,22 @@ def named_rows(
     copy_columns(chosen, columns, slice(None), out, np.arange(len(columns)))
     out[find_missing(chosen, np.arange(len(names)))[0]] = np.nan
     return out
+
+
+def is_frame(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | dict) or hasattr(value, "columns")
+
+
+def as_matrix(exog: Any, argument: str) -> Array:
+    if hasattr(exog, "toarray"):
+        raise TypeError(f"{argument} is sparse. Pass {argument}.toarray().")
+    if np.ma.isMaskedArray(exog):
+        exog = np.ma.filled(exog.astype(float), np.nan)
+    values = np.asarray(exog)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{argument} must be a matrix with a row for each observation.")
+    return values
+
+
+def default_names(count: int) -> list[str]:
+    return [f"x{j}" for j in range(1, count + 1)]

@@ -18,6 +18,7 @@ from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
 from ..estimation.thresholds import make_thresholds, threshold_levels
+from ..inference.flexible import Flexible
 from ..inference.robust import ModelBased
 from .compatibility import FULL, check_pairs
 from .dataset import Dataset
@@ -52,7 +53,7 @@ def _absorbed_design(dataset: Dataset, absorbed: Absorbed, raw: Design, wanted: 
     return replace(design, absorption=absorption)
 
 
-def _terms(dataset: Dataset, design: Design) -> Terms | None:
+def make_terms(dataset: Dataset, design: Design) -> Terms | None:
     """Return the terms, unless each is a column that may enter alone."""
     if not dataset.has_compound_terms:
         return None
@@ -103,7 +104,7 @@ def make_problem(
         design.weights,
         unpenalized,
         None if offset is None else offset / likelihood.unit,
-        terms=_terms(dataset, design),
+        terms=make_terms(dataset, design),
     )
 
 
@@ -186,3 +187,7 @@ def with_variance(problem: Problem, variance: Any) -> Problem:
     free = problem.likelihood
     fixed = LeastSquares(free.level, free.origin, free.unit, float(variance) / free.unit**2)
     return replace(problem, likelihood=fixed)
+
+
+def flexible_form(dataset: Dataset, problem: Problem) -> Flexible:
+    return Flexible(problem, dataset.matrix, list(dataset.variable_columns().values()))

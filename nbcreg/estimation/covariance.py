@@ -1,7 +1,6 @@
 """The covariance seam: how the rows depend on each other. Its kinds are in `inference`."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,11 +25,13 @@ class Reference(NamedTuple):
     hotelling: bool = True
 
 
-class Covariance(ABC):
-    """The answers given here are those for independent rows."""
+class Covariance:
+    """The answers given here are those for independent rows. A kind must supply `variance`."""
 
     # Whether K and V are the model's expectations, and not what the rows show.
     model_based = False
+    # Whether it needs only what a stack of fits has: the information and the rows' scores.
+    stacks = True
     # Whether V means anything at a constrained fit, or must be taken at the free one.
     suits_null_fit = True
     # The number of independent units, where they are not the rows.
@@ -39,9 +40,9 @@ class Covariance(ABC):
     def __init__(self, design: Design, options: FitOptions) -> None:
         self.design, self.options = design, options
 
-    @abstractmethod
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
         """Return the variance of the summed score along `directions`, over the number of rows."""
+        raise NotImplementedError
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """`n_parameters` leaves out the absorbed effects."""

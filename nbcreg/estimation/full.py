@@ -34,7 +34,7 @@ class Full(Likelihood):
     link: Link = PROBIT
     spread: Design | None = None
     edge_scores: tuple[Array, Array] | None = None
-    name, sheds_columns = "full", False
+    name, is_papers = "full", False
 
     def binned(self, weights: Array) -> "Full":
         """Return it with bins of equal width in normal scores, if it has very many cells."""

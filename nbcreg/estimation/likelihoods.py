@@ -30,8 +30,8 @@ class Likelihood(ABC):
     has_dispersion = False
     # Whether a loss of 0 is near enough to end a path, which otherwise ends by patience.
     ends_paths = False
-    # Whether a null column's gradient fades as the fit improves, so that a path lets it go again.
-    sheds_columns = True
+    # Whether the paper has it. Selection then follows the path on the data, and keeps its choice.
+    is_papers = True
     # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
     is_plain = True
 

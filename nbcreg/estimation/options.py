@@ -38,12 +38,14 @@ class FitOptions:
     maxlags: int = 0
     use_correction: bool = True
     use_t: bool = False
+    controls: str = "linear"
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])
         check_choice("procedure", self.procedure, list(OWN_CRITERION))
         check_choice("criterion", self.criterion, ["calibrated", "gic", "bic", "cv"])
         check_choice("select", self.select, ["terms", "columns"])
+        check_choice("controls", self.controls, ["linear", "flexible", "regressor"])
         check_count("maxlags", self.maxlags, least=0)
         check_choice("solver", self.solver, list(SOLVERS))
         check_count("maxiter", self.maxiter)
@@ -65,7 +67,14 @@ class FitOptions:
             "criterion": self.criterion,
             "select": self.select,
         }
-        return kinds | (selection if self.penalty else {})
+        return (
+            kinds | {"controls": self.controls} | (selection if self.penalty else {"penalty": None})
+        )
+
+    @property
+    def sketches_path(self) -> bool:
+        """Whether the path only proposes columns to the forward steps, and may be coarse."""
+        return self.controls != "linear" and self.criterion == "calibrated"
 
     @property
     def has_t(self) -> bool:

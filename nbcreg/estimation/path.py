@@ -17,6 +17,7 @@ from .problem import FINAL_TOLERANCE, PATH_TOLERANCE, Problem, Solver, refit
 # the criterion still improves, as it does on tall or nearly collinear designs.
 USUAL_POINTS = 50
 RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
+_SKETCH_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,9 @@ class PathSolver:
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID
+        self.grid = (
+            (1 + 1e-6) * largest * RELATIVE_GRID[:: 4 if problem.options.sketches_path else 1]
+        )
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
         status = self.solver.kernel.solve(lam, tolerance)
@@ -120,7 +123,9 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
         ):
             break
         tracer.solver.kernel.max_unshrunk = most
-        fit = tracer.solve(lam)
+        fit = tracer.solve(
+            lam, _SKETCH_TOLERANCE if problem.options.sketches_path else PATH_TOLERANCE
+        )
         # Terms can be cheap and yet leave the fit no degrees of freedom.
         if fit.status == Status.OVERSIZED or (
             problem.runs and problem.residual_share(len(fit.columns)) < 0.25

@@ -10,6 +10,7 @@ from .._support.typing import Array
 from .fit import Constraint
 from .path import Path, PathSolver, trace_path
 from .problem import Problem, Task, refit
+from .surrogate import Surrogate
 from .terms import Terms
 
 QUIET = Workers(n_jobs=1, progress=False)
@@ -25,6 +26,10 @@ def select(
     given = problem.likelihood
     if (suited := given.for_path()) is not given:
         problem = replace(problem, likelihood=suited)
+    if (surrogate := Surrogate.of(problem)) is not None:
+        return trace_path(surrogate.problem, free)[0].converted(
+            lambda fit: given.from_path(surrogate.lift(fit))
+        )
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
         coarse = replace(problem, likelihood=suited.for_folds(problem.weights))

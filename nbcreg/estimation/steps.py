@@ -51,8 +51,9 @@ def drop_chance_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     """Prune the `chosen` refit and the path's `last` fit, and return the better.
 
     Columns that enter late, as neighbours of opposite sign do, come with a crowd of chance ones.
+    Under the paper's losses those leave again by themselves, as their gradients fade.
     """
-    if problem.likelihood.sheds_columns or not (takes_forward_steps(problem) and chosen.converged):
+    if problem.likelihood.is_papers or not (takes_forward_steps(problem) and chosen.converged):
         return chosen
     best = _pruned(problem, chosen)
     criterion = Criterion(problem, best)

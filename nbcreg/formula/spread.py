@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._support.typing import Array
-from ..data.arrays import as_matrix, is_frame
 from ..data.dataset import Dataset
-from ..data.frames import as_frame
+from ..data.frames import as_frame, as_matrix, is_frame
 from ..data.rows import MissingRows, per_row
 from .build import MEMORY_LIMIT, Builder
 from .dataset import FormulaDataset

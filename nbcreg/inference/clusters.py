@@ -28,6 +28,7 @@ class Cluster(Covariance):
     """
 
     n_clusters: int
+    stacks = False
 
     def __init__(self, design: Design, options: FitOptions) -> None:
         super().__init__(design, options)

@@ -7,12 +7,13 @@ from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
 from .clusters import Cluster, TwoWay
 from .cr2 import CR2
-from .robust import HAC, HC0, HC1, ModelBased
+from .robust import HAC, HC0, HC1, HC3, ModelBased
 
 COVARIANCES: dict[str, type[Covariance]] = {
     "nonrobust": ModelBased,
     "HC0": HC0,
     "HC1": HC1,
+    "HC3": HC3,
     "HAC": HAC,
     "cluster": Cluster,
     "CR2": CR2,

@@ -18,7 +18,7 @@ from ..estimation.covariance import Reference
 from ..estimation.design import Design
 from ..estimation.fit import Information
 from .clusters import Cluster
-from .robust import outer
+from .robust import outer, working_model
 
 
 class _WorkingModel:
@@ -27,16 +27,8 @@ class _WorkingModel:
     def __init__(
         self, design: Design, batches: list[tuple[Array, Array]], information: Information
     ) -> None:
-        assert information.columns is not None and information.row_derivatives is not None
-        slopes, curvatures = information.row_derivatives()
-        weights = np.maximum(curvatures, 1e-14 * design.weights)
-        x = np.asfortranarray(design.standardized(information.columns))
-        if design.absorption is None:
-            x = np.column_stack([x - weights @ x / weights.sum(), np.ones(len(x))])
-        else:
-            design.absorption.demean(x, weights)
-        q, self._triangle = np.linalg.qr(x * np.sqrt(weights)[:, None])
-        self.parts, residuals = [], slopes / np.sqrt(weights)
+        q, self._triangle, residuals = working_model(design, information)
+        self.parts = []
         for clusters, rows in batches:
             u, s, vt = np.linalg.svd(q[rows], full_matrices=False)
             # A direction that the cluster fits exactly has no residual to enlarge.

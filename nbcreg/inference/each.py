@@ -10,14 +10,15 @@ from statsmodels.stats.multitest import multipletests
 from .._support.parallel import Workers, in_batches, run_on_threads
 from .._support.typing import Array
 from ..estimation.design import Design
-from ..estimation.fit import Constraint
+from ..estimation.fit import Constraint, without
 from ..estimation.problem import Problem, Task
 from .by_columns import Selection
 from .by_terms import selector
 from .comparison import Comparison
 from .controls import Correlations
+from .flexible import Flexible
 from .omission import ColumnTest, has_short_route, short_tests
-from .procedures import AliasedError, Estimate, TooManyColumnsError, fit_pair
+from .procedures import AliasedError, Estimate, TooManyColumnsError, basis_for_tests, fit_pair
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22
@@ -42,6 +43,30 @@ def each_column(
     # The long route spends its time in Python, where threads would take turns.
     prefer = "threads" if has_short_route(problem, basis.fit) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
+
+
+@dataclass(frozen=True, eq=False)
+class _FlexibleTask(Task):
+    flexible: Flexible
+    method: str
+
+
+def each_flexibly(
+    flexible: Flexible, columns: list[int], method: str, workers: Workers
+) -> list[ColumnTest]:
+    """Each column has its own dictionary, since nothing may be derived from it."""
+    task = _FlexibleTask(flexible.problem, flexible, method)
+    return workers.map(_flexible_batch, task, in_batches(columns, 10), "coefficients", "processes")
+
+
+def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTest]:
+    tests = []
+    for column in batch:
+        tested = without(np.array([column], np.intp), task.problem.unpenalized)
+        problem, reported, _ = task.flexible.fit(tested)
+        own = _Task(problem, basis_for_tests(problem, reported), task.method, None)
+        tests += _test_batch(own, [column])
+    return tests
 
 
 def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:

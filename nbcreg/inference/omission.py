@@ -33,7 +33,7 @@ def has_short_route(problem: Problem, start: Fit) -> bool:
     plain = (
         problem.options.refits and problem.options.solver == "fast" and problem.likelihood.is_plain
     )
-    asymptotic = problem.covariance.n_clusters is None and not problem.options.use_t
+    asymptotic = problem.covariance.stacks and not problem.options.use_t
     unscaled = problem.design.absorption is None and not problem.options.bias_correction
     return plain and asymptotic and unscaled and start.steers
 

@@ -13,6 +13,7 @@ from ..estimation.path import Path
 from ..estimation.problem import Problem, refit
 from ..estimation.selection import select
 from ..estimation.steps import drop_chance_columns
+from ..estimation.surrogate import is_tall
 from .bias import corrected
 from .by_columns import Selection, fit_independent
 from .by_terms import selector
@@ -86,9 +87,10 @@ def estimate(problem: Problem, workers: Workers) -> Estimate:
         return Estimate(path.best, path.best, path, NO_COLUMNS)
     # The unpenalized columns go first, so that they are not the ones left out as aliased.
     chosen = _refit_independent(problem, joined(problem.unpenalized, path.best.columns), path.best)
-    chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
-    # Only what the path plainly missed: the reported model should hold few columns by chance.
-    chosen = selector(problem).forward(chosen, margin=2)
+    if not is_tall(problem):  # There a step costs a fit, and the path is cheap enough to go far.
+        chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
+        # Only what the path plainly missed: the reported model should hold few columns by chance.
+        chosen = selector(problem).forward(chosen, margin=2)
     if not len(predictors := selector(problem).predictors_of_unpenalized(chosen)):
         return Estimate(chosen.fit, chosen.fit, path, chosen.aliased)
     whole = _refit_independent(problem, joined(chosen.fit.columns, predictors), chosen.fit)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from .._support.typing import Array
 from ..estimation.covariance import Covariance
@@ -30,6 +31,24 @@ def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
     return nobs - n_parameters
 
 
+def working_model(design: Design, information: Information) -> tuple[Array, Array, Array]:
+    """Return Q and R of the columns, and the residuals, weighted by the rows' curvatures.
+
+    That is the least-squares problem of a Newton step. Absorbed effects are projected out of it.
+    """
+    assert information.columns is not None and information.row_derivatives is not None
+    slopes, curvatures = information.row_derivatives()
+    weights = np.maximum(curvatures, 1e-14 * design.weights)
+    x = np.asfortranarray(design.standardized(information.columns))
+    if design.absorption is None:
+        x = np.column_stack([x - weights @ x / weights.sum(), np.ones(len(x))])
+    else:
+        design.absorption.demean(x, weights)
+    x *= np.sqrt(weights)[:, None]
+    q, triangle = linalg.qr(x, mode="economic", overwrite_a=True, check_finite=False)
+    return q, triangle, slopes / np.sqrt(weights)
+
+
 class ModelBased(Covariance):
     model_based = True
 
@@ -49,6 +68,26 @@ class HC0(Covariance):
 class HC1(HC0):
     def small_sample_factor(self, n_parameters: Any) -> Any:
         return self.design.nobs / residual_df(self, n_parameters + self.design.n_absorbed)
+
+
+class HC3(Covariance):
+    """Each score is divided by one less its row's leverage, as leaving the row out would."""
+
+    stacks = False
+
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        scores, design = information.row_scores(directions), self.design
+        if information.columns is not None:
+            q = working_model(design, information)[0]
+            leverages = np.einsum("ij,ij->i", q, q) / (
+                1 if design.counts is None else design.counts
+            )
+            # A row that is fitted exactly has no residual to enlarge.
+            scores = scores / np.where(leverages < 1 - 1e-7, 1 - leverages, 1)
+        return row_variance(design, scores)
+
+    def small_sample_factor(self, n_parameters: Any) -> Any:
+        return self.design.nobs / residual_df(self, self.design.n_absorbed)
 
 
 class HAC(Covariance):

@@ -189,6 +189,37 @@ REMAINING_BIAS = (
 )
 
 
+FORM_UNCHECKED = (
+    "The controls are linear. Whether bending them would overturn this result was not checked, as "
+    "that takes a while: ask for the test's form_sensitive, or fit with controls='flexible'."
+)
+
+
+def form_sensitive(pvalue: float) -> str:
+    return (
+        f"This result depends on the controls being linear. If they may bend and interact, the "
+        f"p-value is {pvalue:.2g}. Prefer fit(controls='flexible')."
+    )
+
+
+def shapes(derived: list[str], learner: str | None) -> str:
+    """Say what became of controls that were not held linear, given the derived columns' names."""
+    if learner is not None:
+        return f"The other columns enter through {learner}, cross-fitted, and have no slopes."
+    bends = [name[5:-1] for name in derived if name.startswith("bend(")]
+    products = [name.replace(" × ", " with ") for name in derived if not name.startswith("bend(")]
+    if not derived:
+        return "The controls were free to bend and interact, and none needed to."
+    parts = [f"These controls bend: {', '.join(bends)}."] * bool(bends)
+    parts += [f"These interact: {'; '.join(products)}."] * bool(products)
+    return " ".join(
+        [
+            *parts,
+            "Their slopes above are only their linear parts: see plot_control() and get_margeff().",
+        ]
+    )
+
+
 def hidden_factor(names: list[str]) -> InferenceWarning:
     return InferenceWarning(
         f"Columns {listing(names, 3)} look like the dummies of one factor. They were selected one "

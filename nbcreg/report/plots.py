@@ -109,3 +109,17 @@ def slopes(own: pd.DataFrame, margins: pd.DataFrame, common: pd.Series, ax: Any)
     )
     _legend(ax, lines, own.columns.tolist())
     return ax.figure
+
+
+def shape(values: pd.Series, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.plot(values.index, values)
+    ax.plot(
+        values.index,
+        np.full(len(values), 0.02),
+        "k|",
+        alpha=0.4,
+        transform=ax.get_xaxis_transform(),
+    )
+    ax.set(xlabel=_plain(values.name), ylabel="mean change in x'β + f(x), in the error's units")
+    return ax.figure

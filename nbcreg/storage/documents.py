@@ -12,8 +12,9 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.dataset import Dataset
+from ..data.expanded import ExpandedDataset
 from ..data.labels import Absorbed
-from ..data.problems import make_full, make_problem
+from ..data.problems import flexible_form, make_full, make_problem
 from ..data.response import Response
 from ..estimation.absorption import Absorption
 from ..estimation.design import NO_COLUMNS, Design, make_design, within_matrix
@@ -30,6 +31,8 @@ from ..formula.factors import Factor
 from ..formula.layout import Block, Layout
 from ..formula.namespace import Namespace
 from ..inference.covariances import with_options
+from ..inference.expansions import CrossFitted, Dictionary, expanded
+from ..inference.flexible import Flexible, unselected
 from ..inference.procedures import Estimate
 from .migrations import Document
 
@@ -41,10 +44,12 @@ _KEYS = {
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",
     FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed "
-    "select bias_correction maxlags use_correction use_t",
+    "select bias_correction maxlags use_correction use_t controls",
     Absorbed: "names variables levels codes singletons uninformative",
     Fit: "columns slopes cutpoints loss status lam spread effects",
     Composite: "name thresholds threshold_weights optimal",
+    Dictionary: "linear columns center weights first second knots tilts",
+    CrossFitted: "linear controls predictions learner",
     Full: "name",
     LeastSquares: "name variance",
     Path: "lams criterion chosen",
@@ -104,7 +109,14 @@ def describe_model(dataset: Dataset, problem: Problem) -> Document:
     }
 
 
-def describe_fit(problem: Problem, reported: Estimate, remarks: list[NbcregWarning]) -> Document:
+def describe_fit(
+    dataset: Dataset,
+    problem: Problem,
+    reported: Estimate,
+    remarks: list[NbcregWarning],
+    shrinkage: float,
+) -> Document:
+    """`problem` is the one without any derived columns, which are made again on loading."""
     path = None
     if reported.path is not None:
         distinct = {id(fit): fit for fit in reported.path.fits}
@@ -119,7 +131,8 @@ def describe_fit(problem: Problem, reported: Estimate, remarks: list[NbcregWarni
         "fit": _fields(reported.fit),
         "screened": _fields(reported.screened),
         "aliased": reported.aliased,
-        "shrinkage": problem.shrinkage,
+        "shrinkage": shrinkage,
+        "expansion": _fields(dataset.expansion) if isinstance(dataset, ExpandedDataset) else None,
         "path": path,
         "remarks": _describe_warnings(remarks),
     }
@@ -171,7 +184,7 @@ def _restore_dataset(described: Document, response: Response) -> Dataset:
 
 def restore_fit(
     dataset: Dataset, problem: Problem, described: Document
-) -> tuple[Problem, Estimate, list[NbcregWarning]]:
+) -> tuple[Dataset, Problem, Estimate, list[NbcregWarning], Flexible | None]:
     path = described["path"]
     if path is not None:
         fits = [Fit(**fit) for fit in path.pop("fits")]
@@ -182,14 +195,23 @@ def restore_fit(
     groups, (n, p) = options.groups, problem.design.matrix.shape
     _require(groups is None or (groups.shape in ((n,), (n, 2)) and groups.min() >= 0))
     absorption = problem.design.absorption
+    problem, flexible = with_options(problem, options), None
+    if parts := described.get("expansion"):
+        flexible = flexible_form(dataset, problem)
+        expansion = Dictionary(**parts) if "knots" in parts else CrossFitted(**parts)
+        if isinstance(expansion, CrossFitted):
+            problem = unselected(problem)
+        _require(len(derived := expansion.fitted_values(dataset.matrix)) == n)
+        dataset, problem = ExpandedDataset.of(dataset, expansion), expanded(problem, derived)
+        p += derived.shape[1]
     for each in (fit, screened, *(path.fits if path else [])):
         _require(_are_columns(each.columns, p) and each.slopes.shape == each.columns.shape)
         _require(each.cutpoints.shape == problem.null_cutpoints.shape)
         _require(each.effects.shape == (0 if absorption is None else absorption.starts[-1],))
         _require(each.spread.shape == (likelihood.n_spread,))
     reported = Estimate(fit, screened, path, described["aliased"])
-    problem = with_options(problem, options).with_shrinkage(described.get("shrinkage", 1.0))
-    return problem, reported, _restore_warnings(described["remarks"])
+    problem = problem.with_shrinkage(described.get("shrinkage", 1.0))
+    return dataset, problem, reported, _restore_warnings(described["remarks"]), flexible
 
 
 def _are_columns(columns: Array, p: int) -> bool:

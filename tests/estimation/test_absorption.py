@@ -182,3 +182,13 @@ def test_the_wage_panel_is_near_the_within_estimator():
         ).fit(**by_worker)
         assert 1.5 < results.tvalues["married"] < 3  # The within estimator has 2.2.
         assert len(str(results.summary()).splitlines()) < 70
+
+
+def test_tall_data_select_on_the_quadratic_as_on_the_loss(monkeypatch):
+    data = panel(12_000, 5, slope=0.05).eval("near = x + z / 5")
+    quick = nbc("y ~ x + z + np.sin(near) + I(z**2) | unit", data).fit()
+    monkeypatch.setattr(nbcreg.estimation.surrogate, "_LEAST_ROWS", 10**9)
+    slow = quick.model.fit()
+    assert quick.selected == slow.selected == ["x"]
+    assert_same_fit(quick, slow, rtol=1e-5)
+    assert quick.path.lam[0] == pytest.approx(slow.path.lam[0], rel=0.01)

@@ -1,0 +1,58 @@
+"""Whether flexible controls would overturn a test with linear ones."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..data.problems import flexible_form, make_terms
+from ..inference.comparison import Comparison
+from ..inference.covariances import with_options
+from ..inference.procedures import AliasedError, TooManyColumnsError, basis_for_tests, fit_pair
+from .fitted import Fitted
+
+_LEVEL = 0.05
+# Two honest tests near the critical value often fall on either side of it. They must also be this
+# far apart, as normal scores.
+_APART = 0.5
+
+
+def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
+    """Whether the check takes about a second or less, by the size of its fits."""
+    n, p = fitted.problem.design.matrix.shape
+    held = len(comparison.pair.free.columns) + 10
+    work = n * (p + 150 + held**2 / 20) * (5 if fitted.problem.design.absorption else 1)
+    return work < (1.2e7 if fitted.problem.likelihood.link.name == "probit" else 2e6)
+
+
+def flexible_pvalue(fitted: Fitted, comparison: Comparison, method: str) -> float:
+    """Return the p-value that `fit(controls="flexible")` would give, or NaN if there is none."""
+    options = fitted.problem.options
+    options = replace(
+        options,
+        penalty=options.penalty or "scad",
+        procedure="double",
+        criterion="calibrated",
+        grid=None,
+        solver="fast",
+        controls="flexible",
+        cov_type="HC3" if options.cov_type == "nonrobust" else options.cov_type,
+    )
+    terms = fitted.problem.terms or make_terms(fitted.dataset, fitted.problem.design)
+    problem = with_options(replace(fitted.problem.with_shrinkage(1), terms=terms), options)
+    constraint = comparison.pair.constraint.on_scale(1 / comparison.problem.shrinkage)
+    try:
+        problem, reported, _ = flexible_form(fitted.dataset, problem).fit(
+            np.sort(constraint.columns)
+        )
+        return Comparison(fit_pair(problem, basis_for_tests(problem, reported), constraint)).pvalue(
+            method
+        )
+    except (AliasedError, TooManyColumnsError):
+        return math.nan
+
+
+def overturns(linear: float, flexible: float) -> bool:
+    apart = abs(ndtri(max(linear, 1e-300) / 2) - ndtri(max(flexible, 1e-300) / 2))
+    return bool((linear < _LEVEL) != (flexible < _LEVEL) and apart > _APART)
