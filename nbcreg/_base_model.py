@@ -19,6 +19,7 @@ class PenalizedModel(Saved, LikelihoodModel):
     """A statsmodels model on a checked dataset."""
 
     def _attach(self, dataset: Dataset, problem: Problem) -> None:
+        before = set(vars(self))
         self._dataset, self._problem = dataset, problem
         # Tests are fitted lazily, so what they read must not change under them.
         dataset.matrix.flags.writeable = dataset.response.values.flags.writeable = False
@@ -31,6 +32,7 @@ class PenalizedModel(Saved, LikelihoodModel):
         self.formula = dataset.formula
         if dataset.formula is not None and dataset.source is not None:
             self.data.frame = dataset.source
+        self._rebuilt = {*vars(self), "_rebuilt"} - before
 
     @property
     def nobs(self) -> int:
@@ -69,4 +71,15 @@ class PenalizedModel(Saved, LikelihoodModel):
     score = hessian = information = loglike
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load, (to_bytes({"model": describe_model(self._dataset, self._problem)}),)
+        document = {"model": describe_model(self._dataset, self._problem)}
+        return load, (to_bytes(document),), self._subclass_state()
+
+    def _subclass_state(self) -> tuple[type, dict[str, Any]] | None:
+        """Return what a user's subclass adds to a saved file."""
+        if type(self).__module__.split(".")[0] == "nbcreg":
+            return None
+        return type(self), {k: v for k, v in vars(self).items() if k not in self._rebuilt}
+
+    def __setstate__(self, state: tuple[type, dict[str, Any]]) -> None:
+        self.__class__ = state[0]
+        self.__dict__ |= state[1]

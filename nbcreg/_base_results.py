@@ -379,7 +379,14 @@ class FittedResults(Displayed, LikelihoodModelResults):
         return load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return load, (to_bytes(self._fitted.describe(self.model._problem)),)
+        saved, model = to_bytes(self._fitted.describe(self.model._problem)), self.model
+        is_ours = type(self).__module__.split(".")[0] == "nbcreg" and not model._subclass_state()
+        return load, (saved,), None if is_ours else (type(self), model._subclass_state())
+
+    def __setstate__(self, state: tuple[type, Any]) -> None:
+        self.__class__ = state[0]
+        if state[1] is not None:
+            self.model.__setstate__(state[1])
 
     def remove_data(self) -> NoReturn:
         """Not available: every test refits the data."""

@@ -215,7 +215,7 @@ class NonparametricBoxCoxResults(FittedResults):
         q: float | None = None,
         y: Any = None,
         dummy: bool = False,
-        replications: int = 200,
+        replications: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -235,9 +235,12 @@ class NonparametricBoxCoxResults(FittedResults):
             The probability for "quantile", and the value for "cdf".
         dummy : bool, default False
             Whether a 0/1 number gets the change from 0 to 1, and not a derivative.
-        replications, seed : int, default 200 and 0
-            For the Bayesian bootstrap, by cluster if there are clusters. Each resample estimates
-            the slopes of the selected columns and g again.
+        replications : int, optional
+            Resamples of a Bayesian bootstrap, by cluster if there are clusters; each estimates the
+            selected slopes and g again. By default, effects on the mean take their errors from
+            influence functions where the model allows, and others from 200 resamples.
+        seed : int, default 0
+            For the bootstrap.
         n_jobs, progress
             As for `test_each`.
 

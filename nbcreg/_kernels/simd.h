@@ -2,6 +2,12 @@
 #ifndef NBCREG_SIMD_H
 #define NBCREG_SIMD_H
 
+/* They round by adding and subtracting a constant, and let NaN reach the loss. */
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(_M_FP_FAST) || \
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "nbcreg gives wrong numbers under -ffast-math, -Ofast or /fp:fast. Remove it from CFLAGS."
+#endif
+
 #include <stddef.h>
 #include <stdint.h>
 

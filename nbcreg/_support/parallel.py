@@ -87,9 +87,9 @@ def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
         # Without ipywidgets tqdm complains, then draws a text bar that works in notebooks too.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
-    return tqdm(
-        total=total, desc=description, disable=progress is False, delay=0 if progress else 2
-    )
+    # Left unsaid, `disable` is TQDM_DISABLE's to set.
+    asked = {"delay": 2} if progress is None else {"disable": not progress}
+    return tqdm(total=total, desc=description, **asked)
 
 
 @dataclass(frozen=True)
@@ -118,10 +118,11 @@ class Workers:
         `shared` is one object for all batches, which Dask therefore sends once to each worker.
         """
         # Dask frees a worker's copy, and sends it again, unless tasks are always waiting for it.
-        on_dask = type(get_active_backend()[0]).__name__ == "DaskDistributedBackend"
-        ahead = "all" if on_dask else "2 * n_jobs"
+        backend = get_active_backend(prefer=prefer)[0]
+        ahead = "all" if type(backend).__name__ == "DaskDistributedBackend" else "2 * n_jobs"
+        form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
         parallel = joblib.Parallel(
-            self.n_jobs, prefer=prefer, return_as="generator", batch_size=1, pre_dispatch=ahead
+            self.n_jobs, prefer=prefer, return_as=form, batch_size=1, pre_dispatch=ahead
         )
         results: list[Result] = []
         total = sum(map(len, batches))

@@ -40,6 +40,8 @@ def variable_changes(fitted: Fitted, variables: Any, dummy: bool) -> dict[str, C
             channels.setdefault(name, []).append(
                 _Channel(part, used[at], first + at, scale[used[at]])
             )
+    if dataset.offset_name in channels:
+        channels[dataset.offset_name].append(_through_offset(dataset, fitted.problem.unit))
     if variables is None:
         variables = [name for name, own in channels.items() if any(len(c.columns) for c in own)]
     changes: dict[str, Change] = {}
@@ -51,6 +53,12 @@ def variable_changes(fitted: Fitted, variables: Any, dummy: bool) -> dict[str, C
             )
         changes.update(_changes(name, channels[name], dummy))
     return changes
+
+
+def _through_offset(dataset: Dataset, unit: float) -> _Channel:
+    names, column = [str(dataset.offset_name)], dataset.per_row["offset"][:, None]
+    own = Dataset(dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {})
+    return _Channel(own, np.array([0]), np.array([-1]), np.array([unit]))
 
 
 def _changes(name: str, channels: list[_Channel], dummy: bool) -> Iterator[tuple[str, Change]]:

@@ -5,9 +5,17 @@ import math
 import numpy as np
 from scipy import stats
 
-from .._support.warnings import ConvergenceWarning, InferenceWarning, NbcregWarning, warn
+from .._support.warnings import (
+    ConvergenceWarning,
+    DataWarning,
+    InferenceWarning,
+    NbcregWarning,
+    warn,
+)
 from ..data.dataset import Dataset
+from ..data.frames import default_names
 from ..estimation.design import Design
+from ..estimation.fit import Fit
 from ..inference.bias import remaining_bias, shrinkage
 from ..inference.comparison import FEW_EFFECTIVE, is_crowded
 from ..inference.term_search import neglected_factors
@@ -26,6 +34,8 @@ def report_data(dataset: Dataset, design: Design) -> None:
             notes.absorbed_columns(dataset.names_of(absorbed), dataset.absorbed.names)
         )
         constant = [j for j in constant if j not in absorbed]
+    if constant and constant[0] < len(names) - 1 and names == default_names(len(names)):
+        dataset.notes += [DataWarning(notes.SHIFTED_NAMES)] * (dataset.formula is None)
     dataset.notes += notes.redundant_columns(
         dataset.names_of(constant),
         {names[j]: names[original[j]] for j in redundant if original[j] >= 0},
@@ -47,19 +57,43 @@ def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
             found.append(notes.unbounded(names_of(fitted.positions(fit)[undetermined])))
         if not fitted.reported.converged:
             found.append(ConvergenceWarning(notes.UNCONVERGED))
-        found += (
-            _near_leak(fitted) + _thin_clusters(fitted) + _bias(fitted) + _hidden_factors(fitted)
-        )
+        found += _exact_leak(fitted) or _near_leak(fitted)
+        found += _thin_clusters(fitted) + _bias(fitted) + _hidden_factors(fitted)
     if is_crowded(fitted.problem, len(fit.columns)):
         found.append(notes.crowded(len(fit.columns), fitted.problem.informative_nobs))
     return found
 
 
-def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
+def _is_close(fit: Fit) -> bool:
     # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance.
-    sizes = np.abs(fitted.fit.slopes)
-    if not len(sizes) or (fitted.fit.loss > 0.1 and sizes.max() < 5):
+    return bool(len(fit.slopes)) and (fit.loss <= 0.1 or np.abs(fit.slopes).max() >= 5)
+
+
+def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
+    """Look for a sum of columns, or a product of their powers, that gives the response."""
+    y, columns = fitted.dataset.response.values, fitted.given(fitted.fit.columns)
+    if not _is_close(fitted.fit) or not np.isfinite(y).all():
         return []
+    usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
+    columns = usable if len(usable) <= min(len(y) / 2, 300) else columns
+    x = fitted.dataset.columns_at(columns)
+    with np.errstate(all="ignore"):
+        forms = [(y, x), (np.log(y), x), (np.log(y), np.log(x))]
+    for target, values in forms if 2 * len(columns) <= len(y) else []:
+        finite = np.isfinite(values).all(axis=0)
+        if np.isfinite(target).all() and finite.any():
+            z, target = stats.zscore(values[:, finite]), stats.zscore(target)
+            slopes = np.linalg.lstsq(z, target, rcond=None)[0]
+            if np.mean((target - z @ slopes) ** 2) < 1e-10:
+                parts = columns[finite][np.abs(slopes) > 1e-4]
+                return [notes.exact_leak(fitted.dataset.names_of(parts))]
+    return []
+
+
+def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
+    if not _is_close(fitted.fit):
+        return []
+    sizes = np.abs(fitted.fit.slopes)
     column = fitted.fit.columns[sizes.argmax()]
     correlation = stats.spearmanr(
         fitted.dataset.columns_at(column[None])[:, 0], fitted.dataset.response.values

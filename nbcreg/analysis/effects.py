@@ -11,6 +11,7 @@ from .._support.parallel import Workers
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..inference.effects import EffectsTask, bootstrap
+from ..inference.influence import Influence, has_influence
 from ..report import notes
 from ..report.tables import Displayed, Grid, Report, coefficient_frame, confidence_limits
 from .changes import variable_changes
@@ -19,7 +20,7 @@ from .predict import read_target
 
 
 class MarginalEffects(Displayed):
-    """Average effects with bootstrap standard errors, from ``get_margeff``.
+    """Average effects with standard errors, from ``get_margeff``.
 
     Attributes
     ----------
@@ -105,14 +106,15 @@ def average_effects(
     q: float | None,
     y: Any,
     dummy: bool,
-    replications: int,
+    replications: int | None,
     seed: int,
     workers: Workers,
 ) -> MarginalEffects:
     at = read_target(which, q, y, fitted.dataset.response)
     if at.ndim or np.isnan(at):
         raise ValueError("q and y must be single numbers here. Call get_margeff for each.")
-    check_count("replications", replications, least=2)
+    if replications is not None:
+        check_count("replications", replications, least=2)
     check_count("seed", seed, least=0)
     fitted.require_convergence("get_margeff")
     changes, problem = variable_changes(fitted, variables, dummy), fitted.problem
@@ -124,15 +126,23 @@ def average_effects(
         raise ValueError(
             f"The effect on the {which} is not available. {notes.unidentified(task.cells)}"
         )
-    draws = pd.DataFrame(bootstrap(task, replications, workers), columns=effects.index)
-    errors = draws.std().where(draws.abs().max() > 0)
+    failed = 0
+    if replications is None and has_influence(task):
+        errors = pd.Series(Influence(task).errors(task.changes), effects.index)
+        method: dict[str, object] = {"Standard errors": "influence functions"}
+    else:
+        replications = replications or 200
+        draws = pd.DataFrame(bootstrap(task, replications, workers), columns=effects.index)
+        errors, failed = draws.std().where(draws.abs().max() > 0), draws.isna().any(axis=1).sum()
+        resampled = "rows" if problem.covariance.n_clusters is None else "clusters"
+        method = {"Resamples": replications, "Resampled": resampled}
     text = ["Standard errors allow for the estimate of g, and take the selection as given."]
     if dropped := errors.index[errors.isna()].tolist():
         text.append(
             f"{listing(dropped)} change nothing in the selected model, so their effects are 0 "
             "with no standard error. Keep their columns with unpenalized=."
         )
-    if failed := int(draws.isna().any(axis=1).sum()):
+    if failed:
         text.append(
             f"{failed} of {replications} resamples did not converge or gave no effect, and were "
             "left out."
@@ -140,10 +150,5 @@ def average_effects(
     for remark in text[1:] if variables is not None or failed else []:
         warn(InferenceWarning(remark))
     target = {"quantile": f"quantile {q}", "cdf": f"P(Y <= {y})"}.get(which, which)
-    settings = {
-        "Dep. Variable": fitted.dataset.response.name,
-        "Effect on": target,
-        "Resamples": replications,
-        "Resampled": "rows" if problem.covariance.n_clusters is None else "clusters",
-    }
+    settings = {"Dep. Variable": fitted.dataset.response.name, "Effect on": target, **method}
     return MarginalEffects(effects, errors, settings, text)

@@ -118,12 +118,24 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
         protected = fitted.term_names(np.intersect1d(fitted.problem.unpenalized, shown))
         text += notes.selection(dropped, protected, options.procedure)
         text += [notes.PUBLISHED] if options.procedure == "published" else []
+        if len(aliased := _aliased(fitted, usable, shown)):
+            text.append(notes.unidentified_slopes(fitted.dataset.names_of(aliased)))
     if len(alone := shown[np.isnan(degrees_of_freedom(fitted)[shown])]):
         text.append(str(notes.one_cluster(fitted.dataset.names_of(alone))))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
     if len(collinear := fitted.given(columns[inflation > 1e3])):
         text.append(str(notes.collinear(fitted.dataset.names_of(collinear))))
     return list(dict.fromkeys(map(str, (*text, *fitted.remarks, *fitted.dataset.notes))))
+
+
+def _aliased(fitted: Fitted, usable: Array, shown: Array) -> Array:
+    """Return the shown columns that others add up to. Among more columns than rows, all are."""
+    candidates = without(usable, fitted.reported.aliased)
+    if not len(shown) or len(candidates) > min(len(fitted.problem.weights) - 2, 1000):
+        return shown[:0]
+    values, vectors = np.linalg.eigh(fitted.problem.design.correlations(candidates))
+    involved = (vectors[:, values < 1e-11] ** 2).sum(axis=1) > 1e-8
+    return np.intersect1d(candidates[involved], shown)
 
 
 def box_cox_particulars(fitted: Fitted) -> Particulars:

@@ -72,12 +72,12 @@ class RowArguments:
                 kept &= values > 0
                 if not kept.any():
                     raise ValueError(f"{argument} is 0 in every row. Give some rows weight.")
-        self._response.restricted(kept).check(self._restricted(kept))
+        self._response.restricted(kept).check(self.restricted(kept))
         return self._absorb(kept) if self._factors else kept
 
     def _absorb(self, complete: Array) -> Array:
         names, variables, levels, codes = map(list, zip(*self._factors, strict=True))
-        given = self._restricted(complete)
+        given = self.restricted(complete)
         useful, *dropped = informative_rows(
             [own[complete] for own in codes],
             given.get("freq_weights", np.ones(complete.sum())),
@@ -98,7 +98,7 @@ class RowArguments:
         )
         return kept
 
-    def _restricted(self, kept: Array) -> dict[str, Array]:
+    def restricted(self, kept: Array) -> dict[str, Array]:
         return {argument: values[kept] for argument, values in self._values.items()}
 
     def dataset(self, kind: type[Dataset], kept: Array, **columns: Any) -> Dataset:
@@ -109,7 +109,7 @@ class RowArguments:
             rows=self._positions[kept],
             source_index=self._index,
             n_missing=int(self.missing.mask.sum()),
-            per_row=self._restricted(kept),
+            per_row=self.restricted(kept),
             offset_name=offset if isinstance(offset, str) else None,
             source=self._source,
             absorbed=self._absorbed,

@@ -4,6 +4,7 @@ import decimal
 import numbers
 import re
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._kernels.design import copy_by_columns
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
+from .text import formula_name
 
 # Text or categories with more levels than this become dummies only on request.
 MOST_QUIET_LEVELS = 100
@@ -29,10 +31,19 @@ _DATE = re.compile(
 _ID_NAME = re.compile(r"(?i)(.*[_. ])?(id|index|key)|rownames|unnamed: \d+")
 
 
-def as_frame(data: Any, argument: str) -> pd.DataFrame:
-    """Return a pandas frame with unique text names, sharing memory with `data` where it can."""
+def as_frame(
+    data: Any, argument: str, is_used: Callable[[str], bool] | None = None
+) -> pd.DataFrame:
+    """Return a pandas frame with unique text names, sharing memory with `data` where it can.
+
+    Nested columns, which can be neither clusters nor weights, are left out unless `is_used`.
+    """
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {column.name: _from_polars(column) for column in data.get_columns()}
+        data = {
+            column.name: _from_polars(column)
+            for column in data.get_columns()
+            if not column.dtype.is_nested() or is_used is None or is_used(column.name)
+        }
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
         data = data.to_pandas()
     if isinstance(data, dict) or getattr(getattr(data, "dtype", None), "names", None):
@@ -50,12 +61,24 @@ def as_frame(data: Any, argument: str) -> pd.DataFrame:
         )
     frame = data.copy(deep=False)
     frame.columns = pd.Index(names, dtype=object)
+    for name, dtype in zip(names, frame.dtypes.tolist(), strict=True):
+        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+            frame[name] = frame[name].array.__arrow_array__().to_pandas().array
     return frame
 
 
 def _from_polars(column: Any) -> Any:
-    if str(column.dtype).startswith("Enum"):
+    kind = str(column.dtype)
+    if kind.startswith("Enum"):
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if kind.startswith("Categorical"):
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_nested() or kind == "Int128":
+        return np.fromiter(column.to_list(), object, len(column))
+    if column.null_count() and (column.dtype.is_integer() or kind == "Boolean"):
+        return pd.array(column.to_list(), "boolean" if kind == "Boolean" else "Int64")
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     return column.to_numpy()
 
 
@@ -122,10 +145,6 @@ def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Ar
             f"pd.to_numeric. For categories write C({formula_name(name)})."
         )
     return None
-
-
-def formula_name(name: str) -> str:
-    return name if name.isidentifier() else f"Q({name!r})"
 
 
 def check_level_count(name: str, count: int, rows: int, swept: bool) -> DataWarning | None:

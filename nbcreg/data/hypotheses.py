@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._support.checks import finite_array
 from .._support.typing import Array
+from .._support.warnings import InferenceWarning, warn
 from .dataset import Dataset
 from .equations import parse_equations
 
@@ -85,6 +86,14 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
         C, t = C  # statsmodels' (R, q)
     if hasattr(C, "coefs") and t is None:
         C, t = C.coefs, C.constants  # patsy's LinearConstraint
+    if isinstance(C, Mapping) and t is None:
+        warn(
+            InferenceWarning(
+                "A dict gives the weights of one restriction, sum(weight * slope) = t, where "
+                "statsmodels reads it as slope = value for each. Write equalities as text, such "
+                "as 'a = 1, b = 0.5', or give t=0 to keep this reading."
+            )
+        )
     if isinstance(C, Mapping | pd.Series):
         C = pd.DataFrame([dict(C)])
     texts = [C] if isinstance(C, str) else C

@@ -10,7 +10,8 @@ from .._support.checks import check_choice, listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from .compatibility import check_pairs
-from .frames import as_numbers, formula_name, read_numbers
+from .frames import as_numbers, read_numbers
+from .text import formula_name
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,8 @@ def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
         ]
     if isinstance(subset, str):
         raise ValueError("subset must be a mask or a list of index labels, not a string.")
+    if type(subset).__module__.startswith(("polars", "pyarrow")):
+        subset = np.array(subset.to_list() if hasattr(subset, "to_list") else subset.to_pylist())
     if pd.api.types.infer_dtype(subset, skipna=True) == "boolean":
         mask = per_row("subset", subset, frame.index, frame)
         return np.flatnonzero(mask.astype("boolean").fillna(False).to_numpy(dtype=bool))
@@ -150,7 +153,8 @@ class MissingRows:
             "such columns, or leave them out"
         )
         if 2 * lost > n and worst[0] in swept:
-            emptiest = [name for name in worst if name in swept and 4 * self.counts[name] > n]
+            worst = [name for name in worst if name in swept]
+            emptiest = [name for name in worst if 4 * self.counts[name] > n]
             removal = " ".join(f"- {formula_name(name)}" for name in (emptiest or worst)[:10])
             raise ValueError(
                 f"{message} with '{removal}'. To accept the loss, drop the rows first."

@@ -25,6 +25,15 @@ class Reference(NamedTuple):
     hotelling: bool = True
 
 
+def outer(scores: Array) -> Array:
+    return scores @ scores.swapaxes(-1, -2)
+
+
+def row_variance(design: Design, scores: Array) -> Array:
+    """Sum the rows' outer products. A row that occurs several times is several rows."""
+    return design.nobs * outer(scores if design.counts is None else scores / design.counts**0.5)
+
+
 class Covariance:
     """The answers given here are those for independent rows. A kind must supply `variance`."""
 
@@ -43,6 +52,10 @@ class Covariance:
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
         """Return the variance of the summed score along `directions`, over the number of rows."""
         raise NotImplementedError
+
+    def variance_of(self, scores: Array) -> Array:
+        """Return n times the variance of the sum of `scores`, which have a column for each row."""
+        return row_variance(self.design, scores)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """`n_parameters` leaves out the absorbed effects."""

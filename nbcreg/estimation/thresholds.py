@@ -8,6 +8,8 @@ import numpy as np
 from .._support.checks import check_count, finite_array, listing
 from .._support.typing import Array
 
+MOST_THRESHOLDS = 100_000
+
 
 def order_statistics(response: Array, count: int, row_weights: Array | None = None) -> Array:
     """Return the values of zero-based rank ceil((n - 1) k / (count + 1)), k = 1, ..., count.
@@ -36,6 +38,11 @@ def make_thresholds(
     """
     if isinstance(thresholds, numbers.Number):
         check_count("thresholds, unless it lists values of the response,", thresholds)
+        if thresholds > MOST_THRESHOLDS:  # type: ignore[operator]
+            raise ValueError(
+                f"thresholds={thresholds} passes the limit of {MOST_THRESHOLDS:,}. For a cutpoint "
+                "at every value use likelihood='full'."
+            )
         values = order_statistics(response, int(thresholds), row_weights)  # type: ignore[call-overload]
     else:
         values = _given_thresholds(response, thresholds)

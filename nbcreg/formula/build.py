@@ -25,19 +25,15 @@ from ..data.frames import (
 )
 from ..data.response import Response
 from ..data.rows import MissingRows, RowOptions, subset_positions
+from ..data.text import category_warnings
 from .bar import split_at_bar
+from .code import is_patsys
 from .coding import Columns, count_columns, plan_terms
 from .dataset import FormulaDataset
-from .factors import (
-    Categories,
-    Evaluator,
-    Factor,
-    as_categories,
-    learn_levels,
-    level_codes,
-    read_factor,
-)
-from .layout import Block, Layout, is_missing
+from .evaluator import Evaluator
+from .factors import Factor, read_factor
+from .layout import Block, Layout
+from .levels import Categories, as_categories, contrast_of, lacks_value, learn_levels, level_codes
 from .namespace import Namespace
 from .terms import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 
@@ -58,7 +54,8 @@ def from_formula(
         raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
     if not isinstance(memory_limit, numbers.Real) or not memory_limit > 0:
         raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
-    source = as_frame(data, "data")
+    tokens = tokenize(formula)
+    source = as_frame(data, "data", lambda name: name in formula or "." in tokens)
     positions = subset_positions(options.subset, source)
     frame = (
         source.copy(deep=False)
@@ -66,7 +63,7 @@ def from_formula(
         else source.iloc[positions].copy(deep=False)
     )
     builder = Builder(frame, environment, memory_limit)
-    tokens, absorb = split_at_bar(tokenize(formula), builder.position, builder.is_boolean)
+    tokens, absorb = split_at_bar(tokens, builder.position, builder.is_boolean)
     if absorb is not None:
         if options.absorb is not None:
             raise ValueError("The formula's bar and absorb= do the same. Give one of them.")
@@ -78,7 +75,8 @@ def from_formula(
     arguments = RowArguments(response, options, source.index, source, positions, spread)
     builder.evaluate(arguments.missing)
     kept = arguments.settle(builder.swept, builder.notes)
-    return arguments.dataset(FormulaDataset, kept, labelled=True, **builder.build(formula, kept))
+    columns = builder.build(formula, kept, arguments.restricted(kept).get("freq_weights"))
+    return arguments.dataset(FormulaDataset, kept, labelled=True, **columns)
 
 
 class Builder:
@@ -99,7 +97,9 @@ class Builder:
 
     def _read(self, code: str) -> Factor:
         factor, others = read_factor(code, self.position)
-        for name in others:
+        for name, called in others:
+            if called and is_patsys(name, self.environment):
+                continue
             if name in self.environment:
                 self.namespace[name] = self.environment[name]
             elif name == "np":
@@ -135,7 +135,7 @@ class Builder:
             return Response.read(factor.label, values.values, self.notes)
         if values.shape[1] != 1:
             raise FormulaError(f"The response {factor.label!r} must be one column.")
-        self._report_undefined(evaluator, np.isnan(values[:, 0]))
+        self.notes += evaluator.concerns(values, self.frame)
         return Response(factor.label, values[:, 0])
 
     def _refuse(self, columns: int, size: float) -> ValueError:
@@ -164,6 +164,13 @@ class Builder:
                 self._check_subtracted(expander.unmatched)
         except TooManyTermsError as error:
             raise self._refuse(error.count, float(error.count) * per_term) from None
+        for f in dict.fromkeys(expander.lone_powers):
+            self.notes.append(
+                DataWarning(
+                    f"'**' crosses terms, so a power of {self.factors[f].label!r} alone is itself. "
+                    f"For a square write I({self.factors[f].label}**2)."
+                )
+            )
         if not self.terms:
             raise FormulaError("The formula has no terms. The cutpoints stand for the intercept.")
 
@@ -175,15 +182,6 @@ class Builder:
                     f"The formula subtracts {factor.label!r}, which is not a column of the data."
                     + suggestion(factor.label, self.position)
                 )
-
-    def _report_undefined(self, evaluator: Evaluator, missing: Array) -> None:
-        if count := int((missing & ~evaluator.input_missing(self.frame)).sum()):
-            self.notes.append(
-                DataWarning(
-                    f"{evaluator.factor.label!r} is undefined (NaN) in {count} rows whose inputs "
-                    "are present. They count as missing; check the function's domain."
-                )
-            )
 
     def evaluate(self, missing: MissingRows) -> None:
         """Evaluate all but the stateful factors, which must learn from the kept rows alone."""
@@ -212,25 +210,18 @@ class Builder:
             lacking = evaluator.input_missing(self.frame)
         else:
             values = self.values[f] = evaluator.evaluate(self.frame)
-            lacking = (
-                values.values.isna().to_numpy()
-                if isinstance(values, Categories)
-                else is_missing(values)
-            )
-            self._report_undefined(evaluator, lacking)
+            lacking = lacks_value(values)
+            self.notes += evaluator.concerns(values, self.frame)
         missing.add(evaluator.factor.label, lacking)
 
-    def _settle_factors(self, kept: Array) -> tuple[dict[int, Array], dict[int, Any]]:
+    def _settle_factors(
+        self, kept: Array, counts: Array | None
+    ) -> tuple[dict[int, Array], dict[int, Any]]:
         """Return the kept rows' numbers or level codes, and the declared contrasts."""
-        evaluated: dict[int, Array | Categories] = {
-            f: Categories(v.values[kept], v.declared, v.contrast)
-            if isinstance(v, Categories)
-            else v[kept]
-            for f, v in self.values.items()
-        }
+        evaluated = {f: values[kept] for f, values in self.values.items()}
         for f, evaluator in self.stateful.items():
             rows = self.frame[evaluator.factor.variables][kept]
-            evaluator.learn(rows)
+            evaluator.learn(rows, counts)
             evaluated[f] = evaluator.evaluate(rows)
         values, contrasts = {}, {}
         for f, result in evaluated.items():
@@ -244,7 +235,12 @@ class Builder:
                 name, count = factor.code or factor.variables[0], len(factor.levels or [])
                 note = check_level_count(name, count, len(result.values), name in self.swept)
                 self.notes += [note] if note else []
-            values[f], contrasts[f] = level_codes(factor, result.values, []), result.contrast
+            if factor.code is None and result.declared is None:
+                self.notes += category_warnings(factor.variables[0], factor.levels or [])
+            values[f], contrasts[f] = (
+                level_codes(factor, result.values, []),
+                contrast_of(factor, result),
+            )
         return values, contrasts
 
     def _name_columns(self, contrasts: dict[int, Any], n: int) -> Columns:
@@ -266,9 +262,9 @@ class Builder:
             )
         return columns
 
-    def build(self, formula: str, kept: Array) -> dict[str, Any]:
+    def build(self, formula: str, kept: Array, counts: Array | None) -> dict[str, Any]:
         """Return the fields of a dataset that describe its columns."""
-        values, contrasts = self._settle_factors(kept)
+        values, contrasts = self._settle_factors(kept, counts)
         columns = self._name_columns(contrasts, int(kept.sum()))
         in_blocks = list(dict.fromkeys(f for block in columns.blocks for f in block.factors))
         renumbered = {f: i for i, f in enumerate(in_blocks)}
@@ -283,7 +279,8 @@ class Builder:
                 for b in columns.blocks
             ],
             Namespace(self.namespace),
-            self.frame[variables][kept].reset_index(drop=True).copy(),
+            self.frame[variables][kept].copy(),
+            counts,
         )
         matrix = np.empty((int(kept.sum()), len(columns.names)), order="F")
         positions = np.array([self.position[name] for name in layout.direct], np.intp)
@@ -291,7 +288,7 @@ class Builder:
         copy_columns(self.frame, positions, rows, matrix, layout.direct_at)
         ready = {renumbered[f]: result for f, result in values.items() if f in renumbered}
         bare = [i for i in range(len(in_blocks)) if i not in ready]
-        ready.update(layout.factor_values(layout.training, bare, []))
+        ready |= {f: layout.coded(f, layout.evaluate(f, layout.training, []), []) for f in bare}
         with np.errstate(all="ignore"):
             layout.fill_blocks(ready, matrix, {j: j for j in range(matrix.shape[1])})
         swept = [j for f, j in columns.direct.items() if self.factors[f].label in self.swept]

@@ -10,7 +10,12 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.dataset import Dataset, Variable
+from ..data.frames import named_rows
+from .evaluator import agree
+from .inputs import conformed
 from .layout import Layout
+from .levels import Categories
+from .locality import NotReplayableError
 from .variables import describe_variable
 
 
@@ -18,12 +23,35 @@ from .variables import describe_variable
 class FormulaDataset(Dataset):
     layout: Layout
 
+    def __post_init__(self) -> None:
+        self.layout.training.index = self.index
+
     @property
     def formula(self) -> str:
         return self.layout.formula
 
     def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
-        return self.layout.new_rows(frame, columns, notes)
+        try:
+            return self.layout.new_rows(frame.copy(deep=False), columns, self.matrix, notes)
+        except NotReplayableError:
+            if (rows := self._own_rows(frame)) is None:
+                raise
+        out = np.full((len(frame), len(columns) + 1), np.nan)
+        out[rows] = np.column_stack([self.matrix[:, columns], np.zeros(len(rows))])
+        return out
+
+    def _own_rows(self, frame: pd.DataFrame) -> Array | None:
+        """Return where the fitted rows are, if `frame` is the data that they came from."""
+        if not any(map(frame.index.equals, (self.source_index, self.index))):
+            return None
+        rows = self.rows if frame.index.equals(self.source_index) else np.arange(len(frame))
+        layout, own = self.layout, frame.iloc[rows]
+        direct = named_rows(layout.direct, own, np.arange(len(layout.direct)), [])[:, :-1]
+        same = np.array_equal(direct, self.matrix[:, layout.direct_at]) and all(
+            agree(Categories(conformed(own[name], values, [])), Categories(values))
+            for name, values in layout.training.items()
+        )
+        return rows if same else None
 
     def variable_columns(self) -> dict[str, list[int]]:
         return self.layout.variable_columns()
@@ -66,7 +94,7 @@ class FormulaDataset(Dataset):
             return Variable(
                 pd.Series(self.matrix[:, self.layout.direct_at[self.layout.direct.index(name)]])
             )
-        return describe_variable(self.layout, name)
+        return describe_variable(self.layout, name, self.matrix)
 
     def change(self, name: str, values: Any, columns: Array) -> Array:
         if name not in self.layout.training.columns:

@@ -18,11 +18,7 @@ class Namespace:
     def __init__(
         self, values: dict[str, Any] | None = None, described: dict[str, Any] | None = None
     ) -> None:
-        # Copies, so that the caller may go on to change a list of knots or an array.
-        self._values = values and {
-            name: copy.deepcopy(value) if _is_plain(value) else value
-            for name, value in values.items()
-        }
+        self._values = values and {name: _snapshot(value) for name, value in values.items()}
         self._described = described
 
     @property
@@ -37,12 +33,22 @@ class Namespace:
         return {name: _describe(name, value) for name, value in self.values.items()}
 
 
+def _snapshot(value: Any) -> Any:
+    """A copy lets the caller go on to change a dict or an array. Code is checked when it runs."""
+    try:
+        return value if callable(value) else copy.deepcopy(value)
+    except Exception:  # A module, or something that holds a resource.
+        return value
+
+
 def _is_plain(value: Any) -> bool:
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     if type(value) is np.ndarray:
         return value.dtype.kind in "fiubU"
-    return value is None or isinstance(value, str | int | float | np.number | np.bool_)
+    return value is None or isinstance(
+        value, str | int | float | np.number | np.bool_ | np.datetime64
+    )
 
 
 def _describe(name: str, value: Any) -> dict[str, Any]:
@@ -80,6 +86,7 @@ def _restore(name: str, described: dict[str, Any]) -> Any:
 
 def caller_environment(eval_env: Any) -> Mapping[str, Any]:
     """Return the names that a formula sees, for a function that the user has called."""
+    eval_env = 0 if eval_env is None else eval_env
     if not isinstance(eval_env, int):
         return getattr(eval_env, "namespace", eval_env)
     if eval_env < 0:

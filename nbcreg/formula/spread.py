@@ -57,7 +57,7 @@ class Spread:
         self._builder.evaluate(missing)
 
     def build(self, main: Dataset, kept: Array) -> Dataset:
-        columns = self._builder.build(self._text, kept)
+        columns = self._builder.build(self._text, kept, main.per_row.get("freq_weights"))
         if not isinstance(self._scale, str):
             _name_copies(columns, main)
         main.notes += columns.pop("notes")

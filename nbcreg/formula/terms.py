@@ -91,6 +91,7 @@ class _Parser:
         if (found := self.tokens.pop()) != token:
             raise FormulaError(
                 f"The formula has {found or 'its end'!r} where {token or 'an operator'!r} belongs."
+                + " To cross terms write ** for R's ^." * found.startswith("^")
             )
 
     def chain(self, level: int) -> Tree:
@@ -137,7 +138,8 @@ class Expander:
     """Turns a tree into terms. The model has no intercept, so `0` and `1` change nothing.
 
     `factor` numbers an atom, and `dot` lists the factors that `.` stands for. `unmatched`
-    collects the terms that were subtracted without being there.
+    collects the terms that were subtracted without being there, and `lone_powers` the factors
+    that were crossed with nothing.
     """
 
     factor: Callable[[str], int]
@@ -145,6 +147,7 @@ class Expander:
     most_terms: int
     saw_dot: bool = False
     unmatched: list[Term] = field(default_factory=list)
+    lone_powers: list[int] = field(default_factory=list)
 
     def terms(self, tree: Tree) -> list[Term]:
         return list(self._expand(tree).terms.values())
@@ -201,6 +204,8 @@ class Expander:
     def _power(self, base: _Sum, exponent: Tree) -> _Sum:
         if not isinstance(exponent, str) or not exponent.isdecimal() or int(exponent) < 1:
             raise FormulaError("'**' takes a positive integer. For a square write I(x**2).")
+        if len(base.terms) == 1 and int(exponent) > 1:
+            self.lone_powers.append(next(iter(base.terms.values()))[-1])
         order = min(int(exponent), len(base.terms))
         count = 0
         for size in range(1, order + 1):

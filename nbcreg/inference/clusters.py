@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from .._support.typing import Array
-from ..estimation.covariance import Covariance, Reference
+from ..estimation.covariance import Covariance, Reference, outer, row_variance
 from ..estimation.design import Design
 from ..estimation.fit import Information
 from ..estimation.options import FitOptions
-from .robust import outer, residual_df, row_variance
+from .robust import residual_df
 
 # A direction of which one cluster holds more than this share rests on that cluster alone.
 _ONE_CLUSTER = 0.75

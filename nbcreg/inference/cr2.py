@@ -14,11 +14,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._support.typing import Array
-from ..estimation.covariance import Reference
+from ..estimation.covariance import Reference, outer
 from ..estimation.design import Design
 from ..estimation.fit import Information
 from .clusters import Cluster
-from .robust import outer, working_model
+from .robust import working_model
 
 
 class _WorkingModel:

@@ -18,16 +18,22 @@ class Change:
     """How one variable moves the standardized columns at `positions` of a fit's parameters.
 
     Without `start`, `step` is their derivative. With it, they move from `start` to `step`, both
-    measured from their observed values. A single row stands for all rows.
+    measured from their observed values. A single row stands for all rows. Position -1 is the
+    offset.
     """
 
     positions: Array
     step: Array
     start: Array | None = None
 
+    @property
+    def matters(self) -> bool:
+        return bool((self.step != (0 if self.start is None else self.start)).any())
+
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
         """Return the changes of the index and of the log spread that those of the columns make."""
-        values, in_spread = fit.parameters[self.positions], self.positions >= len(fit.slopes)
+        values = np.append(fit.parameters, 1)[self.positions]
+        in_spread = self.positions >= len(fit.slopes)
         index = columns @ np.where(in_spread, 0, values)
         return index, columns @ np.where(in_spread, values, 0) if in_spread.any() else 0.0
 
@@ -52,8 +58,8 @@ class EffectsTask(Task):
 
         for change in self.changes:
             moves = change.moves(fit, change.step)
-            if change.start is None:
-                by_row = slope * moves[0] + spread_slope * moves[1]
+            if change.start is None or not change.matters:
+                by_row = (slope * moves[0] + spread_slope * moves[1]) * change.matters
             else:
                 by_row = after(moves) - after(change.moves(fit, change.start))
             effects.append(problem.weights @ by_row)

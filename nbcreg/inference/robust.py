@@ -6,18 +6,9 @@ import numpy as np
 from scipy import linalg
 
 from .._support.typing import Array
-from ..estimation.covariance import Covariance
+from ..estimation.covariance import Covariance, outer
 from ..estimation.design import Design
 from ..estimation.fit import Information
-
-
-def outer(scores: Array) -> Array:
-    return scores @ scores.swapaxes(-1, -2)
-
-
-def row_variance(design: Design, scores: Array) -> Array:
-    """Sum the rows' outer products. A row that occurs several times is several rows."""
-    return design.nobs * outer(scores if design.counts is None else scores / design.counts**0.5)
 
 
 def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
@@ -62,7 +53,7 @@ class ModelBased(Covariance):
 
 class HC0(Covariance):
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        return row_variance(self.design, information.row_scores(directions))
+        return self.variance_of(information.row_scores(directions))
 
 
 class HC1(HC0):
@@ -84,7 +75,7 @@ class HC3(Covariance):
             )
             # A row that is fitted exactly has no residual to enlarge.
             scores = scores / np.where(leverages < 1 - 1e-7, 1 - leverages, 1)
-        return row_variance(design, scores)
+        return self.variance_of(scores)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         return self.design.nobs / residual_df(self, self.design.n_absorbed)
@@ -94,7 +85,10 @@ class HAC(Covariance):
     """Newey and West's (1987), with Bartlett's weights, on the rows in their order."""
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        scores, span = information.row_scores(directions), self.options.maxlags + 1
+        return self.variance_of(information.row_scores(directions))
+
+    def variance_of(self, scores: Array) -> Array:
+        span = self.options.maxlags + 1
         # Bartlett's weights are the overlaps of moving windows.
         padding = [(0, 0)] * (scores.ndim - 1) + [(span, span - 1)]
         running = np.cumsum(np.pad(scores, padding), axis=-1)

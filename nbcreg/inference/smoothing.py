@@ -3,11 +3,20 @@
 import math
 
 import numpy as np
+from scipy import signal
 
 from .._support.typing import Array
 from ..estimation.links import Link
 
-_MOST_NODES = 2**18
+_MOST_NODES = 2**16
+
+
+def _convolve(masses: Array, kernel: Array) -> Array:
+    """Direct sums keep the far tails' digits, but are slow on the long grid of a close fit."""
+    if len(masses) * len(kernel) < 5e6:
+        return np.convolve(masses, kernel)
+    result = signal.oaconvolve(masses, kernel)
+    return np.maximum(result, 0) if masses.min() >= 0 else result
 
 
 class SmoothSteps:
@@ -31,8 +40,8 @@ class SmoothSteps:
         # Binning has already spread each mass, by this much variance on average.
         spread = math.sqrt(max(1 - spacing**2 / 6 / link.variance, 0.25))
         offsets = np.arange(-reach, reach + 1) * spacing / spread
-        self.values = np.cumsum(np.convolve(binned, np.diff(link.cdf(offsets), prepend=0)))
-        self._density = np.convolve(binned, link.density(offsets) / spread)
+        self.values = np.cumsum(_convolve(binned, np.diff(link.cdf(offsets), prepend=0)))
+        self._density = _convolve(binned, link.density(offsets) / spread)
         steps = np.arange(len(self.values)) - reach
         nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
         self.nodes = origin + spacing * (steps + (cells - slots)[nearest])

@@ -23,6 +23,10 @@ PUBLISHED = (
     "The published procedure drops controls of moderate size, and can then reject a true "
     "hypothesis far too often. procedure='double' guards against that."
 )
+SHIFTED_NAMES = (
+    "The names x1, x2, ... count the constant column too, where statsmodels skips it. Leave out "
+    "add_constant: the cutpoints stand for the intercept."
+)
 UNCONVERGED = (
     "The solver did not converge, so these numbers are not to be relied on. Raise maxiter, or "
     "look for nearly collinear columns and extreme values."
@@ -122,6 +126,20 @@ def near_leak(name: str, correlation: float) -> DataWarning:
     return DataWarning(
         f"Column {name!r} all but determines the response (rank correlation {correlation:.4f}). "
         "If it is derived from the response, remove it."
+    )
+
+
+def exact_leak(names: list[str]) -> DataWarning:
+    return DataWarning(
+        f"The response is an exact function of {listing(names)}. If one of them is derived from "
+        "the response, remove it."
+    )
+
+
+def unidentified_slopes(names: list[str]) -> str:
+    return (
+        f"{listing(names)} are aliased: each is a linear combination of other columns, some of "
+        "which were not selected. Their coefficients stand for those columns too."
     )
 
 

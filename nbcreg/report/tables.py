@@ -149,6 +149,7 @@ class Report(Summary):
     def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
         super().__init__()
         self._title, self._grids, self._notes = title, [g for g in grids if g.rows], notes
+        self._extra: list[str] = []
         total = max(_WIDTH, *(sum(g.widths()) + 2 * len(g.aligns) - 2 for g in self._grids))
         self.tables = [
             grid.as_table(None if i else title, total) for i, grid in enumerate(self._grids)
@@ -158,6 +159,11 @@ class Report(Summary):
             for i, note in enumerate(notes, start=1)
         ]
         self.extra_txt = "\n".join(["Notes:", *wrapped]) if notes else None
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add lines below the notes. Unlike in statsmodels they replace none, as some warn."""
+        self._extra += etext
+        self.extra_txt = "\n".join(filter(None, [self.extra_txt, *etext]))
 
     def as_text(self) -> str:
         parts = [table.as_text() for table in self.tables]
@@ -171,12 +177,14 @@ class Report(Summary):
     def as_html(self) -> str:
         tables = [g.as_html(None if i else self._title) for i, g in enumerate(self._grids)]
         notes = "".join(f"<li>{_html(note)}</li>" for note in self._notes)
-        return "\n".join([*tables, f"<ol>{notes}</ol>" if notes else ""])
+        extra = [f"<p>{_html(line)}</p>" for line in self._extra]
+        return "\n".join([*tables, f"<ol>{notes}</ol>" if notes else "", *extra])
 
     def as_latex(self) -> str:
         title = rf"\textbf{{{self._title.translate(_LATEX)}}}"
         tables = "\n\n\\medskip\n".join([title, *(grid.as_latex() for grid in self._grids)])
         notes = [f"[{i}] {note}".translate(_LATEX) for i, note in enumerate(self._notes, start=1)]
+        notes += [line.translate(_LATEX) for line in self._extra]
         return "\n\n".join([f"\\begin{{center}}\n{tables}\n\\end{{center}}", *notes])
 
 

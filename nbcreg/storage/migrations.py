@@ -19,6 +19,8 @@ def _from_format_1(document: Document) -> Document:
             ("thresholds", "threshold_weights", "optimal"), model.pop("thresholds"), strict=True
         )
         model["likelihood"] = {"name": "composite", "link": "probit", **dict(cuts)}
+    for factor in model.get("layout", {}).get("factors", []):
+        factor["on_floats"] = True
     if results is not None:
         variance, weights = results["options"].pop("scale"), results.pop("threshold_weights")
         own = (

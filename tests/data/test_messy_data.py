@@ -154,7 +154,7 @@ def test_all_empty_columns_are_named_at_once(frame):
 
 
 def test_levels_spelt_two_ways(frame):
-    with pytest.warns(DataWarning, match="only in case or spaces.*' West'"):
+    with pytest.warns(DataWarning, match="only in case, spaces.*' West'"):
         nbcreg.nbc("y ~ g", frame.assign(g=frame.g.mask(frame.index < 5, " West")))
 
 
@@ -265,7 +265,7 @@ def test_bad_arrays(frame):
         ({"penalty": "SCAD"}, "Did you mean 'scad'"),
         ({"procedure": "publish"}, "Did you mean 'published'"),
         ({"criterion": "aic"}, "criterion='aic'"),
-        ({"cov_type": "HC3"}, "cov_type='HC3'"),
+        ({"cov_type": "HC9"}, "cov_type='HC9'"),
         ({"solver": "slow"}, "solver='slow'"),
         ({"lam": -1}, "lam must"),
         ({"lam": []}, "lam must"),
@@ -376,7 +376,8 @@ def test_no_input_gives_nan_in_silence(
 
 
 def test_simulated_frame_is_quiet():
-    assert nbcreg.nbc("y ~ .", simulated_frame(seed=1)).fit().selected == ["g[T.south]", "a", "b"]
+    selected = nbcreg.nbc("y ~ .", simulated_frame(seed=1)).fit().selected
+    assert selected == ["g[T.south]", "g[T.west]", "a", "b"]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -48,7 +48,7 @@ def test_formulas_agree_with_patsy(terms):
     model = nbcreg.nbc(f"y ~ {terms}", DATA)
     assert model.exog_names == expected.columns.tolist()
     assert_allclose(model.exog, expected, rtol=1e-12)
-    again = model._dataset.layout.new_rows(DATA[5:9].copy(), np.arange(expected.shape[1]), [])
+    again = model._dataset.replay(DATA[5:9].copy(), np.arange(expected.shape[1]), [])
     assert_allclose(again[:, :-1], expected[5:9], rtol=1e-12)
 
 

@@ -1,0 +1,68 @@
+"""Text from spreadsheets that is not the categories it seems to be."""
+
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+from .._support.checks import listing
+from .._support.warnings import DataWarning
+
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_WEEKDAY = r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+_DAY, _YEAR, _GAP = r"\d\d?(st|nd|rd|th)?", r"('?\d\d|\d{4})", r"[-/., ]*"
+_SPELLED_DATE = re.compile(
+    rf"{_WEEKDAY}(({_YEAR}{_GAP})?({_DAY}{_GAP})?{_MONTH}{_GAP}({_DAY}{_GAP})?({_YEAR})?"
+    r"|\d\d?[-/.]\d{4}|\d{4}[-/. ]?[mqw/]\d\d?|q[1-4][-/ ]?\d{2,4}"
+    r"|\d{1,4}[-/. ]+\d\d?[-/. ]+\d{1,4}|\d{4}年\d\d?月(\d\d?日)?)([ ,T].*\d:\d\d.*)?",
+    re.IGNORECASE,
+)
+_AMOUNT = re.compile(
+    r"[-+(]?([A-Z]{3} |(?:EUR|USD|GBP|CHF|Rs|kr)\.? ?|[A-Z]{0,2}[$¢-¥₠-₿] ?)?"
+    r"[-+]?\d[\d.,' ]*([^\d\s.,-]\D{0,14}[23]?)?"
+)
+
+
+def formula_name(name: str) -> str:
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def _plain(text: str) -> str:
+    visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return " ".join(unicodedata.normalize("NFKC", visible).split())
+
+
+def level_warnings(label: str, levels: list[Any]) -> list[DataWarning]:
+    plain = {level: _plain(level).casefold() for level in levels if isinstance(level, str)}
+    spellings, found = Counter(plain.values()), []
+    if alike := [level for level, text in plain.items() if spellings[text] > 1]:
+        found.append(
+            f"{label!r} has levels that differ only in case, spaces or Unicode form: "
+            f"{listing(alike)}. If they are the same, apply "
+            ".str.normalize('NFKC').str.lower().str.split().str.join(' ')."
+        )
+    if "" in spellings:
+        found.append(
+            f"{label!r} has blank cells, which became a level. If they are missing values, apply "
+            r".replace(r'^\s*$', np.nan, regex=True)."
+        )
+    return [DataWarning(text) for text in found]
+
+
+def category_warnings(name: str, levels: list[Any]) -> list[DataWarning]:
+    """Return the doubts about a bare column of text, which C(name) would put to rest."""
+    sample = [_plain(level) for level in levels[:2000] if isinstance(level, str)]
+    dates = [t for t in sample if _SPELLED_DATE.fullmatch(t) and any(map(str.isdigit, t))]
+    amounts = [m.groups() for m in map(_AMOUNT.fullmatch, sample) if m]
+    if len(dates) >= max(3, 0.8 * len(sample)):
+        doubt = "holds dates. To use them as a number, apply pd.to_datetime and take the year"
+    elif len(amounts) >= max(4, 0.8 * len(sample)) and len(set(amounts)) <= len(amounts) / 2:
+        doubt = "holds numbers with a unit. To use them so, strip it and apply pd.to_numeric"
+    else:
+        return []
+    return [
+        DataWarning(
+            f"Column {name!r}, with {listing(sample, 2)}, became dummies but {doubt}. If the "
+            f"dummies are meant, write C({formula_name(name)})."
+        )
+    ]

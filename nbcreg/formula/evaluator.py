@@ -1,0 +1,225 @@
+"""Runs a factor's code on rows of data."""
+
+import ast
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from .._support.checks import listing, suggestion
+from .._support.typing import Array
+from .._support.warnings import DataWarning, NbcregWarning
+from ..data.frames import as_numbers, is_numeric, read_numbers
+from .code import HELPERS, Code, function_name
+from .factors import Factor
+from .inputs import as_floats, as_python_integers, widened
+from .levels import Categories, as_categories, lacks_value
+from .terms import FormulaError
+
+Values = Array | Categories
+Convert = Callable[[pd.Series], pd.Series]
+# Frequencies that add up to more are scaled down to this for a stateful transform.
+MOST_REPEATED = 5_000_000
+_BOX = type(patsy.builtins.C([]))
+
+
+class Evaluator:
+    """Holds the state of transforms such as center and bs."""
+
+    def __init__(self, factor: Factor, namespace: Mapping[str, Any]) -> None:
+        self.factor, self._namespace = factor, {**namespace, **HELPERS}
+        self.code = Code(factor.label, factor.variables, namespace)
+        self._patsy = patsy.EvalFactor(self._runnable(self.code.tree))
+        self._state: dict[str, Any] = {}
+        environment = patsy.EvalEnvironment([self._namespace])
+        self._passes = self._patsy.memorize_passes_needed(self._state, environment)
+
+    @property
+    def stateful(self) -> bool:
+        return bool(self._passes)
+
+    def _runnable(self, node: ast.AST) -> str:
+        return self.code.runnable(node, guarded=not self.factor.on_floats)
+
+    def _inputs(self, frame: pd.DataFrame, convert: Convert) -> dict[str, Any]:
+        # Copies, since code could write to what it is given.
+        inputs: dict[str, Any] = {n: convert(frame[n]).copy() for n in self.factor.variables}
+        if self.factor.on_floats:
+            inputs = {name: values.reset_index(drop=True) for name, values in inputs.items()}
+        known = {**self._namespace, **inputs}
+
+        def quoted(name: object) -> Any:
+            if str(name) not in known:
+                raise NameError(f"there is no column {name!r}")
+            return known[str(name)]
+
+        return inputs | {"_patsy_Q": quoted}
+
+    def _run(self, action: Callable[[dict[str, Any]], Any], frame: pd.DataFrame) -> Any:
+        """Much of NumPy cannot take nullable types, so floats are the second try."""
+        kinds = (pd.api.types.infer_dtype(frame[name]) for name in self.factor.variables)
+        floats_first = self.factor.on_floats or "decimal" in kinds
+        floats_first &= function_name(self.code.tree) != "C"
+        errors = []
+        for convert in (as_floats, pd.Series) if floats_first else (widened, as_floats):
+            try:
+                with np.errstate(all="ignore"):
+                    return action(self._inputs(frame, convert))
+            except Exception as error:  # It is the user's code.
+                errors.append(error)
+        raise self._explain(errors[0].__cause__ or errors[0], frame) from errors[0]
+
+    def _explain(self, cause: BaseException, frame: pd.DataFrame) -> FormulaError:
+        hint = ""
+        if isinstance(cause, NameError) and cause.name:
+            columns = f" The columns are {listing(frame.columns)}."
+            hint = suggestion(cause.name, frame.columns) or columns
+        elif text := self._numbers_as_text(frame):
+            hint = f" {text}"
+        return FormulaError(
+            f"{self.factor.label!r} in the formula cannot be evaluated: {cause}.{hint}"
+        )
+
+    def _numbers_as_text(self, frame: pd.DataFrame) -> str | None:
+        for name in self.factor.variables:
+            found: list[NbcregWarning] = []
+            if frame[name].dtype.kind not in "mM":
+                read_numbers(frame[name], name, found)  # Raises if there is stray text too.
+            if found:
+                return f"Column {name!r} looks numeric but is text. Apply pd.to_numeric to it."
+        return None
+
+    def learn(self, frame: pd.DataFrame, counts: Array | None = None) -> None:
+        if counts is not None and self.stateful:
+            counts = np.ceil(counts * min(MOST_REPEATED / counts.sum(), 1)).astype(np.intp)
+            frame = frame[self.factor.variables].iloc[np.repeat(np.arange(len(frame)), counts)]
+        for which in range(self._passes):
+            self._run(lambda x, w=which: self._patsy.memorize_chunk(self._state, w, x), frame)  # type: ignore[misc]
+            try:
+                self._patsy.memorize_finish(self._state, which)
+            except Exception as error:
+                raise self._explain(error, frame) from error
+
+    def input_missing(self, frame: pd.DataFrame) -> Array:
+        """Rows that lack an input that the code does not fill, as I(x > 0) does not."""
+        lacking = {name: frame[name].isna().to_numpy() for name in self.factor.variables}
+        needed = {name for name, rows in lacking.items() if rows.any()}
+        if needed and not self.factor.on_floats:
+            unknown = [call for call in self.code.unknown_calls if self._fills(call, frame)]
+            if filling := self.code.calls_for_missing + unknown:
+                needed &= self.code.compared - self.code.variables_in(*filling)
+        elif self.code.calls_for_missing:
+            needed = set()
+        return np.any([np.zeros(len(frame), bool), *(lacking[name] for name in needed)], axis=0)
+
+    def _fills(self, call: ast.AST, frame: pd.DataFrame) -> bool:
+        """Whether a call gives values where its input has none, and keeps the others apart."""
+        given = frame[sorted(self.code.variables_in(call))]
+        try:
+            scope = self._namespace | self._inputs(frame, as_floats)
+            result = self._aligned(eval(self._runnable(call), scope), frame)
+            result = pd.Series(result).set_axis(frame.index)
+        except Exception:
+            return False
+        complete = given.notna().all(axis=1).to_numpy()
+        return bool(result[~complete].notna().any()) and any(
+            result[complete].nunique() >= max(values.nunique(), 3)
+            or result[complete].tolist() == values.tolist()
+            for _, values in given[complete].items()
+        )
+
+    def _aligned(self, data: Any, frame: pd.DataFrame) -> Any:
+        """Return pandas values in the order of the frame's labels, unless they have none."""
+        labelled = isinstance(data, pd.Series | pd.DataFrame) and not self.factor.on_floats
+        if not labelled or data.index.equals(frame.index):
+            return data
+        outside = any(isinstance(v, pd.Series | pd.DataFrame) for v in self.code.outside_values)
+        matches = data.index.is_unique and frame.index.isin(data.index).all()
+        if data.index.equals(pd.RangeIndex(len(frame))) and not (outside and matches):
+            return data
+        if not matches or data.isna().to_numpy().all():
+            raise FormulaError(
+                f"{self.factor.label!r} in the formula gives values whose index does not match "
+                "the data's. Make it a column of the data, or use .to_numpy() to go by position."
+            )
+        return data.reindex(frame.index)
+
+    def _values(self, inputs: dict[str, Any], frame: pd.DataFrame) -> Values:
+        result = self._patsy.eval(self._state, inputs)
+        boxed = isinstance(result, _BOX)
+        data = self._aligned(result.data if boxed else result, frame)
+        if np.ndim(data) not in ((1,) if boxed else (1, 2)) or len(data) != len(frame):
+            raise FormulaError(
+                f"it does not give one value for each of the {len(frame)} rows. Make it a column "
+                "of the data"
+            )
+        if np.ndim(data) == 2:
+            return np.asarray(data, dtype=float)
+        values = pd.Series(data)
+        if not boxed and values.dtype.kind != "b" and (numbers := as_numbers(values)) is not None:
+            return numbers[:, None]
+        categories = as_categories(values)
+        if boxed:
+            categories.contrast = result.contrast
+            if result.levels is not None:
+                categories.declared = list(result.levels)
+        return categories
+
+    def _without_overflow(self, values: Values, frame: pd.DataFrame) -> Values:
+        """Where integers and floats disagree, Python's own integers decide, if they can."""
+        present = ~self.input_missing(frame)
+        better = []
+        for convert in (as_floats, as_python_integers):
+            try:
+                with np.errstate(all="ignore"):
+                    inputs = self._inputs(frame, lambda v, c=convert: c(widened(v)))  # type: ignore[misc]
+                    better.append(self._values(inputs, frame))
+            except Exception:
+                break
+            if agree(better[-1][present], values[present]):
+                return values
+        return better[-1] if better else values
+
+    def evaluate(self, frame: pd.DataFrame) -> Values:
+        values = self._run(lambda inputs: self._values(inputs, frame), frame)
+        kinds = (widened(frame[name]).dtype.kind for name in self.factor.variables)
+        if self.code.may_overflow and not self.factor.on_floats and "i" in kinds:
+            values = self._without_overflow(values, frame)
+        if not (missing := self.input_missing(frame)).any():
+            return values
+        if isinstance(values, Categories):
+            values.values = values.values.astype(object).mask(missing)
+            return values
+        return np.where(missing[:, None], np.nan, values)
+
+    def concerns(self, values: Values, frame: pd.DataFrame) -> list[NbcregWarning]:
+        """Return what the fit must say of this factor's values."""
+        label, missing, found = self.factor.label, self.input_missing(frame), []
+        if count := int((lacks_value(values) & ~missing).sum()) * (not self.code.calls_for_missing):
+            found.append(
+                f"{label!r} is undefined (NaN) in {count} rows whose inputs are present. They "
+                "count as missing; check the function's domain."
+            )
+        if missing.any() and any(callable(value) for value in self.code.outside_values):
+            raw = self._run(lambda inputs: self._values(inputs, frame), frame)
+            if count := int((missing & ~lacks_value(raw)).sum()):
+                found.append(
+                    f"{label!r} gives values in {count} rows that lack an input, and they count "
+                    "as missing all the same. To keep them, fill the input with .fillna()."
+                )
+        is_text = not all(is_numeric(frame[name].dtype) for name in self.factor.variables)
+        if is_text and self.code.is_arithmetic and (text := self._numbers_as_text(frame)):
+            found.append(f"{label!r} computes with text. {text}")
+        return [DataWarning(text) for text in found]
+
+
+def agree(first: Values, second: Values) -> bool:
+    if isinstance(first, Categories) and isinstance(second, Categories):
+        a, b = (v.values.astype(object).where(v.values.notna(), None) for v in (first, second))
+        return bool(a.tolist() == b.tolist())
+    if isinstance(first, Categories) or isinstance(second, Categories):
+        return bool(lacks_value(first).all() and lacks_value(second).all())
+    return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-12, equal_nan=True)

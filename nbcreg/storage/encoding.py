@@ -1,0 +1,151 @@
+"""Python's, NumPy's and pandas' values as standard JSON and a list of arrays."""
+
+import datetime
+import decimal
+import math
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.warnings import DataWarning, warn
+
+
+def encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """JSON's own values stand for themselves; anything else is {tag: contents}."""
+    if isinstance(value, np.timedelta64 | np.datetime64 | np.complexfloating | np.longdouble):
+        return {"scalar": encode([np.array([value])], arrays)}
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": [str(value)]}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list):
+        return [encode(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    tag, parts = _take_apart(value)
+    return {tag: encode(parts, arrays)}
+
+
+def _take_apart(value: Any) -> tuple[str, list[Any]]:
+    match value:
+        case tuple():
+            return "tuple", list(value)
+        case pd.DataFrame():
+            return "frame", [len(value), dict(value.items())]
+        case pd.RangeIndex():
+            return "range", [value.start, value.stop, value.step, value.name]
+        case pd.MultiIndex():
+            return "multi", [value.get_level_values(i) for i in range(value.nlevels)]
+        case pd.Index():
+            return "index", [pd.Series(value, dtype=value.dtype), value.name]
+        case pd.Series(dtype=pd.CategoricalDtype()):
+            return "categorical", [
+                value.cat.codes.to_numpy(),
+                value.cat.categories,
+                value.cat.ordered,
+            ]
+        case pd.Series(dtype=pd.DatetimeTZDtype()):
+            return "zoned", [value.dt.tz_convert(None), _zone_name(value)]
+        case pd.Series() if isinstance(value.dtype, np.dtype) and value.dtype != object:
+            return "series", [value.to_numpy(), None]
+        case pd.Series():
+            return "series", [
+                value.astype(object).where(value.notna(), None).tolist(),
+                _name(value.dtype),
+            ]
+        case pd.Interval():
+            return "interval", [value.left, value.right, value.closed]
+        case pd.Period():
+            return "period", [value.ordinal, value.freqstr]
+        case datetime.datetime():
+            return "timestamp", [value.isoformat()]
+        case datetime.date():
+            return "date", [value.isoformat()]
+        case datetime.time():
+            return "time", [value.isoformat()]
+        case datetime.timedelta():
+            return "timedelta", [pd.Timedelta(value).value]
+        case decimal.Decimal():
+            return "decimal", [str(value)]
+        case bytes():
+            return "bytes", [value.hex()]
+        case uuid.UUID():
+            return "uuid", [str(value)]
+    raise ValueError(
+        f"The data's index or levels hold {value!r}, of a type that cannot be saved. Convert such "
+        "labels to text before fitting."
+    )
+
+
+def _zone_name(times: pd.Series) -> str:
+    """Return a name under which pandas finds a zone with the same clock."""
+    zone, clock = times.dt.tz, times.dt.tz_localize(None)
+    file = str(getattr(zone, "_filename", "")).replace("\\", "/").split("zoneinfo/")[-1]
+    offsets = [time.strftime("UTC%z") for time in times.dropna()[:1]]
+    for name in (str(zone), f"dateutil/{file}", *(f"{o[:6]}:{o[6:8]}" for o in offsets)):
+        try:
+            if name != "dateutil/" and times.dt.tz_convert(name).dt.tz_localize(None).equals(clock):
+                return name
+        except (KeyError, ValueError, OSError):
+            continue
+    warn(DataWarning(f"The time zone {zone} has no name, so its times are saved in UTC."))
+    return "UTC"
+
+
+def _name(dtype: Any) -> str:
+    return "float64" if isinstance(dtype, pd.SparseDtype) else str(dtype)
+
+
+def _series(values: Any, dtype: str | None) -> pd.Series:
+    if dtype is None:
+        return pd.Series(values)
+    series = pd.Series(values, dtype=object)
+    try:
+        typed = series.astype(dtype)
+    except (TypeError, ValueError, ImportError, NotImplementedError):
+        return series  # A dtype of another pandas, or of pyarrow, which is not installed here.
+    return typed if typed.isna().equals(series.isna()) else series
+
+
+_BUILDERS: dict[str, Any] = {
+    "tuple": lambda *items: items,
+    "frame": lambda rows, columns: pd.DataFrame(columns, index=pd.RangeIndex(rows)),
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "multi": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "index": lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
+    "categorical": lambda *parts: pd.Series(pd.Categorical.from_codes(*parts)),
+    "zoned": lambda values, zone: values.dt.tz_localize("UTC").dt.tz_convert(zone),
+    "series": _series,
+    "float": float,
+    "scalar": lambda array: array[0],
+    "interval": pd.Interval,
+    "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
+    "timestamp": pd.Timestamp,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "timedelta": pd.Timedelta,
+    "decimal": decimal.Decimal,
+    "bytes": bytes.fromhex,
+    "uuid": uuid.UUID,
+}
+
+
+def decode(value: Any, array: Callable[[int], np.ndarray]) -> Any:
+    if isinstance(value, list):
+        return [decode(item, array) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((tag, contents),) = value.items()
+    if tag == "dict":
+        return {key: decode(item, array) for key, item in contents.items()}
+    if tag == "array":
+        return array(contents)
+    return _BUILDERS[tag](*decode(contents, array))

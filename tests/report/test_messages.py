@@ -1,0 +1,96 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+import statsmodels.api as sm
+from cases import complaints, frame, right_or_told, simple
+from numpy.testing import assert_allclose
+
+import nbcreg
+
+
+def test_dict_hypothesis_is_a_set_of_equalities():
+    """{"a": 1, "b": 0.5} says a = 1 and b = 0.5, as in patsy and statsmodels."""
+    results = nbcreg.nbc("y ~ a + b + k", frame()).fit(penalty=None)
+    hypothesis = {"a": 1, "b": 0.5}
+    read = patsy.DesignInfo(results.model.exog_names).linear_constraint(hypothesis)
+    expected = results.linear_hypothesis(read.coefs, read.constants)
+    with right_or_told(r"(?i)\bdict|mapping"):
+        test = results.linear_hypothesis(hypothesis)
+        assert (test.df, test.statistic) == (2, pytest.approx(expected.statistic))
+
+
+def test_array_names_after_add_constant():
+    """After add_constant, x3 is the variable that statsmodels calls x3."""
+    data = frame()
+    y, x = data.y.to_numpy(), sm.add_constant(data[["a", "b", "k"]].to_numpy())
+    position = sm.OLS(y, x).exog_names.index("x3")
+    with right_or_told(r"statsmodels|add_constant"):
+        results = nbcreg.NonparametricBoxCox(y, x).fit(penalty=None)
+        expected = nbcreg.NonparametricBoxCox(y, x[:, 1:]).fit(penalty=None).params[position - 1]
+        assert_allclose(results.t_test("x3").effect, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("form", ["as_html", "as_latex"])
+def test_extra_text_shows_in_every_form_of_a_summary(form):
+    """Text from add_extra_txt stands in HTML and LaTeX, as in statsmodels."""
+    data = frame()
+    theirs = sm.OLS(data.y, data[["a", "b"]]).fit().summary()
+    ours = nbcreg.nbc("y ~ a + b", data).fit().summary()
+    for summary in (theirs, ours):
+        summary.add_extra_txt(["Source is the spring survey"])
+    assert "Source is the spring survey" in getattr(theirs, form)()
+    assert "Source is the spring survey" in getattr(ours, form)()
+
+
+def test_a_response_that_is_an_exact_sum_of_columns_is_reported_as_a_leak():
+    # Prices in cents, stored in single precision: equal changes differ by rounding alone.
+    rng = np.random.default_rng(3)
+    walk = 50 * np.exp(np.cumsum(0.002 + 0.02 * rng.standard_normal(692)))
+    price = walk.round(2).astype("float32").astype(float)
+    now, before, earlier = price[2:], price[1:-1], price[:-2]
+    data = pd.DataFrame({"price": now, "lag2": earlier, "change": now - before})
+    data["ret"], data["ret1"] = 100 * (now / before - 1), 100 * (before / earlier - 1)
+    data["y"] = before - earlier  # price - change - lag2
+    assert "derived from the response" in complaints("y ~ .", data)
+
+
+def test_summary_flags_a_coefficient_that_the_data_cannot_identify():
+    data, _ = simple(200)
+    data["firm"], data["year"] = np.divmod(np.arange(200), 20)
+    data["row"] = 20 * data.firm + data.year
+    data["y"] += 0.3 * data.year - 0.6 * data.firm
+    results = nbcreg.nbc("y ~ x + firm + year + row", data).fit()
+    assert results.pvalues[["firm", "year", "row"]].min() < 1e-6
+    text = str(results.summary()).lower()
+    assert "aliased" in text or "linear combination" in text
+
+
+def test_far_more_thresholds_than_rows_are_refused_or_cost_no_memory():
+    data, _ = simple(100)
+    tracemalloc.start()
+    try:
+        nbcreg.nbc("y ~ x", data, thresholds=10**7)
+    except ValueError as error:
+        assert "thresholds" in str(error)
+    finally:
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < 20e6
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.DataWarning")
+def test_the_advice_on_missing_values_can_be_pasted_into_the_formula():
+    data, rng = simple(200)
+    for block, name in enumerate("abc"):
+        data[name] = np.where(data.index // 40 == block, np.nan, rng.standard_normal(200))
+    data.loc[190:, "y"] = np.nan
+    data = data.rename(columns={"y": "2020 pay"})
+    formula = "Q('2020 pay') ~ ."
+    with pytest.raises(ValueError, match="leave them out with") as refusal:
+        nbcreg.nbc(formula, data)
+    advice = str(refusal.value).split("leave them out with '")[1].split("'. To accept")[0]
+    assert "2020 pay" not in advice
+    nbcreg.nbc(f"{formula} {advice}", data)
