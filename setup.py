@@ -16,15 +16,19 @@ LOOPING = {"coarse", "cutpoints", "design", "scaled_lasso", "screen"}
 checked = os.environ.get("NBCREG_CHECKED") == "1"
 
 
+def compiler_flags(level: int) -> list[str]:
+    if os.name == "nt":
+        return ["/O2", "/std:c11"]
+    return ["-O1", "-g", "-fsanitize=address"] if checked else [f"-O{level}", "-g0"]
+
+
 def extension(name: str, sources: list[Path], level: int, headers: str = "simd.h") -> Extension:
     return Extension(
         name,
         [source.as_posix() for source in sources],
         include_dirs=[KERNELS.as_posix()],
         depends=sorted(header.as_posix() for header in KERNELS.glob(headers)),
-        extra_compile_args=["-O1", "-g", "-fsanitize=address"]
-        if checked
-        else [f"-O{level}", "-g0"],
+        extra_compile_args=compiler_flags(level),
         extra_link_args=["-fsanitize=address"] if checked else [],
     )
 

@@ -54,7 +54,7 @@ def sweep() -> None:
     show("Outcomes", [Counter(row["outcome"] for row in rows)])
     show("Slowest", sorted(rows, key=lambda row: -row["seconds"])[:3])
     causes = Counter(
-        (row["outcome"], re.sub(r"'[^']*'|\d+", "_", row["why"])[:110])
+        (row["outcome"], re.sub(r"'[^']*'|\d+", "_", row["why"])[:130])
         for row in rows
         if row["why"]
     )

@@ -14,7 +14,7 @@ from .analysis import contrasts, estimates
 from .analysis.fitted import Fitted
 from .analysis.hypothesis_test import HypothesisTest
 from .analysis.power import PowerAnalysis, analyse_power
-from .analysis.summarize import Particulars, summarize
+from .analysis.summarize import Particulars, summarize, summarize_in_frames
 from .analysis.test import run_test
 from .analysis.test_each import each_coefficient
 from .data.hypotheses import read_hypothesis
@@ -170,6 +170,30 @@ class FittedResults(Displayed, LikelihoodModelResults):
         """
         return summarize(self._fitted, self._particulars(), yname, xname, title, alpha)
 
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """Summarize the fit in tables that are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As for `summary`.
+        float_format : str, default "%.4f"
+            How numbers are printed.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        own = self._particulars()
+        return summarize_in_frames(self._fitted, own, yname, xname, title, alpha, float_format)
+
     def linear_hypothesis(
         self, C: Any, t: Any = None, method: str = "lr", columns: Any = None
     ) -> HypothesisTest:
@@ -213,8 +237,9 @@ class FittedResults(Displayed, LikelihoodModelResults):
             As for `linear_hypothesis`.
         adjust : str or None, default "holm"
             A method of statsmodels' ``multipletests``, applied to the rows that have a p-value.
+            "romano-wolf" allows for the estimates' correlation, and for the fit's clusters.
         alpha : float, default 0.05
-            One minus the intervals' coverage. The intervals are not adjusted.
+            One minus the intervals' coverage. They are simultaneous under "romano-wolf" alone.
         n_jobs : int, optional
             The number of joblib workers; -1 for all cores. Results are the same.
         progress : bool, optional
@@ -352,12 +377,26 @@ class FittedResults(Displayed, LikelihoodModelResults):
         """Not available: use `linear_hypothesis` or `wald_test`."""
         raise NotImplementedError("There is no F test here. Use linear_hypothesis or wald_test.")
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: use `t_test` with a row for each pair."""
-        raise NotImplementedError(
-            "t_test_pairwise is not available. Use t_test or linear_hypothesis with an equation "
-            "for each pair, as in 'g[T.a] = g[T.b]'."
-        )
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Test each difference between two levels of a factor, as `t_test` would.
+
+        Parameters
+        ----------
+        term_name : str
+            A factor of the formula.
+        method : str or list of str, default "hs"
+            Methods of statsmodels' ``multipletests``.
+        alpha : float, default 0.05
+            The familywise level.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        object
+            With ``result_frame``, ``contrasts`` and ``contrast_labels``, as in statsmodels.
+        """
+        return contrasts.pairwise_tests(self, self._fitted, *args, **kwargs)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save everything, the fitted rows included, for `nbcreg.load`.

@@ -4,6 +4,7 @@ from typing import Any
 
 from ._base_model import PenalizedModel
 from ._base_results import FittedResults
+from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from .analysis import estimates
 from .analysis.concerns import report_data
@@ -93,7 +94,9 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         freq_weights: Any = None,
         weights: Any = None,
         offset: Any = None,
+        **others: Any,
     ) -> None:
+        refuse_others(others, type(self).__name__)
         rows = RowOptions(missing, None, freq_weights, weights, offset)
         self._prepare(from_arrays(endog, exog, rows), unpenalized)
 
@@ -111,6 +114,8 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         offset: Any = None,
         eval_env: Any = 0,
         memory_limit: float = formulas.MEMORY_LIMIT,
+        drop_cols: Any = None,
+        **others: Any,
     ) -> "PartialPenalizedOLS":
         """Make a model from a formula, as `NonparametricBoxCox.from_formula` does.
 
@@ -119,10 +124,12 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         PartialPenalizedOLS
         """
         rows = RowOptions(missing, subset, freq_weights, weights, offset)
+        refuse_others(others, "from_formula")
         environment = caller_environment(eval_env)
         model = cls.__new__(cls)
         model._prepare(
-            formulas.from_formula(formula, data, rows, environment, memory_limit), unpenalized
+            formulas.from_formula(formula, data, rows, environment, memory_limit, None, drop_cols),
+            unpenalized,
         )
         return model
 
@@ -148,6 +155,8 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        disp: bool = False,
+        **others: Any,
     ) -> PartialPenalizedOLSResults:
         """Select columns and estimate their slopes. Tests inherit these options.
 
@@ -166,10 +175,12 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         -------
         PartialPenalizedOLSResults
         """
+        refuse_others(others, "fit")
         fitted = fit_model(
             self._dataset,
             with_variance(self._problem, scale),
             Workers(n_jobs, progress),
+            disp,
             penalty=penalty,
             procedure=procedure,
             criterion=criterion,

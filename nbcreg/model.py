@@ -3,6 +3,7 @@
 from typing import Any
 
 from ._base_model import PenalizedModel
+from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
 from .analysis.concerns import report_data
@@ -88,7 +89,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         upper: Any = None,
         scale: Any = None,
         absorb: Any = None,
+        **others: Any,
     ) -> None:
+        refuse_others(others, type(self).__name__)
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
         rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper, absorb)
         spread = None if scale is None else Spread(scale, caller_environment(0))
@@ -116,6 +119,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         absorb: Any = None,
         eval_env: Any = 0,
         memory_limit: float = formulas.MEMORY_LIMIT,
+        drop_cols: Any = None,
+        **others: Any,
     ) -> "NonparametricBoxCox":
         """Make a model from a patsy formula. ``nbcreg.nbc`` is the same call.
 
@@ -136,6 +141,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             Where other names in the formula are found: so many frames above the caller.
         memory_limit : float, default 4e9
             A formula whose design would need more bytes than this is refused.
+        drop_cols : list of str, optional
+            Names of design columns to leave out.
 
         Returns
         -------
@@ -143,9 +150,12 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         """
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
         rows = RowOptions(missing, subset, freq_weights, weights, offset, status, upper, absorb)
+        refuse_others(others, "from_formula")
         environment = caller_environment(eval_env)
         spread = None if scale is None else Spread(scale, environment)
-        dataset = formulas.from_formula(formula, data, rows, environment, memory_limit, spread)
+        dataset = formulas.from_formula(
+            formula, data, rows, environment, memory_limit, spread, drop_cols
+        )
         model = cls.__new__(cls)
         model._prepare(dataset, choices)
         return model
@@ -187,6 +197,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        disp: bool = False,
+        **others: Any,
     ) -> NonparametricBoxCoxResults:
         """Select columns and estimate their slopes. Tests inherit these options.
 
@@ -229,15 +241,19 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             Cores for the folds, and for the rows of a tall fit; -1 for all. Results are the same.
         progress : bool, optional
             Whether to show a bar for the folds; by default after two seconds.
+        disp : bool, default False
+            Whether to print a line on the fit's convergence.
 
         Returns
         -------
         NonparametricBoxCoxResults
         """
+        refuse_others(others, "fit")
         fitted = fit_model(
             self._dataset,
             self._problem,
             Workers(n_jobs, progress),
+            disp,
             penalty=penalty,
             procedure=procedure,
             criterion=criterion,

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from ._base_results import FittedResults
+from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
 from .analysis import estimates, plot
@@ -215,10 +216,13 @@ class NonparametricBoxCoxResults(FittedResults):
         q: float | None = None,
         y: Any = None,
         dummy: bool = False,
+        at: str = "overall",
+        atexog: Any = None,
         replications: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        **others: Any,
     ) -> MarginalEffects:
         """Average each variable's effect over the fitted rows, through every term it enters.
 
@@ -235,6 +239,10 @@ class NonparametricBoxCoxResults(FittedResults):
             The probability for "quantile", and the value for "cdf".
         dummy : bool, default False
             Whether a 0/1 number gets the change from 0 to 1, and not a derivative.
+        at : {"overall", "mean", "median", "zero"}, default "overall"
+            Where the numeric variables are held. Factors keep their rows' levels.
+        atexog : dict, optional
+            Values at which to hold some variables, by name or by the position of their column.
         replications : int, optional
             Resamples of a Bayesian bootstrap, by cluster if there are clusters; each estimates the
             selected slopes and g again. By default, effects on the mean take their errors from
@@ -248,6 +256,7 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         MarginalEffects
         """
+        refuse_others(others, "get_margeff")
         return average_effects(
             self._fitted,
             variables,
@@ -255,6 +264,7 @@ class NonparametricBoxCoxResults(FittedResults):
             q=q,
             y=y,
             dummy=dummy,
+            where=(at, atexog),
             replications=replications,
             seed=seed,
             workers=Workers(n_jobs, progress),

@@ -5,9 +5,18 @@
 
 #define ROUNDER 6755399441055744.0 /* 1.5 * 2^52: adding it rounds to an integer */
 
+/* Without GNU's vector extensions, as under MSVC, a vector is one double in standard C. */
+#if defined(__GNUC__) && !defined(NBCREG_PLAIN_C)
+#define VECTORS
+#define ON_CACHE_LINE __attribute__((aligned(64)))
+#else
+#include <string.h>
+#define ON_CACHE_LINE
+#endif
+
 typedef struct {
     double excess[BLOCK_ROWS], hazard[BLOCK_ROWS], denominator[BLOCK_ROWS], density[BLOCK_ROWS];
-} __attribute__((aligned(64))) Tails;
+} ON_CACHE_LINE Tails;
 
 #define JOIN_(a, b) a##_##b
 #define JOIN(a, b) JOIN_(a, b)
@@ -16,11 +25,15 @@ typedef struct {
 
 #define ISA portable
 #define TARGET
-#define LANES 2
+#ifdef VECTORS
+#define LANES 2 /* SSE2 or NEON */
+#else
+#define LANES 1
+#endif
 #define TILE 2
 #include "simd_variant.h"
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) && defined(VECTORS)
 #include <immintrin.h>
 
 #define ISA avx2
@@ -38,7 +51,7 @@ typedef struct {
 
 const Routines *supported_routines(int rank) {
     if (rank == 0) return &routines_portable;
-#if defined(__x86_64__)
+#if defined(__x86_64__) && defined(VECTORS)
     __builtin_cpu_init();
     if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return NULL;
     if (rank == 1) return &routines_avx2;

@@ -10,8 +10,8 @@ static TARGET Rounding NAME(coarsen)(ptrdiff_t n, const double *x, int8_t *restr
     }
     for (; i < n; i++) low = x[i] < low ? x[i] : low, high = x[i] > high ? x[i] : high;
     for (int a = 0; a < LANES; a++) {
-        low = least[a] < low ? least[a] : low;
-        high = -negated_most[a] > high ? -negated_most[a] : high;
+        low = LANE(least, a) < low ? LANE(least, a) : low;
+        high = -LANE(negated_most, a) > high ? -LANE(negated_most, a) : high;
     }
     Rounding rounding = {0.5 * low + 0.5 * high, 0, 0};
     /* The midpoint is rounded too, so measure the farther end. */
@@ -21,7 +21,7 @@ static TARGET Rounding NAME(coarsen)(ptrdiff_t n, const double *x, int8_t *restr
     for (ptrdiff_t first = 0; first < n; first += BLOCK_ROWS) {
         const ptrdiff_t rows = n - first < BLOCK_ROWS ? n - first : BLOCK_ROWS;
         for (i = 0; i + LANES <= rows; i += LANES) {
-            __builtin_prefetch(x + n + first + i, 0, 2); /* the next column */
+            PREFETCH(x + n + first + i); /* the next column */
             vec exact = (AT(x + first + i) - rounding.origin) * inverse;
             AT(rounded + i) = (exact + ROUNDER) - ROUNDER;
             squares += (exact - AT(rounded + i)) * (exact - AT(rounded + i));

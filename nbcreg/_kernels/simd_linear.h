@@ -20,7 +20,7 @@ static TARGET double NAME(dot)(ptrdiff_t n, const double *x, double center, cons
 /* `dot` for four columns, which share their reads of y and the adding up of lanes. */
 static TARGET void NAME(dot_four)(ptrdiff_t n, const Four *four, const double *y, double *out) {
     const Four f = *four;
-    vec sum[4] = {{0}};
+    vec sum[4] = {ALL(0.0), ALL(0.0), ALL(0.0), ALL(0.0)};
     ptrdiff_t i = 0;
     for (; i + LANES <= n; i += LANES)
         for (int a = 0; a < 4; a++) sum[a] += (AT(f.x[a] + i) - f.center[a]) * AT(y + i);

@@ -7,7 +7,7 @@
 #define LN2_HIGH 6.93147180369123816490e-01
 #define LN2_LOW 1.90821492927058770002e-10
 
-INLINE vec NAME(magnitude)(vec x) { return (vec)((bits)x & 0x7fffffffffffffffULL); }
+INLINE vec NAME(magnitude)(vec x) { return AS_VEC(AS_BITS(x) & 0x7fffffffffffffffULL); }
 
 /* phi(t). It is 0 past 35.5, which keeps the callers' products clear of slow subnormals. */
 INLINE vec NAME(density)(vec t) {
@@ -17,20 +17,20 @@ INLINE vec NAME(density)(vec t) {
 #ifdef FUSED
     vec r = FUSED(half, t, twos * -LN2_HIGH) - twos * LN2_LOW;
 #else
-    vec top = (vec)((bits)t & 0xfffffffff8000000ULL); /* squares exactly */
+    vec top = AS_VEC(AS_BITS(t) & 0xfffffffff8000000ULL); /* squares exactly */
     vec r = (-0.5 * top * top - twos * LN2_HIGH) - (twos * LN2_LOW + 0.5 * (t - top) * (t + top));
 #endif
     vec value = ALL(DENSITY[0]);
 #pragma GCC unroll 16
     for (int j = 1; j < DENSITY_TERMS; j++) value = value * r + DENSITY[j];
-    return PICK(AT_MOST(t, ALL(35.5)), (vec)((bits)value + ((bits)shifted << 52)), ALL(0.0));
+    return PICK(AT_MOST(t, ALL(35.5)), AS_VEC(AS_BITS(value) + (AS_BITS(shifted) << 52)), ALL(0.0));
 }
 
 /* log x for a positive normal x, by the series of 2 atanh((f - 1) / (f + 1)). */
 INLINE vec NAME(logarithm)(vec x) {
-    bits exponent = ((bits)x + 0x00095f6200000000ULL) >> 52; /* puts f within sqrt 2 of 1 */
-    vec f = (vec)((bits)x - ((exponent - 1023) << 52));
-    vec twos = (vec)(exponent | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
+    bits exponent = (AS_BITS(x) + 0x00095f6200000000ULL) >> 52; /* puts f within sqrt 2 of 1 */
+    vec f = AS_VEC(AS_BITS(x) - ((exponent - 1023) << 52));
+    vec twos = AS_VEC(exponent | 0x4330000000000000ULL) - (4503599627370496.0 + 1023);
     vec s = (f - 1.0) / (f + 1.0), s2 = s * s, series = ALL(1.0 / 21);
 #pragma GCC unroll 10
     for (int j = 19; j >= 1; j -= 2) series = series * s2 + 1.0 / j;
@@ -60,7 +60,7 @@ INLINE void NAME(tails)(const RowBlock *block, double cutpoint, Tails *tails) {
 static TARGET void NAME(observed)(RowBlock *block) {
     const RowBlock b = *block;
     Tails tails;
-    double product[BLOCK_ROWS] __attribute__((aligned(64)));
+    double product[BLOCK_ROWS] ON_CACHE_LINE;
     vec logs = {0}, misfit = {0};
     for (ptrdiff_t i = 0; i < b.rows; i += LANES) {
         AT(b.row_slope + i) = AT(b.row_curvature + i) = ALL(0.0);
@@ -108,7 +108,7 @@ static TARGET void NAME(observed)(RowBlock *block) {
 static TARGET void NAME(expected)(RowBlock *block) {
     const RowBlock b = *block;
     Tails tails;
-    double running[BLOCK_ROWS] __attribute__((aligned(64)));
+    double running[BLOCK_ROWS] ON_CACHE_LINE;
     for (ptrdiff_t i = 0; i < b.rows; i += LANES)
         AT(b.row_curvature + i) = AT(b.row_variance + i) = AT(running + i) = ALL(0.0);
     for (ptrdiff_t k = 0; k < b.thresholds; k++) {

@@ -2,10 +2,26 @@
 #define NAME(name) JOIN(name, ISA)
 #define vec NAME(vec)
 #define bits NAME(bits)
-#define INLINE static inline __attribute__((always_inline)) TARGET
 
+#if LANES == 1
+#define INLINE static inline
+typedef double vec;
+typedef uint64_t bits;
+INLINE bits NAME(as_bits)(vec x) { bits b; memcpy(&b, &x, sizeof b); return b; }
+INLINE vec NAME(as_vec)(bits b) { vec x; memcpy(&x, &b, sizeof x); return x; }
+#define AS_BITS NAME(as_bits)
+#define AS_VEC NAME(as_vec)
+#define LANE(v, a) (v)
+#define PREFETCH(pointer)
+#else
+#define INLINE static inline __attribute__((always_inline)) TARGET
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define AS_BITS(x) ((bits)(x))
+#define AS_VEC(b) ((vec)(b))
+#define LANE(v, a) (v)[a]
+#define PREFETCH(pointer) __builtin_prefetch(pointer, 0, 2)
+#endif
 
 #define AT(pointer) (*(vec *)(pointer))
 #define ALL(value) ((value) - (vec){0})
@@ -24,6 +40,11 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 #define PICK(mask, yes, no) _mm256_blendv_pd(no, yes, mask)
 #define LESSER _mm256_min_pd
 #define FUSED _mm256_fmadd_pd
+#elif LANES == 1
+#define MASK int
+#define AT_MOST(a, b) (!((a) > (b)))
+#define PICK(mask, yes, no) ((mask) ? (yes) : (no))
+#define LESSER(a, b) PICK(AT_MOST(b, a), b, a)
 #else
 #define MASK bits
 #define AT_MOST(a, b) (~(bits)((a) > (b)))
@@ -36,6 +57,8 @@ INLINE double NAME(total)(vec v) {
     return _mm512_reduce_add_pd(v);
 #elif LANES == 4
     return (v[0] + v[2]) + (v[1] + v[3]);
+#elif LANES == 1
+    return v;
 #else
     return v[0] + v[1];
 #endif
@@ -71,6 +94,10 @@ static const Routines NAME(routines) = {
 #undef vec
 #undef bits
 #undef INLINE
+#undef AS_BITS
+#undef AS_VEC
+#undef LANE
+#undef PREFETCH
 #undef AT
 #undef ALL
 #undef MASK

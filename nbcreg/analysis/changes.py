@@ -1,13 +1,14 @@
 """The change to make in each variable for its effect, and how a fit's columns follow it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.weightstats import DescrStatsW
 
-from .._support.checks import suggestion
+from .._support.checks import check_choice, suggestion
 from .._support.typing import Array
 from ..data.dataset import Dataset
 from ..data.frames import as_numbers
@@ -17,28 +18,90 @@ from .fitted import Fitted
 
 @dataclass(frozen=True, eq=False)
 class _Channel:
-    """A dataset's `columns` through which a variable acts, at `positions` of the parameters."""
+    """A dataset's `columns` through which a variable acts, at `positions` of the parameters.
+
+    `moved` is the dataset at the values where effects are taken.
+    """
 
     dataset: Dataset
+    moved: Dataset
     columns: Array
     positions: Array
     scale: Array
 
 
-def variable_changes(fitted: Fitted, variables: Any, dummy: bool) -> dict[str, Change]:
-    """Return a labelled change for each variable, or each level of one."""
+def _parts(fitted: Fitted) -> list[_Channel]:
+    """Return the fit's columns in the design, and in the spread."""
     dataset, columns = fitted.dataset, fitted.fit.columns
-    parts = [(dataset, columns, 0, fitted.problem.design.scale)]
-    if dataset.spread is not None:
-        own = np.arange(len(dataset.spread.names))
-        parts.append((dataset.spread, own, len(columns), fitted.scales[len(dataset.names) :]))
+    scale = fitted.problem.design.scale[columns]
+    parts = [_Channel(dataset, dataset, columns, np.arange(len(columns)), scale)]
+    if (spread := dataset.spread) is not None:
+        own, scale = np.arange(len(spread.names)), fitted.scales[len(dataset.names) :]
+        parts.append(_Channel(spread, spread, own, len(columns) + own, scale))
+    return parts
+
+
+def _held_values(fitted: Fitted, parts: list[_Channel], at: str, atexog: Any) -> dict[str, Any]:
+    """Return the variables to hold at one value. Factors keep their rows' levels, unless named."""
+    check_choice("at", at, ["overall", "mean", "median", "zero"])
+    owners = {name: part.dataset for part in parts for name in part.dataset.variable_columns()}
+    held, weights = {}, fitted.problem.weights
+    for name, dataset in owners.items() if at != "overall" else []:
+        variable = dataset.variable(name)
+        if not variable.levels and (numbers := as_numbers(variable.values)) is not None:
+            known = ~np.isnan(numbers)
+            described = DescrStatsW(numbers[known], weights[known])
+            median = described.quantile(0.5, return_pandas=False)[0]
+            held[name] = {"mean": described.mean, "median": median, "zero": 0.0}[at]
+    if not isinstance(atexog or {}, Mapping):
+        raise ValueError("atexog must be a dict from variables to their values.")
+    for key, value in (atexog or {}).items():
+        name = (
+            key if isinstance(key, str) else fitted.names[fitted.dataset.columns("atexog", key)[0]]
+        )
+        if name not in owners:
+            raise fitted.dataset.unknown("atexog", name)
+        held[name] = value
+    if held and (fitted.flexible is not None or fitted.dataset.offset_name in held):
+        raise ValueError(
+            "at= and atexog= need linear controls, and an offset that is not a variable too. "
+            "Compare calls of predict() instead."
+        )
+    return held
+
+
+def _moved(part: _Channel, held: dict[str, Any]) -> _Channel:
+    entered, dataset = part.dataset.variable_columns(), part.dataset
+    for name, value in held.items():
+        if np.isin(entered.get(name, []), part.columns).any():
+            dataset = dataset.with_value(name, value)
+    return replace(part, moved=dataset)
+
+
+def variable_changes(
+    fitted: Fitted, variables: Any, dummy: bool, at: str, atexog: Any
+) -> tuple[dict[str, Change], Change | None]:
+    """Return a labelled change for each variable or level, and the move to where they are made."""
+    dataset, parts, origin = fitted.dataset, _parts(fitted), None
+    if held := _held_values(fitted, parts, at, atexog):
+        parts = [_moved(part, held) for part in parts]
+        steps = [
+            (p.moved.matrix[:, p.columns] - p.dataset.matrix[:, p.columns]) / p.scale for p in parts
+        ]
+        origin = Change(np.concatenate([part.positions for part in parts]), np.hstack(steps))
     channels: dict[str, list[_Channel]] = {}
-    for part, used, first, scale in parts:
-        slot = {column: i for i, column in enumerate(used.tolist())}
-        for name, entered in part.variable_columns().items():
-            at = np.array(sorted(slot[j] for j in entered if j in slot), np.intp)
+    for part in parts:
+        slot = {column: i for i, column in enumerate(part.columns.tolist())}
+        for name, entered in part.dataset.variable_columns().items():
+            own = np.array(sorted(slot[j] for j in entered if j in slot), np.intp)
             channels.setdefault(name, []).append(
-                _Channel(part, used[at], first + at, scale[used[at]])
+                _Channel(
+                    part.dataset,
+                    part.moved,
+                    part.columns[own],
+                    part.positions[own],
+                    part.scale[own],
+                )
             )
     if dataset.offset_name in channels:
         channels[dataset.offset_name].append(_through_offset(dataset, fitted.problem.unit))
@@ -51,17 +114,19 @@ def variable_changes(fitted: Fitted, variables: Any, dummy: bool) -> dict[str, C
                 f"variables names {name!r}, which is not a variable of the model."
                 + suggestion(name, channels)
             )
-        changes.update(_changes(name, channels[name], dummy))
-    return changes
+        changes.update(_changes(name, channels[name], dummy, held.get(name)))
+    return changes, origin
 
 
 def _through_offset(dataset: Dataset, unit: float) -> _Channel:
     names, column = [str(dataset.offset_name)], dataset.per_row["offset"][:, None]
     own = Dataset(dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {})
-    return _Channel(own, np.array([0]), np.array([-1]), np.array([unit]))
+    return _Channel(own, own, np.array([0]), np.array([-1]), np.array([unit]))
 
 
-def _changes(name: str, channels: list[_Channel], dummy: bool) -> Iterator[tuple[str, Change]]:
+def _changes(
+    name: str, channels: list[_Channel], dummy: bool, held: Any
+) -> Iterator[tuple[str, Change]]:
     positions = np.concatenate([channel.positions for channel in channels])
     variables = [channel.dataset.variable(name) for channel in channels]
     series, levels = variables[0].values, next((v.levels for v in variables if v.levels), [])
@@ -70,7 +135,7 @@ def _changes(name: str, channels: list[_Channel], dummy: bool) -> Iterator[tuple
     def at(values: Any) -> Array:
         if not len(positions):
             return np.zeros((1, 0))
-        return np.hstack([c.dataset.change(name, values, c.columns) / c.scale for c in channels])
+        return np.hstack([c.moved.change(name, values, c.columns) / c.scale for c in channels])
 
     def constant(level: Any) -> pd.Series:
         return pd.Series([level], dtype=series.dtype).repeat(len(series)).reset_index(drop=True)
@@ -85,13 +150,22 @@ def _changes(name: str, channels: list[_Channel], dummy: bool) -> Iterator[tuple
     elif all(variable.direct for variable in variables):
         yield name, Change(positions, 1 / np.concatenate([c.scale for c in channels])[None])
     elif any(variable.jumps for variable in variables):
-        yield f"{name} (+1)", Change(positions, at(numbers + 1), np.zeros((1, len(positions))))
+        yield (
+            f"{name} (+1)",
+            Change(
+                positions,
+                at((numbers if held is None else np.full(len(numbers), held)) + 1),
+                np.zeros((1, len(positions))),
+            ),
+        )
     else:
-        spread = np.nanstd(numbers)
+        spread, ends = np.nanstd(numbers), [np.nanmin(numbers), np.nanmax(numbers)]
+        if held is not None:
+            numbers, ends = np.full(len(numbers), held), [min(ends[0], held), max(ends[1], held)]
         step = 1e-5 * np.where(numbers == 0, spread, np.minimum(np.abs(numbers), spread))
         step = np.maximum(step, 1e-13 * np.abs(numbers))
         # One-sided at the ends of the range, beyond which a spline is undefined.
-        high = np.minimum(numbers + step, np.nanmax(numbers))
-        low = np.maximum(numbers - step, np.nanmin(numbers))
+        high = np.minimum(numbers + step, ends[1])
+        low = np.maximum(numbers - step, ends[0])
         slopes = (at(high) - at(low)) / np.where(high > low, high - low, 1)[:, None]
         yield name, Change(positions, slopes)

@@ -1,11 +1,12 @@
 """Tests in the shapes that statsmodels returns, and ratios of coefficients."""
 
 import math
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_multi
 
 from .._support.checks import check_probability, listing
 from .._support.typing import Array
@@ -115,3 +116,32 @@ def _fieller_interval(estimates: Array, covariance: Array, z: float) -> tuple[fl
         return None
     root = math.sqrt(max(middle * middle - leading * (a * a - aa), 0))
     return float((middle - root) / leading), float((middle + root) / leading)
+
+
+def pairwise_tests(
+    results: Any,
+    fitted: Fitted,
+    term_name: str,
+    method: Any = "hs",
+    alpha: float = 0.05,
+    factor_labels: Any = None,
+) -> SimpleNamespace:
+    dataset, term, labels = fitted.dataset.as_given, term_name, factor_labels
+    columns = dataset.columns("term_name", term)
+    if (coding := dataset.factor_coding(columns)) is None:
+        raise ValueError(f"term_name must be one factor of the formula, and {term!r} is not.")
+    levels, contrast = coding
+    if labels is not None and len(labels) != len(levels):
+        raise ValueError(f"factor_labels must have a label for each of the {len(levels)} levels.")
+    labels, (first, second) = levels if labels is None else labels, np.triu_indices(len(levels), 1)
+    matrix = np.zeros((len(first), len(dataset.names)))
+    matrix[:, columns] = contrast[second] - contrast[first]
+    names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
+    table = t_test_multi(results, matrix, method, alpha, contrast_names=names)
+    return SimpleNamespace(
+        result_frame=table,
+        contrasts=matrix,
+        term=term,
+        contrast_labels=names,
+        contrast_matrix=contrast,
+    )

@@ -106,6 +106,7 @@ def average_effects(
     q: float | None,
     y: Any,
     dummy: bool,
+    where: tuple[str, Any],
     replications: int | None,
     seed: int,
     workers: Workers,
@@ -117,9 +118,9 @@ def average_effects(
         check_count("replications", replications, least=2)
     check_count("seed", seed, least=0)
     fitted.require_convergence("get_margeff")
-    changes, problem = variable_changes(fitted, variables, dummy), fitted.problem
+    (changes, origin), problem = variable_changes(fitted, variables, dummy, *where), fitted.problem
     task = EffectsTask(
-        problem, fitted.fit, fitted.dataset.cells, list(changes.values()), which, at, seed
+        problem, fitted.fit, fitted.dataset.cells, list(changes.values()), which, at, seed, origin
     )
     effects = pd.Series(task.averages(problem, fitted.fit), list(changes), dtype=float)
     if effects.isna().any():
@@ -150,5 +151,10 @@ def average_effects(
     for remark in text[1:] if variables is not None or failed else []:
         warn(InferenceWarning(remark))
     target = {"quantile": f"quantile {q}", "cdf": f"P(Y <= {y})"}.get(which, which)
-    settings = {"Dep. Variable": fitted.dataset.response.name, "Effect on": target, **method}
+    settings = {
+        "Dep. Variable": fitted.dataset.response.name,
+        "Effect on": target,
+        "At": where[0],
+        **method,
+    }
     return MarginalEffects(effects, errors, settings, text)

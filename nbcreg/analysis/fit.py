@@ -20,7 +20,9 @@ from .fitted import Fitted
 from .options import read_options
 
 
-def fit_model(dataset: Dataset, problem: Problem, workers: Workers, **arguments: Any) -> Fitted:
+def fit_model(
+    dataset: Dataset, problem: Problem, workers: Workers, disp: bool = False, **arguments: Any
+) -> Fitted:
     options, remarks = read_options(dataset, problem.likelihood, **arguments)
     problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
     flexible = None
@@ -40,6 +42,9 @@ def fit_model(dataset: Dataset, problem: Problem, workers: Workers, **arguments:
     fitted.remarks.extend(fit_concerns(fitted))
     for warning in fitted.remarks:
         warn(warning)
+    if disp:
+        outcome = "terminated successfully" if reported.converged else "did not converge"
+        print(f"Optimization {outcome}. Current function value: {fit.loss:.6f}")
     return fitted
 
 

@@ -19,6 +19,7 @@ from ..inference.flexible import Flexible
 from ..inference.procedures import Estimate, basis_for_tests, fit_pair
 from ..inference.sandwich import Precision, Undetermined
 from ..inference.transformation import Transformation
+from ..report import notes
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
 
@@ -143,8 +144,10 @@ class Fitted:
 
     def require_convergence(self, action: str) -> None:
         if not self.reported.converged:
+            cause = notes.separation(self.leading_names(self.fit)) if self.fit.separated else None
             raise ValueError(
-                f"The fit did not converge, so {action} is not available. See summary()."
+                f"The fit did not converge, so {action} is not available. "
+                f"{cause or notes.UNCONVERGED}"
             )
 
     @cached_property

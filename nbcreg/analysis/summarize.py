@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib import summary2
 
 from .._support.checks import check_probability
 from .._support.typing import Array
@@ -191,3 +192,25 @@ def linear_particulars(fitted: Fitted) -> Particulars:
         "Error variance": f"{error_variance(fitted):.4g} ({how})",
     }
     return Particulars("Partial Penalized OLS Results", settings, [])
+
+
+def summarize_in_frames(
+    fitted: Fitted, own: Particulars, yname: Any, xname: Any, title: Any, alpha: float, form: str
+) -> summary2.Summary:
+    """Return the summary of `summary2`, whose tables are DataFrames."""
+    text, shown = summary2.Summary(), fitted.given(np.sort(fitted.fit.columns))
+    settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
+    text.add_dict({f"{label}:": str(value) for label, value in settings.items()})
+    at, (estimates, errors) = np.append(shown, fitted.problem.spread_columns), all_estimates(fitted)
+    labels = [
+        xname[j] if xname and j < len(xname) else fitted.dataset.parameter_names[j] for j in at
+    ]
+    table = coefficient_frame(
+        estimates[at], errors[at], labels, alpha, degrees_of_freedom(fitted)[at]
+    )
+    table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
+    text.add_df(table, float_format=form)
+    text.add_title(title or own.title)
+    for i, note in enumerate(_notes(fitted, own, shown), start=1):
+        text.add_text(f"[{i}] {note}")
+    return text

@@ -9,8 +9,11 @@ from statsmodels.stats.multitest import multitest_alias
 
 from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
+from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
-from ..inference.each import adjust_pvalues, each_column, each_flexibly
+from ..inference.each import each_column, each_flexibly
+from ..inference.familywise import adjust_pvalues, romano_wolf
+from ..inference.omission import ColumnTest
 from ..inference.statistics import METHODS
 from ..report import notes
 from ..report.tables import confidence_limits
@@ -21,24 +24,28 @@ def each_coefficient(
     fitted: Fitted, names: Any, method: str, adjust: str | None, alpha: float, workers: Workers
 ) -> pd.DataFrame:
     check_choice("method", method, METHODS)
-    check_choice("adjust", adjust, [None, *multitest_alias])
+    check_choice("adjust", adjust, [None, "romano-wolf", *multitest_alias])
     check_probability("alpha", alpha)
-    dataset = fitted.dataset
+    dataset, jointly = fitted.dataset, adjust == "romano-wolf"
     every: Any = range(len(fitted.names))
     if fitted.problem.options.controls == "regressor":
         every = fitted.problem.unpenalized.tolist()
     chosen = every if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
     if fitted.flexible is not None and fitted.problem.options.controls == "flexible":
-        tests = each_flexibly(fitted.flexible, columns, method, workers)
+        tests = each_flexibly(fitted.flexible, columns, method, jointly, workers)
     else:
         form = fitted.form_for(np.array(columns, np.intp))
-        tests = each_column(form.problem, form.basis, columns, method, workers)
+        tests = each_column(form.problem, form.basis, columns, method, jointly, workers)
     units = fitted.per_standard_unit(columns)
     estimates = units * [test.estimate for test in tests]
     errors = units * np.sqrt(np.abs([test.variance for test in tests]))
     pvalues = np.array([test.pvalue for test in tests])
-    limits = confidence_limits(estimates, errors, alpha, np.array([test.df for test in tests]))
+    if jointly:
+        adjusted, level = _stepped_down(fitted, tests, pvalues, alpha)
+    else:
+        adjusted, level = adjust_pvalues(pvalues, adjust, alpha), alpha
+    limits = confidence_limits(estimates, errors, level, np.array([test.df for test in tests]))
     if concerns := Counter(notes.BRIEF[c] for test in tests for c in test.concerns):
         counts = "; ".join(f"{concern} ({count})" for concern, count in concerns.items())
         doubtful = [j for j, test in zip(columns, tests, strict=True) if test.concerns]
@@ -54,7 +61,7 @@ def each_coefficient(
             "std_err": errors,
             "statistic": [test.statistic for test in tests],
             "pvalue": pvalues,
-            "pvalue_adj": adjust_pvalues(pvalues, adjust, alpha),
+            "pvalue_adj": adjusted,
             "ci_lower": limits[:, 0],
             "ci_upper": limits[:, 1],
             "n_controls": [test.n_controls for test in tests],
@@ -62,3 +69,14 @@ def each_coefficient(
         },
         fitted.names[columns],
     )
+
+
+def _stepped_down(
+    fitted: Fitted, tests: list[ColumnTest], pvalues: Array, alpha: float
+) -> tuple[Array, float]:
+    known, adjusted, problem = np.flatnonzero(~np.isnan(pvalues)), pvalues.copy(), fitted.problem
+    if len(known) < 2:
+        return adjusted, alpha
+    covariance = problem.covariance.variance_of(np.array([tests[i].influence for i in known]))
+    adjusted[known], level = romano_wolf(pvalues[known], covariance, alpha, problem.options.seed)
+    return adjusted, level

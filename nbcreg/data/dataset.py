@@ -1,5 +1,6 @@
 """The checked data of a model, however it arrived."""
 
+import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -212,6 +213,17 @@ class Dataset:
     def has_compound_terms(self) -> bool:
         """Whether a term has several columns, or several factors."""
         return False
+
+    def factor_coding(self, columns: list[int]) -> tuple[list[Any], Array] | None:
+        """Return the levels, and each one's values in `columns`, if those are one factor."""
+        return None
+
+    def with_value(self, name: str, value: Any) -> "Dataset":
+        """Return the dataset in which a variable has one value in every row."""
+        columns, moved = np.array(self.variable_columns()[name], np.intp), copy.copy(self)
+        moved.matrix = self.matrix.copy(order="F")
+        moved.matrix[:, columns] += self.change(name, [value] * len(self.rows), columns)
+        return moved
 
     def term_margins(self) -> dict[str, list[str]]:
         """Return the margins of each term that is an interaction."""

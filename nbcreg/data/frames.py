@@ -52,7 +52,8 @@ def as_frame(
         except ValueError as error:
             raise ValueError(f"The columns of {argument} must be of one length: {error}") from error
     if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"{argument} must be a DataFrame, not {type(data).__name__}.")
+        sparse = f" Pass pd.DataFrame({argument}.toarray())." * hasattr(data, "toarray")
+        raise TypeError(f"{argument} must be a DataFrame, not {type(data).__name__}.{sparse}")
     names = [str(name) for name in data.columns.tolist()]
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]

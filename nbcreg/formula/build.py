@@ -49,6 +49,7 @@ def from_formula(
     environment: Mapping[str, Any],
     memory_limit: float,
     spread: SpreadReader | None = None,
+    drop_cols: Any = None,
 ) -> Dataset:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
@@ -62,7 +63,7 @@ def from_formula(
         if options.subset is None
         else source.iloc[positions].copy(deep=False)
     )
-    builder = Builder(frame, environment, memory_limit)
+    builder = Builder(frame, environment, memory_limit, drop_cols)
     tokens, absorb = split_at_bar(tokens, builder.position, builder.is_boolean)
     if absorb is not None:
         if options.absorb is not None:
@@ -82,7 +83,15 @@ def from_formula(
 class Builder:
     """Takes a formula through its stages: terms, values, rows, columns."""
 
-    def __init__(self, frame: pd.DataFrame, environment: Mapping[str, Any], limit: float) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        environment: Mapping[str, Any],
+        limit: float,
+        drop_cols: Any = None,
+    ) -> None:
+        dropped = [] if drop_cols is None else np.atleast_1d(drop_cols).tolist()
+        self.dropped = {name: False for name in dropped if name != "Intercept"}
         self.frame, self.environment, self.limit = frame, environment, limit
         self.position = {name: j for j, name in enumerate(frame.columns.tolist())}
         self.factors: list[Factor] = []
@@ -250,9 +259,14 @@ class Builder:
         size += sum(8.0 * len(self.factors[f].levels or []) ** 2 for f in contrasts)
         if size > self.limit:
             raise self._refuse(count, size)
-        columns = Columns(self.factors, contrasts)
+        columns = Columns(self.factors, contrasts, self.dropped)
         for term, parts in plan:
             columns.add(term, parts)
+        if unmet := [name for name, met in self.dropped.items() if not met]:
+            raise FormulaError(
+                f"drop_cols names {listing(unmet)}, and the formula gives no such column."
+                + suggestion(unmet[0], columns.names)
+            )
         if not columns.names:
             raise FormulaError("The formula gives no columns: each of its factors has one level.")
         if repeated := [name for name, times in Counter(columns.names).items() if times > 1]:
@@ -275,7 +289,7 @@ class Builder:
             np.fromiter(columns.direct.values(), np.intp),
             [self.factors[f] for f in in_blocks],
             [
-                Block([renumbered[f] for f in b.factors], b.contrasts, b.start)
+                Block([renumbered[f] for f in b.factors], b.contrasts, b.start, b.omitted)
                 for b in columns.blocks
             ],
             Namespace(self.namespace),

@@ -45,10 +45,14 @@ def count_columns(plan: Plan, factors: list[Factor]) -> int:
 
 @dataclass
 class Columns:
-    """The columns of a plan. `direct` maps a bare numeric factor to its column."""
+    """The columns of a plan. `direct` maps a bare numeric factor to its column.
+
+    `dropped` names columns to leave out, and records whether each was met.
+    """
 
     factors: list[Factor]
     contrasts: Mapping[int, Any]
+    dropped: dict[str, bool]
     names: list[str] = field(default_factory=list)
     direct: dict[int, int] = field(default_factory=dict)
     blocks: list[Block] = field(default_factory=list)
@@ -58,8 +62,9 @@ class Columns:
     def add(self, term: Term, parts: list[dict[int, bool]]) -> None:
         first, start = self.factors[term[0]], len(self.names)
         if len(term) == 1 and first.code is None and first.levels is None:
-            self.direct[term[0]] = start
-            self.names.append(first.label)
+            if not self._drops(first.label):
+                self.direct[term[0]] = start
+                self.names.append(first.label)
             return
         for part in parts:
             self._add_block([f for f in term if self.factors[f].levels is None or f in part], part)
@@ -75,13 +80,20 @@ class Columns:
             for f, contrast in zip(members, coded, strict=True)
         ]
         self.blocks.append(block)
-        self.names += [
+        names = [
             ":".join(
                 self.factors[f].label + suffix[j]
                 for f, suffix, j in zip(members, suffixes, choice, strict=True)
             )
             for choice in block.combinations(self.factors)
         ]
+        block.omitted = [i for i, name in enumerate(names) if self._drops(name)]
+        self.names += [name for name in names if name not in self.dropped]
+
+    def _drops(self, name: str) -> bool:
+        if name in self.dropped:
+            self.dropped[name] = True
+        return name in self.dropped
 
     def _contrast(self, f: int, full: bool) -> Any:
         if (f, full) not in self._coded:

@@ -1,5 +1,6 @@
 """A dataset that a formula made, and can make again for new rows."""
 
+import copy
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from ..data.frames import named_rows
 from .evaluator import agree
 from .inputs import conformed
 from .layout import Layout
-from .levels import Categories
+from .levels import Categories, UnseenLevelError
 from .locality import NotReplayableError
 from .variables import describe_variable
 
@@ -33,7 +34,7 @@ class FormulaDataset(Dataset):
     def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
         try:
             return self.layout.new_rows(frame.copy(deep=False), columns, self.matrix, notes)
-        except NotReplayableError:
+        except (NotReplayableError, UnseenLevelError):
             if (rows := self._own_rows(frame)) is None:
                 raise
         out = np.full((len(frame), len(columns) + 1), np.nan)
@@ -88,6 +89,26 @@ class FormulaDataset(Dataset):
             for name in names
             if len(parts[name]) > 1
         }
+
+    def factor_coding(self, columns: list[int]) -> tuple[list[Any], Array] | None:
+        for block in self.layout.blocks:
+            (f, *others), contrast = block.factors, block.contrasts[0]
+            if (
+                not others
+                and contrast is not None
+                and list(block.span(self.layout.factors)) == columns
+            ):
+                return self.layout.factors[f].levels or [], np.delete(contrast, block.omitted, 1)
+        return None
+
+    def with_value(self, name: str, value: Any) -> Dataset:
+        moved = super().with_value(name, value)
+        if name in self.layout.training.columns and isinstance(moved, FormulaDataset):
+            # A shallow copy, so that stateful transforms keep what they learnt from the real rows.
+            moved.layout, fitted = copy.copy(self.layout), self.layout.training
+            values = conformed(pd.Series(value, fitted.index), fitted[name], [])
+            moved.layout.training = fitted.assign(**{name: values.array})
+        return moved
 
     def variable(self, name: str) -> Variable:
         if name not in self.layout.training.columns:

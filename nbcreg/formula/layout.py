@@ -3,8 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +23,15 @@ from .namespace import Namespace
 
 @dataclass(eq=False)
 class Block:
-    """Products of factors, from column `start` on. A numeric factor's contrast is None."""
+    """Products of factors, from column `start` on. A numeric factor's contrast is None.
+
+    `omitted` are the positions, among the products, of those that make no column.
+    """
 
     factors: list[int]
     contrasts: list[Array | None]
     start: int
+    omitted: list[int] = field(default_factory=list)
 
     def _widths(self, factors: list[Factor]) -> list[int]:
         return [
@@ -37,12 +40,12 @@ class Block:
         ]
 
     def span(self, factors: list[Factor]) -> range:
-        return range(self.start, self.start + math.prod(self._widths(factors)))
+        return range(self.start, self.start + math.prod(self._widths(factors)) - len(self.omitted))
 
     def combinations(self, factors: list[Factor]) -> list[tuple[int, ...]]:
         """Return each column's choice from each factor. As in patsy, the first runs fastest."""
         choices = itertools.product(*map(range, reversed(self._widths(factors))))
-        return [choice[::-1] for choice in choices]
+        return [choice[::-1] for i, choice in enumerate(choices) if i not in self.omitted]
 
     def column(self, choice: tuple[int, ...], values: Mapping[int, Array]) -> Array:
         product: Any = 1.0
@@ -68,10 +71,7 @@ class Layout:
     namespace: Namespace
     training: pd.DataFrame
     counts: Array | None = None
-
-    @cached_property
-    def _evaluators(self) -> dict[int, Evaluator]:
-        return {}
+    _evaluators: dict[int, Evaluator] = field(default_factory=dict)
 
     def evaluator(self, f: int) -> Evaluator:
         if f not in self._evaluators:

@@ -14,6 +14,10 @@ from ..data.text import level_warnings
 from .factors import Factor
 
 
+class UnseenLevelError(ValueError):
+    """A row holds a level that no fitted row does."""
+
+
 @dataclass
 class Categories:
     """Evaluated categories, with the levels and the contrast that were declared for them."""
@@ -88,7 +92,7 @@ def level_codes(factor: Factor, values: pd.Series, notes: list[NbcregWarning]) -
     position = {level: i for i, level in enumerate(factor.levels or [])}
     if new := [level for level in distinct if level not in position]:
         if unseen := [level for level in new if level not in factor.absent]:
-            raise ValueError(
+            raise UnseenLevelError(
                 f"{factor.label!r} has levels that the model has not seen: {listing(unseen)}. "
                 f"Recode them as one of {listing(position)}, or drop those rows."
             )

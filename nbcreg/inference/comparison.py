@@ -133,6 +133,13 @@ class Comparison:
             covariance[undetermined] = covariance[:, undetermined] = np.nan
         return rows @ self.pair.free.parameters[self._tested], covariance
 
+    def influence(self) -> Array:
+        """Return each row's score along each tested direction, at the free fit."""
+        information = self.problem.information(self.pair.free)
+        return information.row_scores(
+            self.pair.constraint.matrix @ information.inverse[self._tested]
+        )
+
     def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:
         """Return the weights and, for one row, the shifts of the law when C b - t = `gap`."""
         psi, tee = self._free.psi, self._free.tee

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from statsmodels.stats.multitest import multipletests
 
 from .._support.parallel import Workers, in_batches, run_on_threads
-from .._support.typing import Array
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, without
 from ..estimation.problem import Problem, Task
@@ -30,16 +28,22 @@ class _Task(Task):
     basis: Estimate
     method: str
     known: Correlations | None
+    with_influence: bool
 
 
 def each_column(
-    problem: Problem, basis: Estimate, columns: list[int], method: str, workers: Workers
+    problem: Problem,
+    basis: Estimate,
+    columns: list[int],
+    method: str,
+    with_influence: bool,
+    workers: Workers,
 ) -> list[ColumnTest]:
     p, known = len(problem.design.scale), None
     if problem.options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
         known = _all_correlations(problem.design, workers.n_jobs)
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
-    task = _Task(problem, basis, method, known)
+    task = _Task(problem, basis, method, known, with_influence)
     # The long route spends its time in Python, where threads would take turns.
     prefer = "threads" if has_short_route(problem, basis.fit) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
@@ -49,13 +53,14 @@ def each_column(
 class _FlexibleTask(Task):
     flexible: Flexible
     method: str
+    with_influence: bool
 
 
 def each_flexibly(
-    flexible: Flexible, columns: list[int], method: str, workers: Workers
+    flexible: Flexible, columns: list[int], method: str, with_influence: bool, workers: Workers
 ) -> list[ColumnTest]:
     """Each column has its own dictionary, since nothing may be derived from it."""
-    task = _FlexibleTask(flexible.problem, flexible, method)
+    task = _FlexibleTask(flexible.problem, flexible, method, with_influence)
     return workers.map(_flexible_batch, task, in_batches(columns, 10), "coefficients", "processes")
 
 
@@ -64,7 +69,9 @@ def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTes
     for column in batch:
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
         problem, reported, _ = task.flexible.fit(tested)
-        own = _Task(problem, basis_for_tests(problem, reported), task.method, None)
+        own = _Task(
+            problem, basis_for_tests(problem, reported), task.method, None, task.with_influence
+        )
         tests += _test_batch(own, [column])
     return tests
 
@@ -91,7 +98,7 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     else:
         controls = {j: [k for k in model if k != j] for j in columns}
     tests = {}
-    if has_short_route(problem, basis.fit):
+    if has_short_route(problem, basis.fit) and not task.with_influence:
         tests = short_tests(problem, basis.fit, task.method, controls)
     tests |= {j: _long_test(task, j, controls[j]) for j in columns if j not in tests}
     return [tests.get(j, _ALIASED) for j in batch]
@@ -115,17 +122,5 @@ def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
         comparison.statistic(task.method),
         comparison.pvalue(task.method),
         comparison.reference.df,
+        comparison.influence()[0] if task.with_influence else None,
     )
-
-
-def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
-    """Adjust the p-values that exist for their number."""
-    adjusted, known = pvalues.copy(), np.argsort(pvalues)[: (~np.isnan(pvalues)).sum()]
-    if method == "holm":
-        # statsmodels collects garbage in this one, which takes longer than a hundred tests.
-        steps = pvalues[known] * np.arange(len(known), 0, -1)
-        adjusted[known] = np.minimum(np.maximum.accumulate(steps), 1)
-    elif method is not None and len(known) > 1:
-        with np.errstate(divide="ignore"):
-            adjusted[known] = multipletests(pvalues[known], alpha, method)[1]
-    return adjusted

@@ -46,10 +46,14 @@ class EffectsTask(Task):
     which: str
     at: Array
     seed: int
+    origin: Change | None
 
     def averages(self, problem: Problem, fit: Fit) -> Array:
         g, target = Transformation(problem, fit, self.cells), (self.which, self.at)
         index, spread = problem.index(fit), problem.likelihood.row_spreads(fit)
+        if self.origin is not None:
+            shift, widening = self.origin.moves(fit, self.origin.step)
+            index, spread = index + shift, spread * np.exp(widening)
         slope, effects = g.slope(index, spread, *target), []
         spread_slope = g.spread_slope(index, spread, *target) if len(fit.spread) else 0.0
 

@@ -20,7 +20,7 @@ def has_influence(task: EffectsTask) -> bool:
     problem, cells = task.problem, task.cells
     plain = problem.design.absorption is None and not len(task.fit.spread)
     exact = np.array_equal(cells.low, cells.high) and not problem.options.bias_correction
-    return task.which == "mean" and plain and exact
+    return task.which == "mean" and task.origin is None and plain and exact
 
 
 class Influence:

@@ -27,6 +27,7 @@ class ColumnTest(NamedTuple):
     statistic: float = math.nan
     pvalue: float = math.nan
     df: float = math.inf
+    influence: Array | None = None
 
 
 def has_short_route(problem: Problem, start: Fit) -> bool:

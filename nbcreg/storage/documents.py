@@ -39,7 +39,7 @@ from .migrations import Document
 _KEYS = {
     Response: "name values labels",
     Factor: "label code variables width levels absent reference on_floats",
-    Block: "factors contrasts start",
+    Block: "factors contrasts start omitted",
     Layout: "formula direct direct_at training counts",
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",

@@ -195,10 +195,10 @@ def test_effects_intervals_cover_the_truth():
 def test_the_bootstrap_resamples_clusters():
     y, x = draw(100, 2, (1, -1))
     copies, groups = NonparametricBoxCox(y.repeat(9), x.repeat(9, axis=0)), np.arange(100).repeat(9)
-    clustered = copies.fit(None, cov_type="cluster", cov_kwds={"groups": groups}).get_margeff()
+    clustered = copies.fit(None, cov_type="cluster", cov_kwds={"groups": groups})
     assert_allclose(
-        clustered.margeff_se,
-        NonparametricBoxCox(y, x).fit(None).get_margeff().margeff_se,
+        clustered.get_margeff(replications=200).margeff_se,
+        NonparametricBoxCox(y, x).fit(None).get_margeff(replications=200).margeff_se,
         rtol=1e-3,
     )
 

@@ -108,12 +108,7 @@ def test_nothing_public_is_inherited_unreviewed(model):
             n for n in public if inspect.getattr_static(value, n) is inspect.getattr_static(base, n)
         }
         assert same == kept
-    for method in (
-        results.f_test,
-        results.t_test_pairwise,
-        results.model.loglike,
-        results.model.hessian,
-    ):
+    for method in (results.f_test, results.model.loglike, results.model.hessian):
         with pytest.raises(NotImplementedError, match="Use"):
             method("x1")
     with pytest.raises(NotImplementedError, match="need the data"):

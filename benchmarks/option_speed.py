@@ -1,0 +1,138 @@
+"""Time the options beside their peers, on one thread. Needs pyfixest, and R's glmnet and rms."""
+
+import subprocess
+import tempfile
+import tracemalloc
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from common import duration, in_turns, run_parts, show, timer
+from designs import ames
+from speed import SIZES, glmnet, sample
+from threadpoolctl import threadpool_limits
+
+from nbcreg import NonparametricBoxCox, nbc
+
+FULL = partial(NonparametricBoxCox, likelihood="full")
+
+
+def row(work: str, ours: float, peer: float) -> dict[str, str]:
+    return {
+        "work": work,
+        "nbcreg": duration(ours),
+        "peer": duration(peer),
+        "ratio": f"{ours / peer:.2g}×",
+    }
+
+
+def seconds_in_r(data: pd.DataFrame, library: str, call: str) -> float:
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        data.to_csv(file.name, index=False)
+        code = f"library({library}); d <- read.csv('{file.name}'); cat(system.time({call})[3])"
+        return float(
+            subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout
+        )
+
+
+def peak(work: partial) -> int:
+    tracemalloc.start()
+    work()
+    size = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return size
+
+
+def growth(name: str, large: partial, small: partial) -> dict[str, str]:
+    times = in_turns(1, timer(large, warm=False), timer(small))
+    return row(
+        f"{name}; a tenth of the rows (arrays' peak {peak(large) / peak(small):.1f}×)", *times
+    )
+
+
+def full() -> None:
+    def tested(y: np.ndarray, x: np.ndarray) -> float:
+        return FULL(y, x).fit().linear_hypothesis("x1 + x2").pvalue
+
+    def unpenalized(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return FULL(y, x).fit(penalty=None).bse
+
+    rows = []
+    for n, p in SIZES:
+        with glmnet(*(data := sample(n, p)), "logistic") as (peer, _):
+            times = in_turns(5, timer(partial(tested, *data)), peer)
+        rows.append(row(f"fit and test, {n} × {p}; one glmnet path", *times))
+    y, x = sample(100_000, 50)
+    tall, constant = partial(unpenalized, y, x), sm.add_constant(x)
+    probit = timer(lambda: sm.Probit(y > np.median(y), constant).fit(disp=0).bse)
+    rows.append(row("no penalty, 100,000 × 50; Probit", *in_turns(5, timer(tall), probit)))
+    rows.append(
+        growth("no penalty, 1,000,000 × 50", partial(unpenalized, *sample(10**6, 50)), tall)
+    )
+    y, x = sample(2000, 20)
+    orm = seconds_in_r(pd.DataFrame(x).assign(y=y), "rms", "orm(y ~ ., d, family = probit)")
+    rows.append(
+        row("no penalty, 2000 × 20; orm", *in_turns(5, timer(partial(unpenalized, y, x))), orm)
+    )
+    show("The full likelihood", rows)
+
+
+def large_panel(n: int) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    unit, year = np.arange(n) // 10, rng.integers(20, size=n)
+    effect = rng.standard_normal(n // 10)[unit] + rng.standard_normal(20)[year] / 2
+    x = rng.standard_normal((n, 10)) + effect[:, None] / 2
+    y = np.exp((x @ np.linspace(0, 0.3, 10) + effect + rng.standard_normal(n)) / 2)
+    return pd.DataFrame(x).add_prefix("x").assign(y=y, unit=unit, year=year)
+
+
+def panel() -> None:
+    import pyfixest
+
+    formula, data = (
+        f"y ~ {' + '.join(f'x{j}' for j in range(10))} | unit + year",
+        large_panel(10**6),
+    )
+
+    def ours(frame: pd.DataFrame) -> pd.Series:
+        options = {"cov_type": "cluster", "cov_kwds": {"groups": "unit"}}
+        return nbc(formula, frame).fit(penalty=None, **options).bse
+
+    peers = {
+        name: partial(getattr(pyfixest, name), formula, vcov={"CRV1": "unit"})
+        for name in ("fepois", "feols")
+    }
+    for peer in peers.values():
+        peer(data[:5000])  # Compiles.
+    works = [partial(work, data) for work in (ours, *peers.values())]
+    own, *theirs = in_turns(3, *(timer(work, warm=False) for work in works))
+    rows = [row(f"1,000,000 × 10; {name}", own, t) for name, t in zip(peers, theirs, strict=True)]
+    rows.append(growth("1,000,000 × 10", works[0], partial(ours, large_panel(10**5))))
+    show("100,000 units and 20 years absorbed", rows)
+
+
+def houses() -> None:
+    model = nbc("Sale_Price ~ .", ames())
+    results, x = (
+        model.fit(),
+        pd.DataFrame(model.exog).assign(y=model.endog > np.median(model.endog)),
+    )
+    tested = timer(lambda: model.fit().linear_hypothesis("Lot_Area").pvalue)
+    with glmnet(model.endog, np.ascontiguousarray(model.exog), "logistic") as (peer, _):
+        rows = [row("fit and test; one glmnet path", *in_turns(5, tested, peer))]
+    effects = timer(results.get_margeff, warm=False)
+    rows.append(row("get_margeff; the fit", *in_turns(3, effects, timer(model.fit))))
+    each = timer(partial(results.test_each, progress=False), warm=False)
+    rows.append(row("test_each; one fit and test", *in_turns(1, each, tested)))
+    call = "cv.glmnet(as.matrix(d[, -ncol(d)]), d$y, family = 'binomial')"
+    folds = timer(partial(model.fit, criterion="cv", progress=False), warm=False)
+    rows.append(row('criterion="cv"; cv.glmnet', folds(), seconds_in_r(x, "glmnet", call)))
+    show("The Ames formula, selected by terms", rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    with threadpool_limits(1):
+        run_parts(full, panel, houses)
