@@ -54,6 +54,10 @@ class PathSolver:
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
+        # Folds score refits, so a path of terms need only find the supports. Its last digits go
+        # to rare levels whose slopes drift, which would take most of the time.
+        scores_refits = problem.options.criterion == "cv" and problem.options.refits
+        self._slack = 0.25 if problem.runs and scores_refits else 0.0
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
@@ -62,7 +66,7 @@ class PathSolver:
         )
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        status = self.solver.kernel.solve(lam, tolerance)
+        status = self.solver.kernel.solve(lam, max(tolerance, min(self._slack * lam, 1e-3)))
         if self.solver.kernel.moved or status != self.fit.status:
             self.fit = self.solver.solution(status)
         return self.fit

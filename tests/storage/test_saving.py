@@ -154,3 +154,15 @@ def test_format_1_still_opens(pickled):
         expected["statistic"], rel=1e-6
     )
     assert results.resid.index[0] == "r0"
+
+
+@pytest.mark.parametrize("name", ["panel", "censored"])
+def test_format_2_still_opens(name):
+    """The files and their answers were written by version 0.2.0. Never write them again."""
+    answers = json.loads((SAVED / "format2.json").read_text())
+    pickled, expected = pickle.loads((SAVED / "format2.pickle").read_bytes()), answers[name]
+    for results in (nbcreg.load(SAVED / f"format2_{name}.nbc"), pickled[name]):
+        assert_allclose(results.params, expected["params"])
+        predicted = results.predict(pd.DataFrame(answers["new"]), "linear")
+        assert_allclose(predicted, expected["predicted"], rtol=1e-6)
+        assert_allclose(results.linear_hypothesis("a").statistic, expected["statistic"], rtol=1e-5)
