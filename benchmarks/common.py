@@ -43,6 +43,11 @@ def duration(value: float) -> str:
     return f"{1000 * value:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 
+def row(work: str, ours: float, peer: float) -> dict[str, str]:
+    times = {"nbcreg": duration(ours), "peer": duration(peer)}
+    return {"work": work, **times, "ratio": f"{float(f'{ours / peer:.2g}'):g}×"}
+
+
 def show(title: str, table: pd.DataFrame | list[dict]) -> None:
     """Print a Markdown table."""
     frame = pd.DataFrame(table).fillna("").astype(str)

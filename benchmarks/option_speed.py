@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import duration, in_turns, run_parts, show, timer
+from common import Timer, in_turns, row, run_parts, show, timer
 from designs import ames
 from speed import SIZES, glmnet, sample
 from threadpoolctl import threadpool_limits
@@ -17,15 +17,6 @@ from threadpoolctl import threadpool_limits
 from nbcreg import NonparametricBoxCox, nbc
 
 FULL = partial(NonparametricBoxCox, likelihood="full")
-
-
-def row(work: str, ours: float, peer: float) -> dict[str, str]:
-    return {
-        "work": work,
-        "nbcreg": duration(ours),
-        "peer": duration(peer),
-        "ratio": f"{ours / peer:.2g}×",
-    }
 
 
 def seconds_in_r(data: pd.DataFrame, library: str, call: str) -> float:
@@ -115,24 +106,51 @@ def panel() -> None:
 
 def houses() -> None:
     model = nbc("Sale_Price ~ .", ames())
-    results, x = (
-        model.fit(),
-        pd.DataFrame(model.exog).assign(y=model.endog > np.median(model.endog)),
-    )
-    tested = timer(lambda: model.fit().linear_hypothesis("Lot_Area").pvalue)
-    with glmnet(model.endog, np.ascontiguousarray(model.exog), "logistic") as (peer, _):
-        rows = [row("fit and test; one glmnet path", *in_turns(5, tested, peer))]
-    effects = timer(results.get_margeff, warm=False)
-    rows.append(row("get_margeff; the fit", *in_turns(3, effects, timer(model.fit))))
-    each = timer(partial(results.test_each, progress=False), warm=False)
-    rows.append(row("test_each; one fit and test", *in_turns(1, each, tested)))
-    call = "cv.glmnet(as.matrix(d[, -ncol(d)]), d$y, family = 'binomial')"
-    folds = timer(partial(model.fit, criterion="cv", progress=False), warm=False)
-    rows.append(row('criterion="cv"; cv.glmnet', folds(), seconds_in_r(x, "glmnet", call)))
-    show("The Ames formula, selected by terms", rows)
+    x = pd.DataFrame(model.exog).assign(y=model.endog > np.median(model.endog))
+    path = "family = 'binomial', nlambda = 50, lambda.min.ratio = 0.05"
+    peer = seconds_in_r(x, "glmnet", f"cv.glmnet(as.matrix(d[, -ncol(d)]), d$y, {path})")
+    rows = []
+    for select in ("terms", "columns"):
+        fit = partial(model.fit, select=select, progress=False)
+        results = fit()
+        tested = timer(lambda fit=fit: fit().linear_hypothesis("Lot_Area").pvalue)
+        each = timer(partial(results.test_each, progress=False), warm=False)
+        folds = timer(partial(fit, criterion="cv"), warm=False)
+        rows += [
+            row(
+                f"get_margeff, {select}; the fit",
+                *in_turns(3, timer(results.get_margeff), timer(fit)),
+            ),
+            row(f"test_each, {select}; one fit and test", *in_turns(1, each, tested)),
+            row(f'criterion="cv", {select}; cv.glmnet', folds(), peer),
+        ]
+    show("The Ames formula", rows)
+
+
+def awkward() -> None:
+    """Data that must not take much longer than their plain twins."""
+    rng = np.random.default_rng(0)
+    x, error = rng.standard_normal((2, 5000))
+    level = rng.integers(100, size=5000)
+    data = pd.DataFrame({"x": x, "many": level, "two": level == 1, "id": np.arange(5000) // 5})
+    data = data.assign(y=x + 3 * data.two + error, close=x + 0.003 * error, loose=x + error)
+
+    def effects(formula: str) -> Timer:
+        results = nbc(formula, data).fit(select="columns")
+        return timer(partial(results.get_margeff, replications=20, progress=False))
+
+    held = nbc("y ~ x + C(id)", data, unpenalized=["C(id)"])
+    pairs = {
+        "effects with 98 dropped levels; with none": map(
+            effects, ("y ~ x + C(many)", "y ~ x + two")
+        ),
+        "effects of a close fit; of a loose one": map(effects, ("close ~ x", "loose ~ x")),
+        "1000 unpenalized levels; no penalty": map(timer, (held.fit, partial(held.fit, None))),
+    }
+    show("Awkward data", [row(name, *in_turns(3, *pair)) for name, pair in pairs.items()])
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        run_parts(full, panel, houses)
+        run_parts(full, panel, houses, awkward)

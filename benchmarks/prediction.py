@@ -44,12 +44,12 @@ def effects() -> None:
         cdf = -2 * np.diff(ndtr(z / np.sqrt(5)))[np.abs(mids - 1).argmin()] / step
         results = NonparametricBoxCox(*paper_design(400, transformation=name)(rng)).fit()
         truths = [
-            (mean, {}),
+            (mean, {"replications": None}),
             (median, {"which": "median"}),
             (cdf, {"which": "cdf", "y": inverse(1.0)}),
         ]
         limits = [
-            results.get_margeff("x1", replications=40, progress=False, **o).conf_int()[0]
+            results.get_margeff("x1", progress=False, **{"replications": 40} | o).conf_int()[0]
             for _, o in truths
         ]
         return [low < truth < high for (truth, _), (low, high) in zip(truths, limits, strict=True)]

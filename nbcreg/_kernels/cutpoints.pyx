@@ -9,7 +9,7 @@ cimport cython
 from libc.math cimport sqrt
 from libc.stdlib cimport free
 
-from .runtime cimport clear, copy, poll, reserve, simd
+from .runtime cimport PREFETCH, clear, copy, poll, reserve, simd
 
 import numpy as np
 
@@ -132,6 +132,7 @@ cdef class CutpointSystem:
         cdef Four x
         clear(slot.lane, 4 * self.slots)
         for i in range(rows.count):
+            fetch_ahead(&rows, i, slot)
             for a in range(4):
                 x.lane[a] = four[a * stride + i]
             add_lanes(slot + rows.high[i], -rows.top[i], x)
@@ -142,6 +143,7 @@ cdef class CutpointSystem:
                 )
         solve_lanes(self, slot, slot + self.slots, tolerance, 1)
         for i in range(rows.count):
+            fetch_ahead(&rows, i, slot)
             for a in range(4):
                 x.lane[a] = four[a * stride + i]
             for f in range(rows.factors):
@@ -152,6 +154,13 @@ cdef class CutpointSystem:
                     + rows.bottom[i] * (x.lane[a] + slot[rows.low[i]].lane[a])
                 )
         return poll(&self.spent, 100 * rows.count)
+
+
+cdef inline void fetch_ahead(const Rows *rows, Py_ssize_t i, const Four *slot) noexcept nogil:
+    """The rows meet their cutpoints in no order, and a million of those outgrow the cache."""
+    i = min(i + 24, rows.count - 1)
+    PREFETCH(slot + rows.low[i])
+    PREFETCH(slot + rows.high[i])
 
 
 cdef inline void add_lanes(Lanes *out, double factor, Lanes x) noexcept nogil:

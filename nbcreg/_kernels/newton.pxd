@@ -6,7 +6,9 @@ from .solver cimport Solver
 cdef class FastSolver(Solver):
     cdef Quadratic quadratic
     cdef Buffer buffer
-    cdef double *factor          # the slopes' Hessian, its first n_free columns factored
+    cdef double *hessian         # of the slopes, with the cutpoints profiled out
+    cdef double *profiled        # the gradient that goes with it
+    cdef double *factor          # the Hessian, its first n_free columns factored
     cdef double *reduced         # the gradient after profiling
     cdef double *origin          # slopes and cutpoints before a step
     cdef double *step
@@ -20,6 +22,8 @@ cdef class FastSolver(Solver):
     cdef void renew_working_set(self, const double *pulls, double level, bint prune) noexcept nogil
     cdef double objective(self) noexcept nogil
     cdef int descend(self, double tolerance) except -1 nogil
+    cdef int profile(self, double damping) except -1 nogil
+    cdef int learn(self) except -1 nogil
     cdef int factorize(self, double damping) except -1 nogil
     cdef int reduce_gradient(self) except -1 nogil
     cdef void linearize_penalty(self) noexcept nogil

@@ -116,8 +116,10 @@ cdef class FastSolver(Solver):
         """Solve the problem on the working set."""
         cdef Py_ssize_t size = self.n_working, K = self.n_cutpoints
         cdef bint cheap = size * (size + 2 * K) < 12 * K, refreshed = True
+        # A concave penalty needs true Hessians, or it may settle in another minimum.
+        cdef bint learns = size * size > 100 * K + 900 and not self.has_candidates
         cdef double worst, previous = INFINITY, before, length, damping = 0
-        cdef int status
+        cdef int status, slow = 0
         if not (self.evaluated and self.has_hessian):
             self.evaluate(True, self.evaluated)
         while True:
@@ -131,6 +133,10 @@ cdef class FastSolver(Solver):
             if self.iterations > self.max_iterations:
                 return EXHAUSTED
             if refreshed:
+                self.profile(damping)
+            elif learns:
+                self.learn()
+            if refreshed or learns:
                 self.factorize(damping)
             if previous < INFINITY:
                 self.update_multiplier()
@@ -141,8 +147,9 @@ cdef class FastSolver(Solver):
             before = self.objective()
             length = self.take_step(max(0.05 * tolerance, 1e-3 * worst * worst))
             # After a short step the old Hessian serves, for as long as it converges fast.
-            refreshed = cheap or damping > 0 or length > 0.1 or (
-                not refreshed and worst > 0.1 * previous
+            slow = 0 if refreshed else slow + (worst > (0.3 if learns else 0.1) * previous)
+            refreshed = cheap or damping > 0 or length > (0.3 if learns else 0.1) or (
+                slow > learns * size // 40
             )
             self.evaluate(refreshed)
             if self.objective() <= before + 1e-13 * (1 + fabs(before)):
@@ -153,18 +160,42 @@ cdef class FastSolver(Solver):
             self.evaluate(True)
             previous, damping, refreshed = INFINITY, max(30 * damping, 1e-4), True
 
+    cdef int profile(self, double damping) except -1 nogil:
+        cdef Py_ssize_t size = self.n_working, order = size + self.n_cutpoints
+        cdef double *cursor = reserve(&self.buffer, 2 * size * size + 2 * size + 2 * order)
+        self.hessian, self.factor = carve(&cursor, size * size), carve(&cursor, size * size)
+        self.profiled, self.reduced = carve(&cursor, size), carve(&cursor, size)
+        self.origin, self.step = carve(&cursor, order), cursor
+        return self.likelihood.profile(damping, self.hessian)
+
+    cdef int learn(self) except -1 nogil:
+        """Correct a Hessian that costs many gradients, by how the last step changed one (BFGS)."""
+        cdef Py_ssize_t size = self.n_working, i
+        cdef double *change = self.reduced
+        cdef double *foreseen = self.profiled
+        cdef double *row
+        copy(&self.gradient[0], size, change)
+        self.likelihood.reduce(change)
+        simd.add(size, self.profiled, 0, -1, change)
+        for i in range(size):
+            self.step[i], row = self.slopes[i] - self.origin[i], self.hessian + i * size
+            foreseen[i] = simd.dot(i + 1, row, 0, self.step)
+            simd.add(i, row, 0, self.step[i], foreseen)
+        cdef double actual = simd.dot(size, change, 0, self.step)
+        cdef double expected = simd.dot(size, foreseen, 0, self.step)
+        # Outside these limits the change came from the cutpoints, or from rounding.
+        for i in range(size if 0.1 * expected < actual < 10 * expected else 0):
+            simd.add(i + 1, change, 0, change[i] / actual, self.hessian + i * size)
+            simd.add(i + 1, foreseen, 0, -foreseen[i] / expected, self.hessian + i * size)
+        return 0
+
     cdef int factorize(self, double damping) except -1 nogil:
-        """Profile the cutpoints and the free columns out of the latest Hessian."""
-        cdef Py_ssize_t size = self.n_working, order = size + self.n_cutpoints, n_free = self.n_free
-        cdef Py_ssize_t penalized = size - n_free, i, j, k
-        cdef double *cursor = reserve(&self.buffer, size * size + size + 2 * order)
+        """Profile the free columns out of the Hessian."""
+        cdef Py_ssize_t size = self.n_working, n_free = self.n_free, penalized = size - n_free
+        cdef Py_ssize_t i, j, k
         cdef double *row
         cdef double diagonal
-        self.factor = carve(&cursor, size * size)
-        self.reduced = carve(&cursor, size)
-        self.origin = carve(&cursor, order)
-        self.step = cursor
-        self.likelihood.profile(damping, self.factor)
+        copy(self.hessian, size * size, self.factor)
         self.quadratic.resize(penalized)
         for i in range(size):
             row = self.factor + i * size
@@ -192,9 +223,10 @@ cdef class FastSolver(Solver):
         cdef Py_ssize_t size = self.n_working, j
         copy(&self.slopes[0], size, self.origin)
         copy(&self.cutpoints[0], self.n_cutpoints, self.origin + size)
+        copy(&self.gradient[0], size, self.profiled)
+        self.likelihood.reduce(self.profiled)
         for j in range(size):
-            self.reduced[j] = self.gradient[j] + self.constraint_force(j)
-        self.likelihood.reduce(self.reduced)
+            self.reduced[j] = self.profiled[j] + self.constraint_force(j)
         forward_solve(self.factor, size, self.n_free, self.reduced)
         for j in range(self.n_free, size):
             self.reduced[j] -= simd.dot(self.n_free, self.factor + j * size, 0, self.reduced)

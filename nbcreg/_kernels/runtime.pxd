@@ -55,6 +55,7 @@ cdef extern from "simd.h" nogil:
         double (*coarse_dot)(Py_ssize_t, const int8_t *, const int16_t *) noexcept nogil
 
     const Routines *supported_routines(int rank)
+    void PREFETCH(const void *) noexcept nogil
 
 
 cdef const Routines *simd

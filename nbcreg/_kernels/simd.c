@@ -39,7 +39,7 @@ typedef struct {
 #define ISA avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define LANES 4
-#define TILE 2
+#define TILE 3
 #include "simd_variant.h"
 
 #define ISA avx512

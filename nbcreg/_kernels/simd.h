@@ -16,6 +16,12 @@
 #define BLOCK_STRIDE 264
 #define COARSE_GROUP 64
 
+#if defined(__GNUC__) && !defined(NBCREG_PLAIN_C)
+#define PREFETCH(pointer) __builtin_prefetch(pointer, 0, 2)
+#else
+#define PREFETCH(pointer) ((void)0)
+#endif
+
 /* One block of rows. `rows` is a multiple of 8; rows of padding have weight 0. */
 typedef struct {
     ptrdiff_t rows, thresholds;

@@ -98,8 +98,8 @@ static TARGET void NAME(cross)(ptrdiff_t rows, Columns left, Columns right, doub
                 for (int a = 0; a < TILE; a++) sum[a][b] = ALL(0.0);
             }
             for (ptrdiff_t r = 0; r < rows; r += LANES)
-                for (int a = 0; a < TILE; a++)
-                    for (int b = 0; b < 4; b++) sum[a][b] += AT(x[a] + r) * AT(y[b] + r);
+                for (int b = 0; b < 4; b++)
+                    for (int a = 0; a < TILE; a++) sum[a][b] += AT(x[a] + r) * AT(y[b] + r);
 #pragma GCC unroll 4
             for (int a = 0; a < TILE; a++) {
                 if (i + a >= left.count) break;

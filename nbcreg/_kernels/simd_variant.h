@@ -12,7 +12,6 @@ INLINE vec NAME(as_vec)(bits b) { vec x; memcpy(&x, &b, sizeof x); return x; }
 #define AS_BITS NAME(as_bits)
 #define AS_VEC NAME(as_vec)
 #define LANE(v, a) (v)
-#define PREFETCH(pointer)
 #else
 #define INLINE static inline __attribute__((always_inline)) TARGET
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
@@ -20,7 +19,6 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 #define AS_BITS(x) ((bits)(x))
 #define AS_VEC(b) ((vec)(b))
 #define LANE(v, a) (v)[a]
-#define PREFETCH(pointer) __builtin_prefetch(pointer, 0, 2)
 #endif
 
 #define AT(pointer) (*(vec *)(pointer))
@@ -97,7 +95,6 @@ static const Routines NAME(routines) = {
 #undef AS_BITS
 #undef AS_VEC
 #undef LANE
-#undef PREFETCH
 #undef AT
 #undef ALL
 #undef MASK

@@ -82,9 +82,21 @@ class Design(PicklesFields):
         """The latest are remembered, and must not be changed."""
         key, known = self._latest[0]
         if key != columns.tobytes():
-            known = self.standard.correlations(columns, columns)
+            if self._wants_all(columns):
+                known = self._all_correlations[np.ix_(columns, columns)]
+            else:
+                known = self.standard.correlations(columns, columns)
             self._latest[0] = columns.tobytes(), known
         return known
+
+    def _wants_all(self, columns: Array) -> bool:
+        """Selection asks again and again for a good part of a small matrix."""
+        return len(columns) > FEW_COLUMNS and len(self.scale) <= min(6 * len(columns), 1000)
+
+    @cached_property
+    def _all_correlations(self) -> Array:
+        every = np.arange(len(self.scale))
+        return self.standard.correlations(every, every)
 
     @cached_property
     def _recent_rows(self) -> dict[int, Array]:
@@ -92,6 +104,8 @@ class Design(PicklesFields):
 
     def correlation_rows(self, columns: Array) -> Array:
         """Return the correlations of `columns` with all, remembered to spare a pass over all."""
+        if self._wants_all(columns):
+            return self._all_correlations[columns]
         if len(columns) > FEW_COLUMNS:  # Or a row's last digit would depend on earlier calls.
             return self.standard.correlations(columns)
         n, p = self.matrix.shape
@@ -109,7 +123,8 @@ class Design(PicklesFields):
         return unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
-        return (self.matrix[rows][:, columns] - self.center[columns]) / self.scale[columns]
+        rows = rows if isinstance(rows, slice) else np.arange(len(self.weights))[rows, None]
+        return (self.matrix[rows, columns] - self.center[columns]) / self.scale[columns]
 
 
 def make_design(

@@ -48,22 +48,26 @@ class Path:
         return replace(self, fits=[distinct[fit] for fit in self.fits])
 
 
+def only_finds_terms(problem: Problem) -> bool:
+    """Folds score refits, so their path of terms may be coarse.
+
+    Its last digits would go to rare levels whose slopes drift, and take most of the time.
+    """
+    return bool(problem.runs) and problem.options.criterion == "cv" and problem.options.refits
+
+
 class PathSolver:
     """One solver, warm from the model in which no penalized column is active."""
 
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
-        # Folds score refits, so a path of terms need only find the supports. Its last digits go
-        # to rare levels whose slopes drift, which would take most of the time.
-        scores_refits = problem.options.criterion == "cv" and problem.options.refits
-        self._slack = 0.25 if problem.runs and scores_refits else 0.0
+        self._slack = 0.25 if only_finds_terms(problem) else 0.0
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (
-            (1 + 1e-6) * largest * RELATIVE_GRID[:: 4 if problem.options.sketches_path else 1]
-        )
+        stride = 4 if problem.options.sketches_path or only_finds_terms(problem) else 1
+        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[::stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
         status = self.solver.kernel.solve(lam, max(tolerance, min(self._slack * lam, 1e-3)))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -89,7 +90,9 @@ class Terms(PicklesFields):
             return own, np.ones((len(own), 0 if repeats else len(own)))
         columns, k = np.concatenate([held, own]), len(held)
         gram = self.design.standard.correlations(columns, columns)
-        loadings = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ gram[:k, k:]
+        loadings = gram[:k, k:]
+        if k:
+            loadings = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ loadings
         values, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ loadings)
         whiten = vectors[:, values > _LEAST_SHARE] / np.sqrt(values[values > _LEAST_SHARE])
         return columns, np.vstack([-loadings @ whiten, whiten])
@@ -123,9 +126,17 @@ class Terms(PicklesFields):
         values = np.concatenate([weights.ravel() for _, weights in self.bases])
         return sparse.csr_matrix((values, (rows, places)), (len(self.owner), self.starts[-1]))
 
-    def _values(self, term: int) -> Array:
+    @cached_property
+    def _transposed(self) -> sparse.csr_matrix:
+        return self.mixing.T.tocsr()
+
+    def in_bases(self, products: Array) -> Array:
+        """Turn the design's products with some vectors, a column for each, into the basis's."""
+        return self._transposed @ products
+
+    def _values(self, term: int, rows: Any = slice(None)) -> Array:
         columns, weights = self.bases[term]
-        return self.design.standardized(columns) @ weights
+        return self.design.standardized(columns, rows) @ weights
 
     @cached_property
     def basis(self) -> Design:
@@ -145,9 +156,9 @@ class Terms(PicklesFields):
     def probes(self, term: int) -> Array:
         """Return unit directions in a term's basis that single out rows: a factor's levels."""
         if term not in self._probes:
-            values, width = self._values(term), self.widths[term]
-            labels = (values @ np.cos(np.arange(width) + 1.0)).round(7)
-            values = values[np.unique(labels, return_index=True)[1]]
+            (columns, weights), width = self.bases[term], self.widths[term]
+            labels = self.design.standard.combine(columns, weights @ np.cos(np.arange(width) + 1.0))
+            values = self._values(term, np.unique(labels.round(7), return_index=True)[1])
             lengths = np.linalg.norm(values, axis=1)
             # Of the many rows of a spline, a spread of leverages will do.
             order = np.argsort(lengths)[np.sort(lengths) > 1e-6]

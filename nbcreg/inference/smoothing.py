@@ -1,6 +1,7 @@
 """A step function smoothed by the error's law."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from scipy import signal
@@ -39,12 +40,19 @@ class SmoothSteps:
         binned += np.bincount(slots[cell_of] + 1, masses * upper_share, length)
         # Binning has already spread each mass, by this much variance on average.
         spread = math.sqrt(max(1 - spacing**2 / 6 / link.variance, 0.25))
-        offsets = np.arange(-reach, reach + 1) * spacing / spread
-        self.values = np.cumsum(_convolve(binned, np.diff(link.cdf(offsets), prepend=0)))
-        self._density = _convolve(binned, link.density(offsets) / spread)
-        steps = np.arange(len(self.values)) - reach
+        self._binned, self._spread = binned, spread
+        self._offsets = np.arange(-reach, reach + 1) * spacing / spread
+        steps = np.arange(-reach, length + reach)
         nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
         self.nodes = origin + spacing * (steps + (cells - slots)[nearest])
+
+    @cached_property
+    def values(self) -> Array:
+        return np.cumsum(_convolve(self._binned, np.diff(self._link.cdf(self._offsets), prepend=0)))
+
+    @cached_property
+    def _density(self) -> Array:
+        return _convolve(self._binned, self._link.density(self._offsets) / self._spread)
 
     def __call__(self, u: Array) -> Array:
         return np.interp(u, self.nodes, self.values)

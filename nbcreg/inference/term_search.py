@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from .._kernels.shares import joint_share, single_shares
 from .._support.typing import Array
 from ..estimation.fit import Fit
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
 from .controls import span_of
-
-# Less than this share of a direction's variance is left by the columns that are held.
-_EXPLAINED = 1e-9
 
 
 def term_pvalues(
@@ -30,30 +28,21 @@ def term_pvalues(
     """
     design = problem.design
     df = max(design.effective_nobs - len(span) - 1 - design.n_absorbed, 2)
-    span, products, pvalues = span @ terms.mixing, products @ terms.mixing, np.ones(len(candidates))
+    rows, widths = terms.in_bases(np.vstack([span, products]).T), terms.widths[candidates]
+    shares, ranks, levels, counts = np.zeros((4, len(candidates)))
+    single = widths == 1
+    shares[single] = single_shares(rows[terms.starts[candidates[single]]], len(span)) / inflation
+    for i in np.flatnonzero(widths > 1).tolist():
+        own, probes = rows[slice(*terms.starts[candidates[i] :][:2])], terms.probes(candidates[i])
+        shares[i], ranks[i] = joint_share(own, len(span))
+        levels[i], counts[i] = single_shares(probes @ own, len(span)).max(), len(probes)
 
-    def surprise(share: Array, count: int) -> Array:
+    def surprise(share: Array, count: Any) -> Array:
         return special.betainc((df - count) / 2, count / 2, 1 - np.clip(share, 0, 1))
 
-    single = terms.widths[candidates] == 1
-    at = terms.starts[candidates[single]]
-    left = 1 - np.einsum("ij,ij->j", span[:, at], span[:, at])
-    shares = products[:, at] ** 2 / np.where(left > _EXPLAINED, left, np.inf)
-    pvalues[single] = surprise(shares.max(axis=0) / inflation, 1)
-    for i in np.flatnonzero(terms.widths[candidates] > 1).tolist():
-        own, probes = slice(*terms.starts[candidates[i] :][:2]), terms.probes(candidates[i])
-        # What is left of the term is the identity, less a matrix of the span's rank.
-        _, overlaps, axes = np.linalg.svd(span[:, own], full_matrices=False)
-        left, along = 1 - overlaps**2, products[:, own] @ axes.T
-        rank = probes.shape[1] - int((left <= _EXPLAINED).sum())
-        if not 0 < rank < df - 1:
-            continue
-        extra = np.where(left > _EXPLAINED, 1 / np.maximum(left, _EXPLAINED), 0) - 1
-        joint = (products[:, own] ** 2).sum(axis=1) + along**2 @ extra
-        left = 1 - (probes @ axes.T) ** 2 @ overlaps**2
-        levels = (products[:, own] @ probes.T) ** 2 / np.where(left > _EXPLAINED, left, np.inf)
-        pvalues[i] = min(surprise(joint.max(), rank), len(probes) * surprise(levels.max(), 1))
-    return pvalues
+    wide = (widths > 1) & (ranks > 0) & (ranks < df - 1)
+    pvalues = np.where(single | wide, surprise(shares, np.where(wide, ranks, 1)), 1)
+    return np.where(wide, np.minimum(pvalues, counts * surprise(levels, 1)), pvalues)
 
 
 def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
