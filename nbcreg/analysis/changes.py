@@ -1,6 +1,6 @@
 """The change to make in each variable for its effect, and how a fit's columns follow it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._support.checks import check_choice, suggestion
 from .._support.typing import Array
 from ..data.dataset import Dataset
 from ..data.frames import as_numbers
-from ..inference.effects import Change
+from ..inference.effects import Change, LevelChange
 from .fitted import Fitted
 
 
@@ -137,14 +137,10 @@ def _changes(
             return np.zeros((1, 0))
         return np.hstack([c.moved.change(name, values, c.columns) / c.scale for c in channels])
 
-    def constant(level: Any) -> pd.Series:
-        return pd.Series([level], dtype=series.dtype).repeat(len(series)).reset_index(drop=True)
-
     if numbers is None or levels or series.dtype.kind == "b":
-        reference, *others = levels or sorted(series.dropna().unique().tolist(), key=str)
-        start = at(constant(reference))
-        for level in others:
-            yield f"{name}[T.{level}]", Change(positions, at(constant(level)), start)
+        levels = levels or sorted(series.dropna().unique().tolist(), key=str)
+        each = _level_changes(name, channels, series, levels, at, positions)
+        yield from zip((f"{name}[T.{level}]" for level in levels[1:]), each, strict=True)
     elif dummy and np.isin(numbers, (0, 1)).all():
         yield name, Change(positions, at(np.ones(len(series))), at(np.zeros(len(series))))
     elif all(variable.direct for variable in variables):
@@ -169,3 +165,39 @@ def _changes(
         low = np.maximum(numbers - step, ends[0])
         slopes = (at(high) - at(low)) / np.where(high > low, high - low, 1)[:, None]
         yield name, Change(positions, slopes)
+
+
+def _level_changes(
+    name: str,
+    channels: list[_Channel],
+    series: pd.Series,
+    levels: list[Any],
+    at: Callable[[Any], Array],
+    positions: Array,
+) -> list[Change]:
+    """From the first level to each other. One table serves a factor that interacts with nothing."""
+    values, n, others = pd.array(levels, series.dtype), len(series), range(1, len(levels))
+
+    def at_levels(codes: Array) -> Array:
+        return at(pd.Series(values.take(codes), dtype=series.dtype))
+
+    codes = pd.Index(values).get_indexer(series)
+    if len(positions) and len(levels) <= n and codes.min() >= 0 and _acts_alone(name, channels):
+        observed = np.hstack([c.moved.matrix[:, c.columns] / c.scale for c in channels])
+        table = observed[np.argmax(codes == np.arange(len(levels))[:, None], axis=1)]
+        trial = np.arange(n) % len(levels)
+        if np.allclose(at_levels(trial), table[trial] - table[codes]):
+            return [
+                LevelChange(positions, table[[k]], table[:1], table=table, codes=codes)
+                for k in others
+            ]
+    start = at_levels(np.zeros(n, np.intp))
+    return [Change(positions, at_levels(np.full(n, k)), start) for k in others]
+
+
+def _acts_alone(name: str, channels: list[_Channel]) -> bool:
+    for channel in channels:
+        own, entered = set(channel.columns.tolist()), channel.dataset.variable_columns()
+        if any(other != name and own.intersection(entered[other]) for other in entered):
+            return False
+    return True

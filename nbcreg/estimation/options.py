@@ -72,11 +72,6 @@ class FitOptions:
         )
 
     @property
-    def sketches_path(self) -> bool:
-        """Whether the path only proposes columns to the forward steps, and may be coarse."""
-        return self.controls != "linear" and self.criterion == "calibrated"
-
-    @property
     def has_t(self) -> bool:
         return self.use_t or self.cov_type == "CR2"
 

@@ -48,12 +48,25 @@ class Path:
         return replace(self, fits=[distinct[fit] for fit in self.fits])
 
 
-def only_finds_terms(problem: Problem) -> bool:
-    """Folds score refits, so their path of terms may be coarse.
+@dataclass(frozen=True)
+class Pace:
+    """How closely a path is followed. A solve may be off by `slack` times lambda."""
 
-    Its last digits would go to rare levels whose slopes drift, and take most of the time.
-    """
-    return bool(problem.runs) and problem.options.criterion == "cv" and problem.options.refits
+    stride: int = 1
+    tolerance: float = PATH_TOLERANCE
+    slack: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Pace":
+        """A path may be coarse if it only proposes to forward steps, or to folds' refits."""
+        options = problem.options
+        if options.controls != "linear" and options.criterion == "calibrated":
+            return cls(4, _SKETCH_TOLERANCE)
+        if problem.runs is None or not options.refits:
+            return cls()
+        if options.criterion == "cv":  # The last digits would go to rare levels' drifting slopes.
+            return cls(4, _SKETCH_TOLERANCE, 0.25)
+        return cls(2, _SKETCH_TOLERANCE) if options.criterion == "calibrated" else cls()
 
 
 class PathSolver:
@@ -62,15 +75,14 @@ class PathSolver:
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
-        self._slack = 0.25 if only_finds_terms(problem) else 0.0
+        self.pace = Pace.of(problem)
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
-        stride = 4 if problem.options.sketches_path or only_finds_terms(problem) else 1
-        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[::stride]
+        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[:: self.pace.stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        status = self.solver.kernel.solve(lam, max(tolerance, min(self._slack * lam, 1e-3)))
+        status = self.solver.kernel.solve(lam, max(tolerance, min(self.pace.slack * lam, 1e-3)))
         if self.solver.kernel.moved or status != self.fit.status:
             self.fit = self.solver.solution(status)
         return self.fit
@@ -131,9 +143,7 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
         ):
             break
         tracer.solver.kernel.max_unshrunk = most
-        fit = tracer.solve(
-            lam, _SKETCH_TOLERANCE if problem.options.sketches_path else PATH_TOLERANCE
-        )
+        fit = tracer.solve(lam, tracer.pace.tolerance)
         # Terms can be cheap and yet leave the fit no degrees of freedom.
         if fit.status == Status.OVERSIZED or (
             problem.runs and problem.residual_share(len(fit.columns)) < 0.25

@@ -8,13 +8,13 @@ import numpy as np
 from .._support.parallel import Workers
 from .._support.typing import Array
 from .fit import Constraint
-from .path import Path, PathSolver, only_finds_terms, trace_path
+from .path import Path, PathSolver, trace_path
 from .problem import Problem, Task, refit
 from .surrogate import Surrogate
 from .terms import Terms
 
 QUIET = Workers(n_jobs=1, progress=False)
-_FOLD_TOLERANCE, _TERMS_TOLERANCE = 1e-6, 1e-4
+_FOLD_TOLERANCE = 1e-6
 
 
 def select(
@@ -32,7 +32,7 @@ def select(
         )
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
-        if only_finds_terms(problem):  # Folds seldom choose more than the lenient criterion did.
+        if tracer.pace.slack:  # Folds seldom choose more than the lenient criterion did.
             path = replace(
                 path, lams=path.lams[: path.chosen + 4], fits=path.fits[: path.chosen + 4]
             )
@@ -80,8 +80,8 @@ def _held_out_loss(task: _Folds, held_out: Array) -> Array:
     training = problem.reweighted(problem.weights * ~held_out)
     losses = np.full(len(task.lams), np.inf)
     known: dict[object, float] = {}
-    latest, tolerance = None, _TERMS_TOLERANCE if only_finds_terms(problem) else _FOLD_TOLERANCE
     tracer = PathSolver(training, task.free, task.constraint)
+    latest, tolerance = None, max(tracer.pace.tolerance, _FOLD_TOLERANCE)
     for step, fit in enumerate(tracer.follow(task.lams, _FOLD_TOLERANCE)):
         key = frozenset(fit.columns.tolist()) if problem.options.refits else step
         if key not in known:

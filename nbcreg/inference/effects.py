@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Change:
     step: Array
     start: Array | None = None
 
-    @property
+    @cached_property
     def matters(self) -> bool:
         return bool((self.step != (0 if self.start is None else self.start)).any())
 
@@ -36,6 +37,27 @@ class Change:
         in_spread = self.positions >= len(fit.slopes)
         index = columns @ np.where(in_spread, 0, values)
         return index, columns @ np.where(in_spread, values, 0) if in_spread.any() else 0.0
+
+    def weighted_sum(self, weights: Array, columns: Array) -> Array:
+        return weights @ columns if len(columns) > 1 else weights.sum() * columns[0]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LevelChange(Change):
+    """Between two rows of `table`, the columns at each level. The data's rows are at `codes`."""
+
+    table: Array
+    codes: Array
+
+    def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
+        index, spread = super().moves(fit, columns)
+        indices, spreads = super().moves(fit, self.table)
+        observed = spreads[self.codes] if isinstance(spreads, np.ndarray) else spreads
+        return index - indices[self.codes], spread - observed
+
+    def weighted_sum(self, weights: Array, columns: Array) -> Array:
+        by_level = np.bincount(self.codes, weights, len(self.table))
+        return weights.sum() * columns[0] - by_level @ self.table
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,19 +76,20 @@ class EffectsTask(Task):
         if self.origin is not None:
             shift, widening = self.origin.moves(fit, self.origin.step)
             index, spread = index + shift, spread * np.exp(widening)
-        slope, effects = g.slope(index, spread, *target), []
+        slope = g.slope(index, spread, *target)
         spread_slope = g.spread_slope(index, spread, *target) if len(fit.spread) else 0.0
 
         def after(moves: tuple[Array, Array | float]) -> Array:
             return g.predict(index + moves[0], spread * np.exp(moves[1]), *target)
 
-        for change in self.changes:
+        def by_row(change: Change) -> Array:
             moves = change.moves(fit, change.step)
-            if change.start is None or not change.matters:
-                by_row = (slope * moves[0] + spread_slope * moves[1]) * change.matters
-            else:
-                by_row = after(moves) - after(change.moves(fit, change.start))
-            effects.append(problem.weights @ by_row)
+            if change.start is None:
+                return slope * moves[0] + spread_slope * moves[1]
+            return after(moves) - after(change.moves(fit, change.start))
+
+        nothing = 0 * (problem.weights @ slope)  # NaN where the target is not identified.
+        effects = [problem.weights @ by_row(c) if c.matters else nothing for c in self.changes]
         return np.array(effects) * (problem.shrinkage if self.which == "linear" else 1)
 
     def resample(self, generator: np.random.Generator) -> Array:

@@ -54,8 +54,7 @@ class Influence:
 
     def _of(self, change: Change) -> tuple[Array, Array]:
         def pulled(index: Array, columns: Array) -> Array:
-            rates = self._weights * self._mean.slope(index)
-            return rates @ columns if len(columns) > 1 else rates.sum() * columns[0]
+            return change.weighted_sum(self._weights * self._mean.slope(index), columns)
 
         move = change.moves(self._fit, change.step)[0]
         if change.start is not None:

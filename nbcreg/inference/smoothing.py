@@ -45,6 +45,8 @@ class SmoothSteps:
         steps = np.arange(-reach, length + reach)
         nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
         self.nodes = origin + spacing * (steps + (cells - slots)[nearest])
+        # With no gap left out, a point's place needs no search.
+        self._even_spacing = spacing if cells[-1] == slots[-1] else 0.0
 
     @cached_property
     def values(self) -> Array:
@@ -54,11 +56,18 @@ class SmoothSteps:
     def _density(self) -> Array:
         return _convolve(self._binned, self._link.density(self._offsets) / self._spread)
 
+    def _read(self, table: Array, u: Array) -> Array:
+        if not self._even_spacing:
+            return np.interp(u, self.nodes, table)
+        position = np.clip((u - self.nodes[0]) / self._even_spacing, 0, len(table) - 1)
+        below = np.fmin(position, len(table) - 2).astype(np.intp)
+        return table[below] + (position - below) * (table[below + 1] - table[below])
+
     def __call__(self, u: Array) -> Array:
-        return np.interp(u, self.nodes, self.values)
+        return self._read(self.values, u)
 
     def slope(self, u: Array) -> Array:
-        return np.interp(u, self.nodes, self._density)
+        return self._read(self._density, u)
 
     def inverse(self, probabilities: Array) -> Array:
         """Invert S, whose masses sum to 1, on the link's scale where it is nearly linear."""
