@@ -1,6 +1,7 @@
 """Build the Cython kernels, an extension for each module. The metadata is in pyproject.toml."""
 
 import os
+import sys
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -54,6 +55,6 @@ if __name__ == "__main__":
         },
         shared_utility_qualified_name=SHARED,
         build_dir="build/checked" if checked else "build/cython",
-        nthreads=os.cpu_count() if os.name == "posix" else 0,
+        nthreads=os.cpu_count() if sys.platform == "linux" else 0,  # Elsewhere they are spawned.
     )
     setup(ext_modules=modules, options={"build_ext": {"parallel": os.cpu_count()}})

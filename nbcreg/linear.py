@@ -168,7 +168,7 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
             A fixed error variance. By default it is estimated from each unconstrained fit.
         penalty, criterion, lam, cov_type, cov_kwds, select, use_t
             As for `NonparametricBoxCox.fit`.
-        solver, maxiter, folds, seed, n_jobs, progress
+        solver, maxiter, folds, seed, n_jobs, progress, disp
             Likewise.
 
         Returns

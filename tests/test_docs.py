@@ -29,6 +29,13 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     assert "nbcreg" in scope
 
 
+def test_the_readme_shows_what_its_example_prints(capsys):
+    exec(SNIPPETS["README.md"][0], {})
+    printed = {line.rstrip() for line in capsys.readouterr().out.splitlines()}
+    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf8"), re.DOTALL)[1]
+    assert set(shown.splitlines()) - printed == {"..."}
+
+
 @pytest.mark.parametrize(
     ("name", "expected"),
     [("wage_equation", "Average Marginal Effects"), ("wide_study", "wald_godambe")],
