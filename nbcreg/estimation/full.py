@@ -163,8 +163,12 @@ class Full(Likelihood):
         return guess.scaled(np.sqrt(self.link.variance / max(left, 1e-3)))
 
     def restart(self, fit: Fit, old: Array, new: Array) -> Fit:
-        """Stretch each gap by its cell's change of weight, which Newton's method does slowly."""
-        cuts, middle = fit.cutpoints, len(fit.cutpoints) // 2
+        """Stretch each gap by its cell's change of weight, which Newton's method does slowly.
+
+        About one cutpoint in each unit of the error stays, or the gaps would add up to a drift.
+        """
+        cuts = fit.cutpoints
         ratio = (self.cells.own_weights(new) + 1e-300) / (self.cells.own_weights(old) + 1e-300)
         moved = np.append(0, np.cumsum(np.diff(cuts) * ratio[1:-1]))
-        return replace(fit, cutpoints=moved - moved[middle] + cuts[middle])
+        fixed = np.append(np.unique(np.floor(cuts), return_index=True)[1], len(cuts) - 1)
+        return replace(fit, cutpoints=np.interp(moved, moved[fixed], cuts[fixed]))

@@ -10,7 +10,7 @@ from .._support.parallel import Workers, in_batches
 from .._support.typing import Array
 from ..estimation.cells import Cells
 from ..estimation.fit import Fit
-from ..estimation.problem import Problem, Task, refit
+from ..estimation.problem import PATH_TOLERANCE, Problem, Task, refit
 from .transformation import Transformation
 
 
@@ -113,6 +113,10 @@ def _replicate(task: EffectsTask, replications: Sequence[int]) -> list[Array]:
         generator = np.random.default_rng([task.seed, replication])
         problem = whole.reweighted(task.resample(generator))
         start = problem.likelihood.restart(task.fit, whole.weights, problem.weights)
-        fit = refit(problem, task.fit.columns, start)
+        try:
+            fit = refit(problem, task.fit.columns, start, tolerance=PATH_TOLERANCE)
+        except ValueError:  # The equations of the absorbed effects did not converge.
+            effects.append(np.full(len(task.changes), np.nan))
+            continue
         effects.append(task.averages(problem, fit) * (1 if fit.converged else np.nan))
     return effects
