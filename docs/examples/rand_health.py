@@ -10,7 +10,9 @@ import nbcreg
 data = sm.datasets.randhie.load_pandas().data
 
 # Every column and all of their interactions are candidates; the plan's terms always stay in.
-model = nbcreg.nbc("mdvis ~ (.)**2", data, unpenalized=["lncoins", "idp"])
+# The three states of health exclude each other, so their products are left out.
+formula = "mdvis ~ (.)**2 - hlthg:hlthf - hlthg:hlthp - hlthf:hlthp"
+model = nbcreg.nbc(formula, data, unpenalized=["lncoins", "idp"])
 results = model.fit()
 print(results.summary())
 
