@@ -54,7 +54,7 @@ class Fitted:
 
     def given(self, columns: Array) -> Array:
         """Leave out the derived columns."""
-        return columns[columns < len(self.names)]
+        return columns[columns < len(self.dataset.as_given.names)]
 
     def by_column(self, values: Array) -> Any:
         values = values[: len(self.names)]

@@ -132,15 +132,12 @@ def trace_path(
 def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
     fits, n_usable = [tracer.fit], problem.design.n_usable
     n_free, most = len(tracer.fit.columns), criterion.most_columns(exhaustive=True)
+    added, ended = 0.0, n_free == n_usable or not tracer.fit.converged
     for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
         last = fits[-1]
         if step == USUAL_POINTS:
             most = criterion.most_columns(exhaustive=False)
-        if (
-            not last.converged
-            or problem.size(last) - problem.size(fits[0]) > most
-            or n_free == n_usable
-        ):
+        if ended or added > most:
             break
         tracer.solver.kernel.max_unshrunk = most
         fit = tracer.solve(lam, tracer.pace.tolerance)
@@ -151,6 +148,7 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
             break
         fits.append(fit)
         if fit is not last:
+            added, ended = problem.size(fit) - problem.size(fits[0]), not fit.converged
             criterion.consider(fit)
             most = criterion.most_columns(exhaustive=step < USUAL_POINTS)
         elif len(fit.columns) == n_usable:

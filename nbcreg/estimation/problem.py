@@ -62,7 +62,7 @@ class Problem(PicklesFields):
         """Return the number of columns that would cost as much as the fit's."""
         return len(fit.columns) if self.runs is None else self.runs.cost(fit.columns)
 
-    @property
+    @cached_property
     def nobs(self) -> int:
         return self.design.nobs
 
@@ -90,7 +90,8 @@ class Problem(PicklesFields):
     def residual_share(self, n_columns: Any) -> Any:
         """Return the share of the degrees of freedom that so many columns leave."""
         taken = 1 + self.likelihood.n_spread + self.design.n_absorbed
-        return np.maximum(self.nobs - n_columns - taken, 1) / self.nobs
+        left = self.nobs - n_columns - taken
+        return (max(left, 1) if isinstance(left, int) else np.maximum(left, 1)) / self.nobs
 
     def dispersion(self, n_columns: Any, loss: Any) -> Any:
         return self.likelihood.dispersion(loss, self.residual_share(n_columns))
@@ -101,7 +102,9 @@ class Problem(PicklesFields):
 
     def loss_at(self, fit: Fit) -> Loss:
         columns = np.concatenate([fit.columns, self.spread_columns])
-        return self.loss().move_to(columns, fit.parameters, np.append(fit.cutpoints, fit.effects))
+        return self.loss().move_to(
+            columns, fit.parameters, np.concatenate([fit.cutpoints, fit.effects])
+        )
 
     def information(self, fit: Fit) -> Information:
         loss = self.loss_at(fit)

@@ -19,11 +19,14 @@ def takes_forward_steps(problem: Problem) -> bool:
     return problem.options.criterion == "calibrated" and problem.options.grid is None
 
 
-def add_overlooked(problem: Problem, fit: Fit, margin: float) -> Fit:
-    """Add the most promising column to a refit while it gains `margin` times its cost."""
+def add_overlooked(problem: Problem, fit: Fit, margin: float) -> tuple[Fit, float]:
+    """Add the most promising column to a refit while it gains `margin` times its cost.
+
+    Also return how many times its cost the next one would gain.
+    """
     design = problem.design
     if not takes_forward_steps(problem):
-        return fit
+        return fit, 0.0
     rows = design.correlation_rows(fit.columns)
     values, vectors = np.linalg.eigh(rows[:, fit.columns])
     basis = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
@@ -39,12 +42,12 @@ def add_overlooked(problem: Problem, fit: Fit, margin: float) -> Fit:
             break
         column = np.array([best])
         larger = refit(problem, np.append(fit.columns, column), fit)
-        gain = problem.nobs * (fit.loss - larger.loss)
-        if gain <= margin * Criterion(problem, fit).cost or not larger.converged:
-            break
+        gain = problem.nobs * (fit.loss - larger.loss) / Criterion(problem, fit).cost
+        if gain <= margin or not larger.converged:
+            return fit, gain
         row = design.correlation_rows(column) - basis[:, column].T @ basis
         fit, basis = larger, np.vstack([basis, row / np.sqrt(left[column])])
-    return fit
+    return fit, 0.0
 
 
 def drop_chance_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:

@@ -1,6 +1,7 @@
 """Selection column by column, after the path: for the response, and for what is tested."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,10 +20,14 @@ from .controls import (
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """An unpenalized fit, and the columns that were chosen with it but left out as aliased."""
+    """An unpenalized fit, and the columns that were chosen with it but left out as aliased.
+
+    A further forward step would gain at most `next_gain` times its cost.
+    """
 
     fit: Fit
     aliased: Array
+    next_gain: float = math.inf
 
 
 def fit_independent(problem: Problem, columns: Array, start: Fit | None) -> Selection:
@@ -36,7 +41,8 @@ class ByColumns:
 
     def forward(self, chosen: Selection, margin: float) -> Selection:
         """Add what the path overlooked, if it gains `margin` times its cost."""
-        return replace(chosen, fit=add_overlooked(self.problem, chosen.fit, margin))
+        fit, next_gain = add_overlooked(self.problem, chosen.fit, margin)
+        return Selection(fit, chosen.aliased, next_gain)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
         """Return the controls of a test before its second selection."""

@@ -1,5 +1,6 @@
 """The two procedures: which columns a fit or a test uses, and how it estimates them."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,13 +36,15 @@ class TooManyColumnsError(ValueError):
 class Estimate:
     """A reported fit, the path behind it, and the columns left out of it as aliased.
 
-    `screened` is the fit before the predictors of the unpenalized columns joined it.
+    `screened` is the fit before the predictors of the unpenalized columns joined it, and
+    `next_gain` is that of its `Selection`.
     """
 
     fit: Fit
     screened: Fit
     path: Path | None
     aliased: Array
+    next_gain: float = math.inf
 
     @property
     def converged(self) -> bool:
@@ -92,9 +95,9 @@ def estimate(problem: Problem, workers: Workers) -> Estimate:
         # Only what the path plainly missed: the reported model should hold few columns by chance.
         chosen = selector(problem).forward(chosen, margin=2)
     if not len(predictors := selector(problem).predictors_of_unpenalized(chosen)):
-        return Estimate(chosen.fit, chosen.fit, path, chosen.aliased)
+        return Estimate(chosen.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
     whole = _refit_independent(problem, joined(chosen.fit.columns, predictors), chosen.fit)
-    return Estimate(whole.fit, chosen.fit, path, chosen.aliased)
+    return Estimate(whole.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
 
 
 def _refit_independent(problem: Problem, columns: Array, start: Fit | None) -> Selection:
@@ -110,7 +113,9 @@ def basis_for_tests(problem: Problem, reported: Estimate) -> Estimate:
     """
     if not problem.options.selects_twice:
         return reported
-    chosen = selector(problem).forward(Selection(reported.screened, reported.aliased), margin=1)
+    chosen = Selection(reported.screened, reported.aliased)
+    if reported.next_gain > 1:
+        chosen = selector(problem).forward(chosen, margin=1)
     return replace(reported, fit=chosen.fit, aliased=chosen.aliased)
 
 
