@@ -10,7 +10,7 @@ from .._support.parallel import Workers, in_batches
 from .._support.typing import Array
 from ..estimation.cells import Cells
 from ..estimation.fit import Fit
-from ..estimation.problem import PATH_TOLERANCE, Problem, Task, refit
+from ..estimation.problem import Problem, Task, refit
 from .transformation import Transformation
 
 
@@ -114,7 +114,7 @@ def _replicate(task: EffectsTask, replications: Sequence[int]) -> list[Array]:
         problem = whole.reweighted(task.resample(generator))
         start = problem.likelihood.restart(task.fit, whole.weights, problem.weights)
         try:
-            fit = refit(problem, task.fit.columns, start, tolerance=PATH_TOLERANCE)
+            fit = refit(problem, task.fit.columns, start)
         except ValueError:  # The equations of the absorbed effects did not converge.
             effects.append(np.full(len(task.changes), np.nan))
             continue
