@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import stats
 
+from .._support.typing import Array
 from .._support.warnings import (
     ConvergenceWarning,
     DataWarning,
@@ -23,6 +24,8 @@ from ..report import notes
 from .fitted import Fitted
 
 _MOST_BIAS = 0.05
+# Of the response and of the columns, in which a leak may be linear.
+_FORMS = [(np.positive, np.positive), (np.log, np.positive), (np.log, np.log)]
 
 
 def report_data(dataset: Dataset, design: Design) -> None:
@@ -77,17 +80,28 @@ def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
     usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
     columns = usable if len(usable) <= min(len(y) / 2, 300) else columns
     x = fitted.dataset.columns_at(columns)
-    with np.errstate(all="ignore"):
-        forms = [(y, x), (np.log(y), x), (np.log(y), np.log(x))]
-    for target, values in forms if 2 * len(columns) <= len(y) else []:
-        finite = np.isfinite(values).all(axis=0)
-        if np.isfinite(target).all() and finite.any():
-            z, target = stats.zscore(values[:, finite]), stats.zscore(target)
-            slopes = np.linalg.lstsq(z, target, rcond=None)[0]
-            if np.mean((target - z @ slopes) ** 2) < 1e-10:
-                parts = columns[finite][np.abs(slopes) > 1e-4]
-                return [notes.exact_leak(fitted.dataset.names_of(parts))]
+    # A spread of the rows, which is cheap, refutes nearly every form.
+    some = slice(None, None, max(len(y) // (500 + 2 * len(columns)), 1))
+    for of_y, of_x in _FORMS if 2 * len(columns) <= len(y) else []:
+        with np.errstate(all="ignore"):
+            if _exact_parts(of_y(y[some]), of_x(x[some]), 1e-6) is None:
+                continue
+            if (parts := _exact_parts(of_y(y), of_x(x), 1e-10)) is not None:
+                return [notes.exact_leak(fitted.dataset.names_of(columns[parts]))]
     return []
+
+
+def _exact_parts(target: Array, values: Array, most_left: float) -> Array | None:
+    """Return the places of the columns that give `target`, if they leave less than this share."""
+    usable = np.flatnonzero(np.isfinite(values).all(axis=0) & (np.ptp(values, axis=0) > 0))
+    if not np.isfinite(target).all():
+        return None
+    if not np.ptp(target):  # Such rows refute nothing.
+        return usable
+    z, target = stats.zscore(values[:, usable]), stats.zscore(target)
+    slopes = np.linalg.lstsq(z, target, rcond=None)[0]
+    exact = np.mean((target - z @ slopes) ** 2) < most_left
+    return usable[np.abs(slopes) > 1e-4] if exact else None
 
 
 def _near_leak(fitted: Fitted) -> list[NbcregWarning]:

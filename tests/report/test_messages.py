@@ -57,6 +57,16 @@ def test_a_response_that_is_an_exact_sum_of_columns_is_reported_as_a_leak():
     assert "derived from the response" in complaints("y ~ .", data)
 
 
+def test_a_leak_among_many_rows_must_hold_in_all_of_them():
+    rng = np.random.default_rng(0)
+    counts = rng.integers(9, size=(5000, 3))
+    data = pd.DataFrame(counts + 1e-6 * rng.standard_normal((5000, 3)), columns=["a", "b", "c"])
+    data["y"] = data.a + data.b + 1e-6 * rng.standard_normal(5000)
+    assert "exact function" in complaints("y ~ .", data)
+    data["y"] += 0.05 * (data.index % 9 == 1) * rng.standard_normal(5000)
+    assert "exact function" not in complaints("y ~ .", data)
+
+
 def test_summary_flags_a_coefficient_that_the_data_cannot_identify():
     data, _ = simple(200)
     data["firm"], data["year"] = np.divmod(np.arange(200), 20)
