@@ -1,5 +1,7 @@
 cimport cython
 
+from .sparse cimport SparseColumns
+
 
 @cython.final
 cdef class StandardColumns:
@@ -7,6 +9,7 @@ cdef class StandardColumns:
     cdef const double[::1] center, inverse_scale, weights
     cdef Py_ssize_t rows, count
     cdef double norm_bound
+    cdef SparseColumns sparse
 
     cdef double dot(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, const double *values

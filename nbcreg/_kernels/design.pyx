@@ -8,6 +8,7 @@ from .runtime cimport (
     BLOCK_ROWS, Buffer, Columns, Four, Sum, add_to_sum, clear, finish_sum, padded, poll, reserve,
     simd, start_sum,
 )
+from .sparse cimport Entry, entries_from, is_sparse
 
 import numpy as np
 
@@ -63,6 +64,7 @@ cdef class StandardColumns:
         self.inverse_scale, self.weights = inverse_scale, weights
         self.rows, self.count = matrix.shape
         self.norm_bound = 1 / sqrt(weights.min())
+        self.sparse = SparseColumns(matrix, center, inverse_scale)
 
     cdef double dot(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, const double *values
@@ -81,34 +83,57 @@ cdef class StandardColumns:
         Py_ssize_t first, Py_ssize_t rows, double *out,
     ) noexcept nogil:
         cdef Py_ssize_t i, j
+        cdef const Entry *entry
+        cdef double constant = 0, slope
         cdef Sum total
         start_sum(&total, rows, out)
         for i in range(count):
-            if slopes[i] != 0:
-                j = columns[i]
-                add_to_sum(
-                    &total, &self.matrix[first, j], self.center[j],
-                    slopes[i] * self.inverse_scale[j],
-                )
+            j, slope = columns[i], slopes[i]
+            if slope == 0:
+                continue
+            if not is_sparse(self.sparse, j):
+                add_to_sum(&total, &self.matrix[first, j], self.center[j], slope * self.inverse_scale[j])
+                continue
+            constant += slope * self.sparse.base[j]
+            entry = entries_from(self.sparse, j, first)
+            while entry.row < first + rows:
+                out[entry.row - first] += slope * entry.value
+                entry += 1
         finish_sum(&total)
+        for i in range(rows if constant else 0):
+            out[i] += constant
 
     cdef void add_dots(
         self, const Py_ssize_t *columns, Py_ssize_t count, Py_ssize_t first, Py_ssize_t rows,
         const double *values, double *out,
     ) noexcept nogil:
-        cdef Py_ssize_t group, a, j
+        cdef Py_ssize_t waiting = 0, i, j, a
+        cdef Py_ssize_t places[4]
         cdef double products[4]
+        cdef const Entry *entry
+        cdef double total = 0, product
+        cdef bint has_total = False
         cdef Four four
-        for group in range(count // 4):
-            for a in range(4):
-                j = columns[4 * group + a]
-                four.x[a] = &self.matrix[first, j]
-                four.center[a], four.factor[a] = self.center[j], self.inverse_scale[j]
-            simd.dot_four(rows, &four, values, products)
-            for a in range(4):
-                out[4 * group + a] += products[a]
-        for a in range(count - count % 4, count):
-            out[a] += self.dot(columns[a], first, rows, values)
+        for i in range(count):
+            j = columns[i]
+            if is_sparse(self.sparse, j):
+                if not has_total:
+                    total, has_total = simd.sum(rows, values), True
+                entry, product = entries_from(self.sparse, j, first), self.sparse.base[j] * total
+                while entry.row < first + rows:
+                    product += entry.value * values[entry.row - first]
+                    entry += 1
+                out[i] += product
+                continue
+            places[waiting], four.x[waiting] = i, &self.matrix[first, j]
+            four.center[waiting], four.factor[waiting] = self.center[j], self.inverse_scale[j]
+            waiting = (waiting + 1) % 4
+            if not waiting:
+                simd.dot_four(rows, &four, values, products)
+                for a in range(4):
+                    out[places[a]] += products[a]
+        for a in range(waiting):
+            out[places[a]] += self.dot(columns[places[a]], first, rows, values)
 
     cdef void pack(
         self, Py_ssize_t j, Py_ssize_t first, Py_ssize_t rows, double *out
@@ -124,8 +149,7 @@ cdef class StandardColumns:
         cdef Buffer buffer = Buffer(NULL, NULL, 0)
         cdef bint few = n_left <= (3 if right else FEW_COLUMNS)
         cdef Py_ssize_t span = 8 * BLOCK_ROWS if few else BLOCK_ROWS, stride = span + 8
-        cdef Py_ssize_t block, first, rows, group, start, width, top, i, j
-        cdef bint mirrored = not few and left == right and n_left == n_right
+        cdef Py_ssize_t block, first, rows, group, start, width, i, j
         cdef Py_ssize_t columns[32]
         cdef Py_ssize_t breadth = 4 if few else 32
         cdef double spent = 0
@@ -155,18 +179,13 @@ cdef class StandardColumns:
                     else:
                         for j in range(width):
                             self.pack(columns[j], first, rows, packed + j * stride)
-                        top = start if mirrored else 0
                         simd.cross(
-                            padded(rows), Columns(weighted + top * stride, n_left - top, stride),
-                            Columns(packed, width, stride), out + top * n_right + start, n_right,
-                            mirrored,
+                            padded(rows), Columns(weighted, n_left, stride),
+                            Columns(packed, width, stride), out + start, n_right, False,
                         )
                     poll(&spent, rows * width * (n_left + 4))
         finally:
             free(buffer.memory)
-        for i in range(n_left if mirrored else 0):
-            for j in range(i):
-                out[j * n_right + i] = out[i * n_right + j]
         return 0
 
     def correlations(self, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None, out=None):

@@ -4,6 +4,7 @@ cimport cython
 from libc.stdlib cimport free
 
 from .cholesky cimport factor_in_place
+from .gram cimport Gram
 from .newton cimport FastSolver
 from .runtime cimport Buffer, copy, reserve
 from .solver cimport CONVERGED
@@ -35,6 +36,7 @@ cdef class OmissionFits:
     """
 
     cdef FastSolver solver
+    cdef Gram gram
     cdef const double[::1] slopes, cutpoints
     cdef bint model_based, at_null
     cdef double tolerance
@@ -45,6 +47,7 @@ cdef class OmissionFits:
     def __init__(self, FastSolver solver, slopes, cutpoints, model_based, at_null, tolerance):
         self.solver, self.slopes, self.cutpoints = solver, slopes, cutpoints
         self.model_based, self.at_null, self.tolerance = model_based, at_null, tolerance
+        self.gram = Gram(solver.likelihood.design)
 
     def __dealloc__(self):
         free(self.buffer.memory)
@@ -64,7 +67,7 @@ cdef class OmissionFits:
     ) except -1 nogil:
         cdef double *shares = reserve(&self.buffer, size + 2 * size * size)
         cdef Py_ssize_t j
-        self.solver.likelihood.design.correlate(columns, size, columns, size, shares + size)
+        self.gram.correlate(columns, size, shares + size)
         factor_in_place(shares + size, size, 1e-9, shares)
         for j in range(size):
             if not shares[j] >= 1e-9:

@@ -41,6 +41,7 @@ cdef extern from "simd.h" nogil:
 
     ctypedef struct Routines:
         const char *name
+        double (*sum)(Py_ssize_t, const double *) noexcept nogil
         double (*dot)(Py_ssize_t, const double *, double, const double *) noexcept nogil
         void (*add)(Py_ssize_t, const double *, double, double, double *) noexcept nogil
         void (*dot_four)(Py_ssize_t, const Four *, const double *, double *) noexcept nogil

@@ -1,7 +1,7 @@
 """The share of a residual that further directions explain, once a span is projected out.
 
 Each row belongs to a direction of unit variance. It holds its products with the span's `rank`
-orthonormal vectors, and then with some residuals of unit variance, of which the best counts.
+orthonormal vectors, and then with some residuals of unit variance.
 """
 
 from .cholesky cimport factor_in_place, forward_solve
@@ -14,27 +14,27 @@ cdef double EXPLAINED = 1e-9
 
 
 def single_shares(const double[:, ::1] rows, Py_ssize_t rank):
-    """Return the share that each direction explains alone."""
-    result = np.zeros(rows.shape[0])
-    cdef double[::1] share = result
+    """Return the share of each residual that each direction explains alone, a row for each."""
+    result = np.zeros((rows.shape[0], rows.shape[1] - rank))
+    cdef double[:, ::1] share = result
     cdef Py_ssize_t i, k
     cdef double left
     for i in range(rows.shape[0]):
         left = 1 - simd.dot(rank, &rows[i, 0], 0, &rows[i, 0])
         for k in range(rank, rows.shape[1] if left > EXPLAINED else rank):
-            share[i] = max(share[i], rows[i, k] * rows[i, k] / left)
+            share[i, k - rank] = rows[i, k] * rows[i, k] / left
     return result
 
 
 def joint_share(rows, Py_ssize_t rank):
-    """Return the share that orthogonal directions explain together, and how many are left."""
+    """Return the shares that orthogonal directions explain together, and how many are left."""
     span, products, width = rows[:, :rank], rows[:, rank:], len(rows)
     if width <= rank:
         shares, lost = inverse_forms(span @ span.T, products.T.copy())
     else:  # Woodbury's identity, so that a term of many levels needs no matrix of their square.
         shares, lost = inverse_forms(span.T @ span, products.T @ span)
         shares += (products * products).sum(axis=0)
-    return max(shares.tolist()), width - lost
+    return shares, width - lost
 
 
 cdef inverse_forms(double[:, ::1] overlap, double[:, ::1] vectors):

@@ -53,6 +53,7 @@ typedef struct {
 
 typedef struct {
     const char *name;
+    double (*sum)(ptrdiff_t, const double *);
     double (*dot)(ptrdiff_t, const double *, double, const double *);
     void (*add)(ptrdiff_t, const double *, double, double, double *);
     void (*dot_four)(ptrdiff_t, const Four *, const double *, double *);

@@ -1,6 +1,15 @@
 /* Products of columns, centred on the fly so that the design is stored once, as given.
    They stand in for BLAS, whose own threads would compete with ours and reorder sums. */
 
+static TARGET double NAME(sum)(ptrdiff_t n, const double *x) {
+    vec a = {0}, b = {0};
+    ptrdiff_t i = 0;
+    for (; i + 2 * LANES <= n; i += 2 * LANES) a += AT(x + i), b += AT(x + i + LANES);
+    double sum = NAME(total)(a + b);
+    for (; i < n; i++) sum += x[i];
+    return sum;
+}
+
 /* sum (x - center) y */
 static TARGET double NAME(dot)(ptrdiff_t n, const double *x, double center, const double *y) {
     vec a = {0}, b = {0}, c = {0}, d = {0};

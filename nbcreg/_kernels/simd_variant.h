@@ -83,9 +83,9 @@ INLINE void NAME(totals)(const vec *v, double *out) {
 #include "simd_probit.h"
 
 static const Routines NAME(routines) = {
-    QUOTE(ISA),     NAME(dot),      NAME(add),        NAME(dot_four), NAME(add_four),
-    NAME(pack),     NAME(multiply), NAME(spread),     NAME(cross),    NAME(observed),
-    NAME(expected), NAME(coarsen),  NAME(coarse_dot),
+    QUOTE(ISA),     NAME(sum),      NAME(dot),      NAME(add),        NAME(dot_four),
+    NAME(add_four), NAME(pack),     NAME(multiply), NAME(spread),     NAME(cross),
+    NAME(observed), NAME(expected), NAME(coarsen),  NAME(coarse_dot),
 };
 
 #undef NAME

@@ -5,10 +5,11 @@ from libc.math cimport fabs
 from libc.stdlib cimport free
 
 from .design cimport StandardColumns
+from .gram cimport Gram
 from .links cimport RowLoss
 from .loss cimport Loss, Point
 from .runtime cimport (
-    BLOCK_ROWS, BLOCK_STRIDE, Buffer, Columns, RowBlock, Sum, add_to_sum, block_columns, carve,
+    BLOCK_ROWS, BLOCK_STRIDE, Buffer, RowBlock, Sum, add_to_sum, block_columns, carve,
     clear, copy, finish_sum, padded, poll, reserve, simd, start_sum,
 )
 
@@ -51,8 +52,7 @@ cdef class Slab:
     cdef double *gradient
     cdef double *hessian
     cdef double *meat
-    cdef double *packed
-    cdef double *weighted
+    cdef Gram hessian_gram, meat_gram
     cdef double *rows
     cdef Py_ssize_t sum_count
     cdef double spent
@@ -71,8 +71,7 @@ cdef class Slab:
         cdef Py_ssize_t order = size + K
         cdef Want want = self.request.want
         cdef Py_ssize_t matrices = 2 if want == MODEL else want == HESSIAN
-        cdef Py_ssize_t wide = size if matrices else 0
-        cdef double *cursor = reserve(&self.scratch, (6 + 6 * K + 2 * wide) * BLOCK_STRIDE)
+        cdef double *cursor = reserve(&self.scratch, (6 + 5 * K) * BLOCK_STRIDE)
         self.rows = carve(&cursor, 3 * BLOCK_STRIDE)
         self.block.index = self.rows
         self.block.level = self.rows + BLOCK_STRIDE
@@ -84,9 +83,7 @@ cdef class Slab:
         self.block.curvature = carve(&cursor, K * BLOCK_STRIDE)
         self.block.variance = carve(&cursor, K * BLOCK_STRIDE)
         self.block.below = carve(&cursor, K * BLOCK_STRIDE)
-        self.block.above = carve(&cursor, K * BLOCK_STRIDE)
-        self.packed = carve(&cursor, wide * BLOCK_STRIDE)
-        self.weighted = cursor
+        self.block.above = cursor
 
         self.order = order
         self.sum_count = 4 + K + order + matrices * order * order
@@ -102,6 +99,11 @@ cdef class Slab:
         self.block.threshold_weight = self.request.threshold_weights
         self.block.cutpoint = self.request.point.cutpoints
         self.block.loss = self.block.misfit = 0
+        # The blocks between cutpoints and slopes are left without the cutpoints' minus sign.
+        if matrices:
+            self.hessian_gram.start(self.request.point.columns, size, K, self.hessian, order)
+        if matrices == 2:
+            self.meat_gram.start(self.request.point.columns, size, K, self.meat, order)
         return 0
 
     cdef int accumulate(self) except -1 nogil:
@@ -119,8 +121,6 @@ cdef class Slab:
             self.block.rows = padded(rows)
             if remembers:
                 self.point_to_memory((first - self.first) // BLOCK_ROWS)
-            if matrices:
-                self.pack(first, rows)
             if not recalls:
                 self.load(first, rows)
                 if want != RATIO:
@@ -130,9 +130,9 @@ cdef class Slab:
             if want in (MODEL, RATIO):
                 self.add_expectations()
             if matrices:
-                self.add_slope_rows(self.block.row_curvature, self.block.curvature, self.hessian)
+                self.hessian_gram.add(first, rows, self.block.row_curvature, self.block.curvature)
             if want == MODEL:
-                self.add_slope_rows(self.block.row_variance, self.block.variance, self.meat)
+                self.meat_gram.add(first, rows, self.block.row_variance, self.block.variance)
                 simd.cross(
                     self.block.rows, block_columns(self.block.above, self.block.thresholds),
                     block_columns(self.block.below, self.block.thresholds),
@@ -145,7 +145,10 @@ cdef class Slab:
         self.totals[0], self.totals[1] = self.block.loss, self.block.misfit
         if remembers:
             self.exchange_totals(recalls)
+        if want == MODEL:
+            self.meat_gram.finish()
         if matrices:
+            self.hessian_gram.finish()
             for k in range(self.block.thresholds):
                 self.hessian[(size + k) * (self.order + 1)] = self.block.cut_curvature[k]
         return 0
@@ -173,13 +176,6 @@ cdef class Slab:
             copy(self.totals, 2, kept)
             copy(self.block.cut_slope, K, kept + 2)
             copy(self.block.cut_curvature, K, kept + 2 + K)
-
-    cdef void pack(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
-        cdef Py_ssize_t j
-        for j in range(self.request.point.size):
-            self.design.pack(
-                self.request.point.columns[j], first, rows, self.packed + j * BLOCK_STRIDE
-            )
 
     cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
         cdef const Point *point = self.request.point
@@ -213,44 +209,6 @@ cdef class Slab:
         for i in range(self.block.rows):
             self.totals[2] += self.block.row_curvature[i]
             self.totals[3] += self.block.row_variance[i]
-
-    cdef int add_products(
-        self, double *left, double *right, Py_ssize_t count, double *out
-    ) except -1 nogil:
-        """Add the lower triangle of left' right in strips, between which Ctrl-C can land."""
-        cdef Py_ssize_t strip, top, height
-        cdef Columns rows
-        for strip in range((count + 63) // 64):
-            top = 64 * strip
-            height = min(64, count - top)
-            rows = block_columns(left + top * BLOCK_STRIDE, height)
-            simd.cross(
-                self.block.rows, rows, block_columns(right, top),
-                out + top * self.order, self.order, False,
-            )
-            simd.cross(
-                self.block.rows, rows, block_columns(right + top * BLOCK_STRIDE, height),
-                out + top * self.order + top, self.order, True,
-            )
-            poll(&self.spent, self.block.rows * height * (top + height) / 4)
-        return 0
-
-    cdef int add_slope_rows(
-        self, double *by_row, double *by_threshold, double *out
-    ) except -1 nogil:
-        """Add a matrix's slope block and its block between cutpoints and slopes."""
-        cdef Py_ssize_t j, size = self.request.point.size, rows = self.block.rows
-        for j in range(size):
-            simd.multiply(
-                rows, self.packed + j * BLOCK_STRIDE, by_row, self.weighted + j * BLOCK_STRIDE
-            )
-        self.add_products(self.weighted, self.packed, size, out)
-        # This block is left without the minus sign of the cutpoints.
-        simd.cross(
-            rows, block_columns(by_threshold, self.block.thresholds),
-            block_columns(self.packed, size), out + size * self.order, self.order, False,
-        )
-        return 0
 
     cdef void add_scores(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
         cdef Py_ssize_t size = self.request.point.size, a, k
@@ -304,6 +262,7 @@ cdef class ThresholdLoss(Loss):
         for i in range(count):
             slab = Slab()
             slab.design, slab.loss, slab.request = design, rows, &self.request
+            slab.hessian_gram, slab.meat_gram = Gram(design), Gram(design)
             slab.first, slab.last = i * n // count, (i + 1) * n // count
             self.slabs.append(slab)
         self.sums = self.slabs[0]

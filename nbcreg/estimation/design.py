@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels.cholesky import unexplained_shares
 from .._kernels.coarse import CoarseColumns
 from .._kernels.design import FEW_COLUMNS, StandardColumns, column_moments
+from .._kernels.gram import correlations
 from .._support.typing import Array
 from .absorption import Absorption
 
@@ -85,7 +86,7 @@ class Design(PicklesFields):
             if self._wants_all(columns):
                 known = self._all_correlations[np.ix_(columns, columns)]
             else:
-                known = self.standard.correlations(columns, columns)
+                known = correlations(self.standard, columns)
             self._latest[0] = columns.tobytes(), known
         return known
 
@@ -95,8 +96,7 @@ class Design(PicklesFields):
 
     @cached_property
     def _all_correlations(self) -> Array:
-        every = np.arange(len(self.scale))
-        return self.standard.correlations(every, every)
+        return correlations(self.standard, np.arange(len(self.scale)))
 
     @cached_property
     def _recent_rows(self) -> dict[int, Array]:

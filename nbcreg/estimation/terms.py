@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse, special
@@ -12,9 +11,7 @@ from scipy import sparse, special
 from .._support.typing import Array
 from .design import NO_COLUMNS, Design, PicklesFields
 from .fit import Fit
-
-# A term's direction is aliased when its margins and the rest of it leave less than this share.
-_LEAST_SHARE = 1e-10
+from .term_basis import TermBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,30 +77,21 @@ class Terms(PicklesFields):
             if present[self.columns[t]].all() and present[self.written[t]].any()
         ]
 
-    def _orthonormal(self, term: int) -> tuple[Array, Array]:
-        """Return columns, and their weights in a basis of what the term adds to its margins."""
-        own, held = self.columns[term], self.columns_of(self.margins[term])
-        if not self.is_compound[term]:
-            repeats = (
-                len(own) and self.owner[own[0]] != term and not self.is_compound[self.owner[own[0]]]
-            )
-            return own, np.ones((len(own), 0 if repeats else len(own)))
-        columns, k = np.concatenate([held, own]), len(held)
-        gram = self.design.standard.correlations(columns, columns)
-        loadings = gram[:k, k:]
-        if k:
-            loadings = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ loadings
-        values, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ loadings)
-        whiten = vectors[:, values > _LEAST_SHARE] / np.sqrt(values[values > _LEAST_SHARE])
-        return columns, np.vstack([-loadings @ whiten, whiten])
+    def _basis_of(self, term: int) -> TermBasis:
+        own = self.columns[term]
+        if self.is_compound[term]:
+            return TermBasis.of(self.design, own, self.columns_of(self.margins[term]))
+        first = self.owner[own[0]] if len(own) else term
+        repeats = first != term and not self.is_compound[first]
+        return TermBasis(self.design, own, np.ones((len(own), 0 if repeats else len(own))))
 
     @cached_property
-    def bases(self) -> list[tuple[Array, Array]]:
-        return [self._orthonormal(term) for term in range(len(self.written))]
+    def bases(self) -> list[TermBasis]:
+        return [self._basis_of(term) for term in range(len(self.written))]
 
     @cached_property
     def widths(self) -> Array:
-        return np.array([weights.shape[1] for _, weights in self.bases], np.intp)
+        return np.array([basis.width for basis in self.bases], np.intp)
 
     @cached_property
     def starts(self) -> Array:
@@ -116,14 +104,14 @@ class Terms(PicklesFields):
     @cached_property
     def mixing(self) -> sparse.csr_matrix:
         """The standardized design times this is the basis."""
-        rows = np.concatenate([np.repeat(columns, w.shape[1]) for columns, w in self.bases])
+        rows = np.concatenate([np.repeat(own.columns, own.width) for own in self.bases])
         places = np.concatenate(
             [
-                np.tile(np.arange(a, a + w.shape[1]), len(w))
-                for a, (_, w) in zip(self.starts, self.bases, strict=False)
+                np.tile(start + np.arange(own.width), len(own.columns))
+                for start, own in zip(self.starts, self.bases, strict=False)
             ]
         )
-        values = np.concatenate([weights.ravel() for _, weights in self.bases])
+        values = np.concatenate([own.weights.ravel() for own in self.bases])
         return sparse.csr_matrix((values, (rows, places)), (len(self.owner), self.starts[-1]))
 
     @cached_property
@@ -134,41 +122,16 @@ class Terms(PicklesFields):
         """Turn the design's products with some vectors, a column for each, into the basis's."""
         return self._transposed @ products
 
-    def _values(self, term: int, rows: Any = slice(None)) -> Array:
-        columns, weights = self.bases[term]
-        return self.design.standardized(columns, rows) @ weights
-
     @cached_property
     def basis(self) -> Design:
         count = self.starts[-1]
         matrix = np.empty((len(self.design.weights), count), order="F")
         for term in np.flatnonzero(self.widths).tolist():
-            matrix[:, self.starts[term] : self.starts[term + 1]] = self._values(term)
+            matrix[:, self.starts[term] : self.starts[term + 1]] = self.bases[term].values()
         standard = np.zeros(count), np.ones(count), np.arange(count)
         return replace(
             self.design, matrix=matrix, center=standard[0], scale=standard[1], original=standard[2]
         )
-
-    @cached_property
-    def _probes(self) -> dict[int, Array]:
-        return {}
-
-    def probes(self, term: int) -> Array:
-        """Return unit directions in a term's basis that single out rows: a factor's levels."""
-        if term not in self._probes:
-            (columns, weights), width = self.bases[term], self.widths[term]
-            labels = self.design.standard.combine(columns, weights @ np.cos(np.arange(width) + 1.0))
-            values = self._values(term, np.unique(labels.round(7), return_index=True)[1])
-            lengths = np.linalg.norm(values, axis=1)
-            # Of the many rows of a spline, a spread of leverages will do.
-            order = np.argsort(lengths)[np.sort(lengths) > 1e-6]
-            kept = order[
-                np.unique(np.linspace(0, len(order) - 1, 3 * width + 3).round().astype(int))
-            ]
-            self._probes[term] = (
-                values[kept] / lengths[kept, None] if width > 1 else np.ones((1, 1))
-            )
-        return self._probes[term]
 
     def runs(self, by_column: bool) -> Runs:
         """A null term beats its cost as rarely as a null column, unless it pays `by_column`."""

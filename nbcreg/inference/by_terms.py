@@ -87,14 +87,13 @@ class ByTerms(ByColumns):
             whole := [t for t in whole if terms.widths[t] > 1]
         ):
             return tested, directions
-        columns = joined(tested, *(terms.bases[t][0] for t in whole))
+        columns = joined(tested, *(terms.bases[t].columns for t in whole))
         place = np.empty(len(terms.owner), np.intp)
         place[columns] = np.arange(len(columns))
         parts = [np.eye(len(columns))[: len(tested)][~np.isin(terms.owner[tested], whole)]]
-        for term in whole:
-            own, weights = terms.bases[term]
-            parts.append(np.zeros((len(terms.probes(term)), len(columns))))
-            np.add.at(parts[-1].T, place[own], weights @ terms.probes(term).T)
+        for basis in (terms.bases[term] for term in whole):
+            parts.append(np.zeros((len(basis.probes), len(columns))))
+            np.add.at(parts[-1].T, place[basis.columns], basis.weights @ basis.probes.T)
         return columns, np.vstack(parts)
 
     def _candidates(self, constraint: Constraint, held: Array) -> Array:
@@ -130,19 +129,17 @@ class ByTerms(ByColumns):
             return np.ones(len(candidates))
         lengths = np.sqrt(variances[left, None])
         products, weights = products[left] / lengths, np.abs(aim.directions).mean(axis=0)
-        inflation = np.mean(problem.covariance.direction_inflation(columns[None], weights[None]))
-        pvalues = term_pvalues(problem, self.terms, span, products, candidates, inflation)
-        response, wide = (
-            self._response_products(fit) - loadings @ span,
-            self.terms.widths[candidates] > 1,
-        )
-        response = (
-            response - (aim.directions[left] @ response[columns])[:, None] / lengths * products
-        )
-        both = np.vstack([products + response, products - response]) / math.sqrt(2)
-        shared = term_pvalues(problem, self.terms, span, both, candidates[wide])
-        pvalues[wide] = np.minimum(pvalues[wide], 2 * shared)
-        return len(products) * pvalues
+        inflation = np.mean(
+            problem.covariance.direction_inflation(columns[None], weights[None])
+        ).item()
+        response = self._response_products(fit) - loadings @ span
+        overlap = (aim.directions[left] @ response[columns])[:, None] / lengths
+        response = response - overlap * products
+        stack = np.array([products, products + response, products - response])
+        stack[1:] /= math.sqrt(2)
+        alone, *shared = term_pvalues(problem, self.terms, span, stack, candidates, inflation)
+        wide = self.terms.widths[candidates] > 1
+        return len(products) * np.where(wide, np.minimum(alone, 2 * np.minimum(*shared)), alone)
 
     def predictors(self, chosen: Selection, constraint: Constraint, controls: Array) -> Array:
         problem, terms, tested = self.problem, self.terms, constraint.columns

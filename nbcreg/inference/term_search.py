@@ -19,23 +19,28 @@ def term_pvalues(
     span: Array,
     products: Array,
     candidates: Array,
-    inflation: Any = 1.0,
+    inflation: float = 1.0,
 ) -> Array:
     """Return how surprising each candidate term is, for the residual that it best explains.
 
-    `products` has a row for each residual of unit variance: its products with the columns. A term
-    has two F tests given `span`, of all its columns and of its most extreme level.
+    `products` has a row for each residual of unit variance: its products with the columns. A stack
+    of such matrices gives a stack of answers. A term has two F tests given `span`, of all its
+    columns and of its most extreme level.
     """
     design = problem.design
     df = max(design.effective_nobs - len(span) - 1 - design.n_absorbed, 2)
-    rows, widths = terms.in_bases(np.vstack([span, products]).T), terms.widths[candidates]
-    shares, ranks, levels, counts = np.zeros((4, len(candidates)))
-    single = widths == 1
-    shares[single] = single_shares(rows[terms.starts[candidates[single]]], len(span)) / inflation
+    residuals, widths = products.reshape(-1, products.shape[-1]), terms.widths[candidates]
+    rows, single = terms.in_bases(np.column_stack([span.T, residuals.T])), widths == 1
+    ranks, counts = np.zeros((2, len(candidates)))
+    each = np.zeros((2, len(candidates), len(residuals)))
+    each[0, single] = single_shares(rows[terms.starts[candidates[single]]], len(span)) / inflation
     for i in np.flatnonzero(widths > 1).tolist():
-        own, probes = rows[slice(*terms.starts[candidates[i] :][:2])], terms.probes(candidates[i])
-        shares[i], ranks[i] = joint_share(own, len(span))
-        levels[i], counts[i] = single_shares(probes @ own, len(span)).max(), len(probes)
+        term = candidates[i]
+        own, probes = rows[terms.starts[term] : terms.starts[term + 1]], terms.bases[term].probes
+        each[0, i], ranks[i] = joint_share(own, len(span))
+        each[1, i], counts[i] = single_shares(probes @ own, len(span)).max(axis=0), len(probes)
+    best = each.reshape(2, len(candidates), *products.shape[:-1]).max(axis=-1)
+    shares, levels = np.moveaxis(best, 1, -1)
 
     def surprise(share: Array, count: Any) -> Array:
         return special.betainc((df - count) / 2, count / 2, 1 - np.clip(share, 0, 1))

@@ -11,7 +11,9 @@ from reference import draw, loss_and_gradient, panel, penalty_slope
 
 import nbcreg
 from nbcreg import NonparametricBoxCox, nbc
+from nbcreg.estimation.design import NO_COLUMNS, make_design
 from nbcreg.estimation.path import PathSolver
+from nbcreg.estimation.term_basis import TermBasis
 
 
 def survey(seed, n=500):
@@ -141,3 +143,15 @@ def test_the_full_likelihood_sheds_chance_columns():
         for seed in range(8)
     ]
     assert sizes == pytest.approx([10] * 8, abs=2)
+
+
+@pytest.mark.parametrize("coding", [np.eye(7)[:, 1:], np.eye(7), np.vander(np.arange(7), 7)[:, :6]])
+def test_a_factor_has_a_sparse_orthonormal_basis_in_any_coding(coding):
+    rng = np.random.default_rng(0)
+    level = rng.choice(7, 900, p=[0.4, 0.2, 0.1, 0.02, 0.1, 0.1, 0.08])
+    design = make_design(np.asfortranarray(coding[level], float), rng.random(900), NO_COLUMNS)
+    basis = TermBasis.of(design, np.arange(coding.shape[1]), NO_COLUMNS)
+    values = basis.values()
+    assert_allclose(values, design.standardized(basis.columns) @ basis.weights, atol=1e-6)
+    assert_allclose(values.T * design.weights @ values, np.eye(6), atol=1e-12)
+    assert all(len(np.unique(column[level != 3])) == 2 for column in values.T)
