@@ -6,6 +6,7 @@ solve mean_i F(e_c - index_i) = P(y <= c). An effect is a signed sum of S at som
 
 import numpy as np
 
+from .._support.parallel import in_batches
 from .._support.typing import Array
 from .effects import Change, EffectsTask
 from .smoothing import SmoothSteps
@@ -13,6 +14,8 @@ from .transformation import Transformation
 
 # Half the width of the difference that stands for a derivative, in the error's units.
 _HALF_STEP = 0.125
+# Of the tables that each effect needs anew. A standard error needs three digits.
+_FINENESS = 16
 
 
 def has_influence(task: EffectsTask) -> bool:
@@ -43,9 +46,9 @@ class Influence:
         """For the average of factor (S(end) - S(start)): the rows' influence, given the slopes,
         and its gradient in the slopes, given the change."""
         weights, mean, link = self._weights * factor, self._mean, self._link
-        both = SmoothSteps(np.append(start, end), np.append(weights, -weights), link)
+        both = SmoothSteps(np.append(start, end), np.append(weights, -weights), link, _FINENESS)
         shares = self._per_share * both.slope(self._edges)
-        above = SmoothSteps(self._edges, shares, link.mirror)
+        above = SmoothSteps(self._edges, shares, link.mirror, _FINENESS)
         own = factor * (mean(end) - mean(start)) + above(self._index)
         own -= np.append(0, np.cumsum(shares))[self._cell]
         pull = weights * (mean.slope(end) - mean.slope(start))
@@ -72,14 +75,12 @@ class Influence:
         """Return the standard errors, NaN for the changes that move nothing."""
         problem, errors = self._problem, np.full(len(changes), np.nan)
         information = problem.information(self._fit)
-        for i, change in enumerate(changes):
-            if change.matters:
-                rows, gradient = self._of(change)
-                scores = self._weights * rows
-                if len(gradient):
-                    scores = (
-                        scores - information.row_scores(gradient[None] @ information.inverse)[0]
-                    )
-                variance = problem.covariance.variance_of(scores[None])[0, 0] / problem.nobs
-                errors[i] = np.sqrt(max(variance, 0))
+        moving = [i for i, change in enumerate(changes) if change.matters]
+        for batch in in_batches(moving, max(2**16 // len(self._index), 1)):
+            rows, gradients = map(
+                np.array, zip(*(self._of(changes[i]) for i in batch), strict=True)
+            )
+            scores = self._weights * rows - information.row_scores(gradients @ information.inverse)
+            variances = [problem.covariance.variance_of(own[None])[0, 0] for own in scores]
+            errors[list(batch)] = np.sqrt(np.maximum(variances, 0) / problem.nobs)
         return errors

@@ -21,10 +21,13 @@ def _convolve(masses: Array, kernel: Array) -> Array:
 
 
 class SmoothSteps:
-    """S(u) = sum_j mass_j F(u - location_j), tabulated by binning and one convolution."""
+    """S(u) = sum_j mass_j F(u - location_j), tabulated by binning and one convolution.
 
-    def __init__(self, locations: Array, masses: Array, link: Link) -> None:
-        self._link, origin, spacing = link, locations.min(), link.variance / 64
+    The table has `fineness` nodes to the error's variance.
+    """
+
+    def __init__(self, locations: Array, masses: Array, link: Link, fineness: int = 64) -> None:
+        self._link, origin, spacing = link, locations.min(), link.variance / fineness
         while True:
             reach = math.ceil(link.reach / spacing)
             scaled = (locations - origin) / spacing
