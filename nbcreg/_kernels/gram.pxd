@@ -34,6 +34,7 @@ cdef class Gram:
     # Write the lower triangle of these columns' correlations.
     cdef int correlate(self, const Py_ssize_t *columns, Py_ssize_t size, double *out) except -1 nogil
 
+    cdef Py_ssize_t row_of(self, Py_ssize_t a) noexcept nogil
     cdef int add_dense(self, Py_ssize_t rows, double *extras) except -1 nogil
     cdef void transpose(self, Py_ssize_t rows, const double *weights, double *extras) noexcept nogil
     cdef int add_sparse(self, Py_ssize_t first, Py_ssize_t rows, const double *weights) except -1 nogil

@@ -70,15 +70,19 @@ cdef class Gram:
         self.seen = <Entry *> carve(&cursor, 2 * sparse * BLOCK_STRIDE)
         clear(cursor, self.width * BLOCK_STRIDE + sums)
         self.by_row = carve(&cursor, self.width * BLOCK_STRIDE)
-        self.mixed_sums, self.partial = carve(&cursor, sums), carve(&cursor, self.width + size)
+        self.mixed_sums = carve(&cursor, sums)
+        self.partial = carve(&cursor, self.width + size)
+        self.places = <Py_ssize_t *> cursor
         self.dense_sums = self.mixed_sums + (sparse + 1) * self.width if sparse else out
         self.dense_stride = dense if sparse else stride
-        self.places, sparse, dense = <Py_ssize_t *> cursor, dense, 0
+        cdef Py_ssize_t next_dense = 0, next_sparse = dense
         for j in range(size):
-            if self.n_sparse and is_sparse(self.design.sparse, columns[j]):
-                self.places[sparse], sparse = j, sparse + 1
+            if sparse and is_sparse(self.design.sparse, columns[j]):
+                self.places[next_sparse] = j
+                next_sparse += 1
             else:
-                self.places[dense], dense = j, dense + 1
+                self.places[next_dense] = j
+                next_dense += 1
         return 0
 
     cdef int add(
@@ -171,15 +175,21 @@ cdef class Gram:
             poll(&self.spent, work + place)
         return 0
 
+    cdef Py_ssize_t row_of(self, Py_ssize_t a) noexcept nogil:
+        """Return the row of `out` for the a-th of the dense columns and then the extras."""
+        return self.places[a] if a < self.n_dense else a + self.n_sparse
+
     cdef void finish(self) noexcept nogil:
-        cdef Py_ssize_t dense = self.n_dense, size = dense + self.n_sparse, stride = self.stride
+        if not self.n_sparse:  # The dense sums went straight to `out`.
+            return
+        cdef Py_ssize_t dense = self.n_dense, stride = self.stride
         cdef Py_ssize_t last = dense + self.n_extra, a, b, s, place, other
         cdef const double *constant = self.mixed_sums + self.n_sparse * self.width
         cdef const double *bases = &self.design.sparse.base[0]
         cdef double *sums
         cdef double base, total
-        for a in range(last if self.n_sparse else 0):
-            place = self.places[a] if a < dense else size + a - dense
+        for a in range(last):
+            place = self.row_of(a)
             for b in range(min(a + 1, dense)):
                 self.out[place * stride + self.places[b]] = self.dense_sums[a * dense + b]
         for s in range(self.n_sparse):
@@ -187,7 +197,7 @@ cdef class Gram:
             base = bases[self.columns[place]]
             simd.add(last, constant, 0, base, sums)
             for a in range(last):
-                other = self.places[a] if a < dense else size + a - dense
+                other = self.row_of(a)
                 self.out[max(place, other) * stride + min(place, other)] = sums[a]
             total = sums[last] + base * constant[last]
             for b in range(s + 1):

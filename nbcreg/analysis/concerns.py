@@ -79,10 +79,12 @@ def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
         return []
     usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
     columns = usable if len(usable) <= min(len(y) / 2, 300) else columns
+    if 2 * len(columns) > len(y):
+        return []
     x = fitted.dataset.columns_at(columns)
     # A spread of the rows, which is cheap, refutes nearly every form.
     some = slice(None, None, max(len(y) // (500 + 2 * len(columns)), 1))
-    for of_y, of_x in _FORMS if 2 * len(columns) <= len(y) else []:
+    for of_y, of_x in _FORMS:
         with np.errstate(all="ignore"):
             if _exact_parts(of_y(y[some]), of_x(x[some]), 1e-6) is None:
                 continue
@@ -93,9 +95,9 @@ def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
 
 def _exact_parts(target: Array, values: Array, most_left: float) -> Array | None:
     """Return the places of the columns that give `target`, if they leave less than this share."""
-    usable = np.flatnonzero(np.isfinite(values).all(axis=0) & (np.ptp(values, axis=0) > 0))
     if not np.isfinite(target).all():
         return None
+    usable = np.flatnonzero(np.isfinite(values).all(axis=0) & (np.ptp(values, axis=0) > 0))
     if not np.ptp(target):  # Such rows refute nothing.
         return usable
     z, target = stats.zscore(values[:, usable]), stats.zscore(target)
