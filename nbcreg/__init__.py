@@ -14,8 +14,8 @@ from ._support.warnings import (
     SeparationWarning,
 )
 from .analysis.diagnose import SlopeConstancyTest
-from .analysis.effects import MarginalEffects
 from .analysis.hypothesis_test import HypothesisTest, PartialFit
+from .analysis.margins import MarginalEffects
 from .analysis.power import PowerAnalysis
 from .analysis.predict import Prediction
 from .analysis.transform import BoxCoxPower

@@ -10,7 +10,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ._loading import load
 from ._support.parallel import Workers
-from .analysis import contrasts, estimates
+from .analysis import coefficients, contrasts
 from .analysis.fitted import Fitted
 from .analysis.hypothesis_test import HypothesisTest
 from .analysis.power import PowerAnalysis, analyse_power
@@ -41,7 +41,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @cached_property
     def bse(self) -> Any:
         """Sandwich standard errors given the selection; NaN for columns not in the model."""
-        return self._fitted.by_column(estimates.standard_errors(self._fitted))
+        return self._fitted.by_column(coefficients.standard_errors(self._fitted))
 
     @property
     def tvalues(self) -> Any:
@@ -52,7 +52,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values given the selection. `test_each` allows for it."""
-        return self._fitted.by_column(estimates.pvalues(self._fitted))
+        return self._fitted.by_column(coefficients.pvalues(self._fitted))
 
     @property
     def selected(self) -> list[str]:
@@ -62,7 +62,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @property
     def lam(self) -> float:
         """The chosen λ, or 0 without a penalty."""
-        return estimates.chosen_lambda(self._fitted)
+        return coefficients.chosen_lambda(self._fitted)
 
     @property
     def converged(self) -> bool:
@@ -97,12 +97,12 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @property
     def path(self) -> pd.DataFrame:
         """A row for each λ fitted: lam, n_selected, loss, criterion, converged and chosen."""
-        return estimates.path_table(self._fitted)
+        return coefficients.path_table(self._fitted)
 
     @property
     def path_params(self) -> pd.DataFrame:
         """The penalized slopes at each λ, of the columns that are ever in the model."""
-        return estimates.path_slopes(self._fitted)
+        return coefficients.path_slopes(self._fitted)
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> Any:
         """Return intervals for the slopes, given the selection.
@@ -119,7 +119,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         DataFrame or ndarray
             Lower and upper limits, NaN for columns that are not in the model.
         """
-        return estimates.intervals(self._fitted, alpha, cols)
+        return coefficients.intervals(self._fitted, alpha, cols)
 
     def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
         """Return the sandwich covariance of the slopes, given the selection.
@@ -136,7 +136,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         DataFrame or ndarray
             NaN wherever a column that is not in the model is involved.
         """
-        return estimates.covariance_of(self._fitted, r_matrix, column)
+        return coefficients.covariance_of(self._fitted, r_matrix, column)
 
     @property
     def normalized_cov_params(self) -> Any:

@@ -6,11 +6,11 @@ from ._base_model import PenalizedModel
 from ._base_results import FittedResults
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
-from .analysis import estimates
+from .analysis import coefficients
 from .analysis.concerns import report_data
-from .analysis.fit import fit_model
+from .analysis.fit_model import fit_model
+from .analysis.new_rows import read_rows
 from .analysis.predict import predict_linear_model
-from .analysis.rows import read_rows
 from .analysis.summarize import Particulars, linear_particulars
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
@@ -37,12 +37,12 @@ class PartialPenalizedOLSResults(FittedResults):
     @property
     def scale(self) -> float:
         """The error variance: as fixed, or the residual sum of squares over ``df_resid``."""
-        return estimates.error_variance(self._fitted)
+        return coefficients.error_variance(self._fitted)
 
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, at the fixed variance or else the maximizing one."""
-        return estimates.gaussian_log_likelihood(self._fitted)
+        return coefficients.gaussian_log_likelihood(self._fitted)
 
     def predict(self, exog: Any = None, transform: bool = True, *, offset: Any = None) -> Any:
         """Predict the response's mean.

@@ -7,15 +7,15 @@ from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
 from .analysis.concerns import report_data
-from .analysis.fit import fit_model
-from .analysis.options import UNNAMED
+from .analysis.fit_arguments import UNNAMED
+from .analysis.fit_model import fit_model
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
 from .data.problems import Choices
 from .data.rows import RowOptions
 from .formula import build as formulas
+from .formula.error_scale import Spread
 from .formula.namespace import caller_environment
-from .formula.spread import Spread
 from .results import NonparametricBoxCoxResults
 
 

@@ -8,11 +8,11 @@ from ._base_results import FittedResults
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
-from .analysis import estimates, plot
+from .analysis import coefficients, plot
 from .analysis.diagnose import SlopeConstancyTest, link_table, slope_constancy
-from .analysis.effects import MarginalEffects, average_effects
+from .analysis.margins import MarginalEffects, average_effects
+from .analysis.new_rows import read_rows
 from .analysis.predict import Prediction, predict_response, predict_with_intervals
-from .analysis.rows import read_rows
 from .analysis.summarize import Particulars, box_cox_particulars
 from .analysis.transform import BoxCoxPower, nearest_power, residuals, to_latent, to_response
 
@@ -62,27 +62,27 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion of the full likelihood. It counts the cutpoints."""
-        return estimates.information_criterion(self._fitted, "aic")
+        return coefficients.information_criterion(self._fitted, "aic")
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion of the full likelihood."""
-        return estimates.information_criterion(self._fitted, "bic")
+        return coefficients.information_criterion(self._fitted, "bic")
 
     @property
     def scale_params(self) -> Any:
         """γ, the coefficients of the logarithm of the error's spread; empty without `scale=`."""
-        return estimates.of_spread(self._fitted, estimates.all_estimates(self._fitted)[0])
+        return coefficients.of_spread(self._fitted, coefficients.all_estimates(self._fitted)[0])
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
         """The absorbed effects by factor and level, on the scale of x'β, with mean 0 over rows."""
-        return estimates.fixed_effects(self._fitted)
+        return coefficients.fixed_effects(self._fitted)
 
     @property
     def scale_bse(self) -> Any:
         """The standard errors of `scale_params`."""
-        return estimates.of_spread(self._fitted, estimates.all_estimates(self._fitted)[1])
+        return coefficients.of_spread(self._fitted, coefficients.all_estimates(self._fitted)[1])
 
     @property
     def fittedvalues(self) -> Any:

@@ -12,7 +12,10 @@ PACKAGE = Path(nbcreg.__file__).parent
 LAYERS = [
     {"_support", "_kernels"},
     {"estimation"},
-    {"inference"},
+    {"covariance", "distribution"},
+    {"selection"},
+    {"controls"},
+    {"inference", "effects"},
     {"data"},
     {"formula"},
     {"report", "storage"},
@@ -51,7 +54,7 @@ def layer(name):
 
 def test_imports_point_down_and_form_no_circle():
     graph = {name: imports(name) for name in FILES}
-    assert "estimation.problem" in graph["inference.sandwich"]
+    assert "estimation.problem" in graph["covariance.sandwich"]
     assert [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)] == []
     graphlib.TopologicalSorter(graph).prepare()
 
@@ -67,3 +70,8 @@ def test_the_top_is_small_and_inheritance_shallow():
         kind for module in modules for _, kind in inspect.getmembers(module, inspect.isclass)
     }
     assert max(map(depth, classes)) == 3
+
+
+def test_no_two_files_share_a_name():
+    names = [file.stem for file in FILES.values() if file.suffix == ".py" and "__" not in file.stem]
+    assert sorted(names) == sorted(set(names))

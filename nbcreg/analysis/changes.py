@@ -12,7 +12,7 @@ from .._support.checks import check_choice, suggestion
 from .._support.typing import Array
 from ..data.dataset import Dataset
 from ..data.frames import as_numbers
-from ..inference.effects import Change, LevelChange
+from ..effects.marginal import Change, LevelChange
 from .fitted import Fitted
 
 

@@ -15,12 +15,12 @@ from .._support.warnings import (
 )
 from ..data.dataset import Dataset
 from ..data.frames import default_names
+from ..estimation.bias import remaining_bias, shrinkage
 from ..estimation.design import Design
 from ..estimation.fit import Fit
-from ..inference.bias import remaining_bias, shrinkage
 from ..inference.comparison import FEW_EFFECTIVE, is_crowded
-from ..inference.term_search import neglected_factors
 from ..report import notes
+from ..selection.term_search import neglected_factors
 from .fitted import Fitted
 
 _MOST_BIAS = 0.05

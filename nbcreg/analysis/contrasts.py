@@ -11,8 +11,8 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_
 from .._support.checks import check_probability, listing
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
+from ..covariance.null_laws import critical, f_law
 from ..data.hypotheses import Hypothesis, read_hypothesis
-from ..inference.references import critical, f_law
 from .fitted import Fitted
 from .test import run_test
 

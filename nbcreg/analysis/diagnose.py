@@ -16,9 +16,9 @@ from ..estimation.fit import without
 from ..estimation.links import LINKS
 from ..estimation.problem import refit
 from ..inference.by_threshold import chi2_statistic, constancy_scores
-from ..inference.procedures import Estimate
 from ..report.tables import Displayed, Grid, Report, number, probability
-from .estimates import information_criterion
+from ..selection.procedures import Estimate
+from .coefficients import information_criterion
 from .fitted import Fitted
 
 

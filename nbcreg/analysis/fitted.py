@@ -10,16 +10,16 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
+from ..controls.flexible import Flexible
+from ..covariance.sandwich import Precision, Undetermined
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
+from ..distribution.transformation import Transformation
 from ..estimation.fit import Constraint, Fit
 from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
-from ..inference.flexible import Flexible
-from ..inference.procedures import Estimate, basis_for_tests, fit_pair
-from ..inference.sandwich import Precision, Undetermined
-from ..inference.transformation import Transformation
 from ..report import notes
+from ..selection.procedures import Estimate, basis_for_tests, fit_pair
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from ..covariance.kinds import with_options
 from ..data.problems import flexible_form, make_terms
 from ..inference.comparison import Comparison
-from ..inference.covariances import with_options
-from ..inference.procedures import AliasedError, TooManyColumnsError, basis_for_tests, fit_pair
+from ..selection.procedures import AliasedError, TooManyColumnsError, basis_for_tests, fit_pair
 from .fitted import Fitted
 
 _LEVEL = 0.05

@@ -10,10 +10,10 @@ import pandas as pd
 from .._support.checks import check_probability, listing
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning, warn
+from ..covariance.null_laws import critical_value
 from ..data.hypotheses import Hypothesis
 from ..estimation.fit import Fit
 from ..inference.comparison import Comparison
-from ..inference.references import critical_value
 from ..inference.statistics import METHODS
 from ..report import notes
 from ..report.tables import (

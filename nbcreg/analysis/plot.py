@@ -10,14 +10,14 @@ from .._support.checks import check_probability, suggestion
 from ..data.compatibility import FULL
 from ..data.frames import as_numbers
 from ..data.problems import make_composite
+from ..distribution.box_cox import PowerFit
 from ..estimation.cells import Cells
 from ..estimation.likelihoods import Composite
 from ..inference.by_threshold import separate_fits
-from ..inference.power_fit import PowerFit
 from ..report import plots
-from .estimates import intervals, path_slopes
+from .coefficients import intervals, path_slopes
 from .fitted import Fitted
-from .rows import read_rows
+from .new_rows import read_rows
 from .transform import nearest_power, residuals, to_latent
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._support.checks import check_probability, finite_array
+from ..covariance.mixture import LocalPower
 from ..data.hypotheses import Hypothesis
-from ..inference.mixture import LocalPower
 from .fitted import Fitted
 from .test import constraint_of, run_test
 

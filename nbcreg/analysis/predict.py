@@ -9,10 +9,10 @@ from .._support.checks import check_choice, check_probability, finite_array
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..data.response import Response
-from ..inference.transformation import Transformation
+from ..distribution.transformation import Transformation
 from ..report import notes
 from .fitted import Fitted
-from .rows import Rows
+from .new_rows import Rows
 
 
 def read_target(which: str, q: Any, y: Any, response: Response) -> Array:

@@ -12,10 +12,10 @@ from .._support.typing import Array
 from ..data.expanded import ExpandedDataset
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
-from ..inference.by_terms import MOST_SHOWN
 from ..report import notes
 from ..report.tables import Grid, Report, coefficient_frame
-from .estimates import (
+from ..selection.by_terms import MOST_SHOWN
+from .coefficients import (
     all_estimates,
     chosen_lambda,
     degrees_of_freedom,

@@ -10,9 +10,9 @@ from .._support.typing import Array
 from .._support.warnings import InferenceWarning, NbcregWarning, warn
 from ..data.hypotheses import Hypothesis
 from ..estimation.fit import Constraint, without
-from ..inference.procedures import AliasedError
 from ..inference.statistics import METHODS
 from ..report import notes
+from ..selection.procedures import AliasedError
 from .fitted import Fitted
 from .hypothesis_test import HypothesisTest
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._support.typing import Array
-from ..inference.power_fit import PowerFit
+from ..distribution.box_cox import PowerFit
 from .fitted import Fitted
-from .rows import read_rows
+from .new_rows import read_rows
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from ..inference.expansions import Expansion
+from ..controls.expansions import Expansion
 from .dataset import Dataset, Variable
 
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from .._support.checks import check_choice, listing
 from .._support.typing import Array
+from ..controls.flexible import Flexible
+from ..covariance.robust import ModelBased
 from ..estimation.absorption import Absorption
 from ..estimation.design import NO_COLUMNS, Design, make_design, within_matrix
 from ..estimation.fit import joined
@@ -18,8 +20,6 @@ from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
 from ..estimation.thresholds import make_thresholds, threshold_levels
-from ..inference.flexible import Flexible
-from ..inference.robust import ModelBased
 from .compatibility import FULL, check_pairs
 from .dataset import Dataset
 from .labels import Absorbed

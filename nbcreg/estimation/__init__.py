@@ -1,1 +1,1 @@
-"""Likelihoods, links, penalties, the path and its criteria, on arrays. Internal."""
+"""One fit on given columns: likelihoods, links, absorbed effects and their bias. Internal."""

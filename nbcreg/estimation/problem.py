@@ -10,7 +10,7 @@ from .._kernels.loss import Loss
 from .._kernels.screen import Screen
 from .._support.parallel import row_threads
 from .._support.typing import Array
-from .covariance import Covariance
+from .dependence import Covariance
 from .design import Design, PicklesFields
 from .fit import Constraint, Fit, Information
 from .likelihoods import Likelihood

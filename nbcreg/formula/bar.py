@@ -4,8 +4,8 @@ import re
 from collections.abc import Callable, Container
 
 from ..data.labels import Names
+from .algebra import Expander, FormulaError, parse_terms, split_outside_brackets
 from .factors import read_factor
-from .terms import Expander, FormulaError, parse_terms, split_outside_brackets
 
 
 def split_at_bar(

@@ -26,16 +26,16 @@ from ..data.frames import (
 from ..data.response import Response
 from ..data.rows import MissingRows, RowOptions, subset_positions
 from ..data.text import category_warnings
+from .algebra import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 from .bar import split_at_bar
 from .code import is_patsys
 from .coding import Columns, count_columns, plan_terms
-from .dataset import FormulaDataset
 from .evaluator import Evaluator
 from .factors import Factor, read_factor
+from .formula_dataset import FormulaDataset
 from .layout import Block, Layout
 from .levels import Categories, as_categories, contrast_of, lacks_value, learn_levels, level_codes
 from .namespace import Namespace
-from .terms import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 
 MEMORY_LIMIT = 4e9
 # About what a column's name and bookkeeping take, beside its numbers.

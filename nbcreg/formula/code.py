@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from .terms import FormulaError
+from .algebra import FormulaError
 
 _FOR_MISSING = frozenset(
     [

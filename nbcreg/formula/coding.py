@@ -10,9 +10,9 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
+from .algebra import FormulaError, Term
 from .factors import Factor
 from .layout import Block
-from .terms import FormulaError, Term
 
 # A term, and for each of its parts whether each categorical factor keeps all of its levels.
 Plan = list[tuple[Term, list[dict[int, bool]]]]

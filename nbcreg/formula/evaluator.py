@@ -13,11 +13,11 @@ from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..data.frames import as_numbers, is_numeric, read_numbers
+from .algebra import FormulaError
 from .code import HELPERS, Code, function_name
 from .factors import Factor
 from .inputs import as_floats, as_python_integers, widened
 from .levels import Categories, as_categories, lacks_value
-from .terms import FormulaError
 
 Values = Array | Categories
 Convert = Callable[[pd.Series], pd.Series]

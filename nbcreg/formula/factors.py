@@ -7,8 +7,8 @@ from typing import Any
 
 import patsy
 
+from .algebra import FormulaError
 from .code import function_name, names_in, quoted_name
-from .terms import FormulaError
 
 
 @dataclass

@@ -1,1 +1,1 @@
-"""Covariances, tests, the transformation and effects, on arrays. Internal."""
+"""Tests of hypotheses, on arrays. Internal."""

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import optimize
 
 from .._support.typing import Array
+from ..covariance.sandwich import Precision, score_variance
 from ..estimation.design import Design
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.full import Full
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
-from .sandwich import Precision, score_variance
 from .statistics import quadratic_form
 
 _CHUNK = 8192

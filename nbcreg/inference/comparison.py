@@ -9,13 +9,13 @@ import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
 from .._support.typing import Array
-from ..estimation.covariance import Reference
+from ..covariance.null_laws import pvalue, references
+from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich
+from ..estimation.dependence import Reference
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.problem import Problem
-from .procedures import AliasedError, FitPair
-from .references import pvalue, references
-from .sandwich import Sandwich, Undetermined, make_sandwich
+from ..selection.procedures import AliasedError, FitPair
 from .statistics import Evidence, fitting_factor, relative_eigen
 
 ALL_BUT_EXPLAINED = 0.02

@@ -7,16 +7,22 @@ from functools import partial
 import numpy as np
 
 from .._support.parallel import Workers, in_batches, run_on_threads
+from ..controls.flexible import Flexible
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, without
 from ..estimation.problem import Problem, Task
-from .by_columns import Selection
-from .by_terms import selector
+from ..selection.by_columns import Selection
+from ..selection.by_terms import selector
+from ..selection.predictors import Correlations
+from ..selection.procedures import (
+    AliasedError,
+    Estimate,
+    TooManyColumnsError,
+    basis_for_tests,
+    fit_pair,
+)
 from .comparison import Comparison
-from .controls import Correlations
-from .flexible import Flexible
 from .omission import ColumnTest, has_short_route, short_tests
-from .procedures import AliasedError, Estimate, TooManyColumnsError, basis_for_tests, fit_pair
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22

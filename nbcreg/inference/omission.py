@@ -9,11 +9,11 @@ from scipy.special import chdtrc
 
 from .._kernels.omission import OmissionFits
 from .._support.typing import Array
+from ..covariance.sandwich import UNBOUNDED, Sandwich, make_sandwich
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit, Information
 from ..estimation.problem import FINAL_TOLERANCE, Problem, Solver
 from .comparison import ALL_BUT_EXPLAINED, is_crowded
-from .sandwich import UNBOUNDED, Sandwich, make_sandwich
 from .statistics import Evidence, fitting_factor
 
 

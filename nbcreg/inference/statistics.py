@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from .._support.typing import Array
+from ..covariance.sandwich import Sandwich
 from ..estimation.fit import guarded_inverse
 from ..estimation.problem import Problem
-from .sandwich import Sandwich
 
 METHODS = ("lr", "score", "wald", "wald_godambe", "score_godambe")
 

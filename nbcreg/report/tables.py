@@ -14,7 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from .._support.checks import check_probability
 from .._support.typing import Array
-from ..inference.references import critical, two_sided
+from ..covariance.null_laws import critical, two_sided
 
 _WIDTH = 78
 _LATEX = str.maketrans(

@@ -11,6 +11,9 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
+from ..controls.expansions import CrossFitted, Dictionary, expanded
+from ..controls.flexible import Flexible, unselected
+from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
 from ..data.labels import Absorbed
@@ -23,17 +26,14 @@ from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, LeastSquares, Likelihood
 from ..estimation.links import LINKS
 from ..estimation.options import FitOptions
-from ..estimation.path import Path
 from ..estimation.problem import Problem
 from ..estimation.thresholds import threshold_levels
-from ..formula.dataset import FormulaDataset
 from ..formula.factors import Factor
+from ..formula.formula_dataset import FormulaDataset
 from ..formula.layout import Block, Layout
 from ..formula.namespace import Namespace
-from ..inference.covariances import with_options
-from ..inference.expansions import CrossFitted, Dictionary, expanded
-from ..inference.flexible import Flexible, unselected
-from ..inference.procedures import Estimate
+from ..selection.path import Path
+from ..selection.procedures import Estimate
 from .migrations import Document
 
 _KEYS = {

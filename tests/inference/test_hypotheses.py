@@ -12,7 +12,7 @@ from scipy import stats
 import nbcreg
 from nbcreg import NonparametricBoxCox
 from nbcreg.data.hypotheses import read_hypothesis
-from nbcreg.inference import procedures
+from nbcreg.selection import procedures
 
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
 

@@ -1,0 +1,147 @@
+"""The reported slopes, their covariance, and the path behind them."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import finite_array
+from .._support.typing import Array
+from ..covariance.null_laws import two_sided
+from ..estimation.fit import Fit
+from ..report.tables import confidence_limits
+from .fitted import Fitted
+
+
+def all_estimates(fitted: Fitted) -> tuple[Array, Array]:
+    """Return the estimates and standard errors of every slope, and then of the spread."""
+    at, count = fitted.positions(fitted.fit), len(fitted.scales)
+    estimates, errors, units = np.zeros(count), np.full(count, np.nan), fitted.units_of(fitted.fit)
+    estimates[at] = fitted.fit.parameters * units
+    errors[at] = np.sqrt(np.abs(fitted.covariance.diagonal())) * units
+    return estimates, errors
+
+
+def standard_errors(fitted: Fitted) -> Array:
+    return all_estimates(fitted)[1][: len(fitted.names)]
+
+
+def degrees_of_freedom(fitted: Fitted) -> Array:
+    """Return those of each of `all_estimates`: inf for the normal law, and NaN for no law."""
+    df = np.full(len(fitted.scales), np.inf)
+    df[fitted.positions(fitted.fit)] = [own.df for own in fitted.precision.references]
+    return df
+
+
+def pvalues(fitted: Fitted) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return two_sided(np.divide(*all_estimates(fitted)), degrees_of_freedom(fitted))[
+            : len(fitted.names)
+        ]
+
+
+def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
+    absorbed, absorption = fitted.dataset.absorbed, fitted.problem.design.absorption
+    if absorbed is None or absorption is None:
+        return {}
+    parts = np.split(fitted.effects * fitted.problem.unit, absorption.starts[1:-1])
+    return {
+        name: pd.Series(effects, levels, name=name)
+        for name, levels, effects in zip(absorbed.names, absorbed.levels, parts, strict=True)
+    }
+
+
+def of_spread(fitted: Fitted, values: Array) -> Any:
+    """Label the spread's part of `all_estimates`; without a model for it, that is empty."""
+    spread, own = fitted.dataset.spread, values[len(fitted.dataset.names) :]
+    return pd.Series(own, spread.names if spread else []) if fitted.dataset.labelled else own
+
+
+def n_parameters(fitted: Fitted) -> int:
+    return len(fitted.fit.parameters) + len(fitted.fit.cutpoints) + fitted.problem.design.n_absorbed
+
+
+def information_criterion(fitted: Fitted, name: str) -> float:
+    if fitted.problem.likelihood.name != "full":
+        raise AttributeError(f"A composite likelihood has no {name}. Pass likelihood='full'.")
+    nobs = fitted.problem.nobs
+    cost = 2 if name == "aic" else math.log(nobs)
+    return 2 * nobs * fitted.fit.loss + cost * n_parameters(fitted)
+
+
+def intervals(fitted: Fitted, alpha: float, cols: Any = None) -> Any:
+    rows: Any = slice(None) if cols is None else fitted.dataset.columns("cols", cols)
+    limits = confidence_limits(*all_estimates(fitted), alpha, degrees_of_freedom(fitted))
+    limits = limits[: len(fitted.names)][rows]
+    return pd.DataFrame(limits, fitted.names[rows]) if fitted.dataset.labelled else limits
+
+
+def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
+    p = len(fitted.names)
+    if r_matrix is not None:
+        rows = np.atleast_2d(finite_array("r_matrix", r_matrix))
+        if column is not None or rows.shape[1] != p:
+            raise ValueError(f"r_matrix must have {p} columns, and excludes column=.")
+        used = np.flatnonzero(rows.any(axis=0))
+        rows, known = rows[:, used], np.asarray(covariance_of(fitted, None, used))
+        covariance = rows @ np.nan_to_num(known) @ rows.T
+        unknown = rows[:, np.isnan(known.diagonal())].any(axis=1)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return covariance
+    columns = np.arange(p) if column is None else fitted.dataset.columns("column", column)
+    slot = np.full(len(fitted.dataset.names), -1)
+    slot[fitted.fit.columns] = np.arange(len(fitted.fit.columns))
+    units = fitted.units_of(fitted.fit)
+    padded = np.pad(fitted.covariance * np.outer(units, units), (0, 1), constant_values=np.nan)
+    covariance = padded[np.ix_(slot[columns], slot[columns])]
+    if column is not None and np.ndim(column) == 0 and len(columns) == 1:
+        return covariance[0, 0]
+    names = fitted.names[columns]
+    return pd.DataFrame(covariance, names, names) if fitted.dataset.labelled else covariance
+
+
+def chosen_lambda(fitted: Fitted) -> float:
+    path = fitted.reported.path
+    return 0.0 if path is None else path.best.lam * fitted.unit
+
+
+def _path_fits(fitted: Fitted) -> tuple[Array, list[Fit]]:
+    path = fitted.reported.path
+    return (np.zeros(1), [fitted.fit]) if path is None else (path.lams * fitted.unit, path.fits)
+
+
+def path_table(fitted: Fitted) -> pd.DataFrame:
+    path, (lams, fits) = fitted.reported.path, _path_fits(fitted)
+    return pd.DataFrame(
+        {
+            "lam": lams,
+            "n_selected": [len(fit.columns) for fit in fits],
+            "loss": [fit.loss * fitted.unit**2 for fit in fits],
+            "criterion": np.nan if path is None else path.criterion * fitted.unit**2,
+            "converged": [fit.converged for fit in fits],
+            "chosen": np.arange(len(fits)) == (0 if path is None else path.chosen),
+        }
+    )
+
+
+def path_slopes(fitted: Fitted) -> pd.DataFrame:
+    lams, fits = _path_fits(fitted)
+    columns = np.unique(np.concatenate([fit.columns for fit in fits]))
+    slopes = np.array([fit.slopes_of(columns) for fit in fits]) * fitted.per_standard_unit(columns)
+    return pd.DataFrame(slopes, pd.Index(lams, name="lam"), fitted.dataset.names_of(columns))
+
+
+def error_variance(fitted: Fitted) -> float:
+    variance = fitted.problem.dispersion(len(fitted.fit.columns), fitted.fit.loss)
+    return float(variance) * fitted.unit**2
+
+
+def fixed_variance(fitted: Fitted) -> bool:
+    return getattr(fitted.problem.likelihood, "variance", None) is not None
+
+
+def gaussian_log_likelihood(fitted: Fitted) -> float:
+    mean_square = 2 * fitted.fit.loss * fitted.unit**2
+    variance = error_variance(fitted) if fixed_variance(fitted) else mean_square
+    return float(-fitted.problem.nobs / 2 * (np.log(2 * np.pi * variance) + mean_square / variance))

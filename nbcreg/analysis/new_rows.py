@@ -1,0 +1,94 @@
+"""The rows to predict: the fitted ones, or new data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import listing
+from .._support.typing import Array
+from .._support.warnings import NbcregWarning, warn
+from ..data.arrays import new_offset
+from ..formula.error_scale import spread_frame
+from .fitted import Fitted
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows to predict: their centred index, labels, columns if they are new, and spread."""
+
+    index: Array
+    labels: pd.Index | None
+    standardized: Array | None = None
+    spread: Array | float = 1.0
+
+    def label(self, values: Array) -> Any:
+        return values if self.labels is None else pd.Series(values, self.labels)
+
+
+def read_rows(
+    fitted: Fitted,
+    exog: Any = None,
+    transform: bool = True,
+    offset: Any = None,
+    scale: Any = None,
+    absorb: Any = None,
+) -> Rows:
+    dataset, fit, design = fitted.dataset, fitted.fit, fitted.problem.design
+    if exog is None:
+        if not (offset is scale is absorb is None):
+            raise ValueError("offset=, scale= and absorb= are for new rows. Give exog too.")
+        problem, labels = fitted.problem, dataset.index if dataset.labelled else None
+        return Rows(problem.index(fit), labels, None, problem.likelihood.row_spreads(fit))
+    found: list[NbcregWarning] = []
+    values, frame = dataset.new_rows(exog, fit.columns, transform, found)
+    spread = _new_spreads(fitted, exog, frame, scale, found)
+    effects = _new_effects(fitted, absorb, frame, len(values), found)
+    for warning in found:
+        warn(warning)
+    if np.isinf(values).any():
+        infinite = fit.columns[np.isinf(values[:, :-1]).any(axis=0)]
+        raise ValueError(f"Columns {dataset.quote(infinite)} of exog hold inf. Replace it.")
+    standardized = (values[:, :-1] - design.center[fit.columns]) / design.scale[fit.columns]
+    index = standardized @ fit.slopes + values[:, -1] + effects
+    index += new_offset(dataset, offset, frame, len(index)) / fitted.problem.unit
+    if np.shape(spread) not in ((), index.shape):
+        raise ValueError(f"scale has {np.size(spread)} rows and exog {len(index)}. Match them.")
+    return Rows(index + 0 * spread, None if frame is None else frame.index, standardized, spread)
+
+
+def _new_effects(
+    fitted: Fitted, absorb: Any, frame: pd.DataFrame | None, n: int, notes: list[NbcregWarning]
+) -> Array | float:
+    absorbed, absorption = fitted.dataset.absorbed, fitted.problem.design.absorption
+    if absorbed is None or absorption is None:
+        if absorb is not None:
+            raise ValueError(
+                "The model absorbs nothing, so new rows take no absorb=. Leave it out."
+            )
+        return 0.0
+    codes = absorbed.new_codes(absorb, frame, n, notes)
+    return np.where(codes < 0, np.nan, fitted.effects[codes + absorption.starts[:-1]]).sum(axis=1)
+
+
+def _new_spreads(
+    fitted: Fitted, exog: Any, frame: pd.DataFrame | None, scale: Any, notes: list[NbcregWarning]
+) -> Array | float:
+    spread, names = fitted.dataset.spread, fitted.dataset.names
+    if spread is None:
+        if scale is not None:
+            raise ValueError("The model has no scale=, so new rows take none. Leave it out.")
+        return 1.0
+    variables = list(spread.variable_columns())
+    if scale is not None:
+        frame = spread_frame(scale, variables)
+    elif frame is None:
+        frame = pd.DataFrame(np.reshape(exog, (-1, len(names))), columns=names)
+    if absent := [name for name in variables if name not in frame.columns]:
+        raise ValueError(
+            f"The error's spread depends on {listing(absent)}. Add them to the new data, or give "
+            "their values with scale=."
+        )
+    values = spread.replay(frame.copy(deep=False), np.arange(len(spread.names)), notes)
+    return np.exp(values[:, :-1] / fitted.scales[len(names) :] @ fitted.fit.spread + values[:, -1])

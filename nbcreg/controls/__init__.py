@@ -1,0 +1,1 @@
+"""Linear, spline and learned controls. Internal."""

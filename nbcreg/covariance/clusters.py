@@ -1,0 +1,182 @@
+"""Covariances for clustered rows: one-way and two-way."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._support.typing import Array
+from ..estimation.dependence import Covariance, Reference, outer, row_variance
+from ..estimation.design import Design
+from ..estimation.fit import Information
+from ..estimation.options import FitOptions
+from .robust import residual_df
+
+# A direction of which one cluster holds more than this share rests on that cluster alone.
+_ONE_CLUSTER = 0.75
+
+
+class Cluster(Covariance):
+    """Independent clusters of rows.
+
+    Their design effect on a product of two variables is Moulton's: 1 + (a - 1)(b - 1) / (m - 1),
+    for clusters of size m and variables whose own means have design effects a and b.
+    """
+
+    n_clusters: int
+    stacks = False
+
+    def __init__(self, design: Design, options: FitOptions) -> None:
+        super().__init__(design, options)
+        assert options.groups is not None
+        self.groups, self.n_clusters = options.groups, int(options.groups.max()) + 1
+        rows = np.arange(len(self.groups))
+        self._summing = sparse.csr_matrix((np.ones(len(rows)), (self.groups, rows)))
+        self._size = float(self._design_effect(np.ones((len(rows), 1)))[0])
+
+    def _design_effect(self, values: Array) -> Array:
+        """Of the mean of each column of `values`, whose mean square is 1."""
+        sums = self._summing @ (values * self.design.weights[:, None])
+        return self.design.effective_nobs * (sums**2).sum(axis=0)
+
+    @cached_property
+    def _column_summaries(self) -> Array:
+        """Each column's design effect, and the share of its variance that lies between clusters."""
+        (n, p), weights, summaries = self.design.matrix.shape, self.design.weights, []
+        for part in np.array_split(np.arange(p), min(p, 1 + n * p // 2_000_000)):
+            squares = (self._summing @ (self.design.standardized(part) * weights[:, None])) ** 2
+            between = 1 / (self._summing @ weights) @ squares
+            summaries.append([self.design.effective_nobs * squares.sum(axis=0), between])
+        return np.hstack(summaries)
+
+    @property
+    def _column_effects(self) -> Array:
+        return self._column_summaries[0]
+
+    def _inflation(self, effect: Any) -> Array:
+        excess = np.multiply.outer(
+            np.maximum(effect - 1, 0), np.maximum(self._column_effects - 1, 0)
+        )
+        return 1 + excess / max(self._size - 1, 1e-9)
+
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        return self.variance_of(information.row_scores(directions))
+
+    def variance_of(self, scores: Array) -> Array:
+        return self.design.nobs * outer((self._summing @ scores.T).T)
+
+    @property
+    def cluster_factor(self) -> float:
+        return self.n_clusters / (self.n_clusters - 1) if self.options.use_correction else 1.0
+
+    @cached_property
+    def _absorbed_df(self) -> int:
+        """Effects that are nested in the clusters leave the clusters' sums as they are."""
+        absorption = self.design.absorption
+        return 0 if absorption is None else absorption.ranks_outside(self.groups)
+
+    def small_sample_factor(self, n_parameters: Any) -> Any:
+        if not self.options.use_correction:
+            return 1.0
+        rows = (self.design.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
+        return self.cluster_factor * rows
+
+    def nested_columns(self, columns: Array) -> int:
+        return int((self._column_summaries[1, columns] > 1 - 1e-9).sum())
+
+    def references(self, information: Information, directions: Array) -> list[Reference]:
+        """A cluster counts by its share of a direction's variance (Carter et al., 2017)."""
+        columns, found = information.columns, []
+        assert columns is not None
+        for rows in directions[..., : len(columns)]:
+            values = np.column_stack(
+                [self.design.standard.combine(columns, d.copy()) for d in rows]
+            )
+            values *= np.sqrt(self.design.weights)[:, None]
+            lengths, vectors = np.linalg.eigh(values.T @ values)
+            kept = lengths > 1e-12 * lengths.max()
+            values = values @ (vectors[:, kept] / np.sqrt(lengths[kept]))
+            shares = self._summing @ (values**2).sum(axis=1)
+            alone = any(
+                np.linalg.norm(values[self.groups == g], 2) ** 2 > _ONE_CLUSTER
+                for g in np.flatnonzero(shares > _ONE_CLUSTER)
+            )
+            clusters = kept.sum() ** 2 / (shares @ shares) if kept.any() else math.inf
+            found.append(Reference(math.nan if alone else math.inf, clusters))
+        return found
+
+    def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
+        """A column takes one of the clusters' degrees of freedom if it is constant within them.
+
+        That matters only as far as the tested directions vary between clusters too.
+        """
+        excess = np.maximum(self._column_effects[columns] - 1, 0).sum()
+        taken = min(excess / max(self._size - 1, 1), self.n_clusters / 2)
+        values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
+        effects = self._design_effect(values) / np.maximum(self.design.weights @ values**2, 1e-300)
+        return 1 + (1 - 1 / max(effects.mean(), 1)) * taken / (self.n_clusters - taken)
+
+    def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
+        slopes = row_slopes()
+        together = self.design.nobs * ((self._summing @ slopes) ** 2).sum()
+        effect = together / max(row_variance(self.design, slopes[None]).item(), 1e-300)
+        return float(self._inflation(effect)[self.design.usable].mean())
+
+    def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
+        return self._inflation(np.average(self._column_effects[columns], 1, weights**2))
+
+    def folds(self, level: Array, generator: np.random.Generator) -> Array:
+        return (generator.permutation(self.n_clusters) % self.options.folds)[self.groups]
+
+    def resample(self, generator: np.random.Generator) -> Array:
+        return self.design.weights * generator.exponential(size=self.n_clusters)[self.groups]
+
+
+class TwoWay(Cluster):
+    """Two crossed clusterings (Cameron, Gelbach and Miller, 2011). The coarser deals the folds."""
+
+    def __init__(self, design: Design, options: FitOptions) -> None:
+        assert options.groups is not None
+        coarse, fine = sorted(options.groups.T, key=np.max)
+        both = np.unique(coarse * (fine.max() + 1) + fine, return_inverse=True)[1]
+        self._ways = [Cluster(design, replace(options, groups=g)) for g in (coarse, fine, both)]
+        super().__init__(design, self._ways[0].options)
+        self.options = options
+
+    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        scores = information.row_scores(directions)
+        first, second, both = (way.variance_of(scores) * way.cluster_factor for way in self._ways)
+        variance = first + second - both
+        # The difference can be negative. The sum is then a safe bound.
+        failed = np.flatnonzero(variance.diagonal() <= 0)
+        variance[failed, failed] = (first + second)[failed, failed]
+        return variance
+
+    @property
+    def cluster_factor(self) -> float:
+        return 1.0
+
+    @cached_property
+    def _absorbed_df(self) -> int:
+        first, second = (way._absorbed_df for way in self._ways[:2])
+        return max(first + second - self.design.n_absorbed, 0)
+
+    def references(self, information: Information, directions: Array) -> list[Reference]:
+        each = zip(
+            *(way.references(information, directions) for way in self._ways[:2]), strict=True
+        )
+        return [min(pair, key=lambda own: (not math.isnan(own.df), own.clusters)) for pair in each]
+
+    def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
+        return sum(way.response_inflation(row_slopes) for way in self._ways[:2]) - 1
+
+    def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
+        return sum(way.direction_inflation(columns, weights) for way in self._ways[:2]) - 1
+
+    def resample(self, generator: np.random.Generator) -> Array:
+        first, second = (way.resample(generator) for way in self._ways[:2])
+        return first * second / self.design.weights

@@ -1,0 +1,28 @@
+"""The kinds of covariance, by the names that users give them."""
+
+from dataclasses import replace
+
+from ..estimation.dependence import Covariance
+from ..estimation.options import FitOptions
+from ..estimation.problem import Problem
+from .clusters import Cluster, TwoWay
+from .cr2 import CR2
+from .robust import HAC, HC0, HC1, HC3, ModelBased
+
+COVARIANCES: dict[str, type[Covariance]] = {
+    "nonrobust": ModelBased,
+    "HC0": HC0,
+    "HC1": HC1,
+    "HC3": HC3,
+    "HAC": HAC,
+    "cluster": Cluster,
+    "CR2": CR2,
+}
+
+
+def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
+    """Return a model's problem under the options of a fit."""
+    crossed = options.groups is not None and options.groups.ndim == 2
+    covariance = (TwoWay if crossed else COVARIANCES[options.cov_type])(problem.design, options)
+    terms = problem.terms if options.penalty and options.select == "terms" else None
+    return replace(problem, options=options, covariance=covariance, threads=threads, terms=terms)

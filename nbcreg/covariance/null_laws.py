@@ -1,0 +1,63 @@
+"""Reference laws with finite degrees of freedom: t and F in place of the normal and chi-squared."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._support.typing import Array
+from ..estimation.dependence import Reference
+from ..estimation.fit import Information
+from ..estimation.problem import Problem
+from .mixture import mixture_isf, mixture_sf
+
+
+def references(
+    problem: Problem, information: Information, directions: Array, n_columns: int
+) -> list[Reference]:
+    """Return the covariance's references, with statsmodels' degrees of freedom under `use_t`."""
+    found = problem.covariance.references(information, directions)
+    if not problem.options.use_t:
+        return found
+    df = (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
+    return [own._replace(df=df, hotelling=False) if math.isinf(own.df) else own for own in found]
+
+
+def two_sided(z: Array, df: Any) -> Array:
+    z, df = -np.abs(z), np.asarray(df)
+    return 2 * np.where(np.isinf(df), special.ndtr(z), special.stdtr(np.minimum(df, 1e9), z))
+
+
+def critical(alpha: float, df: Any) -> Array:
+    df = np.asarray(df)
+    return -np.where(
+        np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(np.minimum(df, 1e9), alpha / 2)
+    )
+
+
+def f_law(count: int, reference: Reference) -> tuple[float, float]:
+    """Return the denominator's degrees of freedom, and what turns chi-squared into F."""
+    denominator = reference.df - (count - 1) * reference.hotelling
+    return denominator, denominator / (reference.df * count)
+
+
+def pvalue(statistic: float, weights: Array, reference: Reference) -> float:
+    """A mixture is first turned into the chi-squared that is as far in its tail."""
+    tail, count = mixture_sf(statistic, weights), len(weights)
+    if math.isinf(reference.df):
+        return tail
+    chi2 = special.chdtri(count, tail) if tail > 1e-280 else statistic / weights.max()
+    denominator, factor = f_law(count, reference)
+    return float(special.fdtrc(count, denominator, chi2 * factor)) if denominator > 0 else math.nan
+
+
+def critical_value(alpha: float, weights: Array, reference: Reference) -> float:
+    if math.isinf(reference.df):
+        return mixture_isf(alpha, weights)
+    denominator, factor = f_law(len(weights), reference)
+    if not denominator > 0:
+        return math.nan
+    chi2 = special.fdtri(len(weights), denominator, 1 - alpha) / factor
+    tail = special.chdtrc(len(weights), chi2)
+    return mixture_isf(tail, weights) if tail > 1e-280 else float(chi2 * weights.max())

@@ -1,0 +1,109 @@
+"""The sandwich, and the slopes for which it does not exist."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.dependence import Reference
+from ..estimation.design import ALIASED
+from ..estimation.fit import Fit, Information, guarded_inverse
+from ..estimation.problem import Problem
+from .null_laws import references
+
+# A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
+# the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
+UNBOUNDED = 1e5
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    """For rows C and the gradient g: C K^-1 C', C K^-1 V K^-1 C', C K^-1 g and g' K^-1 g."""
+
+    psi: Array
+    tee: Array
+    step: Array
+    score: Array
+
+
+def score_variance(
+    problem: Problem, information: Information, directions: Array, n_columns: Any, dispersion: Any
+) -> Array:
+    """Return V along `directions`, with the covariance's own small-sample factor."""
+    if problem.terms is not None and information.columns is not None:
+        # Like absorbed effects, a factor that is nested in the clusters must not cost twice.
+        compound = problem.terms.is_compound[problem.terms.owner[information.columns]]
+        n_columns -= problem.covariance.nested_columns(information.columns[compound])
+    factor = problem.covariance.small_sample_factor(n_columns + problem.likelihood.n_intercepts)
+    variance = problem.covariance.variance(information, directions, dispersion)
+    return variance * np.asarray(factor)[..., None, None]
+
+
+def make_sandwich(
+    problem: Problem,
+    information: Information,
+    rows: Array,
+    n_columns: Any,
+    dispersion: Any,
+    factor: Any = 1.0,
+) -> Sandwich:
+    """Return the sandwich of one fit or of a stack, with V multiplied by `factor`."""
+    directions, gradient = rows @ information.inverse, information.gradient[..., None]
+    tee = score_variance(problem, information, directions, n_columns, dispersion)
+    return Sandwich(
+        directions @ rows.T,
+        tee * np.asarray(factor)[..., None, None],
+        (directions @ gradient)[..., 0],
+        (gradient * (information.inverse @ gradient)).sum(axis=(-1, -2)),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Undetermined:
+    """Flags of a fit's parameters that the data do not determine."""
+
+    unbounded: Array
+    aliased: Array
+
+    @classmethod
+    def at(cls, problem: Problem, fit: Fit, information: Information) -> "Undetermined":
+        inflation = np.abs(information.inverse.diagonal())
+        none = np.zeros(len(inflation), bool)
+        if fit.separated or not (inflation > UNBOUNDED).any():
+            return cls(none | fit.separated, none)
+        collinearity = np.abs(guarded_inverse(problem.design.correlations(fit.columns)).diagonal())
+        collinearity = np.append(collinearity, np.ones(len(fit.spread)))
+        aliased, flat = collinearity > 30 / ALIASED, inflation / collinearity
+        # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
+        drifting = np.abs(information.inverse @ information.gradient) > 1e-4 * np.abs(
+            fit.parameters
+        )
+        return cls(((flat > UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased, aliased)
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """The covariance of a fit's parameters, NaN for the undetermined, and each one's reference."""
+
+    covariance: Array
+    undetermined: Undetermined
+    references: list[Reference]
+
+    @classmethod
+    def of(cls, problem: Problem, fit: Fit) -> "Precision":
+        information, size = problem.information(fit), len(fit.columns)
+        dispersion, factor = problem.dispersion(size, fit.loss), 1.0
+        if problem.options.bias_correction and problem.covariance.model_based:
+            factor = 1 / problem.residual_share(size)
+        identity = np.eye(len(fit.parameters))
+        tee = make_sandwich(problem, information, identity, size, dispersion, factor).tee
+        flags = Undetermined.at(problem, fit, information)
+        tee[flags.unbounded | flags.aliased] = np.nan
+        own = references(
+            problem,
+            information,
+            (information.inverse * (np.arange(len(tee)) < size)[:, None])[:, None],
+            size,
+        )
+        return cls((tee + tee.T) / (2 * problem.nobs), flags, own)

@@ -1,0 +1,1 @@
+"""The estimated transformation, and the response's distribution that follows from it. Internal."""

@@ -1,0 +1,1 @@
+"""Effects in the response's units, on arrays. Internal."""

@@ -1,0 +1,97 @@
+"""The bias that many columns or absorbed effects give every slope, by one factor.
+
+The fit understates the error, so its latent scale is too large. The first-order bias along that
+scale follows from the rows' third derivatives (Hahn and Newey, 2004; Fernández-Val and Weidner,
+2016). If it is b, the slopes are multiplied by sqrt(1 - 2b), which for a continuous response and
+the probit is least squares' own sqrt(1 - k / n).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._support.typing import Array
+from .design import NO_COLUMNS
+from .fit import Fit
+from .problem import Problem, refit
+
+_STEP = 1e-3
+_LEAST_FACTOR = 0.45
+
+
+def shrinkage(problem: Problem, fit: Fit) -> float:
+    """Return the factor that removes the bias of an unpenalized fit."""
+    design, index = problem.design, problem.index(fit)
+    plain = replace(problem, design=replace(design, absorption=None))
+    bare = replace(fit, columns=NO_COLUMNS, slopes=np.empty(0), effects=np.empty(0))
+
+    def at(stretch: float, shift: float) -> tuple[float, Array]:
+        loss = replace(plain, offset=index * stretch + shift).loss_at(bare.scaled(stretch))
+        derivatives = loss.row_derivatives()
+        return loss.value, derivatives
+
+    value, (slope, curvature) = at(1, 0)
+    (wider, up), (narrower, down) = at(1 + _STEP, 0), at(1 - _STEP, 0)
+    by_scale = (up - down) / (2 * _STEP)
+    third = (at(1, _STEP)[1][1] - at(1, -_STEP)[1][1]) / (2 * _STEP)
+    curvature = np.maximum(curvature, 1e-12 * problem.weights)
+    shift = -_projection(problem, by_scale[0] / curvature, curvature)
+    information = (wider - 2 * value + narrower) / _STEP**2 - curvature @ shift**2
+    if not (fit.converged and information > 1e-9):
+        return 1.0
+    single = problem.weights / (1 if design.counts is None else design.counts)
+    reach, variance = _leverages(problem, len(fit.columns), curvature, single)
+    score_ratio = problem.likelihood.score_ratio(problem.loss_at(fit))
+    bias = ((by_scale[0] + curvature * shift) * slope * single / problem.weights) @ reach
+    bias -= 0.5 * score_ratio * (by_scale[1] + third * shift) @ variance
+    bias = (
+        bias / information
+        + problem.likelihood.cutpoint_bias(problem.weights) / design.effective_nobs
+    )
+    return float(np.sqrt(np.clip(1 - 2 * bias, _LEAST_FACTOR**2, 1)))
+
+
+def _projection(problem: Problem, values: Array, weights: Array) -> Array:
+    if (absorption := problem.design.absorption) is None:
+        return np.full(len(values), weights @ values / weights.sum())
+    return absorption.by_row(absorption.effects_of(values, weights))
+
+
+def _leverages(
+    problem: Problem, n_columns: int, curvature: Array, single: Array
+) -> tuple[Array, Array]:
+    """Return how far each row's own gradient moves its index, and the variance of that index.
+
+    A column's leverage is taken to be the same in every row.
+    """
+    reach = np.full(len(curvature), (n_columns + 1) / curvature.sum())
+    variance = reach * (single @ curvature) / curvature.sum()
+    if (absorption := problem.design.absorption) is not None:
+        totals, shares = (
+            absorption.level_sums(curvature),
+            np.repeat(absorption.ranks / absorption.sizes, absorption.sizes),
+        )
+        reach = reach + absorption.by_row(shares / totals)
+        variance = variance + absorption.by_row(
+            shares * absorption.level_sums(single * curvature) / totals**2
+        )
+    return reach, variance
+
+
+def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
+    """Return the problem with the fit's factor, if the options ask for one, and the fit to match.
+
+    An offset's coefficient is 1 after the correction, so the fit's own must be larger.
+    """
+    if not problem.options.bias_correction:
+        return problem, fit
+    for _ in range(1 if problem.offset is None else 4):
+        problem = problem.with_shrinkage(shrinkage(problem, fit))
+        fit = fit if problem.offset is None else refit(problem, fit.columns, fit)
+    return problem, fit
+
+
+def remaining_bias(problem: Problem) -> float:
+    """Return roughly the bias that the correction leaves, as simulations of panels found it."""
+    shares = problem.likelihood.level_shares(problem.weights)
+    return float(0.6 * (shares @ shares) ** 0.5 * (1 / problem.shrinkage - 1) ** 2)

@@ -1,0 +1,88 @@
+"""The columns of the error's spread, from a formula's right side or from an array."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.typing import Array
+from ..data.dataset import Dataset
+from ..data.frames import as_frame, as_matrix, is_frame
+from ..data.rows import MissingRows, per_row
+from .algebra import parse_terms, tokenize
+from .build import MEMORY_LIMIT, Builder
+from .formula_dataset import FormulaDataset
+
+
+def spread_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
+    """Return values for the spread as a frame. Those without names get `names`, or z1, z2, ..."""
+    if isinstance(scale, pd.Series):
+        scale = scale.to_frame(names[0] if names else "z1" if scale.name is None else scale.name)
+    if is_frame(scale):
+        return as_frame(scale, "scale")
+    frame = pd.DataFrame(as_matrix(scale, "scale"))
+    if names is not None and len(names) != frame.shape[1]:
+        raise ValueError(f"scale has {frame.shape[1]} columns, and the model's {len(names)}.")
+    return frame.set_axis(names or [f"z{j + 1}" for j in range(frame.shape[1])], axis=1)
+
+
+class Spread:
+    """A `SpreadReader`."""
+
+    def __init__(self, scale: Any, environment: Mapping[str, Any]) -> None:
+        self._scale, self._environment = scale, environment
+
+    def read(
+        self, index: pd.Index, source: pd.DataFrame | None, positions: Any, missing: MissingRows
+    ) -> None:
+        scale = self._scale
+        if isinstance(scale, str):
+            if source is None or not len(source.columns):
+                raise ValueError("scale as a formula needs a DataFrame. Give its columns' values.")
+            frame, self._text = source, scale.strip().removeprefix("~")
+        else:
+            frame, self._text = spread_frame(scale), "."
+            first = frame.iloc[:, 0]
+            per_row("scale", first if hasattr(scale, "iloc") else first.to_numpy(), index, source)
+        self._builder = Builder(
+            frame.iloc[positions].copy(deep=False), self._environment, MEMORY_LIMIT
+        )
+        self._builder.expand(parse_terms(tokenize(self._text)), [])
+        if isinstance(scale, str) and self._builder.swept:
+            raise ValueError(
+                "scale cannot hold '.', since its columns are not selected. Name them."
+            )
+        self._builder.swept = set()
+        self._builder.evaluate(missing)
+
+    def build(self, main: Dataset, kept: Array) -> Dataset:
+        columns = self._builder.build(self._text, kept, main.per_row.get("freq_weights"))
+        if not isinstance(self._scale, str):
+            _name_copies(columns, main)
+        main.notes += columns.pop("notes")
+        return FormulaDataset(
+            main.response,
+            rows=main.rows,
+            source_index=main.source_index,
+            labelled=main.labelled,
+            n_missing=0,
+            per_row={},
+            **columns,
+        )
+
+
+def _name_copies(columns: dict[str, Any], main: Dataset) -> None:
+    """A column that repeats one of the design is that variable, in predictions and effects."""
+    layout, variables = columns["layout"], main.variable_columns()
+    for i, j in enumerate(layout.direct_at.tolist()):
+        values = columns["matrix"][:, j]
+        for k in np.flatnonzero((main.matrix[:50] == values[:50, None]).all(axis=0)).tolist():
+            name = main.names[k]
+            if (
+                name in variables
+                and name not in layout.direct
+                and np.array_equal(main.matrix[:, k], values)
+            ):
+                layout.direct[i] = columns["names"][j] = name
+                break

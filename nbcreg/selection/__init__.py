@@ -1,0 +1,1 @@
+"""The penalized path, stepwise search, double selection and the procedures. Internal."""

@@ -1,0 +1,77 @@
+"""Information criteria, n * loss + cost * columns, and when they end a path."""
+
+import math
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.fit import Fit
+from ..estimation.problem import Problem
+
+# A path that is not bound to be exhaustive ends this many columns past its best model. Half
+# as many missed ten correlated slopes of alternating sign in one sample of twenty.
+PATIENCE = 24
+
+
+def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
+    """Return a column's cost, before any scaling by the variance of the score."""
+    log_n, log_p = math.log(nobs), math.log(max(n_columns, 1))
+    if criterion == "gic":
+        return max(log_n, math.log(max(log_n, 1)) * log_p)
+    if criterion == "bic":
+        return log_n
+    # Cross-validation chooses for itself; its lenient cost only sets how far the path goes.
+    return 0.5 * (log_n + log_p) if criterion == "calibrated" else 1.0
+
+
+class Criterion:
+    """Follows a path and keeps its best fit.
+
+    A calibrated cost, and any cost in a linear model of unknown variance, is multiplied by the
+    variance of a null column's score over its curvature. That ratio falls as the fit improves,
+    so it is taken at the best fit so far, which another must beat at the mean of their two rates.
+    """
+
+    def __init__(self, problem: Problem, null: Fit) -> None:
+        self._problem, name = problem, problem.options.criterion
+        self._calibrated = name in ("calibrated", "cv")
+        self._base = column_cost(name, problem.nobs, problem.n_candidates)
+        self._null_size = problem.size(null)
+        self.loss_floor = 0.0
+        self.best, self.cost = null, self._cost_at(null)
+
+    def _cost_at(self, fit: Fit) -> float:
+        problem, loss = self._problem, self._problem.loss_at(fit)
+        share = max(problem.residual_share(len(fit.columns)), 1e-3)
+        ratio = problem.likelihood.column_rate(loss, fit, share, self._calibrated)
+        if self._calibrated:
+            ratio *= problem.nobs / problem.design.effective_nobs
+            ratio *= problem.covariance.response_inflation(lambda: loss.row_derivatives()[0])
+        return max(float(self._base * ratio), 1e-12)
+
+    def value(self, fit: Fit) -> float:
+        return self._problem.nobs * fit.loss + self.cost * self._problem.size(fit)
+
+    def values(self, fits: list[Fit]) -> Array:
+        return np.array([self.value(fit) for fit in fits])
+
+    def consider(self, fit: Fit) -> None:
+        gain = self._problem.nobs * (self.best.loss - fit.loss)
+        added = self._problem.size(fit) - self._problem.size(self.best)
+        # The ratio falls no faster than the loss, which rules out most fits without a pass.
+        if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, 1e-300), 1)):
+            return
+        cost = self._cost_at(fit)
+        # A separated fit's ratio is 0, which must not make its columns free.
+        if gain > added * (self.cost if fit.separated else math.sqrt(cost * self.cost)):
+            self.best, self.cost = fit, cost
+
+    def most_columns(self, exhaustive: bool) -> int:
+        """Return how many penalized columns a later model may have and still matter."""
+        # No loss is below the floor, so beyond this the columns' cost alone exceeds the best.
+        spare = self._problem.nobs * (self.best.loss - self.loss_floor) / self.cost
+        chosen = self._problem.size(self.best) - self._null_size
+        if self._calibrated or not (exhaustive and self._problem.likelihood.ends_paths):
+            spare = min(spare, max(PATIENCE, chosen // 2))
+        room = self._problem.nobs - self._problem.design.n_absorbed - self._null_size
+        return int(min(chosen + spare, room / 2))

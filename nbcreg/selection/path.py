@@ -1,0 +1,166 @@
+"""Penalized fits along a falling lambda, and the choice of one."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.solver import Status
+from .._support.typing import Array
+from ..estimation.fit import Constraint, Fit, joined
+from ..estimation.problem import FINAL_TOLERANCE, PATH_TOLERANCE, Problem, Solver, refit
+from .criteria import Criterion
+
+# The first 50 values fall to 0.05 of the largest. The rest, down to 1e-4, are reached only while
+# the criterion still improves, as it does on tall or nearly collinear designs.
+USUAL_POINTS = 50
+RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
+_SKETCH_TOLERANCE = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`fits[i]` solves `lams[i]`. Where the solution stands still, one object repeats."""
+
+    lams: Array
+    fits: list[Fit]
+    criterion: Array
+    chosen: int
+
+    @cached_property
+    def columns(self) -> Array:
+        """Every column that is in the model somewhere on the path."""
+        return np.unique(np.concatenate([fit.columns for fit in self.fits]))
+
+    @property
+    def complete(self) -> bool:
+        """Whether the path ended by its rule, and not because the solver gave up."""
+        return self.fits[-1].status != Status.EXHAUSTED
+
+    @cached_property
+    def best(self) -> Fit:
+        return replace(self.fits[self.chosen], lam=float(self.lams[self.chosen]))
+
+    def converted(self, convert: Callable[[Fit], Fit]) -> "Path":
+        distinct = {fit: convert(fit) for fit in dict.fromkeys(self.fits)}
+        return replace(self, fits=[distinct[fit] for fit in self.fits])
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How closely a path is followed. A solve may be off by `slack` times lambda."""
+
+    stride: int = 1
+    tolerance: float = PATH_TOLERANCE
+    slack: float = 0.0
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Pace":
+        """A path may be coarse if it only proposes to forward steps, or to folds' refits."""
+        options = problem.options
+        if options.controls != "linear" and options.criterion == "calibrated":
+            return cls(4, _SKETCH_TOLERANCE)
+        if problem.runs is None or not options.refits:
+            return cls()
+        if options.criterion == "cv":  # The last digits would go to rare levels' drifting slopes.
+            return cls(4, _SKETCH_TOLERANCE, 0.25)
+        return cls(2, _SKETCH_TOLERANCE) if options.criterion == "calibrated" else cls()
+
+
+class PathSolver:
+    """One solver, warm from the model in which no penalized column is active."""
+
+    def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
+        self.solver = Solver(problem, free, constraint, penalized=True)
+        self.solver.start(free)
+        self.pace = Pace.of(problem)
+        self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
+        largest = self.solver.kernel.largest_pull()
+        # The margin keeps rounding from letting a column in at the first point.
+        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[:: self.pace.stride]
+
+    def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
+        status = self.solver.kernel.solve(lam, max(tolerance, min(self.pace.slack * lam, 1e-3)))
+        if self.solver.kernel.moved or status != self.fit.status:
+            self.fit = self.solver.solution(status)
+        return self.fit
+
+    def follow(self, grid: Array, tolerance: float = PATH_TOLERANCE) -> Iterator[Fit]:
+        """Solve a given grid, up to the first fit that fails."""
+        # A concave penalty has many minima: arrive at the one that the default path finds.
+        for lam in self.grid[self.grid > grid[0]].tolist():
+            if not self.solve(lam, tolerance).converged:
+                break
+        for lam in grid.tolist():
+            yield self.solve(lam, tolerance)
+            if not self.fit.converged:
+                return
+
+    def polish(self, path: Path) -> Path:
+        """Solve the chosen point to the final tolerance."""
+        best = path.best
+        if not best.converged:
+            return path
+        self.solver.start(best.columns, best)
+        rough, polished = path.fits[path.chosen], self.solve(best.lam, FINAL_TOLERANCE)
+        if not polished.converged:
+            return path
+        return replace(path, fits=[polished if fit is rough else fit for fit in path.fits])
+
+
+def trace_path(
+    problem: Problem, free: Array, constraint: Constraint | None = None
+) -> tuple[Path, PathSolver]:
+    """Fit a path with the columns `free` unpenalized, and choose by the information criterion."""
+    tracer = PathSolver(problem, free, constraint)
+    criterion = Criterion(problem, tracer.fit)
+    if problem.options.grid is None:
+        criterion.loss_floor = _loss_floor(problem, free, constraint)
+        grid, fits = tracer.grid, _descend(tracer, criterion, problem)
+    else:
+        grid, fits = problem.options.grid, list(tracer.follow(problem.options.grid))
+        for fit in fits:
+            criterion.consider(fit)
+    values = criterion.values(fits)
+    # Of equal fits take the largest lambda, whatever the rounding.
+    chosen = int(np.argmax(values <= values.min() + 1e-9))
+    return Path(grid[: len(fits)], fits, values, chosen), tracer
+
+
+def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
+    fits, n_usable = [tracer.fit], problem.design.n_usable
+    n_free, most = len(tracer.fit.columns), criterion.most_columns(exhaustive=True)
+    added, ended = 0.0, n_free == n_usable or not tracer.fit.converged
+    for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
+        last = fits[-1]
+        if step == USUAL_POINTS:
+            most = criterion.most_columns(exhaustive=False)
+        if ended or added > most:
+            break
+        tracer.solver.kernel.max_unshrunk = most
+        fit = tracer.solve(lam, tracer.pace.tolerance)
+        # Terms can be cheap and yet leave the fit no degrees of freedom.
+        if fit.status == Status.OVERSIZED or (
+            problem.runs and problem.residual_share(len(fit.columns)) < 0.25
+        ):
+            break
+        fits.append(fit)
+        if fit is not last:
+            added, ended = problem.size(fit) - problem.size(fits[0]), not fit.converged
+            criterion.consider(fit)
+            most = criterion.most_columns(exhaustive=step < USUAL_POINTS)
+        elif len(fit.columns) == n_usable:
+            break
+    return fits
+
+
+def _loss_floor(problem: Problem, free: Array, constraint: Constraint | None) -> float:
+    """Return a loss that no model beats: the full model's, where that is cheaper than a path."""
+    design = problem.design
+    if design.n_usable > 100 or len(design.weights) < 50 * design.n_usable:
+        return 0.0
+    columns = joined(free, np.flatnonzero(design.usable))
+    full = refit(problem.with_fast_solver(), columns, constraint=constraint)
+    return full.loss if full.converged else 0.0
