@@ -75,7 +75,7 @@ def _slopes(rng: np.random.Generator, rows: int, response: str, formula: str) ->
     results = nbc(formula, data.assign(y=coarsened(data.y, response))).fit(penalty=None)
     low, high = results.conf_int().loc["x"]
     slope = results.params["x"]
-    return [slope / results._fitted.problem.shrinkage, slope, low < 1 < high]
+    return [slope / results._fitted.problem.bias_factor, slope, low < 1 < high]
 
 
 def bias() -> None:

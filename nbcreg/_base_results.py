@@ -199,6 +199,9 @@ class FittedResults(Displayed, LikelihoodModelResults):
     ) -> HypothesisTest:
         """Test Cβ = t, with the tested columns unpenalized, whether or not they were selected.
 
+        Under the default procedure this is post-selection inference: the p-value allows for the
+        choice of the controls.
+
         Parameters
         ----------
         C : str, list of str, DataFrame or array_like

@@ -14,7 +14,7 @@ from .data.dataset import Dataset
 from .data.problems import Choices
 from .data.rows import RowOptions
 from .formula import build as formulas
-from .formula.error_scale import Spread
+from .formula.error_scale import ErrorScale
 from .formula.namespace import caller_environment
 from .results import NonparametricBoxCoxResults
 
@@ -56,10 +56,11 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         1 where the response is observed, 0 where it is known only to be above its value, and -1
         where it is at most its value.
     upper : array_like, optional
-        The response is above `endog` and at most `upper`, or exact where the two are equal. The
-        ends may be infinite.
+        Interval censoring: the response is above `endog` and at most `upper`, or exact where the
+        two are equal. The ends may be infinite.
     scale : str or array_like, optional
-        Columns z, or a formula's right side for them. The spread of ε is exp(z'γ).
+        Heteroscedasticity: columns z, or a formula's right side for them. The scale of ε is
+        exp(z'γ).
     absorb : array_like or list, optional
         Labels, or several columns of them. Each level gets a fixed effect, and no dummy is built.
 
@@ -94,8 +95,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         refuse_others(others, type(self).__name__)
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
         rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper, absorb)
-        spread = None if scale is None else Spread(scale, caller_environment(0))
-        self._prepare(from_arrays(endog, exog, rows, spread), choices)
+        error_scale = None if scale is None else ErrorScale(scale, caller_environment(0))
+        self._prepare(from_arrays(endog, exog, rows, error_scale), choices)
 
     @classmethod
     def from_formula(
@@ -152,9 +153,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         rows = RowOptions(missing, subset, freq_weights, weights, offset, status, upper, absorb)
         refuse_others(others, "from_formula")
         environment = caller_environment(eval_env)
-        spread = None if scale is None else Spread(scale, environment)
+        error_scale = None if scale is None else ErrorScale(scale, environment)
         dataset = formulas.from_formula(
-            formula, data, rows, environment, memory_limit, spread, drop_cols
+            formula, data, rows, environment, memory_limit, error_scale, drop_cols
         )
         model = cls.__new__(cls)
         model._prepare(dataset, choices)
@@ -223,12 +224,13 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             With "terms" a factor or a spline enters whole, and an interaction brings its margins.
             It is the default of the double procedure, and "columns" that of the published one.
         controls : {"linear", "flexible"} or a scikit-learn regressor, default "linear"
-            With "flexible", all but the unpenalized and the tested columns may bend and interact.
+            With "flexible", all but the unpenalized and the tested columns get linear splines
+            and interactions.
             A regressor is cross-fitted in `folds`, and serves the unpenalized columns alone. Either
             makes the covariance HC3, unless one is named.
         bias_correction : bool, optional
-            Whether to remove the factor by which many columns or levels inflate every slope. By
-            default only if effects are absorbed.
+            Whether to remove the incidental parameters bias: the factor by which many columns or
+            levels inflate every slope. By default only if effects are absorbed.
         use_t : bool, optional
             Whether to refer to t and F, on ``df_resid`` or the clusters less one.
         solver : {"fast", "paper"}, default "fast"

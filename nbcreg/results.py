@@ -71,8 +71,10 @@ class NonparametricBoxCoxResults(FittedResults):
 
     @property
     def scale_params(self) -> Any:
-        """γ, the coefficients of the logarithm of the error's spread; empty without `scale=`."""
-        return coefficients.of_spread(self._fitted, coefficients.all_estimates(self._fitted)[0])
+        """γ, the coefficients of the logarithm of the error scale; empty without `scale=`."""
+        return coefficients.of_error_scale(
+            self._fitted, coefficients.all_estimates(self._fitted)[0]
+        )
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
@@ -82,7 +84,9 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def scale_bse(self) -> Any:
         """The standard errors of `scale_params`."""
-        return coefficients.of_spread(self._fitted, coefficients.all_estimates(self._fitted)[1])
+        return coefficients.of_error_scale(
+            self._fitted, coefficients.all_estimates(self._fitted)[1]
+        )
 
     @property
     def fittedvalues(self) -> Any:
@@ -91,7 +95,7 @@ class NonparametricBoxCoxResults(FittedResults):
 
     @property
     def resid(self) -> Any:
-        """g(y) − x'β over the spread: of the link's law if y has no ties, and NaN if censored."""
+        """g(y) − x'β over the error scale: of the link's law without ties, and NaN if censored."""
         return residuals(self._fitted)
 
     def transform(self, y: Any) -> Any:
@@ -169,7 +173,7 @@ class NonparametricBoxCoxResults(FittedResults):
         transform : bool, default True
             Whether `exog` goes through the formula.
         scale, absorb : array_like, optional
-            Their columns of the error's spread, and their labels, if `exog` does not hold them.
+            Their columns of the error scale, and their labels, if `exog` does not hold them.
 
         Returns
         -------
@@ -274,7 +278,7 @@ class NonparametricBoxCoxResults(FittedResults):
         """Test the model's assumption that the slopes are the same at every threshold.
 
         It is a score test, on the selected columns, against slopes that follow a polynomial in
-        the threshold's normal score; under the full likelihood, against an error's spread that
+        the threshold's normal score; under the full likelihood, against an error scale that
         follows the columns. It uses the fit's covariance type. If it rejects, see `scale=`.
 
         Parameters

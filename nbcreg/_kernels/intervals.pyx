@@ -24,7 +24,7 @@ cdef double ROUGH = 1e-3
 
 @cython.final
 cdef class IntervalLoss(Loss):
-    """The cutpoints are followed by the absorbed effects. Columns past the design's are `spread`'s.
+    """The cutpoints are followed by the absorbed effects. Columns past the design's are `scale`'s.
 
     A gap between cutpoints that no row needs may close. `soft` weighs the barrier that keeps such
     gaps open, which the solver lowers until it no longer matters.
@@ -32,26 +32,26 @@ cdef class IntervalLoss(Loss):
 
     cdef Link link
     cdef CutpointSystem system
-    cdef StandardColumns spread
+    cdef StandardColumns scale
     cdef const double[::1] soft
     cdef double[::1] slot, slot_gradient
-    # By row: the index, the log spread, and the loss's derivatives in the upper and the lower
-    # cutpoint, in the log spread, and in that again with each of the three.
-    cdef double[::1] index, log_spread, upper, lower, by_spread
-    cdef double[::1] spread_upper, spread_lower, spread_twice
-    cdef bint has_spread, has_soft
+    # By row: the index, the log scale, and the loss's derivatives in the upper and the lower
+    # cutpoint, in the log scale, and in that again with each of the three.
+    cdef double[::1] index, log_scale, upper, lower, by_scale
+    cdef double[::1] scale_upper, scale_lower, scale_twice
+    cdef bint has_scale, has_soft
     cdef double barrier, exact, worst, spent
     cdef Buffer gradients, scratch
 
-    def __init__(self, design, weights, offset, link, CutpointSystem system, spread, soft):
+    def __init__(self, design, weights, offset, link, CutpointSystem system, scale, soft):
         super().__init__(design, weights, offset, system.slots - 2)
-        self.link, self.system, self.spread, self.soft = link, system, spread, soft
-        self.has_spread, self.has_soft = spread is not None, soft is not None
+        self.link, self.system, self.scale, self.soft = link, system, scale, soft
+        self.has_scale, self.has_soft = scale is not None, soft is not None
         self.slot, self.slot_gradient = np.zeros((2, system.slots))
         self.slot[0], self.slot[system.n_cutpoints + 1] = -INFINITY, INFINITY
         self.index, self.upper, self.lower = np.zeros((3, len(weights)))
-        self.log_spread, self.by_spread, self.spread_upper, self.spread_lower, self.spread_twice = (
-            np.zeros((5, len(weights) if self.has_spread else 1))
+        self.log_scale, self.by_scale, self.scale_upper, self.scale_lower, self.scale_twice = (
+            np.zeros((5, len(weights) if self.has_scale else 1))
         )
         self.barrier = 1e-9
         # The error of a variance is the square of this, and that of a covariance less than it.
@@ -67,28 +67,28 @@ cdef class IntervalLoss(Loss):
         self.barrier = target if before < 11 * target else before / 10
         return self.has_soft and self.barrier != before
 
-    cdef void combine(self, const double *slopes, double *index, double *spread) noexcept nogil:
-        """Add the columns times `slopes` to `index`, and set `spread` to the spread's part."""
+    cdef void combine(self, const double *slopes, double *index, double *scale) noexcept nogil:
+        """Add the columns times `slopes` to `index`, and set `scale` to the scale's part."""
         cdef Py_ssize_t n = self.design.rows, p = self.design.count, start = 0, j
-        if self.has_spread:
-            clear(spread, n)
+        if self.has_scale:
+            clear(scale, n)
         for j in range(self.point.size + 1):
             if j == self.point.size or self.point.columns[j] >= p:
                 self.design.add_combination(
                     self.point.columns + start, slopes + start, j - start, 0, n, index
                 )
                 if j < self.point.size:
-                    self.spread.add(self.point.columns[j] - p, 0, n, slopes[j], spread)
+                    self.scale.add(self.point.columns[j] - p, 0, n, slopes[j], scale)
                 start = j + 1
 
-    cdef void project(self, const double *index, const double *spread, double *out) noexcept nogil:
-        """Add each column's product with the rows' forces on the index or on the spread."""
+    cdef void project(self, const double *index, const double *scale, double *out) noexcept nogil:
+        """Add each column's product with the rows' forces on the index or on the scale."""
         cdef Py_ssize_t n = self.design.rows, p = self.design.count, start = 0, j
         for j in range(self.point.size + 1):
             if j == self.point.size or self.point.columns[j] >= p:
                 self.design.add_dots(self.point.columns + start, j - start, 0, n, index, out + start)
                 if j < self.point.size:
-                    out[j] += self.spread.dot(self.point.columns[j] - p, 0, n, spread)
+                    out[j] += self.scale.dot(self.point.columns[j] - p, 0, n, scale)
                 start = j + 1
 
     cdef int evaluate(self, bint for_profile) except -1 nogil:
@@ -104,7 +104,7 @@ cdef class IntervalLoss(Loss):
         for i in range(n if self.point.row_curvature else 0):
             self.point.row_curvature[i] = self.system.rows.top[i] + self.system.rows.bottom[i]
         clear(self.gradient, size)
-        self.project(row_slope, &self.by_spread[0], self.gradient)
+        self.project(row_slope, &self.by_scale[0], self.gradient)
         return poll(&self.spent, n * (200 + 4 * size))
 
     cdef void load_point(self) noexcept nogil:
@@ -115,7 +115,7 @@ cdef class IntervalLoss(Loss):
             copy(self.point.offset, n, &self.index[0])
         else:
             clear(&self.index[0], n)
-        self.combine(self.point.slopes, &self.index[0], &self.log_spread[0])
+        self.combine(self.point.slopes, &self.index[0], &self.log_scale[0])
 
     cdef void differentiate_rows(self) noexcept nogil:
         cdef Rows rows = self.system.rows
@@ -126,8 +126,8 @@ cdef class IntervalLoss(Loss):
         self.value = self.misfit = 0
         for i in range(rows.count):
             index, weight = self.index[i] + row_effect(&rows, i, slot), self.weights[i]
-            if self.has_spread:
-                inverse = exp(-self.log_spread[i])
+            if self.has_scale:
+                inverse = exp(-self.log_scale[i])
             low, high = slot[rows.low[i]], slot[rows.high[i]]
             low, high, width = (low - index) * inverse, (high - index) * inverse, (high - low) * inverse
             span = self.link.between(low, high, width) if weight else Span(0, 0, 0, 0, 0, 0)
@@ -135,8 +135,8 @@ cdef class IntervalLoss(Loss):
             partial += weight * span.loss
             if i % 1024 == 0:  # A long running sum would round away a step's gain.
                 self.value, partial = self.value + partial, 0
-            if self.has_spread:
-                self.differentiate_spread(i, &span, low, high, weight, inverse)
+            if self.has_scale:
+                self.differentiate_scale(i, &span, low, high, weight, inverse)
             weight *= inverse
             self.upper[i], self.lower[i] = weight * span.upper, weight * span.lower
             weight *= inverse
@@ -144,17 +144,17 @@ cdef class IntervalLoss(Loss):
             rows.stiffness[i] = weight * span.stiffness
         self.value += partial
 
-    cdef inline void differentiate_spread(
+    cdef inline void differentiate_scale(
         self, Py_ssize_t i, const Span *span, double low, double high, double weight, double inverse
     ) noexcept nogil:
         low, high = 0 if low == -INFINITY else low, 0 if high == INFINITY else high
         cdef double tension = span.stiffness * (high - low)
         cdef double upper = span.upper + span.top * high + tension
         cdef double lower = span.lower + span.bottom * low - tension
-        self.by_spread[i] = -weight * (span.upper * high + span.lower * low)
-        self.spread_upper[i] = -weight * inverse * upper
-        self.spread_lower[i] = -weight * inverse * lower
-        self.spread_twice[i] = weight * (upper * high + lower * low)
+        self.by_scale[i] = -weight * (span.upper * high + span.lower * low)
+        self.scale_upper[i] = -weight * inverse * upper
+        self.scale_lower[i] = -weight * inverse * lower
+        self.scale_twice[i] = weight * (upper * high + lower * low)
 
     cdef int differentiate_slots(self) except -1 nogil:
         cdef double *gradient = self.system.values
@@ -180,21 +180,21 @@ cdef class IntervalLoss(Loss):
     cdef double worst_cutpoint(self) noexcept nogil:
         return self.worst
 
-    cdef int load_forces(self, const double *step, double *index, double *spread) except -1 nogil:
+    cdef int load_forces(self, const double *step, double *index, double *scale) except -1 nogil:
         """Set the changes by row of a step in the slopes, and add its forces to the system's."""
         cdef Py_ssize_t n = self.design.rows
         clear(index, n)
-        self.combine(step, index, spread)
+        self.combine(step, index, scale)
         simd.pack(n, index, 0, -1, index)
         self.system.push(self.system.rows.top, self.system.rows.bottom, index)
-        if self.has_spread:
-            self.system.push(&self.spread_upper[0], &self.spread_lower[0], spread)
+        if self.has_scale:
+            self.system.push(&self.scale_upper[0], &self.scale_lower[0], scale)
         return poll(&self.spent, n * (20 + 2 * self.point.size))
 
-    cdef void add_response(self, double *index, double *spread, double *out) noexcept nogil:
+    cdef void add_response(self, double *index, double *scale, double *out) noexcept nogil:
         """Add the gradient's change, as the slots move by minus the system's solution.
 
-        `index` holds minus the rows' own change, and `spread` theirs. Both are overwritten.
+        `index` holds minus the rows' own change, and `scale` theirs. Both are overwritten.
         """
         cdef Rows rows = self.system.rows
         cdef const double *moved = self.system.values
@@ -204,11 +204,11 @@ cdef class IntervalLoss(Loss):
             upper = lower = index[i] + row_effect(&rows, i, moved)
             upper, lower = upper - moved[rows.high[i]], lower - moved[rows.low[i]]
             index[i] = -(rows.top[i] * upper + rows.bottom[i] * lower)
-            if self.has_spread:
-                index[i] -= (self.spread_upper[i] + self.spread_lower[i]) * spread[i]
-                spread[i] *= self.spread_twice[i]
-                spread[i] += self.spread_upper[i] * upper + self.spread_lower[i] * lower
-        self.project(index, spread, out)
+            if self.has_scale:
+                index[i] -= (self.scale_upper[i] + self.scale_lower[i]) * scale[i]
+                scale[i] *= self.scale_twice[i]
+                scale[i] += self.scale_upper[i] * upper + self.scale_lower[i] * lower
+        self.project(index, scale, out)
 
     cdef int profile(self, double damping, double *hessian) except -1 nogil:
         self.system.damping = damping
@@ -318,6 +318,6 @@ cdef class IntervalLoss(Loss):
                 out[a * n + i] = (
                     self.upper[i] * (shift - moved[rows.high[i]])
                     + self.lower[i] * (shift - moved[rows.low[i]])
-                    + (self.by_spread[i] * index[n + i] if self.has_spread else 0)
+                    + (self.by_scale[i] * index[n + i] if self.has_scale else 0)
                 )
         return 0

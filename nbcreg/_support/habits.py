@@ -15,7 +15,7 @@ _ANSWERS = {
     "L1_wt": "choose among penalty='scad', 'mcp' and 'lasso'",
     "hasconst": "the cutpoints stand for the intercept",
     "exposure": "give its logarithm as offset=",
-    "var_weights": "use weights=, or scale= for the error's spread",
+    "var_weights": "use weights=, or scale= for the error scale",
     "family": "the response's law is estimated; see link=",
     "distr": "use link=",
     "groups": "use fit(cov_type='cluster', cov_kwds={'groups': ...})",

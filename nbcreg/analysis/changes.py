@@ -31,13 +31,13 @@ class _Channel:
 
 
 def _parts(fitted: Fitted) -> list[_Channel]:
-    """Return the fit's columns in the design, and in the spread."""
+    """Return the fit's columns in the design, and in the error scale."""
     dataset, columns = fitted.dataset, fitted.fit.columns
     scale = fitted.problem.design.scale[columns]
     parts = [_Channel(dataset, dataset, columns, np.arange(len(columns)), scale)]
-    if (spread := dataset.spread) is not None:
-        own, scale = np.arange(len(spread.names)), fitted.scales[len(dataset.names) :]
-        parts.append(_Channel(spread, spread, own, len(columns) + own, scale))
+    if (error_scale := dataset.error_scale) is not None:
+        own, scale = np.arange(len(error_scale.names)), fitted.scales[len(dataset.names) :]
+        parts.append(_Channel(error_scale, error_scale, own, len(columns) + own, scale))
     return parts
 
 
@@ -155,10 +155,10 @@ def _changes(
             ),
         )
     else:
-        spread, ends = np.nanstd(numbers), [np.nanmin(numbers), np.nanmax(numbers)]
+        deviation, ends = np.nanstd(numbers), [np.nanmin(numbers), np.nanmax(numbers)]
         if held is not None:
             numbers, ends = np.full(len(numbers), held), [min(ends[0], held), max(ends[1], held)]
-        step = 1e-5 * np.where(numbers == 0, spread, np.minimum(np.abs(numbers), spread))
+        step = 1e-5 * np.where(numbers == 0, deviation, np.minimum(np.abs(numbers), deviation))
         step = np.maximum(step, 1e-13 * np.abs(numbers))
         # One-sided at the ends of the range, beyond which a spline is undefined.
         high = np.minimum(numbers + step, ends[1])

@@ -15,7 +15,7 @@ from .fitted import Fitted
 
 
 def all_estimates(fitted: Fitted) -> tuple[Array, Array]:
-    """Return the estimates and standard errors of every slope, and then of the spread."""
+    """Return the estimates and standard errors of every slope, and then of the error scale."""
     at, count = fitted.positions(fitted.fit), len(fitted.scales)
     estimates, errors, units = np.zeros(count), np.full(count, np.nan), fitted.units_of(fitted.fit)
     estimates[at] = fitted.fit.parameters * units
@@ -30,7 +30,7 @@ def standard_errors(fitted: Fitted) -> Array:
 def degrees_of_freedom(fitted: Fitted) -> Array:
     """Return those of each of `all_estimates`: inf for the normal law, and NaN for no law."""
     df = np.full(len(fitted.scales), np.inf)
-    df[fitted.positions(fitted.fit)] = [own.df for own in fitted.precision.references]
+    df[fitted.positions(fitted.fit)] = [own.df for own in fitted.fit_covariance.degrees_of_freedom]
     return df
 
 
@@ -52,10 +52,12 @@ def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
     }
 
 
-def of_spread(fitted: Fitted, values: Array) -> Any:
-    """Label the spread's part of `all_estimates`; without a model for it, that is empty."""
-    spread, own = fitted.dataset.spread, values[len(fitted.dataset.names) :]
-    return pd.Series(own, spread.names if spread else []) if fitted.dataset.labelled else own
+def of_error_scale(fitted: Fitted, values: Array) -> Any:
+    """Label the error scale's part of `all_estimates`; without a model for it, that is empty."""
+    error_scale, own = fitted.dataset.error_scale, values[len(fitted.dataset.names) :]
+    return (
+        pd.Series(own, error_scale.names if error_scale else []) if fitted.dataset.labelled else own
+    )
 
 
 def n_parameters(fitted: Fitted) -> int:

@@ -15,7 +15,7 @@ from .._support.warnings import (
 )
 from ..data.dataset import Dataset
 from ..data.frames import default_names
-from ..estimation.bias import remaining_bias, shrinkage
+from ..estimation.bias import bias_factor, remaining_bias
 from ..estimation.design import Design
 from ..estimation.fit import Fit
 from ..inference.comparison import FEW_EFFECTIVE, is_crowded
@@ -82,7 +82,7 @@ def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
     if 2 * len(columns) > len(y):
         return []
     x = fitted.dataset.columns_at(columns)
-    # A spread of the rows, which is cheap, refutes nearly every form.
+    # A sample of the rows, which is cheap, refutes nearly every form.
     some = slice(None, None, max(len(y) // (500 + 2 * len(columns)), 1))
     for of_y, of_x in _FORMS:
         with np.errstate(all="ignore"):
@@ -125,11 +125,13 @@ def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
     levels = {j for own in fitted.dataset.terms.values() if len(own) > 2 for j in own}
     own = {
         j: r
-        for j, r in zip(fitted.fit.columns.tolist(), fitted.precision.references, strict=False)
+        for j, r in zip(
+            fitted.fit.columns.tolist(), fitted.fit_covariance.degrees_of_freedom, strict=False
+        )
         if j not in levels and j < len(fitted.names)
     }
     found: list[NbcregWarning] = []
-    if alone := [j for j, reference in own.items() if math.isnan(reference.df)]:
+    if alone := [j for j, degrees in own.items() if math.isnan(degrees.df)]:
         found.append(notes.one_cluster(fitted.dataset.names_of(alone)))
     if few := {
         j: r.clusters for j, r in own.items() if j not in alone and r.clusters < FEW_EFFECTIVE
@@ -148,7 +150,7 @@ def _bias(fitted: Fitted) -> list[NbcregWarning]:
         return (
             [InferenceWarning(notes.REMAINING_BIAS)] if remaining_bias(problem) > _MOST_BIAS else []
         )
-    bias = 1 / shrinkage(problem, fit) - 1
+    bias = 1 / bias_factor(problem, fit) - 1
     return [notes.uncorrected_bias(bias)] if bias > _MOST_BIAS else []
 
 

@@ -43,7 +43,7 @@ def joint_wald_test(
         return ContrastResults(
             statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
         )
-    denominator, factor = f_law(test.df, test._comparison.reference)
+    denominator, factor = f_law(test.df, test._comparison.degrees)
     return ContrastResults(F=statistic * factor, df_denom=denominator, df_num=test.df)
 
 

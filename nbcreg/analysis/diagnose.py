@@ -17,7 +17,7 @@ from ..estimation.links import LINKS
 from ..estimation.problem import refit
 from ..inference.by_threshold import chi2_statistic, constancy_scores
 from ..report.tables import Displayed, Grid, Report, number, probability
-from ..selection.procedures import Estimate
+from ..selection.procedures import ReportedFit
 from .coefficients import information_criterion
 from .fitted import Fitted
 
@@ -68,8 +68,7 @@ class SlopeConstancyTest(Displayed):
         }
         note = (
             "A small p-value says that no one transformation makes the model linear with errors "
-            "of one law. If their spread depends on a column, pass that column as scale=. "
-            "Otherwise "
+            "of one law. For heteroscedasticity, pass the columns behind it as scale=. Otherwise "
             "see compare_links(), and plot_slopes() for how the slopes differ."
         )
         grids = [Grid.of_settings(settings), Grid.of_frame(self._table, ["pvalue"])]
@@ -92,7 +91,7 @@ def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTe
         )
     columns = fitted.strongest(names, len(fit.columns))
     columns = without(columns, fitted.positions(fit)[fitted.undetermined.unbounded])
-    columns = _outside_spread(fitted, columns)
+    columns = _outside_error_scale(fitted, columns)
     if not len(columns) or (problem.covariance.n_clusters or math.inf) <= degree * len(columns):
         raise ValueError(
             "The test needs a column with a finite slope that is not in scale=, and more clusters "
@@ -102,10 +101,13 @@ def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTe
     return SlopeConstancyTest(*scores, fitted.dataset.names_of(columns))
 
 
-def _outside_spread(fitted: Fitted, columns: Array) -> Array:
-    if (spread := fitted.dataset.spread) is None:
+def _outside_error_scale(fitted: Fitted, columns: Array) -> Array:
+    if (error_scale := fitted.dataset.error_scale) is None:
         return columns
-    own, x = spread.matrix - spread.matrix.mean(axis=0), fitted.problem.design.standardized(columns)
+    own, x = (
+        error_scale.matrix - error_scale.matrix.mean(axis=0),
+        fitted.problem.design.standardized(columns),
+    )
     x -= x.mean(axis=0)
     return columns[(x - own @ np.linalg.lstsq(own, x, rcond=None)[0]).var(axis=0) > 1e-8]
 
@@ -116,7 +118,7 @@ def link_table(fitted: Fitted) -> pd.DataFrame:
     for name, link in LINKS.items():
         other = replace(problem, likelihood=make_full(fitted.dataset, link))
         fit = refit(other, columns)
-        refitted = Fitted(fitted.dataset, other, Estimate(fit, fit, None, NO_COLUMNS), [])
+        refitted = Fitted(fitted.dataset, other, ReportedFit(fit, fit, None, NO_COLUMNS), [])
         criteria = {kind: information_criterion(refitted, kind) for kind in ("aic", "bic")}
         rows[name] = {"llf": -problem.nobs * fit.loss, **criteria, "converged": fit.converged}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("link").sort_values("aic")

@@ -11,7 +11,7 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..controls.flexible import Flexible
-from ..covariance.sandwich import Precision, Undetermined
+from ..covariance.sandwich import FitCovariance, Undetermined
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
 from ..distribution.transformation import Transformation
@@ -19,7 +19,7 @@ from ..estimation.fit import Constraint, Fit
 from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
 from ..report import notes
-from ..selection.procedures import Estimate, basis_for_tests, fit_pair
+from ..selection.procedures import ReportedFit, fit_pair, start_for_tests
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
 
@@ -36,7 +36,7 @@ class Fitted:
 
     dataset: Dataset
     problem: Problem
-    reported: Estimate
+    reported: ReportedFit
     remarks: list[NbcregWarning]
     flexible: Flexible | None = None
 
@@ -62,13 +62,15 @@ class Fitted:
 
     @cached_property
     def scales(self) -> Array:
-        """Of the design's columns, and then of the spread's."""
-        spread = self.problem.likelihood.spread
-        return np.append(self.problem.design.scale, [] if spread is None else spread.scale)
+        """Of the design's columns, and then of the error scale's."""
+        error_scale = self.problem.likelihood.error_scale
+        return np.append(
+            self.problem.design.scale, [] if error_scale is None else error_scale.scale
+        )
 
     def positions(self, fit: Fit) -> Array:
         """Return the positions of a fit's parameters among the dataset's."""
-        return np.concatenate([fit.columns, self.problem.spread_columns])
+        return np.concatenate([fit.columns, self.problem.scale_columns])
 
     def per_standard_unit(self, columns: Any) -> Array:
         """Return what turns the solver's slopes of `columns` into the user's, uncorrected."""
@@ -77,7 +79,7 @@ class Fitted:
     def units_of(self, fit: Fit) -> Array:
         """Return what turns a fit's parameters into the user's."""
         units = self.per_standard_unit(self.positions(fit))
-        units[: len(fit.columns)] *= self.problem.shrinkage
+        units[: len(fit.columns)] *= self.problem.bias_factor
         return units
 
     def slopes(self, fit: Fit) -> Array:
@@ -151,28 +153,28 @@ class Fitted:
             )
 
     @cached_property
-    def precision(self) -> Precision:
-        return Precision.of(self.problem, self.fit)
+    def fit_covariance(self) -> FitCovariance:
+        return FitCovariance.of(self.problem, self.fit)
 
     @property
     def covariance(self) -> Array:
         """Of the fit's standardized parameters."""
-        return self.precision.covariance
+        return self.fit_covariance.covariance
 
     @property
     def undetermined(self) -> Undetermined:
-        return self.precision.undetermined
+        return self.fit_covariance.undetermined
 
     @cached_property
-    def basis(self) -> Estimate:
-        return basis_for_tests(self.problem, self.reported)
+    def start(self) -> ReportedFit:
+        return start_for_tests(self.problem, self.reported)
 
     @cached_property
     def compare(self) -> Callable[[Constraint], Comparison]:
         # Not a method, whose cache would hold the results and their design in a cycle.
-        problem, basis = self.problem, self.basis
+        problem, start = self.problem, self.start
         return lru_cache(_REMEMBERED_HYPOTHESES)(
-            lambda constraint: Comparison(fit_pair(problem, basis, constraint))
+            lambda constraint: Comparison(fit_pair(problem, start, constraint))
         )
 
     @cached_property
@@ -205,7 +207,7 @@ class Fitted:
         """Return the document to save, given the problem of the model before this fit."""
         given = self.problem if self.flexible is None else self.flexible.problem
         results = describe_fit(
-            self.dataset, given, self.reported, self.remarks, self.problem.shrinkage
+            self.dataset, given, self.reported, self.remarks, self.problem.bias_factor
         )
         return {"model": describe_model(self.dataset.as_given, model), "results": results}
 

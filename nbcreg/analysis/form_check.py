@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from ..covariance.kinds import with_options
 from ..data.problems import flexible_form, make_terms
 from ..inference.comparison import Comparison
-from ..selection.procedures import AliasedError, TooManyColumnsError, basis_for_tests, fit_pair
+from ..selection.procedures import AliasedError, TooManyColumnsError, fit_pair, start_for_tests
 from .fitted import Fitted
 
 _LEVEL = 0.05
@@ -40,13 +40,13 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, method: str) -> floa
         cov_type="HC3" if options.cov_type == "nonrobust" else options.cov_type,
     )
     terms = fitted.problem.terms or make_terms(fitted.dataset, fitted.problem.design)
-    problem = with_options(replace(fitted.problem.with_shrinkage(1), terms=terms), options)
-    constraint = comparison.pair.constraint.on_scale(1 / comparison.problem.shrinkage)
+    problem = with_options(replace(fitted.problem.with_bias_factor(1), terms=terms), options)
+    constraint = comparison.pair.constraint.on_scale(1 / comparison.problem.bias_factor)
     try:
         problem, reported, _ = flexible_form(fitted.dataset, problem).fit(
             np.sort(constraint.columns)
         )
-        return Comparison(fit_pair(problem, basis_for_tests(problem, reported), constraint)).pvalue(
+        return Comparison(fit_pair(problem, start_for_tests(problem, reported), constraint)).pvalue(
             method
         )
     except (AliasedError, TooManyColumnsError):

@@ -99,7 +99,7 @@ class HypothesisTest(Displayed):
         if concern == "crowded":
             columns = len(comparison.pair.free.columns)
             return notes.crowded(columns, comparison.problem.informative_nobs)
-        value = comparison.reference.clusters
+        value = comparison.degrees.clusters
         if concern in ("negative", "explained"):
             value = (
                 comparison.likelihood_ratio
@@ -127,12 +127,12 @@ class HypothesisTest(Displayed):
     @property
     def df_denom(self) -> float:
         """The degrees of freedom of the variance: inf, unless under CR2 or ``use_t``."""
-        return self._comparison.reference.df
+        return self._comparison.degrees.df
 
     @cached_property
     def _row_df(self) -> Array:
         rows = self._hypothesis.matrix * self._fitted.per_standard_unit(self._hypothesis.columns)
-        return np.array([own.df for own in self._comparison.row_references(rows)])
+        return np.array([own.df for own in self._comparison.row_degrees_of_freedom(rows)])
 
     @property
     def controls(self) -> list[str]:
@@ -157,7 +157,7 @@ class HypothesisTest(Displayed):
 
     @property
     def form_sensitive(self) -> bool:
-        """Whether controls that may bend and interact would overturn the result at 5%.
+        """Whether splines and interactions of the controls would overturn the result at 5%.
 
         It makes a flexible fit when first asked for. It is False if the controls are flexible.
         """
@@ -209,7 +209,7 @@ class HypothesisTest(Displayed):
         float
         """
         check_probability("alpha", alpha)
-        return critical_value(alpha, self.weights, self._comparison.reference)
+        return critical_value(alpha, self.weights, self._comparison.degrees)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return an interval for each row of Cβ.

@@ -10,18 +10,18 @@ from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning, warn
 from ..data.arrays import new_offset
-from ..formula.error_scale import spread_frame
+from ..formula.error_scale import error_scale_frame
 from .fitted import Fitted
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows to predict: their centred index, labels, columns if they are new, and spread."""
+    """Rows to predict: their centred index, labels, columns if they are new, and error scale."""
 
     index: Array
     labels: pd.Index | None
     standardized: Array | None = None
-    spread: Array | float = 1.0
+    error_scale: Array | float = 1.0
 
     def label(self, values: Array) -> Any:
         return values if self.labels is None else pd.Series(values, self.labels)
@@ -40,10 +40,10 @@ def read_rows(
         if not (offset is scale is absorb is None):
             raise ValueError("offset=, scale= and absorb= are for new rows. Give exog too.")
         problem, labels = fitted.problem, dataset.index if dataset.labelled else None
-        return Rows(problem.index(fit), labels, None, problem.likelihood.row_spreads(fit))
+        return Rows(problem.index(fit), labels, None, problem.likelihood.error_scales(fit))
     found: list[NbcregWarning] = []
     values, frame = dataset.new_rows(exog, fit.columns, transform, found)
-    spread = _new_spreads(fitted, exog, frame, scale, found)
+    error_scale = _new_error_scales(fitted, exog, frame, scale, found)
     effects = _new_effects(fitted, absorb, frame, len(values), found)
     for warning in found:
         warn(warning)
@@ -53,9 +53,13 @@ def read_rows(
     standardized = (values[:, :-1] - design.center[fit.columns]) / design.scale[fit.columns]
     index = standardized @ fit.slopes + values[:, -1] + effects
     index += new_offset(dataset, offset, frame, len(index)) / fitted.problem.unit
-    if np.shape(spread) not in ((), index.shape):
-        raise ValueError(f"scale has {np.size(spread)} rows and exog {len(index)}. Match them.")
-    return Rows(index + 0 * spread, None if frame is None else frame.index, standardized, spread)
+    if np.shape(error_scale) not in ((), index.shape):
+        raise ValueError(
+            f"scale has {np.size(error_scale)} rows and exog {len(index)}. Match them."
+        )
+    return Rows(
+        index + 0 * error_scale, None if frame is None else frame.index, standardized, error_scale
+    )
 
 
 def _new_effects(
@@ -72,23 +76,25 @@ def _new_effects(
     return np.where(codes < 0, np.nan, fitted.effects[codes + absorption.starts[:-1]]).sum(axis=1)
 
 
-def _new_spreads(
+def _new_error_scales(
     fitted: Fitted, exog: Any, frame: pd.DataFrame | None, scale: Any, notes: list[NbcregWarning]
 ) -> Array | float:
-    spread, names = fitted.dataset.spread, fitted.dataset.names
-    if spread is None:
+    error_scale, names = fitted.dataset.error_scale, fitted.dataset.names
+    if error_scale is None:
         if scale is not None:
             raise ValueError("The model has no scale=, so new rows take none. Leave it out.")
         return 1.0
-    variables = list(spread.variable_columns())
+    variables = list(error_scale.variable_columns())
     if scale is not None:
-        frame = spread_frame(scale, variables)
+        frame = error_scale_frame(scale, variables)
     elif frame is None:
         frame = pd.DataFrame(np.reshape(exog, (-1, len(names))), columns=names)
     if absent := [name for name in variables if name not in frame.columns]:
         raise ValueError(
-            f"The error's spread depends on {listing(absent)}. Add them to the new data, or give "
+            f"The error scale depends on {listing(absent)}. Add them to the new data, or give "
             "their values with scale=."
         )
-    values = spread.replay(frame.copy(deep=False), np.arange(len(spread.names)), notes)
-    return np.exp(values[:, :-1] / fitted.scales[len(names) :] @ fitted.fit.spread + values[:, -1])
+    values = error_scale.replay(frame.copy(deep=False), np.arange(len(error_scale.names)), notes)
+    return np.exp(
+        values[:, :-1] / fitted.scales[len(names) :] @ fitted.fit.error_scale + values[:, -1]
+    )

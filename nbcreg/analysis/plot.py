@@ -10,7 +10,7 @@ from .._support.checks import check_probability, suggestion
 from ..data.compatibility import FULL
 from ..data.frames import as_numbers
 from ..data.problems import make_composite
-from ..distribution.box_cox import PowerFit
+from ..distribution.box_cox import BoxCoxFit
 from ..estimation.cells import Cells
 from ..estimation.likelihoods import Composite
 from ..inference.by_threshold import separate_fits
@@ -27,7 +27,7 @@ def plot_transformation(fitted: Fitted, ax: Any) -> Any:
     y = y[np.unique(np.linspace(0, len(y) - 1, 1000).astype(int))]
     if len(y) > 2:
         power, dense = nearest_power(fitted).power, np.linspace(y[0], y[-1], 500)
-        values = fitted.on_latent_scale(PowerFit(g).curve(power, dense))
+        values = fitted.on_latent_scale(BoxCoxFit(g).curve(power, dense))
         curve = pd.Series(values, dense, name=f"Box-Cox power {power:.2f}")
     estimate = pd.Series(to_latent(fitted, y), y, name=fitted.dataset.response.name)
     return plots.transformation(estimate, curve, ax)
@@ -64,7 +64,7 @@ def plot_residuals(fitted: Fitted, ax: Any) -> Any:
         )
     # A censored row's residual is an interval, and their distribution is Turnbull's estimate.
     rows, edges = read_rows(fitted), np.concatenate([[-np.inf], g.edges, [np.inf]])
-    low, high = ((edges[j] - rows.index) / rows.spread for j in (cells.first, cells.last + 1))
+    low, high = ((edges[j] - rows.index) / rows.error_scale for j in (cells.first, cells.last + 1))
     exact = (cells.low == cells.high)[cells.first] & cells.known
     own = Cells.of_intervals(np.where(exact, values, low), np.where(exact, values, high))
     shares, middles = own.shares(weights, steps=300), (own.low + own.high) / 2

@@ -64,7 +64,7 @@ def analyse_power(
         *test._comparison.local_law(
             method,
             constraint_of(test._fitted, shifted)
-            .on_scale(test._comparison.problem.shrinkage)
+            .on_scale(test._comparison.problem.bias_factor)
             .target,
         ),
         alpha,

@@ -33,7 +33,7 @@ def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
 
 
 def _predicted(g: Transformation, rows: Rows, which: str, at: Array) -> Array:
-    return _flagged(g, g.predict(rows.index, rows.spread, which, at), rows.index)
+    return _flagged(g, g.predict(rows.index, rows.error_scale, which, at), rows.index)
 
 
 def _flagged(g: Transformation, values: Array, index: Array) -> Array:
@@ -47,8 +47,8 @@ class Prediction:
 
     def __init__(self, transformation: Transformation, rows: Rows, index_variance: Array) -> None:
         self._transformation, self._rows = transformation, rows
-        self._spread = np.sqrt(
-            (rows.spread * transformation.error) ** 2
+        self._error_scale = np.sqrt(
+            (rows.error_scale * transformation.error) ** 2
             + index_variance / transformation.link.variance
         )
 
@@ -81,7 +81,8 @@ class Prediction:
             raise ValueError("Only obs=True is available: intervals for a new observation.")
         check_probability("alpha", alpha)
         margins = np.outer(
-            self._spread, self._transformation.link.quantile(np.array([alpha / 2, 1 - alpha / 2]))
+            self._error_scale,
+            self._transformation.link.quantile(np.array([alpha / 2, 1 - alpha / 2])),
         )
         index = self._rows.index[:, None]
         return _flagged(self._transformation, self._transformation.inverse(index + margins), index)
@@ -121,7 +122,7 @@ def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> 
         raise ValueError("y as a Series must have the index of the rows. Otherwise pass a list.")
     if paired or at.ndim == 0:
         return rows.label(_predicted(fitted.transformation, rows, which, at))
-    across = Rows(rows.index[:, None], None, None, np.reshape(rows.spread, (-1, 1)))
+    across = Rows(rows.index[:, None], None, None, np.reshape(rows.error_scale, (-1, 1)))
     values = _predicted(fitted.transformation, across, which, at)
     if rows.labels is None:
         return values

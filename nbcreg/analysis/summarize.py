@@ -53,7 +53,7 @@ def summarize(
         frame = coefficient_frame(estimates[at], errors[at], labels, alpha, df[at])
         return Grid.of_frame(frame, ["P>|z|", "P>|t|"])
 
-    folded, spread = _large_terms(fitted), fitted.problem.spread_columns
+    folded, error_scale = _large_terms(fitted), fitted.problem.scale_columns
     columns = without(fitted.given(np.sort(fitted.fit.columns)), joined(*folded.values()))
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
     counts = [[name, str(len(columns))] for name, columns in folded.items()]
@@ -61,7 +61,7 @@ def summarize(
         Grid.of_settings(settings),
         table(columns, (fitted.names if xname is None else pd.Index(xname))[columns]),
         Grid(counts, "lr", ["Further terms in the model", "Columns"]),
-        table(spread, fitted.dataset.names_of(spread)),
+        table(error_scale, fitted.dataset.names_of(error_scale)),
     ]
     return Report(title or own.title, grids, _notes(fitted, own, columns))
 
@@ -105,9 +105,9 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
 def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
     options, columns = fitted.problem.options, fitted.fit.columns
     text = notes.on_scale(fitted.problem.likelihood) + own.notes
-    if fitted.dataset.spread:
+    if fitted.dataset.error_scale:
         text.append(
-            "Rows scale(...) are coefficients of the logarithm of the error's spread. Test them "
+            "Rows scale(...) are coefficients of the logarithm of the error scale. Test them "
             "by those names."
         )
     if isinstance(dataset := fitted.dataset, ExpandedDataset):
@@ -161,9 +161,11 @@ def box_cox_particulars(fitted: Fitted) -> Particulars:
         settings["Rows dropped (singletons)"] = absorbed.singletons
         settings["Rows dropped (no information)"] = absorbed.uninformative
     if fitted.problem.options.bias_correction:
-        settings["Bias correction"] = f"times {fitted.problem.shrinkage:.3f}"
+        settings["Bias correction"] = f"times {fitted.problem.bias_factor:.3f}"
     if "upper" in fitted.dataset.per_row:
-        text.append("Inside a bracket, predictions interpolate g, and a mean takes the middle.")
+        text.append(
+            "Inside a censoring interval, predictions interpolate g; means take its middle."
+        )
     if (
         response.labels is None
         and fitted.reported.converged
@@ -201,7 +203,7 @@ def summarize_in_frames(
     text, shown = summary2.Summary(), fitted.given(np.sort(fitted.fit.columns))
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
     text.add_dict({f"{label}:": str(value) for label, value in settings.items()})
-    at, (estimates, errors) = np.append(shown, fitted.problem.spread_columns), all_estimates(fitted)
+    at, (estimates, errors) = np.append(shown, fitted.problem.scale_columns), all_estimates(fitted)
     labels = [
         xname[j] if xname and j < len(xname) else fitted.dataset.parameter_names[j] for j in at
     ]

@@ -18,7 +18,7 @@ from .hypothesis_test import HypothesisTest
 
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
-    """The hypothesis must have the spread's columns last."""
+    """The hypothesis must have the error scale's columns last."""
     columns, p = hypothesis.columns, len(fitted.dataset.names)
     rows = hypothesis.matrix * fitted.per_standard_unit(columns)
     return Constraint.from_rows(
@@ -58,7 +58,7 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
 
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:
-    usable, aliased = fitted.problem.design.usable, fitted.basis.aliased.tolist()
+    usable, aliased = fitted.problem.design.usable, fitted.start.aliased.tolist()
     return [j for j in columns.tolist() if j < len(usable) and (not usable[j] or j in aliased)]
 
 

@@ -36,7 +36,7 @@ def each_coefficient(
         tests = each_flexibly(fitted.flexible, columns, method, jointly, workers)
     else:
         form = fitted.form_for(np.array(columns, np.intp))
-        tests = each_column(form.problem, form.basis, columns, method, jointly, workers)
+        tests = each_column(form.problem, form.start, columns, method, jointly, workers)
     units = fitted.per_standard_unit(columns)
     estimates = units * [test.estimate for test in tests]
     errors = units * np.sqrt(np.abs([test.variance for test in tests]))

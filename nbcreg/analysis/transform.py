@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.typing import Array
-from ..distribution.box_cox import PowerFit
+from ..distribution.box_cox import BoxCoxFit
 from .fitted import Fitted
 from .new_rows import read_rows
 
@@ -64,7 +64,7 @@ def residuals(fitted: Fitted) -> Any:
     return rows.label(
         np.where(unknown, np.nan, scores[cells.first] - rows.index)
         * fitted.problem.unit
-        / rows.spread
+        / rows.error_scale
     )
 
 
@@ -73,7 +73,7 @@ def nearest_power(fitted: Fitted) -> BoxCoxPower:
         raise ValueError(
             "The response is known at two values or fewer, so every power serves equally well."
         )
-    fit = PowerFit(fitted.transformation)
+    fit = BoxCoxFit(fitted.transformation)
     power = fit.nearest()
     deviation = fitted.transformation.link.variance**0.5 / fitted.problem.unit
     explained = 1 - fit.distance(power) ** 2 / float(fit.scores.var())

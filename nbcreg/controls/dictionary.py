@@ -1,8 +1,8 @@
-"""Which bends and products of the controls become candidates.
+"""Which linear splines and interactions of the controls become candidates.
 
 The controls that matter most, for the response or for a linear column, get all of theirs. So does
-the best linear prediction of each linear column, since a binary or skewed one bends along it. Of
-the other controls, only the bends and products that follow a residual most closely are kept.
+the best linear prediction of each linear column, since a binary or skewed one is curved along it.
+Of the other controls, only the hinges and products that follow a residual most closely are kept.
 """
 
 import itertools
@@ -54,23 +54,23 @@ def choose_dictionary(
     indices = [
         (np.flatnonzero(own), own[own != 0]) for own in slopes[1:] if np.count_nonzero(own) > 1
     ]
-    bending, pairs = _screen(raw, np.flatnonzero(plain), residuals, np.abs(slopes).max(axis=0))
+    curved, pairs = _screen(raw, np.flatnonzero(plain), residuals, np.abs(slopes).max(axis=0))
     singles = {int(own[0]): b for b, (own, _) in enumerate(leading) if len(own) == 1}
     bases_used = leading + indices
-    for j in dict.fromkeys([*bending, *itertools.chain(*pairs)]):
+    for j in dict.fromkeys([*curved, *itertools.chain(*pairs)]):
         if j not in singles:
             singles[j] = len(bases_used)
             bases_used.append((np.array([j]), np.ones(1)))
-    bent = dict.fromkeys([*range(len(leading) + len(indices)), *(singles[j] for j in bending)])
+    hinged = dict.fromkeys([*range(len(leading) + len(indices)), *(singles[j] for j in curved)])
     products = [
         *itertools.combinations(range(len(leading)), 2),
         *(tuple(sorted((singles[a], singles[b]))) for a, b in pairs),
     ]
-    return _assemble(raw, linear, bases_used, list(bent), list(dict.fromkeys(products)))
+    return _assemble(raw, linear, bases_used, list(hinged), list(dict.fromkeys(products)))
 
 
 def _linear_fits(problem: Problem, chosen: Selection, targets: Array) -> tuple[Array, Array]:
-    """Return the slopes, over the residual's spread, and residuals of the response and targets."""
+    """Return the slopes, over the residual's deviation, and residuals of the response and targets."""
     design, fit = problem.design, chosen.fit
     slopes = np.zeros((1 + len(targets), len(design.scale)))
     slopes[0, fit.columns] = fit.slopes
@@ -94,7 +94,7 @@ def _linear_fits(problem: Problem, chosen: Selection, targets: Array) -> tuple[A
 def _screen(
     raw: Design, columns: Array, residuals: Array, strength: Array
 ) -> tuple[list[int], list[tuple[int, int]]]:
-    """Return the columns whose bends, and the pairs whose products, follow a residual best."""
+    """Return the columns whose hinges, and the pairs whose products, follow a residual best."""
     if not len(columns):
         return [], []
     n = len(raw.weights)
@@ -103,33 +103,34 @@ def _screen(
     weights = weights / weights.sum()
     weighted = weights * (residuals[:, rows] - (residuals[:, rows] @ weights)[:, None])
     z -= weights @ z
-    variances, bends = np.maximum(weights @ z**2, 1e-12), np.zeros(len(columns))
-    for bend in (np.abs(z), z * z * z):
-        bend = bend - weights @ bend - z * (weights @ (bend * z) / variances)
-        spreads = np.sqrt(weights @ bend**2)
-        bends = np.maximum(
-            bends, np.abs(weighted @ bend).max(axis=0) / np.where(spreads > 1e-6, spreads, np.inf)
+    variances, curvatures = np.maximum(weights @ z**2, 1e-12), np.zeros(len(columns))
+    for shape in (np.abs(z), z * z * z):
+        shape = shape - weights @ shape - z * (weights @ (shape * z) / variances)
+        deviations = np.sqrt(weights @ shape**2)
+        curvatures = np.maximum(
+            curvatures,
+            np.abs(weighted @ shape).max(axis=0) / np.where(deviations > 1e-6, deviations, np.inf),
         )
-    order = np.argsort(-bends, kind="stable")
-    paired = np.sort(np.argsort(-(strength[columns] + bends), kind="stable")[:_MOST_PAIRED])
+    order = np.argsort(-curvatures, kind="stable")
+    paired = np.sort(np.argsort(-(strength[columns] + curvatures), kind="stable")[:_MOST_PAIRED])
     z = z[:, paired]
-    spreads = (z.T**2 * weights) @ z**2 - ((z.T * weights) @ z) ** 2
+    deviations = (z.T**2 * weights) @ z**2 - ((z.T * weights) @ z) ** 2
     scores = np.max([np.abs((z.T * own) @ z) for own in weighted], axis=0) / np.sqrt(
-        np.maximum(spreads, 1e-6)
+        np.maximum(deviations, 1e-6)
     )
     first, second = np.triu_indices(len(paired), 1)
     best = np.argsort(-scores[first, second], kind="stable")[:_SCREENED]
     pairs = zip(
         columns[paired[first[best]]].tolist(), columns[paired[second[best]]].tolist(), strict=True
     )
-    return columns[order[bends[order] > 0][: _SCREENED // 4]].tolist(), list(pairs)
+    return columns[order[curvatures[order] > 0][: _SCREENED // 4]].tolist(), list(pairs)
 
 
 def _assemble(
     raw: Design,
     linear: Array,
     bases: list[tuple[Array, Array]],
-    bent: list[int],
+    hinged: list[int],
     products: list[tuple[int, ...]],
 ) -> Dictionary:
     columns = joined(*(own for own, _ in bases))
@@ -138,11 +139,11 @@ def _assemble(
     for b, (own, slopes) in enumerate(bases):
         weights[[place[j] for j in own.tolist()], b] = slopes
     values = weights.T @ raw.standardized(columns).T
-    spreads = np.sqrt(values**2 @ raw.weights)
-    values, weights = values / spreads[:, None], weights / spreads / raw.scale[columns, None]
+    deviations = np.sqrt(values**2 @ raw.weights)
+    values, weights = values / deviations[:, None], weights / deviations / raw.scale[columns, None]
     features: list[tuple[float, ...]] = [(a, b, 0.0, 0.0) for a, b in products]
     counts = None if np.ptp(raw.weights) == 0 else raw.weights * raw.nobs
-    for b in bent:
+    for b in hinged:
         knots = np.unique(order_statistics(values[b].round(9), 9, counts)[::2])
         for knot in knots[knots < values[b].max() - 1e-8]:
             features.append((b, -1, knot, raw.weights @ (np.maximum(values[b], knot) * values[b])))

@@ -45,7 +45,7 @@ class Dictionary(Expansion):
     """Hinges and products of bases, which are `(X[:, columns] - center) @ weights`.
 
     Derived column k is the product of bases `first[k]` and `second[k]`. If the second is -1, it is
-    the first's excess over `knots[k]`, less `tilts[k]` times that base: a bend with no trend.
+    the first's excess over `knots[k]`, less `tilts[k]` times that base: a hinge with no trend.
     """
 
     linear: Array

@@ -15,7 +15,7 @@ from ..estimation.design import NO_COLUMNS, Design, PicklesFields, make_design
 from ..estimation.fit import joined, without
 from ..estimation.problem import Problem, Task
 from ..selection.by_columns import Selection, fit_independent
-from ..selection.procedures import Estimate, basis_for_tests, estimate
+from ..selection.procedures import ReportedFit, estimate, start_for_tests
 from ..selection.tuning import QUIET, assign_folds
 from .dictionary import choose_dictionary
 from .expansions import CrossFitted, Expansion, expanded
@@ -34,7 +34,7 @@ class Flexible(PicklesFields):
         problem = replace(
             self.problem, options=replace(self.problem.options, criterion="calibrated", grid=None)
         )
-        basis = basis_for_tests(problem, estimate(problem, QUIET))
+        basis = start_for_tests(problem, estimate(problem, QUIET))
         return Selection(basis.fit, basis.aliased)
 
     @cached_property
@@ -47,8 +47,10 @@ class Flexible(PicklesFields):
     def linear_columns(self, tested: Array) -> Array:
         return joined(tested, self.problem.unpenalized)
 
-    def fit(self, tested: Array, workers: Workers = QUIET) -> tuple[Problem, Estimate, Expansion]:
-        """Select again, among bends and products of all that shares no variable with `tested`."""
+    def fit(
+        self, tested: Array, workers: Workers = QUIET
+    ) -> tuple[Problem, ReportedFit, Expansion]:
+        """Select again, with splines and interactions of what shares no variable with `tested`."""
         linear = self.linear_columns(tested)
         kept = set(linear.tolist())
         related = [j for own in self.variables if not kept.isdisjoint(own) for j in own]
@@ -59,7 +61,7 @@ class Flexible(PicklesFields):
 
     def cross_fit(
         self, learner: Any, cells: Cells, workers: Workers
-    ) -> tuple[Problem, Estimate, Expansion]:
+    ) -> tuple[Problem, ReportedFit, Expansion]:
         """Fit the unpenalized columns beside a learner's predictions of them, and of g(y).
 
         Their scores are then products of two residuals, which neither learner's error moves to
@@ -87,7 +89,7 @@ class Flexible(PicklesFields):
         wider = expanded(unselected(problem), predictions)
         derived = len(problem.design.scale) + np.arange(targets.shape[1])
         chosen = fit_independent(wider, joined(linear, derived[wider.design.usable[derived]]), None)
-        reported = Estimate(chosen.fit, chosen.fit, None, np.intersect1d(chosen.aliased, linear))
+        reported = ReportedFit(chosen.fit, chosen.fit, None, np.intersect1d(chosen.aliased, linear))
         return wider, reported, CrossFitted(linear, controls, predictions, type(learner).__name__)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._support.typing import Array
-from ..estimation.dependence import Covariance, Reference, outer, row_variance
+from ..estimation.dependence import Covariance, DegreesOfFreedom, outer, row_variance
 from ..estimation.design import Design
 from ..estimation.fit import Information
 from ..estimation.options import FitOptions
@@ -88,7 +88,9 @@ class Cluster(Covariance):
     def nested_columns(self, columns: Array) -> int:
         return int((self._column_summaries[1, columns] > 1 - 1e-9).sum())
 
-    def references(self, information: Information, directions: Array) -> list[Reference]:
+    def degrees_of_freedom(
+        self, information: Information, directions: Array
+    ) -> list[DegreesOfFreedom]:
         """A cluster counts by its share of a direction's variance (Carter et al., 2017)."""
         columns, found = information.columns, []
         assert columns is not None
@@ -106,7 +108,7 @@ class Cluster(Covariance):
                 for g in np.flatnonzero(shares > _ONE_CLUSTER)
             )
             clusters = kept.sum() ** 2 / (shares @ shares) if kept.any() else math.inf
-            found.append(Reference(math.nan if alone else math.inf, clusters))
+            found.append(DegreesOfFreedom(math.nan if alone else math.inf, clusters))
         return found
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
@@ -165,9 +167,12 @@ class TwoWay(Cluster):
         first, second = (way._absorbed_df for way in self._ways[:2])
         return max(first + second - self.design.n_absorbed, 0)
 
-    def references(self, information: Information, directions: Array) -> list[Reference]:
+    def degrees_of_freedom(
+        self, information: Information, directions: Array
+    ) -> list[DegreesOfFreedom]:
         each = zip(
-            *(way.references(information, directions) for way in self._ways[:2]), strict=True
+            *(way.degrees_of_freedom(information, directions) for way in self._ways[:2]),
+            strict=True,
         )
         return [min(pair, key=lambda own: (not math.isnan(own.df), own.clusters)) for pair in each]
 

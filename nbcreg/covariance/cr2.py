@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._support.typing import Array
-from ..estimation.dependence import Reference, outer
+from ..estimation.dependence import DegreesOfFreedom, outer
 from ..estimation.design import Design
 from ..estimation.fit import Information
 from .clusters import Cluster
@@ -78,10 +78,15 @@ class CR2(Cluster):
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
         return 1.0
 
-    def references(self, information: Information, directions: Array) -> list[Reference]:
-        plain, model = super().references(information, directions), self._working(information)
+    def degrees_of_freedom(
+        self, information: Information, directions: Array
+    ) -> list[DegreesOfFreedom]:
+        plain, model = (
+            super().degrees_of_freedom(information, directions),
+            self._working(information),
+        )
         return [
-            own if math.isnan(own.df) else Reference(_degrees_of_freedom(model, rows))
+            own if math.isnan(own.df) else DegreesOfFreedom(_degrees_of_freedom(model, rows))
             for own, rows in zip(plain, directions, strict=True)
         ]
 

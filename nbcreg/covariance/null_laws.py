@@ -7,17 +7,17 @@ import numpy as np
 from scipy import special
 
 from .._support.typing import Array
-from ..estimation.dependence import Reference
+from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.fit import Information
 from ..estimation.problem import Problem
 from .mixture import mixture_isf, mixture_sf
 
 
-def references(
+def degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
-) -> list[Reference]:
+) -> list[DegreesOfFreedom]:
     """Return the covariance's references, with statsmodels' degrees of freedom under `use_t`."""
-    found = problem.covariance.references(information, directions)
+    found = problem.covariance.degrees_of_freedom(information, directions)
     if not problem.options.use_t:
         return found
     df = (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
@@ -36,26 +36,26 @@ def critical(alpha: float, df: Any) -> Array:
     )
 
 
-def f_law(count: int, reference: Reference) -> tuple[float, float]:
+def f_law(count: int, degrees: DegreesOfFreedom) -> tuple[float, float]:
     """Return the denominator's degrees of freedom, and what turns chi-squared into F."""
-    denominator = reference.df - (count - 1) * reference.hotelling
-    return denominator, denominator / (reference.df * count)
+    denominator = degrees.df - (count - 1) * degrees.hotelling
+    return denominator, denominator / (degrees.df * count)
 
 
-def pvalue(statistic: float, weights: Array, reference: Reference) -> float:
+def pvalue(statistic: float, weights: Array, degrees: DegreesOfFreedom) -> float:
     """A mixture is first turned into the chi-squared that is as far in its tail."""
     tail, count = mixture_sf(statistic, weights), len(weights)
-    if math.isinf(reference.df):
+    if math.isinf(degrees.df):
         return tail
     chi2 = special.chdtri(count, tail) if tail > 1e-280 else statistic / weights.max()
-    denominator, factor = f_law(count, reference)
+    denominator, factor = f_law(count, degrees)
     return float(special.fdtrc(count, denominator, chi2 * factor)) if denominator > 0 else math.nan
 
 
-def critical_value(alpha: float, weights: Array, reference: Reference) -> float:
-    if math.isinf(reference.df):
+def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> float:
+    if math.isinf(degrees.df):
         return mixture_isf(alpha, weights)
-    denominator, factor = f_law(len(weights), reference)
+    denominator, factor = f_law(len(weights), degrees)
     if not denominator > 0:
         return math.nan
     chi2 = special.fdtri(len(weights), denominator, 1 - alpha) / factor

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._support.typing import Array
-from ..estimation.dependence import Reference
+from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.problem import Problem
-from .null_laws import references
+from .null_laws import degrees_of_freedom
 
 # A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
@@ -21,8 +21,8 @@ UNBOUNDED = 1e5
 class Sandwich:
     """For rows C and the gradient g: C K^-1 C', C K^-1 V K^-1 C', C K^-1 g and g' K^-1 g."""
 
-    psi: Array
-    tee: Array
+    bread: Array
+    covariance: Array
     step: Array
     score: Array
 
@@ -50,10 +50,10 @@ def make_sandwich(
 ) -> Sandwich:
     """Return the sandwich of one fit or of a stack, with V multiplied by `factor`."""
     directions, gradient = rows @ information.inverse, information.gradient[..., None]
-    tee = score_variance(problem, information, directions, n_columns, dispersion)
+    covariance = score_variance(problem, information, directions, n_columns, dispersion)
     return Sandwich(
         directions @ rows.T,
-        tee * np.asarray(factor)[..., None, None],
+        covariance * np.asarray(factor)[..., None, None],
         (directions @ gradient)[..., 0],
         (gradient * (information.inverse @ gradient)).sum(axis=(-1, -2)),
     )
@@ -73,7 +73,7 @@ class Undetermined:
         if fit.separated or not (inflation > UNBOUNDED).any():
             return cls(none | fit.separated, none)
         collinearity = np.abs(guarded_inverse(problem.design.correlations(fit.columns)).diagonal())
-        collinearity = np.append(collinearity, np.ones(len(fit.spread)))
+        collinearity = np.append(collinearity, np.ones(len(fit.error_scale)))
         aliased, flat = collinearity > 30 / ALIASED, inflation / collinearity
         # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
         drifting = np.abs(information.inverse @ information.gradient) > 1e-4 * np.abs(
@@ -83,27 +83,29 @@ class Undetermined:
 
 
 @dataclass(frozen=True, eq=False)
-class Precision:
+class FitCovariance:
     """The covariance of a fit's parameters, NaN for the undetermined, and each one's reference."""
 
     covariance: Array
     undetermined: Undetermined
-    references: list[Reference]
+    degrees_of_freedom: list[DegreesOfFreedom]
 
     @classmethod
-    def of(cls, problem: Problem, fit: Fit) -> "Precision":
+    def of(cls, problem: Problem, fit: Fit) -> "FitCovariance":
         information, size = problem.information(fit), len(fit.columns)
         dispersion, factor = problem.dispersion(size, fit.loss), 1.0
         if problem.options.bias_correction and problem.covariance.model_based:
             factor = 1 / problem.residual_share(size)
         identity = np.eye(len(fit.parameters))
-        tee = make_sandwich(problem, information, identity, size, dispersion, factor).tee
+        covariance = make_sandwich(
+            problem, information, identity, size, dispersion, factor
+        ).covariance
         flags = Undetermined.at(problem, fit, information)
-        tee[flags.unbounded | flags.aliased] = np.nan
-        own = references(
+        covariance[flags.unbounded | flags.aliased] = np.nan
+        own = degrees_of_freedom(
             problem,
             information,
-            (information.inverse * (np.arange(len(tee)) < size)[:, None])[:, None],
+            (information.inverse * (np.arange(len(covariance)) < size)[:, None])[:, None],
             size,
         )
-        return cls((tee + tee.T) / (2 * problem.nobs), flags, own)
+        return cls((covariance + covariance.T) / (2 * problem.nobs), flags, own)

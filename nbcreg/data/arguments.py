@@ -14,7 +14,7 @@ from .response import Response
 from .rows import MissingRows, RowOptions, per_row_numbers
 
 
-class SpreadReader(Protocol):
+class ErrorScaleReader(Protocol):
     """Reads `scale=`, whose missing values must be known before any columns are built."""
 
     def read(
@@ -34,9 +34,9 @@ class RowArguments:
         index: pd.Index,
         source: pd.DataFrame | None,
         positions: Array,
-        spread: SpreadReader | None,
+        error_scale: ErrorScaleReader | None,
     ) -> None:
-        self._response, self._options, self._spread = response, options, spread
+        self._response, self._options, self._error_scale = response, options, error_scale
         self._index, self._source, self._positions = index, source, positions
         self._values = {
             argument: per_row_numbers(argument, value, index, source)[positions]
@@ -48,7 +48,7 @@ class RowArguments:
         ):
             raise ValueError(
                 f"In {half} rows only one of the response and upper is missing. For an open-ended "
-                "bracket give -np.inf or np.inf; otherwise drop those rows."
+                "interval give -np.inf or np.inf; otherwise drop those rows."
             )
         self.missing.add(response.name, lacking)
         for argument, values in self._values.items():
@@ -60,8 +60,8 @@ class RowArguments:
                 codes, levels = numbered(labels.iloc[positions])
                 self._factors.append((labels.name, variables, levels, codes))
                 self.missing.add(labels.name, codes < 0)
-        if spread is not None:
-            spread.read(index, source, positions, self.missing)
+        if error_scale is not None:
+            error_scale.read(index, source, positions, self.missing)
 
     def settle(self, swept: set[str], notes: list[NbcregWarning]) -> Array:
         """Return which rows are complete and have some weight."""
@@ -115,6 +115,6 @@ class RowArguments:
             absorbed=self._absorbed,
             **columns,
         )
-        if self._spread is not None:
-            dataset.spread = self._spread.build(dataset, kept)
+        if self._error_scale is not None:
+            dataset.error_scale = self._error_scale.build(dataset, kept)
         return dataset

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from .arguments import RowArguments, SpreadReader
+from .arguments import ErrorScaleReader, RowArguments
 from .dataset import Dataset
 from .frames import (
     as_frame,
@@ -24,7 +24,7 @@ from .rows import RowOptions, per_row, per_row_numbers
 
 
 def from_arrays(
-    endog: Any, exog: Any, options: RowOptions, spread: SpreadReader | None = None
+    endog: Any, exog: Any, options: RowOptions, error_scale: ErrorScaleReader | None = None
 ) -> Dataset:
     notes: list[NbcregWarning] = []
     exog = (
@@ -56,7 +56,7 @@ def from_arrays(
     index = pd.RangeIndex(n) if source is None else source.index
     series = per_row("endog", endog, index, source)
     response = Response.read("y" if series.name is None else str(series.name), series, notes)
-    arguments = RowArguments(response, options, index, source, np.arange(n), spread)
+    arguments = RowArguments(response, options, index, source, np.arange(n), error_scale)
     # Otherwise NaN shows in the columns' means, which saves a pass over a large matrix.
     if options.missing == "drop":
         scanned = pd.DataFrame(values, copy=False) if frame is None else frame

@@ -17,7 +17,7 @@ REFUSED = [
         ["thresholds=", "threshold_weights="],
         "The full likelihood has a cutpoint between each two values. Leave out the second.",
     ),
-    (["status="], ["upper="], "Write a censored row as a bracket with an infinite end."),
+    (["status="], ["upper="], "Write a censored row as an interval with an infinite end."),
     (["freq_weights="], ["weights="], "Give one of them, not both."),
     (
         [*FULL, "link='cloglog'", "link='loglog'"],
@@ -27,7 +27,8 @@ REFUSED = [
     (
         ["scale="],
         ["procedure='published'"],
-        "A penalized slope depends on the origin of the spread's columns. Use procedure='double'.",
+        "A penalized slope depends on the origin of the error scale's columns. Use "
+        "procedure='double'.",
     ),
     (
         ["select='terms'", "bias_correction=True", "absorb="],
@@ -38,7 +39,7 @@ REFUSED = [
     (
         ["absorb="],
         ["scale="],
-        "A few rows of a level cannot tell its effect from its spread. Write the factor as C(...).",
+        "A few rows of a level cannot tell its effect from its scale. Write the factor as C(...).",
     ),
     (
         ["absorb="],
@@ -49,7 +50,7 @@ REFUSED = [
     (
         ["scale=", "two-way groups"],
         ["cov_type='CR2'"],
-        "Its adjustment is for one clustering of errors of one spread. Use cov_type='cluster'.",
+        "Its adjustment is for one clustering of homoscedastic errors. Use cov_type='cluster'.",
     ),
     (
         ["freq_weights="],
@@ -59,7 +60,7 @@ REFUSED = [
     (
         ["controls='flexible'", "controls='regressor'"],
         ["scale=", "procedure='published'", "penalty=None"],
-        "Such controls are chosen by the double procedure, for errors of one spread. Leave out "
+        "Such controls are chosen by the double procedure, for homoscedastic errors. Leave out "
         "the second.",
     ),
     (

@@ -35,7 +35,7 @@ class Dataset:
 
     `terms` gives the columns of each term that is not itself a column. `labelled` says whether
     results carry pandas labels. `source` is the user's frame, for finding columns by name.
-    `spread` holds the columns of the error's spread, which hypotheses number after the design's.
+    `error_scale` holds the columns of the error scale, which hypotheses number after the design's.
     """
 
     response: Response
@@ -50,7 +50,7 @@ class Dataset:
     terms: dict[str, list[int]] = field(default_factory=dict)
     notes: list[NbcregWarning] = field(default_factory=list)
     source: pd.DataFrame | None = None
-    spread: "Dataset | None" = None
+    error_scale: "Dataset | None" = None
     absorbed: Absorbed | None = None
 
     @cached_property
@@ -67,14 +67,14 @@ class Dataset:
         """The arguments by row that were given, as `check_pairs` takes them."""
         return (
             [f"{name}=" for name in self.per_row]
-            + ["scale="] * bool(self.spread)
+            + ["scale="] * bool(self.error_scale)
             + ["absorb="] * bool(self.absorbed)
         )
 
     @cached_property
     def parameter_names(self) -> list[str]:
         return self.names + [
-            f"scale({name})" for name in (self.spread.names if self.spread else [])
+            f"scale({name})" for name in (self.error_scale.names if self.error_scale else [])
         ]
 
     @cached_property
@@ -170,13 +170,13 @@ class Dataset:
         return self._by_squeezed_name.get(_squeezed(name))
 
     def find_parameter(self, name: str) -> list[int] | None:
-        """As `find`, but scale(name) is a column or a term of the spread, and scale is all."""
-        if (found := self.find(name)) is not None or self.spread is None:
+        """As `find`, but scale(name) is a column or a term of the error scale, and scale is all."""
+        if (found := self.find(name)) is not None or self.error_scale is None:
             return found
         if name == "scale":
-            found = list(range(len(self.spread.names)))
+            found = list(range(len(self.error_scale.names)))
         elif name.startswith("scale(") and name.endswith(")"):
-            found = self.spread.find(name[6:-1].strip())
+            found = self.error_scale.find(name[6:-1].strip())
         return found and [len(self.names) + j for j in found]
 
     def unknown(self, argument: str, name: object) -> ValueError:
@@ -186,9 +186,9 @@ class Dataset:
             + suggestion(name, [*self.parameter_names, *self.terms])
         )
 
-    def columns(self, argument: str, keys: Any, spread: bool = False) -> list[int]:
-        """Return the positions of terms, column names or positions; with `spread`, its too."""
-        find = self.find_parameter if spread else self.find
+    def columns(self, argument: str, keys: Any, error_scale: bool = False) -> list[int]:
+        """Return the positions of terms, column names or positions; with `error_scale`, its too."""
+        find = self.find_parameter if error_scale else self.find
         found: list[int] = []
         for key in [keys] if isinstance(keys, str) or np.ndim(keys) == 0 else keys:
             if isinstance(key, int | np.integer) and not isinstance(key, bool):

@@ -109,12 +109,12 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
         raise ValueError("C must be a matrix with a row for each restriction.")
     positions: Sequence[int]
     if isinstance(C, pd.DataFrame):
-        positions = dataset.columns("C", [str(name) for name in C.columns], spread=True)
+        positions = dataset.columns("C", [str(name) for name in C.columns], error_scale=True)
     else:
         positions = (
             range(len(dataset.names))
             if columns is None
-            else dataset.columns("columns", columns, spread=True)
+            else dataset.columns("columns", columns, error_scale=True)
         )
     if matrix.shape[1] != len(positions):
         raise ValueError(

@@ -109,32 +109,34 @@ def make_problem(
 
 
 def make_full(dataset: Dataset, link: Link) -> Full:
-    spread = None if dataset.spread is None else _spread_design(dataset, dataset.spread)
-    full, weights = Full(dataset.cells, link, spread), dataset.row_weights
+    error_scale = (
+        None if dataset.error_scale is None else _error_scale_design(dataset, dataset.error_scale)
+    )
+    full, weights = Full(dataset.cells, link, error_scale), dataset.row_weights
     if dataset.absorbed is None:
         return full
     weights = np.ones(len(dataset.rows)) if weights is None else weights
     return full.binned(weights / weights.sum())
 
 
-def _spread_design(dataset: Dataset, spread: Dataset) -> Design:
+def _error_scale_design(dataset: Dataset, error_scale: Dataset) -> Design:
     """Scaled but not centred: the error has its standard law where the columns are 0."""
-    design = make_design(spread.matrix, dataset.row_weights, NO_COLUMNS)
-    _check_finite(spread, design)
-    columns = np.arange(len(spread.names))
+    design = make_design(error_scale.matrix, dataset.row_weights, NO_COLUMNS)
+    _check_finite(error_scale, design)
+    columns = np.arange(len(error_scale.names))
     if len(constant := columns[design.original < 0]):
         raise ValueError(
-            f"scale has constant columns: {spread.quote(constant)}. The transformation already "
-            "sets the error's overall spread; remove them."
+            f"scale has constant columns: {error_scale.quote(constant)}. The transformation "
+            "already sets the overall error scale; remove them."
         )
     if len(aliased := columns[~design.independent(columns)]):
         raise ValueError(
-            f"scale has columns that others add up to: {spread.quote(aliased)}. Remove them."
+            f"scale has columns that others add up to: {error_scale.quote(aliased)}. Remove them."
         )
     if len(far := columns[np.abs(design.center) > 12 * design.scale]):
         raise ValueError(
-            f"scale has columns far from 0: {spread.quote(far)}. Slopes are in units of the spread "
-            "where those are 0, so subtract a typical value, as center() does."
+            f"scale has columns far from 0: {error_scale.quote(far)}. Slopes are in units of the "
+            "error scale where those are 0, so subtract a typical value, as center() does."
         )
     return replace(design, center=np.zeros(len(columns)))
 

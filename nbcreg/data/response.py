@@ -74,12 +74,12 @@ class Response:
         if upper is not None and (wrong := int(((upper < values) | (upper == -np.inf)).sum())):
             raise ValueError(
                 f"upper is below the response {self.name!r}, or is -inf, in {wrong} rows. The "
-                "response is a bracket's lower end, and upper its upper end."
+                "response is a censoring interval's lower end, and upper its upper end."
             )
         if "status" in per_row and not (per_row["status"] == 1).any():
             raise ValueError(
                 "status says that every row is censored. It is 1 where the response is observed. "
-                "If no response is, give the brackets with upper=."
+                "If no response is, give the intervals with upper=."
             )
         if "status" in per_row or upper is not None:
             if len(self.cells(per_row)) < 2:

@@ -10,7 +10,7 @@ from .._support.typing import Array
 from .transformation import Transformation
 
 
-class PowerFit:
+class BoxCoxFit:
     """Least squares of g on a Box-Cox power of y + shift, over the middle 98% of the rows."""
 
     def __init__(self, transformation: Transformation) -> None:

@@ -41,10 +41,10 @@ class SmoothSteps:
         upper_share, length = scaled - cells[cell_of], slots[-1] + 2
         binned = np.bincount(slots[cell_of], masses * (1 - upper_share), length)
         binned += np.bincount(slots[cell_of] + 1, masses * upper_share, length)
-        # Binning has already spread each mass, by this much variance on average.
-        spread = math.sqrt(max(1 - spacing**2 / 6 / link.variance, 0.25))
-        self._binned, self._spread = binned, spread
-        self._offsets = np.arange(-reach, reach + 1) * spacing / spread
+        # Binning has already blurred each mass, by this much variance on average.
+        narrowing = math.sqrt(max(1 - spacing**2 / 6 / link.variance, 0.25))
+        self._binned, self._narrowing = binned, narrowing
+        self._offsets = np.arange(-reach, reach + 1) * spacing / narrowing
         steps = np.arange(-reach, length + reach)
         nearest = np.searchsorted((slots[1:] + slots[:-1]) / 2, steps)
         self.nodes = origin + spacing * (steps + (cells - slots)[nearest])
@@ -57,7 +57,7 @@ class SmoothSteps:
 
     @cached_property
     def _density(self) -> Array:
-        return _convolve(self._binned, self._link.density(self._offsets) / self._spread)
+        return _convolve(self._binned, self._link.density(self._offsets) / self._narrowing)
 
     def _read(self, table: Array, u: Array) -> Array:
         if not self._even_spacing:

@@ -15,15 +15,15 @@ from .smoothing import SmoothSteps
 
 # The inverse of an estimated g is rough, so its slope is taken after smoothing by this much.
 _SLOPE_BANDWIDTH = 0.2
-# Means are tabulated at spreads whose logarithms are multiples of this.
-_SPREAD_STEP = 1 / 32
+# Means are tabulated at error scales whose logarithms are multiples of this.
+_LOG_SCALE_STEP = 1 / 32
 
 
 class Transformation:
     """g at the edges between the response's cells, and a score inside each.
 
     Edges that the fit lacks solve mean_i F(g - index_i) = the empirical distribution. A value seen
-    once has its score alone. A tied value or a bracket owns the whole interval between its edges,
+    once has its score alone. A tied value or an interval owns the whole interval between its edges,
     so predictions of a discrete response stay on its support. Inside a cell that is open-ended,
     nothing is known, and results are NaN.
     """
@@ -38,14 +38,14 @@ class Transformation:
                 marginal.inverse(below - self.masses / 2),
             )
         else:
-            spread = float(np.mean(problem.likelihood.row_spreads(fit)))
-            self.scores = self._between(edges, index, spread)
-        self.edges, bracket = edges, cells.low < cells.high
-        spanning = bracket | (cells.own_weights(problem.design.counts) > 1)
-        # A bracket at an end has no outer edge, and is taken to be centred on its score.
+            error_scale = float(np.mean(problem.likelihood.error_scales(fit)))
+            self.scores = self._between(edges, index, error_scale)
+        self.edges, interval = edges, cells.low < cells.high
+        spanning = interval | (cells.own_weights(problem.design.counts) > 1)
+        # An interval at an end has no outer edge, and is taken to be centred on its score.
         outer = (
             self.scores[[0, -1]]
-            + bracket[[0, -1]] * (self.scores - np.append(edges, edges[-1]))[[0, -1]]
+            + interval[[0, -1]] * (self.scores - np.append(edges, edges[-1]))[[0, -1]]
         )
         starts = np.where(spanning, np.append(outer[0], edges), self.scores)
         ends = np.where(spanning, np.append(edges, outer[1]), self.scores)
@@ -55,12 +55,12 @@ class Transformation:
         self._beyond = [np.nan if np.isinf(end) else None for end in (cells.low[0], cells.high[-1])]
         # The fit's own scale understates the error. Its means are right on average all the same,
         # since the noise in its index makes up for that; so are the chances of a binary response.
-        self.error = 1 / problem.shrinkage if len(cells) > 2 else 1.0
+        self.error = 1 / problem.bias_factor if len(cells) > 2 else 1.0
         self._means: dict[int, SmoothSteps] = {}
 
-    def _between(self, edges: Array, index: Array, spread: float) -> Array:
+    def _between(self, edges: Array, index: Array, error_scale: float) -> Array:
         """Return each cell's median under the error's law, stretched to about the latent one."""
-        center, width = index.mean(), np.sqrt(spread**2 + index.var() / self.link.variance)
+        center, width = index.mean(), np.sqrt(error_scale**2 + index.var() / self.link.variance)
         below = np.concatenate([[0], self.link.cdf((edges - center) / width), [1]])
         middle = np.clip((below[1:] + below[:-1]) / 2, 1e-300, 1 - 1e-16)
         scores = center + width * self.link.quantile(middle)
@@ -105,29 +105,29 @@ class Transformation:
 
     @cached_property
     def _values(self) -> Array:
-        """What each cell adds to a mean: a bracket, its middle."""
+        """What each cell adds to a mean: an interval, its middle."""
         return (self.cells.low + self.cells.high) / 2
 
     def _mean_table(self, node: int) -> SmoothSteps:
         if node not in self._means:
-            edges = self.edges / np.exp(node * _SPREAD_STEP)
+            edges = self.edges / np.exp(node * _LOG_SCALE_STEP)
             self._means[node] = SmoothSteps(edges, np.diff(self._values), self.link.mirror)
         return self._means[node]
 
     def _mean(
-        self, index: Array, spread: Any, read: Callable[[SmoothSteps, Array, float], Array]
+        self, index: Array, error_scale: Any, read: Callable[[SmoothSteps, Array, float], Array]
     ) -> Array:
-        """Interpolate between the tables at the two spreads nearest each row's."""
+        """Interpolate between the tables at the two error scales nearest each row's."""
         if self.is_open:
             return np.full(np.shape(index), np.nan)
-        if np.ndim(spread) == 0 and spread == 1:
+        if np.ndim(error_scale) == 0 and error_scale == 1:
             return read(self._mean_table(0), index, 1.0)
-        position = np.broadcast_to(np.log(spread) / _SPREAD_STEP, index.shape)
+        position = np.broadcast_to(np.log(error_scale) / _LOG_SCALE_STEP, index.shape)
         result, below = np.where(np.isnan(position), np.nan, 0), np.floor(position)
         for node in np.unique(below[~np.isnan(below)]).astype(int).tolist():
             rows = below == node
             for near in (node, node + 1):
-                size = float(np.exp(near * _SPREAD_STEP))
+                size = float(np.exp(near * _LOG_SCALE_STEP))
                 value = read(self._mean_table(near), index[rows] / size, size)
                 result[rows] += (1 - np.abs(position[rows] - near)) * value
         return result
@@ -139,35 +139,36 @@ class Transformation:
         values = np.where(np.isinf(self._values), ends, self._values)
         return SmoothSteps(self.edges / _SLOPE_BANDWIDTH, np.diff(values), PROBIT)
 
-    def _margin(self, spread: Any, probability: Array) -> Array:
-        return spread * self.error * self.link.quantile(probability)
+    def _margin(self, error_scale: Any, probability: Array) -> Array:
+        return error_scale * self.error * self.link.quantile(probability)
 
-    def predict(self, index: Array, spread: Any, which: str, at: Array) -> Array:
+    def predict(self, index: Array, error_scale: Any, which: str, at: Array) -> Array:
         """`at` is the probability of a quantile, or the response's value for "cdf"."""
         if which == "mean":
-            return self._mean(index, spread, lambda table, u, _: self._values[0] + table(u))
+            return self._mean(index, error_scale, lambda table, u, _: self._values[0] + table(u))
         if which == "cdf":
-            return self.link.cdf((self.ceiling(at) - index) / (spread * self.error))
-        return index if which == "linear" else self.inverse(index + self._margin(spread, at))
+            return self.link.cdf((self.ceiling(at) - index) / (error_scale * self.error))
+        return index if which == "linear" else self.inverse(index + self._margin(error_scale, at))
 
-    def slope(self, index: Array, spread: Any, which: str, at: Array) -> Array:
+    def slope(self, index: Array, error_scale: Any, which: str, at: Array) -> Array:
         """Return the derivative of `predict` in the index."""
         if which == "mean":
-            return self._mean(index, spread, lambda table, u, size: table.slope(u) / size)
+            return self._mean(index, error_scale, lambda table, u, size: table.slope(u) / size)
         if which == "cdf":
-            spread = spread * self.error
-            return -self.link.density((self.ceiling(at) - index) / spread) / spread
+            error_scale = error_scale * self.error
+            return -self.link.density((self.ceiling(at) - index) / error_scale) / error_scale
         if which == "linear":
             return np.ones_like(index)
-        z = index + self._margin(spread, at)
+        z = index + self._margin(error_scale, at)
         slope = self._smooth_inverse.slope(z / _SLOPE_BANDWIDTH) / _SLOPE_BANDWIDTH
         return slope + 0 * self.inverse(z) if self.is_open else slope
 
-    def spread_slope(self, index: Array, spread: Any, which: str, at: Array) -> Array:
-        """Return the derivative of `predict` in the spread's logarithm."""
+    def scale_slope(self, index: Array, error_scale: Any, which: str, at: Array) -> Array:
+        """Return the derivative of `predict` in the error scale's logarithm."""
         if which in ("median", "quantile"):
-            return self.slope(index, spread, which, at) * self._margin(spread, at)
+            return self.slope(index, error_scale, which, at) * self._margin(error_scale, at)
         wider, narrower = (
-            self.predict(index, spread * np.exp(side * _SPREAD_STEP), which, at) for side in (1, -1)
+            self.predict(index, error_scale * np.exp(side * _LOG_SCALE_STEP), which, at)
+            for side in (1, -1)
         )
-        return (wider - narrower) / (2 * _SPREAD_STEP)
+        return (wider - narrower) / (2 * _LOG_SCALE_STEP)

@@ -21,7 +21,7 @@ _FINENESS = 16
 def has_influence(task: EffectsTask) -> bool:
     """Whether g follows from the slopes and the response's own distribution, as above."""
     problem, cells = task.problem, task.cells
-    plain = problem.design.absorption is None and not len(task.fit.spread)
+    plain = problem.design.absorption is None and not len(task.fit.error_scale)
     exact = np.array_equal(cells.low, cells.high) and not problem.options.bias_correction
     return task.which == "mean" and task.origin is None and plain and exact
 

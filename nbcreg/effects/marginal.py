@@ -32,11 +32,11 @@ class Change:
         return bool((self.step != (0 if self.start is None else self.start)).any())
 
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
-        """Return the changes of the index and of the log spread that those of the columns make."""
+        """Return how these changes of the columns move the index and the log error scale."""
         values = np.append(fit.parameters, 1)[self.positions]
-        in_spread = self.positions >= len(fit.slopes)
-        index = columns @ np.where(in_spread, 0, values)
-        return index, columns @ np.where(in_spread, values, 0) if in_spread.any() else 0.0
+        in_scale = self.positions >= len(fit.slopes)
+        index = columns @ np.where(in_scale, 0, values)
+        return index, columns @ np.where(in_scale, values, 0) if in_scale.any() else 0.0
 
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
         return weights @ columns if len(columns) > 1 else weights.sum() * columns[0]
@@ -50,10 +50,12 @@ class LevelChange(Change):
     codes: Array
 
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
-        index, spread = super().moves(fit, columns)
-        indices, spreads = super().moves(fit, self.table)
-        observed = spreads[self.codes] if isinstance(spreads, np.ndarray) else spreads
-        return index - indices[self.codes], spread - observed
+        index, error_scale = super().moves(fit, columns)
+        indices, error_scales = super().moves(fit, self.table)
+        observed = (
+            error_scales[self.codes] if isinstance(error_scales, np.ndarray) else error_scales
+        )
+        return index - indices[self.codes], error_scale - observed
 
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
         by_level = np.bincount(self.codes, weights, len(self.table))
@@ -72,25 +74,25 @@ class EffectsTask(Task):
 
     def averages(self, problem: Problem, fit: Fit) -> Array:
         g, target = Transformation(problem, fit, self.cells), (self.which, self.at)
-        index, spread = problem.index(fit), problem.likelihood.row_spreads(fit)
+        index, error_scale = problem.index(fit), problem.likelihood.error_scales(fit)
         if self.origin is not None:
             shift, widening = self.origin.moves(fit, self.origin.step)
-            index, spread = index + shift, spread * np.exp(widening)
-        slope = g.slope(index, spread, *target)
-        spread_slope = g.spread_slope(index, spread, *target) if len(fit.spread) else 0.0
+            index, error_scale = index + shift, error_scale * np.exp(widening)
+        slope = g.slope(index, error_scale, *target)
+        scale_slope = g.scale_slope(index, error_scale, *target) if len(fit.error_scale) else 0.0
 
         def after(moves: tuple[Array, Array | float]) -> Array:
-            return g.predict(index + moves[0], spread * np.exp(moves[1]), *target)
+            return g.predict(index + moves[0], error_scale * np.exp(moves[1]), *target)
 
         def by_row(change: Change) -> Array:
             moves = change.moves(fit, change.step)
             if change.start is None:
-                return slope * moves[0] + spread_slope * moves[1]
+                return slope * moves[0] + scale_slope * moves[1]
             return after(moves) - after(change.moves(fit, change.start))
 
         nothing = 0 * (problem.weights @ slope)  # NaN where the target is not identified.
         effects = [problem.weights @ by_row(c) if c.matters else nothing for c in self.changes]
-        return np.array(effects) * (problem.shrinkage if self.which == "linear" else 1)
+        return np.array(effects) * (problem.bias_factor if self.which == "linear" else 1)
 
     def resample(self, generator: np.random.Generator) -> Array:
         """Unless there are clusters, a panel's units go whole, which keeps its bias as it is."""

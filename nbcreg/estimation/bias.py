@@ -19,7 +19,7 @@ _STEP = 1e-3
 _LEAST_FACTOR = 0.45
 
 
-def shrinkage(problem: Problem, fit: Fit) -> float:
+def bias_factor(problem: Problem, fit: Fit) -> float:
     """Return the factor that removes the bias of an unpenalized fit."""
     design, index = problem.design, problem.index(fit)
     plain = replace(problem, design=replace(design, absorption=None))
@@ -86,7 +86,7 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     if not problem.options.bias_correction:
         return problem, fit
     for _ in range(1 if problem.offset is None else 4):
-        problem = problem.with_shrinkage(shrinkage(problem, fit))
+        problem = problem.with_bias_factor(bias_factor(problem, fit))
         fit = fit if problem.offset is None else refit(problem, fit.columns, fit)
     return problem, fit
 
@@ -94,4 +94,4 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
 def remaining_bias(problem: Problem) -> float:
     """Return roughly the bias that the correction leaves, as simulations of panels found it."""
     shares = problem.likelihood.level_shares(problem.weights)
-    return float(0.6 * (shares @ shares) ** 0.5 * (1 / problem.shrinkage - 1) ** 2)
+    return float(0.6 * (shares @ shares) ** 0.5 * (1 / problem.bias_factor - 1) ** 2)

@@ -12,7 +12,7 @@ from .fit import Information
 from .options import FitOptions
 
 
-class Reference(NamedTuple):
+class DegreesOfFreedom(NamedTuple):
     """The degrees of freedom of a statistic's variance, and the clusters that it rests on.
 
     `df` is inf for the asymptotic law, and NaN if one cluster is all there is. With `hotelling`
@@ -65,9 +65,11 @@ class Covariance:
         """Return how many of these columns are constant within the independent units."""
         return 0
 
-    def references(self, information: Information, directions: Array) -> list[Reference]:
+    def degrees_of_freedom(
+        self, information: Information, directions: Array
+    ) -> list[DegreesOfFreedom]:
         """Return the reference of each hypothesis in a stack of `directions`."""
-        return [Reference()] * len(directions)
+        return [DegreesOfFreedom()] * len(directions)
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
         """Return how much V understates the variance, as `columns` were fitted.

@@ -15,20 +15,22 @@ from .design import NO_COLUMNS
 class Constraint:
     """`matrix @ values == target` in the solver's units, with orthonormal rows.
 
-    The values are the slopes of `columns`, and then the spread's coefficients at `spread`.
-    `barred` columns, which the hypothesis named but the data cannot identify, are no controls.
+    The values are the slopes of `columns`, and then the error scale's coefficients at
+    `error_scale`. `barred` columns, which the hypothesis named but the data cannot identify, are no
+    controls.
     """
 
     columns: Array
     matrix: Array
     target: Array
-    spread: Array = field(default_factory=lambda: NO_COLUMNS)
+    error_scale: Array = field(default_factory=lambda: NO_COLUMNS)
     barred: Array = field(default_factory=lambda: NO_COLUMNS)
 
     @cached_property
     def _key(self) -> tuple[bytes, ...]:
         return tuple(
-            a.tobytes() for a in (self.columns, self.matrix, self.target, self.spread, self.barred)
+            a.tobytes()
+            for a in (self.columns, self.matrix, self.target, self.error_scale, self.barred)
         )
 
     @property
@@ -37,18 +39,18 @@ class Constraint:
         return self.matrix.shape == (len(self.columns),) * 2 and not self.target.any()
 
     def positions(self, n_columns: int) -> Array:
-        """Return where its values stand among so many slopes, its own first, and the spread."""
-        return np.concatenate([np.arange(len(self.columns)), n_columns + self.spread])
+        """Return its values' places among so many slopes, its own first, and the error scale."""
+        return np.concatenate([np.arange(len(self.columns)), n_columns + self.error_scale])
 
-    def rows_for(self, n_columns: int, n_spread: int) -> Array:
-        rows = np.zeros((len(self.matrix), n_columns + n_spread))
+    def rows_for(self, n_columns: int, n_scale: int) -> Array:
+        rows = np.zeros((len(self.matrix), n_columns + n_scale))
         rows[:, self.positions(n_columns)] = self.matrix
         return rows
 
     @cached_property
     def slope_rows(self) -> Array:
         """Orthonormal rows for the directions of the slopes that it involves."""
-        if not len(self.spread):
+        if not len(self.error_scale):
             return self.matrix
         _, lengths, rows = np.linalg.svd(self.matrix[:, : len(self.columns)], full_matrices=False)
         return rows[lengths > 1e-12]
@@ -59,7 +61,7 @@ class Constraint:
             return self
         rows = self.matrix.copy()
         rows[:, : len(self.columns)] *= factor
-        return Constraint.from_rows(self.columns, rows, self.target, self.spread)
+        return Constraint.from_rows(self.columns, rows, self.target, self.error_scale)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -72,25 +74,27 @@ class Constraint:
         return cls(columns, np.eye(len(columns)), np.zeros(len(columns)))
 
     @classmethod
-    def from_rows(cls, columns: Array, rows: Array, target: Array, spread: Array) -> "Constraint":
+    def from_rows(
+        cls, columns: Array, rows: Array, target: Array, error_scale: Array
+    ) -> "Constraint":
         """Orthonormalize independent `rows`."""
         lengths = np.sqrt((rows * rows).sum(axis=1))
         rows, target = rows / lengths[:, None], target / lengths
         if len(rows) == 1:
-            return cls(columns, np.ascontiguousarray(rows), target, spread)
+            return cls(columns, np.ascontiguousarray(rows), target, error_scale)
         # Householder QR stays accurate on badly scaled columns if the large ones come first.
         order = np.argsort(-np.abs(rows).max(axis=0))
         basis, triangle = np.linalg.qr(rows.T[order])
         matrix = np.empty(rows.shape)
         matrix[:, order] = basis.T
-        return cls(columns, matrix, np.linalg.solve(triangle.T, target), spread)
+        return cls(columns, matrix, np.linalg.solve(triangle.T, target), error_scale)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     """Slopes of standardized `columns`, the free ones first, and cutpoints to match.
 
-    `spread` holds the coefficients of the error's spread, if that is modelled, and `effects`
+    `error_scale` holds the coefficients of the error scale, if that is modelled, and `effects`
     the absorbed effects, if there are any.
     """
 
@@ -100,13 +104,13 @@ class Fit:
     loss: float
     status: int
     lam: float = 0.0
-    spread: Array = field(default_factory=lambda: np.empty(0))
+    error_scale: Array = field(default_factory=lambda: np.empty(0))
     effects: Array = field(default_factory=lambda: np.empty(0))
 
     @property
     def parameters(self) -> Array:
         """What tests and covariances are about."""
-        return np.concatenate([self.slopes, self.spread])
+        return np.concatenate([self.slopes, self.error_scale])
 
     def scaled(self, factor: float) -> "Fit":
         """Return the fit on a latent scale that is `factor` times as large."""
@@ -122,7 +126,7 @@ class Fit:
         return self.status == Status.SEPARATED
 
     @property
-    def steers(self) -> bool:
+    def is_good_start(self) -> bool:
         """Whether it is a good start. One that ran off toward infinity has no curvature left."""
         return self.converged and max(map(abs, self.slopes.tolist()), default=0) <= 20
 

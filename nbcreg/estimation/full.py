@@ -24,7 +24,7 @@ _MOST_EXACT, _BINS = 20_000, 2000
 
 @dataclass(frozen=True, eq=False)
 class Full(Likelihood):
-    """The error's spread is the exponential of `spread`'s columns times their coefficients.
+    """The error scale is the exponential of `error_scale`'s columns times their coefficients.
 
     If the `cells` are bins, `edge_scores` places the response's own edges, and theirs, on one
     scale.
@@ -32,7 +32,7 @@ class Full(Likelihood):
 
     cells: Cells
     link: Link = PROBIT
-    spread: Design | None = None
+    error_scale: Design | None = None
     edge_scores: tuple[Array, Array] | None = None
     name, is_papers = "full", False
 
@@ -56,11 +56,11 @@ class Full(Likelihood):
     @property
     def n_intercepts(self) -> int:
         """Further cutpoints only give the response its scale, as a linear model's variance does."""
-        return 1 + self.n_spread
+        return 1 + self.n_scale
 
     @cached_property
     def is_plain(self) -> bool:  # type: ignore[override]
-        return self.spread is None and bool(self.cells.own_weights(None).all())
+        return self.error_scale is None and bool(self.cells.own_weights(None).all())
 
     @cached_property
     def _slots(self) -> tuple[Array, bool]:
@@ -82,9 +82,9 @@ class Full(Likelihood):
         if not (self.is_plain and weights is design.weights):
             empty = self.cells.own_weights(weights) == 0
             soft = empty / design.nobs if empty[1:-1].any() else None
-        spread = None if self.spread is None else self.spread.standard
+        error_scale = None if self.error_scale is None else self.error_scale.standard
         return IntervalLoss(
-            design.standard, weights, offset, self.link.kernel, system, spread, soft
+            design.standard, weights, offset, self.link.kernel, system, error_scale, soft
         )
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
@@ -106,10 +106,10 @@ class Full(Likelihood):
         shares = self.level_shares(weights)
         return 1.8 * max(1 - 2 * float(shares @ shares), 0)
 
-    def row_spreads(self, fit: Fit) -> Array | float:
-        if self.spread is None:
+    def error_scales(self, fit: Fit) -> Array | float:
+        if self.error_scale is None:
             return 1.0
-        return np.exp(self.spread.standard.combine(np.arange(self.n_spread), fit.spread))
+        return np.exp(self.error_scale.standard.combine(np.arange(self.n_scale), fit.error_scale))
 
     def cell_edges(self, fit: Fit) -> Array:
         return (
@@ -119,16 +119,16 @@ class Full(Likelihood):
         )
 
     def for_path(self) -> "Full":
-        """Centre the spread's columns, or shrinking the error would evade the penalty."""
-        if self.spread is None:
+        """Centre the error scale's columns, or shrinking the error would evade the penalty."""
+        if self.error_scale is None:
             return self
-        means = self.spread.weights @ self.spread.matrix
-        return replace(self, spread=replace(self.spread, center=means))
+        means = self.error_scale.weights @ self.error_scale.matrix
+        return replace(self, error_scale=replace(self.error_scale, center=means))
 
     def from_path(self, fit: Fit) -> Fit:
-        if self.spread is None:
+        if self.error_scale is None:
             return fit
-        return fit.scaled(np.exp(self.spread.weights @ np.log(self.row_spreads(fit))))
+        return fit.scaled(np.exp(self.error_scale.weights @ np.log(self.error_scales(fit))))
 
     def for_folds(self, weights: Array) -> "Full":
         """Merge the cells, so that the other folds tell of every cell of a held-out row."""
@@ -139,9 +139,9 @@ class Full(Likelihood):
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
         """The log score, with a floor so that it is not decided by a few outliers."""
         edges = np.concatenate([[-np.inf], fit.cutpoints, [np.inf]])
-        spread = np.broadcast_to(self.row_spreads(fit), len(rows))[rows]
+        error_scale = np.broadcast_to(self.error_scales(fit), len(rows))[rows]
         high, low = (
-            self.link.cdf((edges[j[rows]] - index) / spread)
+            self.link.cdf((edges[j[rows]] - index) / error_scale)
             for j in (self.cells.last + 1, self.cells.first)
         )
         return -np.log(high - low + 0.02 / len(self.cells))
@@ -155,7 +155,7 @@ class Full(Likelihood):
         products = design.standard.products(columns, design.weights * scores)
         slopes = guarded_inverse(design.correlations(columns)) @ products
         scores -= design.standard.combine(columns, slopes)
-        guess = Fit(columns, slopes, null, np.nan, 0, spread=np.zeros(self.n_spread))
+        guess = Fit(columns, slopes, null, np.nan, 0, error_scale=np.zeros(self.n_scale))
         if (absorption := design.absorption) is not None:
             guess = replace(guess, effects=absorption.effects_of(scores, design.weights))
             scores -= absorption.by_row(guess.effects)

@@ -21,8 +21,8 @@ class Likelihood(ABC):
     name: str
     level: Array
     link: Link = PROBIT
-    # The columns on which the error's spread depends.
-    spread: Design | None = None
+    # The columns on which the error scale depends.
+    error_scale: Design | None = None
     # The solver's slopes, times `unit`, are the user's, and its index is measured from `origin`.
     unit: float = 1.0
     origin: float = 0.0
@@ -36,8 +36,8 @@ class Likelihood(ABC):
     is_plain = True
 
     @property
-    def n_spread(self) -> int:
-        return 0 if self.spread is None else len(self.spread.scale)
+    def n_scale(self) -> int:
+        return 0 if self.error_scale is None else len(self.error_scale.scale)
 
     @property
     @abstractmethod
@@ -81,7 +81,7 @@ class Likelihood(ABC):
         """Return the error variance that divides a statistic."""
         return 1.0
 
-    def row_spreads(self, fit: Fit) -> Array | float:
+    def error_scales(self, fit: Fit) -> Array | float:
         return 1.0
 
     def cell_edges(self, fit: Fit) -> Array | None:

@@ -15,7 +15,7 @@ from .design import Design, PicklesFields
 from .fit import Constraint, Fit, Information
 from .likelihoods import Likelihood
 from .options import PENALTIES, SOLVERS, FitOptions
-from .terms import Runs, Terms
+from .terms import PenaltyGroups, Terms
 
 # On the optimality conditions: along a path, and for a fit that is reported.
 PATH_TOLERANCE = 1e-7
@@ -27,9 +27,9 @@ class Problem(PicklesFields):
     """A model's rows with the options of one fit.
 
     `weights` sum to 1, and are the design's except in a fold or a resample. `offset` is in the
-    solver's units. A bias correction multiplies a fit's slopes and cutpoints by `shrinkage`.
-    `terms` are there if selection is to go by them. `runs` makes the penalty treat runs of columns
-    as one.
+    solver's units. A bias correction multiplies a fit's slopes and cutpoints by `bias_factor`.
+    `terms` are there if selection is to go by them. `penalty_groups` makes the penalty treat runs
+    of columns as one.
     """
 
     design: Design
@@ -40,27 +40,31 @@ class Problem(PicklesFields):
     unpenalized: Array
     offset: Array | None = None
     threads: int | None = None
-    shrinkage: float = 1.0
+    bias_factor: float = 1.0
     terms: Terms | None = None
-    runs: Runs | None = None
+    penalty_groups: PenaltyGroups | None = None
 
     @property
     def unit(self) -> float:
         """What turns a fit's latent scale into the user's."""
-        return self.likelihood.unit * self.shrinkage
+        return self.likelihood.unit * self.bias_factor
 
-    def with_shrinkage(self, factor: float) -> "Problem":
-        offset = None if self.offset is None else self.offset * (self.shrinkage / factor)
-        return replace(self, shrinkage=factor, offset=offset)
+    def with_bias_factor(self, factor: float) -> "Problem":
+        offset = None if self.offset is None else self.offset * (self.bias_factor / factor)
+        return replace(self, bias_factor=factor, offset=offset)
 
     @property
     def n_candidates(self) -> int:
         """Of columns, or of terms where those are what is selected."""
-        return self.design.n_usable if self.runs is None else self.runs.count
+        return self.design.n_usable if self.penalty_groups is None else self.penalty_groups.count
 
     def size(self, fit: Fit) -> float:
         """Return the number of columns that would cost as much as the fit's."""
-        return len(fit.columns) if self.runs is None else self.runs.cost(fit.columns)
+        return (
+            len(fit.columns)
+            if self.penalty_groups is None
+            else self.penalty_groups.cost(fit.columns)
+        )
 
     @cached_property
     def nobs(self) -> int:
@@ -80,16 +84,16 @@ class Problem(PicklesFields):
         return self.likelihood.null_cutpoints(self.weights, mean, variance)
 
     @cached_property
-    def spread_columns(self) -> Array:
-        """The kernels number the spread's columns after the design's."""
-        return len(self.design.scale) + np.arange(self.likelihood.n_spread)
+    def scale_columns(self) -> Array:
+        """The kernels number the error scale's columns after the design's."""
+        return len(self.design.scale) + np.arange(self.likelihood.n_scale)
 
     def residual_df(self, n_columns: int) -> int:
         return self.nobs - n_columns - self.likelihood.n_intercepts - self.design.n_absorbed
 
     def residual_share(self, n_columns: Any) -> Any:
         """Return the share of the degrees of freedom that so many columns leave."""
-        taken = 1 + self.likelihood.n_spread + self.design.n_absorbed
+        taken = 1 + self.likelihood.n_scale + self.design.n_absorbed
         left = self.nobs - n_columns - taken
         return (max(left, 1) if isinstance(left, int) else np.maximum(left, 1)) / self.nobs
 
@@ -101,7 +105,7 @@ class Problem(PicklesFields):
         return self.likelihood.loss(self.design, self.weights, self.offset, pool)
 
     def loss_at(self, fit: Fit) -> Loss:
-        columns = np.concatenate([fit.columns, self.spread_columns])
+        columns = np.concatenate([fit.columns, self.scale_columns])
         return self.loss().move_to(
             columns, fit.parameters, np.concatenate([fit.cutpoints, fit.effects])
         )
@@ -153,23 +157,23 @@ class Solver:
             penalty, candidate = PENALTIES[options.penalty](), design.usable.astype(np.uint8)
             candidate[free] = False
             screen = Screen(design.standard, candidate, design.coarse)
-        self._problem, self._n_free, self._spread = problem, len(free), problem.spread_columns
-        unpenalized = np.concatenate([free, self._spread])
+        self._problem, self._n_free, self._error_scale = problem, len(free), problem.scale_columns
+        unpenalized = np.concatenate([free, self._error_scale])
         self.kernel = SOLVERS[options.solver](problem.loss(), unpenalized, penalty, screen)
         self.kernel.max_iterations = options.maxiter
-        if screen is not None and problem.runs is not None:
-            self.kernel.group(problem.runs.widths, problem.runs.rates)
+        if screen is not None and problem.penalty_groups is not None:
+            self.kernel.group(problem.penalty_groups.widths, problem.penalty_groups.rates)
         if constraint is not None:
-            rows = constraint.rows_for(len(free), len(self._spread))
+            rows = constraint.rows_for(len(free), len(self._error_scale))
             self.kernel.constrain(rows, constraint.target)
 
     def start(self, columns: Array, fit: Fit | None = None) -> None:
         """Set the slopes of `columns`, the free ones first, from `fit` or else to 0."""
         slopes = np.zeros(len(columns)) if fit is None else fit.slopes_of(columns)
-        if len(self._spread):
-            columns = np.insert(columns, self._n_free, self._spread)
-            spread = np.zeros(len(self._spread)) if fit is None else fit.spread
-            slopes = np.insert(slopes, self._n_free, spread)
+        if len(self._error_scale):
+            columns = np.insert(columns, self._n_free, self._error_scale)
+            error_scale = np.zeros(len(self._error_scale)) if fit is None else fit.error_scale
+            slopes = np.insert(slopes, self._n_free, error_scale)
         cutpoints = self._problem.null_cutpoints if fit is None else fit.cutpoints
         if (absorption := self._problem.design.absorption) is not None:
             effects = np.zeros(absorption.starts[-1]) if fit is None else fit.effects
@@ -179,10 +183,10 @@ class Solver:
     def solution(self, status: int) -> Fit:
         columns, slopes, cutpoints = self.kernel.solution()
         fit = Fit(columns, slopes, cutpoints, self.kernel.loss, status)
-        if len(self._spread):
-            own = fit.columns < self._spread[0]
+        if len(self._error_scale):
+            own = fit.columns < self._error_scale[0]
             fit = replace(
-                fit, columns=fit.columns[own], slopes=fit.slopes[own], spread=fit.slopes[~own]
+                fit, columns=fit.columns[own], slopes=fit.slopes[own], error_scale=fit.slopes[~own]
             )
         if (absorption := self._problem.design.absorption) is not None:
             cutpoints, effects = np.split(fit.cutpoints, [-absorption.starts[-1]])
@@ -202,5 +206,5 @@ def refit(
     if start is None and problem.offset is None:
         start = problem.likelihood.first_guess(problem.design, columns, problem.null_cutpoints)
     solver = Solver(problem, columns, constraint)
-    solver.start(columns, start if start is not None and start.steers else None)
+    solver.start(columns, start if start is not None and start.is_good_start else None)
     return solver.solution(solver.kernel.solve(0, tolerance))

@@ -78,7 +78,7 @@ class TermBasis:
             return np.ones((1, 1))
         values = self._distinct_rows()
         lengths = np.linalg.norm(values, axis=1)
-        # Of the many rows of a spline, a spread of leverages will do.
+        # Of the many rows of a spline, a range of leverages will do.
         order = np.argsort(lengths)[np.sort(lengths) > 1e-6]
         places = np.linspace(0, len(order) - 1, 3 * self.width + 3).round().astype(int)
         kept = order[np.unique(places)]

@@ -15,7 +15,7 @@ from .term_basis import TermBasis
 
 
 @dataclass(frozen=True, eq=False)
-class Runs:
+class PenaltyGroups:
     """For each column: the width of its run, its factor on lambda, and its share of the cost."""
 
     widths: Array
@@ -133,12 +133,12 @@ class Terms(PicklesFields):
             self.design, matrix=matrix, center=standard[0], scale=standard[1], original=standard[2]
         )
 
-    def runs(self, by_column: bool) -> Runs:
+    def penalty_groups(self, by_column: bool) -> PenaltyGroups:
         """A null term beats its cost as rarely as a null column, unless it pays `by_column`."""
         single = math.log(self.design.nobs) + math.log(max(self.count, 1))
         widths = np.repeat(self.widths, self.widths)
         ratios = np.where(widths > 1, special.chdtri(widths, special.chdtrc(1, single)) / single, 1)
-        return Runs(
+        return PenaltyGroups(
             widths,
             np.sqrt(ratios),
             np.ones(len(widths)) if by_column else ratios / widths,

@@ -12,7 +12,7 @@ import pandas as pd
 from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
-from ..data.arguments import RowArguments, SpreadReader
+from ..data.arguments import ErrorScaleReader, RowArguments
 from ..data.dataset import Dataset
 from ..data.frames import (
     as_frame,
@@ -48,7 +48,7 @@ def from_formula(
     options: RowOptions,
     environment: Mapping[str, Any],
     memory_limit: float,
-    spread: SpreadReader | None = None,
+    error_scale: ErrorScaleReader | None = None,
     drop_cols: Any = None,
 ) -> Dataset:
     if not isinstance(formula, str):
@@ -73,7 +73,7 @@ def from_formula(
     response = builder.read_response(response_code)
     builder.expand(tree, options.named_columns)
 
-    arguments = RowArguments(response, options, source.index, source, positions, spread)
+    arguments = RowArguments(response, options, source.index, source, positions, error_scale)
     builder.evaluate(arguments.missing)
     kept = arguments.settle(builder.swept, builder.notes)
     columns = builder.build(formula, kept, arguments.restricted(kept).get("freq_weights"))

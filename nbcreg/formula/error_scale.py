@@ -1,4 +1,4 @@
-"""The columns of the error's spread, from a formula's right side or from an array."""
+"""The columns of the error scale, from a formula's right side or from an array."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,8 +15,8 @@ from .build import MEMORY_LIMIT, Builder
 from .formula_dataset import FormulaDataset
 
 
-def spread_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
-    """Return values for the spread as a frame. Those without names get `names`, or z1, z2, ..."""
+def error_scale_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
+    """Return the error scale's values as a frame. Unnamed ones get `names`, or z1, z2, ..."""
     if isinstance(scale, pd.Series):
         scale = scale.to_frame(names[0] if names else "z1" if scale.name is None else scale.name)
     if is_frame(scale):
@@ -27,8 +27,8 @@ def spread_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
     return frame.set_axis(names or [f"z{j + 1}" for j in range(frame.shape[1])], axis=1)
 
 
-class Spread:
-    """A `SpreadReader`."""
+class ErrorScale:
+    """A `ErrorScaleReader`."""
 
     def __init__(self, scale: Any, environment: Mapping[str, Any]) -> None:
         self._scale, self._environment = scale, environment
@@ -42,7 +42,7 @@ class Spread:
                 raise ValueError("scale as a formula needs a DataFrame. Give its columns' values.")
             frame, self._text = source, scale.strip().removeprefix("~")
         else:
-            frame, self._text = spread_frame(scale), "."
+            frame, self._text = error_scale_frame(scale), "."
             first = frame.iloc[:, 0]
             per_row("scale", first if hasattr(scale, "iloc") else first.to_numpy(), index, source)
         self._builder = Builder(

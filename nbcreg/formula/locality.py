@@ -42,7 +42,7 @@ def local_values(evaluator: Evaluator, frame: pd.DataFrame) -> Values:
 
 
 def _telling_rows(values: Values, inputs: pd.DataFrame) -> Array:
-    """Return rows spread over the range of the result and of each input, and some with gaps."""
+    """Return rows from all over the range of the result and of each input, and some with gaps."""
     result = values.values if isinstance(values, Categories) else pd.Series(values[:, 0])
     rows = [np.array([0, len(inputs) - 1]), np.flatnonzero(lacks_value(values))[:1]]
     for column in (result, *(column for _, column in inputs.items())):

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from .._support.typing import Array
-from ..covariance.sandwich import Precision, score_variance
+from ..covariance.sandwich import FitCovariance, score_variance
 from ..estimation.design import Design
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.full import Full
@@ -31,7 +31,7 @@ def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tup
             problem, likelihood=one, options=replace(problem.options, bias_correction=False)
         )
         fit = refit(binary, columns)
-        covariance = Precision.of(binary, fit).covariance
+        covariance = FitCovariance.of(binary, fit).covariance
         errors[k] = np.sqrt(np.abs(covariance.diagonal())) if fit.converged else np.nan
         slopes[k] = np.where(np.isnan(errors[k]), np.nan, fit.slopes)
     return slopes, errors
@@ -91,7 +91,7 @@ def _scores(
 ) -> tuple[Array, Array]:
     """The alternative is beta + sum_d gamma_d u_k^d, for u_k the link's quantile at threshold k."""
     size, slots = len(fit.columns), [fit.columns.tolist().index(j) for j in columns]
-    information = _bent_information(problem, likelihood, fit, degree)
+    information = _varying_information(problem, likelihood, fit, degree)
     score, variance = _efficient_scores(
         problem, information, np.arange(size, size * (degree + 1)), size
     )
@@ -113,32 +113,36 @@ def _efficient_scores(
 
 
 @_scores.register
-def _spread_scores(
+def _error_scale_scores(
     full: Full, problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """The alternative is a spread that follows the columns, which tilts their slopes."""
+    """The alternative is a error scale that follows the columns, which tilts their slopes."""
     if degree > 1:
         raise ValueError("degree above 1 needs likelihood='composite'. Leave it out.")
-    matrix, own = problem.design.standardized(columns), full.spread
+    matrix, own = problem.design.standardized(columns), full.error_scale
     if own is not None:
-        matrix = np.hstack([own.standardized(np.arange(full.n_spread)), matrix])
+        matrix = np.hstack([own.standardized(np.arange(full.n_scale)), matrix])
     count = matrix.shape[1]
-    spread = Design(
+    error_scale = Design(
         np.asfortranarray(matrix),
         problem.weights,
         np.zeros(count),
         np.ones(count),
         np.arange(count),
     )
-    wider = replace(problem, likelihood=replace(full, spread=spread))
-    information = wider.information(replace(fit, spread=np.pad(fit.spread, (0, len(columns)))))
+    wider = replace(problem, likelihood=replace(full, error_scale=error_scale))
+    information = wider.information(
+        replace(fit, error_scale=np.pad(fit.error_scale, (0, len(columns))))
+    )
     added = len(fit.parameters) + np.arange(len(columns))
     information = replace(information, columns=None)
     return _efficient_scores(problem, information, added, len(fit.columns))
 
 
-def _bent_information(problem: Problem, composite: Composite, fit: Fit, degree: int) -> Information:
-    """On the slopes, their bends and then the cutpoints, which are not profiled out."""
+def _varying_information(
+    problem: Problem, composite: Composite, fit: Fit, degree: int
+) -> Information:
+    """On the slopes, their polynomial terms and then the cutpoints, which are not profiled out."""
     w, index = composite.threshold_weights, problem.index(fit)
     position = composite.null_cutpoints(problem.weights, 0, 0)
     basis = np.linalg.qr(np.vander(position, degree + 1, increasing=True))[0]

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
 from .._support.typing import Array
-from ..covariance.null_laws import pvalue, references
+from ..covariance.null_laws import degrees_of_freedom, pvalue
 from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich
-from ..estimation.dependence import Reference
+from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, Information, guarded_inverse
 from ..estimation.problem import Problem
@@ -52,21 +52,25 @@ class Comparison:
         self._free = self._sandwich(free, information)
         size, slopes = len(free.columns), pair.constraint.slope_rows
         directions = (slopes @ information.inverse[: slopes.shape[1]])[None]
-        self.reference = (
-            references(problem, information, directions, size)[0] if len(slopes) else Reference()
+        self.degrees = (
+            degrees_of_freedom(problem, information, directions, size)[0]
+            if len(slopes)
+            else DegreesOfFreedom()
         )
 
-    def row_references(self, rows: Array) -> list[Reference]:
+    def row_degrees_of_freedom(self, rows: Array) -> list[DegreesOfFreedom]:
         """Return the reference of each of `rows` alone."""
-        if self.df == 1 or (math.isinf(self.reference.df) and math.isinf(self.reference.clusters)):
-            return [self.reference] * len(rows)
+        if self.df == 1 or (math.isinf(self.degrees.df) and math.isinf(self.degrees.clusters)):
+            return [self.degrees] * len(rows)
         information = self.problem.information(self.pair.free)
         directions = (rows @ information.inverse[self._tested])[:, None]
-        return references(self.problem, information, directions, len(self.pair.free.columns))
+        return degrees_of_freedom(
+            self.problem, information, directions, len(self.pair.free.columns)
+        )
 
     def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
         size = len(fit.columns)
-        rows = self.pair.constraint.rows_for(size, len(fit.spread))
+        rows = self.pair.constraint.rows_for(size, len(fit.error_scale))
         factor = fitting_factor(
             self.problem, size, fit.columns, rows @ information.inverse[:, :size]
         )
@@ -76,7 +80,7 @@ class Comparison:
     def _null(self) -> Sandwich:
         null = self._sandwich(self.pair.null, self.problem.information(self.pair.null))
         own = self.problem.covariance.suits_null_fit or self.unbounded
-        return null if own else replace(null, tee=self._free.tee)
+        return null if own else replace(null, covariance=self._free.covariance)
 
     @property
     def _evidence(self) -> Evidence:
@@ -92,13 +96,20 @@ class Comparison:
         """Whether the scores' variance has a lower rank than the hypothesis."""
         if (clusters := self.problem.covariance.n_clusters) is None:
             return False
-        tee, spare = self._free.tee, self.reference.df - (self.df - 1) * self.reference.hotelling
-        return clusters <= self.df or spare <= 0 or np.linalg.eigvalsh(tee)[0] < -1e-9 * tee.trace()
+        covariance, spare = (
+            self._free.covariance,
+            self.degrees.df - (self.df - 1) * self.degrees.hotelling,
+        )
+        return (
+            clusters <= self.df
+            or spare <= 0
+            or np.linalg.eigvalsh(covariance)[0] < -1e-9 * covariance.trace()
+        )
 
     @cached_property
     def _weights(self) -> Array:
         sandwich = self._null if self.unbounded else self._free
-        if self.pair.free.separated or (self.unbounded and sandwich.psi.diagonal().max() > 1e9):
+        if self.pair.free.separated or (self.unbounded and sandwich.bread.diagonal().max() > 1e9):
             return np.full(self.df, np.nan)
         return self._evidence.weights("lr", sandwich)
 
@@ -119,15 +130,15 @@ class Comparison:
         return max(float(self._evidence.statistic(method)), 0.0)
 
     def pvalue(self, method: str) -> float:
-        return pvalue(self.statistic(method), self.null_weights(method), self.reference)
+        return pvalue(self.statistic(method), self.null_weights(method), self.degrees)
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
         """Return the estimate and covariance of `rows`, in the constraint's span, times slopes."""
         rows = (
-            np.where(self._tested < len(self.pair.free.columns), self.problem.shrinkage, 1) * rows
+            np.where(self._tested < len(self.pair.free.columns), self.problem.bias_factor, 1) * rows
         )
         mixing = rows @ self.pair.constraint.matrix.T
-        covariance = mixing @ self._free.tee @ mixing.T / self.problem.nobs
+        covariance = mixing @ self._free.covariance @ mixing.T / self.problem.nobs
         if self.unbounded:
             undetermined = (rows[:, self._unbounded] != 0).any(axis=1)
             covariance[undetermined] = covariance[:, undetermined] = np.nan
@@ -142,8 +153,10 @@ class Comparison:
 
     def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:
         """Return the weights and, for one row, the shifts of the law when C b - t = `gap`."""
-        psi, tee = self._free.psi, self._free.tee
-        values, vectors = relative_eigen(tee, tee if method.endswith("godambe") else psi)
+        bread, covariance = self._free.bread, self._free.covariance
+        values, vectors = relative_eigen(
+            covariance, covariance if method.endswith("godambe") else bread
+        )
         values = np.maximum(values, 1e-12 * values.max())
         return values, vectors.T @ gap / np.sqrt(values)
 
@@ -159,9 +172,8 @@ class Comparison:
             "crowded": is_crowded(self.problem, len(pair.free.columns)),
             "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
             "clusters": self.too_few_clusters,
-            "one cluster": math.isnan(self.reference.df),
-            "few clusters": math.isinf(self.reference.df)
-            and self.reference.clusters < FEW_EFFECTIVE,
+            "one cluster": math.isnan(self.degrees.df),
+            "few clusters": math.isinf(self.degrees.df) and self.degrees.clusters < FEW_EFFECTIVE,
         }
         return tuple(name for name, holds in found.items() if holds)
 

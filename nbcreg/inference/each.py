@@ -16,10 +16,10 @@ from ..selection.by_terms import selector
 from ..selection.predictors import Correlations
 from ..selection.procedures import (
     AliasedError,
-    Estimate,
+    ReportedFit,
     TooManyColumnsError,
-    basis_for_tests,
     fit_pair,
+    start_for_tests,
 )
 from .comparison import Comparison
 from .omission import ColumnTest, has_short_route, short_tests
@@ -31,7 +31,7 @@ _ALIASED = ColumnTest(("aliased",))
 
 @dataclass(frozen=True, eq=False)
 class _Task(Task):
-    basis: Estimate
+    start: ReportedFit
     method: str
     known: Correlations | None
     with_influence: bool
@@ -39,7 +39,7 @@ class _Task(Task):
 
 def each_column(
     problem: Problem,
-    basis: Estimate,
+    start: ReportedFit,
     columns: list[int],
     method: str,
     with_influence: bool,
@@ -49,9 +49,9 @@ def each_column(
     if problem.options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
         known = _all_correlations(problem.design, workers.n_jobs)
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
-    task = _Task(problem, basis, method, known, with_influence)
+    task = _Task(problem, start, method, known, with_influence)
     # The long route spends its time in Python, where threads would take turns.
-    prefer = "threads" if has_short_route(problem, basis.fit) else "processes"
+    prefer = "threads" if has_short_route(problem, start.fit) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
 
 
@@ -76,7 +76,7 @@ def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTes
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
         problem, reported, _ = task.flexible.fit(tested)
         own = _Task(
-            problem, basis_for_tests(problem, reported), task.method, None, task.with_influence
+            problem, start_for_tests(problem, reported), task.method, None, task.with_influence
         )
         tests += _test_batch(own, [column])
     return tests
@@ -96,16 +96,16 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
-    problem, basis = task.problem, task.basis
-    aliased, model = set(basis.aliased.tolist()), basis.fit.columns.tolist()
+    problem, start = task.problem, task.start
+    aliased, model = set(start.aliased.tolist()), start.fit.columns.tolist()
     columns = [j for j in batch if problem.design.usable[j] and j not in aliased]
     if problem.options.selects_twice:
-        controls = selector(problem, task.known).each(Selection(basis.fit, basis.aliased), columns)
+        controls = selector(problem, task.known).each(Selection(start.fit, start.aliased), columns)
     else:
         controls = {j: [k for k in model if k != j] for j in columns}
     tests = {}
-    if has_short_route(problem, basis.fit) and not task.with_influence:
-        tests = short_tests(problem, basis.fit, task.method, controls)
+    if has_short_route(problem, start.fit) and not task.with_influence:
+        tests = short_tests(problem, start.fit, task.method, controls)
     tests |= {j: _long_test(task, j, controls[j]) for j in columns if j not in tests}
     return [tests.get(j, _ALIASED) for j in batch]
 
@@ -113,7 +113,7 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
 def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
     omission = Constraint.omitting(np.array([column], np.intp))
     try:
-        pair = fit_pair(task.problem, task.basis, omission, np.array(controls, np.intp))
+        pair = fit_pair(task.problem, task.start, omission, np.array(controls, np.intp))
         comparison = Comparison(pair)
     except AliasedError:
         return _ALIASED
@@ -127,6 +127,6 @@ def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
         covariance[0, 0],
         comparison.statistic(task.method),
         comparison.pvalue(task.method),
-        comparison.reference.df,
+        comparison.degrees.df,
         comparison.influence()[0] if task.with_influence else None,
     )

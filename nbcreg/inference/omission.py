@@ -36,7 +36,7 @@ def has_short_route(problem: Problem, start: Fit) -> bool:
     )
     asymptotic = problem.covariance.stacks and not problem.options.use_t
     unscaled = problem.design.absorption is None and not problem.options.bias_correction
-    return plain and asymptotic and unscaled and start.steers
+    return plain and asymptotic and unscaled and start.is_good_start
 
 
 def short_tests(
@@ -66,8 +66,8 @@ def short_tests(
     with np.errstate(all="ignore"):
         statistic = np.maximum(evidence.statistic(method), 0)
         pvalue = chdtrc(1, statistic / evidence.weights(method, free)[:, 0])
-    psi, variance = free.psi[:, 0, 0], free.tee[:, 0, 0] / problem.nobs
-    sound = (psi > 0) & (psi <= UNBOUNDED) & (variance > 0) & (gain > -1e-12 * free_loss)
+    bread, variance = free.bread[:, 0, 0], free.covariance[:, 0, 0] / problem.nobs
+    sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -1e-12 * free_loss)
     explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
     numbers = np.column_stack([evidence.gap[:, 0], variance, statistic, pvalue]).tolist()
     return {

@@ -32,11 +32,11 @@ class Evidence:
     def statistic(self, method: str) -> Any:
         """The likelihood ratio is signed: two fits that selected differently can cross."""
         if method == "wald_godambe":
-            return self.nobs * quadratic_form(self.gap, self.free.tee)
+            return self.nobs * quadratic_form(self.gap, self.free.covariance)
         if method == "score_godambe":
-            return self.nobs * quadratic_form(self.null().step, self.null().tee)
+            return self.nobs * quadratic_form(self.null().step, self.null().covariance)
         if method == "wald":
-            return self.nobs * quadratic_form(self.gap, self.free.psi) / self.dispersion
+            return self.nobs * quadratic_form(self.gap, self.free.bread) / self.dispersion
         return (
             self.nobs * (2 * self.gain if method == "lr" else self.null().score) / self.dispersion
         )
@@ -46,9 +46,9 @@ class Evidence:
         if method.endswith("godambe"):
             return np.ones(self.gap.shape)
         if self.gap.shape[-1] == 1:
-            ratios = sandwich.tee[..., 0] / sandwich.psi[..., 0]
+            ratios = sandwich.covariance[..., 0] / sandwich.bread[..., 0]
         else:
-            ratios = np.maximum(relative_eigen(sandwich.tee, sandwich.psi)[0][::-1], 0)
+            ratios = np.maximum(relative_eigen(sandwich.covariance, sandwich.bread)[0][::-1], 0)
         return ratios / np.asarray(self.dispersion)[..., None]
 
 

@@ -50,7 +50,7 @@ BRIEF = {
 def on_scale(likelihood: Likelihood) -> list[str]:
     if likelihood.has_dispersion:
         return []
-    where = " That holds where the columns of scale are 0." * bool(likelihood.spread)
+    where = " That holds where the columns of scale are 0." * bool(likelihood.error_scale)
     return [f"{likelihood.link.meaning}{where} {SCALE}"]
 
 
@@ -196,8 +196,8 @@ def absorbed_columns(names: list[str], factors: list[str]) -> DataWarning:
 def uncorrected_bias(bias: float) -> InferenceWarning:
     return InferenceWarning(
         f"With so many columns or levels for the rows, every slope is overstated, by about "
-        f"{bias:.0%} (the incidental parameter bias). Pass bias_correction=True. Ratios of slopes, "
-        "and the signs of slopes, are not affected."
+        f"{bias:.0%} (the incidental parameters bias). Pass bias_correction=True. Ratios of "
+        "slopes, and the signs of slopes, are not affected."
     )
 
 
@@ -208,14 +208,15 @@ REMAINING_BIAS = (
 
 
 FORM_UNCHECKED = (
-    "The controls are linear. Whether bending them would overturn this result was not checked, as "
-    "that takes a while: ask for the test's form_sensitive, or fit with controls='flexible'."
+    "The controls are linear. Whether splines and interactions would overturn this result was "
+    "not checked, as that takes a while: ask for the test's form_sensitive, or fit "
+    "with controls='flexible'."
 )
 
 
 def form_sensitive(pvalue: float) -> str:
     return (
-        f"This result depends on the controls being linear. If they may bend and interact, the "
+        f"This result depends on the controls being linear. With splines and interactions, the "
         f"p-value is {pvalue:.2g}. Prefer fit(controls='flexible')."
     )
 
@@ -224,11 +225,11 @@ def shapes(derived: list[str], learner: str | None) -> str:
     """Say what became of controls that were not held linear, given the derived columns' names."""
     if learner is not None:
         return f"The other columns enter through {learner}, cross-fitted, and have no slopes."
-    bends = [name[5:-1] for name in derived if name.startswith("bend(")]
+    splines = [name[5:-1] for name in derived if name.startswith("bend(")]
     products = [name.replace(" × ", " with ") for name in derived if not name.startswith("bend(")]
     if not derived:
-        return "The controls were free to bend and interact, and none needed to."
-    parts = [f"These controls bend: {', '.join(bends)}."] * bool(bends)
+        return "No control needed a spline or an interaction."
+    parts = [f"These controls have linear splines: {', '.join(splines)}."] * bool(splines)
     parts += [f"These interact: {'; '.join(products)}."] * bool(products)
     return " ".join(
         [

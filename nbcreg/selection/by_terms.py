@@ -117,7 +117,7 @@ class ByTerms(ByColumns):
         return {}
 
     def _pvalues(self, fit: Fit, span: Array, aim: _Aim, candidates: Array) -> Array:
-        """Return how surprising each candidate is for the directions, given `span`.
+        """Return each candidate's Bonferroni-adjusted partial F test for the directions.
 
         Effects too small to see in a direction or in the response can bias a test if they are the
         same in both. They then show in the sum or the difference of the two.

@@ -10,7 +10,7 @@ from ..estimation.problem import Problem
 
 # A path that is not bound to be exhaustive ends this many columns past its best model. Half
 # as many missed ten correlated slopes of alternating sign in one sample of twenty.
-PATIENCE = 24
+COLUMNS_PAST_MINIMUM = 24
 
 
 def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
@@ -72,6 +72,6 @@ class Criterion:
         spare = self._problem.nobs * (self.best.loss - self.loss_floor) / self.cost
         chosen = self._problem.size(self.best) - self._null_size
         if self._calibrated or not (exhaustive and self._problem.likelihood.ends_paths):
-            spare = min(spare, max(PATIENCE, chosen // 2))
+            spare = min(spare, max(COLUMNS_PAST_MINIMUM, chosen // 2))
         room = self._problem.nobs - self._problem.design.n_absorbed - self._null_size
         return int(min(chosen + spare, room / 2))

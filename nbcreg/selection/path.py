@@ -62,7 +62,7 @@ class Pace:
         options = problem.options
         if options.controls != "linear" and options.criterion == "calibrated":
             return cls(4, _SKETCH_TOLERANCE)
-        if problem.runs is None or not options.refits:
+        if problem.penalty_groups is None or not options.refits:
             return cls()
         if options.criterion == "cv":  # The last digits would go to rare levels' drifting slopes.
             return cls(4, _SKETCH_TOLERANCE, 0.25)
@@ -143,7 +143,7 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
         fit = tracer.solve(lam, tracer.pace.tolerance)
         # Terms can be cheap and yet leave the fit no degrees of freedom.
         if fit.status == Status.OVERSIZED or (
-            problem.runs and problem.residual_share(len(fit.columns)) < 0.25
+            problem.penalty_groups and problem.residual_share(len(fit.columns)) < 0.25
         ):
             break
         fits.append(fit)

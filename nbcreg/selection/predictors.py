@@ -62,7 +62,7 @@ class PredictorSearch:
         residual_df = max(design.effective_nobs - taken, 1)
         count = design.n_usable if problem.terms is None else problem.terms.count
         rate = math.sqrt(2 * math.log(max(count, 2)) / residual_df)
-        # A column's penalty is in proportion to the spread that it has left.
+        # A column's penalty is in proportion to the standard deviation that it has left.
         self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
         self._inverse_rate[~design.usable | (left < 1e3 * ALIASED)] = 0
         self._inverse_rate[barred] = 0

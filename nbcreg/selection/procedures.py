@@ -33,7 +33,7 @@ class TooManyColumnsError(ValueError):
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class ReportedFit:
     """A reported fit, the path behind it, and the columns left out of it as aliased.
 
     `screened` is the fit before the predictors of the unpenalized columns joined it, and
@@ -79,15 +79,15 @@ def check_capacity(problem: Problem, n_columns: int) -> None:
         )
 
 
-def estimate(problem: Problem, workers: Workers) -> Estimate:
+def estimate(problem: Problem, workers: Workers) -> ReportedFit:
     check_capacity(problem, len(problem.unpenalized))
     if problem.options.penalty is None:
         columns = joined(problem.unpenalized, np.flatnonzero(problem.design.usable))
         chosen = _refit_independent(problem, columns, None)
-        return Estimate(chosen.fit, chosen.fit, None, chosen.aliased)
+        return ReportedFit(chosen.fit, chosen.fit, None, chosen.aliased)
     path = select(problem, problem.unpenalized, workers=workers)
     if not problem.options.refits:
-        return Estimate(path.best, path.best, path, NO_COLUMNS)
+        return ReportedFit(path.best, path.best, path, NO_COLUMNS)
     # The unpenalized columns go first, so that they are not the ones left out as aliased.
     chosen = _refit_independent(problem, joined(problem.unpenalized, path.best.columns), path.best)
     if not is_tall(problem):  # There a step costs a fit, and the path is cheap enough to go far.
@@ -95,9 +95,9 @@ def estimate(problem: Problem, workers: Workers) -> Estimate:
         # Only what the path plainly missed: the reported model should hold few columns by chance.
         chosen = selector(problem).forward(chosen, margin=2)
     if not len(predictors := selector(problem).predictors_of_unpenalized(chosen)):
-        return Estimate(chosen.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
+        return ReportedFit(chosen.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
     whole = _refit_independent(problem, joined(chosen.fit.columns, predictors), chosen.fit)
-    return Estimate(whole.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
+    return ReportedFit(whole.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
 
 
 def _refit_independent(problem: Problem, columns: Array, start: Fit | None) -> Selection:
@@ -105,7 +105,7 @@ def _refit_independent(problem: Problem, columns: Array, start: Fit | None) -> S
     return fit_independent(problem, columns, start)
 
 
-def basis_for_tests(problem: Problem, reported: Estimate) -> Estimate:
+def start_for_tests(problem: Problem, reported: ReportedFit) -> ReportedFit:
     """Return what every test starts from: under double selection, the response's predictors.
 
     They are chosen once, with no regard to any hypothesis. Choosing them with the tested columns
@@ -120,21 +120,21 @@ def basis_for_tests(problem: Problem, reported: Estimate) -> Estimate:
 
 
 def fit_pair(
-    problem: Problem, basis: Estimate, constraint: Constraint, controls: Array | None = None
+    problem: Problem, start: ReportedFit, constraint: Constraint, controls: Array | None = None
 ) -> FitPair:
-    """Make the two fits behind a hypothesis, from `basis_for_tests`, on any known `controls`."""
+    """Make the two fits behind a hypothesis, from `start_for_tests`, on any known `controls`."""
     if not problem.options.refits:
-        return _penalized_pair(problem, basis, constraint)
-    predictors, chosen = NO_COLUMNS, Selection(basis.fit, basis.aliased)
+        return _penalized_pair(problem, start, constraint)
+    predictors, chosen = NO_COLUMNS, Selection(start.fit, start.aliased)
     if controls is None:
         controls = selector(problem).controls(chosen, constraint)
         check_capacity(problem, len(constraint.columns) + len(controls))
         if problem.options.penalty is not None:
             predictors = selector(problem).predictors(chosen, constraint, controls)
-    return _refit_pair(problem, constraint, controls, predictors, basis.fit)
+    return _refit_pair(problem, constraint, controls, predictors, start.fit)
 
 
-def _penalized_pair(problem: Problem, reported: Estimate, constraint: Constraint) -> FitPair:
+def _penalized_pair(problem: Problem, reported: ReportedFit, constraint: Constraint) -> FitPair:
     """The paper's pair: each fit has its own path and its own lambda."""
     tested, path = constraint.columns, reported.path
     assert path is not None
@@ -177,7 +177,7 @@ def _refit_pair(
             null = refit(scaled, controls, null).led_by(tested)
         return FitPair(scaled, constraint, free, null, predictors)
     problem, free = corrected(problem, refit(problem, columns, start))
-    constraint = constraint.on_scale(problem.shrinkage)
+    constraint = constraint.on_scale(problem.bias_factor)
     return FitPair(problem, constraint, free, refit(problem, columns, free, constraint), predictors)
 
 

@@ -38,7 +38,7 @@ class Surrogate:
         design, p = problem.design, len(problem.design.scale)
         usable = np.flatnonzero(design.usable)
         whole = refit(problem, usable[design.independent(usable)], tolerance=1e-7)
-        if not whole.steers:
+        if not whole.is_good_start:
             return None
         whole = whole.led_by(np.arange(p))
         loss = problem.loss_at(whole)

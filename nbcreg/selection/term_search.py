@@ -21,7 +21,7 @@ def term_pvalues(
     candidates: Array,
     inflation: float = 1.0,
 ) -> Array:
-    """Return how surprising each candidate term is, for the residual that it best explains.
+    """Return each candidate's Bonferroni-adjusted partial F test, on the residual it fits best.
 
     `products` has a row for each residual of unit variance: its products with the columns. A stack
     of such matrices gives a stack of answers. A term has two F tests given `span`, of all its
@@ -42,12 +42,12 @@ def term_pvalues(
     best = each.reshape(2, len(candidates), *products.shape[:-1]).max(axis=-1)
     shares, levels = np.moveaxis(best, 1, -1)
 
-    def surprise(share: Array, count: Any) -> Array:
+    def f_tail(share: Array, count: Any) -> Array:
         return special.betainc((df - count) / 2, count / 2, 1 - np.clip(share, 0, 1))
 
     wide = (widths > 1) & (ranks > 0) & (ranks < df - 1)
-    pvalues = np.where(single | wide, surprise(shares, np.where(wide, ranks, 1)), 1)
-    return np.where(wide, np.minimum(pvalues, counts * surprise(levels, 1)), pvalues)
+    pvalues = np.where(single | wide, f_tail(shares, np.where(wide, ranks, 1)), 1)
+    return np.where(wide, np.minimum(pvalues, counts * f_tail(levels, 1)), pvalues)
 
 
 def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:

@@ -52,7 +52,7 @@ def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers)
         design=basis,
         covariance=type(problem.covariance)(basis, problem.options),
         terms=None,
-        runs=terms.runs(by_column=problem.options.criterion in ("gic", "bic")),
+        penalty_groups=terms.penalty_groups(by_column=problem.options.criterion in ("gic", "bic")),
     )
     return select(on_basis, free, None, workers).converted(terms.from_basis)
 

@@ -33,7 +33,7 @@ from ..formula.formula_dataset import FormulaDataset
 from ..formula.layout import Block, Layout
 from ..formula.namespace import Namespace
 from ..selection.path import Path
-from ..selection.procedures import Estimate
+from ..selection.procedures import ReportedFit
 from .migrations import Document
 
 _KEYS = {
@@ -56,8 +56,17 @@ _KEYS = {
 }
 
 
+# The keys that differ from the attributes which they hold.
+_ATTRIBUTES = {"spread": "error_scale"}
+
+
 def _fields(value: Any, kind: type | None = None) -> Document:
-    return {key: getattr(value, key) for key in _KEYS[kind or type(value)].split()}
+    keys = _KEYS[kind or type(value)].split()
+    return {key: getattr(value, _ATTRIBUTES.get(key, key)) for key in keys}
+
+
+def _restore_fit(described: Document) -> Fit:
+    return Fit(**{_ATTRIBUTES.get(key, key): value for key, value in described.items()})
 
 
 def _describe_warnings(found: list[NbcregWarning]) -> list[list[str]]:
@@ -101,7 +110,7 @@ def describe_model(dataset: Dataset, problem: Problem) -> Document:
     return _describe_columns(dataset) | {
         "kind": "linear" if problem.likelihood.has_dispersion else "boxcox",
         "response": _fields(dataset.response),
-        "spread": dataset.spread and _describe_columns(dataset.spread),
+        "spread": dataset.error_scale and _describe_columns(dataset.error_scale),
         "absorbed": dataset.absorbed and _fields(dataset.absorbed),
         "likelihood": _describe_likelihood(problem.likelihood),
         "design": _fields(problem.design),
@@ -112,9 +121,9 @@ def describe_model(dataset: Dataset, problem: Problem) -> Document:
 def describe_fit(
     dataset: Dataset,
     problem: Problem,
-    reported: Estimate,
+    reported: ReportedFit,
     remarks: list[NbcregWarning],
-    shrinkage: float,
+    bias_factor: float,
 ) -> Document:
     """`problem` is the one without any derived columns, which are made again on loading."""
     path = None
@@ -131,7 +140,7 @@ def describe_fit(
         "fit": _fields(reported.fit),
         "screened": _fields(reported.screened),
         "aliased": reported.aliased,
-        "shrinkage": shrinkage,
+        "shrinkage": bias_factor,
         "expansion": _fields(dataset.expansion) if isinstance(dataset, ExpandedDataset) else None,
         "path": path,
         "remarks": _describe_warnings(remarks),
@@ -142,12 +151,12 @@ def restore_model(described: Document) -> tuple[Dataset, Problem]:
     response = Response(**described["response"])
     dataset = _restore_dataset(described, response)
     if described.get("spread"):
-        dataset.spread = _restore_dataset(described["spread"], response)
+        dataset.error_scale = _restore_dataset(described["spread"], response)
     design = Design(
         dataset.matrix, **described["design"], counts=dataset.per_row.get("freq_weights")
     )
-    (n, p), spread = design.matrix.shape, dataset.spread or dataset
-    by_row = [response.values, design.weights, spread.matrix[:, 0], *dataset.per_row.values()]
+    (n, p), error_scale = design.matrix.shape, dataset.error_scale or dataset
+    by_row = [response.values, design.weights, error_scale.matrix[:, 0], *dataset.per_row.values()]
     _require(all(values.shape == (n,) for values in by_row))
     _require(all(values.shape == (p,) for values in (design.center, design.scale, design.original)))
     _require(_are_columns(described["unpenalized"], p))
@@ -184,14 +193,14 @@ def _restore_dataset(described: Document, response: Response) -> Dataset:
 
 def restore_fit(
     dataset: Dataset, problem: Problem, described: Document
-) -> tuple[Dataset, Problem, Estimate, list[NbcregWarning], Flexible | None]:
+) -> tuple[Dataset, Problem, ReportedFit, list[NbcregWarning], Flexible | None]:
     path = described["path"]
     if path is not None:
-        fits = [Fit(**fit) for fit in path.pop("fits")]
+        fits = [_restore_fit(fit) for fit in path.pop("fits")]
         path = Path(fits=[fits[i] for i in path.pop("order")], **path)
     likelihood = _restore_likelihood(described["likelihood"], dataset, problem.design)
     problem, options = replace(problem, likelihood=likelihood), FitOptions(**described["options"])
-    fit, screened = Fit(**described["fit"]), Fit(**described["screened"])
+    fit, screened = _restore_fit(described["fit"]), _restore_fit(described["screened"])
     groups, (n, p) = options.groups, problem.design.matrix.shape
     _require(groups is None or (groups.shape in ((n,), (n, 2)) and groups.min() >= 0))
     absorption = problem.design.absorption
@@ -208,9 +217,9 @@ def restore_fit(
         _require(_are_columns(each.columns, p) and each.slopes.shape == each.columns.shape)
         _require(each.cutpoints.shape == problem.null_cutpoints.shape)
         _require(each.effects.shape == (0 if absorption is None else absorption.starts[-1],))
-        _require(each.spread.shape == (likelihood.n_spread,))
-    reported = Estimate(fit, screened, path, described["aliased"])
-    problem = problem.with_shrinkage(described.get("shrinkage", 1.0))
+        _require(each.error_scale.shape == (likelihood.n_scale,))
+    reported = ReportedFit(fit, screened, path, described["aliased"])
+    problem = problem.with_bias_factor(described.get("shrinkage", 1.0))
     return dataset, problem, reported, _restore_warnings(described["remarks"]), flexible
 
 

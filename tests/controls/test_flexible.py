@@ -39,7 +39,7 @@ def test_bends_and_products_are_found_and_named(likelihood):
     assert abs(results.params["d"] - 0.3) < 2.5 * results.bse["d"]
     assert (results.linear_hypothesis("d = 0.3, e = 0").table().pvalue[METHODS] > 0.01).all()
     text = squeezed(results.summary())
-    assert "controls bend: a" in text and ("b with c" in text or "c with b" in text)
+    assert "have linear splines: a" in text and ("b with c" in text or "c with b" in text)
     curve = results.plot_control("a").axes[0].lines[0].get_xydata()
     assert np.std(curve[:, 1] - curve[:, 0] ** 2 / 2) < 0.12
     assert_allclose(results.predict(data[::-1]).sort_index(), results.fittedvalues)
