@@ -62,7 +62,7 @@ def _held_values(fitted: Fitted, parts: list[_Channel], at: str, atexog: Any) ->
         if name not in owners:
             raise fitted.dataset.unknown("atexog", name)
         held[name] = value
-    if held and (fitted.flexible is not None or fitted.dataset.offset_name in held):
+    if held and (not fitted.controls.is_linear or fitted.dataset.offset_name in held):
         raise ValueError(
             "at= and atexog= need linear controls, and an offset that is not a variable too. "
             "Compare calls of predict() instead."

@@ -144,7 +144,7 @@ def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
 def _bias(fitted: Fitted) -> list[NbcregWarning]:
     problem, fit = fitted.problem, fitted.fit
     taken = (len(fit.columns) + problem.design.n_absorbed) / problem.informative_nobs
-    if problem.likelihood.has_dispersion or not problem.options.refits or taken < _MOST_BIAS / 2:
+    if problem.likelihood.has_dispersion or not fitted.procedure.refits or taken < _MOST_BIAS / 2:
         return []
     if problem.options.bias_correction:
         return (
@@ -155,7 +155,7 @@ def _bias(fitted: Fitted) -> list[NbcregWarning]:
 
 
 def _hidden_factors(fitted: Fitted) -> list[NbcregWarning]:
-    if not (fitted.problem.options.selects_twice and fitted.fit.converged):
+    if not (fitted.procedure.post_selection and fitted.fit.converged):
         return []
     found = neglected_factors(fitted.problem, fitted.fit)
     return [notes.hidden_factor(fitted.dataset.names_of(columns)) for columns in found]

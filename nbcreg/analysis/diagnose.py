@@ -118,7 +118,7 @@ def link_table(fitted: Fitted) -> pd.DataFrame:
     for name, link in LINKS.items():
         other = replace(problem, likelihood=make_full(fitted.dataset, link))
         fit = refit(other, columns)
-        refitted = Fitted(fitted.dataset, other, ReportedFit(fit, fit, None, NO_COLUMNS), [])
+        refitted = replace(fitted, problem=other, reported=ReportedFit(fit, fit, None, NO_COLUMNS))
         criteria = {kind: information_criterion(refitted, kind) for kind in ("aic", "bic")}
         rows[name] = {"llf": -problem.nobs * fit.loss, **criteria, "converged": fit.converged}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("link").sort_values("aic")

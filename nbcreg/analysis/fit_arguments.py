@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.checks import check_choice
 from .._support.warnings import DataWarning, NbcregWarning
+from ..controls.forms import CONTROLS
 from ..covariance.kinds import COVARIANCES
 from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
@@ -51,7 +52,7 @@ def read_options(
         if value not in (None, True, False):
             raise ValueError(f"{argument} must be True, False or None, not {value!r}.")
     controls = _kind_of_controls(controls)
-    cov_type, grid = _covariance_type(dataset, cov_type, controls), lambda_grid(lam)
+    cov_type, grid = covariance_type(dataset, cov_type, controls), lambda_grid(lam)
     keywords = _covariance_keywords(cov_type, cov_kwds)
     groups = keywords.pop("groups", None)
     options = FitOptions(
@@ -95,14 +96,21 @@ def _kind_of_controls(controls: Any) -> str:
     return "regressor"
 
 
-def _covariance_type(dataset: Dataset, cov_type: str, controls: str) -> str:
+def covariance_type(dataset: Dataset, cov_type: str, controls: str) -> str:
+    """Return the covariance of a fit with these controls, given the one that the user named."""
     if cov_type is UNNAMED:
-        cov_type = "nonrobust" if controls == "linear" else "HC3"
+        cov_type = CONTROLS[controls].default_covariance
     if isinstance(cov_type, str) and cov_type.upper() in COVARIANCES:
         cov_type = cov_type.upper()
     check_choice("cov_type", cov_type, list(COVARIANCES))
     # The model's variance does not hold for a weighted sample.
     return "HC1" if cov_type == "nonrobust" and "weights" in dataset.per_row else cov_type
+
+
+def robust_covariance_type(dataset: Dataset, options: FitOptions, controls: str) -> str:
+    """Return the covariance of a fit like this one but for its controls, which are not linear."""
+    by_default = options.cov_type == covariance_type(dataset, UNNAMED, options.controls)
+    return covariance_type(dataset, UNNAMED if by_default else options.cov_type, controls)
 
 
 def _covariance_keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:

@@ -8,13 +8,12 @@ from .._support.warnings import warn
 from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
-from ..data.problems import flexible_form
+from ..data.problems import make_controls
 from ..estimation.bias import corrected
-from ..estimation.design import NO_COLUMNS
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from ..inference.by_threshold import optimal_weights
-from ..selection.procedures import estimate
+from ..selection.procedures import procedure_of
 from .concerns import fit_concerns
 from .fit_arguments import read_options
 from .fitted import Fitted
@@ -25,20 +24,11 @@ def fit_model(
 ) -> Fitted:
     options, remarks = read_options(dataset, problem.likelihood, **arguments)
     problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
-    flexible = None
-    if options.controls == "linear":
-        reported = estimate(problem, workers)
-    else:
-        flexible = flexible_form(dataset, problem)
-        if options.controls == "flexible":
-            problem, reported, expansion = flexible.fit(NO_COLUMNS, workers)
-        else:
-            problem, reported, expansion = flexible.cross_fit(
-                arguments["controls"], dataset.cells, workers
-            )
-        dataset = ExpandedDataset.of(dataset, expansion)
+    controls = make_controls(dataset, problem, arguments.get("controls"))
+    problem, reported, expansion = controls.fit(workers)
+    dataset = ExpandedDataset.of(dataset, expansion)
     problem, fit = corrected(problem, reported.fit)
-    fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, flexible)
+    fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, controls)
     fitted.remarks.extend(fit_concerns(fitted))
     for warning in fitted.remarks:
         warn(warning)
@@ -52,7 +42,7 @@ def _with_optimal_weights(problem: Problem, workers: Workers) -> Problem:
     composite = problem.likelihood
     if not (isinstance(composite, Composite) and composite.optimal):
         return problem
-    first = estimate(problem, workers).fit
+    first = procedure_of(problem).estimate(workers).fit
     pilot = refit(problem, first.columns[problem.design.independent(first.columns)], first)
     weights = optimal_weights(problem, composite, pilot)
     return replace(problem, likelihood=replace(composite, threshold_weights=weights))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from ..controls.flexible import Flexible
+from ..controls.forms import Controls
 from ..covariance.sandwich import FitCovariance, Undetermined
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
@@ -19,7 +19,8 @@ from ..estimation.fit import Constraint, Fit
 from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
 from ..report import notes
-from ..selection.procedures import ReportedFit, fit_pair, start_for_tests
+from ..selection.procedures import Procedure, ReportedFit, procedure_of
+from ..selection.stepwise import Selection
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
 
@@ -31,14 +32,14 @@ class Fitted:
     """A dataset, its problem, the estimate, and the warnings about it.
 
     If the controls are not linear, the first two have derived columns after those of `names`, and
-    `flexible` holds the problem without them.
+    `controls` holds the problem without them.
     """
 
     dataset: Dataset
     problem: Problem
     reported: ReportedFit
     remarks: list[NbcregWarning]
-    flexible: Flexible | None = None
+    controls: Controls
 
     @property
     def fit(self) -> Fit:
@@ -166,15 +167,19 @@ class Fitted:
         return self.fit_covariance.undetermined
 
     @cached_property
-    def start(self) -> ReportedFit:
-        return start_for_tests(self.problem, self.reported)
+    def procedure(self) -> Procedure:
+        return procedure_of(self.problem)
+
+    @cached_property
+    def start(self) -> Selection:
+        return self.procedure.start_for_tests(self.reported)
 
     @cached_property
     def compare(self) -> Callable[[Constraint], Comparison]:
         # Not a method, whose cache would hold the results and their design in a cycle.
-        problem, start = self.problem, self.start
+        procedure, start = self.procedure, self.start
         return lru_cache(_REMEMBERED_HYPOTHESES)(
-            lambda constraint: Comparison(fit_pair(problem, start, constraint))
+            lambda constraint: Comparison(procedure.fit_pair(start, constraint))
         )
 
     @cached_property
@@ -187,38 +192,33 @@ class Fitted:
 
     def form_for(self, tested: Array) -> "Fitted":
         """Return the state in which to test these columns: one that derives nothing from them."""
-        if self.flexible is None or np.isin(tested, self.flexible.problem.unpenalized).all():
-            return self
-        if self.problem.options.controls == "regressor":
+        if len(refused := self.controls.untestable(tested)):
             raise ValueError(
                 "With controls= a regressor, only the columns in unpenalized= can be tested, and "
-                "not "
-                f"{self.dataset.quote(np.setdiff1d(tested, self.problem.unpenalized))}. Name them "
-                "there, or use controls='flexible'."
+                f"not {self.dataset.quote(refused)}. Name them there, or use controls='flexible'."
             )
+        if not self.controls.needs_own_fit(tested):
+            return self
         if (form := self._test_forms.get(key := np.sort(tested).tobytes())) is None:
             self._test_forms.clear()  # Each holds a design.
-            form = self._test_forms[key] = with_dictionary(
-                self.dataset.as_given, self.flexible, np.sort(tested)
-            )
+            problem, reported, expansion = self.controls.fit(tested=np.sort(tested))
+            dataset = ExpandedDataset.of(self.dataset.as_given, expansion)
+            form = self._test_forms[key] = Fitted(dataset, problem, reported, [], self.controls)
         return form
 
     def describe(self, model: Problem) -> dict[str, Any]:
         """Return the document to save, given the problem of the model before this fit."""
-        given = self.problem if self.flexible is None else self.flexible.problem
         results = describe_fit(
-            self.dataset, given, self.reported, self.remarks, self.problem.bias_factor
+            self.dataset,
+            self.controls.problem,
+            self.reported,
+            self.remarks,
+            self.problem.bias_factor,
         )
         return {"model": describe_model(self.dataset.as_given, model), "results": results}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        given = self.problem if self.flexible is None else self.flexible.problem
-        return _unpickle, (to_bytes(self.describe(given)),)
-
-
-def with_dictionary(dataset: Dataset, flexible: Flexible, tested: Array) -> Fitted:
-    problem, reported, dictionary = flexible.fit(tested)
-    return Fitted(ExpandedDataset.of(dataset, dictionary), problem, reported, [], flexible)
+        return _unpickle, (to_bytes(self.describe(self.controls.problem)),)
 
 
 def _unpickle(saved: bytes) -> Fitted:

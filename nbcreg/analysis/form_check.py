@@ -6,10 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from .._support.tolerances import TINY
 from ..covariance.kinds import with_options
-from ..data.problems import flexible_form, make_terms
+from ..data.problems import make_controls, make_terms
 from ..inference.comparison import Comparison
-from ..selection.procedures import AliasedError, TooManyColumnsError, fit_pair, start_for_tests
+from ..selection.pairs import AliasedError, TooManyColumnsError
+from ..selection.procedures import procedure_of
+from .fit_arguments import robust_covariance_type
 from .fitted import Fitted
 
 _LEVEL = 0.05
@@ -37,22 +40,21 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, method: str) -> floa
         grid=None,
         solver="fast",
         controls="flexible",
-        cov_type="HC3" if options.cov_type == "nonrobust" else options.cov_type,
+        cov_type=robust_covariance_type(fitted.dataset, options, "flexible"),
     )
     terms = fitted.problem.terms or make_terms(fitted.dataset, fitted.problem.design)
     problem = with_options(replace(fitted.problem.with_bias_factor(1), terms=terms), options)
     constraint = comparison.pair.constraint.on_scale(1 / comparison.problem.bias_factor)
     try:
-        problem, reported, _ = flexible_form(fitted.dataset, problem).fit(
-            np.sort(constraint.columns)
-        )
-        return Comparison(fit_pair(problem, start_for_tests(problem, reported), constraint)).pvalue(
-            method
-        )
+        controls = make_controls(fitted.dataset, problem)
+        problem, reported, _ = controls.fit(tested=np.sort(constraint.columns))
+        procedure = procedure_of(problem)
+        pair = procedure.fit_pair(procedure.start_for_tests(reported), constraint)
+        return Comparison(pair).pvalue(method)
     except (AliasedError, TooManyColumnsError):
         return math.nan
 
 
 def overturns(linear: float, flexible: float) -> bool:
-    apart = abs(ndtri(max(linear, 1e-300) / 2) - ndtri(max(flexible, 1e-300) / 2))
+    apart = abs(ndtri(max(linear, TINY) / 2) - ndtri(max(flexible, TINY) / 2))
     return bool((linear < _LEVEL) != (flexible < _LEVEL) and apart > _APART)

@@ -150,7 +150,7 @@ class HypothesisTest(Displayed):
     @property
     def _has_form(self) -> bool:
         return (
-            self._fitted.flexible is None
+            self._fitted.controls.is_linear
             and not np.isnan(self.pvalue)
             and len(self._comparison.pair.constraint.columns) > 0
         )
@@ -247,7 +247,7 @@ class HypothesisTest(Displayed):
         )
 
     def _control_notes(self) -> list[str]:
-        pair, options = self._comparison.pair, self._fitted.problem.options
+        pair = self._comparison.pair
         text = [
             f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
         ]
@@ -259,7 +259,7 @@ class HypothesisTest(Displayed):
             )
         if (constrained := self._control_names(pair.null)) != self.controls:
             text[0] += f" The constrained fit chose: {listing(constrained, _MOST_NAMES) or 'none'}."
-        return text + ([] if options.refits else [notes.PUBLISHED])
+        return text + ([] if self._fitted.procedure.refits else [notes.PUBLISHED])
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarize the hypothesis, the statistic, the estimates and the controls.
@@ -282,7 +282,7 @@ class HypothesisTest(Displayed):
             f"Critical value ({100 * alpha:g}%)": number(self.critical_value(alpha)),
             "Restrictions": self.df,
             "Null distribution": "chi2" if plain else "weighted chi2",
-            "Procedure": options.procedure if options.penalty else "no penalty",
+            "Procedure": self._fitted.procedure.name,
             "Covariance Type": options.cov_type,
         }
         rows = coefficient_frame(

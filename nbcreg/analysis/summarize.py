@@ -9,7 +9,6 @@ from statsmodels.iolib import summary2
 
 from .._support.checks import check_probability
 from .._support.typing import Array
-from ..data.expanded import ExpandedDataset
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
 from ..report import notes
@@ -92,7 +91,7 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
         settings["Procedure"] = options.procedure
         settings["Criterion"] = "fixed lambda" if fixed else options.criterion
         settings["Lambda"] = f"{chosen_lambda(fitted):.4g}"
-    if options.controls != "linear":
+    if not fitted.controls.is_linear:
         settings["Controls"] = options.controls
     settings["Covariance Type"] = options.cov_type
     if clusters := fitted.problem.covariance.n_clusters:
@@ -110,15 +109,15 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
             "Rows scale(...) are coefficients of the logarithm of the error scale. Test them "
             "by those names."
         )
-    if isinstance(dataset := fitted.dataset, ExpandedDataset):
-        derived = fitted.term_names(np.setdiff1d(columns, fitted.given(columns)))
-        text.append(notes.shapes(derived, getattr(dataset.expansion, "learner", None)))
+    text += fitted.dataset.describe_derived(
+        fitted.term_names(np.setdiff1d(columns, fitted.given(columns)))
+    )
     if options.penalty:
         usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
         dropped = len(np.setdiff1d(usable, np.append(columns, fitted.reported.aliased)))
         protected = fitted.term_names(np.intersect1d(fitted.problem.unpenalized, shown))
-        text += notes.selection(dropped, protected, options.procedure)
-        text += [notes.PUBLISHED] if options.procedure == "published" else []
+        text += notes.selection(dropped, protected * fitted.procedure.post_selection)
+        text += [notes.PUBLISHED] if not fitted.procedure.refits else []
         if len(aliased := _aliased(fitted, usable, shown)):
             text.append(notes.unidentified_slopes(fitted.dataset.names_of(aliased)))
     if len(alone := shown[np.isnan(degrees_of_freedom(fitted)[shown])]):

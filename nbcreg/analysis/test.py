@@ -12,7 +12,7 @@ from ..data.hypotheses import Hypothesis
 from ..estimation.fit import Constraint, without
 from ..inference.statistics import METHODS
 from ..report import notes
-from ..selection.procedures import AliasedError
+from ..selection.pairs import AliasedError
 from .fitted import Fitted
 from .hypothesis_test import HypothesisTest
 

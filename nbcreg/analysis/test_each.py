@@ -11,7 +11,8 @@ from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
-from ..inference.each import each_column, each_flexibly
+from ..estimation.fit import without
+from ..inference.each import each_column, each_with_own_fit
 from ..inference.familywise import adjust_pvalues, romano_wolf
 from ..inference.omission import ColumnTest
 from ..inference.statistics import METHODS
@@ -27,13 +28,12 @@ def each_coefficient(
     check_choice("adjust", adjust, [None, "romano-wolf", *multitest_alias])
     check_probability("alpha", alpha)
     dataset, jointly = fitted.dataset, adjust == "romano-wolf"
-    every: Any = range(len(fitted.names))
-    if fitted.problem.options.controls == "regressor":
-        every = fitted.problem.unpenalized.tolist()
-    chosen = every if names is None else dataset.as_given.columns("names", names)
+    every = np.arange(len(fitted.names))
+    every = without(every, fitted.controls.untestable(every))
+    chosen = every.tolist() if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
-    if fitted.flexible is not None and fitted.problem.options.controls == "flexible":
-        tests = each_flexibly(fitted.flexible, columns, method, jointly, workers)
+    if fitted.controls.needs_own_fit(np.array(columns, np.intp)):
+        tests = each_with_own_fit(fitted.controls, columns, method, jointly, workers)
     else:
         form = fitted.form_for(np.array(columns, np.intp))
         tests = each_column(form.problem, form.start, columns, method, jointly, workers)

@@ -9,13 +9,14 @@ import itertools
 
 import numpy as np
 
+from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, guarded_inverse, joined, without
 from ..estimation.problem import Problem
 from ..estimation.thresholds import order_statistics
-from ..selection.by_columns import Selection
 from ..selection.by_terms import MOST_SHOWN, selector
+from ..selection.stepwise import Selection
 from .expansions import CLIP, Dictionary
 
 _LEADING, _SCREENED, _MOST_PAIRED, _MOST_TARGETS = 8, 24, 64, 4
@@ -70,7 +71,7 @@ def choose_dictionary(
 
 
 def _linear_fits(problem: Problem, chosen: Selection, targets: Array) -> tuple[Array, Array]:
-    """Return the slopes, over the residual's deviation, and residuals of the response and targets."""
+    """Return the response's and the targets' slopes, over their residuals' size, and those."""
     design, fit = problem.design, chosen.fit
     slopes = np.zeros((1 + len(targets), len(design.scale)))
     slopes[0, fit.columns] = fit.slopes
@@ -87,7 +88,7 @@ def _linear_fits(problem: Problem, chosen: Selection, targets: Array) -> tuple[A
         residuals.append(design.standardized(target)[:, 0] - design.standard.combine(controls, own))
         row[controls] = own / max(np.sqrt(design.weights @ residuals[-1] ** 2), 1e-3)
     return slopes, np.array(
-        [own / max(np.sqrt(design.weights @ own**2), 1e-300) for own in residuals]
+        [own / max(np.sqrt(design.weights @ own**2), TINY) for own in residuals]
     )
 
 
@@ -103,7 +104,7 @@ def _screen(
     weights = weights / weights.sum()
     weighted = weights * (residuals[:, rows] - (residuals[:, rows] @ weights)[:, None])
     z -= weights @ z
-    variances, curvatures = np.maximum(weights @ z**2, 1e-12), np.zeros(len(columns))
+    variances, curvatures = np.maximum(weights @ z**2, NEGLIGIBLE), np.zeros(len(columns))
     for shape in (np.abs(z), z * z * z):
         shape = shape - weights @ shape - z * (weights @ (shape * z) / variances)
         deviations = np.sqrt(weights @ shape**2)

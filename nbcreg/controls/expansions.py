@@ -39,6 +39,10 @@ class Expansion(ABC):
     def inputs(self) -> Array:
         return NO_COLUMNS
 
+    @abstractmethod
+    def describe(self, selected: list[str]) -> str:
+        """Say what became of the controls, given the names of the derived columns in the model."""
+
 
 @dataclass(frozen=True, eq=False)
 class Dictionary(Expansion):
@@ -75,6 +79,17 @@ class Dictionary(Expansion):
                 np.subtract(np.maximum(base, self.knots[k]), self.tilts[k] * base, out=column)
         return out
 
+    def describe(self, selected: list[str]) -> str:
+        if not selected:
+            return "No control needed a spline or an interaction."
+        splines = [name[5:-1] for name in selected if name.startswith("bend(")]
+        products = [name.replace(" × ", " with ") for name in selected if " × " in name]
+        return (
+            f"These controls have linear splines: {', '.join(splines)}. " * bool(splines)
+            + f"These interact: {'; '.join(products)}. " * bool(products)
+            + "Their slopes above are only their linear parts: see plot_control()."
+        )
+
     def sources(self) -> list[list[Array]]:
         parts = [self.columns[own != 0] for own in self.weights.T]
         return [
@@ -94,6 +109,9 @@ class CrossFitted(Expansion):
 
     def fitted_values(self, matrix: Array) -> Array:
         return self.predictions
+
+    def describe(self, selected: list[str]) -> str:
+        return f"The other columns enter through {self.learner}, cross-fitted, and have no slopes."
 
     def sources(self) -> list[list[Array]]:
         return [[self.controls] for _ in self.predictions.T]

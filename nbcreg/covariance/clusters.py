@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.dependence import Covariance, DegreesOfFreedom, outer, row_variance
 from ..estimation.design import Design
@@ -61,7 +62,7 @@ class Cluster(Covariance):
         excess = np.multiply.outer(
             np.maximum(effect - 1, 0), np.maximum(self._column_effects - 1, 0)
         )
-        return 1 + excess / max(self._size - 1, 1e-9)
+        return 1 + excess / max(self._size - 1, ROUNDING)
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
         return self.variance_of(information.row_scores(directions))
@@ -86,7 +87,7 @@ class Cluster(Covariance):
         return self.cluster_factor * rows
 
     def nested_columns(self, columns: Array) -> int:
-        return int((self._column_summaries[1, columns] > 1 - 1e-9).sum())
+        return int((self._column_summaries[1, columns] > 1 - ROUNDING).sum())
 
     def degrees_of_freedom(
         self, information: Information, directions: Array
@@ -100,7 +101,7 @@ class Cluster(Covariance):
             )
             values *= np.sqrt(self.design.weights)[:, None]
             lengths, vectors = np.linalg.eigh(values.T @ values)
-            kept = lengths > 1e-12 * lengths.max()
+            kept = lengths > NEGLIGIBLE * lengths.max()
             values = values @ (vectors[:, kept] / np.sqrt(lengths[kept]))
             shares = self._summing @ (values**2).sum(axis=1)
             alone = any(
@@ -119,13 +120,13 @@ class Cluster(Covariance):
         excess = np.maximum(self._column_effects[columns] - 1, 0).sum()
         taken = min(excess / max(self._size - 1, 1), self.n_clusters / 2)
         values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
-        effects = self._design_effect(values) / np.maximum(self.design.weights @ values**2, 1e-300)
+        effects = self._design_effect(values) / np.maximum(self.design.weights @ values**2, TINY)
         return 1 + (1 - 1 / max(effects.mean(), 1)) * taken / (self.n_clusters - taken)
 
     def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
         slopes = row_slopes()
         together = self.design.nobs * ((self._summing @ slopes) ** 2).sum()
-        effect = together / max(row_variance(self.design, slopes[None]).item(), 1e-300)
+        effect = together / max(row_variance(self.design, slopes[None]).item(), TINY)
         return float(self._inflation(effect)[self.design.usable].mean())
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom, outer
 from ..estimation.design import Design
@@ -33,7 +34,7 @@ class _WorkingModel:
             u, s, vt = np.linalg.svd(q[rows], full_matrices=False)
             # A direction that the cluster fits exactly has no residual to enlarge.
             left = 1 - s * s
-            gain = np.where(left > 1e-9, 1 / np.sqrt(np.maximum(left, 1e-9)), 0)
+            gain = np.where(left > ROUNDING, 1 / np.sqrt(np.maximum(left, ROUNDING)), 0)
             self.parts.append((clusters, s, gain, vt, np.einsum("gis,gi->gs", u, residuals[rows])))
 
     def loadings(self, directions: Array) -> Iterator[tuple[tuple[Array, ...], Array]]:
@@ -108,7 +109,7 @@ def _degrees_of_freedom(model: _WorkingModel, directions: Array) -> float:
     own, b = np.concatenate(squares), np.concatenate(projections)
     shared = b.swapaxes(1, 2) @ b
     values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
-    if not values[0] > 1e-12 * values[-1]:
+    if not values[0] > NEGLIGIBLE * values[-1]:
         return math.nan
     whiten = vectors / np.sqrt(values)
     own, shared, b = whiten.T @ own @ whiten, whiten.T @ shared @ whiten, b @ whiten

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..estimation.dependence import Covariance, outer
 from ..estimation.design import Design
@@ -105,4 +106,4 @@ class HAC(Covariance):
         """Moving averages of gamma variables, with mean and variance 1 and Bartlett's overlaps."""
         n, span = len(self.design.weights), self.options.maxlags + 1
         draws = np.convolve(generator.gamma(1 / span, size=n + span - 1), np.ones(span), "valid")
-        return self.design.weights * np.maximum(draws, 1e-12)
+        return self.design.weights * np.maximum(draws, NEGLIGIBLE)

@@ -40,6 +40,19 @@ def score_variance(
     return variance * np.asarray(factor)[..., None, None]
 
 
+def fitting_factor(
+    problem: Problem, n_columns: Any, post_selection: bool, columns: Array, directions: Array
+) -> Any:
+    """Return how much V understates the variance along `directions`, as `columns` were fitted.
+
+    The paper's own tests, and unpenalized ones without a bias correction, are left as they are.
+    """
+    if not (post_selection or (problem.options.bias_correction and problem.covariance.model_based)):
+        return 1.0
+    factor = 1.0 if problem.likelihood.has_dispersion else 1 / problem.residual_share(n_columns)
+    return problem.covariance.fitting_factor(factor, columns, directions)
+
+
 def make_sandwich(
     problem: Problem,
     information: Information,
@@ -93,9 +106,8 @@ class FitCovariance:
     @classmethod
     def of(cls, problem: Problem, fit: Fit) -> "FitCovariance":
         information, size = problem.information(fit), len(fit.columns)
-        dispersion, factor = problem.dispersion(size, fit.loss), 1.0
-        if problem.options.bias_correction and problem.covariance.model_based:
-            factor = 1 / problem.residual_share(size)
+        dispersion = problem.dispersion(size, fit.loss)
+        factor = fitting_factor(problem, size, False, fit.columns, information.inverse)
         identity = np.eye(len(fit.parameters))
         covariance = make_sandwich(
             problem, information, identity, size, dispersion, factor

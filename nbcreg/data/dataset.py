@@ -62,6 +62,10 @@ class Dataset:
         """The dataset without any derived columns."""
         return self
 
+    def describe_derived(self, selected: list[str]) -> list[str]:
+        """Return a summary's note on the derived columns, of which these are in the model."""
+        return []
+
     @property
     def arguments(self) -> list[str]:
         """The arguments by row that were given, as `check_pairs` takes them."""

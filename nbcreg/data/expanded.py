@@ -21,7 +21,9 @@ class ExpandedDataset(Dataset):
     expansion: Expansion
 
     @classmethod
-    def of(cls, given: Dataset, expansion: Expansion) -> "ExpandedDataset":
+    def of(cls, given: Dataset, expansion: Expansion | None) -> Dataset:
+        if expansion is None:
+            return given
         term = {j: name for name, own in given.terms.items() if len(own) > 1 for j in own}
 
         def name(columns: Array) -> str:
@@ -43,6 +45,9 @@ class ExpandedDataset(Dataset):
     @property
     def as_given(self) -> Dataset:
         return self.given
+
+    def describe_derived(self, selected: list[str]) -> list[str]:
+        return [self.expansion.describe(selected)]
 
     def all_terms(self) -> dict[str, list[int]]:
         return self.given.all_terms()

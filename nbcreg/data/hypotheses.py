@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.checks import finite_array
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from .dataset import Dataset
@@ -67,7 +68,7 @@ class Hypothesis:
             loadings = basis @ row
             rest, gap = row - loadings @ basis, target - loadings @ values
             length = np.linalg.norm(rest)
-            if length > 1e-9 * np.linalg.norm(row):
+            if length > ROUNDING * np.linalg.norm(row):
                 basis, values = np.vstack([basis, rest / length]), np.append(values, gap / length)
                 kept.append(i)
             elif abs(gap) > 1e-8 * (abs(target) + np.linalg.norm(row) * np.linalg.norm(values)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.checks import check_choice, listing
 from .._support.typing import Array
-from ..controls.flexible import Flexible
+from ..controls.forms import CONTROLS, Controls
 from ..covariance.robust import ModelBased
 from ..estimation.absorption import Absorption
 from ..estimation.design import NO_COLUMNS, Design, make_design, within_matrix
@@ -191,5 +191,7 @@ def with_variance(problem: Problem, variance: Any) -> Problem:
     return replace(problem, likelihood=fixed)
 
 
-def flexible_form(dataset: Dataset, problem: Problem) -> Flexible:
-    return Flexible(problem, dataset.matrix, list(dataset.variable_columns().values()))
+def make_controls(dataset: Dataset, problem: Problem, learner: Any = None) -> Controls:
+    """Return the controls that the problem's options name."""
+    kind, variables = CONTROLS[problem.options.controls], dataset.variable_columns()
+    return kind(problem, dataset.matrix, list(variables.values()), dataset.cells, learner)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize
 from scipy.special import boxcox
 
+from .._support.tolerances import TINY
 from .._support.typing import Array
 from .transformation import Transformation
 
@@ -25,7 +26,7 @@ class BoxCoxFit:
 
     def curve(self, power: float, y: Array) -> Array:
         fitted, wanted = (boxcox((v + self.shift) / self._unit, power) for v in (self._y, y))
-        slope = np.mean((fitted - fitted.mean()) * self.scores) / max(fitted.var(), 1e-300)
+        slope = np.mean((fitted - fitted.mean()) * self.scores) / max(fitted.var(), TINY)
         return self.scores.mean() + slope * (wanted - fitted.mean())
 
     def distance(self, power: float) -> float:

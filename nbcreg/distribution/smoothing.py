@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import signal
 
+from .._support.tolerances import LAST_DIGIT
 from .._support.typing import Array
 from ..estimation.links import Link
 
@@ -74,6 +75,6 @@ class SmoothSteps:
 
     def inverse(self, probabilities: Array) -> Array:
         """Invert S, whose masses sum to 1, on the link's scale where it is nearly linear."""
-        wanted = self._link.quantile(np.clip(probabilities, 1e-15, 1 - 1e-15))
+        wanted = self._link.quantile(np.clip(probabilities, LAST_DIGIT, 1 - LAST_DIGIT))
         known = self._link.quantile(np.clip(self.values, 1e-17, 1 - 1e-16))
         return np.interp(wanted, known, self.nodes)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._support.tolerances import TINY
 from .._support.typing import Array
 from ..estimation.cells import Cells
 from ..estimation.fit import Fit
@@ -62,7 +63,7 @@ class Transformation:
         """Return each cell's median under the error's law, stretched to about the latent one."""
         center, width = index.mean(), np.sqrt(error_scale**2 + index.var() / self.link.variance)
         below = np.concatenate([[0], self.link.cdf((edges - center) / width), [1]])
-        middle = np.clip((below[1:] + below[:-1]) / 2, 1e-300, 1 - 1e-16)
+        middle = np.clip((below[1:] + below[:-1]) / 2, TINY, 1 - 1e-16)
         scores = center + width * self.link.quantile(middle)
         return np.clip(scores, np.append(-np.inf, edges), np.append(edges, np.inf))
 

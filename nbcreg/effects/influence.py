@@ -7,6 +7,7 @@ solve mean_i F(e_c - index_i) = P(y <= c). An effect is a signed sum of S at som
 import numpy as np
 
 from .._support.parallel import in_batches
+from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..distribution.smoothing import SmoothSteps
 from ..distribution.transformation import Transformation
@@ -36,7 +37,7 @@ class Influence:
         rises = np.diff(task.cells.low)
         self._mean = SmoothSteps(g.edges, rises, g.link.mirror)
         density = SmoothSteps(self._index, self._weights, g.link).slope(g.edges)
-        self._per_share = rises / np.maximum(density, 1e-12)
+        self._per_share = rises / np.maximum(density, NEGLIGIBLE)
         self._unit = self._through(*self._derivative(np.ones(len(self._index))))
 
     def _derivative(self, rate: Array) -> tuple[Array, Array, Array]:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from .design import NO_COLUMNS
 from .fit import Fit
@@ -34,10 +35,10 @@ def bias_factor(problem: Problem, fit: Fit) -> float:
     (wider, up), (narrower, down) = at(1 + _STEP, 0), at(1 - _STEP, 0)
     by_scale = (up - down) / (2 * _STEP)
     third = (at(1, _STEP)[1][1] - at(1, -_STEP)[1][1]) / (2 * _STEP)
-    curvature = np.maximum(curvature, 1e-12 * problem.weights)
+    curvature = np.maximum(curvature, NEGLIGIBLE * problem.weights)
     shift = -_projection(problem, by_scale[0] / curvature, curvature)
     information = (wider - 2 * value + narrower) / _STEP**2 - curvature @ shift**2
-    if not (fit.converged and information > 1e-9):
+    if not (fit.converged and information > ROUNDING):
         return 1.0
     single = problem.weights / (1 if design.counts is None else design.counts)
     reach, variance = _leverages(problem, len(fit.columns), curvature, single)

@@ -16,6 +16,8 @@ from .absorption import Absorption
 # A column is aliased when others leave less than this share of its variance. Rounding in the
 # correlations is about 1e-15, so much less could not be told from an exact dependence.
 ALIASED = 1e-12
+# A column with less than this left is no candidate: its partial correlations would be rounding.
+ALL_BUT_ALIASED = 1e3 * ALIASED
 
 NO_COLUMNS = np.empty(0, np.intp)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.solver import Status
+from .._support.tolerances import LAST_DIGIT, NEGLIGIBLE
 from .._support.typing import Array
 from .design import NO_COLUMNS
 
@@ -53,7 +54,7 @@ class Constraint:
         if not len(self.error_scale):
             return self.matrix
         _, lengths, rows = np.linalg.svd(self.matrix[:, : len(self.columns)], full_matrices=False)
-        return rows[lengths > 1e-12]
+        return rows[lengths > NEGLIGIBLE]
 
     def on_scale(self, factor: float) -> "Constraint":
         """Return the constraint on slopes that are to be multiplied by `factor`."""
@@ -163,7 +164,7 @@ class Information:
 
 def guarded_inverse(matrix: Array) -> Array:
     """Invert semidefinite matrices in place of failing: a null direction comes out huge."""
-    return np.linalg.inv(matrix + np.eye(matrix.shape[-1]) * (1e-15 * matrix + 1e-20))
+    return np.linalg.inv(matrix + np.eye(matrix.shape[-1]) * (LAST_DIGIT * matrix + 1e-20))
 
 
 def joined(*groups: Array) -> Array:

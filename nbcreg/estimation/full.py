@@ -9,6 +9,7 @@ from .._kernels.cutpoints import CutpointSystem
 from .._kernels.intervals import IntervalLoss
 from .._kernels.loss import Loss
 from .._support.parallel import RowThreads
+from .._support.tolerances import LAST_DIGIT, NEGLIGIBLE, TINY
 from .._support.typing import Array
 from .cells import Cells
 from .design import Design
@@ -34,13 +35,13 @@ class Full(Likelihood):
     link: Link = PROBIT
     error_scale: Design | None = None
     edge_scores: tuple[Array, Array] | None = None
-    name, is_papers = "full", False
+    name = "full"
 
     def binned(self, weights: Array) -> "Full":
         """Return it with bins of equal width in normal scores, if it has very many cells."""
         if len(self.cells) <= _MOST_EXACT or not self.cells.known.all():
             return self
-        scores = PROBIT.quantile(np.cumsum(self.cells.shares(weights))[:-1].clip(0, 1 - 1e-15))
+        scores = PROBIT.quantile(np.cumsum(self.cells.shares(weights))[:-1].clip(0, 1 - LAST_DIGIT))
         kept = np.searchsorted(scores, np.linspace(scores[0], scores[-1], _BINS))
         kept = np.unique(kept.clip(0, len(scores) - 1))
         return replace(self, cells=self.cells.merged(kept + 1), edge_scores=(scores, scores[kept]))
@@ -133,7 +134,7 @@ class Full(Likelihood):
     def for_folds(self, weights: Array) -> "Full":
         """Merge the cells, so that the other folds tell of every cell of a held-out row."""
         below = np.cumsum(self.cells.shares(weights))[:-1]
-        starts = np.searchsorted(below, np.arange(1, _FOLD_CELLS) / _FOLD_CELLS - 1e-12)
+        starts = np.searchsorted(below, np.arange(1, _FOLD_CELLS) / _FOLD_CELLS - NEGLIGIBLE)
         return replace(self, cells=self.cells.merged(np.unique(starts.clip(0, len(below) - 1)) + 1))
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
@@ -168,7 +169,7 @@ class Full(Likelihood):
         About one cutpoint in each unit of the error stays, or the gaps would add up to a drift.
         """
         cuts = fit.cutpoints
-        ratio = (self.cells.own_weights(new) + 1e-300) / (self.cells.own_weights(old) + 1e-300)
+        ratio = (self.cells.own_weights(new) + TINY) / (self.cells.own_weights(old) + TINY)
         moved = np.append(0, np.cumsum(np.diff(cuts) * ratio[1:-1]))
         fixed = np.append(np.unique(np.floor(cuts), return_index=True)[1], len(cuts) - 1)
         return replace(fit, cutpoints=np.interp(moved, moved[fixed], cuts[fixed]))

@@ -9,6 +9,7 @@ from .._kernels.links import SquaredError
 from .._kernels.loss import Loss
 from .._kernels.thresholds import ThresholdLoss
 from .._support.parallel import RowThreads
+from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
 from .design import Design
 from .fit import Fit
@@ -28,10 +29,6 @@ class Likelihood(ABC):
     origin: float = 0.0
     # Whether the error's variance is estimated, with an allowance for the fitted columns.
     has_dispersion = False
-    # Whether a loss of 0 is near enough to end a path, which otherwise ends by patience.
-    ends_paths = False
-    # Whether the paper has it. Selection then follows the path on the data, and keeps its choice.
-    is_papers = True
     # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
     is_plain = True
 
@@ -119,7 +116,7 @@ class Composite(Likelihood):
     threshold_weights: Array
     optimal: bool = False
     link: Link = PROBIT
-    name, ends_paths = "composite", True
+    name = "composite"
 
     @property
     def n_intercepts(self) -> int:
@@ -135,7 +132,7 @@ class Composite(Likelihood):
         return np.bincount(self.level.astype(np.intp), weights, len(self.thresholds) + 1)
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
-        below = np.clip(np.cumsum(self.level_shares(weights)[:-1]), 1e-12, 1 - 1e-12)
+        below = np.clip(np.cumsum(self.level_shares(weights)[:-1]), NEGLIGIBLE, 1 - NEGLIGIBLE)
         return mean + np.sqrt(1 + variance) * self.link.quantile(below)
 
     def score_ratio(self, loss: Loss) -> float:
@@ -188,4 +185,4 @@ class LeastSquares(Likelihood):
         return (self.level[rows] - index + fit.cutpoints[0]) ** 2
 
     def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
-        return self.variance or np.maximum(2 * loss / residual_share, 1e-300)
+        return self.variance or np.maximum(2 * loss / residual_share, TINY)

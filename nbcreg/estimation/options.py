@@ -75,15 +75,6 @@ class FitOptions:
     def has_t(self) -> bool:
         return self.use_t or self.cov_type == "CR2"
 
-    @property
-    def refits(self) -> bool:
-        """Whether estimates and tests come from unpenalized fits."""
-        return self.penalty is None or self.procedure == "double"
-
-    @property
-    def selects_twice(self) -> bool:
-        return self.penalty is not None and self.procedure == "double"
-
 
 def lambda_grid(lam: Any) -> Array | None:
     if lam is None:

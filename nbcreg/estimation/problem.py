@@ -20,6 +20,8 @@ from .terms import PenaltyGroups, Terms
 # On the optimality conditions: along a path, and for a fit that is reported.
 PATH_TOLERANCE = 1e-7
 FINAL_TOLERANCE = 1e-10
+# With fewer informative rows for each column, uncorrected tests reject noticeably too often.
+ROWS_A_COLUMN = 5
 
 
 @dataclass(frozen=True, eq=False)

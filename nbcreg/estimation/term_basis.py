@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.gram import correlations
+from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from .design import Design
 
@@ -32,7 +33,7 @@ class TermBasis:
         gram = correlations(design.standard, columns)
         loadings = gram[:k, k:]
         if k:
-            loadings = np.linalg.pinv(gram[:k, :k], 1e-12, hermitian=True) @ loadings
+            loadings = np.linalg.pinv(gram[:k, :k], NEGLIGIBLE, hermitian=True) @ loadings
         values, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ loadings)
         whiten = vectors[:, values > _LEAST_SHARE] / np.sqrt(values[values > _LEAST_SHARE])
         basis = cls(design, columns, np.vstack([-loadings @ whiten, whiten]))

@@ -1,6 +1,5 @@
 """Terms that are selected whole, and a basis for them that no coding or origin changes."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -133,9 +132,11 @@ class Terms(PicklesFields):
             self.design, matrix=matrix, center=standard[0], scale=standard[1], original=standard[2]
         )
 
-    def penalty_groups(self, by_column: bool) -> PenaltyGroups:
-        """A null term beats its cost as rarely as a null column, unless it pays `by_column`."""
-        single = math.log(self.design.nobs) + math.log(max(self.count, 1))
+    def penalty_groups(self, single: float, by_column: bool) -> PenaltyGroups:
+        """A null term beats its cost as rarely as a null column, unless it pays `by_column`.
+
+        `single` is the chi-squared that one column must reach.
+        """
         widths = np.repeat(self.widths, self.widths)
         ratios = np.where(widths > 1, special.chdtri(widths, special.chdtrc(1, single)) / single, 1)
         return PenaltyGroups(

@@ -10,6 +10,7 @@ import patsy
 import patsy.builtins
 
 from .._support.checks import listing, suggestion
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..data.frames import as_numbers, is_numeric, read_numbers
@@ -222,4 +223,6 @@ def agree(first: Values, second: Values) -> bool:
         return bool(a.tolist() == b.tolist())
     if isinstance(first, Categories) or isinstance(second, Categories):
         return bool(lacks_value(first).all() and lacks_value(second).all())
-    return first.shape == second.shape and np.allclose(first, second, 1e-9, 1e-12, equal_nan=True)
+    return first.shape == second.shape and np.allclose(
+        first, second, ROUNDING, NEGLIGIBLE, equal_nan=True
+    )

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.checks import listing
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.frames import copy_columns, find_missing, is_numeric, read_numbers
@@ -119,7 +120,7 @@ class Layout:
             again = self._columns(blocks, self.training, columns, {f: values[:n]})
         except ValueError as error:
             raise NotReplayableError.not_as_fitted(label) from error
-        if not np.allclose(again, fitted[:, columns], rtol=1e-6, atol=1e-9):
+        if not np.allclose(again, fitted[:, columns], rtol=1e-6, atol=ROUNDING):
             raise NotReplayableError.not_as_fitted(label)
         return values[n:]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from ..covariance.sandwich import FitCovariance, score_variance
 from ..estimation.design import Design
@@ -176,7 +177,7 @@ def _varying_information(
 def chi2_statistic(score: Array, covariance: Array) -> tuple[float, int]:
     """Return the score statistic and its degrees of freedom, over the directions that vary."""
     values, vectors = np.linalg.eigh(covariance)
-    kept = values > 1e-9 * abs(values.max())
+    kept = values > ROUNDING * abs(values.max())
     if not kept.any():
         return np.nan, 0
     return float(quadratic_form(score @ vectors[:, kept], np.diag(values[kept]))), int(kept.sum())

@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..covariance.null_laws import degrees_of_freedom, pvalue
-from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich
+from ..covariance.sandwich import Sandwich, Undetermined, fitting_factor, make_sandwich
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, Information, guarded_inverse
-from ..estimation.problem import Problem
-from ..selection.procedures import AliasedError, FitPair
-from .statistics import Evidence, fitting_factor, relative_eigen
+from ..estimation.problem import ROWS_A_COLUMN, Problem
+from ..selection.pairs import AliasedError, FitPair
+from ..selection.procedures import procedure_of
+from .statistics import Evidence, relative_eigen
 
 ALL_BUT_EXPLAINED = 0.02
 # Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%.
@@ -27,7 +29,7 @@ def is_crowded(problem: Problem, n_columns: Any) -> Any:
     """Whether there are so many columns that tests reject noticeably too often."""
     if problem.options.bias_correction:
         return 2 * n_columns > problem.informative_nobs - problem.design.n_absorbed
-    return 5 * n_columns > problem.informative_nobs
+    return ROWS_A_COLUMN * n_columns > problem.informative_nobs
 
 
 class Comparison:
@@ -72,7 +74,11 @@ class Comparison:
         size = len(fit.columns)
         rows = self.pair.constraint.rows_for(size, len(fit.error_scale))
         factor = fitting_factor(
-            self.problem, size, fit.columns, rows @ information.inverse[:, :size]
+            self.problem,
+            size,
+            procedure_of(self.problem).post_selection,
+            fit.columns,
+            rows @ information.inverse[:, :size],
         )
         return make_sandwich(self.problem, information, rows, size, self._dispersion, factor)
 
@@ -103,7 +109,7 @@ class Comparison:
         return (
             clusters <= self.df
             or spare <= 0
-            or np.linalg.eigvalsh(covariance)[0] < -1e-9 * covariance.trace()
+            or np.linalg.eigvalsh(covariance)[0] < -ROUNDING * covariance.trace()
         )
 
     @cached_property
@@ -157,7 +163,7 @@ class Comparison:
         values, vectors = relative_eigen(
             covariance, covariance if method.endswith("godambe") else bread
         )
-        values = np.maximum(values, 1e-12 * values.max())
+        values = np.maximum(values, NEGLIGIBLE * values.max())
         return values, vectors.T @ gap / np.sqrt(values)
 
     def concerns(self, method: str) -> tuple[str, ...]:

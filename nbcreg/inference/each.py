@@ -7,20 +7,14 @@ from functools import partial
 import numpy as np
 
 from .._support.parallel import Workers, in_batches, run_on_threads
-from ..controls.flexible import Flexible
+from ..controls.forms import Controls
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, without
 from ..estimation.problem import Problem, Task
-from ..selection.by_columns import Selection
-from ..selection.by_terms import selector
+from ..selection.pairs import AliasedError, TooManyColumnsError
 from ..selection.predictors import Correlations
-from ..selection.procedures import (
-    AliasedError,
-    ReportedFit,
-    TooManyColumnsError,
-    fit_pair,
-    start_for_tests,
-)
+from ..selection.procedures import procedure_of
+from ..selection.stepwise import Selection
 from .comparison import Comparison
 from .omission import ColumnTest, has_short_route, short_tests
 
@@ -31,7 +25,7 @@ _ALIASED = ColumnTest(("aliased",))
 
 @dataclass(frozen=True, eq=False)
 class _Task(Task):
-    start: ReportedFit
+    start: Selection
     method: str
     known: Correlations | None
     with_influence: bool
@@ -39,14 +33,18 @@ class _Task(Task):
 
 def each_column(
     problem: Problem,
-    start: ReportedFit,
+    start: Selection,
     columns: list[int],
     method: str,
     with_influence: bool,
     workers: Workers,
 ) -> list[ColumnTest]:
     p, known = len(problem.design.scale), None
-    if problem.options.selects_twice and p * p <= _MOST_CORRELATIONS and 4 * len(columns) > p:
+    if (
+        procedure_of(problem).post_selection
+        and p * p <= _MOST_CORRELATIONS
+        and 4 * len(columns) > p
+    ):
         known = _all_correlations(problem.design, workers.n_jobs)
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
     task = _Task(problem, start, method, known, with_influence)
@@ -57,16 +55,16 @@ def each_column(
 
 @dataclass(frozen=True, eq=False)
 class _FlexibleTask(Task):
-    flexible: Flexible
+    controls: Controls
     method: str
     with_influence: bool
 
 
-def each_flexibly(
-    flexible: Flexible, columns: list[int], method: str, with_influence: bool, workers: Workers
+def each_with_own_fit(
+    controls: Controls, columns: list[int], method: str, with_influence: bool, workers: Workers
 ) -> list[ColumnTest]:
     """Each column has its own dictionary, since nothing may be derived from it."""
-    task = _FlexibleTask(flexible.problem, flexible, method, with_influence)
+    task = _FlexibleTask(controls.problem, controls, method, with_influence)
     return workers.map(_flexible_batch, task, in_batches(columns, 10), "coefficients", "processes")
 
 
@@ -74,9 +72,13 @@ def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTes
     tests = []
     for column in batch:
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
-        problem, reported, _ = task.flexible.fit(tested)
+        problem, reported, _ = task.controls.fit(tested=tested)
         own = _Task(
-            problem, start_for_tests(problem, reported), task.method, None, task.with_influence
+            problem,
+            procedure_of(problem).start_for_tests(reported),
+            task.method,
+            None,
+            task.with_influence,
         )
         tests += _test_batch(own, [column])
     return tests
@@ -97,12 +99,9 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     problem, start = task.problem, task.start
-    aliased, model = set(start.aliased.tolist()), start.fit.columns.tolist()
+    aliased = set(start.aliased.tolist())
     columns = [j for j in batch if problem.design.usable[j] and j not in aliased]
-    if problem.options.selects_twice:
-        controls = selector(problem, task.known).each(Selection(start.fit, start.aliased), columns)
-    else:
-        controls = {j: [k for k in model if k != j] for j in columns}
+    controls = procedure_of(problem).controls_of_each(start, columns, task.known)
     tests = {}
     if has_short_route(problem, start.fit) and not task.with_influence:
         tests = short_tests(problem, start.fit, task.method, controls)
@@ -113,7 +112,9 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
 def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
     omission = Constraint.omitting(np.array([column], np.intp))
     try:
-        pair = fit_pair(task.problem, task.start, omission, np.array(controls, np.intp))
+        pair = procedure_of(task.problem).fit_pair(
+            task.start, omission, np.array(controls, np.intp)
+        )
         comparison = Comparison(pair)
     except AliasedError:
         return _ALIASED

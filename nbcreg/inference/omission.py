@@ -8,13 +8,15 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._kernels.omission import OmissionFits
+from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
-from ..covariance.sandwich import UNBOUNDED, Sandwich, make_sandwich
+from ..covariance.sandwich import UNBOUNDED, Sandwich, fitting_factor, make_sandwich
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit, Information
 from ..estimation.problem import FINAL_TOLERANCE, Problem, Solver
+from ..selection.procedures import procedure_of
 from .comparison import ALL_BUT_EXPLAINED, is_crowded
-from .statistics import Evidence, fitting_factor
+from .statistics import Evidence
 
 
 class ColumnTest(NamedTuple):
@@ -32,7 +34,9 @@ class ColumnTest(NamedTuple):
 
 def has_short_route(problem: Problem, start: Fit) -> bool:
     plain = (
-        problem.options.refits and problem.options.solver == "fast" and problem.likelihood.is_plain
+        procedure_of(problem).refits
+        and problem.options.solver == "fast"
+        and problem.likelihood.is_plain
     )
     asymptotic = problem.covariance.stacks and not problem.options.use_t
     unscaled = problem.design.absorption is None and not problem.options.bias_correction
@@ -53,7 +57,9 @@ def short_tests(
     models = [models[i] for i in regular]
     sizes, free_loss = np.array(list(map(len, models))), np.asarray(fits.free.loss)[regular]
     dispersion = problem.dispersion(sizes, free_loss)
-    factor = fitting_factor(problem, sizes, NO_COLUMNS, NO_COLUMNS)
+    factor = fitting_factor(
+        problem, sizes, procedure_of(problem).post_selection, NO_COLUMNS, NO_COLUMNS
+    )
 
     def sandwich(stack: Any) -> Sandwich:
         information = _information(problem, stack, regular, models)
@@ -67,7 +73,7 @@ def short_tests(
         statistic = np.maximum(evidence.statistic(method), 0)
         pvalue = chdtrc(1, statistic / evidence.weights(method, free)[:, 0])
     bread, variance = free.bread[:, 0, 0], free.covariance[:, 0, 0] / problem.nobs
-    sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -1e-12 * free_loss)
+    sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -NEGLIGIBLE * free_loss)
     explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
     numbers = np.column_stack([evidence.gap[:, 0], variance, statistic, pvalue]).tolist()
     return {

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from .._support.tolerances import LAST_DIGIT, TINY
 from .._support.typing import Array
 from ..covariance.sandwich import Sandwich
 from ..estimation.fit import guarded_inverse
-from ..estimation.problem import Problem
 
 METHODS = ("lr", "score", "wald", "wald_godambe", "score_godambe")
 
@@ -52,25 +52,15 @@ class Evidence:
         return ratios / np.asarray(self.dispersion)[..., None]
 
 
-def fitting_factor(problem: Problem, n_columns: Any, columns: Array, directions: Array) -> Any:
-    """Return how much V understates a test's variance, as its controls were fitted."""
-    # The paper's own tests, and the unpenalized ones, are left as they are.
-    corrected = problem.options.bias_correction and problem.covariance.model_based
-    if not (problem.options.selects_twice or corrected):
-        return 1.0
-    factor = 1.0 if problem.likelihood.has_dispersion else 1 / problem.residual_share(n_columns)
-    return problem.covariance.fitting_factor(factor, columns, directions)
-
-
 def quadratic_form(vector: Array, matrix: Array) -> Any:
     if vector.shape[-1] == 1:
-        return vector[..., 0] ** 2 / np.maximum(matrix[..., 0, 0], 1e-300)
+        return vector[..., 0] ** 2 / np.maximum(matrix[..., 0, 0], TINY)
     return vector @ guarded_inverse(matrix) @ vector
 
 
 def relative_eigen(matrix: Array, metric: Array) -> tuple[Array, Array]:
     """Solve matrix v = value metric v with v' metric v = 1, even if rounding hurts `metric`."""
     values, vectors = linalg.eigh(metric, check_finite=False)
-    whiten = vectors / np.sqrt(np.maximum(values, 1e-15 * values.max() + 1e-300))
+    whiten = vectors / np.sqrt(np.maximum(values, LAST_DIGIT * values.max() + TINY))
     values, vectors = linalg.eigh(whiten.T @ matrix @ whiten, check_finite=False)
     return values, whiten @ vectors

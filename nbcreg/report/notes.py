@@ -64,12 +64,12 @@ def unidentified(cells: Cells) -> str:
     )
 
 
-def selection(dropped: int, protected: list[str], procedure: str) -> list[str]:
+def selection(dropped: int, protected: list[str]) -> list[str]:
     """Say what was dropped and which p-values allow for it."""
     if not dropped:
         return []
     exception = ""
-    if protected and procedure == "double":
+    if protected:
         exception = f", except those of {listing(protected)}, whose predictors were added"
     count = "1 column was" if dropped == 1 else f"{dropped} columns were"
     return [
@@ -218,24 +218,6 @@ def form_sensitive(pvalue: float) -> str:
     return (
         f"This result depends on the controls being linear. With splines and interactions, the "
         f"p-value is {pvalue:.2g}. Prefer fit(controls='flexible')."
-    )
-
-
-def shapes(derived: list[str], learner: str | None) -> str:
-    """Say what became of controls that were not held linear, given the derived columns' names."""
-    if learner is not None:
-        return f"The other columns enter through {learner}, cross-fitted, and have no slopes."
-    splines = [name[5:-1] for name in derived if name.startswith("bend(")]
-    products = [name.replace(" × ", " with ") for name in derived if not name.startswith("bend(")]
-    if not derived:
-        return "No control needed a spline or an interaction."
-    parts = [f"These controls have linear splines: {', '.join(splines)}."] * bool(splines)
-    parts += [f"These interact: {'; '.join(products)}."] * bool(products)
-    return " ".join(
-        [
-            *parts,
-            "Their slopes above are only their linear parts: see plot_control() and get_margeff().",
-        ]
     )
 
 

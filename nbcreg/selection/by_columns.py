@@ -1,13 +1,10 @@
 """Selection column by column, after the path: for the response, and for what is tested."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from .._support.typing import Array
-from ..estimation.fit import Constraint, Fit, joined, without
-from ..estimation.problem import Problem, refit
+from ..estimation.fit import Constraint, joined, without
+from ..estimation.problem import Problem
 from .predictors import (
     Correlations,
     PredictorSearch,
@@ -15,34 +12,18 @@ from .predictors import (
     predictors_within,
     span_of,
 )
-from .stepwise import add_overlooked
-
-
-@dataclass(frozen=True, eq=False)
-class Selection:
-    """An unpenalized fit, and the columns that were chosen with it but left out as aliased.
-
-    A further forward step would gain at most `next_gain` times its cost.
-    """
-
-    fit: Fit
-    aliased: Array
-    next_gain: float = math.inf
-
-
-def fit_independent(problem: Problem, columns: Array, start: Fit | None) -> Selection:
-    independent = problem.design.independent(columns)
-    return Selection(refit(problem, columns[independent], start), columns[~independent])
+from .stepwise import Candidates, ColumnCandidates, Selection, forward_selection
 
 
 class ByColumns:
+    candidates: type[Candidates] = ColumnCandidates
+
     def __init__(self, problem: Problem, known: Correlations | None = None) -> None:
         self.problem, self.known = problem, known
 
     def forward(self, chosen: Selection, margin: float) -> Selection:
         """Add what the path overlooked, if it gains `margin` times its cost."""
-        fit, next_gain = add_overlooked(self.problem, chosen.fit, margin)
-        return Selection(fit, chosen.aliased, next_gain)
+        return forward_selection(self.candidates, self.problem, chosen, margin)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
         """Return the controls of a test before its second selection."""

@@ -12,13 +12,15 @@ from ..estimation.design import ALIASED, NO_COLUMNS
 from ..estimation.fit import Constraint, Fit, joined, without
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
-from .by_columns import ByColumns, Selection, fit_independent
-from .predictors import Correlations, PredictorSearch, span_of, tested_directions
-from .stepwise import takes_forward_steps
-from .term_search import score_products, term_pvalues
+from .by_columns import ByColumns
+from .predictors import Correlations, PredictorSearch, extended_span, span_of, tested_directions
+from .stepwise import Selection
+from .term_search import TermCandidates, score_products, term_pvalues
 
 # An unpenalized term of more columns than this is a control, whose own slopes are not reported.
 MOST_SHOWN = 30
+# The second selection's threshold, 2 log p (Belloni et al., 2014), counts at least so many terms.
+_FEWEST_TERMS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class _Aim:
 class ByTerms(ByColumns):
     """Plain columns go as before. Other terms join whole, with their margins, by `term_pvalues`."""
 
+    candidates = TermCandidates
+
     @property
     def terms(self) -> Terms:
         assert self.problem.terms is not None
@@ -46,31 +50,8 @@ class ByTerms(ByColumns):
             rows if fit is None else np.column_stack([rows, self._response_products(fit)[columns]])
         )
 
-    def _extended(self, span: Array, columns: Array, fit: Fit | None = None) -> Array:
-        rows = self._rows(columns, fit) - span[:, columns].T @ span
-        return np.vstack([span, span_of(rows, columns)])
-
-    def forward(self, chosen: Selection, margin: float) -> Selection:
-        problem, terms = self.problem, self.terms
-        if not takes_forward_steps(problem):
-            return chosen
-        level = special.chdtrc(1, margin * math.log(problem.nobs * terms.count))
-        span = span_of(self._rows(chosen.fit.columns), chosen.fit.columns)
-        candidates = np.flatnonzero(terms.widths)
-        while chosen.fit.converged and len(candidates):
-            products, inflation = score_products(problem, chosen.fit)
-            pvalues = term_pvalues(problem, terms, span, products, candidates, inflation)
-            if pvalues.min() >= level:
-                break
-            best, candidates = candidates[pvalues.argmin()], np.delete(candidates, pvalues.argmin())
-            added = without(terms.columns_of([best]), joined(chosen.fit.columns, chosen.aliased))
-            columns = np.concatenate([chosen.fit.columns, added])
-            if problem.residual_share(len(columns)) < 0.25:
-                continue
-            if (larger := fit_independent(problem, columns, chosen.fit)).fit.converged:
-                chosen = Selection(larger.fit, joined(chosen.aliased, larger.aliased))
-                span = self._extended(span, added)
-        return chosen
+    def _extended(self, span: Array, columns: Array, fit: Fit) -> Array:
+        return extended_span(span, self._rows(columns, fit), columns)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
         """A term's aliased columns come back, or the test would depend on which those are."""
@@ -156,7 +137,7 @@ class ByTerms(ByColumns):
         barred = np.concatenate(
             [held, chosen.aliased, np.flatnonzero(terms.is_compound[terms.owner])]
         )
-        level = special.chdtrc(1, 2 * math.log(max(terms.count, 10)))
+        level = special.chdtrc(1, 2 * math.log(max(terms.count, _FEWEST_TERMS)))
         for _ in range(2):  # A term that joins can bring plain columns to light.
             search = PredictorSearch(problem, aim.known, span[:, :-1].copy(), barred)
             flags = search.of_directions(np.tile(columns, (len(directions), 1)), directions)

@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
+from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
 from ..estimation.fit import Fit
 from ..estimation.problem import Problem
 
-# A path that is not bound to be exhaustive ends this many columns past its best model. Half
-# as many missed ten correlated slopes of alternating sign in one sample of twenty.
+# A path that is not exhaustive stops this many columns past the criterion's minimum. The design
+# "ten" of benchmarks/calibration.py, correlated slopes of alternating sign, needs over half of it.
 COLUMNS_PAST_MINIMUM = 24
+# No term enters that leaves less than this share of the degrees of freedom.
+LEAST_RESIDUAL_SHARE = 0.25
 
 
 def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
@@ -22,6 +25,17 @@ def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
         return log_n
     # Cross-validation chooses for itself; its lenient cost only sets how far the path goes.
     return 0.5 * (log_n + log_p) if criterion == "calibrated" else 1.0
+
+
+def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
+    """Return what multiplies a column's cost at a fit, with the rows' design effects."""
+    loss = problem.loss_at(fit)
+    share = max(problem.residual_share(len(fit.columns)), 1e-3)
+    rate = problem.likelihood.column_rate(loss, fit, share, calibrated)
+    if calibrated:
+        rate *= problem.nobs / problem.design.effective_nobs
+        rate *= problem.covariance.response_inflation(lambda: loss.row_derivatives()[0])
+    return float(rate)
 
 
 class Criterion:
@@ -41,13 +55,7 @@ class Criterion:
         self.best, self.cost = null, self._cost_at(null)
 
     def _cost_at(self, fit: Fit) -> float:
-        problem, loss = self._problem, self._problem.loss_at(fit)
-        share = max(problem.residual_share(len(fit.columns)), 1e-3)
-        ratio = problem.likelihood.column_rate(loss, fit, share, self._calibrated)
-        if self._calibrated:
-            ratio *= problem.nobs / problem.design.effective_nobs
-            ratio *= problem.covariance.response_inflation(lambda: loss.row_derivatives()[0])
-        return max(float(self._base * ratio), 1e-12)
+        return max(self._base * cost_rate(self._problem, fit, self._calibrated), NEGLIGIBLE)
 
     def value(self, fit: Fit) -> float:
         return self._problem.nobs * fit.loss + self.cost * self._problem.size(fit)
@@ -59,7 +67,7 @@ class Criterion:
         gain = self._problem.nobs * (self.best.loss - fit.loss)
         added = self._problem.size(fit) - self._problem.size(self.best)
         # The ratio falls no faster than the loss, which rules out most fits without a pass.
-        if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, 1e-300), 1)):
+        if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, TINY), 1)):
             return
         cost = self._cost_at(fit)
         # A separated fit's ratio is 0, which must not make its columns free.
@@ -71,7 +79,7 @@ class Criterion:
         # No loss is below the floor, so beyond this the columns' cost alone exceeds the best.
         spare = self._problem.nobs * (self.best.loss - self.loss_floor) / self.cost
         chosen = self._problem.size(self.best) - self._null_size
-        if self._calibrated or not (exhaustive and self._problem.likelihood.ends_paths):
+        if not exhaustive:
             spare = min(spare, max(COLUMNS_PAST_MINIMUM, chosen // 2))
         room = self._problem.nobs - self._problem.design.n_absorbed - self._null_size
         return int(min(chosen + spare, room / 2))

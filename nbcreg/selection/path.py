@@ -8,16 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.solver import Status
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from ..estimation.fit import Constraint, Fit, joined
 from ..estimation.problem import FINAL_TOLERANCE, PATH_TOLERANCE, Problem, Solver, refit
-from .criteria import Criterion
+from .criteria import LEAST_RESIDUAL_SHARE, Criterion
+from .plan import PathPlan
 
 # The first 50 values fall to 0.05 of the largest. The rest, down to 1e-4, are reached only while
 # the criterion still improves, as it does on tall or nearly collinear designs.
 USUAL_POINTS = 50
 RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
-_SKETCH_TOLERANCE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,41 +49,20 @@ class Path:
         return replace(self, fits=[distinct[fit] for fit in self.fits])
 
 
-@dataclass(frozen=True)
-class Pace:
-    """How closely a path is followed. A solve may be off by `slack` times lambda."""
-
-    stride: int = 1
-    tolerance: float = PATH_TOLERANCE
-    slack: float = 0.0
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Pace":
-        """A path may be coarse if it only proposes to forward steps, or to folds' refits."""
-        options = problem.options
-        if options.controls != "linear" and options.criterion == "calibrated":
-            return cls(4, _SKETCH_TOLERANCE)
-        if problem.penalty_groups is None or not options.refits:
-            return cls()
-        if options.criterion == "cv":  # The last digits would go to rare levels' drifting slopes.
-            return cls(4, _SKETCH_TOLERANCE, 0.25)
-        return cls(2, _SKETCH_TOLERANCE) if options.criterion == "calibrated" else cls()
-
-
 class PathSolver:
     """One solver, warm from the model in which no penalized column is active."""
 
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
-        self.pace = Pace.of(problem)
+        self.plan = PathPlan.of(problem)
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[:: self.pace.stride]
+        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[:: self.plan.stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        status = self.solver.kernel.solve(lam, max(tolerance, min(self.pace.slack * lam, 1e-3)))
+        status = self.solver.kernel.solve(lam, max(tolerance, min(self.plan.slack * lam, 1e-3)))
         if self.solver.kernel.moved or status != self.fit.status:
             self.fit = self.solver.solution(status)
         return self.fit
@@ -125,13 +105,13 @@ def trace_path(
             criterion.consider(fit)
     values = criterion.values(fits)
     # Of equal fits take the largest lambda, whatever the rounding.
-    chosen = int(np.argmax(values <= values.min() + 1e-9))
+    chosen = int(np.argmax(values <= values.min() + ROUNDING))
     return Path(grid[: len(fits)], fits, values, chosen), tracer
 
 
 def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
     fits, n_usable = [tracer.fit], problem.design.n_usable
-    n_free, most = len(tracer.fit.columns), criterion.most_columns(exhaustive=True)
+    n_free, most = len(tracer.fit.columns), criterion.most_columns(tracer.plan.exhaustive)
     added, ended = 0.0, n_free == n_usable or not tracer.fit.converged
     for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
         last = fits[-1]
@@ -140,17 +120,18 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
         if ended or added > most:
             break
         tracer.solver.kernel.max_unshrunk = most
-        fit = tracer.solve(lam, tracer.pace.tolerance)
+        fit = tracer.solve(lam, tracer.plan.tolerance)
         # Terms can be cheap and yet leave the fit no degrees of freedom.
         if fit.status == Status.OVERSIZED or (
-            problem.penalty_groups and problem.residual_share(len(fit.columns)) < 0.25
+            problem.penalty_groups
+            and problem.residual_share(len(fit.columns)) < LEAST_RESIDUAL_SHARE
         ):
             break
         fits.append(fit)
         if fit is not last:
             added, ended = problem.size(fit) - problem.size(fits[0]), not fit.converged
             criterion.consider(fit)
-            most = criterion.most_columns(exhaustive=step < USUAL_POINTS)
+            most = criterion.most_columns(tracer.plan.exhaustive and step < USUAL_POINTS)
         elif len(fit.columns) == n_usable:
             break
     return fits

@@ -10,8 +10,9 @@ import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
 from .._kernels.scaled_lasso import ScaledLasso
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-from ..estimation.design import ALIASED, NO_COLUMNS, Design
+from ..estimation.design import ALIASED, ALL_BUT_ALIASED, NO_COLUMNS, Design
 from ..estimation.fit import Constraint
 from ..estimation.problem import Problem
 
@@ -46,6 +47,11 @@ def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
 
 
+def extended_span(span: Array, rows: Array, columns: Array) -> Array:
+    """Return the span with `columns` added, whose products with all are `rows`."""
+    return np.vstack([span, span_of(rows - span[:, columns].T @ span, columns)])
+
+
 class PredictorSearch:
     """Scaled lassos on the columns not `barred`, once a `span` of this `rank` is projected out."""
 
@@ -64,7 +70,7 @@ class PredictorSearch:
         rate = math.sqrt(2 * math.log(max(count, 2)) / residual_df)
         # A column's penalty is in proportion to the standard deviation that it has left.
         self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
-        self._inverse_rate[~design.usable | (left < 1e3 * ALIASED)] = 0
+        self._inverse_rate[~design.usable | (left < ALL_BUT_ALIASED)] = 0
         self._inverse_rate[barred] = 0
         self._lasso = ScaledLasso(design.standard, span, known.rows, known.slot)
         self._covariance, self._most = problem.covariance, int(residual_df / 2)
@@ -95,7 +101,7 @@ def tested_directions(constraint: Constraint, n_controls: int) -> tuple[Array, A
     mixing[:m, : m - r] = np.linalg.svd(rows)[2][r:].T
     # Columns of the projector do not depend on how the hypothesis was written.
     projector = rows.T @ rows
-    return projector[unexplained_shares(projector, 1e-9) >= 1e-9], mixing
+    return projector[unexplained_shares(projector, ROUNDING) >= ROUNDING], mixing
 
 
 def predictors_of_hypothesis(

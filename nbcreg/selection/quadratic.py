@@ -13,16 +13,8 @@ from ..estimation.design import Design
 from ..estimation.fit import Fit
 from ..estimation.likelihoods import LeastSquares
 from ..estimation.problem import Problem, refit
-
-_LEAST_ROWS, _ROWS_A_COLUMN = 50_000, 250
-
-
-def is_tall(problem: Problem) -> bool:
-    rows, options = len(problem.weights), problem.options
-    many = rows >= max(_LEAST_ROWS, _ROWS_A_COLUMN * problem.design.n_usable)
-    return (
-        many and options.refits and options.criterion != "cv" and not problem.likelihood.is_papers
-    )
+from .criteria import cost_rate
+from .plan import PathPlan
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +25,7 @@ class Surrogate:
     @classmethod
     def of(cls, problem: Problem) -> "Surrogate | None":
         """Return None unless the problem is tall and its full model has a minimum."""
-        if not is_tall(problem):
+        if not PathPlan.of(problem).on_quadratic:
             return None
         design, p = problem.design, len(problem.design.scale)
         usable = np.flatnonzero(design.usable)
@@ -52,10 +44,8 @@ class Surrogate:
         counts = np.diff(np.linspace(0, problem.nobs, 2 * p + 1).round())
         small = Design(matrix, weights, np.zeros(p), np.ones(p), design.original, counts)
         # What a column's cost is multiplied by stands in for the error's variance.
-        rate = problem.likelihood.score_ratio(loss) / problem.residual_share(p)
-        rate *= problem.nobs / design.effective_nobs
-        rate *= problem.covariance.response_inflation(lambda: loss.row_derivatives()[0])
-        likelihood = LeastSquares(matrix @ whole.slopes, 0.0, 1.0, float(rate))
+        rate = cost_rate(problem, whole)
+        likelihood = LeastSquares(matrix @ whole.slopes, 0.0, 1.0, rate)
         covariance = Covariance(small, problem.options)
         return cls(
             replace(

@@ -10,11 +10,14 @@ from .._support.typing import Array
 from ..estimation.fit import Constraint
 from ..estimation.problem import Problem, Task, refit
 from ..estimation.terms import Terms
+from .criteria import column_cost
 from .path import Path, PathSolver, trace_path
 from .quadratic import Surrogate
 
 QUIET = Workers(n_jobs=1, progress=False)
 _FOLD_TOLERANCE = 1e-6
+# Folds seldom choose a later lambda than the lenient criterion did, so they try this many from it.
+_FOLD_REACH = 4
 
 
 def select(
@@ -32,16 +35,18 @@ def select(
         )
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
-        if tracer.pace.slack:  # Folds seldom choose more than the lenient criterion did.
+        if tracer.plan.slack:
             path = replace(
-                path, lams=path.lams[: path.chosen + 4], fits=path.fits[: path.chosen + 4]
+                path,
+                lams=path.lams[: path.chosen + _FOLD_REACH],
+                fits=path.fits[: path.chosen + _FOLD_REACH],
             )
         coarse = replace(problem, likelihood=suited.for_folds(problem.weights))
         task = _Folds(coarse, free, constraint, path.lams, assign_folds(problem))
         folds = [[fold] for fold in range(task.fold.max() + 1)]
         losses = np.sum(workers.map(_held_out_losses, task, folds, "folds"), axis=0)
         path = replace(path, criterion=losses, chosen=int(np.argmin(losses)))
-    return (path if problem.options.refits else tracer.polish(path)).converted(given.from_path)
+    return (path if tracer.plan.refits else tracer.polish(path)).converted(given.from_path)
 
 
 def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers) -> Path:
@@ -52,7 +57,10 @@ def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers)
         design=basis,
         covariance=type(problem.covariance)(basis, problem.options),
         terms=None,
-        penalty_groups=terms.penalty_groups(by_column=problem.options.criterion in ("gic", "bic")),
+        penalty_groups=terms.penalty_groups(
+            2 * column_cost("calibrated", problem.nobs, terms.count),
+            by_column=problem.options.criterion in ("gic", "bic"),
+        ),
     )
     return select(on_basis, free, None, workers).converted(terms.from_basis)
 
@@ -81,11 +89,11 @@ def _held_out_loss(task: _Folds, held_out: Array) -> Array:
     losses = np.full(len(task.lams), np.inf)
     known: dict[object, float] = {}
     tracer = PathSolver(training, task.free, task.constraint)
-    latest, tolerance = None, max(tracer.pace.tolerance, _FOLD_TOLERANCE)
+    latest, tolerance = None, max(tracer.plan.tolerance, _FOLD_TOLERANCE)
     for step, fit in enumerate(tracer.follow(task.lams, _FOLD_TOLERANCE)):
-        key = frozenset(fit.columns.tolist()) if problem.options.refits else step
+        key = frozenset(fit.columns.tolist()) if tracer.plan.refits else step
         if key not in known:
-            if problem.options.refits:
+            if tracer.plan.refits:
                 latest = refit(training, fit.columns, latest, task.constraint, tolerance)
             shown = latest or fit
             index = problem.index(shown)[held_out]

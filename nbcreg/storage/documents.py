@@ -11,13 +11,13 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from ..controls.expansions import CrossFitted, Dictionary, expanded
-from ..controls.flexible import Flexible, unselected
+from ..controls.expansions import CrossFitted, Dictionary
+from ..controls.forms import Controls
 from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
 from ..data.labels import Absorbed
-from ..data.problems import flexible_form, make_full, make_problem
+from ..data.problems import make_controls, make_full, make_problem
 from ..data.response import Response
 from ..estimation.absorption import Absorption
 from ..estimation.design import NO_COLUMNS, Design, make_design, within_matrix
@@ -193,7 +193,7 @@ def _restore_dataset(described: Document, response: Response) -> Dataset:
 
 def restore_fit(
     dataset: Dataset, problem: Problem, described: Document
-) -> tuple[Dataset, Problem, ReportedFit, list[NbcregWarning], Flexible | None]:
+) -> tuple[Dataset, Problem, ReportedFit, list[NbcregWarning], Controls]:
     path = described["path"]
     if path is not None:
         fits = [_restore_fit(fit) for fit in path.pop("fits")]
@@ -204,14 +204,12 @@ def restore_fit(
     groups, (n, p) = options.groups, problem.design.matrix.shape
     _require(groups is None or (groups.shape in ((n,), (n, 2)) and groups.min() >= 0))
     absorption = problem.design.absorption
-    problem, flexible = with_options(problem, options), None
+    problem = with_options(problem, options)
+    controls = make_controls(dataset, problem)
     if parts := described.get("expansion"):
-        flexible = flexible_form(dataset, problem)
         expansion = Dictionary(**parts) if "knots" in parts else CrossFitted(**parts)
-        if isinstance(expansion, CrossFitted):
-            problem = unselected(problem)
         _require(len(derived := expansion.fitted_values(dataset.matrix)) == n)
-        dataset, problem = ExpandedDataset.of(dataset, expansion), expanded(problem, derived)
+        dataset, problem = ExpandedDataset.of(dataset, expansion), controls.with_derived(derived)
         p += derived.shape[1]
     for each in (fit, screened, *(path.fits if path else [])):
         _require(_are_columns(each.columns, p) and each.slopes.shape == each.columns.shape)
@@ -220,7 +218,7 @@ def restore_fit(
         _require(each.error_scale.shape == (likelihood.n_scale,))
     reported = ReportedFit(fit, screened, path, described["aliased"])
     problem = problem.with_bias_factor(described.get("shrinkage", 1.0))
-    return dataset, problem, reported, _restore_warnings(described["remarks"]), flexible
+    return dataset, problem, reported, _restore_warnings(described["remarks"]), controls
 
 
 def _are_columns(columns: Array, p: int) -> bool:

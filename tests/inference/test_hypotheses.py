@@ -12,7 +12,7 @@ from scipy import stats
 import nbcreg
 from nbcreg import NonparametricBoxCox
 from nbcreg.data.hypotheses import read_hypothesis
-from nbcreg.selection import procedures
+from nbcreg.selection import pairs
 
 PROBIT = sm.families.Binomial(sm.families.links.Probit())
 
@@ -205,9 +205,9 @@ def test_bad_hypotheses(wide, arguments, message):
 
 
 def test_methods_share_their_fits(wide, monkeypatch):
-    calls, refit = [], procedures.refit
+    calls, refit = [], pairs.refit
     wide.linear_hypothesis("x9")
-    monkeypatch.setattr(procedures, "refit", lambda *a: calls.append(1) or refit(*a))
+    monkeypatch.setattr(pairs, "refit", lambda *a: calls.append(1) or refit(*a))
     for method in METHODS:
         wide.linear_hypothesis("x7 = x8", method=method).table()
     assert len(calls) == 2

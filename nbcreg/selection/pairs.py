@@ -1,0 +1,86 @@
+"""The two fits behind a hypothesis, once its controls are chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kernels.cholesky import unexplained_shares
+from .._support.typing import Array
+from ..estimation.bias import corrected
+from ..estimation.design import ALIASED
+from ..estimation.fit import Constraint, Fit
+from ..estimation.problem import Problem, refit
+
+
+class AliasedError(ValueError):
+    """The tested `columns` are linear combinations of the columns `others`."""
+
+    def __init__(self, columns: Array, others: Array) -> None:
+        super().__init__(columns, others)
+        self.columns, self.others = columns, others
+
+
+class TooManyColumnsError(ValueError):
+    """An unpenalized fit would have no residual degrees of freedom."""
+
+
+@dataclass(frozen=True, eq=False)
+class FitPair:
+    """The fits without and with a constraint. Its columns lead both.
+
+    `problem` and `constraint` are on the scale of this pair's own bias correction.
+    """
+
+    problem: Problem
+    constraint: Constraint
+    free: Fit
+    null: Fit
+    predictors: Array
+    paths_complete: bool = True
+
+    @property
+    def converged(self) -> bool:
+        return self.free.converged and self.null.converged and self.paths_complete
+
+
+def check_capacity(problem: Problem, n_columns: int) -> None:
+    if n_columns + problem.design.n_absorbed + 2 > problem.nobs:
+        raise TooManyColumnsError(
+            f"{n_columns} columns would be fitted without a penalty on {problem.nobs:g} rows, "
+            "which is too many. Use a penalty with a larger lam, or name fewer columns in "
+            "unpenalized= and in the hypothesis."
+        )
+
+
+def refit_pair(
+    problem: Problem, constraint: Constraint, controls: Array, predictors: Array, start: Fit
+) -> FitPair:
+    """Fit both models on one set of columns, without a penalty."""
+    tested = constraint.columns
+    check_capacity(problem, len(tested) + len(controls) + len(predictors))
+    controls = independent_controls(problem, tested, np.concatenate([controls, predictors]))
+    columns = np.concatenate([tested, controls])
+    if constraint.is_omission and len(start.columns) <= len(controls):
+        # `start` is then nearer the constrained fit, which needs no multiplier.
+        null = refit(problem, controls, start).led_by(tested)
+        scaled, free = corrected(problem, refit(problem, columns, null))
+        if scaled.offset is not problem.offset:
+            null = refit(scaled, controls, null).led_by(tested)
+        return FitPair(scaled, constraint, free, null, predictors)
+    problem, free = corrected(problem, refit(problem, columns, start))
+    constraint = constraint.on_scale(problem.bias_factor)
+    return FitPair(problem, constraint, free, refit(problem, columns, free, constraint), predictors)
+
+
+def independent_controls(problem: Problem, tested: Array, controls: Array) -> Array:
+    """Drop the controls that repeat others. A tested column must not be one that they explain."""
+    columns = np.concatenate([controls, tested])
+    correlations = problem.design.correlations(columns)
+    independent = unexplained_shares(correlations, ALIASED) >= ALIASED
+    if independent[len(controls) :].all():
+        return controls[independent[: len(controls)]]
+    aliased = ~independent & (np.arange(len(columns)) >= len(controls))
+    loadings = np.linalg.solve(
+        correlations[np.ix_(independent, independent)], correlations[np.ix_(independent, aliased)]
+    )
+    raise AliasedError(columns[aliased], columns[independent][np.abs(loadings).max(axis=1) > 1e-5])
