@@ -8,3 +8,5 @@ NEGLIGIBLE = 1e-12
 ROUNDING = 1e-9
 # Of a floating-point number: a few units in its last place.
 LAST_DIGIT = 1e-15
+# Of a quantity that an iterative solver or a squared length gave, which keep half of the digits.
+HALF_THE_DIGITS = 1e-6

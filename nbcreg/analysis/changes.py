@@ -9,11 +9,15 @@ import pandas as pd
 from statsmodels.stats.weightstats import DescrStatsW
 
 from .._support.checks import check_choice, suggestion
+from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..data.dataset import Dataset
 from ..data.frames import as_numbers
 from ..effects.marginal import Change, LevelChange
 from .fitted import Fitted
+
+# A formula's derivative is a central difference over this share of the value, or of its deviation.
+_RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +162,10 @@ def _changes(
         deviation, ends = np.nanstd(numbers), [np.nanmin(numbers), np.nanmax(numbers)]
         if held is not None:
             numbers, ends = np.full(len(numbers), held), [min(ends[0], held), max(ends[1], held)]
-        step = 1e-5 * np.where(numbers == 0, deviation, np.minimum(np.abs(numbers), deviation))
-        step = np.maximum(step, 1e-13 * np.abs(numbers))
+        step = _RELATIVE_STEP * np.where(
+            numbers == 0, deviation, np.minimum(np.abs(numbers), deviation)
+        )
+        step = np.maximum(step, NEGLIGIBLE / 10 * np.abs(numbers))
         # One-sided at the ends of the range, beyond which a spline is undefined.
         high = np.minimum(numbers + step, ends[1])
         low = np.maximum(numbers - step, ends[0])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import stats
 
+from .._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from .._support.typing import Array
 from .._support.warnings import (
     ConvergenceWarning,
@@ -23,9 +24,14 @@ from ..report import notes
 from ..selection.term_search import neglected_factors
 from .fitted import Fitted
 
+# A relative bias of the slopes beyond this is warned of.
 _MOST_BIAS = 0.05
 # Of the response and of the columns, in which a leak may be linear.
 _FORMS = [(np.positive, np.positive), (np.log, np.positive), (np.log, np.log)]
+# A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance. Only a fit
+# so close, or with so steep a standardized slope, is searched for a leak of the response.
+_CLOSE_LOSS, _STEEP_SLOPE = 0.1, 5
+_LEAKING_CORRELATION = 0.999
 
 
 def report_data(dataset: Dataset, design: Design) -> None:
@@ -68,8 +74,9 @@ def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
 
 
 def _is_close(fit: Fit) -> bool:
-    # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance.
-    return bool(len(fit.slopes)) and (fit.loss <= 0.1 or np.abs(fit.slopes).max() >= 5)
+    return bool(len(fit.slopes)) and (
+        fit.loss <= _CLOSE_LOSS or np.abs(fit.slopes).max() >= _STEEP_SLOPE
+    )
 
 
 def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
@@ -86,9 +93,9 @@ def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
     some = slice(None, None, max(len(y) // (500 + 2 * len(columns)), 1))
     for of_y, of_x in _FORMS:
         with np.errstate(all="ignore"):
-            if _exact_parts(of_y(y[some]), of_x(x[some]), 1e-6) is None:
+            if _exact_parts(of_y(y[some]), of_x(x[some]), HALF_THE_DIGITS) is None:
                 continue
-            if (parts := _exact_parts(of_y(y), of_x(x), 1e-10)) is not None:
+            if (parts := _exact_parts(of_y(y), of_x(x), ROUNDING / 10)) is not None:
                 return [notes.exact_leak(fitted.dataset.names_of(columns[parts]))]
     return []
 
@@ -114,7 +121,7 @@ def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
     correlation = stats.spearmanr(
         fitted.dataset.columns_at(column[None])[:, 0], fitted.dataset.response.values
     )[0]
-    leaks = abs(correlation) > 0.999
+    leaks = abs(correlation) > _LEAKING_CORRELATION
     return [notes.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
 
 

@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_
 from .._support.checks import check_probability, listing
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
-from ..covariance.null_laws import critical, f_law
+from ..covariance.null_laws import LARGEST_DF, critical, f_law
 from ..data.hypotheses import Hypothesis, read_hypothesis
 from .fitted import Fitted
 from .test import run_test
@@ -28,7 +28,7 @@ def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResult
     if np.isinf(df).all():
         result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
     else:
-        result = ContrastResults(effect=effect, t=z, sd=sd, df_denom=np.minimum(df, 1e9))
+        result = ContrastResults(effect=effect, t=z, sd=sd, df_denom=np.minimum(df, LARGEST_DF))
     result.c_names = hypothesis.equations(fitted.dataset.parameter_names)
     return result
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from .._support.checks import check_count
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from ..data.problems import make_full
 from ..estimation.design import NO_COLUMNS
@@ -109,7 +110,7 @@ def _outside_error_scale(fitted: Fitted, columns: Array) -> Array:
         fitted.problem.design.standardized(columns),
     )
     x -= x.mean(axis=0)
-    return columns[(x - own @ np.linalg.lstsq(own, x, rcond=None)[0]).var(axis=0) > 1e-8]
+    return columns[(x - own @ np.linalg.lstsq(own, x, rcond=None)[0]).var(axis=0) > ROUNDING]
 
 
 def link_table(fitted: Fitted) -> pd.DataFrame:

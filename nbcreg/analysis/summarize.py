@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._support.checks import check_probability
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
@@ -24,6 +25,9 @@ from .coefficients import (
 )
 from .fitted import Fitted
 from .transform import nearest_power
+
+# Notes begin at this variance inflation factor, and at this share of tied responses.
+_COLLINEAR, _MOSTLY_TIED = 1000, 0.9
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,7 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
     if len(alone := shown[np.isnan(degrees_of_freedom(fitted)[shown])]):
         text.append(str(notes.one_cluster(fitted.dataset.names_of(alone))))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
-    if len(collinear := fitted.given(columns[inflation > 1e3])):
+    if len(collinear := fitted.given(columns[inflation > _COLLINEAR])):
         text.append(str(notes.collinear(fitted.dataset.names_of(collinear))))
     return list(dict.fromkeys(map(str, (*text, *fitted.remarks, *fitted.dataset.notes))))
 
@@ -134,7 +138,7 @@ def _aliased(fitted: Fitted, usable: Array, shown: Array) -> Array:
     if not len(shown) or len(candidates) > min(len(fitted.problem.weights) - 2, 1000):
         return shown[:0]
     values, vectors = np.linalg.eigh(fitted.problem.design.correlations(candidates))
-    involved = (vectors[:, values < 1e-11] ** 2).sum(axis=1) > 1e-8
+    involved = (vectors[:, values < 10 * NEGLIGIBLE] ** 2).sum(axis=1) > 10 * ROUNDING
     return np.intersect1d(candidates[involved], shown)
 
 
@@ -142,7 +146,7 @@ def box_cox_particulars(fitted: Fitted) -> Particulars:
     likelihood, response, text = fitted.problem.likelihood, fitted.dataset.response, []
     settings: dict[str, object] = {"Likelihood": likelihood.name, "Link": likelihood.link.name}
     if isinstance(likelihood, Composite):
-        weights = "equal" if np.ptp(likelihood.threshold_weights) < 1e-12 else "unequal"
+        weights = "equal" if np.ptp(likelihood.threshold_weights) < NEGLIGIBLE else "unequal"
         settings["Thresholds"] = len(likelihood.thresholds)
         settings["Threshold weights"] = "optimal" if likelihood.optimal else weights
     else:
@@ -178,7 +182,7 @@ def box_cox_particulars(fitted: Fitted) -> Particulars:
             f"transformation; the logarithm is {near.log_distance:.2f} away, and no "
             f"transformation {near.linear_distance:.2f}."
         )
-    if (share := 1 - fitted.problem.informative_nobs / fitted.problem.nobs / 2) > 0.9:
+    if (share := 1 - fitted.problem.informative_nobs / fitted.problem.nobs / 2) > _MOSTLY_TIED:
         text.append(
             f"{share:.0%} of the responses are tied, censored or lie between the same thresholds. "
             "The other rows carry most of the information."

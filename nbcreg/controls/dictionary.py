@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from .._support.tolerances import NEGLIGIBLE, TINY
+from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, guarded_inverse, joined, without
@@ -19,9 +19,16 @@ from ..selection.by_terms import MOST_SHOWN, selector
 from ..selection.stepwise import Selection
 from .expansions import CLIP, Dictionary
 
+# The bases that get all splines and interactions, the screened ones, the columns whose pairs are
+# screened, and the linear columns screened for. benchmarks/flexible.py measures size with these.
 _LEADING, _SCREENED, _MOST_PAIRED, _MOST_TARGETS = 8, 24, 64, 4
 # Screening reads about this many entries, of evenly spaced rows.
 _SCREENED_ENTRIES = 400_000
+_FEWEST_SCREENED_ROWS = 4000
+# A spline's knots are every other one of so many quantiles: 10, 30, 50, 70 and 90%.
+_KNOT_QUANTILES = 9
+# A column that the controls all but explain would otherwise outweigh the response.
+_LEAST_RESIDUAL = 1e-3
 
 
 def choose_dictionary(
@@ -86,7 +93,7 @@ def _linear_fits(problem: Problem, chosen: Selection, targets: Array) -> tuple[A
             @ design.standard.correlations(target, controls)[0]
         )
         residuals.append(design.standardized(target)[:, 0] - design.standard.combine(controls, own))
-        row[controls] = own / max(np.sqrt(design.weights @ residuals[-1] ** 2), 1e-3)
+        row[controls] = own / max(np.sqrt(design.weights @ residuals[-1] ** 2), _LEAST_RESIDUAL)
     return slopes, np.array(
         [own / max(np.sqrt(design.weights @ own**2), TINY) for own in residuals]
     )
@@ -99,7 +106,9 @@ def _screen(
     if not len(columns):
         return [], []
     n = len(raw.weights)
-    rows = slice(None, None, max(n // max(_SCREENED_ENTRIES // len(columns), 4000), 1))
+    rows = slice(
+        None, None, max(n // max(_SCREENED_ENTRIES // len(columns), _FEWEST_SCREENED_ROWS), 1)
+    )
     z, weights = raw.standardized(columns, rows).clip(-CLIP, CLIP), raw.weights[rows]
     weights = weights / weights.sum()
     weighted = weights * (residuals[:, rows] - (residuals[:, rows] @ weights)[:, None])
@@ -110,14 +119,15 @@ def _screen(
         deviations = np.sqrt(weights @ shape**2)
         curvatures = np.maximum(
             curvatures,
-            np.abs(weighted @ shape).max(axis=0) / np.where(deviations > 1e-6, deviations, np.inf),
+            np.abs(weighted @ shape).max(axis=0)
+            / np.where(deviations > HALF_THE_DIGITS, deviations, np.inf),
         )
     order = np.argsort(-curvatures, kind="stable")
     paired = np.sort(np.argsort(-(strength[columns] + curvatures), kind="stable")[:_MOST_PAIRED])
     z = z[:, paired]
     deviations = (z.T**2 * weights) @ z**2 - ((z.T * weights) @ z) ** 2
     scores = np.max([np.abs((z.T * own) @ z) for own in weighted], axis=0) / np.sqrt(
-        np.maximum(deviations, 1e-6)
+        np.maximum(deviations, HALF_THE_DIGITS)
     )
     first, second = np.triu_indices(len(paired), 1)
     best = np.argsort(-scores[first, second], kind="stable")[:_SCREENED]
@@ -145,8 +155,8 @@ def _assemble(
     features: list[tuple[float, ...]] = [(a, b, 0.0, 0.0) for a, b in products]
     counts = None if np.ptp(raw.weights) == 0 else raw.weights * raw.nobs
     for b in hinged:
-        knots = np.unique(order_statistics(values[b].round(9), 9, counts)[::2])
-        for knot in knots[knots < values[b].max() - 1e-8]:
+        knots = np.unique(order_statistics(values[b].round(9), _KNOT_QUANTILES, counts)[::2])
+        for knot in knots[knots < values[b].max() - 10 * ROUNDING]:
             features.append((b, -1, knot, raw.weights @ (np.maximum(values[b], knot) * values[b])))
     first, second, knots, tilts = np.reshape(features, (-1, 4)).T
     return Dictionary(

@@ -17,7 +17,8 @@ from ..estimation.fit import Information
 from ..estimation.options import FitOptions
 from .robust import residual_df
 
-# A direction of which one cluster holds more than this share rests on that cluster alone.
+# A direction of which one cluster holds more than this share rests on that cluster alone. It lies
+# midway between one treated cluster's share and each of two's.
 _ONE_CLUSTER = 0.75
 
 

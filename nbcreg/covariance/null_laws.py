@@ -12,6 +12,11 @@ from ..estimation.fit import Information
 from ..estimation.problem import Problem
 from .mixture import mixture_isf, mixture_sf
 
+# SciPy's t law takes no inf, and is the normal's to nine digits here.
+LARGEST_DF = 1e9
+# A tail probability below this cannot be inverted.
+_LEAST_TAIL = 1e-280
+
 
 def degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
@@ -26,13 +31,15 @@ def degrees_of_freedom(
 
 def two_sided(z: Array, df: Any) -> Array:
     z, df = -np.abs(z), np.asarray(df)
-    return 2 * np.where(np.isinf(df), special.ndtr(z), special.stdtr(np.minimum(df, 1e9), z))
+    return 2 * np.where(np.isinf(df), special.ndtr(z), special.stdtr(np.minimum(df, LARGEST_DF), z))
 
 
 def critical(alpha: float, df: Any) -> Array:
     df = np.asarray(df)
     return -np.where(
-        np.isinf(df), special.ndtri(alpha / 2), special.stdtrit(np.minimum(df, 1e9), alpha / 2)
+        np.isinf(df),
+        special.ndtri(alpha / 2),
+        special.stdtrit(np.minimum(df, LARGEST_DF), alpha / 2),
     )
 
 
@@ -47,7 +54,7 @@ def pvalue(statistic: float, weights: Array, degrees: DegreesOfFreedom) -> float
     tail, count = mixture_sf(statistic, weights), len(weights)
     if math.isinf(degrees.df):
         return tail
-    chi2 = special.chdtri(count, tail) if tail > 1e-280 else statistic / weights.max()
+    chi2 = special.chdtri(count, tail) if tail > _LEAST_TAIL else statistic / weights.max()
     denominator, factor = f_law(count, degrees)
     return float(special.fdtrc(count, denominator, chi2 * factor)) if denominator > 0 else math.nan
 
@@ -60,4 +67,4 @@ def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> f
         return math.nan
     chi2 = special.fdtri(len(weights), denominator, 1 - alpha) / factor
     tail = special.chdtrc(len(weights), chi2)
-    return mixture_isf(tail, weights) if tail > 1e-280 else float(chi2 * weights.max())
+    return mixture_isf(tail, weights) if tail > _LEAST_TAIL else float(chi2 * weights.max())

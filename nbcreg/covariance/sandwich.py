@@ -15,6 +15,10 @@ from .null_laws import degrees_of_freedom
 # A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
 UNBOUNDED = 1e5
+# Beyond this many times, it is unbounded wherever the solver stopped.
+_SURELY_UNBOUNDED = 1e14
+# A Newton step of this share of a slope says that the solver has not arrived.
+_DRIFT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +93,10 @@ class Undetermined:
         collinearity = np.append(collinearity, np.ones(len(fit.error_scale)))
         aliased, flat = collinearity > 30 / ALIASED, inflation / collinearity
         # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
-        drifting = np.abs(information.inverse @ information.gradient) > 1e-4 * np.abs(
+        drifting = np.abs(information.inverse @ information.gradient) > _DRIFT * np.abs(
             fit.parameters
         )
-        return cls(((flat > UNBOUNDED) & drifting | (flat > 1e14)) & ~aliased, aliased)
+        return cls(((flat > UNBOUNDED) & drifting | (flat > _SURELY_UNBOUNDED)) & ~aliased, aliased)
 
 
 @dataclass(frozen=True, eq=False)

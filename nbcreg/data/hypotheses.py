@@ -71,7 +71,9 @@ class Hypothesis:
             if length > ROUNDING * np.linalg.norm(row):
                 basis, values = np.vstack([basis, rest / length]), np.append(values, gap / length)
                 kept.append(i)
-            elif abs(gap) > 1e-8 * (abs(target) + np.linalg.norm(row) * np.linalg.norm(values)):
+            elif abs(gap) > 10 * ROUNDING * (
+                abs(target) + np.linalg.norm(row) * np.linalg.norm(values)
+            ):
                 raise ValueError(
                     f"The hypothesis is inconsistent: row {i + 1}, "
                     f"'{self.equations(names)[i]}', contradicts the others. Remove or correct it."

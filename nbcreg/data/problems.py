@@ -24,6 +24,11 @@ from .compatibility import FULL, check_pairs
 from .dataset import Dataset
 from .labels import Absorbed
 
+# Zhou and Zou's: every fifth percentile.
+DEFAULT_THRESHOLDS = 19
+# Standard deviations from 0, beyond which exp(z'γ) at z = 0 is a wild extrapolation.
+_FAR_FROM_ZERO = 12
+
 
 def _checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
     """Return the design, and the positions of its usable unpenalized columns."""
@@ -77,7 +82,7 @@ def _check_finite(dataset: Dataset, design: Design) -> None:
 
 
 def make_composite(
-    dataset: Dataset, link: Link, thresholds: Any = 19, weights: Any = "equal"
+    dataset: Dataset, link: Link, thresholds: Any = DEFAULT_THRESHOLDS, weights: Any = "equal"
 ) -> Composite:
     optimal, response = False, dataset.response
     if isinstance(weights, str):
@@ -133,7 +138,7 @@ def _error_scale_design(dataset: Dataset, error_scale: Dataset) -> Design:
         raise ValueError(
             f"scale has columns that others add up to: {error_scale.quote(aliased)}. Remove them."
         )
-    if len(far := columns[np.abs(design.center) > 12 * design.scale]):
+    if len(far := columns[np.abs(design.center) > _FAR_FROM_ZERO * design.scale]):
         raise ValueError(
             f"scale has columns far from 0: {error_scale.quote(far)}. Slopes are in units of the "
             "error scale where those are 0, so subtract a typical value, as center() does."
@@ -157,7 +162,7 @@ class Choices:
 
     def problem(self, dataset: Dataset) -> Problem:
         given = [*dataset.arguments, f"likelihood={self.likelihood!r}"]
-        given += ["thresholds="] * (not np.array_equal(self.thresholds, 19))
+        given += ["thresholds="] * (not np.array_equal(self.thresholds, DEFAULT_THRESHOLDS))
         given += ["threshold_weights="] * (not np.array_equal(self.threshold_weights, "equal"))
         check_pairs(given)
         likelihood: Likelihood

@@ -10,13 +10,17 @@ from .._support.tolerances import TINY
 from .._support.typing import Array
 from .transformation import Transformation
 
+# The power is fitted at these quantiles of the response, within this distance of 0.
+_QUANTILES, _LARGEST_POWER = np.linspace(0.01, 0.99, 491), 3
+_GRID_STEP = 0.25
+
 
 class BoxCoxFit:
     """Least squares of g on a Box-Cox power of y + shift, over the middle 98% of the rows."""
 
     def __init__(self, transformation: Transformation) -> None:
         values, masses, scores = transformation.known_points()
-        quantiles = np.searchsorted(np.cumsum(masses), np.linspace(0.01, 0.99, 491))
+        quantiles = np.searchsorted(np.cumsum(masses), _QUANTILES)
         picked = np.minimum(quantiles, len(values) - 1)
         if len(np.unique(picked)) < 3:
             picked = np.arange(len(values))
@@ -35,6 +39,7 @@ class BoxCoxFit:
         return distance if math.isfinite(distance) else float(self.scores.std())
 
     def nearest(self) -> float:
-        start = min(np.linspace(-3, 3, 25), key=self.distance)
-        bounds = max(start - 0.25, -3), min(start + 0.25, 3)
+        grid = np.arange(-_LARGEST_POWER, _LARGEST_POWER + _GRID_STEP, _GRID_STEP)
+        start = min(grid, key=self.distance)
+        bounds = max(start - _GRID_STEP, grid[0]), min(start + _GRID_STEP, grid[-1])
         return float(optimize.minimize_scalar(self.distance, bounds=bounds, method="bounded").x)

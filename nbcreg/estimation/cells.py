@@ -7,6 +7,9 @@ import numpy as np
 
 from .._support.typing import Array
 
+# The share of each EM step that is spread evenly, so that no cell is ever empty.
+_EVEN_SHARE = 0.001
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -65,7 +68,8 @@ class Cells:
             claim = weights / (below[self.last + 1] - below[self.first])
             change = np.bincount(self.first, claim, len(self) + 1)
             change -= np.bincount(self.last + 1, claim, len(self) + 1)
-            shares = 0.999 * shares * np.maximum(np.cumsum(change[:-1]), 0) + 0.001 / len(self)
+            shares = (1 - _EVEN_SHARE) * shares * np.maximum(np.cumsum(change[:-1]), 0)
+            shares += _EVEN_SHARE / len(self)
         return shares / shares.sum()
 
     def merged(self, starts: Array) -> "Cells":

@@ -11,6 +11,9 @@ from .._support.tolerances import LAST_DIGIT, NEGLIGIBLE
 from .._support.typing import Array
 from .design import NO_COLUMNS
 
+# A standardized slope beyond this has run off toward infinity, where no curvature is left.
+_RUNAWAY_SLOPE = 20
+
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
@@ -128,8 +131,7 @@ class Fit:
 
     @property
     def is_good_start(self) -> bool:
-        """Whether it is a good start. One that ran off toward infinity has no curvature left."""
-        return self.converged and max(map(abs, self.slopes.tolist()), default=0) <= 20
+        return self.converged and max(map(abs, self.slopes.tolist()), default=0) <= _RUNAWAY_SLOPE
 
     def slopes_of(self, columns: Array) -> Array:
         known = dict(zip(self.columns.tolist(), self.slopes.tolist(), strict=True))

@@ -9,7 +9,7 @@ from .._kernels.cutpoints import CutpointSystem
 from .._kernels.intervals import IntervalLoss
 from .._kernels.loss import Loss
 from .._support.parallel import RowThreads
-from .._support.tolerances import LAST_DIGIT, NEGLIGIBLE, TINY
+from .._support.tolerances import HALF_THE_DIGITS, LAST_DIGIT, NEGLIGIBLE, TINY
 from .._support.typing import Array
 from .cells import Cells
 from .design import Design
@@ -21,6 +21,11 @@ _FOLD_CELLS, _MANY_CELLS = 20, 1000
 # With absorbed effects, more distinct values than the first are put in about as many bins as the
 # second.
 _MOST_EXACT, _BINS = 20_000, 2000
+# The slopes' relative bias from cutpoints without ties, times the rows. It is fitted to
+# simulations of 100 to 800 rows, and benchmarks/panels.py shows the bias that remains.
+_CUTPOINT_BIAS = 1.8
+# Of an average cell's probability: a floor, so that a few outliers do not decide the log score.
+_LEAST_PROBABILITY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +94,7 @@ class Full(Likelihood):
         )
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
-        shares = self.cells.shares(weights) + 1e-6 / len(weights)
+        shares = self.cells.shares(weights) + HALF_THE_DIGITS / len(weights)
         below = np.cumsum(shares[:-1]) / shares.sum()
         return mean + np.sqrt(1 + variance) * self.link.quantile(below)
 
@@ -103,9 +108,8 @@ class Full(Likelihood):
         return self.cells.shares(weights)
 
     def cutpoint_bias(self, weights: Array) -> float:
-        """Simulations of 100 to 800 rows without ties gave about 1.8."""
         shares = self.level_shares(weights)
-        return 1.8 * max(1 - 2 * float(shares @ shares), 0)
+        return _CUTPOINT_BIAS * max(1 - 2 * float(shares @ shares), 0)
 
     def error_scales(self, fit: Fit) -> Array | float:
         if self.error_scale is None:
@@ -138,14 +142,14 @@ class Full(Likelihood):
         return replace(self, cells=self.cells.merged(np.unique(starts.clip(0, len(below) - 1)) + 1))
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
-        """The log score, with a floor so that it is not decided by a few outliers."""
+        """The log score."""
         edges = np.concatenate([[-np.inf], fit.cutpoints, [np.inf]])
         error_scale = np.broadcast_to(self.error_scales(fit), len(rows))[rows]
         high, low = (
             self.link.cdf((edges[j[rows]] - index) / error_scale)
             for j in (self.cells.last + 1, self.cells.first)
         )
-        return -np.log(high - low + 0.02 / len(self.cells))
+        return -np.log(high - low + _LEAST_PROBABILITY / len(self.cells))
 
     def first_guess(self, design: Design, columns: Array, null: Array) -> Fit | None:
         """Least squares on the rows' scores. From 0, Newton's method only doubles the scale."""

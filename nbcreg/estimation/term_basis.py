@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.gram import correlations
-from .._support.tolerances import NEGLIGIBLE
+from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from .._support.typing import Array
 from .design import Design
 
@@ -80,7 +80,7 @@ class TermBasis:
         values = self._distinct_rows()
         lengths = np.linalg.norm(values, axis=1)
         # Of the many rows of a spline, a range of leverages will do.
-        order = np.argsort(lengths)[np.sort(lengths) > 1e-6]
+        order = np.argsort(lengths)[np.sort(lengths) > HALF_THE_DIGITS]
         places = np.linspace(0, len(order) - 1, 3 * self.width + 3).round().astype(int)
         kept = order[np.unique(places)]
         return values[kept] / lengths[kept, None]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._support.tolerances import ROUNDING
+from .._support.tolerances import LAST_DIGIT, ROUNDING
 from .._support.typing import Array
 from ..covariance.sandwich import FitCovariance, score_variance
 from ..estimation.design import Design
@@ -19,6 +19,8 @@ from ..estimation.problem import Problem, refit
 from .statistics import quadratic_form
 
 _CHUNK = 8192
+# Of an equal weight. This floor under the optimal weights keeps every cutpoint in the model.
+_LEAST_WEIGHT = 0.01
 
 
 def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tuple[Array, Array]:
@@ -216,8 +218,8 @@ def _minimize_trace(a: Array, b: Array, start: Array) -> Array:
         slope = np.tensordot(partial, inverse @ inverse) - np.tensordot(a, covariance @ inverse)
         return np.log(covariance.trace()), 2 * slope / covariance.trace()
 
-    # The trace ignores the weights' sum. A floor keeps every cutpoint in the model.
-    bounds = [(0.01 / len(start), 1)] * len(start)
-    stop = {"ftol": 1e-14, "gtol": 1e-9}
+    # The trace ignores the weights' sum.
+    bounds = [(_LEAST_WEIGHT / len(start), 1)] * len(start)
+    stop = {"ftol": 10 * LAST_DIGIT, "gtol": ROUNDING}
     w = optimize.minimize(log_trace, start, jac=True, bounds=bounds, options=stop).x
     return w / w.sum()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
-from .._support.tolerances import NEGLIGIBLE, ROUNDING
+from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..covariance.null_laws import degrees_of_freedom, pvalue
 from ..covariance.sandwich import Sandwich, Undetermined, fitting_factor, make_sandwich
@@ -20,8 +20,10 @@ from ..selection.pairs import AliasedError, FitPair
 from ..selection.procedures import procedure_of
 from .statistics import Evidence, relative_eigen
 
+# Of a tested direction's variance, left by the controls: a variance inflation factor of 50.
 ALL_BUT_EXPLAINED = 0.02
-# Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%.
+# Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%
+# (benchmarks/panels.py).
 FEW_EFFECTIVE = 10
 
 
@@ -115,7 +117,9 @@ class Comparison:
     @cached_property
     def _weights(self) -> Array:
         sandwich = self._null if self.unbounded else self._free
-        if self.pair.free.separated or (self.unbounded and sandwich.bread.diagonal().max() > 1e9):
+        if self.pair.free.separated or (
+            self.unbounded and sandwich.bread.diagonal().max() > 1 / ROUNDING
+        ):
             return np.full(self.df, np.nan)
         return self._evidence.weights("lr", sandwich)
 
@@ -174,7 +178,7 @@ class Comparison:
         found = {
             "unbounded": self.unbounded,
             "unconverged": not pair.converged,
-            "negative": method == "lr" and self.likelihood_ratio < -1e-5,
+            "negative": method == "lr" and self.likelihood_ratio < -10 * HALF_THE_DIGITS,
             "crowded": is_crowded(self.problem, len(pair.free.columns)),
             "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
             "clusters": self.too_few_clusters,

@@ -4,8 +4,10 @@ import numpy as np
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 
+# An adjusted p-value of 0.05 then has a Monte Carlo error of 0.002.
 _DRAWS = 10_000
 
 
@@ -29,7 +31,7 @@ def romano_wolf(pvalues: Array, covariance: Array, alpha: float, seed: int) -> t
     """
     order, errors = np.argsort(pvalues), np.sqrt(covariance.diagonal())
     values, vectors = np.linalg.eigh((covariance / np.outer(errors, errors))[np.ix_(order, order)])
-    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-10]
+    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > ROUNDING / 10]
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     observed, generator = -special.ndtri(pvalues[order] / 2), np.random.default_rng(seed)
     beyond, largest = np.zeros(len(order)), []

@@ -13,6 +13,7 @@ from .._support.warnings import (
 from ..estimation.cells import Cells
 from ..estimation.likelihoods import Likelihood
 
+# The usual rule of thumb (Cameron and Miller, 2015, put it between 20 and 50).
 FEW_CLUSTERS = 30
 
 SCALE = (

@@ -14,6 +14,8 @@ from ..estimation.problem import Problem
 COLUMNS_PAST_MINIMUM = 24
 # No term enters that leaves less than this share of the degrees of freedom.
 LEAST_RESIDUAL_SHARE = 0.25
+# Keeps the cost finite at a fit that has used up the rows.
+_FLOOR_OF_SHARE = 1e-3
 
 
 def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
@@ -30,7 +32,7 @@ def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
 def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
     """Return what multiplies a column's cost at a fit, with the rows' design effects."""
     loss = problem.loss_at(fit)
-    share = max(problem.residual_share(len(fit.columns)), 1e-3)
+    share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
     rate = problem.likelihood.column_rate(loss, fit, share, calibrated)
     if calibrated:
         rate *= problem.nobs / problem.design.effective_nobs

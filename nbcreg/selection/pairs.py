@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
+from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
 from ..estimation.bias import corrected
 from ..estimation.design import ALIASED
@@ -83,4 +84,6 @@ def independent_controls(problem: Problem, tested: Array, controls: Array) -> Ar
     loadings = np.linalg.solve(
         correlations[np.ix_(independent, independent)], correlations[np.ix_(independent, aliased)]
     )
-    raise AliasedError(columns[aliased], columns[independent][np.abs(loadings).max(axis=1) > 1e-5])
+    raise AliasedError(
+        columns[aliased], columns[independent][np.abs(loadings).max(axis=1) > 10 * HALF_THE_DIGITS]
+    )

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._kernels.solver import Status
-from .._support.tolerances import ROUNDING
+from .._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from .._support.typing import Array
 from ..estimation.fit import Constraint, Fit, joined
 from ..estimation.problem import FINAL_TOLERANCE, PATH_TOLERANCE, Problem, Solver, refit
@@ -19,6 +19,7 @@ from .plan import PathPlan
 # the criterion still improves, as it does on tall or nearly collinear designs.
 USUAL_POINTS = 50
 RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
+_LOOSEST_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +60,12 @@ class PathSolver:
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         largest = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (1 + 1e-6) * largest * RELATIVE_GRID[:: self.plan.stride]
+        self.grid = (1 + HALF_THE_DIGITS) * largest * RELATIVE_GRID[:: self.plan.stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        status = self.solver.kernel.solve(lam, max(tolerance, min(self.plan.slack * lam, 1e-3)))
+        status = self.solver.kernel.solve(
+            lam, max(tolerance, min(self.plan.slack * lam, _LOOSEST_TOLERANCE))
+        )
         if self.solver.kernel.moved or status != self.fit.status:
             self.fit = self.solver.solution(status)
         return self.fit

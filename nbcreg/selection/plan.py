@@ -8,6 +8,8 @@ from ..estimation.problem import PATH_TOLERANCE, Problem
 _PROPOSAL_TOLERANCE = 1e-4
 # From this size one fit of all columns costs less than a path (benchmarks/option_speed.py).
 _TALL_ROWS, _TALL_ROWS_A_COLUMN = 50_000, 250
+# Of lambda, by which a fold's solve may be off.
+_FOLD_SLACK = 0.25
 
 
 @dataclass(frozen=True)
@@ -56,5 +58,5 @@ def _pace(problem: Problem, refits: bool) -> tuple[int, float, float]:
     if criterion == "calibrated" and grouped:
         return 2, _PROPOSAL_TOLERANCE, 0.0
     if criterion == "cv" and grouped:  # The last digits would go to rare levels' drifting slopes.
-        return 4, _PROPOSAL_TOLERANCE, 0.25
+        return 4, _PROPOSAL_TOLERANCE, _FOLD_SLACK
     return 1, PATH_TOLERANCE, 0.0

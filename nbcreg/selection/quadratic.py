@@ -12,7 +12,7 @@ from ..estimation.dependence import Covariance
 from ..estimation.design import Design
 from ..estimation.fit import Fit
 from ..estimation.likelihoods import LeastSquares
-from ..estimation.problem import Problem, refit
+from ..estimation.problem import PATH_TOLERANCE, Problem, refit
 from .criteria import cost_rate
 from .plan import PathPlan
 
@@ -29,7 +29,7 @@ class Surrogate:
             return None
         design, p = problem.design, len(problem.design.scale)
         usable = np.flatnonzero(design.usable)
-        whole = refit(problem, usable[design.independent(usable)], tolerance=1e-7)
+        whole = refit(problem, usable[design.independent(usable)], tolerance=PATH_TOLERANCE)
         if not whole.is_good_start:
             return None
         whole = whole.led_by(np.arange(p))
