@@ -105,24 +105,31 @@ def coverage() -> None:
     show("Coverage of β₂ with the correction", rows)
 
 
-def _treated(rng: np.random.Generator, treated: int, clusters: int, formula: str) -> np.ndarray:
+FEW_CLUSTERS = [(5, 10), (2, 10), (3, 20), (25, 50), (5, 50), (2, 50), (1, 50)]
+FORMULAS = {"levels": "y ~ x + z", "differences": "y ~ x + z | unit + year"}
+
+
+def treated_clusters(
+    rng: np.random.Generator, treated: int, clusters: int, formula: str
+) -> pd.DataFrame:
     unit, year = np.divmod(np.arange(20 * clusters), 20)
     z, error = rng.standard_normal((2, len(unit)))
     after = (year >= 10) | ("|" not in formula)
     shock = rng.standard_normal((clusters, 2))[unit, after * 1]
     data = pd.DataFrame({"unit": unit, "year": year, "x": 1.0 * (unit < treated) * after, "z": z})
-    model = nbc(formula, data.assign(y=np.exp(0.5 * z + 0.5 * shock + error)))
+    return data.assign(y=np.exp(0.5 * z + 0.5 * shock + error))
+
+
+def _treated(rng: np.random.Generator, treated: int, clusters: int, formula: str) -> np.ndarray:
+    model = nbc(formula, treated_clusters(rng, treated, clusters, formula))
     fits = (model.fit(**BY_UNIT | {"cov_type": kind}) for kind in ("cluster", "CR2"))
     return np.concatenate([fit.linear_hypothesis("x").table().pvalue for fit in fits])
 
 
 def clusters() -> None:
     rows = []
-    for treated, count in [(5, 10), (2, 10), (3, 20), (25, 50), (5, 50), (2, 50), (1, 50)]:
-        for name, formula in {
-            "levels": "y ~ x + z",
-            "differences": "y ~ x + z | unit + year",
-        }.items():
+    for treated, count in FEW_CLUSTERS:
+        for name, formula in FORMULAS.items():
             pvalues = repeat(_treated, REPLICATIONS, treated, count, formula)
             rates = {"cluster, lr": pvalues[:, :1], "CR2, all five": pvalues[:, 5:]}
             rows.append(

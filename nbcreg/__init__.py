@@ -14,6 +14,7 @@ from ._support.warnings import (
     SeparationWarning,
 )
 from .analysis.diagnose import SlopeConstancyTest
+from .analysis.effect_table import JointTest
 from .analysis.hypothesis_test import HypothesisTest, PartialFit
 from .analysis.margins import MarginalEffects
 from .analysis.power import PowerAnalysis
@@ -31,6 +32,7 @@ __all__ = [
     "DataWarning",
     "HypothesisTest",
     "InferenceWarning",
+    "JointTest",
     "MarginalEffects",
     "NbcregWarning",
     "NonparametricBoxCox",

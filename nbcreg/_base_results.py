@@ -41,7 +41,9 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @cached_property
     def bse(self) -> Any:
         """Sandwich standard errors given the selection; NaN for columns not in the model."""
-        return self._fitted.by_column(coefficients.standard_errors(self._fitted))
+        return self._fitted.by_column(
+            coefficients.of_all(self._fitted, self._fitted.estimates.errors)
+        )
 
     @property
     def tvalues(self) -> Any:
@@ -52,7 +54,9 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values given the selection. `test_each` allows for it."""
-        return self._fitted.by_column(coefficients.pvalues(self._fitted))
+        return self._fitted.by_column(
+            coefficients.of_all(self._fitted, self._fitted.estimates.pvalues)
+        )
 
     @property
     def selected(self) -> list[str]:

@@ -10,7 +10,7 @@ from ._support.parallel import Workers
 from ._support.typing import Array
 from .analysis import coefficients, plot
 from .analysis.diagnose import SlopeConstancyTest, link_table, slope_constancy
-from .analysis.margins import MarginalEffects, average_effects
+from .analysis.margins import MarginalEffects, MarginArguments, average_effects
 from .analysis.new_rows import read_rows
 from .analysis.predict import Prediction, predict_response, predict_with_intervals
 from .analysis.summarize import Particulars, box_cox_particulars
@@ -72,9 +72,7 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def scale_params(self) -> Any:
         """γ, the coefficients of the logarithm of the error scale; empty without `scale=`."""
-        return coefficients.of_error_scale(
-            self._fitted, coefficients.all_estimates(self._fitted)[0]
-        )
+        return coefficients.of_error_scale(self._fitted, self._fitted.estimates.values)
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
@@ -84,9 +82,7 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def scale_bse(self) -> Any:
         """The standard errors of `scale_params`."""
-        return coefficients.of_error_scale(
-            self._fitted, coefficients.all_estimates(self._fitted)[1]
-        )
+        return coefficients.of_error_scale(self._fitted, self._fitted.estimates.errors)
 
     @property
     def fittedvalues(self) -> Any:
@@ -217,11 +213,13 @@ class NonparametricBoxCoxResults(FittedResults):
         variables: Any = None,
         which: str = "mean",
         *,
-        q: float | None = None,
+        q: Any = None,
         y: Any = None,
         dummy: bool = False,
         at: str = "overall",
         atexog: Any = None,
+        by: Any = None,
+        method: str = "dydx",
         replications: int | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
@@ -229,6 +227,9 @@ class NonparametricBoxCoxResults(FittedResults):
         **others: Any,
     ) -> MarginalEffects:
         """Average each variable's effect over the fitted rows, through every term it enters.
+
+        The effects are the model's, and right only if it is. A warning says when the residuals
+        contradict them; `treatment_effect` does not rely on the model.
 
         A number's effect is a derivative. A factor's is the change from its reference level, and
         that of a number which enters through a step is the change when it rises by 1.
@@ -239,18 +240,24 @@ class NonparametricBoxCoxResults(FittedResults):
             Columns of the data; by default all that have a column in the model.
         which : {"mean", "median", "quantile", "cdf", "linear"}, default "mean"
             What is affected, as for `predict`.
-        q, y : float, optional
-            The probability for "quantile", and the value for "cdf".
+        q, y : float or list of float, optional
+            The probability for "quantile", and the value for "cdf". A list gives an effect at each.
         dummy : bool, default False
             Whether a 0/1 number gets the change from 0 to 1, and not a derivative.
         at : {"overall", "mean", "median", "zero"}, default "overall"
             Where the numeric variables are held. Factors keep their rows' levels.
         atexog : dict, optional
             Values at which to hold some variables, by name or by the position of their column.
+            Lists give an effect at each combination of their values.
+        by : str or array_like, optional
+            A column's name, or a label for each row. Effects are averaged within each group.
+        method : {"dydx", "eydx", "dyex", "eyex"}, default "dydx"
+            An "e" takes the logarithm of what is affected, or of the variable, so "eyex" is an
+            elasticity. A factor, or a change from 0 to 1, has no logarithm and keeps its change.
         replications : int, optional
             Resamples of a Bayesian bootstrap, by cluster if there are clusters; each estimates the
-            selected slopes and g again. By default, effects on the mean take their errors from
-            influence functions where the model allows, and others from 200 resamples.
+            selected slopes and g again. By default the errors come from influence functions, and
+            follow the fit's covariance. At most 100,000.
         seed : int, default 0
             For the bootstrap.
         n_jobs, progress
@@ -261,18 +268,8 @@ class NonparametricBoxCoxResults(FittedResults):
         MarginalEffects
         """
         refuse_others(others, "get_margeff")
-        return average_effects(
-            self._fitted,
-            variables,
-            which,
-            q=q,
-            y=y,
-            dummy=dummy,
-            where=(at, atexog),
-            replications=replications,
-            seed=seed,
-            workers=Workers(n_jobs, progress),
-        )
+        asked = MarginArguments(variables, which, q, y, dummy, at, atexog, by, method)
+        return average_effects(self._fitted, asked, replications, seed, Workers(n_jobs, progress))
 
     def test_constant_slopes(self, names: Any = None, degree: int = 1) -> SlopeConstancyTest:
         """Test the model's assumption that the slopes are the same at every threshold.

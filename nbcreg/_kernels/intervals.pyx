@@ -301,6 +301,33 @@ cdef class IntervalLoss(Loss):
             copy(curvature, self.point.size * self.point.size, variance)
         return 0
 
+    def through_cutpoints(self, const double[::1] gradient):
+        """For a function with this gradient in the cutpoints and effects, return how they move it.
+
+        That is each row's influence given the slopes, and what they add to its gradient in the
+        slopes. `information` must have been called at this point.
+        """
+        cdef Rows rows = self.system.rows
+        cdef Py_ssize_t n = rows.count, K = self.system.n_cutpoints, i
+        cdef double[::1] influence = np.empty(n), added = np.zeros(self.point.size + 1)
+        cdef double *index = reserve(&self.scratch, 2 * n)
+        cdef double *moved = self.system.values
+        cdef double shift
+        with nogil:
+            clear(moved, self.system.slots)
+            copy(&gradient[0], K, moved + 1)
+            copy(&gradient[0] + K, self.n_cutpoints - K, moved + K + 2)
+            self.system.solve(self.exact, 0)
+            for i in range(n):
+                shift = row_effect(&rows, i, moved)
+                influence[i] = (
+                    self.upper[i] * (shift - moved[rows.high[i]])
+                    + self.lower[i] * (shift - moved[rows.low[i]])
+                )
+            clear(index, 2 * n)
+            self.add_response(index, index + n, &added[0])
+        return np.asarray(influence), np.asarray(added)[:self.point.size]
+
     cdef int score(self, const double *directions, Py_ssize_t count, double *out) except -1 nogil:
         cdef Rows rows = self.system.rows
         cdef Py_ssize_t n = rows.count, size = self.point.size, a, i

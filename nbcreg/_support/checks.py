@@ -1,6 +1,7 @@
 """Checks of arguments, with messages that name the argument and the remedy."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -37,9 +38,11 @@ def check_probability(argument: str, value: Any) -> None:
         raise ValueError(f"{argument} must be a number strictly between 0 and 1, not {value!r}.")
 
 
-def check_count(argument: str, value: Any, least: int = 1) -> None:
+def check_count(argument: str, value: Any, least: int = 1, most: float = math.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{argument} must be an integer of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{argument}={value} passes the limit of {most:,}. Give fewer.")
 
 
 def finite_array(argument: str, values: Any) -> Array:

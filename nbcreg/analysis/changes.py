@@ -1,5 +1,6 @@
 """The change to make in each variable for its effect, and how a fit's columns follow it."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.weightstats import DescrStatsW
 
-from .._support.checks import check_choice, suggestion
+from .._support.checks import check_choice
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..data.dataset import Dataset
@@ -45,33 +46,42 @@ def _parts(fitted: Fitted) -> list[_Channel]:
     return parts
 
 
-def _held_values(fitted: Fitted, parts: list[_Channel], at: str, atexog: Any) -> dict[str, Any]:
-    """Return the variables to hold at one value. Factors keep their rows' levels, unless named."""
+def held_values(fitted: Fitted, at: str, atexog: Any) -> list[tuple[dict[str, Any], list[str]]]:
+    """Return each setting of the held variables, with the names of those that a list varies.
+
+    Factors keep their rows' levels, unless named.
+    """
     check_choice("at", at, ["overall", "mean", "median", "zero"])
+    parts, weights = _parts(fitted), fitted.problem.weights
     owners = {name: part.dataset for part in parts for name in part.dataset.variable_columns()}
-    held, weights = {}, fitted.problem.weights
+    held: dict[str, list[Any]] = {}
     for name, dataset in owners.items() if at != "overall" else []:
         variable = dataset.variable(name)
         if not variable.levels and (numbers := as_numbers(variable.values)) is not None:
             known = ~np.isnan(numbers)
             described = DescrStatsW(numbers[known], weights[known])
             median = described.quantile(0.5, return_pandas=False)[0]
-            held[name] = {"mean": described.mean, "median": median, "zero": 0.0}[at]
-    if not isinstance(atexog or {}, Mapping):
+            held[name] = [{"mean": described.mean, "median": median, "zero": 0.0}[at]]
+    if not (atexog is None or isinstance(atexog, Mapping)):
         raise ValueError("atexog must be a dict from variables to their values.")
+    listed = []
     for key, value in (atexog or {}).items():
         name = (
             key if isinstance(key, str) else fitted.names[fitted.dataset.columns("atexog", key)[0]]
         )
         if name not in owners:
             raise fitted.dataset.unknown("atexog", name)
-        held[name] = value
+        held[name] = list(value) if np.ndim(value) else [value]
+        if np.ndim(value) > 1 or not held[name] or pd.isna(held[name]).any():
+            raise ValueError(f"atexog must give {name!r} a value, or a list of values.")
+        listed += [name] * np.ndim(value)
     if held and (not fitted.controls.is_linear or fitted.dataset.offset_name in held):
         raise ValueError(
             "at= and atexog= need linear controls, and an offset that is not a variable too. "
             "Compare calls of predict() instead."
         )
-    return held
+    settings = itertools.product(*held.values())
+    return [(dict(zip(held, values, strict=True)), listed) for values in settings]
 
 
 def _moved(part: _Channel, held: dict[str, Any]) -> _Channel:
@@ -82,44 +92,54 @@ def _moved(part: _Channel, held: dict[str, Any]) -> _Channel:
     return replace(part, moved=dataset)
 
 
-def variable_changes(
-    fitted: Fitted, variables: Any, dummy: bool, at: str, atexog: Any
-) -> tuple[dict[str, Change], Change | None]:
-    """Return a labelled change for each variable or level, and the move to where they are made."""
-    dataset, parts, origin = fitted.dataset, _parts(fitted), None
-    if held := _held_values(fitted, parts, at, atexog):
-        parts = [_moved(part, held) for part in parts]
-        steps = [
-            (p.moved.matrix[:, p.columns] - p.dataset.matrix[:, p.columns]) / p.scale for p in parts
-        ]
-        origin = Change(np.concatenate([part.positions for part in parts]), np.hstack(steps))
-    channels: dict[str, list[_Channel]] = {}
-    for part in parts:
-        slot = {column: i for i, column in enumerate(part.columns.tolist())}
-        for name, entered in part.dataset.variable_columns().items():
-            own = np.array(sorted(slot[j] for j in entered if j in slot), np.intp)
-            channels.setdefault(name, []).append(
-                _Channel(
-                    part.dataset,
-                    part.moved,
-                    part.columns[own],
-                    part.positions[own],
-                    part.scale[own],
+class Changes:
+    """The changes of a fit's variables, made where some are `held`. `origin` is the move there."""
+
+    def __init__(self, fitted: Fitted, held: dict[str, Any]) -> None:
+        dataset, parts, self._held = fitted.dataset, _parts(fitted), held
+        self.origin: Change | None = None
+        if held:
+            parts = [_moved(part, held) for part in parts]
+            steps = [
+                (p.moved.matrix[:, p.columns] - p.dataset.matrix[:, p.columns]) / p.scale
+                for p in parts
+            ]
+            self.origin = Change(np.concatenate([p.positions for p in parts]), np.hstack(steps))
+        self._channels: dict[str, list[_Channel]] = {}
+        for part in parts:
+            slot = {column: i for i, column in enumerate(part.columns.tolist())}
+            for name, entered in part.dataset.variable_columns().items():
+                own = np.array(sorted(slot[j] for j in entered if j in slot), np.intp)
+                taken = part.columns[own], part.positions[own], part.scale[own]
+                self._channels.setdefault(name, []).append(
+                    _Channel(part.dataset, part.moved, *taken)
                 )
-            )
-    if dataset.offset_name in channels:
-        channels[dataset.offset_name].append(_through_offset(dataset, fitted.problem.unit))
-    if variables is None:
-        variables = [name for name, own in channels.items() if any(len(c.columns) for c in own)]
-    changes: dict[str, Change] = {}
-    for name in [variables] if isinstance(variables, str) else variables:
-        if name not in channels:
-            raise ValueError(
-                f"variables names {name!r}, which is not a variable of the model."
-                + suggestion(name, channels)
-            )
-        changes.update(_changes(name, channels[name], dummy, held.get(name)))
-    return changes, origin
+        if dataset.offset_name in self._channels:
+            through = _through_offset(dataset, fitted.problem.unit)
+            self._channels[dataset.offset_name].append(through)
+
+    @property
+    def variables(self) -> list[str]:
+        return list(self._channels)
+
+    @property
+    def in_the_model(self) -> list[str]:
+        return [name for name, own in self._channels.items() if any(len(c.columns) for c in own)]
+
+    def values(self, name: str) -> pd.Series:
+        return self._channels[name][0].dataset.variable(name).values
+
+    def of(self, name: str, dummy: bool, per_log: bool = False) -> Iterator[tuple[str, Change]]:
+        """Yield a labelled change for the variable, or for each of its levels in turn.
+
+        With `per_log` a derivative is one in the variable's logarithm.
+        """
+        held = self._held.get(name)
+        for label, change in _changes(name, self._channels[name], dummy, held):
+            if per_log and change.start is None:
+                values = self.values(name).to_numpy(float) if held is None else np.array([held])
+                change = Change(change.positions, change.step * values[:, None])
+            yield label, change
 
 
 def _through_offset(dataset: Dataset, unit: float) -> _Channel:
@@ -180,7 +200,7 @@ def _level_changes(
     levels: list[Any],
     at: Callable[[Any], Array],
     positions: Array,
-) -> list[Change]:
+) -> Iterator[Change]:
     """From the first level to each other. One table serves a factor that interacts with nothing."""
     values, n, others = pd.array(levels, series.dtype), len(series), range(1, len(levels))
 
@@ -193,12 +213,12 @@ def _level_changes(
         table = observed[np.argmax(codes == np.arange(len(levels))[:, None], axis=1)]
         trial = np.arange(n) % len(levels)
         if np.allclose(at_levels(trial), table[trial] - table[codes]):
-            return [
-                LevelChange(positions, table[[k]], table[:1], table=table, codes=codes)
-                for k in others
-            ]
+            for k in others:
+                yield LevelChange(positions, table[[k]], table[:1], table=table, codes=codes)
+            return
     start = at_levels(np.zeros(n, np.intp))
-    return [Change(positions, at_levels(np.full(n, k)), start) for k in others]
+    for k in others:
+        yield Change(positions, at_levels(np.full(n, k)), start)
 
 
 def _acts_alone(name: str, channels: list[_Channel]) -> bool:

@@ -6,39 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._support.checks import finite_array
+from .._support.checks import check_probability, finite_array
 from .._support.typing import Array
-from ..covariance.null_laws import two_sided
+from ..covariance.estimates import Estimates
 from ..estimation.fit import Fit
-from ..report.tables import confidence_limits
 from .fitted import Fitted
 
 
-def all_estimates(fitted: Fitted) -> tuple[Array, Array]:
-    """Return the estimates and standard errors of every slope, and then of the error scale."""
-    at, count = fitted.positions(fitted.fit), len(fitted.scales)
-    estimates, errors, units = np.zeros(count), np.full(count, np.nan), fitted.units_of(fitted.fit)
-    estimates[at] = fitted.fit.parameters * units
-    errors[at] = np.sqrt(np.abs(fitted.covariance.diagonal())) * units
-    return estimates, errors
+def of_all(fitted: Fitted, values: Array, absent: float = math.nan) -> Array:
+    """Place values of the fit's parameters among every slope, and then the error scale."""
+    placed = np.full((len(fitted.scales), *values.shape[1:]), absent)
+    placed[fitted.positions(fitted.fit)] = values
+    return placed
 
 
-def standard_errors(fitted: Fitted) -> Array:
-    return all_estimates(fitted)[1][: len(fitted.names)]
-
-
-def degrees_of_freedom(fitted: Fitted) -> Array:
-    """Return those of each of `all_estimates`: inf for the normal law, and NaN for no law."""
-    df = np.full(len(fitted.scales), np.inf)
-    df[fitted.positions(fitted.fit)] = [own.df for own in fitted.fit_covariance.degrees_of_freedom]
-    return df
-
-
-def pvalues(fitted: Fitted) -> Array:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return two_sided(np.divide(*all_estimates(fitted)), degrees_of_freedom(fitted))[
-            : len(fitted.names)
-        ]
+def estimates_at(fitted: Fitted, at: Array) -> Estimates:
+    """Return the estimates of these parameters, which must be in the model."""
+    slots = of_all(fitted, np.arange(len(fitted.fit.parameters)))
+    return fitted.estimates.take(slots[at].astype(np.intp))
 
 
 def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
@@ -53,8 +38,8 @@ def fixed_effects(fitted: Fitted) -> dict[str, pd.Series]:
 
 
 def of_error_scale(fitted: Fitted, values: Array) -> Any:
-    """Label the error scale's part of `all_estimates`; without a model for it, that is empty."""
-    error_scale, own = fitted.dataset.error_scale, values[len(fitted.dataset.names) :]
+    """Label the error scale's part of the parameters' values, which may be empty."""
+    error_scale, own = fitted.dataset.error_scale, values[len(fitted.fit.columns) :]
     return (
         pd.Series(own, error_scale.names if error_scale else []) if fitted.dataset.labelled else own
     )
@@ -74,8 +59,8 @@ def information_criterion(fitted: Fitted, name: str) -> float:
 
 def intervals(fitted: Fitted, alpha: float, cols: Any = None) -> Any:
     rows: Any = slice(None) if cols is None else fitted.dataset.columns("cols", cols)
-    limits = confidence_limits(*all_estimates(fitted), alpha, degrees_of_freedom(fitted))
-    limits = limits[: len(fitted.names)][rows]
+    check_probability("alpha", alpha)
+    limits = of_all(fitted, fitted.estimates.intervals(alpha))[: len(fitted.names)][rows]
     return pd.DataFrame(limits, fitted.names[rows]) if fitted.dataset.labelled else limits
 
 
@@ -94,8 +79,7 @@ def covariance_of(fitted: Fitted, r_matrix: Any, column: Any) -> Any:
     columns = np.arange(p) if column is None else fitted.dataset.columns("column", column)
     slot = np.full(len(fitted.dataset.names), -1)
     slot[fitted.fit.columns] = np.arange(len(fitted.fit.columns))
-    units = fitted.units_of(fitted.fit)
-    padded = np.pad(fitted.covariance * np.outer(units, units), (0, 1), constant_values=np.nan)
+    padded = np.pad(fitted.estimates.covariance, (0, 1), constant_values=np.nan)
     covariance = padded[np.ix_(slot[columns], slot[columns])]
     if column is not None and np.ndim(column) == 0 and len(columns) == 1:
         return covariance[0, 0]

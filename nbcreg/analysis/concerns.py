@@ -14,12 +14,14 @@ from .._support.warnings import (
     NbcregWarning,
     warn,
 )
+from ..covariance.clusters import FEW_CLUSTERS, FEW_EFFECTIVE
 from ..data.dataset import Dataset
 from ..data.frames import default_names
 from ..estimation.bias import bias_factor, remaining_bias
+from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import Design
 from ..estimation.fit import Fit
-from ..inference.comparison import FEW_EFFECTIVE, is_crowded
+from ..inference.comparison import is_crowded
 from ..report import notes
 from ..selection.term_search import neglected_factors
 from .fitted import Fitted
@@ -61,7 +63,7 @@ def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
     if fit.separated:
         found.append(notes.separation(fitted.leading_names(fit)))
     else:
-        undetermined = fitted.undetermined.unbounded | fitted.undetermined.aliased
+        undetermined = fitted.undetermined.flags
         if undetermined.any():
             found.append(notes.unbounded(names_of(fitted.positions(fit)[undetermined])))
         if not fitted.reported.converged:
@@ -125,27 +127,30 @@ def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
     return [notes.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
 
 
+def cluster_concerns(
+    names: list[str], degrees: list[DegreesOfFreedom], n_clusters: int | None
+) -> list[NbcregWarning]:
+    """Warn of the estimates that rest on one cluster, or on few where there seem to be many."""
+    own, found = dict(zip(names, degrees, strict=True)), list[NbcregWarning]()
+    if alone := [name for name in own if math.isnan(own[name].df)]:
+        found.append(notes.one_cluster(alone))
+    few = {k: v.clusters for k, v in own.items() if math.isinf(v.df) or not v.hotelling}
+    few = {name: clusters for name, clusters in few.items() if clusters < FEW_EFFECTIVE}
+    if few and (n_clusters or 0) >= FEW_CLUSTERS:
+        found.append(notes.few_effective(list(few), min(few.values())))
+    return found
+
+
 def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
     """A factor's levels, which often are the clusters, get a note in the summary and no warning."""
-    if fitted.problem.covariance.n_clusters is None:
+    if (n_clusters := fitted.problem.covariance.n_clusters) is None:
         return []
-    levels = {j for own in fitted.dataset.terms.values() if len(own) > 2 for j in own}
-    own = {
-        j: r
-        for j, r in zip(
-            fitted.fit.columns.tolist(), fitted.fit_covariance.degrees_of_freedom, strict=False
-        )
-        if j not in levels and j < len(fitted.names)
-    }
-    found: list[NbcregWarning] = []
-    if alone := [j for j, degrees in own.items() if math.isnan(degrees.df)]:
-        found.append(notes.one_cluster(fitted.dataset.names_of(alone)))
-    if few := {
-        j: r.clusters for j, r in own.items() if j not in alone and r.clusters < FEW_EFFECTIVE
-    }:
-        many = fitted.problem.covariance.n_clusters >= notes.FEW_CLUSTERS
-        found += [notes.few_effective(fitted.dataset.names_of(few), min(few.values()))] * many
-    return found
+    levels = [j for own in fitted.dataset.terms.values() if len(own) > 2 for j in own]
+    at = fitted.positions(fitted.fit)
+    derived = (at >= len(fitted.names)) & (at < len(fitted.dataset.names))
+    shown = np.flatnonzero(~np.isin(at, levels) & ~derived)
+    degrees = fitted.linearized.parameters.take(shown).degrees
+    return cluster_concerns(fitted.dataset.names_of(at[shown]), degrees, n_clusters)
 
 
 def _bias(fitted: Fitted) -> list[NbcregWarning]:

@@ -9,6 +9,7 @@ import numpy as np
 from .._support.checks import check_choice
 from .._support.warnings import DataWarning, NbcregWarning
 from ..controls.forms import CONTROLS
+from ..covariance.clusters import FEW_CLUSTERS
 from ..covariance.kinds import COVARIANCES
 from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
@@ -136,7 +137,7 @@ def _cluster_remarks(dataset: Dataset, options: FitOptions, groups: Any) -> list
     if options.groups is None:
         return remarks
     count = int(np.min(options.groups.max(axis=0))) + 1
-    if count < notes.FEW_CLUSTERS and options.cov_type == "cluster":
+    if count < FEW_CLUSTERS and options.cov_type == "cluster":
         remarks.append(notes.few_clusters(count))
     if isinstance(groups, str) and groups in dataset.position:
         remarks.append(

@@ -11,7 +11,8 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..controls.forms import Controls
-from ..covariance.sandwich import FitCovariance, Undetermined
+from ..covariance.estimates import Estimates, Linearized
+from ..covariance.sandwich import Undetermined
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
 from ..distribution.transformation import Transformation
@@ -154,17 +155,17 @@ class Fitted:
             )
 
     @cached_property
-    def fit_covariance(self) -> FitCovariance:
-        return FitCovariance.of(self.problem, self.fit)
+    def linearized(self) -> Linearized:
+        return Linearized(self.problem, self.fit)
 
-    @property
-    def covariance(self) -> Array:
-        """Of the fit's standardized parameters."""
-        return self.fit_covariance.covariance
+    @cached_property
+    def estimates(self) -> Estimates:
+        """Of the fit's parameters, in its order and in the user's units."""
+        return self.linearized.parameters.times(self.units_of(self.fit))
 
     @property
     def undetermined(self) -> Undetermined:
-        return self.fit_covariance.undetermined
+        return self.linearized.undetermined
 
     @cached_property
     def procedure(self) -> Procedure:

@@ -1,5 +1,6 @@
 """Predictions on the response's scale, and their intervals."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,27 @@ from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..data.response import Response
 from ..distribution.transformation import Transformation
+from ..effects.functionals import Functional, Index, Mean, Probability, Quantile
 from ..report import notes
 from .fitted import Fitted
 from .new_rows import Rows
 
+_FUNCTIONALS: dict[str, Callable[[Any], Functional]] = {
+    "median": Quantile,
+    "mean": lambda _: Mean(),
+    "quantile": Quantile,
+    "cdf": Probability,
+    "linear": lambda _: Index(),
+}
+
 
 def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
     """Check what is asked for, and return the probability or the value that it is taken at."""
-    check_choice("which", which, ["median", "mean", "quantile", "cdf", "linear"])
+    check_choice("which", which, list(_FUNCTIONALS))
     for argument, value, owner in (("q", q, "quantile"), ("y", y, "cdf")):
         if (value is None) == (which == owner):
             raise ValueError(f"{argument}= and which={owner!r} go together. Give both or neither.")
-    if which == "cdf":
+    if y is not None:
         at = response.numbers("y", y)
     else:
         at = finite_array("q", 0.5 if q is None else q)
@@ -32,8 +42,18 @@ def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
     return at
 
 
-def _predicted(g: Transformation, rows: Rows, which: str, at: Array) -> Array:
-    return _flagged(g, g.predict(rows.index, rows.error_scale, which, at), rows.index)
+def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Functional]:
+    """Return a functional for each value of `q` or `y`."""
+    at = np.atleast_1d(read_target(which, q, y, response)).tolist()
+    if not at or np.isnan(at).any() or len(set(at)) < len(at):
+        raise ValueError("q or y must be a number, or a list of different numbers.")
+    if y is not None:
+        return list(map(Probability, at, [y] if np.ndim(y) == 0 else list(y)))
+    return list(map(_FUNCTIONALS[which], at))
+
+
+def _predicted(g: Transformation, rows: Rows, functional: Functional) -> Array:
+    return _flagged(g, functional.value(g, rows.index, rows.error_scale), rows.index)
 
 
 def _flagged(g: Transformation, values: Array, index: Array) -> Array:
@@ -55,12 +75,12 @@ class Prediction:
     @property
     def predicted(self) -> Array:
         """The predicted medians."""
-        return _predicted(self._transformation, self._rows, "median", np.array(0.5))
+        return _predicted(self._transformation, self._rows, Quantile(0.5))
 
     @property
     def predicted_mean(self) -> Array:
         """The predicted means."""
-        return _predicted(self._transformation, self._rows, "mean", np.empty(0))
+        return _predicted(self._transformation, self._rows, Mean())
 
     def conf_int(self, obs: bool = True, alpha: float = 0.05) -> Array:
         """Return equal-tailed prediction intervals, widened for the error in the slopes.
@@ -113,7 +133,7 @@ class Prediction:
 
 def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> Any:
     at = read_target(which, q, y, fitted.dataset.response)
-    if which == "linear":
+    if (functional := _FUNCTIONALS[which](at)).is_index:
         return rows.label(fitted.on_latent_scale(rows.index))
     paired = isinstance(y, pd.Series | np.ndarray) and at.shape == rows.index.shape
     if isinstance(y, pd.Series) and not (
@@ -121,9 +141,9 @@ def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> 
     ):
         raise ValueError("y as a Series must have the index of the rows. Otherwise pass a list.")
     if paired or at.ndim == 0:
-        return rows.label(_predicted(fitted.transformation, rows, which, at))
+        return rows.label(_predicted(fitted.transformation, rows, functional))
     across = Rows(rows.index[:, None], None, None, np.reshape(rows.error_scale, (-1, 1)))
-    values = _predicted(fitted.transformation, across, which, at)
+    values = _predicted(fitted.transformation, across, functional)
     if rows.labels is None:
         return values
     return pd.DataFrame(values, rows.labels, list(y if q is None else q))
@@ -134,7 +154,7 @@ def predict_with_intervals(fitted: Fitted, rows: Rows) -> Prediction:
     if x is None:
         x = fitted.problem.design.standardized(fitted.fit.columns)
     # An unbounded slope has no variance to add; the fit has warned of it.
-    covariance = np.nan_to_num(fitted.covariance[: x.shape[1], : x.shape[1]])
+    covariance = np.nan_to_num(fitted.linearized.parameters.covariance[: x.shape[1], : x.shape[1]])
     variance = np.maximum(np.einsum("ij,ij->i", x @ covariance, x), 0)
     # The absorbed effects are estimates too, each from a few rows.
     absorbed = fitted.problem.design.n_absorbed / fitted.problem.nobs

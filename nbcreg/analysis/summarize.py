@@ -13,13 +13,12 @@ from .._support.typing import Array
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
 from ..report import notes
-from ..report.tables import Grid, Report, coefficient_frame
+from ..report.tables import Grid, Report, estimates_frame
 from ..selection.by_terms import MOST_SHOWN
 from .coefficients import (
-    all_estimates,
     chosen_lambda,
-    degrees_of_freedom,
     error_variance,
+    estimates_at,
     fixed_variance,
     information_criterion,
 )
@@ -50,10 +49,9 @@ def summarize(
     check_probability("alpha", alpha)
     if xname is not None and len(xname) != len(fitted.names):
         raise ValueError(f"xname must have a name for each of the {len(fitted.names)} columns.")
-    (estimates, errors), df = all_estimates(fitted), degrees_of_freedom(fitted)
 
     def table(at: Array, labels: Any) -> Grid:
-        frame = coefficient_frame(estimates[at], errors[at], labels, alpha, df[at])
+        frame = estimates_frame(estimates_at(fitted, at), labels, alpha)
         return Grid.of_frame(frame, ["P>|z|", "P>|t|"])
 
     folded, error_scale = _large_terms(fitted), fitted.problem.scale_columns
@@ -124,7 +122,7 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
         text += [notes.PUBLISHED] if not fitted.procedure.refits else []
         if len(aliased := _aliased(fitted, usable, shown)):
             text.append(notes.unidentified_slopes(fitted.dataset.names_of(aliased)))
-    if len(alone := shown[np.isnan(degrees_of_freedom(fitted)[shown])]):
+    if len(alone := shown[np.isnan(estimates_at(fitted, shown).df)]):
         text.append(str(notes.one_cluster(fitted.dataset.names_of(alone))))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
     if len(collinear := fitted.given(columns[inflation > _COLLINEAR])):
@@ -206,13 +204,11 @@ def summarize_in_frames(
     text, shown = summary2.Summary(), fitted.given(np.sort(fitted.fit.columns))
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
     text.add_dict({f"{label}:": str(value) for label, value in settings.items()})
-    at, (estimates, errors) = np.append(shown, fitted.problem.scale_columns), all_estimates(fitted)
+    at = np.append(shown, fitted.problem.scale_columns)
     labels = [
         xname[j] if xname and j < len(xname) else fitted.dataset.parameter_names[j] for j in at
     ]
-    table = coefficient_frame(
-        estimates[at], errors[at], labels, alpha, degrees_of_freedom(fitted)[at]
-    )
+    table = estimates_frame(estimates_at(fitted, at), labels, alpha)
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     text.add_df(table, float_format=form)
     text.add_title(title or own.title)

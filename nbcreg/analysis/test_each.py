@@ -11,6 +11,7 @@ from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
+from ..covariance.estimates import Estimates
 from ..estimation.fit import without
 from ..inference.each import each_column, each_with_own_fit
 from ..inference.familywise import adjust_pvalues, romano_wolf
@@ -77,6 +78,9 @@ def _stepped_down(
     known, adjusted, problem = np.flatnonzero(~np.isnan(pvalues)), pvalues.copy(), fitted.problem
     if len(known) < 2:
         return adjusted, alpha
-    covariance = problem.covariance.variance_of(np.array([tests[i].influence for i in known]))
-    adjusted[known], level = romano_wolf(pvalues[known], covariance, alpha, problem.options.seed)
+    scores = np.array([tests[i].influence for i in known])
+    joint = Estimates.of_scores(pvalues[known], scores, problem.covariance, [])
+    adjusted[known], level = romano_wolf(
+        pvalues[known], joint.covariance, alpha, problem.options.seed
+    )
     return adjusted, level

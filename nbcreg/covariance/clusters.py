@@ -13,13 +13,19 @@ from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.dependence import Covariance, DegreesOfFreedom, outer, row_variance
 from ..estimation.design import Design
-from ..estimation.fit import Information
+from ..estimation.information import Information
 from ..estimation.options import FitOptions
 from .robust import residual_df
 
 # A direction of which one cluster holds more than this share rests on that cluster alone. It lies
 # midway between one treated cluster's share and each of two's.
 _ONE_CLUSTER = 0.75
+# The usual rule of thumb (Cameron and Miller, 2015, put it between 20 and 50).
+FEW_CLUSTERS = 30
+
+# Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%
+# (benchmarks/panels.py).
+FEW_EFFECTIVE = 10
 
 
 class Cluster(Covariance):
@@ -30,7 +36,7 @@ class Cluster(Covariance):
     """
 
     n_clusters: int
-    stacks = False
+    stacks = independent_rows = False
 
     def __init__(self, design: Design, options: FitOptions) -> None:
         super().__init__(design, options)
@@ -65,9 +71,6 @@ class Cluster(Covariance):
         )
         return 1 + excess / max(self._size - 1, ROUNDING)
 
-    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        return self.variance_of(information.row_scores(directions))
-
     def variance_of(self, scores: Array) -> Array:
         return self.design.nobs * outer((self._summing @ scores.T).T)
 
@@ -94,19 +97,16 @@ class Cluster(Covariance):
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
         """A cluster counts by its share of a direction's variance (Carter et al., 2017)."""
-        columns, found = information.columns, []
-        assert columns is not None
-        for rows in directions[..., : len(columns)]:
-            values = np.column_stack(
-                [self.design.standard.combine(columns, d.copy()) for d in rows]
-            )
-            values *= np.sqrt(self.design.weights)[:, None]
-            lengths, vectors = np.linalg.eigh(values.T @ values)
+        assert information.working is not None
+        found = []
+        for rows in directions:
+            parts = information.working.exposures(rows)
+            lengths, vectors = np.linalg.eigh(sum(part.T @ part for part in parts))
             kept = lengths > NEGLIGIBLE * lengths.max()
-            values = values @ (vectors[:, kept] / np.sqrt(lengths[kept]))
-            shares = self._summing @ (values**2).sum(axis=1)
+            parts = parts @ (vectors[:, kept] / np.sqrt(lengths[kept]))
+            shares = self._summing @ np.einsum("pnr,pnr->n", parts, parts)
             alone = any(
-                np.linalg.norm(values[self.groups == g], 2) ** 2 > _ONE_CLUSTER
+                np.linalg.norm(np.vstack(list(parts[:, self.groups == g])), 2) ** 2 > _ONE_CLUSTER
                 for g in np.flatnonzero(shares > _ONE_CLUSTER)
             )
             clusters = kept.sum() ** 2 / (shares @ shares) if kept.any() else math.inf
@@ -143,6 +143,8 @@ class Cluster(Covariance):
 class TwoWay(Cluster):
     """Two crossed clusterings (Cameron, Gelbach and Miller, 2011). The coarser deals the folds."""
 
+    resampling_fault = "They are conservative for two-way clusters, by a factor of up to 1.7."
+
     def __init__(self, design: Design, options: FitOptions) -> None:
         assert options.groups is not None
         coarse, fine = sorted(options.groups.T, key=np.max)
@@ -151,8 +153,7 @@ class TwoWay(Cluster):
         super().__init__(design, self._ways[0].options)
         self.options = options
 
-    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        scores = information.row_scores(directions)
+    def variance_of(self, scores: Array) -> Array:
         first, second, both = (way.variance_of(scores) * way.cluster_factor for way in self._ways)
         variance = first + second - both
         # The difference can be negative. The sum is then a safe bound.

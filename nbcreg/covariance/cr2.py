@@ -6,7 +6,6 @@ as weights. Q is its whitened, orthonormal design, and a cluster's residuals are
 """
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -15,61 +14,54 @@ import numpy as np
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
-from ..estimation.dependence import DegreesOfFreedom, outer
-from ..estimation.design import Design
-from ..estimation.fit import Information
+from ..estimation.dependence import DegreesOfFreedom
+from ..estimation.information import Information, WorkingModel
 from .clusters import Cluster
-from .robust import working_model
 
 
-class _WorkingModel:
-    """For each batch of clusters of one size: their numbers, S, V' and U' times the residuals."""
+class _ByCluster:
+    """For each batch of clusters of one size: S, the gains, and V'. And what the residuals gain."""
 
-    def __init__(
-        self, design: Design, batches: list[tuple[Array, Array]], information: Information
-    ) -> None:
-        q, self._triangle, residuals = working_model(design, information)
-        self.parts = []
-        for clusters, rows in batches:
+    def __init__(self, batches: list[Array], working: WorkingModel) -> None:
+        (q, self._triangle), residuals = working.qr, working.residuals
+        self.parts, self.added_residuals = [], np.empty(len(residuals))
+        for rows in batches:
             u, s, vt = np.linalg.svd(q[rows], full_matrices=False)
             # A direction that the cluster fits exactly has no residual to enlarge.
             left = 1 - s * s
             gain = np.where(left > ROUNDING, 1 / np.sqrt(np.maximum(left, ROUNDING)), 0)
-            self.parts.append((clusters, s, gain, vt, np.einsum("gis,gi->gs", u, residuals[rows])))
+            added = (gain - 1) * np.einsum("gis,gi->gs", u, residuals[rows])
+            self.added_residuals[rows] = np.einsum("gis,gs->gi", u, added)
+            self.parts.append((s, gain, vt))
 
-    def loadings(self, directions: Array) -> Iterator[tuple[tuple[Array, ...], Array]]:
-        """Yield each batch with U' times the rows' values of the directions."""
-        on_q = self._triangle[:, : directions.shape[1]] @ directions.T
-        for part in self.parts:
-            yield part, part[1][..., None] * (part[3] @ on_q)
+    def on_q(self, directions: Array) -> Array:
+        return self._triangle[:, : directions.shape[1]] @ directions.T
 
 
 class CR2(Cluster):
     # Its degrees of freedom are those of the free fit's residuals.
     suits_null_fit = False
 
+    resampling_fault = "They lack CR2's adjustment, so with few clusters they are too small."
+
     @cached_property
-    def _batches(self) -> list[tuple[Array, Array]]:
-        """The clusters of each size, and their rows."""
+    def _batches(self) -> list[Array]:
+        """The rows of the clusters of each size."""
         order, sizes = np.argsort(self.groups, kind="stable"), np.bincount(self.groups)
         starts = np.cumsum(sizes) - sizes
-        alike = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
-        return [(own, order[starts[own, None] + np.arange(sizes[own[0]])]) for own in alike]
+        return [order[starts[sizes == size, None] + np.arange(size)] for size in np.unique(sizes)]
 
-    def _working(self, information: Information) -> _WorkingModel:
-        if information not in _WORKING:
-            _WORKING[information] = _WorkingModel(self.design, self._batches, information)
-        return _WORKING[information]
+    def _by_cluster(self, working: WorkingModel) -> _ByCluster:
+        if working not in _BY_CLUSTER:
+            _BY_CLUSTER[working] = _ByCluster(self._batches, working)
+        return _BY_CLUSTER[working]
 
-    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        sums = self._summing @ information.row_scores(directions).T
-        if information.columns is None:  # Scores of another model, with no leverages to allow for.
-            return self.design.nobs * outer(sums.T) * self.cluster_factor
-        for (clusters, _, gain, _, residuals), loadings in self._working(information).loadings(
-            directions
-        ):
-            sums[clusters] += np.einsum("gs,gsr->gr", (gain - 1) * residuals, loadings)
-        return self.design.nobs * outer(sums.T)
+    def scores(self, information: Information, directions: Array) -> Array:
+        scores, working = information.row_scores(directions), information.working
+        if working is None:  # Scores of another model, with no leverages to allow for.
+            return scores * math.sqrt(self.cluster_factor)
+        model = self._by_cluster(working)
+        return scores + (working.qr[0] @ model.on_q(directions)).T * model.added_residuals
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """The working model leaves out the leverage of absorbed effects that cross the clusters."""
@@ -82,28 +74,27 @@ class CR2(Cluster):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        plain, model = (
-            super().degrees_of_freedom(information, directions),
-            self._working(information),
-        )
+        assert information.working is not None
+        plain = super().degrees_of_freedom(information, directions)
+        model = self._by_cluster(information.working)
         return [
-            own if math.isnan(own.df) else DegreesOfFreedom(_degrees_of_freedom(model, rows))
+            own if math.isnan(own.df) else DegreesOfFreedom(_satterthwaite(model, rows))
             for own, rows in zip(plain, directions, strict=True)
         ]
 
 
-_WORKING: "WeakKeyDictionary[Information, _WorkingModel]" = WeakKeyDictionary()
+_BY_CLUSTER: "WeakKeyDictionary[WorkingModel, _ByCluster]" = WeakKeyDictionary()
 
 
-def _degrees_of_freedom(model: _WorkingModel, directions: Array) -> float:
+def _satterthwaite(model: _ByCluster, directions: Array) -> float:
     """Match a Wishart law's total variance (Pustejovsky and Tipton, 2018, their HTZ).
 
     With a_g the adjusted directions in cluster g and b_g = Q_g' a_g, the covariance of clusters g
     and h is P_gh = [g = h] a_g' a_g - b_g' b_h.
     """
-    squares, projections = [], []
-    for (_, s, gain, vt, _), loadings in model.loadings(directions):
-        a = gain[..., None] * loadings
+    squares, projections, on_q = [], [], model.on_q(directions)
+    for s, gain, vt in model.parts:
+        a = (gain * s)[..., None] * (vt @ on_q)
         squares.append(a.swapaxes(1, 2) @ a)
         projections.append(vt.swapaxes(1, 2) @ (s[..., None] * a))
     own, b = np.concatenate(squares), np.concatenate(projections)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from ..estimation.dependence import Covariance
 from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
-from .clusters import Cluster, TwoWay
+from .clusters import FEW_CLUSTERS, Cluster, TwoWay
 from .cr2 import CR2
 from .robust import HAC, HC0, HC1, HC3, ModelBased
 
@@ -26,3 +26,17 @@ def with_options(problem: Problem, options: FitOptions, threads: int | None = No
     covariance = (TwoWay if crossed else COVARIANCES[options.cov_type])(problem.design, options)
     terms = problem.terms if options.penalty and options.select == "terms" else None
     return replace(problem, options=options, covariance=covariance, threads=threads, terms=terms)
+
+
+def for_averages(problem: Problem) -> Covariance:
+    """Return the covariance of an average over rows, which carries a panel's unit effects.
+
+    Where rows would count as independent, the units are what was sampled.
+    """
+    covariance, absorption = problem.covariance, problem.design.absorption
+    if absorption is None or not covariance.independent_rows:
+        return covariance
+    if absorption.sizes.max() < FEW_CLUSTERS:
+        return covariance
+    units = absorption.codes[:, absorption.sizes.argmax()]
+    return Cluster(problem.design, replace(problem.options, groups=units, use_correction=True))

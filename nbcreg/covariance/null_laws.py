@@ -8,7 +8,7 @@ from scipy import special
 
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
-from ..estimation.fit import Information
+from ..estimation.information import Information
 from ..estimation.problem import Problem
 from .mixture import mixture_isf, mixture_sf
 

@@ -3,13 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from .._support.tolerances import NEGLIGIBLE
+from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE
 from .._support.typing import Array
 from ..estimation.dependence import Covariance, outer
-from ..estimation.design import Design
-from ..estimation.fit import Information
+from ..estimation.information import Information
 
 
 def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
@@ -21,24 +19,6 @@ def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
             "thresholds or columns."
         )
     return nobs - n_parameters
-
-
-def working_model(design: Design, information: Information) -> tuple[Array, Array, Array]:
-    """Return Q and R of the columns, and the residuals, weighted by the rows' curvatures.
-
-    That is the least-squares problem of a Newton step. Absorbed effects are projected out of it.
-    """
-    assert information.columns is not None and information.row_derivatives is not None
-    slopes, curvatures = information.row_derivatives()
-    weights = np.maximum(curvatures, 1e-14 * design.weights)
-    x = np.asfortranarray(design.standardized(information.columns))
-    if design.absorption is None:
-        x = np.column_stack([x - weights @ x / weights.sum(), np.ones(len(x))])
-    else:
-        design.absorption.demean(x, weights)
-    x *= np.sqrt(weights)[:, None]
-    q, triangle = linalg.qr(x, mode="economic", overwrite_a=True, check_finite=False)
-    return q, triangle, slopes / np.sqrt(weights)
 
 
 class ModelBased(Covariance):
@@ -53,8 +33,7 @@ class ModelBased(Covariance):
 
 
 class HC0(Covariance):
-    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        return self.variance_of(information.row_scores(directions))
+    """White's (1980), which allows for heteroscedasticity."""
 
 
 class HC1(HC0):
@@ -67,16 +46,14 @@ class HC3(Covariance):
 
     stacks = False
 
-    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        scores, design = information.row_scores(directions), self.design
-        if information.columns is not None:
-            q = working_model(design, information)[0]
-            leverages = np.einsum("ij,ij->i", q, q) / (
-                1 if design.counts is None else design.counts
-            )
-            # A row that is fitted exactly has no residual to enlarge.
-            scores = scores / np.where(leverages < 1 - 1e-7, 1 - leverages, 1)
-        return self.variance_of(scores)
+    def scores(self, information: Information, directions: Array) -> Array:
+        scores, counts = information.row_scores(directions), self.design.counts
+        if information.working is None:
+            return scores
+        q = information.working.qr[0]
+        leverages = np.einsum("ij,ij->i", q, q) / (1 if counts is None else counts)
+        # A row that is fitted exactly has no residual to enlarge.
+        return scores / np.where(leverages < 1 - HALF_THE_DIGITS, 1 - leverages, 1)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         return self.design.nobs / residual_df(self, self.design.n_absorbed)
@@ -85,8 +62,7 @@ class HC3(Covariance):
 class HAC(Covariance):
     """Newey and West's (1987), with Bartlett's weights, on the rows in their order."""
 
-    def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        return self.variance_of(information.row_scores(directions))
+    independent_rows = False
 
     def variance_of(self, scores: Array) -> Array:
         span = self.options.maxlags + 1

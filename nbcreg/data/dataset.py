@@ -247,20 +247,23 @@ class Dataset:
         return ways[0] if len(ways) == 1 else np.column_stack(ways)
 
     def _clusters(self, groups: Any) -> Array:
-        """They may be given for all of the data, or for the fitted rows alone."""
-        if isinstance(groups, str) and self.absorbed and groups in self.absorbed.names:
-            return cluster_codes(
-                pd.Series(self.absorbed.codes[:, self.absorbed.names.index(groups)])
-            )
-        if not isinstance(groups, str) and np.ndim(groups) and len(groups) == len(self.rows):
-            is_fitted = len(groups) != len(self.source_index) or (
-                isinstance(groups, pd.Series) and groups.index.equals(self.index)
+        return cluster_codes(self.fitted_values("groups", groups))
+
+    def fitted_values(self, argument: str, value: Any) -> pd.Series:
+        """Return the fitted rows' values, from a name, or from values for all rows or for those."""
+        if isinstance(value, str):
+            if self.absorbed and value in self.absorbed.names:
+                return self.absorbed.labels(self.absorbed.names.index(value))
+            in_data = self.source is not None and value in self.source.columns
+            if not in_data and value in self.variable_columns():
+                return self.as_given.variable(value).values.rename(value)
+        elif np.ndim(value) and len(value) == len(self.rows):
+            is_fitted = len(value) != len(self.source_index) or (
+                isinstance(value, pd.Series) and value.index.equals(self.index)
             )
             if is_fitted:
-                return cluster_codes(per_row("groups", groups, self.index, self.source))
-        return cluster_codes(
-            per_row("groups", groups, self.source_index, self.source).iloc[self.rows]
-        )
+                return per_row(argument, value, self.index, self.source)
+        return per_row(argument, value, self.source_index, self.source).iloc[self.rows]
 
 
 def _squeezed(name: str) -> str:

@@ -82,8 +82,9 @@ def factor_labels(
 class Absorbed:
     """Factors by `names`. `codes` gives each fitted row's position among their `levels`.
 
-    `variables` are the columns of the data that each was read from. The last two count the rows
-    that were dropped as alone in their level, or as telling nothing.
+    `variables` are the columns of the data that each was read from. The next two count the rows
+    that were dropped as alone in their level, or as lying at one end of the response. Of the weight
+    of those last and of the fitted rows, the fitted have `moving_share`.
     """
 
     names: list[str]
@@ -92,6 +93,13 @@ class Absorbed:
     codes: Array
     singletons: int
     uninformative: int
+    moving_share: float = 1.0
+
+    def labels(self, factor: int) -> pd.Series:
+        """Return a factor's level in each fitted row, ordered as its levels are."""
+        levels = pd.Index(self.levels[factor], tupleize_cols=False)
+        values = pd.Categorical.from_codes(self.codes[:, factor], levels)
+        return pd.Series(values, name=self.names[factor])
 
     def new_codes(
         self, absorb: Any, frame: pd.DataFrame | None, n: int, notes: list[NbcregWarning]

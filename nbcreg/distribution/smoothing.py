@@ -21,6 +21,15 @@ def _convolve(masses: Array, kernel: Array) -> Array:
     return np.maximum(result, 0) if masses.min() >= 0 else result
 
 
+def _occupied(cells: Array) -> tuple[Array, Array]:
+    """Return the distinct whole numbers and each one's place, without a sort if they are close."""
+    if not cells.max() < _MOST_NODES:
+        return np.unique(cells, return_inverse=True)
+    whole = cells.astype(np.intp)
+    present = np.bincount(whole) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[whole]
+
+
 class SmoothSteps:
     """S(u) = sum_j mass_j F(u - location_j), tabulated by binning and one convolution.
 
@@ -32,7 +41,7 @@ class SmoothSteps:
         while True:
             reach = math.ceil(link.reach / spacing)
             scaled = (locations - origin) / spacing
-            cells, cell_of = np.unique(np.floor(scaled), return_inverse=True)
+            cells, cell_of = _occupied(np.floor(scaled))
             # Nothing changes across a long gap, so an outlier costs one window and no more.
             gaps = np.minimum(np.diff(cells), 2 * reach + 4)
             slots = np.concatenate([[0], np.cumsum(gaps)]).astype(np.intp)

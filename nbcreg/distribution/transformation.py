@@ -1,8 +1,6 @@
 """The transformation g given the slopes, and the response's distribution that follows from it."""
 
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,11 +11,6 @@ from ..estimation.fit import Fit
 from ..estimation.links import PROBIT
 from ..estimation.problem import Problem
 from .smoothing import SmoothSteps
-
-# The inverse of an estimated g is rough, so its slope is taken after smoothing by this much.
-_SLOPE_BANDWIDTH = 0.2
-# Means are tabulated at error scales whose logarithms are multiples of this.
-_LOG_SCALE_STEP = 1 / 32
 
 
 class Transformation:
@@ -57,7 +50,9 @@ class Transformation:
         # The fit's own scale understates the error. Its means are right on average all the same,
         # since the noise in its index makes up for that; so are the chances of a binary response.
         self.error = 1 / problem.bias_factor if len(cells) > 2 else 1.0
-        self._means: dict[int, SmoothSteps] = {}
+        self.bias_factor = problem.bias_factor
+        self._means: dict[float, SmoothSteps] = {}
+        self._inverses: dict[float, SmoothSteps] = {}
 
     def _between(self, edges: Array, index: Array, error_scale: float) -> Array:
         """Return each cell's median under the error's law, stretched to about the latent one."""
@@ -105,71 +100,26 @@ class Transformation:
         return np.where(y < knots[0], self._beyond[0] or -np.inf, inside)
 
     @cached_property
-    def _values(self) -> Array:
+    def values(self) -> Array:
         """What each cell adds to a mean: an interval, its middle."""
         return (self.cells.low + self.cells.high) / 2
 
-    def _mean_table(self, node: int) -> SmoothSteps:
-        if node not in self._means:
-            edges = self.edges / np.exp(node * _LOG_SCALE_STEP)
-            self._means[node] = SmoothSteps(edges, np.diff(self._values), self.link.mirror)
-        return self._means[node]
-
-    def _mean(
-        self, index: Array, error_scale: Any, read: Callable[[SmoothSteps, Array, float], Array]
-    ) -> Array:
-        """Interpolate between the tables at the two error scales nearest each row's."""
-        if self.is_open:
-            return np.full(np.shape(index), np.nan)
-        if np.ndim(error_scale) == 0 and error_scale == 1:
-            return read(self._mean_table(0), index, 1.0)
-        position = np.broadcast_to(np.log(error_scale) / _LOG_SCALE_STEP, index.shape)
-        result, below = np.where(np.isnan(position), np.nan, 0), np.floor(position)
-        for node in np.unique(below[~np.isnan(below)]).astype(int).tolist():
-            rows = below == node
-            for near in (node, node + 1):
-                size = float(np.exp(near * _LOG_SCALE_STEP))
-                value = read(self._mean_table(near), index[rows] / size, size)
-                result[rows] += (1 - np.abs(position[rows] - near)) * value
-        return result
+    def mean_table(self, size: float) -> SmoothSteps:
+        """Return the mean less the lowest value, by the index over an error scale of this size."""
+        if size not in self._means:
+            rises = np.diff(self.values)
+            self._means[size] = SmoothSteps(self.edges / size, rises, self.link.mirror)
+        return self._means[size]
 
     @cached_property
-    def _smooth_inverse(self) -> SmoothSteps:
-        """An open-ended cell counts as the value at which it begins."""
+    def finite_rises(self) -> Array:
+        """From each cell to the next. An open-ended one counts as the value at which it begins."""
         ends = np.where(np.isinf(self.cells.high), self.cells.low, self.cells.high)
-        values = np.where(np.isinf(self._values), ends, self._values)
-        return SmoothSteps(self.edges / _SLOPE_BANDWIDTH, np.diff(values), PROBIT)
+        return np.diff(np.where(np.isinf(self.values), ends, self.values))
 
-    def _margin(self, error_scale: Any, probability: Array) -> Array:
-        return error_scale * self.error * self.link.quantile(probability)
-
-    def predict(self, index: Array, error_scale: Any, which: str, at: Array) -> Array:
-        """`at` is the probability of a quantile, or the response's value for "cdf"."""
-        if which == "mean":
-            return self._mean(index, error_scale, lambda table, u, _: self._values[0] + table(u))
-        if which == "cdf":
-            return self.link.cdf((self.ceiling(at) - index) / (error_scale * self.error))
-        return index if which == "linear" else self.inverse(index + self._margin(error_scale, at))
-
-    def slope(self, index: Array, error_scale: Any, which: str, at: Array) -> Array:
-        """Return the derivative of `predict` in the index."""
-        if which == "mean":
-            return self._mean(index, error_scale, lambda table, u, size: table.slope(u) / size)
-        if which == "cdf":
-            error_scale = error_scale * self.error
-            return -self.link.density((self.ceiling(at) - index) / error_scale) / error_scale
-        if which == "linear":
-            return np.ones_like(index)
-        z = index + self._margin(error_scale, at)
-        slope = self._smooth_inverse.slope(z / _SLOPE_BANDWIDTH) / _SLOPE_BANDWIDTH
-        return slope + 0 * self.inverse(z) if self.is_open else slope
-
-    def scale_slope(self, index: Array, error_scale: Any, which: str, at: Array) -> Array:
-        """Return the derivative of `predict` in the error scale's logarithm."""
-        if which in ("median", "quantile"):
-            return self.slope(index, error_scale, which, at) * self._margin(error_scale, at)
-        wider, narrower = (
-            self.predict(index, error_scale * np.exp(side * _LOG_SCALE_STEP), which, at)
-            for side in (1, -1)
-        )
-        return (wider - narrower) / (2 * _LOG_SCALE_STEP)
+    def smooth_inverse(self, bandwidth: float) -> SmoothSteps:
+        """Return the inverse less its lowest value, smoothed by a normal, by z over `bandwidth`."""
+        if bandwidth not in self._inverses:
+            table = SmoothSteps(self.edges / bandwidth, self.finite_rises, PROBIT)
+            self._inverses[bandwidth] = table
+        return self._inverses[bandwidth]

@@ -1,87 +1,186 @@
-"""Each row's influence on average effects on the mean, through the slopes, g and its own term.
+"""Each row's influence on a marginal effect: through the parameters, g, and its own term.
 
-The mean is S(u) = y_0 + sum_c dy_c (1 - F(e_c - u)), where the edges e_c of the response's cells
-solve mean_i F(e_c - index_i) = P(y <= c). An effect is a signed sum of S at some indices.
+An effect is a signed sum of a functional's values at some points, since a derivative is taken as
+a short difference. Its gradient in the rows' indices and in g's edges then gives the rest.
 """
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.parallel import in_batches
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
+from ..covariance.estimates import Estimates, Linearized
+from ..covariance.kinds import for_averages
 from ..distribution.smoothing import SmoothSteps
-from ..distribution.transformation import Transformation
-from .marginal import Change, EffectsTask
-
-# Half the width of the difference that stands for a derivative, in the error's units.
-_HALF_STEP = 0.125
-# Of the tables that each effect needs anew. A standard error needs three digits.
-_FINENESS = 16
+from ..estimation.information import NewtonStep
+from .functionals import COARSE, LOG_SCALE_STEP
+from .marginal import Change, FittedRows, Margin
 
 
-def has_influence(task: EffectsTask) -> bool:
-    """Whether g follows from the slopes and the response's own distribution, as above."""
-    problem, cells = task.problem, task.cells
-    plain = problem.design.absorption is None and not len(task.fit.error_scale)
-    exact = np.array_equal(cells.low, cells.high) and not problem.options.bias_correction
-    return task.which == "mean" and task.origin is None and plain and exact
+@dataclass(frozen=True, eq=False)
+class _Point:
+    index: Array
+    scale: Any
+    factor: Any
+
+
+class _Linearization(NamedTuple):
+    """Each row's weighted influence given the parameters, and the gradient in those.
+
+    `pulls` are the derivatives in each row's index and log error scale, with g held still.
+    """
+
+    rows: Array
+    gradient: Array
+    pulls: tuple[Array, Any]
 
 
 class Influence:
-    def __init__(self, task: EffectsTask) -> None:
-        problem, self._fit = task.problem, task.fit
-        g = Transformation(problem, task.fit, task.cells)
-        self._problem, self._link, self._edges = problem, g.link, g.edges
-        self._index, self._weights = problem.index(task.fit), problem.weights
-        self._x, self._cell = problem.design.standardized(task.fit.columns), task.cells.first
-        rises = np.diff(task.cells.low)
-        self._mean = SmoothSteps(g.edges, rises, g.link.mirror)
-        density = SmoothSteps(self._index, self._weights, g.link).slope(g.edges)
-        self._per_share = rises / np.maximum(density, NEGLIGIBLE)
-        self._unit = self._through(*self._derivative(np.ones(len(self._index))))
+    def __init__(self, rows: FittedRows, linearized: Linearized) -> None:
+        self._rows, self._linearized = rows, linearized
+        self._problem, self._fit, self._g = rows.problem, rows.fit, rows.g
+        self._unit: dict[tuple[Any, ...], _Linearization] = {}
 
-    def _derivative(self, rate: Array) -> tuple[Array, Array, Array]:
-        return self._index + _HALF_STEP, self._index - _HALF_STEP, rate / (2 * _HALF_STEP)
-
-    def _through(self, end: Array, start: Array, factor: Array) -> tuple[Array, Array]:
-        """For the average of factor (S(end) - S(start)): the rows' influence, given the slopes,
-        and its gradient in the slopes, given the change."""
-        weights, mean, link = self._weights * factor, self._mean, self._link
-        both = SmoothSteps(np.append(start, end), np.append(weights, -weights), link, _FINENESS)
-        shares = self._per_share * both.slope(self._edges)
-        above = SmoothSteps(self._edges, shares, link.mirror, _FINENESS)
-        own = factor * (mean(end) - mean(start)) + above(self._index)
-        own -= np.append(0, np.cumsum(shares))[self._cell]
-        pull = weights * (mean.slope(end) - mean.slope(start))
-        pull += self._weights * above.slope(self._index)
-        return own - self._weights @ own, pull @ self._x
-
-    def _of(self, change: Change) -> tuple[Array, Array]:
-        def pulled(index: Array, columns: Array) -> Array:
-            return change.weighted_sum(self._weights * self._mean.slope(index), columns)
-
-        move = change.moves(self._fit, change.step)[0]
-        if change.start is not None:
-            end, start = (self._index + m for m in (move, change.moves(self._fit, change.start)[0]))
-            rows, gradient = self._through(end, start, np.ones(len(end)))
-            direct = pulled(end, change.step) - pulled(start, change.start)
+    def estimates(self, margins: Iterable[Margin]) -> Estimates:
+        """Return the effects with their covariance. The margins are read one at a time."""
+        values, gradients, influences, unknown, on_index = [], [], [], [], True
+        flags = np.append(self._linearized.undetermined.flags, False)
+        for margin in margins:
+            values.append(self._rows.average(margin))
+            moves = margin.change.matters and not np.isnan(values[-1])
+            rows, gradient = self._of(margin) if moves else self._nothing()
+            influences.append(rows)
+            gradients.append(gradient)
+            unknown.append(not moves or flags[margin.change.involved].any())
+            on_index &= margin.functional.is_index
+        effects, count = np.array(values), len(values)
+        gradient = np.reshape(gradients, (count, len(self._fit.parameters)))
+        rows = np.reshape(influences, (count, len(self._rows.index)))
+        del influences
+        if on_index:  # The rows' own terms then follow the columns alone, and not the scores.
+            found = self._linearized.of_parameters(effects, gradient)
+            own = Estimates.of_scores(effects, rows, self._problem.covariance, found.degrees)
+            found = Estimates(effects, found.covariance + own.covariance, found.degrees)
         else:
-            scaled = (self._unit[0] * move[0], self._unit[1] * move[0])
-            rows, gradient = scaled if len(move) == 1 else self._through(*self._derivative(move))
-            direct = pulled(self._index, change.step)
-        gradient[change.positions[change.positions >= 0]] += direct[change.positions >= 0]
-        return rows, gradient
+            found = self._linearized.of_rows(effects, gradient, rows, for_averages(self._problem))
+        return found.without_errors(np.array(unknown, bool))
 
-    def errors(self, changes: list[Change]) -> Array:
-        """Return the standard errors, NaN for the changes that move nothing."""
-        problem, errors = self._problem, np.full(len(changes), np.nan)
-        information = problem.information(self._fit)
-        moving = [i for i, change in enumerate(changes) if change.matters]
-        for batch in in_batches(moving, max(2**16 // len(self._index), 1)):
-            rows, gradients = map(
-                np.array, zip(*(self._of(changes[i]) for i in batch), strict=True)
+    def _nothing(self) -> tuple[Array, Array]:
+        return np.zeros(len(self._rows.index)), np.zeros(len(self._fit.parameters))
+
+    def _of(self, margin: Margin) -> tuple[Array, Array]:
+        change, weights = margin.change, self._rows.weights(margin)
+        if change.start is None:
+            found = self._of_derivative(margin)
+            slopes = self._rows.slopes(margin)
+            direct = self._pulled(change, change.step, weights * slopes[0], weights * slopes[1])
+        else:
+            ends = [(change.step, 1.0), (change.start, -1.0)]
+            points = [_Point(*self._rows.moved(margin, columns), sign) for columns, sign in ends]
+            pulls = [self._pulls(margin, point) for point in points]
+            found = self._through(margin, points, pulls)
+            direct = self._pulled(change, change.step, *pulls[0])
+            direct += self._pulled(change, change.start, *pulls[1])
+        gradient = found.gradient + direct
+        if margin.origin is not None:
+            gradient += self._pulled(margin.origin, margin.origin.step, *found.pulls)
+        if (share := self._rows.share(margin)) == 1:
+            return found.rows, gradient
+        # The share of rows that move is an estimate too. This term has its binomial variance.
+        binomial = weights * self._rows.average(margin) * np.sqrt(1 - share)
+        return share * found.rows + binomial, share * gradient
+
+    def _of_derivative(self, margin: Margin) -> _Linearization:
+        shift, widening = margin.change.moves(self._fit, margin.change.step)
+        if len(shift) > 1 or np.any(widening):
+            return self._of_rates(margin, shift, widening)
+        # Columns that move all rows alike share one linearization.
+        if (key := (margin.functional, margin.origin, id(margin.rows))) not in self._unit:
+            self._unit[key] = self._of_rates(margin, 1.0, 0.0)
+        (rows, gradient, pulls), rate = self._unit[key], shift[0]
+        return _Linearization(rows * rate, gradient * rate, (pulls[0] * rate, pulls[1] * rate))
+
+    def _of_rates(self, margin: Margin, shift: Any, widening: Any) -> _Linearization:
+        (index, scale), step = self._rows.moved(margin), margin.functional.half_step
+        # The index is in units of the error scale where its columns are 0, which may be rare.
+        steps = [side * step * scale for side in (1, -1)]
+        points = [_Point(index + step, scale, shift / (2 * step)) for step in steps]
+        for step in (2 * LOG_SCALE_STEP, -2 * LOG_SCALE_STEP) if np.any(widening) else ():
+            points.append(_Point(index, scale * np.exp(step), widening / (2 * step)))
+        return self._through(margin, points, [self._pulls(margin, point) for point in points])
+
+    def _pulls(self, margin: Margin, point: _Point) -> tuple[Array, Any]:
+        weights, at = self._rows.weights(margin) * point.factor, (self._g, point.index, point.scale)
+        by_scale = margin.functional.scale_slope(*at) if len(self._fit.error_scale) else None
+        return weights * margin.functional.slope(
+            *at
+        ), 0.0 if by_scale is None else weights * by_scale
+
+    def _pulled(self, change: Change, columns: Array, on_index: Array, on_scale: Any) -> Array:
+        """Return the gradient in the parameters that comes from a move of their columns."""
+        gradient, positions = np.zeros(len(self._fit.parameters) + 1), change.positions
+        gradient[positions] = change.weighted_sum(on_index, columns)
+        if (in_scale := positions >= len(self._fit.slopes)).any():
+            gradient[positions[in_scale]] = change.weighted_sum(on_scale, columns)[in_scale]
+        return gradient[:-1]  # The last is the offset's.
+
+    def _through(
+        self, margin: Margin, points: list[_Point], pulls: list[tuple[Array, Any]]
+    ) -> _Linearization:
+        functional, weights, g = margin.functional, self._rows.weights(margin), self._g
+        own = sum(p.factor * functional.smooth_value(g, p.index, p.scale) for p in points)
+        rows = weights * (own - weights @ own)
+        on_index, on_scale = (reduce(np.add, part) for part in zip(*pulls, strict=True))
+        gradient = self._on_columns(on_index)
+        if (scale := self._problem.likelihood.error_scale) is not None:
+            columns = np.arange(len(self._fit.error_scale))
+            gradient[len(self._fit.slopes) :] = scale.standard.products(columns, on_scale)
+        if not functional.is_index:
+            scales = [point.scale for point in points]
+            on_edges = functional.edge_gradient(
+                g,
+                np.concatenate([point.index for point in points]),
+                scales[0] if np.ndim(scales[0]) == 0 else np.concatenate(scales),
+                np.concatenate([weights * point.factor for point in points]),
             )
-            scores = self._weights * rows - information.row_scores(gradients @ information.inverse)
-            variances = [problem.covariance.variance_of(own[None])[0, 0] for own in scores]
-            errors[list(batch)] = np.sqrt(np.maximum(variances, 0) / problem.nobs)
-        return errors
+            through_g = self._through_shares if self._follows_shares else self._through_cutpoints
+            more_rows, more_gradient = through_g(on_edges, on_index)
+            rows, gradient = rows + more_rows, gradient + more_gradient
+        return _Linearization(rows, gradient, (on_index, on_scale))
+
+    def _on_columns(self, pull: Array) -> Array:
+        products = self._problem.design.standard.products(self._fit.columns, pull)
+        return np.pad(products, (0, len(self._fit.error_scale)))
+
+    @cached_property
+    def _follows_shares(self) -> bool:
+        """Whether the edges solve mean_i F(e_c - index_i) = P(y <= c), given the slopes."""
+        plain = self._problem.design.absorption is None and not len(self._fit.error_scale)
+        return plain and bool(self._g.cells.known.all())
+
+    @cached_property
+    def _density(self) -> Array:
+        marginal = SmoothSteps(self._rows.index, self._problem.weights, self._g.link)
+        return np.maximum(marginal.slope(self._g.edges), NEGLIGIBLE)
+
+    def _through_shares(self, on_edges: Array, on_index: Array) -> tuple[Array, Array]:
+        g, index, weights = self._g, self._rows.index, self._problem.weights
+        per_share = on_edges / self._density
+        above = SmoothSteps(g.edges, per_share, g.link.mirror, COARSE)
+        own = above(index) - np.append(0, np.cumsum(per_share))[g.cells.first]
+        return weights * (own - weights @ own), self._on_columns(weights * above.slope(index))
+
+    def _through_cutpoints(self, on_edges: Array, on_index: Array) -> tuple[Array, Array]:
+        """The edges are the full likelihood's own estimates, and so are any absorbed effects."""
+        problem, working = self._problem, self._linearized.information.working
+        assert isinstance(working, NewtonStep)
+        gradient = problem.likelihood.cutpoint_gradient(on_edges)
+        if (absorption := problem.design.absorption) is not None:
+            # A constant may pass from the effects to the cutpoints. Rounding must not pull on it.
+            balanced = on_index - problem.weights * (on_index.sum() + gradient.sum())
+            gradient = np.append(gradient, absorption.level_sums(balanced))
+        return working.loss.through_cutpoints(gradient)

@@ -1,17 +1,17 @@
-"""Average effects on the response's scale, and their bootstrap."""
+"""Average marginal effects: the changes that a model's own predictions show."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .._support.parallel import Workers, in_batches
 from .._support.typing import Array
 from ..distribution.transformation import Transformation
 from ..estimation.cells import Cells
 from ..estimation.fit import Fit
-from ..estimation.problem import Problem, Task, refit
+from ..estimation.problem import Problem
+from .functionals import Functional
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +28,13 @@ class Change:
     start: Array | None = None
 
     @cached_property
+    def involved(self) -> Array:
+        """The positions that it moves."""
+        return self.positions[(self.step != (0 if self.start is None else self.start)).any(axis=0)]
+
+    @property
     def matters(self) -> bool:
-        return bool((self.step != (0 if self.start is None else self.start)).any())
+        return bool(len(self.involved))
 
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
         """Return how these changes of the columns move the index and the log error scale."""
@@ -63,62 +68,66 @@ class LevelChange(Change):
 
 
 @dataclass(frozen=True, eq=False)
-class EffectsTask(Task):
-    fit: Fit
-    cells: Cells
-    changes: list[Change]
-    which: str
-    at: Array
-    seed: int
-    origin: Change | None
+class Margin:
+    """The average of a change's effect on a functional, from an `origin`, over some `rows`."""
 
-    def averages(self, problem: Problem, fit: Fit) -> Array:
-        g, target = Transformation(problem, fit, self.cells), (self.which, self.at)
-        index, error_scale = problem.index(fit), problem.likelihood.error_scales(fit)
-        if self.origin is not None:
-            shift, widening = self.origin.moves(fit, self.origin.step)
-            index, error_scale = index + shift, error_scale * np.exp(widening)
-        slope = g.slope(index, error_scale, *target)
-        scale_slope = g.scale_slope(index, error_scale, *target) if len(fit.error_scale) else 0.0
-
-        def after(moves: tuple[Array, Array | float]) -> Array:
-            return g.predict(index + moves[0], error_scale * np.exp(moves[1]), *target)
-
-        def by_row(change: Change) -> Array:
-            moves = change.moves(fit, change.step)
-            if change.start is None:
-                return slope * moves[0] + scale_slope * moves[1]
-            return after(moves) - after(change.moves(fit, change.start))
-
-        nothing = 0 * (problem.weights @ slope)  # NaN where the target is not identified.
-        effects = [problem.weights @ by_row(c) if c.matters else nothing for c in self.changes]
-        return np.array(effects) * (problem.bias_factor if self.which == "linear" else 1)
-
-    def resample(self, generator: np.random.Generator) -> Array:
-        """Unless there are clusters, a panel's units go whole, which keeps its bias as it is."""
-        problem, absorption = self.problem, self.problem.design.absorption
-        if absorption is None or problem.covariance.n_clusters or absorption.sizes.max() < 30:
-            return problem.covariance.resample(generator)
-        units = absorption.codes[:, absorption.sizes.argmax()]
-        return problem.weights * generator.exponential(size=absorption.sizes.max())[units]
+    functional: Functional
+    change: Change
+    origin: Change | None = None
+    rows: Array | None = None
 
 
-def bootstrap(task: EffectsTask, replications: int, workers: Workers) -> Array:
-    """Return the effects, a row for each resample: NaN where its fit failed."""
-    batches = in_batches(range(replications), 10)
-    return np.array(workers.map(_replicate, task, batches, "resamples"))
+class FittedRows:
+    """A fit's distribution in each row, and the average effects on it.
 
+    Rows that absorbed effects put at an end of the response were not fitted. No change moves them,
+    and `moving_share` is that of the others.
+    """
 
-def _replicate(task: EffectsTask, replications: Sequence[int]) -> list[Array]:
-    whole, effects = task.problem.with_fast_solver(), []
-    for replication in replications:
-        generator = np.random.default_rng([task.seed, replication])
-        problem = whole.reweighted(task.resample(generator))
-        start = problem.likelihood.restart(task.fit, whole.weights, problem.weights)
-        try:
-            fit = refit(problem, task.fit.columns, start)
-        except ValueError:  # The equations of the absorbed effects did not converge.
-            effects.append(np.full(len(task.changes), np.nan))
-            continue
-        effects.append(task.averages(problem, fit) * (1 if fit.converged else np.nan))
-    return effects
+    def __init__(self, problem: Problem, fit: Fit, cells: Cells, moving_share: float = 1.0) -> None:
+        self.problem, self.fit, self.moving_share = problem, fit, moving_share
+        self.g, self.index = Transformation(problem, fit, cells), problem.index(fit)
+        self.scale = problem.likelihood.error_scales(fit)
+        self._slopes: dict[tuple[Functional, Change | None], tuple[Array, Array | float]] = {}
+
+    def weights(self, margin: Margin) -> Array:
+        weights = self.problem.weights
+        return weights if margin.rows is None else weights * margin.rows / (weights @ margin.rows)
+
+    def share(self, margin: Margin) -> float:
+        return 1.0 if margin.functional.is_index else self.moving_share
+
+    def moved(self, margin: Margin, columns: Array | None = None) -> tuple[Array, Any]:
+        """Return the index and error scale at the origin, with the change at any `columns`."""
+        index, scale, origin = self.index, self.scale, margin.origin
+        moves = [] if origin is None else [origin.moves(self.fit, origin.step)]
+        moves += [] if columns is None else [margin.change.moves(self.fit, columns)]
+        for shift, widening in moves:
+            index, scale = index + shift, scale * np.exp(widening)
+        return index, scale
+
+    def slopes(self, margin: Margin) -> tuple[Array, Array | float]:
+        """Return the derivatives in the index and the log error scale: NaN if not identified."""
+        functional, key = margin.functional, (margin.functional, margin.origin)
+        if key not in self._slopes:
+            at = self.g, *self.moved(margin)
+            self._slopes[key] = (
+                functional.slope(*at) + 0 * functional.value(*at),
+                functional.scale_slope(*at) if len(self.fit.error_scale) else 0.0,
+            )
+        return self._slopes[key]
+
+    def average(self, margin: Margin) -> float:
+        change, (slope, scale_slope) = margin.change, self.slopes(margin)
+        if not change.matters:
+            by_row = 0 * slope
+        elif change.start is None:
+            shift, widening = change.moves(self.fit, change.step)
+            by_row = slope * shift + scale_slope * widening
+        else:
+            after, before = (
+                margin.functional.value(self.g, *self.moved(margin, columns))
+                for columns in (change.step, change.start)
+            )
+            by_row = after - before
+        return self.share(margin) * float(self.weights(margin) @ by_row)

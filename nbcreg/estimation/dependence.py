@@ -1,4 +1,4 @@
-"""The covariance seam: how the rows depend on each other. Its kinds are in `inference`."""
+"""The covariance seam: how the rows depend on each other. Its kinds are in `covariance`."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support.typing import Array
 from .design import Design
-from .fit import Information
+from .information import Information
 from .options import FitOptions
 
 
@@ -35,7 +35,7 @@ def row_variance(design: Design, scores: Array) -> Array:
 
 
 class Covariance:
-    """The answers given here are those for independent rows. A kind must supply `variance`."""
+    """The answers given here are those for independent rows."""
 
     # Whether K and V are the model's expectations, and not what the rows show.
     model_based = False
@@ -45,13 +45,20 @@ class Covariance:
     suits_null_fit = True
     # The number of independent units, where they are not the rows.
     n_clusters: int | None = None
+    independent_rows = True
+    # How a bootstrap falls short of it, if it does.
+    resampling_fault: str | None = None
 
     def __init__(self, design: Design, options: FitOptions) -> None:
         self.design, self.options = design, options
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
         """Return the variance of the summed score along `directions`, over the number of rows."""
-        raise NotImplementedError
+        return self.variance_of(self.scores(information, directions))
+
+    def scores(self, information: Information, directions: Array) -> Array:
+        """Return the rows' scores along `directions`, enlarged for their leverage if need be."""
+        return information.row_scores(directions)
 
     def variance_of(self, scores: Array) -> Array:
         """Return n times the variance of the sum of `scores`, which have a column for each row."""

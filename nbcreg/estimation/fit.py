@@ -1,6 +1,5 @@
-"""A fit, a constraint on it, and the information at it."""
+"""A fit, and a constraint on it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -141,27 +140,6 @@ class Fit:
         """Return the same fit with the columns `first`, in it or not, at the front."""
         columns = joined(first, self.columns)
         return replace(self, columns=columns, slopes=self.slopes_of(columns))
-
-
-@dataclass(frozen=True, eq=False)
-class Information:
-    """Means over the rows at a fit, on its parameters, with the cutpoints profiled out.
-
-    The arrays may be stacked, for many fits. `row_scores` takes directions of the slopes, one a
-    row, and gives each data row's weighted gradient along them. One fit's also has its `columns`,
-    and `row_derivatives`: each row's weighted gradient and curvature in its index.
-    """
-
-    gradient: Array
-    curvature: Array
-    model_variance: Array
-    row_scores: Callable[[Array], Array]
-    columns: Array | None = None
-    row_derivatives: Callable[[], Array] | None = None
-
-    @cached_property
-    def inverse(self) -> Array:
-        return guarded_inverse(self.curvature)
 
 
 def guarded_inverse(matrix: Array) -> Array:

@@ -123,6 +123,15 @@ class Full(Likelihood):
             else np.interp(*self.edge_scores, fit.cutpoints)
         )
 
+    def cutpoint_gradient(self, on_edges: Array) -> Array:
+        if self.edge_scores is None:
+            return on_edges
+        count = len(self.edge_scores[1])
+        position = np.interp(*self.edge_scores, np.arange(count))
+        below = np.minimum(position.astype(np.intp), count - 2)
+        upper = on_edges * (position - below)
+        return np.bincount(below, on_edges - upper, count) + np.bincount(below + 1, upper, count)
+
     def for_path(self) -> "Full":
         """Centre the error scale's columns, or shrinking the error would evade the penalty."""
         if self.error_scale is None:

@@ -85,6 +85,10 @@ class Likelihood(ABC):
         """Return g between each two cells of the response, if the fit estimates it there."""
         return None
 
+    def cutpoint_gradient(self, on_edges: Array) -> Array:
+        """Turn a gradient in `cell_edges` into one in the cutpoints."""
+        return on_edges
+
     def for_path(self) -> "Likelihood":
         """Return the form that suits a penalty. `from_path` converts its fits back."""
         return self

@@ -1,7 +1,7 @@
 """A problem, and the solver that fits it."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,8 @@ from .._support.parallel import row_threads
 from .._support.typing import Array
 from .dependence import Covariance
 from .design import Design, PicklesFields
-from .fit import Constraint, Fit, Information
+from .fit import Constraint, Fit
+from .information import Information, NewtonStep
 from .likelihoods import Likelihood
 from .options import PENALTIES, SOLVERS, FitOptions
 from .terms import PenaltyGroups, Terms
@@ -115,9 +116,8 @@ class Problem(PicklesFields):
     def information(self, fit: Fit) -> Information:
         loss = self.loss_at(fit)
         gradient, curvature, variance = loss.information(self.covariance.model_based)
-        return Information(
-            gradient, curvature, variance, loss.row_scores, fit.columns, cache(loss.row_derivatives)
-        )
+        working = NewtonStep(self.design, fit.columns, self.likelihood.error_scale, loss)
+        return Information(gradient, curvature, variance, loss.row_scores, working)
 
     def index(self, fit: Fit) -> Array:
         """Return the centred linear index of each row, offset and effects included."""

@@ -10,10 +10,12 @@ from scipy import optimize
 
 from .._support.tolerances import LAST_DIGIT, ROUNDING
 from .._support.typing import Array
-from ..covariance.sandwich import FitCovariance, score_variance
+from ..covariance.estimates import Linearized
+from ..covariance.sandwich import small_sample_factor
 from ..estimation.design import Design
-from ..estimation.fit import Fit, Information, guarded_inverse
+from ..estimation.fit import Fit, guarded_inverse
 from ..estimation.full import Full
+from ..estimation.information import Information
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from .statistics import quadratic_form
@@ -34,8 +36,7 @@ def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tup
             problem, likelihood=one, options=replace(problem.options, bias_correction=False)
         )
         fit = refit(binary, columns)
-        covariance = FitCovariance.of(binary, fit).covariance
-        errors[k] = np.sqrt(np.abs(covariance.diagonal())) if fit.converged else np.nan
+        errors[k] = Linearized(binary, fit).parameters.errors if fit.converged else np.nan
         slopes[k] = np.where(np.isnan(errors[k]), np.nan, fit.slopes)
     return slopes, errors
 
@@ -111,7 +112,8 @@ def _efficient_scores(
     directions[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
         curvature[np.ix_(~tested, ~tested)]
     )
-    variance = score_variance(problem, information, directions, size, 1.0)
+    variance = problem.covariance.variance(information, directions, 1.0)
+    variance = variance * small_sample_factor(problem, size)
     return np.sqrt(problem.nobs) * directions @ information.gradient, variance
 
 
@@ -138,7 +140,7 @@ def _error_scale_scores(
         replace(fit, error_scale=np.pad(fit.error_scale, (0, len(columns))))
     )
     added = len(fit.parameters) + np.arange(len(columns))
-    information = replace(information, columns=None)
+    information = replace(information, working=None)
     return _efficient_scores(problem, information, added, len(fit.columns))
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from .._kernels.cholesky import unexplained_shares
 from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
+from ..covariance.clusters import FEW_EFFECTIVE
 from ..covariance.null_laws import degrees_of_freedom, pvalue
-from ..covariance.sandwich import Sandwich, Undetermined, fitting_factor, make_sandwich
+from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
-from ..estimation.fit import Fit, Information, guarded_inverse
+from ..estimation.fit import Fit, guarded_inverse
+from ..estimation.information import Information
 from ..estimation.problem import ROWS_A_COLUMN, Problem
 from ..selection.pairs import AliasedError, FitPair
 from ..selection.procedures import procedure_of
@@ -22,9 +24,6 @@ from .statistics import Evidence, relative_eigen
 
 # Of a tested direction's variance, left by the controls: a variance inflation factor of 50.
 ALL_BUT_EXPLAINED = 0.02
-# Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%
-# (benchmarks/panels.py).
-FEW_EFFECTIVE = 10
 
 
 def is_crowded(problem: Problem, n_columns: Any) -> Any:
@@ -54,13 +53,8 @@ class Comparison:
         self._unbounded = flags.unbounded[self._tested]
         self.unbounded = bool(self._unbounded.any())
         self._free = self._sandwich(free, information)
-        size, slopes = len(free.columns), pair.constraint.slope_rows
-        directions = (slopes @ information.inverse[: slopes.shape[1]])[None]
-        self.degrees = (
-            degrees_of_freedom(problem, information, directions, size)[0]
-            if len(slopes)
-            else DegreesOfFreedom()
-        )
+        directions = (pair.constraint.matrix @ information.inverse[self._tested])[None]
+        self.degrees = degrees_of_freedom(problem, information, directions, len(free.columns))[0]
 
     def row_degrees_of_freedom(self, rows: Array) -> list[DegreesOfFreedom]:
         """Return the reference of each of `rows` alone."""
@@ -75,14 +69,14 @@ class Comparison:
     def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
         size = len(fit.columns)
         rows = self.pair.constraint.rows_for(size, len(fit.error_scale))
-        factor = fitting_factor(
+        factor = variance_factor(
             self.problem,
             size,
             procedure_of(self.problem).post_selection,
             fit.columns,
             rows @ information.inverse[:, :size],
         )
-        return make_sandwich(self.problem, information, rows, size, self._dispersion, factor)
+        return make_sandwich(self.problem, information, rows, self._dispersion, factor)
 
     @cached_property
     def _null(self) -> Sandwich:
@@ -157,8 +151,8 @@ class Comparison:
     def influence(self) -> Array:
         """Return each row's score along each tested direction, at the free fit."""
         information = self.problem.information(self.pair.free)
-        return information.row_scores(
-            self.pair.constraint.matrix @ information.inverse[self._tested]
+        return self.problem.covariance.scores(
+            information, self.pair.constraint.matrix @ information.inverse[self._tested]
         )
 
     def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:

@@ -4,11 +4,8 @@ import numpy as np
 from scipy import special
 from statsmodels.stats.multitest import multipletests
 
-from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-
-# An adjusted p-value of 0.05 then has a Monte Carlo error of 0.002.
-_DRAWS = 10_000
+from ..covariance.estimates import DRAWS, absolute_draws, level_of_largest
 
 
 def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
@@ -29,20 +26,14 @@ def romano_wolf(pvalues: Array, covariance: Array, alpha: float, seed: int) -> t
 
     Influence functions times normal multipliers are normal with `covariance`, so that is drawn.
     """
-    order, errors = np.argsort(pvalues), np.sqrt(covariance.diagonal())
-    values, vectors = np.linalg.eigh((covariance / np.outer(errors, errors))[np.ix_(order, order)])
-    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > ROUNDING / 10]
-    root /= np.linalg.norm(root, axis=1, keepdims=True)
-    observed, generator = -special.ndtri(pvalues[order] / 2), np.random.default_rng(seed)
-    beyond, largest = np.zeros(len(order)), []
-    for _ in range(10):
-        draws = np.abs(generator.standard_normal((_DRAWS // 10, root.shape[1])) @ root.T)
+    order = np.argsort(pvalues)
+    observed, beyond, largest = -special.ndtri(pvalues[order] / 2), np.zeros(len(order)), []
+    for draws in absolute_draws(covariance[np.ix_(order, order)], seed):
         of_the_rest = np.maximum.accumulate(draws[:, ::-1], axis=1)[:, ::-1]
         beyond += (of_the_rest >= observed).sum(axis=0)
         largest.append(of_the_rest[:, 0])
     # These bounds always hold, and reach below the draws' resolution.
     holm = pvalues[order] * np.arange(len(order), 0, -1)
-    steps = np.clip((beyond + 1) / (_DRAWS + 1), pvalues[order], holm)
-    level = 2 * special.ndtr(-np.quantile(largest, 1 - alpha))
+    steps = np.clip((beyond + 1) / (DRAWS + 1), pvalues[order], holm)
     adjusted = np.maximum.accumulate(steps)[np.argsort(order)]
-    return adjusted, float(np.clip(level, alpha / len(order), alpha))
+    return adjusted, level_of_largest(largest, alpha, len(order))

@@ -10,9 +10,10 @@ from scipy.special import chdtrc
 from .._kernels.omission import OmissionFits
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
-from ..covariance.sandwich import UNBOUNDED, Sandwich, fitting_factor, make_sandwich
+from ..covariance.sandwich import UNBOUNDED, Sandwich, make_sandwich, variance_factor
 from ..estimation.design import NO_COLUMNS
-from ..estimation.fit import Fit, Information
+from ..estimation.fit import Fit
+from ..estimation.information import Information
 from ..estimation.problem import FINAL_TOLERANCE, Problem, Solver
 from ..selection.procedures import procedure_of
 from .comparison import ALL_BUT_EXPLAINED, is_crowded
@@ -57,14 +58,14 @@ def short_tests(
     models = [models[i] for i in regular]
     sizes, free_loss = np.array(list(map(len, models))), np.asarray(fits.free.loss)[regular]
     dispersion = problem.dispersion(sizes, free_loss)
-    factor = fitting_factor(
+    factor = variance_factor(
         problem, sizes, procedure_of(problem).post_selection, NO_COLUMNS, NO_COLUMNS
     )
 
     def sandwich(stack: Any) -> Sandwich:
         information = _information(problem, stack, regular, models)
         first = np.eye(1, information.gradient.shape[1])
-        return make_sandwich(problem, information, first, sizes, dispersion, factor)
+        return make_sandwich(problem, information, first, dispersion, factor)
 
     gain, gap = np.asarray(fits.null.loss)[regular] - free_loss, np.asarray(fits.free.slopes)
     free, null = sandwich(fits.free), cache(lambda: sandwich(fits.null))

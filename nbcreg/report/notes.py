@@ -10,11 +10,9 @@ from .._support.warnings import (
     NbcregWarning,
     SeparationWarning,
 )
+from ..covariance.clusters import FEW_CLUSTERS
 from ..estimation.cells import Cells
 from ..estimation.likelihoods import Likelihood
-
-# The usual rule of thumb (Cameron and Miller, 2015, put it between 20 and 50).
-FEW_CLUSTERS = 30
 
 SCALE = (
     "Signs, ratios and hypotheses like 'a = 0' or 'a = 2*b' mean what they do in OLS; "

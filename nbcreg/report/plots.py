@@ -72,7 +72,25 @@ def coefficients(estimates: pd.Series, intervals: Array, label: str, ax: Any) ->
     ax.errorbar(estimates, rows, xerr=np.abs(intervals.T - estimates.to_numpy()), fmt="o")
     ax.axvline(0, color="0.5", linewidth=0.8)
     ax.set_yticks(rows, [_plain(name) for name in estimates.index])
-    ax.set(xlabel=label, ylim=(max(len(rows), 1) - 0.5, -0.5))
+    ax.set(xlabel=_plain(label), ylim=(max(len(rows), 1) - 0.5, -0.5))
+    return ax.figure
+
+
+def effect_curves(effects: pd.Series, intervals: Array, label: str, ax: Any) -> Any:
+    """The index names each effect's curve, and then its place along that."""
+    ax, lines = _axes(ax), []
+    curves, across = (effects.index.get_level_values(level) for level in (0, 1))
+    for name in curves.unique():
+        own = np.flatnonzero(curves == name)
+        own = own[np.argsort(across[own])]
+        (line,) = ax.plot(across[own], effects.iloc[own], marker="o")
+        ax.fill_between(
+            across[own], *intervals[own].T, color=line.get_color(), alpha=0.2, linewidth=0
+        )
+        lines.append(line)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.set(xlabel={"q": "quantile", "y": "y, in P(Y <= y)"}[across.name], ylabel=_plain(label))
+    _legend(ax, lines * (len(lines) > 1), curves.unique().tolist())
     return ax.figure
 
 

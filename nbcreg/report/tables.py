@@ -14,6 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from .._support.checks import check_probability
 from .._support.typing import Array
+from ..covariance.estimates import Estimates
 from ..covariance.null_laws import critical, two_sided
 
 _WIDTH = 78
@@ -65,6 +66,18 @@ def coefficient_frame(
     if law == "t":
         frame.insert(3, "df", np.array([f"{own:.1f}" for own in df * np.ones(len(z))], object))
     return frame
+
+
+def estimates_frame(estimates: Estimates, names: Any, alpha: float) -> pd.DataFrame:
+    return coefficient_frame(estimates.values, estimates.errors, names, alpha, estimates.df)
+
+
+def tidy_frame(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return a `coefficient_frame` under pyfixest's names."""
+    ends = [f"{100 * share:.1f}%" for share in (alpha / 2, 1 - alpha / 2)]
+    names = ["Estimate", "Std. Error", "t value", "Pr(>|t|)", *ends]
+    frame = frame.drop(columns="df", errors="ignore").set_axis(names, axis=1)
+    return frame.rename_axis("Coefficient")
 
 
 @dataclass(frozen=True)

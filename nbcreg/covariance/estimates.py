@@ -1,0 +1,174 @@
+"""The seam for estimates: from values and the rows' influence to errors, intervals and tests."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._support.tolerances import ROUNDING
+from .._support.typing import Array
+from ..estimation.dependence import Covariance, DegreesOfFreedom
+from ..estimation.fit import Fit
+from ..estimation.information import Information
+from ..estimation.problem import Problem
+from .null_laws import critical, degrees_of_freedom, pvalue, two_sided
+from .sandwich import Undetermined, variance_factor
+
+# A simultaneous level or an adjusted p-value of 0.05 then has a Monte Carlo error of 0.002.
+DRAWS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """Values with their covariance, NaN where there is none, and each one's degrees of freedom."""
+
+    values: Array
+    covariance: Array
+    degrees: list[DegreesOfFreedom]
+
+    @classmethod
+    def of_scores(
+        cls,
+        values: Array,
+        scores: Array,
+        covariance: Covariance,
+        degrees: list[DegreesOfFreedom],
+        factor: float = 1.0,
+    ) -> "Estimates":
+        """Each value's error is the sum of its row of `scores`, from `Covariance.scores`."""
+        variance = covariance.variance_of(scores) if len(scores) else np.empty((0, 0))
+        return cls(values, factor * variance / covariance.design.nobs, degrees)
+
+    @property
+    def errors(self) -> Array:
+        return np.sqrt(np.abs(self.covariance.diagonal()))
+
+    @property
+    def df(self) -> Array:
+        """inf for the normal law, and NaN for no law."""
+        return np.array([own.df for own in self.degrees], float)
+
+    @property
+    def statistics(self) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.values / self.errors
+
+    @property
+    def pvalues(self) -> Array:
+        return two_sided(self.statistics, self.df)
+
+    def intervals(self, alpha: float) -> Array:
+        return self.values[:, None] + np.outer(self.errors * critical(alpha, self.df), [-1, 1])
+
+    def simultaneous_level(self, alpha: float, seed: int = 0) -> float:
+        """Return the level at which all intervals cover at once with probability 1 - `alpha`."""
+        known = np.flatnonzero((self.errors > 0) & ~np.isnan(self.df))
+        if len(known) < 2:
+            return alpha
+        draws = absolute_draws(self.covariance[np.ix_(known, known)], seed)
+        return level_of_largest([own.max(axis=1) for own in draws], alpha, len(known))
+
+    def without_errors(self, unknown: Array) -> "Estimates":
+        covariance = self.covariance.copy()
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        return replace(self, covariance=covariance)
+
+    def times(self, factors: Array | float) -> "Estimates":
+        factors = factors * np.ones(len(self.values))
+        covariance = self.covariance * np.outer(factors, factors)
+        return replace(self, values=self.values * factors, covariance=covariance)
+
+    def take(self, at: Array) -> "Estimates":
+        degrees = [self.degrees[i] for i in at.tolist()]
+        return Estimates(self.values[at], self.covariance[np.ix_(at, at)], degrees)
+
+    def wald_test(
+        self, contrasts: Array, n_clusters: int | None
+    ) -> tuple[float, int, float, float]:
+        """Return the statistic that `contrasts` are 0, its rank, the variance's df, and p.
+
+        A covariance from clusters is taken as Wishart, so several restrictions get Hotelling's law.
+        """
+        if np.isnan(self.covariance).any() or np.isnan(self.values).any():
+            return math.nan, len(contrasts), math.nan, math.nan
+        gaps, covariance = contrasts @ self.values, contrasts @ self.covariance @ contrasts.T
+        sizes = np.sqrt(np.maximum(covariance.diagonal(), ROUNDING * self.errors.max() ** 2))
+        if not sizes.all():
+            return math.nan, len(contrasts), math.nan, math.nan
+        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
+        kept = values > 10 * ROUNDING
+        df = float(np.min([*self.df, (n_clusters or math.inf) - 1]))
+        if not kept.any() or not df >= len(contrasts):
+            return math.nan, len(contrasts), df, math.nan
+        statistic = float((((gaps / sizes) @ vectors[:, kept]) ** 2 / values[kept]).sum())
+        rank = int(kept.sum())
+        return statistic, rank, df, pvalue(statistic, np.ones(rank), DegreesOfFreedom(df))
+
+
+def absolute_draws(covariance: Array, seed: int) -> Iterator[Array]:
+    """Yield, in parts, the absolute values of standardized normal draws with this covariance."""
+    errors, generator = np.sqrt(covariance.diagonal()), np.random.default_rng(seed)
+    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > ROUNDING]
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    for _ in range(10):
+        yield np.abs(generator.standard_normal((DRAWS // 10, root.shape[1])) @ root.T)
+
+
+def level_of_largest(largest: Iterable[Array], alpha: float, count: int) -> float:
+    """It is kept between Bonferroni's level and `alpha`, which always bound it."""
+    level = 2 * special.ndtr(-np.quantile(list(largest), 1 - alpha))
+    return float(np.clip(level, alpha / count, alpha))
+
+
+class Linearized:
+    """Estimates that are smooth functions of a fit: its parameters, and its marginal effects."""
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self.problem, self.fit = problem, fit
+
+    @cached_property
+    def information(self) -> Information:
+        return self.problem.information(self.fit)
+
+    @cached_property
+    def undetermined(self) -> Undetermined:
+        return Undetermined.at(self.problem, self.fit, self.information)
+
+    @cached_property
+    def parameters(self) -> Estimates:
+        """In the solver's units."""
+        found = self.of_parameters(self.fit.parameters, np.eye(len(self.fit.parameters)))
+        return found.without_errors(self.undetermined.flags)
+
+    def degrees(self, gradients: Array) -> list[DegreesOfFreedom]:
+        directions = (gradients @ self.information.inverse)[:, None]
+        return degrees_of_freedom(self.problem, self.information, directions, len(self.fit.columns))
+
+    def _factor(self, problem: Problem) -> float:
+        columns = self.fit.columns
+        return variance_factor(problem, len(columns), False, columns, self.information.inverse)
+
+    def of_parameters(self, values: Array, gradients: Array) -> Estimates:
+        """For values that depend on the data through the parameters alone."""
+        problem, information = self.problem, self.information
+        dispersion = problem.dispersion(len(self.fit.columns), self.fit.loss)
+        directions = gradients @ information.inverse
+        variance = problem.covariance.variance(information, directions, dispersion)
+        variance = (variance + variance.T) * (self._factor(problem) / (2 * problem.nobs))
+        return Estimates(values, variance, self.degrees(gradients))
+
+    def of_rows(
+        self, values: Array, gradients: Array, rows: Array, covariance: Covariance
+    ) -> Estimates:
+        """For values on which each row has a further influence, `rows`, which is overwritten.
+
+        No model says how that varies with the scores, so even a model's own V is the rows'.
+        """
+        directions = gradients @ self.information.inverse
+        rows -= covariance.scores(self.information, directions)
+        factor = self._factor(replace(self.problem, covariance=covariance))
+        return Estimates.of_scores(values, rows, covariance, self.degrees(gradients), factor)
