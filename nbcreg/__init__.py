@@ -20,6 +20,7 @@ from .analysis.margins import MarginalEffects
 from .analysis.power import PowerAnalysis
 from .analysis.predict import Prediction
 from .analysis.transform import BoxCoxPower
+from .analysis.treatment import TreatmentEffect
 from .linear import PartialPenalizedOLS, PartialPenalizedOLSResults
 from .model import NonparametricBoxCox, nbc
 from .results import NonparametricBoxCoxResults
@@ -44,6 +45,7 @@ __all__ = [
     "Prediction",
     "SeparationWarning",
     "SlopeConstancyTest",
+    "TreatmentEffect",
     "load",
     "nbc",
     "simulation",

@@ -15,6 +15,7 @@ from .analysis.new_rows import read_rows
 from .analysis.predict import Prediction, predict_response, predict_with_intervals
 from .analysis.summarize import Particulars, box_cox_particulars
 from .analysis.transform import BoxCoxPower, nearest_power, residuals, to_latent, to_response
+from .analysis.treatment import TreatmentArguments, TreatmentEffect, treatment_effects
 
 
 class NonparametricBoxCoxResults(FittedResults):
@@ -270,6 +271,51 @@ class NonparametricBoxCoxResults(FittedResults):
         refuse_others(others, "get_margeff")
         asked = MarginArguments(variables, which, q, y, dummy, at, atexog, by, method)
         return average_effects(self._fitted, asked, replications, seed, Workers(n_jobs, progress))
+
+    def treatment_effect(
+        self,
+        variable: Any,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        on: str = "all",
+        by: Any = None,
+        relative: bool = False,
+        instrument: Any = None,
+    ) -> TreatmentEffect:
+        """Estimate a treatment's effect in the response's units, whether or not the model holds.
+
+        It makes its own fits of the response and of the treatment, so it serves a variable that
+        was dropped, and allows for selection. It is doubly robust: right if either fit is, and so
+        always in an experiment. The controls get splines and interactions, except under
+        ``penalty=None``. Errors are robust, and follow the fit's clusters, weights and HAC.
+
+        Parameters
+        ----------
+        variable : str
+            A variable of the formula, or a column's name. Of a 0/1 variable or a factor, each
+            level is set against the reference. A number gets its average derivative.
+        which : {"mean", "median", "quantile", "cdf"}, default "mean"
+            What is affected. A quantile is the whole population's, and "cdf" is P(Y ≤ y).
+        q, y : float or list of float, optional
+            The probability for "quantile", and the value for "cdf".
+        on : {"all", "treated"}, default "all"
+            The rows over which the effect is averaged.
+        by : str or array_like, optional
+            A column's name, or a label for each row. Each group gets its own effect.
+        relative : bool, default False
+            Whether to give the effect as a share of the untreated value: 0.1 is 10% more.
+        instrument : str or array_like, optional
+            A column's name, or values. The effect is then that on the compliers, with an
+            Anderson-Rubin interval.
+
+        Returns
+        -------
+        TreatmentEffect
+        """
+        asked = TreatmentArguments(variable, which, q, y, on, by, relative, instrument)
+        return treatment_effects(self._fitted, asked)
 
     def test_constant_slopes(self, names: Any = None, degree: int = 1) -> SlopeConstancyTest:
         """Test the model's assumption that the slopes are the same at every threshold.

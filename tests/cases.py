@@ -1,7 +1,5 @@
-"""Small frames, and ways to accept a right answer or a clear complaint."""
+"""Small frames, and what a fit says of them."""
 
-import contextlib
-import re
 import warnings
 
 import numpy as np
@@ -25,22 +23,6 @@ def simple(n, seed=0):
     data = pd.DataFrame({"x": rng.standard_normal(n)})
     data["y"] = data.x + rng.standard_normal(n)
     return data, rng
-
-
-@contextlib.contextmanager
-def right_or_told(cause):
-    """Pass if the block does, or if an error or a warning of nbcreg's matches `cause`."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            yield
-        except AssertionError:
-            told = [str(w.message) for w in caught if issubclass(w.category, nbcreg.NbcregWarning)]
-            if not any(re.search(cause, message, re.I) for message in told):
-                raise
-        except (ValueError, TypeError) as error:
-            if not re.search(cause, str(error), re.I):
-                raise
 
 
 def complaints(formula, data):

@@ -37,7 +37,7 @@ OPTIONS = {
     "offset": ("offset", {"offset": "shift"}, {}),
     "thresholds": ("thresholds", {"thresholds": 5}, {}),
     "optimal": ("threshold_weights", {"threshold_weights": "optimal"}, {}),
-    "no penalty": ("penalty", {}, {"penalty": None}),
+    "unpenalized": ("penalty", {}, {"penalty": None}),
     "lasso": ("penalty", {}, {"penalty": "lasso"}),
     "published": ("procedure", {}, {"procedure": "published"}),
     "cv": ("criterion", {}, {"criterion": "cv", "folds": 3}),
@@ -62,31 +62,73 @@ PAIRS = [
 ]
 
 
-def answers(results, predicts):
-    found = [
-        *results.linear_hypothesis("x = 0.7").table().pvalue,
-        *results.test_each(["x", "z"]).pvalue,
+REFUSED_PAIRS = {
+    frozenset((a, b))
+    for first, second in [
+        ("status upper scale absorb", "composite thresholds optimal paper"),
+        ("full", "thresholds optimal paper"),
+        ("status", "upper"),
+        ("weights", "freq_weights"),
+        ("cloglog", "paper"),
+        ("scale terms corrected absorb", "published"),
+        ("absorb", "scale cv"),
+        ("scale", "CR2"),
+        ("freq_weights", "HAC"),
+        ("flexible regressor", "scale published unpenalized"),
+        ("regressor", "status upper absorb"),
     ]
+    for a in first.split()
+    for b in second.split()
+}
+
+
+def answers(results, options):
+    """Call every verb with its defaults, and check what ties their numbers together."""
+    slope, test = results.params["x"], results.linear_hypothesis("x")
+    each, effect = results.test_each().loc["x"], results.get_margeff("x", "linear")
+    assert_allclose([each.estimate, each.std_err], [test.effect[0], test.sd[0]], rtol=1e-5)
+    assert_allclose(results.t_test("x").effect, test.effect)
+    assert_allclose(results.wald_test("x").pvalue, test.table().pvalue.wald_godambe, rtol=1e-6)
+    if "flexible" not in options:  # There x is a control too, and need not be linear.
+        assert_allclose(
+            [effect.params["x"], effect.bse["x"], effect.pvalues["x"], *effect.conf_int()[0]],
+            [slope, results.bse["x"], results.pvalues["x"], *results.conf_int().loc["x"]],
+            rtol=1e-6,
+        )
+    found = [*results.linear_hypothesis("x = 0.7").table().pvalue, each.pvalue]
+    # Censoring hides the mean.
+    target = {"which": "cdf", "y": 1.0} if "status" in options else {}
+    predicts = "regressor" not in options
+    margins = results.get_margeff(**target) if predicts else results.get_margeff("x")
+    assert 0.3 < abs(margins.tvalues["x"]) / results.tvalues["x"] < 2
     if predicts:
-        effects = results.get_margeff("x", "cdf", y=1.0, replications=2)
-        found += [*results.predict(DATA[:3], "cdf", y=1.0), *effects.margeff, *effects.margeff_se]
-    return found
+        moved = [DATA.assign(x=DATA.x + step) for step in (0.01, -0.01)]
+        above, below = (results.predict(rows, **{"which": "mean"} | target) for rows in moved)
+        weights = DATA.w if options & {"weights", "freq_weights"} else None
+        assert_allclose(margins.params["x"], np.average(above - below, None, weights) / 0.02, 0.03)
+        assert_allclose(results.predict(DATA), results.fittedvalues)
+    return [*found, margins.params["x"], margins.bse["x"]]
 
 
 @pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
 @pytest.mark.parametrize(("a", "b"), PAIRS)
 def test_a_pair_works_or_is_refused(a, b):
     words, model, fit = zip(OPTIONS[a], OPTIONS[b], strict=True)
-    try:
-        results = nbcreg.nbc("y ~ x + z + g", DATA, **model[0], **model[1]).fit(**fit[0], **fit[1])
-    except ValueError as error:
-        assert "cannot go together" in str(error) and all(word in str(error) for word in words)
+    model = model[0] | model[1]
+
+    def fitted():
+        return nbcreg.nbc("y ~ x + z + g", DATA, **model).fit(**fit[0], **fit[1])
+
+    if frozenset((a, b)) in REFUSED_PAIRS:
+        with pytest.raises(ValueError, match="cannot go together") as refusal:
+            fitted()
+        assert all(word in str(refusal.value) for word in words)
         return
-    assert results.converged and "Converged" in str(results.summary())
-    assert 0.5 < results.params["x"] < 2.2
-    found = answers(results, predicts := "regressor" not in (a, b))
+    results = fitted()
+    assert results.converged and 0.5 < results.params["x"] < 2.2
+    found = answers(results, {a, b})
     assert np.isfinite(found).all()
-    assert_allclose(answers(pickle.loads(pickle.dumps(results)), predicts), found, rtol=1e-7)
+    assert_allclose(answers(pickle.loads(pickle.dumps(results)), {a, b}), found, rtol=1e-7)
 
 
 def test_the_manual_lists_the_refused_pairs():

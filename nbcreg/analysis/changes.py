@@ -142,6 +142,12 @@ class Changes:
             yield label, change
 
 
+def raw_changes(dataset: Dataset, name: str, columns: Array) -> list[tuple[str, Change]]:
+    """Return a variable's changes of its `columns`, in the data's units. 0/1 goes from 0 to 1."""
+    channel = _Channel(dataset, dataset, columns, np.arange(len(columns)), np.ones(len(columns)))
+    return list(_changes(name, [channel], True, None))
+
+
 def _through_offset(dataset: Dataset, unit: float) -> _Channel:
     names, column = [str(dataset.offset_name)], dataset.per_row["offset"][:, None]
     own = Dataset(dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {})

@@ -9,8 +9,8 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_multi
 
 from .._support.checks import check_probability, listing
-from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
+from ..covariance.estimates import fieller_interval
 from ..covariance.null_laws import LARGEST_DF, critical, f_law
 from ..data.hypotheses import Hypothesis, read_hypothesis
 from .fitted import Fitted
@@ -95,9 +95,8 @@ def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: floa
     test = run_test(fitted, Hypothesis.zero(columns), "wald")
     if test.df < 2:
         raise ValueError(f"One of {dataset.quote(columns)} is aliased, so they have no ratio.")
-    limits = _fieller_interval(*test._effect, float(critical(alpha, test._row_df.min())))
-    if limits is None:
-        limits = -math.inf, math.inf
+    limits = fieller_interval(*test._effect, float(critical(alpha, test._row_df.min())))
+    if math.isinf(limits[0]):
         warn(
             InferenceWarning(
                 f"The coefficient of {dataset.quote(columns[1:])} may be zero, so the ratio's "
@@ -106,16 +105,6 @@ def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: floa
         )
     ratio = test.effect[0] / test.effect[1]
     return pd.Series([ratio, *limits], ["ratio", "ci_lower", "ci_upper"])
-
-
-def _fieller_interval(estimates: Array, covariance: Array, z: float) -> tuple[float, float] | None:
-    """Return the ratios r for which a - r b is within z errors of 0, if they are bounded."""
-    (a, b), (aa, ab), bb = estimates, z * z * covariance[0], z * z * covariance[1, 1]
-    leading, middle = b * b - bb, a * b - ab
-    if not leading > 0 or math.isnan(middle):
-        return None
-    root = math.sqrt(max(middle * middle - leading * (a * a - aa), 0))
-    return float((middle - root) / leading), float((middle + root) / leading)
 
 
 def pairwise_tests(

@@ -80,6 +80,12 @@ class Key:
         return ", ".join([str(self.term), *parts]) if parts else self.term
 
 
+def functional_keys(q: Any, y: Any) -> list[dict[str, Any]]:
+    """Return what tells the functionals apart in labels: nothing, unless a list gave them."""
+    name, given = ("q", q) if y is None else ("y", y)
+    return [{name: value} for value in np.asarray(given).tolist()] if np.ndim(given) else [{}]
+
+
 @dataclass(frozen=True, eq=False)
 class About:
     """What a table of effects says of the fit behind it, and of itself."""

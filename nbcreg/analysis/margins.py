@@ -24,7 +24,7 @@ from ..estimation.dependence import DegreesOfFreedom
 from ..report import effect_notes, notes
 from .changes import Changes, held_values
 from .concerns import cluster_concerns
-from .effect_table import About, EffectTable, Key
+from .effect_table import About, EffectTable, Key, functional_keys
 from .fitted import Fitted
 from .identification import unidentified_variables
 from .predict import read_functionals
@@ -101,12 +101,6 @@ class MarginArguments:
     method: str
 
 
-def functional_keys(q: Any, y: Any) -> list[dict[str, Any]]:
-    """Return what tells the functionals apart in labels: nothing, unless a list gave them."""
-    name, given = ("q", q) if y is None else ("y", y)
-    return [{name: value} for value in np.asarray(given).tolist()] if np.ndim(given) else [{}]
-
-
 class _Margins:
     """Yields the margins one at a time, since each may hold a matrix, and takes notes on them."""
 
@@ -171,8 +165,7 @@ class _Margins:
                             yield replace(margin, rows=rows)
 
     def _check_residuals(self, margin: Margin, label: str) -> None:
-        cells = self._fitted.dataset.cells
-        if margin.change.matters and cells.known.all() and np.array_equal(cells.low, cells.high):
+        if margin.change.matters and self._fitted.dataset.cells.are_exact:
             margin = replace(margin, origin=None)
             correction, error = self._check.correction(margin)
             suspect = two_sided(np.array(correction / error), np.inf) < _CHECK_LEVEL

@@ -39,6 +39,11 @@ class Expansion(ABC):
     def inputs(self) -> Array:
         return NO_COLUMNS
 
+    @property
+    def learned(self) -> Array:
+        """The columns that a learner predicted, which no other fit could make again."""
+        return np.empty((0, 0))
+
     @abstractmethod
     def describe(self, selected: list[str]) -> str:
         """Say what became of the controls, given the names of the derived columns in the model."""
@@ -108,6 +113,10 @@ class CrossFitted(Expansion):
     learner: str
 
     def fitted_values(self, matrix: Array) -> Array:
+        return self.predictions
+
+    @property
+    def learned(self) -> Array:
         return self.predictions
 
     def describe(self, selected: list[str]) -> str:

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
+from ..estimation.absorption import Absorption
 from ..estimation.dependence import Covariance, DegreesOfFreedom, outer, row_variance
 from ..estimation.design import Design
 from ..estimation.information import Information
@@ -82,13 +83,22 @@ class Cluster(Covariance):
     def _absorbed_df(self) -> int:
         """Effects that are nested in the clusters leave the clusters' sums as they are."""
         absorption = self.design.absorption
-        return 0 if absorption is None else absorption.ranks_outside(self.groups)
+        return (
+            0 if absorption is None else int(absorption.ranks @ self.crossing_factors(absorption))
+        )
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         if not self.options.use_correction:
             return 1.0
         rows = (self.design.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
         return self.cluster_factor * rows
+
+    @property
+    def factor_for_means(self) -> float:
+        return self.cluster_factor
+
+    def crossing_factors(self, absorption: Absorption) -> Array:
+        return absorption.cross(self.groups)
 
     def nested_columns(self, columns: Array) -> int:
         return int((self._column_summaries[1, columns] > 1 - ROUNDING).sum())
@@ -165,10 +175,10 @@ class TwoWay(Cluster):
     def cluster_factor(self) -> float:
         return 1.0
 
-    @cached_property
-    def _absorbed_df(self) -> int:
-        first, second = (way._absorbed_df for way in self._ways[:2])
-        return max(first + second - self.design.n_absorbed, 0)
+    def crossing_factors(self, absorption: Absorption) -> Array:
+        return self._ways[0].crossing_factors(absorption) & self._ways[1].crossing_factors(
+            absorption
+        )
 
     def degrees_of_freedom(
         self, information: Information, directions: Array

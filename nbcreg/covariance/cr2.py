@@ -68,6 +68,10 @@ class CR2(Cluster):
         rows = self.design.nobs - self.design.n_absorbed
         return (rows + self._absorbed_df) / max(rows, 1)
 
+    @property
+    def factor_for_means(self) -> float:
+        return 1.0
+
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
         return 1.0
 

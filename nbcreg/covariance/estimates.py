@@ -172,3 +172,13 @@ class Linearized:
         rows -= covariance.scores(self.information, directions)
         factor = self._factor(replace(self.problem, covariance=covariance))
         return Estimates.of_scores(values, rows, covariance, self.degrees(gradients), factor)
+
+
+def fieller_interval(values: Array, covariance: Array, z: float) -> tuple[float, float]:
+    """Return the ratios r for which a - r b is within z errors of 0, or else all of them."""
+    (a, b), (aa, ab), bb = values, z * z * covariance[0], z * z * covariance[1, 1]
+    leading, middle = b * b - bb, a * b - ab
+    if not leading > 0 or math.isnan(middle):
+        return -math.inf, math.inf
+    root = math.sqrt(max(middle * middle - leading * (a * a - aa), 0))
+    return float((middle - root) / leading), float((middle + root) / leading)

@@ -40,3 +40,10 @@ def for_averages(problem: Problem) -> Covariance:
         return covariance
     units = absorption.codes[:, absorption.sizes.argmax()]
     return Cluster(problem.design, replace(problem.options, groups=units, use_correction=True))
+
+
+def with_own_leverage(problem: Problem) -> Problem:
+    """Return the problem for estimates that enlarge their own residuals: robust, and no more."""
+    if not problem.covariance.independent_rows:
+        return problem
+    return replace(problem, covariance=HC0(problem.design, problem.options))

@@ -19,13 +19,11 @@ from ..estimation.links import LINKS, Link
 from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
-from ..estimation.thresholds import make_thresholds, threshold_levels
+from ..estimation.thresholds import DEFAULT_THRESHOLDS, make_thresholds, threshold_levels
 from .compatibility import FULL, check_pairs
 from .dataset import Dataset
 from .labels import Absorbed
 
-# Zhou and Zou's: every fifth percentile.
-DEFAULT_THRESHOLDS = 19
 # Standard deviations from 0, beyond which exp(z'γ) at z = 0 is a wild extrapolation.
 _FAR_FROM_ZERO = 12
 

@@ -160,7 +160,7 @@ class Influence:
     def _follows_shares(self) -> bool:
         """Whether the edges solve mean_i F(e_c - index_i) = P(y <= c), given the slopes."""
         plain = self._problem.design.absorption is None and not len(self._fit.error_scale)
-        return plain and bool(self._g.cells.known.all())
+        return plain and self._g.cells.are_exact
 
     @cached_property
     def _density(self) -> Array:

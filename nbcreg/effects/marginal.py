@@ -46,6 +46,9 @@ class Change:
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
         return weights @ columns if len(columns) > 1 else weights.sum() * columns[0]
 
+    def by_row(self, columns: Array, n: int) -> Array:
+        return np.broadcast_to(columns, (n, columns.shape[1]))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LevelChange(Change):
@@ -65,6 +68,9 @@ class LevelChange(Change):
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
         by_level = np.bincount(self.codes, weights, len(self.table))
         return weights.sum() * columns[0] - by_level @ self.table
+
+    def by_row(self, columns: Array, n: int) -> Array:
+        return columns - self.table[self.codes]
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,13 @@ from .._kernels.cutpoints import CutpointSystem
 from .._support.typing import Array
 
 
+def is_nested(codes: Array, groups: Array) -> bool:
+    """Whether each level lies within one group."""
+    group = np.empty(codes.max() + 1, groups.dtype)
+    group[codes] = groups
+    return np.array_equal(group[codes], groups)
+
+
 @dataclass(frozen=True, eq=False)
 class Absorption:
     """`codes` has a column for each factor, which numbers its levels from 0 with no gap.
@@ -50,14 +57,9 @@ class Absorption:
         graph = sparse.coo_matrix((np.ones(len(self.codes), bool), ends), (size, size))
         return int(connected_components(graph, directed=False)[0])
 
-    def ranks_outside(self, groups: Array) -> int:
-        """Return the degrees of freedom of the factors that are not nested in the clusters."""
-        total = 0
-        for codes, size, rank in zip(self.codes.T, self.sizes, self.ranks, strict=True):
-            cluster = np.empty(size, groups.dtype)
-            cluster[codes] = groups
-            total += 0 if np.array_equal(cluster[codes], groups) else int(rank)
-        return total
+    def cross(self, groups: Array) -> Array:
+        """Return whether each factor is not nested in the clusters."""
+        return np.array([not is_nested(codes, groups) for codes in self.codes.T])
 
     def _system(self, weights: Array) -> CutpointSystem:
         none = np.zeros(len(weights), np.int32)

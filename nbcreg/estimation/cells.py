@@ -53,6 +53,11 @@ class Cells:
         """Whether each row's cell is known."""
         return self.first == self.last
 
+    @property
+    def are_exact(self) -> bool:
+        """Whether no row is censored."""
+        return bool(self.known.all()) and np.array_equal(self.low, self.high)
+
     def own_weights(self, weights: Array | None) -> Array:
         """Return the weight, or number, of the rows that are known to lie in each cell."""
         own = self.known if weights is None else self.known * weights

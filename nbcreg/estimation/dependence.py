@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.typing import Array
+from .absorption import Absorption
 from .design import Design
 from .information import Information
 from .options import FitOptions
@@ -67,6 +68,15 @@ class Covariance:
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """`n_parameters` leaves out the absorbed effects."""
         return 1.0
+
+    @property
+    def factor_for_means(self) -> float:
+        """The small-sample factor of scores whose rows' own leverage is allowed for already."""
+        return 1.0
+
+    def crossing_factors(self, absorption: Absorption) -> Array:
+        """Return whether each absorbed factor has a level that spans independent units."""
+        return np.ones(len(absorption.sizes), bool)
 
     def nested_columns(self, columns: Array) -> int:
         """Return how many of these columns are constant within the independent units."""

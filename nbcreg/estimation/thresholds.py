@@ -8,6 +8,8 @@ import numpy as np
 from .._support.checks import check_count, finite_array, listing
 from .._support.typing import Array
 
+# Zhou and Zou's: every fifth percentile.
+DEFAULT_THRESHOLDS = 19
 MOST_THRESHOLDS = 100_000
 
 

@@ -15,6 +15,11 @@ def split_at_bar(
 
     A bar between two booleans is Python's "or", and stays.
     """
+    if tokens.count("~") > 1 or any(re.fullmatch(r"\[[^~]+~[^~]+\]", token) for token in tokens):
+        raise FormulaError(
+            "A formula has one '~'. For an instrument z, fit 'y ~ d + x' and then call "
+            "treatment_effect('d', instrument='z')."
+        )
     depth, bars = 0, []
     for i, token in enumerate(tokens):
         depth += (token == "(") - (token == ")")
@@ -33,7 +38,8 @@ def split_at_bar(
         return tokens, None
     if len(bars) > 1:
         raise FormulaError(
-            "The formula has two bars. There are no instruments here: write 'y ~ x | a + b'."
+            "The formula has two bars. Write 'y ~ x | a + b'. For an instrument, see "
+            "treatment_effect(instrument=...)."
         )
     i, (left, right) = bars[0]
     after = [right] * bool(right) + tokens[i + 1 :]

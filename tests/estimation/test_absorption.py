@@ -188,7 +188,7 @@ def test_the_wage_panel_is_near_the_within_estimator():
 def test_tall_data_select_on_the_quadratic_as_on_the_loss(monkeypatch):
     data = panel(12_000, 5, slope=0.05).eval("near = x + z / 5")
     quick = nbc("y ~ x + z + np.sin(near) + I(z**2) | unit", data).fit()
-    monkeypatch.setattr(nbcreg.selection.quadratic, "_LEAST_ROWS", 10**9)
+    monkeypatch.setattr(nbcreg.selection.plan, "_TALL_ROWS", 10**9)
     slow = quick.model.fit()
     assert quick.selected == slow.selected == ["x"]
     assert_same_fit(quick, slow, rtol=1e-5)

@@ -2,35 +2,30 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import patsy
 import pytest
 import statsmodels.api as sm
-from cases import complaints, frame, right_or_told, simple
+from cases import complaints, frame, simple
 from numpy.testing import assert_allclose
 
 import nbcreg
 
 
-def test_dict_hypothesis_is_a_set_of_equalities():
-    """{"a": 1, "b": 0.5} says a = 1 and b = 0.5, as in patsy and statsmodels."""
+def test_a_dict_hypothesis_is_one_restriction_and_warns():
     results = nbcreg.nbc("y ~ a + b + k", frame()).fit(penalty=None)
-    hypothesis = {"a": 1, "b": 0.5}
-    read = patsy.DesignInfo(results.model.exog_names).linear_constraint(hypothesis)
-    expected = results.linear_hypothesis(read.coefs, read.constants)
-    with right_or_told(r"(?i)\bdict|mapping"):
-        test = results.linear_hypothesis(hypothesis)
-        assert (test.df, test.statistic) == (2, pytest.approx(expected.statistic))
+    with pytest.warns(nbcreg.InferenceWarning, match="A dict gives the weights"):
+        test = results.linear_hypothesis({"a": 1, "b": 0.5})
+    expected = results.linear_hypothesis("a + 0.5*b = 0")
+    assert (test.df, test.statistic) == (1, pytest.approx(expected.statistic))
 
 
-def test_array_names_after_add_constant():
-    """After add_constant, x3 is the variable that statsmodels calls x3."""
+def test_array_names_count_an_added_constant_and_say_so():
     data = frame()
     y, x = data.y.to_numpy(), sm.add_constant(data[["a", "b", "k"]].to_numpy())
-    position = sm.OLS(y, x).exog_names.index("x3")
-    with right_or_told(r"statsmodels|add_constant"):
+    with pytest.warns(nbcreg.DataWarning) as caught:
         results = nbcreg.NonparametricBoxCox(y, x).fit(penalty=None)
-        expected = nbcreg.NonparametricBoxCox(y, x[:, 1:]).fit(penalty=None).params[position - 1]
-        assert_allclose(results.t_test("x3").effect, expected, rtol=1e-4)
+    assert "add_constant" in str(caught[0].message)
+    expected = nbcreg.NonparametricBoxCox(y, x[:, 1:]).fit(penalty=None).params[1]
+    assert_allclose(results.t_test("x3").effect, expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("form", ["as_html", "as_latex"])

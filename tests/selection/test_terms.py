@@ -79,9 +79,11 @@ def test_terms_enter_whole_with_their_margins():
 def test_the_group_penalty_meets_its_optimality_conditions(penalty):
     model = nbc("y ~ d + a*b + a*g + h + bs(e, df=5)", survey(2))
     problem = model.fit(penalty)._fitted.problem
-    terms, runs = problem.terms, problem.terms.runs(False)
+    terms, runs = problem.terms, problem.terms.penalty_groups(9.0, False)
     tracer = PathSolver(
-        replace(problem, design=terms.basis, terms=None, runs=runs), np.empty(0, np.intp), None
+        replace(problem, design=terms.basis, terms=None, penalty_groups=runs),
+        np.empty(0, np.intp),
+        None,
     )
     lam = 0.3 * tracer.grid[0]
     (fit,) = tracer.follow(np.array([lam]))

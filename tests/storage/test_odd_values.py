@@ -4,7 +4,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
-from cases import frame, right_or_told
+from cases import frame
 from dateutil import tz
 from numpy.testing import assert_allclose
 
@@ -48,5 +48,4 @@ class OwnModel(nbcreg.NonparametricBoxCox):
 def test_pickling_keeps_a_subclass():
     """A subclass comes back from a pickle as itself, as those of statsmodels' models do."""
     model = OwnModel.from_formula("y ~ a + b", frame())
-    with right_or_told(r"(?i)subclass"):
-        assert type(pickle.loads(pickle.dumps(model))) is OwnModel
+    assert type(pickle.loads(pickle.dumps(model))) is OwnModel

@@ -1,0 +1,175 @@
+"""Doubly robust effects: the model predicts, and a weighted regression corrects it.
+
+For arms this is inverse-probability-weighted regression adjustment (Wooldridge, 2010, 21.3.4),
+with the model's prediction as one more regressor.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._support.tolerances import ROUNDING
+from .._support.typing import Array
+from ..estimation.problem import Problem
+from .adjustment import Regression, Scored
+from .functionals import Functional
+from .nuisance import Predictor
+from .propensity import Propensity, comparable_rows
+
+# An arm with fewer effective rows for each control is adjusted by the model's prediction alone.
+_ROWS_A_CONTROL = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """What is adjusted for: standardized `controls`, the `predictor`, and any `groups` of rows."""
+
+    problem: Problem
+    controls: Array
+    predictor: Predictor | None
+    groups: list[Array | None]
+
+    @property
+    def indicators(self) -> Array:
+        """A column for each group, which together stand for the intercept."""
+        ones = np.ones(len(self.controls))
+        return np.column_stack([ones if rows is None else rows * ones for rows in self.groups])
+
+    def target(self, group: int, weights: Array) -> Array:
+        rows = self.groups[group]
+        weights = weights if rows is None else weights * rows
+        return weights / weights.sum()
+
+    def regression(self, x: Array, weights: Array, rows: Any = slice(None)) -> Regression:
+        design, crossing = self.problem.design, None
+        if design.absorption is not None:
+            crossing = self.problem.covariance.crossing_factors(design.absorption)
+        return Regression(x, weights, design.counts, rows, design.absorption, crossing)
+
+
+def effective_rows(weights: Array, counts: Array | None) -> float:
+    """Kish's number of equally weighted rows that would be as precise."""
+    return float(weights.sum() ** 2 / (weights**2 / (1 if counts is None else counts)).sum())
+
+
+class Arms:
+    """Rows in `arms` 0, 1, ... Were all in arm a, the model's columns would move by `moves[a]`."""
+
+    def __init__(
+        self,
+        study: Study,
+        arms: Array,
+        moves: list[Array],
+        propensity: Propensity,
+        on_treated: bool,
+    ) -> None:
+        self.study, self.arms, self.propensity = study, arms, propensity
+        self._moves, self._on_treated = moves, on_treated
+        self.comparable = comparable_rows(study.problem.design, arms)
+        self._regressions: dict[tuple[int | None, int | None], Regression] = {}
+        self._x = np.column_stack([study.indicators, study.controls])
+
+    def target_arm(self, treated: int) -> int | None:
+        return treated if self._on_treated else None
+
+    def covered(self, treated: int) -> Array:
+        """Return the weights of the rows that an arm's effect is on."""
+        rows = self.comparable & (self.arms == treated) if self._on_treated else self.comparable
+        return self.study.problem.weights * rows
+
+    def weights(self, arm: int, treated: int) -> Array:
+        """Return the inverse-probability weights of an arm's rows, and 0 for the others."""
+        own = self.propensity.weights(arm, self.target_arm(treated)) * (self.arms == arm)
+        return self.study.problem.weights * own * self.comparable / self.propensity.shares[arm]
+
+    def _columns(self, arm: int, treated: int) -> Array:
+        rows = effective_rows(self.weights(arm, treated), self.study.problem.design.counts)
+        fits = rows >= _ROWS_A_CONTROL * self._x.shape[1] or self.study.predictor is None
+        return self._x if fits else self._x[:, : len(self.study.groups)]
+
+    def _pooled_columns(self, arms: Array) -> Array:
+        """Arms share the absorbed effects, and so one regression, in which slopes are common."""
+        indicators = self.study.indicators
+        own = [indicators * (arms == arm)[:, None] for arm in range(1, len(self._moves))]
+        return np.column_stack([*own, self._x])
+
+    def _regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
+        """Return the regression that serves an arm, and its columns with all rows in that arm."""
+        study, pooled = self.study, self.study.problem.design.absorption is not None
+        key = None if pooled else arm, self.target_arm(treated)
+        if not pooled:
+            x = self._columns(arm, treated)
+            if key not in self._regressions:
+                rows = np.flatnonzero(self.arms == arm)
+                self._regressions[key] = study.regression(x, self.weights(arm, treated), rows)
+            return self._regressions[key], x
+        if key not in self._regressions:
+            weights = sum(self.weights(own, treated) for own in range(len(self._moves)))
+            weights = np.maximum(weights, ROUNDING * study.problem.weights)
+            self._regressions[key] = study.regression(self._pooled_columns(self.arms), weights)
+        return self._regressions[key], self._pooled_columns(np.full(len(self.arms), arm))
+
+    def mean(
+        self, response: Array, functional: Functional, arm: int, treated: int, group: int
+    ) -> Scored:
+        """Return the response's mean in `arm`, over the rows that the effect of `treated` is on."""
+        (regression, x), model, predictor = (
+            self._regression(arm, treated),
+            self.study.predictor,
+            None,
+        )
+        if model is not None:
+            predictor = model.value(functional), model.value(functional, self._moves[arm])
+        average = regression.average(
+            response, self.study.target(group, self.covered(treated)), x, predictor
+        )
+        return Scored.of(average, self.arms, self.study.problem)
+
+    def effect(
+        self, response: Array, functional: Functional, treated: int, group: int
+    ) -> tuple[Scored, Scored]:
+        """Return the effect of an arm against arm 0, and the mean without it."""
+        after, before = (
+            self.mean(response, functional, arm, treated, group) for arm in (treated, 0)
+        )
+        return after - before, before
+
+
+class Dose:
+    """A number, whose standardized `columns` change at `rates`, or else by that `step`.
+
+    `moves` is the same change in the units of the predictor's columns.
+    """
+
+    def __init__(
+        self, study: Study, columns: Array, rates: Array, moves: Array, step: bool
+    ) -> None:
+        self.study, self._moves, self._step, indicators = study, moves, step, study.indicators
+        others = np.column_stack([indicators, study.controls])
+        observed, moved = (
+            np.column_stack([own * rows[:, None] for rows in indicators.T])
+            for own in (columns, rates)
+        )
+        self._regression = study.regression(
+            np.column_stack([observed, others]), study.problem.weights
+        )
+        self._at = np.column_stack([moved, np.zeros_like(others)])
+
+    def effect(
+        self, response: Array, functional: Functional, treated: int, group: int
+    ) -> tuple[Scored, Scored]:
+        """Return the average derivative, and the response's mean."""
+        study, model, predictor = self.study, self.study.predictor, None
+        if model is not None:
+            observed = model.value(functional)
+            if self._step:
+                predictor = observed, model.value(functional, self._moves) - observed
+            else:
+                predictor = observed, model.derivative(functional, self._moves)
+        target, sides = study.target(group, study.problem.weights), np.zeros(len(response), np.intp)
+        average = self._regression.average(response, target, self._at, predictor, is_change=True)
+        effect, mean = Scored.of(average, sides, study.problem), float(target @ response)
+        return effect, replace(
+            effect, value=mean, scores=target * (response - mean), weights=target
+        )
