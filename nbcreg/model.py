@@ -233,8 +233,10 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             levels inflate every slope. By default only if effects are absorbed.
         use_t : bool, optional
             Whether to refer to t and F, on ``df_resid`` or the clusters less one.
-        solver : {"fast", "paper"}, default "fast"
-            "paper" is the published algorithm, a much slower check on the other.
+        solver : {"fast", "quadratic", "paper"}, default "fast"
+            "quadratic" selects on a Gram matrix, which is much faster with many more rows than
+            columns. What it reports is still the exact fit, but it may choose other marginal
+            columns. "paper" is the published algorithm, a much slower check on the other.
         maxiter : int, default 200
             The most steps at one λ. The paper's solver gets 1000 sweeps for each.
         folds, seed : int, default 10 and 0

@@ -31,14 +31,13 @@ def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
 
 def flexible_pvalue(fitted: Fitted, comparison: Comparison, method: str) -> float:
     """Return the p-value that `fit(controls="flexible")` would give, or NaN if there is none."""
-    options = fitted.problem.options
+    options = fitted.problem.with_fast_solver().options
     options = replace(
         options,
         penalty=options.penalty or "scad",
         procedure="double",
         criterion="calibrated",
         grid=None,
-        solver="fast",
         controls="flexible",
         cov_type=robust_covariance_type(fitted.dataset, options, "flexible"),
     )

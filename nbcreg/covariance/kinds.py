@@ -22,6 +22,8 @@ COVARIANCES: dict[str, type[Covariance]] = {
 
 def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
     """Return a model's problem under the options of a fit."""
+    if options.solver == "quadratic" and options.penalty:
+        problem = replace(problem, design=problem.design.for_gram())
     crossed = options.groups is not None and options.groups.ndim == 2
     covariance = (TwoWay if crossed else COVARIANCES[options.cov_type])(problem.design, options)
     terms = problem.terms if options.penalty and options.select == "terms" else None

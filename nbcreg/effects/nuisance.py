@@ -144,7 +144,7 @@ class NuisanceFits:
             procedure="double",
             criterion="calibrated",
             grid=None,
-            solver="fast",
+            solver="quadratic",
             select="terms",
             bias_correction=False,
             controls="flexible" if selects and design.usable[:p].any() else "linear",

@@ -1,6 +1,6 @@
 """The design matrix with its standardization, and the columns that carry no information."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,8 @@ ALIASED = 1e-12
 # A column with less than this left is no candidate: its partial correlations would be rounding.
 ALL_BUT_ALIASED = 1e3 * ALIASED
 
+# A Gram matrix of all columns pays with so many rows for each, and up to so many of them.
+_ROWS_FOR_GRAM, _MOST_FOR_GRAM = 2, 1000
 NO_COLUMNS = np.empty(0, np.intp)
 
 
@@ -45,6 +47,18 @@ class Design(PicklesFields):
     original: Array
     counts: Array | None = None
     absorption: Absorption | None = None
+    on_gram: bool = False
+
+    @property
+    def keeps_correlations(self) -> bool:
+        """Whether selection is to run on one Gram matrix, and the design's shape suits that."""
+        rows, columns = self.matrix.shape
+        return self.on_gram and columns <= min(rows / _ROWS_FOR_GRAM, _MOST_FOR_GRAM)
+
+    def for_gram(self) -> "Design":
+        other = replace(self, on_gram=True)
+        other.__dict__["standard"] = self.standard
+        return other
 
     @property
     def n_absorbed(self) -> int:
@@ -94,7 +108,8 @@ class Design(PicklesFields):
 
     def _wants_all(self, columns: Array) -> bool:
         """Selection asks again and again for a good part of a small matrix."""
-        return len(columns) > FEW_COLUMNS and len(self.scale) <= min(6 * len(columns), 1000)
+        many = len(columns) > FEW_COLUMNS and len(self.scale) <= 6 * len(columns)
+        return self.keeps_correlations or (many and len(self.scale) <= _MOST_FOR_GRAM)
 
     @cached_property
     def _all_correlations(self) -> Array:

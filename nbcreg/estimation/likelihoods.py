@@ -55,9 +55,16 @@ class Likelihood(ABC):
         """Return what multiplies a column's cost in a criterion. `loss` stands at the fit."""
         return self.score_ratio(loss) / residual_share if calibrated else 1.0
 
-    @abstractmethod
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
         """Return the errors that cross-validation sums, of the `rows` whose `index` is given."""
+        raise NotImplementedError
+
+    def latent_scores(self, weights: Array) -> Array:
+        """Return a first guess at g(y): the normal scores of the rows' middle ranks."""
+        codes = (2 * self.level).astype(np.intp)
+        shares = np.bincount(codes, weights)
+        middles = np.clip(np.cumsum(shares) - shares / 2, NEGLIGIBLE, 1 - NEGLIGIBLE)
+        return PROBIT.quantile(middles)[codes]
 
     def score_ratio(self, loss: Loss) -> float:
         """Return a null column's score variance over its curvature, where `loss` stands."""
@@ -187,6 +194,9 @@ class LeastSquares(Likelihood):
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
         return (self.level[rows] - index + fit.cutpoints[0]) ** 2
+
+    def latent_scores(self, weights: Array) -> Array:
+        return self.level
 
     def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
         return self.variance or np.maximum(2 * loss / residual_share, TINY)

@@ -12,7 +12,7 @@ from .._support.checks import check_choice, check_count, finite_array
 from .._support.typing import Array
 
 PENALTIES = {"scad": Scad, "mcp": Mcp, "lasso": Lasso}
-SOLVERS = {"fast": FastSolver, "paper": PaperSolver}
+SOLVERS = {"fast": FastSolver, "quadratic": FastSolver, "paper": PaperSolver}
 OWN_CRITERION = {"double": "calibrated", "published": "gic"}
 
 

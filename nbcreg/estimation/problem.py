@@ -131,6 +131,9 @@ class Problem(PicklesFields):
         return replace(self, weights=weights / weights.sum(), threads=None)
 
     def with_fast_solver(self) -> "Problem":
+        """Return the problem with Newton's steps in the place of the paper's."""
+        if self.options.solver != "paper":
+            return self
         return replace(self, options=replace(self.options, solver="fast"))
 
 

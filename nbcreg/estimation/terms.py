@@ -153,11 +153,14 @@ class Terms(PicklesFields):
         )
         return np.concatenate([NO_COLUMNS, *(np.arange(*self.starts[t : t + 2]) for t in terms)])
 
+    def columns_in_basis(self, columns: Array) -> Array:
+        """Return the design's columns of the terms, and margins, that hold these of the basis."""
+        terms = np.searchsorted(self.starts, columns, "right") - 1
+        return self.columns_of(dict.fromkeys(terms.tolist()))
+
     def from_basis(self, fit: Fit) -> Fit:
         """Return the same fit on the design, with all columns of its terms and their margins."""
         slopes = np.zeros(self.starts[-1])
         slopes[fit.columns] = fit.slopes
-        columns = self.columns_of(
-            dict.fromkeys((np.searchsorted(self.starts, fit.columns, "right") - 1).tolist())
-        )
+        columns = self.columns_in_basis(fit.columns)
         return replace(fit, columns=columns, slopes=(self.mixing @ slopes)[columns])

@@ -36,7 +36,7 @@ class ColumnTest(NamedTuple):
 def has_short_route(problem: Problem, start: Fit) -> bool:
     plain = (
         procedure_of(problem).refits
-        and problem.options.solver == "fast"
+        and problem.options.solver != "paper"
         and problem.likelihood.is_plain
     )
     asymptotic = problem.covariance.stacks and not problem.options.use_t

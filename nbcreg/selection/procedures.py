@@ -13,8 +13,9 @@ from ..estimation.problem import Problem
 from .by_terms import selector
 from .pairs import FitPair, check_capacity, independent_controls, refit_pair
 from .path import Path
-from .plan import PathPlan
+from .plan import Anchor, PathPlan
 from .predictors import Correlations
+from .quadratic import Approximation
 from .stepwise import Selection, drop_chance_columns, fit_independent
 from .tuning import select
 
@@ -100,17 +101,26 @@ class DoubleSelection(Procedure):
     name, post_selection = "double", True
 
     def estimate(self, workers: Workers) -> ReportedFit:
-        problem, path = self.problem, self._path(workers)
-        # The unpenalized columns go first, so that they are not the ones left out as aliased.
-        chosen = self._refit(joined(problem.unpenalized, path.best.columns), path.best)
-        # On the quadratic a step would cost a fit, and the path is cheap enough to go far.
-        if not PathPlan.of(problem).on_quadratic:
-            chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
-            chosen = selector(problem).forward(chosen, _REPORTED_MARGIN)
+        problem, (path, chosen) = self.problem, self._select(workers)
         whole = chosen
         if len(predictors := selector(problem).predictors_of_unpenalized(chosen)):
             whole = self._refit(joined(chosen.fit.columns, predictors), chosen.fit)
         return ReportedFit(whole.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
+
+    def _select(self, workers: Workers) -> tuple[Path, Selection]:
+        problem, chosen = self.problem, None
+        check_capacity(problem, len(problem.unpenalized))
+        if approximation := Approximation.of(problem):
+            path, chosen = approximation.select(problem, workers)
+        else:
+            path = self._path(workers)
+        # The unpenalized columns go first, so that they are not the ones left out as aliased.
+        chosen = chosen or self._refit(joined(problem.unpenalized, path.best.columns), path.best)
+        # On so many rows a step would cost a whole fit, and the path is cheap enough to go far.
+        if approximation or PathPlan.of(problem).anchor is Anchor.WHOLE:
+            return path, chosen
+        chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
+        return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
 
     def start_for_tests(self, reported: ReportedFit) -> Selection:
         """The response's predictors are chosen once, with no regard to any hypothesis.
