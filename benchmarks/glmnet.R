@@ -1,5 +1,5 @@
 # Write one glmnet path, then time another for each line of input.
-# Arguments: folder, rows, columns, family.
+# Arguments: folder, rows, columns, and logistic, probit or cv.
 suppressMessages(library(glmnet))
 arguments <- commandArgs(TRUE)
 n <- as.integer(arguments[2])
@@ -11,6 +11,9 @@ family <- if (arguments[4] == "probit") binomial("probit") else "binomial"
 if (arguments[4] == "probit") glmnet.control(fdev = 0, devmax = 1)
 path <- function() glmnet(x, y, family = family, nlambda = 50, lambda.min.ratio = 0.05)
 fit <- path()
+if (arguments[4] == "cv") {
+  path <- function() cv.glmnet(x, y, family = family, nlambda = 50, lambda.min.ratio = 0.05)
+}
 writeBin(c(rbind(fit$lambda, fit$a0, as.matrix(fit$beta))), file.path(arguments[1], "path"))
 cat("ready\n")
 input <- file("stdin", "r")

@@ -33,7 +33,8 @@ _FORMS = [(np.positive, np.positive), (np.log, np.positive), (np.log, np.log)]
 # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance. Only a fit
 # so close, or with so steep a standardized slope, is searched for a leak of the response.
 _CLOSE_LOSS, _STEEP_SLOPE = 0.1, 5
-_LEAKING_CORRELATION = 0.999
+# A rank correlation beyond the first is a leak. One below the second, in 500 rows, rules that out.
+_LEAKING_CORRELATION, _CLEAR_CORRELATION = 0.999, 0.98
 
 
 def report_data(dataset: Dataset, design: Design) -> None:
@@ -109,7 +110,7 @@ def _exact_parts(target: Array, values: Array, most_left: float) -> Array | None
     usable = np.flatnonzero(np.isfinite(values).all(axis=0) & (np.ptp(values, axis=0) > 0))
     if not np.ptp(target):  # Such rows refute nothing.
         return usable
-    z, target = stats.zscore(values[:, usable]), stats.zscore(target)
+    z, target = ((v - v.mean(axis=0)) / v.std(axis=0) for v in (values[:, usable], target))
     slopes = np.linalg.lstsq(z, target, rcond=None)[0]
     exact = np.mean((target - z @ slopes) ** 2) < most_left
     return usable[np.abs(slopes) > 1e-4] if exact else None
@@ -120,9 +121,15 @@ def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
         return []
     sizes = np.abs(fitted.fit.slopes)
     column = fitted.fit.columns[sizes.argmax()]
-    correlation = stats.spearmanr(
-        fitted.dataset.columns_at(column[None])[:, 0], fitted.dataset.response.values
-    )[0]
+    x, y = fitted.dataset.columns_at(column[None])[:, 0], fitted.dataset.response.values
+    some = slice(None, None, max(len(y) // 500, 1))
+    if (
+        np.ptp(x[some])
+        and len(np.unique(y[some])) > 1
+        and abs(stats.spearmanr(x[some], y[some])[0]) < _CLEAR_CORRELATION
+    ):
+        return []
+    correlation = stats.spearmanr(x, y)[0]
     leaks = abs(correlation) > _LEAKING_CORRELATION
     return [notes.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
 

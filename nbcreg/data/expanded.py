@@ -73,6 +73,8 @@ class ExpandedDataset(Dataset):
         return Variable(own.values, own.levels, own.jumps, direct)
 
     def columns_at(self, columns: Array) -> Array:
+        if (columns < len(self.given.names)).all():
+            return self.matrix[:, columns]
         return np.hstack([self.matrix, self.expansion.fitted_values(self.matrix)])[:, columns]
 
     def change(self, name: str, values: Any, columns: Array) -> Array:

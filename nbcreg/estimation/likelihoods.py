@@ -29,6 +29,8 @@ class Likelihood(ABC):
     origin: float = 0.0
     # Whether the error's variance is estimated, with an allowance for the fitted columns.
     has_dispersion = False
+    # Whether `column_rate` is at most 1 but for the fitted columns, as a log-likelihood's is.
+    has_unit_rate = True
     # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
     is_plain = True
 
@@ -168,7 +170,7 @@ class LeastSquares(Likelihood):
     origin: float
     unit: float
     variance: float | None = None
-    name, has_dispersion = "least squares", True
+    name, has_dispersion, has_unit_rate = "least squares", True, False
 
     @classmethod
     def of(cls, response: Array, weights: Array) -> "LeastSquares":

@@ -19,13 +19,14 @@ _LEAST_SHARE = 1e-10
 class TermBasis:
     """The design's standardized `columns` times `weights`.
 
-    If known, `level` numbers each row among the basis's distinct rows.
+    If known, `level` numbers each row among the basis's distinct rows, which `table` lists.
     """
 
     design: Design
     columns: Array
     weights: Array
     level: Array | None = None
+    table: Array | None = None
 
     @classmethod
     def of(cls, design: Design, own: Array, margins: Array) -> "TermBasis":
@@ -38,6 +39,13 @@ class TermBasis:
         whiten = vectors[:, values > _LEAST_SHARE] / np.sqrt(values[values > _LEAST_SHARE])
         basis = cls(design, columns, np.vstack([-loadings @ whiten, whiten]))
         return basis if basis.width < 2 else basis._with_levels()
+
+    @classmethod
+    def of_dummies(cls, design: Design, own: Array) -> "TermBasis":
+        """Dummies that exclude each other have a basis that follows from their shares alone."""
+        own = own if design.center[own].sum() < 1 - _LEAST_SHARE else own[:-1]
+        table = _sparse_contrasts(np.append(1 - design.center[own].sum(), design.center[own]))
+        return cls(design, own, design.scale[own, None] * (table[1:] - table[0]), table=table)
 
     @property
     def width(self) -> int:
@@ -62,6 +70,8 @@ class TermBasis:
         return self.design.standardized(self.columns, rows) @ self.weights
 
     def _distinct_rows(self) -> Array:
+        if self.table is not None:
+            return self.table
         assert self.level is not None
         examples = np.empty(self.level.max() + 1, np.intp)
         examples[self.level] = np.arange(len(self.level))
@@ -81,9 +91,9 @@ class TermBasis:
         lengths = np.linalg.norm(values, axis=1)
         # Of the many rows of a spline, a range of leverages will do.
         order = np.argsort(lengths)[np.sort(lengths) > HALF_THE_DIGITS]
-        places = np.linspace(0, len(order) - 1, 3 * self.width + 3).round().astype(int)
-        kept = order[np.unique(places)]
-        return values[kept] / lengths[kept, None]
+        if len(order) > (most := 3 * self.width + 3):
+            order = order[np.linspace(0, len(order) - 1, most).round().astype(int)]
+        return values[order] / lengths[order, None]
 
 
 def _sparse_contrasts(shares: Array) -> Array:

@@ -164,3 +164,10 @@ class Terms(PicklesFields):
         slopes[fit.columns] = fit.slopes
         columns = self.columns_in_basis(fit.columns)
         return replace(fit, columns=columns, slopes=(self.mixing @ slopes)[columns])
+
+
+class DummyRuns(Terms):
+    """Runs of dummies that exclude each other, and belong to no term of a formula."""
+
+    def _basis_of(self, term: int) -> TermBasis:
+        return TermBasis.of_dummies(self.design, self.written[term])

@@ -53,8 +53,23 @@ class Criterion:
         self._calibrated = name in ("calibrated", "cv")
         self._base = column_cost(name, problem.nobs, problem.n_candidates)
         self._null_size = problem.size(null)
-        self.loss_floor = 0.0
-        self.best, self.cost = null, self._cost_at(null)
+        self.loss_floor, self.best = 0.0, null
+        self._cost: float | None = None
+
+    @property
+    def cost(self) -> float:
+        """Of a column, at the best fit. It takes a pass over the rows, so it waits until needed."""
+        if self._cost is None:
+            self._cost = self._cost_at(self.best)
+        return self._cost
+
+    def _ceiling(self, fit: Fit) -> float:
+        """A bound on the cost there, which a score whose variance equals its curvature reaches."""
+        problem = self._problem
+        if not problem.covariance.independent_rows or not problem.likelihood.has_unit_rate:
+            return math.inf
+        share = problem.residual_share(max(len(fit.columns), len(self.best.columns)))
+        return self._base * max(problem.nobs / problem.design.effective_nobs, 1) / share
 
     def _cost_at(self, fit: Fit) -> float:
         return max(self._base * cost_rate(self._problem, fit, self._calibrated), NEGLIGIBLE)
@@ -68,20 +83,24 @@ class Criterion:
     def consider(self, fit: Fit) -> None:
         gain = self._problem.nobs * (self.best.loss - fit.loss)
         added = self._problem.size(fit) - self._problem.size(self.best)
+        if gain > max(added, 1) * self._ceiling(fit):
+            self.best, self._cost = fit, None
+            return
         # The ratio falls no faster than the loss, which rules out most fits without a pass.
         if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, TINY), 1)):
             return
         cost = self._cost_at(fit)
         # A separated fit's ratio is 0, which must not make its columns free.
         if gain > added * (self.cost if fit.separated else math.sqrt(cost * self.cost)):
-            self.best, self.cost = fit, cost
+            self.best, self._cost = fit, cost
 
     def most_columns(self, exhaustive: bool) -> int:
         """Return how many penalized columns a later model may have and still matter."""
         # No loss is below the floor, so beyond this the columns' cost alone exceeds the best.
-        spare = self._problem.nobs * (self.best.loss - self.loss_floor) / self.cost
+        left = self._problem.nobs * (self.best.loss - self.loss_floor)
         chosen = self._problem.size(self.best) - self._null_size
-        if not exhaustive:
-            spare = min(spare, max(COLUMNS_PAST_MINIMUM, chosen // 2))
+        spare = math.inf if exhaustive else max(COLUMNS_PAST_MINIMUM, chosen // 2)
+        if left / self._ceiling(self.best) < spare:
+            spare = min(spare, left / self.cost)
         room = self._problem.nobs - self._problem.design.n_absorbed - self._null_size
         return int(min(chosen + spare, room / 2))

@@ -69,7 +69,7 @@ class _GramLikelihood(Likelihood):
     constant: float
     rate: float
 
-    name = "quadratic"
+    name, has_unit_rate = "quadratic", False
 
     @property
     def n_intercepts(self) -> int:

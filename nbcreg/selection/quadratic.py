@@ -29,7 +29,7 @@ _MOST_ROUNDS = 3
 # Of the mean curvature: a floor for rows that the anchor predicts so well that it has none.
 _LEAST_CURVATURE = 0.02
 # An anchor only centres an approximation.
-_ANCHOR_TOLERANCE = 1e-4
+_ANCHOR_TOLERANCE = 2e-3
 
 
 def _dense(fit: Fit, p: int) -> Array:

@@ -10,7 +10,7 @@ from .._support.tolerances import ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.fit import Fit, joined, without
 from ..estimation.problem import Problem
-from ..estimation.terms import Terms
+from ..estimation.terms import DummyRuns, Terms
 from .criteria import LEAST_RESIDUAL_SHARE, column_cost
 from .predictors import extended_span, span_of
 from .stepwise import Candidates, Selection, fit_independent
@@ -121,7 +121,7 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
     ]
     if not runs:
         return []
-    terms = Terms(design, [np.array(run, np.intp) for run in runs], [[] for _ in runs])
+    terms = DummyRuns(design, [np.array(run, np.intp) for run in runs], [[] for _ in runs])
     span = span_of(design.correlation_rows(fit.columns), fit.columns)
     pvalues = term_pvalues(
         problem, terms, span, score_products(problem, fit)[0], np.arange(len(runs))
