@@ -1,5 +1,6 @@
 """Timing, and the tables that the benchmarks print."""
 
+import os
 import platform
 import re
 import statistics
@@ -66,13 +67,17 @@ def environment() -> str:
 
 
 def repeat(work: Callable, count: int, *arguments: object, seed: int = 2026) -> np.ndarray:
-    """Return `work(generator, *arguments)` for so many seeded generators, using every core."""
+    """Return `work(generator, *arguments)` for so many seeded generators, on JOBS cores or all."""
 
     def quietly(replication: int) -> object:
         warnings.simplefilter("ignore", nbcreg.NbcregWarning)
         return work(np.random.default_rng([seed, replication]), *arguments)
 
-    return np.array(joblib.Parallel(-1)(joblib.delayed(quietly)(i) for i in range(count)))
+    return np.array(
+        joblib.Parallel(int(os.environ.get("JOBS", -1)))(
+            joblib.delayed(quietly)(i) for i in range(count)
+        )
+    )
 
 
 def run_parts(*parts: Callable[[], None]) -> None:

@@ -26,7 +26,9 @@ QUANTILES = [0.1, 0.5, 0.9]
 
 def fit(frame: pd.DataFrame, **options: object) -> object:
     """Effects make their own fits, so the quickest one will do."""
-    return NonparametricBoxCox(frame.y, frame.drop(columns="y")).fit(lam=10, **options)
+    return NonparametricBoxCox(frame.y, frame.drop(columns="y")).fit(
+        lam=10, procedure="published", **options
+    )
 
 
 def covers(effect: TreatmentEffect, truth: object, simultaneous: bool = False) -> np.ndarray:

@@ -172,7 +172,9 @@ class _Analysis:
             propensity = Propensity.of(fits, problem.design, assigned.arms)
         except NoOverlapError:
             raise ValueError(effect_notes.no_overlap(assigned.name)) from None
-        return Arms(study, assigned.arms, assigned.moves, propensity, self.asked.on == "treated")
+        # An instrument's regressions serve several responses, of which the model predicts one.
+        on_treated, extrapolates = self.asked.on == "treated", assigned is treatment
+        return Arms(study, assigned.arms, assigned.moves, propensity, on_treated, extrapolates)
 
     def run(self) -> None:
         targets = functional_keys(self.asked.q, self.asked.y)

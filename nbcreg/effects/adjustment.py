@@ -30,6 +30,11 @@ class Average:
     residuals: Array
     own: Array
 
+    def plus(self, values: Array, target: Array) -> "Average":
+        """Return it with the average of known `values` added."""
+        mean = float(target @ values)
+        return replace(self, value=self.value + mean, own=self.own + target * (values - mean))
+
 
 class Regression:
     """Weighted least squares on the columns `x` of some `rows`, and on any absorbed effects.

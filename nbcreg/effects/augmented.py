@@ -54,7 +54,10 @@ def effective_rows(weights: Array, counts: Array | None) -> float:
 
 
 class Arms:
-    """Rows in `arms` 0, 1, ... Were all in arm a, the model's columns would move by `moves[a]`."""
+    """Rows in `arms` 0, 1, ... Were all in arm a, the model's columns would move by `moves[a]`.
+
+    If it `extrapolates`, the model stands in beyond the range of an arm's own predictions.
+    """
 
     def __init__(
         self,
@@ -63,11 +66,13 @@ class Arms:
         moves: list[Array],
         propensity: Propensity,
         on_treated: bool,
+        extrapolates: bool,
     ) -> None:
         self.study, self.arms, self.propensity = study, arms, propensity
-        self._moves, self._on_treated = moves, on_treated
+        self._moves, self._on_treated, self._extrapolates = moves, on_treated, extrapolates
         self.comparable = comparable_rows(study.problem.design, arms)
-        self._regressions: dict[tuple[int | None, int | None], Regression] = {}
+        self._of_arm: dict[tuple[int, int | None], tuple[Regression, Array]] = {}
+        self._pooled: dict[int | None, Regression] = {}
         self._x = np.column_stack([study.indicators, study.controls])
 
     def target_arm(self, treated: int) -> int | None:
@@ -96,34 +101,37 @@ class Arms:
 
     def _regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
         """Return the regression that serves an arm, and its columns with all rows in that arm."""
-        study, pooled = self.study, self.study.problem.design.absorption is not None
-        key = None if pooled else arm, self.target_arm(treated)
-        if not pooled:
-            x = self._columns(arm, treated)
-            if key not in self._regressions:
-                rows = np.flatnonzero(self.arms == arm)
-                self._regressions[key] = study.regression(x, self.weights(arm, treated), rows)
-            return self._regressions[key], x
-        if key not in self._regressions:
+        study, target = self.study, self.target_arm(treated)
+        if study.problem.design.absorption is None:
+            if (arm, target) not in self._of_arm:
+                x, rows = self._columns(arm, treated), np.flatnonzero(self.arms == arm)
+                regression = study.regression(x, self.weights(arm, treated), rows)
+                self._of_arm[arm, target] = regression, self._within_range(x, arm)
+            return self._of_arm[arm, target]
+        if target not in self._pooled:
             weights = sum(self.weights(own, treated) for own in range(len(self._moves)))
             weights = np.maximum(weights, ROUNDING * study.problem.weights)
-            self._regressions[key] = study.regression(self._pooled_columns(self.arms), weights)
-        return self._regressions[key], self._pooled_columns(np.full(len(self.arms), arm))
+            self._pooled[target] = study.regression(self._pooled_columns(self.arms), weights)
+        return self._pooled[target], self._pooled_columns(np.full(len(self.arms), arm))
+
+    def _within_range(self, values: Array, arm: int) -> Array:
+        """A regression is not followed beyond the arm's own rows, where it can be wildly off."""
+        own = values[self.arms == arm]
+        return np.clip(values, own.min(axis=0), own.max(axis=0))
 
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int
     ) -> Scored:
         """Return the response's mean in `arm`, over the rows that the effect of `treated` is on."""
-        (regression, x), model, predictor = (
-            self._regression(arm, treated),
-            self.study.predictor,
-            None,
-        )
-        if model is not None:
-            predictor = model.value(functional), model.value(functional, self._moves[arm])
-        average = regression.average(
-            response, self.study.target(group, self.covered(treated)), x, predictor
-        )
+        (regression, x), model = self._regression(arm, treated), self.study.predictor
+        target = self.study.target(group, self.covered(treated))
+        if model is None:
+            return Scored.of(regression.average(response, target, x), self.arms, self.study.problem)
+        moved = model.value(functional, self._moves[arm])
+        inside = self._within_range(moved, arm)
+        average = regression.average(response, target, x, (model.value(functional), inside))
+        if self._extrapolates:
+            average = average.plus(moved - inside, target)
         return Scored.of(average, self.arms, self.study.problem)
 
     def effect(

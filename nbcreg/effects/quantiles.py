@@ -65,10 +65,12 @@ class Quantiles:
         weights = arms.weights(arm, treated) * (1 if rows is None else rows)
         pilot = Probability(self._distribution(weights).quantile(probability))
         below = arms.mean(pilot.observed(self._response), pilot, arm, treated, group)
-        distribution = self._distribution(below.weights)
+        # What the model adds beyond the arm's range moves the whole distribution near the pilot.
+        beyond = below.value - below.weights @ pilot.observed(self._response)
+        distribution, probability = self._distribution(below.weights), probability - beyond
         found = estimates_of(arms.study.problem, [below])
         # At the top value every row is at most the pilot, and the error would be 0.
-        binomial = np.sqrt(probability * (1 - probability) * (below.weights @ below.weights))
+        binomial = np.sqrt(abs(probability * (1 - probability)) * (below.weights @ below.weights))
         error = float(found.errors[0]) if found.errors[0] > ROUNDING else float(binomial)
         width = float(critical(SLOPE_LEVEL, np.inf)) * error
         ends = np.clip(probability + np.array([-width, width]), 0, 1)
