@@ -15,6 +15,7 @@ from ._support.warnings import (
 )
 from .analysis.diagnose import SlopeConstancyTest
 from .analysis.effect_table import JointTest
+from .analysis.event_study import EventStudy
 from .analysis.hypothesis_test import HypothesisTest, PartialFit
 from .analysis.margins import MarginalEffects
 from .analysis.power import PowerAnalysis
@@ -31,6 +32,7 @@ __all__ = [
     "BoxCoxPower",
     "ConvergenceWarning",
     "DataWarning",
+    "EventStudy",
     "HypothesisTest",
     "InferenceWarning",
     "JointTest",

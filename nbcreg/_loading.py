@@ -39,9 +39,20 @@ def load(fname: Any) -> Any:
         If the file is truncated, damaged, or of a newer format.
     """
     document = read_archive(fname)
+    try:
+        return _restored(document)
+    except (KeyError, IndexError, TypeError, AttributeError, AssertionError) as error:
+        raise ValueError(
+            f"The file is damaged: a part is missing or unknown ({error!r}). Save it again."
+        ) from error
+
+
+def _restored(document: dict[str, Any]) -> Any:
     model = object.__new__(_MODELS[document["model"]["kind"]])
     dataset, problem = restore_model(document["model"])
     model._attach(dataset, problem)
+    if unknown := set(document) - {"model", "results"}:
+        raise KeyError(*unknown)
     if "results" not in document:
         return model
     return model._results_class(model, Fitted(*restore_fit(dataset, problem, document["results"])))

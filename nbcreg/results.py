@@ -10,6 +10,7 @@ from ._support.parallel import Workers
 from ._support.typing import Array
 from .analysis import coefficients, plot
 from .analysis.diagnose import SlopeConstancyTest, link_table, slope_constancy
+from .analysis.event_study import EventStudy, study_event
 from .analysis.margins import MarginalEffects, MarginArguments, average_effects
 from .analysis.new_rows import read_rows
 from .analysis.predict import Prediction, predict_response, predict_with_intervals
@@ -316,6 +317,40 @@ class NonparametricBoxCoxResults(FittedResults):
         """
         asked = TreatmentArguments(variable, which, q, y, on, by, relative, instrument)
         return treatment_effects(self._fitted, asked)
+
+    def event_study(
+        self,
+        variable: Any,
+        time: Any,
+        *,
+        unit: str | None = None,
+        relative: bool = False,
+        leads: int | None = None,
+    ) -> EventStudy:
+        """Estimate a treatment's effect, in the response's units, in each period since adoption.
+
+        It is for ``y ~ treated + ... | unit + year``, and right under staggered adoption and
+        effects that differ by cohort and time. Trends must be parallel in g(y). Errors are
+        clustered by unit, unless the fit names other clusters.
+
+        Parameters
+        ----------
+        variable : str
+            A variable that is 0 before a unit adopts, and 1 from then on.
+        time : str or array_like
+            Numbers, dates or ordered categories. Each distinct value is one period.
+        unit : str, optional
+            An absorbed factor; by default the finest whose levels span several periods.
+        relative : bool, default False
+            Whether to give effects as shares of the untreated mean.
+        leads : int, optional
+            The number of placebo periods before adoption; by default up to 5.
+
+        Returns
+        -------
+        EventStudy
+        """
+        return study_event(self._fitted, variable, time, unit, relative, leads)
 
     def test_constant_slopes(self, names: Any = None, degree: int = 1) -> SlopeConstancyTest:
         """Test the model's assumption that the slopes are the same at every threshold.

@@ -55,8 +55,14 @@ class Assignment:
             first,
             moves,
             arms,
-            [f"{v:g}" for v in levels],
+            [int(v) if v.is_integer() else v for v in levels.tolist()],
         )
+
+    def arms_of(self, values: pd.Series) -> Array:
+        """Return the arms of other rows, which are -1 at a level that no fitted row has."""
+        numbers = self.levels is not None and as_numbers(pd.Series(self.levels)) is not None
+        levels = pd.Index(self.levels or [], dtype=float if numbers else object)
+        return levels.get_indexer(values.astype(levels.dtype))
 
     def as_number(self) -> "Assignment":
         return replace(self, arms=None, levels=None, moves=[np.ones_like(self.columns)])

@@ -17,7 +17,7 @@ from .._support.warnings import (
 from ..covariance.clusters import FEW_CLUSTERS, FEW_EFFECTIVE
 from ..data.dataset import Dataset
 from ..data.frames import default_names
-from ..estimation.bias import bias_factor, remaining_bias
+from ..estimation.bias import bias_factor, is_known_right
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import Design
 from ..estimation.fit import Fit
@@ -56,11 +56,14 @@ def report_data(dataset: Dataset, design: Design) -> None:
         warn(note)
 
 
-def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
+def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
+    """`unexplained` is the relative bias that a simulation could not account for."""
     fit, names_of = fitted.fit, fitted.dataset.names_of
     found: list[NbcregWarning] = []
     if len(aliased := fitted.given(fitted.reported.aliased)):
         found.append(notes.aliased_columns(names_of(aliased)))
+    if len(fitted.unidentified):
+        found.append(notes.aliased_by_effects(names_of(fitted.unidentified)))
     if fit.separated:
         found.append(notes.separation(fitted.leading_names(fit)))
     else:
@@ -70,7 +73,7 @@ def fit_concerns(fitted: Fitted) -> list[NbcregWarning]:
         if not fitted.reported.converged:
             found.append(ConvergenceWarning(notes.UNCONVERGED))
         found += _exact_leak(fitted) or _near_leak(fitted)
-        found += _thin_clusters(fitted) + _bias(fitted) + _hidden_factors(fitted)
+        found += _thin_clusters(fitted) + _bias(fitted, unexplained) + _hidden_factors(fitted)
     if is_crowded(fitted.problem, len(fit.columns)):
         found.append(notes.crowded(len(fit.columns), fitted.problem.informative_nobs))
     return found
@@ -160,15 +163,17 @@ def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
     return cluster_concerns(fitted.dataset.names_of(at[shown]), degrees, n_clusters)
 
 
-def _bias(fitted: Fitted) -> list[NbcregWarning]:
+def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     problem, fit = fitted.problem, fitted.fit
     taken = (len(fit.columns) + problem.design.n_absorbed) / problem.informative_nobs
     if problem.likelihood.has_dispersion or not fitted.procedure.refits or taken < _MOST_BIAS / 2:
         return []
+    if problem.options.bias_correction and problem.design.absorption is not None:
+        return [notes.remaining_bias(unexplained)] if unexplained > _MOST_BIAS else []
     if problem.options.bias_correction:
-        return (
-            [InferenceWarning(notes.REMAINING_BIAS)] if remaining_bias(problem) > _MOST_BIAS else []
-        )
+        doubtful = not is_known_right(problem, len(fit.columns))
+        large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS
+        return [InferenceWarning(notes.FIRST_ORDER_ONLY)] if doubtful and large else []
     bias = 1 / bias_factor(problem, fit) - 1
     return [notes.uncorrected_bias(bias)] if bias > _MOST_BIAS else []
 

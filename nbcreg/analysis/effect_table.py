@@ -246,6 +246,11 @@ class EffectTable(Displayed):
             raise ValueError("There is one effect. Ask for several, with by= or a list for q or y.")
         return self._joint_test("the effects are equal", at, np.diff(np.eye(len(at)), axis=0))
 
+    def _axis_label(self, alpha: float, simultaneous: bool) -> str:
+        settings, kind = self._about.settings, "band" if simultaneous else "interval"
+        effect = "relative effect" if "share" in str(settings.get("Units")) else "effect"
+        return f"{effect} on {self._about.response}, {100 - 100 * alpha:g}% {kind}"
+
     def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Any:
         """Plot the effects with their intervals: along `q` or `y` if those vary, else as a list.
 
@@ -261,8 +266,7 @@ class EffectTable(Displayed):
         matplotlib.figure.Figure
         """
         limits, keys = self._limits(alpha, simultaneous), self._keys
-        label = f"effect on {self._about.response}, {100 - 100 * alpha:g}% "
-        label += "band" if simultaneous else "interval"
+        label = self._axis_label(alpha, simultaneous)
         along = next(iter(keys[0].within), None) if keys else None
         if along not in ("q", "y") or not all(np.isreal(key.within[along]) for key in keys):
             return plots.coefficients(self.params, limits, label, ax)

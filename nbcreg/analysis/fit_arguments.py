@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._support.checks import check_choice
+from .._support.checks import check_choice, check_count
 from .._support.warnings import DataWarning, NbcregWarning
 from ..controls.forms import CONTROLS
 from ..covariance.clusters import FEW_CLUSTERS
 from ..covariance.kinds import COVARIANCES
 from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
+from ..data.periods import order_warnings, read_periods
 from ..estimation.likelihoods import Likelihood
 from ..estimation.options import OWN_CRITERION, FitOptions, lambda_grid
 from ..report import notes
@@ -21,7 +22,7 @@ from ..report import notes
 _KEYS = {
     "cluster": ["groups", "use_correction"],
     "CR2": ["groups"],
-    "HAC": ["maxlags", "use_correction"],
+    "HAC": ["maxlags", "use_correction", "time", "groups"],
 }
 
 
@@ -55,7 +56,12 @@ def read_options(
     controls = _kind_of_controls(controls)
     cov_type, grid = covariance_type(dataset, cov_type, controls), lambda_grid(lam)
     keywords = _covariance_keywords(cov_type, cov_kwds)
-    groups = keywords.pop("groups", None)
+    groups, remarks = keywords.pop("groups", None), list[NbcregWarning]()
+    if "maxlags" in keywords:
+        check_count("maxlags", keywords["maxlags"], least=0)
+        time = keywords.pop("time", None)
+        keywords["periods"], groups = read_periods(dataset, time, groups, keywords["maxlags"]), None
+        remarks += order_warnings(dataset) if keywords["periods"] is None else []
     options = FitOptions(
         procedure=procedure,
         criterion=OWN_CRITERION[procedure] if criterion is None else criterion,
@@ -74,7 +80,7 @@ def read_options(
     check_pairs(
         [*dataset.arguments, *crossed, *(f"{name}={kind!r}" for name, kind in kinds.items())]
     )
-    return options, _cluster_remarks(dataset, options, groups)
+    return options, remarks + _cluster_remarks(dataset, options, groups)
 
 
 def _kind_of_controls(controls: Any) -> str:
@@ -120,9 +126,13 @@ def _covariance_keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
     given = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
     own = _KEYS.get(cov_type, [])
     for key in given:
-        check_choice("a key of cov_kwds", key, ["groups", "maxlags", "use_correction"])
+        check_choice("a key of cov_kwds", key, _KEYS["HAC"])
     for key in [*(key for key in given if key not in own), *(set(own[:1]) - set(given))]:
-        takers = " or ".join(f"cov_type={kind!r}" for kind, keys in _KEYS.items() if key in keys)
+        takers = " or ".join(
+            f"cov_type={kind!r}"
+            for kind, keys in _KEYS.items()
+            if key in keys[: 1 if key == "groups" else None]
+        )
         advice = "Give both" + ", with a column's name or a value for each row" * (key == "groups")
         raise ValueError(
             f"{takers} and cov_kwds={{{key!r}: ...}} go together, and cov_type is {cov_type!r}. "

@@ -9,7 +9,7 @@ from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
 from ..data.problems import make_controls
-from ..estimation.bias import corrected
+from ..estimation.bias import calibrated, corrected
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from ..inference.by_threshold import optimal_weights
@@ -27,9 +27,13 @@ def fit_model(
     controls = make_controls(dataset, problem, arguments.get("controls"))
     problem, reported, expansion = controls.fit(workers)
     dataset = ExpandedDataset.of(dataset, expansion)
+    problem, unexplained = calibrated(problem, reported.fit)
+    if (simulated := problem.options.simulated_bias) is not None:
+        inherited = replace(controls.problem.options, simulated_bias=simulated)
+        controls = replace(controls, problem=replace(controls.problem, options=inherited))
     problem, fit = corrected(problem, reported.fit)
     fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, controls)
-    fitted.remarks.extend(fit_concerns(fitted))
+    fitted.remarks.extend(fit_concerns(fitted, unexplained))
     for warning in fitted.remarks:
         warn(warning)
     if disp:

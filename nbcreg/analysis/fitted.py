@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..controls.forms import Controls
@@ -16,7 +17,7 @@ from ..covariance.sandwich import Undetermined
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
 from ..distribution.transformation import Transformation
-from ..estimation.fit import Constraint, Fit
+from ..estimation.fit import Constraint, Fit, guarded_inverse
 from ..estimation.problem import Problem
 from ..inference.comparison import Comparison
 from ..report import notes
@@ -161,7 +162,28 @@ class Fitted:
     @cached_property
     def estimates(self) -> Estimates:
         """Of the fit's parameters, in its order and in the user's units."""
-        return self.linearized.parameters.times(self.units_of(self.fit))
+        estimates = self.linearized.parameters.times(self.units_of(self.fit))
+        if not len(self.unidentified):
+            return estimates
+        return estimates.without_errors(np.isin(self.positions(self.fit), self.unidentified))
+
+    @cached_property
+    def null_directions(self) -> Array:
+        """Rows of slopes that only the absorbed effects make up for. The data cannot tell them."""
+        design, aliased, kept = self.problem.design, self.reported.aliased, self.fit.columns
+        directions = np.zeros((len(aliased), len(design.scale)))
+        if design.absorption is None or not len(aliased) or not len(kept):
+            return directions[:0]
+        both, k = np.concatenate([kept, aliased]), len(kept)
+        gram = design.correlations(both)
+        loadings = np.hstack([-gram[k:, :k] @ guarded_inverse(gram[:k, :k]), np.eye(len(aliased))])
+        directions[:, both] = loadings * (np.abs(loadings) > 100 * HALF_THE_DIGITS)
+        raw = self.dataset.columns_at(both) @ (loadings / design.scale[both]).T
+        return directions[raw.std(axis=0) > 100 * HALF_THE_DIGITS]
+
+    @cached_property
+    def unidentified(self) -> Array:
+        return self.given(np.flatnonzero(self.null_directions.any(axis=0)))
 
     @property
     def undetermined(self) -> Undetermined:

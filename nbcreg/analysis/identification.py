@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .._support.tolerances import ROUNDING
+from .._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from ..data.frames import as_numbers
+from ..data.hypotheses import Hypothesis
+from ..report import notes
 from .fitted import Fitted
 
 
@@ -24,4 +26,30 @@ def is_absorbed(fitted: Fitted, name: str) -> bool:
 
 
 def unidentified_variables(fitted: Fitted, names: list[str]) -> set[str]:
-    return {name for name in names if is_absorbed(fitted, name)}
+    """Return those that are absorbed, or that act through an aliased column."""
+    entered, design = fitted.dataset.variable_columns(), fitted.problem.design
+    unidentified = set(fitted.unidentified.tolist())
+    # A dummy that merely completes a factor is aliased too, and the others stand for it.
+    left_out = {*fitted.reported.aliased.tolist(), *np.flatnonzero(~design.usable).tolist()}
+    return {
+        name
+        for name in names
+        if name in entered
+        and (
+            is_absorbed(fitted, name)
+            or left_out.issuperset(entered[name])
+            or not unidentified.isdisjoint(entered[name])
+        )
+    }
+
+
+def require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
+    slopes = hypothesis.columns < len(fitted.dataset.names)
+    columns = hypothesis.columns[slopes]
+    rows = hypothesis.matrix[:, slopes] * fitted.per_standard_unit(columns)
+    gaps, sizes = rows @ fitted.null_directions[:, columns].T, np.abs(rows).max(axis=1, initial=0)
+    whole = hypothesis.is_omission and np.isin(fitted.unidentified, columns).all()
+    if not whole and (np.abs(gaps) > 100 * HALF_THE_DIGITS * sizes[:, None]).any():
+        raise ValueError(
+            str(notes.aliased_by_effects(fitted.dataset.names_of(fitted.unidentified)))
+        )

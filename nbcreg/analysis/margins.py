@@ -22,6 +22,7 @@ from ..effects.marginal import FittedRows, Margin
 from ..effects.residual_check import ResidualCheck
 from ..estimation.dependence import DegreesOfFreedom
 from ..report import effect_notes, notes
+from .adoption import staggered_concerns
 from .changes import Changes, held_values
 from .concerns import cluster_concerns
 from .effect_table import About, EffectTable, Key, functional_keys
@@ -122,6 +123,7 @@ class _Margins:
             raise ValueError(effect_notes.STILL_ROWS_REFUSED)
         self.rows = FittedRows(fitted.problem, fitted.fit, dataset.cells, share)
         self._check = ResidualCheck(self.rows, dataset.response.values)
+        self.names: list[str] = []
         self.keys: list[Key] = []
         self.unidentified: list[bool] = []
         self.binary: dict[str, None] = {}
@@ -148,7 +150,7 @@ class _Margins:
         asked, targets = self._asked, functional_keys(self._asked.q, self._asked.y)
         for held, listed in self._settings:
             changes = Changes(self._fitted, held)
-            names = self._variables(changes)
+            self.names = names = self._variables(changes)
             unidentified = unidentified_variables(self._fitted, names)
             for name in names:
                 for label, change in changes.of(name, asked.dummy, asked.method.endswith("ex")):
@@ -254,7 +256,7 @@ def average_effects(
     if unidentified.any():
         found.append(effect_notes.unidentified_effects(np.compress(unidentified, labels).tolist()))
     found += cluster_concerns(labels, estimates.degrees, fitted.problem.covariance.n_clusters)
-    found += margins.contradicted()
+    found += staggered_concerns(fitted, margins.names) or margins.contradicted()
     for warning in found:
         warn(warning)
     about = About.of(fitted, settings, list(dict.fromkeys([*text, *map(str, found)])))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._support.checks import listing
 from .._support.typing import Array
-from .._support.warnings import NbcregWarning, warn
+from .._support.warnings import DataWarning, NbcregWarning, warn
 from ..data.arrays import new_offset
 from ..formula.error_scale import error_scale_frame
 from .fitted import Fitted
@@ -73,6 +73,14 @@ def _new_effects(
             )
         return 0.0
     codes = absorbed.new_codes(absorb, frame, n, notes)
+    if (apart := (codes >= 0).all(axis=1) & ~absorption.are_connected(codes)).any():
+        notes.append(
+            DataWarning(
+                f"{apart.sum()} rows pair levels of {listing(absorbed.names)} that no fitted rows "
+                "connect. The sum of their effects is not identified, so they predict NaN."
+            )
+        )
+        codes[apart] = -1
     return np.where(codes < 0, np.nan, fitted.effects[codes + absorption.starts[:-1]]).sum(axis=1)
 
 

@@ -15,6 +15,7 @@ from ..report import notes
 from ..selection.pairs import AliasedError
 from .fitted import Fitted
 from .hypothesis_test import HypothesisTest
+from .identification import require_estimable
 
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
@@ -31,6 +32,7 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
     fitted = fitted.form_for(hypothesis.columns)
     dataset, design = fitted.dataset, fitted.problem.design
     hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
+    require_estimable(fitted, hypothesis)
     remarks: list[NbcregWarning] = []
     written = hypothesis.columns
     if redundant := _redundant(fitted, hypothesis.columns):

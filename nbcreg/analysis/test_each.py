@@ -13,7 +13,7 @@ from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..covariance.estimates import Estimates
 from ..estimation.fit import without
-from ..inference.each import each_column, each_with_own_fit
+from ..inference.each import ALIASED_TEST, each_column, each_with_own_fit
 from ..inference.familywise import adjust_pvalues, romano_wolf
 from ..inference.omission import ColumnTest
 from ..inference.statistics import METHODS
@@ -38,6 +38,10 @@ def each_coefficient(
     else:
         form = fitted.form_for(np.array(columns, np.intp))
         tests = each_column(form.problem, form.start, columns, method, jointly, workers)
+    unidentified = set(fitted.unidentified.tolist())
+    tests = [
+        ALIASED_TEST if j in unidentified else own for j, own in zip(columns, tests, strict=True)
+    ]
     units = fitted.per_standard_unit(columns)
     estimates = units * [test.estimate for test in tests]
     errors = units * np.sqrt(np.abs([test.variance for test in tests]))

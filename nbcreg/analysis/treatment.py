@@ -13,15 +13,17 @@ from .._support.warnings import NbcregWarning, warn
 from ..covariance.estimates import Estimates
 from ..covariance.kinds import with_own_leverage
 from ..covariance.null_laws import critical
+from ..data.labels import StillRows
 from ..effects.adjustment import Scored, estimates_of
 from ..effects.augmented import Arms, Dose, Study
 from ..effects.functionals import Functional, Quantile
-from ..effects.intervals import AndersonRubin, AtHeap, Inversion
+from ..effects.intervals import AtHeap, Fieller, Inversion
 from ..effects.nuisance import NuisanceFits, Predictor
 from ..effects.propensity import NoOverlapError, Propensity, block_means, comparable_rows
 from ..effects.quantiles import SLOPE_LEVEL, Quantiles
 from ..report import effect_notes
 from ..report.tables import Grid, estimates_frame, tidy_frame
+from .adoption import staggered_concerns
 from .assignment import make_covariates, read_instrument, read_treatment, variable_name
 from .concerns import cluster_concerns
 from .effect_table import About, EffectTable, Key, functional_keys
@@ -29,6 +31,9 @@ from .fitted import Fitted
 from .overlap import carried_by_few, overlap_concerns, overlap_table, varies_enough
 from .predict import read_functionals
 from .subgroups import read_subgroups
+
+# A ratio is near enough to normal if its divisor is so many standard errors from 0: F = 10.
+_CLEAR_BASELINE = effect_notes.WEAK_INSTRUMENT**0.5
 
 
 class TreatmentEffect(EffectTable):
@@ -126,7 +131,7 @@ class _Analysis:
             "instrument": instrumented and (self.of_quantiles or asked.on == "treated"),
             "instrumented factor": instrumented and len(treatment.labels) > 1,
             "relative compliers": instrumented and asked.relative and treatment.arms is None,
-            "still rows": still and (asked.by is not None or self.of_quantiles or asked.relative),
+            "still rows": still and (asked.by is not None or self.of_quantiles),
         }
         for reason in (reason for reason, holds in reasons.items() if holds):
             raise ValueError(
@@ -197,15 +202,33 @@ class _Analysis:
         effect, baseline = self.design.effect(observed, functional, arm, group)
         if self.assigned is not self.treatment:
             return self._complier_effect(effect, observed, functional, group)
-        if self.asked.relative:
-            return self._relative(effect, baseline)
         absorbed = self.fitted.dataset.absorbed
-        return effect.times(absorbed.moving_share) if absorbed else effect
+        if absorbed and absorbed.still:
+            effect, baseline = self._with_still_rows(
+                absorbed.still, effect, baseline, functional, arm
+            )
+        return self._relative(effect, baseline) if self.asked.relative else effect
+
+    def _with_still_rows(
+        self, still: StillRows, effect: Scored, baseline: Scored, functional: Functional, arm: int
+    ) -> tuple[Scored, Scored]:
+        """They have no effect, and their own responses."""
+        weights, fitted = still.weights, 1.0
+        if isinstance(self.design, Arms):
+            fitted = self.design.covered(arm).sum()
+        if self.asked.on == "treated" or self.asked.relative:
+            arms = self.treatment.arms_of(still.values(self.treatment.name))
+            weights = weights * (arms == arm) if self.asked.on == "treated" else weights
+        total, observed = fitted + weights.sum(), functional.observed(still.response)
+        value = (fitted * baseline.value + weights @ observed) / total
+        return effect.times(fitted / total), baseline.times(fitted / total, value)
 
     def _relative(self, effect: Scored, baseline: Scored) -> Scored:
-        error = estimates_of(self.problem, [baseline]).errors[0]
-        if not baseline.value > critical(SLOPE_LEVEL, np.inf) * error:
+        if not baseline.value > 0:
             raise ValueError(effect_notes.no_baseline(self.keys[-1].label, baseline.value))
+        both = estimates_of(self.problem, [effect, baseline])
+        if baseline.value < _CLEAR_BASELINE * both.errors[1]:
+            self.inversions[len(self.found)] = Fieller(both)
         return effect.over(baseline)
 
     def _quantile_effect(self, probability: float, arm: int, group: int) -> Scored:
@@ -237,7 +260,7 @@ class _Analysis:
         if abs(first.value) <= NEGLIGIBLE * treatment.std() or not divisor.value:
             raise ValueError(effect_notes.no_first_stage(self.assigned.name, self.treatment.name))
         both = estimates_of(self.problem, [reduced, divisor])
-        self.inversions[len(self.found)] = AndersonRubin(both)
+        self.inversions[len(self.found)] = Fieller(both)
         return reduced.over(divisor)
 
 
@@ -266,7 +289,7 @@ def treatment_effects(fitted: Fitted, asked: TreatmentArguments) -> TreatmentEff
     found: list[NbcregWarning] = cluster_concerns(
         labels, estimates.degrees, problem.covariance.n_clusters
     )
-    grids, overlap, first_stage = [], None, None
+    grids, overlap, first_stage, inversions = [], None, None, analysis.inversions
     text = effect_notes.assumptions(
         assigned.name, analysis.treatment.name, assigned.arms is None, fitted.dataset
     )
@@ -283,10 +306,13 @@ def treatment_effects(fitted: Fitted, asked: TreatmentArguments) -> TreatmentEff
         )
         if (weakest := float(np.min(first.statistics**2))) < effect_notes.WEAK_INSTRUMENT:
             found.append(effect_notes.weak_instrument(assigned.name, weakest))
-    elif analysis.inversions:
-        text.append(effect_notes.at_heaps([labels[i] for i in analysis.inversions]))
+    elif ratios := [labels[i] for i, own in inversions.items() if isinstance(own, Fieller)]:
+        found.append(effect_notes.weak_baseline(ratios))
+    if heaps := [labels[i] for i, own in inversions.items() if isinstance(own, AtHeap)]:
+        text.append(effect_notes.at_heaps(heaps))
     if not analysis.of_quantiles:
         found += carried_by_few(labels, analysis.found, problem.design)
+    found += staggered_concerns(fitted, [analysis.treatment.name])
     for warning in found:
         warn(warning)
     functionals = analysis.functionals
@@ -308,6 +334,4 @@ def treatment_effects(fitted: Fitted, asked: TreatmentArguments) -> TreatmentEff
     about = replace(About.of(fitted, settings, [*text, *map(str, found)]), grids=grids)
     if problem.covariance.independent_rows:
         about = replace(about, cov_type="robust")
-    return TreatmentEffect(
-        estimates, analysis.keys, about, analysis.inversions, overlap, first_stage
-    )
+    return TreatmentEffect(estimates, analysis.keys, about, inversions, overlap, first_stage)

@@ -83,9 +83,10 @@ class Cluster(Covariance):
     def _absorbed_df(self) -> int:
         """Effects that are nested in the clusters leave the clusters' sums as they are."""
         absorption = self.design.absorption
-        return (
-            0 if absorption is None else int(absorption.ranks @ self.crossing_factors(absorption))
-        )
+        if absorption is None:
+            return 0
+        nested = absorption.ranks_among(~self.crossing_factors(absorption))
+        return max(self.design.n_absorbed - int(nested.sum()), 0)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         if not self.options.use_correction:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from .._support.typing import Array
 from ..estimation.dependence import Covariance
 from ..estimation.options import FitOptions
 from ..estimation.problem import Problem
@@ -30,6 +31,10 @@ def with_options(problem: Problem, options: FitOptions, threads: int | None = No
     return replace(problem, options=options, covariance=covariance, threads=threads, terms=terms)
 
 
+def by_units(problem: Problem, units: Array) -> Covariance:
+    return Cluster(problem.design, replace(problem.options, groups=units, use_correction=True))
+
+
 def for_averages(problem: Problem) -> Covariance:
     """Return the covariance of an average over rows, which carries a panel's unit effects.
 
@@ -40,8 +45,7 @@ def for_averages(problem: Problem) -> Covariance:
         return covariance
     if absorption.sizes.max() < FEW_CLUSTERS:
         return covariance
-    units = absorption.codes[:, absorption.sizes.argmax()]
-    return Cluster(problem.design, replace(problem.options, groups=units, use_correction=True))
+    return by_units(problem, absorption.finest)
 
 
 def with_own_leverage(problem: Problem) -> Problem:

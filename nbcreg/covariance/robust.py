@@ -1,5 +1,6 @@
 """Covariances for independent rows, and for rows that follow each other in time."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,21 +52,35 @@ class HC3(Covariance):
         if information.working is None:
             return scores
         q = information.working.qr[0]
-        leverages = np.einsum("ij,ij->i", q, q) / (1 if counts is None else counts)
+        leverages = np.einsum("ij,ij->i", q, q) + information.working.absorbed_leverages
+        leverages /= 1 if counts is None else counts
         # A row that is fitted exactly has no residual to enlarge.
         return scores / np.where(leverages < 1 - HALF_THE_DIGITS, 1 - leverages, 1)
 
-    def small_sample_factor(self, n_parameters: Any) -> Any:
-        return self.design.nobs / residual_df(self, self.design.n_absorbed)
-
 
 class HAC(Covariance):
-    """Newey and West's (1987), with Bartlett's weights, on the rows in their order."""
+    """Newey and West's (1987), with Bartlett's weights, on the rows in their order or `periods`.
+
+    Rows of one series and time are summed, as by Driscoll and Kraay (1998). Series are laid end to
+    end, beyond the reach of each other's lags.
+    """
 
     independent_rows = False
 
+    @cached_property
+    def _places(self) -> Array:
+        if (periods := self.options.periods) is None:
+            return np.arange(len(self.design.weights))
+        span = self.options.maxlags + 1
+        times = periods[:, 0] * (periods[:, 1].max() + span) + periods[:, 1]
+        distinct, place = np.unique(times, return_inverse=True)
+        return np.append(0, np.cumsum(np.minimum(np.diff(distinct), span)))[place]
+
     def variance_of(self, scores: Array) -> Array:
         span = self.options.maxlags + 1
+        if self.options.periods is not None:
+            sums = [np.bincount(self._places, own) for own in scores.reshape(-1, scores.shape[-1])]
+            scores = np.reshape(sums, (*scores.shape[:-1], self._places.max() + 1))
         # Bartlett's weights are the overlaps of moving windows.
         padding = [(0, 0)] * (scores.ndim - 1) + [(span, span - 1)]
         running = np.cumsum(np.pad(scores, padding), axis=-1)
@@ -76,10 +91,10 @@ class HAC(Covariance):
         return self.design.nobs / residual_df(self, taken) if self.options.use_correction else 1.0
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
-        return np.arange(len(level)) * self.options.folds // len(level)
+        return self._places * self.options.folds // (self._places.max() + 1)
 
     def resample(self, generator: np.random.Generator) -> Array:
         """Moving averages of gamma variables, with mean and variance 1 and Bartlett's overlaps."""
-        n, span = len(self.design.weights), self.options.maxlags + 1
+        n, span = self._places.max() + 1, self.options.maxlags + 1
         draws = np.convolve(generator.gamma(1 / span, size=n + span - 1), np.ones(span), "valid")
-        return self.design.weights * np.maximum(draws, NEGLIGIBLE)
+        return self.design.weights * np.maximum(draws[self._places], NEGLIGIBLE)

@@ -1,5 +1,6 @@
 """The arguments that give a value for each row, and the rows that remain."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -8,8 +9,9 @@ import pandas as pd
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
+from ..estimation.absorption import informative_rows
 from .dataset import Dataset
-from .labels import Absorbed, factor_labels, informative_rows, numbered
+from .labels import Absorbed, StillRows, factor_labels, numbered
 from .response import Response
 from .rows import MissingRows, RowOptions, per_row_numbers
 
@@ -78,9 +80,10 @@ class RowArguments:
     def _absorb(self, complete: Array) -> Array:
         names, variables, levels, codes = map(list, zip(*self._factors, strict=True))
         given = self.restricted(complete)
-        useful, *dropped = informative_rows(
+        counts = given.get("freq_weights", np.ones(complete.sum()))
+        useful, at_end = informative_rows(
             [own[complete] for own in codes],
-            given.get("freq_weights", np.ones(complete.sum())),
+            counts,
             *self._response.restricted(complete).bounds(given),
         )
         if not useful.any():
@@ -90,19 +93,39 @@ class RowArguments:
             )
         kept = complete.copy()
         kept[complete] = useful
+        dropped, still = [int(counts @ rows) for rows in (~useful & ~at_end, at_end)], None
+        if at_end.any():
+            self._still, weights = np.flatnonzero(complete)[at_end], given.get("weights", counts)
+            labels = {n: levels[f].take(codes[f][self._still]) for f, n in enumerate(names)}
+            still = StillRows(
+                weights[at_end] / weights[useful].sum(),
+                self._response.values[self._still],
+                pd.DataFrame({name: pd.Series(own) for name, own in labels.items()}),
+            )
         for f, own in enumerate(codes):
             present = np.bincount(own[kept], minlength=len(levels[f])) > 0
             levels[f], codes[f] = levels[f][present], (np.cumsum(present) - 1)[own[kept]]
         self._absorbed = Absorbed(
-            names, variables, levels, np.column_stack(codes).astype(np.int32), *dropped
+            names,
+            variables,
+            levels,
+            np.column_stack(codes).astype(np.int32),
+            dropped[0],
+            dropped[1],
+            still,
         )
         return kept
 
     def restricted(self, kept: Array) -> dict[str, Array]:
         return {argument: values[kept] for argument, values in self._values.items()}
 
-    def dataset(self, kind: type[Dataset], kept: Array, **columns: Any) -> Dataset:
-        """Return the dataset of the `kept` rows, given the fields that describe its columns."""
+    def dataset(
+        self, kind: type[Dataset], kept: Array, data: Callable[[], pd.DataFrame], **columns: Any
+    ) -> Dataset:
+        """Return the dataset of the `kept` rows, given the fields that describe its columns.
+
+        `data` gives the variables in all rows.
+        """
         offset = self._options.offset
         dataset = kind(
             response=self._response.restricted(kept),
@@ -115,6 +138,10 @@ class RowArguments:
             absorbed=self._absorbed,
             **columns,
         )
+        if self._absorbed and (still := self._absorbed.still):
+            frame = data().iloc[self._positions[self._still]].reset_index(drop=True)
+            names = [name for name in dataset.variable_columns() if name not in still.variables]
+            still.variables = pd.concat([still.variables, frame[names]], axis=1)
         if self._error_scale is not None:
             dataset.error_scale = self._error_scale.build(dataset, kept)
         return dataset

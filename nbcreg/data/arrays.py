@@ -68,8 +68,14 @@ def from_arrays(
         matrix = np.empty((int(kept.sum()), p), order="F")
         frame = pd.DataFrame(values, copy=False) if frame is None else frame
         copy_columns(frame, np.arange(p), slice(None) if kept.all() else kept, matrix, np.arange(p))
+
+    def data() -> pd.DataFrame:
+        return (pd.DataFrame(values, copy=False) if frame is None else frame).set_axis(
+            names, axis=1
+        )
+
     return arguments.dataset(
-        Dataset, kept, matrix=matrix, names=names, labelled=labelled, notes=notes
+        Dataset, kept, data, matrix=matrix, names=names, labelled=labelled, notes=notes
     )
 
 

@@ -79,12 +79,33 @@ def factor_labels(
 
 
 @dataclass(eq=False)
+class StillRows:
+    """Rows that were not fitted, as all responses in their level lie at one end.
+
+    `weights` are shares of the fitted rows' total. `variables` holds the model's variables and the
+    absorbed labels. A file of format 2 has neither those nor the `response`, which is then NaN.
+    """
+
+    weights: Array
+    response: Array
+    variables: pd.DataFrame
+
+    def values(self, name: str) -> pd.Series:
+        if name not in self.variables.columns:
+            raise ValueError(
+                f"Levels whose responses all lie at one end were not fitted, and their values of "
+                f"{name!r} are unknown. Make it a variable of the model, and fit the data again."
+            )
+        return self.variables[name]
+
+
+@dataclass(eq=False)
 class Absorbed:
     """Factors by `names`. `codes` gives each fitted row's position among their `levels`.
 
     `variables` are the columns of the data that each was read from. The next two count the rows
-    that were dropped as alone in their level, or as lying at one end of the response. Of the weight
-    of those last and of the fitted rows, the fitted have `moving_share`.
+    that were dropped as alone in their level, or as lying at one end of the response. The last are
+    `still`.
     """
 
     names: list[str]
@@ -93,13 +114,16 @@ class Absorbed:
     codes: Array
     singletons: int
     uninformative: int
-    moving_share: float = 1.0
+    still: StillRows | None = None
+
+    @property
+    def moving_share(self) -> float:
+        """The fitted rows' share in the weight of those and the still ones."""
+        return 1.0 if self.still is None else float(1 / (1 + self.still.weights.sum()))
 
     def labels(self, factor: int) -> pd.Series:
-        """Return a factor's level in each fitted row, ordered as its levels are."""
-        levels = pd.Index(self.levels[factor], tupleize_cols=False)
-        values = pd.Categorical.from_codes(self.codes[:, factor], levels)
-        return pd.Series(values, name=self.names[factor])
+        """Return a factor's level in each fitted row."""
+        return pd.Series(self.levels[factor].take(self.codes[:, factor]), name=self.names[factor])
 
     def new_codes(
         self, absorb: Any, frame: pd.DataFrame | None, n: int, notes: list[NbcregWarning]
@@ -132,30 +156,3 @@ class Absorbed:
                 )
             codes.append(np.append(known, -1)[own])
         return np.column_stack(codes)
-
-
-def informative_rows(
-    codes: list[Array], counts: Array, low: Array, high: Array
-) -> tuple[Array, int, int]:
-    """Return which rows tell of the slopes, and how many were singletons or lay at one end.
-
-    A level whose responses all lie at the top, or all at the bottom, has an infinite effect.
-    Dropping rows can expose more of either kind.
-    """
-    kept, dropped = np.ones(len(low), bool), [0, 0]
-    while kept.any():
-        highest, lowest = low[kept].max(), high[kept].min()
-        open_at_top = (kept & (low == highest) & (high > low)).any()
-        above = (high > highest) | ((high == highest) & ~open_at_top)
-        below = (low < lowest) | ((low == lowest) & (high == low))
-        alone, at_end = np.zeros((2, len(low)), bool)
-        for own in codes:
-            alone |= (np.bincount(own, counts * kept) == 1)[own]
-            for end in (above, below):
-                at_end |= (np.bincount(own, kept & ~end) == 0)[own]
-        if not (kept & (alone | at_end)).any():
-            break
-        dropped[0] += int(counts @ (kept & alone))
-        dropped[1] += int(counts @ (kept & at_end & ~alone))
-        kept &= ~(alone | at_end)
-    return kept, dropped[0], dropped[1]

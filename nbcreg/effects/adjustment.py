@@ -40,6 +40,7 @@ class Regression:
     """Weighted least squares on the columns `x` of some `rows`, and on any absorbed effects.
 
     `leveraged` are the absorbed factors whose effects take something from the clusters' sums.
+    A direction of the columns with less variance than `least` is left out.
     """
 
     def __init__(
@@ -50,13 +51,14 @@ class Regression:
         rows: Any = slice(None),
         absorption: Absorption | None = None,
         leveraged: Array | None = None,
+        least: float = ROUNDING,
     ) -> None:
         self._x, self._rows, self._absorption, self._n = x[rows], rows, absorption, len(weights)
         self._weights = weights = weights[rows] / weights[rows].sum()
         self._single = weights if counts is None else weights / counts[rows]
         within = self._within(self._x)
         values, vectors = np.linalg.eigh((within.T * weights) @ within)
-        kept = values > ROUNDING * max(values[-1], 1)
+        kept = values > least * values.max(initial=1)
         self._whiten = vectors[:, kept] / np.sqrt(values[kept])
         self._basis = basis = within @ self._whiten
         self._x_effects = None if absorption is None else self._x - within
@@ -69,8 +71,17 @@ class Regression:
             totals, squares = (np.bincount(codes, weights * w)[codes] for w in (1, self._single))
             self._left += squares / totals**2 - 2 * self._single / totals
 
+    @property
+    def rank(self) -> int:
+        return self._basis.shape[1]
+
+    def residuals(self, response: Array) -> Array:
+        size = max(float(np.std(response)), TINY)
+        within = self._within(response[self._rows] / size) * size
+        return within - self._basis @ ((self._weights * within) @ self._basis)
+
     def _within(self, x: Array) -> Array:
-        if self._absorption is None:
+        if self._absorption is None or not x.size:
             return x
         x = np.array(x, order="F")
         self._absorption.demean(x.reshape(len(x), -1, order="F"), self._weights)
@@ -114,7 +125,8 @@ class Regression:
         if keeps_effects:
             assert self._absorption is not None
             predicted = predicted + response - y
-            implied = implied + target / weights - self._within(target / weights)
+            effects = self._absorption.effects_of(target / weights, weights)
+            implied = implied + self._absorption.by_row(effects)
         value, found = float(target @ predicted), np.zeros((2, self._n))
         found[0, rows] = weights * implied
         found[1, rows] = residuals / np.sqrt(np.maximum(left, _LEAST_RESIDUAL_SHARE))
@@ -170,6 +182,14 @@ class Scored:
         working = _ImpliedWeights(average.weights, average.residuals, sides, counts)
         scores = problem.covariance.scores(*working.linearized())[0] + average.own
         return cls(average.value, scores, average.weights, sides)
+
+    @classmethod
+    def average(cls, parts: list["Scored"], shares: Array) -> "Scored":
+        shares = shares / shares.sum()
+        scores, weights = np.zeros((2, len(parts[0].scores)))
+        for part, share in zip(parts, shares, strict=True):
+            scores, weights = scores + share * part.scores, weights + share * part.weights
+        return cls(float(shares @ [part.value for part in parts]), scores, weights, parts[0].sides)
 
     def times(self, factor: float, value: float | None = None) -> "Scored":
         value = factor * self.value if value is None else value

@@ -45,6 +45,7 @@ class Study:
         design, crossing = self.problem.design, None
         if design.absorption is not None:
             crossing = self.problem.covariance.crossing_factors(design.absorption)
+            crossing &= design.absorption.ranks > 0
         return Regression(x, weights, design.counts, rows, design.absorption, crossing)
 
 

@@ -69,6 +69,20 @@ class Influence:
             found = self._linearized.of_rows(effects, gradient, rows, for_averages(self._problem))
         return found.without_errors(np.array(unknown, bool))
 
+    def predictions(self, margin: Margin) -> Array:
+        """Return the functional in each row, once the change is made."""
+        return margin.functional.value(self._g, *self._rows.moved(margin, margin.change.step))
+
+    def of_predictions(self, margin: Margin, weights: Array) -> Array:
+        """Return each row's influence, through the fit alone, on `weights @ predictions`."""
+        change, factors = margin.change, weights / self._problem.weights
+        point = _Point(*self._rows.moved(margin, change.step), factors)
+        pulls = self._pulls(margin, point)
+        rows, gradient, _ = self._through(margin, [point], [pulls], own_terms=False)
+        gradient = gradient + self._pulled(change, change.step, *pulls)
+        information = self._linearized.information
+        return rows - information.row_scores(gradient[None] @ information.inverse)[0]
+
     def _nothing(self) -> tuple[Array, Array]:
         return np.zeros(len(self._rows.index)), np.zeros(len(self._fit.parameters))
 
@@ -129,11 +143,17 @@ class Influence:
         return gradient[:-1]  # The last is the offset's.
 
     def _through(
-        self, margin: Margin, points: list[_Point], pulls: list[tuple[Array, Any]]
+        self,
+        margin: Margin,
+        points: list[_Point],
+        pulls: list[tuple[Array, Any]],
+        own_terms: bool = True,
     ) -> _Linearization:
         functional, weights, g = margin.functional, self._rows.weights(margin), self._g
-        own = sum(p.factor * functional.smooth_value(g, p.index, p.scale) for p in points)
-        rows = weights * (own - weights @ own)
+        rows = np.zeros(len(weights))
+        for point in points if own_terms else []:
+            own = point.factor * functional.smooth_value(g, point.index, point.scale)
+            rows += weights * (own - weights @ own)
         on_index, on_scale = (reduce(np.add, part) for part in zip(*pulls, strict=True))
         gradient = self._on_columns(on_index)
         if (scale := self._problem.likelihood.error_scale) is not None:

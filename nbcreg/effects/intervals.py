@@ -25,8 +25,8 @@ class Inversion(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class AndersonRubin(Inversion):
-    """Fieller's set for the ratio of two effects, which holds however small the second is."""
+class Fieller(Inversion):
+    """For a ratio, however small its divisor. For an instrument it is Anderson and Rubin's set."""
 
     effects: Estimates
 

@@ -22,9 +22,9 @@ class NoOverlapError(ValueError):
 
 def comparable_rows(design: Design, arms: Array) -> Array:
     """With one absorbed factor, a level must hold every arm. Several link the levels otherwise."""
-    if design.absorption is None or len(design.absorption.sizes) > 1:
+    if design.absorption is None or not design.absorption.is_one_way:
         return np.ones(len(arms), bool)
-    blocks = design.absorption.codes[:, 0]
+    blocks = design.absorption.finest
     held = [np.bincount(blocks, arms == arm) > 0 for arm in range(arms.max() + 1)]
     return np.all(held, axis=0)[blocks]
 
@@ -46,7 +46,7 @@ class Propensity:
     @classmethod
     def of(cls, fits: NuisanceFits, design: Design, arms: Array) -> "Propensity":
         shares = np.bincount(arms, design.weights)
-        if design.absorption is not None and len(design.absorption.sizes) > 1:
+        if design.absorption is not None and not design.absorption.is_one_way:
             # Crossed effects can predict the arm perfectly, and still identify a comparison.
             return cls(np.repeat(shares[:, None], len(arms), axis=1), shares)
         chances = []

@@ -1,5 +1,6 @@
 """Factors whose effects are fitted without ever building their dummies."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -41,21 +42,57 @@ class Absorption:
         return np.ascontiguousarray(self.codes + self.starts[:-1], np.int32)
 
     @cached_property
+    def order(self) -> list[int]:
+        """The factors from the finest on, however they were written."""
+        return sorted(
+            range(len(self.sizes)), key=lambda f: (-self.sizes[f], self.codes[:999, f].tolist())
+        )
+
+    @property
+    def finest(self) -> Array:
+        return self.codes[:, self.order[0]]
+
+    @cached_property
     def ranks(self) -> Array:
-        """The degrees of freedom that each factor adds to an intercept and those before it.
+        """The degrees of freedom that each factor adds to an intercept and the finer ones."""
+        return self.ranks_among(np.ones(len(self.sizes), bool))
 
-        They are exact for two factors, and may overstate a third's.
-        """
-        shared = [
-            max((self._components(f, earlier) for earlier in range(f)), default=1)
-            for f in range(len(self.sizes))
-        ]
-        return self.sizes - shared
+    def ranks_among(self, factors: Array) -> Array:
+        """They are exact for two factors, and may overstate a third's."""
+        order, ranks = [f for f in self.order if factors[f]], np.zeros(len(self.sizes), np.intp)
+        for i, f in enumerate(order):
+            shared = (self._components[finer, f].max() + 1 for finer in order[:i])
+            ranks[f] = self.sizes[f] - max(shared, default=1)
+        return ranks
 
-    def _components(self, a: int, b: int) -> int:
-        ends, size = (self.codes[:, a], self.sizes[a] + self.codes[:, b]), self.sizes[[a, b]].sum()
-        graph = sparse.coo_matrix((np.ones(len(self.codes), bool), ends), (size, size))
-        return int(connected_components(graph, directed=False)[0])
+    @property
+    def is_one_way(self) -> bool:
+        """Whether the finest factor's effects hold those of any others."""
+        return not self.ranks[self.order[1:]].any()
+
+    @cached_property
+    def _components(self) -> dict[tuple[int, int], Array]:
+        """For two factors, the connected group of each level of the first, and then the second."""
+        found = {}
+        for a, b in itertools.combinations(self.order, 2):
+            ends = self.codes[:, a], self.sizes[a] + self.codes[:, b]
+            shape = (self.sizes[a] + self.sizes[b],) * 2
+            graph = sparse.coo_matrix((np.ones(len(self.codes), bool), ends), shape)
+            found[a, b] = connected_components(graph, directed=False)[1]
+        return found
+
+    def are_connected(self, codes: Array) -> Array:
+        """Return whether fitted rows link each new row's levels, so that their sum is known."""
+        linked = np.ones(len(codes), bool)
+        for (a, b), group in self._components.items():
+            linked &= group[codes[:, a]] == group[self.sizes[a] + codes[:, b]]
+        return linked
+
+    def leverages(self, weights: Array) -> Array:
+        """Return each row's under these weights: exact for one factor, or for a balanced panel."""
+        shares = self.ranks / np.maximum(self.sizes - 1, 1)
+        each = np.repeat(shares, self.sizes) / self.level_sums(weights)
+        return weights * (self.by_row(each) - (shares.sum() - 1) / weights.sum())
 
     def cross(self, groups: Array) -> Array:
         """Return whether each factor is not nested in the clusters."""
@@ -91,3 +128,29 @@ class Absorption:
         """Return effects of mean 0 in each factor, and the constant that was taken out."""
         means = np.add.reduceat(effects * self.level_sums(weights), self.starts[:-1])
         return effects - np.repeat(means, self.sizes), float(means.sum())
+
+
+def informative_rows(
+    codes: list[Array], counts: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Return which rows tell of the slopes, and which of the others lie at one end.
+
+    A level whose responses all lie at the top, or all at the bottom, has an infinite effect.
+    The rest are singletons. Dropping rows can expose more of either kind.
+    """
+    kept, still = np.ones(len(low), bool), np.zeros(len(low), bool)
+    while kept.any():
+        highest, lowest = low[kept].max(), high[kept].min()
+        open_at_top = (kept & (low == highest) & (high > low)).any()
+        above = (high > highest) | ((high == highest) & ~open_at_top)
+        below = (low < lowest) | ((low == lowest) & (high == low))
+        alone, at_end = np.zeros((2, len(low)), bool)
+        for own in codes:
+            alone |= (np.bincount(own, counts * kept) == 1)[own]
+            for end in (above, below):
+                at_end |= (np.bincount(own, kept & ~end) == 0)[own]
+        if not (kept & (alone | at_end)).any():
+            break
+        still |= kept & at_end & ~alone
+        kept &= ~(alone | at_end)
+    return kept, still

@@ -1,11 +1,12 @@
-"""The bias that many columns or absorbed effects give every slope, by one factor.
+"""The incidental parameters bias: many columns or effects inflate every slope by one factor.
 
 The fit understates the error, so its latent scale is too large. The first-order bias along that
 scale follows from the rows' third derivatives (Hahn and Newey, 2004; Fernández-Val and Weidner,
 2016). If it is b, the slopes are multiplied by sqrt(1 - 2b), which for a continuous response and
-the probit is least squares' own sqrt(1 - k / n).
+the probit is least squares' own sqrt(1 - k / n). Elsewhere, short panels need the simulated factor.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,15 +15,28 @@ from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from .design import NO_COLUMNS
 from .fit import Fit
+from .links import PROBIT
 from .problem import Problem, refit
+from .simulated_bias import simulated_bias
 
 _STEP = 1e-3
+# Under half, a first-order expansion says nothing.
 _LEAST_FACTOR = 0.45
+# The analytic factor stands with fewer parameters a row than the first; under the probit, with a
+# smaller chance of a tie than the second; or within the third of the simulated one.
+_FEW_PARAMETERS, _FEW_TIES, _AGREEMENT = 0.02, 0.06, 0.015
 
 
 def bias_factor(problem: Problem, fit: Fit) -> float:
     """Return the factor that removes the bias of an unpenalized fit."""
-    design, index = problem.design, problem.index(fit)
+    design = problem.design
+    if problem.options.simulated_bias is not None and design.absorption is not None:
+        # The columns and the coarser effects take what they would in least squares.
+        left = problem.nobs - design.absorption.sizes.max()
+        return problem.options.simulated_bias * math.sqrt(
+            min(problem.residual_share(len(fit.columns)) * problem.nobs / left, 1)
+        )
+    index = problem.index(fit)
     plain = replace(problem, design=replace(design, absorption=None))
     bare = replace(fit, columns=NO_COLUMNS, slopes=np.empty(0), effects=np.empty(0))
 
@@ -92,7 +106,30 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     return problem, fit
 
 
-def remaining_bias(problem: Problem) -> float:
-    """Return roughly the bias that the correction leaves, as simulations of panels found it."""
-    shares = problem.likelihood.level_shares(problem.weights)
-    return float(0.6 * (shares @ shares) ** 0.5 * (1 / problem.bias_factor - 1) ** 2)
+def is_known_right(problem: Problem, n_columns: int) -> bool:
+    """Whether the analytic factor is exact, or so near 1 that its own error cannot matter."""
+    likelihood, design = problem.likelihood, problem.design
+    if (n_columns + design.n_absorbed) / problem.informative_nobs < _FEW_PARAMETERS:
+        return True
+    shares = likelihood.level_shares(problem.weights)
+    return (
+        likelihood.link is PROBIT
+        and likelihood.is_uncensored
+        and float(shares @ shares) < _FEW_TIES
+    )
+
+
+def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:
+    """Return the problem with a simulated factor, where that shows the analytic one wrong.
+
+    Also return the relative bias that the simulation leaves unexplained: inf if it failed.
+    """
+    wanted = problem.options.bias_correction and problem.design.absorption is not None
+    if not (wanted and fit.converged) or is_known_right(problem, 0):
+        return problem, 0.0
+    found = simulated_bias(problem, fit)
+    if math.isnan(found.factor):
+        return problem, math.inf
+    other = replace(problem, options=replace(problem.options, simulated_bias=found.factor))
+    agree = abs(bias_factor(other, fit) / bias_factor(problem, fit) - 1) < _AGREEMENT
+    return problem if agree else other, abs(found.gap)

@@ -68,6 +68,10 @@ class Full(Likelihood):
     def is_plain(self) -> bool:  # type: ignore[override]
         return self.error_scale is None and bool(self.cells.own_weights(None).all())
 
+    @property
+    def is_uncensored(self) -> bool:  # type: ignore[override]
+        return bool(self.cells.known.all())
+
     @cached_property
     def _slots(self) -> tuple[Array, bool]:
         """Each row's upper cutpoint, and whether every row with two lies between neighbours."""

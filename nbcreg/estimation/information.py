@@ -76,6 +76,11 @@ class NewtonStep(WorkingModel):
         slopes, weights = self._derivatives
         return slopes / np.sqrt(weights)
 
+    @property
+    def absorbed_leverages(self) -> Array | float:
+        absorption = self._design.absorption
+        return 0.0 if absorption is None else absorption.leverages(self._derivatives[1])
+
     def exposures(self, directions: Array) -> Array:
         design, k = self._design, len(self.columns)
         parts = [[design.standard.combine(self.columns, d[:k].copy()) for d in directions]]

@@ -33,6 +33,7 @@ class Likelihood(ABC):
     has_unit_rate = True
     # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
     is_plain = True
+    is_uncensored = True
 
     @property
     def n_scale(self) -> int:

@@ -20,7 +20,8 @@ OWN_CRITERION = {"double": "calibrated", "published": "gic"}
 class FitOptions:
     """Checked options. `groups` numbers the rows' clusters from 0, in two columns if they cross.
 
-    `grid` descends, and is in the solver's units.
+    `grid` descends, and is in the solver's units. `periods` numbers each row's series and time, for
+    HAC. `simulated_bias` is the factor that a simulation found for the finest absorbed effects.
     """
 
     penalty: str | None = "scad"
@@ -39,6 +40,8 @@ class FitOptions:
     use_correction: bool = True
     use_t: bool = False
     controls: str = "linear"
+    periods: Array | None = None
+    simulated_bias: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])

@@ -77,7 +77,7 @@ def from_formula(
     builder.evaluate(arguments.missing)
     kept = arguments.settle(builder.swept, builder.notes)
     columns = builder.build(formula, kept, arguments.restricted(kept).get("freq_weights"))
-    return arguments.dataset(FormulaDataset, kept, labelled=True, **columns)
+    return arguments.dataset(FormulaDataset, kept, lambda: source, labelled=True, **columns)
 
 
 class Builder:

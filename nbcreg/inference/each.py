@@ -20,7 +20,7 @@ from .omission import ColumnTest, has_short_route, short_tests
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22
-_ALIASED = ColumnTest(("aliased",))
+ALIASED_TEST = ColumnTest(("aliased",))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,7 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     if has_short_route(problem, start.fit) and not task.with_influence:
         tests = short_tests(problem, start.fit, task.method, controls)
     tests |= {j: _long_test(task, j, controls[j]) for j in columns if j not in tests}
-    return [tests.get(j, _ALIASED) for j in batch]
+    return [tests.get(j, ALIASED_TEST) for j in batch]
 
 
 def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
@@ -117,7 +117,7 @@ def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
         )
         comparison = Comparison(pair)
     except AliasedError:
-        return _ALIASED
+        return ALIASED_TEST
     except TooManyColumnsError:
         return ColumnTest(("crowded",))
     estimate, covariance = comparison.effect(omission.matrix)

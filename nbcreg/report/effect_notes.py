@@ -31,7 +31,7 @@ REFUSALS = {
     "relative compliers": "relative=True with instrument= needs a 0/1 treatment, and {name!r} is a "
     "number. Leave out relative=.",
     "still rows": "Some absorbed levels have all of their responses at one end, and were not "
-    "fitted, so by=, relative= and quantiles are not available. Write the factor as C(...).",
+    "fitted, so by= and quantiles are not available. Write the factor as C(...).",
 }
 
 
@@ -45,10 +45,10 @@ def of_margins(dataset: Dataset, functional: Functional, binary: list[str]) -> l
             f"{listing(binary)} take only the values 0 and 1, and got a derivative. For the "
             "change from 0 to 1 pass dummy=True."
         )
-    return text + _still_rows(dataset) * (not functional.is_index)
+    return text + still_rows(dataset) * (not functional.is_index)
 
 
-def _still_rows(dataset: Dataset) -> list[str]:
+def still_rows(dataset: Dataset) -> list[str]:
     if not dataset.absorbed or dataset.absorbed.moving_share == 1:
         return []
     return [
@@ -105,7 +105,7 @@ def assumptions(assigned: str, treatment: str, is_number: bool, dataset: Dataset
             "Where effects differ in ways that the model misses, rows count by how much of "
             f"{assigned!r} the controls leave unexplained, as in least squares."
         )
-    return text + _still_rows(dataset) * (assigned == treatment)
+    return text + still_rows(dataset) * (assigned == treatment)
 
 
 def empty_arm(name: str, in_group: bool, absorbed: bool) -> str:
@@ -125,7 +125,7 @@ def no_overlap(name: str) -> str:
 
 def no_baseline(label: str, value: float) -> str:
     return (
-        f"relative=True needs an untreated value that is clearly above 0, and that of {label!r} "
+        f"relative=True needs an untreated value above 0, and that of {label!r} "
         f"is {value:.4g}. Leave out relative=, or ask for a higher quantile."
     )
 
@@ -178,3 +178,38 @@ def carried_by_few(labels: list[str], rows: float) -> InferenceWarning:
         "variance, so its interval may be too short. See which='median' or 'cdf', and look for "
         "errors among the extreme responses."
     )
+
+
+def weak_baseline(labels: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"The untreated value of {listing(labels)} is poorly determined, so the ratio is too. Its "
+        "interval is Fieller's, and may be unbounded. Prefer the effect without relative=."
+    )
+
+
+def staggered(name: str, time: str) -> InferenceWarning:
+    return InferenceWarning(
+        f"Units adopt {name!r} at different times, so this effect also compares late adopters with "
+        f"those already treated, and can be far off. Use event_study({name!r}, time={time!r})."
+    )
+
+
+def of_event_study(always: int, unmatched: int, late: int, leads: int) -> list[str]:
+    text = [
+        "Assumed: without the treatment, trends would have been parallel in g(y), and no unit "
+        "acted ahead of it. Leads compare with the periods before them, and test that in part."
+        if leads
+        else "Assumed: without the treatment, trends would have been parallel in g(y), and no unit "
+        "acted ahead of it. No lead could be estimated to test that."
+    ]
+    if always or unmatched:
+        text.append(
+            f"Left out: {always} units that are always treated, and {unmatched} treated rows in "
+            "periods, or other absorbed levels, with no untreated row to compare."
+        )
+    if late:
+        text.append(
+            f"{late} units lack the period before their first treated row, which was taken as "
+            "their adoption."
+        )
+    return text

@@ -200,12 +200,27 @@ def uncorrected_bias(bias: float) -> InferenceWarning:
     )
 
 
-REMAINING_BIAS = (
-    "With so many tied responses and so few rows for each level, the slopes may be biased by over "
-    "5% even after the correction. Rely on their signs and ratios, and on get_margeff()."
+def remaining_bias(share: float) -> InferenceWarning:
+    missed = "did not converge" if math.isinf(share) else f"missed the estimate by {share:.0%}"
+    return InferenceWarning(
+        f"The slopes may stay biased: panels simulated from the fit {missed}, as happens with few "
+        "rows a level and a nearly perfect fit. Rely on their signs and ratios, or absorb a "
+        "coarser factor."
+    )
+
+
+def aliased_by_effects(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"The absorbed effects stand for a combination of {listing(names)}, so none of these is "
+        "identified, and they have no standard errors. Leave one out as the reference; for leads "
+        "and lags, see event_study()."
+    )
+
+
+FIRST_ORDER_ONLY = (
+    "With this link or so many ties, the correction for so many columns may leave a bias over 5%. "
+    "If they are a factor's dummies, absorb it after a bar, and the bias is found by simulation."
 )
-
-
 FORM_UNCHECKED = (
     "The controls are linear. Whether splines and interactions would overturn this result was "
     "not checked, as that takes a while: ask for the test's form_sensitive, or fit "

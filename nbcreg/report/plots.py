@@ -94,6 +94,18 @@ def effect_curves(effects: pd.Series, intervals: Array, label: str, ax: Any) -> 
     return ax.figure
 
 
+def event_study(effects: pd.Series, intervals: Array, label: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    for own, color in ((effects.index < 0, "0.45"), (effects.index >= 0, "C0")):
+        margins = np.abs(intervals[own].T - effects[own].to_numpy())
+        ax.errorbar(effects.index[own], effects[own], margins, fmt="o", color=color, capsize=3)
+    ax.axhline(0, color="0.3", linewidth=0.8)
+    ax.axvline(-0.5, color="0.3", linestyle="--", linewidth=0.8)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(xlabel=effects.index.name, ylabel=_plain(label))
+    return ax.figure
+
+
 def quantiles(residuals: Array, below: Array, link: Link, ax: Any) -> Any:
     """`below` is the share of the rows below each of the increasing `residuals`."""
     ax, expected = _axes(ax), link.quantile(below)

@@ -16,7 +16,7 @@ from ..controls.forms import Controls
 from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
-from ..data.labels import Absorbed
+from ..data.labels import Absorbed, StillRows
 from ..data.problems import make_controls, make_full, make_problem
 from ..data.response import Response
 from ..estimation.absorption import Absorption
@@ -44,8 +44,9 @@ _KEYS = {
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",
     FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed "
-    "select bias_correction maxlags use_correction use_t controls",
+    "select bias_correction maxlags use_correction use_t controls periods simulated_bias",
     Absorbed: "names variables levels codes singletons uninformative",
+    StillRows: "weights response variables",
     Fit: "columns slopes cutpoints loss status lam spread effects",
     Composite: "name thresholds threshold_weights optimal",
     Dictionary: "linear columns center weights first second knots tilts",
@@ -106,12 +107,45 @@ def _describe_columns(dataset: Dataset) -> Document:
     return described | {"layout": layout}
 
 
+def _describe_absorbed(absorbed: Absorbed) -> Document:
+    return _fields(absorbed) | {"still": absorbed.still and _fields(absorbed.still)}
+
+
+def _describe_path(path: Path) -> Document:
+    """Of the fits that were not chosen, tables and plots need the slopes alone."""
+    fits = list(dict.fromkeys(path.fits))
+    return _fields(path) | {
+        "best": _fields(path.fits[path.chosen]),
+        "order": np.array([fits.index(fit) for fit in path.fits]),
+        "sizes": np.array([len(fit.columns) for fit in fits]),
+        "columns": np.concatenate([fit.columns for fit in fits]),
+        "slopes": np.concatenate([fit.slopes for fit in fits]),
+        "losses": np.array([fit.loss for fit in fits]),
+        "statuses": np.array([fit.status for fit in fits]),
+    }
+
+
+def _restore_path(described: Document) -> Path:
+    best, ends = _restore_fit(described["best"]), np.cumsum(described["sizes"])[:-1]
+    columns, slopes = (np.split(described[key], ends) for key in ("columns", "slopes"))
+    parts = zip(
+        columns, slopes, described["losses"].tolist(), described["statuses"].tolist(), strict=True
+    )
+    fits = [replace(best, columns=c, slopes=b, loss=loss, status=s) for c, b, loss, s in parts]
+    return Path(
+        described["lams"],
+        [fits[i] for i in described["order"]],
+        described["criterion"],
+        described["chosen"],
+    )
+
+
 def describe_model(dataset: Dataset, problem: Problem) -> Document:
     return _describe_columns(dataset) | {
         "kind": "linear" if problem.likelihood.has_dispersion else "boxcox",
         "response": _fields(dataset.response),
         "spread": dataset.error_scale and _describe_columns(dataset.error_scale),
-        "absorbed": dataset.absorbed and _fields(dataset.absorbed),
+        "absorbed": dataset.absorbed and _describe_absorbed(dataset.absorbed),
         "likelihood": _describe_likelihood(problem.likelihood),
         "design": _fields(problem.design),
         "unpenalized": problem.unpenalized,
@@ -126,14 +160,6 @@ def describe_fit(
     bias_factor: float,
 ) -> Document:
     """`problem` is the one without any derived columns, which are made again on loading."""
-    path = None
-    if reported.path is not None:
-        distinct = {id(fit): fit for fit in reported.path.fits}
-        slot = {key: i for i, key in enumerate(distinct)}
-        path = _fields(reported.path) | {
-            "fits": [_fields(fit) for fit in distinct.values()],
-            "order": [slot[id(fit)] for fit in reported.path.fits],
-        }
     return {
         "options": _fields(problem.options),
         "likelihood": _describe_likelihood(problem.likelihood),
@@ -142,7 +168,7 @@ def describe_fit(
         "aliased": reported.aliased,
         "shrinkage": bias_factor,
         "expansion": _fields(dataset.expansion) if isinstance(dataset, ExpandedDataset) else None,
-        "path": path,
+        "path": reported.path and _describe_path(reported.path),
         "remarks": _describe_warnings(remarks),
     }
 
@@ -161,7 +187,10 @@ def restore_model(described: Document) -> tuple[Dataset, Problem]:
     _require(all(values.shape == (p,) for values in (design.center, design.scale, design.original)))
     _require(_are_columns(described["unpenalized"], p))
     if described.get("absorbed"):
-        dataset.absorbed = Absorbed(**described["absorbed"])
+        still = described["absorbed"]["still"]
+        dataset.absorbed = Absorbed(
+            **described["absorbed"] | {"still": still and StillRows(**still)}
+        )
         codes = dataset.absorbed.codes
         _require(
             codes.shape == (n, len(dataset.absorbed.names)) and 0 <= codes.min() <= codes.max() < n
@@ -194,16 +223,16 @@ def _restore_dataset(described: Document, response: Response) -> Dataset:
 def restore_fit(
     dataset: Dataset, problem: Problem, described: Document
 ) -> tuple[Dataset, Problem, ReportedFit, list[NbcregWarning], Controls]:
-    path = described["path"]
-    if path is not None:
-        fits = [_restore_fit(fit) for fit in path.pop("fits")]
-        path = Path(fits=[fits[i] for i in path.pop("order")], **path)
+    path = described["path"] and _restore_path(described["path"])
     likelihood = _restore_likelihood(described["likelihood"], dataset, problem.design)
     problem, options = replace(problem, likelihood=likelihood), FitOptions(**described["options"])
     fit, screened = _restore_fit(described["fit"]), _restore_fit(described["screened"])
     groups, (n, p) = options.groups, problem.design.matrix.shape
     _require(groups is None or (groups.shape in ((n,), (n, 2)) and groups.min() >= 0))
-    absorption = problem.design.absorption
+    periods, absorption = options.periods, problem.design.absorption
+    _require(
+        periods is None or (periods.shape == (n, 2) and 0 <= periods.min() <= periods.max() < n)
+    )
     problem = with_options(problem, options)
     controls = make_controls(dataset, problem)
     if parts := described.get("expansion"):

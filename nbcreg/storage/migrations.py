@@ -2,11 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 Document = dict[str, Any]
 
 
 def migrate(document: Document, version: int) -> Document:
-    return _from_format_1(document) if version == 1 else document
+    for step in (_from_format_1, _from_format_2)[version - 1 :]:
+        document = step(document)
+    return document
 
 
 def _from_format_1(document: Document) -> Document:
@@ -27,4 +32,27 @@ def _from_format_1(document: Document) -> Document:
             {"variance": variance} if model["kind"] == "linear" else {"threshold_weights": weights}
         )
         results["likelihood"] = model["likelihood"] | own
+    return document
+
+
+def _from_format_2(document: Document) -> Document:
+    """It only counted the rows that never change, and held every fit of the path in full."""
+    model, results = document["model"], document.get("results")
+    if absorbed := model.get("absorbed"):
+        counts = model["dataset"]["per_row"].get("freq_weights")
+        share = absorbed["uninformative"] / (
+            len(absorbed["codes"]) if counts is None else counts.sum()
+        )
+        unknown = {"response": np.array([np.nan]), "variables": pd.DataFrame(index=range(1))}
+        absorbed["still"] = {"weights": np.array([share]), **unknown} if share else None
+    if path := results and results["path"]:
+        fits = path.pop("fits")
+        path |= {
+            "best": fits[path["order"][path["chosen"]]],
+            "sizes": np.array([len(fit["columns"]) for fit in fits]),
+            "columns": np.concatenate([fit["columns"] for fit in fits]),
+            "slopes": np.concatenate([fit["slopes"] for fit in fits]),
+            "losses": np.array([fit["loss"] for fit in fits]),
+            "statuses": np.array([fit["status"] for fit in fits]),
+        }
     return document
