@@ -63,12 +63,14 @@ def learners() -> None:
             rows.append(
                 {
                     "effect": f"{'three quantiles, QTE' if quantiles else 'mean, IRM'}, {n:,} rows",
-                    "width over DoubleML's": f"{np.mean(widths):.2f}",
+                    "width over DoubleML's": " / ".join(
+                        f"{own:.2f}" for own in np.reshape(widths, (4, -1)).mean(axis=1)
+                    ),
                     "nbcreg": duration(times[0] / len(widths)),
                     "time over DoubleML's": f"{times[0] / times[1]:.3f}×",
                 }
             )
-    show("A fit and an effect, beside DoubleML with LightGBM", rows)
+    show("A fit and an effect, beside DoubleML with LightGBM: " + " / ".join(DEVELOPED_ON), rows)
 
 
 def scale() -> None:

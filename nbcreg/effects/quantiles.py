@@ -76,5 +76,5 @@ class Quantiles:
         ends = np.clip(probability + np.array([-width, width]), 0, 1)
         value, (low, high) = float(distribution.quantile(probability)), distribution.quantile(ends)
         scored = below.times(-(high - low) / np.ptp(ends), value)
-        at_heap = distribution.largest_heap(low, high) > error
+        at_heap = distribution.largest_heap(low, high) > width
         return ArmQuantile(scored, below.weights, distribution, probability, error, at_heap)

@@ -22,9 +22,9 @@ from .simulated_bias import simulated_bias
 _STEP = 1e-3
 # Under half, a first-order expansion says nothing.
 _LEAST_FACTOR = 0.45
-# The analytic factor stands with fewer parameters a row than the first; under the probit, with a
-# smaller chance of a tie than the second; or within the third of the simulated one.
-_FEW_PARAMETERS, _FEW_TIES, _AGREEMENT = 0.02, 0.06, 0.015
+# The analytic factor stands with fewer parameters a row than the first; under the probit, if
+# that times the chance of a tie is below the second; or within the third of the simulated one.
+_FEW_PARAMETERS, _FEW_TIES, _AGREEMENT = 0.02, 0.01, 0.015
 
 
 def bias_factor(problem: Problem, fit: Fit) -> float:
@@ -109,14 +109,11 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
 def is_known_right(problem: Problem, n_columns: int) -> bool:
     """Whether the analytic factor is exact, or so near 1 that its own error cannot matter."""
     likelihood, design = problem.likelihood, problem.design
-    if (n_columns + design.n_absorbed) / problem.informative_nobs < _FEW_PARAMETERS:
+    if (taken := (n_columns + design.n_absorbed) / problem.informative_nobs) < _FEW_PARAMETERS:
         return True
     shares = likelihood.level_shares(problem.weights)
-    return (
-        likelihood.link is PROBIT
-        and likelihood.is_uncensored
-        and float(shares @ shares) < _FEW_TIES
-    )
+    ties = taken * float(shares @ shares)
+    return likelihood.link is PROBIT and likelihood.is_uncensored and ties < _FEW_TIES
 
 
 def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:

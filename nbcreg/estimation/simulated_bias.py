@@ -9,10 +9,11 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.stats import qmc
 
-from .._support.tolerances import TINY
+from .._support.tolerances import ROUNDING, TINY
 from .._support.typing import Array
-from .absorption import Absorption, informative_rows
+from .absorption import Absorption
 from .cells import Cells
 from .design import NO_COLUMNS, Design
 from .fit import Fit
@@ -21,14 +22,24 @@ from .links import Link
 from .problem import Problem, refit
 
 # benchmarks/short_panels.py measures the bias, coverage and time that result from these.
-_SIMULATED_ROWS, _MOST_CELLS = 3600, 200
+_SIMULATED_ROWS, _MOST_CELLS = 3600, 100
+# The most that the rows are multiplied by, to make up for units that will be left out.
+_MOST_INFLATION = 3
 # The factor hardly depends on a weak index, but could not be measured on one. So it is at least
 # this many error standard deviations.
 _LEAST_SIGNAL = 0.4
 _MOST_ROUNDS, _CLOSE_ENOUGH = 4, 0.04
 # A row that occurs more often than this has an effect as well known as it need be.
 _MOST_COPIES = 30
-_TOLERANCE = 1e-3
+# In error standard deviations: further variation of the effects, between which one is chosen.
+_EXTRA_DEVIATIONS = np.array([0, 1, 2, 4.0])
+# With more cells than this, a response measures the effects well enough by itself.
+_COARSE_CELLS = 20
+_TOLERANCE, _SOBOL_WIDTH = 1e-3, 16
+# Floors on the share of the effects' variance that is real, and on a start's residual share.
+_LEAST_REAL_SHARE, _LEAST_RESIDUAL_SHARE = 0.1, 0.05
+# A logarithmic step back from a separated panel, and bounds on the estimate's elasticity.
+_RETREAT, _ELASTICITIES = 0.3, (0.8, 3)
 
 
 @dataclass(frozen=True)
@@ -81,14 +92,14 @@ def _censoring_points(
 
 
 def _sampled_rows(
-    units: Array, counts: Array | None, generator: np.random.Generator
+    units: Array, counts: Array | None, count: float, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return rows of whole units, about `_SIMULATED_ROWS` of them, and their new units."""
+    """Return about so many rows, of whole units, and their new units."""
     rows = np.argsort(units, kind="stable")
     if counts is not None:
         rows = np.repeat(rows, np.minimum(counts[rows], _MOST_COPIES).astype(np.intp))
     sizes = np.bincount(units[rows])
-    wanted = max(math.ceil(_SIMULATED_ROWS / sizes.mean()), 2)
+    wanted = max(math.ceil(count / sizes.mean()), 2)
     chosen = np.resize(generator.permutation(len(sizes)), wanted)
     unit, starts = np.repeat(np.arange(wanted), sizes[chosen]), np.cumsum(sizes) - sizes
     place = np.arange(len(unit)) - (np.cumsum(sizes[chosen]) - sizes[chosen])[unit]
@@ -101,7 +112,10 @@ class _Simulation:
         assert isinstance(full, Full) and design.absorption is not None
         self._problem, link = problem, full.link
         generator = np.random.default_rng(problem.options.seed)
-        rows, unit = _sampled_rows(design.absorption.finest, design.counts, generator)
+        self._moving_share = design.absorption.moving_share
+        count = _SIMULATED_ROWS / max(self._moving_share, 1 / _MOST_INFLATION)
+        count *= 2 if len(full.cells) == 2 else 1  # A binary response is noisier, and quicker.
+        rows, unit = _sampled_rows(design.absorption.finest, design.counts, count, generator)
         weights = design.weights[rows] if design.counts is None else np.ones(len(rows))
         index, sizes = problem.index(fit)[rows], np.bincount(unit)
         levels = (np.bincount(unit, index) / sizes)[unit]
@@ -112,23 +126,46 @@ class _Simulation:
         within *= max(_LEAST_SIGNAL * link.variance**0.5 / within.std(), 1)
         self._noise = link.variance * np.mean(1 / sizes[unit])
         cells = _coarse(full.cells, design.weights)
-        self._below = np.cumsum(cells.shares(design.weights))[:-1]
+        self._below = np.cumsum(cells.shares(design.weights, steps=60))[:-1]
         seen = _Observation.of(cells, rows, generator)
         self._observation = _Observation(*(np.tile(own, 2) for own in vars(seen).values()))
-        self._errors = np.tile(_stratified_errors(link, len(rows), generator), 2)
+        self._errors = np.tile(_even_errors(link, unit, problem.options.seed), 2)
         self._index, self._unit = np.append(within, -within), np.append(unit, unit + len(sizes))
         self._levels, self._weights = np.tile(levels - levels.mean(), 2), np.tile(weights, 2)
+        self._draws = generator.standard_normal(len(sizes))[self._unit % len(sizes)]
+        self._extra: float | None = None
         self.rows_a_unit = len(rows) / len(sizes)
+
+    def _observed(self, latent: Array) -> tuple[Array, Array, Array]:
+        """Return each row's interval, and whether its unit tells of the slope."""
+        kept = np.ones(len(latent), bool)
+        for _ in range(3):  # The observed shares are those of the units that were kept.
+            places = np.minimum(self._below * kept.sum(), kept.sum() - 1).astype(int)
+            edges = np.sort(latent[kept])[places]
+            low, high = self._observation.seen(np.searchsorted(edges, latent, "right"), len(edges))
+            moves = [np.bincount(self._unit, own) > 0 for own in (low > 0, high < len(edges))]
+            kept = (moves[0] & moves[1])[self._unit]
+            if kept.all() or not kept.any():
+                break
+        return low, high, kept
+
+    def _hidden_variation(self, latent: Array) -> float:
+        """The units that move have the milder effects. The others' share tells how wild all are."""
+        if self._moving_share > 1 - _CLOSE_ENOUGH or len(self._below) >= _COARSE_CELLS:
+            return 0.0
+        sizes = _EXTRA_DEVIATIONS * self._problem.likelihood.link.variance**0.5
+        still = [1 - self._observed(latent + size * self._draws)[2].mean() for size in sizes]
+        return float(np.interp(1 - self._moving_share, still, sizes**2)) ** 0.5
 
     def estimate(self, factor: float) -> float:
         """Return the uncorrected slope of the index, when the true one is `factor`."""
         # The estimated effects vary by their own errors too.
         variance = factor**2 * self._levels.var()
-        true_share = max(1 - self._noise / max(variance, TINY), 0.1)
+        true_share = max(1 - self._noise / max(variance, TINY), _LEAST_REAL_SHARE)
         latent = factor * (self._index + true_share**0.5 * self._levels) + self._errors
-        edges = np.sort(latent)[np.minimum(self._below * len(latent), len(latent) - 1).astype(int)]
-        low, high = self._observation.seen(np.searchsorted(edges, latent, "right"), len(edges))
-        kept = informative_rows([self._unit], np.ones(len(low)), low, high)[0]
+        if self._extra is None:
+            self._extra = self._hidden_variation(latent)
+        low, high, kept = self._observed(latent + self._extra * self._draws)
         if not kept.any():
             return math.nan
         unit = (np.cumsum(np.bincount(self._unit[kept]) > 0) - 1)[self._unit[kept]]
@@ -173,7 +210,7 @@ def _start(problem: Problem, unit: Array) -> Fit | None:
         0,
         effects=effects,
     )
-    return start.scaled(max(left, 0.05) ** -0.5)
+    return start.scaled(max(left, _LEAST_RESIDUAL_SHARE) ** -0.5)
 
 
 def _coarse(cells: Cells, weights: Array) -> Cells:
@@ -186,8 +223,16 @@ def _coarse(cells: Cells, weights: Array) -> Cells:
     return cells.merged(np.union1d(starts.clip(0, len(below) - 1), heaps) + 1)
 
 
-def _stratified_errors(link: Link, count: int, generator: np.random.Generator) -> Array:
-    return link.quantile((generator.permutation(count) + 0.5) / count)
+def _even_errors(link: Link, unit: Array, seed: int) -> Array:
+    """Sobol's points, one for each unit, so that errors differ within units just as they should."""
+    sizes = np.bincount(unit)
+    place, width = (
+        np.arange(len(unit)) - (np.cumsum(sizes) - sizes)[unit],
+        min(sizes.max(), _SOBOL_WIDTH),
+    )
+    point = np.cumsum(place % width == 0) - 1
+    points = qmc.Sobol(width, seed=seed).random_base2(math.ceil(math.log2(point[-1] + 1)))
+    return link.quantile(np.clip(points[point, place % width], ROUNDING, 1 - ROUNDING))
 
 
 def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
@@ -197,12 +242,12 @@ def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
     for _ in range(_MOST_ROUNDS):
         if math.isnan(gap := math.log(simulation.estimate(math.exp(tried[-1])))):
             # The panel was separated, so the index was too strong.
-            tried, gaps = [tried[-1] - 0.3], []
+            tried, gaps = [tried[-1] - _RETREAT], []
             continue
         gaps.append(gap)
         # The estimate is about proportional to the truth, until it nears separation.
         rate = (gaps[-1] - gaps[-2]) / (tried[-1] - tried[-2]) if len(gaps) > 1 else 1.0
-        tried.append(tried[-1] - gap / np.clip(rate, 0.8, 3))
+        tried.append(tried[-1] - gap / np.clip(rate, *_ELASTICITIES))
         if abs(gap) < _CLOSE_ENOUGH:
             break
     return (

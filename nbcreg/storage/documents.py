@@ -196,7 +196,7 @@ def restore_model(described: Document) -> tuple[Dataset, Problem]:
             codes.shape == (n, len(dataset.absorbed.names)) and 0 <= codes.min() <= codes.max() < n
         )
         absorption, raw = (
-            Absorption(codes),
+            Absorption(codes, dataset.absorbed.moving_share),
             make_design(dataset.matrix, dataset.row_weights, NO_COLUMNS),
         )
         design = replace(design, matrix=within_matrix(raw, absorption), absorption=absorption)
