@@ -140,5 +140,25 @@ def clusters() -> None:
     show("Few clusters", rows)
 
 
+def _two_way(rng: np.random.Generator, ways: int, levels: int, shocks: float) -> list[float]:
+    unit, year = np.divmod(np.arange(ways**2), ways)
+    own, noise = rng.standard_normal((2, 2, ways)), rng.standard_normal((2, ways**2))
+    k, y = shocks * (own[:, 0, unit] + own[:, 1, year]) + noise
+    data = pd.DataFrame({"unit": unit, "year": year, "k": pd.qcut(k, levels, labels=False), "y": y})
+    results = nbc("y ~ C(k)", data).fit(
+        None, cov_type="cluster", cov_kwds={"groups": ["unit", "year"]}
+    )
+    return [results.wald_test("C(k)").pvalue, results.linear_hypothesis("C(k)").pvalue]
+
+
+def two_way() -> None:
+    rows = []
+    for levels in (3, 5, 9):
+        pvalues = {s: repeat(_two_way, REPLICATIONS, 32, levels, s) for s in (0, 0.7)}
+        cells = {f"shocks of sd {s}": percents(~(own >= 0.05)) for s, own in pvalues.items()}
+        rows.append({"restrictions": levels - 1} | cells)
+    show("Joint tests with 32 clusters each way: wald_test / likelihood ratio", rows)
+
+
 if __name__ == "__main__":
-    run_parts(factors, bias, coverage, clusters)
+    run_parts(factors, bias, coverage, clusters, two_way)

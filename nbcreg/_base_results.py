@@ -1,7 +1,7 @@
 """What the two models' results share: estimates, tests and saving."""
 
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,26 +9,36 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ._loading import load
+from ._support.habits import LACKING_ATTRIBUTES, refuse_others
 from ._support.parallel import Workers
 from .analysis import coefficients, contrasts
 from .analysis.fitted import Fitted
 from .analysis.hypothesis_test import HypothesisTest
+from .analysis.named_terms import tidy_fit
 from .analysis.power import PowerAnalysis, analyse_power
-from .analysis.summarize import Particulars, summarize, summarize_in_frames
+from .analysis.summarize import Particulars, summarize, summarize_in_frames, table_facts
 from .analysis.test import run_test
 from .analysis.test_each import each_coefficient
 from .data.hypotheses import read_hypothesis
+from .report.table_packages import TableFacts, Tabulated, claim_maketables
 from .report.tables import Displayed, Report
 from .storage.archive import to_bytes, write_archive
 
 
-class FittedResults(Displayed, LikelihoodModelResults):
+class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     """A fit in the user's units. Columns that are not in the model have slope 0 and NaN errors."""
 
     k_constant = 0
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         self.model, self._fitted = model, fitted
+
+    if not TYPE_CHECKING:  # Or the checker would accept every misspelt attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in LACKING_ATTRIBUTES and not hasattr(type(self), name):
+                raise AttributeError(f"These results have no {name}: {LACKING_ATTRIBUTES[name]}.")
+            return object.__getattribute__(self, name)
 
     def _particulars(self) -> Particulars:
         raise NotImplementedError
@@ -54,6 +64,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values given the selection. `test_each` allows for it."""
+        claim_maketables()
         return self._fitted.by_column(
             coefficients.of_all(self._fitted, self._fitted.estimates.pvalues)
         )
@@ -153,8 +164,11 @@ class FittedResults(Displayed, LikelihoodModelResults):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        **others: Any,
     ) -> Report:
         """Summarize the settings and the columns in the model.
+
+        Terms that the formula names, and that the selection dropped, show their own tests.
 
         Parameters
         ----------
@@ -172,6 +186,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
         """
+        refuse_others(others, "summary")
         return summarize(self._fitted, self._particulars(), yname, xname, title, alpha)
 
     def summary2(
@@ -197,6 +212,24 @@ class FittedResults(Displayed, LikelihoodModelResults):
         """
         own = self._particulars()
         return summarize_in_frames(self._fitted, own, yname, xname, title, alpha, float_format)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the rows of `summary` as a frame, under pyfixest's column names.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Where its column ``Selected`` is False, a row comes from that term's own test.
+        """
+        return tidy_fit(self._fitted, alpha)
+
+    def _table_facts(self) -> TableFacts:
+        return table_facts(self._fitted)
 
     def linear_hypothesis(
         self, C: Any, t: Any = None, method: str = "lr", columns: Any = None
@@ -326,7 +359,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         r_matrix : str, array_like or tuple
             Any `C` of `linear_hypothesis`, or a tuple ``(C, t)``.
         use_t : bool, optional
-            The reference distribution is the fit's: normal, or t under CR2 or ``use_t``.
+            Whether to refer to t, and not the normal. By default as the fit does.
 
         Returns
         -------
@@ -344,7 +377,7 @@ class FittedResults(Displayed, LikelihoodModelResults):
         r_matrix : str, array_like or tuple
             Any `C` of `linear_hypothesis`, or a tuple ``(C, t)``.
         use_f : bool, optional
-            The reference distribution is the fit's: χ², or F under CR2 or ``use_t``.
+            Whether to refer to F, and not χ². By default as the fit does.
         scalar : bool, default True
             With False the statistic is a 1 × 1 array.
 
@@ -360,6 +393,8 @@ class FittedResults(Displayed, LikelihoodModelResults):
         extra_constraints: Any = None,
         combine_terms: Any = None,
         scalar: bool | None = True,
+        *,
+        method: str = "wald_godambe",
     ) -> WaldTestResults:
         """Return a `wald_test` that all of a term's columns are zero, for each term.
 
@@ -373,12 +408,16 @@ class FittedResults(Displayed, LikelihoodModelResults):
             For each string, a joint test of all terms whose names contain it.
         scalar : bool, optional
             Accepted for statsmodels' sake; the table always holds scalars.
+        method : str, default "wald_godambe"
+            As for `linear_hypothesis`. "lr" also serves terms with a level that is unbounded.
 
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        return contrasts.term_tests(self._fitted, skip_single, extra_constraints, combine_terms)
+        return contrasts.term_tests(
+            self._fitted, skip_single, extra_constraints, combine_terms, method
+        )
 
     def f_test(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: use `linear_hypothesis` or `wald_test`."""

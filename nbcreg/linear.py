@@ -14,6 +14,7 @@ from .analysis.predict import predict_linear_model
 from .analysis.summarize import Particulars, linear_particulars
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
+from .data.frames import MEMORY_LIMIT
 from .data.problems import linear_problem, with_variance
 from .data.rows import RowOptions
 from .formula import build as formulas
@@ -78,7 +79,7 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
 
     Parameters
     ----------
-    endog, exog, unpenalized, missing, freq_weights, weights, offset
+    endog, exog, unpenalized, missing, freq_weights, weights, offset, memory_limit
         As for `NonparametricBoxCox`. The intercept is built in.
     """
 
@@ -94,11 +95,12 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         freq_weights: Any = None,
         weights: Any = None,
         offset: Any = None,
+        memory_limit: float = MEMORY_LIMIT,
         **others: Any,
     ) -> None:
         refuse_others(others, type(self).__name__)
         rows = RowOptions(missing, None, freq_weights, weights, offset)
-        self._prepare(from_arrays(endog, exog, rows), unpenalized)
+        self._prepare(from_arrays(endog, exog, rows, memory_limit), unpenalized)
 
     @classmethod
     def from_formula(
@@ -113,7 +115,7 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         weights: Any = None,
         offset: Any = None,
         eval_env: Any = 0,
-        memory_limit: float = formulas.MEMORY_LIMIT,
+        memory_limit: float = MEMORY_LIMIT,
         drop_cols: Any = None,
         **others: Any,
     ) -> "PartialPenalizedOLS":

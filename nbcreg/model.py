@@ -11,6 +11,7 @@ from .analysis.fit_arguments import UNNAMED
 from .analysis.fit_model import fit_model
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
+from .data.frames import MEMORY_LIMIT
 from .data.problems import Choices
 from .data.rows import RowOptions
 from .formula import build as formulas
@@ -63,6 +64,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         exp(z'γ).
     absorb : array_like or list, optional
         Labels, or several columns of them. Each level gets a fixed effect, and no dummy is built.
+    memory_limit : float, default 4e9
+        A sparse `exog` is made dense, and refused if that would take more bytes than this.
 
     Attributes
     ----------
@@ -90,13 +93,14 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         upper: Any = None,
         scale: Any = None,
         absorb: Any = None,
+        memory_limit: float = MEMORY_LIMIT,
         **others: Any,
     ) -> None:
         refuse_others(others, type(self).__name__)
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
         rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper, absorb)
         error_scale = None if scale is None else ErrorScale(scale, caller_environment(0))
-        self._prepare(from_arrays(endog, exog, rows, error_scale), choices)
+        self._prepare(from_arrays(endog, exog, rows, memory_limit, error_scale), choices)
 
     @classmethod
     def from_formula(
@@ -119,7 +123,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         scale: Any = None,
         absorb: Any = None,
         eval_env: Any = 0,
-        memory_limit: float = formulas.MEMORY_LIMIT,
+        memory_limit: float = MEMORY_LIMIT,
         drop_cols: Any = None,
         **others: Any,
     ) -> "NonparametricBoxCox":

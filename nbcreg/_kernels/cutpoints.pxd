@@ -28,7 +28,11 @@ cdef class CutpointSystem:
     cdef object held
     cdef Buffer buffer
 
+    cdef const int32_t[::1] order, parent, edge
+    cdef bint has_tree
+
     cdef void factorize(self) noexcept nogil
+    cdef void factorize_tree(self) noexcept nogil
     cdef void push(self, const double *upper, const double *lower, const double *by) noexcept nogil
     cdef double decrement(self) except -1 nogil
     cdef int solve(self, double tolerance, double scale) except -1 nogil

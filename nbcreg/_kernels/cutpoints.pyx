@@ -2,7 +2,7 @@
 
 Slot 0 is minus infinity, the cutpoints follow, then plus infinity, then the effects. If each row
 lies between neighbouring cutpoints and nothing is absorbed, the Hessian is tridiagonal. Otherwise
-its tridiagonal part preconditions conjugate gradients.
+its tridiagonal part preconditions conjugate gradients, with the effects' diagonal or a `span` tree.
 """
 
 cimport cython
@@ -54,6 +54,15 @@ cdef class CutpointSystem:
     def __dealloc__(self):
         free(self.buffer.memory)
 
+    def span(self, const int32_t[::1] order, const int32_t[::1] parent, const int32_t[::1] edge):
+        """Precondition two factors by a spanning tree of their levels, which suits a long chain.
+
+        All three number the effects. `order` lists parents before children, and `parent` is -1 at
+        a root. `edge` gives the child at the end of each row's edge, or -1 if that is not in the tree.
+        """
+        self.order, self.parent, self.edge, self.has_tree = order, parent, edge, True
+        return self
+
     def weigh(self, const double[::1] weights):
         """Make it the system of weighted least squares on the effects, for the two methods below."""
         copy(&weights[0], self.rows.count, self.rows.top)
@@ -100,6 +109,23 @@ cdef class CutpointSystem:
             # A constant can pass between factors. The ridge holds it still.
             self.ridge[k] = 1e-11 * ground[k] + 1e-18
             ground[k] = 1 / (ground[k] + self.ridge[k])
+        if self.has_tree:
+            self.factorize_tree()
+
+    cdef void factorize_tree(self) noexcept nogil:
+        """A root is held by its own diagonal, and every other level by its parent alone."""
+        cdef double *link = self.link + self.n_cutpoints + 2
+        cdef double *inverse = self.inverse_pivot + self.n_cutpoints + 2
+        cdef Py_ssize_t i, k
+        for i in range(self.rows.count):
+            if self.edge[i] >= 0:
+                link[self.edge[i]] += self.rows.top[i] + self.rows.bottom[i]
+        for i in range(self.order.shape[0]):
+            k = self.order[i]
+            if self.parent[k] >= 0:
+                # An edge whose rows have no curvature must not cut the chain.
+                link[k] = max(link[k], 1e-3 / inverse[k])
+                inverse[k] = 1 / link[k]
 
     cdef void push(self, const double *upper, const double *lower, const double *by) noexcept nogil:
         """Add to `values` the rows' forces on their two cutpoints, each times `by` unless NULL."""
@@ -191,8 +217,31 @@ cdef void precondition(CutpointSystem system, Lanes *right, Lanes *out) noexcept
         value = out[k]
         add_lanes(&value, link[k] * inverse[k], running)
         out[k] = running = value
+    if system.has_tree:
+        k = system.n_cutpoints + 2
+        out[k - 1] = times(0, right[0])
+        along_tree(system, right + k, out + k, inverse + k)
+        return
     for k in range(system.n_cutpoints + 1, system.slots):
         out[k] = times(inverse[k], right[k])
+
+
+cdef void along_tree(
+    CutpointSystem system, Lanes *right, Lanes *out, const double *inverse
+) noexcept nogil:
+    """A row holds the sum of its two levels, so a force changes sign from child to parent."""
+    cdef Py_ssize_t count = system.order.shape[0], i, k
+    for k in range(count):
+        out[k] = right[k]
+    for i in range(count - 1, -1, -1):
+        k = system.order[i]
+        if system.parent[k] >= 0:
+            add_lanes(out + system.parent[k], -1, out[k])
+    for i in range(count):
+        k = system.order[i]
+        out[k] = times(inverse[k], out[k])
+        if system.parent[k] >= 0:
+            add_lanes(out + k, -1, out[system.parent[k]])
 
 
 cdef void multiply(CutpointSystem system, Lanes *x, Lanes *out) noexcept nogil:

@@ -21,6 +21,7 @@ from ..estimation.bias import bias_factor, is_known_right
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import Design
 from ..estimation.fit import Fit
+from ..estimation.problem import Problem
 from ..inference.comparison import is_crowded
 from ..report import notes
 from ..selection.term_search import neglected_factors
@@ -59,7 +60,7 @@ def report_data(dataset: Dataset, design: Design) -> None:
 def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     """`unexplained` is the relative bias that a simulation could not account for."""
     fit, names_of = fitted.fit, fitted.dataset.names_of
-    found: list[NbcregWarning] = []
+    found = few_clusters(fitted.problem)
     if len(aliased := fitted.given(fitted.reported.aliased)):
         found.append(notes.aliased_columns(names_of(aliased)))
     if len(fitted.unidentified):
@@ -74,6 +75,9 @@ def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
             found.append(ConvergenceWarning(notes.UNCONVERGED))
         found += _exact_leak(fitted) or _near_leak(fitted)
         found += _thin_clusters(fitted) + _bias(fitted, unexplained) + _hidden_factors(fitted)
+    named = [j for own in fitted.named_terms.values() for j in own]
+    if fitted.dropped_named_terms and not np.isin(named, fit.columns).any():
+        found.append(notes.all_named_dropped(list(fitted.dropped_named_terms)))
     if is_crowded(fitted.problem, len(fit.columns)):
         found.append(notes.crowded(len(fit.columns), fitted.problem.informative_nobs))
     return found
@@ -137,30 +141,41 @@ def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
     return [notes.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
 
 
+def few_clusters(problem: Problem) -> list[NbcregWarning]:
+    """A t law is the remedy where CR2 is not to be had."""
+    count, remedy = problem.covariance.n_clusters, notes.few_clusters_remedy(problem)
+    mended = problem.options.cov_type == "CR2" or (problem.options.use_t and "use_t" in remedy)
+    return (
+        [notes.few_clusters(count, remedy)] if count and count < FEW_CLUSTERS and not mended else []
+    )
+
+
 def cluster_concerns(
-    names: list[str], degrees: list[DegreesOfFreedom], n_clusters: int | None
+    names: list[str], degrees: list[DegreesOfFreedom], problem: Problem
 ) -> list[NbcregWarning]:
     """Warn of the estimates that rest on one cluster, or on few where there seem to be many."""
     own, found = dict(zip(names, degrees, strict=True)), list[NbcregWarning]()
     if alone := [name for name in own if math.isnan(own[name].df)]:
         found.append(notes.one_cluster(alone))
-    few = {k: v.clusters for k, v in own.items() if math.isinf(v.df) or not v.hotelling}
+    few = {k: v.clusters for k, v in own.items() if math.isinf(v.df)}
     few = {name: clusters for name, clusters in few.items() if clusters < FEW_EFFECTIVE}
-    if few and (n_clusters or 0) >= FEW_CLUSTERS:
-        found.append(notes.few_effective(list(few), min(few.values())))
+    if few and (problem.covariance.n_clusters or 0) >= FEW_CLUSTERS:
+        found.append(
+            notes.few_effective(list(few), min(few.values()), notes.few_clusters_remedy(problem))
+        )
     return found
 
 
 def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
     """A factor's levels, which often are the clusters, get a note in the summary and no warning."""
-    if (n_clusters := fitted.problem.covariance.n_clusters) is None:
+    if fitted.problem.covariance.n_clusters is None:
         return []
     levels = [j for own in fitted.dataset.terms.values() if len(own) > 2 for j in own]
     at = fitted.positions(fitted.fit)
     derived = (at >= len(fitted.names)) & (at < len(fitted.dataset.names))
     shown = np.flatnonzero(~np.isin(at, levels) & ~derived)
     degrees = fitted.linearized.parameters.take(shown).degrees
-    return cluster_concerns(fitted.dataset.names_of(at[shown]), degrees, n_clusters)
+    return cluster_concerns(fitted.dataset.names_of(at[shown]), degrees, fitted.problem)
 
 
 def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:

@@ -8,23 +8,26 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_multi
 
-from .._support.checks import check_probability, listing
+from .._support.checks import check_choice, check_probability
 from .._support.warnings import InferenceWarning, warn
 from ..covariance.estimates import fieller_interval
-from ..covariance.null_laws import LARGEST_DF, critical, f_law
+from ..covariance.null_laws import LARGEST_DF, conventional_df, critical, f_law
 from ..data.hypotheses import Hypothesis, read_hypothesis
+from ..estimation.dependence import DegreesOfFreedom
+from ..inference.statistics import METHODS
+from ..report import notes
 from .fitted import Fitted
-from .test import run_test
+from .hypothesis_test import HypothesisTest
+from .test import make_test, run_test
 
 
 def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
-    _refuse_small_sample_law(fitted, "use_t", use_t)
     hypothesis = read_hypothesis(fitted.dataset.as_given, r_matrix)
     tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
     effect = np.concatenate([test.effect for test in tests])
     sd = np.concatenate([test.sd for test in tests])
     z = (effect - hypothesis.target) / sd
-    df = np.array([test.df_denom for test in tests])
+    df = np.array([_chosen_law(test, "use_t", use_t).df for test in tests])
     if np.isinf(df).all():
         result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
     else:
@@ -36,19 +39,33 @@ def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResult
 def joint_wald_test(
     fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
 ) -> ContrastResults:
-    _refuse_small_sample_law(fitted, "use_f", use_f)
     test = run_test(fitted, read_hypothesis(fitted.dataset.as_given, r_matrix), "wald_godambe")
     statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
-    if math.isinf(test.df_denom):
+    if math.isinf((law := _chosen_law(test, "use_f", use_f)).df):
         return ContrastResults(
             statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
         )
-    denominator, factor = f_law(test.df, test._comparison.degrees)
+    denominator, factor = f_law(test.df, law)
     return ContrastResults(F=statistic * factor, df_denom=denominator, df_num=test.df)
 
 
+def _chosen_law(test: HypothesisTest, argument: str, finite: bool | None) -> DegreesOfFreedom:
+    """A test that has no law, as on one cluster, gets none whatever is asked for."""
+    if finite not in (None, True, False):
+        raise ValueError(f"{argument} must be True, False or None, not {finite!r}.")
+    comparison = test._comparison
+    own = comparison.degrees_for(test.method)
+    if finite is None or math.isnan(own.df) or (finite and math.isfinite(own.df)):
+        return own
+    if not finite:
+        return DegreesOfFreedom()
+    return DegreesOfFreedom(
+        conventional_df(comparison.problem, len(comparison.pair.free.columns)), hotelling=False
+    )
+
+
 def term_tests(
-    fitted: Fitted, skip_single: bool, extra_constraints: Any, combine_terms: Any
+    fitted: Fitted, skip_single: bool, extra_constraints: Any, combine_terms: Any, method: str
 ) -> WaldTestResults:
     terms = fitted.dataset.all_terms()
     hypotheses = [
@@ -63,27 +80,36 @@ def term_tests(
     hypotheses += [
         (k, read_hypothesis(fitted.dataset.as_given, C)) for k, C in extra_constraints or []
     ]
-    rows, failed = [], {}
+    check_choice("method", method, METHODS)
+    rows, doubts = [], dict[str, str]()
     for name, hypothesis in hypotheses:
         try:
-            test = run_test(fitted, hypothesis, "wald_godambe")
-            rows.append((test.statistic, test.pvalue, test.df))
+            test = make_test(fitted, hypothesis, method)
         except ValueError as error:
-            rows.append((math.nan, math.nan, 0))
-            failed[name] = error
-    if failed:
-        first = next(iter(failed.values()))
-        warn(InferenceWarning(f"Terms {listing(failed)} cannot be tested, and are NaN. {first}"))
-    names = [name for name, _ in hypotheses]
-    table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
-    return WaldTestResults(None, "chi2", None, table=table)
-
-
-def _refuse_small_sample_law(fitted: Fitted, argument: str, value: bool | None) -> None:
-    if value and not fitted.problem.options.has_t:
-        raise ValueError(
-            f"{argument}=True is not available for this fit. Pass use_t=True to fit()."
+            rows.append((math.nan, math.nan, 0, math.nan, 1.0))
+            doubts[name] = str(error)
+            continue
+        law = test._comparison.degrees_for(method)
+        rows.append(
+            (
+                test.statistic,
+                test.pvalue,
+                test.df,
+                *(f_law(test.df, law) if math.isfinite(law.df) else (law.df, 1 / test.df)),
+            )
         )
+        if test._remarks:
+            doubts[name] = str(test._remarks[-1])
+    names = [name for name, _ in hypotheses]
+    table = pd.DataFrame(
+        rows, names, ["statistic", "pvalue", "df_constraint", "df_denom", "factor"]
+    )
+    if doubts:
+        warn(notes.doubtful_terms(doubts, table.index[table.pvalue.isna()].tolist(), method))
+    if method.endswith("godambe") and np.isfinite(table.df_denom).any():
+        table["statistic"] *= table.pop("factor")
+        return WaldTestResults(None, "F", None, table=table)
+    return WaldTestResults(None, "chi2", None, table=table.iloc[:, :3])
 
 
 def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: float) -> pd.Series:

@@ -12,6 +12,7 @@ from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..covariance.estimates import Estimates
 from ..report import plots
+from ..report.table_packages import TableFacts, Tabulated, claim_maketables
 from ..report.tables import (
     Displayed,
     Grid,
@@ -107,7 +108,7 @@ class About:
         return cls(dataset.response.name, problem.nobs, *covariance, absorbed, settings, notes)
 
 
-class EffectTable(Displayed):
+class EffectTable(Displayed, Tabulated):
     """Effects with their joint covariance."""
 
     _title: str
@@ -138,12 +139,23 @@ class EffectTable(Displayed):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values; NaN for an effect that rests on one cluster."""
+        claim_maketables()
         return self._labelled(self._pvalues())
 
     @property
     def nobs(self) -> int:
         """The number of rows behind them."""
         return self._about.nobs
+
+    @property
+    def model(self) -> TableFacts:
+        """The names that statsmodels' ``summary_col`` reads."""
+        return self._table_facts()
+
+    def _table_facts(self) -> TableFacts:
+        about, names = self._about, list(map(str, self._labels))
+        covariance = about.cov_type, about.n_clusters
+        return TableFacts(about.response, names, about.nobs, *covariance, about.absorbed, {})
 
     def _pvalues(self) -> Array:
         return self._estimates.pvalues

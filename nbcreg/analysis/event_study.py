@@ -9,7 +9,6 @@ import pandas as pd
 from .._support.checks import check_count, listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning, warn
-from ..covariance.clusters import FEW_CLUSTERS
 from ..covariance.estimates import Estimates, Linearized
 from ..covariance.kinds import by_units
 from ..data.labels import Absorbed, numbered
@@ -26,7 +25,7 @@ from ..report import effect_notes, notes, plots
 from ..report.tables import Grid, estimates_frame, probability
 from .adoption import Adoption
 from .assignment import Assignment, read_treatment, variable_name
-from .concerns import cluster_concerns
+from .concerns import cluster_concerns, few_clusters
 from .effect_table import About, EffectTable, JointTest, Key
 from .fitted import Fitted
 from .identification import is_absorbed
@@ -222,7 +221,7 @@ def study_event(
         units = np.unique(panel.units[:n], return_inverse=True)[1]
         options = replace(problem.options, cov_type="cluster")
         problem = replace(problem, covariance=by_units(problem, units), options=options)
-        found += [notes.few_clusters(units.max() + 1)] * int(units.max() + 1 < FEW_CLUSTERS)
+        found += few_clusters(problem)
     imputation, matched = _imputation(problem, fitted, treatment, panel)
     has_untreated = (np.bincount(panel.periods, ~panel.treated) > 0)[panel.periods]
     adopts = panel.adoption.adopts[panel.units]
@@ -259,7 +258,7 @@ def study_event(
         periods, effects = [lead, *periods], [scaled(own, panel.since == lead), *effects]
     both = estimates_of(problem, [*effects, average])
     labels = [f"period {h}" for h in periods] + ["average"]
-    found += cluster_concerns(labels, both.degrees, problem.covariance.n_clusters)
+    found += cluster_concerns(labels, both.degrees, problem)
     adoption = panel.adoption
     always = int(np.isinf(adoption.last_untreated).sum())
     unmatched = int((panel.treated & adopts & ~counted).sum())

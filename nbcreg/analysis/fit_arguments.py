@@ -1,22 +1,19 @@
 """The arguments of `fit`, checked and turned into options."""
 
 from collections.abc import Mapping
-from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from .._support.checks import check_choice, check_count
+from .._support.habits import refuse_others
 from .._support.warnings import DataWarning, NbcregWarning
 from ..controls.forms import CONTROLS
-from ..covariance.clusters import FEW_CLUSTERS
+from ..controls.learning import check_learner
 from ..covariance.kinds import COVARIANCES
 from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
 from ..data.periods import order_warnings, read_periods
 from ..estimation.likelihoods import Likelihood
 from ..estimation.options import OWN_CRITERION, FitOptions, lambda_grid
-from ..report import notes
 
 # The keys of cov_kwds that each covariance takes. It needs the first.
 _KEYS = {
@@ -87,19 +84,7 @@ def _kind_of_controls(controls: Any) -> str:
     if isinstance(controls, str):
         check_choice("controls", controls, ["linear", "flexible"])
         return controls
-    if isinstance(controls, type) or not all(
-        hasattr(controls, name) for name in ("fit", "predict", "get_params")
-    ):
-        raise ValueError(
-            "controls must be 'linear', 'flexible' or a scikit-learn regressor, such as "
-            "RandomForestRegressor()."
-        )
-    if find_spec("sklearn") is None:
-        raise ImportError("controls= as a regressor needs scikit-learn: nbcreg's extra 'learners'.")
-    if hasattr(controls, "predict_proba"):
-        raise ValueError(
-            "controls is a classifier. Give a regressor, which serves a binary column too."
-        )
+    check_learner(controls)
     return "regressor"
 
 
@@ -109,6 +94,8 @@ def covariance_type(dataset: Dataset, cov_type: str, controls: str) -> str:
         cov_type = CONTROLS[controls].default_covariance
     if isinstance(cov_type, str) and cov_type.upper() in COVARIANCES:
         cov_type = cov_type.upper()
+    if isinstance(cov_type, Mapping) or cov_type in ("iid", "hetero", "robust", "CRV1", "CRV3"):
+        refuse_others({"vcov": cov_type}, "fit")
     check_choice("cov_type", cov_type, list(COVARIANCES))
     # The model's variance does not hold for a weighted sample.
     return "HC1" if cov_type == "nonrobust" and "weights" in dataset.per_row else cov_type
@@ -146,9 +133,6 @@ def _cluster_remarks(dataset: Dataset, options: FitOptions, groups: Any) -> list
     remarks: list[NbcregWarning] = []
     if options.groups is None:
         return remarks
-    count = int(np.min(options.groups.max(axis=0))) + 1
-    if count < FEW_CLUSTERS and options.cov_type == "cluster":
-        remarks.append(notes.few_clusters(count))
     if isinstance(groups, str) and groups in dataset.position:
         remarks.append(
             DataWarning(

@@ -128,6 +128,20 @@ class Fitted:
         names = list(self.dataset.all_terms())
         return [names[t] for t in np.unique(terms.owner[own])] + derived
 
+    @cached_property
+    def dropped_named_terms(self) -> dict[str, Array]:
+        """The columns that the selection dropped of each term which the formula names by hand."""
+        if self.reported.path is None:
+            return {}
+        dropped = self.problem.design.usable.copy()
+        dropped[self.fit.columns] = dropped[self.reported.aliased] = False
+        named = self.named_terms.items()
+        return {name: np.compress(dropped[own], own) for name, own in named if dropped[own].any()}
+
+    @cached_property
+    def named_terms(self) -> dict[str, list[int]]:
+        return self.dataset.as_given.named_terms()
+
     def leading_names(self, fit: Fit) -> list[str]:
         sizes = np.abs(fit.slopes)
         leading = np.argsort(-sizes)[: (sizes >= 0.1 * sizes.max(initial=0)).sum()]

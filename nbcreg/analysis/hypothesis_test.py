@@ -24,6 +24,7 @@ from ..report.tables import (
     confidence_limits,
     number,
     probability,
+    tidy_frame,
 )
 from .fitted import Fitted
 from .form_check import flexible_pvalue, is_quick, overturns
@@ -107,7 +108,9 @@ class HypothesisTest(Displayed):
                 else comparison.unexplained_share
             )
         tested = fitted.dataset.names_of(self._hypothesis.columns)
-        return notes.hypothesis_concern(concern, tested, value)
+        return notes.hypothesis_concern(
+            concern, tested, value, notes.few_clusters_remedy(fitted.problem)
+        )
 
     @cached_property
     def _effect(self) -> tuple[Array, Array]:
@@ -127,7 +130,7 @@ class HypothesisTest(Displayed):
     @property
     def df_denom(self) -> float:
         """The degrees of freedom of the variance: inf, unless under CR2 or ``use_t``."""
-        return self._comparison.degrees.df
+        return self._comparison.degrees_for(self.method).df
 
     @cached_property
     def _row_df(self) -> Array:
@@ -209,7 +212,7 @@ class HypothesisTest(Displayed):
         float
         """
         check_probability("alpha", alpha)
-        return critical_value(alpha, self.weights, self._comparison.degrees)
+        return critical_value(alpha, self.weights, self._comparison.degrees_for(self.method))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return an interval for each row of Cβ.
@@ -245,6 +248,24 @@ class HypothesisTest(Displayed):
             },
             pd.Index(METHODS, name="method"),
         )
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each row of Cβ as a frame, under pyfixest's column names.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            One restriction has this test's p-value. Several have each one's Wald test.
+        """
+        labels, gaps = self._hypothesis.labels(self._names), self.effect - self._hypothesis.target
+        table = tidy_frame(coefficient_frame(gaps, self.sd, labels, alpha, self._row_df), alpha)
+        table.iloc[:, 0], table.iloc[:, 4:] = self.effect, self.conf_int(alpha)
+        return table.assign(**{"Pr(>|t|)": self.pvalue}) if self.df == 1 else table
 
     def _control_notes(self) -> list[str]:
         pair = self._comparison.pair

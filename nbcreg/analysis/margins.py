@@ -107,6 +107,8 @@ class _Margins:
 
     def __init__(self, fitted: Fitted, asked: MarginArguments) -> None:
         check_choice("method", asked.method, ["dydx", "eydx", "dyex", "eyex"])
+        if asked.dummy not in (True, False):
+            raise ValueError(f"dummy must be True or False, not {asked.dummy!r}.")
         self._fitted, self._asked, dataset = fitted, asked, fitted.dataset
         self.functionals = read_functionals(asked.which, asked.q, asked.y, dataset.response)
         if asked.method.startswith("ey"):
@@ -255,7 +257,7 @@ def average_effects(
         text.append(str(notes.unbounded(unbounded)))
     if unidentified.any():
         found.append(effect_notes.unidentified_effects(np.compress(unidentified, labels).tolist()))
-    found += cluster_concerns(labels, estimates.degrees, fitted.problem.covariance.n_clusters)
+    found += cluster_concerns(labels, estimates.degrees, fitted.problem)
     found += staggered_concerns(fitted, margins.names) or margins.contradicted()
     for warning in found:
         warn(warning)

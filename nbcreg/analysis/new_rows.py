@@ -10,6 +10,7 @@ from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning, warn
 from ..data.arrays import new_offset
+from ..data.frames import with_index_levels
 from ..formula.error_scale import error_scale_frame
 from .fitted import Fitted
 
@@ -23,8 +24,8 @@ class Rows:
     standardized: Array | None = None
     error_scale: Array | float = 1.0
 
-    def label(self, values: Array) -> Any:
-        return values if self.labels is None else pd.Series(values, self.labels)
+    def label(self, values: Array, name: str | None = None) -> Any:
+        return values if self.labels is None else pd.Series(values, self.labels, name=name)
 
 
 def read_rows(
@@ -97,6 +98,7 @@ def _new_error_scales(
         frame = error_scale_frame(scale, variables)
     elif frame is None:
         frame = pd.DataFrame(np.reshape(exog, (-1, len(names))), columns=names)
+    frame = with_index_levels(frame, variables.__contains__)
     if absent := [name for name in variables if name not in frame.columns]:
         raise ValueError(
             f"The error scale depends on {listing(absent)}. Add them to the new data, or give "

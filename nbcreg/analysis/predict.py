@@ -65,8 +65,10 @@ def _flagged(g: Transformation, values: Array, index: Array) -> Array:
 class Prediction:
     """Predictions with intervals for new observations, from ``get_prediction``."""
 
-    def __init__(self, transformation: Transformation, rows: Rows, index_variance: Array) -> None:
-        self._transformation, self._rows = transformation, rows
+    def __init__(
+        self, transformation: Transformation, rows: Rows, index_variance: Array, units: str | None
+    ) -> None:
+        self._transformation, self._rows, self._units = transformation, rows, units
         self._error_scale = np.sqrt(
             (rows.error_scale * transformation.error) ** 2
             + index_variance / transformation.link.variance
@@ -122,13 +124,20 @@ class Prediction:
         """
         values = np.column_stack([self.predicted, self.predicted_mean, self.conf_int(alpha=alpha)])
         columns = ["median", "mean", "obs_ci_lower", "obs_ci_upper"]
-        return pd.DataFrame(values, self._rows.labels, columns)
+        return pd.DataFrame(values, self._rows.labels, pd.Index(columns, name=self._units))
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
 
     def _repr_html_(self) -> str:
         return self.summary_frame()._repr_html_()
+
+
+def _code_name(fitted: Fitted, y: Any = None) -> str | None:
+    response = fitted.dataset.response
+    return (
+        f"category code of {response.name}" if response.labels is not None and y is None else None
+    )
 
 
 def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> Any:
@@ -141,12 +150,15 @@ def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> 
     ):
         raise ValueError("y as a Series must have the index of the rows. Otherwise pass a list.")
     if paired or at.ndim == 0:
-        return rows.label(_predicted(fitted.transformation, rows, functional))
+        return rows.label(
+            _predicted(fitted.transformation, rows, functional), _code_name(fitted, y)
+        )
     across = Rows(rows.index[:, None], None, None, np.reshape(rows.error_scale, (-1, 1)))
     values = _predicted(fitted.transformation, across, functional)
     if rows.labels is None:
         return values
-    return pd.DataFrame(values, rows.labels, list(y if q is None else q))
+    columns = pd.Index(list(y if q is None else q), name=_code_name(fitted, y))
+    return pd.DataFrame(values, rows.labels, columns)
 
 
 def predict_with_intervals(fitted: Fitted, rows: Rows) -> Prediction:
@@ -159,9 +171,11 @@ def predict_with_intervals(fitted: Fitted, rows: Rows) -> Prediction:
     # The absorbed effects are estimates too, each from a few rows.
     absorbed = fitted.problem.design.n_absorbed / fitted.problem.nobs
     variance += absorbed * fitted.transformation.link.variance * fitted.transformation.error**2
-    return Prediction(fitted.transformation, rows, variance)
+    return Prediction(fitted.transformation, rows, variance, _code_name(fitted))
 
 
 def predict_linear_model(fitted: Fitted, rows: Rows) -> Any:
     origin = fitted.problem.likelihood.origin
-    return rows.label(origin + (rows.index - fitted.fit.cutpoints[0]) * fitted.unit)
+    return rows.label(
+        origin + (rows.index - fitted.fit.cutpoints[0]) * fitted.unit, _code_name(fitted)
+    )

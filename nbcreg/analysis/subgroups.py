@@ -13,7 +13,7 @@ def read_subgroups(dataset: Dataset, by: Any) -> list[tuple[dict[str, Any], Arra
     """Return each group's label under the name of `by`, and its rows; or one group of all rows."""
     if by is None:
         return [({}, None)]
-    labels = dataset.fitted_values("by", by)
+    labels = dataset.identifiers("by", by)
     codes, levels = numbered(labels)
     if (codes < 0).any():
         raise ValueError(

@@ -13,7 +13,8 @@ from .._support.typing import Array
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
 from ..report import notes
-from ..report.tables import Grid, Report, estimates_frame
+from ..report.table_packages import TableFacts
+from ..report.tables import FrameReport, Grid, Report, estimates_frame
 from ..selection.by_terms import MOST_SHOWN
 from .coefficients import (
     chosen_lambda,
@@ -22,11 +23,17 @@ from .coefficients import (
     fixed_variance,
     information_criterion,
 )
+from .diagnose import slope_constancy
 from .fitted import Fitted
+from .named_terms import dropped_rows
 from .transform import nearest_power
 
 # Notes begin at this variance inflation factor, and at this share of tied responses.
 _COLLINEAR, _MOSTLY_TIED = 1000, 0.9
+# A Box-Cox power is named within this distance of 0, and of g in error standard deviations.
+_PLAIN_POWER, _NEAR_POWER = 2.5, 0.3
+# The model is checked at this level, with so many rows a column, if that takes about 0.2 s.
+_CHECK_LEVEL, _CHECK_ROWS_A_COLUMN, _MOST_CHECK_WORK = 0.01, 10, 4e7
 
 
 @dataclass(frozen=True)
@@ -46,9 +53,7 @@ def summarize(
     title: str | None,
     alpha: float,
 ) -> Report:
-    check_probability("alpha", alpha)
-    if xname is not None and len(xname) != len(fitted.names):
-        raise ValueError(f"xname must have a name for each of the {len(fitted.names)} columns.")
+    names = _shown_names(fitted, xname, alpha)
 
     def table(at: Array, labels: Any) -> Grid:
         frame = estimates_frame(estimates_at(fitted, at), labels, alpha)
@@ -60,11 +65,40 @@ def summarize(
     counts = [[name, str(len(columns))] for name, columns in folded.items()]
     grids = [
         Grid.of_settings(settings),
-        table(columns, (fitted.names if xname is None else pd.Index(xname))[columns]),
+        table(columns, names[columns]),
         Grid(counts, "lr", ["Further terms in the model", "Columns"]),
         table(error_scale, fitted.dataset.names_of(error_scale)),
+        Grid.of_frame(dropped_rows(fitted).frame(names, alpha), ["P>|z|", "P>|t|"], "not selected"),
     ]
     return Report(title or own.title, grids, _notes(fitted, own, columns))
+
+
+def _shown_names(fitted: Fitted, xname: Any, alpha: float) -> pd.Index:
+    check_probability("alpha", alpha)
+    if xname is not None and (isinstance(xname, str) or len(xname) != len(fitted.names)):
+        raise ValueError(f"xname must have a name for each of the {len(fitted.names)} columns.")
+    return fitted.names if xname is None else pd.Index(list(xname))
+
+
+def table_facts(fitted: Fitted) -> TableFacts:
+    problem, dataset = fitted.problem, fitted.dataset
+    statistics = {
+        "df_model": len(fitted.fit.columns),
+        "df_resid": problem.residual_df(len(fitted.fit.columns)),
+    }
+    full = {}
+    if problem.likelihood.name == "full":
+        full = {kind: information_criterion(fitted, kind) for kind in ("aic", "bic")}
+        full["ll"] = -problem.nobs * fitted.fit.loss
+    return TableFacts(
+        dataset.response.name,
+        fitted.names.tolist(),
+        problem.nobs,
+        problem.options.cov_type,
+        problem.covariance.n_clusters,
+        dataset.absorbed.names if dataset.absorbed else [],
+        {**statistics, **full},
+    )
 
 
 def _large_terms(fitted: Fitted) -> dict[str, Array]:
@@ -105,7 +139,7 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
 
 def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
     options, columns = fitted.problem.options, fitted.fit.columns
-    text = notes.on_scale(fitted.problem.likelihood) + own.notes
+    text = notes.on_scale(fitted.problem.likelihood) + own.notes + fitted.dataset.response.code_note
     if fitted.dataset.error_scale:
         text.append(
             "Rows scale(...) are coefficients of the logarithm of the error scale. Test them "
@@ -118,7 +152,11 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
         usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
         dropped = len(np.setdiff1d(usable, np.append(columns, fitted.reported.aliased)))
         protected = fitted.term_names(np.intersect1d(fitted.problem.unpenalized, shown))
-        text += notes.selection(dropped, protected * fitted.procedure.post_selection)
+        rows = dropped_rows(fitted)
+        text += notes.selection(
+            dropped, len(rows.columns), protected * fitted.procedure.post_selection
+        )
+        text += rows.notes
         text += [notes.PUBLISHED] if not fitted.procedure.refits else []
         if len(aliased := _aliased(fitted, usable, shown)):
             text.append(notes.unidentified_slopes(fitted.dataset.names_of(aliased)))
@@ -141,7 +179,7 @@ def _aliased(fitted: Fitted, usable: Array, shown: Array) -> Array:
 
 
 def box_cox_particulars(fitted: Fitted) -> Particulars:
-    likelihood, response, text = fitted.problem.likelihood, fitted.dataset.response, []
+    likelihood, text = fitted.problem.likelihood, []
     settings: dict[str, object] = {"Likelihood": likelihood.name, "Link": likelihood.link.name}
     if isinstance(likelihood, Composite):
         weights = "equal" if np.ptp(likelihood.threshold_weights) < NEGLIGIBLE else "unequal"
@@ -167,25 +205,48 @@ def box_cox_particulars(fitted: Fitted) -> Particulars:
         text.append(
             "Inside a censoring interval, predictions interpolate g; means take its middle."
         )
-    if (
-        response.labels is None
-        and fitted.reported.converged
-        and len(fitted.transformation.known_points()[0]) > 2
-    ):
-        near = nearest_power(fitted)
-        shifted = f" of {response.name} + {near.shift:g}" if near.shift else ""
-        text.append(
-            f"The nearest Box-Cox power{shifted} is {near.power:.2f}. It is "
-            f"{near.distance:.2f} error standard deviations from the estimated "
-            f"transformation; the logarithm is {near.log_distance:.2f} away, and no "
-            f"transformation {near.linear_distance:.2f}."
-        )
+    text += _nearest_power_note(fitted) + _rejection_note(fitted)
     if (share := 1 - fitted.problem.informative_nobs / fitted.problem.nobs / 2) > _MOSTLY_TIED:
         text.append(
             f"{share:.0%} of the responses are tied, censored or lie between the same thresholds. "
             "The other rows carry most of the information."
         )
     return Particulars("Non-parametric Box-Cox Regression Results", settings, text)
+
+
+def _nearest_power_note(fitted: Fitted) -> list[str]:
+    """A power is named only if it could be used: near to g, and with no shift but for zeros."""
+    response = fitted.dataset.response
+    if (
+        response.labels is not None
+        or not fitted.reported.converged
+        or len(fitted.transformation.known_points()[0]) < 3
+    ):
+        return []
+    near = nearest_power(fitted)
+    if near.shift > 1 or abs(near.power) > _PLAIN_POWER or near.distance > _NEAR_POWER:
+        return []
+    shifted = f" of {response.name} + {near.shift:g}" if near.shift else ""
+    return [
+        f"The nearest Box-Cox power{shifted} is {near.power:.2f}. It is {near.distance:.2f} error "
+        f"standard deviations from the estimated transformation; the logarithm is "
+        f"{near.log_distance:.2f} away, and no transformation {near.linear_distance:.2f}."
+    ]
+
+
+def _rejection_note(fitted: Fitted) -> list[str]:
+    problem, k = fitted.problem, len(fitted.fit.columns)
+    if (
+        len(problem.weights) * (k + 20) ** 2 > _MOST_CHECK_WORK
+        or problem.informative_nobs < _CHECK_ROWS_A_COLUMN * k
+    ):
+        return []
+    try:
+        test = slope_constancy(fitted, None, 1)
+    except ValueError:  # It does not serve this model.
+        return []
+    few = (problem.covariance.n_clusters or np.inf) < _CHECK_ROWS_A_COLUMN * test.df
+    return [notes.model_rejected(test.pvalue)] if test.pvalue < _CHECK_LEVEL and not few else []
 
 
 def linear_particulars(fitted: Fitted) -> Particulars:
@@ -201,16 +262,19 @@ def summarize_in_frames(
     fitted: Fitted, own: Particulars, yname: Any, xname: Any, title: Any, alpha: float, form: str
 ) -> summary2.Summary:
     """Return the summary of `summary2`, whose tables are DataFrames."""
-    text, shown = summary2.Summary(), fitted.given(np.sort(fitted.fit.columns))
+    names, shown = _shown_names(fitted, xname, alpha), fitted.given(np.sort(fitted.fit.columns))
+    text = FrameReport()
     settings = _settings(fitted, own) | ({"Dep. Variable": yname} if yname else {})
     text.add_dict({f"{label}:": str(value) for label, value in settings.items()})
-    at = np.append(shown, fitted.problem.scale_columns)
-    labels = [
-        xname[j] if xname and j < len(xname) else fitted.dataset.parameter_names[j] for j in at
-    ]
-    table = estimates_frame(estimates_at(fitted, at), labels, alpha)
-    table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
-    text.add_df(table, float_format=form)
+    scale = fitted.problem.scale_columns
+    labels = [*names[shown], *fitted.dataset.names_of(scale)]
+    tables = [estimates_frame(estimates_at(fitted, np.append(shown, scale)), labels, alpha)]
+    if len(dropped := dropped_rows(fitted).frame(names, alpha)):
+        tables.append(dropped.rename(index=lambda name: f"{name} (not selected)"))
+    for table in tables:
+        text.add_df(
+            table.rename(columns={"coef": "Coef.", "std err": "Std.Err."}), float_format=form
+        )
     text.add_title(title or own.title)
     for i, note in enumerate(_notes(fitted, own, shown), start=1):
         text.add_text(f"[{i}] {note}")

@@ -28,6 +28,14 @@ def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
 
 
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
+    test = make_test(fitted, hypothesis, method)
+    for warning in test._remarks:
+        warn(warning)
+    return test
+
+
+def make_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
+    """Return the test, and leave its warnings to the caller."""
     check_choice("method", method, METHODS)
     fitted = fitted.form_for(hypothesis.columns)
     dataset, design = fitted.dataset, fitted.problem.design
@@ -53,10 +61,7 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
     if design.n_usable < len(dataset.names):
         copies = np.flatnonzero(np.isin(design.original, hypothesis.columns) & ~design.usable)
         remarks += [notes.tested_duplicates(dataset.names_of(copies))] if len(copies) else []
-    test = HypothesisTest(fitted, hypothesis, comparison, method, remarks)
-    for warning in test._remarks:
-        warn(warning)
-    return test
+    return HypothesisTest(fitted, hypothesis, comparison, method, remarks)
 
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:

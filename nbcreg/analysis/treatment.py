@@ -286,9 +286,7 @@ def treatment_effects(fitted: Fitted, asked: TreatmentArguments) -> TreatmentEff
     problem, design, assigned = analysis.problem, analysis.design, analysis.assigned
     estimates, labels = estimates_of(problem, analysis.found), [k.label for k in analysis.keys]
     estimates = estimates.without_errors(estimates.errors == 0)
-    found: list[NbcregWarning] = cluster_concerns(
-        labels, estimates.degrees, problem.covariance.n_clusters
-    )
+    found: list[NbcregWarning] = cluster_concerns(labels, estimates.degrees, problem)
     grids, overlap, first_stage, inversions = [], None, None, analysis.inversions
     text = effect_notes.assumptions(
         assigned.name, analysis.treatment.name, assigned.arms is None, fitted.dataset

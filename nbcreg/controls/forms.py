@@ -1,5 +1,6 @@
 """The controls seam: linear, with linear splines and interactions, or through a learner."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -41,6 +42,7 @@ class Controls(PicklesFields):
     variables: list[list[int]]
     cells: Cells
     learner: Any = None
+    names: Sequence[str] = ()
 
     is_linear: ClassVar[bool] = True
     default_covariance: ClassVar[str] = "nonrobust"
@@ -112,7 +114,9 @@ class LearnedControls(Controls):
         latent = Transformation(problem, self._linear_selection.fit, cells).scores[cells.first]
         latent = latent - (0 if problem.offset is None else problem.offset)
         targets = np.column_stack([latent, problem.design.standardized(linear)])
-        predictions = cross_fitted(problem, self.learner, controls, targets, workers)
+        predictions = cross_fitted(
+            problem, self.learner, controls, [self.names[j] for j in controls], targets, workers
+        )
         wider = self.with_derived(predictions)
         derived = len(problem.design.scale) + np.arange(targets.shape[1])
         chosen = fit_independent(wider, joined(linear, derived[wider.design.usable[derived]]), None)

@@ -2,21 +2,105 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._support.checks import listing
 from .._support.parallel import Workers
 from .._support.typing import Array
 from ..estimation.problem import Problem, Task
 from ..selection.tuning import assign_folds
 
 
+def check_learner(learner: Any) -> None:
+    usage = "controls must be 'linear', 'flexible' or a scikit-learn regressor, such as Ridge()"
+    if isinstance(learner, type) or not (
+        hasattr(learner, "fit") and hasattr(learner, "get_params")
+    ):
+        raise ValueError(f"{usage}.")
+    if find_spec("sklearn") is None:
+        raise ImportError("controls= as a regressor needs scikit-learn: nbcreg's extra 'learners'.")
+    if (kind := _kind(learner)) != "regressor":
+        binary = " A regressor serves a binary column too." * (kind == "classifier")
+        raise ValueError(
+            f"{usage}, and {type(learner).__name__} is a {kind.replace('_', ' ')}.{binary}"
+        )
+
+
+def _kind(learner: Any) -> str:
+    """Go by scikit-learn's tags, and by the methods of an estimator that has none."""
+    import sklearn.utils
+
+    try:
+        kind = sklearn.utils.get_tags(learner).estimator_type
+    except AttributeError:
+        kind = getattr(learner, "_estimator_type", None)
+    if kind is None and hasattr(learner, "predict"):
+        return "classifier" if hasattr(learner, "predict_proba") else "regressor"
+    return kind or "transformer"
+
+
+def _seeded(learner: Any, seed: int) -> Any:
+    """Return a copy with a seed wherever one is lacking, at any depth and in its splitters."""
+    from sklearn.base import clone
+
+    learner = clone(learner)
+    parameters = learner.get_params()
+    learner.set_params(
+        **{k: seed for k, v in parameters.items() if k.endswith("random_state") and v is None}
+    )
+    for value in learner.get_params().values():
+        if hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
+            value.random_state = seed
+    return learner
+
+
+def _weight_arguments(learner: Any) -> list[str]:
+    """Return the arguments of its `fit` by which weights reach the regressor at its end."""
+    from sklearn.compose import TransformedTargetRegressor
+    from sklearn.model_selection._search import BaseSearchCV
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
+    if isinstance(learner, Pipeline):
+        name, last = learner.steps[-1]
+        return [f"{name}__{argument}" for argument in _weight_arguments(last)]
+    if isinstance(learner, BaseSearchCV):
+        return _weight_arguments(learner.estimator)
+    if isinstance(learner, TransformedTargetRegressor) and learner.regressor is not None:
+        return _weight_arguments(learner.regressor)
+    members = getattr(learner, "estimators", [])  # Of a stack or a vote.
+    if any(_weight_arguments(own) != ["sample_weight"] for _, own in members if own != "drop"):
+        return []
+    takes = has_fit_parameter(learner, "sample_weight") or bool(members)
+    return ["sample_weight"] if takes or isinstance(learner, TransformedTargetRegressor) else []
+
+
 def cross_fitted(
-    problem: Problem, learner: Any, controls: Array, targets: Array, workers: Workers
+    problem: Problem,
+    learner: Any,
+    controls: Array,
+    names: list[str],
+    targets: Array,
+    workers: Workers,
 ) -> Array:
     """Predict each column of `targets` from the design's columns `controls`."""
-    task = _Learning(problem, learner, controls, targets, assign_folds(problem))
+    if np.ptp(problem.weights) > 0 and not _weight_arguments(learner):
+        raise ValueError(
+            f"The model has weights, and {type(learner).__name__} in controls= cannot take them. "
+            "Give a regressor whose fit() has sample_weight, or use controls='flexible'."
+        )
+    task = _Learning(
+        problem,
+        _seeded(learner, problem.options.seed),
+        controls,
+        names,
+        targets,
+        assign_folds(problem),
+    )
     folds, predictions = np.unique(task.fold).tolist(), np.empty(targets.shape)
     each = workers.map(_learn, task, [[fold] for fold in folds], "folds", "processes")
     for fold, own in zip(folds, each, strict=True):
@@ -28,26 +112,38 @@ def cross_fitted(
 class _Learning(Task):
     learner: Any
     controls: Array
+    names: list[str]
     targets: Array
     fold: Array
 
 
 def _learn(task: _Learning, folds: Sequence[int]) -> list[Array]:
-    from sklearn.base import clone
-    from sklearn.utils.validation import has_fit_parameter
-
-    design, learner = task.problem.design, clone(task.learner)
-    # Pipelines and searches hold their seeds at any depth.
-    unseeded = [
-        k for k, v in learner.get_params().items() if k.endswith("random_state") and v is None
-    ]
-    learner.set_params(**dict.fromkeys(unseeded, task.problem.options.seed))
-    x, predictions = design.matrix[:, task.controls], []
-    for held_out in (task.fold == fold for fold in folds):
-        weighted = np.ptp(design.weights) > 0 and has_fit_parameter(learner, "sample_weight")
-        weights = {"sample_weight": (design.weights * design.nobs)[~held_out]} if weighted else {}
-        fits = (clone(learner).fit(x[~held_out], y, **weights) for y in task.targets[~held_out].T)
-        predictions.append(np.column_stack([fit.predict(x[held_out]) for fit in fits]))
+    x = pd.DataFrame(task.problem.design.matrix[:, task.controls], columns=task.names)
+    try:
+        predictions = [_held_out(task, x, task.fold == fold) for fold in folds]
+    except Exception as error:  # Some learners refuse a frame, or names such as 'f[T.b]'.
+        try:
+            predictions = [_held_out(task, x.to_numpy(), task.fold == fold) for fold in folds]
+        except Exception:
+            raise ValueError(
+                f"The regressor in controls= failed on the columns {listing(task.names)}: {error}"
+            ) from error
     if not all(np.isfinite(own).all() for own in predictions):
         raise ValueError("The regressor in controls= predicted NaN or inf. Try another.")
     return predictions
+
+
+def _held_out(task: _Learning, x: Any, held_out: Array) -> Array:
+    import sklearn
+
+    design = task.problem.design
+    arguments = _weight_arguments(task.learner) if np.ptp(design.weights) > 0 else []
+    weights = dict.fromkeys(arguments, (design.weights * design.nobs)[~held_out])
+    # Under metadata routing, each step would have to ask for the weights.
+    routing = {key: False for key in sklearn.get_config() if weights and key.endswith("routing")}
+    with sklearn.config_context(**routing):
+        fits = (
+            sklearn.clone(task.learner).fit(x[~held_out], y, **weights)
+            for y in task.targets[~held_out].T
+        )
+        return np.column_stack([fit.predict(x[held_out]) for fit in fits])

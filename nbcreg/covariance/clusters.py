@@ -27,6 +27,12 @@ FEW_CLUSTERS = 30
 # Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%
 # (benchmarks/panels.py).
 FEW_EFFECTIVE = 10
+# From so many restrictions on, a two-way Wald test takes Hotelling's law (benchmarks/panels.py).
+_MANY_RESTRICTIONS = 3
+# The two-way variance is expected to be from half to all of the two one-way variances' sum. No
+# direction is left below this share of it. The least of many directions falls short by chance.
+_LEAST_OF_BOUND = 0.05
+_LEAST_OF_BOUND_AMONG_MANY = 0.25
 
 
 class Cluster(Covariance):
@@ -151,6 +157,23 @@ class Cluster(Covariance):
         return self.design.weights * generator.exponential(size=self.n_clusters)[self.groups]
 
 
+def _made_definite(variance: Array, bound: Array) -> Array:
+    """Raise the directions that fall far below their `bound`, and keep each estimate's variance."""
+    if len(variance) < 2:
+        return variance
+    sizes = np.sqrt(np.maximum(bound.diagonal(), TINY))
+    values, vectors = np.linalg.eigh(bound / np.outer(sizes, sizes))
+    kept = values > ROUNDING
+    whiten = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
+    shares, turn = np.linalg.eigh(whiten.T @ variance @ whiten)
+    least = _LEAST_OF_BOUND if len(variance) < _MANY_RESTRICTIONS else _LEAST_OF_BOUND_AMONG_MANY
+    if not kept.any() or (kept.all() and shares[0] >= least):
+        return variance
+    root = bound @ whiten @ turn * np.sqrt(np.maximum(shares, least))
+    root *= np.sqrt(variance.diagonal() / np.maximum((root * root).sum(axis=1), TINY))[:, None]
+    return root @ root.T
+
+
 class TwoWay(Cluster):
     """Two crossed clusterings (Cameron, Gelbach and Miller, 2011). The coarser deals the folds."""
 
@@ -170,7 +193,13 @@ class TwoWay(Cluster):
         # The difference can be negative. The sum is then a safe bound.
         failed = np.flatnonzero(variance.diagonal() <= 0)
         variance[failed, failed] = (first + second)[failed, failed]
-        return variance
+        return _made_definite(variance, first + second)
+
+    def joint_df(self, restrictions: int) -> float:
+        """Each way's variance is about Wishart, and their errors add up."""
+        if restrictions < _MANY_RESTRICTIONS:
+            return math.inf
+        return max(1 / sum(1 / (way.n_clusters - 1) for way in self._ways[:2]), restrictions + 1)
 
     @property
     def cluster_factor(self) -> float:

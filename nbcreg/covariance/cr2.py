@@ -5,6 +5,7 @@ as weights. Q is its whitened, orthonormal design, and a cluster's residuals are
 (I - Q_g Q_g')^(-1/2). The singular values of Q_g give that without a matrix of the cluster's size.
 """
 
+import itertools
 import math
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,9 @@ from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, WorkingModel
 from .clusters import Cluster
+
+# These bound the memory and the time of a joint test's degrees of freedom.
+_MOST_PRODUCTS, _MOST_PAIRS = 1000, 4e7
 
 
 class _ByCluster:
@@ -96,25 +100,47 @@ def _satterthwaite(model: _ByCluster, directions: Array) -> float:
     With a_g the adjusted directions in cluster g and b_g = Q_g' a_g, the covariance of clusters g
     and h is P_gh = [g = h] a_g' a_g - b_g' b_h.
     """
-    squares, projections, on_q = [], [], model.on_q(directions)
-    for s, gain, vt in model.parts:
-        a = (gain * s)[..., None] * (vt @ on_q)
-        squares.append(a.swapaxes(1, 2) @ a)
-        projections.append(vt.swapaxes(1, 2) @ (s[..., None] * a))
-    own, b = np.concatenate(squares), np.concatenate(projections)
-    shared = b.swapaxes(1, 2) @ b
-    values, vectors = np.linalg.eigh((own - shared).sum(axis=0))
+    on_q = model.on_q(directions)
+    parts = [
+        ((gain * s)[..., None] * (vt @ on_q), s[..., None] * vt, s) for s, gain, vt in model.parts
+    ]
+    (k, r), mean = on_q.shape, np.zeros((on_q.shape[1],) * 2)
+    for a, _, s in parts:
+        mean += ((1 - s * s)[..., None] * a).reshape(-1, r).T @ a.reshape(-1, r)
+    values, vectors = np.linalg.eigh(mean)
     if not values[0] > NEGLIGIBLE * values[-1]:
         return math.nan
-    whiten = vectors / np.sqrt(values)
-    own, shared, b = whiten.T @ own @ whiten, whiten.T @ shared @ whiten, b @ whiten
-    count, k, r = b.shape
-    if count <= k:
+    whitened = [(a @ (vectors / np.sqrt(values)), q) for a, q, _ in parts]
+    total = _by_columns if r == 1 or k * r <= _MOST_PRODUCTS else _by_rows
+    return r * (r + 1) / total(whitened)
+
+
+def _by_columns(parts: list[tuple[Array, Array]]) -> float:
+    """Return the sum over all pairs of clusters, through the products of the b_g."""
+    own = np.concatenate([a.swapaxes(1, 2) @ a for a, _ in parts])
+    b = np.concatenate([q.swapaxes(1, 2) @ a for a, q in parts])
+    shared, (count, k, r) = b.swapaxes(1, 2) @ b, b.shape
+    if count <= k and r == 1:
         total = _variance(np.einsum("gas,hat->ghst", b, b, optimize=True))
     else:
         gram = (b.reshape(count, -1).T @ b.reshape(count, -1)).reshape(k, r, k, r)
         total = float((gram * (gram + gram.transpose(0, 3, 2, 1))).sum())
-    return r * (r + 1) / (total - _variance(shared) + _variance(own - shared))
+    return total - _variance(shared) + _variance(own - shared)
+
+
+def _by_rows(parts: list[tuple[Array, Array]]) -> float:
+    """Return the same sum one cluster at a time. Of very many, an even sample stands for all."""
+    rows = sum(a.shape[0] * a.shape[1] for a, _ in parts)
+    stride, total = math.ceil(rows**2 / _MOST_PAIRS), 0.0
+    for part, (own_a, own_q) in enumerate(parts):
+        sampled = range(0, len(own_a), stride)
+        for g, (other, (a, q)) in itertools.product(sampled, enumerate(parts)):
+            products = (a.reshape(-1, a.shape[2]) @ own_a[g].T).reshape(*a.shape[:2], -1)
+            hat = (q.reshape(-1, q.shape[2]) @ own_q[g].T).reshape(products.shape)
+            if other == part:
+                hat[g] -= np.eye(a.shape[1])
+            total += _variance(hat.swapaxes(1, 2) @ products) * len(own_a) / len(sampled)
+    return total
 
 
 def _variance(blocks: Array) -> float:

@@ -18,14 +18,19 @@ LARGEST_DF = 1e9
 _LEAST_TAIL = 1e-280
 
 
+def conventional_df(problem: Problem, n_columns: int) -> int:
+    """statsmodels' choice: the clusters less one, or else the residual degrees of freedom."""
+    return (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
+
+
 def degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
-    """Return the covariance's references, with statsmodels' degrees of freedom under `use_t`."""
+    """Return the covariance's own, or under `use_t` the conventional ones where it has none."""
     found = problem.covariance.degrees_of_freedom(information, directions)
     if not problem.options.use_t:
         return found
-    df = (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
+    df = conventional_df(problem, n_columns)
     return [own._replace(df=df, hotelling=False) if math.isinf(own.df) else own for own in found]
 
 

@@ -8,16 +8,20 @@ import pandas as pd
 
 from .._support.checks import listing
 from .._support.typing import Array
-from .._support.warnings import NbcregWarning
+from .._support.warnings import DataWarning, NbcregWarning
 from ..estimation.absorption import informative_rows
 from .dataset import Dataset
 from .labels import Absorbed, StillRows, factor_labels, numbered
 from .response import Response
-from .rows import MissingRows, RowOptions, per_row_numbers
+from .rows import MissingRows, RowOptions, per_row, per_row_numbers
+from .text import identifier_warnings
 
 
 class ErrorScaleReader(Protocol):
     """Reads `scale=`, whose missing values must be known before any columns are built."""
+
+    @property
+    def text(self) -> str: ...
 
     def read(
         self, index: pd.Index, source: pd.DataFrame | None, positions: Any, missing: MissingRows
@@ -52,6 +56,15 @@ class RowArguments:
                 f"In {half} rows only one of the response and upper is missing. For an open-ended "
                 "interval give -np.inf or np.inf; otherwise drop those rows."
             )
+        self._notes: list[NbcregWarning] = []
+        if censored := int((lacking & np.isin(self._values.get("status", 1), (0, -1))).sum()):
+            self._notes.append(
+                DataWarning(
+                    f"{response.name!r} is missing in {censored} rows that status calls censored. "
+                    "Dropping them biases the fit. Give each the value at which it was censored, "
+                    "such as the end of follow-up."
+                )
+            )
         self.missing.add(response.name, lacking)
         for argument, values in self._values.items():
             self.missing.add(argument, np.isnan(values))
@@ -62,12 +75,19 @@ class RowArguments:
                 codes, levels = numbered(labels.iloc[positions])
                 self._factors.append((labels.name, variables, levels, codes))
                 self.missing.add(labels.name, codes < 0)
+                parts = {labels.name: levels}
+                if len(variables) > 1:
+                    parts = {
+                        n: per_row("absorb", n, index, source).iloc[positions] for n in variables
+                    }
+                self._notes += [w for part in parts.items() for w in identifier_warnings(*part)]
         if error_scale is not None:
             error_scale.read(index, source, positions, self.missing)
 
     def settle(self, swept: set[str], notes: list[NbcregWarning]) -> Array:
         """Return which rows are complete and have some weight."""
         self.missing.settle(self._options.missing, swept, notes)
+        notes += self._notes
         kept = ~self.missing.mask
         for argument, values in self._values.items():
             if argument.endswith("weights"):

@@ -13,6 +13,8 @@ from .frames import (
     as_frame,
     as_matrix,
     by_columns,
+    check_dense_size,
+    check_memory_limit,
     copy_columns,
     default_names,
     find_missing,
@@ -24,8 +26,13 @@ from .rows import RowOptions, per_row, per_row_numbers
 
 
 def from_arrays(
-    endog: Any, exog: Any, options: RowOptions, error_scale: ErrorScaleReader | None = None
+    endog: Any,
+    exog: Any,
+    options: RowOptions,
+    memory_limit: float,
+    error_scale: ErrorScaleReader | None = None,
 ) -> Dataset:
+    check_memory_limit(memory_limit)
     notes: list[NbcregWarning] = []
     exog = (
         exog.to_frame("x1" if exog.name is None else exog.name)
@@ -37,8 +44,10 @@ def from_arrays(
     labelled, frame = is_frame(exog), None
     if labelled:
         frame = as_frame(exog, "exog")
+        if any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes.tolist()):
+            check_dense_size(frame.shape, "exog", memory_limit)
     else:
-        values = as_matrix(exog, "exog")
+        values = as_matrix(exog, "exog", memory_limit)
         values = values[:, None] if values.ndim == 1 else values
         if values.dtype.kind not in "fiub":
             frame = pd.DataFrame(values, columns=default_names(values.shape[1]))

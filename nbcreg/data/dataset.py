@@ -10,12 +10,13 @@ import pandas as pd
 
 from .._support.checks import listing, suggestion
 from .._support.typing import Array
-from .._support.warnings import NbcregWarning
+from .._support.warnings import NbcregWarning, warn
 from ..estimation.cells import Cells
 from .frames import as_frame, as_matrix, default_names, is_frame, named_rows
 from .labels import Absorbed, cluster_codes, several
 from .response import Response
 from .rows import per_row
+from .text import identifier_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,6 +230,10 @@ class Dataset:
         moved.matrix[:, columns] += self.change(name, [value] * len(self.rows), columns)
         return moved
 
+    def named_terms(self) -> dict[str, list[int]]:
+        """Return the terms that a formula names by hand, and not through a dot."""
+        return {}
+
     def term_margins(self) -> dict[str, list[str]]:
         """Return the margins of each term that is an interaction."""
         return {}
@@ -247,7 +252,18 @@ class Dataset:
         return ways[0] if len(ways) == 1 else np.column_stack(ways)
 
     def _clusters(self, groups: Any) -> Array:
-        return cluster_codes(self.fitted_values("groups", groups))
+        return cluster_codes(self.identifiers("groups", groups))
+
+    def identifiers(self, argument: str, value: Any) -> pd.Series:
+        """Return `fitted_values` that label groups of rows, having warned of doubtful labels."""
+        labels = self.fitted_values(argument, value)
+        known = set(map(str, self.notes))
+        for warning in identifier_warnings(
+            argument if labels.name is None else str(labels.name), labels
+        ):
+            if str(warning) not in known:
+                warn(warning)
+        return labels
 
     def fitted_values(self, argument: str, value: Any) -> pd.Series:
         """Return the fitted rows' values, from a name, or from values for all rows or for those."""

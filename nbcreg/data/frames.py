@@ -1,6 +1,7 @@
 """Columns as they really come: what counts as a number, and what is a likely mistake."""
 
 import decimal
+import math
 import numbers
 import re
 from collections import Counter
@@ -14,10 +15,12 @@ from .._kernels.design import copy_by_columns
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
-from .text import formula_name
+from .text import formula_name, value_label_problem
 
 # Text or categories with more levels than this become dummies only on request.
 MOST_QUIET_LEVELS = 100
+# In bytes, of a design.
+MEMORY_LIMIT = 4e9
 
 _PLACEHOLDER = re.compile(r"(?i)[-.?*–— ]*|#?n\.?/?a\.?|nan|null|none|missing|unknown|#\w+[/!?0]*")
 _DRESSED_NUMBER = re.compile(
@@ -29,6 +32,11 @@ _DATE = re.compile(
     r"([ T].*)?"
 )
 _ID_NAME = re.compile(r"(?i)(.*[_. ])?(id|index|key)|rownames|unnamed: \d+")
+
+
+def check_memory_limit(memory_limit: Any) -> None:
+    if not isinstance(memory_limit, numbers.Real) or not float(memory_limit) > 0:
+        raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
 
 
 def as_frame(
@@ -163,7 +171,7 @@ def check_level_count(name: str, count: int, rows: int, swept: bool) -> DataWarn
     return DataWarning(message)
 
 
-def identifier_warnings(matrix: Array, names: list[str], swept: list[int]) -> list[DataWarning]:
+def row_number_warnings(matrix: Array, names: list[str], swept: list[int]) -> list[DataWarning]:
     """Flag columns, of those that `.` took in, that number the rows or are named like an id."""
     head = matrix[:20, swept]
     whole = np.asarray(swept, np.intp)[(head == np.round(head)).all(axis=0)]
@@ -225,7 +233,8 @@ def numeric_frame(frame: pd.DataFrame, notes: list[NbcregWarning]) -> pd.DataFra
             numbers = read_numbers(frame[name], name, notes)
             if numbers is None:
                 raise ValueError(
-                    f"Column {name!r} of exog holds text or categories. Use from_formula, which "
+                    value_label_problem(name, frame[name])
+                    or f"Column {name!r} of exog holds text or categories. Use from_formula, which "
                     "makes the dummies."
                 )
             frame[name] = numbers
@@ -249,9 +258,29 @@ def is_frame(value: Any) -> bool:
     return isinstance(value, pd.DataFrame | dict) or hasattr(value, "columns")
 
 
-def as_matrix(exog: Any, argument: str) -> Array:
+def check_dense_size(shape: tuple[int, ...], argument: str, memory_limit: float) -> None:
+    if (size := 8.0 * math.prod(shape)) > memory_limit:
+        raise ValueError(
+            f"{argument} is sparse, and would take {size / 1e9:.3g} GB when made dense, which "
+            f"passes memory_limit={memory_limit:.3g} bytes. Absorb its dummies with absorb=, or "
+            "raise memory_limit."
+        )
+
+
+def with_index_levels(frame: pd.DataFrame, is_wanted: Callable[[str], bool]) -> pd.DataFrame:
+    """Return the frame with the wanted levels of its index as columns too."""
+    names = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
+    return (
+        frame.assign(**levels)
+        if (levels := {n: frame.index.get_level_values(n) for n in names if is_wanted(n)})
+        else frame
+    )
+
+
+def as_matrix(exog: Any, argument: str, memory_limit: float = MEMORY_LIMIT) -> Array:
     if hasattr(exog, "toarray"):
-        raise TypeError(f"{argument} is sparse. Pass {argument}.toarray().")
+        check_dense_size(exog.shape, argument, memory_limit)
+        exog = exog.toarray()
     if np.ma.isMaskedArray(exog):
         exog = np.ma.filled(exog.astype(float), np.nan)
     values = np.asarray(exog)

@@ -131,7 +131,8 @@ class Absorbed:
         """Return new rows' codes, which are -1 where a level is missing or was not fitted."""
         if absorb is None:
             wanted = [own or [name] for name, own in zip(self.names, self.variables, strict=True)]
-            if frame is None or any(name not in frame.columns for own in wanted for name in own):
+            known = [] if frame is None else [*frame.columns, *frame.index.names]
+            if any(name not in known for own in wanted for name in own):
                 raise ValueError(
                     f"The model absorbs {listing(self.names)}. Add them to the new data, or give "
                     "their labels with absorb=."
@@ -144,15 +145,15 @@ class Absorbed:
         codes = []
         for name, levels, (_, labels) in zip(self.names, self.levels, factors, strict=True):
             own, distinct = pd.factorize(labels)
-            known = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(
+            places = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(
                 pd.Index(distinct, dtype=object, tupleize_cols=False)
             )
-            if (known < 0).any():
+            if (places < 0).any():
                 notes.append(
                     DataWarning(
                         f"{name!r} has levels with no fitted effect, which are unseen or were "
-                        f"dropped: {listing(distinct[known < 0], 3)}. Their rows predict NaN."
+                        f"dropped: {listing(distinct[places < 0], 3)}. Their rows predict NaN."
                     )
                 )
-            codes.append(np.append(known, -1)[own])
+            codes.append(np.append(places, -1)[own])
         return np.column_stack(codes)

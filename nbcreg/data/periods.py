@@ -44,7 +44,7 @@ def read_periods(dataset: Dataset, time: Any, groups: Any, maxlags: int) -> Arra
     n = len(dataset.rows)
     series = np.zeros(n, np.intp)
     if groups is not None:
-        series = cluster_codes(dataset.fitted_values("groups", groups))
+        series = cluster_codes(dataset.identifiers("groups", groups))
     if time is None:
         times = pd.Series(series).groupby(series).cumcount().to_numpy()
     else:

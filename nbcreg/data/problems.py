@@ -197,4 +197,6 @@ def with_variance(problem: Problem, variance: Any) -> Problem:
 def make_controls(dataset: Dataset, problem: Problem, learner: Any = None) -> Controls:
     """Return the controls that the problem's options name."""
     kind, variables = CONTROLS[problem.options.controls], dataset.variable_columns()
-    return kind(problem, dataset.matrix, list(variables.values()), dataset.cells, learner)
+    return kind(
+        problem, dataset.matrix, list(variables.values()), dataset.cells, learner, dataset.names
+    )

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._support.checks import listing
 from .._support.typing import Array
-from .._support.warnings import NbcregWarning
+from .._support.warnings import DataWarning, NbcregWarning
 from ..estimation.cells import Cells
 from .frames import read_numbers
+from .text import nonresponse_labels, value_label_problem
 
 
 @dataclass(eq=False)
@@ -27,14 +29,24 @@ class Response:
             codes = series.cat.codes.to_numpy()
             if categories.dtype.kind in "fiu" and categories.is_monotonic_increasing:
                 return cls(name, np.append(categories.to_numpy(dtype=float), np.nan)[codes])
+            notes += _label_warnings(name, series)
             return cls(name, np.where(codes < 0, np.nan, codes), categories.tolist())
         values = read_numbers(series, name, notes)
         if values is None:
             raise ValueError(
-                f"The response {name!r} is text or an unordered categorical, and needs an order. "
+                value_label_problem(name, series)
+                or f"The response {name!r} is text or unordered, and needs an order. "
                 "Use numbers, or pd.Categorical(values, categories=[low, ..., high], ordered=True)."
             )
         return cls(name, values)
+
+    @property
+    def code_note(self) -> list[str]:
+        """What output in the response's units must say, if those are codes."""
+        if self.labels is None:
+            return []
+        codes = listing([f"{j} = {label}" for j, label in enumerate(self.labels)], 3)
+        return [f"Means and quantiles of {self.name!r} are in category codes: {codes}."]
 
     def restricted(self, rows: Any) -> "Response":
         return Response(self.name, np.array(self.values[rows]), self.labels)
@@ -92,3 +104,17 @@ class Response:
             raise ValueError(
                 f"The response {self.name!r} is constant. It needs two values or more."
             )
+
+
+def _label_warnings(name: str, series: pd.Series) -> list[NbcregWarning]:
+    if problem := value_label_problem(name, series):
+        consequence = "As the response it became category codes 0, 1, ..., which are ranks."
+        return [DataWarning(f"{problem} {consequence}")]
+    if labels := nonresponse_labels(series.dropna().unique().tolist()):
+        return [
+            DataWarning(
+                f"The response {name!r} has the labels {listing(labels)}, which were ranked with "
+                "the answers. If they mean a missing one, apply .cat.remove_categories()."
+            )
+        ]
+    return []

@@ -11,7 +11,7 @@ from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from .compatibility import check_pairs
 from .frames import as_numbers, read_numbers
-from .text import formula_name
+from .text import READ_VALUES, formula_name, value_label_problem
 
 
 @dataclass(frozen=True)
@@ -49,12 +49,16 @@ class RowOptions:
 def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
     """Return one value for each label of `index`, from a column's name, a Series or an array."""
     if isinstance(value, str):
-        if frame is None or value not in frame.columns:
+        if frame is not None and value in frame.columns:
+            return frame[value]
+        if value not in index.names:
             raise ValueError(
                 f"{argument}={value!r} is not a column of the data. Give the values themselves."
-                + suggestion(value, () if frame is None else frame.columns)
+                + suggestion(
+                    value, [*filter(None, index.names), *([] if frame is None else frame.columns)]
+                )
             )
-        return frame[value]
+        return pd.Series(index.get_level_values(value), index, name=value)
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         value = value.iloc[:, 0]
     if not isinstance(value, pd.Series):
@@ -83,11 +87,16 @@ def per_row_numbers(
     numbers = as_numbers(series)
     if numbers is None:
         read_numbers(series, argument, [])
-        raise ValueError(f"{argument} must hold numbers.")
+        problem = value_label_problem(str(series.name), series) or READ_VALUES * (
+            series.dtype == "category"
+        )
+        raise ValueError(
+            f"{argument} must hold numbers, and {series.name!r} does not. {problem}".strip()
+        )
     if argument == "status" and len(odd := np.setdiff1d(numbers[~np.isnan(numbers)], (1, 0, -1))):
         raise ValueError(
             f"status holds {listing(odd, 3)}. Give 1 for an observed response, 0 for one that is "
-            "right-censored and -1 for one that is left-censored."
+            "right-censored and -1 for one that is left-censored. From R's 1 and 2, subtract 1."
         )
     if argument != "upper" and np.isinf(numbers).any():
         raise ValueError(f"{argument} holds inf. Give finite numbers.")

@@ -3,7 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
+from numbers import Real
 from typing import Any
+
+import pandas as pd
 
 from .._support.checks import listing
 from .._support.warnings import DataWarning
@@ -22,12 +25,23 @@ _AMOUNT = re.compile(
     r"[-+]?\d[\d.,' ]*([^\d\s.,-]\D{0,14}[23]?)?"
 )
 
+_NONRESPONSE = re.compile(
+    r"(?i)[-.\d\s]*(refus|declin|don.?t know|do not know|no answer|not (applicable|asked|stated)"
+    r"|missing|inapplicable|unknown|(dk|na|n/a|iap|niu)$)"
+)
+READ_VALUES = (
+    "To keep the numbers, read the file with convert_categoricals=False, and set any codes for "
+    "missing answers to NaN."
+)
+
 
 def formula_name(name: str) -> str:
     return name if name.isidentifier() else f"Q({name!r})"
 
 
 def _plain(text: str) -> str:
+    if text.isascii():
+        return " ".join(text.split())
     visible = "".join(c for c in text if unicodedata.category(c) != "Cf")
     return " ".join(unicodedata.normalize("NFKC", visible).split())
 
@@ -41,9 +55,15 @@ def level_warnings(label: str, levels: list[Any]) -> list[DataWarning]:
             f"{listing(alike)}. If they are the same, apply "
             ".str.normalize('NFKC').str.lower().str.split().str.join(' ')."
         )
+    numbers = {float(level) for level in levels if plain and isinstance(level, Real)}
+    if twins := [level for level in plain if numbers and pd.to_numeric(level, "coerce") in numbers]:
+        found.append(
+            f"{label!r} has levels that occur both as numbers and as text: {listing(twins)}. If "
+            "they are the same, apply pd.to_numeric or .astype(str)."
+        )
     if "" in spellings:
         found.append(
-            f"{label!r} has blank cells, which became a level. If they are missing values, apply "
+            f"{label!r} has blank cells, which became one level. If they are missing values, apply "
             r".replace(r'^\s*$', np.nan, regex=True)."
         )
     return [DataWarning(text) for text in found]
@@ -66,3 +86,27 @@ def category_warnings(name: str, levels: list[Any]) -> list[DataWarning]:
             f"dummies are meant, write C({formula_name(name)})."
         )
     ]
+
+
+def identifier_warnings(label: str, values: pd.Series | pd.Index) -> list[DataWarning]:
+    """Check the labels of clusters, groups or absorbed levels as those of a factor are."""
+    if values.dtype.kind in "fiubmM":
+        return []
+    return level_warnings(label, values.dropna().unique().tolist())
+
+
+def value_label_problem(name: str, values: pd.Series) -> str | None:
+    """Say so if a column is numbers that value labels, as in Stata or SPSS, made categorical."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    levels = values.cat.categories.tolist()
+    labels = [level for level in levels if isinstance(level, str)]
+    if not labels or not any(isinstance(level, Real) for level in levels):
+        return None
+    return (
+        f"Column {name!r} holds numbers with the value labels {listing(labels, 4)}. {READ_VALUES}"
+    )
+
+
+def nonresponse_labels(levels: list[Any]) -> list[str]:
+    return [level for level in levels if isinstance(level, str) and _NONRESPONSE.match(level)]

@@ -11,13 +11,18 @@ from ..covariance.kinds import with_options
 from ..distribution.transformation import Transformation
 from ..estimation.cells import Cells
 from ..estimation.design import make_design, within_matrix
-from ..estimation.fit import Fit
+from ..estimation.fit import Fit, joined
 from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, LeastSquares, Likelihood
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
 from ..estimation.thresholds import DEFAULT_THRESHOLDS, make_thresholds, threshold_levels
+from ..selection.procedures import ReportedFit
+from ..selection.stepwise import fit_independent
 from .functionals import Functional
+
+# With this many rows for each column, a separation is no accident.
+_ROWS_TO_SEPARATE = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,4 +158,15 @@ class NuisanceFits:
         problem = with_options(replace(problem, terms=terms), options)
         variables = [*covariates.variables, own.tolist()]
         problem, reported, _ = CONTROLS[options.controls](problem, matrix, variables, cells).fit()
-        return Nuisance(problem, reported.fit, cells, own)
+        return Nuisance(problem, _unless_overfitted(problem, reported), cells, own)
+
+
+def _unless_overfitted(problem: Problem, reported: ReportedFit) -> Fit:
+    """Among many candidates, enough columns separate any response. Take the best short of that."""
+    fit, path = reported.fit, reported.path
+    most = problem.informative_nobs / _ROWS_TO_SEPARATE
+    if not fit.separated or path is None or len(fit.columns) < most:
+        return fit
+    small = [i for i, own in enumerate(path.fits) if len(own.columns) <= most or not i]
+    best = path.fits[min(small, key=path.criterion.__getitem__)]
+    return fit_independent(problem, joined(problem.unpenalized, best.columns), best).fit

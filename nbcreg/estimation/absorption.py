@@ -6,10 +6,14 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from .._kernels.cutpoints import CutpointSystem
 from .._support.typing import Array
+
+# Conjugate gradients on a diagonal need a step for each link between two levels. Past so many
+# links a spanning tree serves better (benchmarks/option_speed.py).
+_LONG_CHAIN = 40
 
 
 def is_nested(codes: Array, groups: Array) -> bool:
@@ -100,10 +104,36 @@ class Absorption:
         """Return whether each factor is not nested in the clusters."""
         return np.array([not is_nested(codes, groups) for codes in self.codes.T])
 
+    @cached_property
+    def _tree(self) -> tuple[Array, Array, Array] | None:
+        """A spanning tree of the two finest factors' levels, if they form a long chain."""
+        pair = [f for f in self.order if self.ranks[f]][:2]
+        if len(pair) < 2 or self.sizes[pair[1]] < _LONG_CHAIN:
+            return None
+        (a, b), count = self.positions[:, pair].T, int(self.starts[-1])
+        graph = sparse.coo_matrix((np.ones(len(a), bool), (a, b)), (count + 1,) * 2).tocsr()
+        roots = np.unique(connected_components(graph, directed=False)[1][:-1], return_index=True)[1]
+        # One more node joins the components, so that one search serves all.
+        graph += sparse.coo_matrix(
+            (np.ones(len(roots), bool), (roots, np.full(len(roots), count))), graph.shape
+        )
+        order, parent = breadth_first_order(graph, count, directed=False)
+        depth, node = 0, order[-1]
+        while node != count and depth < _LONG_CHAIN:
+            depth, node = depth + 1, parent[node]
+        if depth < _LONG_CHAIN:
+            return None
+        parent = np.where(parent == count, -1, parent)[:-1]
+        edge = np.where(parent[a] == b, a, np.where(parent[b] == a, b, -1))
+        return order[1:].astype(np.int32), parent.astype(np.int32), edge.astype(np.int32)
+
+    def preconditioned(self, system: CutpointSystem) -> CutpointSystem:
+        return system if self._tree is None else system.span(*self._tree)
+
     def _system(self, weights: Array) -> CutpointSystem:
         none = np.zeros(len(weights), np.int32)
         system = CutpointSystem(none, none, self.positions + 2, 0, self.starts[-1] + 2, False)
-        return system.weigh(weights / weights.sum())
+        return self.preconditioned(system).weigh(weights / weights.sum())
 
     def demean(self, matrix: Array, weights: Array) -> None:
         """Replace standardized columns by their weighted residuals on the effects."""

@@ -88,6 +88,10 @@ class Covariance:
         """Return the reference of each hypothesis in a stack of `directions`."""
         return [DegreesOfFreedom()] * len(directions)
 
+    def joint_df(self, restrictions: int) -> float:
+        """Return the degrees of freedom of a joint test that inverts V, if it needs its own."""
+        return math.inf
+
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
         """Return how much V understates the variance, as `columns` were fitted.
 

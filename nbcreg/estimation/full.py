@@ -60,6 +60,12 @@ class Full(Likelihood):
         return self.cells.low[1:]
 
     @property
+    def threshold_weights(self) -> Array:
+        raise AttributeError(
+            "The full likelihood has no threshold_weights, which are the composite likelihood's."
+        )
+
+    @property
     def n_intercepts(self) -> int:
         """Further cutpoints only give the response its scale, as a linear model's variance does."""
         return 1 + self.n_scale
@@ -88,6 +94,8 @@ class Full(Likelihood):
             effects, tridiagonal = absorption.positions + np.int32(slots), False
             slots += absorption.starts[-1]
         system = CutpointSystem(self.cells.first, high, effects, count - 1, slots, tridiagonal)
+        if absorption is not None:
+            system = absorption.preconditioned(system)
         soft = None
         if not (self.is_plain and weights is design.weights):
             empty = self.cells.own_weights(weights) == 0

@@ -1,15 +1,16 @@
 """The bar of `y ~ x | unit + year`, which sets apart the factors to absorb."""
 
 import re
-from collections.abc import Callable, Container
+from collections.abc import Callable, Collection
 
+from .._support.checks import suggestion
 from ..data.labels import Names
 from .algebra import Expander, FormulaError, parse_terms, split_outside_brackets
 from .factors import read_factor
 
 
 def split_at_bar(
-    tokens: list[str], columns: Container[str], is_boolean: Callable[[str], bool]
+    tokens: list[str], columns: Collection[str], is_boolean: Callable[[str], bool]
 ) -> tuple[list[str], Names | None]:
     """Return the tokens before the bar, and the factors after it.
 
@@ -46,7 +47,7 @@ def split_at_bar(
     return tokens[:i] + [left] * bool(left), _factors(after, columns)
 
 
-def _factors(tokens: list[str], columns: Container[str]) -> Names | None:
+def _factors(tokens: list[str], columns: Collection[str]) -> Names | None:
     # fixest writes the combinations of two factors as a^b.
     parts = [
         [token] if token in columns else split_outside_brackets(token, "^") for token in tokens
@@ -60,7 +61,7 @@ def _factors(tokens: list[str], columns: Container[str]) -> Names | None:
         if factor.code is not None:
             raise FormulaError(
                 f"{code!r} after the bar is not a column of the data. Only columns, and their "
-                "combinations a:b, can be absorbed."
+                "combinations a:b, can be absorbed." + suggestion(code, columns)
             )
         names.extend({factor.variables[0]} - set(names))
         return names.index(factor.variables[0])

@@ -1,6 +1,5 @@
 """A formula and a frame, turned into a dataset."""
 
-import numbers
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,22 +9,26 @@ import numpy as np
 import pandas as pd
 
 from .._support.checks import listing, suggestion
+from .._support.habits import FOREIGN_FUNCTIONS
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..data.arguments import ErrorScaleReader, RowArguments
 from ..data.dataset import Dataset
 from ..data.frames import (
     as_frame,
+    as_numbers,
     check_level_count,
+    check_memory_limit,
     copy_columns,
     find_missing,
-    identifier_warnings,
     is_numeric,
     read_numbers,
+    row_number_warnings,
+    with_index_levels,
 )
 from ..data.response import Response
-from ..data.rows import MissingRows, RowOptions, subset_positions
-from ..data.text import category_warnings
+from ..data.rows import MissingRows, RowOptions, per_row_numbers, subset_positions
+from ..data.text import READ_VALUES, category_warnings, formula_name, value_label_problem
 from .algebra import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 from .bar import split_at_bar
 from .code import is_patsys
@@ -37,7 +40,6 @@ from .layout import Block, Layout
 from .levels import Categories, as_categories, contrast_of, lacks_value, learn_levels, level_codes
 from .namespace import Namespace
 
-MEMORY_LIMIT = 4e9
 # About what a column's name and bookkeeping take, beside its numbers.
 _BYTES_PER_TERM = 2000
 
@@ -53,10 +55,11 @@ def from_formula(
 ) -> Dataset:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
-    if not isinstance(memory_limit, numbers.Real) or not memory_limit > 0:
-        raise ValueError(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
+    check_memory_limit(memory_limit)
     tokens = tokenize(formula)
     source = as_frame(data, "data", lambda name: name in formula or "." in tokens)
+    given, named = set(source.columns), f"{formula} {error_scale.text if error_scale else ''}"
+    source = with_index_levels(source, lambda name: name in named)
     positions = subset_positions(options.subset, source)
     frame = (
         source.copy(deep=False)
@@ -64,14 +67,20 @@ def from_formula(
         else source.iloc[positions].copy(deep=False)
     )
     builder = Builder(frame, environment, memory_limit, drop_cols)
-    tokens, absorb = split_at_bar(tokens, builder.position, builder.is_boolean)
+    tokens, absorb = split_at_bar(
+        tokens, {*builder.position, *map(str, filter(None, source.index.names))}, builder.is_boolean
+    )
     if absorb is not None:
         if options.absorb is not None:
             raise ValueError("The formula's bar and absorb= do the same. Give one of them.")
         options = replace(options, absorb=absorb)
     response_code, tree = parse(tokens)
     response = builder.read_response(response_code)
-    builder.expand(tree, options.named_columns)
+    builder.expand(tree, [*options.named_columns, *set(source.columns) - given])
+    if options.upper is not None:
+        builder.check_upper(
+            response, per_row_numbers("upper", options.upper, source.index, source)[positions]
+        )
 
     arguments = RowArguments(response, options, source.index, source, positions, error_scale)
     builder.evaluate(arguments.missing)
@@ -107,6 +116,10 @@ class Builder:
     def _read(self, code: str) -> Factor:
         factor, others = read_factor(code, self.position)
         for name, called in others:
+            if called and name in FOREIGN_FUNCTIONS and not callable(self.environment.get(name)):
+                raise FormulaError(
+                    f"{name}() has no meaning in a formula here: {FOREIGN_FUNCTIONS[name]}."
+                )
             if called and is_patsys(name, self.environment):
                 continue
             if name in self.environment:
@@ -146,6 +159,23 @@ class Builder:
             raise FormulaError(f"The response {factor.label!r} must be one column.")
         self.notes += evaluator.concerns(values, self.frame)
         return Response(factor.label, values[:, 0])
+
+    def check_upper(self, response: Response, upper: Array) -> None:
+        """A response that the formula transforms needs its upper end transformed alike."""
+        if len(self.response_variables) != 1:
+            return
+        raw = as_numbers(self.frame[self.response_variables[0]])
+        if raw is None or not (rows := np.isfinite(raw + upper + response.values)).any():
+            return
+        as_given, as_written = (
+            np.median(np.abs(upper - low)[rows]) for low in (raw, response.values)
+        )
+        if (upper >= raw)[rows].all() and as_given < as_written:
+            raise ValueError(
+                f"upper seems to be in the units of {self.response_variables[0]!r}, and the "
+                f"response is {response.name!r}. Write the response as it is: the model finds the "
+                "transformation."
+            )
 
     def _refuse(self, columns: int, size: float) -> ValueError:
         return ValueError(
@@ -241,9 +271,7 @@ class Builder:
             learn_levels(factor, result, self.notes)
             # Code is checked too, since Python adds and multiplies text without complaint.
             if not (factor.code or "").startswith("C("):
-                name, count = factor.code or factor.variables[0], len(factor.levels or [])
-                note = check_level_count(name, count, len(result.values), name in self.swept)
-                self.notes += [note] if note else []
+                self._check_dummies(factor, result)
             if factor.code is None and result.declared is None:
                 self.notes += category_warnings(factor.variables[0], factor.levels or [])
             values[f], contrasts[f] = (
@@ -251,6 +279,26 @@ class Builder:
                 contrast_of(factor, result),
             )
         return values, contrasts
+
+    def _check_dummies(self, factor: Factor, result: Categories) -> None:
+        """They were not asked for by C(...)."""
+        name, count = factor.code or factor.variables[0], len(factor.levels or [])
+        dtype = result.values.dtype
+        problem = value_label_problem(name, result.values)
+        if getattr(dtype, "ordered", False) and dtype.categories.dtype.kind in "fiu":
+            problem = (
+                f"Column {name!r} is a categorical of numbers, as value labels make. {READ_VALUES}"
+            )
+        try:
+            note = check_level_count(name, count, len(result.values), name in self.swept)
+        except ValueError as error:
+            raise ValueError(f"{problem} {error}" if problem else str(error)) from None
+        if problem and factor.code is None:
+            note = DataWarning(
+                f"{problem} It became {count - 1} dummies; if those are meant, write "
+                f"C({formula_name(name)})."
+            )
+        self.notes += [note] if note else []
 
     def _name_columns(self, contrasts: dict[int, Any], n: int) -> Columns:
         plan = plan_terms(self.terms, self.factors)
@@ -306,7 +354,7 @@ class Builder:
         with np.errstate(all="ignore"):
             layout.fill_blocks(ready, matrix, {j: j for j in range(matrix.shape[1])})
         swept = [j for f, j in columns.direct.items() if self.factors[f].label in self.swept]
-        self.notes += identifier_warnings(matrix, columns.names, swept)
+        self.notes += row_number_warnings(matrix, columns.names, swept)
         return {
             "matrix": matrix,
             "names": columns.names,

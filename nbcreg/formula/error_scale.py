@@ -8,11 +8,14 @@ import pandas as pd
 
 from .._support.typing import Array
 from ..data.dataset import Dataset
-from ..data.frames import as_frame, as_matrix, is_frame
+from ..data.frames import MEMORY_LIMIT, as_frame, as_matrix, is_frame
 from ..data.rows import MissingRows, per_row
 from .algebra import parse_terms, tokenize
-from .build import MEMORY_LIMIT, Builder
+from .build import Builder
 from .formula_dataset import FormulaDataset
+
+# Each takes a pass over the rows in every Newton step.
+MOST_COLUMNS = 200
 
 
 def error_scale_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
@@ -32,6 +35,10 @@ class ErrorScale:
 
     def __init__(self, scale: Any, environment: Mapping[str, Any]) -> None:
         self._scale, self._environment = scale, environment
+
+    @property
+    def text(self) -> str:
+        return self._scale if isinstance(self._scale, str) else ""
 
     def read(
         self, index: pd.Index, source: pd.DataFrame | None, positions: Any, missing: MissingRows
@@ -58,6 +65,11 @@ class ErrorScale:
 
     def build(self, main: Dataset, kept: Array) -> Dataset:
         columns = self._builder.build(self._text, kept, main.per_row.get("freq_weights"))
+        if (count := len(columns["names"])) > MOST_COLUMNS:
+            raise ValueError(
+                f"scale has {count} columns, past the limit of {MOST_COLUMNS}. None of them is "
+                "selected, so merge levels or name fewer."
+            )
         if not isinstance(self._scale, str):
             _name_copies(columns, main)
         main.notes += columns.pop("notes")

@@ -14,6 +14,7 @@ from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..data.frames import as_numbers, is_numeric, read_numbers
+from ..data.text import READ_VALUES, value_label_problem
 from .algebra import FormulaError
 from .code import HELPERS, Code, function_name
 from .factors import Factor
@@ -80,12 +81,16 @@ class Evaluator:
             hint = suggestion(cause.name, frame.columns) or columns
         elif text := self._numbers_as_text(frame):
             hint = f" {text}"
+        elif any(frame[name].dtype == "category" for name in self.factor.variables):
+            hint = f" Value labels may have made a column categorical. {READ_VALUES}"
         return FormulaError(
             f"{self.factor.label!r} in the formula cannot be evaluated: {cause}.{hint}"
         )
 
     def _numbers_as_text(self, frame: pd.DataFrame) -> str | None:
         for name in self.factor.variables:
+            if problem := value_label_problem(name, frame[name]):
+                return problem
             found: list[NbcregWarning] = []
             if frame[name].dtype.kind not in "mM":
                 read_numbers(frame[name], name, found)  # Raises if there is stray text too.

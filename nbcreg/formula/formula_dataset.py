@@ -11,7 +11,8 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.dataset import Dataset, Variable
-from ..data.frames import named_rows
+from ..data.frames import named_rows, with_index_levels
+from .algebra import split_outside_brackets, tokenize
 from .evaluator import agree
 from .inputs import conformed
 from .layout import Layout
@@ -33,7 +34,12 @@ class FormulaDataset(Dataset):
 
     def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
         try:
-            return self.layout.new_rows(frame.copy(deep=False), columns, self.matrix, notes)
+            return self.layout.new_rows(
+                with_index_levels(frame.copy(deep=False), self.variable_columns().__contains__),
+                columns,
+                self.matrix,
+                notes,
+            )
         except (NotReplayableError, UnseenLevelError):
             if (rows := self._own_rows(frame)) is None:
                 raise
@@ -61,6 +67,29 @@ class FormulaDataset(Dataset):
     def has_compound_terms(self) -> bool:
         products = any(len(block.factors) > 1 for block in self.layout.blocks)
         return products or any(len(columns) > 1 for columns in self.terms.values())
+
+    def named_terms(self) -> dict[str, list[int]]:
+        tokens, terms = tokenize(self.formula), self.all_terms()
+        if "." not in tokens:
+            return terms
+        written = {
+            "".join(part.split())
+            for before, token in itertools.pairwise(tokens)
+            for part in split_outside_brackets(token, "|")[:1]
+            if before != "-"
+        }
+        crosses_dot = any(
+            {a, b} & {"*", ":", "**", "/", "(", ")"}
+            for a, dot, b in zip(tokens, tokens[1:], [*tokens[2:], ""], strict=False)
+            if dot == "."
+        )
+        factors = self.layout.column_factors()
+        return {
+            name: own
+            for name, own in terms.items()
+            if all("".join(label.split()) in written for label, _ in factors[own[0]])
+            and not (crosses_dot and len(factors[own[0]]) > 1)
+        }
 
     def term_margins(self) -> dict[str, list[str]]:
         """A margin has fewer factors, and no variable that the interaction lacks."""

@@ -11,7 +11,7 @@ from .._kernels.cholesky import unexplained_shares
 from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..covariance.clusters import FEW_EFFECTIVE
-from ..covariance.null_laws import degrees_of_freedom, pvalue
+from ..covariance.null_laws import critical_value, degrees_of_freedom, pvalue
 from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
@@ -24,6 +24,8 @@ from .statistics import Evidence, relative_eigen
 
 # Of a tested direction's variance, left by the controls: a variance inflation factor of 50.
 ALL_BUT_EXPLAINED = 0.02
+# A test at 5% that is expected to reject more often than this is warned of.
+_WORST_SIZE = 0.1
 
 
 def is_crowded(problem: Problem, n_columns: Any) -> Any:
@@ -117,6 +119,28 @@ class Comparison:
             return np.full(self.df, np.nan)
         return self._evidence.weights("lr", sandwich)
 
+    def degrees_for(self, method: str) -> DegreesOfFreedom:
+        df = self.problem.covariance.joint_df(self.df) if method.endswith("godambe") else math.inf
+        return DegreesOfFreedom(df) if df < self.degrees.df else self.degrees
+
+    def _inverts_noise(self, method: str) -> bool:
+        """Whether chi-squared would reject too often, were the clusters' variance Wishart."""
+        clusters, own = self.problem.covariance.n_clusters, self.degrees_for(method)
+        if (
+            clusters is None
+            or self.df < 2
+            or not method.endswith("godambe")
+            or self.too_few_clusters
+        ):
+            return False
+        if math.isnan(own.df) or (math.isfinite(own.df) and own.hotelling):
+            return False
+        ones = np.ones(self.df)
+        return (
+            pvalue(critical_value(0.05, ones, own), ones, DegreesOfFreedom(clusters - 1))
+            > _WORST_SIZE
+        )
+
     def null_weights(self, method: str) -> Array:
         return np.ones(self.df) if method.endswith("godambe") else self._weights
 
@@ -134,7 +158,7 @@ class Comparison:
         return max(float(self._evidence.statistic(method)), 0.0)
 
     def pvalue(self, method: str) -> float:
-        return pvalue(self.statistic(method), self.null_weights(method), self.degrees)
+        return pvalue(self.statistic(method), self.null_weights(method), self.degrees_for(method))
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
         """Return the estimate and covariance of `rows`, in the constraint's span, times slopes."""
@@ -176,6 +200,7 @@ class Comparison:
             "crowded": is_crowded(self.problem, len(pair.free.columns)),
             "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
             "clusters": self.too_few_clusters,
+            "restrictions": self._inverts_noise(method),
             "one cluster": math.isnan(self.degrees.df),
             "few clusters": math.isinf(self.degrees.df) and self.degrees.clusters < FEW_EFFECTIVE,
         }

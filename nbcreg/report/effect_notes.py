@@ -45,7 +45,12 @@ def of_margins(dataset: Dataset, functional: Functional, binary: list[str]) -> l
             f"{listing(binary)} take only the values 0 and 1, and got a derivative. For the "
             "change from 0 to 1 pass dummy=True."
         )
-    return text + still_rows(dataset) * (not functional.is_index)
+    in_units = not functional.is_index and not functional.label.startswith("P(")
+    return (
+        text
+        + dataset.response.code_note * in_units
+        + still_rows(dataset) * (not functional.is_index)
+    )
 
 
 def still_rows(dataset: Dataset) -> list[str]:

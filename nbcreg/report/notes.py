@@ -13,6 +13,7 @@ from .._support.warnings import (
 from ..covariance.clusters import FEW_CLUSTERS
 from ..estimation.cells import Cells
 from ..estimation.likelihoods import Likelihood
+from ..estimation.problem import Problem
 
 SCALE = (
     "Signs, ratios and hypotheses like 'a = 0' or 'a = 2*b' mean what they do in OLS; "
@@ -42,7 +43,8 @@ BRIEF = {
     "explained": "all but explained by the controls",
     "clusters": "too few clusters",
     "one cluster": "rests on one cluster",
-    "few clusters": "few effective clusters; use CR2",
+    "few clusters": "few effective clusters",
+    "restrictions": "many restrictions for the clusters",
 }
 
 
@@ -63,7 +65,7 @@ def unidentified(cells: Cells) -> str:
     )
 
 
-def selection(dropped: int, protected: list[str]) -> list[str]:
+def selection(dropped: int, shown: int, protected: list[str]) -> list[str]:
     """Say what was dropped and which p-values allow for it."""
     if not dropped:
         return []
@@ -71,8 +73,11 @@ def selection(dropped: int, protected: list[str]) -> list[str]:
     if protected:
         exception = f", except those of {listing(protected)}, whose predictors were added"
     count = "1 column was" if dropped == 1 else f"{dropped} columns were"
+    hidden = (
+        " and not shown" if not shown else f", and {dropped - shown} not shown" * (dropped > shown)
+    )
     return [
-        f"{count} dropped by the selection and not shown. The p-values above take the selection "
+        f"{count} dropped by the selection{hidden}. The selected rows' p-values take the selection "
         f"as given{exception}. For p-values that allow for it, for dropped columns too, use "
         "test_each() or linear_hypothesis()."
     ]
@@ -163,17 +168,25 @@ def crowded(columns: int, rows: float) -> InferenceWarning:
     )
 
 
-def few_clusters(count: int) -> InferenceWarning:
+def few_clusters_remedy(problem: Problem) -> str:
+    if problem.likelihood.error_scale is not None:
+        return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
+    if problem.options.groups is not None and problem.options.groups.ndim == 2:
+        return "Pass use_t=True, or cluster one way with cov_type='CR2'."
+    return "Use cov_type='CR2'."
+
+
+def few_clusters(count: int, remedy: str) -> InferenceWarning:
     return InferenceWarning(
         f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, cluster-robust "
-        "p-values are too small; use cov_type='CR2'."
+        f"p-values are too small. {remedy}"
     )
 
 
-def few_effective(names: list[str], clusters: float) -> InferenceWarning:
+def few_effective(names: list[str], clusters: float, remedy: str) -> InferenceWarning:
     return InferenceWarning(
         f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "
-        "cov_type='cluster' gives p-values that are too small. Use cov_type='CR2'."
+        f"cov_type='cluster' gives p-values that are too small. {remedy}"
     )
 
 
@@ -235,6 +248,32 @@ def form_sensitive(pvalue: float) -> str:
     )
 
 
+def all_named_dropped(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"The selection dropped every term that the formula names: {listing(names)}. summary() "
+        "shows their own tests. To keep them, name them in unpenalized=, or pass penalty=None."
+    )
+
+
+def model_rejected(pvalue: float) -> str:
+    return (
+        f"The data reject the model (p {'< 1e-300' if pvalue < 1e-300 else f'= {pvalue:.1g}'} in "
+        "test_constant_slopes()). Tests that a variable has no effect at all still hold, and so "
+        "does treatment_effect(). get_margeff() and predictions rely on the model, and may be off."
+    )
+
+
+def doubtful_terms(doubts: dict[str, str], missing: list[str], method: str) -> InferenceWarning:
+    name = next(iter(missing or doubts))
+    text = f"Terms {listing(missing)} cannot be tested, and are NaN. " * bool(missing)
+    others = [term for term in doubts if term not in missing]
+    text += f"The tests of {listing(others)} are doubtful. " * bool(others)
+    offer = " For the likelihood ratio's table call wald_test_terms(method='lr')." * (
+        method != "lr"
+    )
+    return InferenceWarning(f"{text}For {name!r}: {doubts.get(name, '')}{offer}")
+
+
 def hidden_factor(names: list[str]) -> InferenceWarning:
     return InferenceWarning(
         f"Columns {listing(names, 3)} look like the dummies of one factor. They were selected one "
@@ -244,12 +283,12 @@ def hidden_factor(names: list[str]) -> InferenceWarning:
     )
 
 
-def hypothesis_concern(concern: str, tested: list[str], value: float) -> NbcregWarning:
+def hypothesis_concern(concern: str, tested: list[str], value: float, remedy: str) -> NbcregWarning:
     """`value` is the number that the concern is about, where there is one."""
     names = listing(tested)
     return {
         "one cluster": one_cluster(tested),
-        "few clusters": few_effective(tested, value),
+        "few clusters": few_effective(tested, value, remedy),
         "unbounded": SeparationWarning(
             f"Quasi-separation: the estimate for {names} is unbounded, so the Wald tests and "
             "intervals are NaN. Use method='lr' or 'score' where they have a value, or merge "
@@ -265,6 +304,10 @@ def hypothesis_concern(concern: str, tested: list[str], value: float) -> NbcregW
             f"The tested direction of {names} is all but explained by the controls, which leave "
             f"{value:.2%} of its variance. The test has little power; consider testing the "
             "related columns jointly."
+        ),
+        "restrictions": InferenceWarning(
+            "The clusters are few for so many restrictions, so this Wald or score test rejects "
+            "too often. Use linear_hypothesis(method='lr'), or test fewer restrictions."
         ),
         "clusters": InferenceWarning(
             "The hypothesis has as many rows as there are clusters to inform it, so the Godambe "

@@ -1,6 +1,8 @@
 """A statsmodels Summary in which names stay text in HTML and LaTeX."""
 
+import csv
 import html
+import io
 import math
 import textwrap
 from collections.abc import Sequence
@@ -9,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -97,7 +100,9 @@ class Grid:
         return cls([a + b for a, b in zip(pairs[:half], right, strict=False)], "lrlr")
 
     @classmethod
-    def of_frame(cls, frame: pd.DataFrame, probabilities: Sequence[str] = ()) -> "Grid":
+    def of_frame(
+        cls, frame: pd.DataFrame, probabilities: Sequence[str] = (), corner: str = ""
+    ) -> "Grid":
         formats = [
             probability if name in probabilities else str if dtype.kind in "iOT" else number
             for name, dtype in frame.dtypes.items()
@@ -106,7 +111,7 @@ class Grid:
             [str(label), *(show(value) for show, value in zip(formats, values, strict=True))]
             for label, *values in frame.itertuples()
         ]
-        return cls(rows, "l" + "r" * frame.shape[1], ["", *map(str, frame.columns)])
+        return cls(rows, "l" + "r" * frame.shape[1], [corner, *map(str, frame.columns)])
 
     def widths(self, total: int = 0) -> list[int]:
         """Return the columns' widths, stretched evenly to fill `total` characters."""
@@ -156,6 +161,15 @@ def _html(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
 
 
+def _csv_cell(text: str) -> str:
+    """A spreadsheet would run text that begins like a formula. An apostrophe keeps it text."""
+    try:
+        float(text)
+    except ValueError:
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return text
+
+
 class Report(Summary):
     """Tables under a title, with numbered notes."""
 
@@ -193,12 +207,48 @@ class Report(Summary):
         extra = [f"<p>{_html(line)}</p>" for line in self._extra]
         return "\n".join([*tables, f"<ol>{notes}</ol>" if notes else "", *extra])
 
+    def as_csv(self) -> str:
+        rows = [[self._title]]
+        for grid in self._grids:
+            rows += [grid.headers, *grid.rows] if grid.headers else grid.rows
+        rows += [[f"[{i}] {note}"] for i, note in enumerate(self._notes, start=1)]
+        rows += [[line] for line in self._extra]
+        file = io.StringIO()
+        csv.writer(file, lineterminator="\n").writerows([map(_csv_cell, row) for row in rows])
+        return file.getvalue()
+
     def as_latex(self) -> str:
         title = rf"\textbf{{{self._title.translate(_LATEX)}}}"
         tables = "\n\n\\medskip\n".join([title, *(grid.as_latex() for grid in self._grids)])
         notes = [f"[{i}] {note}".translate(_LATEX) for i, note in enumerate(self._notes, start=1)]
         notes += [line.translate(_LATEX) for line in self._extra]
         return "\n\n".join([f"\\begin{{center}}\n{tables}\n\\end{{center}}", *notes])
+
+
+class FrameReport(summary2.Summary):
+    """statsmodels' summary of DataFrames, in which names stay text too."""
+
+    def _grids(self) -> list[Grid]:
+        grids = []
+        for frame, settings in zip(self.tables, self.settings, strict=True):
+            index, form = bool(settings["index"]), settings["float_format"] or "%s"
+            rows = [
+                [str(label)] * index + [form % v if isinstance(v, float) else str(v) for v in cells]
+                for label, *cells in frame.itertuples()
+            ]
+            headers = [""] * index + list(map(str, frame.columns)) if settings["header"] else None
+            grids.append(Grid(rows, "l" * index + "r" * frame.shape[1], headers))
+        return grids
+
+    def as_html(self) -> str:
+        tables = [grid.as_html(None if i else self.title) for i, grid in enumerate(self._grids())]
+        return "\n".join([*tables, *(f"<p>{_html(line)}</p>" for line in self.extra_txt)])
+
+    def as_latex(self, label: str = "") -> str:
+        caption = rf"\caption{{{(self.title or '').translate(_LATEX)}}}\label{{{label}}}"
+        tables = "\n\n".join(grid.as_latex() for grid in self._grids())
+        table = "\n".join([r"\begin{table}", caption, tables, r"\end{table}"])
+        return "\n\n".join([table, *(line.translate(_LATEX) for line in self.extra_txt)])
 
 
 class Displayed:
