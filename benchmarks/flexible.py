@@ -4,13 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import wooldridge
 from common import duration, in_turns, percents, repeat, run_parts, show, timer
 from placebo import DEVELOPED, HELD_OUT, TREATMENTS, draw
 from threadpoolctl import threadpool_limits
 
-from nbcreg import NonparametricBoxCox, nbc
+from nbcreg import NonparametricBoxCox
 from nbcreg.simulation import paper_design
 
 REPLICATIONS, PEER_REPLICATIONS = 500, 20
@@ -150,19 +148,6 @@ def timing() -> None:
     show("A flexible fit and test, beside DoubleML with LightGBM", rows)
 
 
-def savings() -> None:
-    data, controls = wooldridge.data("401ksubs"), ["inc", "age", "marr", "male", "fsize", "pira"]
-    model = nbc(f"nettfa ~ e401k + {' + '.join(controls)}", data, unpenalized=["e401k"])
-    rows = []
-    for kind in ("linear", "flexible"):
-        effect = model.fit(controls=kind).get_margeff("e401k", dummy=True)
-        rows.append([f"nbcreg, {kind}", effect.margeff.item(), effect.margeff_se.item()])
-    for learner in ("LightGBM", "forest"):
-        fit = double_ml(data.nettfa.to_numpy(), data[["e401k", *controls]].to_numpy(float), learner)
-        rows.append([f"DoubleML, {learner}", fit.coef[0], fit.se[0]])
-    show("401(k) eligibility", pd.DataFrame(rows, columns=["method", "effect", "error"]).round(2))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(size, held_out, power, notes, coverage, peers, timing, savings)
+    run_parts(size, held_out, power, notes, coverage, peers, timing)

@@ -2,6 +2,7 @@
 
 import tracemalloc
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,6 @@ def _true_model(rng: np.random.Generator, n: int, power: float) -> bool:
 
 
 def check() -> None:
-    warnings.simplefilter("ignore")
     studies = {
         "RAND": ("mdvis ~ .", sm.datasets.randhie.load_pandas().data, "lncoins"),
         "401(k)": (
@@ -132,7 +132,15 @@ def speed() -> None:
 
     results = fit()
     times = in_turns(3, timer(lambda: results.get_margeff("x")), timer(fit, warm=False))
-    show("Speed", [row("one effect in a panel of 1,000,000 rows; the fit", *times)])
+    rows = [row("one effect in a panel of 1,000,000 rows; the fit", *times)]
+    visits = nbc("mdvis ~ .", sm.datasets.randhie.load_pandas().data).fit()
+
+    def unchecked() -> object:
+        with mock.patch("nbcreg.analysis.margins._Margins.contradicted", return_value=[]):
+            return visits.get_margeff()
+
+    times = in_turns(21, timer(visits.get_margeff), timer(unchecked))
+    show("Speed", [*rows, row("RAND's effects with the check of the residuals; without", *times)])
     rows = []
     for levels in (50, 100, 200):
         data = _sample(rng, 4000).assign(k=np.arange(4000) % levels)
@@ -145,4 +153,5 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     run_parts(errors, clusters, check, speed)

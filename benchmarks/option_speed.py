@@ -150,7 +150,29 @@ def awkward() -> None:
     show("Awkward data", [row(name, *in_turns(3, *pair)) for name, pair in pairs.items()])
 
 
+def _chain(n: int) -> partial:
+    """Each worker links a firm to the next, which is the slowest way for two factors to connect."""
+    rng, worker = np.random.default_rng(0), np.arange(n) // 10
+    data = pd.DataFrame({"worker": worker, "firm": worker + np.arange(n) % 2})
+    data["x"] = rng.standard_normal(n)
+    data["y"] = data.x + rng.standard_normal(n)
+    return partial(lambda: nbc("y ~ x | worker + firm", data).fit(penalty=None).bse)
+
+
+def _joint_cr2(levels: int) -> partial:
+    data = large_panel(5000).assign(k=np.random.default_rng(1).integers(levels, size=5000))
+    results = nbc("y ~ x1 + C(k)", data).fit(None, cov_type="CR2", cov_kwds={"groups": "unit"})
+    return partial(lambda: results.linear_hypothesis("C(k)").pvalue)
+
+
+def limits() -> None:
+    rows = [growth("a chain of 100,000 rows", _chain(100_000), _chain(10_000))]
+    show("Two factors connected as a chain", rows)
+    peaks = {f"{levels} levels": peak(_joint_cr2(levels)) // 10**6 for levels in (50, 150)}
+    show("Peak memory of a joint CR2 test on 5000 rows, in MB", [peaks])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        run_parts(full, panel, houses, awkward)
+        run_parts(full, panel, houses, awkward, limits)

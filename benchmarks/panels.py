@@ -63,32 +63,6 @@ def factors() -> None:
     show("Size with a factor", rows)
 
 
-def coarsened(y: pd.Series, response: str) -> pd.Series:
-    if response == "30% at a floor":
-        return y.clip(lower=y.quantile(0.3))
-    count = {"five categories": 5, "binary": 2}.get(response)
-    return y if count is None else pd.qcut(y, count, labels=False)
-
-
-def _slopes(rng: np.random.Generator, rows: int, response: str, formula: str) -> list[float]:
-    data = panel(rng, [rows] * (1200 // rows), slope=1)
-    results = nbc(formula, data.assign(y=coarsened(data.y, response))).fit(penalty=None)
-    low, high = results.conf_int().loc["x"]
-    slope = results.params["x"]
-    return [slope / results._fitted.problem.bias_factor, slope, low < 1 < high]
-
-
-def bias() -> None:
-    table = []
-    for response in ("continuous", "30% at a floor", "five categories", "binary"):
-        table.append({"response": response})
-        for rows in (2, 3, 6, 12):
-            draws = repeat(_slopes, REPLICATIONS, rows, response, "y ~ x | unit + year")
-            before, after, covered = draws.mean(axis=0)
-            table[-1][f"{rows} rows a unit"] = f"{before:.2f} → {after:.3f} ({100 * covered:.1f})"
-    show("A slope of 1, before and after the correction, and its coverage", table)
-
-
 def coverage() -> None:
     rows = []
     for name, design in ({name: with_controls(name) for name in CONTROLS} | UNTUNED).items():
@@ -161,4 +135,4 @@ def two_way() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(factors, bias, coverage, clusters, two_way)
+    run_parts(factors, coverage, clusters, two_way)

@@ -44,14 +44,11 @@ def effects() -> None:
         cdf = -2 * np.diff(special.ndtr(z / np.sqrt(5)))[np.abs(mids - 1).argmin()] / step
         results = NonparametricBoxCox(*paper_design(400, transformation=name)(rng)).fit()
         truths = [
-            (mean, {"replications": None}),
+            (mean, {}),
             (median, {"which": "median"}),
             (cdf, {"which": "cdf", "y": inverse(1.0)}),
         ]
-        limits = [
-            results.get_margeff("x1", progress=False, **{"replications": 40} | o).conf_int()[0]
-            for _, o in truths
-        ]
+        limits = [results.get_margeff("x1", **o).conf_int()[0] for _, o in truths]
         return [low < truth < high for (truth, _), (low, high) in zip(truths, limits, strict=True)]
 
     labels = ["mean", "median", "probability"]

@@ -97,6 +97,12 @@ def speed() -> None:
     show("The simulated correction", rows)
 
 
+def binary_pairs() -> None:
+    cells = {link: repeat(_slope, 200, link, "binary", False, 2).mean(axis=0) for link in LINKS}
+    line = {link: f"{mean:.2f} ({100 * covered:.0f})" for link, (mean, covered, _) in cells.items()}
+    show("The same for a binary response with two rows a unit, in 200 samples", [line])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(bias, diabetic, speed)
+    run_parts(bias, binary_pairs, diabetic, speed)

@@ -16,12 +16,14 @@ from populations import (
     population,
 )
 from scipy import special
+from statsmodels.api import OLS
 
 from nbcreg import NonparametricBoxCox, TreatmentEffect
 
 REPLICATIONS = int(os.environ.get("REPLICATIONS", 500))
 DESIGNS = [*ASSIGNMENTS, "dose"]
 QUANTILES = [0.1, 0.5, 0.9]
+_PART_OF_EFFECT = 0.5
 
 
 def fit(frame: pd.DataFrame, **options: object) -> object:
@@ -167,5 +169,25 @@ def designs() -> None:
     _by_population("Coverage of the mean effect in other designs", _designs)
 
 
+def _rejections(rng: np.random.Generator, name: str, effect: str) -> list[bool]:
+    people = population(name)
+    frame = people.draw(rng, "randomized", "none")
+    # A part of the effect, so that no test is sure to find it.
+    frame["y"] = people.outcome(effect, frame.y, _PART_OF_EFFECT * frame.d)
+    x = frame.drop(columns="y")
+    test = NonparametricBoxCox(frame.y, x, unpenalized=["d"]).fit().linear_hypothesis("d")
+    peers = (OLS(y, x.assign(one=1)).fit(cov_type="HC1") for y in (frame.y, np.log1p(frame.y)))
+    return [test.pvalue < 0.05, *(peer.pvalues["d"] < 0.05 for peer in peers)]
+
+
+def power() -> None:
+    rows = []
+    for effect in EFFECTS:
+        cells = {name: repeat(_rejections, REPLICATIONS, name, effect) for name in DEVELOPED_ON}
+        cells["mean"] = np.concatenate(list(cells.values()))
+        rows.append({"effect": effect} | {name: percents(own) for name, own in cells.items()})
+    show("Power in experiments: nbcreg / least squares on y / on log(1 + y)", rows)
+
+
 if __name__ == "__main__":
-    run_parts(means, held_out, targets, designs)
+    run_parts(means, held_out, targets, designs, power)

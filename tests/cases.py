@@ -34,3 +34,19 @@ def complaints(formula, data):
         except ValueError as error:
             return str(error)
     return " ".join(str(warning.message) for warning in caught)
+
+
+def firms(units=30, periods=8, seed=0):
+    """Return a balanced panel in which a unit's `shock` moves both x and y."""
+    rng, n = np.random.default_rng(seed), units * periods
+    data = pd.DataFrame(rng.standard_normal((n, 4)), columns=["x", "z", "a", "b"])
+    data["unit"], data["year"] = np.divmod(np.arange(n), periods)
+    shock = 0.6 * rng.standard_normal(units)[data.unit]
+    data["x"] += 0.5 * data.z + 0.5 * shock
+    data["f"] = rng.choice(list("pqr"), n)
+    index = 0.5 * data.x + 0.7 * data.z + shock
+    return data.assign(shock=shock, y=np.exp((index + rng.standard_normal(n)) / 2))
+
+
+def clustered(groups="unit", kind="cluster"):
+    return {"cov_type": kind, "cov_kwds": {"groups": groups}}

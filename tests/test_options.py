@@ -48,6 +48,7 @@ OPTIONS = {
     "regressor": ("controls", {"unpenalized": ["x", "z"]}, {"controls": Ridge(), "folds": 4}),
     "HC3": ("cov_type", {}, {"cov_type": "HC3"}),
     "paper": ("solver", {}, {"solver": "paper"}),
+    "quadratic": ("solver", {}, {"solver": "quadratic"}),
     "use_t": ("use_t", {}, {"use_t": True}),
     "HC1": ("cov_type", {}, {"cov_type": "HC1"}),
     "HAC": ("cov_type", {}, {"cov_type": "HAC", "cov_kwds": {"maxlags": 2}}),
@@ -107,6 +108,11 @@ def answers(results, options):
         weights = DATA.w if options & {"weights", "freq_weights"} else None
         assert_allclose(margins.params["x"], np.average(above - below, None, weights) / 0.02, 0.03)
         assert_allclose(results.predict(DATA), results.fittedvalues)
+    if not options & {"status", "upper"}:  # Censored responses are refused.
+        robust = results.treatment_effect("x")
+        assert not predicts or 0.5 < robust.params["x"] / margins.params["x"] < 2
+        found += [robust.params["x"], robust.bse["x"]]
+    assert_allclose(results.tidy().Estimate["x"], slope)
     return [*found, margins.params["x"], margins.bse["x"]]
 
 

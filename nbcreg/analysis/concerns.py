@@ -76,7 +76,8 @@ def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
         found += _exact_leak(fitted) or _near_leak(fitted)
         found += _thin_clusters(fitted) + _bias(fitted, unexplained) + _hidden_factors(fitted)
     named = [j for own in fitted.named_terms.values() for j in own]
-    if fitted.dropped_named_terms and not np.isin(named, fit.columns).any():
+    in_use = fitted.dataset.source_columns(fit.columns)
+    if fitted.dropped_named_terms and not np.isin(named, in_use).any():
         found.append(notes.all_named_dropped(list(fitted.dropped_named_terms)))
     if is_crowded(fitted.problem, len(fit.columns)):
         found.append(notes.crowded(len(fit.columns), fitted.problem.informative_nobs))

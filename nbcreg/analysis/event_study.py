@@ -185,6 +185,15 @@ def _imputation(
     return imputation, matched_rows(absorption.codes, treated)
 
 
+def _lead_periods(since: Array, leads: int | None) -> Array:
+    """Return them from -1 back. Earlier rows are their baseline, and by default not a mere few."""
+    periods, rows = (own[::-1] for own in np.unique(since.astype(int), return_counts=True))
+    if leads is None:
+        baseline = len(since) - np.cumsum(rows)
+        leads = min(_DEFAULT_LEADS, int(np.argmin(2 * baseline >= rows)))
+    return periods[: min(leads, len(periods) - 1)]
+
+
 def _read(
     fitted: Fitted, variable: Any, relative: bool, leads: int | None
 ) -> tuple[Absorbed, Assignment]:
@@ -251,8 +260,7 @@ def study_event(
     effects = [
         scaled(own, counted & (panel.since == h)) for h, own in zip(periods, effects, strict=True)
     ]
-    earlier = np.unique(panel.since[:n][adopts[:n] & ~panel.treated[:n]]).astype(int)[::-1]
-    earlier = earlier[: min(_DEFAULT_LEADS if leads is None else leads, len(earlier) - 1)]
+    earlier = _lead_periods(panel.since[:n][adopts[:n] & ~panel.treated[:n]], leads)
     placebos = imputation.leads(1.0 * (panel.since[:n, None] == earlier))
     for lead, own in zip(earlier.tolist(), placebos, strict=False):
         periods, effects = [lead, *periods], [scaled(own, panel.since == lead), *effects]

@@ -30,9 +30,10 @@ FEW_EFFECTIVE = 10
 # From so many restrictions on, a two-way Wald test takes Hotelling's law (benchmarks/panels.py).
 _MANY_RESTRICTIONS = 3
 # The two-way variance is expected to be from half to all of the two one-way variances' sum. No
-# direction is left below this share of it. The least of many directions falls short by chance.
+# direction is left below this share of it. If one of many is, others fall short by chance too, and
+# all are raised to the second share.
 _LEAST_OF_BOUND = 0.05
-_LEAST_OF_BOUND_AMONG_MANY = 0.25
+_LEAST_OF_BOUND_AMONG_MANY = 0.35
 
 
 class Cluster(Covariance):
@@ -166,9 +167,9 @@ def _made_definite(variance: Array, bound: Array) -> Array:
     kept = values > ROUNDING
     whiten = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
     shares, turn = np.linalg.eigh(whiten.T @ variance @ whiten)
-    least = _LEAST_OF_BOUND if len(variance) < _MANY_RESTRICTIONS else _LEAST_OF_BOUND_AMONG_MANY
-    if not kept.any() or (kept.all() and shares[0] >= least):
+    if not kept.any() or (kept.all() and shares[0] >= _LEAST_OF_BOUND):
         return variance
+    least = _LEAST_OF_BOUND if len(variance) < _MANY_RESTRICTIONS else _LEAST_OF_BOUND_AMONG_MANY
     root = bound @ whiten @ turn * np.sqrt(np.maximum(shares, least))
     root *= np.sqrt(variance.diagonal() / np.maximum((root * root).sum(axis=1), TINY))[:, None]
     return root @ root.T

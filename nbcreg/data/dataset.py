@@ -63,6 +63,10 @@ class Dataset:
         """The dataset without any derived columns."""
         return self
 
+    def source_columns(self, columns: Array) -> Array:
+        """Return these columns, with any derived one replaced by those that it is made of."""
+        return columns
+
     def describe_derived(self, selected: list[str]) -> list[str]:
         """Return a summary's note on the derived columns, of which these are in the model."""
         return []

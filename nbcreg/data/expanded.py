@@ -49,6 +49,11 @@ class ExpandedDataset(Dataset):
     def describe_derived(self, selected: list[str]) -> list[str]:
         return [self.expansion.describe(selected)]
 
+    def source_columns(self, columns: Array) -> Array:
+        p, sources = len(self.given.names), self.expansion.sources()
+        parts = [part for j in columns[columns >= p].tolist() for part in sources[j - p]]
+        return np.concatenate([columns[columns < p], *parts])
+
     def all_terms(self) -> dict[str, list[int]]:
         return self.given.all_terms()
 

@@ -36,6 +36,12 @@ class Average:
         return replace(self, value=self.value + mean, own=self.own + target * (values - mean))
 
 
+def _deviation(values: Array) -> float:
+    """Return the standard deviation, or 0 if it is only the rounding of a constant."""
+    deviation = float(np.std(values))
+    return deviation if deviation > ROUNDING * np.abs(values).max() else 0.0
+
+
 class Regression:
     """Weighted least squares on the columns `x` of some `rows`, and on any absorbed effects.
 
@@ -109,7 +115,7 @@ class Regression:
         slopes, aim = (weights * y) @ basis, target @ at @ self._whiten
         residuals, implied = y - basis @ slopes, basis @ aim
         predicted = at @ (self._whiten @ slopes)
-        if predictor is not None and (deviation := np.std(predictor[0][rows])) > 0:
+        if predictor is not None and (deviation := _deviation(predictor[0][rows])):
             observed, moved = predictor[0][rows] / deviation, predictor[1] / deviation
             within = self._within(observed)
             loadings = (weights * within) @ basis

@@ -80,5 +80,5 @@ class Cells:
     def merged(self, starts: Array) -> "Cells":
         """Return fewer cells, in which a new one begins at each of the cells `starts`."""
         low, high = np.append(self.low[0], self.low[starts]), self.high[np.append(starts - 1, -1)]
-        first, last = (np.searchsorted(starts, j, "right") for j in (self.first, self.last))
-        return Cells(low, high, first.astype(np.int32), last.astype(np.int32))
+        merged = np.searchsorted(starts, np.arange(len(self)), "right").astype(np.int32)
+        return Cells(low, high, merged[self.first], merged[self.last])

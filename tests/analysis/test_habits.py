@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 from cases import frame
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import stats
 
 import nbcreg
 from nbcreg.inference.familywise import romano_wolf
@@ -69,8 +69,6 @@ def test_arguments_without_a_meaning_get_an_answer():
         nbcreg.nbc("y ~ a", DATA).fit(start_params=[0])
     with pytest.raises(TypeError, match="offset="):
         nbcreg.nbc("y ~ a", DATA, exposure=DATA.k)
-    with pytest.raises(TypeError, match="toarray"):
-        nbcreg.NonparametricBoxCox(DATA.y, sparse.eye(300))
 
 
 def test_romano_wolf_is_sidak_when_independent_and_nothing_when_identical():

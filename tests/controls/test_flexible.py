@@ -140,14 +140,14 @@ def test_a_regressor_gives_the_estimate_and_refuses_the_rest():
 
 
 class Spy(LinearRegression):
-    """Refuses to predict a cluster, which the first column holds, that it was trained on."""
+    """Refuses to predict a cluster that it was trained on."""
 
     def fit(self, x, y):
-        self.seen_ = set(x[:, 0])
+        self.seen_ = set(x.unit)
         return super().fit(x, y)
 
     def predict(self, x):
-        assert self.seen_.isdisjoint(x[:, 0])
+        assert self.seen_.isdisjoint(x.unit), "leak"
         return super().predict(x)
 
 
@@ -155,7 +155,7 @@ class Spy(LinearRegression):
 def test_folds_are_seeded_and_keep_clusters_whole():
     model = nbc("y ~ unit + d + a", bent(400).assign(unit=np.arange(400) // 8), unpenalized=["d"])
     model.fit(controls=Spy(), cov_type="cluster", cov_kwds={"groups": "unit"})
-    with pytest.raises(AssertionError):
+    with pytest.raises(ValueError, match="leak"):
         model.fit(controls=Spy())
     trees = ExtraTreesRegressor(5)
     fits = [

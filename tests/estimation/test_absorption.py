@@ -84,10 +84,13 @@ def test_many_columns_are_corrected(likelihood):
     assert np.mean(slopes) == pytest.approx(1, abs=0.05)
 
 
-def test_ties_in_a_short_panel_are_flagged():
-    data = panel(500, 2)
-    with pytest.warns(InferenceWarning, match="even after the correction"):
-        nbc("y ~ x | unit", data.assign(y=pd.qcut(data.y, 5, labels=False))).fit()
+def test_ties_in_a_short_panel_are_corrected_and_a_near_perfect_fit_is_flagged():
+    data = panel(500, 2, slope=0.7)
+    results = nbc("y ~ x + z | unit", data.assign(y=pd.qcut(data.y, 5, labels=False))).fit(None)
+    assert results.params["x"] == pytest.approx(0.7, abs=2 * results.bse["x"])
+    steep = panel(500, 2, slope=3)
+    with pytest.warns(InferenceWarning, match="may stay biased"):
+        nbc("y ~ x + z | unit", steep.assign(y=pd.qcut(steep.y, 3, labels=False))).fit(None)
 
 
 def test_rows_that_tell_nothing_are_dropped_and_counted():

@@ -166,3 +166,17 @@ def test_format_2_still_opens(name):
         predicted = results.predict(pd.DataFrame(answers["new"]), "linear")
         assert_allclose(predicted, expected["predicted"], rtol=1e-6)
         assert_allclose(results.linear_hypothesis("a").statistic, expected["statistic"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("edit", [lambda part: part.pop("fit"), lambda part: part.update(fit=1)])
+def test_a_file_with_a_missing_or_unknown_part_is_damaged(frame, edit):
+    saved, edited = io.BytesIO(), io.BytesIO()
+    nbcreg.nbc("y ~ a + b", frame).fit().save(saved)
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(edited, "w") as new:
+        document = json.loads(old.read("nbcreg.json"))
+        edit(document["content"]["dict"]["results"]["dict"])
+        for name in old.namelist():
+            new.writestr(name, json.dumps(document) if name == "nbcreg.json" else old.read(name))
+    edited.seek(0)
+    with pytest.raises(ValueError, match="damaged"):
+        nbcreg.load(edited)

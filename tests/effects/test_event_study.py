@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from nbcreg import InferenceWarning, nbc
+
+
+def staggered(g=np.exp, units=200, drift=0.0):
+    """Cohorts adopt in years 3 and 5, or never. The effect grows, and `gain` is its true size."""
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(np.arange(8 * units), 8)
+    start = np.resize([3, 5, 99], units)[unit]
+    data = pd.DataFrame({"unit": unit, "year": 2000 + year, "since": year - start})
+    data["d"], data["x"] = 1 * (data.since >= 0), rng.standard_normal(len(data))
+    index = rng.standard_normal(units)[unit] + (start < 99) * (1 + drift * year) + year / 4
+    index = (index + data.x / 2 + rng.standard_normal(len(data))) / 3
+    data["y"] = g(index + 0.1 * data.d * (1 + data.since))
+    return data.assign(gain=data.y - g(index))
+
+
+def study(data, formula="y ~ d + x | unit + year", model=(), **options):
+    return nbc(formula, data, **dict(model)).fit(None).event_study("d", "year", **options)
+
+
+def test_a_linear_panel_agrees_with_imputation_by_least_squares():
+    data = staggered(lambda index: index)
+    untreated = smf.ols("y ~ x + C(unit) + C(year)", data[data.d == 0]).fit()
+    gaps = (data.y - untreated.predict(data))[data.d == 1]
+    found = study(data)
+    assert abs(found.average.params.item() - gaps.mean()) < 0.5 * found.average.bse.item()
+    expected = gaps.groupby(data.since).mean()
+    assert (abs(found.params.loc[0:] - expected) < 0.5 * found.bse.loc[0:]).all()
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.85])
+@pytest.mark.parametrize("g", [np.exp, lambda index: np.maximum(index - 0.3, 0)])
+def test_the_effects_are_in_the_responses_units(g, kept):
+    data = staggered(g).sample(frac=kept, random_state=0)
+    found, treated = study(data), data[data.d == 1]
+    assert abs(found.average.params.item() - treated.gain.mean()) < 2.5 * found.average.bse.item()
+    truth = treated.groupby("since").gain.mean()
+    assert (abs(found.params.loc[0:] - truth) < 3 * found.bse.loc[0:]).all()
+    assert found.pretrend_test.pvalue > 0.05
+
+
+def test_a_relative_effect_is_a_share_of_the_untreated_mean():
+    data = staggered()
+    effect, share = (study(data, relative=r).average.params.item() for r in (False, True))
+    assert_allclose(share, effect / (data.y[data.d == 1].mean() - effect))
+
+
+def test_weights_count_as_repeated_units():
+    data = staggered(units=60).assign(w=lambda d: 1 + d.unit % 2)
+    twice = pd.concat([data, data[data.w == 2].assign(unit=lambda d: d.unit + 100)])
+    weighted = study(data, model={"weights": "w"})
+    assert_allclose(weighted.params.loc[0:], study(twice).params.loc[0:], atol=0.01)
+
+
+def test_diverging_trends_fail_the_placebo_test():
+    assert study(staggered(drift=0.3)).pretrend_test.pvalue < 1e-3
+
+
+def test_units_that_are_always_treated_are_counted_and_left_out():
+    data = staggered(units=60)
+    extra = data[data.unit < 4].assign(unit=lambda d: d.unit + 100, d=1)
+    found = study(pd.concat([data, extra], ignore_index=True))
+    assert "always treated" in " ".join(str(found).split())
+    assert_allclose(found.params, study(data).params, atol=0.02)
+
+
+def test_a_treatment_that_switches_off_is_refused():
+    data = staggered(units=30)
+    data.loc[7, "d"] = 0
+    with pytest.raises(ValueError, match="switch"):
+        study(data)
+
+
+def test_the_plot_has_time_across():
+    found = study(staggered(units=60))
+    left, right = found.plot().axes[0].get_xlim()
+    assert left < found.params.index.min() < 0 < found.params.index.max() < right
+
+
+@pytest.mark.parametrize("verb", ["get_margeff", "treatment_effect"])
+def test_other_effects_point_to_it(verb):
+    results = nbc("y ~ d + x | unit + year", staggered(units=60)).fit(None)
+    with pytest.warns(InferenceWarning, match="event_study"):
+        getattr(results, verb)("d")

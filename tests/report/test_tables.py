@@ -1,0 +1,85 @@
+"""Summaries, tidy frames and exports show the finding, and keep users' text as text."""
+
+import csv
+import io
+
+import maketables
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from cases import clustered, firms
+from numpy.testing import assert_allclose
+from statsmodels.iolib.summary2 import summary_col
+
+from nbcreg import InferenceWarning, nbc
+
+DATA = firms().assign(d=lambda d: 1 * (d.b > 0))
+
+
+def test_a_dropped_term_shows_its_own_test():
+    results = nbc("y ~ a + x + z", DATA).fit()
+    row, test = results.tidy().loc["a"], results.linear_hypothesis("a")
+    assert results.params["a"] == 0 and not row.Selected
+    assert_allclose([row["Estimate"], row["Pr(>|t|)"]], [test.effect[0], test.pvalue], rtol=1e-5)
+    assert f"{test.effect[0]:.4f}" in str(results.summary())
+    assert list(row.index[:6]) == list(test.tidy().columns[:6])
+
+
+def test_dropping_every_named_term_warns():
+    with pytest.warns(InferenceWarning, match="unpenalized=.*penalty=None"):
+        nbc("y ~ a | unit", DATA).fit()
+
+
+def test_the_summary_says_when_the_model_is_rejected():
+    data = firms(200).assign(wild=lambda d: d.x + np.exp(d.x / 2) * d.a, tame=lambda d: d.x + d.a)
+    wild, tame = (str(nbc(f"{y} ~ x", data).fit().summary()) for y in ("wild", "tame"))
+    assert "treatment_effect" in wild and "treatment_effect" not in tame
+
+
+def test_maketables_shows_effects_covariance_and_rows():
+    results = nbc("y ~ d + x + z | unit + year", DATA).fit(None, **clustered())
+    effect, peer = results.treatment_effect("d"), smf.ols("y ~ d + x + z", DATA).fit()
+    table = maketables.ETable([results, effect, results.get_margeff(), peer]).df.droplevel(0)
+    assert table.loc["unit"].tolist() == ["x", "x", "x", "-"]
+    assert table.loc["d"].iloc[1].startswith(f"{effect.params['d']:.3f}")
+    assert {"cluster (30)", "240"} <= set(table.iloc[:, 0])
+
+
+def test_summary_col_takes_effects_beside_least_squares():
+    results, peer = nbc("y ~ d + x + z", DATA).fit(None), smf.ols("y ~ d + x + z", DATA).fit()
+    columns = [results.treatment_effect("d"), results.get_margeff(), peer]
+    row = summary_col(columns).tables[0].loc["d"]
+    assert row.tolist() == [f"{own.params['d']:.4f}" for own in columns]
+
+
+@pytest.mark.parametrize("summary", ["summary", "summary2"])
+def test_markup_in_a_label_stays_text(summary):
+    data = DATA.replace({"f": {"p": "0", "q": "<b>5% & up</b>"}})
+    report = getattr(nbc("y ~ x + f", data).fit(None), summary)()
+    assert "<b>" not in report.as_html() and "&lt;b&gt;" in report.as_html()
+    assert r"5\% \& up" in report.as_latex()
+
+
+def test_csv_keeps_a_name_in_one_cell_and_runs_no_formula():
+    data = DATA[["y", "x", "z"]].rename(columns={"z": "=1+1"})
+    text = nbc("y ~ bs(x, df=4) + .", data).fit(None).summary().as_csv()
+    cells = [row[0].strip() for row in csv.reader(io.StringIO(text)) if row]
+    assert "bs(x, df=4)[0]" in cells and "'=1+1" in cells
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda r: r.model.fit(vcov="hetero"), TypeError, "cov_type"),
+        (lambda r: r.model.fit(cluster="unit"), TypeError, "cov_kwds"),
+        (lambda r: r.summary(eform=True), TypeError, "exp"),
+        (lambda r: nbc("y ~ i(year)", DATA), ValueError, r"C\("),
+        (lambda r: nbc("y ~ z | x ~ a", DATA), ValueError, "instrument="),
+        (lambda r: r.summary(xname=["one"]), ValueError, "xname"),
+        (lambda r: r.threshold_weights, AttributeError, "likelihood"),
+        (lambda r: r.get_margeff(replications=10**9), ValueError, "replications"),
+    ],
+)
+def test_habits_and_slips_get_a_pointer(call, error, message):
+    with pytest.raises(error, match=message):
+        call(nbc("y ~ x + z", DATA, likelihood="full").fit())

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from cases import clustered, firms
+from numpy.testing import assert_allclose
+
+from nbcreg import NonparametricBoxCox, nbc
+from nbcreg.simulation import paper_design
+
+DATA = firms(150).assign(w=lambda d: 1 + d.year % 3)
+
+
+@pytest.mark.parametrize(
+    ("model", "fit"),
+    [
+        ({}, {}),
+        ({}, {"select": "columns"}),
+        ({}, clustered()),
+        ({"likelihood": "full"}, {"penalty": "mcp"}),
+        ({"link": "cloglog", "weights": "w"}, {}),
+        ({"absorb": "unit"}, {}),
+    ],
+)
+def test_the_reported_fit_is_exact_on_the_true_columns(model, fit):
+    results = nbc("y ~ x + z + a + b + f", DATA, **model).fit(solver="quadratic", **fit)
+    exact = nbc("y ~ x + z", DATA, **model).fit(**fit | {"penalty": None})
+    assert list(results.selected) == ["x", "z"]
+    assert_allclose(results.params[["x", "z"]], exact.params, rtol=1e-6)
+    assert_allclose(results.bse[["x", "z"]], exact.bse, rtol=1e-6)
+    assert results.plot_path().axes
+
+
+@pytest.mark.parametrize("select", ["terms", "columns"])
+def test_each_column_has_the_test_that_it_has_alone(select):
+    results = nbc("y ~ x + z + a + b + f", DATA).fit(solver="quadratic", select=select)
+    alone = [results.linear_hypothesis(name).pvalue for name in "xzab"]
+    assert_allclose(results.test_each().pvalue[list("xzab")], alone, rtol=1e-4)
+
+
+def test_cross_validation_keeps_the_true_columns():
+    results = nbc("y ~ x + z + a + b + f", DATA).fit(solver="quadratic", criterion="cv")
+    assert {"x", "z"} <= set(results.selected)
+
+
+def test_a_wide_design_takes_the_usual_path():
+    model = NonparametricBoxCox(*paper_design()(np.random.default_rng(0)))
+    assert_allclose(model.fit(solver="quadratic").params, model.fit().params)
