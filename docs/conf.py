@@ -4,7 +4,8 @@ import nbcreg
 
 project = "nbcreg"
 release = nbcreg.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "numpydoc"]
+nb_execution_mode = "off"  # The notebooks hold their output, and the tests run them.
 exclude_patterns = ["_build"]
 default_role = "literal"
 myst_heading_anchors = 2

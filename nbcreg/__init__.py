@@ -26,7 +26,7 @@ from .linear import PartialPenalizedOLS, PartialPenalizedOLSResults
 from .model import NonparametricBoxCox, nbc
 from .results import NonparametricBoxCoxResults
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BoxCoxPower",

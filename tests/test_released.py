@@ -4,6 +4,7 @@ import inspect
 from functools import cache
 from pathlib import Path
 
+from cases import firms
 from reference import simulated_frame
 
 import nbcreg
@@ -14,6 +15,8 @@ def owners():
     results = nbcreg.nbc("y ~ a + b", simulated_frame()).fit()
     linear = nbcreg.PartialPenalizedOLS.from_formula("y ~ a", simulated_frame()).fit()
     test = results.linear_hypothesis("a")
+    states = firms(90).eval("d = (unit < 45) & (year > 3)")
+    study = nbcreg.nbc("y ~ d | unit + year", states).fit(None).event_study("d", "year")
     returned = [
         results,
         results.model,
@@ -27,6 +30,9 @@ def owners():
         results.get_margeff(replications=2),
         results.test_constant_slopes(),
         nbcreg.simulation.paper_design(),
+        results.treatment_effect("a"),
+        study,
+        study.pretrend_test,
     ]
     modules = {"nbcreg": nbcreg, "simulation": nbcreg.simulation}
     return modules | {type(value).__name__: value for value in returned}

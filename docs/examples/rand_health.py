@@ -1,6 +1,7 @@
-"""Does cost sharing reduce visits to the doctor? The RAND Health Insurance Experiment.
+"""Does paying for care reduce visits to the doctor? The RAND Health Insurance Experiment.
 
 The response counts visits: a third are zeros, and a few exceed 50. No transformation is chosen.
+The public extract does not say which rows are of one family, so its errors cannot be clustered.
 """
 
 import statsmodels.api as sm
@@ -8,15 +9,10 @@ import statsmodels.api as sm
 import nbcreg
 
 data = sm.datasets.randhie.load_pandas().data
+data["pays"] = data.lncoins > 0  # a share of each bill, by random assignment
+data["health"] = data.hlthg + 2 * data.hlthf + 3 * data.hlthp
+results = nbcreg.nbc("mdvis ~ pays + idp + physlm + disea + C(health)", data).fit()
 
-# Every column and all of their interactions are candidates; the plan's terms always stay in.
-# The three states of health exclude each other, so their products are left out.
-formula = "mdvis ~ (.)**2 - hlthg:hlthf - hlthg:hlthp - hlthf:hlthp"
-model = nbcreg.nbc(formula, data, unpenalized=["lncoins", "idp"])
-results = model.fit()
-print(results.summary())
-
-# Is the response to the coinsurance rate the same in every state of health?
-test = results.linear_hypothesis("lncoins:hlthg = 0, lncoins:hlthf = 0, lncoins:hlthp = 0")
-print(test.summary())
-print(test.table())
+print(results.linear_hypothesis("pays = 0").table().head(3))  # does paying matter?
+print(results.treatment_effect("pays").tidy().round(3))  # by how many visits?
+print(results.treatment_effect("pays", relative=True).tidy().round(3))  # by what share?

@@ -261,7 +261,10 @@ class EffectTable(Displayed, Tabulated):
     def _axis_label(self, alpha: float, simultaneous: bool) -> str:
         settings, kind = self._about.settings, "band" if simultaneous else "interval"
         effect = "relative effect" if "share" in str(settings.get("Units")) else "effect"
-        return f"{effect} on {self._about.response}, {100 - 100 * alpha:g}% {kind}"
+        affected = self._about.response
+        if str(settings.get("Effect on")).startswith(("P(", "cdf")):
+            affected = f"P({affected} <= y)"
+        return f"{effect} on {affected}, {100 - 100 * alpha:g}% {kind}"
 
     def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Any:
         """Plot the effects with their intervals: along `q` or `y` if those vary, else as a list.

@@ -61,6 +61,8 @@ def path(coefficients: pd.DataFrame, criterion: pd.Series, chosen: int, ax: Any)
     twin.set_ylabel(str(criterion.name))
     ax.set(xlabel="λ", ylabel="coefficient per standard deviation")
     ax.set_xscale("log" if coefficients.index.min() > 0 else "linear")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
     ax.invert_xaxis()
     _legend(twin, lines, [*named, criterion.name, f"chosen λ = {lam:.3g}"])
     return ax.figure

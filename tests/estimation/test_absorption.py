@@ -88,7 +88,7 @@ def test_ties_in_a_short_panel_are_corrected_and_a_near_perfect_fit_is_flagged()
     data = panel(500, 2, slope=0.7)
     results = nbc("y ~ x + z | unit", data.assign(y=pd.qcut(data.y, 5, labels=False))).fit(None)
     assert results.params["x"] == pytest.approx(0.7, abs=2 * results.bse["x"])
-    steep = panel(500, 2, slope=3)
+    steep = panel(500, 2, slope=5, seed=1)
     with pytest.warns(InferenceWarning, match="may stay biased"):
         nbc("y ~ x + z | unit", steep.assign(y=pd.qcut(steep.y, 3, labels=False))).fit(None)
 

@@ -180,3 +180,12 @@ def test_a_file_with_a_missing_or_unknown_part_is_damaged(frame, edit):
     edited.seek(0)
     with pytest.raises(ValueError, match="damaged"):
         nbcreg.load(edited)
+
+
+def test_format_3_still_opens():
+    """The file and its answers were written by version 0.3.0. Never write them again."""
+    expected = json.loads((SAVED / "format3.json").read_text())
+    results = nbcreg.load(SAVED / "format3.nbc")
+    assert_allclose(results.params, expected["params"])
+    assert_allclose(results.path_params.sum(), expected["path"])
+    assert_allclose(results.get_margeff("x").params, expected["effect"], rtol=1e-5)
