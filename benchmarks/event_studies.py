@@ -24,6 +24,7 @@ REAL = {
     "income": ("gapminder", "gapminder", "country", "gdpPercap"),
     "life": ("gapminder", "gapminder", "country", "lifeExp"),
 }
+PEER_REPLICATIONS = 100
 
 
 def simulated(
@@ -115,7 +116,7 @@ def tilted() -> None:
             {"panel": name, "nbcreg": _cell(draws), "pre-trend rejects": percents(draws[:, 2])}
         )
         for label, logged in {"did2s on y": False, "did2s on log y": True}.items():
-            rows[-1][label] = _cell(repeat(_did2s, REPLICATIONS, draw, logged))
+            rows[-1][label] = _cell(repeat(_did2s, PEER_REPLICATIONS, draw, logged))
     show("Coverage (bias) when the higher units adopt", rows)
 
 

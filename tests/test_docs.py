@@ -19,6 +19,7 @@ SNIPPETS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The estimate for 'period 4' rests on one cluster")
 @pytest.mark.parametrize("page", SNIPPETS)
 def test_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -33,22 +34,28 @@ def test_the_readme_shows_what_its_example_prints(capsys):
     exec(SNIPPETS["README.md"][0], {})
     printed = {line.rstrip() for line in capsys.readouterr().out.splitlines()}
     shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf8"), re.DOTALL)[1]
-    assert set(shown.splitlines()) - printed == {"..."}
+    assert set(shown.splitlines()) <= printed
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [("wage_equation", "Average Marginal Effects"), ("wide_study", "wald_godambe")],
-)
-def test_notebooks_run(name, expected, monkeypatch):
+def test_the_readmes_command_runs_its_example():
+    script = (ROOT / "docs" / "examples" / "rand_health.py").read_text("utf8")
+    assert script.endswith(SNIPPETS["README.md"][0])
+
+
+def results_shown(notebook):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    figures = sum("image/png" in output.get("data", {}) for output in outputs)
+    texts = [o.data["text/plain"] for o in outputs if o.output_type == "execute_result"]
+    return figures, [float(n) for n in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", " ".join(texts))]
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("docs/examples/*.ipynb")), ids=lambda f: f.stem)
+def test_notebooks_show_what_they_compute(file, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(ROOT / "docs" / "examples" / f"{name}.ipynb", as_version=4)
+    notebook = nbformat.read(file, as_version=4)
+    figures, numbers = results_shown(notebook)
     NotebookClient(notebook, timeout=300).execute()
-    shown = [
-        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
-    ]
-    assert any(expected in data.get("text/html", "") for data in shown)
-    assert any("image/png" in data for data in shown)
+    assert figures and results_shown(notebook) == (figures, pytest.approx(numbers, 0.01, 1e-4))
 
 
 def test_the_manual_builds_without_warnings(tmp_path):
