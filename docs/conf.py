@@ -13,3 +13,5 @@ autodoc_typehints = "none"
 autodoc_member_order = "alphabetical"
 numpydoc_show_class_members = False
 html_theme_options = {"page_width": "1150px"}
+# Summaries are aligned as text; this theme would crowd their HTML.
+nb_mime_priority_overrides = [("html", "image/png", 10), ("html", "text/plain", 25)]

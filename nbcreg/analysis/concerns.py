@@ -21,6 +21,7 @@ from ..estimation.bias import bias_factor, is_known_right
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import Design
 from ..estimation.fit import Fit
+from ..estimation.links import LINKS
 from ..estimation.problem import Problem
 from ..inference.comparison import is_crowded
 from ..report import notes
@@ -29,6 +30,9 @@ from .fitted import Fitted
 
 # A relative bias of the slopes beyond this is warned of.
 _MOST_BIAS = 0.05
+# Parameters a row, between those of three rows a unit and two. Of the panels in
+# benchmarks/short_panels.py, censored pairs under the loglog link alone cover below 90%.
+_PAIRS_SHARE = 0.4
 # Of the response and of the columns, in which a leak may be linear.
 _FORMS = [(np.positive, np.positive), (np.log, np.positive), (np.log, np.log)]
 # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance. Only a fit
@@ -185,7 +189,11 @@ def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     if problem.likelihood.has_dispersion or not fitted.procedure.refits or taken < _MOST_BIAS / 2:
         return []
     if problem.options.bias_correction and problem.design.absorption is not None:
-        return [notes.remaining_bias(unexplained)] if unexplained > _MOST_BIAS else []
+        if unexplained > _MOST_BIAS:
+            return [notes.remaining_bias(unexplained)]
+        likelihood = problem.likelihood
+        hard = likelihood.link is LINKS["loglog"] and not likelihood.is_uncensored
+        return [InferenceWarning(notes.CENSORED_PAIRS)] if hard and taken > _PAIRS_SHARE else []
     if problem.options.bias_correction:
         doubtful = not is_known_right(problem, len(fit.columns))
         large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS

@@ -16,6 +16,9 @@ from ..estimation.problem import Problem
 
 # Of an error's variance, left in its residual. Less would enlarge little but rounding.
 _LEAST_RESIDUAL_SHARE = 0.02
+# A predictor that the other columns all but explain is extrapolated wildly. It is left out if it
+# would add so many times the estimate's variance, which about triples its error.
+_MOST_INFLATION = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,9 +123,10 @@ class Regression:
             within = self._within(observed)
             loadings = (weights * within) @ basis
             rest = within - basis @ loadings
-            if (variance := weights @ rest**2) > HALF_THE_DIGITS:
-                moved = moved - at @ (self._whiten @ loadings)
-                moved = moved - (observed - within) if keeps_effects else moved
+            moved = moved - at @ (self._whiten @ loadings)
+            moved = moved - (observed - within) if keeps_effects else moved
+            least = (target @ moved) ** 2 / (_MOST_INFLATION * max(weights @ implied**2, 1))
+            if (variance := weights @ rest**2) > max(least, HALF_THE_DIGITS):
                 slope = (weights * rest) @ residuals / variance
                 residuals, predicted = residuals - slope * rest, predicted + slope * moved
                 implied = implied + rest * (target @ moved / variance)

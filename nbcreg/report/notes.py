@@ -230,6 +230,10 @@ def aliased_by_effects(names: list[str]) -> InferenceWarning:
     )
 
 
+CENSORED_PAIRS = (
+    "With censoring, the loglog link and two rows a level, the slopes stay biased by up to 5%, and "
+    "95% intervals cover 85 to 89% of the time. Use another link, or absorb a coarser factor."
+)
 FIRST_ORDER_ONLY = (
     "With this link or so many ties, the correction for so many columns may leave a bias over 5%. "
     "If they are a factor's dummies, absorb it after a bar, and the bias is found by simulation."

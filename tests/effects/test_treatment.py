@@ -1,5 +1,6 @@
 import pickle
 
+import causaldata
 import numpy as np
 import pandas as pd
 import pytest
@@ -174,3 +175,11 @@ def test_what_it_cannot_serve_is_refused(formula, model, call, message):
     results = nbc(formula, DATA, **model).fit()
     with pytest.raises(ValueError, match=message):
         results.treatment_effect(**{"variable": "d"} | call)
+
+
+@pytest.mark.filterwarnings("ignore:Units adopt")
+def test_a_predictor_that_two_way_effects_all_but_explain_is_left_out():
+    states = causaldata.castle.load_pandas().data
+    effect = nbc("homicide ~ post | sid + year", states).fit(None).treatment_effect("post")
+    peer = smf.ols("homicide ~ post + C(sid) + C(year)", states).fit()
+    assert abs(effect.params["post"] - peer.params["post"]) < peer.bse["post"]
