@@ -7,7 +7,8 @@ from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..effects.adjustment import Scored
-from ..effects.augmented import Arms, Study, effective_rows
+from ..effects.augmented import Arms, effective_rows
+from ..effects.study import Study
 from ..estimation.design import Design
 from ..report import effect_notes
 from .assignment import Assignment

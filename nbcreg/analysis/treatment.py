@@ -15,12 +15,13 @@ from ..covariance.kinds import with_own_leverage
 from ..covariance.null_laws import critical
 from ..data.labels import StillRows
 from ..effects.adjustment import Scored, estimates_of
-from ..effects.augmented import Arms, Dose, Study
+from ..effects.augmented import Arms, Dose
 from ..effects.functionals import Functional, Quantile
 from ..effects.intervals import AtHeap, Fieller, Inversion
 from ..effects.nuisance import NuisanceFits, Predictor
 from ..effects.propensity import NoOverlapError, Propensity, block_means, comparable_rows
 from ..effects.quantiles import SLOPE_LEVEL, Quantiles
+from ..effects.study import Study, deviations, standardized
 from ..report import effect_notes
 from ..report.tables import Grid, estimates_frame, tidy_frame
 from .adoption import staggered_concerns
@@ -156,7 +157,7 @@ class _Analysis:
         covariates = make_covariates(self.fitted, treatment, excluded)
         fits = NuisanceFits(problem, covariates)
         model = fits.of_response(self.fitted.dataset.cells, assigned.columns, assigned.main)
-        controls = [model.controls, _standardized(covariates.matrix[:, covariates.kept])]
+        controls = [model.controls]
         if assigned is not treatment:
             added = np.column_stack(
                 [assigned.columns, block_means(problem.design, treatment.values)]
@@ -165,14 +166,14 @@ class _Analysis:
         predictor = Predictor(model) if model.fit.converged else None
         if predictor is not None and assigned is not treatment and assigned.arms is None:
             predictor = predictor.held(assigned.columns.mean(axis=0) - assigned.columns)
-        study = Study(problem, _distinct(controls), predictor, [rows for _, rows in self.groups])
+        study = Study.of(problem, covariates, controls, predictor, [own for _, own in self.groups])
         if not varies_enough(study, assigned.columns[:, assigned.main]):
             raise ValueError(effect_notes.no_overlap(assigned.name))
         if assigned.arms is None:
             used = np.union1d(assigned.main, model.chosen)
             columns = assigned.columns[:, used]
-            rates = assigned.moves[0][:, used] / _deviations(columns)
-            return Dose(study, _standardized(columns), rates, assigned.moves[0], assigned.step)
+            rates = assigned.moves[0][:, used] / deviations(columns)
+            return Dose(study, standardized(columns), rates, assigned.moves[0], assigned.step)
         try:
             propensity = Propensity.of(fits, problem.design, assigned.arms)
         except NoOverlapError:
@@ -262,22 +263,6 @@ class _Analysis:
         both = estimates_of(self.problem, [reduced, divisor])
         self.inversions[len(self.found)] = Fieller(both)
         return reduced.over(divisor)
-
-
-def _deviations(columns: Array) -> Array:
-    deviations = columns.std(axis=0)
-    return np.where(deviations > 0, deviations, 1)
-
-
-def _standardized(columns: Array) -> Array:
-    return (columns - columns.mean(axis=0)) / _deviations(columns)
-
-
-def _distinct(parts: list[Array]) -> Array:
-    """Join standardized columns, without those that are there already."""
-    columns = np.column_stack(parts)
-    marks = np.cos(np.arange(len(columns))) @ columns
-    return columns[:, np.sort(np.unique(marks.round(6), return_index=True)[1])]
 
 
 def treatment_effects(fitted: Fitted, asked: TreatmentArguments) -> TreatmentEffect:

@@ -6,6 +6,7 @@ Of the other controls, only the hinges and products that follow a residual most 
 """
 
 import itertools
+import math
 
 import numpy as np
 
@@ -32,9 +33,17 @@ _LEAST_RESIDUAL = 1e-3
 
 
 def choose_dictionary(
-    problem: Problem, raw: Design, chosen: Selection, linear: Array, barred: Array
+    problem: Problem,
+    raw: Design,
+    chosen: Selection,
+    linear: Array,
+    barred: Array,
+    most_pairs: float,
 ) -> Dictionary:
-    """`raw` is the design before any absorption. No `barred` column takes part."""
+    """`raw` is the design before any absorption. No `barred` column takes part.
+
+    Nothing is screened if that would look at more than `most_pairs`.
+    """
     design, terms = problem.design, problem.terms
     eligible = design.usable.copy()
     eligible[barred] = False
@@ -62,6 +71,7 @@ def choose_dictionary(
     indices = [
         (np.flatnonzero(own), own[own != 0]) for own in slopes[1:] if np.count_nonzero(own) > 1
     ]
+    plain = plain & (math.comb(min(plain.sum(), _MOST_PAIRED), 2) <= most_pairs)
     curved, pairs = _screen(raw, np.flatnonzero(plain), residuals, np.abs(slopes).max(axis=0))
     singles = {int(own[0]): b for b, (own, _) in enumerate(leading) if len(own) == 1}
     bases_used = leading + indices

@@ -72,6 +72,10 @@ class Controls(PicklesFields):
 class SplineControls(Controls):
     is_linear, default_covariance = False, "HC3"
 
+    @property
+    def _most_pairs(self) -> float:
+        return np.inf
+
     @cached_property
     def _raw(self) -> Design:
         design = self.problem.design
@@ -85,13 +89,24 @@ class SplineControls(Controls):
         related = [j for own in self.variables if not kept.isdisjoint(own) for j in own]
         barred = np.concatenate([linear, np.array(related, np.intp)])
         dictionary = choose_dictionary(
-            self.problem, self._raw, self._linear_selection, linear, barred
+            self.problem, self._raw, self._linear_selection, linear, barred, self._most_pairs
         )
         problem = self.with_derived(dictionary.fitted_values(self.matrix))
         return ControlledFit(problem, procedure_of(problem).estimate(workers), dictionary)
 
     def needs_own_fit(self, tested: Array) -> bool:
         return not np.isin(tested, self.problem.unpenalized).all()
+
+
+class PredictiveControls(SplineControls):
+    """For a fit whose own residuals give an effect's error.
+
+    Among more pairs than rows, screening finds products that fit by chance and hide that error.
+    """
+
+    @property
+    def _most_pairs(self) -> float:
+        return self.problem.nobs
 
 
 class LearnedControls(Controls):

@@ -49,7 +49,9 @@ class Regression:
     """Weighted least squares on the columns `x` of some `rows`, and on any absorbed effects.
 
     `leveraged` are the absorbed factors whose effects take something from the clusters' sums.
-    A direction of the columns with less variance than `least` is left out.
+    A direction of the columns with less variance than `least` is left out. `ridge` has each
+    column's penalty, in rows. So many of the columns were `selected` for their fit to these rows,
+    and each takes a second degree of freedom from the residuals.
     """
 
     def __init__(
@@ -61,12 +63,17 @@ class Regression:
         absorption: Absorption | None = None,
         leveraged: Array | None = None,
         least: float = ROUNDING,
+        ridge: Array | None = None,
+        selected: int = 0,
     ) -> None:
         self._x, self._rows, self._absorption, self._n = x[rows], rows, absorption, len(weights)
         self._weights = weights = weights[rows] / weights[rows].sum()
         self._single = weights if counts is None else weights / counts[rows]
         within = self._within(self._x)
-        values, vectors = np.linalg.eigh((within.T * weights) @ within)
+        gram, row_share = (within.T * weights) @ within, weights @ self._single
+        values, vectors = np.linalg.eigh(
+            gram if ridge is None else gram + np.diag(ridge * row_share)
+        )
         kept = values > least * values.max(initial=1)
         self._whiten = vectors[:, kept] / np.sqrt(values[kept])
         self._basis = basis = within @ self._whiten
@@ -79,6 +86,7 @@ class Regression:
         for codes in [] if absorption is None else absorption.codes.T[leveraged]:
             totals, squares = (np.bincount(codes, weights * w)[codes] for w in (1, self._single))
             self._left += squares / totals**2 - 2 * self._single / totals
+        self._left /= 1 + selected * row_share
 
     @property
     def rank(self) -> int:
@@ -126,8 +134,8 @@ class Regression:
             moved = moved - at @ (self._whiten @ loadings)
             moved = moved - (observed - within) if keeps_effects else moved
             least = (target @ moved) ** 2 / (_MOST_INFLATION * max(weights @ implied**2, 1))
-            if (variance := weights @ rest**2) > max(least, HALF_THE_DIGITS):
-                slope = (weights * rest) @ residuals / variance
+            if (variance := (weights * rest) @ within) > max(least, HALF_THE_DIGITS):
+                slope = (weights * rest) @ y / variance
                 residuals, predicted = residuals - slope * rest, predicted + slope * moved
                 implied = implied + rest * (target @ moved / variance)
                 squares = (weights * self._single) @ rest**2 / variance

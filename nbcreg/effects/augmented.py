@@ -4,49 +4,20 @@ For arms this is inverse-probability-weighted regression adjustment (Wooldridge,
 with the model's prediction as one more regressor.
 """
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-from ..estimation.problem import Problem
 from .adjustment import Regression, Scored
 from .functionals import Functional
-from .nuisance import Predictor
 from .propensity import Propensity, comparable_rows
+from .study import ROWS_A_CONTROL, Study
 
-# An arm with fewer effective rows for each control is adjusted by the model's prediction alone.
-_ROWS_A_CONTROL = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Study:
-    """What is adjusted for: standardized `controls`, the `predictor`, and any `groups` of rows."""
-
-    problem: Problem
-    controls: Array
-    predictor: Predictor | None
-    groups: list[Array | None]
-
-    @property
-    def indicators(self) -> Array:
-        """A column for each group, which together stand for the intercept."""
-        ones = np.ones(len(self.controls))
-        return np.column_stack([ones if rows is None else rows * ones for rows in self.groups])
-
-    def target(self, group: int, weights: Array) -> Array:
-        rows = self.groups[group]
-        weights = weights if rows is None else weights * rows
-        return weights / weights.sum()
-
-    def regression(self, x: Array, weights: Array, rows: Any = slice(None)) -> Regression:
-        design, crossing = self.problem.design, None
-        if design.absorption is not None:
-            crossing = self.problem.covariance.crossing_factors(design.absorption)
-            crossing &= design.absorption.ranks > 0
-        return Regression(x, weights, design.counts, rows, design.absorption, crossing)
+# The ridge penalty, in rows for each shrunk column: as if together they explained a third of what
+# the model leaves. Half or twice this changes benchmarks/treatment.py's errors by under 1%.
+_RIDGE = 2
 
 
 def effective_rows(weights: Array, counts: Array | None) -> float:
@@ -74,7 +45,6 @@ class Arms:
         self.comparable = comparable_rows(study.problem.design, arms)
         self._of_arm: dict[tuple[int, int | None], tuple[Regression, Array]] = {}
         self._pooled: dict[int | None, Regression] = {}
-        self._x = np.column_stack([study.indicators, study.controls])
 
     def target_arm(self, treated: int) -> int | None:
         return treated if self._on_treated else None
@@ -89,25 +59,32 @@ class Arms:
         own = self.propensity.weights(arm, self.target_arm(treated)) * (self.arms == arm)
         return self.study.problem.weights * own * self.comparable / self.propensity.shares[arm]
 
-    def _columns(self, arm: int, treated: int) -> Array:
-        rows = effective_rows(self.weights(arm, treated), self.study.problem.design.counts)
-        fits = rows >= _ROWS_A_CONTROL * self._x.shape[1] or self.study.predictor is None
-        return self._x if fits else self._x[:, : len(self.study.groups)]
+    def _own_regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
+        """The weights and the model remove the confounding, so the controls' slopes can be shrunk.
+
+        That keeps columns which are all but collinear in the arm from being extrapolated.
+        """
+        study, weights = self.study, self.weights(arm, treated)
+        x = np.column_stack([study.indicators, study.controls, study.spare])
+        free = len(study.groups) + study.n_given
+        if effective_rows(weights, study.problem.design.counts) < ROWS_A_CONTROL * free:
+            free = len(study.groups)
+        ridge = _RIDGE * (x.shape[1] - free) * (np.arange(x.shape[1]) >= free)
+        regression = study.regression(x, weights, np.flatnonzero(self.arms == arm), ridge)
+        return regression, self._within_range(x, arm)
 
     def _pooled_columns(self, arms: Array) -> Array:
         """Arms share the absorbed effects, and so one regression, in which slopes are common."""
         indicators = self.study.indicators
         own = [indicators * (arms == arm)[:, None] for arm in range(1, len(self._moves))]
-        return np.column_stack([*own, self._x])
+        return np.column_stack([*own, indicators, self.study.controls])
 
     def _regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
         """Return the regression that serves an arm, and its columns with all rows in that arm."""
         study, target = self.study, self.target_arm(treated)
         if study.problem.design.absorption is None:
             if (arm, target) not in self._of_arm:
-                x, rows = self._columns(arm, treated), np.flatnonzero(self.arms == arm)
-                regression = study.regression(x, self.weights(arm, treated), rows)
-                self._of_arm[arm, target] = regression, self._within_range(x, arm)
+                self._of_arm[arm, target] = self._own_regression(arm, treated)
             return self._of_arm[arm, target]
         if target not in self._pooled:
             weights = sum(self.weights(own, treated) for own in range(len(self._moves)))
