@@ -245,9 +245,8 @@ cdef void along_tree(
 
 
 cdef void multiply(CutpointSystem system, Lanes *x, Lanes *out) noexcept nogil:
-    cdef Rows rows = system.rows
-    cdef Py_ssize_t i, f, k
-    cdef Lanes upper, lower, gap, effect
+    cdef Py_ssize_t k, factors = system.rows.factors
+    cdef Lanes gap
     for k in range(system.slots):
         out[k] = times(system.ridge[k], x[k])
     for k in range(1, system.n_cutpoints):
@@ -255,24 +254,48 @@ cdef void multiply(CutpointSystem system, Lanes *x, Lanes *out) noexcept nogil:
         add_lanes(&gap, -1, x[k])
         add_lanes(out + k + 1, system.spring[k], gap)
         add_lanes(out + k, -system.spring[k], gap)
+    # Constant arguments let the compiler unroll the usual cases.
+    if not system.n_cutpoints:
+        if factors == 2:
+            multiply_rows(system.rows, 2, False, x, out)
+        else:
+            multiply_rows(system.rows, factors, False, x, out)
+    elif factors == 1:
+        multiply_rows(system.rows, 1, True, x, out)
+    elif factors == 2:
+        multiply_rows(system.rows, 2, True, x, out)
+    else:
+        multiply_rows(system.rows, factors, True, x, out)
+
+
+cdef inline void multiply_rows(
+    Rows rows, Py_ssize_t factors, bint has_cutpoints, Lanes *x, Lanes *out
+) noexcept nogil:
+    cdef Py_ssize_t i, f
+    cdef const int32_t *effects = rows.effects
+    cdef Lanes upper, lower, gap, effect
     for i in range(rows.count):
-        gap = upper = x[rows.high[i]]
-        lower = x[rows.low[i]]
-        add_lanes(&gap, -1, lower)
-        effect = times(0, gap)
-        for f in range(rows.factors):
-            add_lanes(&effect, 1, x[rows.effects[i * rows.factors + f]])
-        add_lanes(&upper, -1, effect)
-        add_lanes(&lower, -1, effect)
-        effect = upper = times(rows.top[i], upper)
-        lower = times(rows.bottom[i], lower)
-        add_lanes(&effect, 1, lower)
-        for f in range(rows.factors):
-            add_lanes(out + rows.effects[i * rows.factors + f], -1, effect)
-        add_lanes(&upper, rows.stiffness[i], gap)
-        add_lanes(&lower, -rows.stiffness[i], gap)
-        add_lanes(out + rows.high[i], 1, upper)
-        add_lanes(out + rows.low[i], 1, lower)
+        effect = x[effects[0]] if factors else times(0, x[0])
+        for f in range(1, factors):
+            add_lanes(&effect, 1, x[effects[f]])
+        if has_cutpoints:
+            gap = upper = x[rows.high[i]]
+            lower = x[rows.low[i]]
+            add_lanes(&gap, -1, lower)
+            add_lanes(&upper, -1, effect)
+            add_lanes(&lower, -1, effect)
+            effect = upper = times(rows.top[i], upper)
+            lower = times(rows.bottom[i], lower)
+            add_lanes(&effect, 1, lower)
+            add_lanes(&upper, rows.stiffness[i], gap)
+            add_lanes(&lower, -rows.stiffness[i], gap)
+            add_lanes(out + rows.high[i], 1, upper)
+            add_lanes(out + rows.low[i], 1, lower)
+        else:
+            effect = times(-(rows.top[i] + rows.bottom[i]), effect)
+        for f in range(factors):
+            add_lanes(out + effects[f], -1, effect)
+        effects += factors
 
 
 cdef inline Lanes inner(Py_ssize_t size, Lanes *x, Lanes *y) noexcept nogil:

@@ -9,8 +9,8 @@ from .design cimport StandardColumns
 from .links cimport Link, Span
 from .loss cimport Loss
 from .runtime cimport (
-    BLOCK_ROWS, BLOCK_STRIDE, Buffer, Columns, block_columns, clear, copy, padded, poll, reserve,
-    simd,
+    BLOCK_ROWS, BLOCK_STRIDE, PREFETCH, Buffer, Columns, block_columns, clear, copy, padded, poll,
+    reserve, simd,
 )
 
 import numpy as np
@@ -125,6 +125,7 @@ cdef class IntervalLoss(Loss):
         cdef Span span
         self.value = self.misfit = 0
         for i in range(rows.count):
+            PREFETCH(slot + rows.low[min(i + 16, rows.count - 1)])
             index, weight = self.index[i] + row_effect(&rows, i, slot), self.weights[i]
             if self.has_scale:
                 inverse = exp(-self.log_scale[i])

@@ -4,6 +4,22 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.stdlib cimport free, malloc
 
 
+cdef extern from *:
+    """
+    /* As NumPy does for its arrays. Scattered reads of many megabytes otherwise miss the TLB. */
+    #ifdef __linux__
+    #include <sys/mman.h>
+    static void ask_for_huge_pages(void *memory, size_t bytes) {
+        size_t skipped = -(size_t)memory & 4095;
+        if (bytes >= 1 << 22) madvise((char *)memory + skipped, bytes - skipped, MADV_HUGEPAGE);
+    }
+    #else
+    #define ask_for_huge_pages(memory, bytes) ((void)0)
+    #endif
+    """
+    void ask_for_huge_pages(void *memory, size_t bytes) noexcept nogil
+
+
 def instruction_sets():
     """Return the names of the instruction sets that this processor runs, slowest first."""
     return [
@@ -34,6 +50,7 @@ cdef double *reserve(Buffer *buffer, Py_ssize_t count) except NULL nogil:
         if buffer.memory == NULL:
             with gil:
                 raise MemoryError()
+        ask_for_huge_pages(buffer.memory, count * sizeof(double))
         buffer.capacity = count
         buffer.data = <double *> ((<size_t> buffer.memory + 63) & ~(<size_t> 63))
     return buffer.data

@@ -80,7 +80,7 @@ class Cluster(Covariance):
         return 1 + excess / max(self._size - 1, ROUNDING)
 
     def variance_of(self, scores: Array) -> Array:
-        return self.design.nobs * outer((self._summing @ scores.T).T)
+        return self.design.nobs * outer(np.array([self._summing @ own for own in scores]))
 
     @property
     def cluster_factor(self) -> float:

@@ -13,7 +13,6 @@ import numpy as np
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
-from .design import NO_COLUMNS
 from .fit import Fit
 from .links import PROBIT
 from .problem import Problem, refit
@@ -37,11 +36,12 @@ def bias_factor(problem: Problem, fit: Fit) -> float:
             min(problem.residual_share(len(fit.columns)) * problem.nobs / left, 1)
         )
     index = problem.index(fit)
-    plain = replace(problem, design=replace(design, absorption=None))
-    bare = replace(fit, columns=NO_COLUMNS, slopes=np.empty(0), effects=np.empty(0))
+    offset = np.empty(len(index))  # Changed in place, since a new loss costs as much as a pass.
+    loss = replace(problem, design=replace(design, absorption=None), offset=offset).loss()
 
     def at(stretch: float, shift: float) -> tuple[float, Array]:
-        loss = replace(plain, offset=index * stretch + shift).loss_at(bare.scaled(stretch))
+        offset[:] = index * stretch + shift
+        loss.move_to(problem.scale_columns, fit.error_scale, stretch * fit.cutpoints)
         derivatives = loss.row_derivatives()
         return loss.value, derivatives
 

@@ -61,7 +61,7 @@ def refit_pair(
     check_capacity(problem, len(tested) + len(controls) + len(predictors))
     controls = independent_controls(problem, tested, np.concatenate([controls, predictors]))
     columns = np.concatenate([tested, controls])
-    if constraint.is_omission and len(start.columns) <= len(controls):
+    if constraint.is_omission and not np.isin(tested, start.columns).all():
         # `start` is then nearer the constrained fit, which needs no multiplier.
         null = refit(problem, controls, start).led_by(tested)
         scaled, free = corrected(problem, refit(problem, columns, null))
