@@ -21,7 +21,6 @@ from ..estimation.bias import bias_factor, is_known_right
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import Design
 from ..estimation.fit import Fit
-from ..estimation.links import LINKS
 from ..estimation.problem import Problem
 from ..inference.comparison import is_crowded
 from ..report import notes
@@ -30,9 +29,9 @@ from .fitted import Fitted
 
 # A relative bias of the slopes beyond this is warned of.
 _MOST_BIAS = 0.05
-# Parameters a row, between those of three rows a unit and two. Of the panels in
-# benchmarks/short_panels.py, censored pairs under the loglog link alone cover below 90%.
-_PAIRS_SHARE = 0.4
+# The share of the bias that its simulation typically leaves, and at worst twice that
+# (benchmarks/short_panels.py). The bias in standard errors at which a 95% interval covers 91%.
+_LEFT_BY_SIMULATION, _MOST_BIAS_IN_ERRORS = 0.025, 0.6
 # Of the response and of the columns, in which a leak may be linear.
 _FORMS = [(np.positive, np.positive), (np.log, np.positive), (np.log, np.log)]
 # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance. Only a fit
@@ -189,17 +188,27 @@ def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     if problem.likelihood.has_dispersion or not fitted.procedure.refits or taken < _MOST_BIAS / 2:
         return []
     if problem.options.bias_correction and problem.design.absorption is not None:
-        if unexplained > _MOST_BIAS:
-            return [notes.remaining_bias(unexplained)]
-        likelihood = problem.likelihood
-        hard = likelihood.link is LINKS["loglog"] and not likelihood.is_uncensored
-        return [InferenceWarning(notes.CENSORED_PAIRS)] if hard and taken > _PAIRS_SHARE else []
+        return [notes.remaining_bias(unexplained)] if unexplained > _MOST_BIAS else _inexact(fitted)
     if problem.options.bias_correction:
         doubtful = not is_known_right(problem, len(fit.columns))
         large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS
         return [InferenceWarning(notes.FIRST_ORDER_ONLY)] if doubtful and large else []
     bias = 1 / bias_factor(problem, fit) - 1
-    return [notes.uncorrected_bias(bias)] if bias > _MOST_BIAS else []
+    if at_least := problem.design.absorption is not None and not is_known_right(problem, 0):
+        bias = problem.residual_share(len(fit.columns)) ** -0.5 - 1  # As in least squares.
+    return [notes.uncorrected_bias(bias, at_least)] if bias > _MOST_BIAS else []
+
+
+def _inexact(fitted: Fitted) -> list[NbcregWarning]:
+    """The simulated factor's error matters in a large panel, or if most units tell nothing."""
+    factor, absorption = fitted.problem.options.simulated_bias, fitted.problem.design.absorption
+    if factor is None or absorption is None:
+        return []
+    k = len(fitted.fit.columns)
+    doubt = _LEFT_BY_SIMULATION * (1 / factor - 1) / absorption.moving_share
+    sharp = doubt * np.abs(fitted.linearized.parameters.statistics[:k]) > _MOST_BIAS_IN_ERRORS
+    names = fitted.dataset.names_of(fitted.fit.columns[sharp])
+    return [notes.inexact_factor(names, 2 * doubt)] if names else []
 
 
 def _hidden_factors(fitted: Fitted) -> list[NbcregWarning]:

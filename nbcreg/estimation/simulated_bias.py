@@ -22,7 +22,7 @@ from .links import Link
 from .problem import Problem, refit
 
 # benchmarks/short_panels.py measures the bias, coverage and time that result from these.
-_SIMULATED_ROWS, _MOST_CELLS = 3600, 100
+_FEWEST_ROWS, _SHARE_OF_ROWS, _MOST_CELLS = 3600, 0.1, 100
 # The most that the rows are multiplied by, to make up for units that will be left out.
 _MOST_INFLATION = 3
 # The factor hardly depends on a weak index, but could not be measured on one. So it is at least
@@ -52,12 +52,17 @@ class SimulatedBias:
 
 @dataclass(frozen=True, eq=False)
 class _Observation:
-    """How each row's cell is seen: within its `limits`, and in steps of `width` from `first`."""
+    """How each row's cell is seen: within its limits, and in steps of `width` from `first`.
+
+    `above` and `below` are the rows that were in fact censored at their limits.
+    """
 
     lowest: Array
     highest: Array
     first: Array
     width: Array
+    above: Array
+    below: Array
 
     @classmethod
     def of(cls, cells: Cells, rows: Array, generator: np.random.Generator) -> "_Observation":
@@ -65,7 +70,14 @@ class _Observation:
         above, below = (last == top) & (first < last), (first == 0) & (first < last)
         highest = _censoring_points(first, above, top, generator)
         lowest = top - _censoring_points(top - last, below, top, generator)
-        return cls(lowest, highest, first, np.where(above | below, 1, last - first + 1))
+        width = np.where(above | below, 1, last - first + 1)
+        return cls(lowest, highest, first, width, above, below)
+
+    def as_often_censored(self, cell: Array, kept: Array, top: int) -> "_Observation":
+        """Units that were censored throughout are gone, so the others' limits are too lenient."""
+        highest = _tightened(self.highest, cell, kept, self.above.mean(), top)
+        lowest = top - _tightened(top - self.lowest, top - cell, kept, self.below.mean(), top)
+        return replace(self, lowest=np.minimum(lowest, highest - 1).clip(0), highest=highest)
 
     def seen(self, cell: Array, top: int) -> tuple[Array, Array]:
         """Return the intervals (low, high], or exact values, in units of cells."""
@@ -75,6 +87,14 @@ class _Observation:
         first = np.where(above, self.highest, np.where(below, 0, np.maximum(first, 0)))
         last = np.where(above, top, np.where(below, self.lowest, np.minimum(last, top)))
         return np.where(first == last, first, first - 0.5), last * 1.0
+
+
+def _tightened(limits: Array, cell: Array, kept: Array, share: float, top: int) -> Array:
+    """Lower the limits by whole cells, until about that share of the `kept` rows is censored."""
+    room = (limits - cell)[kept & (limits < top)].clip(0)
+    censored = np.cumsum(np.bincount(room, minlength=1)) / kept.sum()
+    shift = np.abs(censored - share).argmin()
+    return np.where(limits < top, np.maximum(limits - shift, np.minimum(limits, 1)), top)
 
 
 def _censoring_points(
@@ -113,7 +133,8 @@ class _Simulation:
         self._problem, link = problem, full.link
         generator = np.random.default_rng(problem.options.seed)
         self._moving_share = design.absorption.moving_share
-        count = _SIMULATED_ROWS / max(self._moving_share, 1 / _MOST_INFLATION)
+        count = max(_FEWEST_ROWS, _SHARE_OF_ROWS * len(design.weights))
+        count /= max(self._moving_share, 1 / _MOST_INFLATION)
         count *= 2 if len(full.cells) == 2 else 1  # A binary response is noisier, and quicker.
         rows, unit = _sampled_rows(design.absorption.finest, design.counts, count, generator)
         weights = design.weights[rows] if design.counts is None else np.ones(len(rows))
@@ -142,10 +163,11 @@ class _Simulation:
         for _ in range(3):  # The observed shares are those of the units that were kept.
             places = np.minimum(self._below * kept.sum(), kept.sum() - 1).astype(int)
             edges = np.sort(latent[kept])[places]
-            low, high = self._observation.seen(np.searchsorted(edges, latent, "right"), len(edges))
-            moves = [np.bincount(self._unit, own) > 0 for own in (low > 0, high < len(edges))]
-            kept = (moves[0] & moves[1])[self._unit]
-            if kept.all() or not kept.any():
+            cell, top = np.searchsorted(edges, latent, "right"), len(edges)
+            low, high = self._observation.as_often_censored(cell, kept, top).seen(cell, top)
+            moves = [np.bincount(self._unit, own) > 0 for own in (low > 0, high < top)]
+            before, kept = kept, (moves[0] & moves[1])[self._unit]
+            if abs(kept.mean() - before.mean()) < _TOLERANCE or not kept.any():
                 break
         return low, high, kept
 

@@ -205,11 +205,20 @@ def absorbed_columns(names: list[str], factors: list[str]) -> DataWarning:
     )
 
 
-def uncorrected_bias(bias: float) -> InferenceWarning:
+def uncorrected_bias(bias: float, at_least: bool) -> InferenceWarning:
+    size = f"{bias:.0%} or more" if at_least else f"about {bias:.0%}"
     return InferenceWarning(
-        f"With so many columns or levels for the rows, every slope is overstated, by about "
-        f"{bias:.0%} (the incidental parameters bias). Pass bias_correction=True. Ratios of "
+        f"With so many columns or levels for the rows, every slope is overstated, by {size} "
+        "(the incidental parameters bias). Pass bias_correction=True. Ratios of "
         "slopes, and the signs of slopes, are not affected."
+    )
+
+
+def inexact_factor(names: list[str], share: float) -> InferenceWarning:
+    return InferenceWarning(
+        f"The simulated bias correction may be off by up to {share:.1%}, which standard errors "
+        f"leave out. Widen the intervals of {listing(names)} by that share of the slope. Tests "
+        "that a slope is 0, and ratios of slopes, are not affected."
     )
 
 
@@ -230,10 +239,6 @@ def aliased_by_effects(names: list[str]) -> InferenceWarning:
     )
 
 
-CENSORED_PAIRS = (
-    "With censoring, the loglog link and two rows a level, the slopes stay biased by up to 5%, and "
-    "95% intervals cover 85 to 89% of the time. Use another link, or absorb a coarser factor."
-)
 FIRST_ORDER_ONLY = (
     "With this link or so many ties, the correction for so many columns may leave a bias over 5%. "
     "If they are a factor's dummies, absorb it after a bar, and the bias is found by simulation."

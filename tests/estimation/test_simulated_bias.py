@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,8 +17,8 @@ ERRORS = {
 }
 
 
-def pairs(link, n=4000):
-    rng = np.random.default_rng(0)
+def pairs(link, n=4000, seed=0):
+    rng = np.random.default_rng(seed)
     data = pd.DataFrame({"unit": np.arange(n) // 2, "x": rng.standard_normal(n)})
     index = rng.standard_normal(n)[data.unit] + 0.7 * data.x
     return data.assign(y=index + ERRORS[link](rng, n), limit=rng.standard_normal(n))
@@ -42,7 +45,36 @@ def test_paired_eyes_agree_with_a_stratified_cox_model():
     assert -results.params["trt"] == pytest.approx(cox.params[0], abs=0.5 * cox.bse[0])
 
 
-def test_censored_pairs_under_the_loglog_link_warn():
-    data = pairs("loglog", 600).eval("seen = y <= limit + 1")
-    with pytest.warns(InferenceWarning, match="85 to 89%"):
-        nbc("np.fmin(y, limit + 1) ~ x | unit", data, status="seen", link="loglog").fit(None)
+@pytest.mark.parametrize(("link", "sign"), [("loglog", 1), ("cloglog", -1)])
+def test_a_large_panel_warns_that_its_factor_is_less_exact_than_its_slope(link, sign):
+    """Censoring cuts the errors' long tail, on the right or else on the left."""
+    data = pairs("loglog", 30_000)
+    seen, y = data.y <= data.limit + 1, np.fmin(data.y, data.limit + 1)
+    beyond = np.where(seen, y, np.inf)
+    low, high = (y, beyond) if sign > 0 else (-beyond, -y)
+    model = nbc("low ~ x | unit", data.assign(low=low, high=high), upper="high", link=link)
+    with pytest.warns(InferenceWarning, match="intervals of 'x'") as caught:
+        results = model.fit(None)
+    share = float(re.search(r"up to (\d\.\d)%", str(caught[0].message))[1]) / 100
+    slope = sign * results.params["x"]
+    assert abs(slope - 0.7) < 1.96 * results.bse["x"] + share * slope
+
+
+def test_pairs_that_were_censored_throughout_do_not_bias_the_factor():
+    """Simulated with the other units' own limits, the slope would be 16% too large."""
+    slopes = []
+    for seed in range(8):
+        data = pairs("loglog", 1600, seed).eval("limit = 2 * limit - 0.5")
+        data = data.assign(seen=data.y <= data.limit, y=np.fmin(data.y, data.limit))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)
+            slopes.append(nbc("y ~ x | unit", data, status="seen", link="loglog").fit(None).params)
+    assert np.mean(slopes) == pytest.approx(0.7, rel=0.06)
+
+
+def test_an_uncorrected_fit_does_not_understate_its_bias():
+    with pytest.warns(InferenceWarning, match="by 41% or more"):
+        results = nbc("y ~ x | unit", pairs("cloglog"), link="cloglog").fit(
+            None, bias_correction=False
+        )
+    assert results.params["x"] > 1.41 * 0.7
