@@ -81,8 +81,11 @@ def scale() -> None:
         tracemalloc.start()
         ours(frame, False)
         peak = tracemalloc.get_traced_memory()[1] // 10**6
-        rows.append({"rows": f"{n:,}", "time": duration(seconds), "peak, MB": peak})
         tracemalloc.stop()
+        controls = nbc("y ~ .", frame).fit().treatment_effect("d")._about.settings["Controls"]
+        rows.append(
+            {"rows": f"{n:,}", "controls": controls, "time": duration(seconds), "peak, MB": peak}
+        )
     show("A fit and an effect on the mean", rows)
 
 

@@ -8,7 +8,7 @@ from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..effects.adjustment import Scored
 from ..effects.augmented import Arms, effective_rows
-from ..effects.study import Study
+from ..effects.study import Study, side_by_side
 from ..estimation.design import Design
 from ..report import effect_notes
 from .assignment import Assignment
@@ -23,7 +23,7 @@ _FEW_ROWS = 5
 def varies_enough(study: Study, columns: Array) -> bool:
     """Whether the controls and any absorbed effects leave each direction of these columns."""
     weights, absorption = study.problem.weights, study.problem.design.absorption
-    x = np.asfortranarray(np.column_stack([study.controls, columns - weights @ columns]))
+    x = np.asfortranarray(side_by_side([study.controls, columns - weights @ columns]))
     k, deviations = study.controls.shape[1], np.sqrt(weights @ x**2)
     x /= np.where(deviations > 0, deviations, 1)
     x -= weights @ x

@@ -66,7 +66,8 @@ class Regression:
         ridge: Array | None = None,
         selected: int = 0,
     ) -> None:
-        self._x, self._rows, self._absorption, self._n = x[rows], rows, absorption, len(weights)
+        self._x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
+        self._rows, self._absorption, self._n = rows, absorption, len(weights)
         self._weights = weights = weights[rows] / weights[rows].sum()
         self._single = weights if counts is None else weights / counts[rows]
         within = self._within(self._x)

@@ -13,7 +13,7 @@ from .._support.typing import Array
 from .adjustment import Regression, Scored
 from .functionals import Functional
 from .propensity import Propensity, comparable_rows
-from .study import ROWS_A_CONTROL, Study
+from .study import ROWS_A_CONTROL, Study, side_by_side
 
 # The ridge penalty, in rows for each shrunk column: as if together they explained a third of what
 # the model leaves. Half or twice this changes benchmarks/treatment.py's errors by under 1%.
@@ -65,7 +65,7 @@ class Arms:
         That keeps columns which are all but collinear in the arm from being extrapolated.
         """
         study, weights = self.study, self.weights(arm, treated)
-        x = np.column_stack([study.indicators, study.controls, study.spare])
+        x = side_by_side([study.indicators, study.controls, study.spare])
         free = len(study.groups) + study.n_given
         if effective_rows(weights, study.problem.design.counts) < ROWS_A_CONTROL * free:
             free = len(study.groups)
@@ -94,8 +94,8 @@ class Arms:
 
     def _within_range(self, values: Array, arm: int) -> Array:
         """A regression is not followed beyond the arm's own rows, where it can be wildly off."""
-        own = values[self.arms == arm]
-        return np.clip(values, own.min(axis=0), own.max(axis=0))
+        own = values.T.compress(self.arms == arm, axis=-1)
+        return np.clip(values, own.min(axis=-1), own.max(axis=-1))
 
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int

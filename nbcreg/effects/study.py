@@ -26,13 +26,19 @@ def standardized(columns: Array) -> Array:
     return (columns - columns.mean(axis=0)) / deviations(columns)
 
 
+def side_by_side(parts: list[Array]) -> Array:
+    """Join columns as they are stored, which `np.column_stack` would transpose."""
+    return np.concatenate([part.T for part in parts]).T
+
+
 def _distinct(parts: list[Array]) -> tuple[Array, Array]:
     """Join standardized columns without repeats. Return them, and where each part's end."""
     waves = np.cos(np.arange(len(parts[0])))
     marks = np.concatenate([waves @ part for part in parts])
     first = np.sort(np.unique(marks.round(6), return_index=True)[1])
     ends = np.searchsorted(first, np.cumsum([part.shape[1] for part in parts]))
-    return np.column_stack(parts)[:, first], ends
+    columns = [column for part in parts for column in part.T]
+    return side_by_side([parts[0][:, :0], *(columns[j][:, None] for j in first)]), ends
 
 
 @dataclass(frozen=True, eq=False)

@@ -141,7 +141,10 @@ class Design(PicklesFields):
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
         rows = rows if isinstance(rows, slice) else np.arange(len(self.weights))[rows, None]
-        return (self.matrix[rows, columns] - self.center[columns]) / self.scale[columns]
+        values = self.matrix[rows, columns]
+        values -= self.center[columns]
+        values /= self.scale[columns]
+        return values
 
 
 def make_design(
