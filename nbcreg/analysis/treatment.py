@@ -172,8 +172,9 @@ class _Analysis:
         if assigned.arms is None:
             used = np.union1d(assigned.main, model.chosen)
             columns = assigned.columns[:, used]
-            rates = assigned.moves[0][:, used] / deviations(columns)
-            return Dose(study, standardized(columns), rates, assigned.moves[0], assigned.step)
+            rates = assigned.moves[0][:, used] / deviations(columns, problem.weights)
+            columns = standardized(columns, problem.weights)
+            return Dose(study, columns, rates, assigned.moves[0], assigned.step)
         try:
             propensity = Propensity.of(fits, problem.design, assigned.arms)
         except NoOverlapError:

@@ -17,13 +17,14 @@ ROWS_A_CONTROL = 4
 _MOST_SPARE = 64
 
 
-def deviations(columns: Array) -> Array:
-    found = columns.std(axis=0)
-    return np.where(found > 0, found, 1)
+def deviations(columns: Array, weights: Array) -> Array:
+    found = np.sqrt(weights @ (columns - weights @ columns) ** 2)
+    return np.where(np.ptp(columns, axis=0) > 0, found, np.inf)
 
 
-def standardized(columns: Array) -> Array:
-    return (columns - columns.mean(axis=0)) / deviations(columns)
+def standardized(columns: Array, weights: Array) -> Array:
+    """A constant column becomes 0."""
+    return (columns - weights @ columns) / deviations(columns, weights)
 
 
 def side_by_side(parts: list[Array]) -> Array:
@@ -68,8 +69,9 @@ class Study:
         """`fitted` are the standardized controls of each of the effect's own fits."""
         matrix, selects = covariates.matrix, problem.options.penalty is not None
         few = matrix.shape[1] <= min(_MOST_SPARE, problem.nobs / ROWS_A_CONTROL)
-        spare = standardized(matrix if selects and few else matrix[:, :0])
-        columns, ends = _distinct([standardized(matrix[:, covariates.kept]), *fitted, spare])
+        spare = standardized(matrix if selects and few else matrix[:, :0], problem.weights)
+        kept = standardized(matrix[:, covariates.kept], problem.weights)
+        columns, ends = _distinct([kept, *fitted, spare])
         controls, spare = np.split(columns, [ends[-2]], axis=1)
         return cls(problem, controls, ends[0 if selects else -2], spare, predictor, groups)
 

@@ -216,3 +216,10 @@ def test_errors_among_more_columns_than_rows_are_as_wide_as_the_estimates_spread
             effect = model.fit().treatment_effect("x1")
         misses.append((effect.params["x1"] - 1) / effect.bse["x1"])
     assert 0.85 < np.std(misses) < 1.15
+
+
+def test_frequency_weights_give_the_effect_of_the_repeated_rows():
+    counted = nbc("y ~ d + a + b + c", DATA, freq_weights="w").fit().treatment_effect("d")
+    repeated = DATA.loc[DATA.index.repeat(DATA.w)].reset_index(drop=True)
+    expected = nbc("y ~ d + a + b + c", repeated).fit().treatment_effect("d")
+    assert_allclose(counted.tidy(), expected.tidy(), rtol=1e-5, atol=1e-12)
