@@ -68,6 +68,7 @@ class Regression:
     ) -> None:
         self._x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
         self._rows, self._absorption, self._n = rows, absorption, len(weights)
+        self._latest: tuple[Array, Array] | None = None
         self._weights = weights = weights[rows] / weights[rows].sum()
         self._single = weights if counts is None else weights / counts[rows]
         within = self._within(self._x)
@@ -94,9 +95,15 @@ class Regression:
         return self._basis.shape[1]
 
     def residuals(self, response: Array) -> Array:
-        size = max(float(np.std(response)), TINY)
-        within = self._within(response[self._rows] / size) * size
+        within = self._response_within(response)
         return within - self._basis @ ((self._weights * within) @ self._basis)
+
+    def _response_within(self, response: Array) -> Array:
+        """The latest is remembered, since many averages share a response."""
+        if self._latest is None or self._latest[0] is not response:
+            size = max(float(np.std(response)), TINY)
+            self._latest = response, self._within(response[self._rows] / size) * size
+        return self._latest[1]
 
     def _within(self, x: Array) -> Array:
         if self._absorption is None or not x.size:
@@ -119,8 +126,7 @@ class Regression:
         columns, the absorbed effects drop out.
         """
         basis, weights, rows, left = self._basis, self._weights, self._rows, self._left
-        size = max(float(np.std(response)), TINY)
-        y = self._within(response[rows] / size) * size
+        y = self._response_within(response)
         keeps_effects = self._x_effects is not None and not is_change
         if keeps_effects:
             at = at - self._x_effects
@@ -163,7 +169,9 @@ class _ImpliedWeights(WorkingModel):
     ) -> None:
         self._roots = 1.0 if counts is None else np.sqrt(counts)
         self._weights, self._residuals, self._sides = weights, residuals, sides
-        self._used = np.unique(sides[weights != 0]) if weights.any() else sides[:1]
+        self._used = (
+            np.flatnonzero(np.bincount(sides, weights != 0)) if weights.any() else sides[:1]
+        )
 
     def regressors(self) -> Array:
         return (self._weights / self._roots * (self._sides == self._used[:, None])).T
