@@ -44,6 +44,8 @@ def unidentified_variables(fitted: Fitted, names: list[str]) -> set[str]:
 
 
 def require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
+    if not len(fitted.null_directions):
+        return
     slopes = hypothesis.columns < len(fitted.dataset.names)
     columns = hypothesis.columns[slopes]
     rows = hypothesis.matrix[:, slopes] * fitted.per_standard_unit(columns)

@@ -196,7 +196,7 @@ def with_variance(problem: Problem, variance: Any) -> Problem:
 
 def make_controls(dataset: Dataset, problem: Problem, learner: Any = None) -> Controls:
     """Return the controls that the problem's options name."""
-    kind, variables = CONTROLS[problem.options.controls], dataset.variable_columns()
-    return kind(
-        problem, dataset.matrix, list(variables.values()), dataset.cells, learner, dataset.names
-    )
+    kind = CONTROLS[problem.options.controls]
+    # Linear controls never read them, and listing 100,000 takes as long as a fit.
+    variables = [] if kind.is_linear else list(dataset.variable_columns().values())
+    return kind(problem, dataset.matrix, variables, dataset.cells, learner, dataset.names)

@@ -100,7 +100,7 @@ class Criterion:
         left = self._problem.nobs * (self.best.loss - self.loss_floor)
         chosen = self._problem.size(self.best) - self._null_size
         spare = math.inf if exhaustive else max(COLUMNS_PAST_MINIMUM, chosen // 2)
-        if left / self._ceiling(self.best) < spare:
+        if self._cost is not None or left / self._ceiling(self.best) < spare:
             spare = min(spare, left / self.cost)
         room = self._problem.nobs - self._problem.design.n_absorbed - self._null_size
         return int(min(chosen + spare, room / 2))

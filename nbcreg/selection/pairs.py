@@ -9,7 +9,7 @@ from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
 from ..estimation.bias import corrected
 from ..estimation.design import ALIASED
-from ..estimation.fit import Constraint, Fit
+from ..estimation.fit import Constraint, Fit, without
 from ..estimation.problem import Problem, refit
 
 
@@ -61,7 +61,7 @@ def refit_pair(
     check_capacity(problem, len(tested) + len(controls) + len(predictors))
     controls = independent_controls(problem, tested, np.concatenate([controls, predictors]))
     columns = np.concatenate([tested, controls])
-    if constraint.is_omission and not np.isin(tested, start.columns).all():
+    if constraint.is_omission and len(without(tested, start.columns)):
         # `start` is then nearer the constrained fit, which needs no multiplier.
         null = refit(problem, controls, start).led_by(tested)
         scaled, free = corrected(problem, refit(problem, columns, null))
