@@ -28,6 +28,7 @@ FEW_CLUSTERS = 30
 # (benchmarks/panels.py).
 FEW_EFFECTIVE = 10
 # From so many restrictions on, a two-way Wald test takes Hotelling's law (benchmarks/panels.py).
+# Below, it keeps statsmodels' law, which rejects 10% at 5% for two and 32 clusters each way.
 _MANY_RESTRICTIONS = 3
 # The two-way variance is expected to be from half to all of the two one-way variances' sum. No
 # direction is left below this share of it. If one of many is, others fall short by chance too, and
