@@ -35,6 +35,7 @@ class Controls(PicklesFields):
     """A problem with no derived columns. The answers given here are those of linear controls.
 
     `matrix` is its design as given, `variables` each variable's columns, and `cells` its response.
+    No more than `most_pairs` of columns are screened for interactions.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class Controls(PicklesFields):
     cells: Cells
     learner: Any = None
     names: Sequence[str] = ()
+    most_pairs: float = np.inf
 
     is_linear: ClassVar[bool] = True
     default_covariance: ClassVar[str] = "nonrobust"
@@ -72,10 +74,6 @@ class Controls(PicklesFields):
 class SplineControls(Controls):
     is_linear, default_covariance = False, "HC3"
 
-    @property
-    def _most_pairs(self) -> float:
-        return np.inf
-
     @cached_property
     def _raw(self) -> Design:
         design = self.problem.design
@@ -89,24 +87,13 @@ class SplineControls(Controls):
         related = [j for own in self.variables if not kept.isdisjoint(own) for j in own]
         barred = np.concatenate([linear, np.array(related, np.intp)])
         dictionary = choose_dictionary(
-            self.problem, self._raw, self._linear_selection, linear, barred, self._most_pairs
+            self.problem, self._raw, self._linear_selection, linear, barred, self.most_pairs
         )
         problem = self.with_derived(dictionary.fitted_values(self.matrix))
         return ControlledFit(problem, procedure_of(problem).estimate(workers), dictionary)
 
     def needs_own_fit(self, tested: Array) -> bool:
         return not np.isin(tested, self.problem.unpenalized).all()
-
-
-class PredictiveControls(SplineControls):
-    """For a fit whose own residuals give an effect's error.
-
-    Among more pairs than rows, screening finds products that fit by chance and hide that error.
-    """
-
-    @property
-    def _most_pairs(self) -> float:
-        return self.problem.nobs
 
 
 class LearnedControls(Controls):

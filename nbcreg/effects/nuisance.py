@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._support.typing import Array
-from ..controls.forms import Controls, PredictiveControls
+from ..controls.forms import CONTROLS
 from ..covariance.kinds import with_options
 from ..distribution.transformation import Transformation
 from ..estimation.cells import Cells
@@ -157,8 +157,9 @@ class NuisanceFits:
         problem = Problem(design, likelihood, given.covariance, options, design.weights, free)
         problem = with_options(replace(problem, terms=terms), options)
         variables = [*covariates.variables, own.tolist()]
-        form = PredictiveControls if options.controls == "flexible" else Controls
-        problem, reported, _ = form(problem, matrix, variables, cells).fit()
+        # Among more pairs than rows, some products fit by chance and hide the effect's error.
+        form = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
+        problem, reported, _ = form.fit()
         return Nuisance(problem, _unless_overfitted(problem, reported), cells, own)
 
 
