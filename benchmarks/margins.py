@@ -136,7 +136,7 @@ def speed() -> None:
     visits = nbc("mdvis ~ .", sm.datasets.randhie.load_pandas().data).fit()
 
     def unchecked() -> object:
-        with mock.patch("nbcreg.analysis.margins._Margins.contradicted", return_value=[]):
+        with mock.patch("nbcreg.effects.marginal.margins._Margins.contradicted", return_value=[]):
             return visits.get_margeff()
 
     times = in_turns(21, timer(visits.get_margeff), timer(unchecked))

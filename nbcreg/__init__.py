@@ -13,17 +13,17 @@ from ._support.warnings import (
     NbcregWarning,
     SeparationWarning,
 )
-from .analysis.diagnose import SlopeConstancyTest
-from .analysis.effect_table import JointTest
-from .analysis.event_study import EventStudy
-from .analysis.hypothesis_test import HypothesisTest, PartialFit
-from .analysis.margins import MarginalEffects
-from .analysis.power import PowerAnalysis
-from .analysis.predict import Prediction
-from .analysis.transform import BoxCoxPower
-from .analysis.treatment import TreatmentEffect
+from .diagnostics.diagnose import SlopeConstancyTest
+from .effects.effect_table import JointTest
+from .effects.event_study.event_study import EventStudy
+from .effects.marginal.margins import MarginalEffects
+from .effects.treatment.treatment import TreatmentEffect
+from .hypotheses.hypothesis_test import HypothesisTest, PartialFit
+from .hypotheses.power import PowerAnalysis
 from .linear import PartialPenalizedOLS, PartialPenalizedOLSResults
 from .model import NonparametricBoxCox, nbc
+from .prediction.predict import Prediction
+from .prediction.transform import BoxCoxPower
 from .results import NonparametricBoxCoxResults
 
 __version__ = "0.3.0"

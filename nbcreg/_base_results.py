@@ -11,18 +11,19 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from ._loading import load
 from ._support.habits import LACKING_ATTRIBUTES, refuse_others
 from ._support.parallel import Workers
-from .analysis import coefficients, contrasts
-from .analysis.fitted import Fitted
-from .analysis.hypothesis_test import HypothesisTest
-from .analysis.named_terms import tidy_fit
-from .analysis.power import PowerAnalysis, analyse_power
-from .analysis.summarize import Particulars, summarize, summarize_in_frames, table_facts
-from .analysis.test import run_test
-from .analysis.test_each import each_coefficient
-from .data.hypotheses import read_hypothesis
+from .fitting import coefficients
+from .fitting.fitted import Fitted
+from .hypotheses import contrasts
+from .hypotheses.each_coefficient import each_coefficient
+from .hypotheses.hypothesis import read_hypothesis
+from .hypotheses.hypothesis_test import HypothesisTest
+from .hypotheses.power import PowerAnalysis, analyse_power
+from .hypotheses.run import run_test
 from .report.table_packages import TableFacts, Tabulated, claim_maketables
 from .report.tables import Displayed, Report
 from .storage.archive import to_bytes, write_archive
+from .summaries.named_terms import tidy_fit
+from .summaries.summarize import Particulars, summarize, summarize_in_frames, table_facts
 
 
 class FittedResults(Displayed, Tabulated, LikelihoodModelResults):

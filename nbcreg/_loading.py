@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .analysis.fitted import Fitted
+from .fitting.fitted import Fitted
 from .storage.archive import read_archive
 from .storage.documents import restore_fit, restore_model
 

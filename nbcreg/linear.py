@@ -6,19 +6,19 @@ from ._base_model import PenalizedModel
 from ._base_results import FittedResults
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
-from .analysis import coefficients
-from .analysis.concerns import report_data
-from .analysis.fit_model import fit_model
-from .analysis.new_rows import read_rows
-from .analysis.predict import predict_linear_model
-from .analysis.summarize import Particulars, linear_particulars
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
 from .data.frames import MEMORY_LIMIT
 from .data.problems import linear_problem, with_variance
 from .data.rows import RowOptions
+from .fitting import coefficients
+from .fitting.concerns import report_data
+from .fitting.fit_model import fit_model
 from .formula import build as formulas
 from .formula.namespace import caller_environment
+from .prediction.new_rows import read_rows
+from .prediction.predict import predict_linear_model
+from .summaries.summarize import Particulars, linear_particulars
 
 
 class PartialPenalizedOLSResults(FittedResults):

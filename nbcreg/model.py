@@ -6,14 +6,14 @@ from ._base_model import PenalizedModel
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
-from .analysis.concerns import report_data
-from .analysis.fit_arguments import UNNAMED
-from .analysis.fit_model import fit_model
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
 from .data.frames import MEMORY_LIMIT
 from .data.problems import Choices
 from .data.rows import RowOptions
+from .fitting.concerns import report_data
+from .fitting.fit_arguments import UNNAMED
+from .fitting.fit_model import fit_model
 from .formula import build as formulas
 from .formula.error_scale import ErrorScale
 from .formula.namespace import caller_environment

@@ -8,15 +8,16 @@ from ._base_results import FittedResults
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
-from .analysis import coefficients, plot
-from .analysis.diagnose import SlopeConstancyTest, link_table, slope_constancy
-from .analysis.event_study import EventStudy, study_event
-from .analysis.margins import MarginalEffects, MarginArguments, average_effects
-from .analysis.new_rows import read_rows
-from .analysis.predict import Prediction, predict_response, predict_with_intervals
-from .analysis.summarize import Particulars, box_cox_particulars
-from .analysis.transform import BoxCoxPower, nearest_power, residuals, to_latent, to_response
-from .analysis.treatment import TreatmentArguments, TreatmentEffect, treatment_effects
+from .diagnostics import plot
+from .diagnostics.diagnose import SlopeConstancyTest, link_table, slope_constancy
+from .effects.event_study.event_study import EventStudy, study_event
+from .effects.marginal.margins import MarginalEffects, average_effects
+from .effects.treatment.treatment import TreatmentEffect, treatment_effects
+from .fitting import coefficients
+from .prediction.new_rows import read_rows
+from .prediction.predict import Prediction, predict_response, predict_with_intervals
+from .prediction.transform import BoxCoxPower, nearest_power, residuals, to_latent, to_response
+from .summaries.summarize import Particulars, box_cox_particulars
 
 
 class NonparametricBoxCoxResults(FittedResults):
@@ -270,8 +271,21 @@ class NonparametricBoxCoxResults(FittedResults):
         MarginalEffects
         """
         refuse_others(others, "get_margeff")
-        asked = MarginArguments(variables, which, q, y, dummy, at, atexog, by, method)
-        return average_effects(self._fitted, asked, replications, seed, Workers(n_jobs, progress))
+        return average_effects(
+            self._fitted,
+            variables,
+            which,
+            q=q,
+            y=y,
+            dummy=dummy,
+            at=at,
+            atexog=atexog,
+            by=by,
+            method=method,
+            replications=replications,
+            seed=seed,
+            workers=Workers(n_jobs, progress),
+        )
 
     def treatment_effect(
         self,
@@ -315,8 +329,17 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         TreatmentEffect
         """
-        asked = TreatmentArguments(variable, which, q, y, on, by, relative, instrument)
-        return treatment_effects(self._fitted, asked)
+        return treatment_effects(
+            self._fitted,
+            variable,
+            which,
+            q=q,
+            y=y,
+            on=on,
+            by=by,
+            relative=relative,
+            instrument=instrument,
+        )
 
     def event_study(
         self,

@@ -13,7 +13,7 @@ from ._support.checks import check_choice, check_count, check_probability, finit
 from ._support.parallel import Workers, in_batches
 from ._support.typing import Array
 from ._support.warnings import InferenceWarning, NbcregWarning, warn
-from .inference.statistics import METHODS
+from .hypotheses.statistics import METHODS
 from .model import NonparametricBoxCox
 
 __all__ = [

@@ -213,3 +213,10 @@ def refit(
     solver = Solver(problem, columns, constraint)
     solver.start(columns, start if start is not None and start.is_good_start else None)
     return solver.solution(solver.kernel.solve(0, tolerance))
+
+
+def is_crowded(problem: Problem, n_columns: Any) -> Any:
+    """Whether there are so many columns that tests reject noticeably too often."""
+    if problem.options.bias_correction:
+        return 2 * n_columns > problem.informative_nobs - problem.design.n_absorbed
+    return ROWS_A_COLUMN * n_columns > problem.informative_nobs

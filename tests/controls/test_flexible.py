@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from nbcreg import NonparametricBoxCox, PartialPenalizedOLS, nbc
-from nbcreg.analysis import hypothesis_test
+from nbcreg.hypotheses import hypothesis_test
 
 
 def bent(n=1500, slope=0.0, seed=0):

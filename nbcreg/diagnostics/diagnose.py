@@ -1,0 +1,127 @@
+"""Checks of the model: one set of slopes at every threshold, and the law of the error."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from .._support.checks import check_count
+from .._support.tolerances import ROUNDING
+from .._support.typing import Array
+from ..data.problems import make_full
+from ..estimation.design import NO_COLUMNS
+from ..estimation.fit import without
+from ..estimation.links import LINKS
+from ..estimation.problem import refit
+from ..fitting.coefficients import information_criterion
+from ..fitting.fitted import Fitted
+from ..report.tables import Displayed, Grid, Report, number, probability
+from ..selection.procedures import ReportedFit
+from .by_threshold import chi2_statistic, constancy_scores
+
+
+class SlopeConstancyTest(Displayed):
+    """A score test of equal slopes across thresholds, from ``test_constant_slopes``.
+
+    Attributes
+    ----------
+    statistic : float
+        The joint statistic, which is χ² under the model.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+        Its tail probability.
+    """
+
+    def __init__(self, score: Array, covariance: Array, names: list[str]) -> None:
+        self.statistic, self.df = chi2_statistic(score, covariance)
+        self.pvalue = float(chdtrc(self.df, self.statistic))
+        own = [slice(j, None, len(names)) for j in range(len(names))]
+        rows = [chi2_statistic(score[part], covariance[part, part]) for part in own]
+        self._table = pd.DataFrame(rows, names, ["statistic", "df"])
+        self._table.insert(1, "pvalue", chdtrc(np.asarray(self._table.df), self._table.statistic))
+
+    def table(self) -> pd.DataFrame:
+        """Return the test of each column's own slope.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``pvalue`` and ``df`` by column, not adjusted for multiplicity.
+        """
+        return self._table.copy()
+
+    def summary(self) -> Report:
+        """Summarize the joint test and those of the columns.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        settings = {
+            "Statistic": number(self.statistic),
+            "P-value": probability(self.pvalue),
+            "Null distribution": "chi2",
+            "Degrees of freedom": self.df,
+        }
+        note = (
+            "A small p-value says that no one transformation makes the model linear with errors "
+            "of one law. For heteroscedasticity, pass the columns behind it as scale=. Otherwise "
+            "see compare_links(), and plot_slopes() for how the slopes differ."
+        )
+        grids = [Grid.of_settings(settings), Grid.of_frame(self._table, ["pvalue"])]
+        return Report("Test of Equal Slopes Across Thresholds", grids, [note])
+
+
+def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTest:
+    check_count("degree", degree)
+    fitted.require_convergence("test_constant_slopes")
+    if fitted.dataset.absorbed:
+        raise ValueError(
+            "test_constant_slopes() and absorb= cannot go together: the effects' own errors would "
+            "pass for differing slopes. Test the model without them."
+        )
+    problem, fit, count = fitted.problem, fitted.fit, len(fitted.fit.cutpoints)
+    if degree >= count or not len(fit.columns):
+        raise ValueError(
+            f"The test needs a column in the model and more thresholds than degree={degree}; "
+            f"there are {len(fit.columns)} and {count}."
+        )
+    columns = fitted.strongest(names, len(fit.columns))
+    columns = without(columns, fitted.positions(fit)[fitted.undetermined.unbounded])
+    columns = _outside_error_scale(fitted, columns)
+    if not len(columns) or (problem.covariance.n_clusters or math.inf) <= degree * len(columns):
+        raise ValueError(
+            "The test needs a column with a finite slope that is not in scale=, and more clusters "
+            "than its degrees of freedom. Choose a few columns with names=."
+        )
+    scores = constancy_scores(problem, refit(problem, fit.columns, fit), columns, degree)
+    return SlopeConstancyTest(*scores, fitted.dataset.names_of(columns))
+
+
+def _outside_error_scale(fitted: Fitted, columns: Array) -> Array:
+    if (error_scale := fitted.dataset.error_scale) is None:
+        return columns
+    own, x = (
+        error_scale.matrix - error_scale.matrix.mean(axis=0),
+        fitted.problem.design.standardized(columns),
+    )
+    x -= x.mean(axis=0)
+    return columns[(x - own @ np.linalg.lstsq(own, x, rcond=None)[0]).var(axis=0) > ROUNDING]
+
+
+def link_table(fitted: Fitted) -> pd.DataFrame:
+    rows, problem = {}, fitted.problem.with_fast_solver()
+    columns = fitted.fit.columns[problem.design.independent(fitted.fit.columns)]
+    for name, link in LINKS.items():
+        other = replace(problem, likelihood=make_full(fitted.dataset, link))
+        fit = refit(other, columns)
+        refitted = replace(fitted, problem=other, reported=ReportedFit(fit, fit, None, NO_COLUMNS))
+        criteria = {kind: information_criterion(refitted, kind) for kind in ("aic", "bic")}
+        rows[name] = {"llf": -problem.nobs * fit.loss, **criteria, "converged": fit.converged}
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("link").sort_values("aic")
+    table.insert(3, "delta_aic", table.aic - table.aic.min())
+    return table

@@ -1,0 +1,1 @@
+"""Average marginal effects, which rely on the model. Internal."""

@@ -1,0 +1,55 @@
+"""A Bayesian bootstrap of marginal effects, which refits the selected columns and g."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support.parallel import Workers, in_batches
+from ..._support.typing import Array
+from ...covariance.kinds import for_averages
+from ...estimation.cells import Cells
+from ...estimation.dependence import Covariance
+from ...estimation.fit import Fit
+from ...estimation.problem import Task, refit
+from .averages import FittedRows, Margin
+
+# The Monte Carlo error of a standard error is then 0.2% of it.
+MOST_REPLICATIONS = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampling(Task):
+    covariance: Covariance
+    fit: Fit
+    cells: Cells
+    moving_share: float
+    margins: list[Margin]
+    seed: int
+
+
+def bootstrap(
+    rows: FittedRows, margins: list[Margin], replications: int, seed: int, workers: Workers
+) -> Array:
+    """Return the effects, a row for each resample: NaN where its fit failed."""
+    problem = rows.problem.with_fast_solver()
+    task = _Resampling(
+        problem, for_averages(problem), rows.fit, rows.g.cells, rows.moving_share, margins, seed
+    )
+    return np.array(workers.map(_replicate, task, in_batches(range(replications), 10), "resamples"))
+
+
+def _replicate(task: _Resampling, replications: Sequence[int]) -> list[Array]:
+    return [_resampled(task, np.random.default_rng([task.seed, i])) for i in replications]
+
+
+def _resampled(task: _Resampling, generator: np.random.Generator) -> Array:
+    problem = task.problem.reweighted(task.covariance.resample(generator))
+    start = problem.likelihood.restart(task.fit, task.problem.weights, problem.weights)
+    try:
+        fit = refit(problem, task.fit.columns, start)
+        rows = FittedRows(problem, fit, task.cells, task.moving_share)
+        effects = np.array([rows.average(margin) for margin in task.margins])
+    except ValueError:  # The equations of the absorbed effects did not converge.
+        return np.full(len(task.margins), np.nan)
+    return effects * (1 if fit.converged else np.nan)

@@ -1,0 +1,46 @@
+"""The estimands that the arguments which=, q= and y= ask for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import check_choice, finite_array
+from .._support.typing import Array
+from ..data.response import Response
+from .estimands import Functional, Index, Mean, Probability, Quantile
+
+FUNCTIONALS: dict[str, Callable[[Any], Functional]] = {
+    "median": Quantile,
+    "mean": lambda _: Mean(),
+    "quantile": Quantile,
+    "cdf": Probability,
+    "linear": lambda _: Index(),
+}
+
+
+def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
+    """Check what is asked for, and return the probability or the value that it is taken at."""
+    check_choice("which", which, list(FUNCTIONALS))
+    for argument, value, owner in (("q", q, "quantile"), ("y", y, "cdf")):
+        if (value is None) == (which == owner):
+            raise ValueError(f"{argument}= and which={owner!r} go together. Give both or neither.")
+    if y is not None:
+        at = response.numbers("y", y)
+    else:
+        at = finite_array("q", 0.5 if q is None else q)
+        if ((at <= 0) | (at >= 1)).any():
+            raise ValueError("q must lie strictly between 0 and 1.")
+    if at.ndim > 1:
+        raise ValueError("q and y must be numbers, or lists of numbers.")
+    return at
+
+
+def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Functional]:
+    """Return a functional for each value of `q` or `y`."""
+    at = np.atleast_1d(read_target(which, q, y, response)).tolist()
+    if not at or np.isnan(at).any() or len(set(at)) < len(at):
+        raise ValueError("q or y must be a number, or a list of different numbers.")
+    if y is not None:
+        return list(map(Probability, at, [y] if np.ndim(y) == 0 else list(y)))
+    return list(map(FUNCTIONALS[which], at))

@@ -1,0 +1,1 @@
+"""Treatment effects, which do not rely on the model. Internal."""

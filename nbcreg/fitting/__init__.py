@@ -1,0 +1,1 @@
+"""The options of a fit, its fitted state and its coefficients. Internal."""

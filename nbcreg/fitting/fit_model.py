@@ -1,0 +1,52 @@
+"""Fit a model."""
+
+from dataclasses import replace
+from typing import Any
+
+from .._support.parallel import Workers
+from .._support.warnings import warn
+from ..covariance.kinds import with_options
+from ..data.dataset import Dataset
+from ..data.expanded import ExpandedDataset
+from ..data.problems import make_controls
+from ..estimation.bias import calibrated, corrected
+from ..estimation.likelihoods import Composite
+from ..estimation.problem import Problem, refit
+from ..estimation.threshold_weights import optimal_weights
+from ..selection.procedures import procedure_of
+from .concerns import fit_concerns
+from .fit_arguments import read_options
+from .fitted import Fitted
+
+
+def fit_model(
+    dataset: Dataset, problem: Problem, workers: Workers, disp: bool = False, **arguments: Any
+) -> Fitted:
+    options, remarks = read_options(dataset, problem.likelihood, **arguments)
+    problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
+    controls = make_controls(dataset, problem, arguments.get("controls"))
+    problem, reported, expansion = controls.fit(workers)
+    dataset = ExpandedDataset.of(dataset, expansion)
+    problem, unexplained = calibrated(problem, reported.fit)
+    if (simulated := problem.options.simulated_bias) is not None:
+        inherited = replace(controls.problem.options, simulated_bias=simulated)
+        controls = replace(controls, problem=replace(controls.problem, options=inherited))
+    problem, fit = corrected(problem, reported.fit)
+    fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, controls)
+    fitted.remarks.extend(fit_concerns(fitted, unexplained))
+    for warning in fitted.remarks:
+        warn(warning)
+    if disp:
+        outcome = "terminated successfully" if reported.converged else "did not converge"
+        print(f"Optimization {outcome}. Current function value: {fit.loss:.6f}")
+    return fitted
+
+
+def _with_optimal_weights(problem: Problem, workers: Workers) -> Problem:
+    composite = problem.likelihood
+    if not (isinstance(composite, Composite) and composite.optimal):
+        return problem
+    first = procedure_of(problem).estimate(workers).fit
+    pilot = refit(problem, first.columns[problem.design.independent(first.columns)], first)
+    weights = optimal_weights(problem, composite, pilot)
+    return replace(problem, likelihood=replace(composite, threshold_weights=weights))

@@ -1,0 +1,1 @@
+"""Tests of linear hypotheses, one at a time or many at once. Internal."""

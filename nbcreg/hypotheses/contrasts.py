@@ -1,0 +1,166 @@
+"""Tests in the shapes that statsmodels returns, and ratios of coefficients."""
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_multi
+
+from .._support.checks import check_choice, check_probability
+from .._support.warnings import InferenceWarning, warn
+from ..covariance.estimates import fieller_interval
+from ..covariance.null_laws import LARGEST_DF, conventional_df, critical, f_law
+from ..estimation.dependence import DegreesOfFreedom
+from ..fitting.fitted import Fitted
+from . import hypothesis_messages
+from .hypothesis import Hypothesis, read_hypothesis
+from .hypothesis_test import HypothesisTest
+from .run import make_test, run_test
+from .statistics import METHODS
+
+
+def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
+    hypothesis = read_hypothesis(fitted.dataset.as_given, r_matrix)
+    tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
+    effect = np.concatenate([test.effect for test in tests])
+    sd = np.concatenate([test.sd for test in tests])
+    z = (effect - hypothesis.target) / sd
+    df = np.array([_chosen_law(test, "use_t", use_t).df for test in tests])
+    if np.isinf(df).all():
+        result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
+    else:
+        result = ContrastResults(effect=effect, t=z, sd=sd, df_denom=np.minimum(df, LARGEST_DF))
+    result.c_names = hypothesis.equations(fitted.dataset.parameter_names)
+    return result
+
+
+def joint_wald_test(
+    fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
+) -> ContrastResults:
+    test = run_test(fitted, read_hypothesis(fitted.dataset.as_given, r_matrix), "wald_godambe")
+    statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
+    if math.isinf((law := _chosen_law(test, "use_f", use_f)).df):
+        return ContrastResults(
+            statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
+        )
+    denominator, factor = f_law(test.df, law)
+    return ContrastResults(F=statistic * factor, df_denom=denominator, df_num=test.df)
+
+
+def _chosen_law(test: HypothesisTest, argument: str, finite: bool | None) -> DegreesOfFreedom:
+    """A test that has no law, as on one cluster, gets none whatever is asked for."""
+    if finite not in (None, True, False):
+        raise ValueError(f"{argument} must be True, False or None, not {finite!r}.")
+    comparison = test._comparison
+    own = comparison.degrees_for(test.method)
+    if finite is None or math.isnan(own.df) or (finite and math.isfinite(own.df)):
+        return own
+    if not finite:
+        return DegreesOfFreedom()
+    return DegreesOfFreedom(
+        conventional_df(comparison.problem, len(comparison.pair.free.columns)), hotelling=False
+    )
+
+
+def term_tests(
+    fitted: Fitted, skip_single: bool, extra_constraints: Any, combine_terms: Any, method: str
+) -> WaldTestResults:
+    terms = fitted.dataset.all_terms()
+    hypotheses = [
+        (name, Hypothesis.zero(columns))
+        for name, columns in terms.items()
+        if len(columns) > int(skip_single)
+    ]
+    for part in combine_terms or []:
+        if not (columns := [j for name in terms if part in name for j in terms[name]]):
+            raise fitted.dataset.unknown("combine_terms", part)
+        hypotheses.append((part, Hypothesis.zero(columns)))
+    hypotheses += [
+        (k, read_hypothesis(fitted.dataset.as_given, C)) for k, C in extra_constraints or []
+    ]
+    check_choice("method", method, METHODS)
+    rows, doubts = [], dict[str, str]()
+    for name, hypothesis in hypotheses:
+        try:
+            test = make_test(fitted, hypothesis, method)
+        except ValueError as error:
+            rows.append((math.nan, math.nan, 0, math.nan, 1.0))
+            doubts[name] = str(error)
+            continue
+        law = test._comparison.degrees_for(method)
+        rows.append(
+            (
+                test.statistic,
+                test.pvalue,
+                test.df,
+                *(f_law(test.df, law) if math.isfinite(law.df) else (law.df, 1 / test.df)),
+            )
+        )
+        if test._remarks:
+            doubts[name] = str(test._remarks[-1])
+    names = [name for name, _ in hypotheses]
+    table = pd.DataFrame(
+        rows, names, ["statistic", "pvalue", "df_constraint", "df_denom", "factor"]
+    )
+    if doubts:
+        warn(
+            hypothesis_messages.doubtful_terms(
+                doubts, table.index[table.pvalue.isna()].tolist(), method
+            )
+        )
+    if method.endswith("godambe") and np.isfinite(table.df_denom).any():
+        table["statistic"] *= table.pop("factor")
+        return WaldTestResults(None, "F", None, table=table)
+    return WaldTestResults(None, "chi2", None, table=table.iloc[:, :3])
+
+
+def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: float) -> pd.Series:
+    check_probability("alpha", alpha)
+    dataset = fitted.dataset
+    columns = dataset.columns("numerator", numerator) + dataset.columns("denominator", denominator)
+    if len(columns) != 2 or columns[0] == columns[1]:
+        raise ValueError("numerator and denominator must be two different single columns.")
+    test = run_test(fitted, Hypothesis.zero(columns), "wald")
+    if test.df < 2:
+        raise ValueError(f"One of {dataset.quote(columns)} is aliased, so they have no ratio.")
+    limits = fieller_interval(*test._effect, float(critical(alpha, test._row_df.min())))
+    if math.isinf(limits[0]):
+        warn(
+            InferenceWarning(
+                f"The coefficient of {dataset.quote(columns[1:])} may be zero, so the ratio's "
+                "interval is unbounded. Divide by a better determined coefficient."
+            )
+        )
+    ratio = test.effect[0] / test.effect[1]
+    return pd.Series([ratio, *limits], ["ratio", "ci_lower", "ci_upper"])
+
+
+def pairwise_tests(
+    results: Any,
+    fitted: Fitted,
+    term_name: str,
+    method: Any = "hs",
+    alpha: float = 0.05,
+    factor_labels: Any = None,
+) -> SimpleNamespace:
+    dataset, term, labels = fitted.dataset.as_given, term_name, factor_labels
+    columns = dataset.columns("term_name", term)
+    if (coding := dataset.factor_coding(columns)) is None:
+        raise ValueError(f"term_name must be one factor of the formula, and {term!r} is not.")
+    levels, contrast = coding
+    if labels is not None and len(labels) != len(levels):
+        raise ValueError(f"factor_labels must have a label for each of the {len(levels)} levels.")
+    labels, (first, second) = levels if labels is None else labels, np.triu_indices(len(levels), 1)
+    matrix = np.zeros((len(first), len(dataset.names)))
+    matrix[:, columns] = contrast[second] - contrast[first]
+    names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
+    table = t_test_multi(results, matrix, method, alpha, contrast_names=names)
+    return SimpleNamespace(
+        result_frame=table,
+        contrasts=matrix,
+        term=term,
+        contrast_labels=names,
+        contrast_matrix=contrast,
+    )

@@ -1,0 +1,165 @@
+"""Every accepted form of a hypothesis C b = t, reduced to independent rows on its columns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import finite_array
+from .._support.tolerances import ROUNDING
+from .._support.typing import Array
+from .._support.warnings import InferenceWarning, warn
+from ..data.dataset import Dataset
+from .equations import parse_equations
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """`matrix @ params[columns] == target`, in the user's units."""
+
+    columns: Array
+    matrix: Array
+    target: Array
+
+    @classmethod
+    def zero(cls, columns: Any) -> "Hypothesis":
+        return cls(np.asarray(columns, np.intp), np.eye(len(columns)), np.zeros(len(columns)))
+
+    @property
+    def is_omission(self) -> bool:
+        """Whether independent rows say only that every one of the columns is zero."""
+        return len(self.matrix) == len(self.columns) and not self.target.any()
+
+    def with_last(self, first: int) -> "Hypothesis":
+        """Return the same hypothesis with its columns from position `first` on at the end."""
+        order = np.argsort(self.columns >= first, kind="stable")
+        return Hypothesis(self.columns[order], self.matrix[:, order], self.target)
+
+    def row(self, i: int) -> "Hypothesis":
+        used = self.matrix[i] != 0
+        return Hypothesis(self.columns[used], self.matrix[i : i + 1, used], self.target[i : i + 1])
+
+    def labels(self, names: list[str]) -> list[str]:
+        """Return the rows' left sides as text."""
+        labels = []
+        for row in self.matrix:
+            text = "".join(
+                f" {'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g}*'}"
+                + names[j]
+                for j, value in zip(self.columns[row != 0].tolist(), row[row != 0], strict=True)
+            )
+            labels.append(text[3:] if text.startswith(" +") else "-" + text[3:])
+        return labels
+
+    def equations(self, names: list[str]) -> list[str]:
+        return [f"{a} = {b + 0:g}" for a, b in zip(self.labels(names), self.target, strict=True)]
+
+    def independent(self, names: list[str]) -> "Hypothesis":
+        """Drop the rows that earlier ones imply, and refuse those that contradict them."""
+        if len(self.matrix) == 1 and self.matrix.any():
+            return self
+        # Equilibrate, so that the columns' units do not decide what counts as dependent.
+        sizes = np.abs(self.matrix).max(axis=0, initial=0)
+        rows = self.matrix / np.where(sizes > 0, sizes, 1)
+        basis, values, kept = np.empty((0, rows.shape[1])), np.empty(0), []
+        for i, (row, target) in enumerate(zip(rows, self.target, strict=True)):
+            loadings = basis @ row
+            rest, gap = row - loadings @ basis, target - loadings @ values
+            length = np.linalg.norm(rest)
+            if length > ROUNDING * np.linalg.norm(row):
+                basis, values = np.vstack([basis, rest / length]), np.append(values, gap / length)
+                kept.append(i)
+            elif abs(gap) > 10 * ROUNDING * (
+                abs(target) + np.linalg.norm(row) * np.linalg.norm(values)
+            ):
+                raise ValueError(
+                    f"The hypothesis is inconsistent: row {i + 1}, "
+                    f"'{self.equations(names)[i]}', contradicts the others. Remove or correct it."
+                )
+        if not kept:
+            raise ValueError("The hypothesis restricts no coefficient: C is all zeros.")
+        return Hypothesis(self.columns, self.matrix[kept], self.target[kept])
+
+
+def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None) -> Hypothesis:
+    """Return the hypothesis as written, dependent rows included."""
+    if isinstance(C, tuple) and len(C) == 2 and np.ndim(C[0]) > 0 and t is None:
+        C, t = C  # statsmodels' (R, q)
+    if hasattr(C, "coefs") and t is None:
+        C, t = C.coefs, C.constants  # patsy's LinearConstraint
+    if isinstance(C, Mapping) and t is None:
+        warn(
+            InferenceWarning(
+                "A dict gives the weights of one restriction, sum(weight * slope) = t, where "
+                "statsmodels reads it as slope = value for each. Write equalities as text, such "
+                "as 'a = 1, b = 0.5', or give t=0 to keep this reading."
+            )
+        )
+    if isinstance(C, Mapping | pd.Series):
+        C = pd.DataFrame([dict(C)])
+    texts = [C] if isinstance(C, str) else C
+    is_text = isinstance(texts, list | tuple | pd.Index | np.ndarray) and (
+        len(texts) > 0 and all(isinstance(text, str) for text in texts)
+    )
+    if columns is not None and (is_text or isinstance(C, pd.DataFrame)):
+        raise ValueError("columns= goes with an array C. This C names its own columns.")
+    if is_text:
+        return _from_text(dataset, texts, t)
+    matrix = np.atleast_2d(finite_array("C", C))
+    if matrix.ndim != 2 or not matrix.size:
+        raise ValueError("C must be a matrix with a row for each restriction.")
+    positions: Sequence[int]
+    if isinstance(C, pd.DataFrame):
+        positions = dataset.columns("C", [str(name) for name in C.columns], error_scale=True)
+    else:
+        positions = (
+            range(len(dataset.names))
+            if columns is None
+            else dataset.columns("columns", columns, error_scale=True)
+        )
+    if matrix.shape[1] != len(positions):
+        raise ValueError(
+            f"C has {matrix.shape[1]} columns where {len(positions)} are expected. Give one for "
+            "each coefficient, or name the coefficients that it covers with columns=."
+        )
+    if not isinstance(positions, range) and len(set(positions)) < len(positions):
+        raise ValueError("The hypothesis names a column twice. Name each once.")
+    used = matrix.any(axis=0) | (columns is not None)
+    return Hypothesis(
+        np.asarray(positions, np.intp)[used], matrix[:, used], _target(t, len(matrix))
+    )
+
+
+def _target(t: Any, rows: int) -> Array:
+    target = np.zeros(rows) if t is None else finite_array("t", t)
+    if target.ndim == 0:
+        return np.full(rows, float(target))
+    if target.size != rows:
+        raise ValueError(f"t has {target.size} values. Give one for each of C's {rows} rows.")
+    return target.ravel()
+
+
+def _from_text(dataset: Dataset, texts: Any, t: Any) -> Hypothesis:
+    equations = []
+    for text in texts:
+        # A whole name first, so that a column named "1" or "a, b" can be tested.
+        whole = text in dataset.position and not text.isidentifier()
+        equations += parse_equations(f"Q('{text}')" if whole else text, dataset)
+    if not equations:
+        raise ValueError(f"The hypothesis {texts[0]!r} has no columns: the term is constant.")
+    if t is not None and any(equation.has_sides for equation in equations):
+        raise ValueError("The hypothesis has right-hand sides already. Leave out t.")
+    named = dict.fromkeys(j for e in equations for j, v in e.form.items() if j is not None and v)
+    slot = {column: j for j, column in enumerate(named)}
+    matrix = np.zeros((len(equations), len(slot)))
+    target = _target(t, len(equations))
+    for i, equation in enumerate(equations):
+        for column, value in equation.form.items():
+            if column is None:
+                target[i] -= value
+            elif value:
+                matrix[i, slot[column]] = value
+    finite_array("The hypothesis", np.append(matrix, target))
+    return Hypothesis(np.fromiter(named, np.intp), matrix, target)

@@ -1,0 +1,1 @@
+"""Predictions, their intervals, and the estimated transformation. Internal."""

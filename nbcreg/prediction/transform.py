@@ -1,0 +1,81 @@
+"""The estimated transformation, its inverse, and the nearest Box-Cox power."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.typing import Array
+from ..distribution.box_cox import BoxCoxFit
+from ..fitting.fitted import Fitted
+from .new_rows import read_rows
+
+
+@dataclass(frozen=True)
+class BoxCoxPower:
+    """The Box-Cox power nearest to the estimated g, over the middle 98% of the rows.
+
+    Distances are root mean squares in error standard deviations. Below about 0.1, the
+    transformation would have served.
+
+    Attributes
+    ----------
+    power : float
+        The nearest power, between -3 and 3; 0 is the logarithm.
+    shift : float
+        What was added to the response first: 0 if it is positive, else one minus its minimum.
+    distance : float
+        How far that power is from g.
+    r_squared : float
+        The share of g's variance that it explains.
+    log_distance, linear_distance : float
+        How far the logarithm, and the response as it is, are from g.
+    """
+
+    power: float
+    shift: float
+    distance: float
+    r_squared: float
+    log_distance: float
+    linear_distance: float
+
+
+def _shaped_like(template: Any, values: Array) -> Any:
+    if isinstance(template, pd.Series):
+        return pd.Series(values, template.index, name=template.name)
+    return values[()]
+
+
+def to_latent(fitted: Fitted, y: Any) -> Any:
+    g = fitted.transformation.forward(fitted.dataset.response.numbers("y", y))
+    return _shaped_like(y, fitted.on_latent_scale(g))
+
+
+def to_response(fitted: Fitted, z: Any) -> Any:
+    centred = (np.asarray(z, dtype=float) - fitted.index_origin(fitted.fit)) / fitted.problem.unit
+    return _shaped_like(z, np.asarray(fitted.transformation.inverse(centred)))
+
+
+def residuals(fitted: Fitted) -> Any:
+    rows = read_rows(fitted)
+    cells, scores = fitted.dataset.cells, fitted.transformation.scores
+    unknown = ~cells.known | np.isinf(cells.high - cells.low)[cells.first]
+    return rows.label(
+        np.where(unknown, np.nan, scores[cells.first] - rows.index)
+        * fitted.problem.unit
+        / rows.error_scale
+    )
+
+
+def nearest_power(fitted: Fitted) -> BoxCoxPower:
+    if len(fitted.transformation.known_points()[0]) < 3:
+        raise ValueError(
+            "The response is known at two values or fewer, so every power serves equally well."
+        )
+    fit = BoxCoxFit(fitted.transformation)
+    power = fit.nearest()
+    deviation = fitted.transformation.link.variance**0.5 / fitted.problem.unit
+    explained = 1 - fit.distance(power) ** 2 / float(fit.scores.var())
+    near, log, linear = (fit.distance(p) / deviation for p in (power, 0, 1))
+    return BoxCoxPower(power, fit.shift, near, explained, log, linear)

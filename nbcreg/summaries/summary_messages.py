@@ -1,0 +1,44 @@
+"""What this feature says in its summaries and warnings."""
+
+from .._support.checks import listing
+from .._support.warnings import InferenceWarning
+
+
+def selection(dropped: int, shown: int, protected: list[str]) -> list[str]:
+    """Say what was dropped and which p-values allow for it."""
+    if not dropped:
+        return []
+    exception = ""
+    if protected:
+        exception = f", except those of {listing(protected)}, whose predictors were added"
+    count = "1 column was" if dropped == 1 else f"{dropped} columns were"
+    hidden = (
+        " and not shown" if not shown else f", and {dropped - shown} not shown" * (dropped > shown)
+    )
+    return [
+        f"{count} dropped by the selection{hidden}. The selected rows' p-values take the selection "
+        f"as given{exception}. For p-values that allow for it, for dropped columns too, use "
+        "test_each() or linear_hypothesis()."
+    ]
+
+
+def unidentified_slopes(names: list[str]) -> str:
+    return (
+        f"{listing(names)} are aliased: each is a linear combination of other columns, some of "
+        "which were not selected. Their coefficients stand for those columns too."
+    )
+
+
+def collinear(names: list[str]) -> InferenceWarning:
+    return InferenceWarning(
+        f"Nearly collinear columns in the model: {listing(names)}. Others explain over 99.9% of "
+        "each, so their separate coefficients are poorly determined; test them jointly."
+    )
+
+
+def model_rejected(pvalue: float) -> str:
+    return (
+        f"The data reject the model (p {'< 1e-300' if pvalue < 1e-300 else f'= {pvalue:.1g}'} in "
+        "test_constant_slopes()). Tests that a variable has no effect at all still hold, and so "
+        "does treatment_effect(). get_margeff() and predictions rely on the model, and may be off."
+    )
