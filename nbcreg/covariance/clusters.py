@@ -81,7 +81,10 @@ class Cluster(Covariance):
         return 1 + excess / max(self._size - 1, ROUNDING)
 
     def variance_of(self, scores: Array) -> Array:
-        return self.design.nobs * outer(np.array([self._summing @ own for own in scores]))
+        sums = np.empty((len(scores), self.n_clusters))
+        for i, row_scores in enumerate(scores):
+            sums[i] = self._summing @ row_scores
+        return self.design.nobs * outer(sums)
 
     @property
     def cluster_factor(self) -> float:
