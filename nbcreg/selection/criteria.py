@@ -87,7 +87,9 @@ class Criterion:
             self.best, self._cost = fit, None
             return
         # The ratio falls no faster than the loss, which rules out most fits without a pass.
-        if gain <= added * self.cost * math.sqrt(min(fit.loss / max(self.best.loss, TINY), 1)):
+        # A quadratic approximation to the loss can fall below 0, if only by rounding.
+        loss_ratio = min(max(fit.loss, 0) / max(self.best.loss, TINY), 1)
+        if gain <= added * self.cost * math.sqrt(loss_ratio):
             return
         cost = self._cost_at(fit)
         # A separated fit's ratio is 0, which must not make its columns free.
@@ -97,7 +99,7 @@ class Criterion:
     def most_columns(self, exhaustive: bool) -> int:
         """Return how many penalized columns a later model may have and still matter."""
         # No loss is below the floor, so beyond this the columns' cost alone exceeds the best.
-        left = self._problem.nobs * (self.best.loss - self.loss_floor)
+        left = self._problem.nobs * max(self.best.loss - self.loss_floor, 0)
         chosen = self._problem.size(self.best) - self._null_size
         spare = math.inf if exhaustive else max(COLUMNS_PAST_MINIMUM, chosen // 2)
         if self._cost is not None or left / self._ceiling(self.best) < spare:

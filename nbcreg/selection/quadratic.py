@@ -131,7 +131,7 @@ class Approximation:
         """Return a fit on the data with these slopes, good as a start."""
         terms = self.problem.terms
         fit = fit if terms is None else terms.from_basis(fit)
-        loss = self.floor + fit.loss
+        loss = max(self.floor + fit.loss, 0.0)
         return replace(
             self.anchor, columns=fit.columns, slopes=fit.slopes, loss=loss, status=fit.status
         )

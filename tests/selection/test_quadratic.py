@@ -44,3 +44,13 @@ def test_cross_validation_keeps_the_true_columns():
 def test_a_wide_design_takes_the_usual_path():
     model = NonparametricBoxCox(*paper_design()(np.random.default_rng(0)))
     assert_allclose(model.fit(solver="quadratic").params, model.fit().params)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tall_data_are_fitted_when_every_column_matters(seed):
+    """The path then ends at the quadratic's minimum of 0, which may round to either side."""
+    rng, n = np.random.default_rng(seed), 50_000
+    x = np.column_stack([rng.integers(0, 2, n), rng.normal(size=n)])
+    y = np.exp(x @ [0.5, 0.5] + rng.normal(size=n))
+    results = NonparametricBoxCox(y, x, likelihood="full").fit()
+    assert_allclose(results.params, 0.5, atol=0.04)
