@@ -14,6 +14,9 @@ from .._support.typing import Array
 from ..estimation.problem import Problem, Task
 from ..selection.tuning import assign_folds
 
+# NumPy's generators take any seed, but scikit-learn takes only those below this.
+_SKLEARN_SEED_LIMIT = 2**32
+
 
 def check_learner(learner: Any) -> None:
     usage = "controls must be 'linear', 'flexible' or a scikit-learn regressor, such as Ridge()"
@@ -44,18 +47,41 @@ def _kind(learner: Any) -> str:
 
 
 def _seeded(learner: Any, seed: int) -> Any:
-    """Return a copy with a seed wherever one is lacking, at any depth and in its splitters."""
+    """Return a copy of the regressor in which every `random_state` that was None is the seed."""
     from sklearn.base import clone
 
     learner = clone(learner)
-    parameters = learner.get_params()
-    learner.set_params(
-        **{k: seed for k, v in parameters.items() if k.endswith("random_state") and v is None}
-    )
-    for value in learner.get_params().values():
-        if hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
-            value.random_state = seed
+    _fill_in_seeds(learner, seed % _SKLEARN_SEED_LIMIT)
     return learner
+
+
+def _fill_in_seeds(part: Any, seed: int) -> None:
+    """Seed, in place, all estimators and splitters inside `part` that have no seed.
+
+    `get_params` lists nested estimators, but not those inside a list or a dict, such as the
+    candidates in a search's grid. So containers are searched too.
+    """
+    from sklearn.base import clone
+
+    if isinstance(part, dict):
+        _fill_in_seeds(list(part.values()), seed)
+    elif isinstance(part, list | tuple) or (isinstance(part, np.ndarray) and part.dtype == object):
+        for item in part:
+            _fill_in_seeds(item, seed)
+    elif isinstance(part, type):
+        return
+    elif hasattr(part, "get_n_splits"):
+        if getattr(part, "random_state", 0) is None:
+            part.random_state = seed
+    # A frozen estimator is its own clone, so it is still the user's object and must not change.
+    elif hasattr(part, "get_params") and clone(part) is not part:
+        unseeded = [
+            name
+            for name, value in part.get_params().items()
+            if name.endswith("random_state") and value is None
+        ]
+        part.set_params(**dict.fromkeys(unseeded, seed))
+        _fill_in_seeds(part.get_params(deep=False), seed)
 
 
 def _weight_arguments(learner: Any) -> list[str]:
@@ -88,6 +114,8 @@ def cross_fitted(
     workers: Workers,
 ) -> Array:
     """Predict each column of `targets` from the design's columns `controls`."""
+    import sklearn
+
     if np.ptp(problem.weights) > 0 and not _weight_arguments(learner):
         raise ValueError(
             f"The model has weights, and {type(learner).__name__} in controls= cannot take them. "
@@ -100,6 +128,7 @@ def cross_fitted(
         names,
         targets,
         assign_folds(problem),
+        sklearn.get_config(),
     )
     folds, predictions = np.unique(task.fold).tolist(), np.empty(targets.shape)
     each = workers.map(_learn, task, [[fold] for fold in folds], "folds", "processes")
@@ -115,6 +144,7 @@ class _Learning(Task):
     names: list[str]
     targets: Array
     fold: Array
+    sklearn_config: dict[str, Any]
 
 
 def _learn(task: _Learning, folds: Sequence[int]) -> list[Array]:
@@ -140,8 +170,8 @@ def _held_out(task: _Learning, x: Any, held_out: Array) -> Array:
     arguments = _weight_arguments(task.learner) if np.ptp(design.weights) > 0 else []
     weights = dict.fromkeys(arguments, (design.weights * design.nobs)[~held_out])
     # Under metadata routing, each step would have to ask for the weights.
-    routing = {key: False for key in sklearn.get_config() if weights and key.endswith("routing")}
-    with sklearn.config_context(**routing):
+    routing = {key: False for key in task.sklearn_config if weights and key.endswith("routing")}
+    with sklearn.config_context(**task.sklearn_config | routing):
         fits = (
             sklearn.clone(task.learner).fit(x[~held_out], y, **weights)
             for y in task.targets[~held_out].T
