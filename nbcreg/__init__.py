@@ -25,8 +25,11 @@ from .model import NonparametricBoxCox, nbc
 from .prediction.predict import Prediction
 from .prediction.transform import BoxCoxPower
 from .results import NonparametricBoxCoxResults
+from .storage.old_pickles import install_stand_ins as _install_stand_ins
 
-__version__ = "0.3.0"
+_install_stand_ins()
+
+__version__ = "0.4.0"
 
 __all__ = [
     "BoxCoxPower",

@@ -1,0 +1,179 @@
+"""Open the pickles that releases up to 0.3.0 made of effects, tests and other derived results.
+
+Those pickles name private modules, classes and attributes. `install_stand_ins` makes each such name
+resolve: where the package no longer has it, to a stand-in that only collects the pickled
+attributes. Once the outermost object is complete, a converter in this module turns the attributes
+into a document of format 4, and the object becomes the public result that the document describes.
+
+Every attribute name in this module is that of an old release. None follows today's code.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+from .migrations import Document
+from .registry import restore_result
+
+State = dict[str, Any]
+
+
+class _StandIn:
+    """Takes the place of a private class, and keeps what the pickle gives it."""
+
+    def __new__(cls, *fields: Any) -> "_StandIn":
+        stand_in = super().__new__(cls)
+        vars(stand_in)["_pickled_fields"] = fields  # Of a named tuple.
+        return stand_in
+
+    def __setstate__(self, state: State) -> None:
+        vars(self)["_pickled_state"] = state
+
+
+class _ResultStandIn(_StandIn):
+    """Takes the place of a public class, and becomes today's result when its state arrives."""
+
+    kind: str
+    convert: Callable[[State], Document]
+
+    def __setstate__(self, state: State) -> None:
+        document = {"kind": self.kind, "result": type(self).convert(state)}
+        result = restore_result(document)
+        # The unpickler already holds this object, so it has to change in place. The old state
+        # stays with it, for the converter of an enclosing result.
+        vars(self).clear()
+        vars(self).update(vars(result), _pickled_state=state)
+        self.__class__ = type(result)
+
+
+def _state(value: Any) -> State:
+    """Return the pickled attributes of a stand-in, or of a class that kept its old address."""
+    return vars(value).get("_pickled_state", vars(value))
+
+
+def _fields(value: Any) -> tuple[Any, ...]:
+    """Return the pickled fields of a named tuple, or of its stand-in."""
+    return value if isinstance(value, tuple) else value._pickled_fields
+
+
+def _estimates(estimates: Any) -> Document:
+    state = _state(estimates)
+    degrees = [_fields(each) for each in state["degrees"]]
+    return {
+        "values": state["values"],
+        "covariance": state["covariance"],
+        "df": [each[0] for each in degrees],
+        "clusters": [each[1] for each in degrees],
+        "hotelling": [each[2] for each in degrees],
+    }
+
+
+def _grid(grid: Any) -> Document:
+    return {key: _state(grid)[key] for key in ("rows", "aligns", "headers")}
+
+
+def _effect_table(state: State) -> Document:
+    about = _state(state["_about"])
+    keys = [_state(key) for key in state["_keys"]]
+    return {
+        "estimates": _estimates(state["_estimates"]),
+        "keys": [{"term": key["term"], "within": list(key["within"].items())} for key in keys],
+        "response": about["response"],
+        "nobs": about["nobs"],
+        "cov_type": about["cov_type"],
+        "n_clusters": about["n_clusters"],
+        "absorbed": about["absorbed"],
+        "settings": about["settings"],
+        "notes": about["notes"],
+        "grids": [_grid(grid) for grid in about["grids"]],
+    }
+
+
+def _arm_quantile(quantile: Any) -> Document:
+    state = _state(quantile)
+    distribution = _state(state["distribution"])
+    return {
+        "values": distribution["_values"],
+        "cdf": distribution["_steps"],
+        "probability": state["probability"],
+        "cdf_standard_error": state["error"],
+    }
+
+
+def _inverted_test(row: int, inversion: Any) -> Document:
+    state = _state(inversion)
+    if "effects" in state:
+        return {"row": row, "kind": "fieller", "estimates": _estimates(state["effects"])}
+    return {
+        "row": row,
+        "kind": "tied quantiles",
+        "treated": _arm_quantile(state["after"]),
+        "control": _arm_quantile(state["before"]),
+        "relative": state["relative"],
+        "df": state["df"],
+    }
+
+
+def _treatment_effect(state: State) -> Document:
+    return _effect_table(state) | {
+        "inverted_tests": [_inverted_test(*item) for item in state["_inversions"].items()],
+        "overlap": state["overlap"],
+        "first_stage": state["first_stage"],
+    }
+
+
+def _marginal_effects(state: State) -> Document:
+    return _effect_table(state) | {"method": state["_heading"].replace("/", "")}
+
+
+def _event_study(state: State) -> Document:
+    return _effect_table(state) | {
+        "average": _treatment_effect(_state(state["average"])),
+        "pretrend_test": _state(state["pretrend_test"]),
+    }
+
+
+# The public classes by their old address, each with its kind of document and its converter.
+_RESULTS: dict[str, tuple[str, Callable[[State], Document]]] = {
+    "analysis.treatment.TreatmentEffect": ("treatment effect", _treatment_effect),
+    "analysis.margins.MarginalEffects": ("marginal effects", _marginal_effects),
+    "analysis.event_study.EventStudy": ("event study", _event_study),
+    "analysis.effect_table.JointTest": ("joint test", dict),
+}
+
+# The private classes inside those pickles, by module.
+_PARTS = {
+    "analysis.effect_table": "About Key",
+    "covariance.estimates": "Estimates",
+    "effects.adjustment": "Scored",
+    "effects.intervals": "AtHeap Fieller",
+    "effects.quantiles": "ArmQuantile Distribution",
+    "estimation.dependence": "DegreesOfFreedom",
+    "report.tables": "Grid",
+}
+
+
+def install_stand_ins() -> None:
+    """Make every address in an old pickle resolve. Call it once the package is imported."""
+    for address, (kind, convert) in _RESULTS.items():
+        module, _, name = address.rpartition(".")
+        _provide(module, name, type(name, (_ResultStandIn,), {"kind": kind, "convert": convert}))
+    for module, names in _PARTS.items():
+        for name in names.split():
+            _provide(module, name, type(name, (_StandIn,), {}))
+
+
+def _provide(module: str, name: str, stand_in: Any) -> None:
+    """Put `stand_in` at an old address, unless the package still has something there."""
+    vars(_module(f"nbcreg.{module}")).setdefault(name, stand_in)
+
+
+def _module(address: str) -> ModuleType:
+    """Return the module at `address`, after making an empty one if it no longer exists."""
+    try:
+        return importlib.import_module(address)
+    except ModuleNotFoundError:
+        _module(address.rpartition(".")[0])
+        return sys.modules.setdefault(address, ModuleType(address))

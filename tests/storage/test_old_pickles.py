@@ -1,0 +1,54 @@
+"""Pickles that release 0.3.0 made of derived results, and the numbers that it gave for them."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nbcreg
+
+FOLDER = Path(__file__).parent / "saved" / "0.3.0"
+
+
+def effect_numbers(effect):
+    return [effect.tidy(alpha=0.1), effect.cov_params(), effect.nobs]
+
+
+NUMBERS = {
+    "TreatmentEffect": effect_numbers,
+    "MarginalEffects": lambda margins: [*effect_numbers(margins), margins.margeff],
+    "EventStudy": lambda study: [
+        *effect_numbers(study),
+        study.average.tidy(),
+        study.pretrend_test.pvalue,
+    ],
+    "JointTest": lambda test: [test.statistic, test.df, test.pvalue],
+    "HypothesisTest": lambda test: [test.statistic, test.pvalue, test.effect, test.sd],
+    "PartialFit": lambda fit: [fit.params, fit.cutpoints, fit.loss],
+    "Prediction": lambda prediction: [prediction.summary_frame(alpha=0.2)],
+    "PowerAnalysis": lambda power: [power.power, power.required_nobs],
+    "BoxCoxPower": lambda nearest: [nearest.power, nearest.distance],
+    "SlopeConstancyTest": lambda test: [test.pvalue, test.table()],
+    "Report": lambda summary: [len(summary.as_text()), len(summary.as_csv())],
+}
+
+
+def numbers(result):
+    parts = NUMBERS[type(result).__name__](result)
+    return np.concatenate([np.asarray(part, float).ravel() for part in parts])
+
+
+def unpickle(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", "tied_quantiles compliers joint_test margins event_study".split())
+def test_an_old_pickle_opens_as_a_public_result_with_its_numbers(name):
+    expected = json.loads((FOLDER / "expected.json").read_text())[name]
+    result = unpickle(name)
+    if expected["class"] != "Report":
+        assert type(result) is getattr(nbcreg, expected["class"])
+    np.testing.assert_allclose(numbers(result), expected["numbers"], rtol=1e-6, atol=1e-10)
+    assert repr(result)
