@@ -10,6 +10,7 @@ from ._loading import Saved, load
 from ._support.checks import finite_array
 from ._support.typing import Array
 from .data.dataset import Dataset
+from .data.frames import as_matrix
 from .estimation.problem import Problem
 from .storage.archive import to_bytes
 from .storage.documents import describe_model
@@ -59,7 +60,8 @@ class PenalizedModel(Saved, LikelihoodModel):
         ndarray
             The index. For the response's own scale use the results' ``predict``.
         """
-        return np.asarray(self.exog if exog is None else exog) @ finite_array("params", params)
+        matrix = self.exog if exog is None else as_matrix(exog, "exog")
+        return matrix @ finite_array("params", params)
 
     def loglike(self, params: Any) -> NoReturn:
         """Not available: the slopes alone do not determine the likelihood."""

@@ -135,7 +135,7 @@ class Dataset:
         if isinstance(exog, pd.Series):
             single_row = self.formula is not None or len(names) > 1
             exog = exog.to_frame().T.infer_objects() if single_row else exog.to_frame(names[0])
-        elif isinstance(exog, dict) and not any(map(np.ndim, exog.values())):
+        elif isinstance(exog, dict) and is_frame(exog) and not any(map(np.ndim, exog.values())):
             exog = pd.DataFrame([exog])
         frame = as_frame(exog, "exog") if is_frame(exog) else None
         if self.formula is not None and transform:

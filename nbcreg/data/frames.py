@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from .._kernels.design import copy_by_columns
 from .._support.checks import listing
@@ -32,6 +33,8 @@ _DATE = re.compile(
     r"([ T].*)?"
 )
 _ID_NAME = re.compile(r"(?i)(.*[_. ])?(id|index|key)|rownames|unnamed: \d+")
+# The pandas dtypes for polars columns with nulls. Int64 holds every other kind of integer.
+_NULLABLE_DTYPES = {"Boolean": "boolean", "UInt64": "UInt64"}
 
 
 def check_memory_limit(memory_limit: Any) -> None:
@@ -46,7 +49,12 @@ def as_frame(
 
     Nested columns, which can be neither clusters nor weights, are left out unless `is_used`.
     """
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+    if issparse(data):
+        raise TypeError(
+            f"{argument} must be a DataFrame, not {type(data).__name__}. Pass "
+            f"pd.DataFrame({argument}.toarray(), columns=...)."
+        )
+    if _library_of(data) == "polars" and hasattr(data, "get_columns"):
         data = {
             column.name: _from_polars(column)
             for column in data.get_columns()
@@ -60,8 +68,7 @@ def as_frame(
         except ValueError as error:
             raise ValueError(f"The columns of {argument} must be of one length: {error}") from error
     if not isinstance(data, pd.DataFrame):
-        sparse = f" Pass pd.DataFrame({argument}.toarray())." * hasattr(data, "toarray")
-        raise TypeError(f"{argument} must be a DataFrame, not {type(data).__name__}.{sparse}")
+        raise TypeError(f"{argument} must be a DataFrame, not {type(data).__name__}.")
     names = [str(name) for name in data.columns.tolist()]
     if len(set(names)) < len(names):
         repeated = [name for name, count in Counter(names).items() if count > 1]
@@ -71,9 +78,45 @@ def as_frame(
     frame = data.copy(deep=False)
     frame.columns = pd.Index(names, dtype=object)
     for name, dtype in zip(names, frame.dtypes.tolist(), strict=True):
-        if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-            frame[name] = frame[name].array.__arrow_array__().to_pandas().array
+        if _is_arrow_dictionary(dtype):
+            frame[name] = _from_arrow_dictionary(frame[name])
     return frame
+
+
+def _library_of(value: Any) -> str:
+    """Return the package that defines the type of `value`, without importing that package."""
+    return type(value).__module__.partition(".")[0]
+
+
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary")
+
+
+def _from_arrow_dictionary(column: pd.Series) -> pd.Categorical:
+    return column.array.__arrow_array__().to_pandas().array
+
+
+def as_column(value: Any) -> Any:
+    """Convert a column from any library to a NumPy array or a pandas extension array.
+
+    ``np.asarray`` alone would lose the order of categories, and would round large integers that
+    have missing values among them.
+    """
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return value
+    if isinstance(value, pd.CategoricalIndex) and value.ordered:
+        return value.array
+    if issparse(value) and min(value.shape[1:], default=1) == 1:
+        return value.toarray()
+    library = _library_of(value)
+    if library == "polars" and hasattr(value, "get_columns") and value.width == 1:
+        value = value.to_series()
+    if library == "polars" and hasattr(value, "dtype"):
+        if str(value.dtype).startswith("Enum") or value.dtype.is_integer():
+            return _from_polars(value)
+    elif library == "pyarrow" and getattr(getattr(value, "type", None), "ordered", False):
+        return value.to_pandas().array
+    return np.asarray(value)
 
 
 def _from_polars(column: Any) -> Any:
@@ -82,10 +125,10 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
     if kind.startswith("Categorical"):
         return pd.Categorical(column.to_list())
-    if column.dtype.is_nested() or kind == "Int128":
+    if column.dtype.is_nested() or kind in ("Int128", "UInt128"):
         return np.fromiter(column.to_list(), object, len(column))
     if column.null_count() and (column.dtype.is_integer() or kind == "Boolean"):
-        return pd.array(column.to_list(), "boolean" if kind == "Boolean" else "Int64")
+        return pd.array(column.to_list(), _NULLABLE_DTYPES.get(kind, "Int64"))
     if zone := getattr(column.dtype, "time_zone", None):
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone)
     return column.to_numpy()
@@ -255,6 +298,8 @@ def named_rows(
 
 
 def is_frame(value: Any) -> bool:
+    if issparse(value):  # SciPy's DOK format is a subclass of dict.
+        return False
     return isinstance(value, pd.DataFrame | dict) or hasattr(value, "columns")
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
-from .frames import as_frame
+from .frames import as_frame, is_frame
 from .rows import per_row
 
 
@@ -19,7 +19,7 @@ class Names(list):
 
 def several(value: Any, argument: str, n_rows: tuple[int, ...]) -> list[Any]:
     """Split what may be several columns' names or values. `n_rows` are a column's lengths."""
-    if hasattr(value, "columns") or isinstance(value, dict):
+    if is_frame(value):
         frame = as_frame(value, argument)
         return [
             column if isinstance(value, pd.DataFrame) else column.array

@@ -10,7 +10,7 @@ from .._support.checks import check_choice, listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from .compatibility import check_pairs
-from .frames import as_numbers, read_numbers
+from .frames import as_column, as_numbers, read_numbers
 from .text import READ_VALUES, formula_name, value_label_problem
 
 
@@ -62,7 +62,7 @@ def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | No
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
         value = value.iloc[:, 0]
     if not isinstance(value, pd.Series):
-        array = value if isinstance(value, pd.api.extensions.ExtensionArray) else np.asarray(value)
+        array = as_column(value)
         array = array[:, 0] if array.shape[1:] == (1,) else array
         if array.shape != (len(index),):
             raise ValueError(

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from .._support.checks import finite_array
 from .._support.tolerances import ROUNDING
@@ -87,6 +88,8 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
     """Return the hypothesis as written, dependent rows included."""
     if isinstance(C, tuple) and len(C) == 2 and np.ndim(C[0]) > 0 and t is None:
         C, t = C  # statsmodels' (R, q)
+    if issparse(C):
+        C = C.toarray()
     if hasattr(C, "coefs") and t is None:
         C, t = C.coefs, C.constants  # patsy's LinearConstraint
     if isinstance(C, Mapping) and t is None:
