@@ -222,7 +222,11 @@ def rejection_rates(
         hypotheses = {C if isinstance(C, str) else f"H{i + 1}": C for i, C in enumerate(listed)}
     study = _Study(design, dict(hypotheses), methods, model, dict(fit_options or {}), seed)
     batches = in_batches(range(replications), 24)
-    outcomes = Workers(n_jobs, progress).map(_replicate, study, batches, "samples", "processes")
+    # Threads share the warning filters, and may restore one another's in the wrong order. Setting
+    # the filter here too keeps it in force until the last thread ends, and no longer.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NbcregWarning)
+        outcomes = Workers(n_jobs, progress).map(_replicate, study, batches, "samples", "processes")
     pvalues, warned = map(np.array, zip(*outcomes, strict=True))
     valid = (~np.isnan(pvalues)).sum(axis=0)
     if (valid < replications).any():

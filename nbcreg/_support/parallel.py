@@ -1,6 +1,7 @@
 """Threads for the rows of one fit, joblib for independent tasks, and their progress bar."""
 
 import os
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -92,6 +93,62 @@ def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
     return tqdm(total=total, desc=description, **asked)
 
 
+@cache
+def _default_sklearn_settings() -> dict[str, Any]:
+    """Return the scikit-learn configuration that a new thread starts with."""
+    with ThreadPoolExecutor(1) as new_thread:
+        return new_thread.submit(sys.modules["sklearn"].get_config).result()
+
+
+def _changed_sklearn_settings() -> dict[str, Any]:
+    """Return the scikit-learn settings that the user has changed in this thread.
+
+    They are local to a thread, so they must be sent along with each task. The result is usually
+    empty, and then the workers do not import scikit-learn.
+    """
+    sklearn = sys.modules.get("sklearn")
+    if sklearn is None:
+        return {}
+    defaults = _default_sklearn_settings()
+    return {key: value for key, value in sklearn.get_config().items() if value != defaults[key]}
+
+
+def _run_batch(
+    function: Callable[[Any, Any], list[Result]],
+    sklearn_settings: dict[str, Any],
+    shared: object,
+    batch: Sequence[Any],
+) -> list[Result]:
+    """Run one batch on a worker, under the caller's scikit-learn settings."""
+    if not sklearn_settings:
+        return function(shared, batch)
+    import sklearn
+
+    with sklearn.config_context(**sklearn_settings):
+        return function(shared, batch)
+
+
+def _make_parallel(n_jobs: int | None, prefer: str) -> joblib.Parallel:
+    """Return a joblib runner that suits the backend which the user has configured."""
+    try:
+        backend = get_active_backend(prefer=prefer)[0]
+    except ValueError:
+        # joblib refuses a preference for processes under parallel_config(require="sharedmem").
+        prefer = "threads"
+        backend = get_active_backend(prefer=prefer)[0]
+    # Dask frees a worker's copy of the shared data, and sends it again, unless tasks are always
+    # waiting for it.
+    is_dask = type(backend).__name__ == "DaskDistributedBackend"
+    can_stream = getattr(backend, "supports_return_generator", False)
+    return joblib.Parallel(
+        n_jobs,
+        prefer=prefer,
+        return_as="generator" if can_stream else "list",
+        batch_size=1,
+        pre_dispatch="all" if is_dask else "2 * n_jobs",
+    )
+
+
 @dataclass(frozen=True)
 class Workers:
     """How to run independent tasks. `progress=None` shows a bar after two seconds."""
@@ -117,17 +174,13 @@ class Workers:
 
         `shared` is one object for all batches, which Dask therefore sends once to each worker.
         """
-        # Dask frees a worker's copy, and sends it again, unless tasks are always waiting for it.
-        backend = get_active_backend(prefer=prefer)[0]
-        ahead = "all" if type(backend).__name__ == "DaskDistributedBackend" else "2 * n_jobs"
-        form = "generator" if getattr(backend, "supports_return_generator", False) else "list"
-        parallel = joblib.Parallel(
-            self.n_jobs, prefer=prefer, return_as=form, batch_size=1, pre_dispatch=ahead
-        )
+        parallel = _make_parallel(self.n_jobs, prefer)
+        settings = _changed_sklearn_settings()
+        tasks = (joblib.delayed(_run_batch)(function, settings, shared, batch) for batch in batches)
         results: list[Result] = []
         total = sum(map(len, batches))
         with _ONE_BLAS_THREAD, _progress_bar(total, description, self.progress) as bar:
-            for done in parallel(joblib.delayed(function)(shared, batch) for batch in batches):
+            for done in parallel(tasks):
                 results.extend(done)
                 bar.update(len(done))
         return results

@@ -1,12 +1,19 @@
+"""The settings of joblib, scikit-learn and tqdm are followed."""
+
 import os
 import subprocess
 import sys
+import warnings
 
 import joblib
 import pandas as pd
+import pytest
+import sklearn
 from cases import frame
 
 import nbcreg
+from nbcreg._support.parallel import Workers
+from nbcreg.simulation import GaussianDesign, rejection_rates
 
 
 def test_joblib_multiprocessing_backend():
@@ -35,3 +42,26 @@ simulation.rejection_rates(slow, "x2 = 0", replications=5)
     )
     assert run.returncode == 0, run.stderr
     assert b"%|" not in run.stderr
+
+
+def test_a_demand_for_shared_memory_overrides_our_preference_for_processes():
+    design = GaussianDesign(60, 3, [1])
+    expected = rejection_rates(design, "x2 = 0", 12)
+    filters = list(warnings.filters)
+    with joblib.parallel_config(require="sharedmem"):
+        table = rejection_rates(design, "x2 = 0", 12, n_jobs=2)
+    pd.testing.assert_frame_equal(table, expected)
+    assert warnings.filters == filters
+
+
+@pytest.mark.parametrize("prefer", ["threads", pytest.param("processes", marks=pytest.mark.slow)])
+def test_scikit_learns_configuration_reaches_the_workers(prefer):
+    def read_setting(key, batch):
+        return [sklearn.get_config()[key]]
+
+    def settings_in_workers():
+        return Workers(2, False).map(read_setting, "transform_output", [[0], [1]], "", prefer)
+
+    with sklearn.config_context(transform_output="pandas"):
+        assert settings_in_workers() == ["pandas", "pandas"]
+    assert settings_in_workers() == ["default", "default"]
