@@ -10,6 +10,7 @@ from .data.arrays import from_arrays
 from .data.dataset import Dataset
 from .data.frames import MEMORY_LIMIT
 from .data.problems import Choices
+from .data.response import count_offset_warnings
 from .data.rows import RowOptions
 from .fitting.concerns import report_data
 from .fitting.fit_arguments import UNNAMED
@@ -167,6 +168,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
 
     def _prepare(self, dataset: Dataset, choices: Choices) -> None:
         self._attach(dataset, choices.problem(dataset))
+        dataset.notes += count_offset_warnings(dataset.response, dataset.per_row)
         report_data(dataset, self._problem.design)
 
     @property

@@ -1,34 +1,41 @@
-"""The pairs of options that cannot go together. docs/options.md lists them."""
+"""The pairs of options that cannot go together. docs/options.md lists the same pairs."""
 
 from collections.abc import Iterable
 
-_NEED_FULL = ["status=", "upper=", "scale=", "absorb="]
-FULL = ["likelihood='full'", *_NEED_FULL]
+_NEED_FULL_LIKELIHOOD = ["status=", "upper=", "scale=", "absorb="]
+# Any of these options makes the model use the full likelihood.
+FULL = ["likelihood='full'", *_NEED_FULL_LIKELIHOOD]
 
-# Any option of the first list with any of the second, and what to do.
+# Each entry refuses any option of its first list together with any option of its second list. Its
+# text gives the reason and a remedy.
 REFUSED = [
     (
-        _NEED_FULL,
+        _NEED_FULL_LIKELIHOOD,
         ["likelihood='composite'"],
-        "The composite likelihood cannot serve it. Leave out likelihood=, or pass 'full'.",
+        "The first needs the full likelihood. Leave out likelihood=, or pass 'full'.",
     ),
     (
         FULL,
         ["thresholds=", "threshold_weights="],
-        "The full likelihood has a cutpoint between each two values. Leave out the second.",
+        "The full likelihood puts a cutpoint between every two neighbouring values of the "
+        "response. Leave out thresholds= and threshold_weights=.",
     ),
-    (["status="], ["upper="], "Write a censored row as an interval with an infinite end."),
+    (
+        ["status="],
+        ["upper="],
+        "Leave out status=, and write each censored row as an interval with an infinite end.",
+    ),
     (["freq_weights="], ["weights="], "Give one of them, not both."),
     (
         [*FULL, "link='cloglog'", "link='loglog'"],
         ["solver='paper'"],
-        "That solver needs a loss of bounded curvature. Use solver='fast'.",
+        "The paper's solver needs a loss of bounded curvature. Use solver='fast'.",
     ),
     (
         ["scale="],
         ["procedure='published'"],
-        "A penalized slope depends on the origin of the error scale's columns. Use "
-        "procedure='double'.",
+        "The penalized slopes would depend on where the columns of the error scale are centred. "
+        "Use procedure='double'.",
     ),
     (
         ["select='terms'", "bias_correction=True", "absorb="],
@@ -39,42 +46,56 @@ REFUSED = [
     (
         ["absorb="],
         ["scale="],
-        "A few rows of a level cannot tell its effect from its scale. Write the factor as C(...).",
+        "A level with few rows cannot separate its fixed effect from its error scale. Instead of "
+        "absorbing the factor, write it in the formula as C(...).",
     ),
     (
         ["absorb="],
         ["criterion='cv'"],
-        "A held-out row's level may have no effect. Use another criterion, or write the factor "
-        "as C(...).",
+        "A held-out row may belong to a level that has no fitted effect. Leave out criterion=, or "
+        "write the factor in the formula as C(...) instead of absorbing it.",
     ),
     (
         ["scale=", "two-way groups"],
         ["cov_type='CR2'"],
-        "Its adjustment is for one clustering of homoscedastic errors. Use cov_type='cluster'.",
+        "The CR2 adjustment assumes one-way clusters and a constant error scale. Use "
+        "cov_type='cluster'.",
     ),
     (
         ["freq_weights="],
         ["cov_type='HAC'"],
-        "Repeated rows have no order in time. Repeat them in the data.",
+        "Frequency weights do not say how the repeated rows are ordered in time. Repeat the rows "
+        "in the data, and leave out freq_weights=.",
     ),
     (
         ["controls='flexible'", "controls='regressor'"],
         ["scale=", "procedure='published'", "penalty=None"],
-        "Such controls are chosen by the double procedure, for homoscedastic errors. Leave out "
-        "the second.",
+        "Nonlinear controls need the penalized double-selection procedure and a constant error "
+        "scale. Leave out one of the two options.",
     ),
     (
         ["controls='regressor'"],
         ["status=", "upper=", "absorb="],
-        "A regressor needs the response of every row, and has no effects. Use controls='flexible'.",
+        "A scikit-learn regressor can use neither censored responses nor absorbed effects. Use "
+        "controls='flexible'.",
     ),
 ]
 
 
 def check_pairs(options: Iterable[str]) -> None:
-    """Refuse the first pair of `options`, written as in `REFUSED`, that cannot go together."""
+    """Raise a ValueError if any of `options`, spelled as in `REFUSED`, cannot go together.
+
+    The message covers every conflict, so that following its advice does not meet another refusal.
+    """
     given = set(options)
-    for first, second, remedy in REFUSED:
-        # The last of a list is the most particular: the option that the user did write.
-        if (a := [o for o in first if o in given]) and (b := [o for o in second if o in given]):
-            raise ValueError(f"{a[-1]} and {b[-1]} cannot go together. {remedy}")
+    conflicts = []
+    for first_options, second_options, advice in REFUSED:
+        first = [option for option in first_options if option in given]
+        second = [option for option in second_options if option in given]
+        if first and second:
+            # Of the first options the last is named, since it may have implied the earlier ones:
+            # status= implies likelihood='full', which the user did not write.
+            conflicts += [f"{first[-1]} and {option} cannot go together." for option in second]
+            conflicts.append(advice)
+    if conflicts:
+        raise ValueError(" ".join(conflicts))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.checks import listing
+from .._support.habits import EXPOSURE_ADVICE
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..estimation.cells import Cells
@@ -104,6 +105,29 @@ class Response:
             raise ValueError(
                 f"The response {self.name!r} is constant. It needs two values or more."
             )
+
+
+def count_offset_warnings(response: Response, per_row: dict[str, Array]) -> list[NbcregWarning]:
+    """Warn if a count has an offset, which is then most likely meant as a Poisson exposure.
+
+    An offset is in units of the error's scale. A logarithmic exposure is not, so its coefficient
+    of 1 is wrong, and the slopes of columns that are correlated with it make up the difference.
+    """
+    is_censored = "status" in per_row or "upper" in per_row
+    if "offset" not in per_row or is_censored or response.labels is not None:
+        return []
+    values = response.values
+    is_count = values.min() >= 0 and (values % 1 == 0).all() and len(np.unique(values)) > 2
+    if not is_count or np.ptp(per_row["offset"]) == 0:
+        return []
+    return [
+        DataWarning(
+            f"The response {response.name!r} looks like a count, and the model has an offset. An "
+            "offset is added to g(y), in units of the error's scale, and not to the logarithm of "
+            "the mean. If it stands for an exposure, the slopes are biased and may have the wrong "
+            f"sign. {EXPOSURE_ADVICE}."
+        )
+    ]
 
 
 def _label_warnings(name: str, series: pd.Series) -> list[NbcregWarning]:

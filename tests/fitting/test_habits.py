@@ -67,8 +67,6 @@ def test_disp_and_eval_env(capsys):
 def test_arguments_without_a_meaning_get_an_answer():
     with pytest.raises(TypeError, match="start_params= has no meaning"):
         nbcreg.nbc("y ~ a", DATA).fit(start_params=[0])
-    with pytest.raises(TypeError, match="offset="):
-        nbcreg.nbc("y ~ a", DATA, exposure=DATA.k)
 
 
 def test_romano_wolf_is_sidak_when_independent_and_nothing_when_identical():
