@@ -25,6 +25,9 @@ __all__ = [
     "rejection_rates",
 ]
 
+# At this limit the Monte Carlo standard error of a rate is at most 0.16 percentage points.
+MOST_REPLICATIONS = 100_000
+
 
 def g1_inverse(t: Any) -> Array:
     """Return the paper's first response, (2t − 1)^(1/3) / 2 + 1/2, with the real cube root.
@@ -211,7 +214,7 @@ def rejection_rates(
         ``replications`` that gave a p-value, its Monte Carlo error ``mc_error``, the number that
         ``failed`` to give one, and the number that ``warned``.
     """
-    check_count("replications", replications)
+    check_count("replications", replications, most=MOST_REPLICATIONS)
     check_count("seed", seed, least=0)
     check_probability("alpha", alpha)
     methods = [methods] if isinstance(methods, str) else list(methods)

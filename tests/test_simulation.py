@@ -120,3 +120,8 @@ def test_a_design_may_return_a_model_and_failures_are_counted():
     with pytest.warns(nbcreg.InferenceWarning, match="no p-value"):
         table = rejection_rates(leaking, "b", 4, methods="lr")
     assert (table.failed.item(), table.warned.item(), table.replications.item()) == (4, 4, 0)
+
+
+def test_too_many_replications_are_refused():
+    with pytest.raises(ValueError, match="replications=1000000000.*limit of 100,000"):
+        rejection_rates(paper_design(), "x3 = 0", replications=10**9)
