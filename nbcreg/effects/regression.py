@@ -1,0 +1,281 @@
+"""Regression adjustment: the average of a weighted regression's predictions, as an `Estimate`."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
+from .._support.typing import Array
+from ..estimation.absorption import Absorption
+from ..estimation.problem import Problem
+from .estimate import Estimate
+
+# A residual is taken to keep at least this share of its error's variance. Dividing by less would
+# enlarge little but rounding.
+_LEAST_RESIDUAL_SHARE = 0.02
+# An extra regressor that the other columns all but explain is extrapolated wildly. It is left out
+# if it would add this many times the estimate's variance, which about triples the standard error.
+_MOST_INFLATION = 9
+# An average is not identified if this share of it lies along directions with no variation.
+_LEAST_UNIDENTIFIED_SHARE = 1e-4
+
+
+class ExtraRegressor(NamedTuple):
+    """One more column for a single average, such as the model's prediction of that response.
+
+    `observed` holds its values in the data, and `counterfactual` those at which to predict.
+    """
+
+    observed: Array
+    counterfactual: Array
+
+
+@dataclass
+class _Solution:
+    """A regression's parts for one response and one target.
+
+    `predictions` has an entry for every row of the data. The other arrays have one for each row
+    of the regression: the `residuals`, the `residual_shares` of the errors' variance that they
+    keep, and the `balancing_weights` hᵢ for which the estimate is Σ wᵢhᵢyᵢ.
+    """
+
+    predictions: Array
+    residuals: Array
+    residual_shares: Array
+    balancing_weights: Array
+
+
+class Regression:
+    """Weighted least squares on some columns and any absorbed effects, for many responses.
+
+    With weights w that sum to 1, the slopes are b = (X'WX + Λ)⁻¹X'Wy, where Λ is a diagonal ridge
+    penalty. The columns are whitened once, B = XA with A'(X'WX + Λ)A = I, so that each response
+    then costs a few products with B.
+
+    Parameters
+    ----------
+    problem : Problem
+        The fit, for its frequency weights and its covariance.
+    x : ndarray of shape (n, k)
+        Standardized columns. They must include the intercept, unless effects are absorbed.
+    weights : ndarray of shape (n,)
+        The rows' weights, on any scale.
+    arms : ndarray of shape (n,)
+        The side of the comparison that each row is on, which estimates carry along.
+    rows : slice or ndarray
+        The rows to fit, by default all. Absorbed effects need all.
+    absorption : Absorption, optional
+        The factors whose effects are fitted beside the columns.
+    tolerance : float
+        A direction of the columns with a smaller share of the variance is left out.
+    ridge : ndarray of shape (k,), optional
+        Each column's penalty, as a number of rows.
+    n_selected : int
+        How many columns were selected for their fit to these rows. Each of them takes a second
+        degree of freedom from the residuals.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        x: Array,
+        weights: Array,
+        arms: Array,
+        *,
+        rows: Any = slice(None),
+        absorption: Absorption | None = None,
+        tolerance: float = ROUNDING,
+        ridge: Array | None = None,
+        n_selected: int = 0,
+    ) -> None:
+        self._problem = problem
+        self._arms = arms
+        self._rows = rows
+        self._absorption = absorption
+        self._latest_response: tuple[Array, Array] | None = None
+        self._weights = weights[rows] / weights[rows].sum()
+        # Under frequency weights, leverage is that of one copy of a row.
+        counts = problem.design.counts
+        self._copy_weights = self._weights if counts is None else self._weights / counts[rows]
+        share_of_one_row = self._weights @ self._copy_weights
+
+        x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
+        within = self._without_effects(x)
+        self._effects_in_x = None if absorption is None else x - within
+        gram = (within.T * self._weights) @ within
+        if ridge is not None:
+            gram = gram + np.diag(ridge * share_of_one_row)
+        variances, directions = np.linalg.eigh(gram)
+        varies = variances > tolerance * variances.max(initial=1)
+        self._null_directions = directions[:, ~varies]
+        self._whitening = directions[:, varies] / np.sqrt(variances[varies])
+        self._basis = within @ self._whitening
+        self._residual_shares = self._shares_kept_by_residuals()
+        self._residual_shares /= 1 + n_selected * share_of_one_row
+
+    def _shares_kept_by_residuals(self) -> Array:
+        """Return Var(residualᵢ) / Var(error) = 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ², for the hat matrix H.
+
+        The formula takes the errors' variances as equal. Absorbed effects that are nested in the
+        clusters take nothing from the clusters' sums, so their leverage is not counted.
+        """
+        basis, weights, copy_weights = self._basis, self._weights, self._copy_weights
+        squares = (basis.T * (weights * copy_weights)) @ basis
+        shares = 1 + np.einsum(
+            "ij,ij->i", basis @ squares - 2 * copy_weights[:, None] * basis, basis
+        )
+        if self._absorption is None:
+            return shares
+        crosses_clusters = self._problem.covariance.crossing_factors(self._absorption)
+        for codes in self._absorption.codes.T[crosses_clusters & (self._absorption.ranks > 0)]:
+            level_totals = np.bincount(codes, weights)[codes]
+            level_squares = np.bincount(codes, weights * copy_weights)[codes]
+            shares += level_squares / level_totals**2 - 2 * copy_weights / level_totals
+        return shares
+
+    @property
+    def rank(self) -> int:
+        """The number of independent columns, given the absorbed effects."""
+        return self._basis.shape[1]
+
+    def identifies(self, combination: Array) -> bool:
+        """Return whether the rows determine `combination @ slopes`, for a (k,) combination."""
+        unidentified = np.linalg.norm(combination @ self._null_directions)
+        return bool(unidentified < _LEAST_UNIDENTIFIED_SHARE * np.linalg.norm(combination))
+
+    def slopes(self, response: Array) -> Array:
+        """Return the (k,) slopes of a response."""
+        within = self._response_without_effects(response)
+        return self._whitening @ ((self._weights * within) @ self._basis)
+
+    def residuals(self, response: Array) -> Array:
+        """Return a response's plain residuals in the regression's rows."""
+        within = self._response_without_effects(response)
+        return within - self._basis @ ((self._weights * within) @ self._basis)
+
+    def average_prediction(
+        self, response: Array, target: Array, at: Array, extra: ExtraRegressor | None = None
+    ) -> Estimate:
+        """Estimate Σᵢ tᵢ ŷ(atᵢ), the mean prediction at counterfactual columns.
+
+        Each row keeps its own absorbed effects. The estimate is linear in the response, Σ wᵢhᵢyᵢ
+        with h = B B(at)'t, so its influence function is wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate), where e are
+        the residuals enlarged for their leverage (Wooldridge, 2010, section 21.3).
+
+        Parameters
+        ----------
+        response : ndarray of shape (n,)
+        target : ndarray of shape (n,)
+            The weights t of the rows to average over. They sum to 1.
+        at : ndarray of shape (n, k)
+            The columns at which to predict.
+        extra : ExtraRegressor, optional
+            One more regressor for this response.
+        """
+        if self._absorption is None:
+            return self.average_change(response, target, at, extra)
+        solution = self._solve(response, target, at - self._effects_in_x, extra, keeps_effects=True)
+        effects_in_response = response - self._response_without_effects(response)
+        solution.predictions = solution.predictions + effects_in_response
+        target_by_level = self._absorption.effects_of(target / self._weights, self._weights)
+        solution.balancing_weights += self._absorption.by_row(target_by_level)
+        return self._as_estimate(solution, target)
+
+    def average_change(
+        self, response: Array, target: Array, change: Array, extra: ExtraRegressor | None = None
+    ) -> Estimate:
+        """Estimate Σᵢ tᵢ changeᵢ'b, the mean change in the prediction as the columns change.
+
+        The arguments are those of `average_prediction`, but `change` and `extra.counterfactual`
+        are differences or derivatives, in which absorbed effects cancel.
+        """
+        solution = self._solve(response, target, change, extra, keeps_effects=False)
+        return self._as_estimate(solution, target)
+
+    def _solve(
+        self,
+        response: Array,
+        target: Array,
+        at: Array,
+        extra: ExtraRegressor | None,
+        keeps_effects: bool,
+    ) -> _Solution:
+        y = self._response_without_effects(response)
+        slopes = (self._weights * y) @ self._basis
+        solution = _Solution(
+            predictions=at @ (self._whitening @ slopes),
+            residuals=y - self._basis @ slopes,
+            residual_shares=self._residual_shares,
+            balancing_weights=self._basis @ (target @ at @ self._whitening),
+        )
+        if extra is not None:
+            self._add_regressor(solution, y, target, at, extra, keeps_effects)
+        return solution
+
+    def _add_regressor(
+        self,
+        solution: _Solution,
+        y: Array,
+        target: Array,
+        at: Array,
+        extra: ExtraRegressor,
+        keeps_effects: bool,
+    ) -> None:
+        """Update a solution for one more regressor, by the Frisch-Waugh-Lovell theorem.
+
+        Only the part of the regressor that the columns do not explain is new. The solution stays
+        as it is if that part is too small to be extrapolated.
+        """
+        weights = self._weights
+        observed = extra.observed[self._rows]
+        deviation = float(np.std(observed))
+        if deviation <= ROUNDING * np.abs(observed).max():
+            return
+        observed = observed / deviation
+        within = self._without_effects(observed)
+        loadings = (weights * within) @ self._basis
+        new_part = within - self._basis @ loadings
+        new_part_at = extra.counterfactual / deviation - at @ (self._whitening @ loadings)
+        if keeps_effects:
+            new_part_at = new_part_at - (observed - within)
+
+        variance = (weights * new_part) @ within
+        imbalance = target @ new_part_at
+        variance_so_far = max(weights @ solution.balancing_weights**2, 1)
+        if variance <= max(imbalance**2 / (_MOST_INFLATION * variance_so_far), HALF_THE_DIGITS):
+            return
+
+        slope = (weights * new_part) @ y / variance
+        solution.residuals = solution.residuals - slope * new_part
+        solution.predictions = solution.predictions + slope * new_part_at
+        solution.balancing_weights = solution.balancing_weights + new_part * (imbalance / variance)
+        squares = (weights * self._copy_weights) @ new_part**2 / variance
+        leverage_change = new_part**2 / variance * (squares - 2 * self._copy_weights)
+        solution.residual_shares = solution.residual_shares + leverage_change
+
+    def _as_estimate(self, solution: _Solution, target: Array) -> Estimate:
+        outcome_weights, residuals = np.zeros((2, len(target)))
+        outcome_weights[self._rows] = self._weights * solution.balancing_weights
+        shares = np.maximum(solution.residual_shares, _LEAST_RESIDUAL_SHARE)
+        residuals[self._rows] = solution.residuals / np.sqrt(shares)
+        error_of_slopes = Estimate.of_weighted_sum(
+            self._problem, 0.0, outcome_weights, residuals, self._arms
+        )
+        return error_of_slopes.plus_mean(solution.predictions, target)
+
+    def _response_without_effects(self, response: Array) -> Array:
+        """Remove the absorbed effects. The latest result is kept, since averages share it."""
+        if self._latest_response is None or self._latest_response[0] is not response:
+            size = max(float(np.std(response)), TINY)
+            within = self._without_effects(response[self._rows] / size) * size
+            self._latest_response = response, within
+        return self._latest_response[1]
+
+    def _without_effects(self, x: Array) -> Array:
+        """Return standardized columns less their weighted fit by the absorbed effects."""
+        if self._absorption is None or not x.size:
+            return x
+        x = np.array(x, order="F")
+        self._absorption.demean(x.reshape(len(x), -1, order="F"), self._weights)
+        return x
