@@ -158,6 +158,7 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
         n_jobs: int | None = None,
         progress: bool | None = None,
         disp: bool = False,
+        start_params: Any = None,
         **others: Any,
     ) -> PartialPenalizedOLSResults:
         """Select columns and estimate their slopes. Tests inherit these options.
@@ -170,7 +171,7 @@ class PartialPenalizedOLS(PenalizedModel, kind="linear"):
             A fixed error variance. By default it is estimated from each unconstrained fit.
         penalty, criterion, lam, cov_type, cov_kwds, select, use_t
             As for `NonparametricBoxCox.fit`.
-        solver, maxiter, folds, seed, n_jobs, progress, disp
+        solver, maxiter, folds, seed, n_jobs, progress, disp, start_params
             Likewise.
 
         Returns

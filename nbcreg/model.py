@@ -205,6 +205,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         n_jobs: int | None = None,
         progress: bool | None = None,
         disp: bool = False,
+        start_params: Any = None,
         **others: Any,
     ) -> NonparametricBoxCoxResults:
         """Select columns and estimate their slopes. Tests inherit these options.
@@ -254,6 +255,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             Whether to show a bar for the folds; by default after two seconds.
         disp : bool, default False
             Whether to print a line on the fit's convergence.
+        start_params : array_like, optional
+            Ignored. statsmodels' ``MICE`` passes it, but the fit chooses its own starting values.
 
         Returns
         -------

@@ -16,7 +16,6 @@ _CLUSTER_ADVICE = "use fit(cov_type='cluster', cov_kwds={'groups': ...})"
 
 # Keyword arguments that nbcreg does not take, and what to do instead.
 _FOREIGN_ARGUMENTS = {
-    "start_params": "the fit chooses its own starting values",
     "method": "choose the algorithm with fit(solver=...) and the estimator with fit(procedure=...)",
     "full_output": "the results always report convergence, in results.converged",
     "callback": "the iterations run in compiled code, which cannot call back",

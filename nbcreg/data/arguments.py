@@ -162,6 +162,20 @@ class RowArguments:
             frame = data().iloc[self._positions[self._still]].reset_index(drop=True)
             names = [name for name in dataset.variable_columns() if name not in still.variables]
             still.variables = pd.concat([still.variables, frame[names]], axis=1)
+        if self._absorbed is not None:
+            is_dropped = ~kept
+            if self._absorbed.still is not None:
+                self._absorbed.still.rows = self._positions[self._still]
+                is_dropped[self._still] = False
+            if is_dropped.any():
+                positions = self._positions[is_dropped]
+                factors = factor_labels(self._options.absorb, self._index, self._source)
+                values = {labels.name: labels.iloc[positions].array for _, labels in factors}
+                frame = data().iloc[positions]
+                for name in dataset.variable_columns():
+                    if name not in values and name in frame:
+                        values[name] = frame[name].array
+                self._absorbed.dropped = pd.DataFrame(values, index=positions)
         if self._error_scale is not None:
             dataset.error_scale = self._error_scale.build(dataset, kept)
         return dataset

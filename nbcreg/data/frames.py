@@ -307,8 +307,8 @@ def check_dense_size(shape: tuple[int, ...], argument: str, memory_limit: float)
     if (size := 8.0 * math.prod(shape)) > memory_limit:
         raise ValueError(
             f"{argument} is sparse, and would take {size / 1e9:.3g} GB when made dense, which "
-            f"passes memory_limit={memory_limit:.3g} bytes. Raise memory_limit, or replace a factor's "
-            "dummies by NonparametricBoxCox(absorb=...)."
+            f"passes memory_limit={memory_limit:.3g} bytes. Raise memory_limit, or replace a "
+            "factor's dummies by NonparametricBoxCox(absorb=...)."
         )
 
 

@@ -89,6 +89,7 @@ class StillRows:
     weights: Array
     response: Array
     variables: pd.DataFrame
+    rows: Array | None = None
 
     def values(self, name: str) -> pd.Series:
         if name not in self.variables.columns:
@@ -115,6 +116,7 @@ class Absorbed:
     singletons: int
     uninformative: int
     still: StillRows | None = None
+    dropped: pd.DataFrame | None = None
 
     @property
     def moving_share(self) -> float:

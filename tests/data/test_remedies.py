@@ -27,9 +27,11 @@ def test_the_advice_on_exposure_gives_the_signs_of_poisson_regression():
     poisson = smf.poisson(formula, data, exposure=data.Holders).fit(disp=0)
     clear_slopes = poisson.params[poisson.pvalues < 0.05].drop(["Intercept", "Group[T.<1l]"])
     model = nbc(f"{formula} + np.log(Holders)", data, unpenalized=["np.log(Holders)"])
-    advised = model.fit(None).params[clear_slopes.index]
+    advised = model.fit(None, bias_correction=True).params[clear_slopes.index]
     with pytest.warns(DataWarning, match="count.*offset.*wrong sign"):
-        with_offset = nbc(formula, data, offset=np.log(data.Holders)).fit(None)
+        with_offset = nbc(formula, data, offset=np.log(data.Holders)).fit(
+            None, bias_correction=True
+        )
     # Cars under one litre are left out above: their advised slope is about 0, with z = 0.0.
     assert (advised * clear_slopes > 0).all()
     assert (with_offset.params[clear_slopes.index] * clear_slopes < 0).all()
@@ -77,7 +79,11 @@ REMEDIES = [
     ({"absorb": "year", "criterion": "cv"}, AS_DUMMIES),
     ({"scale": "z", **clustered(kind="CR2")}, {"cov_type": "cluster"}),
     (
-        {"freq_weights": "count", "cov_type": "HAC", "cov_kwds": {"maxlags": 1}},
+        {
+            "freq_weights": "count",
+            "cov_type": "HAC",
+            "cov_kwds": {"maxlags": 1, "time": "year", "groups": "unit"},
+        },
         {"freq_weights": ...},
     ),
     ({"controls": "flexible", "penalty": None}, {"penalty": ...}),

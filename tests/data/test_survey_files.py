@@ -103,3 +103,13 @@ def test_sparse_columns_are_made_dense_within_the_limit():
         assert_allclose(NonparametricBoxCox(data.income, exog).fit(None).params, expected)
     with pytest.raises(ValueError, match="memory_limit"):
         NonparametricBoxCox(data.income, sparse.csr_matrix((300, 10**7)))
+
+
+def test_a_panel_remembers_the_rows_that_were_not_fitted():
+    data = firms().assign(y=lambda d: 1.0 * (d.y > 1))
+    data.loc[data.unit == 3, "y"] = 0
+    data.loc[[0, 50], "y"] = np.nan
+    absorbed = nbc("y ~ x | unit", data)._dataset.absorbed
+    never_varies = data.groupby("unit").y.transform("nunique").eq(1) & data.y.notna()
+    assert absorbed.still.rows.tolist() == data.index[never_varies].tolist()
+    pd.testing.assert_frame_equal(absorbed.dropped, data.loc[[0, 50], ["unit", "x"]])

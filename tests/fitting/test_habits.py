@@ -65,8 +65,14 @@ def test_disp_and_eval_env(capsys):
 
 
 def test_arguments_without_a_meaning_get_an_answer():
-    with pytest.raises(TypeError, match="start_params= has no meaning"):
-        nbcreg.nbc("y ~ a", DATA).fit(start_params=[0])
+    with pytest.raises(TypeError, match="tol= has no meaning"):
+        nbcreg.nbc("y ~ a", DATA).fit(tol=1e-4)
+
+
+@pytest.mark.parametrize("make_model", [nbcreg.nbc, nbcreg.PartialPenalizedOLS.from_formula])
+def test_starting_values_are_accepted_and_change_nothing(make_model):
+    model = make_model("y ~ a", DATA)
+    assert model.fit(start_params=[5]).params.equals(model.fit().params)
 
 
 def test_romano_wolf_is_sidak_when_independent_and_nothing_when_identical():
