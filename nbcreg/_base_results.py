@@ -19,7 +19,7 @@ from .hypotheses.hypothesis import read_hypothesis
 from .hypotheses.hypothesis_test import HypothesisTest
 from .hypotheses.power import PowerAnalysis, analyse_power
 from .hypotheses.run import run_test
-from .report.table_packages import TableFacts, Tabulated, claim_maketables
+from .report.table_packages import TableFacts, Tabulated, hide_from_maketables
 from .report.tables import Displayed, Report
 from .storage.archive import to_bytes, write_archive
 from .summaries.named_terms import tidy_fit
@@ -65,7 +65,7 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values given the selection. `test_each` allows for it."""
-        claim_maketables()
+        hide_from_maketables()
         return self._fitted.by_column(
             coefficients.of_all(self._fitted, self._fitted.estimates.pvalues)
         )

@@ -1,8 +1,7 @@
-"""What maketables and statsmodels' summary_col ask of a result."""
+"""What the regression tables of maketables and of statsmodels' summary_col read from a result."""
 
 import sys
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,25 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class TableFacts:
-    """`summary_col` reads the first two from a result's model."""
+    """What a regression table shows of a result besides its coefficients.
+
+    Attributes
+    ----------
+    endog_names, exog_names : str, list of str
+        The response's name and the rows' names. ``summary_col`` reads them from a result's model.
+    nobs : int
+        The number of observations.
+    cov_type : str
+        The covariance type.
+    n_clusters : int or None
+        The number of clusters, if the standard errors are clustered.
+    absorbed : list of str
+        The names of the absorbed factors.
+    statistics : dict
+        Further statistics under maketables' keys, such as "ll" for the log-likelihood.
+    variable_labels : dict
+        The labels that the user gave to the data's variables, by variable name.
+    """
 
     endog_names: str
     exog_names: list[str]
@@ -19,10 +36,11 @@ class TableFacts:
     n_clusters: int | None
     absorbed: list[str]
     statistics: dict[str, float]
+    variable_labels: dict[str, str] = field(default_factory=dict)
 
 
 class Tabulated:
-    """maketables' plug-in protocol, for whatever has `tidy` and its facts."""
+    """maketables' plug-in hooks, for any result that has `tidy` and `_table_facts`."""
 
     tidy: Any
 
@@ -37,9 +55,11 @@ class Tabulated:
 
     def __maketables_stat__(self, key: str) -> Any:
         facts = self._table_facts()
-        kind = facts.cov_type + f" ({facts.n_clusters})" * bool(facts.n_clusters)
-        known = {"N": facts.nobs, "se_type": kind, "n_clusters": facts.n_clusters}
-        return (known | facts.statistics).get(key)
+        covariance = facts.cov_type
+        if facts.n_clusters:
+            covariance += f" ({facts.n_clusters})"
+        statistics = {"N": facts.nobs, "se_type": covariance, "n_clusters": facts.n_clusters}
+        return (statistics | facts.statistics).get(key)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -47,7 +67,12 @@ class Tabulated:
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(self._table_facts().absorbed) or None
+        # pyfixest writes a combination of factors as a^b. The same spelling shares its table row.
+        return "+".join(self._table_facts().absorbed).replace(":", "^") or None
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return self._table_facts().variable_labels
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -58,19 +83,19 @@ class Tabulated:
         return ["N", "se_type"]
 
 
-def claim_maketables() -> None:
-    """Put the plug-in ahead of maketables' reader for statsmodels, if the user has imported it.
+def hide_from_maketables() -> None:
+    """Raise AttributeError if maketables is the code that reads a result's `pvalues`.
 
-    That reader takes whatever has params, bse and pvalues, and knows of no absorbed effects. So
-    this is called when it asks for the last of those, before any table is made.
+    maketables turns to a result's plug-in hooks only if none of its built-in readers accepts the
+    result. Its reader for statsmodels accepts anything with `params`, `bse` and `pvalues`, and
+    would then show a model with absorbed effects as having none, and a dropped term as 0. The
+    `pvalues` property therefore calls this function first, so that the reader declines.
     """
-    if (extractors := sys.modules.get("maketables.extractors")) is not None:
-        _register(extractors)
+    reader = sys._getframe(1)
+    while reader.f_back and reader.f_code.co_name in ("pvalues", "__getattr__"):
+        reader = reader.f_back
+    if reader.f_globals.get("__name__") == "maketables.extractors":
+        raise AttributeError("maketables reads this result through its plug-in hooks.")
 
 
-@cache
-def _register(extractors: Any) -> None:
-    if hasattr(extractors, "PluginExtractor") and hasattr(extractors, "_EXTRACTOR_REGISTRY"):
-        plugin = extractors.PluginExtractor()
-        plugin.can_handle = lambda model: isinstance(model, Tabulated)
-        extractors._EXTRACTOR_REGISTRY.insert(0, plugin)
+claim_maketables = hide_from_maketables

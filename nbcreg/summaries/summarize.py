@@ -19,6 +19,7 @@ from ..fitting.coefficients import (
     error_variance,
     estimates_at,
     fixed_variance,
+    gaussian_log_likelihood,
     information_criterion,
 )
 from ..fitting.fitted import Fitted
@@ -92,6 +93,9 @@ def table_facts(fitted: Fitted) -> TableFacts:
     if problem.likelihood.name == "full":
         full = {kind: information_criterion(fitted, kind) for kind in ("aic", "bic")}
         full["ll"] = -problem.nobs * fitted.fit.loss
+    if problem.likelihood.has_dispersion:
+        full["ll"] = gaussian_log_likelihood(fitted)
+    attributes = {} if dataset.source is None else dataset.source.attrs
     return TableFacts(
         dataset.response.name,
         fitted.names.tolist(),
@@ -100,6 +104,7 @@ def table_facts(fitted: Fitted) -> TableFacts:
         problem.covariance.n_clusters,
         dataset.absorbed.names if dataset.absorbed else [],
         {**statistics, **full},
+        dict(attributes.get("variable_labels") or {}),
     )
 
 

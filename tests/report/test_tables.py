@@ -11,7 +11,7 @@ from cases import clustered, firms
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from nbcreg import InferenceWarning, nbc
+from nbcreg import InferenceWarning, PartialPenalizedOLS, nbc
 
 DATA = firms().assign(d=lambda d: 1 * (d.b > 0))
 
@@ -43,6 +43,28 @@ def test_maketables_shows_effects_covariance_and_rows():
     assert table.loc["unit"].tolist() == ["x", "x", "x", "-"]
     assert table.loc["d"].iloc[1].startswith(f"{effect.params['d']:.3f}")
     assert {"cluster (30)", "240"} <= set(table.iloc[:, 0])
+
+
+def test_maketables_shows_the_datas_labels_and_keeps_its_own_readers():
+    data, peer = DATA.copy(), smf.ols("y ~ x", DATA).fit()
+    maketables.set_var_labels(data, {"x": "Firm size"})
+    results = nbc("y ~ d + x", data).fit(None)
+    for _ in range(2):
+        assert "Firm size" in maketables.ETable([results]).df.index.get_level_values(1)
+    readers = maketables.extractors._EXTRACTOR_REGISTRY
+    assert maketables.get_extractor(peer) in readers
+    assert maketables.get_extractor(results) not in readers
+
+
+def test_maketables_shows_the_linear_models_log_likelihood():
+    ours = PartialPenalizedOLS.from_formula("y ~ d + x", DATA).fit(None)
+    table = maketables.ETable([ours, smf.ols("y ~ d + x", DATA).fit()], model_stats=["ll"]).df
+    assert table.iloc[-1, 0] == table.iloc[-1, 1] != "-"
+
+
+def test_maketables_spells_combined_factors_as_pyfixest_does():
+    results = nbc("y ~ x | f^year", DATA).fit(None)
+    assert maketables.get_extractor(results).fixef_string(results) == "f^year"
 
 
 def test_summary_col_takes_effects_beside_least_squares():
