@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.iolib import summary2
 
 from .._support.checks import check_probability
-from .._support.tolerances import NEGLIGIBLE, ROUNDING
+from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..diagnostics.diagnose import slope_constancy
 from ..estimation.fit import guarded_inverse, joined, without
@@ -29,6 +29,7 @@ from ..report.table_packages import TableFacts
 from ..report.tables import FrameReport, Grid, Report, estimates_frame
 from ..selection.by_terms import MOST_SHOWN
 from . import summary_messages
+from .aliased_slopes import aliasing_notes
 from .named_terms import dropped_rows
 
 # Notes begin at this variance inflation factor, and at this share of tied responses.
@@ -169,24 +170,13 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
         )
         text += rows.notes
         text += [hypothesis_messages.PUBLISHED] if not fitted.procedure.refits else []
-        if len(aliased := _aliased(fitted, usable, shown)):
-            text.append(summary_messages.unidentified_slopes(fitted.dataset.names_of(aliased)))
+        text += aliasing_notes(fitted, shown)
     if len(alone := shown[np.isnan(estimates_at(fitted, shown).df)]):
         text.append(str(fit_messages.one_cluster(fitted.dataset.names_of(alone))))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
     if len(collinear := fitted.given(columns[inflation > _COLLINEAR])):
         text.append(str(summary_messages.collinear(fitted.dataset.names_of(collinear))))
     return list(dict.fromkeys(map(str, (*text, *fitted.remarks, *fitted.dataset.notes))))
-
-
-def _aliased(fitted: Fitted, usable: Array, shown: Array) -> Array:
-    """Return the shown columns that others add up to. Among more columns than rows, all are."""
-    candidates = without(usable, fitted.reported.aliased)
-    if not len(shown) or len(candidates) > min(len(fitted.problem.weights) - 2, 1000):
-        return shown[:0]
-    values, vectors = np.linalg.eigh(fitted.problem.design.correlations(candidates))
-    involved = (vectors[:, values < 10 * NEGLIGIBLE] ** 2).sum(axis=1) > 10 * ROUNDING
-    return np.intersect1d(candidates[involved], shown)
 
 
 def box_cox_particulars(fitted: Fitted) -> Particulars:

@@ -22,13 +22,6 @@ def selection(dropped: int, shown: int, protected: list[str]) -> list[str]:
     ]
 
 
-def unidentified_slopes(names: list[str]) -> str:
-    return (
-        f"{listing(names)} are aliased: each is a linear combination of other columns, some of "
-        "which were not selected. Their coefficients stand for those columns too."
-    )
-
-
 def collinear(names: list[str]) -> InferenceWarning:
     return InferenceWarning(
         f"Nearly collinear columns in the model: {listing(names)}. Others explain over 99.9% of "
