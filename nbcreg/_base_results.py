@@ -13,6 +13,7 @@ from ._support.habits import LACKING_ATTRIBUTES, refuse_others
 from ._support.parallel import Workers
 from .fitting import coefficients
 from .fitting.fitted import Fitted
+from .fitting.pooling import UnlabelledResults
 from .hypotheses import contrasts
 from .hypotheses.each_coefficient import each_coefficient
 from .hypotheses.hypothesis import read_hypothesis
@@ -43,6 +44,11 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
 
     def _particulars(self) -> Particulars:
         raise NotImplementedError
+
+    @property
+    def _results(self) -> UnlabelledResults:
+        """The name under which statsmodels' MICE looks for results without pandas labels."""
+        return UnlabelledResults(self, self._fitted)
 
     @cached_property
     def params(self) -> Any:
