@@ -24,6 +24,7 @@ from ..estimation.fit import Fit
 from ..estimation.problem import Problem, is_crowded
 from ..selection.term_search import neglected_factors
 from . import fit_messages
+from .advice import would_accept
 from .fitted import Fitted
 
 # A relative bias of the slopes beyond this is warned of.
@@ -80,7 +81,11 @@ def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     named = [j for own in fitted.named_terms.values() for j in own]
     in_use = fitted.dataset.source_columns(fit.columns)
     if fitted.dropped_named_terms and not np.isin(named, in_use).any():
-        found.append(fit_messages.all_named_dropped(list(fitted.dropped_named_terms)))
+        found.append(
+            fit_messages.all_named_dropped(
+                list(fitted.dropped_named_terms), would_accept(fitted, "penalty=None")
+            )
+        )
     if is_crowded(fitted.problem, len(fit.columns)):
         found.append(fit_messages.crowded(len(fit.columns), fitted.problem.informative_nobs))
     return found
@@ -199,7 +204,10 @@ def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     if problem.options.bias_correction:
         doubtful = not is_known_right(problem, len(fit.columns))
         large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS
-        return [InferenceWarning(fit_messages.FIRST_ORDER_ONLY)] if doubtful and large else []
+        advice = fit_messages.ABSORB_THE_FACTOR if would_accept(fitted, "absorb=") else ""
+        return (
+            [InferenceWarning(fit_messages.FIRST_ORDER_ONLY + advice)] if doubtful and large else []
+        )
     bias = 1 / bias_factor(problem, fit) - 1
     if at_least := problem.design.absorption is not None and not is_known_right(problem, 0):
         bias = problem.residual_share(len(fit.columns)) ** -0.5 - 1  # As in least squares.
@@ -222,4 +230,9 @@ def _hidden_factors(fitted: Fitted) -> list[NbcregWarning]:
     if not (fitted.procedure.post_selection and fitted.fit.converged):
         return []
     found = neglected_factors(fitted.problem, fitted.fit)
-    return [fit_messages.hidden_factor(fitted.dataset.names_of(columns)) for columns in found]
+    return [
+        fit_messages.hidden_factor(
+            fitted.dataset.names_of(columns), would_accept(fitted, "absorb=")
+        )
+        for columns in found
+    ]

@@ -51,7 +51,7 @@ def separation(names: list[str]) -> SeparationWarning:
     return SeparationWarning(
         f"Perfect separation: the response is predicted without error by {listing(names)}, so the "
         "fit did not converge and has no standard errors or p-values. If a column is derived from "
-        "the response, remove it; otherwise use fewer columns or a larger lam."
+        "the response, remove it; otherwise use fewer columns, or a penalty with a larger lam."
     )
 
 
@@ -84,10 +84,15 @@ def crowded(columns: int, rows: float) -> InferenceWarning:
 
 
 def few_clusters_remedy(problem: Problem) -> str:
+    two_way = problem.options.groups is not None and problem.options.groups.ndim == 2
+    if problem.likelihood.error_scale is not None and two_way:
+        return "Pass use_t=True."
     if problem.likelihood.error_scale is not None:
         return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
-    if problem.options.groups is not None and problem.options.groups.ndim == 2:
+    if two_way:
         return "Pass use_t=True, or cluster one way with cov_type='CR2'."
+    if problem.options.groups is None:  # An event study clusters by unit on its own.
+        return "Fit with cov_type='CR2', and name the units in cov_kwds={'groups': ...}."
     return "Use cov_type='CR2'."
 
 
@@ -155,22 +160,26 @@ def aliased_by_effects(names: list[str]) -> InferenceWarning:
 
 
 FIRST_ORDER_ONLY = (
-    "With this link or so many ties, the correction for so many columns may leave a bias over 5%. "
-    "If they are a factor's dummies, absorb it after a bar, and the bias is found by simulation."
+    "With this link or so many ties, the correction for so many columns may leave a bias over 5%."
+)
+ABSORB_THE_FACTOR = (
+    " If they are a factor's dummies, absorb it after a bar, and the bias is found by simulation."
 )
 
 
-def all_named_dropped(names: list[str]) -> InferenceWarning:
+def all_named_dropped(names: list[str], can_unpenalize: bool) -> InferenceWarning:
+    alternative = ", or pass penalty=None" if can_unpenalize else ""
     return InferenceWarning(
         f"The selection dropped every term that the formula names: {listing(names)}. summary() "
-        "shows their own tests. To keep them, name them in unpenalized=, or pass penalty=None."
+        f"shows their own tests. To keep them, name them in unpenalized={alternative}."
     )
 
 
-def hidden_factor(names: list[str]) -> InferenceWarning:
+def hidden_factor(names: list[str], can_absorb: bool) -> InferenceWarning:
+    absorb = " pass it as absorb=," if can_absorb else ""
     return InferenceWarning(
         f"Columns {listing(names, 3)} look like the dummies of one factor. They were selected one "
         "by one, and the dropped ones matter jointly, which biases the tests. Write the factor as "
-        "C(...) in a formula with select='terms', pass it as absorb=, or name its columns in "
+        f"C(...) in a formula with select='terms',{absorb} or name its columns in "
         "unpenalized=."
     )

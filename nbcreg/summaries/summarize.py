@@ -14,6 +14,7 @@ from ..diagnostics.diagnose import slope_constancy
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
 from ..fitting import fit_messages
+from ..fitting.advice import can_test_any_column
 from ..fitting.coefficients import (
     chosen_lambda,
     error_variance,
@@ -166,7 +167,10 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
         protected = fitted.term_names(np.intersect1d(fitted.problem.unpenalized, shown))
         rows = dropped_rows(fitted)
         text += summary_messages.selection(
-            dropped, len(rows.columns), protected * fitted.procedure.post_selection
+            dropped,
+            len(rows.columns),
+            protected * fitted.procedure.post_selection,
+            can_test_any_column(fitted),
         )
         text += rows.notes
         text += [hypothesis_messages.PUBLISHED] if not fitted.procedure.refits else []
@@ -248,10 +252,18 @@ def _rejection_note(fitted: Fitted) -> list[str]:
         return []
     few = (problem.covariance.n_clusters or np.inf) < _CHECK_ROWS_A_COLUMN * test.df
     return (
-        [summary_messages.model_rejected(test.pvalue)]
+        [summary_messages.model_rejected(test.pvalue, _model_free_effects(fitted))]
         if test.pvalue < _CHECK_LEVEL and not few
         else []
     )
+
+
+def _model_free_effects(fitted: Fitted) -> str:
+    if not fitted.dataset.cells.are_exact:
+        return ""
+    if fitted.dataset.response.labels is not None:
+        return ", and so does treatment_effect() with which='cdf'"
+    return ", and so does treatment_effect()"
 
 
 def linear_particulars(fitted: Fitted) -> Particulars:

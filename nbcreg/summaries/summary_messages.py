@@ -4,7 +4,7 @@ from .._support.checks import listing
 from .._support.warnings import InferenceWarning
 
 
-def selection(dropped: int, shown: int, protected: list[str]) -> list[str]:
+def selection(dropped: int, shown: int, protected: list[str], testable: bool) -> list[str]:
     """Say what was dropped and which p-values allow for it."""
     if not dropped:
         return []
@@ -15,10 +15,13 @@ def selection(dropped: int, shown: int, protected: list[str]) -> list[str]:
     hidden = (
         " and not shown" if not shown else f", and {dropped - shown} not shown" * (dropped > shown)
     )
+    advice = (
+        " For p-values that allow for it, for dropped columns too, use test_each() or "
+        "linear_hypothesis()."
+    )
     return [
         f"{count} dropped by the selection{hidden}. The selected rows' p-values take the selection "
-        f"as given{exception}. For p-values that allow for it, for dropped columns too, use "
-        "test_each() or linear_hypothesis()."
+        f"as given{exception}.{advice if testable else ''}"
     ]
 
 
@@ -29,9 +32,9 @@ def collinear(names: list[str]) -> InferenceWarning:
     )
 
 
-def model_rejected(pvalue: float) -> str:
+def model_rejected(pvalue: float, effects: str) -> str:
     return (
         f"The data reject the model (p {'< 1e-300' if pvalue < 1e-300 else f'= {pvalue:.1g}'} in "
-        "test_constant_slopes()). Tests that a variable has no effect at all still hold, and so "
-        "does treatment_effect(). get_margeff() and predictions rely on the model, and may be off."
+        f"test_constant_slopes()). Tests that a variable has no effect at all still hold{effects}. "
+        "get_margeff() and predictions rely on the model, and may be off."
     )
