@@ -1,4 +1,4 @@
-"""Columns that stand for an unknown function of the controls."""
+"""Derived columns that are appended to the design to model an unknown function of the controls."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -10,51 +10,87 @@ from ..estimation.design import NO_COLUMNS, make_design, within_matrix
 from ..estimation.problem import Problem
 from ..estimation.terms import Terms
 
-# Products are of bases that are held within so many standard deviations, or a few rows would own
-# them.
+# Bases are clipped at this many standard deviations before they are multiplied. Otherwise a few
+# extreme rows would determine the coefficient of the product.
 CLIP = 3.0
+# The value of `Dictionary.second` for a derived column that is a hinge, and not a product.
+NO_SECOND_BASE = -1
 
 
 class Expansion(ABC):
-    """Derived columns, which follow the design's. The `linear` columns enter none of them."""
+    """A set of derived columns, which are numbered after the columns of the design.
+
+    Attributes
+    ----------
+    linear : array of int
+        The tested and the unpenalized columns. No derived column is a function of these.
+    """
 
     linear: Array
 
     @abstractmethod
     def fitted_values(self, matrix: Array) -> Array:
-        """Return the derived columns of the fitted rows, whose design is `matrix`."""
+        """Return all derived columns for the fitted rows, whose design matrix is `matrix`."""
 
     @abstractmethod
     def sources(self) -> list[list[Array]]:
-        """Return, for each derived column, the design's columns in each of its one or two parts."""
+        """Return the design columns from which each derived column is computed.
+
+        A product has two arrays of columns, one for each side. Any other derived column has one.
+        """
 
     def of_columns(self, values: Array, which: Array) -> Array:
-        """Return the derived columns `which` of any rows, from their values of `inputs`."""
+        """Return the derived columns numbered `which`, for any rows.
+
+        `values` holds those rows' values of the design columns `inputs`. By default this raises,
+        since an expansion need not extend beyond the fitted rows.
+        """
         raise ValueError(
-            "With controls= a regressor, only the fitted rows have a prediction, and only the "
-            "unpenalized columns a marginal effect. Use controls='flexible' for the rest."
+            "When controls= is a regressor, only the fitted rows can be predicted, and only the "
+            "unpenalized columns have marginal effects. To predict new rows or to get other "
+            "effects, use controls='flexible'."
         )
 
     @property
     def inputs(self) -> Array:
+        """The design columns whose values `of_columns` needs."""
         return NO_COLUMNS
 
     @property
     def learned(self) -> Array:
-        """The columns that a learner predicted, which no other fit could make again."""
+        """The regressor's predictions, if any. Other fits reuse them, as it is not saved."""
         return np.empty((0, 0))
 
     @abstractmethod
     def describe(self, selected: list[str]) -> str:
-        """Say what became of the controls, given the names of the derived columns in the model."""
+        """Return the summary's note on the controls, given the selected derived columns' names."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary(Expansion):
-    """Hinges and products of bases, which are `(X[:, columns] - center) @ weights`.
+    """Linear splines and pairwise products of *bases*, which are linear combinations of controls.
 
-    Derived column k is the product of bases `first[k]` and `second[k]`. If the second is -1, it is
-    the first's excess over `knots[k]`, less `tilts[k]` times that base: a hinge with no trend.
+    The bases are b = (X[:, columns] - center) @ weights, each with mean 0 and variance 1. With
+    i = first[k] and j = second[k], derived column k is
+
+        clip(bᵢ) · clip(bⱼ)                   if it is a product, or
+        max(bᵢ, knots[k]) - tilts[k] · bᵢ     if it is a hinge, which j = NO_SECOND_BASE marks.
+
+    The hinges of one base make a linear spline in it.
+
+    Attributes
+    ----------
+    linear : array of int
+        The tested and the unpenalized columns.
+    columns, center : arrays of shape (inputs,)
+        The design columns that the bases use, and their means.
+    weights : array of shape (inputs, bases)
+        The coefficients of the bases.
+    first, second, knots : arrays of shape (derived columns,)
+        The bases and the knot of each derived column.
+    tilts : array of shape (derived columns,)
+        The slope of each hinge's regression on its base. Subtracting that trend leaves only the
+        curvature, so a hinge does not compete with the linear column in the selection.
     """
 
     linear: Array
@@ -75,37 +111,56 @@ class Dictionary(Expansion):
 
     def of_columns(self, values: Array, which: Array) -> Array:
         bases = self.weights.T @ (values - self.center).T
-        clipped, out = bases.clip(-CLIP, CLIP), np.empty((len(values), len(which)), order="F")
-        for column, k in zip(out.T, which.tolist(), strict=True):
-            if self.second[k] >= 0:
-                np.multiply(clipped[self.first[k]], clipped[self.second[k]], out=column)
-            else:
+        clipped = bases.clip(-CLIP, CLIP)
+        derived = np.empty((len(values), len(which)), order="F")
+        for column, k in zip(derived.T, which.tolist(), strict=True):
+            if self.second[k] == NO_SECOND_BASE:
                 base = bases[self.first[k]]
                 np.subtract(np.maximum(base, self.knots[k]), self.tilts[k] * base, out=column)
-        return out
+            else:
+                np.multiply(clipped[self.first[k]], clipped[self.second[k]], out=column)
+        return derived
 
     def describe(self, selected: list[str]) -> str:
         if not selected:
             return "No control needed a spline or an interaction."
-        splines = [name[5:-1] for name in selected if name.startswith("bend(")]
+        # `ExpandedDataset` names a hinge "bend(a)" and a product "a × b".
+        splines = [name[len("bend(") : -1] for name in selected if name.startswith("bend(")]
         products = [name.replace(" × ", " with ") for name in selected if " × " in name]
-        return (
-            f"These controls have linear splines: {', '.join(splines)}. " * bool(splines)
-            + f"These interact: {'; '.join(products)}. " * bool(products)
-            + "Their slopes above are only their linear parts: see plot_control()."
+        sentences = []
+        if splines:
+            sentences.append(f"These controls have linear splines: {', '.join(splines)}.")
+        if products:
+            sentences.append(f"These controls interact: {'; '.join(products)}.")
+        sentences.append(
+            "The coefficients above show only the linear part of their effects. plot_control() "
+            "draws the fitted curve."
         )
+        return " ".join(sentences)
 
     def sources(self) -> list[list[Array]]:
-        parts = [self.columns[own != 0] for own in self.weights.T]
+        base_columns = [self.columns[coefficients != 0] for coefficients in self.weights.T]
         return [
-            [parts[a]] if b < 0 else [parts[a], parts[b]]
-            for a, b in zip(self.first, self.second, strict=True)
+            [base_columns[i]] if j == NO_SECOND_BASE else [base_columns[i], base_columns[j]]
+            for i, j in zip(self.first, self.second, strict=True)
         ]
 
 
 @dataclass(frozen=True, eq=False)
 class CrossFitted(Expansion):
-    """A learner's predictions of g(y) and of each linear column, each row's from other rows."""
+    """A regressor's out-of-fold predictions of g(y) and of each linear column.
+
+    Attributes
+    ----------
+    linear : array of int
+        The unpenalized columns.
+    controls : array of int
+        The design columns from which the regressor predicted.
+    predictions : array of shape (observations, 1 + linear columns)
+        The predictions of g(y), and then of each standardized linear column.
+    learner : str
+        The name of the regressor's class, for the summary.
+    """
 
     linear: Array
     controls: Array
@@ -120,29 +175,40 @@ class CrossFitted(Expansion):
         return self.predictions
 
     def describe(self, selected: list[str]) -> str:
-        return f"The other columns enter through {self.learner}, cross-fitted, and have no slopes."
+        return (
+            f"The other columns enter through a cross-fitted {self.learner}, so they have no "
+            "coefficients."
+        )
 
     def sources(self) -> list[list[Array]]:
         return [[self.controls] for _ in self.predictions.T]
 
 
-def expanded(problem: Problem, derived: Array) -> Problem:
-    """Return the problem with these further columns, each of them a term."""
-    design, p = problem.design, len(problem.design.scale)
-    own = make_design(np.asfortranarray(derived), design.weights, NO_COLUMNS)
+def append_columns(problem: Problem, derived: Array) -> Problem:
+    """Return the problem with the `derived` columns appended to its design, each as its own term.
+
+    Any fixed effects are absorbed from the new columns, as they were from the others.
+    """
+    design = problem.design
+    n_given = len(design.scale)
+    extra = make_design(np.asfortranarray(derived), design.weights, NO_COLUMNS)
     if design.absorption is not None:
-        own = make_design(within_matrix(own, design.absorption), design.weights, NO_COLUMNS)
-    matrix = np.empty((len(derived), p + derived.shape[1]), order="F")
-    matrix[:, :p], matrix[:, p:] = design.matrix, own.matrix
+        extra = make_design(within_matrix(extra, design.absorption), design.weights, NO_COLUMNS)
+    matrix = np.empty((len(derived), n_given + derived.shape[1]), order="F")
+    matrix[:, :n_given] = design.matrix
+    matrix[:, n_given:] = extra.matrix
+    # `original` holds column numbers, which must be shifted, and -1 for a constant column.
+    extra_original = np.where(extra.original < 0, -1, extra.original + n_given)
     design = replace(
         design,
         matrix=matrix,
-        center=np.append(design.center, own.center),
-        scale=np.append(design.scale, own.scale),
-        original=np.append(design.original, np.where(own.original < 0, -1, own.original + p)),
+        center=np.append(design.center, extra.center),
+        scale=np.append(design.scale, extra.scale),
+        original=np.append(design.original, extra_original),
     )
-    if (terms := problem.terms) is not None:
-        added = list(np.arange(p, matrix.shape[1])[:, None])
-        terms = Terms(design, terms.written + added, terms.margins + [[] for _ in added])
+    terms = problem.terms
+    if terms is not None:
+        new_terms = list(np.arange(n_given, matrix.shape[1])[:, None])
+        terms = Terms(design, terms.written + new_terms, terms.margins + [[] for _ in new_terms])
     covariance = type(problem.covariance)(design, problem.options)
     return replace(problem, design=design, covariance=covariance, terms=terms)

@@ -1,4 +1,7 @@
-"""The controls seam: linear, with linear splines and interactions, or through a learner."""
+"""One class for each way of modelling the controls: linear, flexible, or with a regressor.
+
+To add a way, subclass `Controls` and list the subclass in `CONTROLS`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,12 +21,22 @@ from ..selection.procedures import ReportedFit, procedure_of
 from ..selection.stepwise import Selection, fit_independent
 from ..selection.tuning import QUIET
 from .dictionary import choose_dictionary
-from .expansions import CrossFitted, Expansion, expanded
+from .expansions import CrossFitted, Expansion, append_columns
 from .learning import cross_fitted
 
 
 class ControlledFit(NamedTuple):
-    """The problem has the expansion's columns after its own."""
+    """The result of `Controls.fit`.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem that was fitted, with any derived columns appended to its design.
+    reported : ReportedFit
+        The selected model and its estimates.
+    expansion : Expansion or None
+        How the derived columns are computed. It is None with linear controls.
+    """
 
     problem: Problem
     reported: ReportedFit
@@ -32,10 +45,24 @@ class ControlledFit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Controls(PicklesFields):
-    """A problem with no derived columns. The answers given here are those of linear controls.
+    """Controls that enter linearly. This is also the base class of the other forms.
 
-    `matrix` is its design as given, `variables` each variable's columns, and `cells` its response.
-    No more than `most_pairs` of columns are screened for interactions.
+    Attributes
+    ----------
+    problem : Problem
+        The problem without any derived columns.
+    matrix : array of shape (observations, columns)
+        The design matrix before any fixed effects were absorbed.
+    variables : list of lists of int
+        For each variable of the data, the design columns that it enters.
+    cells : Cells
+        The distinct values or intervals of the response.
+    learner : scikit-learn regressor or None
+        The regressor, for `LearnedControls`.
+    names : sequence of str
+        The names of the design's columns, which the regressor receives.
+    most_pairs : float
+        Flexible controls skip their screening if it would examine more pairs of columns than this.
     """
 
     problem: Problem
@@ -50,32 +77,38 @@ class Controls(PicklesFields):
     default_covariance: ClassVar[str] = "nonrobust"
 
     def fit(self, workers: Workers = QUIET, tested: Array = NO_COLUMNS) -> ControlledFit:
-        """Select and estimate, with nothing derived from the unpenalized or `tested` columns."""
+        """Select a model and estimate it. The unpenalized and `tested` columns stay linear."""
         return ControlledFit(self.problem, procedure_of(self.problem).estimate(workers), None)
 
     def with_derived(self, derived: Array) -> Problem:
-        return expanded(self.problem, derived)
+        """Return the problem with the `derived` columns appended, ready to be fitted."""
+        return append_columns(self.problem, derived)
 
     def untestable(self, columns: Array) -> Array:
-        """Return those of the columns that have no slope of their own to test."""
+        """Return those of the `columns` that have no coefficient, and so cannot be tested."""
         return NO_COLUMNS
 
     def needs_own_fit(self, tested: Array) -> bool:
-        """Whether the reported fit may hold columns that are derived from these."""
+        """Return whether a test of these columns needs a new fit in which they stay linear."""
         return False
 
     @cached_property
     def _linear_selection(self) -> Selection:
+        """The model selected with linear controls, from which the other forms start."""
         options = replace(self.problem.options, criterion="calibrated", grid=None)
         procedure = procedure_of(replace(self.problem, options=options))
         return procedure.start_for_tests(procedure.estimate(QUIET))
 
 
 class SplineControls(Controls):
-    is_linear, default_covariance = False, "HC3"
+    """Flexible controls: the selection may also choose linear splines and interactions."""
+
+    is_linear = False
+    default_covariance = "HC3"
 
     @cached_property
-    def _raw(self) -> Design:
+    def _raw_design(self) -> Design:
+        """The design before any fixed effects were absorbed."""
         design = self.problem.design
         if design.absorption is None:
             return design
@@ -83,57 +116,90 @@ class SplineControls(Controls):
 
     def fit(self, workers: Workers = QUIET, tested: Array = NO_COLUMNS) -> ControlledFit:
         linear = joined(tested, self.problem.unpenalized)
-        kept = set(linear.tolist())
-        related = [j for own in self.variables if not kept.isdisjoint(own) for j in own]
-        barred = np.concatenate([linear, np.array(related, np.intp)])
         dictionary = choose_dictionary(
-            self.problem, self._raw, self._linear_selection, linear, barred, self.most_pairs
+            self.problem,
+            self._raw_design,
+            self._linear_selection,
+            linear,
+            self._sharing_a_variable(linear),
+            self.most_pairs,
         )
         problem = self.with_derived(dictionary.fitted_values(self.matrix))
         return ControlledFit(problem, procedure_of(problem).estimate(workers), dictionary)
+
+    def _sharing_a_variable(self, linear: Array) -> Array:
+        """Return the `linear` columns, and every column that shares a variable with one of them.
+
+        If d is tested, a spline in the column I(d**2) would absorb part of the effect of d.
+        """
+        linear_set = set(linear.tolist())
+        related = [
+            column
+            for columns in self.variables
+            if not linear_set.isdisjoint(columns)
+            for column in columns
+        ]
+        return np.concatenate([linear, np.array(related, np.intp)])
 
     def needs_own_fit(self, tested: Array) -> bool:
         return not np.isin(tested, self.problem.unpenalized).all()
 
 
 class LearnedControls(Controls):
-    """The unpenalized columns are fitted beside a learner's predictions of them, and of g(y).
+    """Controls that enter through a cross-fitted scikit-learn regressor.
 
-    Their scores are then products of two residuals, which neither learner's error moves to first
-    order (Chernozhukov et al., 2018).
+    The regressor predicts g(y) and each unpenalized column d from the other columns x. With l(x)
+    and m(x) for those predictions, the model that is then fitted, without a penalty, is
+
+        g(y) = d'θ + a·l(x) + m(x)'b + ε.
+
+    The score for θ is a product of the residuals of g(y) and of d, so an error in either
+    prediction does not bias θ to first order. This is the partialling-out score of double machine
+    learning (Chernozhukov et al., 2018, "Double/debiased machine learning for treatment and
+    structural parameters", The Econometrics Journal 21).
     """
 
-    is_linear, default_covariance = False, "HC3"
+    is_linear = False
+    default_covariance = "HC3"
 
     def fit(self, workers: Workers = QUIET, tested: Array = NO_COLUMNS) -> ControlledFit:
-        problem, linear, cells = self.problem, self.problem.unpenalized, self.cells
+        problem = self.problem
+        linear = problem.unpenalized
         controls = without(np.flatnonzero(problem.design.usable), linear)
         if not len(linear) or not len(controls):
             raise ValueError(
-                "controls= as a regressor estimates the columns in unpenalized= given the others. "
-                "Name some of the columns there, and not all."
+                "When controls= is a regressor, the columns in unpenalized= are estimated and the "
+                "others are the controls. Name at least one column in unpenalized=, and leave at "
+                "least one out."
             )
-        latent = Transformation(problem, self._linear_selection.fit, cells).scores[cells.first]
-        latent = latent - (0 if problem.offset is None else problem.offset)
-        targets = np.column_stack([latent, problem.design.standardized(linear)])
-        predictions = cross_fitted(
-            problem, self.learner, controls, [self.names[j] for j in controls], targets, workers
-        )
-        wider = self.with_derived(predictions)
+        targets = np.column_stack([self._latent_response(), problem.design.standardized(linear)])
+        names = [self.names[column] for column in controls]
+        predictions = cross_fitted(problem, self.learner, controls, names, targets, workers)
+
+        expanded = self.with_derived(predictions)
         derived = len(problem.design.scale) + np.arange(targets.shape[1])
-        chosen = fit_independent(wider, joined(linear, derived[wider.design.usable[derived]]), None)
-        reported = ReportedFit(chosen.fit, chosen.fit, None, np.intersect1d(chosen.aliased, linear))
+        columns = joined(linear, derived[expanded.design.usable[derived]])
+        selection = fit_independent(expanded, columns, None)
+        aliased = np.intersect1d(selection.aliased, linear)
+        reported = ReportedFit(selection.fit, selection.fit, None, aliased)
         expansion = CrossFitted(linear, controls, predictions, type(self.learner).__name__)
-        return ControlledFit(wider, reported, expansion)
+        return ControlledFit(expanded, reported, expansion)
+
+    def _latent_response(self) -> Array:
+        """Return each row's g(y) less any offset, with g estimated under linear controls."""
+        transformation = Transformation(self.problem, self._linear_selection.fit, self.cells)
+        latent = transformation.scores[self.cells.first]
+        return latent if self.problem.offset is None else latent - self.problem.offset
 
     def with_derived(self, derived: Array) -> Problem:
         options = replace(self.problem.options, penalty=None, grid=None)
-        return expanded(replace(self.problem, terms=None, options=options), derived)
+        return append_columns(replace(self.problem, terms=None, options=options), derived)
 
     def untestable(self, columns: Array) -> Array:
         return without(columns, self.problem.unpenalized)
 
 
+# The class for each value of `FitOptions.controls`.
 CONTROLS: dict[str, type[Controls]] = {
     "linear": Controls,
     "flexible": SplineControls,

@@ -1,4 +1,7 @@
-"""A scikit-learn regressor's predictions, each row's from the other folds."""
+"""Cross-fit a scikit-learn regressor: predict each row from the folds that do not contain it.
+
+scikit-learn is optional, so it is imported only inside the functions that need it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,27 +22,30 @@ _SKLEARN_SEED_LIMIT = 2**32
 
 
 def check_learner(learner: Any) -> None:
+    """Raise unless `learner` is an instance of a scikit-learn regressor."""
     usage = "controls must be 'linear', 'flexible' or a scikit-learn regressor, such as Ridge()"
-    if isinstance(learner, type) or not (
-        hasattr(learner, "fit") and hasattr(learner, "get_params")
-    ):
+    is_estimator = hasattr(learner, "fit") and hasattr(learner, "get_params")
+    if isinstance(learner, type) or not is_estimator:
         raise ValueError(f"{usage}.")
     if find_spec("sklearn") is None:
-        raise ImportError("controls= as a regressor needs scikit-learn: nbcreg's extra 'learners'.")
-    if (kind := _kind(learner)) != "regressor":
-        binary = " A regressor serves a binary column too." * (kind == "classifier")
-        raise ValueError(
-            f"{usage}, and {type(learner).__name__} is a {kind.replace('_', ' ')}.{binary}"
+        raise ImportError(
+            "A regressor in controls= needs scikit-learn. Install it, or nbcreg's extra 'learners'."
         )
+    kind = _estimator_type(learner)
+    if kind != "regressor":
+        message = f"{usage}, but {type(learner).__name__} is a {kind.replace('_', ' ')}."
+        if kind == "classifier":
+            message += " Use a regressor even if the column to predict is binary."
+        raise ValueError(message)
 
 
-def _kind(learner: Any) -> str:
-    """Go by scikit-learn's tags, and by the methods of an estimator that has none."""
+def _estimator_type(learner: Any) -> str:
+    """Return "regressor", "classifier" and so on, from the estimator's tags or else its methods."""
     import sklearn.utils
 
     try:
         kind = sklearn.utils.get_tags(learner).estimator_type
-    except AttributeError:
+    except AttributeError:  # The estimator, or this version of scikit-learn, has no such tags.
         kind = getattr(learner, "_estimator_type", None)
     if kind is None and hasattr(learner, "predict"):
         return "classifier" if hasattr(learner, "predict_proba") else "regressor"
@@ -85,24 +91,31 @@ def _fill_in_seeds(part: Any, seed: int) -> None:
 
 
 def _weight_arguments(learner: Any) -> list[str]:
-    """Return the arguments of its `fit` by which weights reach the regressor at its end."""
+    """Return the keywords of `learner.fit` that pass row weights to the innermost regressor.
+
+    For a pipeline that is, for example, ["ridge__sample_weight"]. The list is empty if the
+    regressor cannot take weights.
+    """
     from sklearn.compose import TransformedTargetRegressor
     from sklearn.model_selection._search import BaseSearchCV
     from sklearn.pipeline import Pipeline
     from sklearn.utils.validation import has_fit_parameter
 
     if isinstance(learner, Pipeline):
-        name, last = learner.steps[-1]
-        return [f"{name}__{argument}" for argument in _weight_arguments(last)]
+        name, last_step = learner.steps[-1]
+        return [f"{name}__{argument}" for argument in _weight_arguments(last_step)]
     if isinstance(learner, BaseSearchCV):
         return _weight_arguments(learner.estimator)
-    if isinstance(learner, TransformedTargetRegressor) and learner.regressor is not None:
-        return _weight_arguments(learner.regressor)
-    members = getattr(learner, "estimators", [])  # Of a stack or a vote.
-    if any(_weight_arguments(own) != ["sample_weight"] for _, own in members if own != "drop"):
-        return []
-    takes = has_fit_parameter(learner, "sample_weight") or bool(members)
-    return ["sample_weight"] if takes or isinstance(learner, TransformedTargetRegressor) else []
+    if isinstance(learner, TransformedTargetRegressor):
+        # Its default regressor is least squares, which takes weights.
+        inner = learner.regressor
+        return ["sample_weight"] if inner is None else _weight_arguments(inner)
+    # A stacking or voting regressor passes `sample_weight` to every one of its members.
+    members = getattr(learner, "estimators", [])
+    for _, member in members:
+        if member != "drop" and _weight_arguments(member) != ["sample_weight"]:
+            return []
+    return ["sample_weight"] if members or has_fit_parameter(learner, "sample_weight") else []
 
 
 def cross_fitted(
@@ -113,7 +126,11 @@ def cross_fitted(
     targets: Array,
     workers: Workers,
 ) -> Array:
-    """Predict each column of `targets` from the design's columns `controls`."""
+    """Return out-of-fold predictions of `targets`, an array of shape (observations, targets).
+
+    For each fold and each target, a copy of `learner` is fitted to the other folds. Its features
+    are the design's columns `controls`, which are called `names`. Folds keep clusters whole.
+    """
     import sklearn
 
     if np.ptp(problem.weights) > 0 and not _weight_arguments(learner):
@@ -121,7 +138,7 @@ def cross_fitted(
             f"The model has weights, and {type(learner).__name__} in controls= cannot take them. "
             "Give a regressor whose fit() has sample_weight, or use controls='flexible'."
         )
-    task = _Learning(
+    task = _CrossFitting(
         problem,
         _seeded(learner, problem.options.seed),
         controls,
@@ -130,50 +147,65 @@ def cross_fitted(
         assign_folds(problem),
         sklearn.get_config(),
     )
-    folds, predictions = np.unique(task.fold).tolist(), np.empty(targets.shape)
-    each = workers.map(_learn, task, [[fold] for fold in folds], "folds", "processes")
-    for fold, own in zip(folds, each, strict=True):
-        predictions[task.fold == fold] = own
+    folds = np.unique(task.fold_of_row).tolist()
+    by_fold = workers.map(_predict_folds, task, [[fold] for fold in folds], "folds", "processes")
+    predictions = np.empty(targets.shape)
+    for fold, fold_predictions in zip(folds, by_fold, strict=True):
+        predictions[task.fold_of_row == fold] = fold_predictions
     return predictions
 
 
 @dataclass(frozen=True, eq=False)
-class _Learning(Task):
+class _CrossFitting(Task):
+    """What a worker needs to predict a fold: the arguments of `cross_fitted`, and two more fields.
+
+    `fold_of_row` numbers each row's fold. `sklearn_config` is the caller's configuration of
+    scikit-learn, which is local to a thread and so would not otherwise reach a worker.
+    """
+
     learner: Any
     controls: Array
     names: list[str]
     targets: Array
-    fold: Array
+    fold_of_row: Array
     sklearn_config: dict[str, Any]
 
 
-def _learn(task: _Learning, folds: Sequence[int]) -> list[Array]:
-    x = pd.DataFrame(task.problem.design.matrix[:, task.controls], columns=task.names)
+def _predict_folds(task: _CrossFitting, folds: Sequence[int]) -> list[Array]:
+    """Return the predictions for each fold, from a DataFrame or, if that fails, from an array."""
+
+    def predict_from(features: Any) -> list[Array]:
+        return [_predict_held_out(task, features, task.fold_of_row == fold) for fold in folds]
+
+    frame = pd.DataFrame(task.problem.design.matrix[:, task.controls], columns=task.names)
     try:
-        predictions = [_held_out(task, x, task.fold == fold) for fold in folds]
-    except Exception as error:  # Some learners refuse a frame, or names such as 'f[T.b]'.
+        predictions = predict_from(frame)
+    except Exception as error:  # Some regressors refuse a DataFrame, or names such as 'f[T.b]'.
         try:
-            predictions = [_held_out(task, x.to_numpy(), task.fold == fold) for fold in folds]
+            predictions = predict_from(frame.to_numpy())
         except Exception:
             raise ValueError(
                 f"The regressor in controls= failed on the columns {listing(task.names)}: {error}"
             ) from error
-    if not all(np.isfinite(own).all() for own in predictions):
-        raise ValueError("The regressor in controls= predicted NaN or inf. Try another.")
+    if not all(np.isfinite(values).all() for values in predictions):
+        raise ValueError("The regressor in controls= predicted NaN or inf. Try another regressor.")
     return predictions
 
 
-def _held_out(task: _Learning, x: Any, held_out: Array) -> Array:
+def _predict_held_out(task: _CrossFitting, features: Any, held_out: Array) -> Array:
+    """Fit each target on the rows that are not `held_out`, and predict the rows that are."""
     import sklearn
 
     design = task.problem.design
-    arguments = _weight_arguments(task.learner) if np.ptp(design.weights) > 0 else []
-    weights = dict.fromkeys(arguments, (design.weights * design.nobs)[~held_out])
-    # Under metadata routing, each step would have to ask for the weights.
-    routing = {key: False for key in task.sklearn_config if weights and key.endswith("routing")}
-    with sklearn.config_context(**task.sklearn_config | routing):
-        fits = (
-            sklearn.clone(task.learner).fit(x[~held_out], y, **weights)
-            for y in task.targets[~held_out].T
-        )
-        return np.column_stack([fit.predict(x[held_out]) for fit in fits])
+    keywords = _weight_arguments(task.learner) if np.ptp(design.weights) > 0 else []
+    weight_arguments = dict.fromkeys(keywords, (design.weights * design.nobs)[~held_out])
+    config = dict(task.sklearn_config)
+    if weight_arguments and "enable_metadata_routing" in config:
+        # With routing on, every step of a pipeline would have to request the weights.
+        config["enable_metadata_routing"] = False
+    predictions = []
+    with sklearn.config_context(**config):
+        for target in task.targets[~held_out].T:
+            model = sklearn.clone(task.learner).fit(features[~held_out], target, **weight_arguments)
+            predictions.append(model.predict(features[held_out]))
+    return np.column_stack(predictions)

@@ -1,4 +1,4 @@
-"""The transformation g given the slopes, and the response's distribution that follows from it."""
+"""Estimate the transformation g, given the slopes, and map between y and the latent scale."""
 
 from functools import cached_property
 
@@ -14,112 +14,186 @@ from .smoothing import SmoothSteps
 
 
 class Transformation:
-    """g at the edges between the response's cells, and a score inside each.
+    """The estimate of the increasing function g in g(y) = x'β + ε.
 
-    Edges that the fit lacks solve mean_i F(g - index_i) = the empirical distribution. A value seen
-    once has its score alone. A tied value or an interval owns the whole interval between its edges,
-    so predictions of a discrete response stay on its support. Inside a cell that is open-ended,
-    nothing is known, and results are NaN.
+    The response is divided into K *cells*: its distinct values, or intervals if it is censored. The
+    estimate consists of an *edge*, the value of g between each cell and the next, and a *score*,
+    the value of g that stands for each cell. The variable z = g(y) is called the latent response.
+
+    The full likelihood estimates the edges itself. Otherwise edge k solves
+
+        Σᵢ wᵢ F(edgeₖ - xᵢ'β) = the share of the rows in cells 0 to k,
+
+    where F is the error's distribution function and the row weights w sum to 1. Score k solves the
+    same equation with only half of cell k counted, which is its mid-rank.
+
+    A value that occurs once corresponds to its score alone, and g is linear between such values. A
+    tied value or an interval corresponds to the whole range of z between its two edges, so
+    predictions of a discrete response stay on its support. The data say nothing about the inside
+    of an open-ended cell, such as "over 100", so results there are NaN.
+
+    Attributes
+    ----------
+    cells : Cells
+        The cells of the response.
+    link : Link
+        The distribution of the error.
+    masses : array of shape (K,)
+        The share of the rows in each cell.
+    edges : array of shape (K - 1,)
+        The value of g between neighbouring cells.
+    scores : array of shape (K,)
+        The value of g that stands for each cell.
+    error : float
+        The scale of the error to use in quantiles and prediction intervals. It is 1 unless the
+        slopes were corrected for bias.
+    bias_factor : float
+        The factor by which the bias correction multiplies the slopes.
     """
 
     def __init__(self, problem: Problem, fit: Fit, cells: Cells) -> None:
-        self.cells, self.link = cells, problem.likelihood.link
-        self.masses, index = cells.shares(problem.weights), problem.index(fit)
-        if (edges := problem.likelihood.cell_edges(fit)) is None:
-            marginal, below = SmoothSteps(index, problem.weights, self.link), np.cumsum(self.masses)
-            edges, self.scores = (
-                marginal.inverse(below[:-1]),
-                marginal.inverse(below - self.masses / 2),
-            )
-        else:
-            error_scale = float(np.mean(problem.likelihood.error_scales(fit)))
-            self.scores = self._between(edges, index, error_scale)
-        self.edges, interval = edges, cells.low < cells.high
-        spanning = interval | (cells.own_weights(problem.design.counts) > 1)
-        # An interval at an end has no outer edge, and is taken to be centred on its score.
-        outer = (
-            self.scores[[0, -1]]
-            + interval[[0, -1]] * (self.scores - np.append(edges, edges[-1]))[[0, -1]]
-        )
-        starts = np.where(spanning, np.append(outer[0], edges), self.scores)
-        ends = np.where(spanning, np.append(edges, outer[1]), self.scores)
-        self._z = np.column_stack([starts, ends]).ravel()
-        self._y = np.column_stack([cells.low, cells.high]).ravel()
-        self._z, self._y = self._z[np.isfinite(self._y)], self._y[np.isfinite(self._y)]
-        self._beyond = [np.nan if np.isinf(end) else None for end in (cells.low[0], cells.high[-1])]
-        # The fit's own scale understates the error. Its means are right on average all the same,
-        # since the noise in its index makes up for that; so are the chances of a binary response.
+        self.cells = cells
+        self.link = problem.likelihood.link
+        self.masses = cells.shares(problem.weights)
+        self.edges, self.scores = self._estimate(problem, fit)
+        self._y_knots, self._z_knots = self._knots(problem.design.counts)
+        # What interpolation gives beyond the knots. None repeats the value at the nearest knot.
+        self._fill_below = np.nan if np.isinf(cells.low[0]) else None
+        self._fill_above = np.nan if np.isinf(cells.high[-1]) else None
+        # An overfitted model understates the error's scale, so quantiles need it widened. Means
+        # do not, since the noise in the fitted index makes up for it on average. The same holds
+        # for the probabilities of a binary response.
         self.error = 1 / problem.bias_factor if len(cells) > 2 else 1.0
         self.bias_factor = problem.bias_factor
-        self._means: dict[float, SmoothSteps] = {}
-        self._inverses: dict[float, SmoothSteps] = {}
+        self._mean_tables: dict[float, SmoothSteps] = {}
+        self._smooth_inverses: dict[float, SmoothSteps] = {}
 
-    def _between(self, edges: Array, index: Array, error_scale: float) -> Array:
-        """Return each cell's median under the error's law, stretched to about the latent one."""
-        center, width = index.mean(), np.sqrt(error_scale**2 + index.var() / self.link.variance)
-        below = np.concatenate([[0], self.link.cdf((edges - center) / width), [1]])
-        middle = np.clip((below[1:] + below[:-1]) / 2, TINY, 1 - 1e-16)
-        scores = center + width * self.link.quantile(middle)
+    def _estimate(self, problem: Problem, fit: Fit) -> tuple[Array, Array]:
+        """Return the edges and the scores."""
+        index = problem.index(fit)
+        edges = problem.likelihood.cell_edges(fit)
+        if edges is not None:
+            error_scale = float(np.mean(problem.likelihood.error_scales(fit)))
+            return edges, self._scores_between(edges, index, error_scale)
+        latent_cdf = SmoothSteps(index, problem.weights, self.link)
+        cumulative = np.cumsum(self.masses)
+        return latent_cdf.inverse(cumulative[:-1]), latent_cdf.inverse(cumulative - self.masses / 2)
+
+    def _scores_between(self, edges: Array, index: Array, error_scale: float) -> Array:
+        """Return the approximate median of the latent response within each cell.
+
+        The latent response is taken to have the error's distribution, shifted by the mean of the
+        index and stretched to the variance of the index plus the error.
+        """
+        center = index.mean()
+        width = np.sqrt(error_scale**2 + index.var() / self.link.variance)
+        cumulative = np.concatenate([[0], self.link.cdf((edges - center) / width), [1]])
+        midpoints = np.clip((cumulative[1:] + cumulative[:-1]) / 2, TINY, 1 - 1e-16)
+        scores = center + width * self.link.quantile(midpoints)
         return np.clip(scores, np.append(-np.inf, edges), np.append(edges, np.inf))
+
+    def _knots(self, row_counts: Array | None) -> tuple[Array, Array]:
+        """Return the y and the z of the points through which the inverse of g is interpolated.
+
+        Each cell gives two points, for its start and its end. An infinite end gives none.
+        """
+        cells, edges, scores = self.cells, self.edges, self.scores
+        is_interval = cells.low < cells.high
+        spans_edges = is_interval | (cells.own_weights(row_counts) > 1)
+        # The first and last cells have no outer edge. An interval there is centred on its score.
+        lowest = scores[0] + (scores[0] - edges[0]) if is_interval[0] else scores[0]
+        highest = scores[-1] + (scores[-1] - edges[-1]) if is_interval[-1] else scores[-1]
+        starts = np.where(spans_edges, np.append(lowest, edges), scores)
+        ends = np.where(spans_edges, np.append(edges, highest), scores)
+        y = np.column_stack([cells.low, cells.high]).ravel()
+        z = np.column_stack([starts, ends]).ravel()
+        is_finite = np.isfinite(y)
+        return y[is_finite], z[is_finite]
 
     @property
     def is_open(self) -> bool:
-        """Whether the data leave a tail of the response unknown."""
-        return any(end is not None for end in self._beyond)
+        """Whether the first or last cell is open-ended, so that a tail of y is unknown."""
+        return self._fill_below is not None or self._fill_above is not None
 
     def known_points(self) -> tuple[Array, Array, Array]:
-        """Return values of the response, the shares that they stand for, and g at them."""
-        cells, exact = self.cells, self.cells.low == self.cells.high
-        at_edge = ~exact & (np.arange(len(cells)) < len(cells) - 1)
-        kept, scores = exact | at_edge, np.where(exact, self.scores, np.append(self.edges, 0))
-        return cells.high[kept], self.masses[kept] / self.masses[kept].sum(), scores[kept]
+        """Return the values of y at which g is estimated, their shares of the rows, and g there.
+
+        An exact value gives its score. An interval gives the edge at its upper end, so the last
+        cell gives nothing if it is an interval.
+        """
+        cells = self.cells
+        is_exact = cells.low == cells.high
+        has_upper_edge = np.arange(len(cells)) < len(cells) - 1
+        is_known = is_exact | has_upper_edge
+        g = np.where(is_exact, self.scores, np.append(self.edges, 0))
+        shares = self.masses[is_known]
+        return cells.high[is_known], shares / shares.sum(), g[is_known]
 
     @cached_property
-    def _curve(self) -> tuple[Array, Array]:
-        exact = np.repeat(self.cells.low == self.cells.high, 2)
-        finite = np.isfinite(np.column_stack([self.cells.low, self.cells.high]).ravel())
-        return self._y, np.where(exact[finite], np.repeat(self.scores, 2)[finite], self._z)
+    def _g_at_knots(self) -> Array:
+        """The value of g at each knot. Both knots of a tied value get that value's score."""
+        is_exact = np.repeat(self.cells.low == self.cells.high, 2)
+        is_finite = np.isfinite(np.column_stack([self.cells.low, self.cells.high]).ravel())
+        return np.where(is_exact[is_finite], np.repeat(self.scores, 2)[is_finite], self._z_knots)
 
     def forward(self, y: Array) -> Array:
-        return np.interp(y, *self._curve, *self._beyond)
+        """Return g(y). Beyond the observed range it is constant, or NaN in an open-ended cell."""
+        return np.interp(y, self._y_knots, self._g_at_knots, self._fill_below, self._fill_above)
 
     def inverse(self, z: Array) -> Array:
-        return np.interp(z, self._z, self._y, *self._beyond)
+        """Return the response that corresponds to each latent value `z`."""
+        return np.interp(z, self._z_knots, self._y_knots, self._fill_below, self._fill_above)
 
     def ceiling(self, y: Array) -> Array:
-        """Return the z for which Y <= y exactly when the latent variable is at most z."""
-        knots, z = self._y, self._z
-        j = np.clip(np.searchsorted(knots, y, side="right") - 1, 0, len(knots) - 2)
+        """Return the largest latent z whose response is at most `y`.
+
+        So P(Y ≤ y given x) = F(z - x'β). At a tied value this is the upper edge of its cell,
+        whereas `forward` gives the cell's score.
+        """
+        y_knots, z_knots = self._y_knots, self._z_knots
+        segment = np.clip(np.searchsorted(y_knots, y, side="right") - 1, 0, len(y_knots) - 2)
+        y_start, y_end = y_knots[segment], y_knots[segment + 1]
+        z_start, z_end = z_knots[segment], z_knots[segment + 1]
         with np.errstate(invalid="ignore", divide="ignore"):
-            along = np.where(y == knots[j + 1], 1, (y - knots[j]) / (knots[j + 1] - knots[j]))
-        inside = z[j] + np.clip(along, 0, 1) * (z[j + 1] - z[j])
-        if self._beyond[1] is None:
-            inside = np.where(y >= knots[-1], np.inf, inside)
+            fraction = np.where(y == y_end, 1, (y - y_start) / (y_end - y_start))
+        z = z_start + np.clip(fraction, 0, 1) * (z_end - z_start)
+        if self._fill_above is None:
+            z = np.where(y >= y_knots[-1], np.inf, z)
         else:
-            inside = np.where(y > knots[-1], np.nan, inside)
-        return np.where(y < knots[0], self._beyond[0] or -np.inf, inside)
+            z = np.where(y > y_knots[-1], np.nan, z)
+        return np.where(y < y_knots[0], -np.inf if self._fill_below is None else np.nan, z)
 
     @cached_property
     def values(self) -> Array:
-        """What each cell adds to a mean: an interval, its middle."""
+        """The value that each cell contributes to a mean. For an interval it is the midpoint."""
         return (self.cells.low + self.cells.high) / 2
 
     def mean_table(self, size: float) -> SmoothSteps:
-        """Return the mean less the lowest value, by the index over an error scale of this size."""
-        if size not in self._means:
+        """Return the conditional mean of y as a function, when the error has the scale `size`.
+
+        With vₖ for `values`, the mean is
+
+            E[y given x] = v₀ + Σₖ (vₖ₊₁ - vₖ) · P(x'β + size · ε > edgeₖ).
+
+        The function that is returned takes x'β / size, and gives the sum without v₀.
+        """
+        if size not in self._mean_tables:
             rises = np.diff(self.values)
-            self._means[size] = SmoothSteps(self.edges / size, rises, self.link.mirror)
-        return self._means[size]
+            self._mean_tables[size] = SmoothSteps(self.edges / size, rises, self.link.mirror)
+        return self._mean_tables[size]
 
     @cached_property
     def finite_rises(self) -> Array:
-        """From each cell to the next. An open-ended one counts as the value at which it begins."""
-        ends = np.where(np.isinf(self.cells.high), self.cells.low, self.cells.high)
-        return np.diff(np.where(np.isinf(self.values), ends, self.values))
+        """The increase in y from each cell to the next. An open cell counts as its finite end."""
+        finite_ends = np.where(np.isinf(self.cells.high), self.cells.low, self.cells.high)
+        return np.diff(np.where(np.isinf(self.values), finite_ends, self.values))
 
     def smooth_inverse(self, bandwidth: float) -> SmoothSteps:
-        """Return the inverse less its lowest value, smoothed by a normal, by z over `bandwidth`."""
-        if bandwidth not in self._inverses:
+        """Return the inverse of g, smoothed by a normal kernel so that it has a derivative.
+
+        The function that is returned takes z / bandwidth, and gives y less its lowest value.
+        """
+        if bandwidth not in self._smooth_inverses:
             table = SmoothSteps(self.edges / bandwidth, self.finite_rises, PROBIT)
-            self._inverses[bandwidth] = table
-        return self._inverses[bandwidth]
+            self._smooth_inverses[bandwidth] = table
+        return self._smooth_inverses[bandwidth]
