@@ -1,6 +1,7 @@
 """Estimate the transformation g, given the slopes, and map between y and the latent scale."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._support.tolerances import TINY
 from .._support.typing import Array
 from ..estimation.cells import Cells
 from ..estimation.fit import Fit
-from ..estimation.links import PROBIT
+from ..estimation.links import LINKS, PROBIT
 from ..estimation.problem import Problem
 from .smoothing import SmoothSteps
 
@@ -67,6 +68,45 @@ class Transformation:
         self.bias_factor = problem.bias_factor
         self._mean_tables: dict[float, SmoothSteps] = {}
         self._smooth_inverses: dict[float, SmoothSteps] = {}
+
+    def to_document(self) -> dict[str, Any]:
+        """Return the estimate as plain data. The keys are part of the format of saved results."""
+        cells = self.cells
+        return {
+            "link": self.link.name,
+            "cells": {
+                "low": cells.low,
+                "high": cells.high,
+                "first": cells.first,
+                "last": cells.last,
+            },
+            "masses": self.masses,
+            "edges": self.edges,
+            "scores": self.scores,
+            "latent_knots": self._z_knots,
+            "response_knots": self._y_knots,
+            "beyond": [self._fill_below, self._fill_above],
+            "error_scale": self.error,
+            "bias_factor": self.bias_factor,
+        }
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "Transformation":
+        """Return the estimate that `to_document` described, without needing its model."""
+        restored = object.__new__(cls)
+        restored.link = LINKS[document["link"]]
+        restored.cells = Cells(**document["cells"])
+        restored.masses = document["masses"]
+        restored.edges = document["edges"]
+        restored.scores = document["scores"]
+        restored._z_knots = document["latent_knots"]
+        restored._y_knots = document["response_knots"]
+        restored._fill_below, restored._fill_above = document["beyond"]
+        restored.error = document["error_scale"]
+        restored.bias_factor = document["bias_factor"]
+        restored._mean_tables = {}
+        restored._smooth_inverses = {}
+        return restored
 
     def _estimate(self, problem: Problem, fit: Fit) -> tuple[Array, Array]:
         """Return the edges and the scores."""
