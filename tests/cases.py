@@ -1,4 +1,4 @@
-"""Small frames, and what a fit says of them."""
+"""Small seeded data sets and helpers that several test files share."""
 
 import warnings
 
@@ -9,7 +9,7 @@ import nbcreg
 
 
 def frame(n=120):
-    """Return seeded rows: numbers a and b, a score k from 0 to 4, a label g, a response y."""
+    """Return normal columns a and b, an integer k in 0..4, a factor g and a skewed response y."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.standard_normal((n, 2)), columns=["a", "b"])
     data["k"] = np.arange(n) % 5
@@ -19,6 +19,7 @@ def frame(n=120):
 
 
 def simple(n, seed=0):
+    """Return n rows of y = x + noise, and the random generator for drawing further columns."""
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"x": rng.standard_normal(n)})
     data["y"] = data.x + rng.standard_normal(n)
@@ -26,7 +27,7 @@ def simple(n, seed=0):
 
 
 def complaints(formula, data):
-    """Return the text of the refusal, or else of the warnings, of a default fit."""
+    """Fit with the defaults, and return the ValueError's message or else all warnings' text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -37,8 +38,9 @@ def complaints(formula, data):
 
 
 def firms(units=30, periods=8, seed=0):
-    """Return a balanced panel in which a unit's `shock` moves both x and y."""
-    rng, n = np.random.default_rng(seed), units * periods
+    """Return a balanced panel in which each unit's effect, `shock`, confounds x and y."""
+    rng = np.random.default_rng(seed)
+    n = units * periods
     data = pd.DataFrame(rng.standard_normal((n, 4)), columns=["x", "z", "a", "b"])
     data["unit"], data["year"] = np.divmod(np.arange(n), periods)
     shock = 0.6 * rng.standard_normal(units)[data.unit]
@@ -49,4 +51,5 @@ def firms(units=30, periods=8, seed=0):
 
 
 def clustered(groups="unit", kind="cluster"):
+    """Return the arguments of `fit` for clustered standard errors."""
     return {"cov_type": kind, "cov_kwds": {"groups": groups}}

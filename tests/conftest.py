@@ -1,3 +1,5 @@
+"""Settings and fixtures for all tests."""
+
 import os
 
 import pytest
@@ -6,9 +8,10 @@ from reference import simulated_frame
 from threadpoolctl import threadpool_limits
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-# Test processes run side by side, and their matrices are small.
+# One BLAS thread is fastest, since the tests run in several processes and their matrices are small.
 threadpool_limits(1)
 
+# Property-based tests draw the same examples on every run.
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -21,4 +24,5 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def frame():
+    """A seeded data frame, simulated from the model."""
     return simulated_frame()

@@ -1,70 +1,139 @@
+"""The manual and the docstrings must run, and must show what the package really prints."""
+
+import doctest
+import importlib
+import pkgutil
 import re
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 import nbcreg
 
 ROOT = Path(__file__).parents[1]
-SNIPPETS = {
-    page.name: found
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if (found := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf8"), re.DOTALL))
-}
+README = ROOT / "README.md"
+NOTEBOOKS = sorted(ROOT.glob("docs/examples/*.ipynb"))
 
 
-@pytest.mark.filterwarnings("ignore:The estimate for 'period 4' rests on one cluster")
-@pytest.mark.parametrize("page", SNIPPETS)
-def test_snippets_run(page, tmp_path, monkeypatch):
+def code_blocks(page, language):
+    """Return the text of each of a Markdown page's fenced blocks in the given language."""
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf8"), re.DOTALL)
+
+
+def docstrings_with_examples():
+    """Return a doctest for each of the package's docstrings that has a `>>>` example."""
+    names = [module.name for module in pkgutil.walk_packages(nbcreg.__path__, "nbcreg.")]
+    modules = [importlib.import_module(name) for name in names if "._kernels." not in name]
+    finder = doctest.DocTestFinder()
+    # With empty globals, an example has to import what it uses, as a reader who copies it must.
+    doctests = [test for module in [nbcreg, *modules] for test in finder.find(module, globs={})]
+    return [test for test in doctests if test.examples]
+
+
+PAGES_WITH_PYTHON = [
+    page for page in [README, *sorted(ROOT.glob("docs/*.md"))] if code_blocks(page, "python")
+]
+
+
+@pytest.fixture
+def sandbox(tmp_path, monkeypatch):
+    """Run an example in an empty directory, and close its figures afterwards."""
     monkeypatch.chdir(tmp_path)
-    scope = {}
-    for snippet in SNIPPETS[page]:
-        exec(snippet, scope)
+    yield
     plt.close("all")
-    assert "nbcreg" in scope
+
+
+@pytest.mark.usefixtures("sandbox")
+@pytest.mark.parametrize("docstring", docstrings_with_examples(), ids=lambda test: test.name)
+def test_docstring_examples_print_what_they_show(docstring):
+    flags = doctest.NORMALIZE_WHITESPACE | doctest.ELLIPSIS
+    report = []
+    outcome = doctest.DocTestRunner(verbose=False, optionflags=flags).run(
+        docstring, out=report.append
+    )
+    assert outcome.failed == 0, "".join(report)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("sandbox")
+@pytest.mark.filterwarnings("ignore:The estimate for 'period 4' rests on one cluster")
+@pytest.mark.parametrize("page", PAGES_WITH_PYTHON, ids=lambda page: page.name)
+def test_snippets_run(page):
+    """A page's snippets run in order in one namespace. Any warning from nbcreg is an error."""
+    namespace = {}
+    for snippet in code_blocks(page, "python"):
+        exec(snippet, namespace)
+    assert "nbcreg" in namespace
 
 
 def test_the_readme_shows_what_its_example_prints(capsys):
-    exec(SNIPPETS["README.md"][0], {})
+    exec(code_blocks(README, "python")[0], {})
     printed = {line.rstrip() for line in capsys.readouterr().out.splitlines()}
-    shown = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text("utf8"), re.DOTALL)[1]
+    shown = code_blocks(README, "text")[0]
     assert set(shown.splitlines()) <= printed
 
 
 def test_the_readmes_command_runs_its_example():
     script = (ROOT / "docs" / "examples" / "rand_health.py").read_text("utf8")
-    assert script.endswith(SNIPPETS["README.md"][0])
+    assert script.endswith(code_blocks(README, "python")[0])
 
 
-def results_shown(notebook):
+@pytest.fixture(scope="module")
+def kernel():
+    """One Jupyter kernel for all notebooks, since importing takes longer than their analyses."""
+    manager = AsyncKernelManager()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("MPLBACKEND")  # The kernel's default backend puts figures in the notebook.
+        run_sync(manager.start_kernel)(extra_arguments=["--HistoryManager.enabled=False"])
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def execute(notebook, kernel):
+    """Replace a notebook's outputs by those of a new run, which starts with no variables."""
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    client = NotebookClient(notebook, km=kernel, timeout=300)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
+
+
+def figures_and_numbers(notebook):
+    """Return the count of a notebook's figures, and the decimal numbers in its cells' results."""
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     figures = sum("image/png" in output.get("data", {}) for output in outputs)
-    texts = [o.data["text/plain"] for o in outputs if o.output_type == "execute_result"]
-    return figures, [float(n) for n in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", " ".join(texts))]
+    results = [output for output in outputs if output.output_type == "execute_result"]
+    text = " ".join(result.data["text/plain"] for result in results)
+    return figures, [float(number) for number in re.findall(r"-?\d+\.\d+(?:e[-+]\d+)?", text)]
 
 
-@pytest.mark.parametrize("file", sorted(ROOT.glob("docs/examples/*.ipynb")), ids=lambda f: f.stem)
-def test_notebooks_show_what_they_compute(file, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
+@pytest.mark.slow
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.stem)
+def test_notebooks_show_what_they_compute(file, kernel):
     notebook = nbformat.read(file, as_version=4)
-    figures, numbers = results_shown(notebook)
-    NotebookClient(notebook, timeout=300).execute()
-    assert figures and results_shown(notebook) == (figures, pytest.approx(numbers, 0.01, 1e-4))
+    stored_figures, stored_numbers = figures_and_numbers(notebook)
+    execute(notebook, kernel)
+    figures, numbers = figures_and_numbers(notebook)
+    assert figures == stored_figures > 0
+    assert numbers == pytest.approx(stored_numbers, rel=0.01, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_manual_builds_without_warnings(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path], check=True
-    )
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path]
+    subprocess.run(command, check=True)
     reference = (tmp_path / "api.html").read_text(encoding="utf8")
-    assert all(f"nbcreg.{name}" in reference for name in nbcreg.__all__)
+    assert [name for name in nbcreg.__all__ if f"nbcreg.{name}" not in reference] == []
 
 
-def test_the_version_is_the_packages():
-    assert nbcreg.__version__ == version("nbcreg")
+def test_the_version_is_that_of_pyproject():
+    pyproject = (ROOT / "pyproject.toml").read_text(encoding="utf8")
+    assert f'\nversion = "{nbcreg.__version__}"\n' in pyproject
