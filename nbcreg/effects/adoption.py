@@ -1,55 +1,166 @@
-"""When each unit of a panel adopts a treatment."""
+"""When each unit of a panel adopts a treatment, and the warning on staggered adoption."""
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._support.typing import Array
-from .._support.warnings import NbcregWarning
+from .._support.warnings import InferenceWarning, NbcregWarning
+from ..data.dataset import Dataset
 from ..data.frames import as_numbers
+from ..data.labels import Absorbed, numbered
+from ..data.periods import has_time_order, period_numbers
 from ..fitting.fitted import Fitted
-from . import effect_messages
 
 
 @dataclass(frozen=True, eq=False)
 class Adoption:
-    """For each unit: its first treated period, or inf, and its last untreated one, or -inf."""
+    """The periods between which each unit switched from untreated to treated.
+
+    Attributes
+    ----------
+    first_treated : (units,) array
+        The first period in which the unit is treated, or inf if it never is.
+    last_untreated : (units,) array
+        The last period in which the unit is untreated, or -inf if it is always treated.
+    """
 
     first_treated: Array
     last_untreated: Array
 
     @classmethod
     def of(cls, units: Array, periods: Array, treated: Array) -> "Adoption":
-        first, last = np.full(units.max() + 1, np.inf), np.full(units.max() + 1, -np.inf)
-        np.minimum.at(first, units[treated], 1.0 * periods[treated])
-        np.maximum.at(last, units[~treated], 1.0 * periods[~treated])
-        return cls(first, last)
+        """Date adoption from each row's unit number, period number and treatment status."""
+        unseen = np.full(units.max() + 1, np.inf)
+        return cls(unseen, -unseen)._updated(units, periods, treated)
+
+    def narrowed_by(self, units: Array, periods: Array, treated: Array) -> "Adoption":
+        """Use further rows, such as those with no response, to date adoption more exactly.
+
+        A row counts only if it lies between its unit's last untreated and first treated period.
+        """
+        in_gap = (self.last_untreated[units] < periods) & (periods < self.first_treated[units])
+        rows = in_gap & treated
+        dated = self._updated(units[rows], periods[rows], treated[rows])
+        rows = in_gap & (periods < dated.first_treated[units])
+        return dated._updated(units[rows], periods[rows], treated[rows])
+
+    def _updated(self, units: Array, periods: Array, treated: Array) -> "Adoption":
+        first_treated = self.first_treated.copy()
+        last_untreated = self.last_untreated.copy()
+        np.minimum.at(first_treated, units[treated], periods[treated].astype(float))
+        np.maximum.at(last_untreated, units[~treated], periods[~treated].astype(float))
+        return Adoption(first_treated, last_untreated)
 
     @property
     def switches_off(self) -> Array:
+        """Whether each unit has an untreated row in or after its first treated period."""
         return self.last_untreated >= self.first_treated
 
     @property
     def adopts(self) -> Array:
+        """Whether each unit is seen both untreated and treated."""
         return np.isfinite(self.first_treated) & np.isfinite(self.last_untreated)
 
     @property
+    def is_uncertain(self) -> Array:
+        """Whether each unit adopts after a period in which its treatment is unknown."""
+        return self.adopts & (self.first_treated > self.last_untreated + 1)
+
+    @property
+    def n_cohorts(self) -> int:
+        """The number of different periods in which some unit adopts."""
+        return len(np.unique(self.first_treated[self.adopts]))
+
+    @property
     def is_staggered(self) -> bool:
-        return not self.switches_off.any() and len(np.unique(self.first_treated[self.adopts])) > 1
+        """Whether the treatment stays on in every unit, and units adopt it at different times."""
+        return not self.switches_off.any() and self.n_cohorts > 1
 
 
 def staggered_concerns(fitted: Fitted, names: list[str]) -> list[NbcregWarning]:
-    """Look for a 0/1 variable that absorbed units adopt for good, at several absorbed times."""
-    dataset, absorbed = fitted.dataset.as_given, fitted.dataset.absorbed
+    """Warn if one of these variables is a treatment that units adopt at different times.
+
+    Two-way fixed effects then use already-treated units as controls, which biases the estimate
+    when the effect changes over time (Goodman-Bacon, 2021). The model does not say which absorbed
+    factor is the unit and which is time, so each pair of factors is tried.
+    """
+    dataset = fitted.dataset.as_given
+    absorbed = dataset.absorbed
     if absorbed is None or len(absorbed.names) < 2:
         return []
-    for name in (name for name in names if name in dataset.variable_columns()):
-        values = as_numbers(dataset.variable(name).values)
-        if values is None or not ((values == 0) | (values == 1)).all():
+    for name in names:
+        if name not in dataset.variable_columns():
             continue
-        for unit, time in itertools.permutations(range(len(absorbed.names)), 2):
-            codes = absorbed.codes
-            if Adoption.of(codes[:, unit], codes[:, time], values == 1).is_staggered:
-                return [effect_messages.staggered(name, absorbed.names[time])]
+        pairs = itertools.permutations(range(len(absorbed.names)), 2)
+        for treated, (unit, time) in itertools.product(_treated_rows(dataset, name), pairs):
+            if _is_staggered(absorbed, unit, time, treated):
+                return [_staggered_warning(dataset, name, absorbed.names[time])]
     return []
+
+
+def _treated_rows(dataset: Dataset, name: str) -> list[Array]:
+    """Return the possible masks of treated rows, which are none unless the variable has two values.
+
+    The higher of two numbers is the treated one. Of two labels, either may be.
+    """
+    values = dataset.variable(name).values
+    numbers = as_numbers(values)
+    if numbers is not None:
+        is_highest = numbers == numbers.max()
+        return [is_highest] if (is_highest ^ (numbers == numbers.min())).all() else []
+    codes, levels = numbered(values)
+    return [codes == 1, codes == 0] if len(levels) == 2 else []
+
+
+def _is_staggered(absorbed: Absorbed, unit: int, time: int, treated: Array) -> bool:
+    """Return whether adoption is staggered, if these two absorbed factors are unit and time."""
+    units = absorbed.codes[:, unit]
+    periods = absorbed.codes[:, time]
+    times = pd.Series(absorbed.levels[time])
+    if has_time_order(times):
+        return Adoption.of(units, period_numbers(times)[periods], treated).is_staggered
+    # The next test cannot tell units from periods, so the factor with fewer levels is time.
+    if len(times) > len(absorbed.levels[unit]):
+        return False
+    return _is_staggered_in_some_order(units, periods, treated)
+
+
+def _is_staggered_in_some_order(units: Array, periods: Array, treated: Array) -> bool:
+    """Return whether periods of unknown order, such as month names, show staggered adoption.
+
+    Each row says that its period comes before its unit's adoption, or after it. Some order of the
+    periods agrees with all rows exactly if the directed graph of these statements has no cycle.
+    """
+    n_units = units.max() + 1
+    n_nodes = n_units + periods.max() + 1
+    earlier = np.where(treated, units, n_units + periods)
+    later = np.where(treated, n_units + periods, units)
+    graph = sparse.coo_matrix((np.ones(len(units), bool), (earlier, later)), (n_nodes, n_nodes))
+    if connected_components(graph, connection="strong")[0] < n_nodes:
+        return False
+    adopts = Adoption.of(units, periods, treated).adopts[units]
+    some_have_adopted = np.bincount(periods, adopts & treated) > 0
+    some_have_not = np.bincount(periods, adopts & ~treated) > 0
+    return bool((some_have_adopted & some_have_not).any())
+
+
+def _staggered_warning(dataset: Dataset, name: str, time: str) -> InferenceWarning:
+    """Recommend `event_study`, after any change to the data that it would ask for."""
+    steps = []
+    if not dataset.cells.are_exact or dataset.response.labels is not None:
+        steps.append(f"replace {dataset.response.name!r} by a 0/1 indicator")
+    if as_numbers(dataset.variable(name).values) is None:
+        steps.append(f"code {name!r} as 1 from adoption on and 0 before")
+    if not has_time_order(dataset.fitted_values("time", time)):
+        steps.append(f"make {time!r} an ordered categorical")
+    preparation = f" First {' and '.join(steps)}." if steps else ""
+    return InferenceWarning(
+        f"Units adopt {name!r} at different times, so this effect also compares late adopters with "
+        f"those already treated, and can be far off. Use event_study({name!r}, time={time!r})."
+        + preparation
+    )

@@ -1,8 +1,4 @@
-"""Differences in differences by imputation (Borusyak, Jaravel and Spiess, 2024), on residuals.
-
-The model's untreated prediction is taken from the response. Absorbed effects and controls are
-fitted to what is left in the untreated rows, and what they leave in the treated ones is averaged.
-"""
+"""Differences in differences by imputation, applied to the residuals of the untreated model."""
 
 from dataclasses import replace
 
@@ -10,89 +6,104 @@ import numpy as np
 
 from ..._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from ..._support.typing import Array
-from ...estimation.absorption import Absorption
 from ...estimation.problem import Problem
-from ..adjustment import Average, Regression, Scored
-from ..marginal.averages import Margin
-from ..marginal.influence import Influence
-
-
-def matched_rows(codes: Array, treated: Array) -> Array:
-    """Return the rows whose levels the untreated rows hold, and connect."""
-    held = [np.bincount(own, ~treated) > 0 for own in codes.T]
-    matched = np.all([own[level] for own, level in zip(held, codes.T, strict=True)], axis=0)
-    if matched.any():
-        renumbered = np.column_stack(
-            [(np.cumsum(own) - 1)[level] for own, level in zip(held, codes.T, strict=True)]
-        )
-        matched[matched] = Absorption(renumbered[~treated]).are_connected(renumbered[matched])
-    return matched
+from ..estimate import Estimate
+from ..regression import Regression
+from .untreated_model import UntreatedModel
 
 
 class Imputation:
-    """`untreated` is the margin whose value in each row is the model's untreated prediction."""
+    """The imputation estimator of Borusyak, Jaravel and Spiess (2024), on a model's residuals.
+
+    Let r = y - m be the outcome less the model's prediction of the untreated outcome. Fixed
+    effects and controls are fitted to r by least squares in the untreated rows, which gives r̂ in
+    every row. The effect on a set S of treated rows is the weighted mean over S of r - r̂.
+
+    The regression corrects additive errors of the model. Where g is linear, m lies in the span of
+    the regressors and the result is the usual imputation estimate.
+
+    Parameters
+    ----------
+    problem : Problem
+        The study's n rows, with their weights, absorbed factors and covariance.
+    controls : (n, k) array
+        The standardized controls.
+    response : (n,) array
+    model : UntreatedModel
+    event_time : (n,) array
+        Each row's periods since adoption, which is -inf if its unit never adopts.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        absorption: Absorption,
         controls: Array,
         response: Array,
-        influence: Influence,
-        untreated: Margin,
-        treated: Array,
-        sides: Array,
+        model: UntreatedModel,
+        event_time: Array,
     ) -> None:
-        self._problem, self._absorption, self._controls = problem, absorption, controls
-        self._influence, self._untreated, self._sides = influence, untreated, sides
-        self._response, self._residuals = response, response - influence.predictions(untreated)
-        # Treated rows get all but no weight, so that their levels keep their numbers.
-        self._weights = problem.weights * np.where(treated, ROUNDING, 1)
-        self._regression = self._regress(controls)
-        self._gaps = self._regression.residuals(self._residuals)
+        self._problem = problem
+        self._controls = controls
+        self._response = response
+        self._model = model
+        self._arms = np.isfinite(event_time).astype(np.intp)
+        self._model_residuals = response - model.predictions
+        # A negligible weight takes the treated rows out of the regression but keeps them in its
+        # arrays, so that they get fitted values.
+        self._regression_weights = problem.weights * np.where(event_time >= 0, ROUNDING, 1)
+        self._regression = self._regress_on(controls)
+        self._row_effects = self._regression.residuals(self._model_residuals)
 
-    def _regress(self, x: Array) -> Regression:
-        absorption, counts = self._absorption, self._problem.design.counts
-        crossing = self._problem.covariance.crossing_factors(absorption) & (absorption.ranks > 0)
-        return Regression(
-            x, self._weights, counts, slice(None), absorption, crossing, HALF_THE_DIGITS / 10
+    def effect(self, rows: Array) -> Estimate:
+        """Estimate the mean effect on the treated rows of an (n,) mask."""
+        target = self._target(rows)
+        value = float(target @ self._row_effects)
+        imputed = self._regression.average_prediction(self._model_residuals, target, self._controls)
+        residuals = np.where(rows, self._row_effects - value, imputed.residuals)
+        estimate = Estimate.of_weighted_sum(
+            self._problem, value, target - imputed.weights, residuals, self._arms
         )
+        return self._with_model_error(estimate)
 
-    def _scored(self, average: Average) -> Scored:
-        """The model is an estimate too, and the rows move the effect through it."""
-        found = Scored.of(average, self._sides, self._problem)
-        through = self._influence.of_predictions(self._untreated, average.weights)
-        return replace(found, scores=found.scores - through)
+    def mean_response(self, rows: Array) -> Estimate:
+        """Estimate the mean outcome in the rows of an (n,) mask."""
+        return Estimate.of_mean(self._response, self._target(rows), self._arms)
 
-    def _target(self, rows: Array) -> Array:
-        return self._problem.weights * rows / (self._problem.weights @ rows)
+    def leads(self, indicators: Array) -> list[Estimate]:
+        """Estimate placebo effects: the slopes of `indicators` in the untreated rows' regression.
 
-    def effect(self, rows: Array) -> Scored:
-        """Return the mean effect on these treated rows."""
-        target = self._target(rows)
-        imputed = self._regression.average(self._residuals, target, self._controls)
-        value = float(target @ self._gaps)
-        residuals = np.where(rows, self._gaps - value, imputed.residuals)
-        return self._scored(Average(value, target - imputed.weights, residuals, 0 * target))
-
-    def mean(self, rows: Array, like: Scored) -> Scored:
-        """Return the response's mean in these rows."""
-        target = self._target(rows)
-        value = float(target @ self._response)
-        return Scored(value, target * (self._response - value), target, like.sides)
-
-    def leads(self, indicators: Array) -> list[Scored]:
-        """Return the placebo effects of the first of these columns, as many as are identified."""
-        x = np.column_stack([indicators, self._controls])
-        for count in range(indicators.shape[1], 0, -1):
-            own = np.delete(x, np.arange(count, indicators.shape[1]), axis=1)
-            if (regression := self._regress(own)).rank == self._regression.rank + count:
+        `indicators` has shape (n, leads). If they are collinear with the fixed effects and the
+        controls, columns are dropped from the end, so the result may be shorter.
+        """
+        for n_leads in range(indicators.shape[1], 0, -1):
+            columns = np.column_stack([indicators[:, :n_leads], self._controls])
+            regression = self._regress_on(columns)
+            if regression.rank == self._regression.rank + n_leads:
                 break
         else:
             return []
-        target, found = self._problem.weights, []
-        for direction in np.eye(own.shape[1])[:count]:
-            at = np.broadcast_to(direction, own.shape)
-            average = regression.average(self._residuals, target, at, is_change=True)
-            found.append(self._scored(average))
-        return found
+        estimates = []
+        for direction in np.eye(n_leads, columns.shape[1]):
+            change = np.broadcast_to(direction, columns.shape)
+            slope = regression.average_change(self._model_residuals, self._problem.weights, change)
+            estimates.append(self._with_model_error(slope))
+        return estimates
+
+    def _regress_on(self, columns: Array) -> Regression:
+        return Regression(
+            self._problem,
+            columns,
+            self._regression_weights,
+            self._arms,
+            absorption=self._problem.design.absorption,
+            tolerance=HALF_THE_DIGITS / 10,
+        )
+
+    def _target(self, rows: Array) -> Array:
+        """Return weights that sum to 1 over these rows, and are 0 in the others."""
+        return self._problem.weights * rows / (self._problem.weights @ rows)
+
+    def _with_model_error(self, estimate: Estimate) -> Estimate:
+        """Add the sampling error of the predictions m to an estimate Σ wᵢ(yᵢ - mᵢ)."""
+        through_model = self._model.influence(estimate.weights)
+        return replace(estimate, influence=estimate.influence - through_model)

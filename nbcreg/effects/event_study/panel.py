@@ -1,0 +1,204 @@
+"""The panel behind an event study: each row's unit, its period and its time since adoption."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._support.checks import listing
+from ..._support.typing import Array
+from ...data.dataset import Dataset
+from ...data.labels import Absorbed, StillRows, numbered
+from ...data.periods import period_numbers
+from ...data.rows import per_row
+from ...estimation.absorption import Absorption, is_nested
+from ..adoption import Adoption
+from ..treatment.assignment import Assignment
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The fitted rows, followed by the rows of groups with no variation in the outcome.
+
+    The fit dropped such groups, for example the units whose binary outcome is always 0. An event
+    study counts them with an effect of 0.
+
+    Attributes
+    ----------
+    units, periods : (rows,) arrays
+        Each row's unit and period, numbered from 0.
+    treated : (rows,) array
+        Whether each row is treated.
+    weights : (rows,) array
+        The rows' weights. Those of the fitted rows sum to 1.
+    response : (rows,) array
+        The observed outcome.
+    adoption : Adoption
+        When each unit adopts the treatment.
+    times : Series
+        The user's values of time that were numbered as periods.
+    """
+
+    units: Array
+    periods: Array
+    treated: Array
+    weights: Array
+    response: Array
+    adoption: Adoption
+    times: pd.Series
+
+    @property
+    def event_time(self) -> Array:
+        """Each row's number of periods since adoption, which is -inf if its unit never adopts."""
+        return self.periods - self.adoption.first_treated[self.units]
+
+
+def read_panel(
+    dataset: Dataset, weights: Array, treatment: Assignment, time: Any, unit: str | None
+) -> Panel:
+    """Read the arguments `time` and `unit`, and date each unit's adoption of the treatment.
+
+    Rows that the fit dropped, for a missing response for example, still show when the treatment
+    began. They are used for the calendar of periods and for the dates, and for nothing else.
+    """
+    absorbed = dataset.absorbed
+    assert absorbed is not None
+    fitted_times = dataset.fitted_values("time", time)
+    unit = _choose_unit(absorbed, period_numbers(fitted_times), treatment.values == 1, unit)
+    labels = absorbed.labels(absorbed.names.index(unit))
+    rows = pd.DataFrame({"unit": labels.array, "time": fitted_times.array, "arm": treatment.values})
+    response = dataset.response.values
+    if absorbed.still is not None:
+        constant_rows = _constant_rows(dataset, absorbed.still, treatment, time, unit)
+        rows = pd.concat([rows, constant_rows])
+        weights = np.append(weights, absorbed.still.weights)
+        response = np.append(response, absorbed.still.response)
+    n_rows = len(rows)
+    dropped_rows = _dropped_rows(dataset, treatment, time, unit)
+    if dropped_rows is not None:
+        rows = pd.concat([rows, dropped_rows])
+
+    units = numbered(rows["unit"])[0]
+    periods = period_numbers(rows["time"])
+    arms = rows["arm"].to_numpy()
+    treated = arms == 1
+    adoption = Adoption.of(units[:n_rows], periods[:n_rows], treated[:n_rows])
+    _require_staying_on(adoption, treatment, unit)
+    is_dating_row = (arms >= 0) & np.isin(units, units[:n_rows])
+    is_dating_row[:n_rows] = False
+    adoption = adoption.narrowed_by(
+        units[is_dating_row], periods[is_dating_row], treated[is_dating_row]
+    )
+    return Panel(
+        units[:n_rows],
+        periods[:n_rows],
+        treated[:n_rows],
+        weights,
+        response,
+        adoption,
+        rows["time"],
+    )
+
+
+def _choose_unit(absorbed: Absorbed, periods: Array, treated: Array, unit: str | None) -> str:
+    """Check the user's `unit`, or else find the finest factor in which the treatment stays on."""
+    codes_of = {
+        absorbed.names[factor]: absorbed.codes[:, factor]
+        for factor in Absorption(absorbed.codes).order
+        if not is_nested(absorbed.codes[:, factor], periods)
+    }
+    candidates = list(codes_of)
+    if not candidates or unit not in (None, *candidates):
+        raise ValueError(
+            "unit must be an absorbed factor whose levels span several periods, and those are: "
+            f"{listing(candidates) or 'none'}. Write 'y ~ treated | unit + year'."
+        )
+    if unit is not None:
+        return unit
+    for name, codes in codes_of.items():
+        if not Adoption.of(codes, periods, treated).switches_off.any():
+            return name
+    return candidates[0]
+
+
+def _require_staying_on(adoption: Adoption, treatment: Assignment, unit: str) -> None:
+    count = int(adoption.switches_off.sum())
+    if count:
+        raise ValueError(
+            f"{treatment.name!r} switches off, or differs within a period, in {count} levels of "
+            f"{unit!r}. An event study needs a treatment that stays on: code it as 1 from each "
+            "unit's first treated period and 0 before, or name the factor that adopts with unit=."
+        )
+
+
+def _constant_rows(
+    dataset: Dataset, still: StillRows, treatment: Assignment, time: Any, unit: str
+) -> pd.DataFrame:
+    """Return the unit, time and arm of the rows in groups with no variation in the outcome."""
+    arms = treatment.arms_of(still.values(treatment.name))
+    times = _unfitted_times(dataset, time, still.variables, still.rows)
+    if times is None or times.isna().any():
+        raise ValueError(
+            "Some groups have no variation in the outcome and were not fitted, and time is unknown "
+            "in their rows. Fit the data again, and give time a value in every row of the data."
+        )
+    return pd.DataFrame({"unit": still.values(unit).array, "time": times.array, "arm": arms})
+
+
+def _dropped_rows(
+    dataset: Dataset, treatment: Assignment, time: Any, unit: str
+) -> pd.DataFrame | None:
+    """Return the unit, time and arm (-1 if unknown) of the other rows that were not fitted."""
+    assert dataset.absorbed is not None
+    variables = dataset.absorbed.dropped
+    if variables is None:
+        return None
+    times = _unfitted_times(dataset, time, variables, variables.index.to_numpy())
+    if times is None:
+        return None
+    arms = np.full(len(variables), -1)
+    if treatment.name in variables:
+        is_known = variables[treatment.name].notna().to_numpy()
+        arms[is_known] = treatment.arms_of(variables[treatment.name][is_known])
+    rows = pd.DataFrame({"unit": variables[unit].array, "time": times.array, "arm": arms}).dropna()
+    return rows if len(rows) else None
+
+
+def _unfitted_times(
+    dataset: Dataset, time: Any, variables: pd.DataFrame, positions: Array | None
+) -> pd.Series | None:
+    """Return the time in some rows that were not fitted, or None if it cannot be found.
+
+    `variables` holds the model's variables in those rows, and `positions` their places in the
+    user's data. A result that was loaded from a file no longer has the data's other columns.
+    """
+    if isinstance(time, str):
+        if time in variables:
+            return variables[time]
+        covers_all_rows = dataset.source is not None and time in dataset.source
+        covers_all_rows |= time in dataset.source_index.names
+    else:
+        covers_all_rows = len(time) == len(dataset.source_index)
+    if covers_all_rows and positions is not None:
+        return per_row("time", time, dataset.source_index, dataset.source).iloc[positions]
+    fitted_times = dataset.fitted_values("time", time)
+    if fitted_times.name in variables:
+        return variables[fitted_times.name]
+    return _times_from_absorbed_factor(dataset, fitted_times, variables)
+
+
+def _times_from_absorbed_factor(
+    dataset: Dataset, fitted_times: pd.Series, variables: pd.DataFrame
+) -> pd.Series | None:
+    """Look the times up through an absorbed factor that determines them in the fitted rows."""
+    absorbed = dataset.absorbed
+    assert absorbed is not None
+    periods = period_numbers(fitted_times)
+    for name, levels, codes in zip(absorbed.names, absorbed.levels, absorbed.codes.T, strict=True):
+        if name in variables and is_nested(codes, periods):
+            first_rows = np.unique(codes, return_index=True)[1]
+            time_of_level = fitted_times.array.take(first_rows)
+            places = levels.get_indexer(variables[name])
+            return pd.Series(time_of_level.take(places, allow_fill=True))
+    return None
