@@ -1,3 +1,5 @@
+# Declarations for cholesky.pyx, which documents the routines.
+
 from libc.math cimport sqrt
 
 cdef void forward_solve(
@@ -12,5 +14,9 @@ cdef int factor_in_place(
 
 
 cdef inline double inverse_pivot(double pivot, double diagonal) noexcept nogil:
-    """The floor makes an aliased direction a long, finite step that a zero crossing ends."""
+    """Return 1 / sqrt(pivot), the stored diagonal entry of a Cholesky factor.
+
+    The pivot has a floor relative to the matrix's `diagonal` entry. A collinear direction then
+    gives a long but finite step, which the lasso cuts short where a slope crosses zero.
+    """
     return 1 / sqrt(max(pivot, 1e-14 * diagonal + 1e-18))

@@ -1,4 +1,8 @@
-"""Cholesky factors, stored by rows with their diagonal inverted."""
+"""Cholesky factorization A = L L' and triangular solves, for the solvers and for selection.
+
+A factor L is stored by rows in a lower triangle. Its diagonal holds 1 / L[i, i], so that a solve
+needs no division, and a stored 0 leaves a collinear column out of the system.
+"""
 
 from libc.math cimport sqrt
 
@@ -10,23 +14,23 @@ import numpy as np
 cdef void forward_solve(
     const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
 ) noexcept nogil:
-    """Solve L x = values in place."""
+    """Solve L x = values in place, with the leading (size, size) block of the factor L."""
     cdef Py_ssize_t top = 0, height, i, j
     cdef const double *row
-    cdef double known[4]
+    cdef double solved_part[4]
     cdef double value
     cdef Four four
     for i in range(4):
-        four.center[i], four.factor[i], known[i] = 0, 1, 0
+        four.center[i], four.factor[i], solved_part[i] = 0, 1, 0
     # Four rows at a time, or each product would wait for the one before it.
     while top < size:
         height = min(4, size - top)
         if top:
             for i in range(4):
                 four.x[i] = factor + (top + min(i, height - 1)) * stride
-            simd.dot_four(top, &four, values, known)
+            simd.dot_four(top, &four, values, solved_part)
         for i in range(top, top + height):
-            row, value = factor + i * stride, values[i] - known[i - top]
+            row, value = factor + i * stride, values[i] - solved_part[i - top]
             for j in range(top, i):
                 value -= row[j] * values[j]
             values[i] = value * row[i]
@@ -36,6 +40,7 @@ cdef void forward_solve(
 cdef void backward_solve(
     const double *factor, Py_ssize_t stride, Py_ssize_t size, double *values
 ) noexcept nogil:
+    """Solve L' x = values in place, with the leading (size, size) block of the factor L."""
     cdef Py_ssize_t i
     for i in range(size - 1, -1, -1):
         values[i] *= factor[i * stride + i]
@@ -45,23 +50,28 @@ cdef void backward_solve(
 cdef int factor_in_place(
     double *matrix, Py_ssize_t size, double least, double *share
 ) except -1 nogil:
-    """Factor the lower triangle, skipping rows whose squared pivot, `share`, is below `least`."""
+    """Overwrite the lower triangle of the (size, size) `matrix` with its Cholesky factor.
+
+    `share[i]` receives L[i, i]^2. For a correlation matrix this is 1 - R^2 in the regression of
+    column i on the earlier columns. A column whose share is below `least` is left out.
+    """
     cdef Py_ssize_t i
-    cdef double spent = 0
+    cdef double work_done = 0
     cdef double *row
     for i in range(size):
         row = matrix + i * size
         forward_solve(matrix, size, i, row)
         share[i] = row[i] - simd.dot(i, row, 0, row)
         row[i] = 1 / sqrt(share[i]) if share[i] >= least else 0
-        poll(&spent, i * i)
+        poll(&work_done, i * i)
     return 0
 
 
 def unexplained_shares(correlations, double aliased):
-    """Return the share of each column's variance that the columns before it leave.
+    """Return 1 - R^2 of each column's regression on the columns before it, with shape (k,).
 
-    A column whose share is below `aliased` does not help to explain later ones.
+    `correlations` has shape (k, k). A column whose 1 - R^2 is below `aliased` counts as collinear,
+    and is not used as a regressor for later columns.
     """
     cdef double[:, ::1] factor = np.array(correlations, order="C")
     result = np.empty(factor.shape[0])

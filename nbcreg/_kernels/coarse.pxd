@@ -1,9 +1,12 @@
+# Declarations for coarse.pyx, which documents the classes.
+
 cimport cython
 from libc.stdint cimport int8_t, int16_t
 
 
 @cython.final
 cdef class CoarseColumns:
+    # (p, n), with n rounded up to a multiple of COARSE_GROUP.
     cdef int8_t[:, ::1] codes
     cdef double[::1] origin, step, error
     cdef Py_ssize_t rows
@@ -14,6 +17,8 @@ cdef class CoarseColumns:
 cdef class CoarseProducts:
     cdef CoarseColumns columns
     cdef int16_t[::1] codes
+    # The vector's rounding unit, the sum of its codes, its Euclidean norm, and the part of the
+    # error bound that is the same for all columns.
     cdef double step, total, length, shared_bound
 
     cdef void load(self, const double *values) noexcept nogil

@@ -1,5 +1,8 @@
-"""The design at one byte an entry: products with a known bound on their error, at an eighth of the
-memory traffic. They only rule columns out; no result is computed from them."""
+"""A copy of the design rounded to one byte an entry, for ruling columns out quickly.
+
+Products with the copy read an eighth of the memory, and come with a bound on their error.
+screen.pyx uses them to show that a column cannot enter the model. No result is computed from them.
+"""
 
 cimport cython
 from libc.math cimport fabs, sqrt
@@ -12,12 +15,16 @@ import numpy as np
 
 @cython.final
 cdef class CoarseColumns:
-    """Standardized column j is `origin[j] + step[j] * codes[j]`, to within a length `error[j]`."""
+    """The standardized columns, each rounded to integers from -127 to 127.
+
+    Column j is approximated by `origin[j] + step[j] * codes[j]`, and `error[j]` is the Euclidean
+    norm of the difference.
+    """
 
     def __init__(self, StandardColumns design):
         cdef Py_ssize_t j
         cdef Rounding rounding
-        cdef double spent = 0
+        cdef double work_done = 0
         self.rows, self.norm_bound = design.rows, design.norm_bound
         self.codes = np.zeros((design.count, -(-design.rows & -COARSE_GROUP)), np.int8)
         self.origin, self.step, self.error = np.empty((3, design.count))
@@ -27,10 +34,10 @@ cdef class CoarseColumns:
                 self.origin[j] = (rounding.origin - design.center[j]) * design.inverse_scale[j]
                 self.step[j] = rounding.step * design.inverse_scale[j]
                 self.error[j] = self.step[j] * sqrt(rounding.squared_error)
-                poll(&spent, 8 * design.rows)
+                poll(&work_done, 8 * design.rows)
 
     def products(self, const double[::1] values):
-        """Return each column's product with `values`, and the bound on its error."""
+        """Return a (2, p) array: the approximate products Z' values, and their error bounds."""
         cdef CoarseProducts products = CoarseProducts(self)
         products.load(&values[0])
         return np.array([(products.of(j), products.bound(j)) for j in range(len(self.step))]).T
@@ -38,12 +45,13 @@ cdef class CoarseColumns:
 
 @cython.final
 cdef class CoarseProducts:
-    """The products of coarse columns with one vector, which is rounded to 16 bits."""
+    """Approximate products z_j'v of the rounded columns with one vector v, rounded to 16 bits."""
 
     def __init__(self, CoarseColumns columns):
         self.columns, self.codes = columns, np.zeros(columns.codes.shape[1], np.int16)
 
     cdef void load(self, const double *values) noexcept nogil:
+        """Round the vector v = `values`, of length n, and keep it for the two methods below."""
         cdef Py_ssize_t i, n = self.columns.rows
         cdef double largest = 0, inverse
         cdef long long total = 0
@@ -59,10 +67,12 @@ cdef class CoarseProducts:
         self.shared_bound = self.columns.norm_bound * self.step * sqrt(n)
 
     cdef double of(self, Py_ssize_t j) noexcept nogil:
+        """Return the approximation to z_j'v, computed in integer arithmetic."""
         cdef double product = simd.coarse_dot(
             self.codes.shape[0], &self.columns.codes[j, 0], &self.codes[0]
         )
         return self.step * (self.columns.step[j] * product + self.columns.origin[j] * self.total)
 
     cdef double bound(self, Py_ssize_t j) noexcept nogil:
+        """Return the error bound |z_j| |error of v| + |error of z_j| |v|, by Cauchy-Schwarz."""
         return self.shared_bound + self.columns.error[j] * self.length

@@ -1,3 +1,5 @@
+# Declarations for design.pyx, which documents the routines.
+
 cimport cython
 
 from .sparse cimport SparseColumns
@@ -7,8 +9,8 @@ from .sparse cimport SparseColumns
 cdef class StandardColumns:
     cdef const double[::1, :] matrix
     cdef const double[::1] center, inverse_scale, weights
-    cdef Py_ssize_t rows, count
-    cdef double norm_bound
+    cdef Py_ssize_t rows, count   # n and p
+    cdef double norm_bound        # no standardized column has a larger Euclidean norm
     cdef SparseColumns sparse
 
     cdef double dot(

@@ -1,4 +1,8 @@
-"""Weighted products of columns with each other, summed over blocks of rows."""
+"""Weighted Gram matrices Z' diag(w) Z of some columns, accumulated over blocks of rows.
+
+They give the correlation matrix of a set of columns, and the Hessian and score variance of the
+composite likelihood in thresholds.pyx.
+"""
 
 cimport cython
 from libc.stdlib cimport free
@@ -13,12 +17,13 @@ from .sparse cimport entries_from, is_sparse
 import numpy as np
 
 cdef enum:
-    # Correlations decide what is aliased, so their rounding must not grow with the rows.
+    # Correlations decide which columns are collinear, so their rounding error must not grow with
+    # n. They are therefore summed in separate runs of this many rows.
     RUN_ROWS = 64 * BLOCK_ROWS
 
 
 def correlations(StandardColumns design, const Py_ssize_t[::1] columns):
-    """Return the correlation matrix of `columns`."""
+    """Return the (k, k) weighted correlation matrix of k `columns`."""
     cdef Py_ssize_t size = columns.shape[0], i, j
     result = np.empty((size, size))
     cdef double[:, ::1] out = result
@@ -34,10 +39,11 @@ def correlations(StandardColumns design, const Py_ssize_t[::1] columns):
 
 @cython.final
 cdef class Gram:
-    """Fills a cleared `out` with the lower triangle of Z' diag(w) Z, and below that with E' Z.
+    """Accumulates the lower triangle of Z' diag(w) Z, and below it E' Z for some extra columns E.
 
-    Z holds standardized columns, and E some extra ones. Dense columns go in tiles. Of a sparse one
-    only the entries are summed, and `finish` adds what its base contributes.
+    Call `start`, then `add` for each block of rows, and then `finish`. Dense columns are
+    multiplied in tiles. A sparse column is a constant base plus a few entries (see sparse.pyx):
+    `add` sums over the entries alone, and `finish` adds the contribution of the base.
     """
 
     def __init__(self, StandardColumns design):
@@ -51,16 +57,22 @@ cdef class Gram:
         self, const Py_ssize_t *columns, Py_ssize_t size, Py_ssize_t n_extra, double *out,
         Py_ssize_t stride,
     ) except -1 nogil:
+        """Divide the `size` columns into dense and sparse ones, and lay out the scratch memory.
+
+        `out` has size + n_extra rows, `stride` apart, and the caller must have set it to 0.
+        """
         cdef Py_ssize_t sparse = 0, dense, j
         for j in range(size):
             sparse += is_sparse(self.design.sparse, columns[j])
-        if 8 * sparse < size + 64:  # Too few to repay turning the block around.
+        if 8 * sparse < size + 64:  # Too few sparse columns to repay transposing each block.
             sparse = 0
         dense = size - sparse
         self.columns, self.out, self.stride = columns, out, stride
         self.n_dense, self.n_sparse, self.n_extra = dense, sparse, n_extra
         self.width = padded(dense + n_extra + 1) if sparse else 0
-        cdef Py_ssize_t sums = (dense + n_extra) * dense + (sparse + 1) * self.width if sparse else 0
+        cdef Py_ssize_t sums = (
+            (dense + n_extra) * dense + (sparse + 1) * self.width if sparse else 0
+        )
         cdef double *cursor = reserve(
             &self.buffer,
             (2 * dense + self.width + 2 * sparse) * BLOCK_STRIDE + sums + self.width + 2 * size
@@ -88,11 +100,18 @@ cdef class Gram:
     cdef int add(
         self, Py_ssize_t first, Py_ssize_t rows, const double *weights, double *extras
     ) except -1 nogil:
+        """Add the block of at most BLOCK_ROWS rows that begins at row `first`.
+
+        `weights` holds w for these rows. The columns of `extras` are BLOCK_STRIDE apart, and are
+        padded with zeros to a multiple of 8 rows.
+        """
         cdef Py_ssize_t a
         cdef double *weighted
         for a in range(self.n_dense):
             weighted = self.weighted + a * BLOCK_STRIDE
-            self.design.pack(self.columns[self.places[a]], first, rows, self.packed + a * BLOCK_STRIDE)
+            self.design.pack(
+                self.columns[self.places[a]], first, rows, self.packed + a * BLOCK_STRIDE
+            )
             simd.multiply(rows, self.packed + a * BLOCK_STRIDE, weights, weighted)
             clear(weighted + rows, padded(rows) - rows)
         self.add_dense(padded(rows), extras)
@@ -102,28 +121,30 @@ cdef class Gram:
         return 0
 
     cdef int add_dense(self, Py_ssize_t rows, double *extras) except -1 nogil:
-        """Work in strips, between which Ctrl-C can land."""
+        """Add the dense columns' products, in strips of 64 with checks for Ctrl-C in between."""
         cdef Py_ssize_t count = self.n_dense, stride = self.dense_stride, strip, top, height
         cdef double *out
-        cdef Columns left
+        cdef Columns strip_columns
         for strip in range((count + 63) // 64):
             top = 64 * strip
             height, out = min(64, count - top), self.dense_sums + top * stride
-            left = block_columns(self.weighted + top * BLOCK_STRIDE, height)
-            simd.cross(rows, left, block_columns(self.packed, top), out, stride, False)
+            strip_columns = block_columns(self.weighted + top * BLOCK_STRIDE, height)
+            simd.cross(rows, strip_columns, block_columns(self.packed, top), out, stride, False)
             simd.cross(
-                rows, left, block_columns(self.packed + top * BLOCK_STRIDE, height), out + top,
-                stride, True,
+                rows, strip_columns, block_columns(self.packed + top * BLOCK_STRIDE, height),
+                out + top, stride, True,
             )
-            poll(&self.spent, rows * height * (top + height) / 4)
+            poll(&self.work_done, rows * height * (top + height) / 4)
         simd.cross(
             rows, block_columns(extras, self.n_extra), block_columns(self.packed, count),
             self.dense_sums + count * stride, stride, False,
         )
         return 0
 
-    cdef void transpose(self, Py_ssize_t rows, const double *weights, double *extras) noexcept nogil:
-        """Fill `by_row`, and add to the constant's sums."""
+    cdef void transpose(
+        self, Py_ssize_t rows, const double *weights, double *extras
+    ) noexcept nogil:
+        """Copy the block into `by_row`, and add its column sums to the last row of `mixed_sums`."""
         cdef Py_ssize_t dense = self.n_dense, n_extra = self.n_extra, i, a
         cdef const double *weighted = self.weighted
         cdef double *row
@@ -144,7 +165,11 @@ cdef class Gram:
     cdef int add_sparse(
         self, Py_ssize_t first, Py_ssize_t rows, const double *weights
     ) except -1 nogil:
-        """A block is summed apart: one long sum would round enough to hide exact aliasing."""
+        """Add the products of the block's sparse entries with each other and with `by_row`.
+
+        Each block is summed separately, since one long sum would round enough to hide an exact
+        collinearity.
+        """
         cdef Py_ssize_t n_seen[BLOCK_ROWS]
         cdef Py_ssize_t room = (self.n_sparse - 1) | 1, s, place, i, k, work
         cdef const Entry *entry
@@ -172,7 +197,7 @@ cdef class Gram:
             finish_sum(&total)
             simd.add(self.width, self.partial, 0, 1, self.mixed_sums + s * self.width)
             simd.add(place + 1, pairs, 0, 1, self.out + place * self.stride)
-            poll(&self.spent, work + place)
+            poll(&self.work_done, work + place)
         return 0
 
     cdef Py_ssize_t row_of(self, Py_ssize_t a) noexcept nogil:
@@ -180,6 +205,7 @@ cdef class Gram:
         return self.places[a] if a < self.n_dense else a + self.n_sparse
 
     cdef void finish(self) noexcept nogil:
+        """Move the sums into `out`, and add the terms of the sparse columns' bases."""
         if not self.n_sparse:  # The dense sums went straight to `out`.
             return
         cdef Py_ssize_t dense = self.n_dense, stride = self.stride
@@ -203,12 +229,14 @@ cdef class Gram:
             for b in range(s + 1):
                 other = self.places[dense + b]
                 self.out[place * stride + other] += (
-                    base * self.mixed_sums[b * self.width + last] + bases[self.columns[other]] * total
+                    base * self.mixed_sums[b * self.width + last]
+                    + bases[self.columns[other]] * total
                 )
 
     cdef int correlate(
         self, const Py_ssize_t *columns, Py_ssize_t size, double *out
     ) except -1 nogil:
+        """Write the lower triangle of the columns' correlations to the (size, size) `out`."""
         cdef Py_ssize_t n = self.design.rows, first = 0, end, rows
         cdef double *sums = out
         while first < n:

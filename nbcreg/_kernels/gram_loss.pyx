@@ -1,4 +1,7 @@
-"""A quadratic loss that is given by its Gram matrix, and never reads a row of the data."""
+"""A quadratic approximation to the loss, for which the solver never reads a row of the data.
+
+selection/gram.py builds it, so that a path of penalties on tall data costs nothing per row.
+"""
 
 cimport cython
 
@@ -10,10 +13,11 @@ import numpy as np
 
 @cython.final
 cdef class GramLoss(Loss):
-    """constant - b'x + x'Hx / 2. Its one cutpoint plays no part.
+    """The loss constant - b'x + x'Hx / 2 in the p slopes x. Its one cutpoint plays no part.
 
-    The design's rows are those of H and then -b, all over `size`. Their products with
-    `size` * (x, 1) are the gradient, which is how a screen reads it.
+    `rows` is the (p + 1, p) matrix with H on top and -b' below, divided by `size`. It also stands
+    in for the design matrix, with size * (x, 1) in place of the rows' derivatives. The product of
+    the two is the gradient Hx - b, so that a `Screen` works on this loss unchanged.
     """
 
     cdef const double[::1, :] rows
@@ -27,6 +31,7 @@ cdef class GramLoss(Loss):
         self.gradient = &self.work[0]
 
     cdef int evaluate(self, bint for_profile) except -1 nogil:
+        """Set the value and the gradient Hx - b at the current point."""
         cdef Py_ssize_t count = self.rows.shape[0], j, column
         cdef double *x = self.point.row_slope or &self.dense[0]
         clear(x, count)
@@ -42,6 +47,7 @@ cdef class GramLoss(Loss):
         return 0
 
     cdef int profile(self, double damping, double *hessian) except -1 nogil:
+        """Copy the lower triangle of H for the point's columns. There is nothing to profile out."""
         cdef Py_ssize_t size = self.point.size, i, j
         cdef const double *column
         for i in range(size):
@@ -51,8 +57,10 @@ cdef class GramLoss(Loss):
         return 0
 
     cdef int reduce(self, double *gradient) except -1 nogil:
+        """Leave the gradient as it is, since the cutpoint plays no part."""
         return 0
 
     cdef double follow(self, const double *step, double *change) except -1 nogil:
+        """Leave the cutpoint where it is, and allow the whole step."""
         change[0] = 0
         return 1

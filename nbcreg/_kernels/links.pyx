@@ -1,4 +1,9 @@
-"""A row's loss: that of a link, at thresholds or between two cutpoints, or the squared error."""
+"""The loss of a single row and its derivatives, for each error distribution F (each link).
+
+The composite likelihood (thresholds.pyx) calls `observed` and `expected` on blocks of rows. The
+full likelihood (intervals.pyx) calls `between` for each row. Least squares is here too, as a loss
+with one cutpoint. estimation/links.py has the same distributions for the Python code.
+"""
 
 from libc.math cimport INFINITY, erfc, exp, expm1, fabs, log, log1p
 from .runtime cimport BLOCK_ROWS, BLOCK_STRIDE, clear, copy, padded, simd
@@ -10,16 +15,22 @@ cdef double[28] INVERSE = [1 / max(j, 1.0) for j in range(28)]
 
 
 cdef class RowLoss:
-    """Fills a block with the loss's derivatives, or with their expectations: see simd.h."""
+    """The interface of a loss for a block of rows. simd.h defines the fields of `RowBlock`."""
 
     cdef void observed(self, RowBlock *block) noexcept nogil:
+        """Fill the block with the loss and its first and second derivatives."""
         pass
 
     cdef void expected(self, RowBlock *block) noexcept nogil:
+        """Fill the block with the expected second derivatives and the scores' covariances."""
         pass
 
     def terms(self, margins, bint reached=True):
-        """Return the summed loss L, and -L' and L'', at each margin of index over cutpoint."""
+        """Return the summed loss, and -L' and L'' at each margin, for a single threshold.
+
+        A margin is the index minus the cutpoint. `reached` says whether the response is at or
+        above the threshold. Both derivatives have the shape of `margins`.
+        """
         cdef const double[::1] t = np.ascontiguousarray(margins, dtype=float).ravel()
         result = np.empty((2, t.shape[0]))
         cdef double[:, ::1] out = result
@@ -48,27 +59,33 @@ cdef class RowLoss:
 
 
 cdef class Link(RowLoss):
-    """The law of the error. A new one needs its two tails, or one if it is symmetric."""
+    """An error distribution F. A subclass defines `below` and `above`, or one if F is symmetric."""
 
     cdef Tail below(self, double t) noexcept nogil:
+        """Return the lower tail F(t), as a `Tail`."""
         return self.above(-t)
 
     cdef Tail above(self, double t) noexcept nogil:
+        """Return the upper tail 1 - F(t), as a `Tail`."""
         return self.below(-t)
 
     cdef Span between(self, double low, double high, double width) noexcept nogil:
-        """Either end may be infinite. The difference is taken in the nearer tail."""
-        cdef Tail nothing = Tail(-INFINITY, 0, 0)
+        """Return -log(F(high) - F(low)) and its derivatives. Either limit may be infinite.
+
+        The difference is taken in the nearer tail, where it keeps its digits. `width` is
+        high - low, which the caller can compute more accurately.
+        """
+        cdef Tail empty = Tail(-INFINITY, 0, 0)
         cdef Span span
         if low == -INFINITY and high == INFINITY:
             return Span(0, 0, 0, 0, 0, 0)
         if low + high <= 0:
-            return tail_less_tail(self.below(high), nothing if low == -INFINITY else self.below(low))
-        span = tail_less_tail(self.above(low), nothing if high == INFINITY else self.above(high))
+            return tail_less_tail(self.below(high), empty if low == -INFINITY else self.below(low))
+        span = tail_less_tail(self.above(low), empty if high == INFINITY else self.above(high))
         return Span(span.loss, -span.lower, -span.upper, span.bottom, span.top, span.stiffness)
 
     def spans(self, low, high):
-        """Return a row of the fields of `Span` for each interval."""
+        """Return an (m, 6) array with the fields of `Span` for m intervals, for use in tests."""
         cdef Span span
         rows = []
         for a, b in zip(low, high):
@@ -77,6 +94,11 @@ cdef class Link(RowLoss):
         return np.array(rows)
 
     cdef void observed(self, RowBlock *block) noexcept nogil:
+        """Fill the block with the composite loss and its derivatives.
+
+        At threshold k, with t = cutpoint[k] - index, a row's loss is -log(1 - F(t)) if its
+        response reaches the threshold, and -log F(t) otherwise.
+        """
         cdef Py_ssize_t i, k
         cdef double w, weight, slope, margin
         cdef Tail tail
@@ -100,6 +122,12 @@ cdef class Link(RowLoss):
                 block.misfit += weight * ((block.level[i] > k) == (margin >= 0))
 
     cdef void expected(self, RowBlock *block) noexcept nogil:
+        """Fill the block with the expected curvatures and the covariances of the scores.
+
+        The scores of thresholds k <= l have covariance f_k / (1 - F_k) * f_l / F_l, which is
+        below[k] * above[l] once the weights are included. Running sums over the earlier and the
+        later thresholds give the sum over all pairs in time proportional to K.
+        """
         cdef Py_ssize_t i, k, at
         cdef double w, margin, above, earlier, later
         for i in range(block.rows):
@@ -122,6 +150,7 @@ cdef class Link(RowLoss):
 
 
 cdef inline Span tail_less_tail(Tail outer, Tail inner) noexcept nogil:
+    """Return the `Span` of the probability P_outer - P_inner, from two lower tails."""
     cdef double odds = 1 / expm1(outer.log - inner.log), both = odds * (1 + odds)
     if odds == 0:
         return Span(-outer.log, -outer.ratio, 0, outer.curvature, 0, 0)
@@ -136,10 +165,12 @@ cdef inline Span tail_less_tail(Tail outer, Tail inner) noexcept nogil:
 
 
 cdef class Probit(Link):
+    """The standard normal distribution. Blocks of rows use the vector code in simd_probit.h."""
+
     cdef Tail below(self, double t) noexcept nogil:
         cdef double beyond, ratio, excess = 0
         cdef int j
-        if t < -8:  # Laplace's continued fraction
+        if t < -8:  # Use Laplace's continued fraction for the Mills ratio.
             for j in range(20, 0, -1):
                 excess = j / (excess - t)
             ratio = excess - t
@@ -149,7 +180,11 @@ cdef class Probit(Link):
         return Tail(log(beyond) if t < 0 else log1p(-beyond), ratio, ratio * (ratio + t))
 
     cdef Span between(self, double low, double high, double width) noexcept nogil:
-        """A narrow span is a series in Hermite polynomials at its middle, with one logarithm."""
+        """Return the interval's loss, by a series if the interval is narrow.
+
+        The density is expanded about the midpoint in Hermite polynomials. This avoids the
+        difference of two nearly equal probabilities, and needs only one logarithm.
+        """
         cdef double middle = 0.5 * (low + high), half = 0.5 * width, tilt = middle * half
         if not fabs(tilt) + half < 0.5:
             return Link.between(self, low, high, width)
@@ -177,6 +212,8 @@ cdef class Probit(Link):
 
 
 cdef class Logit(Link):
+    """The standard logistic distribution, F(t) = 1 / (1 + exp(-t))."""
+
     cdef Tail below(self, double t) noexcept nogil:
         cdef double odds = exp(-fabs(t)), larger = 1 / (1 + odds)
         return Tail(
@@ -185,7 +222,7 @@ cdef class Logit(Link):
 
 
 cdef class Cloglog(Link):
-    """F(t) = 1 - exp(-exp(t))."""
+    """The Gumbel distribution of minima, F(t) = 1 - exp(-exp(t))."""
 
     cdef Tail below(self, double t) noexcept nogil:
         cdef double x = exp(min(t, 7.0)), ratio, excess
@@ -201,7 +238,7 @@ cdef class Cloglog(Link):
 
 
 cdef class Loglog(Link):
-    """F(t) = exp(-exp(-t)), the mirror image of `Cloglog`."""
+    """The Gumbel distribution of maxima, F(t) = exp(-exp(-t)), which mirrors `Cloglog`."""
 
     cdef Link mirror
 
@@ -216,9 +253,13 @@ cdef class Loglog(Link):
 
 
 cdef class SquaredError(RowLoss):
-    """Half the squared error. The level is the response, and the cutpoint minus the intercept."""
+    """The least-squares loss (index - cutpoint - y)^2 / 2.
+
+    The block's `level` holds y, and the one cutpoint is minus the intercept.
+    """
 
     cdef void observed(self, RowBlock *block) noexcept nogil:
+        """Fill the block with the loss, the residuals as slopes, and unit curvatures."""
         cdef Py_ssize_t i
         cdef double error, weight
         for i in range(block.rows):
@@ -231,6 +272,7 @@ cdef class SquaredError(RowLoss):
         block.misfit = 1
 
     cdef void expected(self, RowBlock *block) noexcept nogil:
+        """Fill the block with unit curvatures and unit score variances, times the weights."""
         cdef Py_ssize_t i
         for i in range(block.rows):
             block.curvature[i] = block.row_curvature[i] = block.weight[i]

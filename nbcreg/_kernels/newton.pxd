@@ -1,3 +1,5 @@
+# Declarations for newton.pyx, which documents the routines.
+
 from .quadratic cimport Quadratic
 from .runtime cimport Buffer
 from .solver cimport Solver
@@ -7,11 +9,11 @@ cdef class FastSolver(Solver):
     cdef Quadratic quadratic
     cdef Buffer buffer
     cdef double *hessian         # of the slopes, with the cutpoints profiled out
-    cdef double *profiled        # the gradient that goes with it
-    cdef double *factor          # the Hessian, its first n_free columns factored
-    cdef double *reduced         # the gradient after profiling
+    cdef double *profiled        # the slopes' gradient, with the cutpoints profiled out
+    cdef double *factor          # the Hessian after Cholesky elimination of the free columns
+    cdef double *reduced         # the gradient after the same elimination
     cdef double *origin          # slopes and cutpoints before a step
-    cdef double *step
+    cdef double *step            # the change in the slopes, and then in the cutpoints
     cdef double previous_lam
     cdef Buffer term_pulls
 

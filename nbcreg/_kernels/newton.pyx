@@ -1,4 +1,10 @@
-"""The fast solver: ALM, LLA and coordinate descent on the loss's local quadratic."""
+"""The default solver: a proximal Newton method on a working set of columns.
+
+It solves the problem that solver.pyx states. Each iteration replaces the loss by its second-order
+expansion, profiles out the cutpoints and the free columns, and minimizes the penalized quadratic
+that remains. A concave penalty is handled by local linear approximation (LLA; Zou and Li, 2008),
+as a sequence of weighted lassos that quadratic.pyx solves.
+"""
 
 from libc.math cimport INFINITY, fabs
 from libc.stdlib cimport free
@@ -11,10 +17,10 @@ from .solver cimport CONVERGED, EXHAUSTED
 
 
 cdef class FastSolver(Solver):
-    """Sweeps on the real curvature, and damps it toward the paper's bound when a step fails.
+    """Takes Newton steps with the true Hessian, and adds a ridge to it when a step fails.
 
-    The cutpoints and the free columns are profiled out of the quadratic, so they move exactly
-    and the augmented Lagrangian can take a large rho without slowing the descent.
+    The cutpoints and the free columns are profiled out of the quadratic, so they move exactly.
+    The augmented Lagrangian can therefore use a large rho without slowing the descent.
     """
 
     def __cinit__(self):
@@ -25,7 +31,13 @@ cdef class FastSolver(Solver):
         free(self.term_pulls.memory)
 
     cdef int run(self, double lam, double tolerance) except -1 nogil:
-        # The sequential strong rule, trusted no further than one step of a usual grid.
+        """Solve at `lam`, and return the status.
+
+        Solve on the working set, add the other candidates that violate their optimality
+        conditions, and repeat until none does.
+        """
+        # The sequential strong rule (Tibshirani et al., 2012) admits the columns whose gradient
+        # exceeds this level. The floor limits it to about one step of the usual grid.
         cdef double strong = max(2 * lam - self.previous_lam, 0.92 * lam)
         cdef int status = CONVERGED
         cdef const double *pulls
@@ -44,10 +56,15 @@ cdef class FastSolver(Solver):
         return status
 
     cdef bint optimal(self, double tolerance) noexcept nogil:
+        """Return whether the working set meets its optimality conditions and the constraint."""
         return max(self.worst_violation(), self.worst_residual()) <= tolerance
 
     cdef const double *pulls(self) except NULL nogil:
-        """Return each candidate's gradient, or its term's over its rate: exact where it matters."""
+        """Return each candidate's "pull", of shape (p,): it enters if |pull| exceeds lambda.
+
+        A column's pull is its gradient. For a term of several columns it is the norm of their
+        gradients over the term's rate. Pulls that cannot exceed lambda may be approximate.
+        """
         cdef Py_ssize_t count = self.likelihood.design.count, first = 0, width, j
         cdef double *pulls = &self.screen.gradient[0]
         self.screen.check(self.lam)
@@ -66,7 +83,7 @@ cdef class FastSolver(Solver):
         return pulls
 
     def largest_pull(self):
-        """Return the lambda at which a candidate would first enter."""
+        """Return the lambda below which the first candidate column or term would enter."""
         cdef const double *pulls
         if not self.has_terms:
             return super().largest_pull()
@@ -76,6 +93,7 @@ cdef class FastSolver(Solver):
         return max([pulls[j] for j in range(self.likelihood.design.count)])
 
     cdef bint outsider_violates(self, const double *pulls, double tolerance) noexcept nogil:
+        """Return whether any column outside the working set has a pull above lambda."""
         cdef Py_ssize_t j
         for j in range(self.likelihood.design.count):
             if fabs(pulls[j]) > self.lam + tolerance and not self.working[j]:
@@ -83,7 +101,12 @@ cdef class FastSolver(Solver):
         return False
 
     cdef void renew_working_set(self, const double *pulls, double level, bint prune) noexcept nogil:
-        cdef Py_ssize_t j, kept = self.n_free, end = self.n_free, count = self.likelihood.design.count
+        """Add the columns whose pull exceeds `level`. If `prune`, first drop the zero terms.
+
+        If many qualify, only the strongest enter: about 24, or as many as are in already.
+        """
+        cdef Py_ssize_t j, kept = self.n_free, end = self.n_free
+        cdef Py_ssize_t count = self.likelihood.design.count
         cdef bint active = False
         if prune:
             for j in range(self.n_free, self.n_working):
@@ -103,23 +126,26 @@ cdef class FastSolver(Solver):
                 self.enlist(j)
 
     cdef double objective(self) noexcept nogil:
+        """Return the loss plus any barrier, the penalty and the augmented Lagrangian's terms."""
         cdef Py_ssize_t j = self.n_free
         cdef double value = self.loss + self.likelihood.excess
         while j < self.n_working:
-            value += self.penalty.value(norm(&self.slopes[j], self.width(j)), self.lam * self.rate(j))
+            value += self.penalty.value(
+                norm(&self.slopes[j], self.width(j)), self.lam * self.rate(j)
+            )
             j += self.width(j)
         for j in range(self.n_constraints):
             value += self.residual[j] * (self.multiplier[j] + 0.5 * self.rho * self.residual[j])
         return value
 
     cdef int descend(self, double tolerance) except -1 nogil:
-        """Solve the problem on the working set."""
+        """Take damped Newton steps until the working set is optimal, and return the status."""
         cdef Py_ssize_t size = self.n_working, K = self.n_cutpoints
-        cdef bint cheap = size * (size + 2 * K) < 12 * K, refreshed = True
-        # A concave penalty needs true Hessians, or it may settle in another minimum.
-        cdef bint learns = size * size > 100 * K + 900 and not self.has_candidates
+        cdef bint cheap_hessian = size * (size + 2 * K) < 12 * K, refreshed = True
+        # Only unpenalized fits use BFGS, as it could lead a concave penalty to another minimum.
+        cdef bint uses_bfgs = size * size > 100 * K + 900 and not self.has_candidates
         cdef double worst, previous = INFINITY, before, length, damping = 0
-        cdef int status, slow = 0
+        cdef int status, slow_steps = 0
         if not (self.evaluated and self.has_hessian):
             self.evaluate(True, self.evaluated)
         while True:
@@ -134,9 +160,9 @@ cdef class FastSolver(Solver):
                 return EXHAUSTED
             if refreshed:
                 self.profile(damping)
-            elif learns:
+            elif uses_bfgs:
                 self.learn()
-            if refreshed or learns:
+            if refreshed or uses_bfgs:
                 self.factorize(damping)
             if previous < INFINITY:
                 self.update_multiplier()
@@ -146,21 +172,25 @@ cdef class FastSolver(Solver):
                 self.screen.stale = True
             before = self.objective()
             length = self.take_step(max(0.05 * tolerance, 1e-3 * worst * worst))
-            # After a short step the old Hessian serves, for as long as it converges fast.
-            slow = 0 if refreshed else slow + (worst > (0.3 if learns else 0.1) * previous)
-            refreshed = cheap or damping > 0 or length > (0.3 if learns else 0.1) or (
-                slow > learns * size // 40
+            # After a short step, keep the old Hessian for as long as convergence stays fast.
+            slow_steps = 0 if refreshed else slow_steps + (
+                worst > (0.3 if uses_bfgs else 0.1) * previous
+            )
+            refreshed = cheap_hessian or damping > 0 or length > (0.3 if uses_bfgs else 0.1) or (
+                slow_steps > uses_bfgs * size // 40
             )
             self.evaluate(refreshed)
             if self.objective() <= before + 1e-13 * (1 + fabs(before)):
                 previous, damping = worst, damping / 10 if damping > 1e-9 else 0
                 continue
+            # The objective rose. Undo the step, and try again with more damping.
             copy(self.origin, size, &self.slopes[0])
             copy(self.origin + size, K, &self.cutpoints[0])
             self.evaluate(True)
             previous, damping, refreshed = INFINITY, max(30 * damping, 1e-4), True
 
     cdef int profile(self, double damping) except -1 nogil:
+        """Lay out the scratch memory, and fetch the Hessian with the cutpoints profiled out."""
         cdef Py_ssize_t size = self.n_working, order = size + self.n_cutpoints
         cdef double *cursor = reserve(&self.buffer, 2 * size * size + 2 * size + 2 * order)
         self.hessian, self.factor = carve(&cursor, size * size), carve(&cursor, size * size)
@@ -169,28 +199,36 @@ cdef class FastSolver(Solver):
         return self.likelihood.profile(damping, self.hessian)
 
     cdef int learn(self) except -1 nogil:
-        """Correct a Hessian that costs many gradients, by how the last step changed one (BFGS)."""
+        """Update the Hessian by the BFGS formula, which is cheaper than computing a large one.
+
+        With s the last step and y the change in the profiled gradient,
+        H <- H + y y' / (y's) - (Hs)(Hs)' / (s'Hs).
+        """
         cdef Py_ssize_t size = self.n_working, i
         cdef double *change = self.reduced
-        cdef double *foreseen = self.profiled
+        cdef double *predicted = self.profiled
         cdef double *row
         copy(&self.gradient[0], size, change)
         self.likelihood.reduce(change)
         simd.add(size, self.profiled, 0, -1, change)
         for i in range(size):
             self.step[i], row = self.slopes[i] - self.origin[i], self.hessian + i * size
-            foreseen[i] = simd.dot(i + 1, row, 0, self.step)
-            simd.add(i, row, 0, self.step[i], foreseen)
+            predicted[i] = simd.dot(i + 1, row, 0, self.step)
+            simd.add(i, row, 0, self.step[i], predicted)
         cdef double actual = simd.dot(size, change, 0, self.step)
-        cdef double expected = simd.dot(size, foreseen, 0, self.step)
+        cdef double expected = simd.dot(size, predicted, 0, self.step)
         # Outside these limits the change came from the cutpoints, or from rounding.
         for i in range(size if 0.1 * expected < actual < 10 * expected else 0):
             simd.add(i + 1, change, 0, change[i] / actual, self.hessian + i * size)
-            simd.add(i + 1, foreseen, 0, -foreseen[i] / expected, self.hessian + i * size)
+            simd.add(i + 1, predicted, 0, -predicted[i] / expected, self.hessian + i * size)
         return 0
 
     cdef int factorize(self, double damping) except -1 nogil:
-        """Profile the free columns out of the Hessian."""
+        """Profile the free columns out of the Hessian, and pass the result to the quadratic.
+
+        The free block gains rho C'C from the constraint, and the whole diagonal gains `damping`.
+        A partial Cholesky factorization then leaves the penalized columns' Schur complement.
+        """
         cdef Py_ssize_t size = self.n_working, n_free = self.n_free, penalized = size - n_free
         cdef Py_ssize_t i, j, k
         cdef double *row
@@ -201,7 +239,7 @@ cdef class FastSolver(Solver):
             row = self.factor + i * size
             # The small ridge outweighs rounding, which could make the quadratic unbounded.
             row[i] += damping + 1e-13 * row[i] + 1e-16
-            poll(&self.spent, i * n_free)
+            poll(&self.work_done, i * n_free)
             if i < n_free:
                 for k in range(self.n_constraints):
                     simd.add(
@@ -220,6 +258,7 @@ cdef class FastSolver(Solver):
         return 0
 
     cdef int reduce_gradient(self) except -1 nogil:
+        """Save the iterate, and profile the cutpoints and free columns out of the gradient."""
         cdef Py_ssize_t size = self.n_working, j
         copy(&self.slopes[0], size, self.origin)
         copy(&self.cutpoints[0], self.n_cutpoints, self.origin + size)
@@ -233,7 +272,10 @@ cdef class FastSolver(Solver):
         return 0
 
     cdef void linearize_penalty(self) noexcept nogil:
-        """A term that is no longer shrunk is just so many columns."""
+        """Set the lasso's weights to the penalty's derivative at the quadratic's current slopes.
+
+        A term whose weight is 0 is no longer shrunk, so its columns are then treated separately.
+        """
         cdef Py_ssize_t first = 0, width, j
         cdef double weight
         self.quadratic.has_terms = False
@@ -250,13 +292,16 @@ cdef class FastSolver(Solver):
             first += width
 
     cdef double take_step(self, double tolerance) except -1 nogil:
-        """Move to the minimum of the quadratic, and return the step's length."""
+        """Move to the minimum of the penalized quadratic, and return the step's length.
+
+        The length is the largest change in a slope, or the cutpoints' mean change if that is more.
+        """
         cdef Py_ssize_t size = self.n_working, n_free = self.n_free, j
         cdef double share, length = 0
         for j in range(n_free, size):
             self.quadratic.x[j - n_free] = self.origin[j]
             self.quadratic.gradient[j - n_free] = self.reduced[j]
-        for _ in range(100):  # LLA
+        for _ in range(100):  # Local linear approximation: reweight until nothing moves.
             self.linearize_penalty()
             if not self.quadratic.minimize(tolerance):
                 break

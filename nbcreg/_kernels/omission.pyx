@@ -1,4 +1,8 @@
-"""The two fits behind each of many tests that one slope is zero, in one call without the GIL."""
+"""The two unpenalized fits behind each of many tests that one slope is zero.
+
+`test_each` needs a fit with and a fit without the tested column for every column. These fits are
+small, so a whole batch runs here in one call that does not hold the GIL.
+"""
 
 cimport cython
 from libc.stdlib cimport free
@@ -14,7 +18,12 @@ import numpy as np
 
 @cython.final
 cdef class StackedFits:
-    """A fit for each model, its tested column first. K is padded with ones, the rest with zeros."""
+    """The results of `count` fits of up to `size` columns, each with its tested column first.
+
+    `loss` has shape (count,), `slopes` and `gradient` (count, size), and `cutpoints` (count, K).
+    `curvature` and `variance` are (count, size, size), as `Loss.information` defines them. A
+    smaller model's curvature is padded with the identity matrix, and its other arrays with zeros.
+    """
 
     cdef readonly double[::1] loss
     cdef readonly double[:, ::1] slopes, cutpoints, gradient
@@ -29,10 +38,11 @@ cdef class StackedFits:
 
 @cython.final
 cdef class OmissionFits:
-    """Fits models with and without their last column, from the dense `slopes` and `cutpoints`.
+    """Fits many models, each with (`free`) and without (`null`) its last column, the tested one.
 
-    `unexplained` is the share of the last column that the others leave. It is NaN for a model
-    that was aliased or did not converge. The constrained fits have K and V only if `at_null`.
+    Every fit starts from `slopes`, of shape (p,), and `cutpoints`. `unexplained` holds 1 - R^2 of
+    each tested column on the model's other columns. It is NaN if the model's columns are collinear
+    or a fit did not converge. Unless `at_null`, only the loss and cutpoints of a null fit are kept.
     """
 
     cdef FastSolver solver
@@ -53,7 +63,7 @@ cdef class OmissionFits:
         free(self.buffer.memory)
 
     def fit(self, const Py_ssize_t[::1] columns, const Py_ssize_t[::1] starts):
-        """Fit each model `columns[starts[i]:starts[i + 1]]`."""
+        """Fit each model `columns[starts[i]:starts[i + 1]]`, and store the results."""
         cdef Py_ssize_t count = starts.shape[0] - 1, i
         shape = count, np.diff(starts).max(), self.cutpoints.shape[0]
         self.free, self.null = StackedFits(*shape), StackedFits(*shape)
@@ -65,6 +75,7 @@ cdef class OmissionFits:
     cdef int fit_both(
         self, Py_ssize_t i, const Py_ssize_t *columns, Py_ssize_t size
     ) except -1 nogil:
+        """Check model i for collinearity, and fit it with and without its last column."""
         cdef double *shares = reserve(&self.buffer, size + 2 * size * size)
         cdef Py_ssize_t j
         self.gram.correlate(columns, size, shares + size)
@@ -82,6 +93,7 @@ cdef class OmissionFits:
         return 0
 
     cdef bint solve(self, Py_ssize_t i, Py_ssize_t size, bint null) except -1 nogil:
+        """Fit model i, without its last column if `null`, and return whether the fit converged."""
         if null:
             self.solver.slopes[size - 1], self.solver.evaluated = 0, False
         self.solver.n_free = self.solver.n_working = size - null
@@ -95,14 +107,15 @@ cdef class OmissionFits:
         return True
 
     cdef int record(
-        self, StackedFits fits, Py_ssize_t i, Py_ssize_t size, bint informed
+        self, StackedFits fits, Py_ssize_t i, Py_ssize_t size, bint with_information
     ) except -1 nogil:
+        """Store the solver's fit as fit i, reversing the columns to put the tested one first."""
         cdef double *curvature = self.buffer.data + size
         cdef double *variance = curvature + size * size
         cdef Py_ssize_t last = size - 1, j, k, at
         fits.loss[i] = self.solver.loss
         copy(&self.solver.cutpoints[0], self.cutpoints.shape[0], &fits.cutpoints[i, 0])
-        if not informed:
+        if not with_information:
             return 0
         self.solver.likelihood.point.size, self.solver.likelihood.point.same_index = size, False
         self.solver.likelihood.inform(curvature, variance if self.model_based else NULL)

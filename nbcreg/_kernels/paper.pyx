@@ -1,4 +1,10 @@
-"""The paper's algorithm to the letter: ALM with rho = 1, around LLA, around CMD with bound 1."""
+"""The algorithm of Zhou and Zou's section "Computing Algorithms", which `solver="paper"` runs.
+
+It solves the problem that solver.pyx states, and serves as a check on the fast solver. There are
+three nested loops. The augmented Lagrangian method (ALM), with rho = 1, enforces the constraint.
+Local linear approximation (LLA) turns the penalty into a weighted lasso. Coordinate majorization
+descent (CMD) solves that lasso, using the fact that the probit loss's curvature is at most 1.
+"""
 
 cimport cython
 from libc.math cimport INFINITY
@@ -13,7 +19,11 @@ import numpy as np
 
 @cython.final
 cdef class PaperSolver(Solver):
-    """Cycles over every column. The margins' derivatives are reused only while they stand still."""
+    """Updates one slope at a time, cycling over every column.
+
+    The solver keeps the rows' index up to date itself, and gives it to the loss as an offset.
+    `weights` holds the lasso weights of the current LLA step.
+    """
 
     cdef double[::1] index, weights
     cdef const double *offset
@@ -27,6 +37,7 @@ cdef class PaperSolver(Solver):
         self.offset, likelihood.point.offset = likelihood.point.offset, &self.index[0]
 
     cdef int refresh(self) except -1 nogil:
+        """Evaluate the loss and the rows' derivatives at the current index and cutpoints."""
         self.likelihood.point.size = 0
         self.likelihood.point.cutpoints = &self.cutpoints[0]
         self.likelihood.evaluate(False)
@@ -34,10 +45,15 @@ cdef class PaperSolver(Solver):
         return 0
 
     cdef inline double column_gradient(self, Py_ssize_t j) noexcept nogil:
+        """Return the loss's derivative in the j-th slope of the working set."""
         cdef Py_ssize_t n = self.index.shape[0]
         return self.likelihood.design.dot(self.columns[j], 0, n, &self.row_slope[0])
 
     cdef int update_slope(self, Py_ssize_t j) except -1 nogil:
+        """Take one CMD step: slope <- soft_threshold(slope - gradient / bound, weight / bound).
+
+        `bound` is 1 for the loss's curvature, plus that of the augmented Lagrangian's terms.
+        """
         cdef double bound = 1, value
         cdef Py_ssize_t i
         if j < self.n_free:
@@ -53,9 +69,10 @@ cdef class PaperSolver(Solver):
             )
             self.slopes[j] = value
             self.refresh()
-        return poll(&self.spent, 2 * self.index.shape[0])
+        return poll(&self.work_done, 2 * self.index.shape[0])
 
     cdef double weighted_violation(self) noexcept nogil:
+        """Return the largest violation of the current weighted lasso's optimality conditions."""
         cdef Py_ssize_t j
         cdef double worst = self.likelihood.worst_cutpoint()
         for j in range(self.n_working):
@@ -66,10 +83,10 @@ cdef class PaperSolver(Solver):
         return worst
 
     cdef int descend(self, double tolerance) except -1 nogil:
-        """CMD on the weighted lasso."""
+        """Solve the weighted lasso by CMD, and return the status."""
         cdef Py_ssize_t j, k
         while self.weighted_violation() > tolerance:
-            # A sweep does far less than a step of the fast solver, whose units the limit is in.
+            # The limit counts the fast solver's steps, each of which is worth many sweeps.
             if self.iterations >= 1000 * self.max_iterations:
                 return EXHAUSTED
             self.iterations += 1
@@ -86,6 +103,7 @@ cdef class PaperSolver(Solver):
         return CONVERGED
 
     cdef int restart(self) except -1 nogil:
+        """Compute the index afresh from the offset and the slopes, and evaluate the loss."""
         cdef Py_ssize_t n = self.index.shape[0]
         clear(&self.index[0], n)
         if self.offset:
@@ -96,6 +114,7 @@ cdef class PaperSolver(Solver):
         return self.refresh()
 
     cdef int run(self, double lam, double tolerance) except -1 nogil:
+        """Solve at `lam` with all candidates in the working set, and return the status."""
         cdef Py_ssize_t j
         cdef int status
         self.lam = lam
@@ -112,8 +131,8 @@ cdef class PaperSolver(Solver):
             if status != CONVERGED:
                 return status
             if self.worst_violation() > tolerance:
-                continue  # LLA
+                continue  # Another LLA step, with new weights.
             if self.worst_residual() <= tolerance:
                 return CONVERGED
-            self.update_multiplier()  # ALM
+            self.update_multiplier()  # Another ALM step.
         return EXHAUSTED

@@ -1,3 +1,5 @@
+# Declarations for quadratic.pyx, which documents the routines.
+
 cimport cython
 
 from .runtime cimport Buffer
@@ -6,18 +8,20 @@ from .runtime cimport Buffer
 @cython.final
 cdef class Quadratic:
     cdef Buffer buffer
-    cdef Py_ssize_t size, rank
-    cdef double *gram
-    cdef double *gradient    # of the quadratic, at x
-    cdef double *x
-    cdef double *weight
-    cdef double *factor
-    cdef double *step
-    cdef Py_ssize_t *support
-    cdef Py_ssize_t *factored
-    cdef Py_ssize_t *width   # of the shrunk term that starts here; 0 inside one, and else 1
+    cdef Py_ssize_t size, rank   # the numbers of coordinates, and of those in the factor
+    cdef double *gram            # (size, size): the Hessian G, with both triangles
+    cdef double *gradient        # (size,): the quadratic's gradient at x
+    cdef double *x               # (size,): the iterate
+    cdef double *weight          # (size,): the lasso weights
+    cdef double *factor          # the Cholesky factor of G on the support
+    cdef double *step            # (size,): scratch space
+    cdef Py_ssize_t *support     # (rank,): the coordinates in the factor, in its order
+    cdef Py_ssize_t *factored    # (size,): whether each coordinate is in the factor
+    # (size,): a penalized term's number of columns at its first coordinate, and 0 at its others.
+    # A single coordinate has 1.
+    cdef Py_ssize_t *width
     cdef bint has_terms
-    cdef double spent
+    cdef double work_done
 
     cdef int resize(self, Py_ssize_t size) except -1 nogil
     cdef void move(self, Py_ssize_t j, double value) noexcept nogil

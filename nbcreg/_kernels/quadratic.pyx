@@ -1,4 +1,4 @@
-"""The weighted lasso on a cached Gram matrix."""
+"""The weighted lasso for a given Gram matrix: the inner problem of newton and scaled_lasso."""
 
 cimport cython
 from libc.math cimport sqrt
@@ -12,17 +12,22 @@ from .runtime cimport Sum, add_to_sum, carve, clear, finish_sum, poll, reserve, 
 
 @cython.final
 cdef class Quadratic:
-    """Minimizes a quadratic plus sum weight |x|, in which a term of several columns is one x.
+    """Minimizes x'Gx / 2 - b'x + sum_j weight_j |x_j|.
 
-    Coordinate descent finds the support. It crawls on correlated columns, so exact steps on the
-    support follow it, from a Cholesky factor that is updated as columns come and go. Terms that
-    the penalty shrinks take steps of their own in between.
+    For a term of several coordinates, |x_j| is their Euclidean norm, as in the group lasso. The
+    caller uses `resize`, fills in `gram`, `x`, `weight` and the `gradient` Gx - b, and then calls
+    `minimize`.
+
+    Coordinate descent finds the support, which is the set of nonzero coordinates. It is slow on
+    correlated columns, so exact steps on the support follow it. They use a Cholesky factor that is
+    updated as coordinates enter and leave. Penalized terms take proximal steps in between.
     """
 
     def __dealloc__(self):
         free(self.buffer.memory)
 
     cdef int resize(self, Py_ssize_t size) except -1 nogil:
+        """Lay out the arrays for `size` single coordinates, and empty the factor."""
         cdef double *cursor = reserve(&self.buffer, 2 * size * size + 7 * size)
         cdef Py_ssize_t j
         self.size, self.rank = size, 0
@@ -41,20 +46,23 @@ cdef class Quadratic:
         return 0
 
     cdef void move(self, Py_ssize_t j, double value) noexcept nogil:
+        """Set x[j] to `value`, and update the gradient."""
         simd.add(self.size, self.gram + j * self.size, 0, value - self.x[j], self.gradient)
         self.x[j] = value
 
     cdef double worst_violation(self) noexcept nogil:
+        """Return the largest violation of an optimality condition."""
         cdef Py_ssize_t j
         cdef double worst = 0
         for j in range(self.size):
             if self.width[j]:
-                worst = max(
-                    worst, term_violation(self.gradient + j, self.x + j, self.width[j], self.weight[j])
-                )
+                worst = max(worst, term_violation(
+                    self.gradient + j, self.x + j, self.width[j], self.weight[j]
+                ))
         return worst
 
     cdef void sweep(self, double tolerance) noexcept nogil:
+        """Run one cycle of coordinate descent over the single coordinates that are not optimal."""
         cdef Py_ssize_t j
         cdef double curvature
         for j in range(self.size):
@@ -67,7 +75,12 @@ cdef class Quadratic:
                 ))
 
     cdef int descend_term(self, Py_ssize_t first, double tolerance) except -1 nogil:
-        """Take proximal steps, under a bound on the curvature that no rotation of it changes."""
+        """Take three proximal gradient steps on the term that starts at coordinate `first`.
+
+        The step size is 1 / bound, where `bound` exceeds the largest eigenvalue of the term's
+        block of G. It depends only on the mean and variance of the eigenvalues, so rotating the
+        term's basis does not change the steps.
+        """
         cdef Py_ssize_t m = self.width[first], i
         cdef double weight = self.weight[first], mean = 0, squares = 0, bound, size
         cdef double *x = self.step
@@ -86,9 +99,10 @@ cdef class Quadratic:
             size = 1 - weight / (bound * size) if bound * size > weight else 0
             for i in range(m):
                 self.move(first + i, size * x[i])
-        return poll(&self.spent, 6 * m * self.size)
+        return poll(&self.work_done, 6 * m * self.size)
 
     cdef void append(self, Py_ssize_t j) noexcept nogil:
+        """Add coordinate j to the support, as a new last row of the Cholesky factor."""
         cdef double *row = self.factor + self.rank * self.size
         cdef double diagonal = self.gram[j * self.size + j]
         cdef Py_ssize_t i
@@ -100,7 +114,7 @@ cdef class Quadratic:
         self.rank += 1
 
     cdef void remove(self, Py_ssize_t position) noexcept nogil:
-        """Delete a row of the factor, and rotate what is left back to a triangle."""
+        """Delete a row of the factor, and restore its triangular form by Givens rotations."""
         cdef Py_ssize_t i, k, stride = self.size
         cdef double *row
         cdef double a, b, length, cosine, sine
@@ -122,7 +136,11 @@ cdef class Quadratic:
                 )
 
     cdef int solve_on_support(self) except -1 nogil:
-        """Minimize with the signs held, dropping each coordinate that reaches zero."""
+        """Minimize exactly over the nonzero single coordinates, with their signs fixed.
+
+        The step solves G step = -(gradient + weight * sign(x)) on the support. If a penalized
+        coordinate would cross zero, the step stops there, drops it, and is computed again.
+        """
         cdef Py_ssize_t i, j, blocking
         cdef double length, value
         cdef Sum change
@@ -132,7 +150,7 @@ cdef class Quadratic:
         for j in range(self.size):
             if self.x[j] != 0 and self.width[j] == 1 and not self.factored[j]:
                 self.append(j)
-                poll(&self.spent, self.rank * self.rank)
+                poll(&self.work_done, self.rank * self.rank)
         while True:
             for i in range(self.rank):
                 j = self.support[i]
@@ -153,13 +171,13 @@ cdef class Quadratic:
                 add_to_sum(&change, self.gram + j * self.size, 0, value - self.x[j])
                 self.x[j] = value
             finish_sum(&change)
-            poll(&self.spent, 4 * self.rank * self.size)
+            poll(&self.work_done, 4 * self.rank * self.size)
             if blocking < 0:
                 return 0
             self.remove(blocking)
 
     cdef int minimize(self, double tolerance) except -1 nogil:
-        """Return whether the minimum was reached, and lay elsewhere."""
+        """Minimize from the current x. Return 1 if x moved and reached the minimum, and else 0."""
         cdef Py_ssize_t rounds, j
         for rounds in range(300 if self.has_terms else 30):
             if self.worst_violation() <= tolerance:

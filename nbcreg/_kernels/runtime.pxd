@@ -1,3 +1,6 @@
+# Declarations for runtime.pyx, and small inline helpers that all kernels use.
+# simd.h documents the structures and vector routines that are declared first.
+
 from libc.stdint cimport int8_t, int16_t
 from libc.string cimport memcpy, memset
 
@@ -59,9 +62,11 @@ cdef extern from "simd.h" nogil:
     void PREFETCH(const void *) noexcept nogil
 
 
+# The vector routines of the instruction set in use.
 cdef const Routines *simd
 
 
+# Scratch memory that `reserve` grows. `data` is aligned, and the owner must free `memory`.
 ctypedef struct Buffer:
     void *memory
     double *data
@@ -73,42 +78,50 @@ cdef int check_signals() except -1 nogil
 
 
 cdef inline double *carve(double **cursor, Py_ssize_t count) noexcept nogil:
+    """Return the next `count` doubles of a scratch buffer, and move the cursor past them."""
     cursor[0] += count
     return cursor[0] - count
 
 
 cdef inline void clear(double *values, Py_ssize_t count) noexcept nogil:
+    """Set `count` values to 0."""
     memset(values, 0, count * sizeof(double))
 
 
 cdef inline void copy(const double *source, Py_ssize_t count, double *target) noexcept nogil:
+    """Copy `count` values from `source` to `target`, which must not overlap."""
     memcpy(target, source, count * sizeof(double))
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t rows) noexcept nogil:
+    """Round `rows` up to a multiple of 8, the widest vector."""
     return (rows + 7) & ~7
 
 
 cdef inline Columns block_columns(double *data, Py_ssize_t count) noexcept nogil:
+    """Describe `count` columns of one block of rows, stored BLOCK_STRIDE apart."""
     cdef Columns columns
     columns.data, columns.count, columns.stride = data, count, BLOCK_STRIDE
     return columns
 
 
 ctypedef struct Sum:
-    # Columns on their way into `out`, four at a time.
+    # Accumulates a linear combination of columns in `out`. Columns wait until there are four,
+    # so that `out` is read and written a quarter as often.
     Four four
     Py_ssize_t waiting, rows
     double *out
 
 
 cdef inline void start_sum(Sum *total, Py_ssize_t rows, double *out) noexcept nogil:
+    """Begin adding columns of length `rows` to `out`."""
     total.waiting, total.rows, total.out = 0, rows, out
 
 
 cdef inline void add_to_sum(
     Sum *total, const double *x, double center, double factor
 ) noexcept nogil:
+    """Add (x - center) * factor to the sum. x must stay unchanged until `finish_sum`."""
     cdef Py_ssize_t a = total.waiting
     total.four.x[a], total.four.center[a], total.four.factor[a] = x, center, factor
     total.waiting = (a + 1) % 4
@@ -117,15 +130,19 @@ cdef inline void add_to_sum(
 
 
 cdef inline void finish_sum(Sum *total) noexcept nogil:
+    """Add the columns that are still waiting."""
     cdef Py_ssize_t a
     for a in range(total.waiting):
         simd.add(total.rows, total.four.x[a], total.four.center[a], total.four.factor[a], total.out)
 
 
-cdef inline int poll(double *spent, double operations) except -1 nogil:
-    """Let Ctrl-C through, but so rarely that threads do not queue for the GIL."""
-    spent[0] += operations
-    if spent[0] > 1e8:
-        spent[0] = 0
+cdef inline int poll(double *work_done, double operations) except -1 nogil:
+    """Count `operations` in `work_done`, and check for Ctrl-C after every 1e8 of them.
+
+    The check needs the GIL, so it must be rare or threads would queue for it.
+    """
+    work_done[0] += operations
+    if work_done[0] > 1e8:
+        work_done[0] = 0
         check_signals()
     return 0

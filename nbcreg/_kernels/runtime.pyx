@@ -1,4 +1,8 @@
-"""Instruction sets, scratch memory and interruption."""
+"""Services for all kernels: the choice of instruction set, scratch memory, and Ctrl-C.
+
+The vector routines of simd.c are linked into this module. Other kernels call them through the
+pointer `simd`, which is set at import to the fastest version that the processor supports.
+"""
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdlib cimport free, malloc
@@ -6,7 +10,8 @@ from libc.stdlib cimport free, malloc
 
 cdef extern from *:
     """
-    /* As NumPy does for its arrays. Scattered reads of many megabytes otherwise miss the TLB. */
+    /* Ask for huge pages, as NumPy does. Without them, scattered reads of many megabytes are
+       slowed by misses in the processor's cache of page addresses. */
     #ifdef __linux__
     #include <sys/mman.h>
     static void ask_for_huge_pages(void *memory, size_t bytes) {
@@ -42,7 +47,7 @@ use_instruction_set(instruction_sets().pop())
 
 
 cdef double *reserve(Buffer *buffer, Py_ssize_t count) except NULL nogil:
-    """Return room for `count` doubles on a cache line. Growing discards the contents."""
+    """Return space for `count` doubles, aligned to 64 bytes. Growing discards the contents."""
     if buffer.memory == NULL or count > buffer.capacity:
         count = max(count, buffer.capacity + buffer.capacity // 2)
         free(buffer.memory)
@@ -57,5 +62,6 @@ cdef double *reserve(Buffer *buffer, Py_ssize_t count) except NULL nogil:
 
 
 cdef int check_signals() except -1 nogil:
+    """Raise KeyboardInterrupt if the user has pressed Ctrl-C."""
     with gil:
         return PyErr_CheckSignals()

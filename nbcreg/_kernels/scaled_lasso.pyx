@@ -1,4 +1,13 @@
-"""The scaled lasso (Sun and Zhang, 2012) of one direction on the columns, from correlations alone."""
+"""The scaled lasso (Sun and Zhang, 2012), computed from correlations alone.
+
+Double selection uses it to find the controls that predict a tested direction d, which is a linear
+combination of columns. With d and the columns Z both residualized on the controls selected so
+far, and with |.| the root mean square, it minimizes over gamma and sigma
+
+    |d - Z gamma|^2 / (2 sigma) + sigma / 2 + sum_j rate_j |gamma_j|.
+
+The penalty thus scales with the residual standard deviation sigma, and needs no tuning.
+"""
 
 cimport cython
 from libc.math cimport fabs, sqrt
@@ -14,11 +23,11 @@ import numpy as np
 
 @cython.final
 cdef class ScaledLasso:
-    """Finds the columns that predict a direction once the span of `basis` is projected out.
+    """Finds the columns that predict a direction, given the controls that `basis` spans.
 
-    `basis` holds the columns' products with orthonormal vectors, one vector a row. Row
-    `slot[j]` of `known` holds column j's correlations; where `slot` is negative they are
-    computed when needed.
+    `basis` has shape (rank, p), and holds the columns' products with an orthonormal basis of the
+    controls. Row `slot[j]` of `known` holds column j's correlations with all p columns. Where
+    `slot[j]` is negative, they are computed when they are needed.
     """
 
     cdef StandardColumns design
@@ -26,12 +35,15 @@ cdef class ScaledLasso:
     cdef const double[:, ::1] basis, known
     cdef const Py_ssize_t[::1] slot
     cdef const double *inverse_rate
+    # (p,) each: the columns' covariances with d, their covariances with the residual over their
+    # rates, and the coefficients gamma of the working set.
     cdef double[::1] cross, score, coefficient
     cdef Py_ssize_t[::1] columns
     cdef unsigned char[::1] taken
+    # Row i holds the partial covariances of the working set's i-th column with all p columns.
     cdef double[:, ::1] rows
     cdef Py_ssize_t size
-    cdef double spent
+    cdef double work_done
 
     def __init__(self, StandardColumns design, basis, known, slot):
         self.design, self.basis, self.known, self.slot = design, basis, known, slot
@@ -45,14 +57,15 @@ cdef class ScaledLasso:
         self, const Py_ssize_t[:, ::1] columns, const double[:, ::1] weights,
         const double[:, ::1] inverse_rates, Py_ssize_t most, double aliased,
     ):
-        """Flag the predictors of each direction: a row of known `columns` times one of `weights`.
+        """Return an (m, p) boolean array that marks the predictors of each of m directions.
 
-        A column's penalty is the residual's spread over its entry of `inverse_rates`. A direction's
-        first column takes no part, and its search ends early once more than `most` are in. One
-        with less variance than `aliased` has no predictors.
+        Direction i is Z[:, columns[i]] @ weights[i], and these columns' correlations must be
+        known. `inverse_rates` has shape (m, p), and holds 1 / rate_j. A direction's first column
+        is not a candidate. The search ends early once more than `most` columns are selected. A
+        direction whose residual variance is below `aliased` has no predictors.
         """
         flags = np.zeros((columns.shape[0], self.design.count), np.uint8)
-        cdef unsigned char[:, ::1] found = flags
+        cdef unsigned char[:, ::1] selected = flags
         cdef Py_ssize_t i, j
         cdef double variance
         for i in range(columns.shape[0]):
@@ -66,14 +79,16 @@ cdef class ScaledLasso:
                 if variance >= aliased:
                     self.run(&self.cross[0], variance, columns[i, 0], most)
                 for j in range(self.size):
-                    found[i, self.columns[j]] = self.coefficient[j] != 0
-                poll(&self.spent, self.design.count * (self.basis.shape[0] + 8) * (self.size + 1))
+                    selected[i, self.columns[j]] = self.coefficient[j] != 0
+                poll(
+                    &self.work_done, self.design.count * (self.basis.shape[0] + 8) * (self.size + 1)
+                )
         return flags.view(bool)
 
     cdef double aim(
         self, const Py_ssize_t *columns, const double *weights, Py_ssize_t count
     ) noexcept nogil:
-        """Set `cross` to the columns' products with the direction, and return its variance."""
+        """Set `cross` to the columns' partial covariances with d, and return d's variance."""
         cdef Py_ssize_t p = self.design.count, i, j
         cdef double loading, variance = 0
         clear(&self.cross[0], p)
@@ -91,6 +106,7 @@ cdef class ScaledLasso:
     cdef int run(
         self, const double *cross, double variance, Py_ssize_t skip, Py_ssize_t most
     ) except -1 nogil:
+        """Grow the working set and refit, until no column violates its optimality condition."""
         cdef Py_ssize_t p = self.design.count, j, active
         cdef double sigma = sqrt(variance)
         memset(&self.taken[0], 0, p)
@@ -108,13 +124,16 @@ cdef class ScaledLasso:
             sigma = self.fit(cross, variance, sigma)
 
     cdef int admit(self, double level) except -1 nogil:
-        """Add the worst violators, few at a time: each costs a pass over the design."""
+        """Add the columns whose scores exceed `level` the most, and return whether there were any.
+
+        Few enter at a time, since each needs its correlations with the whole design.
+        """
         cdef Py_ssize_t p = self.design.count, before = self.size, missing = 0, i, j
         level = level_of_largest(&self.score[0], &self.taken[0], p, level, 2 + before // 2)
         for j in range(p):
             if fabs(self.score[j]) > level and not self.taken[j]:
                 self.columns[self.size], self.coefficient[self.size], self.taken[j] = j, 0, True
-                if self.slot[j] < 0:  # Those to compute go first, so that one pass serves.
+                if self.slot[j] < 0:  # Put it first, so that one pass computes all such rows.
                     self.columns[self.size] = self.columns[before + missing]
                     self.columns[before + missing] = j
                     missing += 1
@@ -136,9 +155,9 @@ cdef class ScaledLasso:
     cdef double fit(
         self, const double *cross, double variance, double sigma
     ) except -1 nogil:
-        """Alternate between the lasso and its residual's spread, and return the spread."""
+        """Alternate between the lasso on the working set and sigma, and return the final sigma."""
         cdef Py_ssize_t size = self.size, i, j
-        cdef double left, previous
+        cdef double residual_variance, previous
         self.quadratic.resize(size)
         for i in range(size):
             for j in range(size):
@@ -152,11 +171,13 @@ cdef class ScaledLasso:
             for i in range(size):
                 self.quadratic.weight[i] = sigma / self.inverse_rate[self.columns[i]]
             self.quadratic.minimize(1e-9 * sigma)
-            left = variance
+            residual_variance = variance
             for i in range(size):
-                left += self.quadratic.x[i] * (self.quadratic.gradient[i] - cross[self.columns[i]])
+                residual_variance += self.quadratic.x[i] * (
+                    self.quadratic.gradient[i] - cross[self.columns[i]]
+                )
             # The floor ends the search when the columns explain the direction exactly.
-            previous, sigma = sigma, sqrt(max(left, 1e-8 * variance))
+            previous, sigma = sigma, sqrt(max(residual_variance, 1e-8 * variance))
             if fabs(sigma - previous) <= 1e-6 * sigma:
                 break
         copy(self.quadratic.x, size, &self.coefficient[0])

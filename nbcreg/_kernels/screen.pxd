@@ -1,3 +1,5 @@
+# Declarations for screen.pyx, which documents the routines.
+
 cimport cython
 
 from .coarse cimport CoarseProducts
@@ -9,10 +11,12 @@ cdef class Screen:
     cdef StandardColumns design
     cdef CoarseProducts coarse
     cdef const unsigned char[::1] candidate
+    # `reference` is r0, of shape (n,). The other four have shape (p,).
     cdef double[::1] gradient, bound, reference, reference_gradient, reference_bound
     cdef const double *row_slope
+    # `stale` means that the solver has moved since the last call to `estimate`.
     cdef bint has_coarse, coarse_loaded, stale, at_reference
-    cdef double checked_level, spent
+    cdef double checked_level, work_done
 
     cdef void estimate(self, const double *row_slope) noexcept nogil
     cdef void supply(self, Py_ssize_t j, double gradient) noexcept nogil

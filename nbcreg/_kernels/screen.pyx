@@ -1,4 +1,8 @@
-"""The full optimality check, reading only the columns that could fail it."""
+"""The optimality check of all candidate columns, which reads only those that could fail it.
+
+A column outside the model is optimal if its gradient is at most lambda in absolute value. On wide
+data, computing all p gradients at every step of a path would take most of the solver's time.
+"""
 
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -11,11 +15,14 @@ import numpy as np
 
 @cython.final
 cdef class Screen:
-    """Gradients of all candidate columns at the rows' slopes r, each within its `bound`.
+    """Keeps an estimate of each candidate's gradient z'r, and a `bound` on the estimate's error.
 
-    Against a reference r0 whose gradients are known, |z'r - a z'r0| <= |z| |r - a r0| for any a.
-    A column that this does not settle is read from the coarse design, if there is one, and
-    exactly only if that does not settle it either.
+    Here r, of shape (n,), holds the rows' derivatives of the loss. There are three stages:
+
+    1. The gradients at an earlier reference r0 are known, and for any number a the Cauchy-Schwarz
+       inequality gives |z'r - a z'r0| <= |z| |r - a r0|. This reads no data.
+    2. A column that is still in doubt is read from the one-byte design, if there is one.
+    3. A column that is in doubt even then is read exactly, and its bound becomes 0.
     """
 
     def __init__(self, StandardColumns design, candidate, CoarseColumns coarse):
@@ -29,14 +36,14 @@ cdef class Screen:
         self.stale = True
 
     cdef void estimate(self, const double *row_slope) noexcept nogil:
-        """Move to new rows' slopes, without reading the design."""
+        """Estimate all gradients at a new r by stage 1, with the least-squares value of a."""
         cdef Py_ssize_t n = self.design.rows, j
         cdef const double *reference = &self.reference[0]
-        cdef double shared = simd.dot(n, row_slope, 0, reference)
-        cdef double length = simd.dot(n, row_slope, 0, row_slope)
-        cdef double ratio = shared / max(simd.dot(n, reference, 0, reference), 1e-300)
-        cdef double rest = max(length - ratio * shared, 0.0) + 1e-13 * length
-        cdef double slack = self.design.norm_bound * sqrt(rest)
+        cdef double cross = simd.dot(n, row_slope, 0, reference)
+        cdef double squares = simd.dot(n, row_slope, 0, row_slope)
+        cdef double ratio = cross / max(simd.dot(n, reference, 0, reference), 1e-300)
+        cdef double residual_squares = max(squares - ratio * cross, 0.0) + 1e-13 * squares
+        cdef double slack = self.design.norm_bound * sqrt(residual_squares)
         cdef double *bound = &self.bound[0]
         cdef const double *reference_bound = &self.reference_bound[0]
         cdef const unsigned char *candidate = &self.candidate[0]
@@ -47,13 +54,16 @@ cdef class Screen:
         self.stale = self.at_reference = self.coarse_loaded = False
 
     cdef void supply(self, Py_ssize_t j, double gradient) noexcept nogil:
+        """Record the exact gradient of column j."""
         self.gradient[j], self.bound[j] = gradient, 0
 
     cdef int read_exactly(self, Py_ssize_t j) except -1 nogil:
+        """Compute the exact gradient of column j from the design."""
         self.supply(j, self.design.dot(j, 0, self.design.rows, self.row_slope))
-        return poll(&self.spent, 2 * self.design.rows)
+        return poll(&self.work_done, 2 * self.design.rows)
 
     cdef int read_cheaply(self, Py_ssize_t j) except -1 nogil:
+        """Tighten column j's estimate from the one-byte design, or exactly if there is none."""
         if not self.has_coarse:
             return self.read_exactly(j)
         if not self.coarse_loaded:
@@ -61,9 +71,10 @@ cdef class Screen:
             self.coarse_loaded = True
         if self.coarse.bound(j) < self.bound[j]:
             self.gradient[j], self.bound[j] = self.coarse.of(j), self.coarse.bound(j)
-        return poll(&self.spent, self.design.rows)
+        return poll(&self.work_done, self.design.rows)
 
     cdef int renew_reference(self) except -1 nogil:
+        """Read every inexact gradient cheaply, and make the current r the reference r0."""
         cdef Py_ssize_t j
         if self.at_reference:
             return 0
@@ -77,10 +88,11 @@ cdef class Screen:
         return 0
 
     cdef bint doubtful(self, Py_ssize_t j, double level) noexcept nogil:
+        """Return whether column j's gradient is inexact and could exceed `level` in size."""
         return (fabs(self.gradient[j]) + self.bound[j] > level) & (self.bound[j] > 0)
 
     cdef int check(self, double level) except -1 nogil:
-        """Make `gradient` exact wherever it may exceed `level`."""
+        """Make `gradient` exact wherever its absolute value could exceed `level`."""
         cdef Py_ssize_t j, count = 0
         if level >= self.checked_level:
             return 0
@@ -97,7 +109,7 @@ cdef class Screen:
         return 0
 
     cdef Py_ssize_t steepest(self, const double *factor) except -1 nogil:
-        """Return the column whose gradient times `factor` is largest, and make that one exact."""
+        """Return the column j with the largest factor[j] * |gradient[j]|, which is made exact."""
         cdef Py_ssize_t j, best = 0
         cdef double certain = 0, largest = 0
         self.renew_reference()
@@ -114,7 +126,11 @@ cdef class Screen:
 cdef double level_of_largest(
     const double *values, const unsigned char *taken, Py_ssize_t size, double level, Py_ssize_t most
 ) noexcept nogil:
-    """Raise `level` until about `most` of the values not `taken` exceed it in size."""
+    """Return a level, at least `level`, that about `most` of the absolute `values` exceed.
+
+    Values that are marked as `taken` do not count. Bisection stops once between half of `most` and
+    `most` values exceed the level. If ties prevent that, more values than `most` exceed it.
+    """
     cdef Py_ssize_t j, count
     cdef double low = level, high = level
     for _ in range(30):

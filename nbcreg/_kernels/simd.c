@@ -1,4 +1,5 @@
-/* The vector routines, compiled once for each instruction set and chosen at run time. */
+/* Compiles the vector routines of simd.h once for each instruction set, by including
+   simd_variant.h with different macros. runtime.pyx chooses among the versions at import. */
 #include "simd.h"
 
 #include "probit_rational.h"
@@ -14,6 +15,7 @@
 #define ON_CACHE_LINE
 #endif
 
+/* The normal tails of one block of rows at one threshold, which simd_probit.h defines. */
 typedef struct {
     double excess[BLOCK_ROWS], hazard[BLOCK_ROWS], denominator[BLOCK_ROWS], density[BLOCK_ROWS];
 } ON_CACHE_LINE Tails;

@@ -1,5 +1,8 @@
-/* Columns rounded to one byte an entry. The compiler vectorizes the loops over integers. */
+/* Columns rounded to one byte an entry, for coarse.pyx. simd_variant.h includes this file and
+   defines its macros. The compiler vectorizes the loops over integers. */
 
+/* Round the n values of x to `codes` from -127 to 127, spread evenly over the range of x, and
+   return the origin, step and error of that rounding. */
 static TARGET Rounding NAME(coarsen)(ptrdiff_t n, const double *x, int8_t *restrict codes) {
     vec least = ALL(x[0]), negated_most = ALL(-x[0]), squares = {0};
     double low = x[0], high = x[0], rounded[BLOCK_ROWS];
@@ -37,7 +40,8 @@ static TARGET Rounding NAME(coarsen)(ptrdiff_t n, const double *x, int8_t *restr
     return rounding;
 }
 
-/* sum x y, exactly. `n` is a multiple of COARSE_GROUP; 512 products fit in 32 bits. */
+/* Return sum x[i] y[i] exactly. `n` is a multiple of COARSE_GROUP. The sum runs in chunks of 512
+   products, which cannot overflow 32 bits. */
 static TARGET double NAME(coarse_dot)(ptrdiff_t n, const int8_t *x, const int16_t *y) {
     int64_t total = 0;
     for (ptrdiff_t first = 0; first < n; first += 512) {

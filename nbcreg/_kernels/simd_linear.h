@@ -1,6 +1,8 @@
-/* Products of columns, centred on the fly so that the design is stored once, as given.
-   They stand in for BLAS, whose own threads would compete with ours and reorder sums. */
+/* Sums and products of columns of length n. simd_variant.h includes this file and defines its
+   macros. Columns are centred as they are read, so that the design is stored once, as given.
+   BLAS is not used, because its threads would compete with ours and change the order of sums. */
 
+/* Return sum x[i]. */
 static TARGET double NAME(sum)(ptrdiff_t n, const double *x) {
     vec a = {0}, b = {0};
     ptrdiff_t i = 0;
@@ -10,7 +12,7 @@ static TARGET double NAME(sum)(ptrdiff_t n, const double *x) {
     return sum;
 }
 
-/* sum (x - center) y */
+/* Return sum (x[i] - center) y[i]. */
 static TARGET double NAME(dot)(ptrdiff_t n, const double *x, double center, const double *y) {
     vec a = {0}, b = {0}, c = {0}, d = {0};
     ptrdiff_t i = 0;
@@ -26,7 +28,7 @@ static TARGET double NAME(dot)(ptrdiff_t n, const double *x, double center, cons
     return sum;
 }
 
-/* `dot` for four columns, which share their reads of y and the adding up of lanes. */
+/* Set out[a] = factor[a] sum (x[a][i] - center[a]) y[i] for four columns, reading y only once. */
 static TARGET void NAME(dot_four)(ptrdiff_t n, const Four *four, const double *y, double *out) {
     const Four f = *four;
     vec sum[4] = {ALL(0.0), ALL(0.0), ALL(0.0), ALL(0.0)};
@@ -40,7 +42,7 @@ static TARGET void NAME(dot_four)(ptrdiff_t n, const Four *four, const double *y
     for (int a = 0; a < 4; a++) out[a] = totals[a] * f.factor[a];
 }
 
-/* sum weight (x - center)^2 */
+/* Return sum weight[i] (x[i] - center)^2. */
 static TARGET double NAME(spread)(ptrdiff_t n, const double *x, double center,
                                   const double *weight) {
     vec a = {0}, b = {0};
@@ -55,7 +57,7 @@ static TARGET double NAME(spread)(ptrdiff_t n, const double *x, double center,
     return sum;
 }
 
-/* out += (x - center) factor */
+/* Add (x - center) * factor to `out`. */
 static TARGET void NAME(add)(ptrdiff_t n, const double *x, double center, double factor,
                              double *out) {
     ptrdiff_t i = 0;
@@ -63,7 +65,7 @@ static TARGET void NAME(add)(ptrdiff_t n, const double *x, double center, double
     for (; i < n; i++) out[i] += (x[i] - center) * factor;
 }
 
-/* `add` for four columns, with one update of `out`. */
+/* Apply `add` to four columns, reading and writing `out` only once. */
 static TARGET void NAME(add_four)(ptrdiff_t n, const Four *four, double *out) {
     const Four f = *four;
     ptrdiff_t i = 0;
@@ -76,7 +78,7 @@ static TARGET void NAME(add_four)(ptrdiff_t n, const Four *four, double *out) {
         for (int a = 0; a < 4; a++) out[i] += (f.x[a][i] - f.center[a]) * f.factor[a];
 }
 
-/* out = (x - center) factor */
+/* Set out = (x - center) * factor. */
 static TARGET void NAME(pack)(ptrdiff_t n, const double *x, double center, double factor,
                               double *out) {
     ptrdiff_t i = 0;
@@ -84,14 +86,15 @@ static TARGET void NAME(pack)(ptrdiff_t n, const double *x, double center, doubl
     for (; i < n; i++) out[i] = (x[i] - center) * factor;
 }
 
-/* out = x y */
+/* Set out[i] = x[i] y[i]. */
 static TARGET void NAME(multiply)(ptrdiff_t n, const double *x, const double *y, double *out) {
     ptrdiff_t i = 0;
     for (; i + LANES <= n; i += LANES) AT(out + i) = AT(x + i) * AT(y + i);
     for (; i < n; i++) out[i] = x[i] * y[i];
 }
 
-/* out[i, j] += left_i' right_j, for j <= i alone if `lower`. `rows` is a multiple of 8. */
+/* Add the matrix product left' right to `out`, or only its lower triangle if `lower`. `rows` is a
+   multiple of 8. Each tile of TILE by 4 entries is summed in registers. */
 static TARGET void NAME(cross)(ptrdiff_t rows, Columns left, Columns right, double *out,
                                ptrdiff_t out_stride, int lower) {
     for (ptrdiff_t i = 0; i < left.count; i += TILE) {

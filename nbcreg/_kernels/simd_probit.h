@@ -1,15 +1,21 @@
-/* The probit loss -log Phi and its derivatives, without branches.
+/* The probit loss -log Phi and its derivatives for a block of rows, without branches. These are
+   the vector forms of `Link.observed` and `Link.expected` in links.pyx. simd_variant.h includes
+   this file and defines its macros.
 
-   For t >= 0 let e = phi(t), D = phi(t) / Phi(-t) - t and h = t + D. Then Phi(-t) = e / h,
-   Phi(t) = (h - e) / h, and the inverse Mills ratios are m(-t) = h and m(t) = e h / (h - e). */
+   For t >= 0, write e = phi(t) for the normal density, h = e / Phi(-t) for the hazard, and
+   D = h - t for the hazard's excess over t. probit_rational.h approximates D by a ratio of two
+   polynomials. Everything else follows from e and h: Phi(-t) = e / h and Phi(t) = (h - e) / h,
+   and the inverse Mills ratio m = phi / Phi is m(-t) = h and m(t) = e h / (h - e). */
 
 #define LOG_2PI 1.83787706640934548356
 #define LN2_HIGH 6.93147180369123816490e-01
 #define LN2_LOW 1.90821492927058770002e-10
 
+/* Return |x|, by clearing the sign bit. */
 INLINE vec NAME(magnitude)(vec x) { return AS_VEC(AS_BITS(x) & 0x7fffffffffffffffULL); }
 
-/* phi(t). It is 0 past 35.5, which keeps the callers' products clear of slow subnormals. */
+/* Return phi(t) for t >= 0, by writing -t^2 / 2 = twos log 2 + r and using a polynomial in r.
+   The result is 0 beyond 35.5, which keeps the callers clear of slow subnormal numbers. */
 INLINE vec NAME(density)(vec t) {
     vec half = -0.5 * t, shifted = (half * t) * 1.4426950408889634 + ROUNDER;
     vec twos = shifted - ROUNDER;
@@ -26,7 +32,8 @@ INLINE vec NAME(density)(vec t) {
     return PICK(AT_MOST(t, ALL(35.5)), AS_VEC(AS_BITS(value) + (AS_BITS(shifted) << 52)), ALL(0.0));
 }
 
-/* log x for a positive normal x, by the series of 2 atanh((f - 1) / (f + 1)). */
+/* Return log x for a positive x that is not subnormal. With x = 2^twos f, log f comes from the
+   series of 2 atanh((f - 1) / (f + 1)). */
 INLINE vec NAME(logarithm)(vec x) {
     bits exponent = (AS_BITS(x) + 0x00095f6200000000ULL) >> 52; /* puts f within sqrt 2 of 1 */
     vec f = AS_VEC(AS_BITS(x) - ((exponent - 1023) << 52));
@@ -37,8 +44,9 @@ INLINE vec NAME(logarithm)(vec x) {
     return twos * LN2_HIGH + (twos * LN2_LOW + 2.0 * s * series);
 }
 
-/* At t = |index - cutpoint|: phi(t), and D(t) and h(t) over a common denominator, which the
-   callers fold into their one division. Beyond the cap on t, h D is 1 to rounding. */
+/* Fill `tails` at t = |index - cutpoint| for each row: phi(t), the numerators of D(t) and h(t),
+   and their common denominator. The callers fold that into the one division that they need.
+   Capping t prevents overflow, and is harmless because h D is 1 to rounding beyond the cap. */
 INLINE void NAME(tails)(const RowBlock *block, double cutpoint, Tails *tails) {
     const double *index = block->index;
     const ptrdiff_t rows = block->rows;
@@ -55,8 +63,11 @@ INLINE void NAME(tails)(const RowBlock *block, double cutpoint, Tails *tails) {
     }
 }
 
-/* The loss and its derivatives in the index. `slope` leaves the row weights out.
-   `misfit` is the share of the loss's quadratic part, which is 0 only under separation. */
+/* Add the block's loss, and fill in its first and second derivatives.
+
+   A row on the correct side of a threshold has the loss log(1 / Phi(t)). On the wrong side it has
+   log h + (t^2 + log 2 pi) / 2. The arguments of the logarithms are multiplied over thresholds, so
+   that few logarithms are needed. `misfit` sums the other part, and is 0 only under separation. */
 static TARGET void NAME(observed)(RowBlock *block) {
     const RowBlock b = *block;
     Tails tails;
@@ -103,8 +114,9 @@ static TARGET void NAME(observed)(RowBlock *block) {
     block->loss += NAME(total)(logs + 0.5 * misfit);
 }
 
-/* The expected curvature, and the row sums of the score's covariance across thresholds,
-   whose entry k <= l is below_k above_l. `below` carries the row weights. */
+/* Fill in the block's expected curvatures and score variances. The scores of thresholds k <= l
+   have covariance below_k above_l. The first loop sums that over the earlier thresholds, and the
+   second over the later ones. */
 static TARGET void NAME(expected)(RowBlock *block) {
     const RowBlock b = *block;
     Tails tails;

@@ -1,4 +1,20 @@
-/* One instruction set's routines. simd.c defines ISA, TARGET, LANES and TILE first. */
+/* The routines for one instruction set. simd.c includes this file once for each, after defining
+
+     ISA      the name of the instruction set, which NAME appends to each routine's name
+     TARGET   the attribute that lets the compiler use the instruction set
+     LANES    the number of doubles in a vector
+     TILE     the number of rows in a tile of the matrix product `cross`
+
+   This file defines the type `vec` of LANES doubles, the type `bits` of their bit patterns, and
+   the operations that simd_coarse.h, simd_linear.h and simd_probit.h are written in:
+
+     AT(pointer)           the vector at that address, to read or to assign
+     ALL(value)            a vector with that value in every lane
+     LANE(v, a)            lane a of v
+     AT_MOST(a, b)         a MASK of the lanes in which a <= b
+     PICK(mask, yes, no)   `yes` in the lanes of the mask, and `no` in the others
+     LESSER(a, b)          the minimum in each lane
+     FUSED(a, b, c)        a * b + c with one rounding, where the processor has it */
 #define NAME(name) JOIN(name, ISA)
 #define vec NAME(vec)
 #define bits NAME(bits)
@@ -24,8 +40,8 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 #define AT(pointer) (*(vec *)(pointer))
 #define ALL(value) ((value) - (vec){0})
 
-/* What the vector extensions lack or compile poorly. So that a NaN reaches the loss, AT_MOST holds
-   of it, and LESSER passes it on from its second place. */
+/* The compilers' vector extensions lack these operations, or compile them poorly. A NaN must reach
+   the loss, so AT_MOST is true of a NaN, and LESSER returns a NaN in its second argument. */
 #if LANES == 8
 #define MASK __mmask8
 #define AT_MOST(a, b) _mm512_cmp_pd_mask(a, b, _CMP_NGT_UQ)
@@ -50,6 +66,7 @@ typedef uint64_t bits __attribute__((vector_size(8 * LANES), aligned(8), may_ali
 #define LESSER(a, b) PICK(AT_MOST(b, a), b, a)
 #endif
 
+/* Return the sum of the lanes of v. */
 INLINE double NAME(total)(vec v) {
 #if LANES == 8
     return _mm512_reduce_add_pd(v);
@@ -62,7 +79,7 @@ INLINE double NAME(total)(vec v) {
 #endif
 }
 
-/* The totals of four vectors, which share their shuffles. */
+/* Set out[a] to the sum of the lanes of v[a], for four vectors at once. */
 INLINE void NAME(totals)(const vec *v, double *out) {
 #if LANES == 8
     vec low = _mm512_unpacklo_pd(v[0], v[1]) + _mm512_unpackhi_pd(v[0], v[1]);

@@ -1,3 +1,5 @@
+# Declarations for solver.pyx, which documents the routines.
+
 from .loss cimport Loss
 from .penalties cimport Lasso
 from .screen cimport Screen
@@ -6,8 +8,8 @@ from .screen cimport Screen
 cpdef enum Status:
     CONVERGED
     EXHAUSTED   # out of iterations, or unable to descend
-    SEPARATED   # every row is on the right side of every threshold, and nothing holds the slopes
-    OVERSIZED   # more unshrunk columns than the caller can use
+    SEPARATED   # every row is predicted perfectly, and no penalty or constraint bounds the slopes
+    OVERSIZED   # more than `max_unshrunk` slopes are too large for the penalty to shrink them
 
 
 cdef class Solver:
@@ -15,19 +17,20 @@ cdef class Solver:
     cdef Lasso penalty
     cdef Screen screen
     cdef Py_ssize_t n_free, n_working, n_cutpoints, n_constraints
-    cdef Py_ssize_t[::1] columns
-    cdef unsigned char[::1] working
+    cdef Py_ssize_t[::1] columns      # the working set; `slopes` and `gradient` follow its order
+    cdef unsigned char[::1] working   # (p,): whether each candidate is in the working set
     cdef double[::1] slopes, gradient, cutpoints, row_slope
     cdef const double[:, ::1] constraint
     cdef const double[::1] target
     cdef const Py_ssize_t[::1] widths
     cdef const double[::1] rates
+    # For each constraint: the Lagrange multiplier, and the residual C beta - t.
     cdef double[::1] multiplier, residual
-    cdef double rho, lam, spent
+    cdef double rho, lam, work_done
     cdef bint evaluated, has_candidates, has_terms
-    cdef bint has_hessian   # of the working set as it is, from the latest pass
+    cdef bint has_hessian   # whether the last evaluation gave the current working set's Hessian
     cdef readonly double loss
-    cdef readonly bint moved
+    cdef readonly bint moved   # whether the last call to `solve` changed the iterate
     cdef readonly Py_ssize_t iterations
     cdef public Py_ssize_t max_iterations, max_unshrunk
 

@@ -1,4 +1,7 @@
-"""Columns that are mostly one value, as dummies are: that value, and the rows that differ."""
+"""A sparse form for columns that mostly hold one value, as dummies do.
+
+design.pyx and gram.pyx use it to skip the rows that hold the common value.
+"""
 
 cimport cython
 from libc.math cimport fabs
@@ -9,12 +12,15 @@ from .runtime cimport BLOCK_ROWS, poll
 import numpy as np
 
 cdef enum:
-    RARITY = 6   # a column is sparse if at most one row in so many differs
-    VOTERS = 15  # the first rows, which propose the common value
+    RARITY = 6   # A column is sparse if at most one row in this many differs from the common value.
+    VOTERS = 15  # The common value is taken to be the majority among this many first rows.
 
 
 cdef Py_ssize_t count_uncommon(const double *x, Py_ssize_t n, double *common) noexcept nogil:
-    """Return the number of rows that differ from the `common` value, or -1 if they are many."""
+    """Find the `common` value of x, and return how many rows differ, or -1 if too many do.
+
+    The value comes from Boyer and Moore's majority vote on the first rows.
+    """
     cdef Py_ssize_t i, count = 0, lead = 0
     for i in range(min(n, VOTERS)):
         if not lead:
@@ -29,20 +35,24 @@ cdef Py_ssize_t count_uncommon(const double *x, Py_ssize_t n, double *common) no
 
 @cython.final
 cdef class SparseColumns:
-    """A standardized column j with a `slot` is `base[j]`, plus its entries' values in their rows."""
+    """The sparse forms of those standardized columns that have one.
+
+    A sparse column j equals `base[j]` in every row, plus the value of each entry in its row.
+    """
 
     def __init__(
         self, const double[::1, :] matrix, const double[::1] center, const double[::1] inverse_scale
     ):
         cdef Py_ssize_t n = matrix.shape[0], p = matrix.shape[1], slots = 0, size = 0, count, i, j
-        cdef double spent = 0
+        cdef double work_done = 0
         self.base, self.slot = np.zeros(p), np.full(p, -1, np.intp)
         for j in range(p):
             count = count_uncommon(&matrix[0, j], n, &self.base[j])
-            # Weights can make the common value the outlying one, whose products would cancel.
+            # Under uneven weights the common value may lie far from the mean. Products would then
+            # lose digits to cancellation, so such a column stays dense.
             if count >= 0 and fabs(self.base[j] - center[j]) * inverse_scale[j] <= 1:
                 self.slot[j], slots, size = slots, slots + 1, size + count + 1
-                poll(&spent, n)
+                poll(&work_done, n)
         self.block_start = np.empty((slots, (n + BLOCK_ROWS - 1) // BLOCK_ROWS), np.intp)
         self.entries = <Entry *> malloc((size + 1) * sizeof(Entry))
         if self.entries == NULL:
@@ -57,7 +67,7 @@ cdef class SparseColumns:
                     entry += matrix[i, j] != self.base[j]
                 entry.row, self.base[j] = n, (self.base[j] - center[j]) * inverse_scale[j]
                 entry += 1
-                poll(&spent, n)
+                poll(&work_done, n)
 
     def __dealloc__(self):
         free(self.entries)

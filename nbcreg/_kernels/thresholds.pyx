@@ -1,4 +1,14 @@
-"""The composite loss. One pass over the rows serves all thresholds, which are never stacked."""
+"""The composite likelihood of Zhou and Zou: K binary regressions that share their slopes.
+
+With row weights w_i, threshold weights v_k, cutpoints c_k and the index eta_i, the loss is
+
+    L = -sum_i sum_k w_i v_k log P_ik,
+
+where P_ik is 1 - F(c_k - eta_i) if y_i reaches threshold k, and F(c_k - eta_i) otherwise. One pass
+over blocks of rows serves all thresholds, and the stacked design of n K rows is never built. With
+`SquaredError` as the row loss, the same code fits least squares. estimation/likelihoods.py builds
+this loss, and loss.pyx defines the subscripts s and c.
+"""
 
 cimport cython
 from libc.math cimport fabs
@@ -14,17 +24,19 @@ from .runtime cimport (
 )
 
 cdef enum:
-    # More derivatives than the cache holds cost more to keep than to compute again.
+    # The most derivatives that are stored for reuse. Beyond the cache, recomputing is faster.
     MOST_REMEMBERED = 262144
 
+# What a pass over the rows is to compute.
 cdef enum Want:
     GRADIENT      # the loss and its gradient
-    HESSIAN       # and the observed Hessian
+    HESSIAN       # the loss, its gradient and the observed Hessian
     MODEL         # the loss, its gradient, the expected Hessian and the model's score variance
     RATIO         # the sums of the rows' expected curvatures and score variances alone
     SCORES        # the rows' gradients along some directions
 
 
+# The inputs of a pass, which all slabs share.
 ctypedef struct Request:
     Want want
     const Point *point
@@ -40,7 +52,11 @@ ctypedef struct Request:
 
 @cython.final
 cdef class Slab:
-    """A run of rows with its own sums. Matrices fill their lower triangle, slopes first."""
+    """A range of rows with separate sums, so that each slab can run on its own thread.
+
+    The gradient has length `order` = size + K, with the slopes first. The Hessian and the score
+    variance are (order, order), and only their lower triangles are filled.
+    """
 
     cdef StandardColumns design
     cdef RowLoss loss
@@ -51,11 +67,11 @@ cdef class Slab:
     cdef double *totals    # loss, misfit, summed curvature, summed variance
     cdef double *gradient
     cdef double *hessian
-    cdef double *meat
+    cdef double *meat      # the score variance V, the middle of the sandwich
     cdef Gram hessian_gram, meat_gram
     cdef double *rows
     cdef Py_ssize_t sum_count
-    cdef double spent
+    cdef double work_done
 
     def __dealloc__(self):
         free(self.scratch.memory)
@@ -63,10 +79,12 @@ cdef class Slab:
         free(self.memory.memory)
 
     def run(self):
+        """Make one pass over the slab's rows, without holding the GIL."""
         with nogil:
             self.accumulate()
 
     cdef int allocate(self) except -1 nogil:
+        """Lay out the scratch memory for the request, and set the sums to 0."""
         cdef Py_ssize_t size = self.request.point.size, K = self.request.thresholds
         cdef Py_ssize_t order = size + K
         cdef Want want = self.request.want
@@ -99,7 +117,7 @@ cdef class Slab:
         self.block.threshold_weight = self.request.threshold_weights
         self.block.cutpoint = self.request.point.cutpoints
         self.block.loss = self.block.misfit = 0
-        # The blocks between cutpoints and slopes are left without the cutpoints' minus sign.
+        # A cutpoint enters with a minus sign, which the stored blocks H_cs and V_cs leave out.
         if matrices:
             self.hessian_gram.start(self.request.point.columns, size, K, self.hessian, order)
         if matrices == 2:
@@ -107,6 +125,7 @@ cdef class Slab:
         return 0
 
     cdef int accumulate(self) except -1 nogil:
+        """Sum what the request wants over the slab's rows, one block at a time."""
         cdef Py_ssize_t first = self.first, rows, k, size = self.request.point.size
         cdef Want want = self.request.want
         cdef bint matrices = want in (HESSIAN, MODEL)
@@ -140,7 +159,7 @@ cdef class Slab:
                 )
             elif want == SCORES:
                 self.add_scores(first, rows)
-            poll(&self.spent, rows * (40 * self.block.thresholds + 4 * size))
+            poll(&self.work_done, rows * (40 * self.block.thresholds + 4 * size))
             first += rows
         self.totals[0], self.totals[1] = self.block.loss, self.block.misfit
         if remembers:
@@ -154,7 +173,10 @@ cdef class Slab:
         return 0
 
     cdef int point_to_memory(self, Py_ssize_t block) except -1 nogil:
-        """Give a block's derivatives a place of their own, after that of `exchange_totals`."""
+        """Direct a block's derivatives to lasting memory, where the next pass can reuse them.
+
+        The start of that memory is reserved for `exchange_totals`.
+        """
         cdef Py_ssize_t K = self.block.thresholds, size = (K + 2) * BLOCK_STRIDE
         cdef Py_ssize_t blocks = (self.last - self.first + BLOCK_ROWS - 1) // BLOCK_ROWS
         cdef double *cursor = reserve(&self.memory, padded(2 + 2 * K) + blocks * size)
@@ -165,7 +187,7 @@ cdef class Slab:
         return 0
 
     cdef void exchange_totals(self, bint recall) noexcept nogil:
-        """Remember or recall the sums that do not depend on the columns."""
+        """Save the sums that do not depend on the columns, or restore them if `recall`."""
         cdef Py_ssize_t K = self.block.thresholds
         cdef double *kept = self.memory.data
         if recall:
@@ -178,6 +200,7 @@ cdef class Slab:
             copy(self.block.cut_curvature, K, kept + 2 + K)
 
     cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        """Fill the block with its rows' index, level and weight."""
         cdef const Point *point = self.request.point
         clear(self.rows, 3 * BLOCK_STRIDE)
         if point.offset:
@@ -187,13 +210,18 @@ cdef class Slab:
         self.design.add_combination(point.columns, point.slopes, point.size, first, rows, self.rows)
 
     cdef void differentiate(self, bint expected) noexcept nogil:
+        """Compute the block's loss and observed derivatives.
+
+        `expected` says that the pass is summing the expected curvature instead of the observed.
+        """
         cdef double *cut_curvature = self.block.cut_curvature
-        if expected:  # The observed curvature must not join the expected one.
+        if expected:  # Divert the observed curvature to scratch space, to keep it out of the sums.
             self.block.cut_curvature = self.block.variance
         self.loss.observed(&self.block)
         self.block.cut_curvature = cut_curvature
 
     cdef void add_gradient(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        """Add the block's part of the slopes' gradient, and pass on its rows' derivatives."""
         cdef const Point *point = self.request.point
         self.design.add_dots(
             point.columns, point.size, first, rows, self.block.row_slope, self.gradient
@@ -204,6 +232,7 @@ cdef class Slab:
             copy(self.block.row_curvature, rows, point.row_curvature + first)
 
     cdef void add_expectations(self) noexcept nogil:
+        """Compute the block's expected curvatures and score variances, and total them."""
         cdef Py_ssize_t i
         self.loss.expected(&self.block)
         for i in range(self.block.rows):
@@ -211,6 +240,7 @@ cdef class Slab:
             self.totals[3] += self.block.row_variance[i]
 
     cdef void add_scores(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        """Write the gradient of each of the block's rows along each requested direction."""
         cdef Py_ssize_t size = self.request.point.size, a, k
         cdef const double *direction
         cdef double *out
@@ -234,10 +264,11 @@ cdef class Slab:
 
 @cython.final
 cdef class ThresholdLoss(Loss):
-    """Sums slabs of rows, on the threads of `pool` if there is one.
+    """The loss L above, with the interface that loss.pyx describes.
 
-    `level` counts the thresholds at or below each response. The slabs depend on the number of rows
-    alone, so the threads cannot change a result.
+    `level`, of shape (n,), counts the thresholds at or below each response. The rows are divided
+    into slabs, which run on the threads of `pool` unless that is None. The division depends on n
+    alone, so the number of threads cannot change a result.
     """
 
     cdef const double[::1] level, threshold_weights
@@ -247,8 +278,8 @@ cdef class ThresholdLoss(Loss):
     cdef Slab sums
     cdef Request request
     cdef Buffer buffer
-    cdef double *cut_rows        # the Hessian's block between cutpoints and slopes
-    cdef double *cut_inverse
+    cdef double *cut_rows        # (K, size): H_cs
+    cdef double *cut_inverse     # (K,): the inverse of H_cc, which is diagonal
 
     def __init__(self, design, weights, offset, RowLoss rows, level, threshold_weights, pool):
         cdef Py_ssize_t n = len(weights), count = min(8, 2 * (n // 16384)) or 1, i
@@ -271,15 +302,17 @@ cdef class ThresholdLoss(Loss):
         free(self.buffer.memory)
 
     def score_ratio(self):
-        """Return a null column's score variance over its curvature."""
+        """Return an irrelevant column's score variance divided by its expected curvature."""
         with nogil:
             self.run(RATIO)
         return self.sums.totals[3] / max(self.sums.totals[2], 1e-300)
 
     def cancel(self):
+        """Tell the slabs that are running to stop after their current block."""
         self.request.cancelled = True
 
     cdef int run_slabs(self) except -1:
+        """Run all slabs, and add their sums to those of the first, in a fixed order."""
         cdef Slab slab
         if self.pool is None:
             for slab in self.slabs:
@@ -292,6 +325,7 @@ cdef class ThresholdLoss(Loss):
         return 0
 
     cdef int run(self, Want want) except -1 nogil:
+        """Make one pass over all rows, and set the loss's value and gradients."""
         self.request.want = want
         if self.several:
             with gil:
@@ -303,10 +337,14 @@ cdef class ThresholdLoss(Loss):
         return 0
 
     cdef int evaluate(self, bint for_profile) except -1 nogil:
+        """Compute the loss and gradient at the point, and the Hessian if `for_profile`."""
         return self.run(HESSIAN if for_profile else GRADIENT)
 
     cdef double worst_cutpoint(self) noexcept nogil:
-        """Per unit of weight, or a threshold of small weight would be left unconverged."""
+        """Return the largest gradient in a cutpoint, divided by that threshold's weight.
+
+        Without the division, a threshold of small weight would be left unconverged.
+        """
         cdef Py_ssize_t k
         cdef double worst = 0
         for k in range(self.n_cutpoints):
@@ -314,21 +352,22 @@ cdef class ThresholdLoss(Loss):
         return worst
 
     cdef int profile(self, double damping, double *hessian) except -1 nogil:
+        """Write the lower triangle of H_ss - H_sc H_cc^-1 H_cs, and keep H_cs and H_cc^-1."""
         cdef Py_ssize_t size = self.point.size, K = self.n_cutpoints, order = size + K, i, k
-        cdef const double *whole = self.sums.hessian
+        cdef const double *joint = self.sums.hessian
         cdef double *row
         cdef Sum profiled
         self.cut_rows = reserve(&self.buffer, K * size + K)
         self.cut_inverse = self.cut_rows + K * size
         for k in range(K):
             # A cutpoint enters the index with a minus sign.
-            simd.pack(size, whole + (size + k) * order, 0, -1, self.cut_rows + k * size)
+            simd.pack(size, joint + (size + k) * order, 0, -1, self.cut_rows + k * size)
             self.cut_inverse[k] = 1 / (
-                whole[(size + k) * (order + 1)] + (damping + 1e-15) * self.threshold_weights[k]
+                joint[(size + k) * (order + 1)] + (damping + 1e-15) * self.threshold_weights[k]
             )
         for i in range(size):
             row = hessian + i * size
-            copy(whole + i * order, i + 1, row)
+            copy(joint + i * order, i + 1, row)
             start_sum(&profiled, i + 1, row)
             for k in range(K):
                 add_to_sum(
@@ -336,10 +375,11 @@ cdef class ThresholdLoss(Loss):
                     -self.cut_rows[k * size + i] * self.cut_inverse[k],
                 )
             finish_sum(&profiled)
-            poll(&self.sums.spent, i * K)
+            poll(&self.sums.work_done, i * K)
         return 0
 
     cdef int reduce(self, double *gradient) except -1 nogil:
+        """Subtract H_sc H_cc^-1 g_c from the slopes' gradient."""
         cdef Py_ssize_t size = self.point.size, k
         for k in range(self.n_cutpoints):
             simd.add(
@@ -349,25 +389,30 @@ cdef class ThresholdLoss(Loss):
         return 0
 
     cdef inline double response(self, Py_ssize_t k, const double *step) noexcept nogil:
-        """How far cutpoint k moves against a step of the slopes."""
+        """Return entry k of H_cc^-1 H_cs step: how far cutpoint k falls for the slopes' step."""
         cdef Py_ssize_t size = self.point.size
         return self.cut_inverse[k] * simd.dot(size, self.cut_rows + k * size, 0, step)
 
     cdef double follow(self, const double *step, double *change) except -1 nogil:
+        """Set the cutpoints' change, -H_cc^-1 (g_c + H_cs step), and allow the whole step."""
         cdef Py_ssize_t k
         for k in range(self.n_cutpoints):
             change[k] = -self.cut_inverse[k] * self.cut_gradient[k] - self.response(k, step)
         return 1
 
     cdef int inform(self, double *curvature, double *variance) except -1 nogil:
+        """Write the profiled Hessian, and unless `variance` is NULL the profiled score variance.
+
+        The Hessian is the expected one if the variance is wanted, and the observed one otherwise.
+        """
         cdef Py_ssize_t size = self.point.size, K = self.n_cutpoints, order = size + K, i, j, k
         self.run(MODEL if variance else HESSIAN)
         self.profile(0, curvature)
         if not variance:
             return 0
-        # With L the cutpoints' response and M = -V_cs + V_cc L / 2, V is V_ss + L'M + M'L.
-        cdef double *whole = self.sums.meat
-        cdef double *cut = whole + size * order
+        # With R = H_cc^-1 H_cs and M = -V_cs + V_cc R / 2, the profiled V is V_ss + R'M + M'R.
+        cdef double *joint = self.sums.meat
+        cdef double *cut = joint + size * order
         for k in range(K):
             for j in range(K):
                 simd.add(
@@ -376,7 +421,7 @@ cdef class ThresholdLoss(Loss):
                     cut + k * order,
                 )
         for i in range(size):
-            copy(whole + i * order, i + 1, variance + i * size)
+            copy(joint + i * order, i + 1, variance + i * size)
             for k in range(K):
                 simd.add(
                     i + 1, cut + k * order, 0, self.cut_inverse[k] * self.cut_rows[k * size + i],
@@ -389,14 +434,15 @@ cdef class ThresholdLoss(Loss):
         return 0
 
     cdef int score(self, const double *directions, Py_ssize_t count, double *out) except -1 nogil:
+        """Extend each direction to the cutpoints, and write the rows' gradients along it."""
         cdef Py_ssize_t size = self.point.size, order = size + self.n_cutpoints, a, k
         cdef Buffer buffer = Buffer(NULL, NULL, 0)
-        cdef double *whole = reserve(&buffer, count * order)
+        cdef double *joint = reserve(&buffer, count * order)
         for a in range(count):
-            copy(directions + a * size, size, whole + a * order)
+            copy(directions + a * size, size, joint + a * order)
             for k in range(self.n_cutpoints):
-                whole[a * order + size + k] = self.response(k, directions + a * size)
-        self.request.directions, self.request.n_directions, self.request.scores = whole, count, out
+                joint[a * order + size + k] = self.response(k, directions + a * size)
+        self.request.directions, self.request.n_directions, self.request.scores = joint, count, out
         try:
             return self.run(SCORES)
         finally:
