@@ -2,7 +2,6 @@
 
 from typing import Any, NoReturn
 
-import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 

@@ -374,7 +374,9 @@ def test_one_more_distinct_value_changes_little(n_values, n_rows, model, options
     highest_tie = coarse == np.flatnonzero(np.bincount(coarse.astype(int)) > 1)[-1]
     finer = coarse - 0.5 * (ranks == ranks[highest_tie].min())
     assert (len(set(coarse)), len(set(finer))) == (n_values, n_values + 1)
-    first, second = (nbc("y ~ x", data.assign(y=y), **model).fit(**options) for y in (coarse, finer))
+    first, second = (
+        nbc("y ~ x", data.assign(y=y), **model).fit(**options) for y in (coarse, finer)
+    )
     assert second.params["x"] == pytest.approx(first.params["x"], abs=0.35 * first.bse["x"])
     assert second.bse["x"] == pytest.approx(first.bse["x"], rel=0.02)
     change = second.predict(which="mean") - first.predict(which="mean")

@@ -14,6 +14,7 @@ from ..estimation.dependence import Covariance, DegreesOfFreedom
 from ..estimation.fit import Fit
 from ..estimation.information import Information
 from ..estimation.problem import Problem
+from .few_rows import needs_repair, repaired_variance
 from .null_laws import critical, degrees_of_freedom, pvalue, two_sided
 from .sandwich import Undetermined, variance_factor
 
@@ -158,8 +159,23 @@ class Linearized:
         dispersion = problem.dispersion(len(self.fit.columns), self.fit.loss)
         directions = gradients @ information.inverse
         variance = problem.covariance.variance(information, directions, dispersion)
+        degrees = self.degrees(gradients)
+        variance = self._repaired(problem, variance, gradients, degrees)
         variance = (variance + variance.T) * (self._factor(problem) / (2 * problem.nobs))
-        return Estimates(values, variance, self.degrees(gradients))
+        return Estimates(values, variance, degrees)
+
+    def _repaired(
+        self, problem: Problem, variance: Array, gradients: Array, degrees: list[DegreesOfFreedom]
+    ) -> Array:
+        """Enlarge, in place, the robust variances of the estimates that rest on few rows."""
+        for i, reference in enumerate(degrees):
+            if needs_repair(problem, reference):
+                direction = gradients[i : i + 1] @ self.information.inverse
+                bread = direction @ gradients[i : i + 1].T
+                variance[i, i] = repaired_variance(
+                    problem, self.information.working, direction, variance[i, i, None, None], bread
+                ).item()
+        return variance
 
     def of_rows(
         self, values: Array, gradients: Array, rows: Array, covariance: Covariance
@@ -171,7 +187,10 @@ class Linearized:
         directions = gradients @ self.information.inverse
         rows -= covariance.scores(self.information, directions)
         factor = self._factor(replace(self.problem, covariance=covariance))
-        return Estimates.of_scores(values, rows, covariance, self.degrees(gradients), factor)
+        degrees = self.degrees(gradients)
+        variance = covariance.variance_of(rows) if len(rows) else np.empty((0, 0))
+        variance = self._repaired(self.problem, variance, gradients, degrees)
+        return Estimates(values, factor * variance / self.problem.nobs, degrees)
 
 
 def fieller_interval(values: Array, covariance: Array, z: float) -> tuple[float, float]:

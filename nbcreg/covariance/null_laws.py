@@ -10,6 +10,7 @@ from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information
 from ..estimation.problem import Problem
+from .few_rows import row_degrees_of_freedom
 from .mixture import mixture_isf, mixture_sf
 
 # SciPy's t law takes no inf, and is the normal's to nine digits here.
@@ -27,7 +28,10 @@ def degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
     """Return the covariance's own, or under `use_t` the conventional ones where it has none."""
-    found = problem.covariance.degrees_of_freedom(information, directions)
+    if problem.covariance.n_clusters is None:
+        found = row_degrees_of_freedom(problem, information, directions, n_columns)
+    else:
+        found = problem.covariance.degrees_of_freedom(information, directions)
     if not problem.options.use_t:
         return found
     df = conventional_df(problem, n_columns)

@@ -46,6 +46,7 @@ class HC3(Covariance):
     """Each score is divided by one less its row's leverage, as leaving the row out would."""
 
     stacks = False
+    corrects_leverage = True
 
     def scores(self, information: Information, directions: Array) -> Array:
         scores, counts = information.row_scores(directions), self.design.counts

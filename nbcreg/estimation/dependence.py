@@ -24,6 +24,17 @@ class DegreesOfFreedom(NamedTuple):
     df: float = math.inf
     clusters: float = math.inf
     hotelling: bool = True
+    rows: float = math.inf
+
+    @property
+    def on_one_row(self) -> bool:
+        """Whether there is no reference distribution because one row determines the estimate."""
+        return math.isnan(self.df) and math.isfinite(self.rows)
+
+    @property
+    def on_one_cluster(self) -> bool:
+        """Whether there is no reference distribution because one cluster determines it."""
+        return math.isnan(self.df) and not self.on_one_row
 
 
 def outer(scores: Array) -> Array:
@@ -44,6 +55,8 @@ class Covariance:
     stacks = True
     # Whether V means anything at a constrained fit, or must be taken at the free one.
     suits_null_fit = True
+    # Whether `scores` enlarges each row's score for its leverage.
+    corrects_leverage = False
     # The number of independent units, where they are not the rows.
     n_clusters: int | None = None
     independent_rows = True

@@ -1,4 +1,4 @@
-"""The information at a fit, and the least-squares problem of a Newton step from it."""
+"""The information matrix at a fit, and the least-squares problem of a Newton step from it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -14,89 +14,175 @@ from .._support.typing import Array
 from .design import Design
 from .fit import guarded_inverse
 
+# From this many directions on, one matrix product is faster than a pass over the design for each.
+_MANY_DIRECTIONS = 8
+# The matrix product standardizes this many entries of the design at a time.
+_BLOCK_ENTRIES = 2**20
+
 
 class WorkingModel(ABC):
-    """A weighted least-squares problem. Its rows are given times the roots of their weights.
+    """The weighted least-squares problem that an estimator resembles near its solution.
 
-    Leverages, and so HC3, CR2 and the clusters that an estimate rests on, are this problem's.
+    HC3, CR2 and the count of the rows or clusters behind an estimate are defined for least
+    squares, so they are computed in this problem. Each row of its regressors and residuals is
+    multiplied by the square root of the row's weight.
+
+    A *direction* is a vector d with one entry for each parameter. The error of the estimate c'β̂
+    is about the sum of the rows' scores along d = K⁻¹c, where K is the loss's Hessian.
     """
 
     @abstractmethod
     def regressors(self) -> Array:
-        """Return a new matrix, with the columns that directions refer to first."""
+        """Return a new matrix of regressors. Directions refer to its leading columns."""
 
     @property
     @abstractmethod
-    def residuals(self) -> Array: ...
+    def residuals(self) -> Array:
+        """The weighted residual of each row."""
 
     @abstractmethod
     def exposures(self, directions: Array) -> Array:
-        """Return the rows' values of `directions`: by part of the model, row and direction."""
+        """Return x'd for each row x and each of r directions d, as an array (parts, n, r).
+
+        The parts are the linear index and, if it is modelled, the error scale. For the direction
+        of one slope, x'd is proportional to that column's residual on the other columns.
+        """
+
+    def error_loadings(self, directions: Array) -> Array:
+        """Return the multiplier of each row's error in each estimate, shaped like `exposures`.
+
+        Its square is proportional to the row's share of the estimate's variance if all errors
+        have the same variance. A row with a frequency weight stands for all its repetitions.
+        """
+        return self.exposures(directions)
+
+    def fitted_error_loadings(self, directions: Array) -> Array:
+        """Return `error_loadings` for errors that have the variances which the fit implies."""
+        return self.error_loadings(directions)
 
     @property
     def absorbed_leverages(self) -> Array | float:
-        """What effects that are projected out of the regressors add to each row's leverage."""
+        """The leverage that absorbed fixed effects add to each row."""
         return 0.0
 
     @cached_property
     def qr(self) -> tuple[Array, Array]:
+        """The thin QR decomposition of the regressors."""
         return linalg.qr(self.regressors(), mode="economic", overwrite_a=True, check_finite=False)
 
 
 class NewtonStep(WorkingModel):
-    """The index on a fit's `columns`, weighted by the rows' curvatures, where `loss` stands."""
+    """The least-squares problem of one Newton step from a fit, as in iterated least squares.
+
+    The regressors are the fit's `columns` and a constant. Each row is weighted by the second
+    derivative of its loss in the linear index. `loss` must be positioned at the fit.
+    """
 
     def __init__(
         self, design: Design, columns: Array, error_scale: Design | None, loss: Loss
     ) -> None:
-        self._design, self.columns, self._error_scale, self.loss = (
-            design,
-            columns,
-            error_scale,
-            loss,
-        )
+        self._design = design
+        self._error_scale = error_scale
+        self.columns = columns
+        self.loss = loss
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        slopes, curvatures = self.loss.row_derivatives()
-        return slopes, np.maximum(curvatures, 10 * LAST_DIGIT * self._design.weights)
+        """Each row's weighted first and second derivatives in the index. The second is positive."""
+        scores, curvatures = self.loss.row_derivatives()
+        return scores, np.maximum(curvatures, 10 * LAST_DIGIT * self._design.weights)
 
     def regressors(self) -> Array:
-        design, weights = self._design, self._derivatives[1]
+        design = self._design
+        _, curvatures = self._derivatives
         x = np.asfortranarray(design.standardized(self.columns))
         if design.absorption is None:
-            x = np.column_stack([x - weights @ x / weights.sum(), np.ones(len(x))])
+            x = np.column_stack([x - curvatures @ x / curvatures.sum(), np.ones(len(x))])
         else:
-            design.absorption.demean(x, weights)
-        x *= np.sqrt(weights)[:, None]
+            design.absorption.demean(x, curvatures)
+        x *= np.sqrt(curvatures)[:, None]
         return x
 
     @property
     def residuals(self) -> Array:
-        slopes, weights = self._derivatives
-        return slopes / np.sqrt(weights)
+        scores, curvatures = self._derivatives
+        return scores / np.sqrt(curvatures)
+
+    @property
+    def residual_variance(self) -> float:
+        """The rows' mean squared score over their mean curvature: σ² in least squares."""
+        scores, curvatures = self._derivatives
+        return float((scores**2 / self._design.weights).sum() / curvatures.sum())
 
     @property
     def absorbed_leverages(self) -> Array | float:
         absorption = self._design.absorption
-        return 0.0 if absorption is None else absorption.leverages(self._derivatives[1])
+        _, curvatures = self._derivatives
+        return 0.0 if absorption is None else absorption.leverages(curvatures)
 
     def exposures(self, directions: Array) -> Array:
-        design, k = self._design, len(self.columns)
-        parts = [[design.standard.combine(self.columns, d[:k].copy()) for d in directions]]
-        if (scale := self._error_scale) is not None:
-            values = directions[:, k:] @ scale.standardized(np.arange(len(scale.scale))).T
-            parts.append(list(values - (values @ design.weights)[:, None]))
-        return (np.array(parts) * np.sqrt(design.weights)).swapaxes(1, 2)
+        return (self._along(directions) * np.sqrt(self._design.weights)).swapaxes(1, 2)
+
+    def error_loadings(self, directions: Array) -> Array:
+        values = self._along(directions)
+        values *= np.sqrt(self._design.weights * single_row_weights(self._design))
+        return values.swapaxes(1, 2)
+
+    def fitted_error_loadings(self, directions: Array) -> Array:
+        _, curvatures = self._derivatives
+        values = self._along(directions)
+        values -= (values @ curvatures / curvatures.sum())[..., None]
+        values *= np.sqrt(curvatures * single_row_weights(self._design))
+        return values.swapaxes(1, 2)
+
+    def _along(self, directions: Array) -> Array:
+        """Return the centred, unweighted values x'd, as an array (parts, r, n)."""
+        n_slopes = len(self.columns)
+        of_index = self._index_along(directions[:, :n_slopes])
+        if self._error_scale is None:
+            return of_index[None]
+        scale_columns = self._error_scale.standardized(np.arange(len(self._error_scale.scale)))
+        of_scale = directions[:, n_slopes:] @ scale_columns.T
+        of_scale -= (of_scale @ self._design.weights)[:, None]
+        return np.array([of_index, of_scale])
+
+    def _index_along(self, directions: Array) -> Array:
+        design = self._design
+        values = np.empty((len(directions), len(design.weights)))
+        if len(directions) < _MANY_DIRECTIONS:
+            for i, direction in enumerate(directions):
+                values[i] = design.standard.combine(self.columns, direction.copy())
+            return values
+        block = max(_BLOCK_ENTRIES // max(len(self.columns), 1), 1)
+        for start in range(0, values.shape[1], block):
+            rows = slice(start, start + block)
+            values[:, rows] = directions @ design.standardized(self.columns, rows).T
+        return values
+
+
+def single_row_weights(design: Design) -> Array:
+    """Return the weight of one occurrence of each row, undoing any frequency weights."""
+    return design.weights if design.counts is None else design.weights / design.counts
 
 
 @dataclass(frozen=True, eq=False)
 class Information:
-    """Means over the rows at a fit, on its parameters, with the cutpoints profiled out.
+    """The derivatives of the mean loss at a fit, with the cutpoints profiled out.
 
-    The arrays may be stacked, for many fits. `row_scores` takes directions of the slopes, one a
-    row, and gives each data row's weighted gradient along them. One fit's also has its `working`
-    model.
+    The arrays may have one more leading axis, for a stack of fits.
+
+    Attributes
+    ----------
+    gradient : ndarray, (k,)
+        The gradient in the k parameters.
+    curvature : ndarray, (k, k)
+        The Hessian K: expected under the model for a model-based covariance, and else observed.
+    model_variance : ndarray, (k, k)
+        The variance V of one row's gradient under the model. It is 0 for a robust covariance.
+    row_scores : callable
+        Maps directions (r, k) to each row's weighted gradient along them, (r, n).
+    working : WorkingModel or None
+        The least-squares problem at the fit. A stack of fits has none.
     """
 
     gradient: Array
@@ -107,4 +193,5 @@ class Information:
 
     @cached_property
     def inverse(self) -> Array:
+        """K⁻¹. A direction without curvature comes out huge instead of raising an error."""
         return guarded_inverse(self.curvature)

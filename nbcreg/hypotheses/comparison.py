@@ -10,6 +10,7 @@ from .._kernels.cholesky import unexplained_shares
 from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..covariance.clusters import FEW_EFFECTIVE
+from ..covariance.few_rows import needs_repair, repaired_variance
 from ..covariance.null_laws import critical_value, degrees_of_freedom, pvalue
 from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
 from ..estimation.dependence import DegreesOfFreedom
@@ -46,9 +47,9 @@ class Comparison:
             raise AliasedError(aliased[:1], aliased[1:])
         self._unbounded = flags.unbounded[self._tested]
         self.unbounded = bool(self._unbounded.any())
-        self._free = self._sandwich(free, information)
         directions = (pair.constraint.matrix @ information.inverse[self._tested])[None]
         self.degrees = degrees_of_freedom(problem, information, directions, len(free.columns))[0]
+        self._free = self._sandwich(free, information)
 
     def row_degrees_of_freedom(self, rows: Array) -> list[DegreesOfFreedom]:
         """Return the reference of each of `rows` alone."""
@@ -70,7 +71,18 @@ class Comparison:
             fit.columns,
             rows @ information.inverse[:, :size],
         )
-        return make_sandwich(self.problem, information, rows, self._dispersion, factor)
+        sandwich = make_sandwich(self.problem, information, rows, self._dispersion, factor)
+        if not needs_repair(self.problem, self.degrees):
+            return sandwich
+        variance = repaired_variance(
+            self.problem,
+            information.working,
+            rows @ information.inverse,
+            sandwich.covariance / factor,
+            sandwich.bread,
+            at_free_fit=fit is self.pair.free,
+        )
+        return replace(sandwich, covariance=variance * factor)
 
     @cached_property
     def _null(self) -> Sandwich:
@@ -112,6 +124,10 @@ class Comparison:
         return self._evidence.weights("lr", sandwich)
 
     def degrees_for(self, method: str) -> DegreesOfFreedom:
+        robust = not self.problem.covariance.model_based
+        if method == "score_godambe" and robust and not self.problem.options.use_t:
+            if math.isfinite(self.degrees.rows) and math.isfinite(self.degrees.df):
+                return DegreesOfFreedom(rows=self.degrees.rows)
         df = self.problem.covariance.joint_df(self.df) if method.endswith("godambe") else math.inf
         return DegreesOfFreedom(df) if df < self.degrees.df else self.degrees
 
@@ -193,7 +209,8 @@ class Comparison:
             "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
             "clusters": self.too_few_clusters,
             "restrictions": self._inverts_noise(method),
-            "one cluster": math.isnan(self.degrees.df),
+            "one cluster": self.degrees.on_one_cluster,
+            "one row": self.degrees.on_one_row,
             "few clusters": math.isinf(self.degrees.df) and self.degrees.clusters < FEW_EFFECTIVE,
         }
         return tuple(name for name, holds in found.items() if holds)

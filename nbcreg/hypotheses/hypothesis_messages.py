@@ -7,6 +7,7 @@ from .._support.warnings import (
     NbcregWarning,
     SeparationWarning,
 )
+from ..covariance.small_samples import one_row
 from ..estimation.likelihoods import Likelihood
 from ..fitting.fit_messages import UNCONVERGED, few_effective, one_cluster
 
@@ -33,6 +34,7 @@ BRIEF = {
     "explained": "all but explained by the controls",
     "clusters": "too few clusters",
     "one cluster": "rests on one cluster",
+    "one row": "rests on one row",
     "few clusters": "few effective clusters",
     "restrictions": "many restrictions for the clusters",
 }
@@ -82,6 +84,7 @@ def hypothesis_concern(concern: str, tested: list[str], value: float, remedy: st
     names = listing(tested)
     return {
         "one cluster": one_cluster(tested),
+        "one row": one_row(tested),
         "few clusters": few_effective(tested, value, remedy),
         "unbounded": SeparationWarning(
             f"Quasi-separation: the estimate for {names} is unbounded, so the Wald tests and "

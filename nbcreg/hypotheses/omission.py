@@ -5,15 +5,18 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
+from .._kernels.loss import Loss
 from .._kernels.omission import OmissionFits
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
+from ..covariance import few_rows
+from ..covariance.null_laws import two_sided
 from ..covariance.sandwich import UNBOUNDED, Sandwich, make_sandwich, variance_factor
+from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit
-from ..estimation.information import Information
+from ..estimation.information import Information, NewtonStep, single_row_weights
 from ..estimation.problem import FINAL_TOLERANCE, Problem, Solver, is_crowded
 from ..selection.procedures import procedure_of
 from .comparison import ALL_BUT_EXPLAINED
@@ -62,24 +65,35 @@ def short_tests(
         problem, sizes, procedure_of(problem).post_selection, NO_COLUMNS, NO_COLUMNS
     )
 
-    def sandwich(stack: Any) -> Sandwich:
-        information = _information(problem, stack, regular, models)
-        first = np.eye(1, information.gradient.shape[1])
-        return make_sandwich(problem, information, first, dispersion, factor)
+    free_fits = _Stack(problem, fits.free, regular, models)
+    degrees = free_fits.degrees_of_freedom()
+    df = np.array([reference.df for reference in degrees])
+    test_df = df
+    if method == "score_godambe" and not problem.covariance.model_based:
+        by_rows = np.isfinite([reference.rows for reference in degrees]) & np.isfinite(df)
+        test_df = np.where(by_rows, np.inf, df)
 
     gain, gap = np.asarray(fits.null.loss)[regular] - free_loss, np.asarray(fits.free.slopes)
-    free, null = sandwich(fits.free), cache(lambda: sandwich(fits.null))
+    free = free_fits.sandwich(dispersion, factor, degrees, at_free_fit=True)
+
+    @cache
+    def null() -> Sandwich:
+        null_fits = _Stack(problem, fits.null, regular, models)
+        return null_fits.sandwich(dispersion, factor, degrees, at_free_fit=False)
+
     evidence = Evidence(problem.nobs, dispersion, gain, gap[regular, :1], free, null)
     with np.errstate(all="ignore"):
         statistic = np.maximum(evidence.statistic(method), 0)
-        pvalue = chdtrc(1, statistic / evidence.weights(method, free)[:, 0])
+        pvalue = two_sided(np.sqrt(statistic / evidence.weights(method, free)[:, 0]), test_df)
     bread, variance = free.bread[:, 0, 0], free.covariance[:, 0, 0] / problem.nobs
     sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -NEGLIGIBLE * free_loss)
     explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
-    numbers = np.column_stack([evidence.gap[:, 0], variance, statistic, pvalue]).tolist()
+    numbers = np.column_stack([evidence.gap[:, 0], variance, statistic, pvalue, df]).tolist()
     return {
         models[i][-1]: ColumnTest(
-            ("explained",) if explained[i] else (), len(models[i]) - 1, *numbers[i]
+            ("explained",) * bool(explained[i]) + ("one row",) * degrees[i].on_one_row,
+            len(models[i]) - 1,
+            *numbers[i],
         )
         for i in np.flatnonzero(sound).tolist()
     }
@@ -97,17 +111,80 @@ def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: boo
     return fits
 
 
-def _information(problem: Problem, stack: Any, rows: Array, models: list[list[int]]) -> Information:
-    gradient, curvature, variance, slopes, cutpoints = (
-        np.asarray(getattr(stack, name))[rows]
-        for name in ("gradient", "curvature", "variance", "slopes", "cutpoints")
-    )
+class _Stack:
+    """The free fits, or the constrained fits, of many models. Each has its tested column first.
 
-    def row_scores(directions: Array) -> Array:
-        loss, scores = problem.loss(), []
-        for i, model in enumerate(models):
-            loss.move_to(np.array(model[::-1], np.intp), slopes[i], cutpoints[i]).information(False)
-            scores.append(loss.row_scores(directions[i, :, : len(model)].copy()))
+    `fits` is the kernel's `StackedFits`, of which those at `positions` belong to `models`. A model
+    lists its tested column last, so a fit's parameters are in the reverse order.
+    """
+
+    def __init__(
+        self, problem: Problem, fits: Any, positions: Array, models: list[list[int]]
+    ) -> None:
+        self._problem = problem
+        self._columns = [np.array(model[::-1], np.intp) for model in models]
+        self._slopes = np.asarray(fits.slopes)[positions]
+        self._cutpoints = np.asarray(fits.cutpoints)[positions]
+        self._loss = problem.loss()
+        self._information = Information(
+            np.asarray(fits.gradient)[positions],
+            np.asarray(fits.curvature)[positions],
+            np.asarray(fits.variance)[positions],
+            self._row_scores,
+        )
+
+    def _loss_at(self, i: int) -> Loss:
+        """Move the shared loss to fit i. That invalidates the working model of any other fit."""
+        return self._loss.move_to(self._columns[i], self._slopes[i], self._cutpoints[i])
+
+    def _working_model(self, i: int) -> NewtonStep:
+        return NewtonStep(self._problem.design, self._columns[i], None, self._loss_at(i))
+
+    def _direction(self, i: int) -> Array:
+        """Return the first row of fit i's K⁻¹, without the padding, as an array (1, k)."""
+        return self._information.inverse[i, :1, : len(self._columns[i])]
+
+    def _row_scores(self, directions: Array) -> Array:
+        scores = []
+        for i, columns in enumerate(self._columns):
+            loss = self._loss_at(i)
+            loss.information(False)
+            scores.append(loss.row_scores(directions[i, :, : len(columns)].copy()))
         return np.array(scores)
 
-    return Information(gradient, curvature, variance, row_scores)
+    def degrees_of_freedom(self) -> list[DegreesOfFreedom]:
+        """Apply the rule for few rows to each tested slope."""
+        problem = self._problem
+        design = problem.design
+        sizes = list(map(len, self._columns))
+        by_size = {size: few_rows.pooled_degrees(problem, size) for size in set(sizes)}
+        degrees = [by_size[size] for size in sizes]
+        if not few_rows.needs_count(problem):
+            return degrees
+        directions = np.ascontiguousarray(self._information.inverse[:, 0])
+        exposures = np.array(list(map(design.standard.combine, self._columns, directions)))
+        shares = exposures**2 * (design.weights * single_row_weights(design))
+        for i in np.flatnonzero(few_rows.may_be_few(problem, shares)).tolist():
+            by_rows = few_rows.rows_behind(problem, self._working_model(i), self._direction(i))
+            degrees[i] = few_rows.fewer_degrees(by_rows, degrees[i])
+        return degrees
+
+    def sandwich(
+        self, dispersion: Any, factor: Any, degrees: list[DegreesOfFreedom], at_free_fit: bool
+    ) -> Sandwich:
+        """Return the stacked sandwiches of the tested slopes, with V multiplied by `factor`."""
+        problem = self._problem
+        first = np.eye(1, self._information.gradient.shape[1])
+        sandwich = make_sandwich(problem, self._information, first, dispersion, 1.0)
+        for i, reference in enumerate(degrees):
+            if few_rows.needs_repair(problem, reference):
+                sandwich.covariance[i] = few_rows.repaired_variance(
+                    problem,
+                    self._working_model(i),
+                    self._direction(i),
+                    sandwich.covariance[i],
+                    sandwich.bread[i],
+                    at_free_fit,
+                )
+        sandwich.covariance[:] *= np.asarray(factor)[..., None, None]
+        return sandwich

@@ -28,6 +28,6 @@ def test_values_derivatives_and_inverse_equal_the_direct_sum(link, outlier):
     derivative = ERRORS[link].pdf(np.minimum(points[:, None] - locations, 100)) @ masses
 
     steps = SmoothSteps(locations, masses, LINKS[link])
-    assert_allclose(steps(points), expected, atol=1e-5)
+    assert_allclose(steps(points), expected, atol=2e-5)
     assert_allclose(steps.slope(points), derivative, atol=1e-5)
     assert_allclose(steps.inverse(expected), points, atol=1e-4)

@@ -57,6 +57,7 @@ def test_the_mean_table_equals_the_sum_over_the_cells(link, error):
     assert_allclose(means, probabilities @ g.values, rtol=2e-4)
 
 
+@pytest.mark.filterwarnings("ignore:With so many columns")
 def test_a_transformation_is_restored_from_its_document():
     y, x = draw(100)
     limit = np.quantile(y, 0.8)

@@ -18,7 +18,7 @@ def imputer(model, **options):
     data = pd.DataFrame(rng.normal(size=(150, 3)), columns=["a", "b", "noise"])
     data["y"] = data.a - data.b + rng.normal(size=150)
     data.loc[:29, "a"] = np.nan
-    np.random.seed(0)  # noqa: NPY002  MICEData draws from NumPy's global generator.
+    np.random.seed(0)
     return mice.MICE("y ~ a + b + noise", model, mice.MICEData(data), **options)
 
 

@@ -111,7 +111,9 @@ class UntreatedModel:
         codes, untreated_codes = _factors(problem, periods, event_time)
         self._is_fitted = _fittable_rows(problem, codes, response, treated)
         self._is_predicted = np.zeros(len(response), bool)
-        self.predictions = _untreated_level_means(untreated_codes, response, treated, self._is_fitted)
+        self.predictions = _untreated_level_means(
+            untreated_codes, response, treated, self._is_fitted
+        )
         if not (self._is_fitted & ~treated).any():
             return
 

@@ -1,0 +1,284 @@
+"""The rule for estimates that rest on few rows.
+
+An estimate's error is about Σ vᵢ εᵢ, where εᵢ is row i's error. For one slope, vᵢ is the column's
+residual on the other columns. The estimate's *effective number of rows* is
+
+    m = (Σ vᵢ²)² / Σ vᵢ⁴,
+
+which is about the number of ones in a rare 0/1 column, and n / 3 for a normal column. A robust
+variance Σ vᵢ² ε̂ᵢ² is as noisy as a sample variance of m values (Satterthwaite, 1946). So:
+
+- If m is below `row_limit`, the reference distribution is t with m - 1 degrees of freedom.
+- If m is below `repair_limit`, the variance is also multiplied by m / (m - 1), and raised to the
+  pooled variance if it is smaller. A few rows can have equal residuals by chance.
+- If m is below 1.5, there is no p-value.
+
+If most responses are tied at one value, only the other responses, the *events*, are informative.
+Then m is at most twice the number of events among the m rows.
+
+A model-based variance pools all rows, so it needs no such repair. Its reference is t only if the
+events are very few, or the residual degrees of freedom are few for the number of columns.
+"""
+
+import math
+from functools import lru_cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import special
+
+from .._support.tolerances import NEGLIGIBLE, TINY
+from .._support.typing import Array
+from ..estimation.dependence import DegreesOfFreedom
+from ..estimation.information import Information, NewtonStep, WorkingModel, single_row_weights
+from ..estimation.likelihoods import Likelihood
+from ..estimation.problem import Problem
+
+# With this many effective rows, a 5% test by the normal distribution rejects about 6.3%.
+FEW_ROWS = 30
+# Cochran's (1954) rule for a chi-squared test: at least five expected events.
+FEW_EVENTS = 5
+# The rows of largest leverage, among which a joint test's weakest direction is sought.
+_LEVERAGE_ROWS = 20
+# The loadings of many estimates are computed in blocks of this many entries, 128 MB.
+_BLOCK_ENTRIES = 2**24
+
+
+@lru_cache(64)
+def far_tail_limit(n_columns: int) -> float:
+    """Return the degrees of freedom below which t is needed to test so many columns at once.
+
+    Bonferroni's correction reads the tail at z = Φ⁻¹(1 - 0.025 / p) for p columns. There the
+    tail of t with ν degrees of freedom is about exp(z⁴ / 4ν) times the normal's. The limit
+    ν = z⁴ / 2 keeps that factor below 1.65.
+    """
+    return float(special.ndtri(0.025 / max(n_columns, 1)) ** 4 / 2)
+
+
+def row_limit(problem: Problem) -> float:
+    """Return the effective number of rows below which an estimate gets a t distribution."""
+    if problem.covariance.model_based:
+        return 2 * FEW_EVENTS
+    return max(FEW_ROWS, far_tail_limit(problem.design.n_usable))
+
+
+def repair_limit(nobs: float) -> float:
+    """Return the effective number of rows below which a robust variance is given a floor.
+
+    In a small sample an ordinary column has about n / 3 effective rows. The t distribution is
+    enough for such a column, so its standard error stays the usual one.
+    """
+    return min(FEW_ROWS, max(2 * FEW_EVENTS, nobs / 6))
+
+
+def effective_rows(shares: Array, counts: Array | None = None) -> Array:
+    """Return (Σ s)² / Σ s² along the last axis, for the rows' shares s = v² of a variance.
+
+    A row with frequency weight c counts as c rows, each with the share s / c. An estimate
+    without variance gets inf.
+    """
+    squares = np.einsum("...n,...n->...", shares, shares if counts is None else shares / counts)
+    return np.where(squares > 0, shares.sum(axis=-1) ** 2 / np.maximum(squares, TINY), np.inf)
+
+
+_EVENTS: "WeakKeyDictionary[Likelihood, Array | None]" = WeakKeyDictionary()
+
+
+def event_rows(problem: Problem) -> Array | None:
+    """Flag the rows whose response differs from the majority's, or return None if it has none."""
+    likelihood = problem.likelihood
+    if likelihood not in _EVENTS:
+        level = likelihood.level
+        counts = problem.design.counts
+        order = np.argsort(level)
+        frequencies = np.ones(len(level)) if counts is None else counts
+        half = frequencies.sum() / 2
+        median = level[order[np.searchsorted(np.cumsum(frequencies[order]), half)]]
+        events = level != median
+        _EVENTS[likelihood] = events if frequencies @ events < half else None
+    return _EVENTS[likelihood]
+
+
+def _informative_share(problem: Problem, shares: Array) -> Array:
+    """Return twice the event rate, at most 1, for estimates with these shares of variance.
+
+    The rate is the whole sample's, as the null hypothesis expects, or the rate among the rows
+    behind the estimate if that is higher.
+    """
+    events = event_rows(problem)
+    if events is None:
+        return np.ones(shares.shape[:-1])
+    expected_rate = problem.design.weights @ events
+    observed_rate = shares @ events / np.maximum(shares.sum(axis=-1), TINY)
+    return np.minimum(2 * np.maximum(expected_rate, observed_rate), 1)
+
+
+def needs_count(problem: Problem) -> bool:
+    """Return whether the effective number of rows can matter to this problem's tests."""
+    return not problem.covariance.model_based or event_rows(problem) is not None
+
+
+def may_be_few(problem: Problem, shares: Array) -> Array:
+    """Flag the estimates that `rows_behind` must examine, from their shares of variance (m, n)."""
+    rows = effective_rows(shares, problem.design.counts)
+    return rows * _informative_share(problem, shares) < row_limit(problem)
+
+
+def _variance_shares(loadings: Array) -> Array:
+    """Turn loadings (parts, n, r) into each row's share of each variance, (r, n)."""
+    return np.einsum("pnr,pnr->rn", loadings, loadings)
+
+
+def orthonormal(loadings: Array) -> Array:
+    """Return an orthonormal basis, (parts, n, rank), for the span of loadings (parts, n, r)."""
+    lengths, vectors = np.linalg.eigh(sum(part.T @ part for part in loadings))
+    kept = lengths > NEGLIGIBLE * lengths.max()
+    return loadings @ (vectors[:, kept] / np.sqrt(lengths[kept]))
+
+
+class _Support:
+    """How the variance of one hypothesis, of one or more restrictions, spreads over the rows.
+
+    Attributes
+    ----------
+    rank : int
+        The number of independent restrictions.
+    shares : ndarray, (n,)
+        Each row's share of the variance, summed over the restrictions.
+    total : float
+        The effective rows of all restrictions together.
+    weakest : float
+        The effective rows of the combination of restrictions that has the fewest.
+    """
+
+    def __init__(self, loadings: Array, counts: Array | None) -> None:
+        basis = loadings if loadings.shape[2] == 1 else orthonormal(loadings)
+        self.rank = basis.shape[2]
+        self.shares = _variance_shares(basis).sum(axis=0)
+        self.total = float(effective_rows(self.shares, counts))
+        self.weakest = self.total
+        if self.rank > 1:
+            # A combination that rests on few rows gives those rows a high leverage.
+            leverages = self.shares if counts is None else self.shares / counts
+            combinations = basis[:, np.argsort(-leverages)[:_LEVERAGE_ROWS]].reshape(-1, self.rank)
+            shares = _variance_shares(basis @ combinations.T)
+            self.weakest = float(effective_rows(shares, counts).min())
+
+    @classmethod
+    def of(cls, problem: Problem, working: WorkingModel, directions: Array) -> "_Support":
+        """Count with equal error variances and with the fitted ones, and keep the larger count.
+
+        An outlying row that the fit predicts with certainty has a large v but no influence.
+        """
+        counts = problem.design.counts
+        equal = cls(working.error_loadings(directions), counts)
+        if problem.likelihood.has_dispersion:
+            return equal
+        fitted = cls(working.fitted_error_loadings(directions), counts)
+        return fitted if fitted.weakest > equal.weakest else equal
+
+
+def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> DegreesOfFreedom:
+    """Apply the rule to one hypothesis, whose restrictions have these `directions` (r, k)."""
+    support = _Support.of(problem, working, directions)
+    informative = float(_informative_share(problem, support.shares))
+    rows = support.weakest * informative
+    if not rows < row_limit(problem):
+        return DegreesOfFreedom()
+    # In a one-way layout, these are the degrees of freedom within the tested groups.
+    df = math.inf if problem.covariance.model_based else support.total - support.rank
+    if df < support.rank / 2:
+        return DegreesOfFreedom(math.nan, rows=rows)
+    if informative < 1 or problem.covariance.model_based:
+        df = min(df, max(support.total * informative, 1))
+    return DegreesOfFreedom(df, hotelling=False, rows=rows)
+
+
+def pooled_degrees(problem: Problem, n_columns: int) -> DegreesOfFreedom:
+    """Return the reference for an estimate that rests on many rows, in a fit of `n_columns`."""
+    options = problem.options
+    is_published = bool(options.penalty) and options.procedure == "published"
+    df = max(problem.residual_df(n_columns), 1)
+    if is_published or df >= far_tail_limit(problem.design.n_usable):
+        return DegreesOfFreedom()
+    return DegreesOfFreedom(df, hotelling=False)
+
+
+def row_degrees_of_freedom(
+    problem: Problem, information: Information, directions: Array, n_columns: int
+) -> list[DegreesOfFreedom]:
+    """Apply the rule to each hypothesis in a stack of `directions` (m, r, k) at a fit.
+
+    An estimator with a working model of its own, such as a treatment effect, also has events and
+    a variance of its own. It gets the normal distribution here, and calls `rows_behind` itself.
+    """
+    working = information.working
+    if not isinstance(working, NewtonStep):
+        return [DegreesOfFreedom()] * len(directions)
+    usual = pooled_degrees(problem, n_columns)
+    degrees = [usual] * len(directions)
+    if not len(directions) or not needs_count(problem):
+        return degrees
+    if directions.shape[1] == 1:
+        doubtful = _screen(problem, working, directions[:, 0])
+    else:
+        doubtful = np.ones(len(directions), bool)
+    for i in np.flatnonzero(doubtful):
+        degrees[i] = fewer_degrees(rows_behind(problem, working, directions[i]), usual)
+    return degrees
+
+
+def fewer_degrees(by_rows: DegreesOfFreedom, pooled: DegreesOfFreedom) -> DegreesOfFreedom:
+    """Return `by_rows`, with its degrees of freedom capped at those of `pooled`."""
+    return by_rows._replace(df=pooled.df, hotelling=False) if pooled.df < by_rows.df else by_rows
+
+
+def _screen(problem: Problem, working: WorkingModel, directions: Array) -> Array:
+    """Apply `may_be_few` to single `directions` (m, k), a block at a time."""
+    block = max(_BLOCK_ENTRIES // len(problem.weights), 1)
+    flags = []
+    for start in range(0, len(directions), block):
+        loadings = working.error_loadings(directions[start : start + block])
+        flags.append(may_be_few(problem, _variance_shares(loadings)))
+    return np.concatenate(flags)
+
+
+def needs_repair(problem: Problem, degrees: DegreesOfFreedom) -> bool:
+    """Return whether a variance is robust, and estimated from few rows."""
+    return degrees.rows < repair_limit(problem.nobs) and not problem.covariance.model_based
+
+
+def repaired_variance(
+    problem: Problem,
+    working: WorkingModel | None,
+    directions: Array,
+    variance: Array,
+    bread: Array,
+    at_free_fit: bool = True,
+) -> Array:
+    """Return a robust `variance` (r, r) from few rows, corrected for leverage and given a floor.
+
+    With K the Hessian and D the `directions` (r, k), `bread` is D K D'. The floor is the pooled
+    variance φ D K D' times the design effect of the weights, where φ is the working model's
+    residual variance. The result is the smallest matrix that is at least as large as both,
+    in the basis that makes both diagonal. A fit under the null hypothesis does not shrink the
+    tested rows' residuals, so leverage is corrected only `at_free_fit`.
+    """
+    assert isinstance(working, NewtonStep)
+    support = _Support.of(problem, working, directions)
+    if at_free_fit and not problem.covariance.corrects_leverage:
+        variance = variance * support.total / max(support.total - support.rank, support.rank / 2)
+    shares = support.shares
+    design_effect = (
+        problem.nobs * shares.sum() / (shares / single_row_weights(problem.design)).sum()
+    )
+    pooled = working.residual_variance * design_effect * bread
+    if len(variance) == 1:
+        return np.maximum(variance, pooled)
+    sizes = np.sqrt(np.maximum(pooled.diagonal(), TINY))
+    values, vectors = np.linalg.eigh(pooled / np.outer(sizes, sizes))
+    roots = np.sqrt(np.maximum(values, NEGLIGIBLE))
+    whiten = vectors / roots / sizes[:, None]
+    ratios, rotation = np.linalg.eigh(whiten.T @ variance @ whiten)
+    shortfall = (vectors * roots * sizes[:, None]) @ rotation * np.sqrt(np.maximum(1 - ratios, 0))
+    return variance + shortfall @ shortfall.T

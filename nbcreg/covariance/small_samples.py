@@ -1,0 +1,105 @@
+"""What a result says when its estimates rest on few rows or on few clusters."""
+
+import math
+
+from .._support.checks import listing
+from .._support.warnings import InferenceWarning, NbcregWarning, with_label
+from ..estimation.dependence import DegreesOfFreedom
+from ..estimation.problem import Problem
+from .clusters import FEW_CLUSTERS, FEW_EFFECTIVE
+
+
+def small_sample_warnings(
+    names: list[str], degrees: list[DegreesOfFreedom], problem: Problem
+) -> list[NbcregWarning]:
+    """Warn of the named estimates that have no p-value, or one that is too small.
+
+    These rest on one row, on one cluster, or on few clusters where there seem to be many. If the
+    clusters themselves are few, `few_clusters_warnings` covers all estimates at once.
+    """
+    by_name = dict(zip(names, degrees, strict=True))
+    warnings: list[NbcregWarning] = []
+    if on_one_row := [name for name in by_name if by_name[name].on_one_row]:
+        warnings.append(one_row(on_one_row))
+    if on_one_cluster := [name for name in by_name if by_name[name].on_one_cluster]:
+        warnings.append(one_cluster(on_one_cluster))
+    on_few_clusters = [name for name in by_name if rests_on_few_clusters(by_name[name])]
+    if on_few_clusters and (problem.covariance.n_clusters or 0) >= FEW_CLUSTERS:
+        fewest = min(by_name[name].clusters for name in on_few_clusters)
+        warnings.append(few_effective_clusters(on_few_clusters, fewest, problem))
+    return warnings
+
+
+def few_rows_sentences(names: list[str], degrees: list[DegreesOfFreedom]) -> list[str]:
+    """Explain, for a summary, why some of the named estimates have a t distribution."""
+    rows = {
+        name: reference.rows
+        for name, reference in zip(names, degrees, strict=True)
+        if math.isfinite(reference.rows) and math.isfinite(reference.df)
+    }
+    if not rows:
+        return []
+    return [
+        f"The estimate for {listing(list(rows))} rests on few rows or events (effectively as few "
+        f"as {min(rows.values()):.1f} rows). Its p-value and interval allow for that, with a t or "
+        "F distribution."
+    ]
+
+
+def few_clusters_warnings(problem: Problem) -> list[NbcregWarning]:
+    """Warn that the clusters are few, unless the fit already applies the remedy."""
+    n_clusters = problem.covariance.n_clusters
+    if n_clusters is None or n_clusters >= FEW_CLUSTERS or problem.options.cov_type == "CR2":
+        return []
+    remedy = few_clusters_remedy(problem)
+    if problem.options.use_t and "use_t" in remedy:
+        return []
+    return [
+        InferenceWarning(
+            f"There are only {n_clusters} clusters. With fewer than {FEW_CLUSTERS}, cluster-robust "
+            f"p-values are too small. {remedy}"
+        )
+    ]
+
+
+def rests_on_few_clusters(degrees: DegreesOfFreedom) -> bool:
+    """Return whether the normal distribution is used although the effective clusters are few."""
+    return math.isinf(degrees.df) and degrees.clusters < FEW_EFFECTIVE
+
+
+def few_clusters_remedy(problem: Problem) -> str:
+    """Recommend CR2, or the t distribution where CR2 is not available."""
+    if problem.likelihood.error_scale is not None:
+        return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
+    if problem.options.groups is not None and problem.options.groups.ndim == 2:
+        return "Pass use_t=True, or cluster one way with cov_type='CR2'."
+    return "Use cov_type='CR2'."
+
+
+def few_effective_clusters(names: list[str], clusters: float, problem: Problem) -> NbcregWarning:
+    """Warn that the named estimates rest on about so many `clusters`."""
+    message = (
+        f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "
+        f"cov_type='cluster' gives p-values that are too small. {few_clusters_remedy(problem)}"
+    )
+    return with_label(InferenceWarning(message), "few effective clusters")
+
+
+def one_cluster(names: list[str]) -> NbcregWarning:
+    """Warn that the named estimates have no p-value, because one cluster determines each."""
+    message = (
+        f"The estimate for {listing(names)} rests on one cluster, whose own shock cannot be told "
+        "from the effect. No cluster covariance can measure its error, so there is no p-value or "
+        "interval. Add treated clusters, or cluster at a finer level if that can be defended."
+    )
+    return with_label(InferenceWarning(message), "rests on one cluster")
+
+
+def one_row(names: list[str]) -> NbcregWarning:
+    """Warn that the named estimates have no p-value, because one row determines each."""
+    message = (
+        f"The estimate for {listing(names)} rests on one row, whose error cannot be told from the "
+        "effect. No robust covariance can measure its variance, so there is no p-value or "
+        "interval. Merge a rare level with another, or transform a column that has an outlier."
+    )
+    return with_label(InferenceWarning(message), "rests on one row")
