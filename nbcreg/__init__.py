@@ -16,7 +16,7 @@ from ._support.warnings import (
 from .diagnostics.diagnose import SlopeConstancyTest
 from .effects.effect_table import JointTest
 from .effects.event_study.event_study import EventStudy
-from .effects.marginal.margins import MarginalEffects
+from .effects.marginal.marginal_effects import MarginalEffects
 from .effects.treatment.treatment import TreatmentEffect
 from .hypotheses.hypothesis_test import HypothesisTest, PartialFit
 from .hypotheses.power import PowerAnalysis

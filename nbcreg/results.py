@@ -11,7 +11,8 @@ from ._support.typing import Array
 from .diagnostics import plot
 from .diagnostics.diagnose import SlopeConstancyTest, link_table, slope_constancy
 from .effects.event_study.event_study import EventStudy, study_event
-from .effects.marginal.margins import MarginalEffects, average_effects
+from .effects.marginal.marginal_effects import MarginalEffects
+from .effects.marginal.margins import average_effects
 from .effects.treatment.treatment import TreatmentEffect, treatment_effects
 from .fitting import coefficients
 from .prediction.new_rows import read_rows

@@ -169,11 +169,12 @@ def test_an_empty_fit_predicts_the_samples_own_distribution(covariance):
     assert_allclose(results.predict(DATA), DATA.y.median(), atol=1e-3)
 
 
-def test_a_dropped_variable_has_a_marginal_effect_of_zero_and_no_pvalue(results):
+def test_a_dropped_variable_is_refitted_for_its_marginal_effect(results, effects):
     assert results.get_margeff().tidy().empty
-    effect = results.get_margeff("x")
-    assert effect.params["x"] == 0 and np.isnan(effect.pvalues["x"])
-    assert "unpenalized=" in str(effect.summary())
+    # The default likelihood reads the response at 19 thresholds, so it is a little noisier.
+    effect, peer = results.get_margeff("x"), least_squares(effects, "x")
+    assert_sound(effect.tidy())
+    assert effect.params["x"] == pytest.approx(peer.params["x"], abs=0.5 * peer.bse["x"])
 
 
 def test_the_marginal_effect_of_a_lone_unpenalized_column(effects, covariance):

@@ -377,8 +377,10 @@ def test_one_more_distinct_value_changes_little(n_values, n_rows, model, options
     first, second = (
         nbc("y ~ x", data.assign(y=y), **model).fit(**options) for y in (coarse, finer)
     )
-    assert second.params["x"] == pytest.approx(first.params["x"], abs=0.35 * first.bse["x"])
-    assert second.bse["x"] == pytest.approx(first.bse["x"], rel=0.02)
+    # The bias of a binary panel has a formula. With a third value it is simulated, with some noise.
+    slack = 2.5 if n_values == 2 and "absorb" in model else 1
+    assert second.params["x"] == pytest.approx(first.params["x"], abs=0.2 * slack * first.bse["x"])
+    assert second.bse["x"] == pytest.approx(first.bse["x"], rel=0.02 * slack)
     change = second.predict(which="mean") - first.predict(which="mean")
     assert change.abs().mean() < 0.01 * coarse.std()
 

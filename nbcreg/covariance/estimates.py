@@ -14,6 +14,7 @@ from ..estimation.dependence import Covariance, DegreesOfFreedom
 from ..estimation.fit import Fit
 from ..estimation.information import Information
 from ..estimation.problem import Problem
+from .clusters import FEW_CLUSTERS
 from .few_rows import needs_repair, repaired_variance
 from .null_laws import critical, degrees_of_freedom, pvalue, two_sided
 from .sandwich import Undetermined, variance_factor
@@ -180,17 +181,50 @@ class Linearized:
     def of_rows(
         self, values: Array, gradients: Array, rows: Array, covariance: Covariance
     ) -> Estimates:
-        """For values on which each row has a further influence, `rows`, which is overwritten.
+        """Return estimates that depend on the parameters, and also on each row directly.
 
-        No model says how that varies with the scores, so even a model's own V is the rows'.
+        No model says how the direct influence varies with the scores, so the variance is always
+        estimated from the rows.
+
+        Parameters
+        ----------
+        values : ndarray of shape (m,)
+        gradients : ndarray of shape (m, k)
+            The derivatives of the values in the parameters.
+        rows : ndarray of shape (m, n)
+            Each row's direct influence. The array is overwritten.
+        covariance : Covariance
+            The fit's own, or one that clusters a panel's rows by unit although the fit does not.
         """
         directions = gradients @ self.information.inverse
+        floors = self._floors_for_few_units(directions, rows, covariance)
         rows -= covariance.scores(self.information, directions)
         factor = self._factor(replace(self.problem, covariance=covariance))
         degrees = self.degrees(gradients)
         variance = covariance.variance_of(rows) if len(rows) else np.empty((0, 0))
+        variance[np.diag_indices(len(rows))] = np.maximum(variance.diagonal(), floors)
         variance = self._repaired(self.problem, variance, gradients, degrees)
         return Estimates(values, factor * variance / self.problem.nobs, degrees)
+
+    def _floors_for_few_units(self, directions: Array, rows: Array, by_units: Covariance) -> Array:
+        """Return the least variance of each estimate, which is 0 unless it rests on few units.
+
+        A variable that changes in a few units has scores that sum to almost 0 within each, so
+        clustering by unit loses their variance. The floor takes the scores as the fit's covariance
+        does, and clusters only the rows' direct influence.
+        """
+        floors = np.zeros(len(rows))
+        by_rows = self.problem.covariance
+        if by_units is by_rows:
+            return floors
+        references = by_units.degrees_of_freedom(self.information, directions[:, None])
+        for i, reference in enumerate(references):
+            if reference.clusters < FEW_CLUSTERS:
+                direct = rows[i : i + 1]
+                total = direct - by_rows.scores(self.information, directions[i : i + 1])
+                between_units = by_units.variance_of(direct) - by_rows.variance_of(direct)
+                floors[i] = by_rows.variance_of(total).item() + max(between_units.item(), 0)
+        return floors
 
 
 def fieller_interval(values: Array, covariance: Array, z: float) -> tuple[float, float]:

@@ -69,11 +69,15 @@ def rests_on_few_clusters(degrees: DegreesOfFreedom) -> bool:
 
 def few_clusters_remedy(problem: Problem) -> str:
     """Recommend CR2, or the t distribution where CR2 is not available."""
+    groups = problem.options.groups
+    is_two_way = groups is not None and groups.ndim == 2
     if problem.likelihood.error_scale is not None:
+        if is_two_way:
+            return "Pass use_t=True."
         return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
-    if problem.options.groups is not None and problem.options.groups.ndim == 2:
+    if is_two_way:
         return "Pass use_t=True, or cluster one way with cov_type='CR2'."
-    return "Use cov_type='CR2'."
+    return "Fit with cov_type='CR2', and name the clusters in cov_kwds={'groups': ...}."
 
 
 def few_effective_clusters(names: list[str], clusters: float, problem: Problem) -> NbcregWarning:

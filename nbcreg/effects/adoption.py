@@ -82,7 +82,7 @@ class Adoption:
         return not self.switches_off.any() and self.n_cohorts > 1
 
 
-def staggered_concerns(fitted: Fitted, names: list[str]) -> list[NbcregWarning]:
+def staggered_warnings(fitted: Fitted, names: list[str]) -> list[NbcregWarning]:
     """Warn if one of these variables is a treatment that units adopt at different times.
 
     Two-way fixed effects then use already-treated units as controls, which biases the estimate

@@ -10,6 +10,9 @@ from .._support.typing import Array
 from ..data.response import Response
 from .estimands import Functional, Index, Mean, Probability, Quantile
 
+# Each value is an estimate with its own influence function, and all share one covariance.
+MOST_VALUES = 500
+
 FUNCTIONALS: dict[str, Callable[[Any], Functional]] = {
     "median": Quantile,
     "mean": lambda _: Mean(),
@@ -41,6 +44,11 @@ def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Fun
     at = np.atleast_1d(read_target(which, q, y, response)).tolist()
     if not at or np.isnan(at).any() or len(set(at)) < len(at):
         raise ValueError("q or y must be a number, or a list of different numbers.")
+    if len(at) > MOST_VALUES:
+        raise ValueError(
+            f"{'q' if y is None else 'y'} has {len(at)} values, past the limit of {MOST_VALUES} "
+            "for one table of effects. Give a coarser grid."
+        )
     if y is not None:
         return list(map(Probability, at, [y] if np.ndim(y) == 0 else list(y)))
     return list(map(FUNCTIONALS[which], at))

@@ -1,7 +1,5 @@
 """What a new model or a new fit must warn of."""
 
-import math
-
 import numpy as np
 from scipy import stats
 
@@ -14,14 +12,13 @@ from .._support.warnings import (
     NbcregWarning,
     warn,
 )
-from ..covariance.clusters import FEW_CLUSTERS, FEW_EFFECTIVE
+from ..covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ..data.dataset import Dataset
 from ..data.frames import default_names
 from ..estimation.bias import bias_factor, is_known_right
-from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import Design
 from ..estimation.fit import Fit
-from ..estimation.problem import Problem, is_crowded
+from ..estimation.problem import is_crowded
 from ..selection.term_search import neglected_factors
 from . import fit_messages
 from .advice import would_accept
@@ -63,7 +60,7 @@ def report_data(dataset: Dataset, design: Design) -> None:
 def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     """`unexplained` is the relative bias that a simulation could not account for."""
     fit, names_of = fitted.fit, fitted.dataset.names_of
-    found = few_clusters(fitted.problem)
+    found = few_clusters_warnings(fitted.problem)
     if len(aliased := fitted.given(fitted.reported.aliased)):
         found.append(fit_messages.aliased_columns(names_of(aliased)))
     if len(fitted.unidentified):
@@ -77,7 +74,7 @@ def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
         if not fitted.reported.converged:
             found.append(ConvergenceWarning(fit_messages.UNCONVERGED))
         found += _exact_leak(fitted) or _near_leak(fitted)
-        found += _thin_clusters(fitted) + _bias(fitted, unexplained) + _hidden_factors(fitted)
+        found += _small_samples(fitted) + _bias(fitted, unexplained) + _hidden_factors(fitted)
     named = [j for own in fitted.named_terms.values() for j in own]
     in_use = fitted.dataset.source_columns(fit.columns)
     if fitted.dropped_named_terms and not np.isin(named, in_use).any():
@@ -149,45 +146,19 @@ def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
     return [fit_messages.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
 
 
-def few_clusters(problem: Problem) -> list[NbcregWarning]:
-    """A t law is the remedy where CR2 is not to be had."""
-    count, remedy = problem.covariance.n_clusters, fit_messages.few_clusters_remedy(problem)
-    mended = problem.options.cov_type == "CR2" or (problem.options.use_t and "use_t" in remedy)
-    return (
-        [fit_messages.few_clusters(count, remedy)]
-        if count and count < FEW_CLUSTERS and not mended
-        else []
-    )
+def _small_samples(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn of the slopes that rest on one row, or on one or few clusters.
 
-
-def cluster_concerns(
-    names: list[str], degrees: list[DegreesOfFreedom], problem: Problem
-) -> list[NbcregWarning]:
-    """Warn of the estimates that rest on one cluster, or on few where there seem to be many."""
-    own, found = dict(zip(names, degrees, strict=True)), list[NbcregWarning]()
-    if alone := [name for name in own if math.isnan(own[name].df)]:
-        found.append(fit_messages.one_cluster(alone))
-    few = {k: v.clusters for k, v in own.items() if math.isinf(v.df)}
-    few = {name: clusters for name, clusters in few.items() if clusters < FEW_EFFECTIVE}
-    if few and (problem.covariance.n_clusters or 0) >= FEW_CLUSTERS:
-        found.append(
-            fit_messages.few_effective(
-                list(few), min(few.values()), fit_messages.few_clusters_remedy(problem)
-            )
-        )
-    return found
-
-
-def _thin_clusters(fitted: Fitted) -> list[NbcregWarning]:
-    """A factor's levels, which often are the clusters, get a note in the summary and no warning."""
-    if fitted.problem.covariance.n_clusters is None:
+    A factor's levels, which often are the clusters, get a note in the summary and no warning.
+    """
+    if fitted.problem.covariance.model_based:
         return []
-    levels = [j for own in fitted.dataset.terms.values() if len(own) > 2 for j in own]
-    at = fitted.positions(fitted.fit)
-    derived = (at >= len(fitted.names)) & (at < len(fitted.dataset.names))
-    shown = np.flatnonzero(~np.isin(at, levels) & ~derived)
+    levels = [j for columns in fitted.dataset.terms.values() if len(columns) > 2 for j in columns]
+    positions = fitted.positions(fitted.fit)
+    is_derived = (positions >= len(fitted.names)) & (positions < len(fitted.dataset.names))
+    shown = np.flatnonzero(~np.isin(positions, levels) & ~is_derived)
     degrees = fitted.linearized.parameters.take(shown).degrees
-    return cluster_concerns(fitted.dataset.names_of(at[shown]), degrees, fitted.problem)
+    return small_sample_warnings(fitted.dataset.names_of(positions[shown]), degrees, fitted.problem)
 
 
 def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:

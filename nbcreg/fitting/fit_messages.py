@@ -4,8 +4,6 @@ import math
 
 from .._support.checks import listing
 from .._support.warnings import DataWarning, InferenceWarning, NbcregWarning, SeparationWarning
-from ..covariance.clusters import FEW_CLUSTERS
-from ..estimation.problem import Problem
 
 SHIFTED_NAMES = (
     "The names x1, x2, ... count the constant column too, where statsmodels skips it. Leave out "
@@ -80,41 +78,6 @@ def crowded(columns: int, rows: float) -> InferenceWarning:
     return InferenceWarning(
         f"Too many controls for the sample: {columns} columns on {rows:.0f} informative rows. "
         "Tests reject too often beyond about one column in five rows; use fewer columns."
-    )
-
-
-def few_clusters_remedy(problem: Problem) -> str:
-    two_way = problem.options.groups is not None and problem.options.groups.ndim == 2
-    if problem.likelihood.error_scale is not None and two_way:
-        return "Pass use_t=True."
-    if problem.likelihood.error_scale is not None:
-        return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
-    if two_way:
-        return "Pass use_t=True, or cluster one way with cov_type='CR2'."
-    if problem.options.groups is None:  # An event study clusters by unit on its own.
-        return "Fit with cov_type='CR2', and name the units in cov_kwds={'groups': ...}."
-    return "Use cov_type='CR2'."
-
-
-def few_clusters(count: int, remedy: str) -> InferenceWarning:
-    return InferenceWarning(
-        f"There are only {count} clusters. With fewer than {FEW_CLUSTERS}, cluster-robust "
-        f"p-values are too small. {remedy}"
-    )
-
-
-def few_effective(names: list[str], clusters: float, remedy: str) -> InferenceWarning:
-    return InferenceWarning(
-        f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "
-        f"cov_type='cluster' gives p-values that are too small. {remedy}"
-    )
-
-
-def one_cluster(names: list[str]) -> InferenceWarning:
-    return InferenceWarning(
-        f"The estimate for {listing(names)} rests on one cluster, whose own shock cannot be told "
-        "from the effect. No cluster covariance can measure its error, so there is no p-value or "
-        "interval. Add treated clusters, or cluster at a finer level if that can be defended."
     )
 
 

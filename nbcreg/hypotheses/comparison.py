@@ -125,9 +125,9 @@ class Comparison:
 
     def degrees_for(self, method: str) -> DegreesOfFreedom:
         robust = not self.problem.covariance.model_based
-        if method == "score_godambe" and robust and not self.problem.options.use_t:
-            if math.isfinite(self.degrees.rows) and math.isfinite(self.degrees.df):
-                return DegreesOfFreedom(rows=self.degrees.rows)
+        few = math.isfinite(self.degrees.rows) and math.isfinite(self.degrees.df)
+        if method == "score_godambe" and robust and not self.problem.options.use_t and few:
+            return DegreesOfFreedom(rows=self.degrees.rows)
         df = self.problem.covariance.joint_df(self.df) if method.endswith("godambe") else math.inf
         return DegreesOfFreedom(df) if df < self.degrees.df else self.degrees
 

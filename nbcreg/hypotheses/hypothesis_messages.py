@@ -7,9 +7,10 @@ from .._support.warnings import (
     NbcregWarning,
     SeparationWarning,
 )
-from ..covariance.small_samples import one_row
+from ..covariance.small_samples import few_effective_clusters, one_cluster, one_row
 from ..estimation.likelihoods import Likelihood
-from ..fitting.fit_messages import UNCONVERGED, few_effective, one_cluster
+from ..estimation.problem import Problem
+from ..fitting.fit_messages import UNCONVERGED
 
 SCALE = (
     "Signs, ratios and hypotheses like 'a = 0' or 'a = 2*b' mean what they do in OLS; "
@@ -79,13 +80,15 @@ def doubtful_terms(doubts: dict[str, str], missing: list[str], method: str) -> I
     return InferenceWarning(f"{text}For {name!r}: {doubts.get(name, '')}{offer}")
 
 
-def hypothesis_concern(concern: str, tested: list[str], value: float, remedy: str) -> NbcregWarning:
+def hypothesis_concern(
+    concern: str, tested: list[str], value: float, remedy: Problem
+) -> NbcregWarning:
     """`value` is the number that the concern is about, where there is one."""
     names = listing(tested)
     return {
         "one cluster": one_cluster(tested),
         "one row": one_row(tested),
-        "few clusters": few_effective(tested, value, remedy),
+        "few clusters": few_effective_clusters(tested, value, remedy),
         "unbounded": SeparationWarning(
             f"Quasi-separation: the estimate for {names} is unbounded, so the Wald tests and "
             "intervals are NaN. Use method='lr' or 'score' where they have a value, or merge "

@@ -109,9 +109,7 @@ class HypothesisTest(Displayed):
                 else comparison.unexplained_share
             )
         tested = fitted.dataset.names_of(self._hypothesis.columns)
-        return hypothesis_messages.hypothesis_concern(
-            concern, tested, value, fit_messages.few_clusters_remedy(fitted.problem)
-        )
+        return hypothesis_messages.hypothesis_concern(concern, tested, value, fitted.problem)
 
     @cached_property
     def _effect(self) -> tuple[Array, Array]:

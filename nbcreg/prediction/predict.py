@@ -9,7 +9,7 @@ from .._support.checks import check_probability
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..distribution.transformation import Transformation
-from ..effects import effect_messages
+from ..effects.censoring import unidentified_range
 from ..effects.estimands import Functional, Mean, Quantile
 from ..effects.requested import FUNCTIONALS, read_target
 from ..fitting.fitted import Fitted
@@ -22,7 +22,7 @@ def _predicted(g: Transformation, rows: Rows, functional: Functional) -> Array:
 
 def _flagged(g: Transformation, values: Array, index: Array) -> Array:
     if g.is_open and (np.isnan(values) & ~np.isnan(index)).any():
-        warn(InferenceWarning(effect_messages.unidentified(g.cells)))
+        warn(InferenceWarning(unidentified_range(g.cells)))
     return values
 
 

@@ -10,10 +10,10 @@ from statsmodels.iolib import summary2
 from .._support.checks import check_probability
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
+from ..covariance.small_samples import few_rows_sentences, small_sample_warnings
 from ..diagnostics.diagnose import slope_constancy
 from ..estimation.fit import guarded_inverse, joined, without
 from ..estimation.likelihoods import Composite
-from ..fitting import fit_messages
 from ..fitting.advice import can_test_any_column
 from ..fitting.coefficients import (
     chosen_lambda,
@@ -175,8 +175,9 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
         text += rows.notes
         text += [hypothesis_messages.PUBLISHED] if not fitted.procedure.refits else []
         text += aliasing_notes(fitted, shown)
-    if len(alone := shown[np.isnan(estimates_at(fitted, shown).df)]):
-        text.append(str(fit_messages.one_cluster(fitted.dataset.names_of(alone))))
+    names, degrees = fitted.dataset.names_of(shown), estimates_at(fitted, shown).degrees
+    text += few_rows_sentences(names, degrees)
+    text += map(str, small_sample_warnings(names, degrees, fitted.problem))
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
     if len(collinear := fitted.given(columns[inflation > _COLLINEAR])):
         text.append(str(summary_messages.collinear(fitted.dataset.names_of(collinear))))

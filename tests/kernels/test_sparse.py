@@ -46,8 +46,9 @@ def test_a_binary_fit_matches_statsmodels(n):
     ours = NonparametricBoxCox(y, x).fit(penalty=None, cov_type="HC0")
     theirs = sm.Probit(y, sm.add_constant(x)).fit(disp=0, cov_type="HC0")
     assert_allclose(ours.params, theirs.params[1:], atol=1e-7)
-    # The robust variance of a column with very few ones is given a floor.
-    common = (x != 0).sum(axis=0) > 100
+    # The robust variance of a column that a few rows dominate is given a floor.
+    squares = (x - x.mean(axis=0)) ** 2
+    common = squares.sum(axis=0) ** 2 / (squares**2).sum(axis=0) > 40
     assert_allclose(ours.bse[common], theirs.bse[1:][common], rtol=1e-6)
     assert (ours.bse >= theirs.bse[1:] * (1 - 1e-6)).all()
 

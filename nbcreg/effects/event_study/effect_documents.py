@@ -9,7 +9,7 @@ from ...estimation.dependence import DegreesOfFreedom
 from ...report.tables import Grid
 from ...storage.migrations import Document
 from ..effect_table import About, JointTest, Key
-from ..marginal.margins import MarginalEffects
+from ..marginal.marginal_effects import MarginalEffects
 from ..treatment.intervals import AtHeap, Fieller, Inversion
 from ..treatment.quantiles import ArmQuantile, Distribution
 from ..treatment.treatment import TreatmentEffect

@@ -10,8 +10,8 @@ from ..._support.checks import check_count
 from ..._support.typing import Array
 from ..._support.warnings import DataWarning, Notes
 from ...covariance.estimates import Estimates
+from ...covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ...data.periods import longest_uneven_step
-from ...fitting.concerns import cluster_concerns, few_clusters
 from ...fitting.fitted import Fitted
 from ...fitting.identification import is_absorbed
 from ...report import plots
@@ -122,9 +122,9 @@ def study_event(
 
     notes = _notes_on_design(panel, sample, len(lead_effects), leads)
     if fitted.problem.covariance.n_clusters is None:
-        notes.add(*few_clusters(problem))
+        notes.add(*few_clusters_warnings(problem))
     labels = [f"period {period}" for period in periods] + ["average"]
-    notes.add(*cluster_concerns(labels, estimates.degrees, problem))
+    notes.add(*small_sample_warnings(labels, estimates.degrees, problem))
     notes.issue()
     settings: dict[str, object] = {
         "Treatment": treatment.name,

@@ -210,7 +210,7 @@ def _fittable_rows(problem: Problem, codes: Array, response: Array, treated: Arr
     """Return the rows on which every fixed effect has a finite estimate.
 
     A treated cell is left out if it has one row, which its effect would fit exactly, or if its
-    outcomes all lie beyond the untreated rows' range. Such cells tell nothing of untreated outcomes.
+    outcomes all lie beyond the untreated rows' range. Such cells say nothing of untreated rows.
     """
     cells = codes[:, -1]
     reaches_down = np.bincount(cells, response <= response[~treated].max()) > 0

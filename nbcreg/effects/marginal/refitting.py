@@ -12,11 +12,11 @@ from ...selection.pairs import AliasedError, TooManyColumnsError
 
 
 def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
-    """Return the fit behind the joint test of these variables' main terms.
+    """Return a fit that holds these variables, even if the selection dropped some of them.
 
-    The reported fit holds a penalized variable only if its estimate is large, so an interval from
-    that fit suffers from the winner's curse. The test's fit holds the variable in any case, with
-    the controls of double selection (Belloni, Chernozhukov and Hansen, 2014).
+    A dropped variable has an effect of exactly 0 in the reported fit, and no interval. The fit
+    behind the test of its main term holds it, with the controls of double selection (Belloni,
+    Chernozhukov and Hansen, 2014).
     """
     if not fitted.procedure.post_selection:
         return fitted
@@ -25,15 +25,19 @@ def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
         [column for columns in columns_of.values() for column in columns],
         minlength=len(fitted.names),
     )
+    in_model = fitted.dataset.source_columns(fitted.fit.columns)
     is_tested = np.zeros(len(fitted.names), bool)
+    is_any_dropped = False
     for name in names:
         columns = np.array(columns_of.get(name, []), np.intp)
         main_columns = columns[n_variables_in[columns] == 1]
         is_tested[main_columns if len(main_columns) else columns] = True
+        is_any_dropped |= len(columns) > 0 and not np.isin(columns, in_model).any()
+    if not is_any_dropped:
+        return fitted
     tested = np.flatnonzero(is_tested)
     # Splines of a selected variable are part of its effect, so the fit keeps those that it has.
-    in_model = fitted.dataset.source_columns(fitted.fit.columns)
-    if len(tested) and not np.isin(tested, in_model).any():
+    if not np.isin(tested, in_model).any():
         fitted = fitted.form_for(tested)
     return fit_of_test(fitted, tested)
 

@@ -13,12 +13,12 @@ from ..._support.warnings import NbcregWarning, warn
 from ...covariance.estimates import Estimates
 from ...covariance.kinds import with_own_leverage
 from ...covariance.null_laws import critical
+from ...covariance.small_samples import small_sample_warnings
 from ...data.labels import StillRows
-from ...fitting.concerns import cluster_concerns
 from ...fitting.fitted import Fitted
 from ...report.tables import Grid, estimates_frame, tidy_frame
 from ..adjustment import Scored, estimates_of
-from ..adoption import staggered_concerns
+from ..adoption import staggered_warnings
 from ..effect_table import About, EffectTable, Key, functional_keys
 from ..estimands import Functional, Quantile
 from ..requested import read_functionals
@@ -286,7 +286,7 @@ def treatment_effects(
     problem, design, assigned = analysis.problem, analysis.design, analysis.assigned
     estimates, labels = estimates_of(problem, analysis.found), [k.label for k in analysis.keys]
     estimates = estimates.without_errors(estimates.errors == 0)
-    found: list[NbcregWarning] = cluster_concerns(labels, estimates.degrees, problem)
+    found: list[NbcregWarning] = small_sample_warnings(labels, estimates.degrees, problem)
     grids, overlap, first_stage, inversions = [], None, None, analysis.inversions
     text = treatment_messages.assumptions(
         assigned.name, analysis.treatment.name, assigned.arms is None, fitted.dataset
@@ -310,7 +310,7 @@ def treatment_effects(
         text.append(treatment_messages.at_heaps(heaps))
     if not analysis.of_quantiles:
         found += carried_by_few(labels, analysis.found, problem.design)
-    found += staggered_concerns(fitted, [analysis.treatment.name])
+    found += staggered_warnings(fitted, [analysis.treatment.name])
     for warning in found:
         warn(warning)
     functionals = analysis.functionals

@@ -3,7 +3,7 @@
 from ..._support.checks import listing
 from ..._support.warnings import InferenceWarning
 from ...data.dataset import Dataset
-from ..marginal.marginal_messages import still_rows
+from ..subgroups import constant_groups_sentences as still_rows
 
 # Staiger and Stock's (1997) rule for the first stage's F.
 WEAK_INSTRUMENT = 10

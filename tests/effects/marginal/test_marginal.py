@@ -62,9 +62,10 @@ def test_the_bootstrap_resamples_clusters():
     )
 
 
-def test_a_dropped_variables_effect_comes_with_a_warning(frame):
+def test_a_dropped_variables_effect_comes_from_a_fit_that_holds_it(frame):
     results = nbcreg.nbc("y ~ a + b + c", frame).fit()
-    with pytest.warns(nbcreg.InferenceWarning, match="'c' change nothing"):
-        assert np.isnan(results.get_margeff(["c"], replications=5).margeff_se["c"])
+    assert results.params["c"] == 0
+    expected = nbcreg.nbc("y ~ a + b + c", frame).fit(penalty=None).get_margeff("c")
+    assert_allclose(results.get_margeff("c").tidy(), expected.tidy(), rtol=1e-3)
     with pytest.raises(ValueError, match="Did you mean 'a'"):
         results.get_margeff("aa")

@@ -1,0 +1,129 @@
+"""The marginal effects that a call of `get_margeff` asks for."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ..._support.checks import suggestion
+from ...data.frames import as_numbers
+from ...fitting.fitted import Fitted
+from ...fitting.identification import unidentified_variables
+from ..effect_table import Key
+from ..estimands import Functional
+from ..subgroups import read_subgroups
+from .averages import FittedRows, Margin
+from .changes import Changes, held_values
+from .residual_check import ResidualCheck
+
+
+class RequestedMargins:
+    """An iterable of margins: one for each setting, variable, level, estimand and group.
+
+    A margin may hold a matrix, so they are made one at a time. Iterating fills the attributes.
+
+    Parameters
+    ----------
+    fitted : Fitted
+    variables : list of str or None
+        None stands for the variables that are in the selected model.
+    functionals : list of (Functional, dict)
+        Each estimand, with what tells it from the others in a label.
+    dummy, at, atexog, by, method
+        As for `get_margeff`.
+
+    Attributes
+    ----------
+    names : list of str
+        The variables whose effects are estimated.
+    keys : list of Key
+        The label of each margin.
+    unidentified : list of bool
+        Whether absorbed effects or other columns stand for each margin's variable.
+    differentiated_binaries : set of str
+        The 0/1 variables that got a derivative, and not a change from 0 to 1.
+    residual_check : ResidualCheck
+        The comparison of each effect with what the residuals show.
+    """
+
+    def __init__(
+        self,
+        fitted: Fitted,
+        variables: list[str] | None,
+        functionals: list[tuple[Functional, dict[str, Any]]],
+        *,
+        dummy: bool,
+        at: str,
+        atexog: Any,
+        by: Any,
+        method: str,
+    ) -> None:
+        dataset = fitted.dataset
+        self._fitted = fitted
+        self._variables = variables
+        self._functionals = functionals
+        self._dummy = dummy
+        self._per_log_of_variable = method.endswith("ex")
+        self._settings = held_values(fitted, at, atexog)
+        self._groups = read_subgroups(dataset, by)
+        fitted_share = dataset.absorbed.moving_share if dataset.absorbed else 1.0
+        if fitted_share < 1 and (by is not None or method.startswith("ey")):
+            raise ValueError(
+                "Some absorbed levels have all of their responses at one end, and were not fitted. "
+                "Their groups and their elasticities are unknown, so by= and method='eydx' or "
+                "'eyex' are not available. Fit each group apart with subset=, and use "
+                "method='dydx'."
+            )
+        self.rows = FittedRows(fitted.problem, fitted.fit, dataset.cells, fitted_share)
+        self.residual_check = ResidualCheck(self.rows, dataset.response.values)
+        self.names: list[str] = []
+        self.keys: list[Key] = []
+        self.unidentified: list[bool] = []
+        self.differentiated_binaries: set[str] = set()
+
+    def __iter__(self) -> Iterator[Margin]:
+        for held, varied_names in self._settings:
+            changes = Changes(self._fitted, held)
+            self.names = self._checked_names(changes)
+            unidentified = unidentified_variables(self._fitted, self.names)
+            setting = {name: held[name] for name in varied_names}
+            for name in self.names:
+                for key, margin in self._margins_of(name, changes):
+                    if name not in unidentified and not held:
+                        self.residual_check.examine(key.label, margin)
+                    for group, rows in self._groups:
+                        self.keys.append(Key(key.term, key.within | group | setting))
+                        self.unidentified.append(name in unidentified)
+                        yield replace(margin, rows=rows)
+
+    def _margins_of(self, name: str, changes: Changes) -> Iterator[tuple[Key, Margin]]:
+        """Yield a variable's margins over all rows, for each of its levels and each estimand."""
+        for label, change in changes.of(name, self._dummy, self._per_log_of_variable):
+            if change.start is None and _is_binary(changes.values(name)):
+                self.differentiated_binaries.add(name)
+            for functional, within in self._functionals:
+                yield Key(label, within), Margin(functional, change, changes.origin)
+
+    def _checked_names(self, changes: Changes) -> list[str]:
+        if self._variables is None:
+            return changes.in_the_model
+        absorbed = self._fitted.dataset.absorbed
+        for name in self._variables:
+            if name in changes.variables:
+                continue
+            if absorbed and name in absorbed.names:
+                raise ValueError(
+                    f"variables names {name!r}, which is absorbed. See fixed_effects, or compare "
+                    "calls of predict()."
+                )
+            raise ValueError(
+                f"variables names {name!r}, which is not a variable of the model."
+                + suggestion(name, changes.variables)
+            )
+        return self._variables
+
+
+def _is_binary(values: pd.Series) -> bool:
+    numbers = as_numbers(values)
+    return numbers is not None and bool(((numbers == 0) | (numbers == 1)).all())
