@@ -14,10 +14,13 @@ from ._support.warnings import (
     SeparationWarning,
 )
 from .diagnostics.diagnose import SlopeConstancyTest
-from .effects.effect_table import JointTest
+from .effects.contrast import EffectContrast
 from .effects.event_study.event_study import EventStudy
+from .effects.joint_test import JointTest
 from .effects.marginal.marginal_effects import MarginalEffects
-from .effects.treatment.treatment import TreatmentEffect
+from .effects.treatment.joint import joint
+from .effects.treatment.sensitivity import Sensitivity
+from .effects.treatment.treatment_effect import TreatmentEffect
 from .hypotheses.hypothesis_test import HypothesisTest, PartialFit
 from .hypotheses.power import PowerAnalysis
 from .linear import PartialPenalizedOLS, PartialPenalizedOLSResults
@@ -35,6 +38,7 @@ __all__ = [
     "BoxCoxPower",
     "ConvergenceWarning",
     "DataWarning",
+    "EffectContrast",
     "EventStudy",
     "HypothesisTest",
     "InferenceWarning",
@@ -48,9 +52,11 @@ __all__ = [
     "PartialPenalizedOLSResults",
     "PowerAnalysis",
     "Prediction",
+    "Sensitivity",
     "SeparationWarning",
     "SlopeConstancyTest",
     "TreatmentEffect",
+    "joint",
     "load",
     "nbc",
     "simulation",

@@ -2,17 +2,10 @@
 
 from typing import Any
 
-from .effects.effect_table import JointTest
-from .effects.event_study import effect_documents
 from .fitting.fitted import Fitted
 from .storage.archive import read_archive
 from .storage.documents import restore_fit, restore_model
-from .storage.registry import register
-
-register("treatment effect", effect_documents.restore_treatment_effect)
-register("marginal effects", effect_documents.restore_marginal_effects)
-register("event study", effect_documents.restore_event_study)
-register("joint test", lambda document: JointTest(**document))
+from .storage.registry import restore_result
 
 _MODELS: dict[str, Any] = {}
 
@@ -56,6 +49,8 @@ def load(fname: Any) -> Any:
 
 
 def _restored(document: dict[str, Any]) -> Any:
+    if "kind" in document:
+        return restore_result(document)
     model = object.__new__(_MODELS[document["model"]["kind"]])
     dataset, problem = restore_model(document["model"])
     model._attach(dataset, problem)

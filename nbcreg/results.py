@@ -13,7 +13,8 @@ from .diagnostics.diagnose import SlopeConstancyTest, link_table, slope_constanc
 from .effects.event_study.event_study import EventStudy, study_event
 from .effects.marginal.marginal_effects import MarginalEffects
 from .effects.marginal.margins import average_effects
-from .effects.treatment.treatment import TreatmentEffect, treatment_effects
+from .effects.treatment.treatment import treatment_effects
+from .effects.treatment.treatment_effect import TreatmentEffect
 from .fitting import coefficients
 from .prediction.new_rows import read_rows
 from .prediction.predict import Prediction, predict_response, predict_with_intervals
@@ -299,13 +300,21 @@ class NonparametricBoxCoxResults(FittedResults):
         by: Any = None,
         relative: bool = False,
         instrument: Any = None,
+        trim: float | None = None,
     ) -> TreatmentEffect:
         """Estimate a treatment's effect in the response's units, whether or not the model holds.
 
-        It makes its own fits of the response and of the treatment, so it serves a variable that
-        was dropped, and allows for selection. It is doubly robust: right if either fit is, and so
-        always in an experiment. The controls get splines and interactions, except under
-        ``penalty=None``. Errors are robust, and follow the fit's clusters, weights and HAC.
+        It first decides what identifies the effect, and the summary says which case holds.
+
+        - If rows with like controls occur in every arm (overlap), the estimate is doubly robust:
+          it is right if either its model of the response or its propensity score is.
+        - If the controls determine the treatment, as in a difference in differences, the estimate
+          is that of an additive model, by least squares.
+        - If nothing identifies the effect, the call is refused.
+
+        It makes its own fits, so it serves a variable that the selection dropped. The controls get
+        splines and interactions, except under ``penalty=None``. Standard errors are robust, and
+        follow the fit's clusters, weights and HAC.
 
         Parameters
         ----------
@@ -317,14 +326,17 @@ class NonparametricBoxCoxResults(FittedResults):
         q, y : float or list of float, optional
             The probability for "quantile", and the value for "cdf".
         on : {"all", "treated"}, default "all"
-            The rows over which the effect is averaged.
+            The rows over which the effect is averaged: all (the ATE), or the treated (the ATT).
         by : str or array_like, optional
             A column's name, or a label for each row. Each group gets its own effect.
         relative : bool, default False
             Whether to give the effect as a share of the untreated value: 0.1 is 10% more.
         instrument : str or array_like, optional
-            A column's name, or values. The effect is then that on the compliers, with an
-            Anderson-Rubin interval.
+            A column's name, or values. The effect is then that on the compliers (the LATE), with
+            an Anderson-Rubin interval.
+        trim : float, optional
+            Leave out the rows whose propensity score is below `trim` or above 1 − `trim`. The
+            effect is then that on the remaining rows. 0.1 is the usual choice.
 
         Returns
         -------
@@ -340,6 +352,7 @@ class NonparametricBoxCoxResults(FittedResults):
             by=by,
             relative=relative,
             instrument=instrument,
+            trim=trim,
         )
 
     def event_study(

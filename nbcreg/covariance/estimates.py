@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -43,6 +44,21 @@ class Estimates:
         """Each value's error is the sum of its row of `scores`, from `Covariance.scores`."""
         variance = covariance.variance_of(scores) if len(scores) else np.empty((0, 0))
         return cls(values, factor * variance / covariance.design.nobs, degrees)
+
+    def to_document(self) -> dict[str, Any]:
+        """Return plain data, whose keys are part of the file format."""
+        degrees = {
+            field: [getattr(reference, field) for reference in self.degrees]
+            for field in DegreesOfFreedom._fields
+        }
+        return {"values": self.values, "covariance": self.covariance, **degrees}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "Estimates":
+        """Undo `to_document`. Release 0.3.0 did not count the rows behind an estimate."""
+        rows = document.get("rows", [math.inf] * len(document["df"]))
+        fields = document["df"], document["clusters"], document["hotelling"], rows
+        return cls(document["values"], document["covariance"], list(map(DegreesOfFreedom, *fields)))
 
     @property
     def errors(self) -> Array:

@@ -27,7 +27,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import special
 
-from .._support.tolerances import NEGLIGIBLE, TINY
+from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, NewtonStep, WorkingModel, single_row_weights
@@ -38,6 +38,10 @@ from ..estimation.problem import Problem
 FEW_ROWS = 30
 # Cochran's (1954) rule for a chi-squared test: at least five expected events.
 FEW_EVENTS = 5
+# Below this, an estimate is in effect one row's error.
+_LEAST_ROWS = 1.5
+# A comparison is unbalanced if fewer than one in so many of its rows are effective.
+_UNBALANCED = 5
 # The rows of largest leverage, among which a joint test's weakest direction is sought.
 _LEVERAGE_ROWS = 20
 # The loadings of many estimates are computed in blocks of this many entries, 128 MB.
@@ -210,7 +214,7 @@ def row_degrees_of_freedom(
     """Apply the rule to each hypothesis in a stack of `directions` (m, r, k) at a fit.
 
     An estimator with a working model of its own, such as a treatment effect, also has events and
-    a variance of its own. It gets the normal distribution here, and calls `rows_behind` itself.
+    a variance of its own. It gets the normal distribution here, and calls `of_weighted_sum`.
     """
     working = information.working
     if not isinstance(working, NewtonStep):
@@ -282,3 +286,37 @@ def repaired_variance(
     ratios, rotation = np.linalg.eigh(whiten.T @ variance @ whiten)
     shortfall = (vectors * roots * sizes[:, None]) @ rotation * np.sqrt(np.maximum(1 - ratios, 0))
     return variance + shortfall @ shortfall.T
+
+
+def of_weighted_sum(
+    problem: Problem, weights: Array, residuals: Array
+) -> tuple[DegreesOfFreedom, float]:
+    """Apply the rule to an estimate Σ wᵢyᵢ, and return its reference and least variance.
+
+    The least variance is the pooled one, σ² Σ wᵢ², or 0 if the rows are many. It also applies if
+    a small arm meets heavy-tailed errors: with kurtosis κ, a variance from m rows has only
+    2m / (κ − 1) degrees of freedom, and it is smallest when the arm's mean is too.
+
+    Parameters
+    ----------
+    problem : Problem
+    weights, residuals : ndarray of shape (n,)
+        The weights wᵢ, and the residuals of y.
+    """
+    counts = problem.design.counts
+    used = np.abs(weights) > ROUNDING * np.abs(weights).max()
+    if not used.any():
+        return DegreesOfFreedom(), 0.0
+    shares = weights**2 if counts is None else weights**2 / counts
+    rows = float(effective_rows(shares / shares.max(), counts))
+    if rows < _LEAST_ROWS:
+        return DegreesOfFreedom(math.nan, rows=rows), 0.0
+    squares = residuals[used] ** 2
+    variance = float(np.average(squares, weights=problem.weights[used]))
+    kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.weights[used])
+    n_used = used.sum() if counts is None else counts @ used
+    is_noisy = rows < FEW_EVENTS * (kurtosis - 1) and rows < n_used / _UNBALANCED
+    floor = variance * float(shares.sum()) if is_noisy or rows < repair_limit(n_used) else 0.0
+    if rows < FEW_ROWS:
+        return DegreesOfFreedom(rows - 1, hotelling=False, rows=rows), floor
+    return DegreesOfFreedom(), floor

@@ -1,122 +1,94 @@
 """What marginal effects, treatment effects and event studies share."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._support.checks import check_probability
+from .._support.checks import check_probability, listing
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-from .._support.warnings import InferenceWarning, warn
+from .._support.warnings import InferenceWarning, Notes
 from ..covariance.estimates import Estimates
-from ..fitting.fitted import Fitted
+from ..covariance.null_laws import critical
+from ..hypotheses.familywise import romano_wolf
 from ..report import plots
-from ..report.table_packages import TableFacts, Tabulated, claim_maketables
-from ..report.tables import (
-    Displayed,
-    Grid,
-    Report,
-    estimates_frame,
-    number,
-    probability,
-    tidy_frame,
-)
+from ..report.table_packages import TableFacts, Tabulated
+from ..report.tables import Displayed, Grid, Report, estimates_frame, number, tidy_frame
+from ..storage.migrations import Document
+from ..storage.registry import StoredResult
+from .contrast import EffectContrast, contrast_estimates, read_contrast
+from .descriptions import About, Key
+from .inverted_tests import Fieller, Interval, InvertedTest, restore_inverted_test
+from .joint_test import JointTest
+
+UNBOUNDED: Interval = (-math.inf, math.inf)
+_USUAL_LEVELS = np.array([[0.1], [0.05], [0.01]])
 
 
-@dataclass(frozen=True)
-class JointTest(Displayed):
-    """A Wald test on several effects, from ``test_equal`` or ``pretrend_test``.
+class EffectTable(Displayed, Tabulated, StoredResult):
+    """Effects with their joint covariance.
 
-    Attributes
+    Parameters
     ----------
-    null : str
-        The hypothesis.
-    statistic : float
-        The Wald statistic, on the scale of χ².
-    pvalue : float
-        Its tail probability: under χ², or under Hotelling's F if the errors are clustered.
-    df : int
-        The number of independent restrictions.
-    df_denom : float
-        The degrees of freedom of the covariance; inf without clusters or ``use_t``.
+    estimates : Estimates
+    keys : list of Key
+        The label of each effect.
+    about : About
+    inverted_tests : dict
+        By position, the effects whose interval and p-value invert a test of their own.
+    bounds : tuple of float
+        The range of possible values, such as -1 and inf for a relative effect on a positive mean.
     """
-
-    null: str
-    statistic: float
-    df: int
-    df_denom: float
-    pvalue: float
-
-    __repr__ = Displayed.__repr__
-
-    def summary(self) -> Report:
-        """Summarize the hypothesis, the statistic and its law.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-        """
-        law = "chi2" if math.isinf(self.df_denom) else f"Hotelling, {self.df_denom:.1f} df"
-        settings = {
-            "Statistic": number(self.statistic),
-            "P-value": probability(self.pvalue),
-            "Restrictions": self.df,
-            "Null distribution": law,
-        }
-        return Report("Joint Test", [Grid.of_settings(settings)], [f"Hypothesis: {self.null}."])
-
-
-@dataclass(frozen=True)
-class Key:
-    """What an effect is of, and what tells it from others: a value of `q`, a group, and so on."""
-
-    term: Any
-    within: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def label(self) -> Any:
-        parts = [f"{name}={value}" for name, value in self.within.items()]
-        return ", ".join([str(self.term), *parts]) if parts else self.term
-
-
-def functional_keys(q: Any, y: Any) -> list[dict[str, Any]]:
-    """Return what tells the functionals apart in labels: nothing, unless a list gave them."""
-    name, given = ("q", q) if y is None else ("y", y)
-    return [{name: value} for value in np.asarray(given).tolist()] if np.ndim(given) else [{}]
-
-
-@dataclass(frozen=True, eq=False)
-class About:
-    """What a table of effects says of the fit behind it, and of itself."""
-
-    response: str
-    nobs: int
-    cov_type: str
-    n_clusters: int | None
-    absorbed: list[str]
-    settings: dict[str, object]
-    notes: list[str]
-    grids: list[Grid] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, fitted: Fitted, settings: dict[str, object], notes: list[str]) -> "About":
-        dataset, problem = fitted.dataset, fitted.problem
-        absorbed = dataset.absorbed.names if dataset.absorbed else []
-        covariance = problem.options.cov_type, problem.covariance.n_clusters
-        return cls(dataset.response.name, problem.nobs, *covariance, absorbed, settings, notes)
-
-
-class EffectTable(Displayed, Tabulated):
-    """Effects with their joint covariance."""
 
     _title: str
     _heading = "effect"
 
-    def _hold(self, estimates: Estimates, keys: list[Key], about: About) -> None:
-        self._estimates, self._keys, self._about = estimates, keys, about
+    def __init__(
+        self,
+        estimates: Estimates,
+        keys: list[Key],
+        about: About,
+        inverted_tests: dict[int, InvertedTest] | None = None,
+        bounds: Interval = UNBOUNDED,
+    ) -> None:
+        self._estimates = estimates
+        self._keys = keys
+        self._about = about
+        self._inverted_tests = inverted_tests or {}
+        self._bounds = bounds
         self._labels = pd.Index([key.label for key in keys])
+
+    def _to_document(self) -> Document:
+        return self._about.to_document() | {
+            "estimates": self._estimates.to_document(),
+            "keys": [key.to_document() for key in self._keys],
+            "inverted_tests": [
+                {"row": row, **test.to_document()} for row, test in self._inverted_tests.items()
+            ],
+            "bounds": self._bounds,
+        }
+
+    @classmethod
+    def _from_document(cls, document: Document) -> Any:
+        table = object.__new__(cls)
+        tests = document.get("inverted_tests", [])
+        EffectTable.__init__(
+            table,
+            Estimates.from_document(document["estimates"]),
+            [Key(key["term"], dict(key["within"])) for key in document["keys"]],
+            About.from_document(document),
+            {test["row"]: restore_inverted_test(test) for test in tests},
+            document.get("bounds", UNBOUNDED),
+        )
+        table._restore_details(document)
+        return table
+
+    def _restore_details(self, document: Document) -> None:
+        """Set the attributes that a subclass adds."""
+        raise NotImplementedError
 
     def _labelled(self, values: Array) -> pd.Series:
         return pd.Series(values, self._labels, dtype=float, copy=True)
@@ -133,14 +105,29 @@ class EffectTable(Displayed, Tabulated):
 
     @property
     def tvalues(self) -> pd.Series:
-        """``params / bse``."""
-        return self._labelled(self._estimates.statistics)
+        """``params / bse``, or the t statistic that matches the p-value of an inverted test."""
+        return self._labelled(self._statistics())
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values; NaN for an effect that rests on one cluster."""
-        claim_maketables()
+        """Two-sided p-values; NaN for an effect that rests on one cluster or one row."""
         return self._labelled(self._pvalues())
+
+    @property
+    def pvalues_adj(self) -> pd.Series:
+        """Romano and Wolf's (2005) step-down p-values, which bound the familywise error.
+
+        They use the effects' joint normal distribution, so correlated effects lose less than
+        under Holm's correction.
+        """
+        adjusted = self._pvalues()
+        known = np.flatnonzero(~np.isnan(adjusted))
+        if len(known) > 1:
+            covariance = self._estimates.take(known).covariance
+            # An effect with a p-value but no standard error counts as independent of the others.
+            covariance = np.nan_to_num(covariance) + np.diag(~(covariance.diagonal() > 0))
+            adjusted[known] = romano_wolf(adjusted[known], covariance, 0.05, seed=0)[0]
+        return self._labelled(np.minimum(adjusted, 1))
 
     @property
     def nobs(self) -> int:
@@ -158,10 +145,37 @@ class EffectTable(Displayed, Tabulated):
         return TableFacts(about.response, names, about.nobs, *covariance, about.absorbed, {})
 
     def _pvalues(self) -> Array:
-        return self._estimates.pvalues
+        pvalues = self._estimates.pvalues
+        for i, test in self._inverted_tests.items():
+            pvalues[i] = test.pvalue()
+        return pvalues
+
+    def _statistics(self) -> Array:
+        """Return t statistics that never contradict the p-values.
+
+        A ratio keeps its usual statistic if that and Fieller's test agree at the usual levels.
+        """
+        estimates = self._estimates
+        statistics = estimates.statistics
+        pvalues = self._pvalues()
+        agrees = ((estimates.pvalues < _USUAL_LEVELS) == (pvalues < _USUAL_LEVELS)).all(axis=0)
+        for i, test in self._inverted_tests.items():
+            if not (isinstance(test, Fieller) and agrees[i]):
+                size = np.abs(critical(pvalues[i], estimates.df[i]))
+                statistics[i] = -size if estimates.values[i] < 0 else size
+        return statistics
 
     def _intervals(self, alpha: float) -> Array:
-        return self._estimates.intervals(alpha)
+        limits = self._estimates.intervals(alpha)
+        for i, test in self._inverted_tests.items():
+            limits[i] = test.interval(alpha)
+        return self._within_bounds(limits, self._estimates.values[:, None])
+
+    def _within_bounds(self, limits: Array, values: Any) -> Array:
+        """Cut limits off at the range of possible values, unless the estimate lies outside it."""
+        low, high = self._bounds
+        is_inside = (low - ROUNDING <= values) & (values <= high + ROUNDING)
+        return np.where(is_inside, np.clip(limits, low, high), limits)
 
     def _limits(self, alpha: float, simultaneous: bool) -> Array:
         check_probability("alpha", alpha)
@@ -184,6 +198,38 @@ class EffectTable(Displayed, Tabulated):
         """
         return pd.DataFrame(self._limits(alpha, simultaneous), self._labels)
 
+    def confidence_set(self, alpha: float = 0.05) -> pd.Series:
+        """Return each effect's confidence set, as a list of disjoint intervals.
+
+        The set is the interval of `conf_int`, except for a ratio whose divisor is poorly
+        determined, as with a weak instrument. That set can be two rays.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage.
+
+        Returns
+        -------
+        Series
+            For each effect, a list of (lower, upper) pairs.
+        """
+        sets = [[tuple(limits)] for limits in self._limits(alpha, False).tolist()]
+        for i, test in self._inverted_tests.items():
+            pieces = self._within_bounds(np.array(test.pieces(alpha)), self._estimates.values[i])
+            if len(pieces) > 1:
+                sets[i] = [(low, high) for low, high in pieces.tolist() if low < high]
+        return pd.Series(sets, self._labels, dtype=object)
+
+    def _notes_on_rays(self, alpha: float) -> list[str]:
+        return [
+            f"The {100 - 100 * alpha:g}% confidence set of {listing([label])} is two rays: every "
+            f"value up to {number(pieces[0][1])}, and every value from {number(pieces[1][0])} on. "
+            "The table shows the interval that holds both. See confidence_set()."
+            for label, pieces in self.confidence_set(alpha).items()
+            if len(pieces) > 1
+        ]
+
     def cov_params(self) -> pd.DataFrame:
         """Return the effects' joint covariance.
 
@@ -195,7 +241,9 @@ class EffectTable(Displayed, Tabulated):
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         frame = estimates_frame(self._estimates, self._labels, alpha)
-        frame.iloc[:, -3], frame.iloc[:, -2:] = self._pvalues(), self._intervals(alpha)
+        frame.iloc[:, 2] = self._statistics()
+        frame.iloc[:, -3] = self._pvalues()
+        frame.iloc[:, -2:] = self._intervals(alpha)
         return frame
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -224,27 +272,79 @@ class EffectTable(Displayed, Tabulated):
         -------
         statsmodels.iolib.summary.Summary
         """
-        about, frame = self._about, self._frame(alpha).rename(columns={"coef": self._heading})
+        about = self._about
+        frame = self._frame(alpha).rename(columns={"coef": self._heading})
         settings = {"Dep. Variable": about.response, **about.settings}
         settings |= {"No. Observations": about.nobs, "Covariance Type": about.cov_type}
         settings |= {"Clusters": about.n_clusters} if about.n_clusters else {}
         grids = [Grid.of_settings(settings), Grid.of_frame(frame, ["P>|z|", "P>|t|"]), *about.grids]
-        return Report(self._title, grids, about.notes)
+        return Report(self._title, grids, about.notes + self._notes_on_rays(alpha))
 
-    def _joint_test(self, null: str, at: Array, contrasts: Array) -> JointTest:
-        test = JointTest(
-            null, *self._estimates.take(at).wald_test(contrasts, self._about.n_clusters)
-        )
+    def _wald_test(
+        self, null: str, estimates: Estimates, contrasts: Array, used: Array
+    ) -> tuple[JointTest, Notes]:
+        """Test that contrasts of `estimates` are 0. They involve the effects at positions `used`."""
+        test = JointTest(null, *estimates.wald_test(contrasts, self._about.n_clusters))
+        notes = Notes()
+        inexact = [i for i in used.tolist() if i in self._inverted_tests and not self._is_normal(i)]
         if math.isnan(test.pvalue):
-            warn(
+            notes.add(
                 InferenceWarning(
                     f"The test that {null} has no p-value: an effect has no standard error, or "
                     "the clusters are too few for so many effects. Compare fewer effects."
                 )
             )
-        return test
+        elif inexact:
+            notes.add(
+                InferenceWarning(
+                    f"This Wald test takes {listing(self._labels[inexact])} as normal, although "
+                    "few events, ties or a weak divisor give those effects intervals of another "
+                    "kind. Its p-value may be too small. Compare conf_int(simultaneous=True)."
+                )
+            )
+        notes.issue()
+        return test, notes
+
+    def _is_normal(self, i: int) -> bool:
+        """Return whether an inverted test's interval is close to the estimate ± 1.96 errors."""
+        usual = self._estimates.intervals(0.05)[i]
+        gaps = np.abs(self._inverted_tests[i].interval(0.05) - usual)
+        return bool(gaps.max() <= 0.5 * self._estimates.errors[i])
+
+    def linear_hypothesis(self, C: Any, t: Any = None) -> EffectContrast:
+        """Test Cθ = t for this table's effects θ, by a Wald test on their joint covariance.
+
+        Parameters
+        ----------
+        C : str, list of str or array_like
+            Equations in the effects' labels, such as ``"arm[T.a] = arm[T.b]"``, or a matrix with a
+            column for each effect. Write a label that is a number as ``Q('2')``.
+        t : float or array_like, optional
+            The right-hand sides, by default 0.
+
+        Returns
+        -------
+        EffectContrast
+        """
+        names = list(map(str, self._labels))
+        hypothesis = read_contrast(names, C, t)
+        used = hypothesis.columns
+        contrasts = contrast_estimates(self._estimates.take(used), hypothesis.matrix)
+        gaps = replace(contrasts, values=contrasts.values - hypothesis.target)
+        # Each restriction is scaled by its own standard error, since effects may differ in units.
+        gaps = gaps.times(1 / np.where(gaps.errors > 0, gaps.errors, 1))
+        null = ", ".join(hypothesis.equations(names))
+        if len(used) == 1 and hypothesis.is_omission:  # The table has this very test.
+            statistic, pvalue = self._statistics()[used[0]] ** 2, self._pvalues()[used[0]]
+            test = JointTest(null, float(statistic), 1, float(gaps.df[0]), float(pvalue))
+            notes = Notes()
+        else:
+            test, notes = self._wald_test(null, gaps, np.eye(len(gaps.values)), used)
+        labels = hypothesis.labels(names)
+        return EffectContrast(test, contrasts, hypothesis.target, labels, notes.sentences)
 
     def _compared(self) -> Array:
+        """Return the positions of the effects that `test_equal` compares."""
         return np.arange(len(self._keys))
 
     def test_equal(self) -> JointTest:
@@ -256,7 +356,10 @@ class EffectTable(Displayed, Tabulated):
         """
         if len(at := self._compared()) < 2:
             raise ValueError("There is one effect. Ask for several, with by= or a list for q or y.")
-        return self._joint_test("the effects are equal", at, np.diff(np.eye(len(at)), axis=0))
+        differences = np.diff(np.eye(len(at)), axis=0)
+        return self._wald_test("the effects are equal", self._estimates.take(at), differences, at)[
+            0
+        ]
 
     def _axis_label(self, alpha: float, simultaneous: bool) -> str:
         settings, kind = self._about.settings, "band" if simultaneous else "interval"

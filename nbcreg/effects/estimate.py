@@ -1,10 +1,12 @@
 """One estimate with its influence function, and the arithmetic that carries both along."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._support.typing import Array
+from ..covariance import few_rows
 from ..covariance.estimates import Estimates
 from ..covariance.null_laws import degrees_of_freedom
 from ..estimation.dependence import DegreesOfFreedom
@@ -104,6 +106,12 @@ class Estimate:
             total = total + part.times(share)
         return total
 
+    @classmethod
+    def unidentified(cls, arms: Array) -> "Estimate":
+        """Return the estimate of what the data do not identify: NaN, which rests on no row."""
+        zeros = np.zeros(len(arms))
+        return cls(math.nan, zeros, zeros, zeros, arms)
+
     def plus_mean(self, values: Array, target: Array) -> "Estimate":
         """Add the mean of `values`, which are functions of the covariates and not outcomes."""
         mean = float(target @ values)
@@ -137,7 +145,7 @@ class Estimate:
         """Return the ratio, by the delta method. It rests on the rows that its numerator does."""
         ratio = self.value / divisor.value
         influence = (self.influence - ratio * divisor.influence) / divisor.value
-        return replace(self, value=ratio, influence=influence)
+        return replace(self, value=ratio, influence=influence, weights=self.weights / divisor.value)
 
     def degrees_of_freedom(self, problem: Problem) -> DegreesOfFreedom:
         """Return the degrees of freedom of the estimate's variance, under the fit's covariance."""
@@ -152,17 +160,28 @@ class Estimate:
 
 
 def with_covariance(problem: Problem, estimates: list[Estimate]) -> Estimates:
-    """Return the estimates with their joint covariance, under the fit's clusters or lags."""
-    return Estimates.of_scores(
+    """Return the estimates with their joint covariance, under the fit's clusters or lags.
+
+    Without clusters, the rule of `covariance.few_rows` applies to each estimate.
+    """
+    joint = Estimates.of_scores(
         np.array([estimate.value for estimate in estimates]),
         np.array([estimate.influence for estimate in estimates]),
         problem.covariance,
         [estimate.degrees_of_freedom(problem) for estimate in estimates],
         problem.covariance.factor_for_means,
     )
+    if problem.covariance.n_clusters is not None:
+        return joint
+    for i, estimate in enumerate(estimates):
+        reference, floor = few_rows.of_weighted_sum(problem, estimate.weights, estimate.residuals)
+        if math.isfinite(reference.rows):
+            joint.degrees[i] = few_rows.fewer_degrees(reference, joint.degrees[i])
+        joint.covariance[i, i] = max(joint.covariance[i, i], floor)
+    return joint
 
 
-def effective_rows(weights: Array, counts: Array | None) -> float:
+def kish_rows(weights: Array, counts: Array | None) -> float:
     """Return (Σw)² / Σw², the number of equally weighted rows that is as precise (Kish, 1965).
 
     `counts` are frequency weights. A row's weight is then shared among its copies.

@@ -96,6 +96,3 @@ def hide_from_maketables() -> None:
         reader = reader.f_back
     if reader.f_globals.get("__name__") == "maketables.extractors":
         raise AttributeError("maketables reads this result through its plug-in hooks.")
-
-
-claim_maketables = hide_from_maketables

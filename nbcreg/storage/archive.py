@@ -14,7 +14,7 @@ import numpy as np
 from .encoding import decode, encode
 from .migrations import migrate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write_archive(document: dict[str, Any], target: Any) -> None:

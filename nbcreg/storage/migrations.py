@@ -9,6 +9,7 @@ Document = dict[str, Any]
 
 
 def migrate(document: Document, version: int) -> Document:
+    """Convert a document of format `version`. Format 4 only adds to format 3, so it has no step."""
     for step in (_from_format_1, _from_format_2)[version - 1 :]:
         document = step(document)
     return document

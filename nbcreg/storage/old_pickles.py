@@ -15,7 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from .migrations import Document
-from .registry import restore_result
+from .registry import describe_frame, restore_result
 
 State = dict[str, Any]
 
@@ -95,6 +95,7 @@ def _arm_quantile(quantile: Any) -> Document:
     state = _state(quantile)
     distribution = _state(state["distribution"])
     return {
+        "kind": "tied quantile",
         "values": distribution["_values"],
         "cdf": distribution["_steps"],
         "probability": state["probability"],
@@ -108,19 +109,20 @@ def _inverted_test(row: int, inversion: Any) -> Document:
         return {"row": row, "kind": "fieller", "estimates": _estimates(state["effects"])}
     return {
         "row": row,
-        "kind": "tied quantiles",
+        "kind": "arms",
         "treated": _arm_quantile(state["after"]),
         "control": _arm_quantile(state["before"]),
         "relative": state["relative"],
         "df": state["df"],
+        "worst_case": True,
     }
 
 
 def _treatment_effect(state: State) -> Document:
     return _effect_table(state) | {
         "inverted_tests": [_inverted_test(*item) for item in state["_inversions"].items()],
-        "overlap": state["overlap"],
-        "first_stage": state["first_stage"],
+        "overlap": describe_frame(state["overlap"]),
+        "first_stage": describe_frame(state["first_stage"]),
     }
 
 

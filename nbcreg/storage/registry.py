@@ -1,18 +1,54 @@
 """The kinds of result that can be stored, and the conversion of each to and from plain data."""
 
-from collections.abc import Callable
-from typing import Any
+import importlib
+from typing import Any, ClassVar
 
+import pandas as pd
+
+from .archive import to_bytes
 from .migrations import Document
 
-_RESTORERS: dict[str, Callable[[Document], Any]] = {}
+_CLASSES: dict[str, type["StoredResult"]] = {}
 
 
-def register(kind: str, restore: Callable[[Document], Any]) -> None:
-    """Name the function that builds a result from a document of this `kind`."""
-    _RESTORERS[kind] = restore
+class StoredResult:
+    """A result whose pickle holds a document of the public file format, and no private name.
+
+    A subclass names its `kind` in its class statement, and converts to and from a document. The
+    kind and the document's keys are part of the format: see docs/saving.md.
+    """
+
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str | None = None, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        if kind is not None:
+            cls._kind = kind
+            _CLASSES[kind] = cls
+
+    def _to_document(self) -> Document:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_document(cls, document: Document) -> Any:
+        raise NotImplementedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        archive = to_bytes({"kind": self._kind, "result": self._to_document()})
+        # A pickle names a function by its public address, which lies above this layer.
+        return importlib.import_module("nbcreg").load, (archive,)
 
 
 def restore_result(document: Document) -> Any:
     """Build the public object that `document` describes."""
-    return _RESTORERS[document["kind"]](document["result"])
+    return _CLASSES[document["kind"]]._from_document(document["result"])
+
+
+def describe_frame(frame: pd.DataFrame | None) -> Document | None:
+    """Return a frame with its index, which the encoding of a bare frame leaves out."""
+    return None if frame is None else {"index": frame.index, "columns": frame}
+
+
+def restore_frame(document: Document | None) -> Any:
+    """Undo `describe_frame`."""
+    return None if document is None else document["columns"].set_axis(document["index"])

@@ -15,11 +15,16 @@ from ...data.periods import longest_uneven_step
 from ...fitting.fitted import Fitted
 from ...fitting.identification import is_absorbed
 from ...report import plots
-from ...report.tables import Grid, estimates_frame, probability
-from ..effect_table import About, EffectTable, JointTest, Key
+from ...report.tables import Grid, probability
+from ...storage.migrations import Document
+from ..descriptions import About, Key
+from ..effect_table import UNBOUNDED, EffectTable
 from ..estimate import Estimate, with_covariance
+from ..inverted_tests import Interval
+from ..joint_test import JointTest
 from ..treatment.assignment import Assignment, read_treatment, variable_name
-from ..treatment.treatment import TreatmentEffect
+from ..treatment.row_influence import RowInfluence
+from ..treatment.treatment_effect import Details, TreatmentEffect
 from .imputation import Imputation
 from .panel import Panel, read_panel
 from .period_labels import searchable_periods
@@ -28,9 +33,10 @@ from .study_sample import StudySample, make_imputation
 # More leads leave fewer periods to compare them with, and weaken their joint test.
 _DEFAULT_LEADS = 5
 MOST_PERIODS = 500
+_AXIS = "periods since adoption"
 
 
-class EventStudy(EffectTable):
+class EventStudy(EffectTable, kind="event study"):
     """A treatment's effect in each period since its adoption, as returned by ``event_study``.
 
     Period 0 is the first treated period. The negative periods are leads: placebo effects, which
@@ -47,20 +53,36 @@ class EventStudy(EffectTable):
     _title = "Event Study"
 
     def __init__(
-        self, estimates: Estimates, periods: list[int], about: About, average: Estimates, name: str
+        self,
+        estimates: Estimates,
+        periods: list[int],
+        about: About,
+        average: TreatmentEffect,
+        bounds: Interval,
     ) -> None:
-        self._hold(estimates, [Key(period) for period in periods], about)
-        self._labels = self._labels.rename("periods since adoption")
-        self.average = TreatmentEffect(average, [Key(name)], about, {})
+        super().__init__(estimates, [Key(period) for period in periods], about, bounds=bounds)
+        self._labels = self._labels.rename(_AXIS)
+        self.average = average
         leads = np.flatnonzero(self._labels < 0)
         test = np.nan, 0, np.nan, np.nan
         if len(leads):
             test = estimates.take(leads).wald_test(np.eye(len(leads)), about.n_clusters)
         self.pretrend_test = JointTest("all leads are 0", *test)
         settings = about.settings | {"Pre-trend p-value": probability(self.pretrend_test.pvalue)}
-        frame = estimates_frame(average, ["average"], 0.05).rename(columns={"coef": "effect"})
+        frame = average._frame(0.05).set_axis(["average"]).rename(columns={"coef": "effect"})
         grid = Grid.of_frame(frame, ["P>|z|", "P>|t|"])
         self._about = replace(about, settings=settings, grids=[grid])
+
+    def _to_document(self) -> Document:
+        return super()._to_document() | {
+            "average": self.average._to_document(),
+            "pretrend_test": self.pretrend_test._to_document(),
+        }
+
+    def _restore_details(self, document: Document) -> None:
+        self._labels = self._labels.rename(_AXIS)
+        self.average = TreatmentEffect._from_document(document["average"])
+        self.pretrend_test = JointTest._from_document(document["pretrend_test"])
 
     @property
     def params(self) -> pd.Series:
@@ -138,8 +160,17 @@ def study_event(
         n_clusters=problem.covariance.n_clusters,
     )
     by_period = estimates.take(np.arange(len(periods)))
-    overall = estimates.take(np.array([len(periods)]))
-    return EventStudy(by_period, periods, about, overall, treatment.name)
+    bounds = (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED
+    index = fitted.dataset.index[sample.among_fitted]
+    influence = RowInfluence.of_problem(index, problem, reported[-1].influence[None])
+    overall = TreatmentEffect(
+        estimates.take(np.array([len(periods)])),
+        [Key(treatment.name)],
+        about,
+        bounds=bounds,
+        details=Details(influence=influence),
+    )
+    return EventStudy(by_period, periods, about, overall, bounds)
 
 
 def _read_binary_treatment(fitted: Fitted, variable: Any) -> Assignment:

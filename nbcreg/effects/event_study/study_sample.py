@@ -8,16 +8,16 @@ from ..._support.typing import Array
 from ...data.problems import make_terms
 from ...estimation.absorption import informative_rows, is_nested
 from ...estimation.fit import without
-from ...estimation.options import FitOptions
 from ...estimation.problem import Problem
 from ...fitting.fitted import Fitted
 from ...selection.procedures import procedure_of
 from ...selection.tuning import QUIET
 from ..marginal.refitting import fit_of_test
+from ..row_subsets import options_for_rows
 from ..treatment.assignment import Assignment
 from .imputation import Imputation
 from .panel import Panel
-from .untreated_model import UntreatedModel, identified_rows, renumbered, subproblem
+from .untreated_model import UntreatedModel, identified_rows, subproblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ def make_imputation(
     untreated_columns = columns[rows]
     untreated_columns[:, len(controls) :] += treatment.moves[0][rows][:, is_in_model]
 
-    options = _options_for_rows(fitted.problem.options, rows)
+    options = options_for_rows(fitted.problem.options, rows)
     if fitted.problem.covariance.n_clusters is None:
         units = np.unique(panel.units[sample.estimated], return_inverse=True)[1]
         options = replace(options, cov_type="cluster", groups=units, use_correction=True)
@@ -112,21 +112,6 @@ def make_imputation(
     )
     standardized = problem.design.standardized(np.arange(len(controls)))
     return problem, Imputation(problem, standardized, response[rows], model, event_time)
-
-
-def _options_for_rows(options: FitOptions, rows: Array) -> FitOptions:
-    """Restrict the options that have a value in each row: the clusters, and HAC's periods."""
-    if options.groups is not None:
-        groups = renumbered(options.groups.reshape(len(rows), -1), rows)[rows].astype(np.intp)
-        if groups.max(axis=0).min() < 1:
-            raise ValueError(
-                "The rows that an event study can compare all lie in one cluster. Cluster at a "
-                "finer level."
-            )
-        options = replace(options, groups=groups if options.groups.ndim == 2 else groups[:, 0])
-    if options.periods is not None:
-        options = replace(options, periods=options.periods[rows])
-    return options
 
 
 def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample) -> Fitted:
@@ -143,7 +128,7 @@ def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample)
         dataset = fitted.dataset
         whole = fitted.controls.problem
         assert whole.design.absorption is not None
-        options = _options_for_rows(whole.options, rows)
+        options = options_for_rows(whole.options, rows)
         codes = whole.design.absorption.codes
         problem = subproblem(whole, rows, dataset.response.values, dataset.matrix, codes, options)
         problem = replace(

@@ -16,18 +16,7 @@ from ...estimation.information import NewtonStep
 from ...estimation.options import FitOptions
 from ...estimation.problem import Problem, refit
 from ..estimands import Mean
-
-
-def renumbered(codes: Array, rows: Array) -> Array:
-    """Renumber each factor's levels from 0, keeping only the levels that occur in `rows`.
-
-    `codes` has a column for each factor, and so has the result. Other levels become -1.
-    """
-    columns = []
-    for factor in codes.T:
-        occurs = np.bincount(factor, rows) > 0
-        columns.append(np.where(occurs, np.cumsum(occurs) - 1, -1)[factor])
-    return np.column_stack(columns).astype(np.int32)
+from ..row_subsets import renumbered
 
 
 def identified_rows(codes: Array, rows: Array) -> Array:

@@ -4,10 +4,12 @@ import pandas as pd
 
 from ..._support.typing import Array
 from ...covariance.estimates import Estimates
-from ..effect_table import About, EffectTable, Key
+from ...storage.migrations import Document
+from ..descriptions import About, Key
+from ..effect_table import EffectTable
 
 
-class MarginalEffects(EffectTable):
+class MarginalEffects(EffectTable, kind="marginal effects"):
     """The model's own average effects, from ``get_margeff``.
 
     Attributes
@@ -21,7 +23,14 @@ class MarginalEffects(EffectTable):
     _title = "Average Marginal Effects"
 
     def __init__(self, estimates: Estimates, keys: list[Key], about: About, method: str) -> None:
-        self._hold(estimates, keys, about)
+        super().__init__(estimates, keys, about)
+        self._restore_details({"method": method})
+
+    def _to_document(self) -> Document:
+        return super()._to_document() | {"method": self._heading.replace("/", "")}
+
+    def _restore_details(self, document: Document) -> None:
+        method = document["method"]
         self._heading = f"{method[:2]}/{method[2:]}"
         self.margeff = self.params
         self.margeff_se = self.bse

@@ -18,7 +18,7 @@ from ...fitting import fit_messages
 from ...fitting.fitted import Fitted
 from ..adoption import staggered_warnings
 from ..censoring import unidentified_range
-from ..effect_table import About, functional_keys
+from ..descriptions import About, functional_keys
 from ..estimands import Functional, Logarithm
 from ..requested import read_functionals
 from ..subgroups import constant_groups_sentences

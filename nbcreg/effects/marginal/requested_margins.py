@@ -10,7 +10,7 @@ from ..._support.checks import suggestion
 from ...data.frames import as_numbers
 from ...fitting.fitted import Fitted
 from ...fitting.identification import unidentified_variables
-from ..effect_table import Key
+from ..descriptions import Key
 from ..estimands import Functional
 from ..subgroups import read_subgroups
 from .averages import FittedRows, Margin

@@ -1,1 +1,5 @@
-"""Treatment effects, which do not rely on the model. Internal."""
+"""Treatment effects: what identifies them, their estimators, and the checks of their assumptions.
+
+`treatment.treatment_effects` is the route. It reads a `Sample`, asks `identification.identify`
+what identifies the effect, builds an estimator, and turns its estimates into a `TreatmentEffect`.
+"""

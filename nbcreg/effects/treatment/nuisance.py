@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._support.typing import Array
+from ...controls.expansions import Expansion
 from ...controls.forms import CONTROLS
 from ...covariance.kinds import with_options
 from ...distribution.transformation import Transformation
@@ -20,155 +21,179 @@ from ...estimation.thresholds import DEFAULT_THRESHOLDS, make_thresholds, thresh
 from ...selection.procedures import ReportedFit
 from ...selection.stepwise import fit_independent
 from ..estimands import Functional
+from .sample import Sample
 
 # With this many rows for each column, a separation is no accident.
 _ROWS_TO_SEPARATE = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Covariates:
-    """The controls as given: each term's columns and margins, and each variable's columns.
+class NuisanceFit:
+    """A fit on the covariates, then some added columns, and then any splines and products.
 
-    `kept` are those that every adjustment holds, of which every model holds the `learned`.
+    `added` holds the positions of the added columns, such as the treatment's.
     """
-
-    matrix: Array
-    terms: list[Array]
-    margins: list[list[int]]
-    variables: list[list[int]]
-    kept: Array
-    learned: Array
-
-
-@dataclass(frozen=True, eq=False)
-class Nuisance:
-    """A fit on the covariates, then the `added` columns, and then any derived from the first."""
 
     problem: Problem
     fit: Fit
     cells: Cells
     added: Array
+    expansion: Expansion | None
 
     @property
     def controls(self) -> Array:
-        """The standardized controls in the model."""
+        """The standardized controls in the model, as an array (n, k)."""
         columns = self.fit.columns[~np.isin(self.fit.columns, self.added)]
         return self.problem.design.standardized(columns)
 
     @property
-    def chosen(self) -> Array:
+    def selected_added(self) -> Array:
         """The places, among the added columns, of those in the model."""
         return np.flatnonzero(np.isin(self.added, self.fit.columns))
 
+    def leading_covariates(self) -> Array:
+        """Return the covariates behind the columns whose slopes are among the largest."""
+        sizes = np.abs(self.fit.slopes)
+        sources = [] if self.expansion is None else self.expansion.sources()
+        n_given = len(self.problem.design.scale) - len(sources)
+        parts = [
+            np.array([j]) if j < n_given else np.concatenate(sources[j - n_given])
+            for j in self.fit.columns[sizes >= 0.2 * sizes.max(initial=0)].tolist()
+        ]
+        return np.setdiff1d(np.concatenate([self.added, *parts]), self.added)
+
     def probabilities(self) -> Array:
-        """Of a binary response's being 1."""
+        """Return the fitted P(y = 1 given x) for each row, if the response is binary."""
         return self.problem.likelihood.link.sf(self.fit.cutpoints[0] - self.problem.index(self.fit))
 
 
-class Predictor:
-    """A response's model as a function of the added columns.
+class OutcomeModel:
+    """A response's predictions, as a function of the columns that were added to its fit.
 
     It leaves out absorbed effects, each of which holds much of a row's own error.
     """
 
-    def __init__(self, model: Nuisance) -> None:
-        problem, fit, design = model.problem, model.fit, model.problem.design
-        self._g = Transformation(problem, fit, model.cells)
-        self._index = design.standard.combine(fit.columns, fit.slopes)
-        self._slopes = fit.slopes_of(model.added) / design.scale[model.added]
+    def __init__(self, model: NuisanceFit) -> None:
+        design = model.problem.design
+        self._g = Transformation(model.problem, model.fit, model.cells)
+        self._index = design.standard.combine(model.fit.columns, model.fit.slopes)
+        self._slopes = model.fit.slopes_of(model.added) / design.scale[model.added]
 
-    def held(self, change: Array) -> "Predictor":
+    def held_at(self, change: Array) -> "OutcomeModel":
         """Return it as a function of the controls alone, with the added columns so changed."""
-        other = copy.copy(self)
-        other._index, other._slopes = self._index + change @ self._slopes, 0 * self._slopes
-        return other
+        held = copy.copy(self)
+        held._index = self._index + change @ self._slopes
+        held._slopes = np.zeros_like(self._slopes)
+        return held
 
-    def value(self, functional: Functional, change: Array | None = None) -> Array:
+    def predict(self, functional: Functional, change: Array | None = None) -> Array:
+        """Return each row's prediction, after any (n, k) change in the added columns."""
         shift = 0.0 if change is None else change @ self._slopes
         return functional.value(self._g, self._index + shift, 1.0)
 
     def derivative(self, functional: Functional, rates: Array) -> Array:
+        """Return the derivative of each row's prediction, as the added columns move at `rates`."""
         return functional.slope(self._g, self._index, 1.0) * (rates @ self._slopes)
 
 
-class NuisanceFits:
-    """They select among flexible controls, unless the user's `problem` has no penalty."""
+def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFit:
+    """Fit the Box-Cox model of the response. `unpenalized` are places among the `added` columns."""
+    design = sample.problem.design
+    y = sample.response
+    cells = Cells.of_values(y)
+    likelihood: Likelihood
+    if design.absorption is not None:
+        likelihood = Full(cells, sample.link).binned(design.weights)
+        return _fit(sample, likelihood, cells, added, unpenalized, absorbs=True)
+    row_weights = None if np.ptp(design.weights) == 0 else design.weights * design.nobs
+    thresholds, weights = make_thresholds(y, DEFAULT_THRESHOLDS, None, row_weights)
+    levels = threshold_levels(y, thresholds) * 1.0
+    likelihood = Composite(levels, thresholds, weights, link=sample.link)
+    return _fit(sample, likelihood, cells, added, unpenalized)
 
-    def __init__(self, problem: Problem, covariates: Covariates) -> None:
-        self._problem, self._covariates = problem, covariates
 
-    def of_response(self, cells: Cells, added: Array, linear: Array) -> Nuisance:
-        """Of the `added` columns, those at `linear` are never penalized."""
-        design, link = self._problem.design, self._problem.likelihood.link
-        if design.absorption is not None:
-            return self._fit(Full(cells, link).binned(design.weights), cells, added, linear, True)
-        y = cells.low[cells.first]
-        rows = None if np.ptp(design.weights) == 0 else design.weights * design.nobs
-        thresholds, weights = make_thresholds(y, DEFAULT_THRESHOLDS, None, rows)
-        likelihood = Composite(
-            threshold_levels(y, thresholds) * 1.0, thresholds, weights, link=link
-        )
-        return self._fit(likelihood, cells, added, linear)
+def fit_indicator(sample: Sample, indicator: Array, added: Array) -> NuisanceFit:
+    """Fit a probit model of a boolean array. The `added` columns are unpenalized."""
+    likelihood = Composite(indicator * 1.0, np.ones(1), np.ones(1))
+    codes = indicator.astype(np.int32)
+    cells = Cells(np.arange(2.0), np.arange(2.0), codes, codes)
+    return _fit(sample, likelihood, cells, added, np.arange(added.shape[1]))
 
-    def of_indicator(self, indicator: Array, added: Array) -> Nuisance:
-        likelihood = Composite(indicator * 1.0, np.ones(1), np.ones(1))
-        codes = indicator.astype(np.int32)
-        cells = Cells(np.arange(2.0), np.arange(2.0), codes, codes)
-        return self._fit(likelihood, cells, added, np.arange(added.shape[1]))
 
-    def of_number(self, values: Array, added: Array) -> Nuisance:
-        likelihood = LeastSquares.of(values, self._problem.design.weights)
-        return self._fit(likelihood, Cells.of_values(values), added, np.arange(added.shape[1]))
+def fit_linear(sample: Sample, values: Array, added: Array, absorbs: bool = False) -> NuisanceFit:
+    """Fit a linear model of some values. The `added` columns are unpenalized."""
+    design = sample.problem.design
+    if absorbs and design.absorption is not None:
+        values = values - absorbed_part(sample, values)[:, 0]
+    likelihood = LeastSquares.of(values, design.weights)
+    cells = Cells.of_values(values)
+    return _fit(sample, likelihood, cells, added, np.arange(added.shape[1]), absorbs)
 
-    def _fit(
-        self,
-        likelihood: Likelihood,
-        cells: Cells,
-        added: Array,
-        linear: Array,
-        absorbs: bool = False,
-    ) -> Nuisance:
-        covariates, given = self._covariates, self._problem
-        (n, p), count = covariates.matrix.shape, added.shape[1]
-        matrix, own = np.empty((n, p + count), order="F"), p + np.arange(count)
-        matrix[:, :p], matrix[:, p:] = covariates.matrix, added
-        free = np.concatenate([own[linear], covariates.learned])
-        design = make_design(matrix, given.design.weights, free, given.design.counts)
-        if absorbs and (absorption := given.design.absorption) is not None:
-            within = within_matrix(design, absorption)
-            design = make_design(within, design.weights, free, design.counts)
-            design = replace(design, absorption=absorption)
-        free, terms = free[design.usable[free]], None
-        selects = given.options.penalty is not None and design.n_usable > len(free)
-        if any(len(columns) > 1 for columns in covariates.terms):
-            written = covariates.terms + list(own[:, None])
-            terms = Terms(design, written, covariates.margins + [[] for _ in own])
-        options = replace(
-            given.options,
-            penalty="scad" if selects else None,
-            procedure="double",
-            criterion="calibrated",
-            grid=None,
-            solver="quadratic",
-            select="terms",
-            bias_correction=False,
-            controls="flexible" if selects and design.usable[:p].any() else "linear",
-        )
-        problem = Problem(design, likelihood, given.covariance, options, design.weights, free)
-        problem = with_options(replace(problem, terms=terms), options)
-        variables = [*covariates.variables, own.tolist()]
-        # Among more pairs than rows, some products fit by chance and hide the effect's error.
-        form = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
-        problem, reported, _ = form.fit()
-        return Nuisance(problem, _unless_overfitted(problem, reported), cells, own)
+
+def absorbed_part(sample: Sample, values: Array) -> Array:
+    """Return what any absorbed effects predict of the values, as one column or as none."""
+    absorption = sample.problem.design.absorption
+    if absorption is None:
+        return np.empty((len(values), 0))
+    return absorption.by_row(absorption.effects_of(values * 1.0, sample.problem.weights))[:, None]
+
+
+def _fit(
+    sample: Sample,
+    likelihood: Likelihood,
+    cells: Cells,
+    added: Array,
+    unpenalized: Array,
+    absorbs: bool = False,
+) -> NuisanceFit:
+    """Select among flexible controls, or use all columns as they are if the user's fit did."""
+    covariates = sample.covariates
+    given = sample.problem
+    n_rows, n_covariates = covariates.matrix.shape
+    added_at = n_covariates + np.arange(added.shape[1])
+    matrix = np.empty((n_rows, n_covariates + len(added_at)), order="F")
+    matrix[:, :n_covariates] = covariates.matrix
+    matrix[:, n_covariates:] = added
+
+    free = np.concatenate([added_at[unpenalized], covariates.unpenalized])
+    design = make_design(matrix, given.design.weights, free, given.design.counts)
+    if absorbs and (absorption := given.design.absorption) is not None:
+        design = make_design(within_matrix(design, absorption), design.weights, free, design.counts)
+        design = replace(design, absorption=absorption)
+    free = free[design.usable[free]]
+    terms = None
+    if any(len(columns) > 1 for columns in covariates.terms.values()):
+        term_columns = [*covariates.terms.values(), *added_at[:, None]]
+        terms = Terms(design, term_columns, covariates.margins + [[] for _ in added_at])
+
+    selects = given.options.penalty is not None and design.n_usable > len(free)
+    options = replace(
+        given.options,
+        penalty="scad" if selects else None,
+        procedure="double",
+        criterion="calibrated",
+        grid=None,
+        solver="quadratic",
+        select="terms",
+        bias_correction=False,
+        controls="flexible" if selects and design.usable[:n_covariates].any() else "linear",
+    )
+    problem = Problem(design, likelihood, given.covariance, options, design.weights, free)
+    problem = with_options(replace(problem, terms=terms), options)
+    variables = [*covariates.variables.values(), added_at.tolist()]
+    # Among more pairs than rows, some products fit by chance and hide the effect's error.
+    form = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
+    problem, reported, expansion = form.fit()
+    return NuisanceFit(problem, _unless_overfitted(problem, reported), cells, added_at, expansion)
 
 
 def _unless_overfitted(problem: Problem, reported: ReportedFit) -> Fit:
     """Among many candidates, enough columns separate any response. Take the best short of that."""
-    fit, path = reported.fit, reported.path
-    most = problem.informative_nobs / _ROWS_TO_SEPARATE
-    if not fit.separated or path is None or len(fit.columns) < most:
+    fit = reported.fit
+    path = reported.path
+    most_columns = problem.informative_nobs / _ROWS_TO_SEPARATE
+    if not fit.separated or path is None or len(fit.columns) < most_columns:
         return fit
-    small = [i for i, own in enumerate(path.fits) if len(own.columns) <= most or not i]
+    small = [i for i, step in enumerate(path.fits) if len(step.columns) <= most_columns or not i]
     best = path.fits[min(small, key=path.criterion.__getitem__)]
     return fit_independent(problem, joined(problem.unpenalized, best.columns), best).fit

@@ -1,82 +1,74 @@
-"""What the data can say of a treatment effect's assumptions: overlap, and who carries it."""
+"""What the data can say of overlap: the propensity scores in each arm, and their weights."""
 
 import numpy as np
 import pandas as pd
 
-from ..._support.tolerances import ROUNDING
-from ..._support.typing import Array
-from ..._support.warnings import NbcregWarning
-from ...estimation.design import Design
-from ..adjustment import Scored
-from . import treatment_messages
-from .assignment import Assignment
-from .augmented import Arms, effective_rows
-from .study import Study, side_by_side
+from ..._support.warnings import InferenceWarning, NbcregWarning
+from ..estimate import kish_rows
+from .doubly_robust import DoublyRobust
 
-# Overlap is poor if this share of the rows has almost no like in an arm.
+# Overlap is poor if this share of the target rows has almost no like in an arm.
 _POOR_OVERLAP = 0.02
-# An arm, or a variance, that rests on fewer effective rows is warned of. The normal interval
-# then covers about 90% or less, as it would for a t law on so few degrees of freedom.
-_FEW_ROWS = 5
+_FEW_EFFECTIVE_ROWS = 10
+
+# The names that release 0.3.0 gave to three columns, which remain in `TreatmentEffect.overlap`.
+EARLIER_NAMES = {
+    "least chance": "min. propensity",
+    "most chance": "max. propensity",
+    "capped": "share of weights capped",
+}
 
 
-def varies_enough(study: Study, columns: Array) -> bool:
-    """Whether the controls and any absorbed effects leave each direction of these columns."""
-    weights, absorption = study.problem.weights, study.problem.design.absorption
-    x = np.asfortranarray(side_by_side([study.controls, columns - weights @ columns]))
-    k, deviations = study.controls.shape[1], np.sqrt(weights @ x**2)
-    x /= np.where(deviations > 0, deviations, 1)
-    x -= weights @ x
-    before = np.linalg.matrix_rank((x[:, k:].T * weights) @ x[:, k:], ROUNDING)
-    if absorption is not None:
-        absorption.demean(x, weights)
-    gram = (x.T * weights) @ x
-    controls = np.linalg.matrix_rank(gram[:k, :k], ROUNDING) if k else 0
-    return bool(0 < before == np.linalg.matrix_rank(gram, ROUNDING) - controls)
-
-
-def overlap_table(arms: Arms, assigned: Assignment) -> pd.DataFrame:
-    """For the reference, the figures are the worst among its comparisons."""
+def overlap_table(estimator: DoublyRobust) -> pd.DataFrame:
+    """Describe each arm's weights. The reference gets the worst figures among its comparisons."""
+    sample = estimator.sample
+    assigned = sample.assigned
     assert assigned.levels is not None
-    counts, count, rows = arms.study.problem.design.counts, len(assigned.levels), {}
+    propensity = estimator.propensity
+    rows = {}
     for arm, level in enumerate(assigned.levels):
-        chances, comparisons = (
-            arms.propensity.chances[arm, arms.comparable],
-            [arm] if arm else range(1, count),
-        )
-        inside = arms.comparable & (arms.arms == arm)
-        thin = [
-            np.average(arms.propensity.thin(arm, arms.target_arm(k)), weights=arms.covered(k))
-            for k in comparisons
-        ]
+        effective_rows, capped_shares = [], []
+        for treated in [arm] if arm else range(1, len(assigned.levels)):
+            target = estimator.target_arm(treated)
+            in_target = True if target is None else assigned.arms == target
+            is_capped = propensity.is_capped(arm, target)
+            capped_shares.append(np.average(is_capped, weights=sample.problem.weights * in_target))
+            weights = estimator.arm_weights(arm, treated)
+            effective_rows.append(kish_rows(weights, sample.problem.design.counts))
         rows[f"{assigned.name} = {level}"] = {
-            "rows": int(inside.sum() if counts is None else counts @ inside),
-            "effective": round(
-                min(effective_rows(arms.weights(arm, k), counts) for k in comparisons)
-            ),
-            "least chance": chances.min(),
-            "most chance": chances.max(),
-            "capped": max(thin),
+            "rows": int(sample.counts @ (assigned.arms == arm)),
+            "effective": round(min(effective_rows)),
+            "min. propensity": propensity.scores[arm].min(),
+            "max. propensity": propensity.scores[arm].max(),
+            "share of weights capped": max(capped_shares),
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def overlap_concerns(arms: Arms, table: pd.DataFrame, name: str) -> list[NbcregWarning]:
-    found: list[NbcregWarning] = []
-    if lost := int((~arms.comparable).sum()):
-        found.append(treatment_messages.incomparable(name, lost))
-    if table.capped.max() > _POOR_OVERLAP:
-        found.append(treatment_messages.poor_overlap(table.capped.idxmax(), table.capped.max()))
-    if table.effective.min() < 2 * _FEW_ROWS:
-        found.append(treatment_messages.thin_arm(table.effective.idxmin(), table.effective.min()))
-    return found
+def with_earlier_names(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with each renamed column under both names, the earlier ones in place."""
+    earlier = table.rename(columns={name: old for old, name in EARLIER_NAMES.items()})
+    return earlier.assign(**{name: earlier[old] for old, name in EARLIER_NAMES.items()})
 
 
-def carried_by_few(labels: list[str], effects: list[Scored], design: Design) -> list[NbcregWarning]:
-    counts, few = design.counts, {}
-    for label, effect in zip(labels, effects, strict=True):
-        if largest := np.abs(effect.scores).max():
-            squares = (effect.scores / largest) ** 2 / (1 if counts is None else counts)
-            few[label] = effective_rows(squares, counts)
-    few = {label: rows for label, rows in few.items() if rows < min(_FEW_ROWS, design.nobs / 10)}
-    return [treatment_messages.carried_by_few(list(few), min(few.values()))] if few else []
+def overlap_warnings(table: pd.DataFrame, remedies: list[str]) -> list[NbcregWarning]:
+    """Warn of poor overlap, with the `remedies` that the call does not use yet, and of thin arms."""
+    warnings: list[NbcregWarning] = []
+    capped = table["share of weights capped"]
+    if capped.max() > _POOR_OVERLAP:
+        warnings.append(
+            InferenceWarning(
+                f"Overlap is poor: {capped.max():.0%} of the rows that the effect is on have almost "
+                f"no chance of {capped.idxmax()}. Their weights are capped, and their outcomes "
+                f"there are extrapolated. Try {' or '.join(remedies)}."
+            )
+        )
+    if table.effective.min() < _FEW_EFFECTIVE_ROWS:
+        warnings.append(
+            InferenceWarning(
+                f"The arm {table.effective.idxmin()} has only {table.effective.min()} effective "
+                "rows. The interval then holds only if that arm's errors are like the others'. "
+                "Merge arms, or add rows."
+            )
+        )
+    return warnings

@@ -1,4 +1,4 @@
-"""Each row's chance of each arm, and the weights that follow from it."""
+"""Each row's propensity score for each arm, and the weights that follow from it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,69 +7,76 @@ import numpy as np
 
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
-from ...estimation.design import Design
 from ...estimation.links import PROBIT
-from .nuisance import NuisanceFits
+from .nuisance import absorbed_part, fit_indicator
+from .sample import Sample
 
-# No row weighs more than this many times what it would in an experiment. The regression stands
-# in for the rest, and the summary counts such rows.
+# Stabilized inverse-propensity weights are capped at 20. The regression adjustment stands in for
+# the rest, and the summary counts such rows.
 LARGEST_WEIGHT = 20
+# For the ATT of a rare treatment that cap would bind at modest propensity scores. So it never binds
+# below these odds of treatment.
+_LARGEST_ODDS = 10
 
 
-class NoOverlapError(ValueError):
-    """The controls, or the absorbed effects, determine the arm."""
+class SeparationError(Exception):
+    """A fit found that the covariates in `columns` determine the assignment."""
 
-
-def comparable_rows(design: Design, arms: Array) -> Array:
-    """With one absorbed factor, a level must hold every arm. Several link the levels otherwise."""
-    if design.absorption is None or not design.absorption.is_one_way:
-        return np.ones(len(arms), bool)
-    blocks = design.absorption.finest
-    held = [np.bincount(blocks, arms == arm) > 0 for arm in range(arms.max() + 1)]
-    return np.all(held, axis=0)[blocks]
-
-
-def block_means(design: Design, values: Array) -> Array:
-    """Return, as one column or as none, what any absorbed effects predict of the values."""
-    if (absorption := design.absorption) is None:
-        return np.empty((len(values), 0))
-    return absorption.by_row(absorption.effects_of(values * 1.0, design.weights))[:, None]
+    def __init__(self, columns: Array) -> None:
+        super().__init__()
+        self.columns = columns
 
 
 @dataclass(frozen=True, eq=False)
 class Propensity:
-    """`chances` has a row for each arm, and `shares` are the arms' own."""
+    """The `scores` P(arm | controls), as an array (arms, n), and each arm's share of the rows."""
 
-    chances: Array
+    scores: Array
     shares: Array
 
     @classmethod
-    def of(cls, fits: NuisanceFits, design: Design, arms: Array) -> "Propensity":
-        shares = np.bincount(arms, design.weights)
-        if design.absorption is not None and not design.absorption.is_one_way:
-            # Crossed effects can predict the arm perfectly, and still identify a comparison.
-            return cls(np.repeat(shares[:, None], len(arms), axis=1), shares)
-        chances = []
-        for arm in range(len(shares) == 2, len(shares)):
-            blocks = np.clip(block_means(design, arms == arm).round(9), ROUNDING, 1 - ROUNDING)
-            model = fits.of_indicator(arms == arm, PROBIT.quantile(blocks))
+    def of(cls, sample: Sample) -> "Propensity":
+        """Fit a probit for each arm. An absorbed level enters through its share of that arm."""
+        arms = sample.assigned.arms
+        assert arms is not None
+        shares = np.bincount(arms, sample.problem.weights)
+        is_binary = len(shares) == 2
+        scores = []
+        for arm in range(1 if is_binary else 0, len(shares)):
+            level_shares = absorbed_part(sample, arms == arm).round(9)
+            added = PROBIT.quantile(np.clip(level_shares, ROUNDING, 1 - ROUNDING))
+            model = fit_indicator(sample, arms == arm, added)
             if model.fit.separated:
-                raise NoOverlapError
-            chances.append(model.probabilities())
-        found = np.array([1 - chances[0], *chances] if len(shares) == 2 else chances) + ROUNDING**2
-        return cls(found / found.sum(axis=0), shares)
+                raise SeparationError(model.leading_covariates())
+            scores.append(model.probabilities())
+        positive = np.array([1 - scores[0], *scores] if is_binary else scores) + ROUNDING**2
+        return cls(positive / positive.sum(axis=0), shares)
+
+    def subset(self, rows: Array, sample: Sample) -> "Propensity":
+        """Keep the scores of the rows in a mask, which make up the smaller `sample`."""
+        assert sample.assigned.arms is not None
+        shares = np.bincount(sample.assigned.arms, sample.problem.weights)
+        return Propensity(self.scores[:, rows], shares)
 
     @cached_property
-    def _relative(self) -> Array:
-        return self.chances / self.shares[:, None]
+    def _ratios(self) -> Array:
+        return self.scores / self.shares[:, None]
 
-    def _raw_weights(self, arm: int, target: int | None) -> Array:
-        return (1 if target is None else self._relative[target]) / self._relative[arm]
+    def _uncapped_weights(self, arm: int, target: int | None) -> Array:
+        return (1 if target is None else self._ratios[target]) / self._ratios[arm]
+
+    def _cap(self, arm: int, target: int | None) -> float:
+        if target is None:
+            return LARGEST_WEIGHT
+        return max(LARGEST_WEIGHT, _LARGEST_ODDS * self.shares[arm] / self.shares[target])
 
     def weights(self, arm: int, target: int | None) -> Array:
-        """Return what makes an arm's rows resemble those of the arm `target`, or else all."""
-        return np.clip(self._raw_weights(arm, target), ROUNDING, LARGEST_WEIGHT)
+        """Return stabilized weights that make an arm resemble the arm `target`, or else all rows.
 
-    def thin(self, arm: int, target: int | None) -> Array:
-        """Return the rows whose like are so rare in the arm that their weight is capped."""
-        return self._raw_weights(arm, target) > LARGEST_WEIGHT
+        They are P(a) / P(a | x) for all rows, times P(t | x) / P(t) for a target arm t.
+        """
+        return np.clip(self._uncapped_weights(arm, target), ROUNDING, self._cap(arm, target))
+
+    def is_capped(self, arm: int, target: int | None) -> Array:
+        """Flag the rows whose like are so rare in the arm that their weight is capped."""
+        return self._uncapped_weights(arm, target) > self._cap(arm, target)

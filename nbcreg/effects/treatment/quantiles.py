@@ -1,5 +1,6 @@
 """An arm's quantile, from its adjusted distribution function. No density is estimated."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,74 +8,89 @@ import numpy as np
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...covariance.null_laws import critical
-from ..adjustment import Scored, estimates_of
+from ..arm_limits import OrderStatistics, StepCdf, TiedQuantile
 from ..estimands import Probability
-from .augmented import Arms
+from ..estimate import Estimate, kish_rows, with_covariance
+from .estimator import Estimator
 
 # The slope of the quantile function is taken across the interval of this level.
 SLOPE_LEVEL = 0.05
-
-
-class Distribution:
-    """A step function from weights on sorted `values`. Weights below 0 are evened out."""
-
-    def __init__(self, values: Array, weights: Array) -> None:
-        used = np.abs(weights) > ROUNDING * np.abs(weights).max()
-        steps = np.cumsum(weights[used]) / weights[used].sum()
-        # Sorting is the rearrangement of Chernozhukov, Fernández-Val and Galichon (2010).
-        self._values, self._steps = values[used], np.sort(steps)
-
-    def quantile(self, probability: Array | float) -> Array:
-        places = np.searchsorted(self._steps, probability - ROUNDING)
-        return self._values[np.minimum(places, len(self._values) - 1)]
-
-    def largest_heap(self, low: float, high: float) -> float:
-        """Return the largest share that tied rows have at one value between these two."""
-        inside = np.flatnonzero((self._values >= low) & (self._values <= high))
-        _, first, counts = np.unique(self._values[inside], return_index=True, return_counts=True)
-        steps, first = np.append(0, self._steps), inside[first]
-        return float(((steps[first + counts] - steps[first]) * (counts > 1)).max())
+# The normal approximation needs so many effective rows on each side of a quantile.
+_LEAST_ROWS_BEYOND = 15
 
 
 @dataclass(frozen=True, eq=False)
 class ArmQuantile:
-    """`error` is that of the distribution function at the quantile."""
+    """A quantile in one arm.
 
-    scored: Scored
-    weights: Array
-    distribution: Distribution
-    probability: float
-    error: float
-    at_heap: bool
+    Attributes
+    ----------
+    estimate : Estimate
+        The quantile, with the influence function that holds for a continuous response.
+    cdf_estimate : Estimate
+        The distribution function at the quantile.
+    by_ties, by_ranks : ArmLimits
+        Limits that hold at a mass point, and limits that hold with few rows.
+    is_tied : bool
+        Whether a mass point lies so near that the response is not continuous there.
+    is_extreme : bool
+        Whether few rows lie on one side of the quantile.
+    """
 
-    def interval(self, z: float) -> Array:
-        """Invert the interval for the distribution function (Chernozhukov et al., 2020)."""
-        return self.distribution.quantile(self.probability + z * self.error * np.array([-1, 1]))
+    estimate: Estimate
+    cdf_estimate: Estimate
+    by_ties: TiedQuantile
+    by_ranks: OrderStatistics
+    is_tied: bool
+    is_extreme: bool
 
 
-class Quantiles:
-    def __init__(self, arms: Arms, response: Array) -> None:
-        self._arms, self._response = arms, response
-        self._order = np.argsort(response)
+class ArmQuantiles:
+    """The quantiles of the response in an estimator's arms.
 
-    def _distribution(self, weights: Array) -> Distribution:
-        return Distribution(self._response[self._order], weights[self._order])
+    An adjusted mean is a weighted sum Σ wᵢyᵢ. The weights that estimate F(c) = E[1{y ≤ c}] at a
+    pilot quantile c give the whole distribution function near c, which is then inverted. The
+    quantile's influence function is that of F(c), times minus the slope of the inverse.
+    """
 
-    def of(self, probability: float, arm: int, treated: int, group: int) -> ArmQuantile:
-        arms, rows = self._arms, self._arms.study.groups[group]
-        weights = arms.weights(arm, treated) * (1 if rows is None else rows)
-        pilot = Probability(self._distribution(weights).quantile(probability))
-        below = arms.mean(pilot.observed(self._response), pilot, arm, treated, group)
+    def __init__(self, estimator: Estimator) -> None:
+        self._estimator = estimator
+        self._response = estimator.sample.response
+        self._order = np.argsort(self._response)
+
+    def _distribution(self, weights: Array) -> StepCdf:
+        return StepCdf.of_weights(self._response[self._order], weights[self._order])
+
+    def estimate(self, probability: float, arm: int, treated: int, group: int) -> ArmQuantile:
+        """Estimate the target rows' quantile, were they all in `arm`."""
+        estimator = self._estimator
+        problem = estimator.sample.problem
+        pilot_weights = estimator.arm_weights(arm, treated) * estimator.sample.groups[group]
+        pilot = Probability(self._distribution(pilot_weights).quantile(probability))
+        is_below = pilot.observed(self._response)
+        cdf = estimator.mean(is_below, pilot, arm, treated, group)
+        n_rows = kish_rows(cdf.weights, problem.design.counts)
+        is_extreme = n_rows * min(probability, 1 - probability) < _LEAST_ROWS_BEYOND
+
         # What the model adds beyond the arm's range moves the whole distribution near the pilot.
-        beyond = below.value - below.weights @ pilot.observed(self._response)
-        distribution, probability = self._distribution(below.weights), probability - beyond
-        found = estimates_of(arms.study.problem, [below])
-        # At the top value every row is at most the pilot, and the error would be 0.
-        binomial = np.sqrt(abs(probability * (1 - probability)) * (below.weights @ below.weights))
-        error = float(found.errors[0]) if found.errors[0] > ROUNDING else float(binomial)
-        width = float(critical(SLOPE_LEVEL, np.inf)) * error
-        ends = np.clip(probability + np.array([-width, width]), 0, 1)
-        value, (low, high) = float(distribution.quantile(probability)), distribution.quantile(ends)
-        scored = below.times(-(high - low) / np.ptp(ends), value)
-        at_heap = distribution.largest_heap(low, high) > width
-        return ArmQuantile(scored, below.weights, distribution, probability, error, at_heap)
+        level = probability - (cdf.value - cdf.weights @ is_below)
+        distribution = self._distribution(cdf.weights)
+        binomial_error = math.sqrt(abs(level * (1 - level)) / n_rows)
+        cdf_error = float(with_covariance(problem, [cdf]).errors[0])
+        if not cdf_error > ROUNDING:  # At the top value, every row is at most the pilot.
+            cdf_error = binomial_error
+        if not problem.covariance.independent_rows and cdf_error > binomial_error:
+            n_rows *= (binomial_error / cdf_error) ** 2
+
+        margin = float(critical(SLOPE_LEVEL, np.inf)) * cdf_error
+        ends = np.clip(level + np.array([-margin, margin]), 0, 1)
+        low, high = distribution.quantile(ends)
+        slope = (high - low) / max(np.ptp(ends), ROUNDING)
+        return ArmQuantile(
+            estimate=cdf.times(-slope, float(distribution.quantile(level))),
+            cdf_estimate=cdf,
+            by_ties=TiedQuantile(distribution, level, cdf_error),
+            by_ranks=OrderStatistics(distribution, level, max(int(n_rows + ROUNDING), 1)),
+            is_tied=distribution.largest_mass_point(low, high) > margin,
+            is_extreme=is_extreme,
+        )

@@ -1,271 +1,44 @@
-"""Treatment effects that hold when the model does not."""
+"""The route of `treatment_effect`, from its arguments to its result."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._support.checks import check_choice
-from ..._support.tolerances import NEGLIGIBLE
+from ..._support.checks import check_choice, listing, suggestion
 from ..._support.typing import Array
-from ..._support.warnings import NbcregWarning, warn
+from ..._support.warnings import Notes
 from ...covariance.estimates import Estimates
-from ...covariance.kinds import with_own_leverage
-from ...covariance.null_laws import critical
-from ...covariance.small_samples import small_sample_warnings
-from ...data.labels import StillRows
 from ...fitting.fitted import Fitted
 from ...report.tables import Grid, estimates_frame, tidy_frame
-from ..adjustment import Scored, estimates_of
 from ..adoption import staggered_warnings
-from ..effect_table import About, EffectTable, Key, functional_keys
-from ..estimands import Functional, Quantile
-from ..requested import read_functionals
+from ..descriptions import About, Key, functional_keys
+from ..effect_table import UNBOUNDED
+from ..estimands import Functional, Mean, Quantile
+from ..estimate import Estimate, with_covariance
+from ..inverted_tests import Interval
 from ..subgroups import read_subgroups
-from . import treatment_messages
-from .assignment import make_covariates, read_instrument, read_treatment, variable_name
-from .augmented import Arms, Dose
-from .intervals import AtHeap, Fieller, Inversion
-from .nuisance import NuisanceFits, Predictor
-from .overlap import carried_by_few, overlap_concerns, overlap_table, varies_enough
-from .propensity import NoOverlapError, Propensity, block_means, comparable_rows
-from .quantiles import SLOPE_LEVEL, Quantiles
-from .study import Study, deviations, standardized
+from . import explanations
+from .arguments import check_trim, read_assignments, read_estimands, refuse_unsupported
+from .balance import balance_table
+from .comparisons import Comparisons, EffectRow
+from .doubly_robust import DoublyRobust
+from .estimator import Estimator
+from .identification import Identification, identify, identify_after_separation, not_identified
+from .overlap import overlap_table, overlap_warnings, with_earlier_names
+from .propensity import SeparationError
+from .row_influence import RowInfluence
+from .sample import Sample
+from .scale_check import scale_warnings
+from .sensitivity import BiasScales
+from .strategy import Strategy, least_squares, make_strategy
+from .treatment_effect import Details, TreatmentEffect
 
-# A ratio is near enough to normal if its divisor is so many standard errors from 0: F = 10.
-_CLEAR_BASELINE = treatment_messages.WEAK_INSTRUMENT**0.5
-
-
-class TreatmentEffect(EffectTable):
-    """Doubly robust effects, from ``treatment_effect``.
-
-    Attributes
-    ----------
-    overlap : DataFrame or None
-        For each arm: its rows, their effective number once weighted, the range of the chance of
-        being in it, and the share of the rows whose weight is capped. None for a number.
-    first_stage : DataFrame or None
-        With an instrument, its effect on the treatment, as `tidy` would show it.
-    """
-
-    _title = "Treatment Effects"
-
-    def __init__(
-        self,
-        estimates: Estimates,
-        keys: list[Key],
-        about: About,
-        inversions: dict[int, Inversion],
-        overlap: pd.DataFrame | None = None,
-        first_stage: pd.DataFrame | None = None,
-    ) -> None:
-        self._hold(estimates, keys, about)
-        self._inversions, self.overlap, self.first_stage = inversions, overlap, first_stage
-
-    def _pvalues(self) -> Array:
-        pvalues = self._estimates.pvalues
-        pvalues[list(self._inversions)] = [own.pvalue for own in self._inversions.values()]
-        return pvalues
-
-    def _intervals(self, alpha: float) -> Array:
-        limits = self._estimates.intervals(alpha)
-        for i, inversion in self._inversions.items():
-            limits[i] = inversion.interval(alpha)
-        return limits
-
-
-@dataclass(frozen=True)
-class TreatmentArguments:
-    variable: Any
-    which: str
-    q: Any
-    y: Any
-    on: str
-    by: Any
-    relative: bool
-    instrument: Any
-
-
-class _Analysis:
-    """One call's study. The `assigned` variable is the instrument if there is one."""
-
-    def __init__(self, fitted: Fitted, asked: TreatmentArguments) -> None:
-        check_choice("which", asked.which, ["mean", "median", "quantile", "cdf"])
-        check_choice("on", asked.on, ["all", "treated"])
-        if asked.relative not in (True, False):
-            raise ValueError(f"relative must be True or False, not {asked.relative!r}.")
-        self.fitted, self.asked, dataset = fitted, asked, fitted.dataset.as_given
-        self.functionals = read_functionals(asked.which, asked.q, asked.y, dataset.response)
-        self.of_quantiles = isinstance(self.functionals[0], Quantile)
-        name = variable_name(dataset, asked.variable, "variable")
-        self.treatment = self.assigned = read_treatment(dataset, name)
-        if asked.instrument is not None:
-            self.assigned = read_instrument(dataset, asked.instrument)
-            if self.treatment.arms is None:  # No one set of rows complies, so as in 2SLS.
-                self.assigned = self.assigned.as_number()
-        self.groups = read_subgroups(dataset, asked.by)
-        self.problem, self.y = with_own_leverage(fitted.controls.problem), dataset.response.values
-        self._refuse()
-        self.design = self._make_design()
-        self.found: list[Scored] = []
-        self.keys: list[Key] = []
-        self.inversions: dict[int, Inversion] = {}
-        self.first_stages: dict[str, Scored] = {}
-        self.quantiles = (
-            Quantiles(self.design, self.y)
-            if self.of_quantiles and isinstance(self.design, Arms)
-            else None
-        )
-
-    def _refuse(self) -> None:
-        asked, dataset, treatment = self.asked, self.fitted.dataset, self.treatment
-        name, instrumented = treatment.name, asked.instrument is not None
-        still = dataset.absorbed and dataset.absorbed.moving_share < 1
-        linear = np.union1d(treatment.positions, self.assigned.positions)
-        reasons = {
-            "censored": not dataset.cells.are_exact,
-            "labels": dataset.response.labels is not None and asked.which != "cdf",
-            "learner": len(self.fitted.controls.untestable(linear)),
-            "quantiles of a number": self.of_quantiles and treatment.arms is None,
-            "treated of a number": asked.on == "treated" and treatment.arms is None,
-            "instrument": instrumented and (self.of_quantiles or asked.on == "treated"),
-            "instrumented factor": instrumented and len(treatment.labels) > 1,
-            "relative compliers": instrumented and asked.relative and treatment.arms is None,
-            "still rows": still and (asked.by is not None or self.of_quantiles),
-        }
-        for reason in (reason for reason, holds in reasons.items() if holds):
-            raise ValueError(
-                treatment_messages.REFUSALS[reason].format(name=name, y=dataset.response.name)
-            )
-        if (arms := self.assigned.arms) is None:
-            return
-        for _, rows in self.groups:
-            inside = comparable_rows(self.problem.design, arms) & (True if rows is None else rows)
-            counts = self.problem.design.counts
-            sizes = np.bincount(arms, inside * (1 if counts is None else counts))
-            if sizes.min() < 2:
-                raise ValueError(
-                    treatment_messages.empty_arm(
-                        self.assigned.name, rows is not None, bool(dataset.absorbed)
-                    )
-                )
-
-    def _make_design(self) -> Arms | Dose:
-        problem, assigned, treatment = self.problem, self.assigned, self.treatment
-        excluded = np.union1d(treatment.positions, assigned.positions).astype(np.intp)
-        covariates = make_covariates(self.fitted, treatment, excluded)
-        fits = NuisanceFits(problem, covariates)
-        model = fits.of_response(self.fitted.dataset.cells, assigned.columns, assigned.main)
-        controls = [model.controls]
-        if assigned is not treatment:
-            added = np.column_stack(
-                [assigned.columns, block_means(problem.design, treatment.values)]
-            )
-            controls.append(fits.of_number(treatment.values, added).controls)
-        predictor = Predictor(model) if model.fit.converged else None
-        if predictor is not None and assigned is not treatment and assigned.arms is None:
-            predictor = predictor.held(assigned.columns.mean(axis=0) - assigned.columns)
-        study = Study.of(problem, covariates, controls, predictor, [own for _, own in self.groups])
-        if not varies_enough(study, assigned.columns[:, assigned.main]):
-            raise ValueError(treatment_messages.no_overlap(assigned.name))
-        if assigned.arms is None:
-            used = np.union1d(assigned.main, model.chosen)
-            columns = assigned.columns[:, used]
-            rates = assigned.moves[0][:, used] / deviations(columns, problem.weights)
-            columns = standardized(columns, problem.weights)
-            return Dose(study, columns, rates, assigned.moves[0], assigned.step)
-        try:
-            propensity = Propensity.of(fits, problem.design, assigned.arms)
-        except NoOverlapError:
-            raise ValueError(treatment_messages.no_overlap(assigned.name)) from None
-        # An instrument's regressions serve several responses, of which the model predicts one.
-        on_treated, extrapolates = self.asked.on == "treated", assigned is treatment
-        return Arms(study, assigned.arms, assigned.moves, propensity, on_treated, extrapolates)
-
-    def run(self) -> None:
-        targets = functional_keys(self.asked.q, self.asked.y)
-        for arm, label in enumerate(self.treatment.labels, start=1):
-            for functional, target in zip(self.functionals, targets, strict=True):
-                for group, (within, _) in enumerate(self.groups):
-                    self.keys.append(Key(label, target | within))
-                    self.found.append(self._effect(functional, arm, group))
-
-    def _effect(self, functional: Functional, arm: int, group: int) -> Scored:
-        if isinstance(functional, Quantile):
-            return self._quantile_effect(functional.probability, arm, group)
-        observed = functional.observed(self.y)
-        assert observed is not None
-        if not np.ptp(observed):
-            raise ValueError(
-                f"{functional.label} is {observed[0]:g} in every row. Give y from the lowest "
-                f"response, {self.y.min():g}, to below the highest, {self.y.max():g}."
-            )
-        effect, baseline = self.design.effect(observed, functional, arm, group)
-        if self.assigned is not self.treatment:
-            return self._complier_effect(effect, observed, functional, group)
-        absorbed = self.fitted.dataset.absorbed
-        if absorbed and absorbed.still:
-            effect, baseline = self._with_still_rows(
-                absorbed.still, effect, baseline, functional, arm
-            )
-        return self._relative(effect, baseline) if self.asked.relative else effect
-
-    def _with_still_rows(
-        self, still: StillRows, effect: Scored, baseline: Scored, functional: Functional, arm: int
-    ) -> tuple[Scored, Scored]:
-        """They have no effect, and their own responses."""
-        weights, fitted = still.weights, 1.0
-        if isinstance(self.design, Arms):
-            fitted = self.design.covered(arm).sum()
-        if self.asked.on == "treated" or self.asked.relative:
-            arms = self.treatment.arms_of(still.values(self.treatment.name))
-            weights = weights * (arms == arm) if self.asked.on == "treated" else weights
-        total, observed = fitted + weights.sum(), functional.observed(still.response)
-        value = (fitted * baseline.value + weights @ observed) / total
-        return effect.times(fitted / total), baseline.times(fitted / total, value)
-
-    def _relative(self, effect: Scored, baseline: Scored) -> Scored:
-        if not baseline.value > 0:
-            raise ValueError(treatment_messages.no_baseline(self.keys[-1].label, baseline.value))
-        both = estimates_of(self.problem, [effect, baseline])
-        if baseline.value < _CLEAR_BASELINE * both.errors[1]:
-            self.inversions[len(self.found)] = Fieller(both)
-        return effect.over(baseline)
-
-    def _quantile_effect(self, probability: float, arm: int, group: int) -> Scored:
-        assert self.quantiles is not None
-        after, before = (self.quantiles.of(probability, own, arm, group) for own in (arm, 0))
-        effect = after.scored - before.scored
-        effect = replace(effect, weights=after.weights - before.weights)
-        if self.asked.relative:
-            effect = self._relative(effect, before.scored)
-        if not (after.at_heap or before.at_heap):
-            return effect
-        found = estimates_of(self.problem, [effect])
-        heap = self.inversions[len(self.found)] = AtHeap(
-            after, before, self.asked.relative, found.df[0]
-        )
-        error = np.ptp(heap.interval(SLOPE_LEVEL)) / (2 * critical(SLOPE_LEVEL, found.df[0]))
-        factor = error / found.errors[0] if found.errors[0] > 0 and 0 < error < np.inf else 0.0
-        return replace(effect, scores=effect.scores * factor)
-
-    def _complier_effect(
-        self, reduced: Scored, observed: Array, functional: Functional, group: int
-    ) -> Scored:
-        """Every regression has the same columns and weights, as in two-stage least squares."""
-        treatment = self.treatment.values
-        divisor = first = self.design.effect(treatment, functional, 1, group)[0]
-        self.first_stages[self.keys[-1].label] = first
-        if self.asked.relative:  # The compliers' untreated mean, times their share (Abadie, 2003).
-            divisor = self.design.effect(observed * (treatment - 1), functional, 1, group)[0]
-        if abs(first.value) <= NEGLIGIBLE * treatment.std() or not divisor.value:
-            raise ValueError(
-                treatment_messages.no_first_stage(self.assigned.name, self.treatment.name)
-            )
-        both = estimates_of(self.problem, [reduced, divisor])
-        self.inversions[len(self.found)] = Fieller(both)
-        return reduced.over(divisor)
+# An effect's label, estimand, arm and group.
+Cell = tuple[Key, Functional, int, int]
 
 
 def treatment_effects(
@@ -279,57 +52,227 @@ def treatment_effects(
     by: Any,
     relative: bool,
     instrument: Any,
+    trim: float | None,
 ) -> TreatmentEffect:
-    asked = TreatmentArguments(variable, which, q, y, on, by, relative, instrument)
-    analysis = _Analysis(fitted, asked)
-    analysis.run()
-    problem, design, assigned = analysis.problem, analysis.design, analysis.assigned
-    estimates, labels = estimates_of(problem, analysis.found), [k.label for k in analysis.keys]
-    estimates = estimates.without_errors(estimates.errors == 0)
-    found: list[NbcregWarning] = small_sample_warnings(labels, estimates.degrees, problem)
-    grids, overlap, first_stage, inversions = [], None, None, analysis.inversions
-    text = treatment_messages.assumptions(
-        assigned.name, analysis.treatment.name, assigned.arms is None, fitted.dataset
+    """Carry out `treatment_effect`, whose docstring describes the arguments."""
+    check_choice("on", on, ["all", "treated"])
+    on_treated = on == "treated"
+    dataset = fitted.dataset.as_given
+    functionals = read_estimands(dataset, which, q, y)
+    treatment, instrument = read_assignments(dataset, variable, instrument, on_treated)
+    refuse_unsupported(fitted, treatment, instrument, functionals[0], on_treated, by, relative)
+    check_trim(trim)
+    subgroups = read_subgroups(dataset, by)
+    everyone = np.ones(len(dataset.rows), bool)
+    groups = [everyone if rows is None else rows for _, rows in subgroups]
+
+    sample = Sample.of(fitted, treatment, instrument, groups)
+    sample, identification, strategy = _choose_strategy(fitted, sample, on_treated, trim)
+    estimator = strategy.estimator
+    problem = estimator.sample.problem
+    group_labels = [label for label, _ in subgroups]
+    cells = _cells(treatment.labels, functionals, functional_keys(q, y), group_labels)
+    labels = [key.label for key, *_ in cells]
+    rows = _estimate(fitted, estimator, cells, relative)
+    if all(math.isnan(row.estimate.value) for row in rows):
+        raise not_identified(sample.assigned.name, identification.names or sample.covariates.names)
+    estimates = _with_reference(estimator, identification, [row.estimate for row in rows])
+
+    notes = Notes(explanations.of_identification(fitted, sample, identification, functionals))
+    notes.add(*explanations.of_rows_used(fitted, sample, identification, strategy, on_treated))
+    details = Details(
+        propensity=_propensity_scores(fitted, sample, strategy),
+        balance=balance_table(sample, estimator),
+        influence=RowInfluence.of(dataset, sample, estimator.sample, [r.estimate for r in rows]),
     )
-    if isinstance(design, Arms):
-        overlap = overlap_table(design, assigned)
-        grids.append(Grid.of_frame(overlap))
-        found += overlap_concerns(design, overlap, assigned.name)
-    if analysis.first_stages:
-        first = estimates_of(problem, list(analysis.first_stages.values()))
-        frame = estimates_frame(first, list(analysis.first_stages), 0.05)
-        first_stage = tidy_frame(frame, 0.05)
-        grids.insert(
-            0, Grid.of_frame(frame.rename(columns={"coef": "first stage"}), ["P>|z|", "P>|t|"])
+    grids = []
+    if instrument is not None:
+        grids.append(_first_stage(estimator, rows, labels, details, notes))
+    plain = least_squares(sample, identification, strategy)
+    if isinstance(functionals[0], Quantile):
+        plain_cells = _cells(treatment.labels, [Mean()], [{}], group_labels)
+    else:
+        plain_cells = cells
+    grids += _least_squares(fitted, plain, identification, plain_cells, relative, details)
+    if isinstance(estimator, DoublyRobust):
+        remedies = ["on='treated'"] * (not on_treated and instrument is None)
+        remedies.append("a larger trim" if trim else "trim=0.1")
+        table = overlap_table(estimator)
+        details.overlap = with_earlier_names(table)
+        grids.append(Grid.of_frame(table))
+        notes.add(*overlap_warnings(table, remedies))
+    if instrument is None and not relative and not isinstance(functionals[0], Quantile):
+        details.bias_scales = _bias_scales(estimator, cells, rows)
+        details.refit = partial(
+            _scales_without, fitted, sample, identification, cells, on_treated, trim
         )
-        if (weakest := float(np.min(first.statistics**2))) < treatment_messages.WEAK_INSTRUMENT:
-            found.append(treatment_messages.weak_instrument(assigned.name, weakest))
-    elif ratios := [labels[i] for i, own in inversions.items() if isinstance(own, Fieller)]:
-        found.append(treatment_messages.weak_baseline(ratios))
-    if heaps := [labels[i] for i, own in inversions.items() if isinstance(own, AtHeap)]:
-        text.append(treatment_messages.at_heaps(heaps))
-    if not analysis.of_quantiles:
-        found += carried_by_few(labels, analysis.found, problem.design)
-    found += staggered_warnings(fitted, [analysis.treatment.name])
-    for warning in found:
-        warn(warning)
-    functionals = analysis.functionals
-    over = (
-        "compliers"
-        if analysis.first_stages
-        else {"all": "all rows", "treated": "the treated"}[asked.on]
+        if identification.is_determined and isinstance(functionals[0], Mean) and by is None:
+            notes.add(*scale_warnings(fitted, treatment, estimates))
+    notes.add(*explanations.of_inference(estimator, labels, rows, estimates, functionals[0]))
+    notes.add(*staggered_warnings(fitted, [treatment.name]))
+    notes.issue()
+
+    settings = explanations.settings(estimator, functionals, which, on_treated, relative, trim)
+    about = replace(
+        About.of(fitted, settings, notes.sentences),
+        nobs=problem.nobs,
+        n_clusters=problem.covariance.n_clusters,
+        grids=grids,
     )
-    settings: dict[str, object] = {
-        "Effect on": functionals[0].label if len(functionals) == 1 else asked.which,
-        "Averaged over": over,
-        "Units": "share of untreated"
-        if asked.relative
-        else "the response's"
-        if asked.y is None
-        else "probability",
-        "Controls": design.study.controls.shape[1],
-    }
-    about = replace(About.of(fitted, settings, [*text, *map(str, found)]), grids=grids)
     if problem.covariance.independent_rows:
         about = replace(about, cov_type="robust")
-    return TreatmentEffect(estimates, analysis.keys, about, inversions, overlap, first_stage)
+    tests = {i: row.test for i, row in enumerate(rows) if row.test is not None}
+    bounds = _bounds(sample, functionals[0], relative)
+    return TreatmentEffect(estimates, [key for key, *_ in cells], about, tests, bounds, details)
+
+
+def _choose_strategy(
+    fitted: Fitted, sample: Sample, on_treated: bool, trim: float | None
+) -> tuple[Sample, Identification, Strategy]:
+    """Decide what identifies the effect, and build its estimator. The sample may gain rows."""
+    dataset = fitted.dataset.as_given
+    absorbed = dataset.absorbed.names if dataset.absorbed else []
+    identification = identify(sample, absorbed)
+    if identification.is_additive and (extended := sample.with_constant_groups(dataset)):
+        of_extended = identify(extended, absorbed)
+        if of_extended.is_additive:
+            sample, identification = extended, of_extended
+    try:
+        return sample, identification, make_strategy(sample, identification, on_treated, trim)
+    except SeparationError as error:
+        identification = identify_after_separation(sample, absorbed, error.columns)
+    return sample, identification, make_strategy(sample, identification, on_treated, trim)
+
+
+def _cells(
+    arm_labels: list[str],
+    functionals: list[Functional],
+    functional_labels: list[dict[str, Any]],
+    group_labels: list[dict[str, Any]],
+) -> list[Cell]:
+    return [
+        (Key(arm_label, functional_label | group_label), functional, arm, group)
+        for arm, arm_label in enumerate(arm_labels, start=1)
+        for functional, functional_label in zip(functionals, functional_labels, strict=True)
+        for group, group_label in enumerate(group_labels)
+    ]
+
+
+def _estimate(
+    fitted: Fitted, estimator: Estimator, cells: list[Cell], relative: bool
+) -> list[EffectRow]:
+    absorbed = fitted.dataset.absorbed
+    holds_constant_groups = estimator.sample.rows[-1] >= len(fitted.dataset.rows)
+    constant_groups = absorbed.still if absorbed and not holds_constant_groups else None
+    comparisons = Comparisons(estimator, relative, constant_groups)
+    return [comparisons.estimate(*cell, key.label) for key, *cell in cells]
+
+
+def _with_reference(
+    estimator: Estimator, identification: Identification, estimates: list[Estimate]
+) -> Estimates:
+    """Return the estimates with their covariance and their reference distributions.
+
+    A difference in differences often rests on few clusters, so an additive model's estimate gets
+    t with its effective clusters less one (Carter, Schnepel and Steigerwald, 2017).
+    """
+    joint = with_covariance(estimator.sample.problem, estimates)
+    for i, reference in enumerate(joint.degrees):
+        if identification.is_additive and math.isinf(reference.df):
+            joint.degrees[i] = reference._replace(df=max(reference.clusters - 1, 1))
+    return joint.without_errors(joint.errors == 0)
+
+
+def _first_stage(
+    estimator: Estimator, rows: list[EffectRow], labels: list[str], details: Details, notes: Notes
+) -> Grid:
+    """Record the instrument's effect on the treatment, and warn if it is weak."""
+    stages = [row.first_stage for row in rows if row.first_stage is not None]
+    estimates = with_covariance(estimator.sample.problem, stages)
+    frame = estimates_frame(estimates, labels, 0.05)
+    details.first_stage = tidy_frame(frame, 0.05)
+    notes.add(*explanations.of_first_stage(estimator.sample.assigned.name, estimates))
+    return Grid.of_frame(frame.rename(columns={"coef": "first stage"}), ["P>|z|", "P>|t|"])
+
+
+def _least_squares(
+    fitted: Fitted,
+    estimator: Estimator,
+    identification: Identification,
+    cells: list[Cell],
+    relative: bool,
+    details: Details,
+) -> list[Grid]:
+    """Record what plain least squares gives, and return its table for the summary."""
+    try:
+        rows = _estimate(fitted, estimator, cells, relative)
+    except ValueError:  # Its own baseline is not positive, or its own first stage is 0.
+        return []
+    estimates = _with_reference(estimator, identification, [row.estimate for row in rows])
+    frame = estimates_frame(estimates, [key.label for key, *_ in cells], 0.05)
+    details.least_squares = tidy_frame(frame, 0.05)
+    heading = "least squares" if estimator.sample.instrument is None else "2SLS"
+    return [Grid.of_frame(frame.rename(columns={"coef": heading}), ["P>|z|", "P>|t|"])]
+
+
+def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd.DataFrame | None:
+    """Return each fitted row's score for each arm. A row without a comparison has NaN."""
+    if strategy.propensity is None:
+        return None
+    scores = np.full((len(sample.rows), len(strategy.propensity.scores)), np.nan)
+    scores[strategy.comparable.rows] = strategy.propensity.scores.T
+    return pd.DataFrame(scores, fitted.dataset.index, list(map(str, sample.assigned.levels or [])))
+
+
+def _bias_scales(estimator: Estimator, cells: list[Cell], rows: list[EffectRow]) -> BiasScales:
+    targets = [estimator.sample.target(group) for *_, group in cells]
+    return BiasScales.of(estimator.sample.problem, [row.estimate for row in rows], targets)
+
+
+def _scales_without(
+    fitted: Fitted,
+    sample: Sample,
+    identification: Identification,
+    cells: list[Cell],
+    on_treated: bool,
+    trim: float | None,
+    names: list[str],
+) -> BiasScales:
+    """Estimate the effects again on the same rows, without the named covariates."""
+    columns = _benchmark_columns(sample, names)
+    if held := [c.name for c in identification.controls if np.isin(c.columns, columns).any()]:
+        raise ValueError(
+            f"benchmark names {listing(held)}, on which the identification of the effect rests. "
+            "Name other covariates."
+        )
+    if trim:
+        sample = make_strategy(sample, identification, on_treated, trim).estimator.sample
+        identification = replace(identification, comparable=np.ones(len(sample.rows), bool))
+    shorter = replace(sample, covariates=sample.covariates.without(columns))
+    estimator = make_strategy(shorter, identification, on_treated, None).estimator
+    return _bias_scales(estimator, cells, _estimate(fitted, estimator, cells, relative=False))
+
+
+def _benchmark_columns(sample: Sample, names: list[str]) -> Array:
+    covariates = sample.covariates
+    columns_of: dict[str, Any] = {name: [j] for j, name in enumerate(covariates.names)}
+    columns_of |= covariates.terms
+    columns_of |= {name: columns for name, columns in covariates.variables.items() if columns}
+    for name in names:
+        if name not in columns_of:
+            raise ValueError(
+                f"benchmark names {name!r}, which is not a covariate of this effect."
+                + suggestion(name, columns_of)
+            )
+    return np.concatenate([columns_of[name] for name in names])
+
+
+def _bounds(sample: Sample, functional: Functional, relative: bool) -> Interval:
+    """Return the range in which the effect of an arm must lie."""
+    if sample.treatment.arms is None or sample.instrument is not None:
+        return UNBOUNDED
+    observed = functional.observed(sample.response)
+    response = sample.response if observed is None else observed
+    if relative:
+        return (-1.0, math.inf) if response.min() >= 0 else UNBOUNDED
+    return (-1.0, 1.0) if ((response == 0) | (response == 1)).all() else UNBOUNDED

@@ -1,0 +1,159 @@
+"""Confidence limits for one side of a comparison, where the normal approximation fails."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from .._support.tolerances import ROUNDING
+from .._support.typing import Array
+from ..covariance.null_laws import critical
+from ..storage.migrations import Document
+
+
+@dataclass(frozen=True, eq=False)
+class StepCdf:
+    """A distribution function that has the values `cdf` at the sorted responses `values`."""
+
+    values: Array
+    cdf: Array
+
+    @classmethod
+    def of_weights(cls, values: Array, weights: Array) -> "StepCdf":
+        """Accumulate weights on sorted values. Some weights may be negative.
+
+        Sorting the sums makes the function increase: it is the rearrangement of Chernozhukov,
+        Fernández-Val and Galichon (2010).
+        """
+        used = np.abs(weights) > ROUNDING * np.abs(weights).max()
+        return cls(values[used], np.sort(np.cumsum(weights[used]) / weights[used].sum()))
+
+    def quantile(self, probability: Array | float) -> Array:
+        """Return the smallest value at which the function reaches each probability."""
+        places = np.searchsorted(self.cdf, probability - ROUNDING)
+        return self.values[np.minimum(places, len(self.values) - 1)]
+
+    def largest_mass_point(self, low: float, high: float) -> float:
+        """Return the largest probability that tied rows have at one value from `low` to `high`."""
+        inside = np.flatnonzero((self.values >= low) & (self.values <= high))
+        _, first, n_tied = np.unique(self.values[inside], return_index=True, return_counts=True)
+        cdf = np.append(0, self.cdf)
+        masses = cdf[inside[first] + n_tied] - cdf[inside[first]]
+        return float((masses * (n_tied > 1)).max())
+
+
+class ArmLimits(ABC):
+    """An arm's estimate, with limits that need not be symmetric about it."""
+
+    @property
+    @abstractmethod
+    def estimate(self) -> float:
+        """The point estimate."""
+
+    @abstractmethod
+    def limits(self, alpha: float, df: float) -> Array:
+        """Return the lower and upper limit at coverage 1 − `alpha`."""
+
+    @abstractmethod
+    def to_document(self) -> Document:
+        """Return plain data, which `restore_arm_limits` reads."""
+
+
+@dataclass(frozen=True)
+class Proportion(ArmLimits):
+    """An estimate that moves `scale` times as far as an event `rate` among `n_rows` effective rows.
+
+    The rate's limits are Clopper and Pearson's, on the effective number of rows (Korn and
+    Graubard, 1998).
+    """
+
+    value: float
+    rate: float
+    n_rows: float
+    scale: float
+
+    @property
+    def estimate(self) -> float:
+        return self.value
+
+    def limits(self, alpha: float, df: float) -> Array:
+        events = self.rate * self.n_rows
+        others = self.n_rows - events
+        low = special.betaincinv(events, others + 1, alpha / 2) if events > ROUNDING else 0.0
+        high = 1 - special.betaincinv(others, events + 1, alpha / 2) if others > ROUNDING else 1.0
+        return self.value + self.scale * (np.array([low, high]) - self.rate)
+
+    def to_document(self) -> Document:
+        return {"kind": "proportion", **vars(self)}
+
+
+@dataclass(frozen=True, eq=False)
+class TiedQuantile(ArmLimits):
+    """A quantile whose limits invert the normal interval for the distribution function at it.
+
+    That holds at mass points too (Chernozhukov, Fernández-Val, Melly and Wüthrich, 2020).
+    """
+
+    distribution: StepCdf
+    probability: float
+    cdf_standard_error: float
+
+    @property
+    def estimate(self) -> float:
+        return float(self.distribution.quantile(self.probability))
+
+    def limits(self, alpha: float, df: float) -> Array:
+        margin = critical(alpha, df) * self.cdf_standard_error
+        return self.distribution.quantile(self.probability + margin * np.array([-1, 1]))
+
+    def to_document(self) -> Document:
+        return vars(self.distribution) | {
+            "kind": "tied quantile",
+            "probability": self.probability,
+            "cdf_standard_error": self.cdf_standard_error,
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class OrderStatistics(ArmLimits):
+    """A quantile whose limits are two order statistics of `n_rows` effective rows.
+
+    The number of rows below the true quantile is binomial. If that number may well be 0 or all,
+    the data set no limit on that side.
+    """
+
+    distribution: StepCdf
+    probability: float
+    n_rows: int
+
+    @property
+    def estimate(self) -> float:
+        return float(self.distribution.quantile(self.probability))
+
+    def limits(self, alpha: float, df: float) -> Array:
+        probability = float(np.clip(self.probability, ROUNDING, 1 - ROUNDING))
+        lower_rank = stats.binom.ppf(alpha / 2, self.n_rows, probability)
+        upper_rank = self.n_rows + 1 - stats.binom.ppf(alpha / 2, self.n_rows, 1 - probability)
+        low, high = self.distribution.quantile(np.array([lower_rank, upper_rank]) / self.n_rows)
+        low = min(low, self.estimate) if lower_rank >= 1 else -math.inf
+        high = max(high, self.estimate) if upper_rank <= self.n_rows else math.inf
+        return np.array([low, high])
+
+    def to_document(self) -> Document:
+        return vars(self.distribution) | {
+            "kind": "order statistics",
+            "probability": self.probability,
+            "n_rows": self.n_rows,
+        }
+
+
+def restore_arm_limits(document: Document) -> ArmLimits:
+    """Build the limits that `ArmLimits.to_document` described."""
+    if document["kind"] == "proportion":
+        return Proportion(*(document[key] for key in ("value", "rate", "n_rows", "scale")))
+    distribution = StepCdf(document["values"], document["cdf"])
+    if document["kind"] == "tied quantile":
+        return TiedQuantile(distribution, document["probability"], document["cdf_standard_error"])
+    return OrderStatistics(distribution, document["probability"], document["n_rows"])

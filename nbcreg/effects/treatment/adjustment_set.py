@@ -1,0 +1,102 @@
+"""The columns for which a treatment effect is adjusted by regression."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._support.tolerances import ROUNDING
+from ..._support.typing import Array
+from .sample import Sample
+
+# A regression is trusted with one unshrunk column for so many effective rows.
+ROWS_PER_CONTROL = 4
+# Among more covariates each would be shrunk to little, at a cost that grows with their square.
+_MOST_UNSELECTED = 64
+
+
+def deviations(columns: Array, weights: Array) -> Array:
+    """Return the columns' weighted standard deviations, with inf for a constant column."""
+    deviation = np.sqrt(weights @ (columns - weights @ columns) ** 2)
+    return np.where(np.ptp(columns, axis=0) > 0, deviation, np.inf)
+
+
+def standardized(columns: Array, weights: Array) -> Array:
+    """Return the columns with weighted mean 0 and variance 1. A constant column becomes 0."""
+    return (columns - weights @ columns) / deviations(columns, weights)
+
+
+def side_by_side(parts: list[Array]) -> Array:
+    """Join matrices that are stored by columns, which `np.column_stack` would transpose."""
+    return np.concatenate([part.T for part in parts]).T
+
+
+def distinct_columns(parts: list[Array]) -> tuple[Array, Array]:
+    """Join standardized columns without repeats or zeros. Also return where each part ends."""
+    probe = np.cos(np.arange(len(parts[0])))
+    fingerprints = np.concatenate([probe @ part for part in parts])
+    first = np.sort(np.unique(fingerprints.round(6), return_index=True)[1])
+    first = first[fingerprints[first] != 0]
+    ends = np.searchsorted(first, np.cumsum([part.shape[1] for part in parts]))
+    columns = [column for part in parts for column in part.T]
+    return side_by_side([parts[0][:, :0], *(columns[j][:, None] for j in first)]), ends
+
+
+@dataclass(frozen=True, eq=False)
+class AdjustmentSet:
+    """Standardized columns to adjust for.
+
+    Attributes
+    ----------
+    controls : ndarray of shape (n, k)
+        The columns that the user protected from selection, and then the selected ones.
+    n_given : int
+        How many of `controls` were not chosen by looking at the data.
+    unselected : ndarray of shape (n, m)
+        The other covariates, if they are few. They serve only where they can be shrunk.
+    """
+
+    controls: Array
+    n_given: int
+    unselected: Array
+
+    @classmethod
+    def of(cls, sample: Sample, selected: list[Array]) -> "AdjustmentSet":
+        """Join the standardized controls that each nuisance fit has `selected`."""
+        problem = sample.problem
+        matrix = sample.covariates.matrix
+        selects = problem.options.penalty is not None
+        are_few = matrix.shape[1] <= min(_MOST_UNSELECTED, problem.nobs / ROWS_PER_CONTROL)
+        others = matrix[:, :0]
+        if selects and are_few:
+            others = side_by_side([matrix, _reference_indicators(sample)])
+        kept = standardized(matrix[:, sample.covariates.kept], problem.weights)
+        columns, ends = distinct_columns([kept, *selected, standardized(others, problem.weights)])
+        controls, unselected = np.split(columns, [ends[-2]], axis=1)
+        return cls(controls, int(ends[0 if selects else -2]), unselected)
+
+    @property
+    def n_selected(self) -> int:
+        """How many of `controls` were chosen for their fit to these rows."""
+        return self.controls.shape[1] - self.n_given
+
+    def leaves_variation_in(self, sample: Sample, columns: Array) -> bool:
+        """Return whether each direction of `columns` varies, given the controls and effects."""
+        weights = sample.problem.weights
+        k = self.controls.shape[1]
+        x = np.asfortranarray(standardized(side_by_side([self.controls, columns]), weights))
+        rank_alone = np.linalg.matrix_rank((x[:, k:].T * weights) @ x[:, k:], ROUNDING)
+        if (absorption := sample.problem.design.absorption) is not None:
+            absorption.demean(x, weights)
+        gram = (x.T * weights) @ x
+        rank_of_controls = np.linalg.matrix_rank(gram[:k, :k], ROUNDING) if k else 0
+        return bool(0 < rank_alone == np.linalg.matrix_rank(gram, ROUNDING) - rank_of_controls)
+
+
+def _reference_indicators(sample: Sample) -> Array:
+    """Return a dummy for each factor's reference level, so that shrinkage treats all alike."""
+    matrix = sample.covariates.matrix
+    indicators = [matrix[:, :0]]
+    for columns in sample.covariates.terms.values():
+        if len(columns) > 1 and np.isin(matrix[:, columns], (0, 1)).all():
+            indicators.append(1.0 * ~matrix[:, columns].any(axis=1, keepdims=True))
+    return side_by_side(indicators)

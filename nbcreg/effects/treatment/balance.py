@@ -1,0 +1,95 @@
+"""Covariate balance between arms, before and after weighting."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._support.typing import Array
+from ...report.plots import make_axes, plain_text
+from ..estimands import Mean
+from .doubly_robust import DoublyRobust
+from .estimator import Estimator
+from .sample import Sample
+
+# The usual rule of thumb for a negligible standardized difference (Austin, 2009).
+_NEGLIGIBLE_DIFFERENCE = 0.1
+_MOST_PLOTTED = 40
+
+
+def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
+    """Return each covariate's standardized difference between arms, or None for a dose.
+
+    The difference in means is divided by √((s₁² + s₀²) / 2), from the arms' unweighted variances
+    in the `whole` sample (Austin, 2009). Before and after share that divisor. With several arms,
+    the largest difference from the reference is reported.
+    """
+    arms = whole.assigned.arms
+    if arms is None:
+        return None
+    names = whole.covariates.names
+    columns = whole.covariates.matrix[:, : len(names)]
+    used_rows = estimator.sample.rows
+    moments = [
+        _mean_and_variance(columns, whole.problem.weights * (arms == arm), whole.problem.nobs)
+        for arm in range(len(whole.assigned.moves))
+    ]
+    before, after = [], []
+    for arm in range(1, len(moments)):
+        deviation = np.sqrt((moments[arm][1] + moments[0][1]) / 2)
+        deviation[np.ptp(columns, axis=0) == 0] = np.inf
+        weights = np.zeros(len(arms))
+        weights[used_rows] = _contrast_weights(estimator, arm)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            before.append((moments[arm][0] - moments[0][0]) / deviation)
+            after.append((weights @ columns - weights.sum() * moments[0][0]) / deviation)
+    return pd.DataFrame({"before": _largest(before), "after": _largest(after)}, names)
+
+
+def _mean_and_variance(columns: Array, weights: Array, nobs: int) -> tuple[Array, Array]:
+    n_rows = max(weights.sum() * nobs, 2)
+    weights = weights / weights.sum()
+    mean = weights @ columns
+    variance = np.array([weights @ (x - m) ** 2 for x, m in zip(columns.T, mean, strict=True)])
+    return mean, variance * n_rows / (n_rows - 1)
+
+
+def _contrast_weights(estimator: Estimator, arm: int) -> Array:
+    """Return weights that sum to 1 in `arm` and to -1 in the reference.
+
+    They are the inverse-propensity weights, or else those that least squares implies.
+    """
+    sample = estimator.sample
+    if isinstance(estimator, DoublyRobust):
+        treated, control = (estimator.arm_weights(side, arm) for side in (arm, 0))
+        return treated / treated.sum() - control / control.sum()
+    effects = [
+        estimator.effect(sample.response, Mean(), arm, group)[0].weights
+        for group in range(len(sample.groups))
+    ]
+    return np.average(effects, axis=0, weights=sample.problem.weights @ sample.group_indicators())
+
+
+def _largest(differences: list[Array]) -> Array:
+    stacked = np.array(differences)
+    return np.take_along_axis(stacked, np.abs(stacked).argmax(axis=0)[None], axis=0)[0]
+
+
+def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
+    """Draw a Love plot of the covariates with the largest differences."""
+    shown = table.loc[table.abs().max(axis=1).sort_values().index[-_MOST_PLOTTED:]]
+    shown = shown.loc[shown.before.abs().sort_values().index]
+    ax = make_axes(ax, max(2.4, 1.2 + 0.24 * len(shown)))
+    rows = np.arange(len(shown))
+    ax.plot(shown.before, rows, "o", color="0.45", fillstyle="none", label="before weighting")
+    ax.plot(shown.after, rows, "o", color="C0", label="after weighting")
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    for side in (-1, 1):
+        ax.axvline(side * _NEGLIGIBLE_DIFFERENCE, color="0.6", linestyle="--", linewidth=0.8)
+    ax.set_yticks(rows, [plain_text(name) for name in shown.index])
+    label = "standardized difference in means"
+    if len(shown) < len(table):
+        label += f" (the largest {len(shown)} of {len(table)})"
+    ax.set(xlabel=label)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax.figure

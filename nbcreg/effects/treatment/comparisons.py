@@ -1,0 +1,186 @@
+"""From an estimator to one row of a table: an absolute, relative, quantile or complier effect."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._support.tolerances import NEGLIGIBLE
+from ..._support.typing import Array
+from ...covariance.null_laws import critical
+from ...data.labels import StillRows
+from ..estimands import Functional, Quantile
+from ..estimate import Estimate, with_covariance
+from ..inverted_tests import ArmComparison, Fieller, InvertedTest
+from .estimator import Estimator
+from .quantiles import SLOPE_LEVEL, ArmQuantiles
+from .rare_events import rare_event_test
+
+# Staiger and Stock's (1997) rule: a divisor is weak if its squared t statistic is below this.
+WEAK_DIVISOR = 10
+# A ratio is near enough to normal if its divisor is so many standard errors from 0.
+_PRECISE_DIVISOR = 5
+
+
+@dataclass(frozen=True, eq=False)
+class EffectRow:
+    """One effect.
+
+    Attributes
+    ----------
+    estimate : Estimate
+    test : InvertedTest or None
+        The source of its interval and p-value, if the normal approximation does not hold.
+    first_stage : Estimate or None
+        With an instrument, the instrument's effect on the treatment.
+    has_weak_baseline : bool
+        Whether it is relative to a baseline that is poorly determined.
+    """
+
+    estimate: Estimate
+    test: InvertedTest | None = None
+    first_stage: Estimate | None = None
+    has_weak_baseline: bool = False
+
+
+class Comparisons:
+    """The effects that one estimator gives.
+
+    Parameters
+    ----------
+    estimator : Estimator
+    relative : bool
+        Whether effects are divided by their baseline.
+    constant_groups : StillRows or None
+        The groups that the fit dropped because their outcome never varies. They are added back
+        with an effect of 0, and with the observed outcome as their baseline.
+    """
+
+    def __init__(
+        self, estimator: Estimator, relative: bool, constant_groups: StillRows | None
+    ) -> None:
+        self._estimator = estimator
+        self._sample = estimator.sample
+        self._problem = estimator.sample.problem
+        self._relative = relative
+        self._constant_groups = constant_groups
+
+    def estimate(self, functional: Functional, arm: int, group: int, label: str) -> EffectRow:
+        """Estimate the effect of an arm on an estimand in a group. `label` is for messages."""
+        if isinstance(functional, Quantile):
+            return self._quantile_effect(functional.probability, arm, group, label)
+        response = functional.observed(self._sample.response)
+        assert response is not None
+        effect, baseline = self._estimator.effect(response, functional, arm, group)
+        if math.isnan(effect.value):
+            return EffectRow(effect, first_stage=effect if self._sample.instrument else None)
+        if self._sample.instrument is not None:
+            return self._complier_effect(effect, response, functional, group, label)
+        if self._constant_groups is not None:
+            effect, baseline = self._with_constant_groups(effect, baseline, functional, arm)
+        row = self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
+        is_dose = self._sample.treatment.arms is None
+        if self._relative and is_dose:
+            return row
+        exact = rare_event_test(self._problem, response, effect, baseline, self._relative)
+        return row if exact is None else replace(row, test=exact)
+
+    def _ratio(self, effect: Estimate, baseline: Estimate, label: str) -> EffectRow:
+        _require_positive(baseline.value, label)
+        both = with_covariance(self._problem, [effect, baseline])
+        standard_error = both.errors[1]
+        has_few_rows = math.isfinite(both.degrees[0].rows)
+        is_normal = baseline.value >= _PRECISE_DIVISOR * standard_error and not has_few_rows
+        return EffectRow(
+            effect.over(baseline),
+            test=None if is_normal else Fieller(both),
+            has_weak_baseline=baseline.value**2 < WEAK_DIVISOR * standard_error**2,
+        )
+
+    def _with_constant_groups(
+        self, effect: Estimate, baseline: Estimate, functional: Functional, arm: int
+    ) -> tuple[Estimate, Estimate]:
+        added = self._constant_groups
+        assert added is not None
+        treatment = self._sample.treatment
+        added_weights = added.weights
+        estimated_weight = self._sample.share
+        if self._estimator.target_arm(arm) is not None:
+            added_weights = added_weights * (treatment.arms_of(added.values(treatment.name)) == arm)
+            estimated_weight *= self._problem.weights @ (treatment.arms == arm)
+        elif self._relative:
+            added.values(treatment.name)  # A file of format 2 lacks these rows, and is refused.
+        total = estimated_weight + added_weights.sum()
+        added_sum = added_weights @ functional.observed(added.response)
+        share = estimated_weight / total
+        return effect.times(share), baseline.times(
+            share, share * baseline.value + added_sum / total
+        )
+
+    @cached_property
+    def _quantiles(self) -> ArmQuantiles:
+        return ArmQuantiles(self._estimator)
+
+    def _quantile_effect(self, probability: float, arm: int, group: int, label: str) -> EffectRow:
+        treated = self._quantiles.estimate(probability, arm, arm, group)
+        control = self._quantiles.estimate(probability, 0, arm, group)
+        # The rows behind a quantile are those behind its distribution function. Their residuals
+        # have no units, so they say nothing of the quantile's variance.
+        weights = treated.cdf_estimate.weights - control.cdf_estimate.weights
+        effect = treated.estimate - control.estimate
+        effect = replace(effect, weights=weights, residuals=np.zeros_like(weights))
+        row = self._ratio(effect, control.estimate, label) if self._relative else EffectRow(effect)
+
+        is_tied = treated.is_tied or control.is_tied
+        is_extreme = treated.is_extreme or control.is_extreme
+        if not is_tied and not is_extreme:
+            return row
+        usual = with_covariance(self._problem, [row.estimate])
+        df = float(usual.df[0])
+        if is_extreme:
+            test = ArmComparison(treated.by_ranks, control.by_ranks, self._relative, df, is_tied)
+        else:
+            test = ArmComparison(treated.by_ties, control.by_ties, self._relative, df, True)
+        # The standard error restates the interval's width, if that is finite and above 0.
+        low, high = test.interval(SLOPE_LEVEL)
+        standard_error = (high - low) / (2 * critical(SLOPE_LEVEL, df))
+        is_known = usual.errors[0] > 0 and 0 < standard_error < np.inf
+        factor = standard_error / usual.errors[0] if is_known else 0.0
+        estimate = replace(row.estimate, influence=row.estimate.influence * factor)
+        return replace(row, estimate=estimate, test=test)
+
+    def _complier_effect(
+        self,
+        reduced_form: Estimate,
+        response: Array,
+        functional: Functional,
+        group: int,
+        label: str,
+    ) -> EffectRow:
+        """Return the LATE: the instrument's effect on the response over that on the treatment.
+
+        Every regression has the same columns and weights, as in two-stage least squares.
+        """
+        sample = self._sample
+        treatment = sample.treatment.values
+        first_stage = self._estimator.effect(treatment, functional, 1, group)[0]
+        if abs(first_stage.value) <= NEGLIGIBLE * treatment.std() or not np.ptp(treatment):
+            raise ValueError(
+                f"{sample.assigned.name!r} does not move {sample.treatment.name!r} at all. Give "
+                "another instrument."
+            )
+        divisor = first_stage
+        if self._relative:  # The compliers' untreated mean, times their share (Abadie, 2003).
+            divisor = self._estimator.effect(response * (treatment - 1), functional, 1, group)[0]
+            _require_positive(divisor.value / first_stage.value, label)
+        test = Fieller(with_covariance(self._problem, [reduced_form, divisor]))
+        return EffectRow(reduced_form.over(divisor), test, first_stage)
+
+
+def _require_positive(baseline: float, label: str) -> None:
+    if not baseline > 0:
+        raise ValueError(
+            f"relative=True needs an untreated value above 0, and that of {label!r} is "
+            f"{baseline:.4g}. Leave out relative=, or ask for a higher quantile."
+        )

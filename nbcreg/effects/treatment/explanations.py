@@ -1,0 +1,248 @@
+"""What a treatment effect's summary says: its assumptions, its rows, and its intervals."""
+
+import math
+
+import numpy as np
+
+from ..._support.checks import listing
+from ..._support.warnings import InferenceWarning, NbcregWarning
+from ...covariance.estimates import Estimates
+from ...covariance.small_samples import few_rows_sentences, small_sample_warnings
+from ...fitting.fitted import Fitted
+from ..estimands import Functional, Mean, Probability, Quantile
+from ..estimate import kish_rows
+from ..inverted_tests import ArmComparison
+from ..subgroups import constant_groups_sentences
+from .comparisons import WEAK_DIVISOR, EffectRow
+from .estimator import Estimator
+from .identification import Identification
+from .sample import Sample
+from .strategy import Strategy
+
+Note = str | NbcregWarning
+# A variance that rests on fewer effective rows is warned of. The normal interval then covers about
+# 90% or less, as it would for a t distribution with so few degrees of freedom.
+_FEW_ROWS_IN_VARIANCE = 5
+
+
+def settings(
+    estimator: Estimator,
+    functionals: list[Functional],
+    which: str,
+    on_treated: bool,
+    relative: bool,
+    trim: float | None,
+) -> dict[str, object]:
+    """Return the lines of the summary's heading."""
+    over = "the treated" if on_treated else "all rows"
+    if trim:
+        over = f"{'the treated' if on_treated else 'rows'} with scores {trim:g} to {1 - trim:g}"
+    units = "probability" if isinstance(functionals[0], Probability) else "the response's"
+    return {
+        "Effect on": functionals[0].label if len(functionals) == 1 else which,
+        "Averaged over": "compliers" if estimator.sample.instrument else over,
+        "Units": "share of untreated" if relative else units,
+        "Controls": estimator.controls.shape[1],
+    }
+
+
+def of_identification(
+    fitted: Fitted, sample: Sample, identification: Identification, functionals: list[Functional]
+) -> list[Note]:
+    """Say which case identifies the effect, and what it assumes."""
+    name = sample.assigned.name
+    given = "the controls and the absorbed effects" if fitted.dataset.absorbed else "the controls"
+    notes: list[Note] = []
+    if identification.is_determined:
+        notes.append(
+            f"Identified by an additive model: {listing(identification.names)} together determine "
+            f"{name!r}, as in a difference in differences, so there is no overlap. The estimate is "
+            "least squares'. It assumes that without the treatment their effects on the response "
+            "would add up (parallel trends)."
+        )
+        is_binary = len(np.unique(sample.response)) == 2
+        if not isinstance(functionals[0], Mean) and not is_binary:
+            notes.append(
+                InferenceWarning(
+                    "This estimate assumes that the controls' effects add up in each probability "
+                    "P(Y <= y), which fails if they shift the response. For the effect under a "
+                    "shift, use get_margeff(which=..., dummy=True)."
+                )
+            )
+    elif identification.is_additive:
+        notes.append(
+            f"Identified by an additive model: rows are compared within the levels of "
+            f"{listing(identification.names)}, by least squares. It assumes that their effects on "
+            f"the response add up, and that given them {name!r} is as good as randomly assigned."
+        )
+    elif sample.assigned.arms is None:
+        notes.append(
+            f"Identified by overlap: {name!r} varies among rows with like controls. Assumed: given "
+            f"{given}, it is as good as randomly assigned. Where effects differ in ways that the "
+            f"model misses, rows count by how much of {name!r} the controls leave unexplained, as "
+            "in least squares."
+        )
+    else:
+        notes.append(
+            "Identified by overlap: rows with like controls occur in every arm. Assumed: given "
+            f"{given}, {name!r} is as good as randomly assigned. The estimate is doubly robust, so "
+            "the model for the response need not be right."
+        )
+    if sample.instrument is not None:
+        notes.append(
+            f"The instrument {name!r} is assumed to act only through {sample.treatment.name!r}, "
+            "and to move that one way. Intervals and p-values are Anderson and Rubin's, and hold "
+            "for a weak instrument."
+        )
+    notes += _of_dependent_columns(fitted, sample)
+    affected = ", for the mean" if isinstance(functionals[0], Quantile) else ""
+    method = "Least squares" if sample.instrument is None else "Two-stage least squares"
+    notes.append(f"{method} with the same controls is shown for comparison{affected}.")
+    return notes
+
+
+def _of_dependent_columns(fitted: Fitted, sample: Sample) -> list[str]:
+    dataset = fitted.dataset.as_given
+    treatment = sample.treatment
+    written = dataset.variable_columns().get(treatment.name, treatment.positions[:1])
+    dependent = np.setdiff1d(treatment.positions, written)
+    if not len(dependent):
+        return []
+    return [
+        f"The columns {dataset.quote(dependent)} are computed from {treatment.name!r}, so they "
+        "change with it and are not held fixed."
+    ]
+
+
+def of_rows_used(
+    fitted: Fitted,
+    sample: Sample,
+    identification: Identification,
+    strategy: Strategy,
+    on_treated: bool,
+) -> list[Note]:
+    """Say which rows the effect is on, if those are not simply the fitted ones."""
+    notes: list[Note] = []
+    assigned = sample.assigned
+    if on_treated and assigned.levels is not None and len(assigned.levels) == 2:
+        notes.append(f"The treated are the rows with {assigned.name} = {assigned.levels[1]}.")
+    if identification.comparable is not None and not identification.comparable.all():
+        assert assigned.arms is not None
+        left_out = ~identification.comparable
+        sentence = (
+            f"{int(sample.counts @ left_out)} rows lie in levels of {listing(identification.names)} "
+            f"that lack a level of {assigned.name!r}. They allow no comparison, and the effect is "
+            "that on the other rows."
+        )
+        if on_treated and not assigned.arms[left_out].any():
+            notes.append(sentence)
+        elif all(control.is_absorbed for control in identification.controls):
+            notes.append(InferenceWarning(f"{sentence} To keep them, absorb a coarser factor."))
+        else:
+            remedy = f"If these columns and {assigned.name!r} are arms, give them as one factor."
+            notes.append(InferenceWarning(f"{sentence} {remedy}"))
+    used = strategy.estimator.sample
+    if n_trimmed := strategy.comparable.problem.nobs - used.problem.nobs:
+        notes.append(
+            f"Trimming left out {n_trimmed} of {strategy.comparable.problem.nobs} rows for their "
+            f"propensity scores. The effect is that on the remaining {used.problem.nobs}, who may "
+            "differ from the others."
+        )
+    if sample.instrument is None and len(sample.rows) == len(fitted.dataset.rows):
+        notes += constant_groups_sentences(fitted.dataset)
+    return notes
+
+
+def of_first_stage(instrument: str, first_stage: Estimates) -> list[Note]:
+    """Warn of a weak instrument."""
+    weakest = float(np.nanmin(first_stage.statistics**2))
+    if weakest >= WEAK_DIVISOR:
+        return []
+    return [
+        InferenceWarning(
+            f"{instrument!r} is a weak instrument: its first stage has F = {weakest:.1f}. The "
+            "estimate and its standard error are unreliable. Report confidence_set() or "
+            "conf_int(), which hold, and may be unbounded."
+        )
+    ]
+
+
+def of_inference(
+    estimator: Estimator,
+    labels: list[str],
+    rows: list[EffectRow],
+    estimates: Estimates,
+    functional: Functional,
+) -> list[Note]:
+    """Explain each interval that is not the usual one, and warn of those that may not hold."""
+    by_label = dict(zip(labels, rows, strict=True))
+    problem = estimator.sample.problem
+    notes: list[Note] = [*small_sample_warnings(labels, estimates.degrees, problem)]
+    if unknown := [label for label, row in by_label.items() if math.isnan(row.estimate.value)]:
+        notes.append(
+            InferenceWarning(
+                f"The effects {listing(unknown)} are not identified, and are NaN: in those groups "
+                f"{estimator.sample.assigned.name!r} does not vary, given the controls. Merge them "
+                "with other groups."
+            )
+        )
+    if weak := [label for label, row in by_label.items() if row.has_weak_baseline]:
+        notes.append(
+            InferenceWarning(
+                f"The untreated value of {listing(weak)} is poorly determined, so the ratio is "
+                "too. Its interval allows for that, and may be unbounded. Prefer the effect "
+                "without relative=."
+            )
+        )
+    by_arms = {k: row.test for k, row in by_label.items() if isinstance(row.test, ArmComparison)}
+    usual = [i for i, label in enumerate(labels) if label not in by_arms]
+    notes += few_rows_sentences([labels[i] for i in usual], [estimates.degrees[i] for i in usual])
+    if isinstance(functional, Quantile):
+        return notes + _of_quantile_limits(by_arms)
+    if by_arms:
+        notes.append(
+            f"The events behind {listing(by_arms)} are few. So the interval and the p-value "
+            "combine exact (Clopper-Pearson) limits for each arm, and are conservative. The t "
+            "statistic is the one that matches the p-value."
+        )
+    return notes + _of_outliers(estimator, {labels[i]: rows[i] for i in usual})
+
+
+def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
+    notes: list[Note] = []
+    if tests:
+        notes.append(
+            f"The quantiles of {listing(tests)} lie at or near tied values, or have few rows "
+            "beyond them. Their intervals and p-values combine limits for each arm's quantile, and "
+            "are conservative. The standard error only restates the interval's width, and the t "
+            "statistic the p-value. See which='cdf'."
+        )
+    if beyond := [label for label, test in tests.items() if np.isinf(test.interval(0.05)).any()]:
+        notes.append(
+            InferenceWarning(
+                f"An arm has too few rows to bound the quantile of {listing(beyond)}, so the 95% "
+                "interval is unbounded and there is no standard error. Ask for a quantile nearer "
+                "the median."
+            )
+        )
+    return notes
+
+
+def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]:
+    design = estimator.sample.problem.design
+    rows_in_variance = {}
+    for label, row in rows.items():
+        if largest := np.abs(row.estimate.influence).max():
+            squares = (row.estimate.influence / largest) ** 2 / estimator.sample.counts
+            rows_in_variance[label] = kish_rows(squares, design.counts)
+    limit = min(_FEW_ROWS_IN_VARIANCE, design.nobs / 10)
+    few = {label: count for label, count in rows_in_variance.items() if count < limit}
+    if not few:
+        return []
+    return [
+        InferenceWarning(
+            f"A few rows carry the estimate of {listing(few)}: about {min(few.values()):.1f} make "
+            "up its variance, so its interval may be too short. Look for errors among the extreme "
+            "responses, or see which='cdf'."
+        )
+    ]

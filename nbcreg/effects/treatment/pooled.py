@@ -1,0 +1,116 @@
+"""Effects from one regression on all rows: of a dose, and in an additive model."""
+
+import numpy as np
+
+from ..._support.typing import Array
+from ..estimands import Functional
+from ..estimate import Estimate
+from ..regression import ExtraRegressor, Regression
+from .adjustment_set import deviations, standardized
+from .estimator import Estimator
+from .nuisance import OutcomeModel
+from .sample import Sample
+
+
+class PooledRegression(Estimator):
+    """Least squares of a response on the assignment's columns T, the controls and absorbed effects.
+
+    Each group of rows has its own slopes b for T. The effect is Σᵢ tᵢ ΔTᵢ'b over the target rows,
+    where ΔT is the change from arm 0 to another, or the derivative in the dose.
+
+    Parameters
+    ----------
+    sample : Sample
+    controls : ndarray of shape (n, k)
+        Standardized columns.
+    on_treated : bool
+    n_selected : int
+        How many of the controls were chosen for their fit to these rows.
+    used : ndarray of int, optional
+        The places of the assignment's columns that enter, by default all.
+    model : OutcomeModel, optional
+        For a dose, a model whose prediction is one more regressor. It lets the effect bend as g
+        does. Without it the estimate is plain least squares.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        controls: Array,
+        on_treated: bool,
+        n_selected: int = 0,
+        used: Array | None = None,
+        model: OutcomeModel | None = None,
+    ) -> None:
+        super().__init__(sample, controls, on_treated)
+        problem = sample.problem
+        assigned = sample.assigned
+        self._model = model
+        self._used = np.arange(assigned.columns.shape[1]) if used is None else used
+        self._sides = _sides_of_comparison(sample)
+        columns = assigned.columns[:, self._used]
+        self._scales = deviations(columns, problem.weights)
+        self._groups = sample.group_indicators()
+        own_columns = self._by_group(standardized(columns, problem.weights))
+        self._x = np.column_stack([own_columns, self._groups, controls])
+        self._regression = Regression(
+            problem,
+            self._x,
+            problem.weights,
+            self._sides,
+            absorption=problem.design.absorption,
+            n_selected=n_selected,
+        )
+
+    def _by_group(self, columns: Array) -> Array:
+        return np.column_stack([columns * rows[:, None] for rows in self._groups.T])
+
+    def _change(self, move: Array) -> Array:
+        """Return the change in all regressors, for this change in the assignment's columns."""
+        change = self._by_group(move[:, self._used] / self._scales)
+        return np.pad(change, ((0, 0), (0, self._x.shape[1] - change.shape[1])))
+
+    def mean(
+        self, response: Array, functional: Functional, arm: int, treated: int, group: int
+    ) -> Estimate:
+        target = self.sample.target(group, self.target_arm(treated))
+        at = self._x + self._change(self.sample.assigned.moves[arm])
+        return self._regression.average_prediction(response, target, at)
+
+    def effect(
+        self, response: Array, functional: Functional, treated: int, group: int
+    ) -> tuple[Estimate, Estimate]:
+        assigned = self.sample.assigned
+        target = self.sample.target(group, self.target_arm(treated))
+        if assigned.arms is None:
+            change = self._change(assigned.moves[0])
+            baseline = Estimate.of_mean(response, target, self._sides)
+        else:
+            change = self._change(assigned.moves[treated] - assigned.moves[0])
+            baseline = self.mean(response, functional, 0, treated, group)
+        if not self._regression.identifies(target @ change):
+            return Estimate.unidentified(self._sides), baseline
+        prediction = self._prediction(functional)
+        return self._regression.average_change(response, target, change, prediction), baseline
+
+    def _prediction(self, functional: Functional) -> ExtraRegressor | None:
+        """Return the model's prediction, with its derivative in the dose."""
+        if self._model is None:
+            return None
+        assigned = self.sample.assigned
+        observed = self._model.predict(functional)
+        if assigned.is_step:
+            stepped = self._model.predict(functional, assigned.moves[0])
+            return ExtraRegressor(observed, stepped - observed)
+        return ExtraRegressor(observed, self._model.derivative(functional, assigned.moves[0]))
+
+
+def _sides_of_comparison(sample: Sample) -> Array:
+    """Return the sides whose clusters are counted apart: the arms, or who is ever treated."""
+    arms = sample.assigned.arms
+    clusters = sample.problem.options.groups
+    if arms is None:
+        return np.zeros(len(sample.rows), np.intp)
+    if clusters is None or clusters.ndim > 1:
+        return arms
+    return (np.bincount(clusters, arms) > 0)[clusters].astype(np.intp)

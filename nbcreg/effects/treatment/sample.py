@@ -1,0 +1,215 @@
+"""The rows from which a treatment effect is estimated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ..._support.typing import Array
+from ...covariance.kinds import with_own_leverage
+from ...data.dataset import Dataset
+from ...data.labels import numbered
+from ...estimation.absorption import is_nested
+from ...estimation.links import Link
+from ...estimation.problem import Problem
+from ...fitting.fitted import Fitted
+from ..row_subsets import options_for_rows, problem_of_rows, renumbered
+from .assignment import Assignment
+from .covariates import Covariates, make_covariates
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The response, the treatment and the controls of n rows.
+
+    Attributes
+    ----------
+    problem : Problem
+        The rows' weights, absorbed factors and covariance, and the options of the user's fit.
+    link : Link
+        The error distribution of the user's model.
+    response : ndarray of shape (n,)
+    treatment : Assignment
+    instrument : Assignment or None
+    covariates : Covariates
+    groups : list of ndarray of bool
+        The rows of each group of by=, or one group of all rows.
+    rows : ndarray of shape (n,)
+        The rows' positions among the fitted rows. Any rows that were added back come after those.
+    share : float
+        The rows' total weight, as a share of the fitted rows'.
+    """
+
+    problem: Problem
+    link: Link
+    response: Array
+    treatment: Assignment
+    instrument: Assignment | None
+    covariates: Covariates
+    groups: list[Array]
+    rows: Array
+    share: float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        fitted: Fitted,
+        treatment: Assignment,
+        instrument: Assignment | None,
+        groups: list[Array],
+    ) -> "Sample":
+        """Return all fitted rows."""
+        excluded = np.union1d(treatment.positions, (instrument or treatment).positions)
+        return cls(
+            with_own_leverage(fitted.controls.problem),
+            fitted.problem.likelihood.link,
+            fitted.dataset.response.values,
+            treatment,
+            instrument,
+            make_covariates(fitted, treatment, excluded.astype(np.intp)),
+            groups,
+            np.arange(len(fitted.problem.weights)),
+        )
+
+    @property
+    def assigned(self) -> Assignment:
+        """The variable that is taken to be as good as random: the instrument, if there is one."""
+        return self.instrument or self.treatment
+
+    @property
+    def counts(self) -> Array:
+        """How many times each row occurs."""
+        counts = self.problem.design.counts
+        return np.ones(len(self.rows)) if counts is None else counts
+
+    @property
+    def absorbed_codes(self) -> Array:
+        """Each row's level of each absorbed factor, as an array (n, factors)."""
+        absorption = self.problem.design.absorption
+        return np.empty((len(self.rows), 0), np.int32) if absorption is None else absorption.codes
+
+    def group_indicators(self) -> Array:
+        """Return a 0/1 column for each group. Together they stand for the intercept."""
+        return np.column_stack(self.groups).astype(float)
+
+    def target(self, group: int, arm: int | None = None) -> Array:
+        """Return weights that sum to 1 over a group's rows, or over those of them in one arm."""
+        weights = self.problem.weights * self.groups[group]
+        if arm is not None:
+            weights = weights * (self.assigned.arms == arm)
+        return weights / weights.sum()
+
+    def subset(self, rows: Array) -> "Sample":
+        """Return the sample of the rows in an (n,) mask."""
+        if rows.all():
+            return self
+        design = self.problem.design
+        problem = problem_of_rows(
+            design.weights[rows],
+            None if design.counts is None else design.counts[rows],
+            None if design.absorption is None else renumbered(self.absorbed_codes, rows)[rows],
+            options_for_rows(self.problem.options, rows),
+        )
+        matrix = np.asfortranarray(self.covariates.matrix[rows])
+        return replace(
+            self,
+            problem=problem,
+            response=self.response[rows],
+            treatment=self.treatment.subset(rows),
+            instrument=self.instrument and self.instrument.subset(rows),
+            covariates=replace(self.covariates, matrix=matrix),
+            groups=[group[rows] for group in self.groups],
+            rows=self.rows[rows],
+            share=self.share * float(design.weights @ rows),
+        )
+
+    def absorbing(self, factors: list[Array], columns: Array) -> "Sample":
+        """Absorb more factors, given by their codes, in place of the `columns` of their dummies."""
+        if not factors:
+            return self
+        design = self.problem.design
+        codes = np.column_stack([self.absorbed_codes, *factors])
+        problem = problem_of_rows(design.weights, design.counts, codes, self.problem.options)
+        return replace(self, problem=problem, covariates=self.covariates.without(columns))
+
+    def with_constant_groups(self, dataset: Dataset) -> "Sample | None":
+        """Add back the absorbed levels that the fit dropped because their outcome never varies.
+
+        They tell a linear model of the time effects, so least squares keeps them. Return None if
+        there are none, or if what the estimate needs of them is unknown.
+        """
+        absorbed = dataset.absorbed
+        options = self.problem.options
+        is_simple = (
+            self.instrument is None
+            and len(self.groups) == 1
+            and self.treatment.columns.shape[1] == 1
+            and len(self.covariates.sources) == self.covariates.matrix.shape[1]
+            and options.cov_type != "HAC"
+            and (options.groups is None or options.groups.ndim == 1)
+        )
+        if absorbed is None or absorbed.still is None or not is_simple:
+            return None
+        added = absorbed.still
+        try:
+            columns = dataset.replay(added.variables, np.arange(len(dataset.names)), [])[:, :-1]
+            labels = [
+                np.append(absorbed.labels(f).astype(object), added.values(name).astype(object))
+                for f, name in enumerate(absorbed.names)
+            ]
+        except ValueError:
+            return None
+        treatment = _extended(self.treatment, columns[:, self.treatment.positions])
+        if treatment is None or not np.isfinite(columns).all():
+            return None
+
+        n_fitted = len(self.rows)
+        codes = np.column_stack([numbered(pd.Series(factor))[0] for factor in labels])
+        if options.groups is not None:
+            clusters = _extended_clusters(options.groups, codes)
+            options = replace(options, groups=clusters)
+        weights = np.append(self.problem.weights, added.weights)
+        counts = None
+        if self.problem.design.counts is not None:
+            counts = np.round(weights * self.problem.nobs)
+        matrix = np.vstack([self.covariates.matrix, columns[:, self.covariates.sources]])
+        return replace(
+            self,
+            problem=problem_of_rows(weights, counts, codes, options),
+            response=np.append(self.response, added.response),
+            treatment=treatment,
+            covariates=replace(self.covariates, matrix=np.asfortranarray(matrix)),
+            groups=[np.ones(len(weights), bool)],
+            rows=np.arange(n_fitted + len(added.response)),
+            share=float(weights.sum()),
+        )
+
+
+def _extended(treatment: Assignment, added: Array) -> Assignment | None:
+    """Extend a treatment of one column to rows with these values of it, if that is possible."""
+    column = np.append(treatment.columns, added)[:, None]
+    if treatment.arms is None:
+        if not np.array_equal(treatment.values, treatment.columns[:, 0]):
+            return None
+        return replace(treatment, values=column[:, 0], columns=column, moves=[np.ones_like(column)])
+    in_arms = [treatment.columns[treatment.arms == arm, 0] for arm in range(len(treatment.moves))]
+    levels = [values[0] for values in in_arms]
+    if any(map(np.ptp, in_arms)) or len(levels) != 2 or not np.isin(added, levels).all():
+        return None
+    arms = 1 * (column[:, 0] == levels[1])
+    moves = [level - column for level in levels]
+    return replace(treatment, values=arms * 1.0, columns=column, moves=moves, arms=arms)
+
+
+def _extended_clusters(clusters: Array, codes: Array) -> Array:
+    """Give the rows past the fitted ones a cluster, from the absorbed factors' `codes` of all rows.
+
+    The coarsest factor that is nested in the clusters decides. Each of its new levels is a new
+    cluster. With no such factor, each added row is one.
+    """
+    n_fitted = len(clusters)
+    nested = [factor for factor in codes.T if is_nested(factor[:n_fitted], clusters)]
+    factor = min(nested, key=np.max, default=np.arange(len(codes)))
+    cluster_of_level = clusters.max() + 1 + np.arange(factor.max() + 1)
+    cluster_of_level[factor[:n_fitted]] = clusters
+    return np.unique(cluster_of_level[factor], return_inverse=True)[1]

@@ -1,0 +1,300 @@
+"""How strong a hidden confounder would have to be to overturn an effect.
+
+This follows Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022), "Long story short". An
+estimate Σ wᵢyᵢ has the Riesz representer αᵢ = n·wᵢ. A confounder biases it by at most
+
+    |ρ| · √(cf_y · cf_d / (1 − cf_d)) · √(σ²ν²),
+
+where σ² is the mean squared residual of the outcome, and ν² is the mean of α². The confounder
+explains the share cf_y of the residual variance and the share cf_d of the representer's variance,
+and ρ is the correlation between those two parts.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from ..._support.checks import check_probability, listing
+from ..._support.tolerances import ROUNDING, TINY
+from ..._support.typing import Array
+from ...covariance.null_laws import critical
+from ...estimation.problem import Problem
+from ...report.plots import make_axes, plain_text
+from ...report.tables import Displayed, Grid, Report, number
+from ...storage.migrations import Document
+from ...storage.registry import StoredResult, describe_frame, restore_frame
+from ..estimate import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class BiasScales:
+    """What the bound needs of m effects. Each attribute has shape (m,).
+
+    Attributes
+    ----------
+    effects, outcome_variances, representer_variances
+        The estimates θ, and their σ² and ν².
+    scale_variances, covariances
+        The sampling variance of √(σ²ν²), and its covariance with θ.
+    """
+
+    effects: Array
+    outcome_variances: Array
+    representer_variances: Array
+    scale_variances: Array
+    covariances: Array
+
+    @classmethod
+    def of(cls, problem: Problem, estimates: list[Estimate], targets: list[Array]) -> "BiasScales":
+        """`targets` are the weights, which sum to 1, of the rows in each estimate's group."""
+        parts = []
+        for estimate, target in zip(estimates, targets, strict=True):
+            representer = np.divide(
+                estimate.weights, target, out=np.zeros(len(target)), where=target > 0
+            )
+            sigma2 = target @ estimate.residuals**2
+            nu2 = target @ representer**2
+            deviations = nu2 * (estimate.residuals**2 - sigma2) + sigma2 * (representer**2 - nu2)
+            influence = target * deviations / max(2 * math.sqrt(sigma2 * nu2), TINY)
+            variance = problem.covariance.variance_of(np.array([estimate.influence, influence]))
+            variance *= problem.covariance.factor_for_means / problem.nobs
+            parts.append([estimate.value, sigma2, nu2, variance[1, 1], variance[0, 1]])
+        return cls(*np.array(parts).T)
+
+    @property
+    def scales(self) -> Array:
+        """√(σ²ν²), the bias from a confounder of unit strength."""
+        return np.sqrt(self.outcome_variances * self.representer_variances)
+
+    def benchmark(self, shorter: "BiasScales", labels: pd.Index) -> pd.DataFrame:
+        """Return the strength of the covariates that the `shorter` estimates leave out."""
+        outcome_gain = np.maximum(shorter.outcome_variances - self.outcome_variances, 0)
+        representer_gain = np.maximum(self.representer_variances - shorter.representer_variances, 0)
+        change = shorter.effects - self.effects
+        largest_change = np.sqrt(outcome_gain * representer_gain)
+        rho = np.sign(change) * np.minimum(np.abs(change) / np.maximum(largest_change, TINY), 1)
+        with np.errstate(invalid="ignore"):
+            strengths = {
+                "cf_y": np.minimum(outcome_gain / self.outcome_variances, 1),
+                "cf_d": np.minimum(representer_gain / shorter.representer_variances, 1),
+            }
+        return pd.DataFrame({**strengths, "rho": rho, "delta_theta": change}, labels)
+
+
+def _strength(cf_y: Any, cf_d: Any, rho: float) -> Any:
+    return abs(rho) * np.sqrt(cf_y * cf_d / np.maximum(1 - cf_d, TINY))
+
+
+def _equal_shares(strength: Array) -> Array:
+    """Return the c for which cf_y = cf_d = c gives √(c² / (1 − c)) = `strength`."""
+    with np.errstate(divide="ignore"):
+        return 2 / (1 + np.sqrt(1 + 4 / strength**2))
+
+
+class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
+    """Bounds on treatment effects under a hidden confounder, from ``sensitivity``.
+
+    Attributes
+    ----------
+    cf_y, cf_d, rho : float
+        The assumed confounder: the share of the outcome's residual variance that it explains, its
+        share of the variance of the weights, and the correlation between the two.
+    bounds : DataFrame
+        The ``lower`` and ``upper`` bound on each effect, under that confounder.
+    robustness_value : float or Series
+        The cf_y = cf_d at which a bound reaches 0. It is a Series if there are several effects.
+    benchmark : DataFrame or None
+        The strength of the observed covariates that were named: their ``cf_y``, ``cf_d`` and
+        ``rho``, and ``delta_theta``, the change in the estimate when they are left out.
+    """
+
+    def __init__(
+        self,
+        scales: BiasScales,
+        labels: pd.Index,
+        variances: Array,
+        df: Array,
+        confounder: tuple[float, float, float],
+        benchmark: pd.DataFrame | None,
+        benchmark_names: list[str],
+    ) -> None:
+        self._scales = scales
+        self._labels = labels
+        self._variances = variances
+        self._df = df
+        self._benchmark_names = benchmark_names
+        self.cf_y, self.cf_d, self.rho = confounder
+        self.benchmark = benchmark
+        self.bounds = self._frame(self._bounds(_strength(*confounder)))
+        self._robustness = self._shares_for(
+            np.abs(scales.effects) / np.maximum(scales.scales, TINY)
+        )
+        values = pd.Series(self._robustness, labels)
+        self.robustness_value = float(values.iloc[0]) if len(values) == 1 else values
+
+    def _frame(self, limits: Array) -> pd.DataFrame:
+        return pd.DataFrame(limits, self._labels, ["lower", "upper"])
+
+    def _shares_for(self, strength: Array) -> Array:
+        return _equal_shares(strength / max(abs(self.rho), ROUNDING))
+
+    def _bounds(self, strength: Any) -> Array:
+        return self._scales.effects[:, None] + np.outer(strength * self._scales.scales, [-1, 1])
+
+    def _limits(self, strength: Any, alpha: float) -> Array:
+        """Return confidence limits for the two bounds, by the delta method."""
+        scales = self._scales
+        signed = np.outer(strength * np.ones(len(self._df)), [-1, 1])
+        variances = self._variances[:, None] + signed * (
+            2 * scales.covariances[:, None] + signed * scales.scale_variances[:, None]
+        )
+        margins = critical(alpha, self._df)[:, None] * np.sqrt(np.maximum(variances, 0))
+        return self._bounds(strength) + margins * np.array([-1, 1])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals that allow for both the confounder and sampling error.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the coverage. Each bound has alpha / 2, so that with no confounding this is
+            the effect's usual interval.
+
+        Returns
+        -------
+        DataFrame
+        """
+        check_probability("alpha", alpha)
+        return self._frame(self._limits(_strength(self.cf_y, self.cf_d, self.rho), alpha))
+
+    def _robustness_of_intervals(self, alpha: float) -> Array:
+        """Return the cf_y = cf_d at which each interval first holds 0."""
+
+        def distance_from_zero(strength: float, i: int) -> float:
+            low, high = self._limits(strength, alpha)[i]
+            return float(max(low, -high))
+
+        strengths = np.full(len(self._df), np.nan)
+        for i, (effect, scale) in enumerate(
+            zip(self._scales.effects, self._scales.scales, strict=True)
+        ):
+            if distance_from_zero(0, i) <= 0:
+                strengths[i] = 0
+            elif distance_from_zero(0, i) > 0 and scale > 0:
+                strengths[i] = optimize.brentq(distance_from_zero, 0, abs(effect) / scale, (i,))
+        return self._shares_for(strengths)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Summarize the bounds, the robustness values and any benchmark.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        limits = self.conf_int(alpha)
+        table = pd.DataFrame(
+            {
+                "effect": self._scales.effects,
+                "lower bound": self.bounds.lower,
+                "upper bound": self.bounds.upper,
+                f"[{alpha / 2:g}": limits.lower,
+                f"{1 - alpha / 2:g}]": limits.upper,
+                "RV": self._robustness,
+                "RV of interval": self._robustness_of_intervals(alpha),
+            },
+            self._labels,
+        )
+        settings: dict[str, object] = {"cf_y": self.cf_y, "cf_d": self.cf_d, "rho": self.rho}
+        grids = [Grid.of_settings(settings), Grid.of_frame(table)]
+        notes = [
+            f"The bounds hold if a hidden confounder explains at most {self.cf_y:.1%} of the "
+            f"outcome's residual variance (cf_y), and {self.cf_d:.1%} of the variance of the "
+            "weights (cf_d). The interval adds sampling error.",
+            "RV is the robustness value: a confounder that explains this share of both could bring "
+            f"the effect to 0. For {self._labels[0]!r} that is {self._robustness[0]:.1%}. At the RV "
+            "of the interval, the effect could stop being significant.",
+        ]
+        if self.benchmark is not None:
+            bounds = self._bounds(_strength(self.benchmark.cf_y, self.benchmark.cf_d, self.rho))
+            extended = self.benchmark.assign(
+                **{"lower bound": bounds[:, 0], "upper bound": bounds[:, 1]}
+            )
+            grids.append(Grid.of_frame(extended, corner="benchmark"))
+            notes.append(
+                f"The benchmark is the strength of {listing(self._benchmark_names)}. A hidden "
+                f"confounder as strong would put {self._labels[0]!r} between "
+                f"{number(bounds[0, 0])} and {number(bounds[0, 1])}."
+            )
+        return Report("Sensitivity to a Hidden Confounder", grids, notes)
+
+    def plot(self, ax: Any = None, effect: Any = None) -> Any:
+        """Draw contours of the bound nearer to 0, against the confounder's two shares.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+        effect : str, optional
+            The label of the effect to draw, by default the first.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if effect is not None and effect not in self._labels:
+            raise ValueError(f"effect={effect!r} is not one of {listing(self._labels)}.")
+        i = 0 if effect is None else self._labels.get_loc(effect)
+        value = self._scales.effects[i]
+        if math.isnan(value):
+            raise ValueError(f"{self._labels[i]!r} is not identified. Name another with effect=.")
+        points = {"assumed": (self.cf_d, self.cf_y)}
+        if self.benchmark is not None:
+            points[", ".join(self._benchmark_names)] = tuple(
+                self.benchmark[["cf_d", "cf_y"]].iloc[i]
+            )
+        reach = min(1.4 * max(self._robustness[i], np.max(list(points.values())), 0.02), 0.99)
+        cf_d, cf_y = np.meshgrid(*[np.linspace(0, reach, 120)] * 2)
+        bias = _strength(cf_y, cf_d, self.rho) * self._scales.scales[i]
+        bound = value - math.copysign(1, value) * bias
+
+        ax = make_axes(ax, 5)
+        if np.ptp(bound):
+            ax.clabel(ax.contour(cf_d, cf_y, bound, 8, colors="0.5", linewidths=0.8), fontsize=8)
+        if bound.min() < 0 < bound.max():
+            ax.clabel(ax.contour(cf_d, cf_y, bound, [0], colors="C3"), fmt="0")
+        for name, point in points.items():
+            ax.plot(*point, "o", color="C0", clip_on=False)
+            ax.annotate(plain_text(name), point, xytext=(5, 5), textcoords="offset points")
+        ax.set(
+            xlabel="cf_d: the confounder's share of the weights' variance",
+            ylabel="cf_y: its share of the outcome's residual variance",
+            title=plain_text(f"{'Lower' if value > 0 else 'Upper'} bound on {self._labels[i]}"),
+        )
+        return ax.figure
+
+    def _to_document(self) -> Document:
+        return {
+            "scales": vars(self._scales),
+            "labels": self._labels,
+            "variances": self._variances,
+            "df": self._df,
+            "confounder": (self.cf_y, self.cf_d, self.rho),
+            "benchmark": describe_frame(self.benchmark),
+            "benchmark_names": self._benchmark_names,
+        }
+
+    @classmethod
+    def _from_document(cls, document: Document) -> "Sensitivity":
+        scales = BiasScales(**document["scales"])
+        return cls(
+            **document | {"scales": scales, "benchmark": restore_frame(document["benchmark"])}
+        )

@@ -1,0 +1,197 @@
+"""The result of `treatment_effect`."""
+
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ...covariance.estimates import Estimates
+from ...storage.migrations import Document
+from ...storage.registry import describe_frame, restore_frame
+from ..descriptions import About, Key
+from ..effect_table import UNBOUNDED, EffectTable
+from ..inverted_tests import Interval, InvertedTest
+from .balance import plot_balance
+from .overlap import with_earlier_names
+from .row_influence import RowInfluence
+from .sensitivity import BiasScales, Sensitivity
+
+_FRAMES = ("overlap", "first_stage", "least_squares", "propensity", "balance")
+
+
+@dataclass(eq=False)
+class Details:
+    """What a treatment effect holds besides its table. A part that does not apply is None.
+
+    `refit` estimates the effects again without some covariates. It needs the data, so it is not
+    stored.
+    """
+
+    overlap: pd.DataFrame | None = None
+    first_stage: pd.DataFrame | None = None
+    least_squares: pd.DataFrame | None = None
+    propensity: pd.DataFrame | None = None
+    balance: pd.DataFrame | None = None
+    influence: RowInfluence | None = None
+    bias_scales: BiasScales | None = None
+    refit: Callable[[list[str]], BiasScales] | None = None
+
+
+class TreatmentEffect(EffectTable, kind="treatment effect"):
+    """Treatment effects in the response's units, from ``treatment_effect`` or ``nbcreg.joint``.
+
+    Attributes
+    ----------
+    overlap : DataFrame or None
+        For each arm: its rows, their effective number once weighted, the range of the propensity
+        score, and the share of weights that are capped. It is None without propensity scores.
+    first_stage : DataFrame or None
+        With an instrument, its effect on the treatment, as `tidy` would show it.
+    least_squares : DataFrame or None
+        What least squares gives with the same controls, as `tidy` would show it. With an
+        instrument it is two-stage least squares, and beside quantiles it is for the mean.
+    """
+
+    _title = "Treatment Effects"
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        keys: list[Key],
+        about: About,
+        inverted_tests: dict[int, InvertedTest] | None = None,
+        bounds: Interval = UNBOUNDED,
+        details: Details | None = None,
+    ) -> None:
+        super().__init__(estimates, keys, about, inverted_tests, bounds)
+        self._attach(details or Details())
+
+    def _attach(self, details: Details) -> None:
+        self._details = details
+        self.overlap = details.overlap
+        self.first_stage = details.first_stage
+        self.least_squares = details.least_squares
+
+    def _to_document(self) -> Document:
+        details = self._details
+        return (
+            super()._to_document()
+            | {name: describe_frame(getattr(details, name)) for name in _FRAMES}
+            | {"influence": details.influence and vars(details.influence)}
+            | {"bias_scales": details.bias_scales and vars(details.bias_scales)}
+        )
+
+    def _restore_details(self, document: Document) -> None:
+        details = Details(**{name: restore_frame(document.get(name)) for name in _FRAMES})
+        if details.overlap is not None and "min. propensity" not in details.overlap:
+            details.overlap = with_earlier_names(details.overlap)
+        if influence := document.get("influence"):
+            details.influence = RowInfluence(**influence)
+        if scales := document.get("bias_scales"):
+            details.bias_scales = BiasScales(**scales)
+        self._attach(details)
+
+    @property
+    def propensity(self) -> pd.Series | pd.DataFrame | None:
+        """Each fitted row's propensity score, including the rows that ``trim`` left out.
+
+        With more than two arms it is a frame with a column for each. With an instrument it is the
+        instrument's score. It is NaN in levels that lack an arm, and None for a dose or under an
+        additive model.
+        """
+        scores = self._details.propensity
+        if scores is None:
+            return None
+        return scores.iloc[:, 1].rename("propensity") if scores.shape[1] == 2 else scores.copy()
+
+    def balance(self) -> pd.DataFrame:
+        """Return each covariate's standardized difference between the arms.
+
+        The difference in means is divided by √((s₁² + s₀²) / 2), from the arms' variances before
+        weighting. Below 0.1 it is usually taken as negligible. With several arms, the largest
+        difference from the reference is shown.
+
+        Returns
+        -------
+        DataFrame
+            ``before`` is for all fitted rows. ``after`` is under the inverse-propensity weights,
+            after any trimming. Under an additive model it uses the weights of least squares.
+        """
+        if self._details.balance is None:
+            raise ValueError(
+                "balance() compares the arms of one treatment_effect() call. It is not available "
+                "for a number, for joint effects, for an event study, or for an effect that an "
+                "earlier release pickled. For a number, cut it into a few levels."
+            )
+        return self._details.balance.copy()
+
+    def plot_balance(self, ax: Any = None) -> Any:
+        """Plot the standardized differences of `balance`, for at most the 40 largest.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_balance(self.balance(), ax)
+
+    def sensitivity(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, benchmark: Any = None, *, rho: float = 1.0
+    ) -> Sensitivity:
+        """Bound the effects under a hidden confounder of a given strength.
+
+        Parameters
+        ----------
+        cf_y : float, default 0.03
+            The share of the outcome's residual variance that the confounder explains.
+        cf_d : float, default 0.03
+            Its share of the variance of the weights that the estimate gives to the outcomes. For a
+            dose, that is the share of the dose's residual variance that it explains.
+        benchmark : str or list of str, optional
+            Observed covariates, whose joint strength is estimated for comparison.
+        rho : float, default 1
+            The correlation between the confounder's two roles. 1 is the worst case.
+
+        Returns
+        -------
+        Sensitivity
+
+        References
+        ----------
+        Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis (2022). Long story short: omitted
+        variable bias in causal machine learning.
+        """
+        for name, share in (("cf_y", cf_y), ("cf_d", cf_d)):
+            if not isinstance(share, numbers.Real) or not 0 <= share < 1:
+                raise ValueError(f"{name} must be a share from 0 to below 1, not {share!r}.")
+        if not isinstance(rho, numbers.Real) or not -1 <= rho <= 1:
+            raise ValueError(f"rho must be a correlation from -1 to 1, not {rho!r}.")
+        scales = self._details.bias_scales
+        if scales is None:
+            raise ValueError(
+                "sensitivity() bounds an effect on a mean or a probability, from one "
+                "treatment_effect() call of this release. It cannot go together with quantiles, "
+                "relative=True, instrument=, joint() or event_study(). Use which='mean' or 'cdf'."
+            )
+        names = (
+            [] if benchmark is None else [benchmark] if isinstance(benchmark, str) else benchmark
+        )
+        names = list(names)
+        strengths = None
+        if names:
+            if self._details.refit is None:
+                raise ValueError(
+                    "benchmark= estimates the effect again, and a pickled or copied effect does "
+                    "not hold the data. Save the fit, and call treatment_effect() on that."
+                )
+            strengths = scales.benchmark(self._details.refit(names), self._labels)
+        variances = self._estimates.errors**2
+        confounder = float(cf_y), float(cf_d), float(rho)
+        df = self._estimates.df
+        return Sensitivity(scales, self._labels, variances, df, confounder, strengths, names)
