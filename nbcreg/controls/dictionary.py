@@ -187,7 +187,7 @@ def _leading_bases(problem: Problem, slopes: Array, is_plain: Array) -> list[_Ba
     """
     terms = problem.terms
     columns = np.flatnonzero(is_plain & slopes.any(axis=0))
-    bases = [_Base.of_column(column) for column in columns]
+    bases = [_Base.of_column(column) for column in columns.tolist()]
     sizes = [np.abs(slopes[:, column]).max() for column in columns]
     if terms is not None:
         for term in np.flatnonzero(terms.is_compound).tolist():

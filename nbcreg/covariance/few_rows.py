@@ -40,7 +40,9 @@ FEW_ROWS = 30
 FEW_EVENTS = 5
 # Below this, an estimate is in effect one row's error.
 _LEAST_ROWS = 1.5
-# A comparison is unbalanced if fewer than one in so many of its rows are effective.
+# With this many rows in its smaller arm, a 5% test by the normal distribution rejects about 6%.
+_SMALL_SIDE = 25
+# A comparison is unbalanced if its smaller side has less than one in so many of the rows.
 _UNBALANCED = 5
 # The rows of largest leverage, among which a joint test's weakest direction is sought.
 _LEVERAGE_ROWS = 20
@@ -288,14 +290,26 @@ def repaired_variance(
     return variance + shortfall @ shortfall.T
 
 
+def kish_rows(weights: Array, counts: Array | None) -> float:
+    """Return (Σw)² / Σw², the number of equally weighted rows that is as precise (Kish, 1965).
+
+    `counts` are frequency weights. A row's weight is then shared among its copies.
+    """
+    squares = weights**2 if counts is None else weights**2 / counts
+    return float(weights.sum() ** 2 / squares.sum())
+
+
 def of_weighted_sum(
     problem: Problem, weights: Array, residuals: Array
 ) -> tuple[DegreesOfFreedom, float]:
     """Apply the rule to an estimate Σ wᵢyᵢ, and return its reference and least variance.
 
-    The least variance is the pooled one, σ² Σ wᵢ², or 0 if the rows are many. It also applies if
-    a small arm meets heavy-tailed errors: with kurtosis κ, a variance from m rows has only
-    2m / (κ − 1) degrees of freedom, and it is smallest when the arm's mean is too.
+    The rows with positive and with negative weights are the two sides of a comparison. The rule
+    applies if the smaller side has under `_SMALL_SIDE` effective rows. The least variance is then
+    the pooled one, σ² Σ wᵢ², unless the whole sample is as small.
+
+    That floor also applies if a small side meets heavy-tailed errors. With kurtosis κ, a variance
+    from m rows has only 2m / (κ − 1) degrees of freedom, and is smallest when the mean is too.
 
     Parameters
     ----------
@@ -304,19 +318,30 @@ def of_weighted_sum(
         The weights wᵢ, and the residuals of y.
     """
     counts = problem.design.counts
-    used = np.abs(weights) > ROUNDING * np.abs(weights).max()
-    if not used.any():
+    largest = np.abs(weights).max()
+    if not largest > 0:
         return DegreesOfFreedom(), 0.0
     shares = weights**2 if counts is None else weights**2 / counts
-    rows = float(effective_rows(shares / shares.max(), counts))
+    rows = float(
+        effective_rows((weights / largest) ** 2 / (1 if counts is None else counts), counts)
+    )
     if rows < _LEAST_ROWS:
         return DegreesOfFreedom(math.nan, rows=rows), 0.0
+    sides = [np.maximum(sign * weights / largest, 0) for sign in (1, -1)]
+    # A mean has one side only, although regression may give some of its rows negative weights.
+    smaller_side = min(
+        kish_rows(side, counts) for side in sides if side.sum() >= 0.5 * max(map(np.sum, sides))
+    )
+
+    used = np.abs(weights) > ROUNDING * largest
+    n_used = used.sum() if counts is None else counts @ used
     squares = residuals[used] ** 2
     variance = float(np.average(squares, weights=problem.weights[used]))
     kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.weights[used])
-    n_used = used.sum() if counts is None else counts @ used
-    is_noisy = rows < FEW_EVENTS * (kurtosis - 1) and rows < n_used / _UNBALANCED
-    floor = variance * float(shares.sum()) if is_noisy or rows < repair_limit(n_used) else 0.0
-    if rows < FEW_ROWS:
+    is_small = smaller_side < _SMALL_SIDE or rows < FEW_EVENTS
+    is_noisy = smaller_side < min(FEW_EVENTS * (kurtosis - 1), n_used / _UNBALANCED)
+    has_floor = is_noisy or (is_small and rows < repair_limit(n_used))
+    floor = variance * float(shares.sum()) if has_floor else 0.0
+    if is_small:
         return DegreesOfFreedom(rows - 1, hotelling=False, rows=rows), floor
     return DegreesOfFreedom(), floor

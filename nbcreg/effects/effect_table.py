@@ -283,7 +283,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
     def _wald_test(
         self, null: str, estimates: Estimates, contrasts: Array, used: Array
     ) -> tuple[JointTest, Notes]:
-        """Test that contrasts of `estimates` are 0. They involve the effects at positions `used`."""
+        """Test that contrasts of `estimates` are 0. They involve the effects at `used`."""
         test = JointTest(null, *estimates.wald_test(contrasts, self._about.n_clusters))
         notes = Notes()
         inexact = [i for i in used.tolist() if i in self._inverted_tests and not self._is_normal(i)]

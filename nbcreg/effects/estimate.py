@@ -179,12 +179,3 @@ def with_covariance(problem: Problem, estimates: list[Estimate]) -> Estimates:
             joint.degrees[i] = few_rows.fewer_degrees(reference, joint.degrees[i])
         joint.covariance[i, i] = max(joint.covariance[i, i], floor)
     return joint
-
-
-def kish_rows(weights: Array, counts: Array | None) -> float:
-    """Return (Σw)² / Σw², the number of equally weighted rows that is as precise (Kish, 1965).
-
-    `counts` are frequency weights. A row's weight is then shared among its copies.
-    """
-    squares = weights**2 if counts is None else weights**2 / counts
-    return float(weights.sum() ** 2 / squares.sum())

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import nbcreg
 
@@ -52,5 +53,11 @@ def test_an_old_pickle_opens_as_a_public_result_with_its_numbers(name):
     result = unpickle(name)
     if expected["class"] != "Report":
         assert type(result) is getattr(nbcreg, expected["class"])
-    np.testing.assert_allclose(numbers(result), expected["numbers"], rtol=1e-6, atol=1e-10)
+    compared = np.ones(len(expected["numbers"]), bool)
+    if name in ("tied_quantiles", "compliers"):
+        # Their t statistics contradicted their p-values, and now match them.
+        compared[2 : result.tidy().size : 6] = False
+        np.testing.assert_allclose(2 * stats.norm.sf(result.tvalues), result.pvalues)
+    released = np.array(expected["numbers"])[compared]
+    np.testing.assert_allclose(numbers(result)[compared], released, rtol=1e-6, atol=1e-10)
     assert repr(result)

@@ -25,7 +25,7 @@ def identified_rows(codes: Array, rows: Array) -> Array:
     Each of a row's levels must occur in `rows`, and `rows` must connect those levels.
     """
     codes = renumbered(codes, rows)
-    identified = (codes >= 0).all(axis=1)
+    identified = np.asarray((codes >= 0).all(axis=1))
     if identified.any():
         identified[identified] = Absorption(codes[rows]).are_connected(codes[identified])
     return identified

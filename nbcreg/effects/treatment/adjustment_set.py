@@ -98,5 +98,5 @@ def _reference_indicators(sample: Sample) -> Array:
     indicators = [matrix[:, :0]]
     for columns in sample.covariates.terms.values():
         if len(columns) > 1 and np.isin(matrix[:, columns], (0, 1)).all():
-            indicators.append(1.0 * ~matrix[:, columns].any(axis=1, keepdims=True))
+            indicators.append(np.where(matrix[:, columns].any(axis=1, keepdims=True), 0.0, 1.0))
     return side_by_side(indicators)

@@ -4,8 +4,9 @@ import numpy as np
 
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
+from ...covariance.few_rows import kish_rows
 from ..estimands import Functional
-from ..estimate import Estimate, kish_rows
+from ..estimate import Estimate
 from ..regression import ExtraRegressor, Regression
 from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, side_by_side
 from .estimator import Estimator

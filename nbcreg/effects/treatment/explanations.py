@@ -7,10 +7,10 @@ import numpy as np
 from ..._support.checks import listing
 from ..._support.warnings import InferenceWarning, NbcregWarning
 from ...covariance.estimates import Estimates
+from ...covariance.few_rows import kish_rows
 from ...covariance.small_samples import few_rows_sentences, small_sample_warnings
 from ...fitting.fitted import Fitted
 from ..estimands import Functional, Mean, Probability, Quantile
-from ..estimate import kish_rows
 from ..inverted_tests import ArmComparison
 from ..subgroups import constant_groups_sentences
 from .comparisons import WEAK_DIVISOR, EffectRow
@@ -130,9 +130,9 @@ def of_rows_used(
         assert assigned.arms is not None
         left_out = ~identification.comparable
         sentence = (
-            f"{int(sample.counts @ left_out)} rows lie in levels of {listing(identification.names)} "
-            f"that lack a level of {assigned.name!r}. They allow no comparison, and the effect is "
-            "that on the other rows."
+            f"{int(sample.counts @ left_out)} rows lie in levels of "
+            f"{listing(identification.names)} that lack a level of {assigned.name!r}. They allow "
+            "no comparison, and the effect is that on the other rows."
         )
         if on_treated and not assigned.arms[left_out].any():
             notes.append(sentence)

@@ -120,14 +120,10 @@ def fit_indicator(sample: Sample, indicator: Array, added: Array) -> NuisanceFit
     return _fit(sample, likelihood, cells, added, np.arange(added.shape[1]))
 
 
-def fit_linear(sample: Sample, values: Array, added: Array, absorbs: bool = False) -> NuisanceFit:
-    """Fit a linear model of some values. The `added` columns are unpenalized."""
-    design = sample.problem.design
-    if absorbs and design.absorption is not None:
-        values = values - absorbed_part(sample, values)[:, 0]
-    likelihood = LeastSquares.of(values, design.weights)
-    cells = Cells.of_values(values)
-    return _fit(sample, likelihood, cells, added, np.arange(added.shape[1]), absorbs)
+def fit_linear(sample: Sample, values: Array, added: Array) -> NuisanceFit:
+    """Fit a linear model of some values, with no absorbed effects. `added` are unpenalized."""
+    likelihood = LeastSquares.of(values, sample.problem.weights)
+    return _fit(sample, likelihood, Cells.of_values(values), added, np.arange(added.shape[1]))
 
 
 def absorbed_part(sample: Sample, values: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support.warnings import InferenceWarning, NbcregWarning
-from ..estimate import kish_rows
+from ...covariance.few_rows import kish_rows
 from .doubly_robust import DoublyRobust
 
 # Overlap is poor if this share of the target rows has almost no like in an arm.
@@ -52,15 +52,15 @@ def with_earlier_names(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def overlap_warnings(table: pd.DataFrame, remedies: list[str]) -> list[NbcregWarning]:
-    """Warn of poor overlap, with the `remedies` that the call does not use yet, and of thin arms."""
+    """Warn of thin arms, and of poor overlap with `remedies` that the call does not use yet."""
     warnings: list[NbcregWarning] = []
     capped = table["share of weights capped"]
     if capped.max() > _POOR_OVERLAP:
         warnings.append(
             InferenceWarning(
-                f"Overlap is poor: {capped.max():.0%} of the rows that the effect is on have almost "
-                f"no chance of {capped.idxmax()}. Their weights are capped, and their outcomes "
-                f"there are extrapolated. Try {' or '.join(remedies)}."
+                f"Overlap is poor: {capped.max():.0%} of the rows that the effect is on have "
+                f"almost no chance of {capped.idxmax()}. Their weights are capped, and their "
+                f"outcomes there are extrapolated. Try {' or '.join(remedies)}."
             )
         )
     if table.effective.min() < _FEW_EFFECTIVE_ROWS:

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
+from ...covariance.few_rows import kish_rows
 from ...covariance.null_laws import critical
 from ..arm_limits import OrderStatistics, StepCdf, TiedQuantile
 from ..estimands import Probability
-from ..estimate import Estimate, kish_rows, with_covariance
+from ..estimate import Estimate, with_covariance
 from .estimator import Estimator
 
 # The slope of the quantile function is taken across the interval of this level.

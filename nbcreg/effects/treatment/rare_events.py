@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
+from ...covariance.few_rows import kish_rows
 from ...estimation.problem import Problem
 from ..arm_limits import Proportion
-from ..estimate import Estimate, kish_rows, with_covariance
+from ..estimate import Estimate, with_covariance
 from ..inverted_tests import ArmComparison
 
 # The normal approximation needs so many expected events, and as many rows without one, on each

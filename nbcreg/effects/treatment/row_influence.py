@@ -51,7 +51,7 @@ class RowInfluence:
     def of(
         cls, dataset: Dataset, whole: Sample, used: Sample, estimates: list[Estimate]
     ) -> "RowInfluence":
-        """Record estimates from the `used` rows. The rest of the `whole` sample has no influence."""
+        """Record estimates from the `used` rows. Other rows of `whole` have no influence."""
         values = np.zeros((len(estimates), len(whole.rows)))
         values[:, used.rows] = [estimate.influence for estimate in estimates]
         return cls.of_problem(dataset.index, whole.problem, values)
@@ -62,9 +62,9 @@ class RowInfluence:
 
     def has_dependence_of(self, other: "RowInfluence") -> bool:
         """Return whether both have the same frequency weights, clusters and lags."""
-        ours = {"counts": self.counts, **self.dependence}
-        theirs = {"counts": other.counts, **other.dependence}
-        return all(np.array_equal(value, theirs.get(name)) for name, value in ours.items())
+        ours: Document = {"counts": self.counts, **self.dependence}
+        theirs: Document = {"counts": other.counts, **other.dependence}
+        return all(np.array_equal(value, theirs.get(name, [])) for name, value in ours.items())
 
     def correlation(self) -> Array:
         """Return the effects' (m, m) correlation matrix, under the clusters or lags."""

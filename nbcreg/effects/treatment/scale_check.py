@@ -44,6 +44,6 @@ def scale_warnings(
             f"This effect depends on the response's scale. It is {estimates.values[0]:.4g} if "
             f"trends are parallel in {fitted.dataset.response.name!r} itself, as assumed here, and "
             f"about {att:.4g} on the treated if they are parallel in the fitted g(y). For the "
-            "second, with its interval, use event_study() on a model with absorbed units and periods."
+            "second, with its interval, absorb units and periods and use event_study()."
         )
     ]

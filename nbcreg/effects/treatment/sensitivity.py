@@ -220,8 +220,8 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
             f"outcome's residual variance (cf_y), and {self.cf_d:.1%} of the variance of the "
             "weights (cf_d). The interval adds sampling error.",
             "RV is the robustness value: a confounder that explains this share of both could bring "
-            f"the effect to 0. For {self._labels[0]!r} that is {self._robustness[0]:.1%}. At the RV "
-            "of the interval, the effect could stop being significant.",
+            f"the effect to 0. For {self._labels[0]!r} that is {self._robustness[0]:.1%}. At the "
+            "RV of the interval, the effect could stop being significant.",
         ]
         if self.benchmark is not None:
             bounds = self._bounds(_strength(self.benchmark.cf_y, self.benchmark.cf_d, self.rho))
@@ -294,7 +294,7 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
 
     @classmethod
     def _from_document(cls, document: Document) -> "Sensitivity":
-        scales = BiasScales(**document["scales"])
-        return cls(
-            **document | {"scales": scales, "benchmark": restore_frame(document["benchmark"])}
-        )
+        parts = dict(document)
+        parts["scales"] = BiasScales(**document["scales"])
+        parts["benchmark"] = restore_frame(document["benchmark"])
+        return cls(**parts)

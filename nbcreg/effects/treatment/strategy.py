@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
+from ...estimation.absorption import informative_rows
 from ...estimation.design import NO_COLUMNS
 from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, distinct_columns, standardized
 from .doubly_robust import DoublyRobust
@@ -59,7 +60,7 @@ def make_strategy(
     propensity = Propensity.of(comparable)
     kept = np.ones(len(comparable.rows), bool)
     if trim:
-        kept = (propensity.scores >= trim).all(axis=0)
+        kept = propensity.scores.min(axis=0) >= trim
         require_all_arms(comparable, kept, trim)
         kept[kept] = rows_in_complete_levels(comparable.subset(kept))
         require_all_arms(comparable, kept, trim)
@@ -165,14 +166,29 @@ def _additive_estimator(
     is_candidate = np.ptp(covariates.matrix, axis=0) > 0
     is_candidate[covariates.unpenalized] = False
     if problem.options.penalty is not None and is_candidate.any():
-        added = sample.assigned.columns[:, sample.assigned.main]
-        responses = [sample.response] + [sample.treatment.values] * bool(sample.instrument)
-        parts += [fit_linear(sample, y, added, absorbs=True).controls for y in responses]
+        parts += _selected_controls(sample)
     controls = distinct_columns(parts)[0]
     rank_given, rank = (_rank_within(sample, columns) for columns in (given, controls))
     if rank == rank_given:
         controls = given
     return PooledRegression(sample, controls, on_treated, rank - rank_given)
+
+
+def _selected_controls(sample: Sample) -> list[Array]:
+    """Return the flexible controls that predict the response, and any instrumented treatment."""
+    added = sample.assigned.columns[:, sample.assigned.main]
+    y = sample.response
+    linear_responses = [sample.treatment.values] if sample.instrument else []
+    selected = []
+    # The Box-Cox model has no finite effect for a level whose outcome never varies.
+    if informative_rows(list(sample.absorbed_codes.T), sample.counts, y, y)[0].all():
+        selected.append(fit_response(sample, added, np.arange(added.shape[1])).controls)
+    else:
+        linear_responses.append(y)
+    for values in linear_responses:
+        with_effects = np.column_stack([added, absorbed_part(sample, values)])
+        selected.append(fit_linear(sample, values, with_effects).controls)
+    return selected
 
 
 def _rank_within(sample: Sample, columns: Array) -> int:

@@ -165,7 +165,10 @@ def _estimate(
     holds_constant_groups = estimator.sample.rows[-1] >= len(fitted.dataset.rows)
     constant_groups = absorbed.still if absorbed and not holds_constant_groups else None
     comparisons = Comparisons(estimator, relative, constant_groups)
-    return [comparisons.estimate(*cell, key.label) for key, *cell in cells]
+    return [
+        comparisons.estimate(functional, arm, group, key.label)
+        for key, functional, arm, group in cells
+    ]
 
 
 def _with_reference(
