@@ -22,6 +22,8 @@ from .sandwich import Undetermined, variance_factor
 
 # A simultaneous level or an adjusted p-value of 0.05 then has a Monte Carlo error of 0.002.
 DRAWS = 10_000
+# Once columns leave less than this share of the degrees of freedom, it shows in a standard error.
+_CROWDED_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,6 +218,10 @@ class Linearized:
         floors = self._floors_for_few_units(directions, rows, covariance)
         rows -= covariance.scores(self.information, directions)
         factor = self._factor(replace(self.problem, covariance=covariance))
+        if covariance.model_based:
+            # Its own factor allows for no leverage, which shrinks the scores if columns are many.
+            share = self.problem.residual_share(len(self.fit.columns))
+            factor /= share if share < _CROWDED_SHARE and not self.problem.design.n_absorbed else 1
         degrees = self.degrees(gradients)
         variance = covariance.variance_of(rows) if len(rows) else np.empty((0, 0))
         variance[np.diag_indices(len(rows))] = np.maximum(variance.diagonal(), floors)

@@ -15,8 +15,8 @@ from .estimate import Estimate
 # enlarge little but rounding.
 _LEAST_RESIDUAL_SHARE = 0.02
 # An extra regressor that the other columns all but explain is extrapolated wildly. It is left out
-# if it would add this many times the estimate's variance, which about triples the standard error.
-_MOST_INFLATION = 9
+# if it would add this share to the estimate's variance.
+_MOST_INFLATION = 0.3
 # An average is not identified if this share of it lies along directions with no variation.
 _LEAST_UNIDENTIFIED_SHARE = 1e-4
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._support.checks import check_count
+from ..._support.checks import check_count, listing
 from ..._support.typing import Array
 from ..._support.warnings import DataWarning, Notes
 from ...covariance.estimates import Estimates
 from ...covariance.small_samples import few_clusters_warnings, small_sample_warnings
-from ...data.periods import longest_uneven_step
+from ...data.periods import longest_uneven_step, period_numbers
 from ...fitting.fitted import Fitted
 from ...fitting.identification import is_absorbed
 from ...report import plots
@@ -284,6 +284,15 @@ def _notes_on_design(
         notes.add(
             f"{int(adoption.is_uncertain.sum())} units have a gap just before their first treated "
             "row, and may have adopted during that gap. The study dates adoption at that row."
+        )
+    is_empty = ~np.isin(period_numbers(panel.times), panel.periods)
+    if is_empty.any():
+        notes.add(
+            DataWarning(
+                f"No row has a response at the times {listing(panel.times[is_empty].unique())}. "
+                "They still count as periods and date adoption, but they leave a gap: some periods "
+                "since adoption are averages over fewer cohorts than their neighbours."
+            )
         )
     step = longest_uneven_step(panel.times)
     if step is not None:

@@ -23,6 +23,7 @@ from ..estimands import Functional, Logarithm
 from ..requested import read_functionals
 from ..subgroups import constant_groups_sentences
 from .bootstrap import MOST_REPLICATIONS, bootstrap
+from .changes import Changes
 from .influence import Influence
 from .marginal_effects import MarginalEffects
 from .refitting import fit_for_variables
@@ -53,9 +54,16 @@ def average_effects(
         raise ValueError(f"dummy must be True or False, not {dummy!r}.")
     functionals = _read_estimands(fitted.dataset, which, q, y, method)
     fitted.require_convergence("get_margeff")
-    if variables is not None:
+    were_named = variables is not None
+    if were_named:
         variables = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
-        fitted = fit_for_variables(fitted, variables)
+    else:
+        variables = Changes(fitted, {}).in_the_model
+    refitted = fit_for_variables(fitted, variables)
+    selection_matters = refitted is not fitted
+    # With no variables named, the table describes the selected model itself.
+    if were_named:
+        fitted = refitted
         fitted.require_convergence("get_margeff")
     labelled = list(zip(functionals, functional_keys(q, y), strict=True))
     margins = RequestedMargins(
@@ -73,6 +81,8 @@ def average_effects(
             f"{unidentified_range(fitted.dataset.cells)}"
         )
     notes = _notes_on_meaning(fitted.dataset, functionals[0], margins)
+    if selection_matters:
+        notes.add(_note_on_selection(were_named))
     affected = functionals[0].label if len(functionals) == 1 else which
     settings: dict[str, object] = {"Effect on": affected, "At": at}
     if listed is None or replications is None:
@@ -83,7 +93,7 @@ def average_effects(
         resampled = "clusters" if for_averages(fitted.problem).n_clusters else "rows"
         settings |= {"Resamples": replications, "Resampled": resampled}
 
-    estimates = _without_unknown_effects(estimates, margins, notes, variables is not None)
+    estimates = _without_unknown_effects(estimates, margins, notes, were_named)
     labels = [key.label for key in margins.keys]
     notes.add(*few_rows_sentences(labels, estimates.degrees))
     notes.add(*small_sample_warnings(labels, estimates.degrees, fitted.problem))
@@ -91,6 +101,19 @@ def average_effects(
     notes.issue()
     about = About.of(fitted, settings, notes.sentences)
     return MarginalEffects(estimates, margins.keys, about, method)
+
+
+def _note_on_selection(was_refitted: bool) -> str | InferenceWarning:
+    if was_refitted:
+        return (
+            "The selected model left out one of these variables, or a control that predicts one. "
+            "So the effects come from the fit that linear_hypothesis() uses, which holds both."
+        )
+    return InferenceWarning(
+        "The selected model left out controls that predict these variables, which moves an effect "
+        "or narrows its interval. Name the variables, as in get_margeff('x'), to hold those "
+        "controls too."
+    )
 
 
 def _read_estimands(dataset: Dataset, which: str, q: Any, y: Any, method: str) -> list[Functional]:

@@ -26,8 +26,7 @@ class RequestedMargins:
     Parameters
     ----------
     fitted : Fitted
-    variables : list of str or None
-        None stands for the variables that are in the selected model.
+    variables : list of str
     functionals : list of (Functional, dict)
         Each estimand, with what tells it from the others in a label.
     dummy, at, atexog, by, method
@@ -50,7 +49,7 @@ class RequestedMargins:
     def __init__(
         self,
         fitted: Fitted,
-        variables: list[str] | None,
+        variables: list[str],
         functionals: list[tuple[Functional, dict[str, Any]]],
         *,
         dummy: bool,
@@ -106,8 +105,6 @@ class RequestedMargins:
                 yield Key(label, within), Margin(functional, change, changes.origin)
 
     def _checked_names(self, changes: Changes) -> list[str]:
-        if self._variables is None:
-            return changes.in_the_model
         absorbed = self._fitted.dataset.absorbed
         for name in self._variables:
             if name in changes.variables:

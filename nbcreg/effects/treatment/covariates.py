@@ -50,14 +50,9 @@ class Covariates:
         return replace(self, matrix=matrix)
 
     def holding_linear(self, columns: Array) -> "Covariates":
-        """Make every fit hold some columns as they are: unpenalized, and never bent or crossed."""
-        variables = {
-            name: [] if np.isin(entered, columns).any() else entered
-            for name, entered in self.variables.items()
-        }
+        """Make every fit hold some columns. Their variables are then never bent or crossed."""
         return replace(
             self,
-            variables=variables,
             kept=np.union1d(self.kept, columns),
             unpenalized=np.union1d(self.unpenalized, columns),
         )

@@ -81,7 +81,11 @@ def discrete_controls(sample: Sample, absorbed_names: list[str]) -> list[Discret
         is_saturated = n_levels <= len(columns) + 1
         if n_levels > 1 and (is_saturated or n_levels * _ROWS_PER_VALUE <= len(codes)):
             controls.append(DiscreteControl(name, codes, columns, bool(is_saturated)))
-    return controls[: len(absorbed_names) + _MOST_DISCRETE]
+    # Interactions come last, so that a search names the variables rather than their products.
+    covariates = sample.covariates
+    is_interaction = dict(zip(covariates.terms, map(bool, covariates.margins), strict=True))
+    controls = controls[: len(absorbed_names) + _MOST_DISCRETE]
+    return sorted(controls, key=lambda control: is_interaction.get(control.name, False))
 
 
 def _distinct_rows(columns: Array) -> Array:
@@ -159,8 +163,10 @@ def determining_controls(values: Array, controls: list[DiscreteControl]) -> list
     n_pairs = len(values) * (len(values) - 1) / 2
     disagreement = 1 - _agreement(pd.factorize(values)[0])
     screened = slice(None, None, max(len(values) // _SCREENED_ROWS, 1))
-    for size in range(2, _MOST_CROSSED + 1):
-        for crossed in map(list, itertools.combinations(controls, size)):
+    for last, newest in enumerate(controls):
+        earlier = (itertools.combinations(controls[:last], k) for k in range(1, _MOST_CROSSED))
+        for others in itertools.chain.from_iterable(earlier):
+            crossed = [*others, newest]
             if not is_constant_within(values[screened], _cells(crossed, screened)):
                 continue
             cells = _cells(crossed, everywhere)

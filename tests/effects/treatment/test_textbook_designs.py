@@ -25,13 +25,20 @@ def test_the_treatment_effect_agrees_with_least_squares(name, effect):
     results, peer = fit_both(name, effect)
     ours = results.treatment_effect("d")
     assert ours.least_squares.loc["d", "Estimate"] == pytest.approx(peer.params["d"], abs=1e-6)
-    tolerance = 1e-6 if CASES[name] == "additive" else 0.5 * ours.bse["d"]
+    # An additive model differs from least squares only if it selects a spline by chance.
+    tolerance = (0.01 if CASES[name] == "additive" else 0.5) * ours.bse["d"]
     assert ours.params["d"] == pytest.approx(peer.params["d"], abs=tolerance)
     case = {"additive": "an additive model", "overlap": "overlap"}[CASES[name]]
     assert f"Identified by {case}" in " ".join(str(ours).split())
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+def test_dummies_made_by_hand_are_warned_of_since_selection_breaks_them_up():
+    study = DESIGNS["difference_with_own_dummies"](np.random.default_rng(1))
+    with pytest.warns(nbcreg.InferenceWarning, match="one factor"):
+        nbcreg.nbc(study.formula, study.data).fit(**study.covariance)
+
+
+@pytest.mark.parametrize("name", [name for name in DESIGNS if "own_dummies" not in name])
 def test_the_models_own_verbs_agree_with_least_squares(name):
     results, peer = fit_both(name, 1)
     margin = results.get_margeff("d", dummy=True)
