@@ -5,33 +5,17 @@
 Figures are percentages of 300 samples, at a nominal 5. SAMPLES in the environment changes that.
 """
 
-import functools
 import os
 
 import numpy as np
 import pandas as pd
-import rdatasets
 from common import percents, repeat, run_parts, show
+from wide_data import WIDE_DATA, wide_design
 
 import nbcreg
 
 SAMPLES = int(os.environ.get("SAMPLES", 300))
-WIDE_DATA = {
-    "tissue": ("dslabs", "tissue_gene_expression", []),
-    "permeability": ("modeldata", "permeability_qsar", ["permeability"]),
-    "hepatic": ("modeldata", "hepatic_injury_qsar", []),
-}
 OPTIONS = ["default", "HC1", "HC3", "weights", "flexible"]
-
-
-@functools.cache
-def wide_design(name: str) -> np.ndarray:
-    """Return a real design with more columns than rows, without constant or repeated columns."""
-    package, item, dropped = WIDE_DATA[name]
-    frame = rdatasets.data(package, item).drop(columns=["rownames", *dropped])
-    frame = frame.select_dtypes("number").dropna(axis=1)
-    frame = frame.loc[:, frame.std() > 0].T.drop_duplicates().T
-    return ((frame - frame.mean()) / frame.std()).to_numpy(float)
 
 
 def _holm(rng: np.random.Generator, y: np.ndarray, x: np.ndarray, option: str) -> np.ndarray:
