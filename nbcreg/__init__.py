@@ -21,11 +21,13 @@ from .effects.marginal.marginal_effects import MarginalEffects
 from .effects.treatment.joint import joint
 from .effects.treatment.sensitivity import Sensitivity
 from .effects.treatment.treatment_effect import TreatmentEffect
-from .hypotheses.hypothesis_test import HypothesisTest, PartialFit
+from .hypotheses.discoveries import Discoveries
+from .hypotheses.hypothesis_test import HypothesisTest
+from .hypotheses.partial_fit import PartialFit
 from .hypotheses.power import PowerAnalysis
 from .linear import PartialPenalizedOLS, PartialPenalizedOLSResults
 from .model import NonparametricBoxCox, nbc
-from .prediction.predict import Prediction
+from .prediction.prediction import Prediction
 from .prediction.transform import BoxCoxPower
 from .results import NonparametricBoxCoxResults
 from .storage.old_pickles import install_stand_ins as _install_stand_ins
@@ -38,6 +40,7 @@ __all__ = [
     "BoxCoxPower",
     "ConvergenceWarning",
     "DataWarning",
+    "Discoveries",
     "EffectContrast",
     "EventStudy",
     "HypothesisTest",

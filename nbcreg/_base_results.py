@@ -17,9 +17,8 @@ from .fitting.pooling import UnlabelledResults
 from .hypotheses import contrasts
 from .hypotheses.each_coefficient import each_coefficient
 from .hypotheses.hypothesis import read_hypothesis
-from .hypotheses.hypothesis_test import HypothesisTest
+from .hypotheses.hypothesis_test import HypothesisTest, run_test
 from .hypotheses.power import PowerAnalysis, analyse_power
-from .hypotheses.run import run_test
 from .report.table_packages import TableFacts, Tabulated, hide_from_maketables
 from .report.tables import Displayed, Report
 from .storage.archive import to_bytes, write_archive
@@ -253,8 +252,10 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
             zero; a frame with named columns; or a matrix. Redundant rows are dropped.
         t : array_like, optional
             The right-hand side, by default 0.
-        method : {"lr", "score", "wald", "wald_godambe", "score_godambe"}, default "lr"
-            The statistic. All five share the two fits, which are made once.
+        method : {"lr", "score", "wald", "wald_godambe", "score_godambe", "adaptive"}, default "lr"
+            The statistic. All share the two fits, which are made once. The first five look for one
+            shift of the whole distribution. "adaptive" also finds an effect on its top or its
+            bottom, and tests only that columns or terms have no effect.
         columns : list of str or int, optional
             The columns that a matrix `C` refers to; by default all.
 

@@ -32,7 +32,8 @@ def load(fname: Any) -> Any:
 
     Returns
     -------
-    NonparametricBoxCoxResults or PartialPenalizedOLSResults
+    object
+        What was saved: a fit, or an effect, a test, a prediction or another result.
 
     Raises
     ------

@@ -16,8 +16,11 @@ from .effects.marginal.margins import average_effects
 from .effects.treatment.treatment import treatment_effects
 from .effects.treatment.treatment_effect import TreatmentEffect
 from .fitting import coefficients
+from .hypotheses.discover import discover
+from .hypotheses.discoveries import Discoveries
 from .prediction.new_rows import read_rows
-from .prediction.predict import Prediction, predict_response, predict_with_intervals
+from .prediction.predict import predict_response
+from .prediction.prediction import Prediction, predict_with_intervals
 from .prediction.transform import BoxCoxPower, nearest_power, residuals, to_latent, to_response
 from .summaries.summarize import Particulars, box_cox_particulars
 
@@ -162,8 +165,9 @@ class NonparametricBoxCoxResults(FittedResults):
         ----------
         exog : DataFrame or array_like, optional
             New data; by default the fitted rows.
-        which : {"median", "mean", "quantile", "cdf", "linear"}, default "median"
-            "cdf" is P(Y ≤ y), and "linear" is x'β plus any offset and effects.
+        which : {"median", "mean", "quantile", "cdf", "prob", "linear"}, default "median"
+            "cdf" is P(Y ≤ y). "prob" gives a column for each observed category of an ordinal or
+            count response, with its probability. "linear" is x'β plus any offset and effects.
         q : float or list of float, optional
             The probability for "quantile". A list gives a column for each.
         y : float or array_like, optional
@@ -197,6 +201,9 @@ class NonparametricBoxCoxResults(FittedResults):
         offset: Any = None,
         scale: Any = None,
         absorb: Any = None,
+        method: str = "model",
+        n_jobs: int | None = None,
+        progress: bool | None = None,
     ) -> Prediction:
         """Predict with intervals for new observations.
 
@@ -204,14 +211,71 @@ class NonparametricBoxCoxResults(FittedResults):
         ----------
         exog, transform, offset, scale, absorb
             As for `predict`.
+        method : {"model", "conformal"}, default "model"
+            "model" takes the selected model as true, and warns if that is likely to make the
+            intervals too short. "conformal" repeats the whole fit in each of the fit's ``folds``,
+            and calibrates on the held-out rows. It needs only that new rows are like the fitted
+            ones. The folds are computed once for a fit, and serve every level.
+        n_jobs, progress
+            As for `test_each`. They apply to the folds.
 
         Returns
         -------
         Prediction
+
+        References
+        ----------
+        Barber, Candès, Ramdas and Tibshirani (2021). Predictive inference with the jackknife+.
+
+        Examples
+        --------
+        >>> import numpy as np, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.normal(size=(1200, 100))
+        >>> y = np.exp(x[:, 0] + rng.normal(size=1200))
+        >>> results = nbcreg.NonparametricBoxCox(y[:200], x[:200]).fit()
+        >>> low, high = results.get_prediction(x[200:], method="conformal").conf_int(alpha=0.1).T
+        >>> bool(0.85 < np.mean((low <= y[200:]) & (y[200:] <= high)) < 0.95)
+        True
         """
+        workers = Workers(n_jobs, progress)
         return predict_with_intervals(
-            self._fitted, read_rows(self._fitted, exog, transform, offset, scale, absorb)
+            self._fitted, exog, transform, offset, scale, absorb, method, workers
         )
+
+    def discover(self, alpha: float = 0.05) -> Discoveries:
+        """Find which columns matter, as groups of columns that the data cannot tell apart.
+
+        Among many correlated columns, a test of one given all others has little power. This
+        searches for a small model instead. For each of its columns it reports the others that would
+        fit almost as well, so a group says "at least one of these matters".
+
+        A factor or a spline is one candidate, and ``unpenalized`` columns are always controlled
+        for. The search follows the fit's weights, clusters and absorbed effects. Candidates enter
+        linearly, whatever the fit's ``controls``.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level at which each discovery is significant, after Bonferroni's correction for all
+            candidates. The share of false groups is measured, not proved, to stay near it.
+
+        Returns
+        -------
+        Discoveries
+
+        Examples
+        --------
+        >>> import numpy as np, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> x = rng.normal(size=(150, 400))
+        >>> x[:, 1] = x[:, 0] + 0.05 * rng.normal(size=150)  # A near copy of the first column.
+        >>> y = np.exp(x[:, 0] - x[:, 9] + rng.normal(size=150))
+        >>> found = nbcreg.NonparametricBoxCox(y, x).fit().discover()
+        >>> sorted(map(sorted, found.groups))
+        [['x1', 'x2'], ['x10']]
+        """
+        return discover(self._fitted, alpha)
 
     def get_margeff(
         self,

@@ -13,7 +13,7 @@ from ._support.checks import check_choice, check_count, check_probability, finit
 from ._support.parallel import Workers, in_batches
 from ._support.typing import Array
 from ._support.warnings import InferenceWarning, NbcregWarning, warn
-from .hypotheses.statistics import METHODS
+from .hypotheses.methods import METHODS
 from .model import NonparametricBoxCox
 
 __all__ = [
@@ -156,11 +156,15 @@ class _Study:
             raise TypeError("design must return a tuple (endog, exog), or a model.")
         results = model.fit(**{"progress": False, **self.fit_options})
         tests = [results.linear_hypothesis(C, method="wald") for C in self.hypotheses.values()]
-        cells = [(test._comparison, method) for test in tests for method in self.methods]
-        return (
-            np.array([comparison.pvalue(method) for comparison, method in cells]),
-            np.array([bool(comparison.concerns(method)) for comparison, method in cells]),
-        )
+        outcomes = []
+        for test in tests:
+            for statistic in map(METHODS.__getitem__, self.methods):
+                statistic.require_support(
+                    test._comparison.problem, test._comparison.pair.constraint
+                )
+                outcomes.append(statistic.evaluate(test._comparison))
+        pvalues = np.array([outcome.pvalue for outcome in outcomes])
+        return pvalues, np.array([bool(outcome.warnings) for outcome in outcomes])
 
 
 def _replicate(study: _Study, replications: Sequence[int]) -> list[tuple[Array, Array]]:
@@ -219,7 +223,7 @@ def rejection_rates(
     check_probability("alpha", alpha)
     methods = [methods] if isinstance(methods, str) else list(methods)
     for method in methods:
-        check_choice("methods", method, METHODS)
+        check_choice("methods", method, list(METHODS))
     if not isinstance(hypotheses, Mapping):
         listed = hypotheses if isinstance(hypotheses, list) else [hypotheses]
         hypotheses = {C if isinstance(C, str) else f"H{i + 1}": C for i, C in enumerate(listed)}

@@ -18,6 +18,7 @@ from ..estimation.problem import Problem
 from .clusters import FEW_CLUSTERS
 from .few_rows import needs_repair, repaired_variance
 from .null_laws import critical, degrees_of_freedom, pvalue, two_sided
+from .robust import HC0
 from .sandwich import Undetermined, variance_factor
 
 # A simultaneous level or an adjusted p-value of 0.05 then has a Monte Carlo error of 0.002.
@@ -222,10 +223,20 @@ class Linearized:
             # Its own factor allows for no leverage, which shrinks the scores if columns are many.
             share = self.problem.residual_share(len(self.fit.columns))
             factor /= share if share < _CROWDED_SHARE and not self.problem.design.n_absorbed else 1
+        robust = self.problem
         degrees = self.degrees(gradients)
+        if robust.covariance.model_based:  # This variance is robust, so few rows need that guard.
+            robust = replace(robust, covariance=HC0(robust.design, robust.options))
+            guarded = degrees_of_freedom(
+                robust, self.information, directions[:, None], len(self.fit.columns)
+            )
+            degrees = [
+                reference if needs_repair(robust, reference) else usual
+                for reference, usual in zip(guarded, degrees, strict=True)
+            ]
         variance = covariance.variance_of(rows) if len(rows) else np.empty((0, 0))
         variance[np.diag_indices(len(rows))] = np.maximum(variance.diagonal(), floors)
-        variance = self._repaired(self.problem, variance, gradients, degrees)
+        variance = self._repaired(robust, variance, gradients, degrees)
         return Estimates(values, factor * variance / self.problem.nobs, degrees)
 
     def _floors_for_few_units(self, directions: Array, rows: Array, by_units: Covariance) -> Array:

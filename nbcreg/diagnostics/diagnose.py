@@ -18,12 +18,14 @@ from ..estimation.links import LINKS
 from ..estimation.problem import refit
 from ..fitting.coefficients import information_criterion
 from ..fitting.fitted import Fitted
+from ..hypotheses.by_threshold import chi2_statistic, constancy_scores
 from ..report.tables import Displayed, Grid, Report, number, probability
 from ..selection.procedures import ReportedFit
-from .by_threshold import chi2_statistic, constancy_scores
+from ..storage.migrations import Document
+from ..storage.registry import StoredResult, describe_frame, restore_frame
 
 
-class SlopeConstancyTest(Displayed):
+class SlopeConstancyTest(Displayed, StoredResult, kind="constant slopes test"):
     """A score test of equal slopes across thresholds, from ``test_constant_slopes``.
 
     Attributes
@@ -39,10 +41,23 @@ class SlopeConstancyTest(Displayed):
     def __init__(self, score: Array, covariance: Array, names: list[str]) -> None:
         self.statistic, self.df = chi2_statistic(score, covariance)
         self.pvalue = float(chdtrc(self.df, self.statistic))
-        own = [slice(j, None, len(names)) for j in range(len(names))]
-        rows = [chi2_statistic(score[part], covariance[part, part]) for part in own]
+        of_columns = [slice(j, None, len(names)) for j in range(len(names))]
+        rows = [chi2_statistic(score[part], covariance[part, part]) for part in of_columns]
         self._table = pd.DataFrame(rows, names, ["statistic", "df"])
         self._table.insert(1, "pvalue", chdtrc(np.asarray(self._table.df), self._table.statistic))
+
+    def _to_document(self) -> Document:
+        table = describe_frame(self._table)
+        return {"statistic": self.statistic, "df": self.df, "pvalue": self.pvalue, "table": table}
+
+    @classmethod
+    def _from_document(cls, document: Document) -> "SlopeConstancyTest":
+        test = object.__new__(cls)
+        test.statistic = document["statistic"]
+        test.df = document["df"]
+        test.pvalue = document["pvalue"]
+        test._table = restore_frame(document["table"])
+        return test
 
     def table(self) -> pd.DataFrame:
         """Return the test of each column's own slope.
@@ -69,8 +84,9 @@ class SlopeConstancyTest(Displayed):
         }
         note = (
             "A small p-value says that no one transformation makes the model linear with errors "
-            "of one law. For heteroscedasticity, pass the columns behind it as scale=. Otherwise "
-            "see compare_links(), and plot_slopes() for how the slopes differ."
+            "of one distribution. For heteroscedasticity, pass the columns behind it as scale=. "
+            "Otherwise see compare_links(), and plot_slopes() for how the slopes differ. To test "
+            "such a column, prefer linear_hypothesis(method='adaptive')."
         )
         grids = [Grid.of_settings(settings), Grid.of_frame(self._table, ["pvalue"])]
         return Report("Test of Equal Slopes Across Thresholds", grids, [note])

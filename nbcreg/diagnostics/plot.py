@@ -15,11 +15,11 @@ from ..estimation.cells import Cells
 from ..estimation.likelihoods import Composite
 from ..fitting.coefficients import intervals, path_slopes
 from ..fitting.fitted import Fitted
+from ..hypotheses.by_threshold import separate_fits
 from ..prediction.new_rows import read_rows
 from ..prediction.transform import nearest_power, residuals, to_latent
 from ..report import plots
 from . import figures
-from .by_threshold import separate_fits
 
 
 def plot_transformation(fitted: Fitted, ax: Any) -> Any:

@@ -6,12 +6,11 @@ from dataclasses import asdict, dataclass
 import pandas as pd
 
 from ..report.tables import Displayed, Grid, Report, number, probability
-from ..storage.migrations import Document
-from ..storage.registry import StoredResult
+from ..storage.registry import StoredFields
 
 
 @dataclass(frozen=True)
-class JointTest(Displayed, StoredResult, kind="joint test"):
+class JointTest(Displayed, StoredFields, kind="joint test"):
     """A Wald test on several effects, from ``test_equal`` or ``pretrend_test``.
 
     Attributes
@@ -64,10 +63,3 @@ class JointTest(Displayed, StoredResult, kind="joint test"):
             ``statistic``, ``df``, ``df_denom`` and ``pvalue``, indexed by the hypothesis.
         """
         return pd.DataFrame([asdict(self)]).set_index("null").rename_axis("Hypothesis")
-
-    def _to_document(self) -> Document:
-        return asdict(self)
-
-    @classmethod
-    def _from_document(cls, document: Document) -> "JointTest":
-        return cls(**document)

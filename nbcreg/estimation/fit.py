@@ -125,6 +125,12 @@ class Fit:
         return self.status == Status.CONVERGED
 
     @property
+    def leading_columns(self) -> Array:
+        """The columns whose slopes are at least a tenth of the largest, from the largest down."""
+        sizes = np.abs(self.slopes)
+        return self.columns[np.argsort(-sizes)[: (sizes >= 0.1 * sizes.max(initial=0)).sum()]]
+
+    @property
     def separated(self) -> bool:
         return self.status == Status.SEPARATED
 
@@ -143,8 +149,12 @@ class Fit:
 
 
 def guarded_inverse(matrix: Array) -> Array:
-    """Invert semidefinite matrices in place of failing: a null direction comes out huge."""
-    return np.linalg.inv(matrix + np.eye(matrix.shape[-1]) * (LAST_DIGIT * matrix + 1e-20))
+    """Invert a positive semidefinite matrix, or a stack. A null direction comes out huge."""
+    identity = np.eye(matrix.shape[-1])
+    try:
+        return np.linalg.inv(matrix + identity * (LAST_DIGIT * matrix + 1e-20))
+    except np.linalg.LinAlgError:  # Rounding cancelled the guard exactly.
+        return np.linalg.inv(matrix + identity * (100 * LAST_DIGIT * np.abs(matrix).max() + 1e-20))
 
 
 def joined(*groups: Array) -> Array:

@@ -139,9 +139,8 @@ class Fitted:
         return self.dataset.as_given.named_terms()
 
     def leading_names(self, fit: Fit) -> list[str]:
-        sizes = np.abs(fit.slopes)
-        leading = np.argsort(-sizes)[: (sizes >= 0.1 * sizes.max(initial=0)).sum()]
-        return self.dataset.names_of(fit.columns[leading])
+        """Name the columns with the largest standardized slopes."""
+        return self.dataset.names_of(fit.leading_columns)
 
     def strongest(self, names: Any, most: int) -> Array:
         """Return the named columns, or else those of the largest standardized slopes."""
@@ -246,10 +245,12 @@ class Fitted:
         )
         return {"model": describe_model(self.dataset.as_given, model), "results": results}
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (to_bytes(self.describe(self.controls.problem)),)
+    def to_bytes(self) -> bytes:
+        """Return the fit in the public file format, for a result that stores the fit behind it."""
+        return to_bytes(self.describe(self.controls.problem))
 
-
-def _unpickle(saved: bytes) -> Fitted:
-    document = read_archive(saved)
-    return Fitted(*restore_fit(*restore_model(document["model"]), document["results"]))
+    @classmethod
+    def from_bytes(cls, saved: bytes) -> "Fitted":
+        """Undo `to_bytes`."""
+        document = read_archive(saved)
+        return cls(*restore_fit(*restore_model(document["model"]), document["results"]))

@@ -1,83 +1,126 @@
-"""One hypothesis's pair of fits: its statistics, and what makes them missing or doubtful."""
+"""One hypothesis's pair of fits: what they estimate, and what makes a test on them doubtful."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
-from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING
+from .._support.checks import listing
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
-from ..covariance.clusters import FEW_EFFECTIVE
+from .._support.warnings import (
+    ConvergenceWarning,
+    InferenceWarning,
+    NbcregWarning,
+    SeparationWarning,
+    with_label,
+)
+from ..covariance import small_samples
 from ..covariance.few_rows import needs_repair, repaired_variance
-from ..covariance.null_laws import critical_value, degrees_of_freedom, pvalue
+from ..covariance.null_laws import degrees_of_freedom
 from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
+from ..estimation.cells import Cells
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
 from ..estimation.fit import Fit, guarded_inverse
 from ..estimation.information import Information
 from ..estimation.problem import is_crowded
+from ..fitting import fit_messages
 from ..selection.pairs import AliasedError, FitPair
 from ..selection.procedures import procedure_of
-from .statistics import Evidence, relative_eigen
+from .evidence import Evidence, relative_eigen
 
-# Of a tested direction's variance, left by the controls: a variance inflation factor of 50.
+# The share of a tested direction's variance that the controls leave, at a variance inflation of 50.
 ALL_BUT_EXPLAINED = 0.02
-# A test at 5% that is expected to reject more often than this is warned of.
-_WORST_SIZE = 0.1
+EXPLAINED_LABEL = "all but explained by the controls"
+CROWDED_LABEL = "too many controls"
+
+
+def _numbered(columns: Array) -> list[str]:
+    return [f"column {j}" for j in columns]
 
 
 class Comparison:
     """Everything that follows from a pair of fits, each part computed when first needed.
 
-    If the free fit leaves a tested slope unbounded, the Wald statistics do not exist and the
-    others take their weights from the constrained fit. A statistic that does not exist is NaN.
+    Parameters
+    ----------
+    pair : FitPair
+    cells : Cells
+        The response's distinct values or intervals.
+    names_of : callable, optional
+        Returns the names of columns, for warnings.
+
+    Attributes
+    ----------
+    df : int
+        The number of restrictions.
+    degrees : DegreesOfFreedom
+        Those of the estimate's variance.
+    unbounded : bool
+        Whether the free fit leaves a tested slope unbounded. The Wald statistics then do not
+        exist, and the others take their null distribution from the constrained fit.
     """
 
-    def __init__(self, pair: FitPair) -> None:
-        problem, free = pair.problem, pair.free
-        self.problem, self.pair, self.df = problem, pair, len(pair.constraint.matrix)
+    def __init__(
+        self, pair: FitPair, cells: Cells, names_of: Callable[[Array], list[str]] = _numbered
+    ) -> None:
+        problem = pair.problem
+        free = pair.free
+        self.pair = pair
+        self.problem = problem
+        self.cells = cells
+        self.df = len(pair.constraint.matrix)
+        self._names_of = names_of
         self._tested = pair.constraint.positions(len(free.columns))
         self._dispersion = problem.dispersion(len(free.columns), free.loss)
+
         information = problem.information(free)
-        flags = Undetermined.at(problem, free, information)
-        if flags.aliased[self._tested].any():
-            aliased = free.columns[flags.aliased[: len(free.columns)]]
+        undetermined = Undetermined.at(problem, free, information)
+        if undetermined.aliased[self._tested].any():
+            aliased = free.columns[undetermined.aliased[: len(free.columns)]]
             raise AliasedError(aliased[:1], aliased[1:])
-        self._unbounded = flags.unbounded[self._tested]
-        self.unbounded = bool(self._unbounded.any())
+        self._is_unbounded = undetermined.unbounded[self._tested]
+        self.unbounded = bool(self._is_unbounded.any())
         directions = (pair.constraint.matrix @ information.inverse[self._tested])[None]
         self.degrees = degrees_of_freedom(problem, information, directions, len(free.columns))[0]
-        self._free = self._sandwich(free, information)
+        self._free_sandwich = self._sandwich(free, information)
+
+    @property
+    def tested_names(self) -> list[str]:
+        """The names of the tested columns, including any of the error scale."""
+        constraint = self.pair.constraint
+        of_scale = self.problem.scale_columns[constraint.error_scale]
+        return self._names_of(np.concatenate([constraint.columns, of_scale]))
 
     def row_degrees_of_freedom(self, rows: Array) -> list[DegreesOfFreedom]:
-        """Return the reference of each of `rows` alone."""
+        """Return the reference of each restriction in `rows`, were it tested alone."""
         if self.df == 1 or (math.isinf(self.degrees.df) and math.isinf(self.degrees.clusters)):
             return [self.degrees] * len(rows)
-        information = self.problem.information(self.pair.free)
+        free = self.pair.free
+        information = self.problem.information(free)
         directions = (rows @ information.inverse[self._tested])[:, None]
-        return degrees_of_freedom(
-            self.problem, information, directions, len(self.pair.free.columns)
-        )
+        return degrees_of_freedom(self.problem, information, directions, len(free.columns))
 
     def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
-        size = len(fit.columns)
-        rows = self.pair.constraint.rows_for(size, len(fit.error_scale))
+        problem = self.problem
+        n_columns = len(fit.columns)
+        rows = self.pair.constraint.rows_for(n_columns, len(fit.error_scale))
+        directions = rows @ information.inverse
+        post_selection = procedure_of(problem).post_selection
         factor = variance_factor(
-            self.problem,
-            size,
-            procedure_of(self.problem).post_selection,
-            fit.columns,
-            rows @ information.inverse[:, :size],
+            problem, n_columns, post_selection, fit.columns, directions[:, :n_columns].copy()
         )
-        sandwich = make_sandwich(self.problem, information, rows, self._dispersion, factor)
-        if not needs_repair(self.problem, self.degrees):
+        sandwich = make_sandwich(problem, information, rows, self._dispersion, factor)
+        if not needs_repair(problem, self.degrees):
             return sandwich
         variance = repaired_variance(
-            self.problem,
+            problem,
             information.working,
-            rows @ information.inverse,
+            directions,
             sandwich.covariance / factor,
             sandwich.bread,
             at_free_fit=fit is self.pair.free,
@@ -85,98 +128,54 @@ class Comparison:
         return replace(sandwich, covariance=variance * factor)
 
     @cached_property
-    def _null(self) -> Sandwich:
-        null = self._sandwich(self.pair.null, self.problem.information(self.pair.null))
-        own = self.problem.covariance.suits_null_fit or self.unbounded
-        return null if own else replace(null, covariance=self._free.covariance)
+    def _null_sandwich(self) -> Sandwich:
+        sandwich = self._sandwich(self.pair.null, self.problem.information(self.pair.null))
+        if self.problem.covariance.suits_null_fit or self.unbounded:
+            return sandwich
+        return replace(sandwich, covariance=self._free_sandwich.covariance)
 
     @property
-    def _evidence(self) -> Evidence:
-        constraint, free = self.pair.constraint, self.pair.free
-        gain = self.pair.null.loss - free.loss
-        gap = constraint.matrix @ free.parameters[self._tested] - constraint.target
+    def evidence(self) -> Evidence:
+        """What the likelihood's statistics are made of."""
+        constraint = self.pair.constraint
+        free = self.pair.free
         return Evidence(
-            self.problem.nobs, self._dispersion, gain, gap, self._free, lambda: self._null
+            nobs=self.problem.nobs,
+            dispersion=self._dispersion,
+            gain=self.pair.null.loss - free.loss,
+            gap=constraint.matrix @ free.parameters[self._tested] - constraint.target,
+            free=self._free_sandwich,
+            null=lambda: self._null_sandwich,
         )
 
     @property
     def too_few_clusters(self) -> bool:
         """Whether the scores' variance has a lower rank than the hypothesis."""
-        if (clusters := self.problem.covariance.n_clusters) is None:
+        n_clusters = self.problem.covariance.n_clusters
+        if n_clusters is None:
             return False
-        covariance, spare = (
-            self._free.covariance,
-            self.degrees.df - (self.df - 1) * self.degrees.hotelling,
-        )
-        return (
-            clusters <= self.df
-            or spare <= 0
-            or np.linalg.eigvalsh(covariance)[0] < -ROUNDING * covariance.trace()
-        )
+        covariance = self._free_sandwich.covariance
+        denominator_df = self.degrees.df - (self.df - 1) * self.degrees.hotelling
+        is_indefinite = np.linalg.eigvalsh(covariance)[0] < -ROUNDING * covariance.trace()
+        return bool(n_clusters <= self.df or denominator_df <= 0 or is_indefinite)
 
     @cached_property
-    def _weights(self) -> Array:
-        sandwich = self._null if self.unbounded else self._free
-        if self.pair.free.separated or (
-            self.unbounded and sandwich.bread.diagonal().max() > 1 / ROUNDING
-        ):
+    def mixture_weights(self) -> Array:
+        """The weights of the likelihood ratio's null distribution, or NaN if it has none."""
+        sandwich = self._null_sandwich if self.unbounded else self._free_sandwich
+        is_flat = self.unbounded and sandwich.bread.diagonal().max() > 1 / ROUNDING
+        if self.pair.free.separated or is_flat:
             return np.full(self.df, np.nan)
-        return self._evidence.weights("lr", sandwich)
-
-    def degrees_for(self, method: str) -> DegreesOfFreedom:
-        robust = not self.problem.covariance.model_based
-        few = math.isfinite(self.degrees.rows) and math.isfinite(self.degrees.df)
-        if method == "score_godambe" and robust and not self.problem.options.use_t and few:
-            return DegreesOfFreedom(rows=self.degrees.rows)
-        df = self.problem.covariance.joint_df(self.df) if method.endswith("godambe") else math.inf
-        return DegreesOfFreedom(df) if df < self.degrees.df else self.degrees
-
-    def _inverts_noise(self, method: str) -> bool:
-        """Whether chi-squared would reject too often, were the clusters' variance Wishart."""
-        clusters, own = self.problem.covariance.n_clusters, self.degrees_for(method)
-        if (
-            clusters is None
-            or self.df < 2
-            or not method.endswith("godambe")
-            or self.too_few_clusters
-        ):
-            return False
-        if math.isnan(own.df) or (math.isfinite(own.df) and own.hotelling):
-            return False
-        ones = np.ones(self.df)
-        return (
-            pvalue(critical_value(0.05, ones, own), ones, DegreesOfFreedom(clusters - 1))
-            > _WORST_SIZE
-        )
-
-    def null_weights(self, method: str) -> Array:
-        return np.ones(self.df) if method.endswith("godambe") else self._weights
-
-    @property
-    def likelihood_ratio(self) -> float:
-        return float(self._evidence.statistic("lr"))
-
-    def statistic(self, method: str) -> float:
-        if (
-            math.isnan(self._weights[0])
-            or (self.unbounded and method.startswith("wald"))
-            or (self.too_few_clusters and method.endswith("godambe"))
-        ):
-            return math.nan
-        return max(float(self._evidence.statistic(method)), 0.0)
-
-    def pvalue(self, method: str) -> float:
-        return pvalue(self.statistic(method), self.null_weights(method), self.degrees_for(method))
+        return self.evidence.mixture_weights(sandwich)
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
-        """Return the estimate and covariance of `rows`, in the constraint's span, times slopes."""
-        rows = (
-            np.where(self._tested < len(self.pair.free.columns), self.problem.bias_factor, 1) * rows
-        )
+        """Return the estimate of `rows @ slopes` and its covariance, for rows in the span of C."""
+        is_slope = self._tested < len(self.pair.free.columns)
+        rows = rows * np.where(is_slope, self.problem.bias_factor, 1)
         mixing = rows @ self.pair.constraint.matrix.T
-        covariance = mixing @ self._free.covariance @ mixing.T / self.problem.nobs
+        covariance = mixing @ self._free_sandwich.covariance @ mixing.T / self.problem.nobs
         if self.unbounded:
-            undetermined = (rows[:, self._unbounded] != 0).any(axis=1)
+            undetermined = (rows[:, self._is_unbounded] != 0).any(axis=1)
             covariance[undetermined] = covariance[:, undetermined] = np.nan
         return rows @ self.pair.free.parameters[self._tested], covariance
 
@@ -187,46 +186,71 @@ class Comparison:
             information, self.pair.constraint.matrix @ information.inverse[self._tested]
         )
 
-    def local_law(self, method: str, gap: Array) -> tuple[Array, Array]:
-        """Return the weights and, for one row, the shifts of the law when C b - t = `gap`."""
-        bread, covariance = self._free.bread, self._free.covariance
-        values, vectors = relative_eigen(
-            covariance, covariance if method.endswith("godambe") else bread
-        )
-        values = np.maximum(values, NEGLIGIBLE * values.max())
-        return values, vectors.T @ gap / np.sqrt(values)
-
-    def concerns(self, method: str) -> tuple[str, ...]:
-        """Name what makes this test's result missing or doubtful."""
-        pair = self.pair
-        if pair.free.separated:
-            return ("separated",)
-        found = {
-            "unbounded": self.unbounded,
-            "unconverged": not pair.converged,
-            "negative": method == "lr" and self.likelihood_ratio < -10 * HALF_THE_DIGITS,
-            "crowded": is_crowded(self.problem, len(pair.free.columns)),
-            "explained": self.unexplained_share < ALL_BUT_EXPLAINED,
-            "clusters": self.too_few_clusters,
-            "restrictions": self._inverts_noise(method),
-            "one cluster": self.degrees.on_one_cluster,
-            "one row": self.degrees.on_one_row,
-            "few clusters": math.isinf(self.degrees.df) and self.degrees.clusters < FEW_EFFECTIVE,
-        }
-        return tuple(name for name, holds in found.items() if holds)
+    def local_distribution(self, inverts_covariance: bool, gap: Array) -> tuple[Array, Array]:
+        """Return a statistic's distribution Σ λⱼ (Zⱼ + √n δⱼ)² if Cβ − t = `gap`, as λ and δ."""
+        sandwich = self._free_sandwich
+        metric = sandwich.covariance if inverts_covariance else sandwich.bread
+        weights, vectors = relative_eigen(sandwich.covariance, metric)
+        weights = np.maximum(weights, NEGLIGIBLE * weights.max())
+        return weights, vectors.T @ gap / np.sqrt(weights)
 
     @cached_property
     def unexplained_share(self) -> float:
         """The least share of a tested direction's variance that the controls leave."""
-        rows, m = self.pair.constraint.slope_rows, len(self.pair.constraint.columns)
-        if not m:
+        design = self.problem.design
+        columns = self.pair.free.columns
+        rows = self.pair.constraint.slope_rows
+        n_tested = len(self.pair.constraint.columns)
+        if not n_tested:
             return 1.0
-        if m == 1:
-            reversed_order = self.problem.design.correlations(self.pair.free.columns[::-1].copy())
-            return float(unexplained_shares(reversed_order, ALIASED)[-1])
-        correlations = self.problem.design.correlations(self.pair.free.columns)
-        alone = rows @ guarded_inverse(correlations[:m, :m]) @ rows.T
-        controlled = rows @ guarded_inverse(correlations)[:m, :m] @ rows.T
+        if n_tested == 1:
+            return float(unexplained_shares(design.correlations(columns[::-1].copy()), ALIASED)[-1])
+        correlations = design.correlations(columns)
+        alone = rows @ guarded_inverse(correlations[:n_tested, :n_tested]) @ rows.T
+        controlled = rows @ guarded_inverse(correlations)[:n_tested, :n_tested] @ rows.T
         if len(rows) == 1:
             return float(alone[0, 0] / controlled[0, 0])
         return float(relative_eigen(alone, controlled)[0][0])
+
+    def warnings(self) -> list[NbcregWarning]:
+        """Return what makes any test on these fits missing or doubtful, each with a short label."""
+        free = self.pair.free
+        problem = self.problem
+        if free.separated:
+            separation = fit_messages.separation(self._names_of(free.leading_columns))
+            return [with_label(separation, "perfect separation")]
+        by_label: dict[str, NbcregWarning] = {}
+        if self.unbounded:
+            by_label["unbounded estimate"] = SeparationWarning(
+                f"Quasi-separation: the estimate for {listing(self.tested_names)} is unbounded, so "
+                "the Wald tests and intervals are NaN. Use method='lr' or 'score' where they have "
+                "a value, or merge rare levels."
+            )
+        if not self.pair.converged:
+            by_label["not converged"] = ConvergenceWarning(fit_messages.UNCONVERGED)
+        if is_crowded(problem, len(free.columns)):
+            by_label[CROWDED_LABEL] = fit_messages.crowded(
+                len(free.columns), problem.informative_nobs
+            )
+        if self.unexplained_share < ALL_BUT_EXPLAINED:
+            by_label[EXPLAINED_LABEL] = InferenceWarning(
+                f"The tested direction of {listing(self.tested_names)} is all but explained by the "
+                f"controls, which leave {self.unexplained_share:.2%} of its variance. The test has "
+                "little power; consider testing the related columns jointly."
+            )
+        if self.too_few_clusters:
+            by_label["too few clusters"] = InferenceWarning(
+                "The hypothesis has as many rows as there are clusters to inform it, so the "
+                "Godambe tests are NaN and the others unreliable. Test fewer restrictions."
+            )
+        warnings = [with_label(warning, label) for label, warning in by_label.items()]
+        if self.degrees.on_one_cluster:
+            warnings.append(small_samples.one_cluster(self.tested_names))
+        if self.degrees.on_one_row:
+            warnings.append(small_samples.one_row(self.tested_names))
+        if small_samples.rests_on_few_clusters(self.degrees):
+            clusters = self.degrees.clusters
+            warnings.append(
+                small_samples.few_effective_clusters(self.tested_names, clusters, problem)
+            )
+        return warnings

@@ -8,26 +8,25 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_multi
 
-from .._support.checks import check_choice, check_probability
+from .._support.checks import check_probability, listing
 from .._support.warnings import InferenceWarning, warn
 from ..covariance.estimates import fieller_interval
 from ..covariance.null_laws import LARGEST_DF, conventional_df, critical, f_law
 from ..estimation.dependence import DegreesOfFreedom
 from ..fitting.fitted import Fitted
-from . import hypothesis_messages
 from .hypothesis import Hypothesis, read_hypothesis
-from .hypothesis_test import HypothesisTest
-from .run import make_test, run_test
-from .statistics import METHODS
+from .hypothesis_test import HypothesisTest, run_test
+from .methods import statistic_named
 
 
 def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
+    """Carry out `t_test`: a Wald test of each row alone, with its own selection of controls."""
     hypothesis = read_hypothesis(fitted.dataset.as_given, r_matrix)
     tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
     effect = np.concatenate([test.effect for test in tests])
     sd = np.concatenate([test.sd for test in tests])
     z = (effect - hypothesis.target) / sd
-    df = np.array([_chosen_law(test, "use_t", use_t).df for test in tests])
+    df = np.array([_chosen_reference(test, "use_t", use_t).df for test in tests])
     if np.isinf(df).all():
         result = ContrastResults(effect=effect, statistic=z, sd=sd, distribution="norm")
     else:
@@ -39,34 +38,41 @@ def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResult
 def joint_wald_test(
     fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
 ) -> ContrastResults:
+    """Carry out `wald_test`, with the robust covariance."""
     test = run_test(fitted, read_hypothesis(fitted.dataset.as_given, r_matrix), "wald_godambe")
     statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
-    if math.isinf((law := _chosen_law(test, "use_f", use_f)).df):
+    degrees = _chosen_reference(test, "use_f", use_f)
+    if math.isinf(degrees.df):
         return ContrastResults(
             statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
         )
-    denominator, factor = f_law(test.df, law)
+    denominator, factor = f_law(test.df, degrees)
     return ContrastResults(F=statistic * factor, df_denom=denominator, df_num=test.df)
 
 
-def _chosen_law(test: HypothesisTest, argument: str, finite: bool | None) -> DegreesOfFreedom:
-    """A test that has no law, as on one cluster, gets none whatever is asked for."""
-    if finite not in (None, True, False):
-        raise ValueError(f"{argument} must be True, False or None, not {finite!r}.")
-    comparison = test._comparison
-    own = comparison.degrees_for(test.method)
-    if finite is None or math.isnan(own.df) or (finite and math.isfinite(own.df)):
-        return own
-    if not finite:
+def _chosen_reference(
+    test: HypothesisTest, argument: str, wants_finite: bool | None
+) -> DegreesOfFreedom:
+    """Return the reference that use_t= or use_f= asks for. A test on one cluster has none."""
+    if wants_finite not in (None, True, False):
+        raise ValueError(f"{argument} must be True, False or None, not {wants_finite!r}.")
+    degrees = test._outcome.degrees
+    if wants_finite is None or math.isnan(degrees.df):
+        return degrees
+    if not wants_finite:
         return DegreesOfFreedom()
-    return DegreesOfFreedom(
-        conventional_df(comparison.problem, len(comparison.pair.free.columns)), hotelling=False
-    )
+    if math.isfinite(degrees.df):
+        return degrees
+    comparison = test._comparison
+    df = conventional_df(comparison.problem, len(comparison.pair.free.columns))
+    return DegreesOfFreedom(df, hotelling=False)
 
 
 def term_tests(
     fitted: Fitted, skip_single: bool, extra_constraints: Any, combine_terms: Any, method: str
 ) -> WaldTestResults:
+    """Carry out `wald_test_terms`. A term that cannot be tested gets NaN and a warning."""
+    statistic = statistic_named(method)
     terms = fitted.dataset.all_terms()
     hypotheses = [
         (name, Hypothesis.zero(columns))
@@ -80,43 +86,48 @@ def term_tests(
     hypotheses += [
         (k, read_hypothesis(fitted.dataset.as_given, C)) for k, C in extra_constraints or []
     ]
-    check_choice("method", method, METHODS)
-    rows, doubts = [], dict[str, str]()
+    rows = []
+    doubts: dict[str, str] = {}
     for name, hypothesis in hypotheses:
         try:
-            test = make_test(fitted, hypothesis, method)
+            test = HypothesisTest(fitted, hypothesis, method)
         except ValueError as error:
             rows.append((math.nan, math.nan, 0, math.nan, 1.0))
             doubts[name] = str(error)
             continue
-        law = test._comparison.degrees_for(method)
-        rows.append(
-            (
-                test.statistic,
-                test.pvalue,
-                test.df,
-                *(f_law(test.df, law) if math.isfinite(law.df) else (law.df, 1 / test.df)),
-            )
-        )
-        if test._remarks:
-            doubts[name] = str(test._remarks[-1])
+        degrees = test._outcome.degrees
+        df_denom, to_f = degrees.df, 1 / test.df
+        if math.isfinite(degrees.df):
+            df_denom, to_f = f_law(test.df, degrees)
+        rows.append((test.statistic, test.pvalue, test.df, df_denom, to_f))
+        if test._notes.warnings:
+            doubts[name] = str(test._notes.warnings[-1])
     names = [name for name, _ in hypotheses]
-    table = pd.DataFrame(
-        rows, names, ["statistic", "pvalue", "df_constraint", "df_denom", "factor"]
-    )
+    table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom", "to_f"])
     if doubts:
-        warn(
-            hypothesis_messages.doubtful_terms(
-                doubts, table.index[table.pvalue.isna()].tolist(), method
-            )
-        )
-    if method.endswith("godambe") and np.isfinite(table.df_denom).any():
-        table["statistic"] *= table.pop("factor")
+        warn(_doubtful_terms(doubts, table.index[table.pvalue.isna()].tolist(), method))
+    if statistic.inverts_covariance and np.isfinite(table.df_denom).any():
+        table["statistic"] *= table.pop("to_f")
         return WaldTestResults(None, "F", None, table=table)
     return WaldTestResults(None, "chi2", None, table=table.iloc[:, :3])
 
 
+def _doubtful_terms(doubts: dict[str, str], missing: list[str], method: str) -> InferenceWarning:
+    """List the terms whose tests are missing or doubtful, and give the reason for the first."""
+    sentences = []
+    if missing:
+        sentences.append(f"Terms {listing(missing)} cannot be tested, and are NaN.")
+    if others := [term for term in doubts if term not in missing]:
+        sentences.append(f"The tests of {listing(others)} are doubtful.")
+    first = next(iter(missing or doubts))
+    sentences.append(f"For {first!r}: {doubts.get(first, '')}")
+    if method != "lr":
+        sentences.append("For the likelihood ratio's table call wald_test_terms(method='lr').")
+    return InferenceWarning(" ".join(sentences))
+
+
 def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: float) -> pd.Series:
+    """Carry out `ratio_conf_int`, by Fieller's (1954) method."""
     check_probability("alpha", alpha)
     dataset = fitted.dataset
     columns = dataset.columns("numerator", numerator) + dataset.columns("denominator", denominator)
@@ -145,14 +156,18 @@ def pairwise_tests(
     alpha: float = 0.05,
     factor_labels: Any = None,
 ) -> SimpleNamespace:
-    dataset, term, labels = fitted.dataset.as_given, term_name, factor_labels
+    """Carry out `t_test_pairwise`: a Wald test for each pair of a factor's levels."""
+    dataset = fitted.dataset.as_given
+    term = term_name
+    labels = factor_labels
     columns = dataset.columns("term_name", term)
     if (coding := dataset.factor_coding(columns)) is None:
         raise ValueError(f"term_name must be one factor of the formula, and {term!r} is not.")
     levels, contrast = coding
     if labels is not None and len(labels) != len(levels):
         raise ValueError(f"factor_labels must have a label for each of the {len(levels)} levels.")
-    labels, (first, second) = levels if labels is None else labels, np.triu_indices(len(levels), 1)
+    labels = levels if labels is None else labels
+    first, second = np.triu_indices(len(levels), 1)
     matrix = np.zeros((len(first), len(dataset.names)))
     matrix[:, columns] = contrast[second] - contrast[first]
     names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]

@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from .._support.parallel import Workers, in_batches, run_on_threads
+from .._support.warnings import Notes
 from ..controls.forms import Controls
+from ..estimation.cells import Cells
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, without
 from ..estimation.problem import Problem, Task
@@ -15,18 +17,20 @@ from ..selection.pairs import AliasedError, TooManyColumnsError
 from ..selection.predictors import Correlations
 from ..selection.procedures import procedure_of
 from ..selection.stepwise import Selection
-from .comparison import Comparison
+from .comparison import CROWDED_LABEL, Comparison
 from .omission import ColumnTest, has_short_route, short_tests
+from .statistic import Statistic
 
 # Correlations are kept ahead of need up to this many entries, 32 MB.
 _MOST_CORRELATIONS = 2**22
-ALIASED_TEST = ColumnTest(("aliased",))
+ALIASED_TEST = ColumnTest(("constant or aliased",))
 
 
 @dataclass(frozen=True, eq=False)
 class _Task(Task):
     start: Selection
-    method: str
+    cells: Cells
+    statistic: Statistic
     known: Correlations | None
     with_influence: bool
 
@@ -34,12 +38,15 @@ class _Task(Task):
 def each_column(
     problem: Problem,
     start: Selection,
+    cells: Cells,
     columns: list[int],
-    method: str,
+    statistic: Statistic,
     with_influence: bool,
     workers: Workers,
 ) -> list[ColumnTest]:
-    p, known = len(problem.design.scale), None
+    """Test each of `columns` against the same `start`. `with_influence` keeps each row's score."""
+    p = len(problem.design.scale)
+    known = None
     if (
         procedure_of(problem).post_selection
         and p * p <= _MOST_CORRELATIONS
@@ -47,24 +54,28 @@ def each_column(
     ):
         known = _all_correlations(problem.design, workers.n_jobs)
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
-    task = _Task(problem, start, method, known, with_influence)
+    task = _Task(problem, start, cells, statistic, known, with_influence)
     # The long route spends its time in Python, where threads would take turns.
-    prefer = "threads" if has_short_route(problem, start.fit) else "processes"
+    prefer = "threads" if has_short_route(problem, start.fit, statistic) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
 
 
 @dataclass(frozen=True, eq=False)
 class _FlexibleTask(Task):
     controls: Controls
-    method: str
+    statistic: Statistic
     with_influence: bool
 
 
 def each_with_own_fit(
-    controls: Controls, columns: list[int], method: str, with_influence: bool, workers: Workers
+    controls: Controls,
+    columns: list[int],
+    statistic: Statistic,
+    with_influence: bool,
+    workers: Workers,
 ) -> list[ColumnTest]:
     """Each column has its own dictionary, since nothing may be derived from it."""
-    task = _FlexibleTask(controls.problem, controls, method, with_influence)
+    task = _FlexibleTask(controls.problem, controls, statistic, with_influence)
     return workers.map(_flexible_batch, task, in_batches(columns, 10), "coefficients", "processes")
 
 
@@ -73,20 +84,23 @@ def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTes
     for column in batch:
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
         problem, reported, _ = task.controls.fit(tested=tested)
-        own = _Task(
+        of_column = _Task(
             problem,
             procedure_of(problem).start_for_tests(reported),
-            task.method,
+            task.controls.cells,
+            task.statistic,
             None,
             task.with_influence,
         )
-        tests += _test_batch(own, [column])
+        tests += _test_batch(of_column, [column])
     return tests
 
 
 def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
+    """Compute the whole correlation matrix, which pays when most columns are tested."""
     p = len(design.scale)
-    columns, rows = np.arange(p), np.empty((p, p))
+    columns = np.arange(p)
+    rows = np.empty((p, p))
     # Ctrl-C waits for the parts that threads have begun.
     size = min(max(2**31 // design.matrix.size, 1), 128)
     parts = [slice(start, start + size) for start in range(0, p, size)]
@@ -98,13 +112,15 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
-    problem, start = task.problem, task.start
+    """Test by the short route where that serves, and each remaining column by the long one."""
+    problem = task.problem
+    start = task.start
     aliased = set(start.aliased.tolist())
     columns = [j for j in batch if problem.design.usable[j] and j not in aliased]
     controls = procedure_of(problem).controls_of_each(start, columns, task.known)
     tests = {}
-    if has_short_route(problem, start.fit) and not task.with_influence:
-        tests = short_tests(problem, start.fit, task.method, controls)
+    if has_short_route(problem, start.fit, task.statistic) and not task.with_influence:
+        tests = short_tests(problem, start.fit, task.statistic, controls)
     tests |= {j: _long_test(task, j, controls[j]) for j in columns if j not in tests}
     return [tests.get(j, ALIASED_TEST) for j in batch]
 
@@ -115,19 +131,20 @@ def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
         pair = procedure_of(task.problem).fit_pair(
             task.start, omission, np.array(controls, np.intp)
         )
-        comparison = Comparison(pair)
+        comparison = Comparison(pair, task.cells)
     except AliasedError:
         return ALIASED_TEST
     except TooManyColumnsError:
-        return ColumnTest(("crowded",))
+        return ColumnTest((CROWDED_LABEL,))
     estimate, covariance = comparison.effect(omission.matrix)
+    outcome = task.statistic.evaluate(comparison)
     return ColumnTest(
-        comparison.concerns(task.method),
+        tuple(Notes(outcome.warnings).labels),
         len(pair.free.columns) - 1,
         estimate[0],
         covariance[0, 0],
-        comparison.statistic(task.method),
-        comparison.pvalue(task.method),
+        outcome.value,
+        outcome.pvalue,
         comparison.degrees.df,
         comparison.influence()[0] if task.with_influence else None,
     )

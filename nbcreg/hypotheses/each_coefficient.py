@@ -12,35 +12,44 @@ from .._support.parallel import Workers
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..covariance.estimates import Estimates
-from ..estimation.fit import without
+from ..estimation.fit import Constraint, without
 from ..fitting.fitted import Fitted
 from ..report.tables import confidence_limits
-from . import hypothesis_messages
 from .each import ALIASED_TEST, each_column, each_with_own_fit
 from .familywise import adjust_pvalues, romano_wolf
+from .methods import statistic_named
 from .omission import ColumnTest
-from .statistics import METHODS
 
 
 def each_coefficient(
     fitted: Fitted, names: Any, method: str, adjust: str | None, alpha: float, workers: Workers
 ) -> pd.DataFrame:
-    check_choice("method", method, METHODS)
+    """Carry out `test_each`, whose docstring describes the arguments."""
+    statistic = statistic_named(method)
+    statistic.require_support(fitted.problem, Constraint.omitting(np.zeros(1, np.intp)))
     check_choice("adjust", adjust, [None, "romano-wolf", *multitest_alias])
     check_probability("alpha", alpha)
-    dataset, jointly = fitted.dataset, adjust == "romano-wolf"
+    dataset = fitted.dataset
+    jointly = adjust == "romano-wolf"
+    if jointly and not statistic.follows_estimate:
+        raise ValueError(
+            f"adjust='romano-wolf' and method={method!r} cannot go together: the adjustment uses "
+            "the correlations of the estimates, which that test does not follow. Use adjust='holm'."
+        )
     every = np.arange(len(fitted.names))
     every = without(every, fitted.controls.untestable(every))
     chosen = every.tolist() if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
     if fitted.controls.needs_own_fit(np.array(columns, np.intp)):
-        tests = each_with_own_fit(fitted.controls, columns, method, jointly, workers)
+        tests = each_with_own_fit(fitted.controls, columns, statistic, jointly, workers)
     else:
         form = fitted.form_for(np.array(columns, np.intp))
-        tests = each_column(form.problem, form.start, columns, method, jointly, workers)
+        tests = each_column(
+            form.problem, form.start, dataset.cells, columns, statistic, jointly, workers
+        )
     unidentified = set(fitted.unidentified.tolist())
     tests = [
-        ALIASED_TEST if j in unidentified else own for j, own in zip(columns, tests, strict=True)
+        ALIASED_TEST if j in unidentified else test for j, test in zip(columns, tests, strict=True)
     ]
     units = fitted.per_standard_unit(columns)
     estimates = units * [test.estimate for test in tests]
@@ -51,13 +60,16 @@ def each_coefficient(
     else:
         adjusted, level = adjust_pvalues(pvalues, adjust, alpha), alpha
     limits = confidence_limits(estimates, errors, level, np.array([test.df for test in tests]))
-    if concerns := Counter(hypothesis_messages.BRIEF[c] for test in tests for c in test.concerns):
-        counts = "; ".join(f"{concern} ({count})" for concern, count in concerns.items())
-        doubtful = [j for j, test in zip(columns, tests, strict=True) if test.concerns]
+    if labels := Counter(label for test in tests for label in test.labels):
+        counts = "; ".join(f"{label} ({count})" for label, count in labels.items())
+        doubtful = [j for j, test in zip(columns, tests, strict=True) if test.labels]
+        advice = ""
+        if ALIASED_TEST.labels[0] in labels and not fitted.problem.likelihood.has_dispersion:
+            advice = " To find which groups of aliased columns matter, use discover()."
         warn(
             InferenceWarning(
                 f"The tests of {dataset.quote(doubtful)} are missing or doubtful: {counts}. "
-                "See the column 'note', and linear_hypothesis() for the details of one."
+                f"See the column 'note', and linear_hypothesis() for the details of one.{advice}"
             )
         )
     return pd.DataFrame(
@@ -70,9 +82,7 @@ def each_coefficient(
             "ci_lower": limits[:, 0],
             "ci_upper": limits[:, 1],
             "n_controls": [test.n_controls for test in tests],
-            "note": [
-                "; ".join(hypothesis_messages.BRIEF[c] for c in test.concerns) for test in tests
-            ],
+            "note": ["; ".join(test.labels) for test in tests],
         },
         fitted.names[columns],
     )
@@ -81,7 +91,10 @@ def each_coefficient(
 def _stepped_down(
     fitted: Fitted, tests: list[ColumnTest], pvalues: Array, alpha: float
 ) -> tuple[Array, float]:
-    known, adjusted, problem = np.flatnonzero(~np.isnan(pvalues)), pvalues.copy(), fitted.problem
+    """Return Romano and Wolf's p-values, and the level of each simultaneous interval."""
+    problem = fitted.problem
+    known = np.flatnonzero(~np.isnan(pvalues))
+    adjusted = pvalues.copy()
     if len(known) < 2:
         return adjusted, alpha
     scores = np.array([tests[i].influence for i in known])

@@ -1,10 +1,10 @@
-"""Whether flexible controls would overturn a test with linear ones."""
+"""Checks of the model behind a test: are linear controls enough, and is one shift enough?"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from .._support.tolerances import TINY
 from ..covariance.kinds import with_options
@@ -13,23 +13,30 @@ from ..fitting.fit_arguments import robust_covariance_type
 from ..fitting.fitted import Fitted
 from ..selection.pairs import AliasedError, TooManyColumnsError
 from ..selection.procedures import procedure_of
+from .by_threshold import chi2_statistic, constancy_scores
 from .comparison import Comparison
+from .statistic import Statistic
 
 _LEVEL = 0.05
 # Two honest tests near the critical value often fall on either side of it. They must also be this
 # far apart, as normal scores.
 _APART = 0.5
+# The work of a flexible fit that takes about a second, with the probit link and with the others.
+_QUICK_WORK = 1.2e7
+_QUICK_WORK_OF_OTHER_LINKS = 2e6
 
 
 def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
-    """Whether the check takes about a second or less, by the size of its fits."""
-    n, p = fitted.problem.design.matrix.shape
-    held = len(comparison.pair.free.columns) + 10
-    work = n * (p + 150 + held**2 / 20) * (5 if fitted.problem.design.absorption else 1)
-    return work < (1.2e7 if fitted.problem.likelihood.link.name == "probit" else 2e6)
+    """Return whether a check takes about a second or less, by the size of its fits."""
+    design = fitted.problem.design
+    n_rows, n_columns = design.matrix.shape
+    n_held = len(comparison.pair.free.columns) + 10
+    work = n_rows * (n_columns + 150 + n_held**2 / 20) * (5 if design.absorption else 1)
+    is_probit = fitted.problem.likelihood.link.name == "probit"
+    return work < (_QUICK_WORK if is_probit else _QUICK_WORK_OF_OTHER_LINKS)
 
 
-def flexible_pvalue(fitted: Fitted, comparison: Comparison, method: str) -> float:
+def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic) -> float:
     """Return the p-value that `fit(controls="flexible")` would give, or NaN if there is none."""
     options = fitted.problem.with_fast_solver().options
     options = replace(
@@ -49,11 +56,40 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, method: str) -> floa
         problem, reported, _ = controls.fit(tested=np.sort(constraint.columns))
         procedure = procedure_of(problem)
         pair = procedure.fit_pair(procedure.start_for_tests(reported), constraint)
-        return Comparison(pair).pvalue(method)
+        return statistic.evaluate(Comparison(pair, comparison.cells)).pvalue
     except (AliasedError, TooManyColumnsError):
         return math.nan
 
 
 def overturns(linear: float, flexible: float) -> bool:
+    """Return whether two p-values lie on opposite sides of 5%, and clearly apart."""
     apart = abs(ndtri(max(linear, TINY) / 2) - ndtri(max(flexible, TINY) / 2))
     return bool((linear < _LEVEL) != (flexible < _LEVEL) and apart > _APART)
+
+
+def varying_slope_sentences(fitted: Fitted, comparison: Comparison) -> list[str]:
+    """Suggest the adaptive test, if the tested columns' slopes differ across the thresholds."""
+    problem = comparison.problem
+    pair = comparison.pair
+    can_check = (
+        pair.constraint.is_omission
+        and len(pair.free.cutpoints) > 1
+        and pair.converged
+        and fitted.procedure.refits
+        and not comparison.unbounded
+        and not problem.likelihood.n_scale
+        and problem.design.absorption is None
+        and (problem.covariance.n_clusters or math.inf) > comparison.df
+    )
+    if not can_check:
+        return []
+    scores = constancy_scores(problem, pair.free, pair.constraint.columns, 1)
+    statistic, df = chi2_statistic(*scores)
+    pvalue = chdtrc(df, statistic)
+    if not pvalue < _LEVEL:
+        return []
+    return [
+        f"The tested slopes differ across the response's thresholds (p = {pvalue:.2g} in the check "
+        "of constant slopes), and this test looks only for one shift. method='adaptive' also finds "
+        "an effect on the top or the bottom of the distribution."
+    ]

@@ -1,18 +1,17 @@
 """The outcome of a test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._support.checks import check_probability, listing
 from .._support.typing import Array
-from .._support.warnings import NbcregWarning, warn
-from ..covariance.null_laws import critical_value
+from .._support.warnings import Notes
+from ..covariance.small_samples import few_rows_sentences
 from ..estimation.fit import Fit
-from ..fitting import fit_messages
+from ..estimation.likelihoods import Likelihood
 from ..fitting.fitted import Fitted
 from ..report.tables import (
     Displayed,
@@ -24,44 +23,22 @@ from ..report.tables import (
     probability,
     tidy_frame,
 )
-from . import hypothesis_messages
-from .comparison import Comparison
-from .form_check import flexible_pvalue, is_quick, overturns
+from ..storage.migrations import Document
+from ..storage.registry import StoredResult
+from .form_check import flexible_pvalue, is_quick, overturns, varying_slope_sentences
 from .hypothesis import Hypothesis
-from .statistics import METHODS
+from .methods import CLASSICAL, statistic_named
+from .partial_fit import PartialFit
+from .run import prepare_test
 
+PUBLISHED_PROCEDURE = (
+    "The published procedure drops controls of moderate size, and can then reject a true "
+    "hypothesis far too often. procedure='double' guards against that."
+)
 _MOST_NAMES = 60
 
 
-@dataclass(frozen=True, eq=False)
-class PartialFit:
-    """One of the two fits behind a test.
-
-    Attributes
-    ----------
-    params : Series or ndarray
-        The slopes of all columns.
-    cutpoints : ndarray
-        The cutpoints; in a linear model, minus the intercept.
-    selected : list of str
-        The tested columns and the controls.
-    lam : float
-        Its own λ, or 0 if it is unpenalized.
-    loss : float
-        Minus the mean log-likelihood; in a linear model, half the mean squared error.
-    converged : bool
-        Whether it met its optimality conditions.
-    """
-
-    params: Any
-    cutpoints: Array
-    selected: list[str]
-    lam: float
-    loss: float
-    converged: bool
-
-
-class HypothesisTest(Displayed):
+class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
     """A test of Cβ = t, from ``linear_hypothesis``.
 
     Attributes
@@ -77,39 +54,37 @@ class HypothesisTest(Displayed):
     weights : ndarray
         The null distribution is the sum of independent χ²(1) variables with these weights.
         Where `df_denom` is finite, its tail is widened as F widens that of χ².
+    components : DataFrame or None
+        For ``method="adaptive"``, the ``statistic`` and ``pvalue`` of its tests for a shift of the
+        "whole" distribution, of its "top" and of its "bottom". Those p-values are not adjusted.
     """
 
-    def __init__(
-        self,
-        fitted: Fitted,
-        hypothesis: Hypothesis,
-        comparison: Comparison,
-        method: str,
-        remarks: list[NbcregWarning],
-    ) -> None:
-        self._fitted, self._hypothesis, self._comparison = fitted, hypothesis, comparison
-        self._names = fitted.dataset.parameter_names
-        self.method, self.df = method, comparison.df
-        self.statistic, self.pvalue = comparison.statistic(method), comparison.pvalue(method)
-        self.weights = comparison.null_weights(method).copy()
-        self._remarks = remarks + [self._explain(c) for c in comparison.concerns(method)]
+    def __init__(self, fitted: Fitted, hypothesis: Hypothesis, method: str) -> None:
+        self._statistic = statistic_named(method)
+        self._request = fitted, hypothesis
+        prepared = prepare_test(fitted, hypothesis, self._statistic)
+        self._fitted = prepared.fitted
+        self._hypothesis = prepared.hypothesis
+        self._comparison = prepared.comparison
+        self._names = self._fitted.dataset.parameter_names
+        self._outcome = self._statistic.evaluate(self._comparison)
+        self._notes = Notes([*prepared.warnings, *self._outcome.warnings])
+        self.method = method
+        self.df = self._comparison.df
+        self.statistic = self._outcome.value
+        self.pvalue = self._outcome.pvalue
+        self.weights = self._outcome.weights.copy()
+        self.components = self._outcome.components
 
-    def _explain(self, concern: str) -> NbcregWarning:
-        comparison, fitted = self._comparison, self._fitted
-        if concern == "separated":
-            return fit_messages.separation(fitted.leading_names(comparison.pair.free))
-        if concern == "crowded":
-            columns = len(comparison.pair.free.columns)
-            return fit_messages.crowded(columns, comparison.problem.informative_nobs)
-        value = comparison.degrees.clusters
-        if concern in ("negative", "explained"):
-            value = (
-                comparison.likelihood_ratio
-                if concern == "negative"
-                else comparison.unexplained_share
-            )
-        tested = fitted.dataset.names_of(self._hypothesis.columns)
-        return hypothesis_messages.hypothesis_concern(concern, tested, value, fitted.problem)
+    def _to_document(self) -> Document:
+        """The fit and the hypothesis are stored, and the test is made again from them."""
+        fitted, hypothesis = self._request
+        return {"fit": fitted.to_bytes(), "hypothesis": vars(hypothesis), "method": self.method}
+
+    @classmethod
+    def _from_document(cls, document: Document) -> "HypothesisTest":
+        hypothesis = Hypothesis(**document["hypothesis"])
+        return cls(Fitted.from_bytes(document["fit"]), hypothesis, document["method"])
 
     @cached_property
     def _effect(self) -> tuple[Array, Array]:
@@ -128,13 +103,13 @@ class HypothesisTest(Displayed):
 
     @property
     def df_denom(self) -> float:
-        """The degrees of freedom of the variance: inf, unless under CR2 or ``use_t``."""
-        return self._comparison.degrees_for(self.method).df
+        """The degrees of freedom of the variance: inf, unless rows or clusters are few."""
+        return self._outcome.degrees.df
 
     @cached_property
     def _row_df(self) -> Array:
         rows = self._hypothesis.matrix * self._fitted.per_standard_unit(self._hypothesis.columns)
-        return np.array([own.df for own in self._comparison.row_degrees_of_freedom(rows)])
+        return np.array([degrees.df for degrees in self._comparison.row_degrees_of_freedom(rows)])
 
     @property
     def controls(self) -> list[str]:
@@ -147,10 +122,10 @@ class HypothesisTest(Displayed):
 
     @cached_property
     def _flexible_pvalue(self) -> float:
-        return flexible_pvalue(self._fitted, self._comparison, self.method)
+        return flexible_pvalue(self._fitted, self._comparison, self._statistic)
 
     @property
-    def _has_form(self) -> bool:
+    def _has_linear_controls(self) -> bool:
         return (
             self._fitted.controls.is_linear
             and not np.isnan(self.pvalue)
@@ -163,18 +138,26 @@ class HypothesisTest(Displayed):
 
         It makes a flexible fit when first asked for. It is False if the controls are flexible.
         """
-        return self._has_form and overturns(self.pvalue, self._flexible_pvalue)
+        return self._has_linear_controls and overturns(self.pvalue, self._flexible_pvalue)
 
-    def _form_notes(self) -> list[str]:
-        if not self._has_form:
-            return []
-        if "_flexible_pvalue" not in vars(self) and not is_quick(self._fitted, self._comparison):
-            return [hypothesis_messages.FORM_UNCHECKED]
-        return (
-            [hypothesis_messages.form_sensitive(self._flexible_pvalue)]
-            if self.form_sensitive
-            else []
-        )
+    def _model_checks(self) -> list[str]:
+        """Say if flexible controls or the adaptive test would be better, where that is quick."""
+        quick = is_quick(self._fitted, self._comparison)
+        sentences = []
+        if self._has_linear_controls and not quick and "_flexible_pvalue" not in vars(self):
+            sentences.append(
+                "The controls are linear. Whether splines and interactions would overturn this "
+                "result was not checked, as that takes a while: ask for the test's form_sensitive, "
+                "or fit with controls='flexible'."
+            )
+        elif self.form_sensitive:
+            sentences.append(
+                "This result depends on the controls being linear. With splines and interactions, "
+                f"the p-value is {self._flexible_pvalue:.2g}. Prefer fit(controls='flexible')."
+            )
+        if quick and self._statistic.follows_estimate:
+            sentences += varying_slope_sentences(self._fitted, self._comparison)
+        return sentences
 
     @property
     def converged(self) -> bool:
@@ -182,7 +165,8 @@ class HypothesisTest(Displayed):
         return self._comparison.pair.converged
 
     def _partial_fit(self, fit: Fit) -> PartialFit:
-        fitted, unit = replace(self._fitted, problem=self._comparison.problem), self._fitted.unit
+        fitted = replace(self._fitted, problem=self._comparison.problem)
+        unit = self._fitted.unit
         return PartialFit(
             fitted.by_column(fitted.slopes(fit)),
             fitted.cutpoints(fit),
@@ -215,7 +199,7 @@ class HypothesisTest(Displayed):
         float
         """
         check_probability("alpha", alpha)
-        return critical_value(alpha, self.weights, self._comparison.degrees_for(self.method))
+        return self._outcome.critical_value(alpha)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return an interval for each row of Cβ.
@@ -233,23 +217,23 @@ class HypothesisTest(Displayed):
         return confidence_limits(self.effect, self.sd, alpha, self._row_df)
 
     def table(self) -> pd.DataFrame:
-        """Return all five tests, from the same two fits.
+        """Return the five classical tests, from the same two fits.
 
         Returns
         -------
         DataFrame
             ``statistic``, ``pvalue`` and ``df`` by method.
         """
-        comparison = self._comparison
-        if self.method != "lr" and "negative" in comparison.concerns("lr"):
-            warn(self._explain("negative"))
+        outcomes = {statistic.name: statistic.evaluate(self._comparison) for statistic in CLASSICAL}
+        issued = self._notes.sentences
+        Notes(warning for warning in outcomes["lr"].warnings if str(warning) not in issued).issue()
         return pd.DataFrame(
             {
-                "statistic": [comparison.statistic(method) for method in METHODS],
-                "pvalue": [comparison.pvalue(method) for method in METHODS],
+                "statistic": [outcome.value for outcome in outcomes.values()],
+                "pvalue": [outcome.pvalue for outcome in outcomes.values()],
                 "df": self.df,
             },
-            pd.Index(METHODS, name="method"),
+            pd.Index(list(outcomes), name="method"),
         )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -265,25 +249,25 @@ class HypothesisTest(Displayed):
         DataFrame
             One restriction has this test's p-value. Several have each one's Wald test.
         """
-        labels, gaps = self._hypothesis.labels(self._names), self.effect - self._hypothesis.target
+        labels = self._hypothesis.labels(self._names)
+        gaps = self.effect - self._hypothesis.target
         table = tidy_frame(coefficient_frame(gaps, self.sd, labels, alpha, self._row_df), alpha)
-        table.iloc[:, 0], table.iloc[:, 4:] = self.effect, self.conf_int(alpha)
+        table.iloc[:, 0] = self.effect
+        table.iloc[:, 4:] = self.conf_int(alpha)
+        if self.df == 1 and not self._statistic.follows_estimate:
+            table["t value"] = np.copysign(np.sqrt(self.statistic), gaps)
         return table.assign(**{"Pr(>|t|)": self.pvalue}) if self.df == 1 else table
 
     def _control_notes(self) -> list[str]:
         pair = self._comparison.pair
-        text = [
-            f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
-        ]
-        if predictors := self._fitted.term_names(
-            np.intersect1d(pair.predictors, pair.free.columns)
-        ):
-            text[0] += (
-                f" Added because they predict the tested: {listing(predictors, _MOST_NAMES)}."
-            )
-        if (constrained := self._control_names(pair.null)) != self.controls:
-            text[0] += f" The constrained fit chose: {listing(constrained, _MOST_NAMES) or 'none'}."
-        return text + ([] if self._fitted.procedure.refits else [hypothesis_messages.PUBLISHED])
+        text = f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
+        predictors = self._fitted.term_names(np.intersect1d(pair.predictors, pair.free.columns))
+        if predictors:
+            text += f" Added because they predict the tested: {listing(predictors, _MOST_NAMES)}."
+        constrained = self._control_names(pair.null)
+        if constrained != self.controls:
+            text += f" The constrained fit chose: {listing(constrained, _MOST_NAMES) or 'none'}."
+        return [text] if self._fitted.procedure.refits else [text, PUBLISHED_PROCEDURE]
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarize the hypothesis, the statistic, the estimates and the controls.
@@ -297,7 +281,8 @@ class HypothesisTest(Displayed):
         -------
         statsmodels.iolib.summary.Summary
         """
-        options, hypothesis = self._fitted.problem.options, self._hypothesis
+        options = self._fitted.problem.options
+        hypothesis = self._hypothesis
         plain = np.allclose(self.weights, 1)
         settings = {
             "Method": self.method,
@@ -318,11 +303,34 @@ class HypothesisTest(Displayed):
         rows = rows.drop(columns=["z", "P>|z|", "t", "P>|t|"], errors="ignore").rename(
             columns={"coef": "left side"}
         )
-        text = self._form_notes() + self._control_notes()
+        text = self._outcome.sentences + self._model_checks() + self._control_notes()
+        text += few_rows_sentences(
+            [", ".join(hypothesis.labels(self._names))], [self._outcome.degrees]
+        )
         if not plain:
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[:8])
             text.append(f"Weights of the chi2(1) terms: {weights}{', ...' * (self.df > 8)}.")
         if hypothesis.target.any():
-            text += hypothesis_messages.on_scale(self._fitted.problem.likelihood)
+            text += scale_sentences(self._fitted.problem.likelihood)
         grids = [Grid.of_settings(settings), Grid.of_frame(rows)]
-        return Report("Linear Hypothesis Test", grids, text + list(map(str, self._remarks)))
+        if self.components is not None:
+            grids.append(Grid.of_frame(self.components, ["pvalue"], "component"))
+        return Report("Linear Hypothesis Test", grids, text + self._notes.sentences)
+
+
+def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
+    """Return a test, after issuing its warnings."""
+    test = HypothesisTest(fitted, hypothesis, method)
+    test._notes.issue()
+    return test
+
+
+def scale_sentences(likelihood: Likelihood) -> list[str]:
+    """Say in what units the slopes are. A linear model's need no explanation."""
+    if likelihood.has_dispersion:
+        return []
+    where = " That holds where the columns of scale are 0." if likelihood.error_scale else ""
+    return [
+        f"{likelihood.link.meaning}{where} Signs, ratios and hypotheses like 'a = 0' or 'a = 2*b' "
+        "mean what they do in OLS; 'a = 0.3' is a statement on this scale."
+    ]

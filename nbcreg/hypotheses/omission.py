@@ -19,14 +19,16 @@ from ..estimation.fit import Fit
 from ..estimation.information import Information, NewtonStep, single_row_weights
 from ..estimation.problem import FINAL_TOLERANCE, Problem, Solver, is_crowded
 from ..selection.procedures import procedure_of
-from .comparison import ALL_BUT_EXPLAINED
-from .statistics import Evidence
+from .comparison import ALL_BUT_EXPLAINED, EXPLAINED_LABEL
+from .evidence import Evidence
+from .likelihood_statistics import LikelihoodStatistic
+from .statistic import Statistic
 
 
 class ColumnTest(NamedTuple):
-    """In the solver's units. `concerns` are those of `Comparison.concerns`, or why it failed."""
+    """One column's test, in the solver's units. `labels` are the short forms of its warnings."""
 
-    concerns: tuple[str, ...]
+    labels: tuple[str, ...]
     n_controls: int = 0
     estimate: float = math.nan
     variance: float = math.nan
@@ -36,30 +38,37 @@ class ColumnTest(NamedTuple):
     influence: Array | None = None
 
 
-def has_short_route(problem: Problem, start: Fit) -> bool:
-    plain = (
-        procedure_of(problem).refits
-        and problem.options.solver != "paper"
+def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
+    """Return whether the compiled kernel for stacks of fits serves these options."""
+    options = problem.options
+    return (
+        isinstance(statistic, LikelihoodStatistic)
+        and procedure_of(problem).refits
+        and options.solver != "paper"
         and problem.likelihood.is_plain
+        and problem.covariance.stacks
+        and not options.use_t
+        and problem.design.absorption is None
+        and not options.bias_correction
+        and start.is_good_start
     )
-    asymptotic = problem.covariance.stacks and not problem.options.use_t
-    unscaled = problem.design.absorption is None and not problem.options.bias_correction
-    return plain and asymptotic and unscaled and start.is_good_start
 
 
 def short_tests(
-    problem: Problem, start: Fit, method: str, controls: dict[int, list[int]]
+    problem: Problem, start: Fit, statistic: Statistic, controls: dict[int, list[int]]
 ) -> dict[int, ColumnTest]:
     """Test each key of `controls` given its value, leaving out those that need the long route."""
+    assert isinstance(statistic, LikelihoodStatistic)
     models = [[*held, j] for j, held in controls.items() if not is_crowded(problem, len(held) + 1)]
     if not models:
         return {}
-    fits = _fit_all(problem, start, models, at_null=method.startswith("score"))
+    fits = _fit_all(problem, start, models, at_null=statistic.at_null_fit)
     regular = np.flatnonzero(np.isfinite(fits.unexplained))
     if not len(regular):
         return {}
     models = [models[i] for i in regular]
-    sizes, free_loss = np.array(list(map(len, models))), np.asarray(fits.free.loss)[regular]
+    sizes = np.array(list(map(len, models)))
+    free_loss = np.asarray(fits.free.loss)[regular]
     dispersion = problem.dispersion(sizes, free_loss)
     factor = variance_factor(
         problem, sizes, procedure_of(problem).post_selection, NO_COLUMNS, NO_COLUMNS
@@ -68,12 +77,10 @@ def short_tests(
     free_fits = _Stack(problem, fits.free, regular, models)
     degrees = free_fits.degrees_of_freedom()
     df = np.array([reference.df for reference in degrees])
-    test_df = df
-    if method == "score_godambe" and not problem.covariance.model_based:
-        by_rows = np.isfinite([reference.rows for reference in degrees]) & np.isfinite(df)
-        test_df = np.where(by_rows, np.inf, df)
+    test_df = np.array([statistic.reference(problem, reference).df for reference in degrees])
 
-    gain, gap = np.asarray(fits.null.loss)[regular] - free_loss, np.asarray(fits.free.slopes)
+    gain = np.asarray(fits.null.loss)[regular] - free_loss
+    gap = np.asarray(fits.free.slopes)[regular, :1]
     free = free_fits.sandwich(dispersion, factor, degrees, at_free_fit=True)
 
     @cache
@@ -81,19 +88,21 @@ def short_tests(
         null_fits = _Stack(problem, fits.null, regular, models)
         return null_fits.sandwich(dispersion, factor, degrees, at_free_fit=False)
 
-    evidence = Evidence(problem.nobs, dispersion, gain, gap[regular, :1], free, null)
+    evidence = Evidence(problem.nobs, dispersion, gain, gap, free, null)
     with np.errstate(all="ignore"):
-        statistic = np.maximum(evidence.statistic(method), 0)
-        pvalue = two_sided(np.sqrt(statistic / evidence.weights(method, free)[:, 0]), test_df)
-    bread, variance = free.bread[:, 0, 0], free.covariance[:, 0, 0] / problem.nobs
+        values = np.maximum(statistic.value(evidence), 0)
+        weights = 1.0 if statistic.inverts_covariance else evidence.mixture_weights(free)[:, 0]
+        pvalues = two_sided(np.sqrt(values / weights), test_df)
+    bread = free.bread[:, 0, 0]
+    variance = free.covariance[:, 0, 0] / problem.nobs
     sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -NEGLIGIBLE * free_loss)
+    # A test without a reference distribution takes the long route, which says why.
+    sound &= ~np.isnan(df)
     explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
-    numbers = np.column_stack([evidence.gap[:, 0], variance, statistic, pvalue, df]).tolist()
+    numbers = np.column_stack([gap[:, 0], variance, values, pvalues, df]).tolist()
     return {
         models[i][-1]: ColumnTest(
-            ("explained",) * bool(explained[i]) + ("one row",) * degrees[i].on_one_row,
-            len(models[i]) - 1,
-            *numbers[i],
+            (EXPLAINED_LABEL,) if explained[i] else (), len(models[i]) - 1, *numbers[i]
         )
         for i in np.flatnonzero(sound).tolist()
     }
@@ -102,7 +111,8 @@ def short_tests(
 def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
     slopes = np.zeros(len(problem.design.scale))
     slopes[start.columns] = start.slopes
-    solver, model_based = Solver(problem, np.arange(len(slopes))), problem.covariance.model_based
+    solver = Solver(problem, np.arange(len(slopes)))
+    model_based = problem.covariance.model_based
     fits = OmissionFits(
         solver.kernel, slopes, start.cutpoints, model_based, at_null, FINAL_TOLERANCE
     )

@@ -8,12 +8,15 @@ import numpy as np
 from .._support.checks import check_probability, finite_array
 from ..covariance.mixture import LocalPower
 from ..fitting.fitted import Fitted
+from ..storage.registry import StoredFields
 from .hypothesis import Hypothesis
-from .run import constraint_of, run_test
+from .hypothesis_test import run_test
+from .methods import statistic_named
+from .run import constraint_of
 
 
 @dataclass(frozen=True)
-class PowerAnalysis:
+class PowerAnalysis(StoredFields, kind="power analysis"):
     """The power of a test against one alternative. ``float()`` of it is the power.
 
     Attributes
@@ -49,24 +52,28 @@ def analyse_power(
     alpha: float,
     method: str,
 ) -> PowerAnalysis:
+    """Carry out `power`, from the statistic's distribution under local alternatives."""
     check_probability("alpha", alpha)
     check_probability("target_power", target_power)
-    rows = float(fitted.problem.nobs if nobs is None else finite_array("nobs", nobs))
-    if rows <= 0 or target_power <= alpha:
+    statistic = statistic_named(method)
+    if not statistic.follows_estimate:
+        raise ValueError(
+            f"power() and method={method!r} cannot go together: that test's power depends on the "
+            "shape of the effect. Use method='lr', or simulate with nbcreg.simulation."
+        )
+    n_rows = float(fitted.problem.nobs if nobs is None else finite_array("nobs", nobs))
+    if n_rows <= 0 or target_power <= alpha:
         raise ValueError("nobs must be positive, and target_power above alpha.")
-    test, gap = run_test(fitted, written, method), finite_array("effect", effect).ravel()
+    test = run_test(fitted, written, method)
+    gap = finite_array("effect", effect).ravel()
     if test.df != len(written.matrix) or len(gap) not in (1, test.df):
         raise ValueError("effect needs one value for each row of C, and C independent rows.")
     if np.isnan(test.sd).any():
         raise ValueError("The tested coefficients have no variance here, so no power either.")
-    shifted = replace(test._hypothesis, target=gap * np.ones(test.df))
-    law = LocalPower(
-        *test._comparison.local_law(
-            method,
-            constraint_of(test._fitted, shifted)
-            .on_scale(test._comparison.problem.bias_factor)
-            .target,
-        ),
-        alpha,
-    )
-    return PowerAnalysis(law.power(rows), rows, law.rows_for(target_power), target_power, alpha)
+    comparison = test._comparison
+    alternative = replace(test._hypothesis, target=gap * np.ones(test.df))
+    constraint = constraint_of(test._fitted, alternative).on_scale(comparison.problem.bias_factor)
+    weights, shifts = comparison.local_distribution(statistic.inverts_covariance, constraint.target)
+    curve = LocalPower(weights, shifts, alpha)
+    required_nobs = curve.rows_for(target_power)
+    return PowerAnalysis(curve.power(n_rows), n_rows, required_nobs, target_power, alpha)

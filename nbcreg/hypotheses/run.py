@@ -1,120 +1,149 @@
-"""Test a hypothesis, through its own two fits."""
+"""From a hypothesis to its two fits."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._support.checks import check_choice
+from .._support.checks import listing
 from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
-from .._support.warnings import InferenceWarning, NbcregWarning, warn
+from .._support.warnings import InferenceWarning, NbcregWarning, Notes
 from ..estimation.fit import Constraint, without
 from ..fitting import fit_messages
 from ..fitting.fitted import Fitted
-from ..selection.pairs import AliasedError
-from . import hypothesis_messages
+from ..selection.pairs import AliasedError, independent_controls
 from .comparison import Comparison
 from .hypothesis import Hypothesis
-from .hypothesis_test import HypothesisTest
-from .statistics import METHODS
+from .statistic import Statistic
+
+_REMEMBERED_HYPOTHESES = 64
+_COMPARERS: "WeakKeyDictionary[Fitted, Callable[[Constraint], Comparison]]" = WeakKeyDictionary()
+
+
+class PreparedTest(NamedTuple):
+    """The fit in which a hypothesis is tested, its testable part, and its pair of fits."""
+
+    fitted: Fitted
+    hypothesis: Hypothesis
+    comparison: Comparison
+    warnings: list[NbcregWarning]
 
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
-    """The hypothesis must have the error scale's columns last."""
-    columns, p = hypothesis.columns, len(fitted.dataset.names)
+    """Return a hypothesis in the solver's units. Any columns of the error scale must come last."""
+    columns = hypothesis.columns
+    n_columns = len(fitted.dataset.names)
     rows = hypothesis.matrix * fitted.per_standard_unit(columns)
-    return Constraint.from_rows(
-        columns[columns < p], rows, hypothesis.target, columns[columns >= p] - p
-    )
+    of_scale = columns[columns >= n_columns] - n_columns
+    return Constraint.from_rows(columns[columns < n_columns], rows, hypothesis.target, of_scale)
 
 
-def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
-    test = make_test(fitted, hypothesis, method)
-    for warning in test._remarks:
-        warn(warning)
-    return test
-
-
-def make_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
-    """Return the test, and leave its warnings to the caller."""
-    check_choice("method", method, METHODS)
+def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -> PreparedTest:
+    """Make a hypothesis's two fits, without its redundant rows and its aliased columns."""
     fitted = fitted.form_for(hypothesis.columns)
-    dataset, design = fitted.dataset, fitted.problem.design
+    dataset = fitted.dataset
+    design = fitted.problem.design
     hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
-    require_estimable(fitted, hypothesis)
-    remarks: list[NbcregWarning] = []
+    statistic.require_support(fitted.problem, constraint_of(fitted, hypothesis))
+    _require_estimable(fitted, hypothesis)
+    notes = Notes()
     written = hypothesis.columns
-    if redundant := _redundant(fitted, hypothesis.columns):
+    if redundant := _redundant(fitted, written):
         twins = [design.original[j] for j in redundant if design.original[j] not in (-1, j)]
-        reason = "constant or aliased" + (
-            f", a duplicate of {dataset.quote(twins)}" if twins else ""
-        )
-        hypothesis = _reduced(fitted, hypothesis, redundant, reason, remarks)
+        reason = "constant or aliased"
+        if twins:
+            reason += f", a duplicate of {dataset.quote(twins)}"
+        elif len(partners := _aliased_with(fitted, redundant[0])):
+            reason += f", a linear combination of {dataset.quote(partners)}"
+        hypothesis = _without_aliased(fitted, hypothesis, redundant, reason, notes)
     while True:
+        barred = without(written, hypothesis.columns)
         try:
-            barred = without(written, hypothesis.columns)
             comparison = compare(fitted, replace(constraint_of(fitted, hypothesis), barred=barred))
             break
         except AliasedError as error:
             reason = f"aliased, a linear combination of {dataset.quote(error.others)}"
-            columns = error.columns
-        hypothesis = _reduced(fitted, hypothesis, columns, reason, remarks)
+            aliased = error.columns
+        hypothesis = _without_aliased(fitted, hypothesis, aliased, reason, notes)
     if design.n_usable < len(dataset.names):
         copies = np.flatnonzero(np.isin(design.original, hypothesis.columns) & ~design.usable)
-        remarks += (
-            [hypothesis_messages.tested_duplicates(dataset.names_of(copies))] if len(copies) else []
-        )
-    return HypothesisTest(fitted, hypothesis, comparison, method, remarks)
+        if len(copies):
+            notes.add(
+                InferenceWarning(
+                    "A tested column is aliased with its duplicates "
+                    f"{listing(dataset.names_of(copies))}, which were left out. The test is about "
+                    "their combined effect."
+                )
+            )
+    return PreparedTest(fitted, hypothesis, comparison, notes.warnings)
 
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:
-    usable, aliased = fitted.problem.design.usable, fitted.start.aliased.tolist()
+    """Return the columns that are constant, duplicates, or left out of the model as aliased."""
+    usable = fitted.problem.design.usable
+    aliased = fitted.start.aliased.tolist()
     return [j for j in columns.tolist() if j < len(usable) and (not usable[j] or j in aliased)]
 
 
-def _reduced(
-    fitted: Fitted, hypothesis: Hypothesis, columns: Any, reason: str, remarks: list[NbcregWarning]
+def _aliased_with(fitted: Fitted, column: int) -> Array:
+    """Return the model's columns of which a column that was left out is a linear combination."""
+    design = fitted.problem.design
+    if design.usable[column]:
+        try:
+            independent_controls(fitted.problem, np.array([column]), fitted.start.fit.columns)
+        except AliasedError as error:
+            return error.others
+    return np.empty(0, np.intp)
+
+
+def _without_aliased(
+    fitted: Fitted, hypothesis: Hypothesis, columns: Any, reason: str, notes: Notes
 ) -> Hypothesis:
-    """Leave aliased columns out of a test that all are zero, or refuse any other."""
+    """Leave aliased columns out of a test that all are zero, or refuse any other hypothesis."""
     rest = hypothesis.columns[~np.isin(hypothesis.columns, columns)]
     message = f"The hypothesis involves {fitted.dataset.quote(columns)}: {reason}"
     if not hypothesis.is_omission or not len(rest):
+        advice = ""
+        if not fitted.problem.likelihood.has_dispersion:
+            advice = " To find which groups of such columns matter, use discover()."
         raise ValueError(
             f"{message}. The data cannot identify such a coefficient; remove the redundant "
-            "columns from the model, or test the ones that stand for them."
+            f"columns from the model, or test the ones that stand for them.{advice}"
         )
-    remarks.append(InferenceWarning(f"{message}. The test covers its other {len(rest)} columns."))
+    notes.add(InferenceWarning(f"{message}. The test covers its other {len(rest)} columns."))
     return Hypothesis.zero(rest)
 
 
-def require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
+def _require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
+    """Refuse a hypothesis on a direction of the slopes that the absorbed effects make up for."""
     if not len(fitted.null_directions):
         return
-    slopes = hypothesis.columns < len(fitted.dataset.names)
-    columns = hypothesis.columns[slopes]
-    rows = hypothesis.matrix[:, slopes] * fitted.per_standard_unit(columns)
-    gaps, sizes = rows @ fitted.null_directions[:, columns].T, np.abs(rows).max(axis=1, initial=0)
-    whole = hypothesis.is_omission and np.isin(fitted.unidentified, columns).all()
-    if not whole and (np.abs(gaps) > 100 * HALF_THE_DIGITS * sizes[:, None]).any():
-        raise ValueError(
-            str(fit_messages.aliased_by_effects(fitted.dataset.names_of(fitted.unidentified)))
-        )
-
-
-_REMEMBERED_HYPOTHESES = 64
-_COMPARERS: "WeakKeyDictionary[Fitted, Callable[[Constraint], Comparison]]" = WeakKeyDictionary()
+    is_slope = hypothesis.columns < len(fitted.dataset.names)
+    columns = hypothesis.columns[is_slope]
+    if hypothesis.is_omission and np.isin(fitted.unidentified, columns).all():
+        return
+    rows = hypothesis.matrix[:, is_slope] * fitted.per_standard_unit(columns)
+    sizes = np.abs(rows).max(axis=1, initial=0)
+    loadings = rows @ fitted.null_directions[:, columns].T
+    if (np.abs(loadings) > 100 * HALF_THE_DIGITS * sizes[:, None]).any():
+        names = fitted.dataset.names_of(fitted.unidentified)
+        raise ValueError(str(fit_messages.aliased_by_effects(names)))
 
 
 def compare(fitted: Fitted, constraint: Constraint) -> Comparison:
     """Return the fits with and without a constraint, which are remembered for later tests."""
     if fitted not in _COMPARERS:
         # The closure must not hold `fitted`, or the weak reference would never expire.
-        procedure, start = fitted.procedure, fitted.start
-        _COMPARERS[fitted] = lru_cache(_REMEMBERED_HYPOTHESES)(
-            lambda constraint: Comparison(procedure.fit_pair(start, constraint))
-        )
+        procedure, start, dataset = fitted.procedure, fitted.start, fitted.dataset
+
+        def fit_both(constraint: Constraint) -> Comparison:
+            return Comparison(
+                procedure.fit_pair(start, constraint), dataset.cells, dataset.names_of
+            )
+
+        _COMPARERS[fitted] = lru_cache(_REMEMBERED_HYPOTHESES)(fit_both)
     return _COMPARERS[fitted](constraint)

@@ -9,11 +9,12 @@ import pandas as pd
 from .._support.typing import Array
 from ..distribution.box_cox import BoxCoxFit
 from ..fitting.fitted import Fitted
+from ..storage.registry import StoredFields
 from .new_rows import read_rows
 
 
 @dataclass(frozen=True)
-class BoxCoxPower:
+class BoxCoxPower(StoredFields, kind="nearest power"):
     """The Box-Cox power nearest to the estimated g, over the middle 98% of the rows.
 
     Distances are root mean squares in error standard deviations. Below about 0.1, the

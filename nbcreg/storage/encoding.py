@@ -12,6 +12,9 @@ import pandas as pd
 
 from .._support.warnings import DataWarning, warn
 
+# Longer bytes, such as a saved fit inside a saved test, are stored as an array.
+_LONGEST_INLINE = 4096
+
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     """JSON's own values stand for themselves; anything else is {tag: contents}."""
@@ -27,6 +30,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return [encode(item, arrays) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, bytes) and len(value) > _LONGEST_INLINE:
+        return {"buffer": encode([np.frombuffer(value, np.uint8)], arrays)}
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -134,6 +139,7 @@ _BUILDERS: dict[str, Any] = {
     "timedelta": pd.Timedelta,
     "decimal": decimal.Decimal,
     "bytes": bytes.fromhex,
+    "buffer": np.ndarray.tobytes,
     "uuid": uuid.UUID,
 }
 

@@ -14,6 +14,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from .migrations import Document
 from .registry import describe_frame, restore_result
 
@@ -42,9 +44,11 @@ class _ResultStandIn(_StandIn):
         document = {"kind": self.kind, "result": type(self).convert(state)}
         result = restore_result(document)
         # The unpickler already holds this object, so it has to change in place. The old state
-        # stays with it, for the converter of an enclosing result.
+        # of an effect stays with it, for the converter of an enclosing event study.
         vars(self).clear()
-        vars(self).update(vars(result), _pickled_state=state)
+        vars(self).update(vars(result))
+        if self.kind == "treatment effect":
+            vars(self)["_pickled_state"] = state
         self.__class__ = type(result)
 
 
@@ -137,17 +141,66 @@ def _event_study(state: State) -> Document:
     }
 
 
+def _hypothesis_test(state: State) -> Document:
+    hypothesis = {key: _state(state["_hypothesis"])[key] for key in ("columns", "matrix", "target")}
+    return {"fit": state["_fitted"], "hypothesis": hypothesis, "method": state["method"]}
+
+
+def _partial_fit(state: State) -> Document:
+    params = state["params"]
+    return state | {"params": np.asarray(params), "names": getattr(params, "index", None)}
+
+
+def _constant_slopes(state: State) -> Document:
+    numbers = {key: state[key] for key in ("statistic", "df", "pvalue")}
+    return numbers | {"table": describe_frame(state["_table"])}
+
+
+def _prediction(state: State) -> Document:
+    g = _state(state["_transformation"])
+    rows = _state(state["_rows"])
+    transformation = {
+        "link": g["link"].name,
+        "cells": {key: _state(g["cells"])[key] for key in ("low", "high", "first", "last")},
+        "masses": g["masses"],
+        "edges": g["edges"],
+        "scores": g["scores"],
+        "latent_knots": g["_z"],
+        "response_knots": g["_y"],
+        "beyond": list(g["_beyond"]),
+        "error_scale": g["error"],
+        "bias_factor": g["bias_factor"],
+    }
+    return {
+        "transformation": transformation,
+        "index": rows["index"],
+        "labels": rows["labels"],
+        "error_scale": rows["error_scale"],
+        "units": state["_units"],
+        "intervals": {"kind": "model", "error_scale": state["_error_scale"]},
+    }
+
+
 # The public classes by their old address, each with its kind of document and its converter.
 _RESULTS: dict[str, tuple[str, Callable[[State], Document]]] = {
     "analysis.treatment.TreatmentEffect": ("treatment effect", _treatment_effect),
     "analysis.margins.MarginalEffects": ("marginal effects", _marginal_effects),
     "analysis.event_study.EventStudy": ("event study", _event_study),
     "analysis.effect_table.JointTest": ("joint test", dict),
+    "analysis.hypothesis_test.HypothesisTest": ("hypothesis test", _hypothesis_test),
+    "analysis.hypothesis_test.PartialFit": ("partial fit", _partial_fit),
+    "analysis.power.PowerAnalysis": ("power analysis", dict),
+    "analysis.transform.BoxCoxPower": ("nearest power", dict),
+    "analysis.diagnose.SlopeConstancyTest": ("constant slopes test", _constant_slopes),
+    "analysis.predict.Prediction": ("prediction", _prediction),
 }
 
 # The private classes inside those pickles, by module.
 _PARTS = {
     "analysis.effect_table": "About Key",
+    "analysis.new_rows": "Rows",
+    "data.hypotheses": "Hypothesis",
+    "inference.comparison": "Comparison",
     "covariance.estimates": "Estimates",
     "effects.adjustment": "Scored",
     "effects.intervals": "AtHeap Fieller",
@@ -162,6 +215,8 @@ def install_stand_ins() -> None:
     for address, (kind, convert) in _RESULTS.items():
         module, _, name = address.rpartition(".")
         _provide(module, name, type(name, (_ResultStandIn,), {"kind": kind, "convert": convert}))
+    # A test pickled its fit as a saved file, which the document holds as it is.
+    _provide("analysis.fitted", "_unpickle", bytes)
     for module, names in _PARTS.items():
         for name in names.split():
             _provide(module, name, type(name, (_StandIn,), {}))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from .archive import to_bytes
+from .archive import to_bytes, write_archive
 from .migrations import Document
 
 _CLASSES: dict[str, type["StoredResult"]] = {}
@@ -33,10 +33,31 @@ class StoredResult:
     def _from_document(cls, document: Document) -> Any:
         raise NotImplementedError
 
+    def save(self, fname: Any) -> None:
+        """Save this result as plain data, which `nbcreg.load` opens in any later release.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            An existing file is replaced only once the new one is complete.
+        """
+        write_archive({"kind": self._kind, "result": self._to_document()}, fname)
+
     def __reduce__(self) -> tuple[Any, ...]:
         archive = to_bytes({"kind": self._kind, "result": self._to_document()})
         # A pickle names a function by its public address, which lies above this layer.
         return importlib.import_module("nbcreg").load, (archive,)
+
+
+class StoredFields(StoredResult):
+    """A result whose document is its attributes, which are also its constructor's arguments."""
+
+    def _to_document(self) -> Document:
+        return dict(vars(self))
+
+    @classmethod
+    def _from_document(cls, document: Document) -> Any:
+        return cls(**document)
 
 
 def restore_result(document: Document) -> Any:

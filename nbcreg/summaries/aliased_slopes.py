@@ -9,7 +9,7 @@ from ..estimation.fit import without
 from ..fitting.advice import can_test_any_column
 from ..fitting.fitted import Fitted
 from ..hypotheses.hypothesis import Hypothesis
-from ..hypotheses.run import make_test
+from ..hypotheses.hypothesis_test import HypothesisTest
 
 # The most columns whose correlation matrix is searched for exact dependencies.
 _MOST_COLUMNS = 1000
@@ -56,7 +56,7 @@ def _linearly_dependent(fitted: Fitted, columns: Array) -> Array:
 def _test_is_refused(fitted: Fitted, column: int) -> bool:
     """Return whether the test that this column's slope is 0 is refused as aliased."""
     try:
-        make_test(fitted, Hypothesis.zero([column]), "lr")
+        HypothesisTest(fitted, Hypothesis.zero([column]), "lr")
     except ValueError as refusal:
         return "aliased" in str(refusal)
     return False

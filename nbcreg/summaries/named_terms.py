@@ -12,7 +12,7 @@ from .._support.typing import Array
 from ..fitting.coefficients import estimates_at
 from ..fitting.fitted import Fitted
 from ..hypotheses.hypothesis import Hypothesis
-from ..hypotheses.run import make_test
+from ..hypotheses.hypothesis_test import HypothesisTest
 from ..report.tables import coefficient_frame, estimates_frame, tidy_frame
 
 # More rows than this are no longer read one by one.
@@ -69,13 +69,13 @@ def _dropped_rows(fitted: Fitted) -> DroppedRows:
 def _tested(fitted: Fitted, columns: Array) -> tuple[Array, list[str]]:
     numbers = np.full((len(columns), 4), [math.nan, math.nan, math.inf, math.nan])
     try:
-        test = make_test(fitted, Hypothesis.zero(columns), "lr")
+        test = HypothesisTest(fitted, Hypothesis.zero(columns), "lr")
     except ValueError as error:
         return numbers, [str(error)]
     pvalues = test.tidy()["Pr(>|t|)"]
     tested = np.isin(columns, test._hypothesis.columns)
     numbers[tested] = np.column_stack([test.effect, test.sd, test._row_df, pvalues])
-    return numbers, list(map(str, test._remarks))
+    return numbers, test._notes.sentences
 
 
 def tidy_fit(fitted: Fitted, alpha: float) -> pd.DataFrame:

@@ -24,7 +24,7 @@ from ..fitting.coefficients import (
     information_criterion,
 )
 from ..fitting.fitted import Fitted
-from ..hypotheses import hypothesis_messages
+from ..hypotheses.hypothesis_test import PUBLISHED_PROCEDURE, scale_sentences
 from ..prediction.transform import nearest_power
 from ..report.table_packages import TableFacts
 from ..report.tables import FrameReport, Grid, Report, estimates_frame
@@ -149,9 +149,7 @@ def _settings(fitted: Fitted, own: Particulars) -> dict[str, object]:
 def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
     options, columns = fitted.problem.options, fitted.fit.columns
     text = (
-        hypothesis_messages.on_scale(fitted.problem.likelihood)
-        + own.notes
-        + fitted.dataset.response.code_note
+        scale_sentences(fitted.problem.likelihood) + own.notes + fitted.dataset.response.code_note
     )
     if fitted.dataset.error_scale:
         text.append(
@@ -173,7 +171,7 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
             can_test_any_column(fitted),
         )
         text += rows.notes
-        text += [hypothesis_messages.PUBLISHED] if not fitted.procedure.refits else []
+        text += [PUBLISHED_PROCEDURE] if not fitted.procedure.refits else []
         text += aliasing_notes(fitted, shown)
     names, degrees = fitted.dataset.names_of(shown), estimates_at(fitted, shown).degrees
     text += few_rows_sentences(names, degrees)

@@ -45,9 +45,7 @@ def unpickle(name):
     return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize(
-    "name", ["tied_quantiles", "compliers", "joint_test", "margins", "event_study"]
-)
+@pytest.mark.parametrize("name", [path.stem for path in sorted(FOLDER.glob("*.pickle"))])
 def test_an_old_pickle_opens_as_a_public_result_with_its_numbers(name):
     expected = json.loads((FOLDER / "expected.json").read_text())[name]
     result = unpickle(name)

@@ -55,16 +55,13 @@ def average_effects(
     functionals = _read_estimands(fitted.dataset, which, q, y, method)
     fitted.require_convergence("get_margeff")
     were_named = variables is not None
+    reported = fitted
     if were_named:
         variables = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
+        fitted = fit_for_variables(reported, variables)
+        fitted.require_convergence("get_margeff")
     else:
         variables = Changes(fitted, {}).in_the_model
-    refitted = fit_for_variables(fitted, variables)
-    selection_matters = refitted is not fitted
-    # With no variables named, the table describes the selected model itself.
-    if were_named:
-        fitted = refitted
-        fitted.require_convergence("get_margeff")
     labelled = list(zip(functionals, functional_keys(q, y), strict=True))
     margins = RequestedMargins(
         fitted, variables, labelled, dummy=dummy, at=at, atexog=atexog, by=by, method=method
@@ -81,8 +78,7 @@ def average_effects(
             f"{unidentified_range(fitted.dataset.cells)}"
         )
     notes = _notes_on_meaning(fitted.dataset, functionals[0], margins)
-    if selection_matters:
-        notes.add(_note_on_selection(were_named))
+    notes.add(*_notes_on_selection(reported, fitted, were_named))
     affected = functionals[0].label if len(functionals) == 1 else which
     settings: dict[str, object] = {"Effect on": affected, "At": at}
     if listed is None or replications is None:
@@ -103,17 +99,20 @@ def average_effects(
     return MarginalEffects(estimates, margins.keys, about, method)
 
 
-def _note_on_selection(was_refitted: bool) -> str | InferenceWarning:
-    if was_refitted:
-        return (
+def _notes_on_selection(reported: Fitted, used: Fitted, were_named: bool) -> list[str]:
+    if used is not reported:
+        return [
             "The selected model left out one of these variables, or a control that predicts one. "
             "So the effects come from the fit that linear_hypothesis() uses, which holds both."
-        )
-    return InferenceWarning(
-        "The selected model left out controls that predict these variables, which moves an effect "
-        "or narrows its interval. Name the variables, as in get_margeff('x'), to hold those "
-        "controls too."
-    )
+        ]
+    if were_named or not reported.procedure.post_selection:
+        return []
+    if len(reported.fit.columns) == reported.problem.design.n_usable:
+        return []
+    return [
+        "This table describes the selected model, which may lack a confounder. For inference on "
+        "one variable, name it, as in get_margeff('x'): the controls that predict it are then held."
+    ]
 
 
 def _read_estimands(dataset: Dataset, which: str, q: Any, y: Any, method: str) -> list[Functional]:

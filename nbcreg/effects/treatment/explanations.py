@@ -15,7 +15,7 @@ from ..inverted_tests import ArmComparison
 from ..subgroups import constant_groups_sentences
 from .comparisons import WEAK_DIVISOR, EffectRow
 from .estimator import Estimator
-from .identification import Identification
+from .identification_step import Identification
 from .sample import Sample
 from .strategy import Strategy
 

@@ -11,7 +11,7 @@ from ...estimation.design import NO_COLUMNS
 from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, distinct_columns, standardized
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
-from .identification import FINE_LEVELS, Identification, rows_in_complete_levels
+from .identification_step import FINE_LEVELS, Identification, rows_in_complete_levels
 from .nuisance import OutcomeModel, absorbed_part, fit_linear, fit_response
 from .pooled import PooledRegression
 from .propensity import Propensity, SeparationError

@@ -22,12 +22,11 @@ from ..estimate import Estimate, with_covariance
 from ..inverted_tests import Interval
 from ..subgroups import read_subgroups
 from . import explanations
-from .arguments import check_trim, read_assignments, read_estimands, refuse_unsupported
 from .balance import balance_table
 from .comparisons import Comparisons, EffectRow
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
-from .identification import Identification, identify, identify_after_separation, not_identified
+from .identification_step import Identification, identify, identify_after_separation, not_identified
 from .overlap import overlap_table, overlap_warnings, with_earlier_names
 from .propensity import SeparationError
 from .row_influence import RowInfluence
@@ -35,6 +34,7 @@ from .sample import Sample
 from .scale_check import scale_warnings
 from .sensitivity import BiasScales
 from .strategy import Strategy, least_squares, make_strategy
+from .treatment_arguments import check_trim, read_assignments, read_estimands, refuse_unsupported
 from .treatment_effect import Details, TreatmentEffect
 
 # An effect's label, estimand, arm and group.

@@ -1,4 +1,4 @@
-"""The five statistics and their null laws, for one pair of fits or for a stack of pairs."""
+"""What two fits, with and without a constraint, say against it. The fits may be stacked."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,14 +12,26 @@ from .._support.typing import Array
 from ..covariance.sandwich import Sandwich
 from ..estimation.fit import guarded_inverse
 
-METHODS = ("lr", "score", "wald", "wald_godambe", "score_godambe")
-
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What a constraint costs: `gain` in the loss, and `gap`, C b - t at the free fit.
+    """The quantities of which the likelihood's tests of Cβ = t are made.
 
-    `null` makes the sandwich at the constrained fit, which only the score tests need.
+    For a stack of m hypotheses, every array has a leading axis of length m.
+
+    Attributes
+    ----------
+    nobs : float
+    dispersion : float or ndarray
+        The error variance in a linear model, and otherwise 1.
+    gain : float or ndarray
+        The constrained fit's mean loss less the free fit's.
+    gap : ndarray of shape (r,)
+        Cβ̂ − t at the free fit.
+    free : Sandwich
+        The sandwich at the free fit.
+    null : callable
+        Returns the sandwich at the constrained fit, which only the score tests need.
     """
 
     nobs: float
@@ -29,22 +41,12 @@ class Evidence:
     free: Sandwich
     null: Callable[[], Sandwich]
 
-    def statistic(self, method: str) -> Any:
-        """The likelihood ratio is signed: two fits that selected differently can cross."""
-        if method == "wald_godambe":
-            return self.nobs * quadratic_form(self.gap, self.free.covariance)
-        if method == "score_godambe":
-            return self.nobs * quadratic_form(self.null().step, self.null().covariance)
-        if method == "wald":
-            return self.nobs * quadratic_form(self.gap, self.free.bread) / self.dispersion
-        return (
-            self.nobs * (2 * self.gain if method == "lr" else self.null().score) / self.dispersion
-        )
+    def mixture_weights(self, sandwich: Sandwich) -> Array:
+        """Return the weights λ of the null distribution Σ λⱼ χ²(1), from the largest down.
 
-    def weights(self, method: str, sandwich: Sandwich) -> Array:
-        """Return those of the null law's chi2(1) terms: the eigenvalues of Psi^-1 T, or ones."""
-        if method.endswith("godambe"):
-            return np.ones(self.gap.shape)
+        They are the eigenvalues of (C K⁻¹ C')⁻¹ C K⁻¹ V K⁻¹ C', for the Hessian K and the score's
+        variance V. They are all 1 if the loss is a correct likelihood.
+        """
         if self.gap.shape[-1] == 1:
             ratios = sandwich.covariance[..., 0] / sandwich.bread[..., 0]
         else:
@@ -53,13 +55,14 @@ class Evidence:
 
 
 def quadratic_form(vector: Array, matrix: Array) -> Any:
+    """Return v'M⁻¹v. Only vectors of length 1 may be stacked."""
     if vector.shape[-1] == 1:
         return vector[..., 0] ** 2 / np.maximum(matrix[..., 0, 0], TINY)
     return vector @ guarded_inverse(matrix) @ vector
 
 
 def relative_eigen(matrix: Array, metric: Array) -> tuple[Array, Array]:
-    """Solve matrix v = value metric v with v' metric v = 1, even if rounding hurts `metric`."""
+    """Solve matrix·v = value·metric·v with v'·metric·v = 1, even if `metric` is near singular."""
     values, vectors = linalg.eigh(metric, check_finite=False)
     whiten = vectors / np.sqrt(np.maximum(values, LAST_DIGIT * values.max() + TINY))
     values, vectors = linalg.eigh(whiten.T @ matrix @ whiten, check_finite=False)

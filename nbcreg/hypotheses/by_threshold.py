@@ -18,7 +18,7 @@ from ..estimation.information import Information
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from ..estimation.threshold_weights import CHUNK_ROWS, ThresholdTerms, threshold_terms
-from ..hypotheses.statistics import quadratic_form
+from .evidence import quadratic_form
 
 
 def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tuple[Array, Array]:

@@ -1,0 +1,227 @@
+"""The adaptive test: score tests for a shift of the whole distribution, its top and its bottom."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
+from .._support.typing import Array
+from ..covariance import few_rows, small_samples
+from ..covariance.null_laws import pvalue
+from ..distribution.transformation import Transformation
+from ..estimation.dependence import DegreesOfFreedom
+from ..estimation.fit import Constraint
+from ..estimation.links import LINKS, PROBIT
+from ..estimation.problem import Problem
+from .comparison import Comparison
+from .evidence import quadratic_form
+from .likelihood_statistics import Score
+from .statistic import Outcome, Statistic
+from .union_probability import union_probability
+
+COMPONENTS = pd.Index(["whole", "top", "bottom"], name="component")
+# The components' shares of the level. The model's own alternative gets the most.
+_SHARES = np.array([4, 1, 1]) / 6
+# A shift of the top is half complete at this normal score, the 73rd percentile, and has this slope.
+_ONSET = 0.6
+_STEEPNESS = 2
+# The logistic distribution with this slope is close to the normal, but its scores are bounded.
+_LOGISTIC_SLOPE = 1.8
+_INDEX_KNOTS = [0.0, 0.2, 0.5, 0.8]
+# Beyond this many units of the latent scale, an edge stands for infinity.
+_FAR = 1e3
+
+
+class Adaptive(Statistic):
+    """A test that the tested columns have no effect at any threshold of the response.
+
+    Let a column move the cutpoint at threshold c by θ·a(c). With z = Φ⁻¹(P(Y ≤ c)), the three
+    shapes are a = 1 for the whole distribution, a = Φ(2(z − 0.6)) for its top, and
+    a = Φ(2(−z − 0.6)) for its bottom.
+
+    1. At the constrained fit, each row gets a score s for each θ. See `row_scores`.
+    2. The scores and the tested columns v are replaced by their residuals on the controls, on any
+       absorbed effects, and on a spline of the linear index.
+    3. Each component is U'V⁻¹U for U = Σ wᵢvᵢsᵢ and its robust variance V.
+    4. The test takes the smallest p-value relative to its share of the level, and refers that to
+       the components' joint distribution.
+
+    The reported statistic is the χ² that has the test's p-value.
+    """
+
+    name = "adaptive"
+    follows_estimate = False
+
+    def require_support(self, problem: Problem, constraint: Constraint) -> None:
+        if problem.likelihood.has_dispersion:
+            raise ValueError(
+                "method='adaptive' needs the thresholds of the Box-Cox model, and "
+                "PartialPenalizedOLS has none. Fit NonparametricBoxCox, or use method='lr'."
+            )
+        if not constraint.is_omission:
+            raise ValueError(
+                "method='adaptive' tests that some columns or terms have no effect at all, as in "
+                "'a = 0' or 'a = 0, b = 0'. For another value, a contrast or the error scale, use "
+                "method='lr'."
+            )
+
+    def evaluate(self, comparison: Comparison) -> Outcome:
+        n_tested = comparison.df
+        if len(comparison.cells) == 2:
+            return _at_one_threshold(Score().evaluate(comparison))
+        outcome = Outcome(math.nan, np.ones(n_tested), comparison.degrees, comparison.warnings())
+        if comparison.pair.null.separated or comparison.too_few_clusters:
+            return replace(outcome, components=_frame(math.nan, math.nan))
+
+        tested, scores, n_fitted = _residualized(comparison)
+        statistics, degrees, correlation = _components(comparison, tested, scores, n_fitted)
+        if math.isnan(degrees.df):
+            warnings = outcome.warnings
+            if degrees.on_one_row and not comparison.degrees.on_one_row:
+                warnings.append(small_samples.one_row(comparison.tested_names))
+            return replace(outcome, degrees=degrees, components=_frame(statistics, math.nan))
+        pvalues = np.array([pvalue(value, outcome.weights, degrees) for value in statistics])
+        smallest = (pvalues / _SHARES).min()
+        combined = union_probability(np.minimum(smallest * _SHARES, 1), correlation, n_tested)
+        # Where the p-value underflows, the largest component is the statistic to many digits.
+        value = special.chdtri(n_tested, combined) if combined > 1e-290 else statistics.max()
+        return replace(
+            outcome,
+            value=float(value),
+            degrees=DegreesOfFreedom(),
+            components=_frame(statistics, pvalues),
+            sentences=_explanation(pvalues, combined),
+        )
+
+
+def _frame(statistics: Array | float, pvalues: Array | float) -> pd.DataFrame:
+    return pd.DataFrame({"statistic": statistics, "pvalue": pvalues}, COMPONENTS)
+
+
+def _at_one_threshold(score_test: Outcome) -> Outcome:
+    sentence = "The response has two values, so the three components are the ordinary score test."
+    components = _frame(score_test.value, score_test.pvalue)
+    return replace(score_test, components=components, sentences=[sentence])
+
+
+def row_scores(comparison: Comparison) -> Array:
+    """Return each row's score for the three shifts at the constrained fit, as an array (n, 3).
+
+    A row lies between two cutpoints l and u, measured from its linear index. Its score is
+
+        [f(l)·a(l) − f(u)·a(u)] / [F(u) − F(l)],
+
+    where f and F are the error's density and distribution function. Normal errors are taken as
+    logistic here, so that outliers weigh less. A censored row's score has mean 0 only under the
+    fitted distribution, so with censoring that is kept.
+    """
+    problem = comparison.problem
+    fit = comparison.pair.null
+    cells = comparison.cells
+    g = Transformation(problem, fit, cells)
+    normal_scores = special.ndtri(
+        np.clip(np.append(0, np.cumsum(g.masses)), ROUNDING, 1 - ROUNDING)
+    )
+    top, bottom = (special.ndtr(_STEEPNESS * (side * normal_scores - _ONSET)) for side in (1, -1))
+    shapes = np.column_stack([np.ones_like(top), top, bottom])
+
+    link, slope = g.link, 1.0
+    if link is PROBIT and cells.are_exact:
+        link, slope = LINKS["logit"], _LOGISTIC_SLOPE
+    edges = np.concatenate([[-_FAR], g.edges, [_FAR]])
+    index = problem.index(fit)
+    scale = problem.likelihood.error_scales(fit) / slope
+    below, above = cells.first, cells.last + 1
+    low, high = (
+        np.clip((edges[k] - index) / scale, -link.reach, link.reach) for k in (below, above)
+    )
+    probability = np.where(low > 0, link.sf(low) - link.sf(high), link.cdf(high) - link.cdf(low))
+    flows = link.density(low)[:, None] * shapes[below] - link.density(high)[:, None] * shapes[above]
+    return flows / (np.maximum(probability, NEGLIGIBLE) * scale)[:, None]
+
+
+def _residualized(comparison: Comparison) -> tuple[Array, Array, int]:
+    """Return residuals of the (n, r) tested columns and (n, 3) scores, and the regressors' rank.
+
+    The spline takes out what a wrong error distribution leaves in the scores' mean.
+    """
+    problem = comparison.problem
+    design = problem.design
+    null = comparison.pair.null
+    tested = comparison.pair.constraint.columns
+    controls = np.setdiff1d(np.union1d(null.columns, comparison.pair.free.columns), tested)
+    index = problem.index(null)
+    shares = np.cumsum(design.weights[order := np.argsort(index)])
+    knots = index[order[np.searchsorted(shares, np.array(_INDEX_KNOTS) - ROUNDING)]]
+    spline = np.maximum(index[:, None] - knots, 0)
+
+    parts = [design.standardized(tested), row_scores(comparison), design.standardized(controls)]
+    columns = np.asfortranarray(np.column_stack([*parts, spline]))
+    columns -= design.weights @ columns
+    if design.absorption is not None:
+        design.absorption.demean(columns, design.weights)
+    targets, regressors = np.split(columns, [len(tested) + len(COMPONENTS)], axis=1)
+    weighted = regressors.T * design.weights
+    variances, directions = np.linalg.eigh(weighted @ regressors)
+    varies = variances > ROUNDING * max(variances.max(), 1)
+    whitening = directions[:, varies] / np.sqrt(variances[varies])
+    residuals = targets - regressors @ (whitening @ (whitening.T @ (weighted @ targets)))
+    return residuals[:, : len(tested)], residuals[:, len(tested) :], int(varies.sum())
+
+
+def _components(
+    comparison: Comparison, tested: Array, scores: Array, n_fitted: int
+) -> tuple[Array, DegreesOfFreedom, Array]:
+    """Return the three χ² statistics, their degrees of freedom, and their sums' correlations."""
+    problem = comparison.problem
+    covariance = problem.covariance
+    weights = problem.design.weights
+    n_tested = tested.shape[1]
+    # Uncorrelated tested columns let the components' correlation be averaged over them.
+    variances, directions = np.linalg.eigh((tested.T * weights) @ tested)
+    inverse_root = (directions / np.sqrt(np.maximum(variances, NEGLIGIBLE))) @ directions.T
+    loadings = (tested @ inverse_root).T * weights
+
+    terms = (scores.T[:, None, :] * loadings).reshape(-1, len(weights))
+    if covariance.n_clusters is None:
+        factor = 1 / problem.residual_share(n_fitted)
+    else:
+        factor = covariance.small_sample_factor(n_fitted + 1)
+    variance = covariance.variance_of(terms) * factor / problem.nobs
+    blocks = variance.reshape(3, n_tested, 3, n_tested)
+    traces = np.einsum("ajbj->ab", blocks)
+    deviations = np.sqrt(np.maximum(traces.diagonal(), NEGLIGIBLE * traces.max()))
+    correlation = np.clip(traces / np.outer(deviations, deviations), -1, 1)
+
+    degrees = comparison.degrees if covariance.n_clusters else DegreesOfFreedom()
+    sums = terms.sum(axis=1).reshape(3, n_tested)
+    statistics = np.empty(3)
+    for k in range(3):
+        block = blocks[k, :, k, :].copy()
+        for j in range(n_tested if covariance.n_clusters is None else 0):
+            reference, floor = few_rows.of_weighted_sum(problem, loadings[j], scores[:, k])
+            block[j, j] = max(block[j, j], floor * factor)
+            if not reference.df >= degrees.df and not math.isnan(degrees.df):
+                degrees = reference
+        statistics[k] = quadratic_form(sums[k], block)
+    return statistics, degrees, correlation
+
+
+def _explanation(pvalues: Array, combined: float) -> list[str]:
+    places = ["for a shift of the whole", "at the top of the", "at the bottom of the"]
+    sentences = [
+        "The adaptive test combines score tests for a shift of the whole distribution, of its top "
+        "and of its bottom. A change in the spread alone also rejects it. The estimates above are "
+        "the model's single shift, so their intervals need not agree with this test."
+    ]
+    if combined < 0.05:
+        where = places[np.argmin(pvalues / _SHARES)]
+        sentences.append(
+            f"The evidence is strongest {where} distribution. To see the effect at each quantile, "
+            "use treatment_effect(..., which='quantile', q=[0.1, 0.25, 0.5, 0.75, 0.9]), or "
+            "for a number which='cdf'."
+        )
+    return sentences

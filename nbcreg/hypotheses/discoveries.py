@@ -1,0 +1,124 @@
+"""The result of `discover`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._support.checks import listing
+from ..report.plots import make_axes, plain_text
+from ..report.tables import Displayed, Grid, Report
+from ..storage.migrations import Document
+from ..storage.registry import StoredResult, describe_frame, restore_frame
+
+_MOST_LISTED = 12
+
+
+class Discoveries(Displayed, StoredResult, kind="discoveries"):
+    """Groups of columns, of each of which at least one matters, from ``discover``.
+
+    Attributes
+    ----------
+    groups : list of lists of str
+        The column names of each group, from the most significant group down. The leading column
+        comes first, and then those that could stand in for it, the best first. A factor or a spline
+        contributes all of its columns.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        losses: list[dict[str, float]],
+        groups: list[list[str]],
+        settings: dict[str, Any],
+        notes: list[str],
+    ) -> None:
+        self._table = table
+        self._losses = losses
+        self._settings = settings
+        self._notes = notes
+        self.groups = groups
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def tidy(self) -> pd.DataFrame:
+        """Return a row for each discovery.
+
+        Returns
+        -------
+        DataFrame
+            ``leading`` is the column or term that fits best. ``direction`` is the sign of its
+            effect, "+" or "-", or "varies" for a term of several columns. ``pvalue`` is corrected
+            for all candidates. ``size`` counts the group's candidates, and ``alternatives`` lists
+            those that could stand in for the leading one.
+        """
+        alternatives = pd.Series([list(losses)[1:] for losses in self._losses], dtype=object)
+        sizes = np.array(list(map(len, self._losses)), int)
+        return self._table.assign(size=sizes, alternatives=alternatives)
+
+    def summary(self) -> Report:
+        """Summarize the discoveries, and what they mean.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        table = self.tidy().set_index("leading")
+        notes = [
+            "Each row says that at least one candidate of its group matters, given the other rows. "
+            "The p-value is the leading candidate's, times the number of candidates (Bonferroni). "
+            "A column that is in no group may still matter."
+        ]
+        if not self.groups:
+            notes = ["No column is significant once the search among all is allowed for."]
+        notes += [
+            f"In place of {leading!r}, these fit almost as well: {listing(others, _MOST_LISTED)}."
+            for leading, others in table.pop("alternatives").items()
+            if others
+        ]
+        grids = [Grid.of_settings(self._settings), Grid.of_frame(table, ["pvalue"], "leading")]
+        return Report("Discoveries", grids, notes + self._notes)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Plot each group's candidates by how much worse than the leading one they fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ax = make_axes(ax, max(2.4, 1.2 + 0.35 * len(self)))
+        labels = []
+        for row, losses in enumerate(self._losses):
+            ax.plot(
+                list(losses.values())[1:], [row] * (len(losses) - 1), "o", color="0.5", alpha=0.6
+            )
+            ax.plot(0, row, "D", color="C0")
+            leading, direction, pvalue = self._table.iloc[row]
+            others = f" and {len(losses) - 1} more" if len(losses) > 1 else ""
+            labels.append(plain_text(f"{leading} ({direction}){others}, p = {pvalue:.1g}"))
+        if not labels:
+            ax.text(0.5, 0.5, "no discoveries", ha="center", transform=ax.transAxes)
+        ax.set_yticks(range(len(labels)), labels)
+        ax.set(xlabel="loss of log-likelihood in place of the leading column")
+        ax.set(xlim=(-0.3, max(ax.get_xlim()[1], 6)), ylim=(max(len(labels), 1) - 0.5, -0.5))
+        return ax.figure
+
+    def _to_document(self) -> Document:
+        return {
+            "table": describe_frame(self._table),
+            "losses": self._losses,
+            "groups": self.groups,
+            "settings": self._settings,
+            "notes": self._notes,
+        }
+
+    @classmethod
+    def _from_document(cls, document: Document) -> "Discoveries":
+        parts = (document[key] for key in ("losses", "groups", "settings", "notes"))
+        return cls(restore_frame(document["table"]), *parts)

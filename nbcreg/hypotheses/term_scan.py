@@ -1,0 +1,104 @@
+"""How much each candidate term would add to a linear model, without a matrix of all columns."""
+
+import numpy as np
+from scipy import special
+
+from .._support.tolerances import NEGLIGIBLE, TINY
+from .._support.typing import Array
+from ..estimation.design import Design
+from ..estimation.fit import guarded_inverse
+
+# A column with less than this share of its variance left is aliased with the model.
+_ALIASED = 1e-7
+
+
+class TermScan:
+    """Partial F tests of all candidate terms, for a response z and any small set of held columns.
+
+    The products of a column with all p columns take one pass over the design, and are kept. With
+    P for the (k, p) products of the held columns, G for their Gram matrix and c for the products
+    with z, column j has the squared partial correlation
+
+        r² = (cⱼ − Pⱼ'G⁻¹c)² / [(1 − Pⱼ'G⁻¹Pⱼ) (1 − c'G⁻¹c)].
+
+    A term's *gain* is the log-likelihood −(df / 2) log(1 − r²) that it adds. A term of several
+    columns gets the gain of a single column with the same p-value, so that all compare.
+
+    Parameters
+    ----------
+    design : Design
+    response : ndarray of shape (n,)
+        z, with weighted mean 0 and variance 1, and free of any absorbed effects.
+    terms : list of ndarray
+        The columns of each candidate.
+    """
+
+    def __init__(self, design: Design, response: Array, terms: list[Array]) -> None:
+        self._design = design
+        self._terms = terms
+        self._first_columns = np.array([columns[0] for columns in terms], np.intp)
+        self._grams = {
+            t: design.correlations(columns).copy()
+            for t, columns in enumerate(terms)
+            if len(columns) > 1
+        }
+        every_column = np.arange(len(design.scale))
+        self._with_response = design.standard.products(every_column, design.weights * response)
+        self._products: dict[int, Array] = {}
+
+    def _rows(self, columns: Array) -> Array:
+        if new := [j for j in columns.tolist() if j not in self._products]:
+            rows = self._design.standard.correlations(np.array(new, np.intp))
+            self._products.update(zip(new, np.asarray(rows), strict=True))
+        rows = [self._products[j] for j in columns.tolist()]
+        return np.array(rows).reshape(len(columns), len(self._with_response))
+
+    def gains(self, held: Array) -> tuple[Array, int]:
+        """Return each term's gain given the `held` columns, and the residual degrees of freedom."""
+        rows = self._rows(held)
+        variances, directions = np.linalg.eigh(rows[:, held])
+        varies = variances > _ALIASED
+        whitening = (directions[:, varies] / np.sqrt(variances[varies])).T
+        loadings = whitening @ rows
+        fitted = whitening @ self._with_response[held]
+        covariances = self._with_response - fitted @ loadings
+        residual_variance = max(1 - fitted @ fitted, NEGLIGIBLE)
+        df = max(self._design.nobs - self._design.n_absorbed - int(varies.sum()) - 2, 1)
+
+        left = 1 - np.einsum("kp,kp->p", loadings, loadings)
+        explained = np.where(left > _ALIASED, covariances**2 / np.maximum(left, _ALIASED), 0)
+        gains = _gain(explained[self._first_columns] / residual_variance, df)
+        for t, gram in self._grams.items():
+            columns = self._terms[t]
+            variances, directions = np.linalg.eigh(
+                gram - loadings[:, columns].T @ loadings[:, columns]
+            )
+            varies = variances > _ALIASED
+            parts = (covariances[columns] @ directions[:, varies]) ** 2 / variances[varies]
+            gains[t] = _equivalent_gain(parts.sum() / residual_variance, int(varies.sum()), df)
+        return gains, df
+
+    def slopes(self, held: Array) -> Array:
+        """Return the least-squares slopes of z on the `held` columns."""
+        return guarded_inverse(self._rows(held)[:, held]) @ self._with_response[held]
+
+
+def _gain(r_squared: Array | float, df: float) -> Array:
+    return -df / 2 * np.log1p(-np.minimum(r_squared, 1 - NEGLIGIBLE))
+
+
+def _equivalent_gain(r_squared: float, width: int, df: int) -> float:
+    """Return the gain of one column whose F test has the p-value of this term's."""
+    if not 0 < width <= df:
+        return 0.0
+    pvalue = special.betainc((df + 1 - width) / 2, width / 2, max(1 - r_squared, NEGLIGIBLE))
+    if pvalue > TINY:
+        return float(-df / 2 * np.log(special.betaincinv(df / 2, 0.5, pvalue)))
+    # So far out, a χ² tail's logarithm is −gain + (width / 2 − 1) log(gain) − log Γ(width / 2).
+    gain = float(_gain(r_squared, df))
+    return gain - (width - 1) / 2 * np.log(gain) + special.gammaln(width / 2) - special.gammaln(0.5)
+
+
+def pvalue_of_gain(gain: float, df: int) -> float:
+    """Return the p-value of the F test of one column with this gain."""
+    return float(special.betainc(df / 2, 0.5, np.exp(-2 * gain / df)))
