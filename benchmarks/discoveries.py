@@ -1,6 +1,6 @@
 """`discover` on real wide designs, beside `test_each` and hidimstat's desparsified lasso.
 
-    python benchmarks/discoveries.py [accuracy] [peer] [crowded] [speed]
+    python benchmarks/discoveries.py [accuracy] [kinds] [peer] [crowded] [speed]
 
 The response is made up. Alone, each of its signals would have a t statistic of 8.5. A reported
 group is false if it holds no signal. SAMPLES in the environment changes the 200 samples a cell.
@@ -85,6 +85,38 @@ def crowded() -> None:
     show("64 rows and 2000 made-up columns", [_row(x, k, False) for k in (0, 2, 5, 10)])
 
 
+def _other_kind(rng: np.random.Generator, x: np.ndarray, kind: str) -> list[float]:
+    """Three signals, twice as strong for a binary response."""
+    y, signals = _draw(rng, x * (2 if kind == "binary" else 1), 3)
+    model, fit = {}, {}
+    groups = np.arange(len(y)) // 4
+    if kind == "count":
+        y = np.floor(y)
+    elif kind == "binary":
+        y = 1.0 * (y > 1)
+    elif kind == "censored":
+        limit = np.exp(rng.normal(0.5, 0.5, len(y)))
+        y, model = np.minimum(y, limit), {"status": y <= limit}
+    elif kind == "weights":
+        model = {"weights": rng.uniform(0.5, 1.5, len(y))}
+    elif kind == "absorbed":
+        y, model = y * rng.lognormal(size=len(y))[groups], {"absorb": groups}
+    else:
+        y = y * rng.lognormal(0, 0.3, len(y))[groups]
+        fit = {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+    results = NonparametricBoxCox(y, x, **model).fit(progress=False, **fit)
+    return _judge(_discover(results)[0], signals)
+
+
+def kinds() -> None:
+    x = wide_design("tissue")
+    rows = [
+        {"kind": kind} | _percents(repeat(_other_kind, SAMPLES, x, kind))
+        for kind in ("count", "binary", "censored", "weights", "clusters", "absorbed")
+    ]
+    show("Other responses and options, with three signals on the design 'tissue'", rows)
+
+
 def _hidimstat(rng: np.random.Generator, x: np.ndarray, n_signals: int) -> list[float]:
     from hidimstat import DesparsifiedLasso
 
@@ -124,4 +156,4 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, peer, crowded, speed)
+    run_parts(accuracy, kinds, peer, crowded, speed)

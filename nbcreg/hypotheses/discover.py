@@ -31,22 +31,27 @@ from ..estimation.fit import Constraint, joined, without
 from ..estimation.problem import Problem, refit
 from ..fitting.fitted import Fitted
 from ..selection.pairs import AliasedError, TooManyColumnsError, refit_pair
+from .candidates import Candidates
 from .comparison import Comparison
 from .discoveries import Discoveries
 from .likelihood_statistics import LikelihoodRatio
 from .term_scan import TermScan, pvalue_of_gain
 
 # A candidate can stand in for another if the log-likelihood falls by less than this.
-_MARGIN = 6
+_MARGIN = 6.5
 # A group of more distinct candidates says too little to report.
 _LARGEST_GROUP = 50
 # The forward search goes on while chance would give at most so many candidates as good as the best.
+# Signals can mask each other, so it also goes so many steps past the last significant one.
 _GENEROSITY = 5
+_PATIENCE = 5
 _ROWS_PER_COLUMN = 8
 # The linear model's F test is trusted if no value of the response holds more than this share.
 _LARGEST_MASS = 0.05
-# Selection is unreliable once (signals + 1) · log(candidates) passes this share of the rows.
-_CROWDED = 0.4
+# Selection is unreliable once signals × log(candidates) passes this share of the rows. It then
+# misses signals, so a few are added to those that it found.
+_CROWDED = 0.45
+_UNSEEN_SIGNALS = 3
 
 
 class _Finding(NamedTuple):
@@ -71,53 +76,56 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
     notes = search.notes
     notes.add(*few_clusters_warnings(search.problem))
 
-    rows, groups, too_wide = [], [], []
+    rows, groups, losses_by_group, too_wide = [], [], [], []
     held = search.held([finding.term for finding in findings])
     slopes = dict(zip(held.tolist(), search.scan.slopes(held), strict=True))
     for finding in sorted(findings, key=lambda finding: (finding.pvalue, -finding.gains.max())):
         losses = finding.gains[finding.term] - finding.gains
         members = np.flatnonzero((losses < finding.margin) & (finding.gains > 0))
         members = joined(np.array([finding.term]), members[np.argsort(losses[members])])
-        name = search.names[finding.term]
+        name = next(iter(search.candidates.names(finding.term)))
         if len(members) > _LARGEST_GROUP:
             too_wide.append(name)
             continue
-        columns = search.terms[finding.term]
+        columns = search.candidates.columns(finding.term)
         direction = "varies" if len(columns) > 1 else "+" if slopes[columns[0]] > 0 else "-"
-        losses_by_name = search.with_copies(members, losses)
-        groups.append(losses_by_name)
-        rows.append((name, direction, min(finding.pvalue * len(search.terms), 1.0)))
+        named = {t: search.candidates.names(t) for t in members.tolist()}
+        groups.append([name for t in named for names in named[t].values() for name in names])
+        losses_by_group.append({name: max(float(losses[t]), 0) for t in named for name in named[t]})
+        rows.append((name, direction, min(finding.pvalue * len(search.candidates), 1.0)))
     if too_wide:
         notes.add(
             f"Something near {listing(too_wide)} matters too, but over {_LARGEST_GROUP} candidates "
             "could stand in for it, so it is not reported as a group."
         )
     n_rows = search.problem.informative_nobs - search.problem.design.n_absorbed
-    if findings and (len(findings) + 1) * math.log(len(search.terms)) > _CROWDED * n_rows:
+    if (
+        findings
+        and (len(findings) + _UNSEEN_SIGNALS) * math.log(len(search.candidates)) > _CROWDED * n_rows
+    ):
         notes.add(
             InferenceWarning(
                 f"The signals may be too many for the rows: the search chose {len(findings)} of "
-                f"{len(search.terms)} candidates on {n_rows:.0f} informative rows. A column can "
-                "then pass for a mixture of others, and far more than alpha of the groups can be "
-                "false. Add rows, or leave out candidates on other grounds."
+                f"{len(search.candidates)} candidates on {n_rows:.0f} informative rows. A column "
+                "can then pass for a mixture of others, and far more than alpha of the groups can "
+                "be false. Add rows, or leave out candidates on other grounds."
             )
         )
     notes.issue()
 
     dataset = fitted.dataset.as_given
-    columns_of = dataset.all_terms()
     settings = {
         "Dep. Variable": dataset.response.name,
         "No. Observations": search.problem.nobs,
-        "Candidates": len(search.terms),
+        "Candidates": len(search.candidates),
         "Level": alpha,
         "Covariance Type": search.problem.options.cov_type,
         "Always controlled": len(search.problem.unpenalized),
     }
     return Discoveries(
         pd.DataFrame(rows, columns=["leading", "direction", "pvalue"]).astype({"pvalue": float}),
+        losses_by_group,
         groups,
-        [[c for term in group for c in dataset.names_of(columns_of[term])] for group in groups],
         settings,
         notes.sentences,
     )
@@ -146,15 +154,7 @@ def _latent_response(g: Transformation, problem: Problem) -> Array:
 
 
 class _Search:
-    """The candidates of one fit, and the search among them.
-
-    Attributes
-    ----------
-    names : list of str
-        The name of each candidate term. Of exact copies, only the first is a candidate.
-    terms : list of ndarray
-        The columns of each.
-    """
+    """The search among the candidates of one fit."""
 
     def __init__(self, fitted: Fitted) -> None:
         self.problem = fitted.controls.problem
@@ -162,9 +162,9 @@ class _Search:
         self._cells = fitted.dataset.cells
         design = self.problem.design
         self._always = self.problem.unpenalized[design.usable[self.problem.unpenalized]]
-        self._read_candidates(fitted.dataset.as_given.all_terms())
+        self.candidates = Candidates(fitted.dataset.as_given, design, self._always)
         g = fitted.transformation if fitted.fit.converged else self._transformation_without_fit()
-        self.scan = TermScan(design, _latent_response(g, fitted.problem), self.terms)
+        self.scan = TermScan(design, _latent_response(g, fitted.problem), self.candidates)
         self._is_linear_model_exact = (
             self.problem.covariance.model_based
             and self._cells.are_exact
@@ -183,35 +183,14 @@ class _Search:
         )
         return Transformation(self.problem, refit(self.problem, self._always), self._cells)
 
-    def _read_candidates(self, columns_of: dict[str, list[int]]) -> None:
-        originals = self.problem.design.original.tolist()
-        left_out = {-1, *self._always.tolist()}
-        copies: dict[tuple[int, ...], list[str]] = {}
-        for name, columns in columns_of.items():
-            distinct = tuple(sorted({originals[j] for j in columns} - left_out))
-            if distinct:
-                copies.setdefault(distinct, []).append(name)
-        if not copies:
-            raise ValueError(
-                "discover() has no candidates, since every column is constant or in unpenalized=. "
-                "Use test_each() for those."
-            )
-        self._copies = list(copies.values())
-        self.names = [names[0] for names in self._copies]
-        self.terms = [np.array(columns, np.intp) for columns in copies]
-
-    def with_copies(self, members: Array, losses: Array) -> dict[str, float]:
-        """Return the loss of log-likelihood of these candidates and their exact copies, by name."""
-        return {name: max(float(losses[t]), 0.0) for t in members for name in self._copies[t]}
-
     def held(self, chosen: list[int]) -> Array:
         """Return the unpenalized columns, and those of the chosen terms."""
-        return joined(self._always, *(self.terms[t] for t in chosen))
+        return joined(self._always, *(self.candidates.columns(t) for t in chosen))
 
     def run(self, alpha: float) -> list[_Finding]:
         """Return the terms that are each the best in their place, and significant at `alpha`."""
-        level = alpha / len(self.terms)
-        chosen = self._forward()
+        level = alpha / len(self.candidates)
+        chosen = self._forward(level)
         # A swap raises the likelihood, so only rounding or unequal widths could make swaps cycle.
         swaps_left = 10 * len(chosen)
         while chosen:
@@ -231,14 +210,16 @@ class _Search:
             chosen.remove(weakest.term)
         return []
 
-    def _forward(self) -> list[int]:
+    def _forward(self, level: float) -> list[int]:
+        steps_in_vain = 0
         chosen: list[int] = []
         n_rows = self.problem.nobs - self.problem.design.n_absorbed
         while len(self.held(chosen)) - len(self._always) <= n_rows / _ROWS_PER_COLUMN:
             gains, df = self.scan.gains(self.held(chosen))
             best = int(gains.argmax())
             pvalue = pvalue_of_gain(gains[best], df)
-            if pvalue > min(_GENEROSITY / len(self.terms), 0.5):
+            steps_in_vain = 0 if pvalue <= level else steps_in_vain + 1
+            if pvalue > min(_GENEROSITY / len(self.candidates), 0.5) or steps_in_vain > _PATIENCE:
                 break
             chosen.append(best)
         return chosen
@@ -259,7 +240,7 @@ class _Search:
         checked = []
         for finding in findings:
             others = self.held([other.term for other in findings if other is not finding])
-            tested = without(self.terms[finding.term], others)
+            tested = without(self.candidates.columns(finding.term), others)
             is_new = problem.design.independent(joined(others, tested))[len(others) :]
             try:
                 pair = refit_pair(

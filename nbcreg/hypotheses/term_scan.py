@@ -7,9 +7,11 @@ from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
 from ..estimation.design import Design
 from ..estimation.fit import guarded_inverse
+from .candidates import Candidates
 
 # A column with less than this share of its variance left is aliased with the model.
 _ALIASED = 1e-7
+_COLUMNS_PER_PASS = 8
 
 
 class TermScan:
@@ -29,25 +31,25 @@ class TermScan:
     design : Design
     response : ndarray of shape (n,)
         z, with weighted mean 0 and variance 1, and free of any absorbed effects.
-    terms : list of ndarray
-        The columns of each candidate.
+    candidates : Candidates
     """
 
-    def __init__(self, design: Design, response: Array, terms: list[Array]) -> None:
+    def __init__(self, design: Design, response: Array, candidates: Candidates) -> None:
         self._design = design
-        self._terms = terms
-        self._first_columns = np.array([columns[0] for columns in terms], np.intp)
+        self._candidates = candidates
         self._grams = {
-            t: design.correlations(columns).copy()
-            for t, columns in enumerate(terms)
-            if len(columns) > 1
+            t: design.correlations(columns).copy() for t, columns in candidates.compound.items()
         }
+        self._likely_next: list[int] = []
         every_column = np.arange(len(design.scale))
         self._with_response = design.standard.products(every_column, design.weights * response)
         self._products: dict[int, Array] = {}
 
     def _rows(self, columns: Array) -> Array:
         if new := [j for j in columns.tolist() if j not in self._products]:
+            # A pass takes hardly longer for several columns than for one.
+            likely = [j for j in self._likely_next if j not in self._products]
+            new = list(dict.fromkeys(new + likely))[: max(len(new), _COLUMNS_PER_PASS)]
             rows = self._design.standard.correlations(np.array(new, np.intp))
             self._products.update(zip(new, np.asarray(rows), strict=True))
         rows = [self._products[j] for j in columns.tolist()]
@@ -67,9 +69,14 @@ class TermScan:
 
         left = 1 - np.einsum("kp,kp->p", loadings, loadings)
         explained = np.where(left > _ALIASED, covariances**2 / np.maximum(left, _ALIASED), 0)
-        gains = _gain(explained[self._first_columns] / residual_variance, df)
+        singles = self._candidates.singles
+        gains = np.empty(len(self._candidates))
+        gains[: len(singles)] = _gain(explained[singles] / residual_variance, df)
+        if len(singles) > _COLUMNS_PER_PASS:
+            best = np.argpartition(-gains[: len(singles)], _COLUMNS_PER_PASS)[:_COLUMNS_PER_PASS]
+            self._likely_next = singles[best].tolist()
         for t, gram in self._grams.items():
-            columns = self._terms[t]
+            columns = self._candidates.columns(t)
             variances, directions = np.linalg.eigh(
                 gram - loadings[:, columns].T @ loadings[:, columns]
             )

@@ -39,7 +39,7 @@ def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
         deviation = np.sqrt((moments[arm][1] + moments[0][1]) / 2)
         deviation[np.ptp(columns, axis=0) == 0] = np.inf
         weights = np.zeros(len(arms))
-        weights[used_rows] = _contrast_weights(estimator, arm)
+        weights[used_rows] = contrast_weights(estimator, arm)
         with np.errstate(divide="ignore", invalid="ignore"):
             before.append((moments[arm][0] - moments[0][0]) / deviation)
             after.append((weights @ columns - weights.sum() * moments[0][0]) / deviation)
@@ -54,7 +54,7 @@ def _mean_and_variance(columns: Array, weights: Array, nobs: int) -> tuple[Array
     return mean, variance * n_rows / (n_rows - 1)
 
 
-def _contrast_weights(estimator: Estimator, arm: int) -> Array:
+def contrast_weights(estimator: Estimator, arm: int) -> Array:
     """Return weights that sum to 1 in `arm` and to -1 in the reference.
 
     They are the inverse-propensity weights, or else those that least squares implies.
@@ -92,4 +92,19 @@ def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
         label += f" (the largest {len(shown)} of {len(table)})"
     ax.set(xlabel=label)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax.figure
+
+
+def plot_propensity(rows: pd.DataFrame, ax: Any) -> Any:
+    """Draw a histogram of the propensity score in each arm, as shares of that arm.
+
+    `rows` has each row's ``arm`` and ``score``, and the ``frequency`` that is its weight.
+    """
+    ax = make_axes(ax)
+    bins = np.linspace(0, min(1.05 * rows.score.max(), 1), 41)
+    for arm, in_arm in rows.groupby("arm", observed=True):
+        shares = in_arm.frequency / in_arm.frequency.sum()
+        ax.hist(in_arm.score, bins, weights=shares, alpha=0.5, label=plain_text(arm))
+    ax.set(xlabel="propensity score", ylabel="share of the arm")
+    ax.legend(frameon=False)
     return ax.figure

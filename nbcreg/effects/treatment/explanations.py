@@ -145,8 +145,8 @@ def of_rows_used(
     if n_trimmed := strategy.comparable.problem.nobs - used.problem.nobs:
         notes.append(
             f"Trimming left out {n_trimmed} of {strategy.comparable.problem.nobs} rows for their "
-            f"propensity scores. The effect is that on the remaining {used.problem.nobs}, who may "
-            "differ from the others."
+            f"propensity scores. That changes the estimand: the effect is now that on the "
+            f"remaining {used.problem.nobs} rows, which may differ from the others."
         )
     if sample.instrument is None and len(sample.rows) == len(fitted.dataset.rows):
         notes += constant_groups_sentences(fitted.dataset)

@@ -6,21 +6,25 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..._support.checks import listing
 from ...covariance.estimates import Estimates
 from ...report.tables import Grid
 from ..descriptions import Key
 from ..effect_table import UNBOUNDED
 from ..inverted_tests import InvertedTest
-from .row_influence import RowInfluence
+from .row_influence import MismatchError, RowInfluence, stacked
 from .treatment_effect import Details, TreatmentEffect
 
 
 def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
-    """Join treatment effects that were estimated on the same rows, such as on several outcomes.
+    """Join treatment effects that were estimated on the same data, such as on several outcomes.
 
     Each effect keeps its estimate, standard error and p-value. Their correlations come from the
     rows' influence functions, under the fits' clusters or lags. So the result offers Romano and
     Wolf's ``pvalues_adj``, simultaneous intervals, and ``linear_hypothesis`` across outcomes.
+
+    Rows are aligned by their index, so the fits may have dropped different ones. Their clusters
+    and weights must be the same.
 
     Parameters
     ----------
@@ -46,8 +50,12 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
     if not isinstance(effects, Mapping) or not effects:
         raise TypeError("joint() takes a dict of effects by name, such as {'reading': effect}.")
     tables = list(effects.values())
-    influences = _influences(effects)
-    influence = replace(influences[0], values=np.vstack([part.values for part in influences]))
+    try:
+        influence = stacked([_influence_of(name, effect) for name, effect in effects.items()])
+    except MismatchError as error:
+        raise ValueError(
+            f"joint() cannot join {listing(effects)}: they differ in {error}."
+        ) from None
 
     errors = np.concatenate([table._estimates.errors for table in tables])
     covariance = influence.correlation() * np.outer(errors, errors)
@@ -95,32 +103,15 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
     return result
 
 
-def _influences(effects: Mapping[str, TreatmentEffect]) -> list[RowInfluence]:
-    """Return the effects' influence functions, after checking that they can be joined."""
-    influences: list[RowInfluence] = []
-    first = next(iter(effects))
-    for name, effect in effects.items():
-        if not isinstance(effect, TreatmentEffect):
-            raise TypeError(
-                f"joint() takes results of treatment_effect(), and {name!r} is a "
-                f"{type(effect).__name__}. For an event study, give its average."
-            )
-        influence = effect._details.influence
-        if influence is None:
-            raise ValueError(
-                f"joint() needs each row's influence, which {name!r} lacks because an earlier "
-                "release pickled it. Estimate it again."
-            )
-        if influences and not influence.has_rows_of(influences[0]):
-            raise ValueError(
-                f"joint() needs effects on the same rows, in the same order, and {first!r} and "
-                f"{name!r} were fitted on different rows. Drop the rows in which any outcome is "
-                "missing, and fit both on that frame."
-            )
-        if influences and not influence.has_dependence_of(influences[0]):
-            raise ValueError(
-                f"{first!r} and {name!r} differ in their cov_type, clusters or freq_weights. Fit "
-                "both with the same."
-            )
-        influences.append(influence)
-    return influences
+def _influence_of(name: str, effect: TreatmentEffect) -> RowInfluence:
+    if not isinstance(effect, TreatmentEffect):
+        raise TypeError(
+            f"joint() takes results of treatment_effect(), and {name!r} is a "
+            f"{type(effect).__name__}. For an event study, give its average."
+        )
+    if effect._details.influence is None:
+        raise ValueError(
+            f"joint() needs each row's influence, which {name!r} lacks because an earlier release "
+            "pickled it. Estimate it again."
+        )
+    return effect._details.influence

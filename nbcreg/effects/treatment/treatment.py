@@ -22,7 +22,7 @@ from ..estimate import Estimate, with_covariance
 from ..inverted_tests import Interval
 from ..subgroups import read_subgroups
 from . import explanations
-from .balance import balance_table
+from .balance import balance_table, contrast_weights
 from .comparisons import Comparisons, EffectRow
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
@@ -82,6 +82,7 @@ def treatment_effects(
     notes.add(*explanations.of_rows_used(fitted, sample, identification, strategy, on_treated))
     details = Details(
         propensity=_propensity_scores(fitted, sample, strategy),
+        assignment=_assignment(fitted, sample, estimator),
         balance=balance_table(sample, estimator),
         influence=RowInfluence.of(dataset, sample, estimator.sample, [r.estimate for r in rows]),
     )
@@ -225,6 +226,23 @@ def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd
     scores = np.full((len(sample.rows), len(strategy.propensity.scores)), np.nan)
     scores[strategy.comparable.rows] = strategy.propensity.scores.T
     return pd.DataFrame(scores, fitted.dataset.index, list(map(str, sample.assigned.levels or [])))
+
+
+def _assignment(fitted: Fitted, sample: Sample, estimator: Estimator) -> pd.DataFrame | None:
+    """Return each fitted row's arm, its weight in the sample, and its weight in each comparison."""
+    if not isinstance(estimator, DoublyRobust):
+        return None
+    assigned = sample.assigned
+    names = [f"{assigned.name} = {level}" for level in assigned.levels or []]
+    columns = {
+        "arm": pd.Categorical.from_codes(assigned.arms, names),
+        "frequency": sample.problem.weights,
+    }
+    for arm, label in enumerate(assigned.labels, start=1):
+        weights = np.zeros(len(sample.rows))
+        weights[estimator.sample.rows] = np.abs(contrast_weights(estimator, arm))
+        columns[f"weight of {label}"] = weights
+    return pd.DataFrame(columns, fitted.dataset.index)
 
 
 def _bias_scales(estimator: Estimator, cells: list[Cell], rows: list[EffectRow]) -> BiasScales:

@@ -13,26 +13,28 @@ from ...storage.registry import describe_frame, restore_frame
 from ..descriptions import About, Key
 from ..effect_table import UNBOUNDED, EffectTable
 from ..inverted_tests import Interval, InvertedTest
-from .balance import plot_balance
+from .balance import plot_balance, plot_propensity
 from .overlap import with_earlier_names
 from .row_influence import RowInfluence
 from .sensitivity import BiasScales, Sensitivity
 
-_FRAMES = ("overlap", "first_stage", "least_squares", "propensity", "balance")
+_FRAMES = ("overlap", "first_stage", "least_squares", "propensity", "assignment", "balance")
 
 
 @dataclass(eq=False)
 class Details:
     """What a treatment effect holds besides its table. A part that does not apply is None.
 
-    `refit` estimates the effects again without some covariates. It needs the data, so it is not
-    stored.
+    `assignment` has each fitted row's arm, its weight in the sample, and its weight in the
+    estimate. `refit` estimates the effects again without some covariates. It needs the data, so it
+    is not stored.
     """
 
     overlap: pd.DataFrame | None = None
     first_stage: pd.DataFrame | None = None
     least_squares: pd.DataFrame | None = None
     propensity: pd.DataFrame | None = None
+    assignment: pd.DataFrame | None = None
     balance: pd.DataFrame | None = None
     influence: RowInfluence | None = None
     bias_scales: BiasScales | None = None
@@ -105,6 +107,42 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         if scores is None:
             return None
         return scores.iloc[:, 1].rename("propensity") if scores.shape[1] == 2 else scores.copy()
+
+    @property
+    def weights(self) -> pd.Series | pd.DataFrame | None:
+        """The inverse-propensity weights behind `balance`, which sum to 1 in each arm.
+
+        They include any weights of the fit, and are 0 in rows that were left out. With more than
+        two arms it is a frame with a column for each comparison. It is None without propensity
+        scores.
+        """
+        if self._details.assignment is None:
+            return None
+        weights = self._details.assignment.drop(columns=["arm", "frequency"])
+        return weights.iloc[:, 0].rename("weight") if weights.shape[1] == 1 else weights
+
+    def plot_propensity(self, ax: Any = None) -> Any:
+        """Plot the distribution of the propensity score in each arm, to show their overlap.
+
+        With more than two arms, the score is the probability of not being in the reference arm.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        scores = self._details.propensity
+        if scores is None or self._details.assignment is None:
+            raise ValueError(
+                "plot_propensity() needs propensity scores. A number, an additive model, joint "
+                "effects and an event study have none. See the summary for which case this is."
+            )
+        rows = self._details.assignment.assign(score=1 - scores.iloc[:, 0].to_numpy())
+        return plot_propensity(rows.dropna(), ax)
 
     def balance(self) -> pd.DataFrame:
         """Return each covariate's standardized difference between the arms.

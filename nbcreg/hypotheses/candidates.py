@@ -1,0 +1,57 @@
+"""The terms among which `discover` searches."""
+
+import numpy as np
+
+from .._support.typing import Array
+from ..data.dataset import Dataset
+from ..estimation.design import Design
+
+
+class Candidates:
+    """The model's terms, numbered from 0: first the single columns, then those of several.
+
+    Constant and unpenalized columns are no candidates. Of exact copies only the first is one.
+
+    Attributes
+    ----------
+    singles : ndarray of int
+        The column of each candidate that has one.
+    compound : dict
+        The columns of each factor or spline, by the candidate's number.
+    """
+
+    def __init__(self, dataset: Dataset, design: Design, unpenalized: Array) -> None:
+        self._dataset = dataset
+        self._original = design.original
+        self._is_single = (design.original >= 0) & ~np.isin(design.original, unpenalized)
+        terms = {}
+        for name, columns in dataset.terms.items():
+            if len(columns) > 1:
+                self._is_single[columns] = False
+                distinct = np.setdiff1d(design.original[columns], [-1, *unpenalized])
+                if len(distinct):
+                    terms[name] = distinct.astype(np.intp)
+        self.singles = np.unique(design.original[self._is_single]).astype(np.intp)
+        self.compound = dict(enumerate(terms.values(), len(self.singles)))
+        self._compound_names = dict(enumerate(terms, len(self.singles)))
+        if not len(self):
+            raise ValueError(
+                "discover() has no candidates, since every column is constant or in unpenalized=. "
+                "Use test_each() for those."
+            )
+
+    def __len__(self) -> int:
+        return len(self.singles) + len(self.compound)
+
+    def columns(self, candidate: int) -> Array:
+        """Return the design's columns that stand for a candidate."""
+        return self.compound.get(candidate, self.singles[candidate : candidate + 1])
+
+    def names(self, candidate: int) -> dict[str, list[str]]:
+        """Return the candidate and its exact copies by name, each with its columns' names."""
+        dataset = self._dataset
+        if candidate in self.compound:
+            name = self._compound_names[candidate]
+            return {name: dataset.names_of(dataset.terms[name])}
+        copies = np.flatnonzero(self._is_single & (self._original == self.singles[candidate]))
+        return {dataset.names[j]: [dataset.names[j]] for j in copies}

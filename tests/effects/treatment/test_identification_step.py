@@ -1,0 +1,136 @@
+"""Treatments that other columns determine, in whole or in part."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from scipy import special
+from textbook import DESIGNS, panel, people
+
+from nbcreg import InferenceWarning, nbc
+
+pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.DataWarning", "ignore:.*dropped every term")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_an_interaction_of_group_and_period_is_least_squares(rng):
+    data = people(rng, 1000).assign(post=rng.integers(2, size=1000))
+    data["y"] += data.d + data.post
+    effect = nbc("y ~ d * post", data).fit().treatment_effect("d:post")
+    peer = smf.ols("y ~ d * post", data).fit(cov_type="HC2")
+    assert_allclose(
+        [effect.params.item(), effect.bse.item()], [peer.params["d:post"], peer.bse["d:post"]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("column", "slope"),
+    [
+        ("age**2", "2 * age"),
+        ("(age - 40)**3", "3 * (age - 40)**2"),
+        ("log(age)", "1 / age"),
+        ("age * x", "x"),
+    ],
+)
+def test_a_column_computed_from_a_dose_moves_with_it(rng, column, slope):
+    data = people(rng, 2000).assign(age=rng.uniform(20, 60, 2000))
+    data["made"] = data.eval(column)
+    weight = 2 / data.made.std()
+    data["y"] += 0.05 * data.age + weight * data.made
+    effect = nbc("y ~ age + made + x", data).fit().treatment_effect("age")
+    assert (
+        abs(effect.params["age"] - 0.05 - weight * data.eval(slope).mean()) < 3 * effect.bse["age"]
+    )
+    assert "'made' are computed from 'age'" in " ".join(str(effect).split())
+
+
+def test_a_product_with_the_treatment_is_read_as_the_formulas_interaction(rng):
+    data = people(rng).eval("dx = d * (x - 1)").eval("y = y + d + dx")
+    ours = nbc("y ~ d + x + dx", data).fit(None).treatment_effect("d")
+    assert_allclose(
+        ours.tidy(), nbc("y ~ d * x", data).fit(None).treatment_effect("d").tidy(), rtol=1e-4
+    )
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+@pytest.mark.parametrize(
+    ("formula", "names"),
+    [
+        ("y ~ d + C(unit)", r"C\(unit\)"),
+        ("y ~ d + x | unit", "unit"),
+        ("y ~ d + x + rest", "'x', 'rest'"),
+    ],
+)
+def test_a_linear_function_of_the_controls_is_refused_by_name(rng, formula, names):
+    data = panel(rng, 20, 30).eval("d = unit % 2").eval("rest = d - x")
+    with pytest.raises(ValueError, match=f"linear function of .*{names}"):
+        nbc(formula, data).fit().treatment_effect("d")
+
+
+def test_other_arms_given_as_columns_are_left_out_of_the_comparison(rng):
+    data = DESIGNS["arms_as_columns"](rng).data
+    with pytest.warns(InferenceWarning, match="'other' that lack a level of 'd'"):
+        effect = nbc("y ~ d + other + x", data).fit(None).treatment_effect("d")
+    alone = nbc("y ~ d + x", data[data.other == 0]).fit(None).treatment_effect("d")
+    assert_allclose(effect.tidy(), alone.tidy(), rtol=1e-6)
+
+
+def test_a_dose_that_never_varies_in_a_group_has_no_effect_there(rng):
+    data = (
+        people(rng)
+        .eval("dose = d * abs(x)")
+        .assign(site=lambda frame: frame.d.map({0: "none", 1: "trial"}))
+    )
+    with pytest.warns(InferenceWarning, match="site=none' are not identified"):
+        effect = nbc("y ~ dose + site", data).fit(None).treatment_effect("dose", by="site")
+    assert effect.tidy().isna().all(axis=1).tolist() == [True, False]
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+def test_a_binary_difference_in_differences_keeps_the_units_that_never_change(rng):
+    data = panel(rng, 200, 4).eval("d = unit % 2 * (year >= 2)").eval("y = 1 * (y + d > 0.5)")
+    effect = nbc("y ~ d | unit + year", data).fit().treatment_effect("d")
+    peer = smf.ols("y ~ d + C(unit) + C(year)", data).fit()
+    assert (effect.nobs, effect.params["d"]) == (800, pytest.approx(peer.params["d"]))
+
+
+def test_parallel_trends_in_logs_are_pointed_out(rng):
+    data = panel(rng, 400, 6).eval("d = unit % 2 * (year >= 3)")
+    data["y"] = np.exp(0.3 * data.y + data.unit % 2 + 0.2 * data.year)
+    with pytest.warns(InferenceWarning, match="depends on the response's scale"):
+        nbc("y ~ d | unit + year", data).fit().treatment_effect("d")
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+def test_the_effect_on_the_treated_of_a_rare_treatment(rng):
+    estimates = []
+    for _ in range(12):
+        a, noise = rng.normal(size=(2, 16000))
+        d = 1 * (rng.random(16000) < special.ndtr(a - 3.2))
+        data = pd.DataFrame({"y": d + np.maximum(1.4 * a - 2, 0) ** 2 + noise, "d": d, "a": a})
+        estimates.append(
+            nbc("y ~ d + a", data).fit(None).treatment_effect("d", on="treated").params["d"]
+        )
+    assert np.mean(estimates) == pytest.approx(1, abs=0.2)
+
+
+def test_the_treated_are_those_for_whom_the_formula_is_true(rng):
+    data = people(rng).eval("y = y + d")
+    data["arm"] = np.where(data.d, "drug", "placebo")
+    named = nbc("y ~ I(arm == 'drug') + x", data).fit(None).treatment_effect("arm", on="treated")
+    coded = nbc("y ~ d + x", data).fit(None).treatment_effect("d", on="treated")
+    assert named.params["arm[T.drug]"] == pytest.approx(coded.params["d"])
+
+
+def test_renaming_a_controls_levels_changes_no_effect(rng):
+    data = people(rng).assign(f=rng.choice(list("pqr"), 600))
+    renamed = data.assign(f=data.f.map({"p": "z", "q": "a", "r": "m"}))
+    first, second = (
+        nbc("y ~ d + x + f", frame).fit().treatment_effect("d") for frame in (data, renamed)
+    )
+    assert_allclose(first.tidy(), second.tidy(), rtol=1e-6)
