@@ -65,7 +65,7 @@ def test_the_scan_gives_statsmodels_partial_f_tests():
     ],
 )
 def test_copies_share_a_group_and_a_factor_is_one_candidate(arguments):
-    assert sorted(map(sorted, fit(**arguments).discover().groups)) == EXPECTED
+    assert sorted(map(sorted, fit(**arguments).discover(0.005).groups)) == EXPECTED
 
 
 def test_the_result_is_tabulated_plotted_and_saved(tmp_path):
