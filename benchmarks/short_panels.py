@@ -39,7 +39,7 @@ def _slope(rng: np.random.Generator, link: str, response: str, skewed: bool, row
     status = "seen" if response == "censored" else None
     results = nbc("y ~ x | unit", data, link=link, status=status).fit(penalty=None)
     low, high = results.conf_int().loc["x"]
-    warned = any("bias" in str(remark) for remark in results._fitted.remarks)
+    warned = any("bias" in str(remark) for remark in results._fitted.warnings)
     return [results.params["x"] / SLOPE, low < SLOPE < high, warned]
 
 

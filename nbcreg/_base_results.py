@@ -58,7 +58,7 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     def bse(self) -> Any:
         """Sandwich standard errors given the selection; NaN for columns not in the model."""
         return self._fitted.by_column(
-            coefficients.of_all(self._fitted, self._fitted.estimates.errors)
+            coefficients.of_all(self._fitted, self._fitted.estimates.standard_errors)
         )
 
     @property

@@ -12,8 +12,8 @@ from .data.frames import MEMORY_LIMIT
 from .data.problems import linear_problem, with_variance
 from .data.rows import RowOptions
 from .fitting import coefficients
-from .fitting.concerns import report_data
 from .fitting.fit_model import fit_model
+from .fitting.fit_warnings import report_data
 from .formula import build as formulas
 from .formula.namespace import caller_environment
 from .prediction.new_rows import read_rows

@@ -12,9 +12,9 @@ from .data.frames import MEMORY_LIMIT
 from .data.problems import Choices
 from .data.response import count_offset_warnings
 from .data.rows import RowOptions
-from .fitting.concerns import report_data
 from .fitting.fit_arguments import UNNAMED
 from .fitting.fit_model import fit_model
+from .fitting.fit_warnings import report_data
 from .formula import build as formulas
 from .formula.error_scale import ErrorScale
 from .formula.namespace import caller_environment

@@ -90,7 +90,7 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def scale_bse(self) -> Any:
         """The standard errors of `scale_params`."""
-        return coefficients.of_error_scale(self._fitted, self._fitted.estimates.errors)
+        return coefficients.of_error_scale(self._fitted, self._fitted.estimates.standard_errors)
 
     @property
     def fittedvalues(self) -> Any:

@@ -140,7 +140,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         row_weights = {}
         if (weights != 1).any():
             row_weights["weights" if (weights % 1).any() else "freq_weights"] = weights
-        clusters = {}
+        clusters: dict[str, Any] = {}
         if groups is not None:
             clusters = {"cov_type": "cluster", "cov_kwds": {"groups": np.asarray(groups)[rows]}}
         names = getattr(self, "feature_names_in_", None)

@@ -17,7 +17,7 @@ from ..estimation.information import Information
 from ..estimation.problem import Problem
 from .clusters import FEW_CLUSTERS
 from .few_rows import needs_repair, repaired_variance
-from .null_laws import critical, degrees_of_freedom, pvalue, two_sided
+from .null_distributions import critical, degrees_of_freedom, pvalue, two_sided
 from .robust import HC0
 from .sandwich import Undetermined, variance_factor
 
@@ -64,7 +64,7 @@ class Estimates:
         return cls(document["values"], document["covariance"], list(map(DegreesOfFreedom, *fields)))
 
     @property
-    def errors(self) -> Array:
+    def standard_errors(self) -> Array:
         return np.sqrt(np.abs(self.covariance.diagonal()))
 
     @property
@@ -75,24 +75,26 @@ class Estimates:
     @property
     def statistics(self) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self.values / self.errors
+            return self.values / self.standard_errors
 
     @property
     def pvalues(self) -> Array:
         return two_sided(self.statistics, self.df)
 
     def intervals(self, alpha: float) -> Array:
-        return self.values[:, None] + np.outer(self.errors * critical(alpha, self.df), [-1, 1])
+        return self.values[:, None] + np.outer(
+            self.standard_errors * critical(alpha, self.df), [-1, 1]
+        )
 
     def simultaneous_level(self, alpha: float, seed: int = 0) -> float:
         """Return the level at which all intervals cover at once with probability 1 - `alpha`."""
-        known = np.flatnonzero((self.errors > 0) & ~np.isnan(self.df))
+        known = np.flatnonzero((self.standard_errors > 0) & ~np.isnan(self.df))
         if len(known) < 2:
             return alpha
         draws = absolute_draws(self.covariance[np.ix_(known, known)], seed)
         return level_of_largest([own.max(axis=1) for own in draws], alpha, len(known))
 
-    def without_errors(self, unknown: Array) -> "Estimates":
+    def without_standard_errors(self, unknown: Array) -> "Estimates":
         covariance = self.covariance.copy()
         covariance[unknown] = covariance[:, unknown] = np.nan
         return replace(self, covariance=covariance)
@@ -116,7 +118,9 @@ class Estimates:
         if np.isnan(self.covariance).any() or np.isnan(self.values).any():
             return math.nan, len(contrasts), math.nan, math.nan
         gaps, covariance = contrasts @ self.values, contrasts @ self.covariance @ contrasts.T
-        sizes = np.sqrt(np.maximum(covariance.diagonal(), ROUNDING * self.errors.max() ** 2))
+        sizes = np.sqrt(
+            np.maximum(covariance.diagonal(), ROUNDING * self.standard_errors.max() ** 2)
+        )
         if not sizes.all():
             return math.nan, len(contrasts), math.nan, math.nan
         values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
@@ -163,7 +167,7 @@ class Linearized:
     def parameters(self) -> Estimates:
         """In the solver's units."""
         found = self.of_parameters(self.fit.parameters, np.eye(len(self.fit.parameters)))
-        return found.without_errors(self.undetermined.flags)
+        return found.without_standard_errors(self.undetermined.flags)
 
     def degrees(self, gradients: Array) -> list[DegreesOfFreedom]:
         directions = (gradients @ self.information.inverse)[:, None]

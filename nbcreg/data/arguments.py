@@ -11,7 +11,7 @@ from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..estimation.absorption import informative_rows
 from .dataset import Dataset
-from .labels import Absorbed, StillRows, factor_labels, numbered
+from .labels import Absorbed, ConstantGroups, factor_labels, numbered
 from .response import Response
 from .rows import MissingRows, RowOptions, per_row, per_row_numbers
 from .text import identifier_warnings
@@ -117,7 +117,7 @@ class RowArguments:
         if at_end.any():
             self._still, weights = np.flatnonzero(complete)[at_end], given.get("weights", counts)
             labels = {n: levels[f].take(codes[f][self._still]) for f, n in enumerate(names)}
-            still = StillRows(
+            still = ConstantGroups(
                 weights[at_end] / weights[useful].sum(),
                 self._response.values[self._still],
                 pd.DataFrame({name: pd.Series(own) for name, own in labels.items()}),
@@ -158,14 +158,14 @@ class RowArguments:
             absorbed=self._absorbed,
             **columns,
         )
-        if self._absorbed and (still := self._absorbed.still):
+        if self._absorbed and (still := self._absorbed.constant_groups):
             frame = data().iloc[self._positions[self._still]].reset_index(drop=True)
             names = [name for name in dataset.variable_columns() if name not in still.variables]
             still.variables = pd.concat([still.variables, frame[names]], axis=1)
         if self._absorbed is not None:
             is_dropped = ~kept
-            if self._absorbed.still is not None:
-                self._absorbed.still.rows = self._positions[self._still]
+            if self._absorbed.constant_groups is not None:
+                self._absorbed.constant_groups.rows = self._positions[self._still]
                 is_dropped[self._still] = False
             if is_dropped.any():
                 positions = self._positions[is_dropped]

@@ -79,7 +79,7 @@ def factor_labels(
 
 
 @dataclass(eq=False)
-class StillRows:
+class ConstantGroups:
     """Rows that were not fitted, as all responses in their level lie at one end.
 
     `weights` are shares of the fitted rows' total. `variables` holds the model's variables and the
@@ -115,13 +115,17 @@ class Absorbed:
     codes: Array
     singletons: int
     uninformative: int
-    still: StillRows | None = None
+    constant_groups: ConstantGroups | None = None
     dropped: pd.DataFrame | None = None
 
     @property
-    def moving_share(self) -> float:
+    def fitted_share(self) -> float:
         """The fitted rows' share in the weight of those and the still ones."""
-        return 1.0 if self.still is None else float(1 / (1 + self.still.weights.sum()))
+        return (
+            1.0
+            if self.constant_groups is None
+            else float(1 / (1 + self.constant_groups.weights.sum()))
+        )
 
     def labels(self, factor: int) -> pd.Series:
         """Return a factor's level in each fitted row."""

@@ -46,7 +46,7 @@ def _checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
 
 
 def _absorbed_design(dataset: Dataset, absorbed: Absorbed, raw: Design, wanted: Array) -> Design:
-    absorption = Absorption(absorbed.codes, absorbed.moving_share)
+    absorption = Absorption(absorbed.codes, absorbed.fitted_share)
     design = make_design(within_matrix(raw, absorption), dataset.row_weights, wanted, raw.counts)
     if not design.n_usable:
         raise ValueError(

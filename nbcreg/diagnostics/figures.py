@@ -57,7 +57,7 @@ def quantiles(residuals: Array, below: Array, link: Link, ax: Any) -> Any:
     )
     ax.plot(expected[shown], residuals[shown], ".")
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
-    ax.set(xlabel=f"{link.law} quantile", ylabel="residual, g(y) less the index")
+    ax.set(xlabel=f"{link.distribution} quantile", ylabel="residual, g(y) less the index")
     return ax.figure
 
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-from ..covariance.null_laws import critical
+from ..covariance.null_distributions import critical
 from ..storage.migrations import Document
 
 

@@ -83,7 +83,7 @@ class EffectContrast(Displayed, StoredResult, kind="effect contrast"):
         self.df = test.df
         self.df_denom = test.df_denom
         self.effect = estimates.values.copy()
-        self.sd = estimates.errors
+        self.sd = estimates.standard_errors
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return an interval for each row of Cθ.

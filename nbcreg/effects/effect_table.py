@@ -12,7 +12,7 @@ from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, Notes
 from ..covariance.estimates import Estimates
-from ..covariance.null_laws import critical
+from ..covariance.null_distributions import critical
 from ..hypotheses.familywise import romano_wolf
 from ..report import plots
 from ..report.table_packages import TableFacts, Tabulated, hide_from_maketables
@@ -101,7 +101,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._labelled(self._estimates.errors)
+        return self._labelled(self._estimates.standard_errors)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -310,7 +310,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         """Return whether an inverted test's interval is close to the estimate ± 1.96 errors."""
         usual = self._estimates.intervals(0.05)[i]
         gaps = np.abs(self._inverted_tests[i].interval(0.05) - usual)
-        return bool(gaps.max() <= 0.5 * self._estimates.errors[i])
+        return bool(gaps.max() <= 0.5 * self._estimates.standard_errors[i])
 
     def linear_hypothesis(self, C: Any, t: Any = None) -> EffectContrast:
         """Test Cθ = t for this table's effects θ, by a Wald test on their joint covariance.
@@ -333,7 +333,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         contrasts = contrast_estimates(self._estimates.take(used), hypothesis.matrix)
         gaps = replace(contrasts, values=contrasts.values - hypothesis.target)
         # Each restriction is scaled by its own standard error, since effects may differ in units.
-        gaps = gaps.times(1 / np.where(gaps.errors > 0, gaps.errors, 1))
+        gaps = gaps.times(1 / np.where(gaps.standard_errors > 0, gaps.standard_errors, 1))
         null = ", ".join(hypothesis.equations(names))
         if len(used) == 1 and hypothesis.is_omission:  # The table has this very test.
             statistic, pvalue = self._statistics()[used[0]] ** 2, self._pvalues()[used[0]]

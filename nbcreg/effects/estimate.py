@@ -8,7 +8,7 @@ import numpy as np
 from .._support.typing import Array
 from ..covariance import few_rows
 from ..covariance.estimates import Estimates
-from ..covariance.null_laws import degrees_of_freedom
+from ..covariance.null_distributions import degrees_of_freedom
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, WorkingModel
 from ..estimation.problem import Problem

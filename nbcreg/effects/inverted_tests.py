@@ -10,7 +10,7 @@ import numpy as np
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from ..covariance.estimates import Estimates, fieller_interval
-from ..covariance.null_laws import critical, two_sided
+from ..covariance.null_distributions import critical, two_sided
 from ..storage.migrations import Document
 from .arm_limits import ArmLimits, restore_arm_limits
 

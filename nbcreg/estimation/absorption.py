@@ -27,12 +27,12 @@ def is_nested(codes: Array, groups: Array) -> bool:
 class Absorption:
     """`codes` has a column for each factor, which numbers its levels from 0 with no gap.
 
-    Effects come in one vector, factor after factor. The rows have `moving_share` of the weight that
+    Effects come in one vector, factor after factor. The rows have `fitted_share` of the weight that
     they share with levels that were left out for lying at one end of the response.
     """
 
     codes: Array
-    moving_share: float = 1.0
+    fitted_share: float = 1.0
 
     @cached_property
     def sizes(self) -> Array:

@@ -1,4 +1,4 @@
-"""The link seam: the law of the error."""
+"""The link seam: the distribution of the error."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +14,7 @@ class Link(ABC):
     """The error's distribution function F, and its compiled loss, `kernel`.
 
     `mirror_name` names the link of minus the error. F is 0 or 1 to rounding beyond `reach`.
-    `law` and `meaning` are for summaries.
+    `distribution` and `meaning` are for summaries.
     """
 
     name: str
@@ -22,7 +22,7 @@ class Link(ABC):
     kernel: kernels.Link
     variance: float
     reach = 37.0
-    law: str
+    distribution: str
     meaning: str
 
     @property
@@ -45,7 +45,7 @@ class Link(ABC):
 
 class Probit(Link):
     name = mirror_name = "probit"
-    kernel, variance, reach, law = kernels.Probit(), 1.0, 8.5, "standard normal"
+    kernel, variance, reach, distribution = kernels.Probit(), 1.0, 8.5, "standard normal"
     meaning = (
         "Coefficients are in units of the error's standard deviation, after the unknown "
         "transformation."
@@ -63,7 +63,7 @@ class Probit(Link):
 
 class Logit(Link):
     name = mirror_name = "logit"
-    kernel, variance, law = kernels.Logit(), math.pi**2 / 3, "standard logistic"
+    kernel, variance, distribution = kernels.Logit(), math.pi**2 / 3, "standard logistic"
     meaning = "exp(coef) is the odds ratio of the response's exceeding any given value."
 
     def cdf(self, t: Array) -> Array:
@@ -78,7 +78,7 @@ class Logit(Link):
 
 class Cloglog(Link):
     name, mirror_name = "cloglog", "loglog"
-    kernel, variance, law = kernels.Cloglog(), math.pi**2 / 6, "minimum Gumbel"
+    kernel, variance, distribution = kernels.Cloglog(), math.pi**2 / 6, "minimum Gumbel"
     meaning = (
         "exp(-coef) is a hazard ratio, as in Cox's model: a positive coefficient lowers the "
         "hazard, and raises the response."
@@ -97,7 +97,7 @@ class Cloglog(Link):
 
 class Loglog(Link):
     name, mirror_name = "loglog", "cloglog"
-    kernel, variance, law = kernels.Loglog(), math.pi**2 / 6, "maximum Gumbel"
+    kernel, variance, distribution = kernels.Loglog(), math.pi**2 / 6, "maximum Gumbel"
     meaning = (
         "exp(coef) is a reversed hazard ratio: the power to which a unit of the column raises the "
         "chance that the response stays below any given value."

@@ -132,7 +132,7 @@ class _Simulation:
         assert isinstance(full, Full) and design.absorption is not None
         self._problem, link = problem, full.link
         generator = np.random.default_rng(problem.options.seed)
-        self._moving_share = design.absorption.moving_share
+        self._moving_share = design.absorption.fitted_share
         count = max(_FEWEST_ROWS, _SHARE_OF_ROWS * len(design.weights))
         count /= max(self._moving_share, 1 / _MOST_INFLATION)
         count *= 2 if len(full.cells) == 2 else 1  # A binary response is noisier, and quicker.

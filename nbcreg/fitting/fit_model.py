@@ -14,8 +14,8 @@ from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
 from ..estimation.threshold_weights import optimal_weights
 from ..selection.procedures import procedure_of
-from .concerns import fit_concerns
 from .fit_arguments import read_options
+from .fit_warnings import fit_warnings
 from .fitted import Fitted
 
 
@@ -33,8 +33,8 @@ def fit_model(
         controls = replace(controls, problem=replace(controls.problem, options=inherited))
     problem, fit = corrected(problem, reported.fit)
     fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, controls)
-    fitted.remarks.extend(fit_concerns(fitted, unexplained))
-    for warning in fitted.remarks:
+    fitted.warnings.extend(fit_warnings(fitted, unexplained))
+    for warning in fitted.warnings:
         warn(warning)
     if disp:
         outcome = "terminated successfully" if reported.converged else "did not converge"

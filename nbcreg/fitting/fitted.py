@@ -36,7 +36,7 @@ class Fitted:
     dataset: Dataset
     problem: Problem
     reported: ReportedFit
-    remarks: list[NbcregWarning]
+    warnings: list[NbcregWarning]
     controls: Controls
 
     @property
@@ -178,7 +178,9 @@ class Fitted:
         estimates = self.linearized.parameters.times(self.units_of(self.fit))
         if not len(self.unidentified):
             return estimates
-        return estimates.without_errors(np.isin(self.positions(self.fit), self.unidentified))
+        return estimates.without_standard_errors(
+            np.isin(self.positions(self.fit), self.unidentified)
+        )
 
     @cached_property
     def null_directions(self) -> Array:
@@ -240,7 +242,7 @@ class Fitted:
             self.dataset,
             self.controls.problem,
             self.reported,
-            self.remarks,
+            self.warnings,
             self.problem.bias_factor,
         )
         return {"model": describe_model(self.dataset.as_given, model), "results": results}

@@ -10,7 +10,7 @@ from scipy import special
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..covariance import few_rows, small_samples
-from ..covariance.null_laws import pvalue
+from ..covariance.null_distributions import pvalue
 from ..distribution.transformation import Transformation
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.fit import Constraint

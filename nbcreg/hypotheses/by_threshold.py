@@ -32,7 +32,7 @@ def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tup
             problem, likelihood=one, options=replace(problem.options, bias_correction=False)
         )
         fit = refit(binary, columns)
-        errors[k] = Linearized(binary, fit).parameters.errors if fit.converged else np.nan
+        errors[k] = Linearized(binary, fit).parameters.standard_errors if fit.converged else np.nan
         slopes[k] = np.where(np.isnan(errors[k]), np.nan, fit.slopes)
     return slopes, errors
 

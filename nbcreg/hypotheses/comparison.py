@@ -20,7 +20,7 @@ from .._support.warnings import (
 )
 from ..covariance import small_samples
 from ..covariance.few_rows import needs_repair, repaired_variance
-from ..covariance.null_laws import degrees_of_freedom
+from ..covariance.null_distributions import degrees_of_freedom
 from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
 from ..estimation.cells import Cells
 from ..estimation.dependence import DegreesOfFreedom

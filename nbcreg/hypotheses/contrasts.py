@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults, t_test_
 from .._support.checks import check_probability, listing
 from .._support.warnings import InferenceWarning, warn
 from ..covariance.estimates import fieller_interval
-from ..covariance.null_laws import LARGEST_DF, conventional_df, critical, f_law
+from ..covariance.null_distributions import LARGEST_DF, conventional_df, critical, f_distribution
 from ..estimation.dependence import DegreesOfFreedom
 from ..fitting.fitted import Fitted
 from .hypothesis import Hypothesis, read_hypothesis
@@ -46,7 +46,7 @@ def joint_wald_test(
         return ContrastResults(
             statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
         )
-    denominator, factor = f_law(test.df, degrees)
+    denominator, factor = f_distribution(test.df, degrees)
     return ContrastResults(F=statistic * factor, df_denom=denominator, df_num=test.df)
 
 
@@ -98,7 +98,7 @@ def term_tests(
         degrees = test._outcome.degrees
         df_denom, to_f = degrees.df, 1 / test.df
         if math.isfinite(degrees.df):
-            df_denom, to_f = f_law(test.df, degrees)
+            df_denom, to_f = f_distribution(test.df, degrees)
         rows.append((test.statistic, test.pvalue, test.df, df_denom, to_f))
         if test._notes.warnings:
             doubts[name] = str(test._notes.warnings[-1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._support.tolerances import HALF_THE_DIGITS
 from .._support.warnings import InferenceWarning, NbcregWarning, with_label
-from ..covariance.null_laws import critical_value, pvalue
+from ..covariance.null_distributions import critical_value, pvalue
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.problem import Problem
 from .comparison import Comparison

@@ -11,7 +11,7 @@ from .._kernels.omission import OmissionFits
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..covariance import few_rows
-from ..covariance.null_laws import two_sided
+from ..covariance.null_distributions import two_sided
 from ..covariance.sandwich import UNBOUNDED, Sandwich, make_sandwich, variance_factor
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import NO_COLUMNS

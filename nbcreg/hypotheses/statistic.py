@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
-from ..covariance.null_laws import critical_value, pvalue
+from ..covariance.null_distributions import critical_value, pvalue
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.fit import Constraint
 from ..estimation.problem import Problem

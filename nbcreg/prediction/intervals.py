@@ -74,7 +74,7 @@ class ConformalIntervals(Intervals):
         # Kish's effective number of rows, which is their number if the weights are equal.
         n_rows = 1 / sum(weights @ weights for weights in self.weights)
         rank = math.floor(alpha / 2 * (n_rows + 1) + ROUNDING)
-        is_known = ~np.isnan(self.indices).any(axis=0)
+        is_known = ~np.isnan(self.indices.sum(axis=0))
         limits = np.full((len(is_known), 2), np.nan)
         if rank < 1:
             warn(

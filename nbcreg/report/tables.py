@@ -18,7 +18,7 @@ from statsmodels.iolib.table import SimpleTable
 from .._support.checks import check_probability
 from .._support.typing import Array
 from ..covariance.estimates import Estimates
-from ..covariance.null_laws import critical, two_sided
+from ..covariance.null_distributions import critical, two_sided
 
 _WIDTH = 78
 _LATEX = str.maketrans(
@@ -72,7 +72,9 @@ def coefficient_frame(
 
 
 def estimates_frame(estimates: Estimates, names: Any, alpha: float) -> pd.DataFrame:
-    return coefficient_frame(estimates.values, estimates.errors, names, alpha, estimates.df)
+    return coefficient_frame(
+        estimates.values, estimates.standard_errors, names, alpha, estimates.df
+    )
 
 
 def tidy_frame(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:

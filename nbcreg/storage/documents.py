@@ -16,7 +16,7 @@ from ..controls.forms import Controls
 from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
-from ..data.labels import Absorbed, StillRows
+from ..data.labels import Absorbed, ConstantGroups
 from ..data.problems import make_controls, make_full, make_problem
 from ..data.response import Response
 from ..estimation.absorption import Absorption
@@ -46,7 +46,7 @@ _KEYS = {
     FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed "
     "select bias_correction maxlags use_correction use_t controls periods simulated_bias",
     Absorbed: "names variables levels codes singletons uninformative",
-    StillRows: "weights response variables",
+    ConstantGroups: "weights response variables",
     Fit: "columns slopes cutpoints loss status lam spread effects",
     Composite: "name thresholds threshold_weights optimal",
     Dictionary: "linear columns center weights first second knots tilts",
@@ -108,7 +108,9 @@ def _describe_columns(dataset: Dataset) -> Document:
 
 
 def _describe_absorbed(absorbed: Absorbed) -> Document:
-    return _fields(absorbed) | {"still": absorbed.still and _fields(absorbed.still)}
+    return _fields(absorbed) | {
+        "still": absorbed.constant_groups and _fields(absorbed.constant_groups)
+    }
 
 
 def _describe_path(path: Path) -> Document:
@@ -187,16 +189,17 @@ def restore_model(described: Document) -> tuple[Dataset, Problem]:
     _require(all(values.shape == (p,) for values in (design.center, design.scale, design.original)))
     _require(_are_columns(described["unpenalized"], p))
     if described.get("absorbed"):
-        still = described["absorbed"]["still"]
+        fields = dict(described["absorbed"])
+        constant_groups = fields.pop("still")
         dataset.absorbed = Absorbed(
-            **described["absorbed"] | {"still": still and StillRows(**still)}
+            **fields, constant_groups=constant_groups and ConstantGroups(**constant_groups)
         )
         codes = dataset.absorbed.codes
         _require(
             codes.shape == (n, len(dataset.absorbed.names)) and 0 <= codes.min() <= codes.max() < n
         )
         absorption, raw = (
-            Absorption(codes, dataset.absorbed.moving_share),
+            Absorption(codes, dataset.absorbed.fitted_share),
             make_design(dataset.matrix, dataset.row_weights, NO_COLUMNS),
         )
         design = replace(design, matrix=within_matrix(raw, absorption), absorption=absorption)

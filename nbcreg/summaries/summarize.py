@@ -179,7 +179,7 @@ def _notes(fitted: Fitted, own: Particulars, shown: Array) -> list[str]:
     inflation = guarded_inverse(fitted.problem.design.correlations(columns)).diagonal()
     if len(collinear := fitted.given(columns[inflation > _COLLINEAR])):
         text.append(str(summary_messages.collinear(fitted.dataset.names_of(collinear))))
-    return list(dict.fromkeys(map(str, (*text, *fitted.remarks, *fitted.dataset.notes))))
+    return list(dict.fromkeys(map(str, (*text, *fitted.warnings, *fitted.dataset.notes))))
 
 
 def box_cox_particulars(fitted: Fitted) -> Particulars:

@@ -111,5 +111,5 @@ def test_a_panel_remembers_the_rows_that_were_not_fitted():
     data.loc[[0, 50], "y"] = np.nan
     absorbed = nbc("y ~ x | unit", data)._dataset.absorbed
     never_varies = data.groupby("unit").y.transform("nunique").eq(1) & data.y.notna()
-    assert absorbed.still.rows.tolist() == data.index[never_varies].tolist()
+    assert absorbed.constant_groups.rows.tolist() == data.index[never_varies].tolist()
     pd.testing.assert_frame_equal(absorbed.dropped, data.loc[[0, 50], ["unit", "x"]])

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._support.checks import listing
 from ..._support.typing import Array
 from ...data.dataset import Dataset
-from ...data.labels import Absorbed, StillRows, numbered
+from ...data.labels import Absorbed, ConstantGroups, numbered
 from ...data.periods import period_numbers
 from ...data.rows import per_row
 from ...estimation.absorption import Absorption, is_nested
@@ -69,11 +69,11 @@ def read_panel(
     labels = absorbed.labels(absorbed.names.index(unit))
     rows = pd.DataFrame({"unit": labels.array, "time": fitted_times.array, "arm": treatment.values})
     response = dataset.response.values
-    if absorbed.still is not None:
-        constant_rows = _constant_rows(dataset, absorbed.still, treatment, time, unit)
+    if absorbed.constant_groups is not None:
+        constant_rows = _constant_rows(dataset, absorbed.constant_groups, treatment, time, unit)
         rows = pd.concat([rows, constant_rows])
-        weights = np.append(weights, absorbed.still.weights)
-        response = np.append(response, absorbed.still.response)
+        weights = np.append(weights, absorbed.constant_groups.weights)
+        response = np.append(response, absorbed.constant_groups.response)
     n_rows = len(rows)
     dropped_rows = _dropped_rows(dataset, treatment, time, unit)
     if dropped_rows is not None:
@@ -133,7 +133,7 @@ def _require_staying_on(adoption: Adoption, treatment: Assignment, unit: str) ->
 
 
 def _constant_rows(
-    dataset: Dataset, still: StillRows, treatment: Assignment, time: Any, unit: str
+    dataset: Dataset, still: ConstantGroups, treatment: Assignment, time: Any, unit: str
 ) -> pd.DataFrame:
     """Return the unit, time and arm of the rows in groups with no variation in the outcome."""
     arms = treatment.arms_of(still.values(treatment.name))

@@ -87,11 +87,11 @@ class FittedRows:
     """A fit's distribution in each row, and the average effects on it.
 
     Rows that absorbed effects put at an end of the response were not fitted. No change moves them,
-    and `moving_share` is that of the others.
+    and `fitted_share` is that of the others.
     """
 
-    def __init__(self, problem: Problem, fit: Fit, cells: Cells, moving_share: float = 1.0) -> None:
-        self.problem, self.fit, self.moving_share = problem, fit, moving_share
+    def __init__(self, problem: Problem, fit: Fit, cells: Cells, fitted_share: float = 1.0) -> None:
+        self.problem, self.fit, self.fitted_share = problem, fit, fitted_share
         self.g, self.index = Transformation(problem, fit, cells), problem.index(fit)
         self.scale = problem.likelihood.error_scales(fit)
         self._slopes: dict[tuple[Functional, Change | None], tuple[Array, Array | float]] = {}
@@ -101,7 +101,7 @@ class FittedRows:
         return weights if margin.rows is None else weights * margin.rows / (weights @ margin.rows)
 
     def share(self, margin: Margin) -> float:
-        return 1.0 if margin.functional.is_index else self.moving_share
+        return 1.0 if margin.functional.is_index else self.fitted_share
 
     def moved(self, margin: Margin, columns: Array | None = None) -> tuple[Array, Any]:
         """Return the index and error scale at the origin, with the change at any `columns`."""

@@ -23,7 +23,7 @@ class _Resampling(Task):
     covariance: Covariance
     fit: Fit
     cells: Cells
-    moving_share: float
+    fitted_share: float
     margins: list[Margin]
     seed: int
 
@@ -34,7 +34,7 @@ def bootstrap(
     """Return the effects, a row for each resample: NaN where its fit failed."""
     problem = rows.problem.with_fast_solver()
     task = _Resampling(
-        problem, for_averages(problem), rows.fit, rows.g.cells, rows.moving_share, margins, seed
+        problem, for_averages(problem), rows.fit, rows.g.cells, rows.fitted_share, margins, seed
     )
     return np.array(workers.map(_replicate, task, in_batches(range(replications), 10), "resamples"))
 
@@ -48,7 +48,7 @@ def _resampled(task: _Resampling, generator: np.random.Generator) -> Array:
     start = problem.likelihood.restart(task.fit, task.problem.weights, problem.weights)
     try:
         fit = refit(problem, task.fit.columns, start)
-        rows = FittedRows(problem, fit, task.cells, task.moving_share)
+        rows = FittedRows(problem, fit, task.cells, task.fitted_share)
         effects = np.array([rows.average(margin) for margin in task.margins])
     except ValueError:  # The equations of the absorbed effects did not converge.
         return np.full(len(task.margins), np.nan)

@@ -67,7 +67,7 @@ class Influence:
             found = Estimates(effects, found.covariance + own.covariance, found.degrees)
         else:
             found = self._linearized.of_rows(effects, gradient, rows, for_averages(self._problem))
-        return found.without_errors(np.array(unknown, bool))
+        return found.without_standard_errors(np.array(unknown, bool))
 
     def predictions(self, margin: Margin) -> Array:
         """Return the functional in each row, once the change is made."""

@@ -152,7 +152,7 @@ def _with_bootstrap_covariance(
             )
         )
     resampled = replace(analytic, covariance=draws.cov().to_numpy())
-    return resampled.without_errors(np.isnan(analytic.errors))
+    return resampled.without_standard_errors(np.isnan(analytic.standard_errors))
 
 
 def _without_unknown_effects(
@@ -161,7 +161,7 @@ def _without_unknown_effects(
     """Set unidentified effects to NaN, and explain each effect that has no standard error."""
     labels = [key.label for key in margins.keys]
     unidentified = np.array(margins.unidentified, bool)
-    lacks_error = np.isnan(estimates.errors) & ~unidentified
+    lacks_error = np.isnan(estimates.standard_errors) & ~unidentified
     if dropped := np.compress(lacks_error & (estimates.values == 0), labels).tolist():
         sentence = (
             f"{listing(dropped)} change nothing in the selected model, so their effects are 0 "
@@ -184,7 +184,7 @@ def _without_unknown_effects(
         for is_unknown, reference in zip(lacks_error | unidentified, estimates.degrees, strict=True)
     ]
     values = np.where(unidentified, np.nan, estimates.values)
-    return replace(estimates.without_errors(unidentified), values=values, degrees=degrees)
+    return replace(estimates.without_standard_errors(unidentified), values=values, degrees=degrees)
 
 
 def _notes_on_meaning(dataset: Dataset, functional: Functional, margins: RequestedMargins) -> Notes:

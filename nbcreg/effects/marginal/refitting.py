@@ -61,8 +61,10 @@ def _agree(reported: Fitted, refitted: Fitted, columns: Array) -> bool:
         fitted.linearized.parameters.take(pd.Index(fitted.fit.columns).get_indexer(columns))
         for fitted in (reported, refitted)
     )
-    is_moved = np.abs(second.values - first.values) > _NEGLIGIBLE_SHIFT * second.errors
-    return not (is_moved | (second.errors > _NEGLIGIBLE_WIDENING * first.errors)).any()
+    is_moved = np.abs(second.values - first.values) > _NEGLIGIBLE_SHIFT * second.standard_errors
+    return not (
+        is_moved | (second.standard_errors > _NEGLIGIBLE_WIDENING * first.standard_errors)
+    ).any()
 
 
 def fit_of_test(fitted: Fitted, columns: Array) -> Fitted:

@@ -66,7 +66,7 @@ class RequestedMargins:
         self._per_log_of_variable = method.endswith("ex")
         self._settings = held_values(fitted, at, atexog)
         self._groups = read_subgroups(dataset, by)
-        fitted_share = dataset.absorbed.moving_share if dataset.absorbed else 1.0
+        fitted_share = dataset.absorbed.fitted_share if dataset.absorbed else 1.0
         if fitted_share < 1 and (by is not None or method.startswith("ey")):
             raise ValueError(
                 "Some absorbed levels have all of their responses at one end, and were not fitted. "

@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.tolerances import TINY
 from ..._support.typing import Array
 from ..._support.warnings import InferenceWarning, NbcregWarning
-from ...covariance.null_laws import two_sided
+from ...covariance.null_distributions import two_sided
 from ...estimation.fit import guarded_inverse
 from ..estimands import Functional
 from .averages import FittedRows, Margin
@@ -92,7 +92,7 @@ class ResidualCheck:
         mean_change[change.positions] = change.weighted_sum(problem.weights, change.step)
         if change.start is not None:
             mean_change[change.positions] -= change.weighted_sum(problem.weights, change.start)
-        mean_change = mean_change[: len(fit.columns)] * self._rows.moving_share
+        mean_change = mean_change[: len(fit.columns)] * self._rows.fitted_share
 
         loadings = self._design.standard.combine(fit.columns, self._inverse_gram @ mean_change)
         influence = loadings * weighted_residuals

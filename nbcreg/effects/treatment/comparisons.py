@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._support.tolerances import NEGLIGIBLE
 from ..._support.typing import Array
-from ...covariance.null_laws import critical
-from ...data.labels import StillRows
+from ...covariance.null_distributions import critical
+from ...data.labels import ConstantGroups
 from ..estimands import Functional, Quantile
 from ..estimate import Estimate, with_covariance
 from ..inverted_tests import ArmComparison, Fieller, InvertedTest
@@ -52,13 +52,13 @@ class Comparisons:
     estimator : Estimator
     relative : bool
         Whether effects are divided by their baseline.
-    constant_groups : StillRows or None
+    constant_groups : ConstantGroups or None
         The groups that the fit dropped because their outcome never varies. They are added back
         with an effect of 0, and with the observed outcome as their baseline.
     """
 
     def __init__(
-        self, estimator: Estimator, relative: bool, constant_groups: StillRows | None
+        self, estimator: Estimator, relative: bool, constant_groups: ConstantGroups | None
     ) -> None:
         self._estimator = estimator
         self._sample = estimator.sample
@@ -89,7 +89,7 @@ class Comparisons:
     def _ratio(self, effect: Estimate, baseline: Estimate, label: str) -> EffectRow:
         _require_positive(baseline.value, label)
         both = with_covariance(self._problem, [effect, baseline])
-        standard_error = both.errors[1]
+        standard_error = both.standard_errors[1]
         has_few_rows = math.isfinite(both.degrees[0].rows)
         is_normal = baseline.value >= _PRECISE_DIVISOR * standard_error and not has_few_rows
         return EffectRow(
@@ -145,8 +145,8 @@ class Comparisons:
         # The standard error restates the interval's width, if that is finite and above 0.
         low, high = test.interval(SLOPE_LEVEL)
         standard_error = (high - low) / (2 * critical(SLOPE_LEVEL, df))
-        is_known = usual.errors[0] > 0 and 0 < standard_error < np.inf
-        factor = standard_error / usual.errors[0] if is_known else 0.0
+        is_known = usual.standard_errors[0] > 0 and 0 < standard_error < np.inf
+        factor = standard_error / usual.standard_errors[0] if is_known else 0.0
         estimate = replace(row.estimate, influence=row.estimate.influence * factor)
         return replace(row, estimate=estimate, test=test)
 

@@ -57,7 +57,7 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
             f"joint() cannot join {listing(effects)}: they differ in {error}."
         ) from None
 
-    errors = np.concatenate([table._estimates.errors for table in tables])
+    errors = np.concatenate([table._estimates.standard_errors for table in tables])
     covariance = influence.correlation() * np.outer(errors, errors)
     keys: list[Key] = []
     tests: dict[int, InvertedTest] = {}

@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...covariance.few_rows import kish_rows
-from ...covariance.null_laws import critical
+from ...covariance.null_distributions import critical
 from ..arm_limits import OrderStatistics, StepCdf, TiedQuantile
 from ..estimands import Probability
 from ..estimate import Estimate, with_covariance
@@ -77,7 +77,7 @@ class ArmQuantiles:
         level = probability - (cdf.value - cdf.weights @ is_below)
         distribution = self._distribution(cdf.weights)
         binomial_error = math.sqrt(abs(level * (1 - level)) / n_rows)
-        cdf_error = float(with_covariance(problem, [cdf]).errors[0])
+        cdf_error = float(with_covariance(problem, [cdf]).standard_errors[0])
         if not cdf_error > ROUNDING:  # At the top value, every row is at most the pilot.
             cdf_error = binomial_error
         if not problem.covariance.independent_rows and cdf_error > binomial_error:

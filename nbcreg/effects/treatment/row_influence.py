@@ -63,8 +63,8 @@ class RowInfluence:
         values[:, used.rows] = [estimate.influence for estimate in estimates]
         index = dataset.index
         if n_added := len(whole.rows) - len(index):
-            assert dataset.absorbed is not None and dataset.absorbed.still is not None
-            added = dataset.absorbed.still.rows
+            assert dataset.absorbed is not None and dataset.absorbed.constant_groups is not None
+            added = dataset.absorbed.constant_groups.rows
             # A fit from an earlier release's file does not know the labels of those rows.
             unknown = pd.Index([f"row {i} with a constant outcome" for i in range(n_added)])
             index = index.append(unknown if added is None else dataset.source_index[added])

@@ -148,9 +148,9 @@ class Sample:
             and options.cov_type != "HAC"
             and (options.groups is None or options.groups.ndim == 1)
         )
-        if absorbed is None or absorbed.still is None or not is_simple:
+        if absorbed is None or absorbed.constant_groups is None or not is_simple:
             return None
-        added = absorbed.still
+        added = absorbed.constant_groups
         try:
             columns = dataset.replay(added.variables, np.arange(len(dataset.names)), [])[:, :-1]
             labels = [

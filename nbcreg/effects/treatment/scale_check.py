@@ -21,7 +21,11 @@ def scale_warnings(
     The data cannot say which holds (Roth and Sant'Anna, 2023), so the reader needs both.
     """
     absorbed = fitted.dataset.absorbed
-    if treatment.arms is None or len(treatment.labels) > 1 or (absorbed and absorbed.still):
+    if (
+        treatment.arms is None
+        or len(treatment.labels) > 1
+        or (absorbed and absorbed.constant_groups)
+    ):
         return []
     # The user's fit may have dropped the treatment, or a control that determines it.
     model = fit_of_test(fitted, treatment.positions[treatment.main])
@@ -37,7 +41,7 @@ def scale_warnings(
         for shift in (0.0, treatment.moves[0] @ slopes)
     )
     att = float(np.average(treated - untreated, weights=problem.weights * treatment.arms))
-    if not abs(att - estimates.values[0]) > _APART * estimates.errors[0]:
+    if not abs(att - estimates.values[0]) > _APART * estimates.standard_errors[0]:
         return []
     return [
         InferenceWarning(

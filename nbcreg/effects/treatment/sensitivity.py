@@ -21,7 +21,7 @@ from scipy import optimize
 from ..._support.checks import check_probability, listing
 from ..._support.tolerances import ROUNDING, TINY
 from ..._support.typing import Array
-from ...covariance.null_laws import critical
+from ...covariance.null_distributions import critical
 from ...estimation.problem import Problem
 from ...report.plots import make_axes, plain_text
 from ...report.tables import Displayed, Grid, Report, number

@@ -164,7 +164,7 @@ def _estimate(
 ) -> list[EffectRow]:
     absorbed = fitted.dataset.absorbed
     holds_constant_groups = estimator.sample.rows[-1] >= len(fitted.dataset.rows)
-    constant_groups = absorbed.still if absorbed and not holds_constant_groups else None
+    constant_groups = absorbed.constant_groups if absorbed and not holds_constant_groups else None
     comparisons = Comparisons(estimator, relative, constant_groups)
     return [
         comparisons.estimate(functional, arm, group, key.label)
@@ -184,7 +184,7 @@ def _with_reference(
     for i, reference in enumerate(joint.degrees):
         if identification.is_additive and math.isinf(reference.df):
             joint.degrees[i] = reference._replace(df=max(reference.clusters - 1, 1))
-    return joint.without_errors(joint.errors == 0)
+    return joint.without_standard_errors(joint.standard_errors == 0)
 
 
 def _first_stage(

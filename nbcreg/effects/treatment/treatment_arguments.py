@@ -97,7 +97,7 @@ def refuse_unsupported(
         )
     if instrument is not None:
         _refuse_for_instrument(treatment, is_quantile or on_treated, relative)
-    has_constant_groups = dataset.absorbed and dataset.absorbed.moving_share < 1
+    has_constant_groups = dataset.absorbed and dataset.absorbed.fitted_share < 1
     if has_constant_groups and (by is not None or is_quantile):
         raise ValueError(
             "Some absorbed levels have all of their responses at one end, and were not fitted, so "

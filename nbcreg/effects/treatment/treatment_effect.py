@@ -229,7 +229,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
                     "not hold the data. Save the fit, and call treatment_effect() on that."
                 )
             strengths = scales.benchmark(self._details.refit(names), self._labels)
-        variances = self._estimates.errors**2
+        variances = self._estimates.standard_errors**2
         confounder = float(cf_y), float(cf_d), float(rho)
         df = self._estimates.df
         return Sensitivity(scales, self._labels, variances, df, confounder, strengths, names)

@@ -52,7 +52,7 @@ def critical(alpha: float, df: Any) -> Array:
     )
 
 
-def f_law(count: int, degrees: DegreesOfFreedom) -> tuple[float, float]:
+def f_distribution(count: int, degrees: DegreesOfFreedom) -> tuple[float, float]:
     """Return the denominator's degrees of freedom, and what turns chi-squared into F."""
     denominator = degrees.df - (count - 1) * degrees.hotelling
     return denominator, denominator / (degrees.df * count)
@@ -64,14 +64,14 @@ def pvalue(statistic: float, weights: Array, degrees: DegreesOfFreedom) -> float
     if math.isinf(degrees.df):
         return tail
     chi2 = special.chdtri(count, tail) if tail > _LEAST_TAIL else statistic / weights.max()
-    denominator, factor = f_law(count, degrees)
+    denominator, factor = f_distribution(count, degrees)
     return float(special.fdtrc(count, denominator, chi2 * factor)) if denominator > 0 else math.nan
 
 
 def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> float:
     if math.isinf(degrees.df):
         return mixture_isf(alpha, weights)
-    denominator, factor = f_law(len(weights), degrees)
+    denominator, factor = f_distribution(len(weights), degrees)
     if not denominator > 0:
         return math.nan
     chi2 = special.fdtri(len(weights), denominator, 1 - alpha) / factor

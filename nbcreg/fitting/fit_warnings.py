@@ -57,7 +57,7 @@ def report_data(dataset: Dataset, design: Design) -> None:
         warn(note)
 
 
-def fit_concerns(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
+def fit_warnings(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
     """`unexplained` is the relative bias that a simulation could not account for."""
     fit, names_of = fitted.fit, fitted.dataset.names_of
     found = few_clusters_warnings(fitted.problem)
@@ -191,7 +191,7 @@ def _inexact(fitted: Fitted) -> list[NbcregWarning]:
     if factor is None or absorption is None:
         return []
     k = len(fitted.fit.columns)
-    doubt = _LEFT_BY_SIMULATION * (1 / factor - 1) / absorption.moving_share
+    doubt = _LEFT_BY_SIMULATION * (1 / factor - 1) / absorption.fitted_share
     sharp = doubt * np.abs(fitted.linearized.parameters.statistics[:k]) > _MOST_BIAS_IN_ERRORS
     names = fitted.dataset.names_of(fitted.fit.columns[sharp])
     return [fit_messages.inexact_factor(names, 2 * doubt)] if names else []
