@@ -13,8 +13,9 @@ from ...data.labels import ConstantGroups
 from ..estimands import Functional, Quantile
 from ..estimate import Estimate, with_covariance
 from ..inverted_tests import ArmComparison, Fieller, InvertedTest
+from ..quantile_average import QuantileAverage
 from .estimator import Estimator
-from .quantiles import SLOPE_LEVEL, ArmQuantiles
+from .quantiles import SLOPE_LEVEL, ArmQuantile, ArmQuantiles
 from .rare_events import rare_event_test
 
 # Staiger and Stock's (1997) rule: a divisor is weak if its squared t statistic is below this.
@@ -70,6 +71,8 @@ class Comparisons:
         """Estimate the effect of an arm on an estimand in a group. `label` is for messages."""
         if isinstance(functional, Quantile):
             return self._quantile_effect(functional.probability, arm, group, label)
+        if isinstance(functional, QuantileAverage):
+            return self._average_quantile_effect(functional.probabilities, arm, group, label)
         response = functional.observed(self._sample.response)
         assert response is not None
         effect, baseline = self._estimator.effect(response, functional, arm, group)
@@ -122,16 +125,33 @@ class Comparisons:
     def _quantiles(self) -> ArmQuantiles:
         return ArmQuantiles(self._estimator)
 
+    def _difference_of_quantiles(
+        self, treated: list[ArmQuantile], control: list[ArmQuantile], label: str
+    ) -> EffectRow:
+        """Compare the mean of some quantiles between two arms, by their influence functions."""
+        with_treatment, baseline = (
+            Estimate.average([quantile.estimate for quantile in arm], np.ones(len(arm)))
+            for arm in (treated, control)
+        )
+        # The rows behind a quantile are those behind its distribution function. Their residuals
+        # have no units, so they say nothing of the quantile's variance.
+        weights = treated[0].cdf_estimate.weights - control[0].cdf_estimate.weights
+        effect = replace(with_treatment - baseline, weights=weights, residuals=0 * weights)
+        return self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
+
+    def _average_quantile_effect(
+        self, probabilities: Array, arm: int, group: int, label: str
+    ) -> EffectRow:
+        treated, control = (
+            [self._quantiles.estimate(level, side, arm, group) for level in probabilities]
+            for side in (arm, 0)
+        )
+        return self._difference_of_quantiles(treated, control, label)
+
     def _quantile_effect(self, probability: float, arm: int, group: int, label: str) -> EffectRow:
         treated = self._quantiles.estimate(probability, arm, arm, group)
         control = self._quantiles.estimate(probability, 0, arm, group)
-        # The rows behind a quantile are those behind its distribution function. Their residuals
-        # have no units, so they say nothing of the quantile's variance.
-        weights = treated.cdf_estimate.weights - control.cdf_estimate.weights
-        effect = treated.estimate - control.estimate
-        effect = replace(effect, weights=weights, residuals=np.zeros_like(weights))
-        row = self._ratio(effect, control.estimate, label) if self._relative else EffectRow(effect)
-
+        row = self._difference_of_quantiles([treated], [control], label)
         is_tied = treated.is_tied or control.is_tied
         is_extreme = treated.is_extreme or control.is_extreme
         if not is_tied and not is_extreme:

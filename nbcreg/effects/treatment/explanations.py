@@ -10,8 +10,9 @@ from ...covariance.estimates import Estimates
 from ...covariance.few_rows import kish_rows
 from ...covariance.small_samples import few_rows_sentences, small_sample_warnings
 from ...fitting.fitted import Fitted
-from ..estimands import Functional, Mean, Probability, Quantile
+from ..estimands import Functional, Mean, Probability
 from ..inverted_tests import ArmComparison
+from ..quantile_average import is_made_of_quantiles
 from ..subgroups import constant_groups_sentences
 from .comparisons import WEAK_DIVISOR, EffectRow
 from .estimator import Estimator
@@ -95,7 +96,7 @@ def of_identification(
             "for a weak instrument."
         )
     notes += _of_dependent_columns(fitted, sample)
-    affected = ", for the mean" if isinstance(functionals[0], Quantile) else ""
+    affected = ", for the mean" if is_made_of_quantiles(functionals[0]) else ""
     method = "Least squares" if sample.instrument is None else "Two-stage least squares"
     notes.append(f"{method} with the same controls is shown for comparison{affected}.")
     return notes
@@ -197,7 +198,7 @@ def of_inference(
     by_arms = {k: row.test for k, row in by_label.items() if isinstance(row.test, ArmComparison)}
     usual = [i for i, label in enumerate(labels) if label not in by_arms]
     notes += few_rows_sentences([labels[i] for i in usual], [estimates.degrees[i] for i in usual])
-    if isinstance(functional, Quantile):
+    if is_made_of_quantiles(functional):
         return notes + _of_quantile_limits(by_arms)
     if by_arms:
         notes.append(

@@ -16,7 +16,7 @@ from .sample import Sample
 LARGEST_WEIGHT = 20
 # For the ATT of a rare treatment that cap would bind at modest propensity scores. So it never binds
 # below these odds of treatment.
-_LARGEST_ODDS = 10
+_LARGEST_ODDS = 20
 
 
 class SeparationError(Exception):

@@ -17,9 +17,10 @@ from ...report.tables import Grid, estimates_frame, tidy_frame
 from ..adoption import staggered_warnings
 from ..descriptions import About, Key, functional_keys
 from ..effect_table import UNBOUNDED
-from ..estimands import Functional, Mean, Quantile
+from ..estimands import Functional, Mean
 from ..estimate import Estimate, with_covariance
 from ..inverted_tests import Interval
+from ..quantile_average import is_made_of_quantiles
 from ..subgroups import read_subgroups
 from . import explanations
 from .balance import balance_table, contrast_weights
@@ -90,7 +91,7 @@ def treatment_effects(
     if instrument is not None:
         grids.append(_first_stage(estimator, rows, labels, details, notes))
     plain = least_squares(sample, identification, strategy)
-    if isinstance(functionals[0], Quantile):
+    if is_made_of_quantiles(functionals[0]):
         plain_cells = _cells(treatment.labels, [Mean()], [{}], group_labels)
     else:
         plain_cells = cells
@@ -102,7 +103,7 @@ def treatment_effects(
         details.overlap = with_earlier_names(table)
         grids.append(Grid.of_frame(table))
         notes.add(*overlap_warnings(table, remedies))
-    if instrument is None and not relative and not isinstance(functionals[0], Quantile):
+    if instrument is None and not relative and not is_made_of_quantiles(functionals[0]):
         details.bias_scales = _bias_scales(estimator, cells, rows)
         details.refit = partial(
             _scales_without, fitted, sample, identification, cells, on_treated, trim

@@ -8,7 +8,8 @@ import numpy as np
 from ..._support.checks import check_choice
 from ...data.dataset import Dataset
 from ...fitting.fitted import Fitted
-from ..estimands import Functional, Probability, Quantile
+from ..estimands import Functional, Probability
+from ..quantile_average import is_made_of_quantiles
 from ..requested import FUNCTIONALS, read_functionals
 from .assignment import Assignment, read_instrument, read_treatment, variable_name
 from .dependent_columns import with_dependent_columns
@@ -73,7 +74,7 @@ def refuse_unsupported(
     dataset = fitted.dataset
     name = treatment.name
     is_dose = treatment.arms is None
-    is_quantile = isinstance(functional, Quantile)
+    is_quantile = is_made_of_quantiles(functional)
     if dataset.response.labels is not None and not isinstance(functional, Probability):
         raise ValueError(
             f"{dataset.response.name!r} holds labels, which have no units for a mean or a "

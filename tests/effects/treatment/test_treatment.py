@@ -77,7 +77,7 @@ def test_the_training_experiment_agrees_with_statsmodels():
     effect = nbc(f"re78 ~ train + {controls}", men).fit(None).treatment_effect("train")
     chance = smf.probit(f"train ~ {controls}", men).fit(disp=0)
     peer = TreatmentEffect(smf.ols(f"re78 ~ {controls}", men), men.train.values, chance).ipw_ra()
-    assert abs(effect.params["train"] - peer.effect[0]) < 0.5 * peer.sd[0]
+    assert abs(effect.params["train"] - peer.effect[0]) < 0.1 * peer.sd[0]
     assert_allclose(effect.bse, peer.sd[0], rtol=0.1)
 
 
@@ -88,7 +88,8 @@ def test_an_instrument_agrees_with_two_stage_least_squares():
     effect = results.treatment_effect("educ", instrument="nearc4")
     peer = IV2SLS(men.lwage, men[["educ", "one", *controls]], men[["nearc4", "one", *controls]])
     peer = peer.fit()
-    assert abs(effect.params["educ"] - peer.params["educ"]) < 0.5 * peer.bse["educ"]
+    assert abs(effect.params["educ"] - peer.params["educ"]) < 0.01 * peer.bse["educ"]
+    assert effect.least_squares.Estimate["educ"] == pytest.approx(peer.params["educ"])
     assert effect.first_stage["Pr(>|t|)"].item() < 1e-3
 
 
@@ -180,11 +181,11 @@ def test_what_it_cannot_serve_is_refused(formula, model, call, message):
 
 
 @pytest.mark.filterwarnings("ignore:Units adopt")
-def test_a_predictor_that_two_way_effects_all_but_explain_is_left_out():
+def test_two_way_effects_give_least_squares():
     states = causaldata.castle.load_pandas().data
     effect = nbc("homicide ~ post | sid + year", states).fit(None).treatment_effect("post")
     peer = smf.ols("homicide ~ post + C(sid) + C(year)", states).fit()
-    assert abs(effect.params["post"] - peer.params["post"]) < peer.bse["post"]
+    assert effect.params["post"] == pytest.approx(peer.params["post"])
 
 
 def test_controls_that_are_all_but_collinear_in_an_arm_are_not_extrapolated():
