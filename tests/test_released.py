@@ -8,6 +8,7 @@ from cases import firms
 from reference import simulated_frame
 
 import nbcreg
+from nbcreg.sklearn import BoxCoxRegressor
 
 
 @cache
@@ -33,6 +34,10 @@ def owners():
         results.treatment_effect("a"),
         study,
         study.pretrend_test,
+        study.linear_hypothesis("Q('0') = Q('1')"),
+        results.treatment_effect("a").sensitivity(),
+        results.discover(),
+        BoxCoxRegressor(),
     ]
     modules = {"nbcreg": nbcreg, "simulation": nbcreg.simulation}
     return modules | {type(value).__name__: value for value in returned}

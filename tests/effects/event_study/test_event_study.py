@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from nbcreg import InferenceWarning, nbc
+from nbcreg import DataWarning, InferenceWarning, nbc
 
 
 def staggered(g=np.exp, units=200, drift=0.0):
@@ -28,21 +28,21 @@ def test_a_linear_panel_agrees_with_imputation_by_least_squares():
     data = staggered(lambda index: index)
     untreated = smf.ols("y ~ x + C(unit) + C(year)", data[data.d == 0]).fit()
     gaps = (data.y - untreated.predict(data))[data.d == 1]
-    found = study(data)
-    assert abs(found.average.params.item() - gaps.mean()) < 0.5 * found.average.bse.item()
+    events = study(data)
+    assert abs(events.average.params.item() - gaps.mean()) < 0.15 * events.average.bse.item()
     expected = gaps.groupby(data.since).mean()
-    assert (abs(found.params.loc[0:] - expected) < 0.5 * found.bse.loc[0:]).all()
+    assert (abs(events.params.loc[0:] - expected) < 0.25 * events.bse.loc[0:]).all()
 
 
 @pytest.mark.parametrize("kept", [1.0, 0.85])
 @pytest.mark.parametrize("g", [np.exp, lambda index: np.maximum(index - 0.3, 0)])
 def test_the_effects_are_in_the_responses_units(g, kept):
     data = staggered(g).sample(frac=kept, random_state=0)
-    found, treated = study(data), data[data.d == 1]
-    assert abs(found.average.params.item() - treated.gain.mean()) < 2.5 * found.average.bse.item()
+    events, treated = study(data), data[data.d == 1]
+    assert abs(events.average.params.item() - treated.gain.mean()) < 2.5 * events.average.bse.item()
     truth = treated.groupby("since").gain.mean()
-    assert (abs(found.params.loc[0:] - truth) < 3 * found.bse.loc[0:]).all()
-    assert found.pretrend_test.pvalue > 0.05
+    assert (abs(events.params.loc[0:] - truth) < 3 * events.bse.loc[0:]).all()
+    assert events.pretrend_test.pvalue > 0.05
 
 
 def test_a_relative_effect_is_a_share_of_the_untreated_mean():
@@ -65,9 +65,9 @@ def test_diverging_trends_fail_the_placebo_test():
 def test_units_that_are_always_treated_are_counted_and_left_out():
     data = staggered(units=60)
     extra = data[data.unit < 4].assign(unit=lambda d: d.unit + 100, d=1)
-    found = study(pd.concat([data, extra], ignore_index=True))
-    assert "always treated" in " ".join(str(found).split())
-    assert_allclose(found.params, study(data).params, atol=0.02)
+    events = study(pd.concat([data, extra], ignore_index=True))
+    assert "always treated" in " ".join(str(events).split())
+    assert_allclose(events.params, study(data).params, atol=0.02)
 
 
 def test_a_treatment_that_switches_off_is_refused():
@@ -78,9 +78,9 @@ def test_a_treatment_that_switches_off_is_refused():
 
 
 def test_the_plot_has_time_across():
-    found = study(staggered(units=60))
-    left, right = found.plot().axes[0].get_xlim()
-    assert left < found.params.index.min() < 0 < found.params.index.max() < right
+    events = study(staggered(units=60))
+    left, right = events.plot().axes[0].get_xlim()
+    assert left < events.params.index.min() < 0 < events.params.index.max() < right
 
 
 @pytest.mark.parametrize("verb", ["get_margeff", "treatment_effect"])
@@ -88,3 +88,34 @@ def test_other_effects_point_to_it(verb):
     results = nbc("y ~ d + x | unit + year", staggered(units=60)).fit(None)
     with pytest.warns(InferenceWarning, match="event_study"):
         getattr(results, verb)("d")
+
+
+@pytest.mark.filterwarnings("ignore:Units adopt")
+def test_a_fast_growing_effect_does_not_leak_into_the_untreated_outcomes():
+    data = staggered(units=600).query("since > -90")
+    data = data.assign(untreated=data.y - data.gain)
+    data["y"] = data.untreated * np.exp(0.4 * data.d * (1 + data.since))
+    compared = data.query("d == 1 and year < 2005")
+    average = study(data).average
+    assert (
+        abs(average.params["d"] - (compared.y - compared.untreated).mean()) < 2 * average.bse["d"]
+    )
+
+
+def test_units_that_are_always_treated_do_not_move_the_estimates():
+    data = staggered()
+    always = data[data.unit < 40].assign(
+        unit=lambda rows: rows.unit + 1000, d=1, y=lambda rows: rows.y**3
+    )
+    assert_allclose(
+        study(pd.concat([data, always], ignore_index=True)).tidy(), study(data).tidy(), rtol=1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*missing")
+def test_adoption_is_dated_by_the_treatment_where_the_response_is_missing():
+    data = staggered(lambda index: index).eval("y = y + 3 * d * since")
+    data["y"] = data.y.mask(data.year == 2005)
+    with pytest.warns(DataWarning, match="No row has a response at the times 2005"):
+        events = study(data)
+    assert_allclose(events.params.loc[0:1], [0.1, 3.2], atol=0.15)
