@@ -1,4 +1,4 @@
-"""Factors whose effects are fitted without ever building their dummies."""
+"""Absorb fixed effects: fit the effects of factors without building their dummy variables."""
 
 import itertools
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from .._kernels.cutpoints import CutpointSystem
 from .._support.typing import Array
 
-# Conjugate gradients on a diagonal need a step for each link between two levels. Past so many
-# links a spanning tree serves better (benchmarks/option_speed.py).
+# With a diagonal preconditioner, conjugate gradients need a step for each link in the chain that
+# joins two levels. From this length on, a spanning tree is faster (benchmarks/option_speed.py).
 _LONG_CHAIN = 40
 
 
 def is_nested(codes: Array, groups: Array) -> bool:
-    """Whether each level lies within one group."""
+    """Return whether all rows with the same code belong to the same group."""
     group = np.empty(codes.max() + 1, groups.dtype)
     group[codes] = groups
     return np.array_equal(group[codes], groups)
@@ -25,10 +25,18 @@ def is_nested(codes: Array, groups: Array) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Absorption:
-    """`codes` has a column for each factor, which numbers its levels from 0 with no gap.
+    """The factors whose fixed effects are absorbed.
 
-    Effects come in one vector, factor after factor. The rows have `fitted_share` of the weight that
-    they share with levels that were left out for lying at one end of the response.
+    The effects of all factors are stored in one vector, factor after factor. One factor is *finer*
+    than another if it has more levels.
+
+    Attributes
+    ----------
+    codes : ndarray, (n, factors)
+        Each row's level of each factor, numbered from 0 without gaps.
+    fitted_share : float
+        The weight of these rows, as a share of the weight before the groups with no variation in
+        the outcome were dropped.
     """
 
     codes: Array
@@ -36,26 +44,29 @@ class Absorption:
 
     @cached_property
     def sizes(self) -> Array:
+        """The number of levels of each factor."""
         return self.codes.max(axis=0) + 1
 
     @cached_property
     def starts(self) -> Array:
+        """Where each factor begins in the vector of effects, followed by that vector's length."""
         return np.append(0, np.cumsum(self.sizes))
 
     @cached_property
     def positions(self) -> Array:
-        """Each row's places in the vector of effects."""
+        """The positions of each row's effects in the vector of effects, (n, factors)."""
         return np.ascontiguousarray(self.codes + self.starts[:-1], np.int32)
 
     @cached_property
     def order(self) -> list[int]:
-        """The factors from the finest on, however they were written."""
+        """The factors from finest to coarsest. The data break ties, not the formula's order."""
         return sorted(
             range(len(self.sizes)), key=lambda f: (-self.sizes[f], self.codes[:999, f].tolist())
         )
 
     @property
     def finest(self) -> Array:
+        """Each row's level of the factor with the most levels."""
         return self.codes[:, self.order[0]]
 
     @cached_property
@@ -64,96 +75,127 @@ class Absorption:
         return self.ranks_among(np.ones(len(self.sizes), bool))
 
     def ranks_among(self, factors: Array) -> Array:
-        """They are exact for two factors, and may overstate a third's."""
-        order, ranks = [f for f in self.order if factors[f]], np.zeros(len(self.sizes), np.intp)
+        """Return `ranks` as if only the factors that this mask selects were absorbed.
+
+        A factor loses one degree of freedom for each connected component that it forms with a
+        finer factor. The count is exact for two factors, and may be too high for further ones.
+        """
+        order = [f for f in self.order if factors[f]]
+        ranks = np.zeros(len(self.sizes), np.intp)
         for i, f in enumerate(order):
-            shared = (self._components[finer, f].max() + 1 for finer in order[:i])
-            ranks[f] = self.sizes[f] - max(shared, default=1)
+            n_components = (self._components[finer, f].max() + 1 for finer in order[:i])
+            ranks[f] = self.sizes[f] - max(n_components, default=1)
         return ranks
 
     @property
     def is_one_way(self) -> bool:
-        """Whether the finest factor's effects hold those of any others."""
+        """Whether the other factors add nothing to the finest one."""
         return not self.ranks[self.order[1:]].any()
 
     @cached_property
     def _components(self) -> dict[tuple[int, int], Array]:
-        """For two factors, the connected group of each level of the first, and then the second."""
-        found = {}
+        """For each pair of factors, the connected component of each of their levels.
+
+        Two levels are linked if they share a row. The finer factor's levels come first.
+        """
+        components = {}
         for a, b in itertools.combinations(self.order, 2):
-            ends = self.codes[:, a], self.sizes[a] + self.codes[:, b]
+            edges = self.codes[:, a], self.sizes[a] + self.codes[:, b]
             shape = (self.sizes[a] + self.sizes[b],) * 2
-            graph = sparse.coo_matrix((np.ones(len(self.codes), bool), ends), shape)
-            found[a, b] = connected_components(graph, directed=False)[1]
-        return found
+            graph = sparse.coo_matrix((np.ones(len(self.codes), bool), edges), shape)
+            components[a, b] = connected_components(graph, directed=False)[1]
+        return components
 
     def are_connected(self, codes: Array) -> Array:
-        """Return whether fitted rows link each new row's levels, so that their sum is known."""
+        """Return whether each new row's levels are connected, which identifies their sum."""
         linked = np.ones(len(codes), bool)
-        for (a, b), group in self._components.items():
-            linked &= group[codes[:, a]] == group[self.sizes[a] + codes[:, b]]
+        for (a, b), component in self._components.items():
+            linked &= component[codes[:, a]] == component[self.sizes[a] + codes[:, b]]
         return linked
 
     def leverages(self, weights: Array) -> Array:
-        """Return each row's under these weights: exact for one factor, or for a balanced panel."""
-        shares = self.ranks / np.maximum(self.sizes - 1, 1)
-        each = np.repeat(shares, self.sizes) / self.level_sums(weights)
-        return weights * (self.by_row(each) - (shares.sum() - 1) / weights.sum())
+        """Return each row's leverage in a weighted regression on the fixed effects alone.
+
+        It is the sum of the one-way leverages, each scaled by the share of the factor's degrees of
+        freedom that is not redundant, with the intercept counted once. This is exact for one
+        factor and for a balanced panel.
+        """
+        df_shares = self.ranks / np.maximum(self.sizes - 1, 1)
+        by_level = np.repeat(df_shares, self.sizes) / self.level_sums(weights)
+        return weights * (self.by_row(by_level) - (df_shares.sum() - 1) / weights.sum())
 
     def cross(self, groups: Array) -> Array:
-        """Return whether each factor is not nested in the clusters."""
+        """Return whether each factor has a level that spans several of the clusters `groups`."""
         return np.array([not is_nested(codes, groups) for codes in self.codes.T])
 
     @cached_property
     def _tree(self) -> tuple[Array, Array, Array] | None:
-        """A spanning tree of the two finest factors' levels, if they form a long chain."""
+        """A spanning tree of the two finest factors' levels, or None if it has no long chain.
+
+        It consists of the levels in breadth-first order, the parent of each level, and for each
+        row the level that it joins to that level's parent. Where there is none, the entry is -1.
+        """
         pair = [f for f in self.order if self.ranks[f]][:2]
         if len(pair) < 2 or self.sizes[pair[1]] < _LONG_CHAIN:
             return None
-        (a, b), count = self.positions[:, pair].T, int(self.starts[-1])
-        graph = sparse.coo_matrix((np.ones(len(a), bool), (a, b)), (count + 1,) * 2).tocsr()
-        roots = np.unique(connected_components(graph, directed=False)[1][:-1], return_index=True)[1]
-        # One more node joins the components, so that one search serves all.
-        graph += sparse.coo_matrix(
-            (np.ones(len(roots), bool), (roots, np.full(len(roots), count))), graph.shape
-        )
-        order, parent = breadth_first_order(graph, count, directed=False)
-        depth, node = 0, order[-1]
-        while node != count and depth < _LONG_CHAIN:
-            depth, node = depth + 1, parent[node]
+        a, b = self.positions[:, pair].T
+        # An extra node, joined to one level of each component, lets one search reach them all.
+        root = int(self.starts[-1])
+        graph = sparse.coo_matrix((np.ones(len(a), bool), (a, b)), (root + 1,) * 2).tocsr()
+        component = connected_components(graph, directed=False)[1][:-1]
+        first_levels = np.unique(component, return_index=True)[1]
+        root_edges = first_levels, np.full(len(first_levels), root)
+        graph += sparse.coo_matrix((np.ones(len(first_levels), bool), root_edges), graph.shape)
+        order, parent = breadth_first_order(graph, root, directed=False)
+
+        depth = 0
+        node = order[-1]  # The last level that the search reached is the deepest.
+        while node != root and depth < _LONG_CHAIN:
+            depth += 1
+            node = parent[node]
         if depth < _LONG_CHAIN:
             return None
-        parent = np.where(parent == count, -1, parent)[:-1]
-        edge = np.where(parent[a] == b, a, np.where(parent[b] == a, b, -1))
-        return order[1:].astype(np.int32), parent.astype(np.int32), edge.astype(np.int32)
+        parent = np.where(parent == root, -1, parent)[:-1]
+        child = np.where(parent[a] == b, a, np.where(parent[b] == a, b, -1))
+        return order[1:].astype(np.int32), parent.astype(np.int32), child.astype(np.int32)
 
     def preconditioned(self, system: CutpointSystem) -> CutpointSystem:
+        """Return the system, preconditioned by the spanning tree if there is one."""
         return system if self._tree is None else system.span(*self._tree)
 
     def _system(self, weights: Array) -> CutpointSystem:
-        none = np.zeros(len(weights), np.int32)
-        system = CutpointSystem(none, none, self.positions + 2, 0, self.starts[-1] + 2, False)
+        """Return the normal equations of a weighted regression on the effects alone.
+
+        The kernel reserves its first two slots for the cutpoints -inf and inf.
+        """
+        no_cutpoint = np.zeros(len(weights), np.int32)
+        system = CutpointSystem(
+            no_cutpoint, no_cutpoint, self.positions + 2, 0, self.starts[-1] + 2, False
+        )
         return self.preconditioned(system).weigh(weights / weights.sum())
 
     def demean(self, matrix: Array, weights: Array) -> None:
-        """Replace standardized columns by their weighted residuals on the effects."""
-        system, four = self._system(weights), np.zeros((len(matrix), 4), order="F")
+        """Replace standardized columns, in place, by their weighted residuals on the effects."""
+        system = self._system(weights)
+        block = np.zeros((len(matrix), 4), order="F")  # The kernel takes four columns at a time.
         for first in range(0, matrix.shape[1], 4):
             columns = matrix[:, first : first + 4]
-            four[:, : columns.shape[1]], four[:, columns.shape[1] :] = columns, 0
-            system.weighted_residuals(four)
-            np.multiply(
-                four[:, : columns.shape[1]], (weights.sum() / weights)[:, None], out=columns
-            )
+            width = columns.shape[1]
+            block[:, :width] = columns
+            block[:, width:] = 0
+            system.weighted_residuals(block)
+            np.multiply(block[:, :width], (weights.sum() / weights)[:, None], out=columns)
 
     def effects_of(self, values: Array, weights: Array) -> Array:
         """Return the effects that fit `values` by weighted least squares."""
         return self._system(weights).coefficients(values)
 
     def by_row(self, effects: Array) -> Array:
-        return sum(effects[own] for own in self.positions.T)  # type: ignore[return-value]
+        """Return the sum of each row's effects."""
+        return sum(effects[levels] for levels in self.positions.T)  # type: ignore[return-value]
 
     def level_sums(self, values: Array) -> Array:
+        """Return the sum of the rows' `values` in each level, ordered like the effects."""
         return np.concatenate([np.bincount(codes, values) for codes in self.codes.T])
 
     def centred(self, effects: Array, weights: Array) -> tuple[Array, float]:
@@ -165,24 +207,33 @@ class Absorption:
 def informative_rows(
     codes: list[Array], counts: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """Return which rows tell of the slopes, and which of the others lie at one end.
+    """Return masks of the rows to fit, and of the groups with no variation in the outcome.
 
-    A level whose responses all lie at the top, or all at the bottom, has an infinite effect.
-    The rest are singletons. Dropping rows can expose more of either kind.
+    Two kinds of level carry no information about the slopes. One is a singleton. The other has
+    all its responses at the top of the range, or all at the bottom, so that its effect is
+    infinite. The second mask marks the rows of that kind. Dropping rows can create more levels of
+    either kind, so the search repeats.
+
+    `codes` has an array of levels for each factor, and `counts` are the frequency weights. Each
+    response lies in (low, high], or is exact if the two are equal.
     """
-    kept, still = np.ones(len(low), bool), np.zeros(len(low), bool)
+    kept = np.ones(len(low), bool)
+    no_variation = np.zeros(len(low), bool)
     while kept.any():
-        highest, lowest = low[kept].max(), high[kept].min()
+        highest = low[kept].max()
+        lowest = high[kept].min()
         open_at_top = (kept & (low == highest) & (high > low)).any()
-        above = (high > highest) | ((high == highest) & ~open_at_top)
-        below = (low < lowest) | ((low == lowest) & (high == low))
-        alone, at_end = np.zeros((2, len(low)), bool)
-        for own in codes:
-            alone |= (np.bincount(own, counts * kept) == 1)[own]
-            for end in (above, below):
-                at_end |= (np.bincount(own, kept & ~end) == 0)[own]
-        if not (kept & (alone | at_end)).any():
+        at_top = (high > highest) | ((high == highest) & ~open_at_top)
+        at_bottom = (low < lowest) | ((low == lowest) & (high == low))
+        singleton = np.zeros(len(low), bool)
+        infinite_effect = np.zeros(len(low), bool)
+        for levels in codes:
+            singleton |= (np.bincount(levels, counts * kept) == 1)[levels]
+            for at_end in (at_top, at_bottom):
+                infinite_effect |= (np.bincount(levels, kept & ~at_end) == 0)[levels]
+        dropped = kept & (singleton | infinite_effect)
+        if not dropped.any():
             break
-        still |= kept & at_end & ~alone
-        kept &= ~(alone | at_end)
-    return kept, still
+        no_variation |= dropped & ~singleton
+        kept &= ~dropped
+    return kept, no_variation

@@ -1,13 +1,15 @@
-"""The incidental parameters bias: many columns or effects inflate every slope by one factor.
+"""Correct the incidental parameters bias, by which all slopes are too large by one factor.
 
-The fit understates the error, so its latent scale is too large. The first-order bias along that
-scale follows from the rows' third derivatives (Hahn and Newey, 2004; Fernández-Val and Weidner,
-2016). If it is b, the slopes are multiplied by sqrt(1 - 2b), which for a continuous response and
-the probit is least squares' own sqrt(1 - k / n). Elsewhere, short panels need the simulated factor.
+A fit with many columns or fixed effects understates the error, and so stretches the latent scale.
+The first-order relative bias r of that scale follows from the third derivatives of the rows' losses
+(Hahn and Newey, 2004; Fernández-Val and Weidner, 2016). The slopes are then multiplied by √(1 -
+2r). For a continuous response under the probit, this is the factor √(1 - k / n) of least squares
+with k parameters and n rows. In other cases, short panels need the factor from `simulated_bias`.
 """
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,115 +20,183 @@ from .links import PROBIT
 from .problem import Problem, refit
 from .simulated_bias import simulated_bias
 
+# The step of the central differences.
 _STEP = 1e-3
-# Under half, a first-order expansion says nothing.
-_LEAST_FACTOR = 0.45
-# The analytic factor stands with fewer parameters a row than the first; under the probit, if
-# that times the chance of a tie is below the second; or within the third of the simulated one.
-_FEW_PARAMETERS, _FEW_TIES, _AGREEMENT = 0.02, 0.01, 0.015
+# A first-order expansion cannot be trusted to give a factor much below one half.
+_MIN_FACTOR = 0.45
+# The analytic factor is used if there are fewer parameters per row than this,
+_FEW_PARAMETERS = 0.02
+# or if, under the probit, the parameters per row times the probability of a tie are below this,
+_FEW_TIES = 0.01
+# or if it differs from the simulated factor by less than this proportion.
+_AGREEMENT = 0.015
 
 
 def bias_factor(problem: Problem, fit: Fit) -> float:
-    """Return the factor that removes the bias of an unpenalized fit."""
-    design = problem.design
-    if problem.options.simulated_bias is not None and design.absorption is not None:
-        # The columns and the coarser effects take what they would in least squares.
-        left = problem.nobs - design.absorption.sizes.max()
-        return problem.options.simulated_bias * math.sqrt(
-            min(problem.residual_share(len(fit.columns)) * problem.nobs / left, 1)
-        )
+    """Return the factor by which to multiply an unpenalized fit's slopes to remove their bias."""
+    absorption = problem.design.absorption
+    if problem.options.simulated_bias is not None and absorption is not None:
+        # The simulation covers only the factor with the most levels. The columns and the other
+        # factors get the degrees-of-freedom correction of least squares.
+        within_df = problem.nobs - absorption.sizes.max()
+        residual_df = problem.residual_share(len(fit.columns)) * problem.nobs
+        return problem.options.simulated_bias * math.sqrt(min(residual_df / within_df, 1))
+    relative_bias = _relative_bias(problem, fit)
+    return float(np.sqrt(np.clip(1 - 2 * relative_bias, _MIN_FACTOR**2, 1)))
+
+
+class _Derivatives(NamedTuple):
+    """Derivatives of the loss in each row's index η, and in a stretch s of the latent scale.
+
+    The stretch multiplies the index and the cutpoints alike. The arrays have shape (n,), and
+    include the rows' weights.
+
+    Attributes
+    ----------
+    score, curvature, third : ndarray
+        The first three derivatives of each row's loss in η.
+    score_by_stretch, curvature_by_stretch : ndarray
+        The derivatives of `score` and `curvature` in s.
+    stretch_curvature : float
+        The second derivative of the mean loss in s.
+    """
+
+    score: Array
+    curvature: Array
+    third: Array
+    score_by_stretch: Array
+    curvature_by_stretch: Array
+    stretch_curvature: float
+
+
+def _derivatives(problem: Problem, fit: Fit) -> _Derivatives:
+    """Return the derivatives at a fit. Those that the kernel lacks are central differences."""
     index = problem.index(fit)
     offset = np.empty(len(index))  # Changed in place, since a new loss costs as much as a pass.
-    loss = replace(problem, design=replace(design, absorption=None), offset=offset).loss()
+    loss = replace(problem, design=replace(problem.design, absorption=None), offset=offset).loss()
 
-    def at(stretch: float, shift: float) -> tuple[float, Array]:
+    def evaluate(stretch: float, shift: float) -> tuple[float, Array, Array]:
         offset[:] = index * stretch + shift
         loss.move_to(problem.scale_columns, fit.error_scale, stretch * fit.cutpoints)
-        derivatives = loss.row_derivatives()
-        return loss.value, derivatives
+        score, curvature = loss.row_derivatives()
+        return loss.value, score, curvature
 
-    value, (slope, curvature) = at(1, 0)
-    (wider, up), (narrower, down) = at(1 + _STEP, 0), at(1 - _STEP, 0)
-    by_scale = (up - down) / (2 * _STEP)
-    third = (at(1, _STEP)[1][1] - at(1, -_STEP)[1][1]) / (2 * _STEP)
-    curvature = np.maximum(curvature, NEGLIGIBLE * problem.weights)
-    shift = -_projection(problem, by_scale[0] / curvature, curvature)
-    information = (wider - 2 * value + narrower) / _STEP**2 - curvature @ shift**2
-    if not (fit.converged and information > ROUNDING):
-        return 1.0
-    single = problem.weights / (1 if design.counts is None else design.counts)
-    reach, variance = _leverages(problem, len(fit.columns), curvature, single)
-    score_ratio = problem.likelihood.score_ratio(problem.loss_at(fit))
-    bias = ((by_scale[0] + curvature * shift) * slope * single / problem.weights) @ reach
-    bias -= 0.5 * score_ratio * (by_scale[1] + third * shift) @ variance
-    bias = (
-        bias / information
-        + problem.likelihood.cutpoint_bias(problem.weights) / design.effective_nobs
+    value, score, curvature = evaluate(1, 0)
+    wide_value, wide_score, wide_curvature = evaluate(1 + _STEP, 0)
+    narrow_value, narrow_score, narrow_curvature = evaluate(1 - _STEP, 0)
+    _, _, curvature_above = evaluate(1, _STEP)
+    _, _, curvature_below = evaluate(1, -_STEP)
+    return _Derivatives(
+        score=score,
+        curvature=np.maximum(curvature, NEGLIGIBLE * problem.weights),
+        third=(curvature_above - curvature_below) / (2 * _STEP),
+        score_by_stretch=(wide_score - narrow_score) / (2 * _STEP),
+        curvature_by_stretch=(wide_curvature - narrow_curvature) / (2 * _STEP),
+        stretch_curvature=(wide_value - 2 * value + narrow_value) / _STEP**2,
     )
-    return float(np.sqrt(np.clip(1 - 2 * bias, _LEAST_FACTOR**2, 1)))
 
 
-def _projection(problem: Problem, values: Array, weights: Array) -> Array:
+def _relative_bias(problem: Problem, fit: Fit) -> float:
+    """Return the first-order relative bias r of the latent scale, or 0 if it cannot be estimated.
+
+    Let uᵢ and hᵢ be the first and second derivatives of row i's loss in its index. Let D be the
+    derivative in a stretch of the latent scale, as the fixed effects or the intercept adjust to
+    it, and let I be the second such derivative of the loss. For equally weighted rows,
+
+        r = Σᵢ (aᵢ uᵢ Duᵢ - ω vᵢ Dhᵢ / 2) / I + c / n,
+
+    where aᵢ and vᵢ are from `_index_sensitivity`, ω is the likelihood's `score_ratio`, and c is
+    its `cutpoint_bias`.
+    """
+    design = problem.design
+    derivatives = _derivatives(problem, fit)
+    curvature = derivatives.curvature
+    # How far the refitted effects move each row's index, per unit of stretch.
+    shift = -_project_on_effects(problem, derivatives.score_by_stretch / curvature, curvature)
+    information = derivatives.stretch_curvature - curvature @ shift**2
+    if not (fit.converged and information > ROUNDING):
+        return 0.0
+    score_change = derivatives.score_by_stretch + curvature * shift
+    curvature_change = derivatives.curvature_by_stretch + derivatives.third * shift
+
+    single_weights = problem.weights / (1 if design.counts is None else design.counts)
+    sensitivity, variance = _index_sensitivity(problem, len(fit.columns), curvature, single_weights)
+    score_ratio = problem.likelihood.score_ratio(problem.loss_at(fit))
+    score_bias = (score_change * derivatives.score * single_weights / problem.weights) @ sensitivity
+    score_bias -= 0.5 * score_ratio * curvature_change @ variance
+    cutpoint_bias = problem.likelihood.cutpoint_bias(problem.weights) / design.effective_nobs
+    return score_bias / information + cutpoint_bias
+
+
+def _project_on_effects(problem: Problem, values: Array, weights: Array) -> Array:
+    """Return the weighted least-squares fit of `values` on the fixed effects, or on a constant."""
     if (absorption := problem.design.absorption) is None:
         return np.full(len(values), weights @ values / weights.sum())
     return absorption.by_row(absorption.effects_of(values, weights))
 
 
-def _leverages(
-    problem: Problem, n_columns: int, curvature: Array, single: Array
+def _index_sensitivity(
+    problem: Problem, n_columns: int, curvature: Array, single_weights: Array
 ) -> tuple[Array, Array]:
-    """Return how far each row's own gradient moves its index, and the variance of that index.
+    """Return how far each row's score moves its own fitted index, and that index's variance.
 
-    A column's leverage is taken to be the same in every row.
+    The first is the row's leverage divided by its curvature. The columns are taken to contribute
+    equally in every row. `single_weights` are the weights of one occurrence of each row. All
+    arrays have shape (n,).
     """
-    reach = np.full(len(curvature), (n_columns + 1) / curvature.sum())
-    variance = reach * (single @ curvature) / curvature.sum()
+    sensitivity = np.full(len(curvature), (n_columns + 1) / curvature.sum())
+    variance = sensitivity * (single_weights @ curvature) / curvature.sum()
     if (absorption := problem.design.absorption) is not None:
-        totals, shares = (
-            absorption.level_sums(curvature),
-            np.repeat(absorption.ranks / absorption.sizes, absorption.sizes),
-        )
-        reach = reach + absorption.by_row(shares / totals)
-        variance = variance + absorption.by_row(
-            shares * absorption.level_sums(single * curvature) / totals**2
-        )
-    return reach, variance
+        level_curvature = absorption.level_sums(curvature)
+        level_score_variance = absorption.level_sums(single_weights * curvature)
+        level_df = np.repeat(absorption.ranks / absorption.sizes, absorption.sizes)
+        sensitivity += absorption.by_row(level_df / level_curvature)
+        variance += absorption.by_row(level_df * level_score_variance / level_curvature**2)
+    return sensitivity, variance
 
 
 def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
-    """Return the problem with the fit's factor, if the options ask for one, and the fit to match.
+    """Return the problem with its bias factor set, and the matching fit, if the options ask.
 
-    An offset's coefficient is 1 after the correction, so the fit's own must be larger.
+    An offset must have the coefficient 1 after the correction, and so a larger one in the fit. With
+    an offset, the factor and the fit are therefore updated in turn.
     """
     if not problem.options.bias_correction:
         return problem, fit
     for _ in range(1 if problem.offset is None else 4):
         problem = problem.with_bias_factor(bias_factor(problem, fit))
-        fit = fit if problem.offset is None else refit(problem, fit.columns, fit)
+        if problem.offset is not None:
+            fit = refit(problem, fit.columns, fit)
     return problem, fit
 
 
 def is_known_right(problem: Problem, n_columns: int) -> bool:
-    """Whether the analytic factor is exact, or so near 1 that its own error cannot matter."""
-    likelihood, design = problem.likelihood, problem.design
-    if (taken := (n_columns + design.n_absorbed) / problem.informative_nobs) < _FEW_PARAMETERS:
+    """Return whether the analytic factor is exact, or so near 1 that its error cannot matter."""
+    likelihood = problem.likelihood
+    parameters_per_row = (n_columns + problem.design.n_absorbed) / problem.informative_nobs
+    if parameters_per_row < _FEW_PARAMETERS:
         return True
     shares = likelihood.level_shares(problem.weights)
-    ties = taken * float(shares @ shares)
-    return likelihood.link is PROBIT and likelihood.is_uncensored and ties < _FEW_TIES
+    tie_probability = float(shares @ shares)
+    has_few_ties = parameters_per_row * tie_probability < _FEW_TIES
+    return likelihood.link is PROBIT and likelihood.is_uncensored and has_few_ties
 
 
 def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:
-    """Return the problem with a simulated factor, where that shows the analytic one wrong.
+    """Check the analytic factor by simulation, and use the simulated one if they disagree.
 
-    Also return the relative bias that the simulation leaves unexplained: inf if it failed.
+    Return the problem, with `options.simulated_bias` set if they do, and the relative bias that
+    the simulation leaves unexplained. That is inf if the simulation failed.
     """
-    wanted = problem.options.bias_correction and problem.design.absorption is not None
-    if not (wanted and fit.converged) or is_known_right(problem, 0):
+    corrects_panel = problem.options.bias_correction and problem.design.absorption is not None
+    if not (corrects_panel and fit.converged) or is_known_right(problem, 0):
         return problem, 0.0
-    found = simulated_bias(problem, fit)
-    if math.isnan(found.factor):
+    simulation = simulated_bias(problem, fit)
+    if math.isnan(simulation.factor):
         return problem, math.inf
-    other = replace(problem, options=replace(problem.options, simulated_bias=found.factor))
-    agree = abs(bias_factor(other, fit) / bias_factor(problem, fit) - 1) < _AGREEMENT
-    return problem if agree else other, abs(found.gap)
+    options = replace(problem.options, simulated_bias=simulation.factor)
+    with_simulated_factor = replace(problem, options=options)
+    ratio = bias_factor(with_simulated_factor, fit) / bias_factor(problem, fit)
+    if abs(ratio - 1) < _AGREEMENT:
+        return problem, abs(simulation.gap)
+    return with_simulated_factor, abs(simulation.gap)

@@ -1,4 +1,4 @@
-"""The values, or intervals, among which a response's distribution can be told apart."""
+"""Divide the response's range into cells: its distinct values, or intervals if it is censored."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +13,14 @@ _EVEN_SHARE = 0.001
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Cell j reaches from `low[j]` to `high[j]`, which are equal for an exact value.
+    """The K ordered cells of a response, and the cells in which each of the n rows may lie.
 
-    Row i lies in one of the cells from `first[i]` to `last[i]`.
+    Attributes
+    ----------
+    low, high : ndarray, (K,)
+        The ends of each cell. They are equal for an exact value.
+    first, last : ndarray, (n,)
+        The first and last cell in which each row may lie. They differ only for a censored row.
     """
 
     low: Array
@@ -25,25 +30,33 @@ class Cells:
 
     @classmethod
     def of_values(cls, response: Array) -> "Cells":
+        """Return a cell for each distinct value of an uncensored response."""
         values, position = np.unique(response, return_inverse=True)
         position = position.astype(np.int32)
         return cls(values, values, position, position)
 
     @classmethod
     def of_intervals(cls, low: Array, high: Array) -> "Cells":
-        """Return Turnbull's (1976) innermost intervals. A row is (low, high], or else exact."""
+        """Return Turnbull's (1976) innermost intervals of a censored response.
+
+        Each row lies in (low, high], or is exact if the two are equal. An innermost interval runs
+        from the start of a row to the end of a row, with no other start or end in between.
+        """
         if np.array_equal(low, high):
             return cls.of_values(low)
         values, rank = np.unique(np.concatenate([low, high]), return_inverse=True)
-        # At one value, an exact row begins, then rows end, and then open ones begin.
-        begins, ends = 3 * rank[: len(low)] + 2 * (low < high), 3 * rank[len(low) :] + 1
-        marks = np.union1d(begins, ends)
-        innermost = np.flatnonzero((marks[:-1] % 3 != 1) & (marks[1:] % 3 == 1))
-        left, right = marks[innermost], marks[innermost + 1]
-        first, last = np.searchsorted(left, begins), np.searchsorted(right, ends, "right") - 1
-        return cls(
-            values[left // 3], values[right // 3], first.astype(np.int32), last.astype(np.int32)
-        )
+        # An endpoint is coded as 3 * rank + kind, so that ties sort in the right order: the start
+        # of an exact row (kind 0), the end of any row (1), and the open start of an interval (2).
+        starts = 3 * rank[: len(low)] + 2 * (low < high)
+        ends = 3 * rank[len(low) :] + 1
+        endpoints = np.union1d(starts, ends)
+        is_end = endpoints % 3 == 1
+        innermost = np.flatnonzero(~is_end[:-1] & is_end[1:])
+        cell_starts = endpoints[innermost]
+        cell_ends = endpoints[innermost + 1]
+        first = np.searchsorted(cell_starts, starts).astype(np.int32)
+        last = (np.searchsorted(cell_ends, ends, "right") - 1).astype(np.int32)
+        return cls(values[cell_starts // 3], values[cell_ends // 3], first, last)
 
     def __len__(self) -> int:
         return len(self.low)
@@ -60,25 +73,33 @@ class Cells:
 
     def own_weights(self, weights: Array | None) -> Array:
         """Return the weight, or number, of the rows that are known to lie in each cell."""
-        own = self.known if weights is None else self.known * weights
-        return np.bincount(self.first, own, len(self))
+        known_weights = self.known if weights is None else self.known * weights
+        return np.bincount(self.first, known_weights, len(self))
 
     def shares(self, weights: Array, steps: int = 20) -> Array:
-        """Return the cells' shares of the rows; if some are censored, by so many steps of EM."""
+        """Return the estimated probability of each cell, given row weights w that sum to 1.
+
+        If some rows span several cells, this takes `steps` steps of Turnbull's EM algorithm,
+
+            pⱼ ← pⱼ Σᵢ wᵢ / Pᵢ,
+
+        where the sum is over the rows that span cell j, and Pᵢ is the total p of row i's cells.
+        """
         if self.known.all():
             return np.bincount(self.first, weights, len(self))
         shares = np.full(len(self), 1 / len(self))
         for _ in range(steps):
-            below = np.append(0, np.cumsum(shares))
-            claim = weights / (below[self.last + 1] - below[self.first])
-            change = np.bincount(self.first, claim, len(self) + 1)
-            change -= np.bincount(self.last + 1, claim, len(self) + 1)
-            shares = (1 - _EVEN_SHARE) * shares * np.maximum(np.cumsum(change[:-1]), 0)
+            cumulative = np.append(0, np.cumsum(shares))
+            ratios = weights / (cumulative[self.last + 1] - cumulative[self.first])
+            jumps = np.bincount(self.first, ratios, len(self) + 1)
+            jumps -= np.bincount(self.last + 1, ratios, len(self) + 1)
+            shares = (1 - _EVEN_SHARE) * shares * np.maximum(np.cumsum(jumps[:-1]), 0)
             shares += _EVEN_SHARE / len(self)
         return shares / shares.sum()
 
     def merged(self, starts: Array) -> "Cells":
         """Return fewer cells, in which a new one begins at each of the cells `starts`."""
-        low, high = np.append(self.low[0], self.low[starts]), self.high[np.append(starts - 1, -1)]
+        low = np.append(self.low[0], self.low[starts])
+        high = self.high[np.append(starts - 1, -1)]
         merged = np.searchsorted(starts, np.arange(len(self)), "right").astype(np.int32)
         return Cells(low, high, merged[self.first], merged[self.last])

@@ -1,4 +1,8 @@
-"""The covariance seam: how the rows depend on each other. Its kinds are in `covariance`."""
+"""The interface of the covariance estimators, which are implemented in `nbcreg.covariance`.
+
+K is the Hessian of the mean loss and V is n times the variance of its gradient, so the estimates
+have the covariance K⁻¹VK⁻¹ / n. The module `information` explains directions.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,11 +18,20 @@ from .options import FitOptions
 
 
 class DegreesOfFreedom(NamedTuple):
-    """The degrees of freedom of a statistic's variance, and the clusters that it rests on.
+    """The degrees of freedom of an estimated variance, which set a test's null distribution.
 
-    `df` is inf for the asymptotic law, and NaN if one cluster is all there is. With `hotelling`
-    the variance of several restrictions is taken to be Wishart, and not one scale times a known
-    one.
+    Attributes
+    ----------
+    df : float
+        The denominator degrees of freedom. They are inf for the asymptotic distribution, and NaN if
+        a single row or cluster determines the estimate.
+    clusters : float
+        The effective number of clusters behind the estimate, or inf if they were not counted.
+    hotelling : bool
+        Whether the variance of several restrictions is treated as Wishart, as in Hotelling's T².
+        Otherwise it is treated as a known matrix times one estimated scale, as in an F test.
+    rows : float
+        The effective number of rows behind the estimate, or inf if they were not counted.
     """
 
     df: float = math.inf
@@ -38,36 +51,55 @@ class DegreesOfFreedom(NamedTuple):
 
 
 def outer(scores: Array) -> Array:
+    """Return the sum of the outer products of the columns of `scores`, which may be a stack."""
     return scores @ scores.swapaxes(-1, -2)
 
 
 def row_variance(design: Design, scores: Array) -> Array:
-    """Sum the rows' outer products. A row that occurs several times is several rows."""
+    """Return n times the sum of the outer products of the rows' weighted scores, given as (r, n).
+
+    A row with a frequency weight counts as that many independent rows.
+    """
     return design.nobs * outer(scores if design.counts is None else scores / design.counts**0.5)
 
 
 class Covariance:
-    """The answers given here are those for independent rows."""
+    """A covariance estimator. This base class is the sandwich estimator for independent rows.
 
-    # Whether K and V are the model's expectations, and not what the rows show.
+    It also tells selection, cross-validation and the bootstrap how the rows depend on each other.
+
+    Attributes
+    ----------
+    model_based : bool
+        Whether K and V are expectations under the model, instead of sample values.
+    stacks : bool
+        Whether it works on a stack of fits, which has only the information and the rows' scores.
+    suits_null_fit : bool
+        Whether V may be evaluated at a constrained fit. Otherwise the unconstrained fit is used.
+    corrects_leverage : bool
+        Whether `scores` enlarges each row's score for its leverage.
+    n_clusters : int or None
+        The number of independent units, if those are not the rows.
+    independent_rows : bool
+        Whether the rows are assumed to be independent.
+    resampling_fault : str or None
+        A message that says why `resample` does not reproduce the dependence, if it does not.
+    """
+
     model_based = False
-    # Whether it needs only what a stack of fits has: the information and the rows' scores.
     stacks = True
-    # Whether V means anything at a constrained fit, or must be taken at the free one.
     suits_null_fit = True
-    # Whether `scores` enlarges each row's score for its leverage.
     corrects_leverage = False
-    # The number of independent units, where they are not the rows.
     n_clusters: int | None = None
     independent_rows = True
-    # How a bootstrap falls short of it, if it does.
     resampling_fault: str | None = None
 
     def __init__(self, design: Design, options: FitOptions) -> None:
-        self.design, self.options = design, options
+        self.design = design
+        self.options = options
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        """Return the variance of the summed score along `directions`, over the number of rows."""
+        """Return V along r `directions`, as an (r, r) matrix."""
         return self.variance_of(self.scores(information, directions))
 
     def scores(self, information: Information, directions: Array) -> Array:
@@ -79,12 +111,12 @@ class Covariance:
         return row_variance(self.design, scores)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        """`n_parameters` leaves out the absorbed effects."""
+        """Return the finite-sample factor on V. `n_parameters` excludes the absorbed effects."""
         return 1.0
 
     @property
     def factor_for_means(self) -> float:
-        """The small-sample factor of scores whose rows' own leverage is allowed for already."""
+        """The small-sample factor for scores that are already corrected for leverage."""
         return 1.0
 
     def crossing_factors(self, absorption: Absorption) -> Array:
@@ -98,36 +130,46 @@ class Covariance:
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return the reference of each hypothesis in a stack of `directions`."""
+        """Return the degrees of freedom of each hypothesis in a stack of `directions`."""
         return [DegreesOfFreedom()] * len(directions)
 
     def joint_df(self, restrictions: int) -> float:
-        """Return the degrees of freedom of a joint test that inverts V, if it needs its own."""
+        """Return special denominator degrees of freedom for a test that inverts V, or else inf."""
         return math.inf
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
-        """Return how much V understates the variance, as `columns` were fitted.
+        """Return the factor by which to enlarge V because the slopes of `columns` were estimated.
 
-        `factor` is the answer for a model's own V, and `directions` are the tested ones.
+        `factor` is the one that applies to a model-based V, and `directions` are the tested ones.
         """
         return 1.0
 
     def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
-        """Return the design effect on a column's score, given what finds the rows' own."""
+        """Return the design effect of the rows' dependence on the variance of a column's score.
+
+        `row_slopes` computes the derivative of each row's loss in its index, if that is needed.
+        """
         return 1.0
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
-        """Return the design effects on each column's product with each direction."""
+        """Return the design effects on the columns' products with `X[:, columns[i]] @ weights[i]`.
+
+        The result broadcasts to an array with a row for each i and a column for each column of X.
+        """
         return 1.0
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
-        """Deal the rows into folds, evenly across the response's range."""
-        fold, n = np.empty(len(level), np.intp), len(level)
+        """Return each row's cross-validation fold, stratified by the response's `level`."""
+        n = len(level)
+        fold = np.empty(n, np.intp)
         fold[np.lexsort((generator.random(n), level))] = np.arange(n) % self.options.folds
         return fold
 
     def resample(self, generator: np.random.Generator) -> Array:
-        """Draw exponential weights: unlike counts, they never lose a rare level or a bin."""
+        """Return the row weights of one bootstrap draw.
+
+        They are exponential. Unlike resampled counts, they never lose a rare level or a cell.
+        """
         if self.design.counts is not None:
             return generator.gamma(self.design.counts)
         return self.design.weights * generator.exponential(size=len(self.design.weights))

@@ -1,4 +1,4 @@
-"""The design matrix with its standardization, and the columns that carry no information."""
+"""The design matrix, its standardization and correlations, and its redundant columns."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -16,16 +16,17 @@ from .absorption import Absorption
 # A column is aliased when others leave less than this share of its variance. Rounding in the
 # correlations is about 1e-15, so much less could not be told from an exact dependence.
 ALIASED = 1e-12
-# A column with less than this left is no candidate: its partial correlations would be rounding.
+# A column with less than this share left cannot be selected, as its partial correlations are noise.
 ALL_BUT_ALIASED = 1e3 * ALIASED
 
-# A Gram matrix of all columns pays with so many rows for each, and up to so many of them.
-_ROWS_FOR_GRAM, _MOST_FOR_GRAM = 2, 1000
+# The Gram matrix of all columns saves time only within these limits.
+_MIN_GRAM_ROWS_PER_COLUMN = 2
+_MAX_GRAM_COLUMNS = 1000
 NO_COLUMNS = np.empty(0, np.intp)
 
 
 class PicklesFields:
-    """Pickles a dataclass's fields, and not the kernel objects that it has cached."""
+    """A mixin that pickles only a dataclass's fields, and not its cached kernel objects."""
 
     def __getstate__(self: Any) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
@@ -33,11 +34,26 @@ class PicklesFields:
 
 @dataclass(frozen=True, eq=False)
 class Design(PicklesFields):
-    """A matrix stored by columns in the user's units, with row weights that sum to 1.
+    """The design matrix, with its row weights and the moments that standardize it.
 
-    `original[j]` is j, or the column that j duplicates up to origin and unit, or -1 if j is
-    constant. `counts` says how many times each row occurs, if not once. With an
-    `absorption`, the matrix holds the columns less their absorbed effects, and keeps their means.
+    Attributes
+    ----------
+    matrix : ndarray, (n, p)
+        The columns in the user's units, in column-major order. If effects are absorbed, each column
+        is its residual on the effects plus its mean.
+    weights : ndarray, (n,)
+        The row weights, which sum to 1.
+    center, scale : ndarray, (p,)
+        The weighted mean and standard deviation of each column. A constant has the scale 1.
+    original : ndarray, (p,)
+        Entry j is -1 if column j is constant. It is the number of another column if j duplicates
+        that one up to origin and unit. Otherwise it is j.
+    counts : ndarray, (n,), or None
+        The frequency weights, if there are any.
+    absorption : Absorption or None
+        The factors whose effects are absorbed.
+    on_gram : bool
+        Whether selection should run on the Gram matrix, as under `solver="quadratic"`.
     """
 
     matrix: Array
@@ -52,20 +68,23 @@ class Design(PicklesFields):
     @property
     def keeps_correlations(self) -> bool:
         """Whether selection is to run on one Gram matrix, and the design's shape suits that."""
-        rows, columns = self.matrix.shape
-        return self.on_gram and columns <= min(rows / _ROWS_FOR_GRAM, _MOST_FOR_GRAM)
+        n, p = self.matrix.shape
+        return self.on_gram and p <= min(n / _MIN_GRAM_ROWS_PER_COLUMN, _MAX_GRAM_COLUMNS)
 
     def for_gram(self) -> "Design":
+        """Return a copy with `on_gram` set, which shares the cached standardized columns."""
         other = replace(self, on_gram=True)
         other.__dict__["standard"] = self.standard
         return other
 
     @property
     def n_absorbed(self) -> int:
+        """The degrees of freedom that the absorbed effects use, beyond an intercept."""
         return 0 if self.absorption is None else int(self.absorption.ranks.sum())
 
     @cached_property
     def nobs(self) -> int:
+        """The number of observations, counting frequency weights."""
         return len(self.weights) if self.counts is None else int(self.counts.sum())
 
     @cached_property
@@ -75,6 +94,7 @@ class Design(PicklesFields):
 
     @cached_property
     def usable(self) -> Array:
+        """Whether each column is neither constant nor a duplicate."""
         return self.original == np.arange(len(self.original))
 
     @cached_property
@@ -83,33 +103,41 @@ class Design(PicklesFields):
 
     @cached_property
     def standard(self) -> StandardColumns:
+        """The kernel that computes with the standardized columns, without copying the matrix."""
         return StandardColumns(self.matrix, self.center, 1 / self.scale, self.weights)
 
     @cached_property
     def coarse(self) -> CoarseColumns | None:
-        """It pays once the design outgrows the cache, until many rows make its bounds too wide."""
+        """A low-precision copy that bounds the gradients cheaply, or None if it would not help.
+
+        It helps once the matrix outgrows the processor's cache, until many rows widen the bounds.
+        """
         worthwhile = self.matrix.size > 2**17 and len(self.matrix) <= 20_000
         return CoarseColumns(self.standard) if worthwhile else None
 
     @cached_property
     def _latest(self) -> list[tuple[bytes, Array]]:
+        """A one-item cache of the last call to `correlations`: its columns and its result."""
         return [(b"", np.empty((0, 0)))]
 
     def correlations(self, columns: Array) -> Array:
-        """The latest are remembered, and must not be changed."""
-        key, known = self._latest[0]
+        """Return the correlation matrix of `columns`. It is cached, so do not modify it."""
+        key, matrix = self._latest[0]
         if key != columns.tobytes():
             if self._wants_all(columns):
-                known = self._all_correlations[np.ix_(columns, columns)]
+                matrix = self._all_correlations[np.ix_(columns, columns)]
             else:
-                known = correlations(self.standard, columns)
-            self._latest[0] = columns.tobytes(), known
-        return known
+                matrix = correlations(self.standard, columns)
+            self._latest[0] = columns.tobytes(), matrix
+        return matrix
 
     def _wants_all(self, columns: Array) -> bool:
-        """Selection asks again and again for a good part of a small matrix."""
-        many = len(columns) > FEW_COLUMNS and len(self.scale) <= 6 * len(columns)
-        return self.keeps_correlations or (many and len(self.scale) <= _MOST_FOR_GRAM)
+        """Return whether to compute the correlations of all columns once, and look these up.
+
+        That is faster when selection repeatedly asks for a large part of a small matrix.
+        """
+        is_large_part = len(columns) > FEW_COLUMNS and len(self.scale) <= 6 * len(columns)
+        return self.keeps_correlations or (is_large_part and len(self.scale) <= _MAX_GRAM_COLUMNS)
 
     @cached_property
     def _all_correlations(self) -> Array:
@@ -117,29 +145,33 @@ class Design(PicklesFields):
 
     @cached_property
     def _recent_rows(self) -> dict[int, Array]:
+        """The cache of `correlation_rows`, by column."""
         return {}
 
     def correlation_rows(self, columns: Array) -> Array:
-        """Return the correlations of `columns` with all, remembered to spare a pass over all."""
+        """Return the correlations of k `columns` with all p columns, as a (k, p) array."""
         if self._wants_all(columns):
             return self._all_correlations[columns]
-        if len(columns) > FEW_COLUMNS:  # Or a row's last digit would depend on earlier calls.
+        # Many rows are rounded differently. Caching them would make results depend on past calls.
+        if len(columns) > FEW_COLUMNS:
             return self.standard.correlations(columns)
         n, p = self.matrix.shape
-        recent, wanted = self._recent_rows.copy(), columns.tolist()  # Other threads may clear it.
-        if missing := [j for j in wanted if j not in recent]:
+        recent = self._recent_rows.copy()  # Another thread may clear the cache.
+        requested = columns.tolist()
+        if missing := [j for j in requested if j not in recent]:
             rows = self.standard.correlations(np.array(missing, np.intp))
             recent.update(zip(missing, rows, strict=True))
             self._recent_rows.update(recent)
             if len(recent) > max(n // 16, 2**19 // p):
                 self._recent_rows.clear()
-        return np.array([recent[j] for j in wanted]).reshape(-1, p)
+        return np.array([recent[j] for j in requested]).reshape(-1, p)
 
     def independent(self, columns: Array) -> Array:
-        """Return whether each column adds something to those before it."""
+        """Return whether each of `columns` is linearly independent of those before it."""
         return unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
+        """Return a standardized copy of these rows of `columns`, which is an array of numbers."""
         rows = rows if isinstance(rows, slice) else np.arange(len(self.weights))[rows, None]
         values = self.matrix[rows, columns]
         values -= self.center[columns]
@@ -150,9 +182,10 @@ class Design(PicklesFields):
 def make_design(
     matrix: Array, row_weights: Array | None, preferred: Array, counts: Array | None = None
 ) -> Design:
-    """Standardize `matrix`. Of duplicate columns a `preferred` one stays, or else the first.
+    """Return the design of `matrix`, with its constant and duplicate columns marked.
 
-    A column that holds NaN or inf, or overflows, gets a scale that is not finite.
+    Among duplicates, a `preferred` column is kept, or else the first. A column that holds NaN or
+    inf, or overflows, gets a scale that is not finite.
     """
     n, p = matrix.shape
     weights = np.full(n, 1 / n) if row_weights is None else row_weights / row_weights.sum()
@@ -168,36 +201,48 @@ def make_design(
 
 
 def within_matrix(raw: Design, absorption: Absorption) -> Array:
-    """Return the columns less their effects. One that those explain becomes exactly constant."""
+    """Return the within transformation of the columns, with their means added back.
+
+    A column that is collinear with the fixed effects becomes exactly constant.
+    """
     matrix = raw.matrix - raw.center
     matrix /= raw.scale
     absorption.demean(matrix, raw.weights)
-    left = np.array([raw.weights @ column**2 for column in matrix.T])
-    matrix *= raw.scale * (left > 10 * ALIASED)
+    unexplained = np.array([raw.weights @ column**2 for column in matrix.T])
+    matrix *= raw.scale * (unexplained > 10 * ALIASED)
     matrix += raw.center
     return matrix
 
 
 def _mark_duplicates(design: Design, fingerprints: Array, preferred: set[int]) -> None:
-    """Compare only the columns whose products with a random vector agree to single precision.
+    """Record in `design.original` which columns duplicate others, up to origin and unit."""
+    for group in _possible_duplicates(np.flatnonzero(design.original >= 0), fingerprints):
+        remaining = sorted(group.tolist(), key=lambda j: (j not in preferred, j))
+        while len(remaining) > 1:
+            kept = np.array(remaining[:1])
+            others = np.array(remaining[1:])
+            is_duplicate = 1 - design.standard.correlations(kept, others)[0] ** 2 < ALIASED
+            design.original[others[is_duplicate]] = remaining[0]
+            remaining = others[~is_duplicate].tolist()
 
-    Chance agreements grow with the square of the columns' number, so a second vector sifts them.
+
+def _possible_duplicates(columns: Array, fingerprints: Array) -> list[Array]:
+    """Return the groups of `columns` whose fingerprints nearly agree.
+
+    The fingerprints, of shape (2, p), are the standardized columns' absolute products with two
+    random vectors. Sorting them avoids comparing all pairs. Accidental agreements in the first
+    grow as p², so the second is used to weed them out.
     """
-    order = np.flatnonzero(design.original >= 0)
-    order = order[np.argsort(fingerprints[0, order])]
-    apart = np.diff(fingerprints[0, order]) >= 1e-7
-    if apart.all():
-        return
-    in_run = ~(np.append(True, apart) & np.append(apart, True))
-    order, runs = order[in_run], np.append(0, np.cumsum(apart))[in_run]
+    order = columns[np.argsort(fingerprints[0, columns])]
+    differs_from_next = np.diff(fingerprints[0, order]) >= 1e-7
+    if differs_from_next.all():
+        return []
+    in_run = ~(np.append(True, differs_from_next) & np.append(differs_from_next, True))
+    runs = np.append(0, np.cumsum(differs_from_next))[in_run]
+    order = order[in_run]
     order = order[np.lexsort((fingerprints[1, order], runs))]
-    close = np.flatnonzero((np.diff(runs) == 0) & (np.diff(fingerprints[1, order]) < 1e-5))
-    if not len(close):
-        return
-    for run in np.split(close, np.flatnonzero(np.diff(close) > 1) + 1):
-        left = sorted(order[run[0] : run[-1] + 2].tolist(), key=lambda j: (j not in preferred, j))
-        while len(left) > 1:
-            first, rest = np.array(left[:1]), np.array(left[1:])
-            same = 1 - design.standard.correlations(first, rest)[0] ** 2 < ALIASED
-            design.original[rest[same]] = left[0]
-            left = rest[~same].tolist()
+    matches = np.flatnonzero((np.diff(runs) == 0) & (np.diff(fingerprints[1, order]) < 1e-5))
+    if not len(matches):
+        return []
+    chains = np.split(matches, np.flatnonzero(np.diff(matches) > 1) + 1)
+    return [order[chain[0] : chain[-1] + 2] for chain in chains]

@@ -1,4 +1,4 @@
-"""A fit, and a constraint on it."""
+"""The estimates of one fit, linear constraints on them, and helpers for lists of columns."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,11 +16,22 @@ _RUNAWAY_SLOPE = 20
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """`matrix @ values == target` in the solver's units, with orthonormal rows.
+    """The linear constraint `matrix @ values == target`, in the solver's standardized units.
 
-    The values are the slopes of `columns`, and then the error scale's coefficients at
-    `error_scale`. `barred` columns, which the hypothesis named but the data cannot identify, are no
-    controls.
+    The values are the slopes of `columns`, followed by the coefficients listed in `error_scale`.
+
+    Attributes
+    ----------
+    columns : ndarray of int
+        The design's columns whose slopes are constrained.
+    matrix : ndarray, (restrictions, values)
+        The restrictions, as orthonormal rows.
+    target : ndarray, (restrictions,)
+        The right-hand side.
+    error_scale : ndarray of int
+        The positions of the constrained coefficients among those of the error scale.
+    barred : ndarray of int
+        Columns that the hypothesis names but the data cannot identify. They may not be controls.
     """
 
     columns: Array
@@ -42,17 +53,21 @@ class Constraint:
         return self.matrix.shape == (len(self.columns),) * 2 and not self.target.any()
 
     def positions(self, n_columns: int) -> Array:
-        """Return its values' places among so many slopes, its own first, and the error scale."""
+        """Return the positions of the constrained values in the `parameters` of a fit.
+
+        The fit has `n_columns` slopes, of which the constraint's come first.
+        """
         return np.concatenate([np.arange(len(self.columns)), n_columns + self.error_scale])
 
     def rows_for(self, n_columns: int, n_scale: int) -> Array:
+        """Return `matrix` padded with zeros, to act on all slopes and scale coefficients."""
         rows = np.zeros((len(self.matrix), n_columns + n_scale))
         rows[:, self.positions(n_columns)] = self.matrix
         return rows
 
     @cached_property
     def slope_rows(self) -> Array:
-        """Orthonormal rows for the directions of the slopes that it involves."""
+        """An orthonormal basis, as rows, of the combinations of slopes that are constrained."""
         if not len(self.error_scale):
             return self.matrix
         _, lengths, rows = np.linalg.svd(self.matrix[:, : len(self.columns)], full_matrices=False)
@@ -74,15 +89,17 @@ class Constraint:
 
     @classmethod
     def omitting(cls, columns: Array) -> "Constraint":
+        """Return the constraint that the slopes of `columns` are all 0."""
         return cls(columns, np.eye(len(columns)), np.zeros(len(columns)))
 
     @classmethod
     def from_rows(
         cls, columns: Array, rows: Array, target: Array, error_scale: Array
     ) -> "Constraint":
-        """Orthonormalize independent `rows`."""
+        """Return the constraint `rows @ values == target`, for linearly independent `rows`."""
         lengths = np.sqrt((rows * rows).sum(axis=1))
-        rows, target = rows / lengths[:, None], target / lengths
+        rows = rows / lengths[:, None]
+        target = target / lengths
         if len(rows) == 1:
             return cls(columns, np.ascontiguousarray(rows), target, error_scale)
         # Householder QR stays accurate on badly scaled columns if the large ones come first.
@@ -95,10 +112,26 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Slopes of standardized `columns`, the free ones first, and cutpoints to match.
+    """The estimates of one fit, for the standardized columns and before any bias correction.
 
-    `error_scale` holds the coefficients of the error scale, if that is modelled, and `effects`
-    the absorbed effects, if there are any.
+    Attributes
+    ----------
+    columns : ndarray of int, (k,)
+        The design's columns that are in the model, with the unpenalized ones first.
+    slopes : ndarray, (k,)
+        Their slopes.
+    cutpoints : ndarray
+        The values of g at the likelihood's thresholds, on the scale of the centred index.
+    loss : float
+        The mean loss, without the penalty.
+    status : int
+        The solver's `Status`.
+    lam : float
+        The penalty's λ.
+    error_scale : ndarray
+        The coefficients of the log of the error's scale. It is empty if the scale is constant.
+    effects : ndarray
+        The absorbed fixed effects, if there are any.
     """
 
     columns: Array
@@ -112,13 +145,17 @@ class Fit:
 
     @property
     def parameters(self) -> Array:
-        """What tests and covariances are about."""
+        """The parameters that tests refer to: the slopes, then the error scale's coefficients."""
         return np.concatenate([self.slopes, self.error_scale])
 
     def scaled(self, factor: float) -> "Fit":
         """Return the fit on a latent scale that is `factor` times as large."""
-        scaled = factor * self.slopes, factor * self.cutpoints, factor * self.effects
-        return replace(self, slopes=scaled[0], cutpoints=scaled[1], effects=scaled[2])
+        return replace(
+            self,
+            slopes=factor * self.slopes,
+            cutpoints=factor * self.cutpoints,
+            effects=factor * self.effects,
+        )
 
     @property
     def converged(self) -> bool:
@@ -132,18 +169,21 @@ class Fit:
 
     @property
     def separated(self) -> bool:
+        """Whether the columns predict the response perfectly, so that a slope is unbounded."""
         return self.status == Status.SEPARATED
 
     @property
     def is_good_start(self) -> bool:
+        """Whether the fit converged to moderate slopes, so that another fit may start from it."""
         return self.converged and max(map(abs, self.slopes.tolist()), default=0) <= _RUNAWAY_SLOPE
 
     def slopes_of(self, columns: Array) -> Array:
-        known = dict(zip(self.columns.tolist(), self.slopes.tolist(), strict=True))
-        return np.array([known.get(column, 0.0) for column in columns.tolist()])
+        """Return the slopes of `columns`, with 0 for those that are not in the model."""
+        slopes = dict(zip(self.columns.tolist(), self.slopes.tolist(), strict=True))
+        return np.array([slopes.get(column, 0.0) for column in columns.tolist()])
 
     def led_by(self, first: Array) -> "Fit":
-        """Return the same fit with the columns `first`, in it or not, at the front."""
+        """Return the same fit with the columns `first` at the front. New ones get the slope 0."""
         columns = joined(first, self.columns)
         return replace(self, columns=columns, slopes=self.slopes_of(columns))
 
@@ -163,5 +203,6 @@ def joined(*groups: Array) -> Array:
 
 
 def without(columns: Array, removed: Array) -> Array:
-    gone = set(removed.tolist())
-    return np.fromiter((j for j in columns.tolist() if j not in gone), np.intp)
+    """Return the columns that are not in `removed`, in their order."""
+    excluded = set(removed.tolist())
+    return np.fromiter((j for j in columns.tolist() if j not in excluded), np.intp)

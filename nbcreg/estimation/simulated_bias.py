@@ -1,8 +1,13 @@
-"""The incidental parameters bias by indirect inference (Gouriéroux, Phillips and Yu, 2010).
+"""Estimate the incidental parameters bias by indirect inference.
 
-Panels are simulated on the fit's own index, with fixed draws, and the index is scaled until their
-uncorrected estimate equals the observed one. Each unit appears twice, with the same errors and
-opposite indices, which cancels most of the simulation's noise.
+Panels are simulated from the fitted linear index, with the data's ties and censoring and with fixed
+random draws. The index is rescaled until the uncorrected estimate from the simulated panel equals
+the observed one (Gouriéroux, Phillips and Yu, 2010).
+
+A *unit* is a level of the absorbed factor that has the most levels. Each simulated unit appears
+twice, with the same errors and with opposite deviations of the index from the unit's mean. This
+antithetic pairing cancels most of the Monte Carlo error. Simulated responses are the numbers of
+cells (see `Cells`), from 0 to `top`.
 """
 
 import math
@@ -21,86 +26,131 @@ from .full import Full
 from .links import Link
 from .problem import Problem, refit
 
-# benchmarks/short_panels.py measures the bias, coverage and time that result from these.
-_FEWEST_ROWS, _SHARE_OF_ROWS, _MOST_CELLS = 3600, 0.1, 100
-# The most that the rows are multiplied by, to make up for units that will be left out.
-_MOST_INFLATION = 3
-# The factor hardly depends on a weak index, but could not be measured on one. So it is at least
-# this many error standard deviations.
-_LEAST_SIGNAL = 0.4
-_MOST_ROUNDS, _CLOSE_ENOUGH = 4, 0.04
-# A row that occurs more often than this has an effect as well known as it need be.
-_MOST_COPIES = 30
-# In error standard deviations: further variation of the effects, between which one is chosen.
+# benchmarks/short_panels.py measures the bias, coverage and time that result from these settings.
+# The simulation draws this many rows, or this share of the data's rows if that is more.
+_MIN_ROWS = 3600
+_SHARE_OF_ROWS = 0.1
+# It draws up to this many times more, to replace the units with no variation in the outcome.
+_MAX_OVERSAMPLING = 3
+# A response with more cells than this is binned.
+_MAX_CELLS = 100
+# A weak index is scaled up to this many error standard deviations. The factor hardly depends on
+# the index's strength, but could not be measured on a weak one.
+_MIN_SIGNAL = 0.4
+# The search ends after this many rounds, or at this relative difference between the estimates.
+_MAX_ROUNDS = 4
+_CLOSE_ENOUGH = 0.04
+# Frequency weights are capped at this, since so many rows determine a unit's effect well enough.
+_MAX_COPIES = 30
+# Trial values, in units of the error's, for the standard deviation of noise added to the effects.
 _EXTRA_DEVIATIONS = np.array([0, 1, 2, 4.0])
-# With more cells than this, a response measures the effects well enough by itself.
+# With more cells than this, the estimated effects need no such noise.
 _COARSE_CELLS = 20
-_TOLERANCE, _SOBOL_WIDTH = 1e-3, 16
-# Floors on the share of the effects' variance that is real, and on a start's residual share.
-_LEAST_REAL_SHARE, _LEAST_RESIDUAL_SHARE = 0.1, 0.05
-# A logarithmic step back from a separated panel, and bounds on the estimate's elasticity.
-_RETREAT, _ELASTICITIES = 0.3, (0.8, 3)
+_TOLERANCE = 1e-3
+_MAX_SOBOL_DIMENSION = 16
+# At least this share of the estimated effects' variance is taken to be real.
+_MIN_RELIABILITY = 0.1
+# A floor on 1 - R² in the least-squares starting values.
+_MIN_RESIDUAL_SHARE = 0.05
+# After a failed fit, the log of the factor is lowered by this much.
+_STEP_BACK = 0.3
+# Bounds on the elasticity of the estimated slope with respect to the true one.
+_ELASTICITIES = (0.8, 3)
 
 
 @dataclass(frozen=True)
 class SimulatedBias:
-    """`gap` is the logarithm of the last simulated estimate over the observed one."""
+    """The result of the search for the bias factor.
+
+    Attributes
+    ----------
+    factor : float
+        The factor by which to multiply the slopes. It is at most 1, or NaN if the search failed.
+    gap : float
+        The log of the ratio of the last simulated estimate to the observed one.
+    """
 
     factor: float
     gap: float
 
 
 @dataclass(frozen=True, eq=False)
-class _Observation:
-    """How each row's cell is seen: within its limits, and in steps of `width` from `first`.
+class _Censoring:
+    """How the cell of each simulated row is censored. All arrays have one entry for each row.
 
-    `above` and `below` are the rows that were in fact censored at their limits.
+    Attributes
+    ----------
+    lower_limit, upper_limit : ndarray
+        A cell at or beyond one of these limits is left- or right-censored there.
+    origin, width : ndarray
+        Between the limits, the cell is known only up to an interval of `width` cells. One of
+        these intervals begins at the cell `origin`.
+    right_censored, left_censored : ndarray of bool
+        Whether the row was censored in the data.
     """
 
-    lowest: Array
-    highest: Array
-    first: Array
+    lower_limit: Array
+    upper_limit: Array
+    origin: Array
     width: Array
-    above: Array
-    below: Array
+    right_censored: Array
+    left_censored: Array
 
     @classmethod
-    def of(cls, cells: Cells, rows: Array, generator: np.random.Generator) -> "_Observation":
-        first, last, top = cells.first[rows], cells.last[rows], len(cells) - 1
-        above, below = (last == top) & (first < last), (first == 0) & (first < last)
-        highest = _censoring_points(first, above, top, generator)
-        lowest = top - _censoring_points(top - last, below, top, generator)
-        width = np.where(above | below, 1, last - first + 1)
-        return cls(lowest, highest, first, width, above, below)
+    def of(cls, cells: Cells, rows: Array, generator: np.random.Generator) -> "_Censoring":
+        """Return the censoring of these rows of the data, with unobserved limits imputed."""
+        first = cells.first[rows]
+        last = cells.last[rows]
+        top = len(cells) - 1
+        right_censored = (last == top) & (first < last)
+        left_censored = (first == 0) & (first < last)
+        upper_limit = _censoring_limits(first, right_censored, top, generator)
+        lower_limit = top - _censoring_limits(top - last, left_censored, top, generator)
+        width = np.where(right_censored | left_censored, 1, last - first + 1)
+        return cls(lower_limit, upper_limit, first, width, right_censored, left_censored)
 
-    def as_often_censored(self, cell: Array, kept: Array, top: int) -> "_Observation":
-        """Units that were censored throughout are gone, so the others' limits are too lenient."""
-        highest = _tightened(self.highest, cell, kept, self.above.mean(), top)
-        lowest = top - _tightened(top - self.lowest, top - cell, kept, self.below.mean(), top)
-        return replace(self, lowest=np.minimum(lowest, highest - 1).clip(0), highest=highest)
+    def doubled(self) -> "_Censoring":
+        """Return the censoring of these rows followed by their antithetic copies."""
+        return _Censoring(*(np.tile(values, 2) for values in vars(self).values()))
 
-    def seen(self, cell: Array, top: int) -> tuple[Array, Array]:
-        """Return the intervals (low, high], or exact values, in units of cells."""
-        first = self.first + (cell - self.first) // self.width * self.width
+    def matching_rates(self, cell: Array, kept: Array, top: int) -> "_Censoring":
+        """Tighten the limits until the `kept` rows are censored as often as the data's rows.
+
+        The fit dropped the units that were always censored, so the others' limits are too lenient.
+        """
+        upper = _tightened(self.upper_limit, cell, kept, self.right_censored.mean(), top)
+        lower = top - _tightened(
+            top - self.lower_limit, top - cell, kept, self.left_censored.mean(), top
+        )
+        return replace(self, lower_limit=np.minimum(lower, upper - 1).clip(0), upper_limit=upper)
+
+    def intervals(self, cell: Array, top: int) -> tuple[Array, Array]:
+        """Return what is observed of each cell: an interval (low, high], or an exact value."""
+        first = self.origin + (cell - self.origin) // self.width * self.width
         last = first + self.width - 1
-        above, below = cell >= self.highest, cell <= self.lowest
-        first = np.where(above, self.highest, np.where(below, 0, np.maximum(first, 0)))
-        last = np.where(above, top, np.where(below, self.lowest, np.minimum(last, top)))
+        above = cell >= self.upper_limit
+        below = cell <= self.lower_limit
+        first = np.where(above, self.upper_limit, np.where(below, 0, np.maximum(first, 0)))
+        last = np.where(above, top, np.where(below, self.lower_limit, np.minimum(last, top)))
         return np.where(first == last, first, first - 0.5), last * 1.0
 
 
 def _tightened(limits: Array, cell: Array, kept: Array, share: float, top: int) -> Array:
     """Lower the limits by whole cells, until about that share of the `kept` rows is censored."""
-    room = (limits - cell)[kept & (limits < top)].clip(0)
-    censored = np.cumsum(np.bincount(room, minlength=1)) / kept.sum()
-    shift = np.abs(censored - share).argmin()
+    distances = (limits - cell)[kept & (limits < top)].clip(0)
+    share_by_shift = np.cumsum(np.bincount(distances, minlength=1)) / kept.sum()
+    shift = np.abs(share_by_shift - share).argmin()
     return np.where(limits < top, np.maximum(limits - shift, np.minimum(limits, 1)), top)
 
 
-def _censoring_points(
+def _censoring_limits(
     cell: Array, censored: Array, top: int, generator: np.random.Generator
 ) -> Array:
-    """Return the cell from which each row is censored, or would have been, by Kaplan and Meier."""
+    """Return the cell at which each row is right-censored, or would have been.
+
+    An uncensored row's limit is drawn from the Kaplan-Meier estimate of the limits' distribution,
+    given that it lies above the row's cell.
+    """
     if not censored.any():
         return np.full(len(cell), top)
     at_risk = len(cell) - np.append(0, np.cumsum(np.bincount(cell, minlength=top + 1)))[:-1]
@@ -111,100 +161,160 @@ def _censoring_points(
     return np.where(censored, cell, np.minimum(drawn, top))
 
 
-def _sampled_rows(
-    units: Array, counts: Array | None, count: float, generator: np.random.Generator
+def _sample_units(
+    units: Array, counts: Array | None, n_rows: float, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return about so many rows, of whole units, and their new units."""
+    """Sample whole units, with about `n_rows` rows in all. Return the rows and their new units.
+
+    No unit is drawn again until all have been drawn. A unit that is drawn again gets a new number.
+    """
     rows = np.argsort(units, kind="stable")
     if counts is not None:
-        rows = np.repeat(rows, np.minimum(counts[rows], _MOST_COPIES).astype(np.intp))
+        rows = np.repeat(rows, np.minimum(counts[rows], _MAX_COPIES).astype(np.intp))
     sizes = np.bincount(units[rows])
-    wanted = max(math.ceil(count / sizes.mean()), 2)
-    chosen = np.resize(generator.permutation(len(sizes)), wanted)
-    unit, starts = np.repeat(np.arange(wanted), sizes[chosen]), np.cumsum(sizes) - sizes
-    place = np.arange(len(unit)) - (np.cumsum(sizes[chosen]) - sizes[chosen])[unit]
-    return rows[starts[chosen][unit] + place], unit
+    starts = np.cumsum(sizes) - sizes
+    n_units = max(math.ceil(n_rows / sizes.mean()), 2)
+    drawn = np.resize(generator.permutation(len(sizes)), n_units)
+    new_units = np.repeat(np.arange(n_units), sizes[drawn])
+    return rows[starts[drawn][new_units] + _position_in_unit(new_units)], new_units
+
+
+def _position_in_unit(unit: Array) -> Array:
+    """Number the rows of each unit from 0. The rows must be sorted by unit."""
+    sizes = np.bincount(unit)
+    return np.arange(len(unit)) - (np.cumsum(sizes) - sizes)[unit]
+
+
+def _split_index(
+    index: Array, unit: Array, link: Link, generator: np.random.Generator
+) -> tuple[Array, Array]:
+    """Return the mean index of each row's unit, and the row's deviation from that mean.
+
+    Weak deviations are scaled up, and random ones are drawn if there are practically none.
+    """
+    sizes = np.bincount(unit)
+    unit_means = (np.bincount(unit, index) / sizes)[unit]
+    within = index - unit_means
+    if within.std() < _TOLERANCE:
+        within = generator.standard_normal(len(index))
+        within -= (np.bincount(unit, within) / sizes)[unit]
+    within *= max(_MIN_SIGNAL * link.variance**0.5 / within.std(), 1)
+    return unit_means, within
 
 
 class _Simulation:
-    def __init__(self, problem: Problem, fit: Fit) -> None:
-        full, design = problem.likelihood, problem.design
-        assert isinstance(full, Full) and design.absorption is not None
-        self._problem, link = problem, full.link
-        generator = np.random.default_rng(problem.options.seed)
-        self._moving_share = design.absorption.fitted_share
-        count = max(_FEWEST_ROWS, _SHARE_OF_ROWS * len(design.weights))
-        count /= max(self._moving_share, 1 / _MOST_INFLATION)
-        count *= 2 if len(full.cells) == 2 else 1  # A binary response is noisier, and quicker.
-        rows, unit = _sampled_rows(design.absorption.finest, design.counts, count, generator)
-        weights = design.weights[rows] if design.counts is None else np.ones(len(rows))
-        index, sizes = problem.index(fit)[rows], np.bincount(unit)
-        levels = (np.bincount(unit, index) / sizes)[unit]
-        within = index - levels
-        if within.std() < _TOLERANCE:
-            within = generator.standard_normal(len(rows))
-            within -= (np.bincount(unit, within) / sizes)[unit]
-        within *= max(_LEAST_SIGNAL * link.variance**0.5 / within.std(), 1)
-        self._noise = link.variance * np.mean(1 / sizes[unit])
-        cells = _coarse(full.cells, design.weights)
-        self._below = np.cumsum(cells.shares(design.weights, steps=60))[:-1]
-        seen = _Observation.of(cells, rows, generator)
-        self._observation = _Observation(*(np.tile(own, 2) for own in vars(seen).values()))
-        self._errors = np.tile(_even_errors(link, unit, problem.options.seed), 2)
-        self._index, self._unit = np.append(within, -within), np.append(unit, unit + len(sizes))
-        self._levels, self._weights = np.tile(levels - levels.mean(), 2), np.tile(weights, 2)
-        self._draws = generator.standard_normal(len(sizes))[self._unit % len(sizes)]
-        self._extra: float | None = None
-        self.rows_a_unit = len(rows) / len(sizes)
+    """A simulated panel whose random draws are fixed, and whose true slope can be varied.
 
-    def _observed(self, latent: Array) -> tuple[Array, Array, Array]:
-        """Return each row's interval, and whether its unit tells of the slope."""
+    With the true slope b, the latent response of row t of unit i is
+
+        b (xᵢₜ + √ρ αᵢ) + τ zᵢ + εᵢₜ.
+
+    Here αᵢ is the unit's mean fitted index, xᵢₜ is the row's deviation from it, and ρ is the share
+    of the variance of α that is not estimation noise. The zᵢ are standard normal, and τ is from
+    `_extra_effect_deviation`. The latent response is cut into cells with the data's shares, and
+    then censored.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        likelihood = problem.likelihood
+        design = problem.design
+        assert isinstance(likelihood, Full) and design.absorption is not None
+        link = likelihood.link
+        generator = np.random.default_rng(problem.options.seed)
+        self._problem = problem
+        self._fitted_share = design.absorption.fitted_share
+
+        n_rows = max(_MIN_ROWS, _SHARE_OF_ROWS * len(design.weights))
+        n_rows /= max(self._fitted_share, 1 / _MAX_OVERSAMPLING)
+        if len(likelihood.cells) == 2:
+            n_rows *= 2  # A binary response is noisier, and quicker to fit.
+        rows, unit = _sample_units(design.absorption.finest, design.counts, n_rows, generator)
+        sizes = np.bincount(unit)
+        n_units = len(sizes)
+        weights = design.weights[rows] if design.counts is None else np.ones(len(rows))
+        unit_means, within = _split_index(problem.index(fit)[rows], unit, link, generator)
+        cells = _binned(likelihood.cells, design.weights)
+        self.rows_per_unit = len(rows) / n_units
+        self._effect_noise_variance = link.variance * np.mean(1 / sizes[unit])
+        self._cumulative_shares = np.cumsum(cells.shares(design.weights, steps=60))[:-1]
+
+        # The second half of each array is the antithetic copy of the first.
+        self._censoring = _Censoring.of(cells, rows, generator).doubled()
+        self._errors = np.tile(_sobol_errors(link, unit, problem.options.seed), 2)
+        self._within = np.append(within, -within)
+        self._unit = np.append(unit, unit + n_units)
+        self._effects = np.tile(unit_means - unit_means.mean(), 2)
+        self._weights = np.tile(weights, 2)
+        self._effect_draws = generator.standard_normal(n_units)[self._unit % n_units]
+        self._extra_deviation: float | None = None
+
+    def _observe(self, latent: Array) -> tuple[Array, Array, Array]:
+        """Return the ends of each row's observed interval, and whether the row's unit is kept.
+
+        A unit is dropped if all its responses are at the bottom, or all at the top. The data's
+        shares of the cells are those among the kept units, so the edges of the cells and the kept
+        units are updated in turn.
+        """
         kept = np.ones(len(latent), bool)
-        for _ in range(3):  # The observed shares are those of the units that were kept.
-            places = np.minimum(self._below * kept.sum(), kept.sum() - 1).astype(int)
-            edges = np.sort(latent[kept])[places]
-            cell, top = np.searchsorted(edges, latent, "right"), len(edges)
-            low, high = self._observation.as_often_censored(cell, kept, top).seen(cell, top)
-            moves = [np.bincount(self._unit, own) > 0 for own in (low > 0, high < top)]
-            before, kept = kept, (moves[0] & moves[1])[self._unit]
-            if abs(kept.mean() - before.mean()) < _TOLERANCE or not kept.any():
+        for _ in range(3):
+            ranks = np.minimum(self._cumulative_shares * kept.sum(), kept.sum() - 1).astype(int)
+            edges = np.sort(latent[kept])[ranks]
+            cell = np.searchsorted(edges, latent, "right")
+            top = len(edges)
+            low, high = self._censoring.matching_rates(cell, kept, top).intervals(cell, top)
+            leaves_bottom = np.bincount(self._unit, low > 0) > 0
+            leaves_top = np.bincount(self._unit, high < top) > 0
+            previous_share = kept.mean()
+            kept = (leaves_bottom & leaves_top)[self._unit]
+            if abs(kept.mean() - previous_share) < _TOLERANCE or not kept.any():
                 break
         return low, high, kept
 
-    def _hidden_variation(self, latent: Array) -> float:
-        """The units that move have the milder effects. The others' share tells how wild all are."""
-        if self._moving_share > 1 - _CLOSE_ENOUGH or len(self._below) >= _COARSE_CELLS:
-            return 0.0
-        sizes = _EXTRA_DEVIATIONS * self._problem.likelihood.link.variance**0.5
-        still = [1 - self._observed(latent + size * self._draws)[2].mean() for size in sizes]
-        return float(np.interp(1 - self._moving_share, still, sizes**2)) ** 0.5
+    def _extra_effect_deviation(self, latent: Array) -> float:
+        """Return the standard deviation τ of the noise to add to the units' effects.
 
-    def estimate(self, factor: float) -> float:
-        """Return the uncorrected slope of the index, when the true one is `factor`."""
-        # The estimated effects vary by their own errors too.
-        variance = factor**2 * self._levels.var()
-        true_share = max(1 - self._noise / max(variance, TINY), _LEAST_REAL_SHARE)
-        latent = factor * (self._index + true_share**0.5 * self._levels) + self._errors
-        if self._extra is None:
-            self._extra = self._hidden_variation(latent)
-        low, high, kept = self._observed(latent + self._extra * self._draws)
+        The fit dropped the units with no variation in the outcome, which have the most extreme
+        effects. τ is chosen so that the simulation drops the same share of the rows.
+        """
+        if self._fitted_share > 1 - _CLOSE_ENOUGH or len(self._cumulative_shares) >= _COARSE_CELLS:
+            return 0.0
+        deviations = _EXTRA_DEVIATIONS * self._problem.likelihood.link.variance**0.5
+        dropped_shares = []
+        for deviation in deviations:
+            _, _, kept = self._observe(latent + deviation * self._effect_draws)
+            dropped_shares.append(1 - kept.mean())
+        return float(np.interp(1 - self._fitted_share, dropped_shares, deviations**2)) ** 0.5
+
+    def estimate(self, true_slope: float) -> float:
+        """Return the uncorrected estimate of the index's slope, or NaN if the fit fails."""
+        effect_variance = true_slope**2 * self._effects.var()
+        noise_share = self._effect_noise_variance / max(effect_variance, TINY)
+        reliability = max(1 - noise_share, _MIN_RELIABILITY)
+        latent = true_slope * (self._within + reliability**0.5 * self._effects) + self._errors
+        if self._extra_deviation is None:
+            self._extra_deviation = self._extra_effect_deviation(latent)
+        low, high, kept = self._observe(latent + self._extra_deviation * self._effect_draws)
         if not kept.any():
             return math.nan
+        # Renumber the kept units without gaps.
         unit = (np.cumsum(np.bincount(self._unit[kept]) > 0) - 1)[self._unit[kept]]
-        weights, cells = (
-            self._weights[kept] / self._weights[kept].sum(),
-            Cells.of_intervals(low[kept], high[kept]),
-        )
-        one = np.zeros(1, np.intp)
+        problem = self._panel_problem(Cells.of_intervals(low[kept], high[kept]), kept, unit)
+        start = _starting_values(problem, unit)
+        fit = refit(problem, start.columns, start, tolerance=_TOLERANCE)
+        return float(fit.slopes[0]) if fit.converged and fit.slopes[0] > 0 else math.nan
+
+    def _panel_problem(self, cells: Cells, kept: Array, unit: Array) -> Problem:
+        """Return the problem of fitting the index's slope and the units' effects to `kept` rows."""
+        weights = self._weights[kept] / self._weights[kept].sum()
         design = Design(
-            self._index[kept, None],
+            self._within[kept, None],
             weights,
-            np.zeros(1),
-            np.ones(1),
-            one,
+            center=np.zeros(1),
+            scale=np.ones(1),
+            original=np.zeros(1, np.intp),
             absorption=Absorption(unit[:, None].astype(np.int32)),
         )
-        problem = replace(
+        return replace(
             self._problem,
             design=design,
             likelihood=Full(cells, self._problem.likelihood.link),
@@ -213,67 +323,75 @@ class _Simulation:
             offset=None,
             terms=None,
         )
-        fit = refit(problem, one, _start(problem, unit), tolerance=_TOLERANCE)
-        return float(fit.slopes[0]) if fit.converged and fit.slopes[0] > 0 else math.nan
 
 
-def _start(problem: Problem, unit: Array) -> Fit | None:
-    """Least squares on the normal scores, which saves most of Newton's steps."""
-    likelihood, x = problem.likelihood, problem.design.matrix[:, 0]
+def _starting_values(problem: Problem, unit: Array) -> Fit:
+    """Return the least-squares fit to the normal scores, which saves most Newton steps."""
+    likelihood = problem.likelihood
+    x = problem.design.matrix[:, 0]
     scores = likelihood.latent_scores(problem.weights) * likelihood.link.variance**0.5
     effects = np.bincount(unit, scores) / np.bincount(unit)
     slope = x @ scores / (x @ x)
-    left = np.var(scores - effects[unit] - slope * x) / scores.var()
+    residual_share = np.var(scores - effects[unit] - slope * x) / scores.var()
     start = Fit(
-        np.zeros(1, np.intp),
-        np.array([slope]),
-        problem.null_cutpoints,
-        math.nan,
-        0,
+        columns=np.zeros(1, np.intp),
+        slopes=np.array([slope]),
+        cutpoints=problem.null_cutpoints,
+        loss=math.nan,
+        status=0,
         effects=effects,
     )
-    return start.scaled(max(left, _LEAST_RESIDUAL_SHARE) ** -0.5)
+    return start.scaled(max(residual_share, _MIN_RESIDUAL_SHARE) ** -0.5)
 
 
-def _coarse(cells: Cells, weights: Array) -> Cells:
-    if len(cells) <= _MOST_CELLS:
+def _binned(cells: Cells, weights: Array) -> Cells:
+    """Merge the cells into about `_MAX_CELLS` bins of equal weight, if there are more."""
+    if len(cells) <= _MAX_CELLS:
         return cells
-    below = np.cumsum(cells.shares(weights))[:-1]
-    starts = np.searchsorted(below, np.arange(1, _MOST_CELLS) / _MOST_CELLS)
-    # A heap keeps both of its edges.
-    heaps = np.flatnonzero(np.diff(below) > 1 / _MOST_CELLS)
-    return cells.merged(np.union1d(starts.clip(0, len(below) - 1), heaps) + 1)
+    cumulative = np.cumsum(cells.shares(weights))[:-1]
+    edges = np.searchsorted(cumulative, np.arange(1, _MAX_CELLS) / _MAX_CELLS)
+    # A mass point keeps its lower edge too, so that it is a bin of its own.
+    below_mass_points = np.flatnonzero(np.diff(cumulative) > 1 / _MAX_CELLS)
+    return cells.merged(np.union1d(edges.clip(0, len(cumulative) - 1), below_mass_points) + 1)
 
 
-def _even_errors(link: Link, unit: Array, seed: int) -> Array:
-    """Sobol's points, one for each unit, so that errors differ within units just as they should."""
-    sizes = np.bincount(unit)
-    place, width = (
-        np.arange(len(unit)) - (np.cumsum(sizes) - sizes)[unit],
-        min(sizes.max(), _SOBOL_WIDTH),
-    )
-    point = np.cumsum(place % width == 0) - 1
-    points = qmc.Sobol(width, seed=seed).random_base2(math.ceil(math.log2(point[-1] + 1)))
-    return link.quantile(np.clip(points[point, place % width], ROUNDING, 1 - ROUNDING))
+def _sobol_errors(link: Link, unit: Array, seed: int) -> Array:
+    """Return quasi-random errors, whose differences within units are evenly distributed.
+
+    A unit's errors are the coordinates of one Sobol point, or of several if the unit is long.
+    """
+    dimension = min(np.bincount(unit).max(), _MAX_SOBOL_DIMENSION)
+    coordinate = _position_in_unit(unit) % dimension
+    point = np.cumsum(coordinate == 0) - 1
+    points = qmc.Sobol(dimension, seed=seed).random_base2(math.ceil(math.log2(point[-1] + 1)))
+    return link.quantile(np.clip(points[point, coordinate], ROUNDING, 1 - ROUNDING))
 
 
 def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
-    """Return the factor for the finest absorbed effects; NaN if no simulated fit converges."""
+    """Return the bias factor for the effects of the absorbed factor with the most levels.
+
+    The fitted index has the slope 1 in the data. The factor is therefore the true slope b at which
+    the simulated estimate is 1. The secant method finds log b. It starts from the factor of least
+    squares, b = √(1 - 1/T), where T is the mean number of rows per unit.
+    """
     simulation = _Simulation(problem, fit)
-    tried, gaps = [0.5 * math.log(1 - 1 / simulation.rows_a_unit)], list[float]()
-    for _ in range(_MOST_ROUNDS):
-        if math.isnan(gap := math.log(simulation.estimate(math.exp(tried[-1])))):
-            # The panel was separated, so the index was too strong.
-            tried, gaps = [tried[-1] - _RETREAT], []
+    log_factors = [0.5 * math.log(1 - 1 / simulation.rows_per_unit)]
+    gaps: list[float] = []
+    for _ in range(_MAX_ROUNDS):
+        gap = math.log(simulation.estimate(math.exp(log_factors[-1])))
+        if math.isnan(gap):
+            # The index was so strong that it separated the responses. Restart with a weaker one.
+            log_factors = [log_factors[-1] - _STEP_BACK]
+            gaps = []
             continue
         gaps.append(gap)
-        # The estimate is about proportional to the truth, until it nears separation.
-        rate = (gaps[-1] - gaps[-2]) / (tried[-1] - tried[-2]) if len(gaps) > 1 else 1.0
-        tried.append(tried[-1] - gap / np.clip(rate, *_ELASTICITIES))
+        # The estimate is about proportional to the true slope, until it nears separation.
+        elasticity = 1.0
+        if len(gaps) > 1:
+            elasticity = (gaps[-1] - gaps[-2]) / (log_factors[-1] - log_factors[-2])
+        log_factors.append(log_factors[-1] - gap / np.clip(elasticity, *_ELASTICITIES))
         if abs(gap) < _CLOSE_ENOUGH:
             break
-    return (
-        SimulatedBias(min(math.exp(tried[-1]), 1), gaps[-1])
-        if gaps
-        else SimulatedBias(math.nan, math.inf)
-    )
+    if not gaps:
+        return SimulatedBias(math.nan, math.inf)
+    return SimulatedBias(min(math.exp(log_factors[-1]), 1), gaps[-1])
