@@ -1,4 +1,7 @@
-"""Covariances for clustered rows: one-way and two-way."""
+"""Cluster-robust covariances, for one-way and two-way clustering.
+
+The methods that these classes override are documented in `estimation.dependence.Covariance`.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,81 +21,105 @@ from ..estimation.information import Information
 from ..estimation.options import FitOptions
 from .robust import residual_df
 
-# A direction of which one cluster holds more than this share rests on that cluster alone. It lies
-# midway between one treated cluster's share and each of two's.
+# An estimate rests on a single cluster if that cluster holds more than this share of its variance.
+# The value lies midway between the share of a lone treated cluster, 1, and that of one of two, 1/2.
 _ONE_CLUSTER = 0.75
 # The usual rule of thumb (Cameron and Miller, 2015, put it between 20 and 50).
 FEW_CLUSTERS = 30
 
-# Below this many effective clusters, the plain cluster covariance rejects over 8% at 5%
-# (benchmarks/panels.py).
+# Below this many effective clusters, a 5% test with the plain cluster covariance rejects a true
+# hypothesis over 8% of the time (benchmarks/panels.py).
 FEW_EFFECTIVE = 10
-# From so many restrictions on, a two-way Wald test takes Hotelling's law (benchmarks/panels.py).
-# Below, it keeps statsmodels' law, which rejects 10% at 5% for two and 32 clusters each way.
+# With at least this many restrictions, a two-way Wald test uses Hotelling's distribution. With
+# fewer it uses the same distribution as statsmodels, under which a 5% test of two restrictions
+# has size 10% with 32 clusters each way (benchmarks/panels.py).
 _MANY_RESTRICTIONS = 3
-# The two-way variance is expected to be from half to all of the two one-way variances' sum. No
-# direction is left below this share of it. If one of many is, others fall short by chance too, and
-# all are raised to the second share.
+# The two-way variance is expected to lie between half and all of the sum of the one-way variances.
+# In no direction may it fall below the first share of that sum. If it does so among many
+# restrictions, other directions are too small from noise too, and the second share is the floor.
 _LEAST_OF_BOUND = 0.05
 _LEAST_OF_BOUND_AMONG_MANY = 0.35
 
 
 class Cluster(Covariance):
-    """Independent clusters of rows.
+    """The one-way cluster-robust covariance, V = n Σ_g s_g s_g', for each cluster's summed score
+    s_g.
 
-    Their design effect on a product of two variables is Moulton's: 1 + (a - 1)(b - 1) / (m - 1),
-    for clusters of size m and variables whose own means have design effects a and b.
+    The selection of columns also needs *design effects*: the factors by which clustering multiplies
+    the variance of a mean. For the product of two variables this is Moulton's factor, 1 + (a - 1)(b
+    - 1) / (m - 1), where m is the cluster size and a and b are the variables' design effects.
+
+    Attributes
+    ----------
+    groups : ndarray of shape (n,)
+        Each row's cluster, numbered from 0.
+    n_clusters : int
+        The number of clusters, G.
     """
 
     n_clusters: int
-    stacks = independent_rows = False
+    stacks = False
+    independent_rows = False
 
     def __init__(self, design: Design, options: FitOptions) -> None:
         super().__init__(design, options)
         assert options.groups is not None
-        self.groups, self.n_clusters = options.groups, int(options.groups.max()) + 1
+        self.groups = options.groups
+        self.n_clusters = int(options.groups.max()) + 1
         rows = np.arange(len(self.groups))
-        self._summing = sparse.csr_matrix((np.ones(len(rows)), (self.groups, rows)))
-        self._size = float(self._design_effect(np.ones((len(rows), 1)))[0])
+        self._cluster_sums = sparse.csr_matrix((np.ones(len(rows)), (self.groups, rows)))
+        # The design effect of a constant is the size-weighted mean size of the clusters.
+        self._cluster_size = float(self._design_effect(np.ones((len(rows), 1)))[0])
 
     def _design_effect(self, values: Array) -> Array:
-        """Of the mean of each column of `values`, whose mean square is 1."""
-        sums = self._summing @ (values * self.design.weights[:, None])
+        """Return the design effect of each column of `values` (n, q), whose mean squares are 1."""
+        sums = self._cluster_sums @ (values * self.design.weights[:, None])
         return self.design.effective_nobs * (sums**2).sum(axis=0)
 
     @cached_property
     def _column_summaries(self) -> Array:
-        """Each column's design effect, and the share of its variance that lies between clusters."""
-        (n, p), weights, summaries = self.design.matrix.shape, self.design.weights, []
-        for part in np.array_split(np.arange(p), min(p, 1 + n * p // 2_000_000)):
-            squares = (self._summing @ (self.design.standardized(part) * weights[:, None])) ** 2
-            between = 1 / (self._summing @ weights) @ squares
+        """Each column's design effect, and its share of variance between clusters, as (2, p)."""
+        n, p = self.design.matrix.shape
+        weights = self.design.weights
+        summaries = []
+        # Blocks of columns bound the memory.
+        for block in np.array_split(np.arange(p), min(p, 1 + n * p // 2_000_000)):
+            squares = (
+                self._cluster_sums @ (self.design.standardized(block) * weights[:, None])
+            ) ** 2
+            between = 1 / (self._cluster_sums @ weights) @ squares
             summaries.append([self.design.effective_nobs * squares.sum(axis=0), between])
         return np.hstack(summaries)
 
     @property
-    def _column_effects(self) -> Array:
+    def _column_design_effects(self) -> Array:
         return self._column_summaries[0]
 
     def _inflation(self, effect: Any) -> Array:
+        """Return Moulton's factor for each column times a variable with design effect `effect`."""
         excess = np.multiply.outer(
-            np.maximum(effect - 1, 0), np.maximum(self._column_effects - 1, 0)
+            np.maximum(effect - 1, 0), np.maximum(self._column_design_effects - 1, 0)
         )
-        return 1 + excess / max(self._size - 1, ROUNDING)
+        return 1 + excess / max(self._cluster_size - 1, ROUNDING)
 
     def variance_of(self, scores: Array) -> Array:
         sums = np.empty((len(scores), self.n_clusters))
         for i, row_scores in enumerate(scores):
-            sums[i] = self._summing @ row_scores
+            sums[i] = self._cluster_sums @ row_scores
         return self.design.nobs * outer(sums)
 
     @property
     def cluster_factor(self) -> float:
+        """The small-sample factor G / (G - 1), or 1 without `use_correction`."""
         return self.n_clusters / (self.n_clusters - 1) if self.options.use_correction else 1.0
 
     @cached_property
     def _absorbed_df(self) -> int:
-        """Effects that are nested in the clusters leave the clusters' sums as they are."""
+        """The number of absorbed effects that count as parameters in the small-sample factor.
+
+        Effects that are nested in the clusters do not count, since they leave the clusters' summed
+        scores unchanged.
+        """
         absorption = self.design.absorption
         if absorption is None:
             return 0
@@ -100,10 +127,11 @@ class Cluster(Covariance):
         return max(self.design.n_absorbed - int(nested.sum()), 0)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
+        """Return G / (G - 1) · (n - 1) / (n - k) for k parameters, under `use_correction`."""
         if not self.options.use_correction:
             return 1.0
-        rows = (self.design.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
-        return self.cluster_factor * rows
+        row_factor = (self.design.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
+        return self.cluster_factor * row_factor
 
     @property
     def factor_for_means(self) -> float:
@@ -118,42 +146,56 @@ class Cluster(Covariance):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """A cluster counts by its share of a direction's variance (Carter et al., 2017)."""
+        """Return the effective number of clusters behind each hypothesis (Carter et al., 2017).
+
+        It is r² / Σ_g γ_g², where γ_g is cluster g's share of the variance, summed over the
+        hypothesis's r orthonormalized directions. `directions` has shape (hypotheses, r, k).
+        """
         assert information.working is not None
-        found = []
-        for rows in directions:
-            parts = information.working.exposures(rows)
-            lengths, vectors = np.linalg.eigh(sum(part.T @ part for part in parts))
-            kept = lengths > NEGLIGIBLE * lengths.max()
-            parts = parts @ (vectors[:, kept] / np.sqrt(lengths[kept]))
-            shares = self._summing @ np.einsum("pnr,pnr->n", parts, parts)
-            alone = any(
-                np.linalg.norm(np.vstack(list(parts[:, self.groups == g])), 2) ** 2 > _ONE_CLUSTER
-                for g in np.flatnonzero(shares > _ONE_CLUSTER)
-            )
+        degrees = []
+        for hypothesis in directions:
+            exposures = information.working.exposures(hypothesis)
+            eigenvalues, vectors = np.linalg.eigh(sum(part.T @ part for part in exposures))
+            kept = eigenvalues > NEGLIGIBLE * eigenvalues.max()
+            exposures = exposures @ (vectors[:, kept] / np.sqrt(eigenvalues[kept]))
+            shares = self._cluster_sums @ np.einsum("pnr,pnr->n", exposures, exposures)
+            df = math.nan if self._one_cluster_dominates(exposures, shares) else math.inf
             clusters = kept.sum() ** 2 / (shares @ shares) if kept.any() else math.inf
-            found.append(DegreesOfFreedom(math.nan if alone else math.inf, clusters))
-        return found
+            degrees.append(DegreesOfFreedom(df, clusters))
+        return degrees
+
+    def _one_cluster_dominates(self, exposures: Array, shares: Array) -> bool:
+        """Return whether some combination of the directions rests on a single cluster."""
+        return any(
+            np.linalg.norm(np.vstack(list(exposures[:, self.groups == g])), 2) ** 2 > _ONE_CLUSTER
+            for g in np.flatnonzero(shares > _ONE_CLUSTER)
+        )
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
-        """A column takes one of the clusters' degrees of freedom if it is constant within them.
+        """Return 1 + (1 - 1/d) k′ / (G - k′), which corrects V for the fitted `columns`.
 
-        That matters only as far as the tested directions vary between clusters too.
+        A column that is constant within clusters uses up one of the G degrees of freedom, so k′ is
+        the sum of the columns' intra-cluster correlations, up to G / 2. That matters only as far as
+        the tested directions vary between clusters too, which their mean design effect d measures.
         """
-        excess = np.maximum(self._column_effects[columns] - 1, 0).sum()
-        taken = min(excess / max(self._size - 1, 1), self.n_clusters / 2)
+        excess = np.maximum(self._column_design_effects[columns] - 1, 0).sum()
+        df_used = min(excess / max(self._cluster_size - 1, 1), self.n_clusters / 2)
         values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
-        effects = self._design_effect(values) / np.maximum(self.design.weights @ values**2, TINY)
-        return 1 + (1 - 1 / max(effects.mean(), 1)) * taken / (self.n_clusters - taken)
+        design_effects = self._design_effect(values) / np.maximum(
+            self.design.weights @ values**2, TINY
+        )
+        return 1 + (1 - 1 / max(design_effects.mean(), 1)) * df_used / (self.n_clusters - df_used)
 
     def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
         slopes = row_slopes()
-        together = self.design.nobs * ((self._summing @ slopes) ** 2).sum()
-        effect = together / max(row_variance(self.design, slopes[None]).item(), TINY)
-        return float(self._inflation(effect)[self.design.usable].mean())
+        clustered_variance = self.design.nobs * ((self._cluster_sums @ slopes) ** 2).sum()
+        design_effect = clustered_variance / max(
+            row_variance(self.design, slopes[None]).item(), TINY
+        )
+        return float(self._inflation(design_effect)[self.design.usable].mean())
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
-        return self._inflation(np.average(self._column_effects[columns], 1, weights**2))
+        return self._inflation(np.average(self._column_design_effects[columns], 1, weights**2))
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
         return (generator.permutation(self.n_clusters) % self.options.folds)[self.groups]
@@ -162,25 +204,34 @@ class Cluster(Covariance):
         return self.design.weights * generator.exponential(size=self.n_clusters)[self.groups]
 
 
-def _made_definite(variance: Array, bound: Array) -> Array:
-    """Raise the directions that fall far below their `bound`, and keep each estimate's variance."""
+def _make_positive_definite(variance: Array, bound: Array) -> Array:
+    """Return a two-way covariance that is positive definite and has the same diagonal.
+
+    `bound` is the sum of the two one-way covariances. The eigenvalues of `variance` relative to it
+    are raised to a floor, and the result is rescaled to the original variances.
+    """
     if len(variance) < 2:
         return variance
-    sizes = np.sqrt(np.maximum(bound.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(bound / np.outer(sizes, sizes))
-    kept = values > ROUNDING
-    whiten = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
-    shares, turn = np.linalg.eigh(whiten.T @ variance @ whiten)
+    deviations = np.sqrt(np.maximum(bound.diagonal(), TINY))
+    eigenvalues, vectors = np.linalg.eigh(bound / np.outer(deviations, deviations))
+    kept = eigenvalues > ROUNDING
+    whiten = vectors[:, kept] / np.sqrt(eigenvalues[kept]) / deviations[:, None]
+    shares, rotation = np.linalg.eigh(whiten.T @ variance @ whiten)
     if not kept.any() or (kept.all() and shares[0] >= _LEAST_OF_BOUND):
         return variance
-    least = _LEAST_OF_BOUND if len(variance) < _MANY_RESTRICTIONS else _LEAST_OF_BOUND_AMONG_MANY
-    root = bound @ whiten @ turn * np.sqrt(np.maximum(shares, least))
+    floor = _LEAST_OF_BOUND if len(variance) < _MANY_RESTRICTIONS else _LEAST_OF_BOUND_AMONG_MANY
+    root = bound @ whiten @ rotation * np.sqrt(np.maximum(shares, floor))
     root *= np.sqrt(variance.diagonal() / np.maximum((root * root).sum(axis=1), TINY))[:, None]
     return root @ root.T
 
 
 class TwoWay(Cluster):
-    """Two crossed clusterings (Cameron, Gelbach and Miller, 2011). The coarser deals the folds."""
+    """The two-way cluster-robust covariance, V₁ + V₂ - V₁₂ (Cameron, Gelbach and Miller, 2011).
+
+    V₁ and V₂ cluster by each of the two factors, and V₁₂ by their intersection. Each has its own
+    factor G / (G - 1). The inherited attributes and the cross-validation folds follow the factor
+    with fewer clusters.
+    """
 
     resampling_fault = "They are conservative for two-way clusters, by a factor of up to 1.7."
 
@@ -188,48 +239,55 @@ class TwoWay(Cluster):
         assert options.groups is not None
         coarse, fine = sorted(options.groups.T, key=np.max)
         both = np.unique(coarse * (fine.max() + 1) + fine, return_inverse=True)[1]
-        self._ways = [Cluster(design, replace(options, groups=g)) for g in (coarse, fine, both)]
-        super().__init__(design, self._ways[0].options)
+        self._one_way = [Cluster(design, replace(options, groups=g)) for g in (coarse, fine, both)]
+        super().__init__(design, self._one_way[0].options)
         self.options = options
 
     def variance_of(self, scores: Array) -> Array:
-        first, second, both = (way.variance_of(scores) * way.cluster_factor for way in self._ways)
+        first, second, both = (
+            way.variance_of(scores) * way.cluster_factor for way in self._one_way
+        )
         variance = first + second - both
         # The difference can be negative. The sum is then a safe bound.
         failed = np.flatnonzero(variance.diagonal() <= 0)
         variance[failed, failed] = (first + second)[failed, failed]
-        return _made_definite(variance, first + second)
+        return _make_positive_definite(variance, first + second)
 
     def joint_df(self, restrictions: int) -> float:
-        """Each way's variance is about Wishart, and their errors add up."""
+        """Return 1 / (1 / (G₁ - 1) + 1 / (G₂ - 1)) for a test of many restrictions, and else inf.
+
+        Each one-way covariance is approximately Wishart, and their sampling variances add up.
+        """
         if restrictions < _MANY_RESTRICTIONS:
             return math.inf
-        return max(1 / sum(1 / (way.n_clusters - 1) for way in self._ways[:2]), restrictions + 1)
+        return max(1 / sum(1 / (way.n_clusters - 1) for way in self._one_way[:2]), restrictions + 1)
 
     @property
     def cluster_factor(self) -> float:
         return 1.0
 
     def crossing_factors(self, absorption: Absorption) -> Array:
-        return self._ways[0].crossing_factors(absorption) & self._ways[1].crossing_factors(
-            absorption
-        )
+        first, second = (way.crossing_factors(absorption) for way in self._one_way[:2])
+        return first & second
 
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        each = zip(
-            *(way.degrees_of_freedom(information, directions) for way in self._ways[:2]),
-            strict=True,
+        """Return, for each hypothesis, the result of the clustering that supports it less."""
+        first, second = (
+            way.degrees_of_freedom(information, directions) for way in self._one_way[:2]
         )
-        return [min(pair, key=lambda own: (not math.isnan(own.df), own.clusters)) for pair in each]
+        return [
+            min(pair, key=lambda degrees: (not math.isnan(degrees.df), degrees.clusters))
+            for pair in zip(first, second, strict=True)
+        ]
 
     def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
-        return sum(way.response_inflation(row_slopes) for way in self._ways[:2]) - 1
+        return sum(way.response_inflation(row_slopes) for way in self._one_way[:2]) - 1
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
-        return sum(way.direction_inflation(columns, weights) for way in self._ways[:2]) - 1
+        return sum(way.direction_inflation(columns, weights) for way in self._one_way[:2]) - 1
 
     def resample(self, generator: np.random.Generator) -> Array:
-        first, second = (way.resample(generator) for way in self._ways[:2])
+        first, second = (way.resample(generator) for way in self._one_way[:2])
         return first * second / self.design.weights

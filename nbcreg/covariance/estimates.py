@@ -1,4 +1,8 @@
-"""The seam for estimates: from values and the rows' influence to errors, intervals and tests."""
+"""Estimates with their covariance, and the standard errors, intervals and tests that follow.
+
+`Estimates` holds the numbers. `Linearized` computes them for functions of a fit, by the delta
+method.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -21,15 +25,27 @@ from .null_distributions import critical, degrees_of_freedom, pvalue, two_sided
 from .robust import HC0
 from .sandwich import Undetermined, variance_factor
 
-# A simultaneous level or an adjusted p-value of 0.05 then has a Monte Carlo error of 0.002.
+# With this many draws, a simultaneous level or an adjusted p-value of 0.05 has a Monte Carlo error
+# of 0.002.
 DRAWS = 10_000
-# Once columns leave less than this share of the degrees of freedom, it shows in a standard error.
+# Standard errors are corrected for leverage if the residual degrees of freedom are below this share
+# of the rows.
 _CROWDED_SHARE = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Values with their covariance, NaN where there is none, and each one's degrees of freedom."""
+    """Several estimates and their joint sampling distribution.
+
+    Attributes
+    ----------
+    values : ndarray of shape (m,)
+        The point estimates.
+    covariance : ndarray of shape (m, m)
+        Their covariance. An estimate without a standard error has NaN in its row and column.
+    degrees : list of DegreesOfFreedom
+        The reference distribution of each estimate's t statistic.
+    """
 
     values: Array
     covariance: Array
@@ -44,7 +60,10 @@ class Estimates:
         degrees: list[DegreesOfFreedom],
         factor: float = 1.0,
     ) -> "Estimates":
-        """Each value's error is the sum of its row of `scores`, from `Covariance.scores`."""
+        """Return estimates whose sampling errors are the row sums of `scores`, of shape (m, n).
+
+        The scores are as `Covariance.scores` returns them. `factor` multiplies the covariance.
+        """
         variance = covariance.variance_of(scores) if len(scores) else np.empty((0, 0))
         return cls(values, factor * variance / covariance.design.nobs, degrees)
 
@@ -69,126 +88,157 @@ class Estimates:
 
     @property
     def df(self) -> Array:
-        """inf for the normal law, and NaN for no law."""
-        return np.array([own.df for own in self.degrees], float)
+        """Each t statistic's degrees of freedom: inf for the normal, NaN if there is no test."""
+        return np.array([reference.df for reference in self.degrees], float)
 
     @property
     def statistics(self) -> Array:
+        """The t statistics for the hypotheses that each value is 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.values / self.standard_errors
 
     @property
     def pvalues(self) -> Array:
+        """The two-sided p-values of `statistics`."""
         return two_sided(self.statistics, self.df)
 
     def intervals(self, alpha: float) -> Array:
+        """Return pointwise confidence intervals with coverage 1 - `alpha`, as an array (m, 2)."""
         return self.values[:, None] + np.outer(
             self.standard_errors * critical(alpha, self.df), [-1, 1]
         )
 
     def simultaneous_level(self, alpha: float, seed: int = 0) -> float:
-        """Return the level at which all intervals cover at once with probability 1 - `alpha`."""
+        """Return the pointwise level at which the intervals have joint coverage 1 - `alpha`."""
         known = np.flatnonzero((self.standard_errors > 0) & ~np.isnan(self.df))
         if len(known) < 2:
             return alpha
         draws = absolute_draws(self.covariance[np.ix_(known, known)], seed)
-        return level_of_largest([own.max(axis=1) for own in draws], alpha, len(known))
+        return level_of_largest([batch.max(axis=1) for batch in draws], alpha, len(known))
 
     def without_standard_errors(self, unknown: Array) -> "Estimates":
+        """Return a copy in which the estimates flagged by `unknown` have a NaN covariance."""
         covariance = self.covariance.copy()
         covariance[unknown] = covariance[:, unknown] = np.nan
         return replace(self, covariance=covariance)
 
     def times(self, factors: Array | float) -> "Estimates":
+        """Return the estimates multiplied by known factors, as in a change of units."""
         factors = factors * np.ones(len(self.values))
         covariance = self.covariance * np.outer(factors, factors)
         return replace(self, values=self.values * factors, covariance=covariance)
 
     def take(self, at: Array) -> "Estimates":
+        """Return the estimates at these positions."""
         degrees = [self.degrees[i] for i in at.tolist()]
         return Estimates(self.values[at], self.covariance[np.ix_(at, at)], degrees)
 
     def wald_test(
         self, contrasts: Array, n_clusters: int | None
     ) -> tuple[float, int, float, float]:
-        """Return the statistic that `contrasts` are 0, its rank, the variance's df, and p.
+        """Test Cθ = 0 for the `contrasts` C (r, m), by the statistic (Cθ)'(C Σ C')⁻(Cθ).
 
-        A covariance from clusters is taken as Wishart, so several restrictions get Hotelling's law.
+        Return the statistic, its rank, the degrees of freedom of the covariance Σ, and the p-value.
+        A clustered covariance is taken to be Wishart, so several restrictions are referred to
+        Hotelling's distribution. The statistic and p-value are NaN if there is no valid test.
         """
         if np.isnan(self.covariance).any() or np.isnan(self.values).any():
             return math.nan, len(contrasts), math.nan, math.nan
-        gaps, covariance = contrasts @ self.values, contrasts @ self.covariance @ contrasts.T
-        sizes = np.sqrt(
+        differences = contrasts @ self.values
+        covariance = contrasts @ self.covariance @ contrasts.T
+        deviations = np.sqrt(
             np.maximum(covariance.diagonal(), ROUNDING * self.standard_errors.max() ** 2)
         )
-        if not sizes.all():
+        if not deviations.all():
             return math.nan, len(contrasts), math.nan, math.nan
-        values, vectors = np.linalg.eigh(covariance / np.outer(sizes, sizes))
-        kept = values > 10 * ROUNDING
+        eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+        kept = eigenvalues > 10 * ROUNDING
         df = float(np.min([*self.df, (n_clusters or math.inf) - 1]))
         if not kept.any() or not df >= len(contrasts):
             return math.nan, len(contrasts), df, math.nan
-        statistic = float((((gaps / sizes) @ vectors[:, kept]) ** 2 / values[kept]).sum())
+        statistic = float(
+            (((differences / deviations) @ vectors[:, kept]) ** 2 / eigenvalues[kept]).sum()
+        )
         rank = int(kept.sum())
         return statistic, rank, df, pvalue(statistic, np.ones(rank), DegreesOfFreedom(df))
 
 
 def absolute_draws(covariance: Array, seed: int) -> Iterator[Array]:
-    """Yield, in parts, the absolute values of standardized normal draws with this covariance."""
-    errors, generator = np.sqrt(covariance.diagonal()), np.random.default_rng(seed)
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    root = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > ROUNDING]
+    """Yield `DRAWS` draws of |Z|, for standard normal Z with the correlations of `covariance`.
+
+    They come in ten batches, each with a row for a draw and a column for an estimate.
+    """
+    standard_errors = np.sqrt(covariance.diagonal())
+    generator = np.random.default_rng(seed)
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(standard_errors, standard_errors))
+    root = (vectors * np.sqrt(np.maximum(eigenvalues, 0)))[:, eigenvalues > ROUNDING]
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     for _ in range(10):
         yield np.abs(generator.standard_normal((DRAWS // 10, root.shape[1])) @ root.T)
 
 
 def level_of_largest(largest: Iterable[Array], alpha: float, count: int) -> float:
-    """It is kept between Bonferroni's level and `alpha`, which always bound it."""
+    """Return the pointwise level that gives `count` intervals joint coverage 1 - `alpha`.
+
+    `largest` holds batches of draws of max |Z|. The result is kept between Bonferroni's level and
+    `alpha`, which always bound it.
+    """
     level = 2 * special.ndtr(-np.quantile(list(largest), 1 - alpha))
     return float(np.clip(level, alpha / count, alpha))
 
 
 class Linearized:
-    """Estimates that are smooth functions of a fit: its parameters, and its marginal effects."""
+    """The delta method at a fit, for its parameters and for smooth functions of them.
+
+    A function with gradient c has the variance c'K⁻¹VK⁻¹c / n, where K is the Hessian of the loss
+    and V is the variance of one row's score. The vector K⁻¹c is called its *direction*.
+    """
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        self.problem, self.fit = problem, fit
+        self.problem = problem
+        self.fit = fit
 
     @cached_property
     def information(self) -> Information:
+        """The derivatives of the loss at the fit."""
         return self.problem.information(self.fit)
 
     @cached_property
     def undetermined(self) -> Undetermined:
+        """The parameters that have no standard error, because they are unbounded or aliased."""
         return Undetermined.at(self.problem, self.fit, self.information)
 
     @cached_property
     def parameters(self) -> Estimates:
-        """In the solver's units."""
-        found = self.of_parameters(self.fit.parameters, np.eye(len(self.fit.parameters)))
-        return found.without_standard_errors(self.undetermined.flags)
+        """The estimates of the parameters themselves, for the standardized columns."""
+        estimates = self.of_parameters(self.fit.parameters, np.eye(len(self.fit.parameters)))
+        return estimates.without_standard_errors(self.undetermined.flags)
 
     def degrees(self, gradients: Array) -> list[DegreesOfFreedom]:
+        """Return the degrees of freedom of each function, given the `gradients` (m, k)."""
         directions = (gradients @ self.information.inverse)[:, None]
         return degrees_of_freedom(self.problem, self.information, directions, len(self.fit.columns))
 
-    def _factor(self, problem: Problem) -> float:
+    def _variance_factor(self, problem: Problem) -> float:
+        """Return the small-sample factor that multiplies V under this problem's covariance."""
         columns = self.fit.columns
         return variance_factor(problem, len(columns), False, columns, self.information.inverse)
 
     def of_parameters(self, values: Array, gradients: Array) -> Estimates:
-        """For values that depend on the data through the parameters alone."""
-        problem, information = self.problem, self.information
+        """Return the estimates of functions of the parameters alone, given their `gradients` (m,
+        k).
+        """
+        problem = self.problem
+        information = self.information
         dispersion = problem.dispersion(len(self.fit.columns), self.fit.loss)
         directions = gradients @ information.inverse
         variance = problem.covariance.variance(information, directions, dispersion)
         degrees = self.degrees(gradients)
-        variance = self._repaired(problem, variance, gradients, degrees)
-        variance = (variance + variance.T) * (self._factor(problem) / (2 * problem.nobs))
+        variance = self._repair_few_rows(problem, variance, gradients, degrees)
+        variance = (variance + variance.T) * (self._variance_factor(problem) / (2 * problem.nobs))
         return Estimates(values, variance, degrees)
 
-    def _repaired(
+    def _repair_few_rows(
         self, problem: Problem, variance: Array, gradients: Array, degrees: list[DegreesOfFreedom]
     ) -> Array:
         """Enlarge, in place, the robust variances of the estimates that rest on few rows."""
@@ -222,26 +272,38 @@ class Linearized:
         directions = gradients @ self.information.inverse
         floors = self._floors_for_few_units(directions, rows, covariance)
         rows -= covariance.scores(self.information, directions)
-        factor = self._factor(replace(self.problem, covariance=covariance))
+        factor = self._variance_factor(replace(self.problem, covariance=covariance))
         if covariance.model_based:
             # Its own factor allows for no leverage, which shrinks the scores if columns are many.
             share = self.problem.residual_share(len(self.fit.columns))
-            factor /= share if share < _CROWDED_SHARE and not self.problem.design.n_absorbed else 1
-        robust = self.problem
-        degrees = self.degrees(gradients)
-        if robust.covariance.model_based:  # This variance is robust, so few rows need that guard.
-            robust = replace(robust, covariance=HC0(robust.design, robust.options))
-            guarded = degrees_of_freedom(
-                robust, self.information, directions[:, None], len(self.fit.columns)
-            )
-            degrees = [
-                reference if needs_repair(robust, reference) else usual
-                for reference, usual in zip(guarded, degrees, strict=True)
-            ]
+            if share < _CROWDED_SHARE and not self.problem.design.n_absorbed:
+                factor /= share
+        robust, degrees = self._as_robust(gradients, directions)
         variance = covariance.variance_of(rows) if len(rows) else np.empty((0, 0))
         variance[np.diag_indices(len(rows))] = np.maximum(variance.diagonal(), floors)
-        variance = self._repaired(robust, variance, gradients, degrees)
+        variance = self._repair_few_rows(robust, variance, gradients, degrees)
         return Estimates(values, factor * variance / self.problem.nobs, degrees)
+
+    def _as_robust(
+        self, gradients: Array, directions: Array
+    ) -> tuple[Problem, list[DegreesOfFreedom]]:
+        """Return the problem and the degrees of freedom for a variance estimated from the rows.
+
+        Such a variance is robust even if the fit's covariance is model-based. So an estimate that
+        rests on few rows takes the degrees of freedom that it would have under HC0.
+        """
+        problem = self.problem
+        degrees = self.degrees(gradients)
+        if not problem.covariance.model_based:
+            return problem, degrees
+        robust = replace(problem, covariance=HC0(problem.design, problem.options))
+        under_hc0 = degrees_of_freedom(
+            robust, self.information, directions[:, None], len(self.fit.columns)
+        )
+        return robust, [
+            reference if needs_repair(robust, reference) else usual
+            for reference, usual in zip(under_hc0, degrees, strict=True)
+        ]
 
     def _floors_for_few_units(self, directions: Array, rows: Array, by_units: Covariance) -> Array:
         """Return the least variance of each estimate, which is 0 unless it rests on few units.
@@ -265,9 +327,16 @@ class Linearized:
 
 
 def fieller_interval(values: Array, covariance: Array, z: float) -> tuple[float, float]:
-    """Return the ratios r for which a - r b is within z errors of 0, or else all of them."""
-    (a, b), (aa, ab), bb = values, z * z * covariance[0], z * z * covariance[1, 1]
-    leading, middle = b * b - bb, a * b - ab
+    """Return Fieller's confidence interval for the ratio a / b of the two `values`.
+
+    It holds the r for which |a - r b| is at most `z` standard errors of a - r b, and its ends solve
+    a quadratic in r. If that set is not a bounded interval, the whole line is returned.
+    """
+    a, b = values
+    aa, ab = z * z * covariance[0]
+    bb = z * z * covariance[1, 1]
+    leading = b * b - bb
+    middle = a * b - ab
     if not leading > 0 or math.isnan(middle):
         return -math.inf, math.inf
     root = math.sqrt(max(middle * middle - leading * (a * a - aa), 0))

@@ -1,4 +1,4 @@
-"""The kinds of covariance, by the names that users give them."""
+"""Choose the covariance estimator from `cov_type` and the other options of a fit."""
 
 from dataclasses import replace
 
@@ -22,25 +22,28 @@ COVARIANCES: dict[str, type[Covariance]] = {
 
 
 def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
-    """Return a model's problem under the options of a fit."""
+    """Return a model's problem with a fit's options, and the covariance estimator they name."""
     if options.solver == "quadratic" and options.penalty:
         problem = replace(problem, design=problem.design.for_gram())
-    crossed = options.groups is not None and options.groups.ndim == 2
-    covariance = (TwoWay if crossed else COVARIANCES[options.cov_type])(problem.design, options)
+    is_two_way = options.groups is not None and options.groups.ndim == 2
+    covariance = (TwoWay if is_two_way else COVARIANCES[options.cov_type])(problem.design, options)
     terms = problem.terms if options.penalty and options.select == "terms" else None
     return replace(problem, options=options, covariance=covariance, threads=threads, terms=terms)
 
 
 def by_units(problem: Problem, units: Array) -> Covariance:
+    """Return a covariance that clusters the rows by `units`, which has a code for each row."""
     return Cluster(problem.design, replace(problem.options, groups=units, use_correction=True))
 
 
 def for_averages(problem: Problem) -> Covariance:
-    """Return the covariance of an average over rows, which carries a panel's unit effects.
+    """Return the covariance estimator for an average over the rows, such as a marginal effect.
 
-    Where rows would count as independent, the units are what was sampled.
+    In a panel, such an average includes the unit effects, and it is the units that were sampled. So
+    if the fit treats rows as independent, they are clustered by unit here, given enough units.
     """
-    covariance, absorption = problem.covariance, problem.design.absorption
+    covariance = problem.covariance
+    absorption = problem.design.absorption
     if absorption is None or not covariance.independent_rows:
         return covariance
     if absorption.sizes.max() < FEW_CLUSTERS:
@@ -49,7 +52,10 @@ def for_averages(problem: Problem) -> Covariance:
 
 
 def with_own_leverage(problem: Problem) -> Problem:
-    """Return the problem for estimates that enlarge their own residuals: robust, and no more."""
+    """Return the problem for estimates that already adjust their residuals for leverage.
+
+    Independent rows get HC0, which is robust but makes no second adjustment.
+    """
     if not problem.covariance.independent_rows:
         return problem
     return replace(problem, covariance=HC0(problem.design, problem.options))

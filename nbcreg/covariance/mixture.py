@@ -1,4 +1,9 @@
-"""The law of sum_j w_j (Z_j + d_j)^2 for independent standard normal Z."""
+"""The distribution of a weighted sum of chi-squared variables, Σⱼ wⱼ (Zⱼ + dⱼ)².
+
+The Zⱼ are independent standard normal, the wⱼ are called weights, and the dⱼ shifts. Without shifts
+it is the null distribution of the likelihood ratio, Wald and score statistics of a composite
+likelihood. With shifts it gives their local power.
+"""
 
 import math
 
@@ -7,43 +12,64 @@ from scipy import optimize, special
 
 from .._support.typing import Array
 
+# The spacing of the trapezoid rule along the contour of integration.
 _STEP = 0.06
 
 
 def _is_scaled_chi2(weights: Array) -> bool:
+    """Return whether the weights are all equal, up to rounding."""
     return len(weights) == 1 or weights.min() >= weights.max() * (1 - 1e-12)
 
 
 def mixture_sf(x: float, weights: Array, shifts: Array | None = None) -> float:
-    """Return the probability of exceeding `x`, to about 1e-10 relative in any tail.
-
-    It is the integral of M(s) exp(-s x) / (2 pi i s), M the moment generating function, along a
-    hyperbola through the integrand's saddle point. There the integrand is about as large as the
-    result, so nothing cancels, and the trapezoid rule converges geometrically.
-    """
+    """Return the probability of exceeding `x`, with a relative error of about 1e-10 in any tail."""
     largest = max(weights.tolist())
     if math.isnan(x) or not largest > 0:
         return math.nan
     if shifts is None and _is_scaled_chi2(weights):
         return float(special.chdtrc(len(weights), max(x, 0) / largest))
-    x, w = x / largest, np.maximum(weights, 0) / largest
+    x = x / largest
+    w = np.maximum(weights, 0) / largest
     noncentral = w * (0 if shifts is None else shifts**2)
     if x < 1e-40:
         return 1.0
     if x > 1e4 + 10 * (w + noncentral).sum():
         return 0.0
+    return _contour_integral(x, w, noncentral)
 
-    def slope(s: float) -> float:
-        room = 1 - 2 * w * s
-        return float(((w + noncentral / room) / room).sum()) - x - 1 / s
 
-    saddle = optimize.brentq(slope, 1e-300, 0.5 - 1e-14, xtol=1e-300, rtol=1e-6, maxiter=2000)
-    room = 1 - 2 * w * saddle
-    width = (((2 * w * w + 4 * w * noncentral / room) / room**2).sum() + saddle**-2) ** -0.5
+def _saddle_point(x: float, w: Array, noncentral: Array) -> tuple[float, float]:
+    """Return the s in (0, 1/2) that minimizes log M(s) - s x - log s, and the width there.
+
+    The width is the second derivative to the power -1/2. See `_contour_integral` for M.
+    """
+
+    def derivative(s: float) -> float:
+        divisor = 1 - 2 * w * s
+        return float(((w + noncentral / divisor) / divisor).sum()) - x - 1 / s
+
+    saddle = optimize.brentq(derivative, 1e-300, 0.5 - 1e-14, xtol=1e-300, rtol=1e-6, maxiter=2000)
+    divisor = 1 - 2 * w * saddle
+    curvature = ((2 * w * w + 4 * w * noncentral / divisor) / divisor**2).sum() + saddle**-2
+    return saddle, curvature**-0.5
+
+
+def _contour_integral(x: float, w: Array, noncentral: Array) -> float:
+    """Return the tail probability as the integral of M(s) exp(-s x) / (2πi s).
+
+    The largest weight is 1, `noncentral` holds wⱼdⱼ², and M is the moment generating function:
+
+        log M(s) = Σⱼ wⱼdⱼ² s / (1 - 2wⱼs) - log(1 - 2wⱼs) / 2.
+
+    The contour is a hyperbola through the integrand's saddle point. There the integrand is about
+    as large as the result, so nothing cancels, and the trapezoid rule converges geometrically. By
+    symmetry only the upper half is needed.
+    """
+    saddle, width = _saddle_point(x, w, noncentral)
     u = np.arange(0, math.acosh(40 + 200 / (width * x)), _STEP)
     s = saddle + width * (0.4 * (np.cosh(u) - 1) + 1j * np.sinh(u))
-    rooms = 1 - 2 * np.multiply.outer(s, w)
-    exponent = (noncentral * s[:, None] / rooms - 0.5 * np.log(rooms)).sum(axis=1) - s * x
+    divisors = 1 - 2 * np.multiply.outer(s, w)
+    exponent = (noncentral * s[:, None] / divisors - 0.5 * np.log(divisors)).sum(axis=1) - s * x
     peak = exponent[0].real
     terms = (np.exp(exponent - peak) / s * (0.4 * np.sinh(u) + 1j * np.cosh(u))).imag
     return min(1.0, float(math.exp(peak) * width * _STEP * (terms.sum() - terms[0] / 2) / math.pi))
@@ -66,16 +92,23 @@ def mixture_isf(probability: float, weights: Array) -> float:
 
 
 class LocalPower:
-    """A test's power when its statistic has these weights, and these shifts for one row."""
+    """The power of a test at level `alpha`, as a function of the sample size.
+
+    With n rows the statistic is distributed as Σⱼ wⱼ (Zⱼ + √n dⱼ)², for the `weights` w and the
+    `shifts` d. This is Theorem 2 of Zhou and Zou.
+    """
 
     def __init__(self, weights: Array, shifts: Array, alpha: float) -> None:
-        self._weights, self._shifts = weights, shifts
+        self._weights = weights
+        self._shifts = shifts
         self._critical = mixture_isf(alpha, weights)
 
     def power(self, rows: float) -> float:
+        """Return the power with this many rows."""
         return mixture_sf(self._critical, self._weights, math.sqrt(rows) * self._shifts)
 
     def rows_for(self, power: float) -> float:
+        """Return the number of rows needed for this power, or inf if the hypothesis is true."""
         if not self._shifts.any():
             return math.inf
         high = self._critical / float(self._weights @ self._shifts**2)

@@ -1,4 +1,4 @@
-"""Reference laws with finite degrees of freedom: t and F in place of the normal and chi-squared."""
+"""P-values and critical values, with t and F distributions if the degrees of freedom are finite."""
 
 import math
 from typing import Any
@@ -13,37 +13,47 @@ from ..estimation.problem import Problem
 from .few_rows import row_degrees_of_freedom
 from .mixture import mixture_isf, mixture_sf
 
-# SciPy's t law takes no inf, and is the normal's to nine digits here.
+# SciPy's t distribution does not accept inf. At this value it equals the normal to nine digits.
 LARGEST_DF = 1e9
 # A tail probability below this cannot be inverted.
 _LEAST_TAIL = 1e-280
 
 
 def conventional_df(problem: Problem, n_columns: int) -> int:
-    """statsmodels' choice: the clusters less one, or else the residual degrees of freedom."""
+    """Return the degrees of freedom that statsmodels uses: G - 1 for G clusters, or else n - k."""
     return (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
 
 
 def degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
-    """Return the covariance's own, or under `use_t` the conventional ones where it has none."""
+    """Return the degrees of freedom of each hypothesis, given `directions` (hypotheses, r, k).
+
+    They come from the covariance estimator. Under `use_t`, infinite ones are replaced by
+    `conventional_df`.
+    """
     if problem.covariance.n_clusters is None:
-        found = row_degrees_of_freedom(problem, information, directions, n_columns)
+        degrees = row_degrees_of_freedom(problem, information, directions, n_columns)
     else:
-        found = problem.covariance.degrees_of_freedom(information, directions)
+        degrees = problem.covariance.degrees_of_freedom(information, directions)
     if not problem.options.use_t:
-        return found
+        return degrees
     df = conventional_df(problem, n_columns)
-    return [own._replace(df=df, hotelling=False) if math.isinf(own.df) else own for own in found]
+    return [
+        reference._replace(df=df, hotelling=False) if math.isinf(reference.df) else reference
+        for reference in degrees
+    ]
 
 
 def two_sided(z: Array, df: Any) -> Array:
-    z, df = -np.abs(z), np.asarray(df)
+    """Return the two-sided p-values of t statistics, which are normal where `df` is inf."""
+    z = -np.abs(z)
+    df = np.asarray(df)
     return 2 * np.where(np.isinf(df), special.ndtr(z), special.stdtr(np.minimum(df, LARGEST_DF), z))
 
 
 def critical(alpha: float, df: Any) -> Array:
+    """Return the two-sided critical values of t statistics, which are normal where `df` is inf."""
     df = np.asarray(df)
     return -np.where(
         np.isinf(df),
@@ -53,14 +63,23 @@ def critical(alpha: float, df: Any) -> Array:
 
 
 def f_distribution(count: int, degrees: DegreesOfFreedom) -> tuple[float, float]:
-    """Return the denominator's degrees of freedom, and what turns chi-squared into F."""
+    """Return the denominator degrees of freedom of an F test, and the factor that turns χ² into F.
+
+    For r = `count` restrictions and a variance with ν degrees of freedom, these are ν and 1 / r.
+    For Hotelling's T² they are ν - r + 1 and (ν - r + 1) / (ν r).
+    """
     denominator = degrees.df - (count - 1) * degrees.hotelling
     return denominator, denominator / (degrees.df * count)
 
 
 def pvalue(statistic: float, weights: Array, degrees: DegreesOfFreedom) -> float:
-    """A mixture is first turned into the chi-squared that is as far in its tail."""
-    tail, count = mixture_sf(statistic, weights), len(weights)
+    """Return the p-value of a statistic that is asymptotically Σⱼ wⱼ χ²(1), for the `weights` w.
+
+    With finite degrees of freedom, the statistic is first mapped to the χ² value with the same tail
+    probability, which is then referred to an F distribution.
+    """
+    tail = mixture_sf(statistic, weights)
+    count = len(weights)
     if math.isinf(degrees.df):
         return tail
     chi2 = special.chdtri(count, tail) if tail > _LEAST_TAIL else statistic / weights.max()
@@ -69,6 +88,7 @@ def pvalue(statistic: float, weights: Array, degrees: DegreesOfFreedom) -> float
 
 
 def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> float:
+    """Return the statistic at which `pvalue` equals `alpha`."""
     if math.isinf(degrees.df):
         return mixture_isf(alpha, weights)
     denominator, factor = f_distribution(len(weights), degrees)

@@ -1,4 +1,7 @@
-"""Covariances for independent rows, and for rows that follow each other in time."""
+"""Covariances without clusters: model-based, heteroscedasticity-robust (HC) and HAC.
+
+The methods that these classes override are documented in `estimation.dependence.Covariance`.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -12,6 +15,7 @@ from ..estimation.information import Information
 
 
 def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
+    """Return the number of rows less `n_parameters`, and raise ValueError unless it is positive."""
     nobs = covariance.design.nobs
     if nobs <= np.max(n_parameters):
         raise ValueError(
@@ -23,6 +27,8 @@ def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
 
 
 class ModelBased(Covariance):
+    """The "nonrobust" covariance, in which V is the scores' variance under the model."""
+
     model_based = True
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
@@ -34,68 +40,89 @@ class ModelBased(Covariance):
 
 
 class HC0(Covariance):
-    """White's (1980), which allows for heteroscedasticity."""
+    """White's (1980) covariance, in which V is the mean outer product of the rows' scores."""
 
 
 class HC1(HC0):
+    """HC0 multiplied by n / (n - k), for k parameters including any absorbed effects."""
+
     def small_sample_factor(self, n_parameters: Any) -> Any:
         return self.design.nobs / residual_df(self, n_parameters + self.design.n_absorbed)
 
 
 class HC3(Covariance):
-    """Each score is divided by one less its row's leverage, as leaving the row out would."""
+    """HC0 with each score divided by 1 - h, for the row's leverage h, as in the jackknife."""
 
     stacks = False
     corrects_leverage = True
 
     def scores(self, information: Information, directions: Array) -> Array:
-        scores, counts = information.row_scores(directions), self.design.counts
+        scores = information.row_scores(directions)
+        counts = self.design.counts
         if information.working is None:
             return scores
         q = information.working.qr[0]
         leverages = np.einsum("ij,ij->i", q, q) + information.working.absorbed_leverages
-        leverages /= 1 if counts is None else counts
+        if counts is not None:
+            leverages /= counts
         # A row that is fitted exactly has no residual to enlarge.
         return scores / np.where(leverages < 1 - HALF_THE_DIGITS, 1 - leverages, 1)
 
 
 class HAC(Covariance):
-    """Newey and West's (1987), with Bartlett's weights, on the rows in their order or `periods`.
+    """Newey and West's (1987) covariance, which is robust to heteroscedasticity and
+    autocorrelation.
 
-    Rows of one series and time are summed, as by Driscoll and Kraay (1998). Series are laid end to
-    end, beyond the reach of each other's lags.
+    Scores that are l periods apart get Bartlett's weight, 1 - l / (maxlags + 1). The rows are taken
+    to be in time order, unless the options give `periods`. Then the scores of rows with the same
+    series and time are summed first, as by Driscoll and Kraay (1998).
     """
 
     independent_rows = False
 
     @cached_property
-    def _places(self) -> Array:
+    def _time_index(self) -> Array:
+        """Each row's position on a single time axis.
+
+        The series are laid end to end, further apart than the longest lag. Longer gaps are
+        shortened.
+        """
         if (periods := self.options.periods) is None:
             return np.arange(len(self.design.weights))
         span = self.options.maxlags + 1
         times = periods[:, 0] * (periods[:, 1].max() + span) + periods[:, 1]
-        distinct, place = np.unique(times, return_inverse=True)
-        return np.append(0, np.cumsum(np.minimum(np.diff(distinct), span)))[place]
+        distinct, time_of_row = np.unique(times, return_inverse=True)
+        return np.append(0, np.cumsum(np.minimum(np.diff(distinct), span)))[time_of_row]
 
     def variance_of(self, scores: Array) -> Array:
         span = self.options.maxlags + 1
         if self.options.periods is not None:
-            sums = [np.bincount(self._places, own) for own in scores.reshape(-1, scores.shape[-1])]
-            scores = np.reshape(sums, (*scores.shape[:-1], self._places.max() + 1))
+            sums = [
+                np.bincount(self._time_index, row_scores)
+                for row_scores in scores.reshape(-1, scores.shape[-1])
+            ]
+            scores = np.reshape(sums, (*scores.shape[:-1], self._time_index.max() + 1))
         # Bartlett's weights are the overlaps of moving windows.
         padding = [(0, 0)] * (scores.ndim - 1) + [(span, span - 1)]
         running = np.cumsum(np.pad(scores, padding), axis=-1)
         return self.design.nobs * outer(running[..., span:] - running[..., :-span]) / span
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        taken = n_parameters + self.design.n_absorbed
-        return self.design.nobs / residual_df(self, taken) if self.options.use_correction else 1.0
+        n_fitted = n_parameters + self.design.n_absorbed
+        return (
+            self.design.nobs / residual_df(self, n_fitted) if self.options.use_correction else 1.0
+        )
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
-        return self._places * self.options.folds // (self._places.max() + 1)
+        """Return folds that are consecutive blocks of time."""
+        return self._time_index * self.options.folds // (self._time_index.max() + 1)
 
     def resample(self, generator: np.random.Generator) -> Array:
-        """Moving averages of gamma variables, with mean and variance 1 and Bartlett's overlaps."""
-        n, span = self._places.max() + 1, self.options.maxlags + 1
+        """Draw bootstrap weights that are correlated over time as Bartlett's weights prescribe.
+
+        They are moving sums of gamma variables, with mean 1 and variance 1.
+        """
+        n = self._time_index.max() + 1
+        span = self.options.maxlags + 1
         draws = np.convolve(generator.gamma(1 / span, size=n + span - 1), np.ones(span), "valid")
-        return self.design.weights * np.maximum(draws[self._places], NEGLIGIBLE)
+        return self.design.weights * np.maximum(draws[self._time_index], NEGLIGIBLE)

@@ -1,4 +1,7 @@
-"""The sandwich, and the slopes for which it does not exist."""
+"""The sandwich covariance K⁻¹VK⁻¹, its small-sample factors, and the slopes that have none.
+
+K is the Hessian of the mean loss, and V is the variance of one row's score.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,13 +19,28 @@ from ..estimation.problem import Problem
 UNBOUNDED = 1e5
 # Beyond this many times, it is unbounded wherever the solver stopped.
 _SURELY_UNBOUNDED = 1e14
-# A Newton step of this share of a slope says that the solver has not arrived.
+# A slope is still diverging if another Newton step would change it by this share.
 _DRIFT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """For rows C and the gradient g: C K^-1 C', C K^-1 V K^-1 C', C K^-1 g and g' K^-1 g."""
+    """The matrices from which tests of r restrictions Cβ = t are computed, at a fit with gradient
+    s.
+
+    The arrays may have one more leading axis, for a stack of fits.
+
+    Attributes
+    ----------
+    bread : ndarray of shape (r, r)
+        C K⁻¹ C'.
+    covariance : ndarray of shape (r, r)
+        C K⁻¹ V K⁻¹ C', which is n times the covariance of the estimate of Cβ.
+    step : ndarray of shape (r,)
+        C K⁻¹ s, by which a Newton step would lower Cβ.
+    score : ndarray of shape ()
+        s' K⁻¹ s, which is the score statistic divided by n.
+    """
 
     bread: Array
     covariance: Array
@@ -31,7 +49,10 @@ class Sandwich:
 
 
 def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_COLUMNS) -> Any:
-    """Return the covariance's own factor on V, for one fit of these `columns` or for a stack."""
+    """Return the covariance estimator's usual factor on V, such as n / (n - k) for HC1.
+
+    `n_columns` is the number of slopes of one fit, or an array of them for a stack of fits.
+    """
     if problem.terms is not None:
         # Like absorbed effects, a factor that is nested in the clusters must not cost twice.
         compound = problem.terms.is_compound[problem.terms.owner[columns]]
@@ -42,23 +63,25 @@ def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_CO
 def variance_factor(
     problem: Problem, n_columns: Any, post_selection: bool, columns: Array, directions: Array
 ) -> Any:
-    """Return how much V understates the variance along `directions`, as `columns` were fitted.
+    """Return the factor on V that makes up for having fitted `columns`, along `directions`.
 
-    The paper's own tests, and unpenalized ones without a bias correction, get the covariance's
-    small-sample factor alone.
+    It is `small_sample_factor` alone for the published tests and for unpenalized ones. Tests after
+    double selection, and model-based ones with a bias correction, also get the covariance's
+    `fitting_factor`.
     """
-    own = small_sample_factor(problem, n_columns, columns)
+    usual = small_sample_factor(problem, n_columns, columns)
     if not (post_selection or (problem.options.bias_correction and problem.covariance.model_based)):
-        return own
+        return usual
     factor = 1.0 if problem.likelihood.has_dispersion else 1 / problem.residual_share(n_columns)
-    return own * problem.covariance.fitting_factor(factor, columns, directions)
+    return usual * problem.covariance.fitting_factor(factor, columns, directions)
 
 
 def make_sandwich(
     problem: Problem, information: Information, rows: Array, dispersion: Any, factor: Any
 ) -> Sandwich:
-    """Return the sandwich of one fit or of a stack, with V multiplied by `factor`."""
-    directions, gradient = rows @ information.inverse, information.gradient[..., None]
+    """Return the sandwich for the restrictions C = `rows`, with V multiplied by `factor`."""
+    directions = rows @ information.inverse
+    gradient = information.gradient[..., None]
     covariance = problem.covariance.variance(information, directions, dispersion)
     return Sandwich(
         directions @ rows.T,
@@ -70,7 +93,15 @@ def make_sandwich(
 
 @dataclass(frozen=True, eq=False)
 class Undetermined:
-    """Flags of a fit's parameters that the data do not determine."""
+    """Flags for the parameters of a fit that the data do not determine.
+
+    Attributes
+    ----------
+    unbounded : ndarray of bool, shape (k,)
+        The estimate diverges, because its column predicts some rows perfectly.
+    aliased : ndarray of bool, shape (k,)
+        The column is a linear combination of others.
+    """
 
     unbounded: Array
     aliased: Array
@@ -81,15 +112,18 @@ class Undetermined:
 
     @classmethod
     def at(cls, problem: Problem, fit: Fit, information: Information) -> "Undetermined":
-        inflation = np.abs(information.inverse.diagonal())
-        none = np.zeros(len(inflation), bool)
-        if fit.separated or not (inflation > UNBOUNDED).any():
-            return cls(none | fit.separated, none)
+        """Find the parameters with a huge entry in K⁻¹, and tell separation from collinearity."""
+        inverse_curvature = np.abs(information.inverse.diagonal())
+        no_flags = np.zeros(len(inverse_curvature), bool)
+        if fit.separated or not (inverse_curvature > UNBOUNDED).any():
+            return cls(no_flags | fit.separated, no_flags)
+        # These are the variance inflation factors.
         collinearity = np.abs(guarded_inverse(problem.design.correlations(fit.columns)).diagonal())
         collinearity = np.append(collinearity, np.ones(len(fit.error_scale)))
-        aliased, flat = collinearity > 30 / ALIASED, inflation / collinearity
-        # An outlier or a very good fit flattens K too, but then Newton's method has arrived.
-        drifting = np.abs(information.inverse @ information.gradient) > _DRIFT * np.abs(
-            fit.parameters
-        )
-        return cls(((flat > UNBOUNDED) & drifting | (flat > _SURELY_UNBOUNDED)) & ~aliased, aliased)
+        aliased = collinearity > 30 / ALIASED
+        flatness = inverse_curvature / collinearity
+        # An outlier or a very good fit flattens K too, but then Newton's method has converged.
+        newton_step = np.abs(information.inverse @ information.gradient)
+        diverging = newton_step > _DRIFT * np.abs(fit.parameters)
+        unbounded = ((flatness > UNBOUNDED) & diverging) | (flatness > _SURELY_UNBOUNDED)
+        return cls(unbounded & ~aliased, aliased)

@@ -1,4 +1,4 @@
-"""Average marginal effects: the changes that a model's own predictions show."""
+"""Point estimates of average marginal effects, from the fitted model's predictions."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,11 +16,17 @@ from ..estimands import Functional
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """How one variable moves the standardized columns at `positions` of a fit's parameters.
+    """A change in one variable, expressed as a change in a fit's standardized columns.
 
-    Without `start`, `step` is their derivative. With it, they move from `start` to `step`, both
-    measured from their observed values. A single row stands for all rows. Position -1 is the
-    offset.
+    Attributes
+    ----------
+    positions : ndarray of shape (q,)
+        The positions of those columns among the fit's parameters. Position -1 is the offset.
+    step : ndarray of shape (n, q), or (1, q) if all rows change alike
+        If `start` is None, the columns' derivatives in the variable. Otherwise, the columns after a
+        discrete change, less their observed values.
+    start : ndarray of shape (n, q) or (1, q), optional
+        The columns before a discrete change, less their observed values.
     """
 
     positions: Array
@@ -29,11 +35,12 @@ class Change:
 
     @cached_property
     def involved(self) -> Array:
-        """The positions that it moves."""
+        """The positions of the parameters whose columns change in at least one row."""
         return self.positions[(self.step != (0 if self.start is None else self.start)).any(axis=0)]
 
     @property
     def matters(self) -> bool:
+        """Whether the change reaches any column of the model."""
         return bool(len(self.involved))
 
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
@@ -44,15 +51,27 @@ class Change:
         return index, columns @ np.where(in_scale, values, 0) if in_scale.any() else 0.0
 
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
+        """Return the weighted sum over the rows of `columns`, which is `step` or `start`."""
         return weights @ columns if len(columns) > 1 else weights.sum() * columns[0]
 
     def by_row(self, columns: Array, n: int) -> Array:
+        """Return `columns`, which is `step` or `start`, as an array of shape (n, q)."""
         return np.broadcast_to(columns, (n, columns.shape[1]))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LevelChange(Change):
-    """Between two rows of `table`, the columns at each level. The data's rows are at `codes`."""
+    """A change between two levels of a factor, stored without an array of n rows.
+
+    Here `step` and `start` are single rows of `table`. The methods subtract the observed values.
+
+    Attributes
+    ----------
+    table : ndarray of shape (levels, q)
+        The standardized columns at each level.
+    codes : ndarray of shape (n,)
+        Each row's observed level.
+    """
 
     table: Array
     codes: Array
@@ -75,7 +94,19 @@ class LevelChange(Change):
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """The average of a change's effect on a functional, from an `origin`, over some `rows`."""
+    """The specification of one average marginal effect.
+
+    Attributes
+    ----------
+    functional : Functional
+        The estimand that is affected, such as the conditional mean.
+    change : Change
+        The change in the variable of interest.
+    origin : Change, optional
+        The move from the observed covariates to the values given by `at` or `atexog`.
+    rows : ndarray of shape (n,), optional
+        An indicator of the rows to average over. The default is all rows.
+    """
 
     functional: Functional
     change: Change
@@ -84,39 +115,68 @@ class Margin:
 
 
 class FittedRows:
-    """A fit's distribution in each row, and the average effects on it.
+    """The fitted conditional distribution of each row, and average effects on it.
 
-    Rows that absorbed effects put at an end of the response were not fitted. No change moves them,
-    and `fitted_share` is that of the others.
+    Attributes
+    ----------
+    problem, fit : Problem, Fit
+        The estimation problem and its solution.
+    fitted_share : float
+        The share of the sample that was fitted. The remainder are groups whose outcome is always at
+        one end of its range. Their absorbed effects are infinite, so their marginal effects are 0.
+    g : Transformation
+        The estimated transformation.
+    index : ndarray of shape (n,)
+        Each row's linear index x'β.
+    scale : float or ndarray of shape (n,)
+        Each row's error scale.
     """
 
     def __init__(self, problem: Problem, fit: Fit, cells: Cells, fitted_share: float = 1.0) -> None:
-        self.problem, self.fit, self.fitted_share = problem, fit, fitted_share
-        self.g, self.index = Transformation(problem, fit, cells), problem.index(fit)
+        self.problem = problem
+        self.fit = fit
+        self.fitted_share = fitted_share
+        self.g = Transformation(problem, fit, cells)
+        self.index = problem.index(fit)
         self.scale = problem.likelihood.error_scales(fit)
         self._slopes: dict[tuple[Functional, Change | None], tuple[Array, Array | float]] = {}
 
     def weights(self, margin: Margin) -> Array:
+        """Return the weights of the margin's average, which sum to 1."""
         weights = self.problem.weights
         return weights if margin.rows is None else weights * margin.rows / (weights @ margin.rows)
 
     def share(self, margin: Margin) -> float:
+        """Return the factor that turns an average over the fitted rows into one over all rows."""
         return 1.0 if margin.functional.is_index else self.fitted_share
 
     def moved(self, margin: Margin, columns: Array | None = None) -> tuple[Array, Any]:
-        """Return the index and error scale at the origin, with the change at any `columns`."""
-        index, scale, origin = self.index, self.scale, margin.origin
-        moves = [] if origin is None else [origin.moves(self.fit, origin.step)]
-        moves += [] if columns is None else [margin.change.moves(self.fit, columns)]
-        for shift, widening in moves:
-            index, scale = index + shift, scale * np.exp(widening)
+        """Return each row's index and error scale at the margin's origin.
+
+        If `columns` is given, which is the change's `step` or `start`, it is applied too.
+        """
+        moves = []
+        if margin.origin is not None:
+            moves.append(margin.origin.moves(self.fit, margin.origin.step))
+        if columns is not None:
+            moves.append(margin.change.moves(self.fit, columns))
+        index = self.index
+        scale = self.scale
+        for index_change, log_scale_change in moves:
+            index = index + index_change
+            scale = scale * np.exp(log_scale_change)
         return index, scale
 
     def slopes(self, margin: Margin) -> tuple[Array, Array | float]:
-        """Return the derivatives in the index and the log error scale: NaN if not identified."""
-        functional, key = margin.functional, (margin.functional, margin.origin)
+        """Return the estimand's derivatives in each row's index and log error scale.
+
+        The first is NaN in rows where the estimand is not identified.
+        """
+        functional = margin.functional
+        key = (margin.functional, margin.origin)
         if key not in self._slopes:
             at = self.g, *self.moved(margin)
+            # Adding 0 times the value carries over its NaNs.
             self._slopes[key] = (
                 functional.slope(*at) + 0 * functional.value(*at),
                 functional.scale_slope(*at) if len(self.fit.error_scale) else 0.0,
@@ -124,12 +184,18 @@ class FittedRows:
         return self._slopes[key]
 
     def average(self, margin: Margin) -> float:
-        change, (slope, scale_slope) = margin.change, self.slopes(margin)
+        """Return the average marginal effect, Σᵢ wᵢ dᵢ.
+
+        For a discrete change, dᵢ is the difference between the estimand m after and before it. For
+        a derivative in v, dᵢ = ∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v, with index η and scale σ.
+        """
+        change = margin.change
+        slope, scale_slope = self.slopes(margin)
         if not change.matters:
-            by_row = 0 * slope
+            by_row = 0 * slope  # This stays NaN where the estimand is not identified.
         elif change.start is None:
-            shift, widening = change.moves(self.fit, change.step)
-            by_row = slope * shift + scale_slope * widening
+            index_rate, scale_rate = change.moves(self.fit, change.step)
+            by_row = slope * index_rate + scale_slope * scale_rate
         else:
             after, before = (
                 margin.functional.value(self.g, *self.moved(margin, columns))

@@ -14,12 +14,28 @@ from ...estimation.fit import Fit
 from ...estimation.problem import Task, refit
 from .averages import FittedRows, Margin
 
-# The Monte Carlo error of a standard error is then 0.2% of it.
+# With this many replications, a standard error has a relative Monte Carlo error of 0.2%.
 MOST_REPLICATIONS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class _Resampling(Task):
+    """What a worker needs to compute bootstrap replications, besides the problem.
+
+    Attributes
+    ----------
+    covariance : Covariance
+        It draws the weights, for rows or for clusters.
+    fit : Fit
+        The original fit, which gives the columns and the starting values.
+    cells, fitted_share
+        As for `FittedRows`.
+    margins : list of Margin
+        The effects to compute.
+    seed : int
+        Replication i is seeded by (seed, i), so results do not depend on the number of workers.
+    """
+
     covariance: Covariance
     fit: Fit
     cells: Cells
@@ -31,7 +47,10 @@ class _Resampling(Task):
 def bootstrap(
     rows: FittedRows, margins: list[Margin], replications: int, seed: int, workers: Workers
 ) -> Array:
-    """Return the effects, a row for each resample: NaN where its fit failed."""
+    """Return the effects in each resample, as an array (replications, margins).
+
+    The row of a resample whose fit failed is NaN.
+    """
     problem = rows.problem.with_fast_solver()
     task = _Resampling(
         problem, for_averages(problem), rows.fit, rows.g.cells, rows.fitted_share, margins, seed
@@ -40,10 +59,12 @@ def bootstrap(
 
 
 def _replicate(task: _Resampling, replications: Sequence[int]) -> list[Array]:
+    """Return the effects for one batch of replications, given by their numbers."""
     return [_resampled(task, np.random.default_rng([task.seed, i])) for i in replications]
 
 
 def _resampled(task: _Resampling, generator: np.random.Generator) -> Array:
+    """Draw new weights, refit the selected columns without a penalty, and return the effects."""
     problem = task.problem.reweighted(task.covariance.resample(generator))
     start = problem.likelihood.restart(task.fit, task.problem.weights, problem.weights)
     try:
@@ -52,4 +73,4 @@ def _resampled(task: _Resampling, generator: np.random.Generator) -> Array:
         effects = np.array([rows.average(margin) for margin in task.margins])
     except ValueError:  # The equations of the absorbed effects did not converge.
         return np.full(len(task.margins), np.nan)
-    return effects * (1 if fit.converged else np.nan)
+    return effects if fit.converged else np.full(len(effects), np.nan)

@@ -1,4 +1,8 @@
-"""The change to make in each variable for its effect, and how a fit's columns follow it."""
+"""Translate a change in a variable into a change in the columns of a fit.
+
+A variable can enter several columns, through interactions or splines, and can also enter the error
+scale and the offset. A marginal effect changes all of these together.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -17,15 +21,27 @@ from ...data.frames import as_numbers
 from ...fitting.fitted import Fitted
 from .averages import Change, LevelChange
 
-# A formula's derivative is a central difference over this share of the value, or of its deviation.
+# A formula is differentiated numerically. The step is this share of the variable's absolute value
+# or of its standard deviation, whichever is smaller.
 _RELATIVE_STEP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
 class _Channel:
-    """A dataset's `columns` through which a variable acts, at `positions` of the parameters.
+    """A part of the model through which a variable acts: the index, error scale or offset.
 
-    `moved` is the dataset at the values where effects are taken.
+    Attributes
+    ----------
+    dataset : Dataset
+        The data of that part, as observed.
+    moved : Dataset
+        The same data with the held variables set to their values.
+    columns : ndarray of shape (q,)
+        The dataset's columns that are in the fit.
+    positions : ndarray of shape (q,)
+        Their positions among the fit's parameters.
+    scale : ndarray of shape (q,)
+        The divisors that standardize them.
     """
 
     dataset: Dataset
@@ -35,33 +51,34 @@ class _Channel:
     scale: Array
 
 
-def _parts(fitted: Fitted) -> list[_Channel]:
-    """Return the fit's columns in the design, and in the error scale."""
-    dataset, columns = fitted.dataset, fitted.fit.columns
+def _model_channels(fitted: Fitted) -> list[_Channel]:
+    """Return the channel of the index, and that of the error scale if it is modelled."""
+    dataset = fitted.dataset
+    columns = fitted.fit.columns
     scale = fitted.problem.design.scale[columns]
-    parts = [_Channel(dataset, dataset, columns, np.arange(len(columns)), scale)]
+    channels = [_Channel(dataset, dataset, columns, np.arange(len(columns)), scale)]
     if (error_scale := dataset.error_scale) is not None:
-        own, scale = np.arange(len(error_scale.names)), fitted.scales[len(dataset.names) :]
-        parts.append(_Channel(error_scale, error_scale, own, len(columns) + own, scale))
-    return parts
+        scale_columns = np.arange(len(error_scale.names))
+        scale = fitted.scales[len(dataset.names) :]
+        channels.append(
+            _Channel(error_scale, error_scale, scale_columns, len(columns) + scale_columns, scale)
+        )
+    return channels
 
 
 def held_values(fitted: Fitted, at: str, atexog: Any) -> list[tuple[dict[str, Any], list[str]]]:
-    """Return each setting of the held variables, with the names of those that a list varies.
+    """Return every combination of the values at which `at` and `atexog` hold the variables.
 
-    Factors keep their rows' levels, unless named.
+    Each combination is a dict from names to values. It comes with the names of the variables for
+    which `atexog` gave a list. Factors keep their observed levels, unless `atexog` names them.
     """
     check_choice("at", at, ["overall", "mean", "median", "zero"])
-    parts, weights = _parts(fitted), fitted.problem.weights
-    owners = {name: part.dataset for part in parts for name in part.dataset.variable_columns()}
-    held: dict[str, list[Any]] = {}
-    for name, dataset in owners.items() if at != "overall" else []:
-        variable = dataset.variable(name)
-        if not variable.levels and (numbers := as_numbers(variable.values)) is not None:
-            known = ~np.isnan(numbers)
-            described = DescrStatsW(numbers[known], weights[known])
-            median = described.quantile(0.5, return_pandas=False)[0]
-            held[name] = [{"mean": described.mean, "median": median, "zero": 0.0}[at]]
+    datasets = {
+        name: channel.dataset
+        for channel in _model_channels(fitted)
+        for name in channel.dataset.variable_columns()
+    }
+    held = {} if at == "overall" else _typical_values(datasets, fitted.problem.weights, at)
     if not (atexog is None or isinstance(atexog, Mapping)):
         raise ValueError("atexog must be a dict from variables to their values.")
     listed = []
@@ -69,12 +86,13 @@ def held_values(fitted: Fitted, at: str, atexog: Any) -> list[tuple[dict[str, An
         name = (
             key if isinstance(key, str) else fitted.names[fitted.dataset.columns("atexog", key)[0]]
         )
-        if name not in owners:
+        if name not in datasets:
             raise fitted.dataset.unknown("atexog", name)
         held[name] = list(value) if np.ndim(value) else [value]
         if np.ndim(value) > 1 or not held[name] or pd.isna(held[name]).any():
             raise ValueError(f"atexog must give {name!r} a value, or a list of values.")
-        listed += [name] * np.ndim(value)
+        if np.ndim(value):
+            listed.append(name)
     if held and (not fitted.controls.is_linear or fitted.dataset.offset_name in held):
         raise ValueError(
             "at= and atexog= need linear controls, and an offset that is not a variable too. "
@@ -84,55 +102,86 @@ def held_values(fitted: Fitted, at: str, atexog: Any) -> list[tuple[dict[str, An
     return [(dict(zip(held, values, strict=True)), listed) for values in settings]
 
 
-def _moved(part: _Channel, held: dict[str, Any]) -> _Channel:
-    entered, dataset = part.dataset.variable_columns(), part.dataset
+def _typical_values(datasets: dict[str, Dataset], weights: Array, at: str) -> dict[str, list[Any]]:
+    """Return the weighted mean, weighted median or zero of each numeric variable, in a list."""
+    typical: dict[str, list[Any]] = {}
+    for name, dataset in datasets.items():
+        variable = dataset.variable(name)
+        if not variable.levels and (numbers := as_numbers(variable.values)) is not None:
+            known = ~np.isnan(numbers)
+            described = DescrStatsW(numbers[known], weights[known])
+            median = described.quantile(0.5, return_pandas=False)[0]
+            typical[name] = [{"mean": described.mean, "median": median, "zero": 0.0}[at]]
+    return typical
+
+
+def _with_held_values(channel: _Channel, held: dict[str, Any]) -> _Channel:
+    """Return the channel with its columns rebuilt at the held variables' values."""
+    columns_of = channel.dataset.variable_columns()
+    dataset = channel.dataset
     for name, value in held.items():
-        if np.isin(entered.get(name, []), part.columns).any():
+        if np.isin(columns_of.get(name, []), channel.columns).any():
             dataset = dataset.with_value(name, value)
-    return replace(part, moved=dataset)
+    return replace(channel, moved=dataset)
 
 
 class Changes:
-    """The changes of a fit's variables, made where some are `held`. `origin` is the move there."""
+    """The changes whose effects are reported for each variable, with some variables `held` fixed.
+
+    Attributes
+    ----------
+    origin : Change or None
+        The move from the observed covariates to the held values, or None if nothing is held.
+    """
 
     def __init__(self, fitted: Fitted, held: dict[str, Any]) -> None:
-        dataset, parts, self._held = fitted.dataset, _parts(fitted), held
+        dataset = fitted.dataset
+        channels = _model_channels(fitted)
+        self._held = held
         self.origin: Change | None = None
         if held:
-            parts = [_moved(part, held) for part in parts]
+            channels = [_with_held_values(channel, held) for channel in channels]
             steps = [
-                (p.moved.matrix[:, p.columns] - p.dataset.matrix[:, p.columns]) / p.scale
-                for p in parts
+                (c.moved.matrix[:, c.columns] - c.dataset.matrix[:, c.columns]) / c.scale
+                for c in channels
             ]
-            self.origin = Change(np.concatenate([p.positions for p in parts]), np.hstack(steps))
+            self.origin = Change(np.concatenate([c.positions for c in channels]), np.hstack(steps))
         self._channels: dict[str, list[_Channel]] = {}
-        for part in parts:
-            slot = {column: i for i, column in enumerate(part.columns.tolist())}
-            for name, entered in part.dataset.variable_columns().items():
-                own = np.array(sorted(slot[j] for j in entered if j in slot), np.intp)
-                taken = part.columns[own], part.positions[own], part.scale[own]
+        for channel in channels:
+            slot_of = {column: i for i, column in enumerate(channel.columns.tolist())}
+            for name, columns in channel.dataset.variable_columns().items():
+                slots = np.array(sorted(slot_of[j] for j in columns if j in slot_of), np.intp)
+                subset = channel.columns[slots], channel.positions[slots], channel.scale[slots]
                 self._channels.setdefault(name, []).append(
-                    _Channel(part.dataset, part.moved, *taken)
+                    _Channel(channel.dataset, channel.moved, *subset)
                 )
         if dataset.offset_name in self._channels:
-            through = _through_offset(dataset, fitted.problem.unit)
-            self._channels[dataset.offset_name].append(through)
+            offset = _offset_channel(dataset, fitted.problem.unit)
+            self._channels[dataset.offset_name].append(offset)
 
     @property
     def variables(self) -> list[str]:
+        """The names of all variables, whether they were selected or not."""
         return list(self._channels)
 
     @property
     def in_the_model(self) -> list[str]:
-        return [name for name, own in self._channels.items() if any(len(c.columns) for c in own)]
+        """The names of the variables that have at least one column in the fit."""
+        return [
+            name
+            for name, channels in self._channels.items()
+            if any(len(c.columns) for c in channels)
+        ]
 
     def values(self, name: str) -> pd.Series:
+        """Return the observed values of a variable."""
         return self._channels[name][0].dataset.variable(name).values
 
     def of(self, name: str, dummy: bool, per_log: bool = False) -> Iterator[tuple[str, Change]]:
-        """Yield a labelled change for the variable, or for each of its levels in turn.
+        """Yield a label and a change for the variable, or one pair for each level of a factor.
 
-        With `per_log` a derivative is one in the variable's logarithm.
+        With `dummy`, a 0/1 variable changes from 0 to 1. With `per_log`, a derivative is taken in
+        the variable's logarithm.
         """
         held = self._held.get(name)
         for label, change in _changes(name, self._channels[name], dummy, held):
@@ -143,60 +192,77 @@ class Changes:
 
 
 def raw_changes(dataset: Dataset, name: str, columns: Array) -> list[tuple[str, Change]]:
-    """Return a variable's changes of its `columns`, in the data's units. 0/1 goes from 0 to 1."""
+    """Return a variable's labelled changes of these `columns`, which are not standardized.
+
+    A 0/1 variable changes from 0 to 1.
+    """
     channel = _Channel(dataset, dataset, columns, np.arange(len(columns)), np.ones(len(columns)))
     return list(_changes(name, [channel], True, None))
 
 
-def _through_offset(dataset: Dataset, unit: float) -> _Channel:
-    names, column = [str(dataset.offset_name)], dataset.per_row["offset"][:, None]
-    own = Dataset(dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {})
-    return _Channel(own, own, np.array([0]), np.array([-1]), np.array([unit]))
+def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
+    """Return the channel of a variable that is also the offset."""
+    names = [str(dataset.offset_name)]
+    column = dataset.per_row["offset"][:, None]
+    offset = Dataset(
+        dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {}
+    )
+    return _Channel(offset, offset, np.array([0]), np.array([-1]), np.array([unit]))
 
 
 def _changes(
     name: str, channels: list[_Channel], dummy: bool, held: Any
 ) -> Iterator[tuple[str, Change]]:
+    """Yield the labelled changes that suit the variable's type. `held` is its value, if held."""
     positions = np.concatenate([channel.positions for channel in channels])
     variables = [channel.dataset.variable(name) for channel in channels]
-    series, levels = variables[0].values, next((v.levels for v in variables if v.levels), [])
+    series = variables[0].values
+    levels = next((variable.levels for variable in variables if variable.levels), [])
     numbers = as_numbers(series)
 
-    def at(values: Any) -> Array:
+    def change_at(values: Any) -> Array:
+        """Return how the standardized columns change if the variable takes these values."""
         if not len(positions):
             return np.zeros((1, 0))
         return np.hstack([c.moved.change(name, values, c.columns) / c.scale for c in channels])
 
     if numbers is None or levels or series.dtype.kind == "b":
         levels = levels or sorted(series.dropna().unique().tolist(), key=str)
-        each = _level_changes(name, channels, series, levels, at, positions)
-        yield from zip((f"{name}[T.{level}]" for level in levels[1:]), each, strict=True)
+        changes = _level_changes(name, channels, series, levels, change_at, positions)
+        yield from zip((f"{name}[T.{level}]" for level in levels[1:]), changes, strict=True)
     elif dummy and np.isin(numbers, (0, 1)).all():
-        yield name, Change(positions, at(np.ones(len(series))), at(np.zeros(len(series))))
+        at_one = change_at(np.ones(len(series)))
+        at_zero = change_at(np.zeros(len(series)))
+        yield name, Change(positions, at_one, at_zero)
     elif all(variable.direct for variable in variables):
+        # The variable is itself a column, so the derivative is the same in every row.
         yield name, Change(positions, 1 / np.concatenate([c.scale for c in channels])[None])
     elif any(variable.jumps for variable in variables):
-        yield (
-            f"{name} (+1)",
-            Change(
-                positions,
-                at((numbers if held is None else np.full(len(numbers), held)) + 1),
-                np.zeros((1, len(positions))),
-            ),
-        )
+        # A step function has no useful derivative, so the variable rises by one unit.
+        start = numbers if held is None else np.full(len(numbers), held)
+        no_change = np.zeros((1, len(positions)))
+        yield f"{name} (+1)", Change(positions, change_at(start + 1), no_change)
     else:
-        deviation, ends = np.nanstd(numbers), [np.nanmin(numbers), np.nanmax(numbers)]
-        if held is not None:
-            numbers, ends = np.full(len(numbers), held), [min(ends[0], held), max(ends[1], held)]
-        step = _RELATIVE_STEP * np.where(
-            numbers == 0, deviation, np.minimum(np.abs(numbers), deviation)
-        )
-        step = np.maximum(step, NEGLIGIBLE / 10 * np.abs(numbers))
-        # One-sided at the ends of the range, beyond which a spline is undefined.
-        high = np.minimum(numbers + step, ends[1])
-        low = np.maximum(numbers - step, ends[0])
-        slopes = (at(high) - at(low)) / np.where(high > low, high - low, 1)[:, None]
-        yield name, Change(positions, slopes)
+        yield name, Change(positions, _numerical_derivative(change_at, numbers, held))
+
+
+def _numerical_derivative(change_at: Callable[[Any], Array], numbers: Array, held: Any) -> Array:
+    """Return the columns' derivatives (n, q) in a variable, at its observed or held values."""
+    deviation = np.nanstd(numbers)
+    lowest = np.nanmin(numbers)
+    highest = np.nanmax(numbers)
+    if held is not None:
+        numbers = np.full(len(numbers), held)
+        lowest = min(lowest, held)
+        highest = max(highest, held)
+    step = _RELATIVE_STEP * np.where(
+        numbers == 0, deviation, np.minimum(np.abs(numbers), deviation)
+    )
+    step = np.maximum(step, NEGLIGIBLE / 10 * np.abs(numbers))
+    # The difference is one-sided at the ends of the range, beyond which a spline is undefined.
+    high = np.minimum(numbers + step, highest)
+    low = np.maximum(numbers - step, lowest)
+    return (change_at(high) - change_at(low)) / np.where(high > low, high - low, 1)[:, None]
 
 
 def _level_changes(
@@ -204,14 +270,20 @@ def _level_changes(
     channels: list[_Channel],
     series: pd.Series,
     levels: list[Any],
-    at: Callable[[Any], Array],
+    change_at: Callable[[Any], Array],
     positions: Array,
 ) -> Iterator[Change]:
-    """From the first level to each other. One table serves a factor that interacts with nothing."""
-    values, n, others = pd.array(levels, series.dtype), len(series), range(1, len(levels))
+    """Yield the change from a factor's first level to each other level.
+
+    If the factor interacts with nothing, its columns depend on the level alone. One table of them
+    then serves every level, which saves evaluating the formula for each.
+    """
+    values = pd.array(levels, series.dtype)
+    n = len(series)
+    other_levels = range(1, len(levels))
 
     def at_levels(codes: Array) -> Array:
-        return at(pd.Series(values.take(codes), dtype=series.dtype))
+        return change_at(pd.Series(values.take(codes), dtype=series.dtype))
 
     codes = pd.Index(values).get_indexer(series)
     if len(positions) and len(levels) <= n and codes.min() >= 0 and _acts_alone(name, channels):
@@ -219,17 +291,19 @@ def _level_changes(
         table = observed[np.argmax(codes == np.arange(len(levels))[:, None], axis=1)]
         trial = np.arange(n) % len(levels)
         if np.allclose(at_levels(trial), table[trial] - table[codes]):
-            for k in others:
+            for k in other_levels:
                 yield LevelChange(positions, table[[k]], table[:1], table=table, codes=codes)
             return
     start = at_levels(np.zeros(n, np.intp))
-    for k in others:
+    for k in other_levels:
         yield Change(positions, at_levels(np.full(n, k)), start)
 
 
 def _acts_alone(name: str, channels: list[_Channel]) -> bool:
+    """Return whether no other variable enters any of this variable's columns."""
     for channel in channels:
-        own, entered = set(channel.columns.tolist()), channel.dataset.variable_columns()
-        if any(other != name and own.intersection(entered[other]) for other in entered):
+        columns = set(channel.columns.tolist())
+        columns_of = channel.dataset.variable_columns()
+        if any(other != name and columns.intersection(columns_of[other]) for other in columns_of):
             return False
     return True

@@ -1,7 +1,21 @@
-"""Each row's influence on a marginal effect: through the parameters, g, and its own term.
+"""Influence functions of average marginal effects, and the covariance that they give.
 
-An effect is a signed sum of a functional's values at some points, since a derivative is taken as
-a short difference. Its gradient in the rows' indices and in g's edges then gives the rest.
+Let m(g, η, σ) be an estimand, such as the conditional mean, at the transformation g, the index η =
+x'β and the error scale σ. Every effect is a weighted sum of a few terms,
+
+    θ = Σᵢ wᵢ Σₜ aᵢₜ m(g, ηᵢₜ, σᵢₜ).
+
+A discrete change has two terms, with a = 1 and a = -1. A derivative is treated as a central
+difference over ±h, so it has two terms with a = ±1 / 2h. By the delta method, row i affects the
+estimate of θ in three ways:
+
+- through its summand in the average, because the covariates are a sample;
+- through the estimate of g at the edges between the response's cells;
+- through the parameters, which are the slopes and the coefficients of the error scale.
+
+The first two make up the row's *direct influence*. The third is given as a gradient, which
+`Linearized` combines with the rows' scores. Below, n counts the rows, k the parameters, and K the
+cells of the response.
 """
 
 from collections.abc import Iterable
@@ -22,185 +36,290 @@ from .averages import Change, FittedRows, Margin
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _Term:
+    """One term of an effect: `factor` times the estimand at this `index` and error `scale`.
+
+    `index` has shape (n,). The other two are scalars or have the same shape.
+    """
+
     index: Array
     scale: Any
     factor: Any
 
 
-class _Linearization(NamedTuple):
-    """Each row's weighted influence given the parameters, and the gradient in those.
+class _RowDerivatives(NamedTuple):
+    """The derivatives of an effect in each row's index and log error scale, with g held fixed.
 
-    `pulls` are the derivatives in each row's index and log error scale, with g held still.
+    Both have shape (n,), but `on_scale` is 0 if the error scale is not modelled.
     """
 
-    rows: Array
+    on_index: Array
+    on_scale: Any
+
+
+class _Linearization(NamedTuple):
+    """The first-order expansion of an estimated effect.
+
+    Attributes
+    ----------
+    direct : ndarray of shape (n,)
+        Each row's weighted influence, with the parameters held fixed.
+    gradient : ndarray of shape (k,)
+        The gradient in the parameters, through the observed values of their columns.
+    derivatives : _RowDerivatives
+        The derivatives from which the gradient through changed columns can be added.
+    """
+
+    direct: Array
     gradient: Array
-    pulls: tuple[Array, Any]
+    derivatives: _RowDerivatives
 
 
 class Influence:
+    """The delta method for the average marginal effects of one fit."""
+
     def __init__(self, rows: FittedRows, linearized: Linearized) -> None:
-        self._rows, self._linearized = rows, linearized
-        self._problem, self._fit, self._g = rows.problem, rows.fit, rows.g
-        self._unit: dict[tuple[Any, ...], _Linearization] = {}
+        self._rows = rows
+        self._linearized = linearized
+        self._problem = rows.problem
+        self._fit = rows.fit
+        self._g = rows.g
+        self._unit_shifts: dict[tuple[Any, ...], _Linearization] = {}
 
     def estimates(self, margins: Iterable[Margin]) -> Estimates:
-        """Return the effects with their covariance. The margins are read one at a time."""
-        values, gradients, influences, unknown, on_index = [], [], [], [], True
-        flags = np.append(self._linearized.undetermined.flags, False)
+        """Return the effects with their covariance. The margins are read one at a time.
+
+        An effect has no standard error if its variable is not in the model, or if it involves a
+        parameter that the data do not determine.
+        """
+        values = []
+        gradients = []
+        influences = []
+        lacks_standard_error = []
+        all_on_index = True
+        undetermined = np.append(self._linearized.undetermined.flags, False)  # For the offset.
         for margin in margins:
-            values.append(self._rows.average(margin))
-            moves = margin.change.matters and not np.isnan(values[-1])
-            rows, gradient = self._of(margin) if moves else self._nothing()
-            influences.append(rows)
+            value = self._rows.average(margin)
+            is_estimated = margin.change.matters and not np.isnan(value)
+            direct, gradient = self._linearize(margin) if is_estimated else self._zeros()
+            values.append(value)
+            influences.append(direct)
             gradients.append(gradient)
-            unknown.append(not moves or flags[margin.change.involved].any())
-            on_index &= margin.functional.is_index
-        effects, count = np.array(values), len(values)
-        gradient = np.reshape(gradients, (count, len(self._fit.parameters)))
-        rows = np.reshape(influences, (count, len(self._rows.index)))
+            lacks_standard_error.append(
+                not is_estimated or undetermined[margin.change.involved].any()
+            )
+            all_on_index &= margin.functional.is_index
+        effects = np.array(values)
+        gradient = np.reshape(gradients, (len(effects), len(self._fit.parameters)))
+        direct = np.reshape(influences, (len(effects), len(self._rows.index)))
         del influences
-        if on_index:  # The rows' own terms then follow the columns alone, and not the scores.
-            found = self._linearized.of_parameters(effects, gradient)
-            own = Estimates.of_scores(effects, rows, self._problem.covariance, found.degrees)
-            found = Estimates(effects, found.covariance + own.covariance, found.degrees)
+        if all_on_index:
+            estimates = self._index_estimates(effects, gradient, direct)
         else:
-            found = self._linearized.of_rows(effects, gradient, rows, for_averages(self._problem))
-        return found.without_standard_errors(np.array(unknown, bool))
+            covariance = for_averages(self._problem)
+            estimates = self._linearized.of_rows(effects, gradient, direct, covariance)
+        return estimates.without_standard_errors(np.array(lacks_standard_error, bool))
+
+    def _index_estimates(self, effects: Array, gradients: Array, direct: Array) -> Estimates:
+        """Return effects on x'β, with the sum of the parameters' and the covariates' covariance.
+
+        Here the direct influence depends on the covariates alone, so it is uncorrelated with the
+        scores.
+        """
+        parametric = self._linearized.of_parameters(effects, gradients)
+        sampling = Estimates.of_scores(
+            effects, direct, self._problem.covariance, parametric.degrees
+        )
+        return Estimates(effects, parametric.covariance + sampling.covariance, parametric.degrees)
 
     def predictions(self, margin: Margin) -> Array:
         """Return the functional in each row, once the change is made."""
         return margin.functional.value(self._g, *self._rows.moved(margin, margin.change.step))
 
     def of_predictions(self, margin: Margin, weights: Array) -> Array:
-        """Return each row's influence, through the fit alone, on `weights @ predictions`."""
-        change, factors = margin.change, weights / self._problem.weights
-        point = _Point(*self._rows.moved(margin, change.step), factors)
-        pulls = self._pulls(margin, point)
-        rows, gradient, _ = self._through(margin, [point], [pulls], own_terms=False)
-        gradient = gradient + self._pulled(change, change.step, *pulls)
+        """Return each row's influence on `weights @ predictions`, through g and the parameters."""
+        change = margin.change
+        term = _Term(*self._rows.moved(margin, change.step), weights / self._problem.weights)
+        derivatives = self._row_derivatives(margin, term)
+        direct, gradient, _ = self._linearize_terms(
+            margin, [term], [derivatives], with_sampling=False
+        )
+        gradient = gradient + self._column_change_gradient(change, change.step, *derivatives)
         information = self._linearized.information
-        return rows - information.row_scores(gradient[None] @ information.inverse)[0]
+        return direct - information.row_scores(gradient[None] @ information.inverse)[0]
 
-    def _nothing(self) -> tuple[Array, Array]:
+    def _zeros(self) -> tuple[Array, Array]:
+        """Return the direct influence and the gradient of an effect that is not estimated."""
         return np.zeros(len(self._rows.index)), np.zeros(len(self._fit.parameters))
 
-    def _of(self, margin: Margin) -> tuple[Array, Array]:
-        change, weights = margin.change, self._rows.weights(margin)
+    def _linearize(self, margin: Margin) -> tuple[Array, Array]:
+        """Return an effect's direct influence (n,) and its gradient in the parameters (k,)."""
+        change = margin.change
+        weights = self._rows.weights(margin)
         if change.start is None:
-            found = self._of_derivative(margin)
-            slopes = self._rows.slopes(margin)
-            direct = self._pulled(change, change.step, weights * slopes[0], weights * slopes[1])
+            expansion = self._linearize_derivative(margin)
+            slope, scale_slope = self._rows.slopes(margin)
+            through_change = self._column_change_gradient(
+                change, change.step, weights * slope, weights * scale_slope
+            )
         else:
-            ends = [(change.step, 1.0), (change.start, -1.0)]
-            points = [_Point(*self._rows.moved(margin, columns), sign) for columns, sign in ends]
-            pulls = [self._pulls(margin, point) for point in points]
-            found = self._through(margin, points, pulls)
-            direct = self._pulled(change, change.step, *pulls[0])
-            direct += self._pulled(change, change.start, *pulls[1])
-        gradient = found.gradient + direct
-        if margin.origin is not None:
-            gradient += self._pulled(margin.origin, margin.origin.step, *found.pulls)
-        if (share := self._rows.share(margin)) == 1:
-            return found.rows, gradient
-        # The share of rows that move is an estimate too. This term has its binomial variance.
+            after = _Term(*self._rows.moved(margin, change.step), 1.0)
+            before = _Term(*self._rows.moved(margin, change.start), -1.0)
+            at_after = self._row_derivatives(margin, after)
+            at_before = self._row_derivatives(margin, before)
+            expansion = self._linearize_terms(margin, [after, before], [at_after, at_before])
+            through_change = self._column_change_gradient(change, change.step, *at_after)
+            through_change += self._column_change_gradient(change, change.start, *at_before)
+        gradient = expansion.gradient + through_change
+        if (origin := margin.origin) is not None:
+            gradient += self._column_change_gradient(origin, origin.step, *expansion.derivatives)
+        share = self._rows.share(margin)
+        if share == 1:
+            return expansion.direct, gradient
+        # The share of fitted rows is an estimate too. This adds its binomial variance.
         binomial = weights * self._rows.average(margin) * np.sqrt(1 - share)
-        return share * found.rows + binomial, share * gradient
+        return share * expansion.direct + binomial, share * gradient
 
-    def _of_derivative(self, margin: Margin) -> _Linearization:
-        shift, widening = margin.change.moves(self._fit, margin.change.step)
-        if len(shift) > 1 or np.any(widening):
-            return self._of_rates(margin, shift, widening)
-        # Columns that move all rows alike share one linearization.
-        if (key := (margin.functional, margin.origin, id(margin.rows))) not in self._unit:
-            self._unit[key] = self._of_rates(margin, 1.0, 0.0)
-        (rows, gradient, pulls), rate = self._unit[key], shift[0]
-        return _Linearization(rows * rate, gradient * rate, (pulls[0] * rate, pulls[1] * rate))
+    def _linearize_derivative(self, margin: Margin) -> _Linearization:
+        """Linearize an average derivative."""
+        index_rate, scale_rate = margin.change.moves(self._fit, margin.change.step)
+        if len(index_rate) > 1 or np.any(scale_rate):
+            return self._linearize_rates(margin, index_rate, scale_rate)
+        # Variables that shift every row's index alike are multiples of one cached linearization.
+        key = (margin.functional, margin.origin, id(margin.rows))
+        if key not in self._unit_shifts:
+            self._unit_shifts[key] = self._linearize_rates(margin, 1.0, 0.0)
+        direct, gradient, (on_index, on_scale) = self._unit_shifts[key]
+        rate = index_rate[0]
+        return _Linearization(
+            direct * rate, gradient * rate, _RowDerivatives(on_index * rate, on_scale * rate)
+        )
 
-    def _of_rates(self, margin: Margin, shift: Any, widening: Any) -> _Linearization:
-        (index, scale), step = self._rows.moved(margin), margin.functional.half_step
-        # The index is in units of the error scale where its columns are 0, which may be rare.
-        steps = [side * step * scale for side in (1, -1)]
-        points = [_Point(index + step, scale, shift / (2 * step)) for step in steps]
-        for step in (2 * LOG_SCALE_STEP, -2 * LOG_SCALE_STEP) if np.any(widening) else ():
-            points.append(_Point(index, scale * np.exp(step), widening / (2 * step)))
-        return self._through(margin, points, [self._pulls(margin, point) for point in points])
+    def _linearize_rates(self, margin: Margin, index_rate: Any, scale_rate: Any) -> _Linearization:
+        """Linearize the average of `index_rate` ∂m/∂η + `scale_rate` ∂m/∂log σ."""
+        index, scale = self._rows.moved(margin)
+        terms = []
+        for side in (1, -1):
+            # The step follows each row's error scale, which may be far from 1.
+            step = side * margin.functional.half_step * scale
+            terms.append(_Term(index + step, scale, index_rate / (2 * step)))
+        if np.any(scale_rate):
+            for step in (2 * LOG_SCALE_STEP, -2 * LOG_SCALE_STEP):
+                terms.append(_Term(index, scale * np.exp(step), scale_rate / (2 * step)))
+        derivatives = [self._row_derivatives(margin, term) for term in terms]
+        return self._linearize_terms(margin, terms, derivatives)
 
-    def _pulls(self, margin: Margin, point: _Point) -> tuple[Array, Any]:
-        weights, at = self._rows.weights(margin) * point.factor, (self._g, point.index, point.scale)
-        by_scale = margin.functional.scale_slope(*at) if len(self._fit.error_scale) else None
-        return weights * margin.functional.slope(
-            *at
-        ), 0.0 if by_scale is None else weights * by_scale
+    def _row_derivatives(self, margin: Margin, term: _Term) -> _RowDerivatives:
+        """Return wᵢaᵢ ∂m/∂ηᵢ and wᵢaᵢ ∂m/∂log σᵢ for one term."""
+        weights = self._rows.weights(margin) * term.factor
+        on_scale: Any = 0.0
+        if len(self._fit.error_scale):
+            on_scale = weights * margin.functional.scale_slope(self._g, term.index, term.scale)
+        on_index = weights * margin.functional.slope(self._g, term.index, term.scale)
+        return _RowDerivatives(on_index, on_scale)
 
-    def _pulled(self, change: Change, columns: Array, on_index: Array, on_scale: Any) -> Array:
-        """Return the gradient in the parameters that comes from a move of their columns."""
-        gradient, positions = np.zeros(len(self._fit.parameters) + 1), change.positions
+    def _column_change_gradient(
+        self, change: Change, columns: Array, on_index: Array, on_scale: Any
+    ) -> Array:
+        """Return the part of the gradient (k,) that is due to changing the columns by `columns`."""
+        gradient = np.zeros(len(self._fit.parameters) + 1)
+        positions = change.positions
         gradient[positions] = change.weighted_sum(on_index, columns)
         if (in_scale := positions >= len(self._fit.slopes)).any():
             gradient[positions[in_scale]] = change.weighted_sum(on_scale, columns)[in_scale]
         return gradient[:-1]  # The last is the offset's.
 
-    def _through(
+    def _linearize_terms(
         self,
         margin: Margin,
-        points: list[_Point],
-        pulls: list[tuple[Array, Any]],
-        own_terms: bool = True,
+        terms: list[_Term],
+        derivatives: list[_RowDerivatives],
+        with_sampling: bool = True,
     ) -> _Linearization:
-        functional, weights, g = margin.functional, self._rows.weights(margin), self._g
-        rows = np.zeros(len(weights))
-        for point in points if own_terms else []:
-            own = point.factor * functional.smooth_value(g, point.index, point.scale)
-            rows += weights * (own - weights @ own)
-        on_index, on_scale = (reduce(np.add, part) for part in zip(*pulls, strict=True))
-        gradient = self._on_columns(on_index)
+        """Linearize a sum of terms, given the derivatives of each.
+
+        Without `with_sampling`, the covariates are taken as fixed and add no influence.
+        """
+        functional = margin.functional
+        weights = self._rows.weights(margin)
+        direct = np.zeros(len(weights))
+        if with_sampling:
+            for term in terms:
+                summands = term.factor * functional.smooth_value(self._g, term.index, term.scale)
+                direct += weights * (summands - weights @ summands)
+        on_index, on_scale = (reduce(np.add, part) for part in zip(*derivatives, strict=True))
+        gradient = self._slope_gradient(on_index)
         if (scale := self._problem.likelihood.error_scale) is not None:
             columns = np.arange(len(self._fit.error_scale))
             gradient[len(self._fit.slopes) :] = scale.standard.products(columns, on_scale)
         if not functional.is_index:
-            scales = [point.scale for point in points]
-            on_edges = functional.edge_gradient(
-                g,
-                np.concatenate([point.index for point in points]),
-                scales[0] if np.ndim(scales[0]) == 0 else np.concatenate(scales),
-                np.concatenate([weights * point.factor for point in points]),
-            )
-            through_g = self._through_shares if self._follows_shares else self._through_cutpoints
-            more_rows, more_gradient = through_g(on_edges, on_index)
-            rows, gradient = rows + more_rows, gradient + more_gradient
-        return _Linearization(rows, gradient, (on_index, on_scale))
+            on_edges = self._edge_gradient(margin, terms, weights)
+            if self._follows_shares:
+                direct_via_g, gradient_via_g = self._through_shares(on_edges)
+            else:
+                direct_via_g, gradient_via_g = self._through_cutpoints(on_edges, on_index)
+            direct = direct + direct_via_g
+            gradient = gradient + gradient_via_g
+        return _Linearization(direct, gradient, _RowDerivatives(on_index, on_scale))
 
-    def _on_columns(self, pull: Array) -> Array:
-        products = self._problem.design.standard.products(self._fit.columns, pull)
+    def _edge_gradient(self, margin: Margin, terms: list[_Term], weights: Array) -> Array:
+        """Return the gradient of a sum of terms in the K - 1 edges of g."""
+        scales = [term.scale for term in terms]
+        return margin.functional.edge_gradient(
+            self._g,
+            np.concatenate([term.index for term in terms]),
+            scales[0] if np.ndim(scales[0]) == 0 else np.concatenate(scales),
+            np.concatenate([weights * term.factor for term in terms]),
+        )
+
+    def _slope_gradient(self, on_index: Array) -> Array:
+        """Turn derivatives in the rows' indices into the gradient Σᵢ xᵢ ∂θ/∂ηᵢ, of shape (k,)."""
+        products = self._problem.design.standard.products(self._fit.columns, on_index)
         return np.pad(products, (0, len(self._fit.error_scale)))
 
     @cached_property
     def _follows_shares(self) -> bool:
-        """Whether the edges solve mean_i F(e_c - index_i) = P(y <= c), given the slopes."""
+        """Whether each edge e_c of g solves Σᵢ wᵢ F(e_c - ηᵢ) = P(y <= c), given the slopes."""
         plain = self._problem.design.absorption is None and not len(self._fit.error_scale)
         return plain and self._g.cells.are_exact
 
     @cached_property
     def _density(self) -> Array:
+        """The marginal density of g(y) at each edge, f_c = Σᵢ wᵢ F'(e_c - ηᵢ)."""
         marginal = SmoothSteps(self._rows.index, self._problem.weights, self._g.link)
         return np.maximum(marginal.slope(self._g.edges), NEGLIGIBLE)
 
-    def _through_shares(self, on_edges: Array, on_index: Array) -> tuple[Array, Array]:
-        g, index, weights = self._g, self._rows.index, self._problem.weights
+    def _through_shares(self, on_edges: Array) -> tuple[Array, Array]:
+        """Return the direct influence and the gradient due to edges that match the sample's shares.
+
+        Differentiating the equation of edge c shows that row i moves it by
+        wᵢ [1(yᵢ <= c) - F(e_c - ηᵢ)] / f_c, and that its gradient in the slopes is
+        Σᵢ wᵢ F'(e_c - ηᵢ) xᵢ / f_c. Both are summed over c with the weights `on_edges`.
+        """
+        g = self._g
+        index = self._rows.index
+        weights = self._problem.weights
         per_share = on_edges / self._density
-        above = SmoothSteps(g.edges, per_share, g.link.mirror, COARSE)
-        own = above(index) - np.append(0, np.cumsum(per_share))[g.cells.first]
-        return weights * (own - weights @ own), self._on_columns(weights * above.slope(index))
+        # Both sums run over the events y > c: their probabilities, and their indicators.
+        expected = SmoothSteps(g.edges, per_share, g.link.mirror, COARSE)
+        observed = np.append(0, np.cumsum(per_share))[g.cells.first]
+        influence = expected(index) - observed
+        direct = weights * (influence - weights @ influence)
+        return direct, self._slope_gradient(weights * expected.slope(index))
 
     def _through_cutpoints(self, on_edges: Array, on_index: Array) -> tuple[Array, Array]:
-        """The edges are the full likelihood's own estimates, and so are any absorbed effects."""
-        problem, working = self._problem, self._linearized.information.working
+        """Return the direct influence and the gradient due to edges that the likelihood estimates.
+
+        The edges are then the full likelihood's cutpoints. Any absorbed effects are estimated with
+        them, and are included here.
+        """
+        problem = self._problem
+        working = self._linearized.information.working
         assert isinstance(working, NewtonStep)
         gradient = problem.likelihood.cutpoint_gradient(on_edges)
         if (absorption := problem.design.absorption) is not None:
-            # A constant may pass from the effects to the cutpoints. Rounding must not pull on it.
+            # Adding one constant to the effects and the cutpoints changes nothing, so the gradient
+            # must sum to exactly 0. This removes the rounding error from that sum.
             balanced = on_index - problem.weights * (on_index.sum() + gradient.sum())
             gradient = np.append(gradient, absorption.level_sums(balanced))
         return working.loss.through_cutpoints(gradient)
