@@ -1,4 +1,4 @@
-"""The full likelihood, with a cutpoint between each two cells of the response."""
+"""The full likelihood, which has a cutpoint between every two adjacent cells of the response."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,23 +17,39 @@ from .fit import Fit, guarded_inverse
 from .likelihoods import Likelihood
 from .links import PROBIT, Link
 
-_FOLD_CELLS, _MANY_CELLS = 20, 1000
-# With absorbed effects, more distinct values than the first are put in about as many bins as the
-# second.
-_MOST_EXACT, _BINS = 20_000, 2000
-# The slopes' relative bias from cutpoints without ties, times the rows. It is fitted to
-# simulations of 100 to 800 rows, and benchmarks/panels.py shows the bias that remains.
+# Cross-validation merges the cells into this many bins.
+_FOLD_CELLS = 20
+# From this many cells on, least-squares starting values save time.
+_MANY_CELLS = 1000
+# With absorbed effects, a response with over `_MOST_EXACT` values is put in about `_BINS` bins.
+_MOST_EXACT = 20_000
+_BINS = 2000
+# Without ties, estimating the cutpoints gives the slopes a relative bias of this over n. The value
+# is fitted to simulations of 100 to 800 rows, and benchmarks/panels.py shows the bias that remains.
 _CUTPOINT_BIAS = 1.8
-# Of an average cell's probability: a floor, so that a few outliers do not decide the log score.
+# This share of the mean cell probability is added in the log score, to bound outliers' influence.
 _LEAST_PROBABILITY = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class Full(Likelihood):
-    """The error scale is the exponential of `error_scale`'s columns times their coefficients.
+    """The likelihood of the cells in which the responses lie.
 
-    If the `cells` are bins, `edge_scores` places the response's own edges, and theirs, on one
-    scale.
+    If row i has the weight wᵢ and lies between the cutpoints aᵢ < bᵢ, the loss is
+
+        L = -Σᵢ wᵢ log[F((bᵢ - xᵢ'β) / σᵢ) - F((aᵢ - xᵢ'β) / σᵢ)],   σᵢ = exp(zᵢ'γ).
+
+    Attributes
+    ----------
+    cells : Cells
+        The cells of the response, which may have been merged into bins.
+    link : Link
+        The error's distribution F.
+    error_scale : Design or None
+        The columns z. Without them, σ is 1.
+    edge_scores : tuple of two ndarrays, or None
+        If the cells are bins, the normal scores of the edges between the original cells, and of the
+        edges between the bins. They serve to interpolate g inside a bin.
     """
 
     cells: Cells
@@ -43,7 +59,7 @@ class Full(Likelihood):
     name = "full"
 
     def binned(self, weights: Array) -> "Full":
-        """Return it with bins of equal width in normal scores, if it has very many cells."""
+        """Return the likelihood with bins of equal width in normal scores, if cells are many."""
         if len(self.cells) <= _MOST_EXACT or not self.cells.known.all():
             return self
         scores = PROBIT.quantile(np.cumsum(self.cells.shares(weights))[:-1].clip(0, 1 - LAST_DIGIT))
@@ -53,6 +69,7 @@ class Full(Likelihood):
 
     @cached_property
     def level(self) -> Array:  # type: ignore[override]
+        """The middle of the range of cells in which each row may lie."""
         return (self.cells.first + self.cells.last) / 2
 
     @property
@@ -67,7 +84,7 @@ class Full(Likelihood):
 
     @property
     def n_intercepts(self) -> int:
-        """Further cutpoints only give the response its scale, as a linear model's variance does."""
+        """Only one cutpoint counts. The others play the part of a linear model's variance."""
         return 1 + self.n_scale
 
     @cached_property
@@ -80,41 +97,59 @@ class Full(Likelihood):
 
     @cached_property
     def _slots(self) -> tuple[Array, bool]:
-        """Each row's upper cutpoint, and whether every row with two lies between neighbours."""
+        """Each row's upper cutpoint, and whether the cutpoints' Hessian is tridiagonal.
+
+        It is tridiagonal if every row with two finite cutpoints lies between adjacent ones.
+        """
         cells = self.cells
         one_sided = (cells.first == 0) | (cells.last == len(cells) - 1)
         return cells.last + 1, bool((cells.known | one_sided).all())
 
+    def _cutpoint_system(self, design: Design, n_rows: int) -> CutpointSystem:
+        """Return the kernel that solves for the cutpoints and effects in each Newton step.
+
+        Its slots hold -inf, the cutpoints, inf, and then the absorbed effects.
+        """
+        lower = self.cells.first
+        upper, tridiagonal = self._slots
+        n_cutpoints = len(self.cells) - 1
+        n_slots = n_cutpoints + 2
+        absorption = design.absorption
+        if absorption is None:
+            no_effects = np.empty((n_rows, 0), np.int32)
+            return CutpointSystem(lower, upper, no_effects, n_cutpoints, n_slots, tridiagonal)
+        effects = absorption.positions + np.int32(n_slots)
+        n_slots += absorption.starts[-1]
+        system = CutpointSystem(lower, upper, effects, n_cutpoints, n_slots, False)
+        return absorption.preconditioned(system)
+
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
-        count, (high, tridiagonal) = len(self.cells), self._slots
-        effects, slots = np.empty((len(weights), 0), np.int32), count + 1
-        if (absorption := design.absorption) is not None:
-            effects, tridiagonal = absorption.positions + np.int32(slots), False
-            slots += absorption.starts[-1]
-        system = CutpointSystem(self.cells.first, high, effects, count - 1, slots, tridiagonal)
-        if absorption is not None:
-            system = absorption.preconditioned(system)
-        soft = None
+        system = self._cutpoint_system(design, len(weights))
+        # A cell with no row of its own could shrink to nothing, so a log barrier keeps it open.
+        barrier_weights = None
         if not (self.is_plain and weights is design.weights):
-            empty = self.cells.own_weights(weights) == 0
-            soft = empty / design.nobs if empty[1:-1].any() else None
+            is_empty = self.cells.own_weights(weights) == 0
+            if is_empty[1:-1].any():
+                barrier_weights = is_empty / design.nobs
         error_scale = None if self.error_scale is None else self.error_scale.standard
         return IntervalLoss(
-            design.standard, weights, offset, self.link.kernel, system, error_scale, soft
+            design.standard, weights, offset, self.link.kernel, system, error_scale, barrier_weights
         )
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
         shares = self.cells.shares(weights) + HALF_THE_DIGITS / len(weights)
-        below = np.cumsum(shares[:-1]) / shares.sum()
-        return mean + np.sqrt(1 + variance) * self.link.quantile(below)
+        cumulative = np.cumsum(shares[:-1]) / shares.sum()
+        return mean + np.sqrt(1 + variance) * self.link.quantile(cumulative)
 
     def informative_share(self, weights: Array) -> float:
-        """Below 1 if most responses are tied at one value, or censored on one side."""
+        """Return less than 1 if most responses are tied at one value, or censored on one side."""
         cells = self.cells
-        ends = weights @ (cells.first == 0), weights @ (cells.last == len(cells) - 1)
-        return min(1, 2 * (1 - max(cells.own_weights(weights).max(), min(max(ends), 0.999))))
+        at_bottom = weights @ (cells.first == 0)
+        at_top = weights @ (cells.last == len(cells) - 1)
+        largest_share = max(cells.own_weights(weights).max(), min(max(at_bottom, at_top), 0.999))
+        return min(1, 2 * (1 - largest_share))
 
     def level_shares(self, weights: Array) -> Array:
         return self.cells.shares(weights)
@@ -129,23 +164,24 @@ class Full(Likelihood):
         return np.exp(self.error_scale.standard.combine(np.arange(self.n_scale), fit.error_scale))
 
     def cell_edges(self, fit: Fit) -> Array:
-        return (
-            fit.cutpoints
-            if self.edge_scores is None
-            else np.interp(*self.edge_scores, fit.cutpoints)
-        )
+        if self.edge_scores is None:
+            return fit.cutpoints
+        return np.interp(*self.edge_scores, fit.cutpoints)
 
     def cutpoint_gradient(self, on_edges: Array) -> Array:
+        """Apply the transpose of the linear interpolation in `cell_edges`."""
         if self.edge_scores is None:
             return on_edges
-        count = len(self.edge_scores[1])
-        position = np.interp(*self.edge_scores, np.arange(count))
-        below = np.minimum(position.astype(np.intp), count - 2)
-        upper = on_edges * (position - below)
-        return np.bincount(below, on_edges - upper, count) + np.bincount(below + 1, upper, count)
+        n_cutpoints = len(self.edge_scores[1])
+        position = np.interp(*self.edge_scores, np.arange(n_cutpoints))
+        below = np.minimum(position.astype(np.intp), n_cutpoints - 2)
+        upper_part = on_edges * (position - below)
+        return np.bincount(below, on_edges - upper_part, n_cutpoints) + np.bincount(
+            below + 1, upper_part, n_cutpoints
+        )
 
     def for_path(self) -> "Full":
-        """Centre the error scale's columns, or shrinking the error would evade the penalty."""
+        """Centre the error scale's columns, so that shrinking the error cannot evade a penalty."""
         if self.error_scale is None:
             return self
         means = self.error_scale.weights @ self.error_scale.matrix
@@ -157,23 +193,26 @@ class Full(Likelihood):
         return fit.scaled(np.exp(self.error_scale.weights @ np.log(self.error_scales(fit))))
 
     def for_folds(self, weights: Array) -> "Full":
-        """Merge the cells, so that the other folds tell of every cell of a held-out row."""
-        below = np.cumsum(self.cells.shares(weights))[:-1]
-        starts = np.searchsorted(below, np.arange(1, _FOLD_CELLS) / _FOLD_CELLS - NEGLIGIBLE)
-        return replace(self, cells=self.cells.merged(np.unique(starts.clip(0, len(below) - 1)) + 1))
+        """Merge the cells into bins, so that the training rows cover every held-out row's bin."""
+        cumulative = np.cumsum(self.cells.shares(weights))[:-1]
+        starts = np.searchsorted(cumulative, np.arange(1, _FOLD_CELLS) / _FOLD_CELLS - NEGLIGIBLE)
+        return replace(
+            self, cells=self.cells.merged(np.unique(starts.clip(0, len(cumulative) - 1)) + 1)
+        )
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
-        """The log score."""
+        """Return the log score: minus the log of the predicted probability of each row's cells."""
         edges = np.concatenate([[-np.inf], fit.cutpoints, [np.inf]])
         error_scale = np.broadcast_to(self.error_scales(fit), len(rows))[rows]
-        high, low = (
-            self.link.cdf((edges[j[rows]] - index) / error_scale)
-            for j in (self.cells.last + 1, self.cells.first)
-        )
+        high = self.link.cdf((edges[self.cells.last[rows] + 1] - index) / error_scale)
+        low = self.link.cdf((edges[self.cells.first[rows]] - index) / error_scale)
         return -np.log(high - low + _LEAST_PROBABILITY / len(self.cells))
 
     def first_guess(self, design: Design, columns: Array, null: Array) -> Fit | None:
-        """Least squares on the rows' scores. From 0, Newton's method only doubles the scale."""
+        """Return least squares on the rows' null cutpoints, rescaled to the error's variance.
+
+        Starting from 0 is slow with many cells, since a Newton step only doubles the latent scale.
+        """
         if not len(columns) or len(self.cells) < _MANY_CELLS or not self.cells.known.all():
             return None
         scores = np.append(null, null[-1])[self.cells.first]
@@ -185,16 +224,17 @@ class Full(Likelihood):
         if (absorption := design.absorption) is not None:
             guess = replace(guess, effects=absorption.effects_of(scores, design.weights))
             scores -= absorption.by_row(guess.effects)
-        left = design.weights @ scores**2
-        return guess.scaled(np.sqrt(self.link.variance / max(left, 1e-3)))
+        residual_variance = design.weights @ scores**2
+        return guess.scaled(np.sqrt(self.link.variance / max(residual_variance, 1e-3)))
 
     def restart(self, fit: Fit, old: Array, new: Array) -> Fit:
-        """Stretch each gap by its cell's change of weight, which Newton's method does slowly.
+        """Stretch each gap between cutpoints by the ratio of its cell's new weight to its old one.
 
-        About one cutpoint in each unit of the error stays, or the gaps would add up to a drift.
+        Newton's method would do this slowly. About one cutpoint in each unit of the latent scale
+        is held fixed, so that the changes do not accumulate into a drift.
         """
-        cuts = fit.cutpoints
+        cutpoints = fit.cutpoints
         ratio = (self.cells.own_weights(new) + TINY) / (self.cells.own_weights(old) + TINY)
-        moved = np.append(0, np.cumsum(np.diff(cuts) * ratio[1:-1]))
-        fixed = np.append(np.unique(np.floor(cuts), return_index=True)[1], len(cuts) - 1)
-        return replace(fit, cutpoints=np.interp(moved, moved[fixed], cuts[fixed]))
+        stretched = np.append(0, np.cumsum(np.diff(cutpoints) * ratio[1:-1]))
+        fixed = np.append(np.unique(np.floor(cutpoints), return_index=True)[1], len(cutpoints) - 1)
+        return replace(fit, cutpoints=np.interp(stretched, stretched[fixed], cutpoints[fixed]))

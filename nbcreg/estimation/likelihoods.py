@@ -1,4 +1,7 @@
-"""The likelihood seam, with the paper's composite likelihood and least squares."""
+"""The interface of a likelihood, with the composite likelihood and least squares.
+
+The full likelihood is in the module `full`.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -17,26 +20,47 @@ from .links import PROBIT, Link
 
 
 class Likelihood(ABC):
-    """The response as a loss sees it. `level` orders the rows; `weights` are theirs, of sum 1."""
+    """A response, together with the loss that is minimized to fit it.
+
+    In the methods, `weights` are row weights that sum to 1.
+
+    Attributes
+    ----------
+    name : str
+        The name of the likelihood.
+    level : ndarray, (n,)
+        The response of each row, coded in a way that keeps its order.
+    link : Link
+        The error's distribution.
+    error_scale : Design or None
+        The columns on which the error's scale depends.
+    unit, origin : float
+        The solver's index, times `unit` and plus `origin`, is in the user's units.
+    has_dispersion : bool
+        Whether the error's variance is a parameter, as in least squares.
+    has_unit_rate : bool
+        Whether `column_rate` is at most 1, apart from its correction for degrees of freedom.
+    is_plain : bool
+        Whether slopes and unconstrained cutpoints are the only parameters. Several models can
+        then be fitted at once, as a stack.
+    is_uncensored : bool
+        Whether every row's cell or level is known.
+    """
 
     name: str
     level: Array
     link: Link = PROBIT
-    # The columns on which the error scale depends.
     error_scale: Design | None = None
-    # The solver's slopes, times `unit`, are the user's, and its index is measured from `origin`.
     unit: float = 1.0
     origin: float = 0.0
-    # Whether the error's variance is estimated, with an allowance for the fitted columns.
     has_dispersion = False
-    # Whether `column_rate` is at most 1 but for the fitted columns, as a log-likelihood's is.
     has_unit_rate = True
-    # Whether slopes and cutpoints are all there is, so that a stack of fits can be made at once.
     is_plain = True
     is_uncensored = True
 
     @property
     def n_scale(self) -> int:
+        """The number of coefficients in the model of the error's scale."""
         return 0 if self.error_scale is None else len(self.error_scale.scale)
 
     @property
@@ -52,36 +76,46 @@ class Likelihood(ABC):
 
     @abstractmethod
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
-        """Return about the cutpoints of an index with this mean and variance."""
+        """Return approximate cutpoints for a linear index with this mean and variance."""
 
     def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
-        """Return what multiplies a column's cost in a criterion. `loss` stands at the fit."""
+        """Return the factor on a column's cost in an information criterion.
+
+        `loss` must be positioned at the fit, and `residual_share` is from `Problem.residual_share`.
+        """
         return self.score_ratio(loss) / residual_share if calibrated else 1.0
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
-        """Return the errors that cross-validation sums, of the `rows` whose `index` is given."""
+        """Return the cross-validation loss of each row in the mask `rows`, given their `index`."""
         raise NotImplementedError
 
     def latent_scores(self, weights: Array) -> Array:
-        """Return a first guess at g(y): the normal scores of the rows' middle ranks."""
+        """Return a first guess at g(y): the normal scores of the rows' mid-ranks."""
         codes = (2 * self.level).astype(np.intp)
         shares = np.bincount(codes, weights)
-        middles = np.clip(np.cumsum(shares) - shares / 2, NEGLIGIBLE, 1 - NEGLIGIBLE)
-        return PROBIT.quantile(middles)[codes]
+        mid_ranks = np.clip(np.cumsum(shares) - shares / 2, NEGLIGIBLE, 1 - NEGLIGIBLE)
+        return PROBIT.quantile(mid_ranks)[codes]
 
     def score_ratio(self, loss: Loss) -> float:
-        """Return a null column's score variance over its curvature, where `loss` stands."""
+        """Return the variance of an irrelevant column's score, divided by its curvature.
+
+        The ratio is taken where `loss` is positioned. It is 1 for a true likelihood.
+        """
         return 1.0
 
     def informative_share(self, weights: Array) -> float:
+        """Return the effective share of the rows, which is below 1 if most responses are tied.
+
+        For a binary response it is twice the share of the rarer outcome.
+        """
         return 1.0
 
     def level_shares(self, weights: Array) -> Array:
-        """Return the shares of the groups of rows whose responses it cannot tell apart."""
+        """Return the share of the rows in each group of responses that the loss treats as tied."""
         return weights
 
     def cutpoint_bias(self, weights: Array) -> float:
-        """Return the slopes' relative bias from the cutpoints' own errors, times the rows."""
+        """Return n times the slopes' relative bias that comes from estimating the cutpoints."""
         return 0.0
 
     def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
@@ -89,40 +123,63 @@ class Likelihood(ABC):
         return 1.0
 
     def error_scales(self, fit: Fit) -> Array | float:
+        """Return the error's scale σ in each row, or 1 if it is not modelled."""
         return 1.0
 
     def cell_edges(self, fit: Fit) -> Array | None:
-        """Return g between each two cells of the response, if the fit estimates it there."""
+        """Return g between adjacent cells of the response, or None if it is not estimated there."""
         return None
 
     def cutpoint_gradient(self, on_edges: Array) -> Array:
-        """Turn a gradient in `cell_edges` into one in the cutpoints."""
+        """Convert a gradient with respect to `cell_edges` to one with respect to the cutpoints."""
         return on_edges
 
     def for_path(self) -> "Likelihood":
-        """Return the form that suits a penalty. `from_path` converts its fits back."""
+        """Return the likelihood in the parametrization to use with a penalty."""
         return self
 
     def from_path(self, fit: Fit) -> Fit:
+        """Convert a fit of `for_path()` back to this likelihood's parametrization."""
         return fit
 
     def for_folds(self, weights: Array) -> "Likelihood":
+        """Return the likelihood to use in cross-validation."""
         return self
 
     def first_guess(self, design: Design, columns: Array, null: Array) -> Fit | None:
-        """Return a start for an unpenalized fit, if one is much better than 0."""
+        """Return starting values for an unpenalized fit, or None to start from slopes of 0.
+
+        `null` holds the cutpoints of the model without columns.
+        """
         return None
 
     def restart(self, fit: Fit, old: Array, new: Array) -> Fit:
-        """Return a start under `new` weights, from a fit under the `old`."""
+        """Return starting values for the row weights `new`, given a fit with the weights `old`."""
         return fit
 
 
 @dataclass(frozen=True, eq=False)
 class Composite(Likelihood):
-    """One binary regression for each of the `thresholds`, of which `level` counts those reached.
+    """Zhou and Zou's composite likelihood: K binary regressions that share their slopes.
 
-    With `optimal`, a fit goes on to choose the thresholds' weights.
+    With row weights vᵢ, threshold weights wₖ and cutpoints bₖ = g(cₖ), the loss is
+
+        L = -Σᵢ Σₖ vᵢ wₖ log Pᵢₖ,
+
+    where Pᵢₖ is F(bₖ - xᵢ'β) if yᵢ < cₖ, and 1 - F(bₖ - xᵢ'β) otherwise.
+
+    Attributes
+    ----------
+    level : ndarray, (n,)
+        The number of thresholds at or below each row's response.
+    thresholds : ndarray, (K,)
+        The increasing thresholds c, in the response's units.
+    threshold_weights : ndarray, (K,)
+        The weights w, which sum to 1.
+    optimal : bool
+        Whether a first fit is to be followed by one with the optimal threshold weights.
+    link : Link
+        The error's distribution F.
     """
 
     level: Array
@@ -139,8 +196,15 @@ class Composite(Likelihood):
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
-        rows = self.link.kernel, self.level, self.threshold_weights
-        return ThresholdLoss(design.standard, weights, offset, *rows, pool)
+        return ThresholdLoss(
+            design.standard,
+            weights,
+            offset,
+            self.link.kernel,
+            self.level,
+            self.threshold_weights,
+            pool,
+        )
 
     def level_shares(self, weights: Array) -> Array:
         return np.bincount(self.level.astype(np.intp), weights, len(self.thresholds) + 1)
@@ -153,28 +217,43 @@ class Composite(Likelihood):
         return loss.score_ratio()
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
-        """The ranked probability score. Being bounded, it is not decided by a few outliers."""
+        """Return the ranked probability score. It is bounded, so outliers cannot dominate it."""
         reached = self.level[rows, None] > np.arange(len(self.thresholds))
-        errors: Array = reached - self.link.sf(fit.cutpoints - index[:, None])
-        return errors**2 @ self.threshold_weights
+        residuals: Array = reached - self.link.sf(fit.cutpoints - index[:, None])
+        return residuals**2 @ self.threshold_weights
 
     def informative_share(self, weights: Array) -> float:
-        """Below 1 if most responses lie between the same two thresholds."""
+        """Return less than 1 if most responses lie between the same two thresholds."""
         return min(1, 2 * (1 - self.level_shares(weights).max()))
 
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares(Likelihood):
-    """Half the squared error of the standardized response, whose `variance` may be fixed."""
+    """The linear model, whose loss is half the mean squared error of the standardized response.
+
+    Its one cutpoint is minus the intercept.
+
+    Attributes
+    ----------
+    level : ndarray, (n,)
+        The standardized response.
+    origin, unit : float
+        The response's mean and standard deviation.
+    variance : float or None
+        The error variance of the standardized response, or None to estimate it.
+    """
 
     level: Array
     origin: float
     unit: float
     variance: float | None = None
-    name, has_dispersion, has_unit_rate = "least squares", True, False
+    name = "least squares"
+    has_dispersion = True
+    has_unit_rate = False
 
     @classmethod
     def of(cls, response: Array, weights: Array) -> "LeastSquares":
+        """Standardize a response, with row weights that sum to 1."""
         origin = float(weights @ response)
         unit = float(np.sqrt(weights @ (response - origin) ** 2))
         return cls((response - origin) / unit, origin, unit)
@@ -186,8 +265,9 @@ class LeastSquares(Likelihood):
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
-        rows = SquaredError(), self.level, np.ones(1)
-        return ThresholdLoss(design.standard, weights, offset, *rows, pool)
+        return ThresholdLoss(
+            design.standard, weights, offset, SquaredError(), self.level, np.ones(1), pool
+        )
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
         return np.array([mean - weights @ self.level])

@@ -1,4 +1,4 @@
-"""The link seam: the distribution of the error."""
+"""The links, each of which is a distribution for the error ε in g(y) = x'β + ε."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,10 +11,24 @@ from .._support.typing import Array
 
 
 class Link(ABC):
-    """The error's distribution function F, and its compiled loss, `kernel`.
+    """The distribution of the error, with the distribution function F.
 
-    `mirror_name` names the link of minus the error. F is 0 or 1 to rounding beyond `reach`.
-    `distribution` and `meaning` are for summaries.
+    Attributes
+    ----------
+    name : str
+        The value of `link=` that selects it.
+    mirror_name : str
+        The name of the link whose error is -ε.
+    kernel : kernels.Link
+        The compiled loss and its derivatives.
+    variance : float
+        The variance of the error.
+    reach : float
+        Beyond plus or minus this value, F is 0 or 1 up to rounding.
+    distribution : str
+        The name of the distribution, for summaries.
+    meaning : str
+        How to interpret a coefficient, for summaries.
     """
 
     name: str
@@ -27,6 +41,7 @@ class Link(ABC):
 
     @property
     def mirror(self) -> "Link":
+        """The link whose error is -ε."""
         return LINKS[self.mirror_name]
 
     def sf(self, t: Array) -> Array:
@@ -44,8 +59,13 @@ class Link(ABC):
 
 
 class Probit(Link):
+    """A standard normal error."""
+
     name = mirror_name = "probit"
-    kernel, variance, reach, distribution = kernels.Probit(), 1.0, 8.5, "standard normal"
+    kernel = kernels.Probit()
+    variance = 1.0
+    reach = 8.5
+    distribution = "standard normal"
     meaning = (
         "Coefficients are in units of the error's standard deviation, after the unknown "
         "transformation."
@@ -62,8 +82,12 @@ class Probit(Link):
 
 
 class Logit(Link):
+    """A standard logistic error, which gives proportional odds."""
+
     name = mirror_name = "logit"
-    kernel, variance, distribution = kernels.Logit(), math.pi**2 / 3, "standard logistic"
+    kernel = kernels.Logit()
+    variance = math.pi**2 / 3
+    distribution = "standard logistic"
     meaning = "exp(coef) is the odds ratio of the response's exceeding any given value."
 
     def cdf(self, t: Array) -> Array:
@@ -77,8 +101,13 @@ class Logit(Link):
 
 
 class Cloglog(Link):
-    name, mirror_name = "cloglog", "loglog"
-    kernel, variance, distribution = kernels.Cloglog(), math.pi**2 / 6, "minimum Gumbel"
+    """An error with F(t) = 1 - exp(-exp(t)), which gives proportional hazards."""
+
+    name = "cloglog"
+    mirror_name = "loglog"
+    kernel = kernels.Cloglog()
+    variance = math.pi**2 / 6
+    distribution = "minimum Gumbel"
     meaning = (
         "exp(-coef) is a hazard ratio, as in Cox's model: a positive coefficient lowers the "
         "hazard, and raises the response."
@@ -96,8 +125,13 @@ class Cloglog(Link):
 
 
 class Loglog(Link):
-    name, mirror_name = "loglog", "cloglog"
-    kernel, variance, distribution = kernels.Loglog(), math.pi**2 / 6, "maximum Gumbel"
+    """An error with F(t) = exp(-exp(-t)), which gives proportional reversed hazards."""
+
+    name = "loglog"
+    mirror_name = "cloglog"
+    kernel = kernels.Loglog()
+    variance = math.pi**2 / 6
+    distribution = "maximum Gumbel"
     meaning = (
         "exp(coef) is a reversed hazard ratio: the power to which a unit of the column raises the "
         "chance that the response stays below any given value."

@@ -13,15 +13,29 @@ from .._support.typing import Array
 
 PENALTIES = {"scad": Scad, "mcp": Mcp, "lasso": Lasso}
 SOLVERS = {"fast": FastSolver, "quadratic": FastSolver, "paper": PaperSolver}
+# The default criterion of each procedure.
 OWN_CRITERION = {"double": "calibrated", "published": "gic"}
 
 
 @dataclass(frozen=True, eq=False)
 class FitOptions:
-    """Checked options. `groups` numbers the rows' clusters from 0, in two columns if they cross.
+    """The validated options of a fit.
 
-    `grid` descends, and is in the solver's units. `periods` numbers each row's series and time, for
-    HAC. `simulated_bias` is the factor that a simulation found for the finest absorbed effects.
+    Most fields are the arguments of `NonparametricBoxCox.fit`, or the keys of its `cov_kwds`, that
+    have the same name. The others are listed here.
+
+    Attributes
+    ----------
+    grid : ndarray or None
+        The values of λ that the user gave, in descending order and in the solver's units.
+    groups : ndarray or None
+        Each row's cluster, numbered from 0. It has two columns for two-way clustering.
+    controls : str
+        "linear", "flexible", or "regressor" if the user gave a learner.
+    periods : ndarray or None
+        The number of each row's series and time period, for the HAC covariance.
+    simulated_bias : float or None
+        The bias factor that a simulation found for the absorbed factor with the most levels.
     """
 
     penalty: str | None = "scad"
@@ -59,27 +73,29 @@ class FitOptions:
 
     @property
     def kinds(self) -> dict[str, object]:
-        """The choices among named kinds that are in effect."""
+        """The options that choose a method, by name, without those that have no effect."""
         kinds: dict[str, object] = {
             "solver": self.solver,
             "cov_type": self.cov_type,
             "bias_correction": self.bias_correction,
+            "controls": self.controls,
         }
-        selection = {
+        if not self.penalty:
+            return kinds | {"penalty": None}
+        return kinds | {
             "procedure": self.procedure,
             "criterion": self.criterion,
             "select": self.select,
         }
-        return (
-            kinds | {"controls": self.controls} | (selection if self.penalty else {"penalty": None})
-        )
 
     @property
     def has_t(self) -> bool:
+        """Whether the options call for t and F distributions instead of the normal and χ²."""
         return self.use_t or self.cov_type == "CR2"
 
 
 def lambda_grid(lam: Any) -> Array | None:
+    """Validate the argument `lam`, and return its distinct values in descending order."""
     if lam is None:
         return None
     grid = finite_array("lam", lam)

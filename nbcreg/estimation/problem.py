@@ -1,4 +1,4 @@
-"""A problem, and the solver that fits it."""
+"""An estimation problem (data, likelihood and options), and the solver that fits it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,7 @@ from .likelihoods import Likelihood
 from .options import PENALTIES, SOLVERS, FitOptions
 from .terms import PenaltyGroups, Terms
 
-# On the optimality conditions: along a path, and for a fit that is reported.
+# The tolerances of the optimality conditions, along a path and for a fit that is reported.
 PATH_TOLERANCE = 1e-7
 FINAL_TOLERANCE = 1e-10
 # With fewer informative rows for each column, uncorrected tests reject noticeably too often.
@@ -27,12 +27,32 @@ ROWS_A_COLUMN = 5
 
 @dataclass(frozen=True, eq=False)
 class Problem(PicklesFields):
-    """A model's rows with the options of one fit.
+    """The data of a model, together with the options of one fit.
 
-    `weights` sum to 1, and are the design's except in a fold or a resample. `offset` is in the
-    solver's units. A bias correction multiplies a fit's slopes and cutpoints by `bias_factor`.
-    `terms` are there if selection is to go by them. `penalty_groups` makes the penalty treat runs
-    of columns as one.
+    Attributes
+    ----------
+    design : Design
+        The columns.
+    likelihood : Likelihood
+        The response and its loss.
+    covariance : Covariance
+        The covariance estimator, which also describes how the rows depend on each other.
+    options : FitOptions
+        The options of the fit.
+    weights : ndarray, (n,)
+        The row weights, which sum to 1. They are the design's, except in a fold or a resample.
+    unpenalized : ndarray of int
+        The columns that are always in the model.
+    offset : ndarray, (n,), or None
+        A known part of the linear index, in the solver's units.
+    threads : int or None
+        The number of threads that share the rows.
+    bias_factor : float
+        The factor by which the bias correction multiplies a fit's slopes and cutpoints.
+    terms : Terms or None
+        The formula's terms, if whole terms are selected.
+    penalty_groups : PenaltyGroups or None
+        The groups of adjacent columns that the penalty treats as one, if it is a group penalty.
     """
 
     design: Design
@@ -49,25 +69,24 @@ class Problem(PicklesFields):
 
     @property
     def unit(self) -> float:
-        """What turns a fit's latent scale into the user's."""
+        """The factor that converts a fit's latent scale to the one that is reported."""
         return self.likelihood.unit * self.bias_factor
 
     def with_bias_factor(self, factor: float) -> "Problem":
+        """Return the problem with this factor, and with the offset rescaled to match."""
         offset = None if self.offset is None else self.offset * (self.bias_factor / factor)
         return replace(self, bias_factor=factor, offset=offset)
 
     @property
     def n_candidates(self) -> int:
-        """Of columns, or of terms where those are what is selected."""
+        """The number of usable columns, or of terms under a group penalty."""
         return self.design.n_usable if self.penalty_groups is None else self.penalty_groups.count
 
     def size(self, fit: Fit) -> float:
-        """Return the number of columns that would cost as much as the fit's."""
-        return (
-            len(fit.columns)
-            if self.penalty_groups is None
-            else self.penalty_groups.cost(fit.columns)
-        )
+        """Return the size of a fit in an information criterion, in units of one column's cost."""
+        if self.penalty_groups is None:
+            return len(fit.columns)
+        return self.penalty_groups.cost(fit.columns)
 
     @cached_property
     def nobs(self) -> int:
@@ -75,6 +94,7 @@ class Problem(PicklesFields):
 
     @cached_property
     def informative_nobs(self) -> float:
+        """The number of observations, discounted if most responses are tied or censored."""
         return self.nobs * self.likelihood.informative_share(self.weights)
 
     @cached_property
@@ -88,32 +108,40 @@ class Problem(PicklesFields):
 
     @cached_property
     def scale_columns(self) -> Array:
-        """The kernels number the error scale's columns after the design's."""
+        """The kernels' numbers for the error scale's columns, which follow the design's."""
         return len(self.design.scale) + np.arange(self.likelihood.n_scale)
 
     def residual_df(self, n_columns: int) -> int:
+        """Return the residual degrees of freedom of a fit with `n_columns` slopes."""
         return self.nobs - n_columns - self.likelihood.n_intercepts - self.design.n_absorbed
 
     def residual_share(self, n_columns: Any) -> Any:
-        """Return the share of the degrees of freedom that so many columns leave."""
-        taken = 1 + self.likelihood.n_scale + self.design.n_absorbed
-        left = self.nobs - n_columns - taken
-        return (max(left, 1) if isinstance(left, int) else np.maximum(left, 1)) / self.nobs
+        """Return (n - k - 1) / n for k slopes, and at least 1 / n. `n_columns` may be an array.
+
+        Absorbed effects and the error scale's coefficients count toward k too.
+        """
+        other_df = 1 + self.likelihood.n_scale + self.design.n_absorbed
+        df = self.nobs - n_columns - other_df
+        return (max(df, 1) if isinstance(df, int) else np.maximum(df, 1)) / self.nobs
 
     def dispersion(self, n_columns: Any, loss: Any) -> Any:
+        """Return the error variance of a fit with this loss. It is 1 except in least squares."""
         return self.likelihood.dispersion(loss, self.residual_share(n_columns))
 
     def loss(self) -> Loss:
+        """Return a new compiled loss for these rows."""
         pool = row_threads(self.threads)
         return self.likelihood.loss(self.design, self.weights, self.offset, pool)
 
     def loss_at(self, fit: Fit) -> Loss:
+        """Return a new compiled loss, positioned at the fit's estimates."""
         columns = np.concatenate([fit.columns, self.scale_columns])
         return self.loss().move_to(
             columns, fit.parameters, np.concatenate([fit.cutpoints, fit.effects])
         )
 
     def information(self, fit: Fit) -> Information:
+        """Return the gradient, the Hessian and the variance of the score at a fit."""
         loss = self.loss_at(fit)
         gradient, curvature, variance = loss.information(self.covariance.model_based)
         working = NewtonStep(self.design, fit.columns, self.likelihood.error_scale, loss)
@@ -131,7 +159,7 @@ class Problem(PicklesFields):
         return replace(self, weights=weights / weights.sum(), threads=None)
 
     def with_fast_solver(self) -> "Problem":
-        """Return the problem with Newton's steps in the place of the paper's."""
+        """Return the problem with the default solver in place of `solver="paper"`."""
         if self.options.solver != "paper":
             return self
         return replace(self, options=replace(self.options, solver="fast"))
@@ -139,7 +167,7 @@ class Problem(PicklesFields):
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What the batches of a parallel job share."""
+    """The base class of the data that all batches of a parallel job share."""
 
     problem: Problem
 
@@ -148,7 +176,22 @@ class Task:
 
 
 class Solver:
-    """A kernel on the columns `free`, which a constraint's lead, and if `penalized` the rest."""
+    """The compiled solver of a problem, with conversions from and to a `Fit`.
+
+    The kernel keeps the error scale's coefficients among the slopes, and the absorbed effects
+    after the cutpoints.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem to solve.
+    free : ndarray of int
+        The unpenalized columns. Those of the constraint must come first.
+    constraint : Constraint, optional
+        A linear constraint on the estimates.
+    penalized : bool
+        Whether the other usable columns may enter under the penalty. Otherwise they are left out.
+    """
 
     def __init__(
         self,
@@ -157,12 +200,17 @@ class Solver:
         constraint: Constraint | None = None,
         penalized: bool = False,
     ) -> None:
-        design, options, penalty, screen = problem.design, problem.options, None, None
+        design = problem.design
+        options = problem.options
+        self._problem = problem
+        self._n_free = len(free)
+        self._error_scale = problem.scale_columns
+        penalty = screen = None
         if penalized and options.penalty:
-            penalty, candidate = PENALTIES[options.penalty](), design.usable.astype(np.uint8)
-            candidate[free] = False
-            screen = Screen(design.standard, candidate, design.coarse)
-        self._problem, self._n_free, self._error_scale = problem, len(free), problem.scale_columns
+            penalty = PENALTIES[options.penalty]()
+            is_candidate = design.usable.astype(np.uint8)
+            is_candidate[free] = False
+            screen = Screen(design.standard, is_candidate, design.coarse)
         unpenalized = np.concatenate([free, self._error_scale])
         self.kernel = SOLVERS[options.solver](problem.loss(), unpenalized, penalty, screen)
         self.kernel.max_iterations = options.maxiter
@@ -173,7 +221,7 @@ class Solver:
             self.kernel.constrain(rows, constraint.target)
 
     def start(self, columns: Array, fit: Fit | None = None) -> None:
-        """Set the slopes of `columns`, the free ones first, from `fit` or else to 0."""
+        """Start from `fit`, or else from slopes of 0, on `columns` with the free ones first."""
         slopes = np.zeros(len(columns)) if fit is None else fit.slopes_of(columns)
         if len(self._error_scale):
             columns = np.insert(columns, self._n_free, self._error_scale)
@@ -186,12 +234,16 @@ class Solver:
         self.kernel.start(columns, slopes, cutpoints)
 
     def solution(self, status: int) -> Fit:
+        """Return the kernel's current estimates, with each factor's effects centred."""
         columns, slopes, cutpoints = self.kernel.solution()
         fit = Fit(columns, slopes, cutpoints, self.kernel.loss, status)
         if len(self._error_scale):
-            own = fit.columns < self._error_scale[0]
+            is_slope = columns < self._error_scale[0]
             fit = replace(
-                fit, columns=fit.columns[own], slopes=fit.slopes[own], error_scale=fit.slopes[~own]
+                fit,
+                columns=columns[is_slope],
+                slopes=slopes[is_slope],
+                error_scale=slopes[~is_slope],
             )
         if (absorption := self._problem.design.absorption) is not None:
             cutpoints, effects = np.split(fit.cutpoints, [-absorption.starts[-1]])
@@ -207,7 +259,7 @@ def refit(
     constraint: Constraint | None = None,
     tolerance: float = FINAL_TOLERANCE,
 ) -> Fit:
-    """Fit `columns` without a penalty."""
+    """Fit `columns` without a penalty. Any constraint's columns must come first."""
     if start is None and problem.offset is None:
         start = problem.likelihood.first_guess(problem.design, columns, problem.null_cutpoints)
     solver = Solver(problem, columns, constraint)
@@ -216,7 +268,7 @@ def refit(
 
 
 def is_crowded(problem: Problem, n_columns: Any) -> Any:
-    """Whether there are so many columns that tests reject noticeably too often."""
+    """Return whether there are so many columns per row that tests reject too often."""
     if problem.options.bias_correction:
         return 2 * n_columns > problem.informative_nobs - problem.design.n_absorbed
     return ROWS_A_COLUMN * n_columns > problem.informative_nobs

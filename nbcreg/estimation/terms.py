@@ -1,4 +1,9 @@
-"""Terms that are selected whole, and a basis for them that no coding or origin changes."""
+"""The terms of a formula, for selecting each term as a whole.
+
+A term's *margins* are the lower-order terms that it needs, such as a and b for a:b. The penalty
+acts on an orthonormal basis of what each term adds to its margins. The selection therefore does not
+depend on a factor's coding or on a variable's origin.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,7 +20,19 @@ from .term_basis import TermBasis
 
 @dataclass(frozen=True, eq=False)
 class PenaltyGroups:
-    """For each column: the width of its run, its factor on lambda, and its share of the cost."""
+    """The groups of adjacent columns that a group penalty selects together.
+
+    Attributes
+    ----------
+    widths : ndarray of int, (p,)
+        The number of columns in each column's group.
+    rates : ndarray, (p,)
+        The factor on λ for each column's group.
+    costs : ndarray, (p,)
+        Each column's part of its group's cost, in units of the cost of a single column.
+    count : int
+        The number of groups.
+    """
 
     widths: Array
     rates: Array
@@ -23,12 +40,23 @@ class PenaltyGroups:
     count: int
 
     def cost(self, columns: Array) -> float:
+        """Return the cost of these columns, in units of the cost of a single column."""
         return float(self.costs[columns].sum())
 
 
 @dataclass(frozen=True, eq=False)
 class Terms(PicklesFields):
-    """Term t has the design's columns `written[t]`, and needs the terms `margins[t]`."""
+    """The terms of a design, and the conversions between its columns and the terms' bases.
+
+    Attributes
+    ----------
+    design : Design
+        The design that holds the terms' columns.
+    written : list of ndarray
+        The columns of each term as the formula coded it, including constants and duplicates.
+    margins : list of list of int
+        The margins of each term.
+    """
 
     design: Design
     written: list[Array]
@@ -44,15 +72,21 @@ class Terms(PicklesFields):
 
     @cached_property
     def columns(self) -> list[Array]:
-        """Each term's usable columns. A duplicate of another term's column stands as that one."""
-        originals = (self.design.original[own] for own in self.written)
-        return [own[own >= 0] if len(own) == 1 else np.unique(own[own >= 0]) for own in originals]
+        """Each term's usable columns. A duplicate is replaced by the column that it repeats."""
+        originals = (self.design.original[columns] for columns in self.written)
+        return [
+            columns[columns >= 0] if len(columns) == 1 else np.unique(columns[columns >= 0])
+            for columns in originals
+        ]
 
     @cached_property
     def is_compound(self) -> Array:
-        """Whether each term is more than a column that may enter alone."""
+        """Whether each term has several columns or has margins, unlike a plain column."""
         return np.array(
-            [len(own) > 1 or bool(m) for own, m in zip(self.written, self.margins, strict=True)]
+            [
+                len(columns) > 1 or bool(margins)
+                for columns, margins in zip(self.written, self.margins, strict=True)
+            ]
         )
 
     def columns_of(self, terms: Iterable[int]) -> Array:
@@ -63,6 +97,7 @@ class Terms(PicklesFields):
         )
 
     def completed(self, columns: Array) -> Array:
+        """Return all columns of the terms that these columns belong to, and of their margins."""
         return self.columns_of(dict.fromkeys(self.owner[columns].tolist()))
 
     def inside(self, columns: Array) -> list[int]:
@@ -77,12 +112,14 @@ class Terms(PicklesFields):
         ]
 
     def _basis_of(self, term: int) -> TermBasis:
-        own = self.columns[term]
+        """Return a term's basis. It is empty for a plain column that is constant or a repeat."""
+        columns = self.columns[term]
         if self.is_compound[term]:
-            return TermBasis.of(self.design, own, self.columns_of(self.margins[term]))
-        first = self.owner[own[0]] if len(own) else term
-        repeats = first != term and not self.is_compound[first]
-        return TermBasis(self.design, own, np.ones((len(own), 0 if repeats else len(own))))
+            return TermBasis.of(self.design, columns, self.columns_of(self.margins[term]))
+        owner = self.owner[columns[0]] if len(columns) else term
+        repeats_plain_column = owner != term and not self.is_compound[owner]
+        width = 0 if repeats_plain_column else len(columns)
+        return TermBasis(self.design, columns, np.ones((len(columns), width)))
 
     @cached_property
     def bases(self) -> list[TermBasis]:
@@ -90,61 +127,68 @@ class Terms(PicklesFields):
 
     @cached_property
     def widths(self) -> Array:
+        """The number of basis vectors of each term."""
         return np.array([basis.width for basis in self.bases], np.intp)
 
     @cached_property
     def starts(self) -> Array:
+        """The first column of each term in `basis`, followed by the total number of columns."""
         return np.append(0, np.cumsum(self.widths))
 
     @cached_property
     def count(self) -> int:
+        """The number of terms whose basis is not empty."""
         return int((self.widths > 0).sum())
 
     @cached_property
     def mixing(self) -> sparse.csr_matrix:
-        """The standardized design times this is the basis."""
-        rows = np.concatenate([np.repeat(own.columns, own.width) for own in self.bases])
-        places = np.concatenate(
+        """The sparse matrix M for which X M is `basis`, where X is the standardized design."""
+        rows = np.concatenate([np.repeat(basis.columns, basis.width) for basis in self.bases])
+        columns = np.concatenate(
             [
-                np.tile(start + np.arange(own.width), len(own.columns))
-                for start, own in zip(self.starts, self.bases, strict=False)
+                np.tile(start + np.arange(basis.width), len(basis.columns))
+                for start, basis in zip(self.starts, self.bases, strict=False)
             ]
         )
-        values = np.concatenate([own.weights.ravel() for own in self.bases])
-        return sparse.csr_matrix((values, (rows, places)), (len(self.owner), self.starts[-1]))
+        values = np.concatenate([basis.weights.ravel() for basis in self.bases])
+        return sparse.csr_matrix((values, (rows, columns)), (len(self.owner), self.starts[-1]))
 
     @cached_property
     def _transposed(self) -> sparse.csr_matrix:
         return self.mixing.T.tocsr()
 
     def in_bases(self, products: Array) -> Array:
-        """Turn the design's products with some vectors, a column for each, into the basis's."""
+        """Convert the products X'A of the design with some vectors to those of the basis, M'X'A."""
         return self._transposed @ products
 
     @cached_property
     def basis(self) -> Design:
+        """The design whose columns are the bases of all terms, side by side."""
         count = self.starts[-1]
         matrix = np.empty((len(self.design.weights), count), order="F")
         for term in np.flatnonzero(self.widths).tolist():
             matrix[:, self.starts[term] : self.starts[term + 1]] = self.bases[term].values()
-        standard = np.zeros(count), np.ones(count), np.arange(count)
         return replace(
-            self.design, matrix=matrix, center=standard[0], scale=standard[1], original=standard[2]
+            self.design,
+            matrix=matrix,
+            center=np.zeros(count),
+            scale=np.ones(count),
+            original=np.arange(count),
         )
 
     def penalty_groups(self, single: float, by_column: bool) -> PenaltyGroups:
-        """A null term beats its cost as rarely as a null column, unless it pays `by_column`.
+        """Return penalties under which an irrelevant term enters as rarely as an irrelevant column.
 
-        `single` is the chi-squared that one column must reach.
+        `single` is the χ² statistic that one column must reach. A term of d columns must reach the
+        quantile q of χ² on d degrees of freedom that has the same tail probability. Its λ is
+        multiplied by √(q / single). It costs as much as q / single columns, or as much as d
+        columns if `by_column` is true.
         """
         widths = np.repeat(self.widths, self.widths)
-        ratios = np.where(widths > 1, special.chdtri(widths, special.chdtrc(1, single)) / single, 1)
-        return PenaltyGroups(
-            widths,
-            np.sqrt(ratios),
-            np.ones(len(widths)) if by_column else ratios / widths,
-            self.count,
-        )
+        quantiles = special.chdtri(widths, special.chdtrc(1, single))
+        ratios = np.where(widths > 1, quantiles / single, 1)
+        costs = np.ones(len(widths)) if by_column else ratios / widths
+        return PenaltyGroups(widths, np.sqrt(ratios), costs, self.count)
 
     def in_basis(self, columns: Array) -> Array:
         """Return the basis's columns for the terms of these columns, and for their margins."""
@@ -154,12 +198,12 @@ class Terms(PicklesFields):
         return np.concatenate([NO_COLUMNS, *(np.arange(*self.starts[t : t + 2]) for t in terms)])
 
     def columns_in_basis(self, columns: Array) -> Array:
-        """Return the design's columns of the terms, and margins, that hold these of the basis."""
+        """Return the design's columns for the terms of these basis columns, and their margins."""
         terms = np.searchsorted(self.starts, columns, "right") - 1
         return self.columns_of(dict.fromkeys(terms.tolist()))
 
     def from_basis(self, fit: Fit) -> Fit:
-        """Return the same fit on the design, with all columns of its terms and their margins."""
+        """Convert a fit on `basis` to the design, with all columns of its terms and margins."""
         slopes = np.zeros(self.starts[-1])
         slopes[fit.columns] = fit.slopes
         columns = self.columns_in_basis(fit.columns)
@@ -167,7 +211,7 @@ class Terms(PicklesFields):
 
 
 class DummyRuns(Terms):
-    """Runs of dummies that exclude each other, and belong to no term of a formula."""
+    """Runs of adjacent, mutually exclusive dummies, treated as factors that no formula declared."""
 
     def _basis_of(self, term: int) -> TermBasis:
         return TermBasis.of_dummies(self.design, self.written[term])

@@ -1,4 +1,4 @@
-"""The thresholds' scores row by row, and the weights that make the slopes most precise."""
+"""The rows' scores at each threshold, and the threshold weights that minimize the variance."""
 
 from dataclasses import dataclass, replace
 
@@ -11,75 +11,116 @@ from .fit import Fit, guarded_inverse
 from .likelihoods import Composite
 from .problem import Problem
 
+# Arrays with a column for each threshold are built for this many rows at a time.
 CHUNK_ROWS = 8192
-
-
-# Of an equal weight. This floor under the optimal weights keeps every cutpoint in the model.
-_LEAST_WEIGHT = 0.01
+# No weight falls below this share of an equal weight, so that every cutpoint stays identified.
+_MIN_WEIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class ThresholdTerms:
-    """A chunk of rows at a fit. Arrays are by row and threshold, without row weights."""
+    """The derivatives of the K binary regressions for a chunk of m rows, without row weights.
+
+    Below, w is a threshold's weight, f is the error's density at its cutpoint minus the index, and
+    P is the probability that the response reaches it. Under the model, a row's scores at the
+    thresholds k ≤ l have the covariance `below[:, k] * above[:, l]`.
+
+    Attributes
+    ----------
+    x : ndarray, (m, slopes)
+        The standardized columns of the fit.
+    below : ndarray, (m, K)
+        w f / P.
+    above : ndarray, (m, K)
+        w f / (1 - P).
+    score : ndarray, (m, K)
+        The derivative of the weighted log-likelihood in the index.
+    curvature : ndarray, (m, K)
+        The observed second derivative of the weighted loss in the index.
+    """
 
     x: Array
-    below: Array  # w f / P(reached)
-    above: Array  # w f / P(not reached)
+    below: Array
+    above: Array
     score: Array
-    curvature: Array  # observed
+    curvature: Array
 
 
 def threshold_terms(
     problem: Problem, composite: Composite, fit: Fit, index: Array, rows: slice
 ) -> ThresholdTerms:
-    eta, w = index[rows, None] - fit.cutpoints, composite.threshold_weights
-    terms = composite.link.kernel.terms
-    (_, up, up_curvature), (_, down, down_curvature) = terms(eta), terms(eta, False)
-    reached = composite.level[rows, None] > np.arange(len(w))
+    """Return the derivatives for these `rows`, given the fit's linear `index` in all rows."""
+    margins = index[rows, None] - fit.cutpoints
+    weights = composite.threshold_weights
+    _, score_if_reached, curvature_if_reached = composite.link.kernel.terms(margins)
+    _, score_if_not, curvature_if_not = composite.link.kernel.terms(margins, False)
+    reached = composite.level[rows, None] > np.arange(len(weights))
     return ThresholdTerms(
-        problem.design.standardized(fit.columns, rows),
-        w * up,
-        -w * down,
-        w * np.where(reached, up, down),
-        w * np.where(reached, up_curvature, down_curvature),
+        x=problem.design.standardized(fit.columns, rows),
+        below=weights * score_if_reached,
+        above=-weights * score_if_not,
+        score=weights * np.where(reached, score_if_reached, score_if_not),
+        curvature=weights * np.where(reached, curvature_if_reached, curvature_if_not),
     )
 
 
 def optimal_weights(problem: Problem, composite: Composite, fit: Fit) -> Array:
-    """Minimize the trace of the standardized slopes' covariance over the thresholds' weights.
+    """Return the threshold weights w that minimize the sum of the standardized slopes' variances.
 
-    With the cutpoints profiled out, K = sum_k w_k A_k and V = sum_kl w_k w_l B_kl.
+    Let Bₖₗ be the covariance of the slopes' scores at the thresholds k and l, with the cutpoints
+    profiled out. The slopes' covariance is proportional to H⁻¹VH⁻¹, where
+
+        H = Σₖ wₖ Bₖₖ   and   V = Σₖ Σₗ wₖ wₗ Bₖₗ.
     """
-    count, size = len(composite.threshold_weights), len(fit.columns)
-    if count == 1 or not size or not fit.converged:
+    n_thresholds = len(composite.threshold_weights)
+    p = len(fit.columns)
+    if n_thresholds == 1 or not p or not fit.converged:
         return composite.threshold_weights
-    unit, index = replace(composite, threshold_weights=np.ones(count)), problem.index(fit)
-    moments = np.zeros((count, count, size + 1, size + 1))
+    moments = _score_moments(problem, composite, fit)
+    # Profiling out cutpoint k centres the columns at their means under that threshold's curvature.
+    diagonal = np.diag_indices(n_thresholds)
+    information = moments[diagonal]
+    means = information[:, :p, p:] / information[:, p:, p:]
+    centring = np.concatenate([np.broadcast_to(np.eye(p), (n_thresholds, p, p)), -means], axis=2)
+    covariances = centring[:, None] @ moments @ centring.transpose(0, 2, 1)[None]
+    return _minimize_trace(covariances[diagonal], covariances, composite.threshold_weights)
+
+
+def _score_moments(problem: Problem, composite: Composite, fit: Fit) -> Array:
+    """Return the model's covariances between the scores of every two thresholds.
+
+    The scores are those of the p slopes and an intercept, so the shape is (K, K, p + 1, p + 1).
+    """
+    n_thresholds = len(composite.threshold_weights)
+    size = len(fit.columns) + 1
+    unweighted = replace(composite, threshold_weights=np.ones(n_thresholds))
+    index = problem.index(fit)
+    moments = np.zeros((n_thresholds, n_thresholds, size, size))
     for start in range(0, len(index), CHUNK_ROWS):
         rows = slice(start, start + CHUNK_ROWS)
-        terms = threshold_terms(problem, unit, fit, index, rows)
+        terms = threshold_terms(problem, unweighted, fit, index, rows)
         z = np.column_stack([terms.x, np.ones(len(terms.x))])
-        for k, later in zip(*np.triu_indices(count), strict=True):
+        for k, later in zip(*np.triu_indices(n_thresholds), strict=True):
             covariance = problem.weights[rows] * terms.below[:, k] * terms.above[:, later]
             moments[k, later] += (z.T * covariance) @ z
             moments[later, k] = moments[k, later]
-    own = moments[np.arange(count), np.arange(count)]
-    means = own[:, :size, size:] / own[:, size:, size:]
-    centring = np.concatenate([np.broadcast_to(np.eye(size), (count, size, size)), -means], axis=2)
-    b = centring[:, None] @ moments @ centring.transpose(0, 2, 1)[None]
-    return _minimize_trace(b[np.arange(count), np.arange(count)], b, composite.threshold_weights)
+    return moments
 
 
-def _minimize_trace(a: Array, b: Array, start: Array) -> Array:
-    def log_trace(w: Array) -> tuple[float, Array]:
-        inverse = guarded_inverse(np.tensordot(w, a, 1))
-        partial = np.tensordot(w, b, 1)
-        covariance = inverse @ np.tensordot(w, partial, 1) @ inverse
-        slope = np.tensordot(partial, inverse @ inverse) - np.tensordot(a, covariance @ inverse)
-        return np.log(covariance.trace()), 2 * slope / covariance.trace()
+def _minimize_trace(hessians: Array, covariances: Array, start: Array) -> Array:
+    """Minimize the trace of H⁻¹VH⁻¹, given the Bₖₖ as (K, p, p) and the Bₖₗ as (K, K, p, p)."""
 
-    # The trace ignores the weights' sum.
-    bounds = [(_LEAST_WEIGHT / len(start), 1)] * len(start)
-    stop = {"ftol": 10 * LAST_DIGIT, "gtol": ROUNDING}
-    w = optimize.minimize(log_trace, start, jac=True, bounds=bounds, options=stop).x
+    def log_trace_and_gradient(w: Array) -> tuple[float, Array]:
+        inverse = guarded_inverse(np.tensordot(w, hessians, 1))
+        partial_sums = np.tensordot(w, covariances, 1)
+        sandwich = inverse @ np.tensordot(w, partial_sums, 1) @ inverse
+        through_variance = np.tensordot(partial_sums, inverse @ inverse)
+        through_hessian = np.tensordot(hessians, sandwich @ inverse)
+        trace = sandwich.trace()
+        return np.log(trace), 2 * (through_variance - through_hessian) / trace
+
+    # The trace does not depend on the weights' sum, so they are normalized afterward.
+    bounds = [(_MIN_WEIGHT / len(start), 1)] * len(start)
+    options = {"ftol": 10 * LAST_DIGIT, "gtol": ROUNDING}
+    w = optimize.minimize(log_trace_and_gradient, start, jac=True, bounds=bounds, options=options).x
     return w / w.sum()

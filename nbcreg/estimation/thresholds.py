@@ -1,4 +1,4 @@
-"""Where the response is cut, and what each cut weighs."""
+"""Choose and validate the thresholds of the composite likelihood, and their weights."""
 
 import numbers
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from .._support.checks import check_count, finite_array, listing
 from .._support.typing import Array
 
-# Zhou and Zou's: every fifth percentile.
+# Every fifth percentile, as in Zhou and Zou's paper.
 DEFAULT_THRESHOLDS = 19
 MOST_THRESHOLDS = 100_000
 
@@ -24,9 +24,10 @@ def order_statistics(response: Array, count: int, row_weights: Array | None = No
         values = ordered[-((1 - len(response)) * steps // (count + 1))]
     else:
         order = np.argsort(response)
-        ordered, seen = response[order], np.cumsum(row_weights[order])
-        ranks = -((1 - round(seen[-1])) * steps // (count + 1))
-        positions = np.searchsorted(seen, ranks + 1e-7, side="right")
+        ordered = response[order]
+        cumulative_weights = np.cumsum(row_weights[order])
+        ranks = -((1 - round(cumulative_weights[-1])) * steps // (count + 1))
+        positions = np.searchsorted(cumulative_weights, ranks + 1e-7, side="right")
         values = ordered[np.minimum(positions, len(ordered) - 1)]
     return np.maximum(values, ordered[np.searchsorted(ordered, ordered[0], side="right")])
 
@@ -34,9 +35,10 @@ def order_statistics(response: Array, count: int, row_weights: Array | None = No
 def make_thresholds(
     response: Array, thresholds: Any, weights: Any, row_weights: Array | None
 ) -> tuple[Array, Array]:
-    """Return increasing thresholds that split the sample differently, and weights of sum 1.
+    """Return the increasing thresholds, and their weights, which sum to 1.
 
-    `weights` is None for equal ones.
+    `thresholds` is a count or a list of values, and `weights` is None for equal weights. Thresholds
+    that split the sample in the same way are merged, and their weights are added.
     """
     if isinstance(thresholds, numbers.Number):
         check_count("thresholds, unless it lists values of the response,", thresholds)
@@ -51,7 +53,8 @@ def make_thresholds(
     shares = np.ones(len(values)) if weights is None else _given_weights(weights, len(values))
     order = np.argsort(values, kind="stable")
     order = order[shares[order] > 0]
-    values, shares = values[order], shares[order]
+    values = values[order]
+    shares = shares[order]
     rows_between = np.bincount(threshold_levels(response, values), minlength=len(values) + 1)
     starts = np.flatnonzero(rows_between[:-1])
     return values[starts], np.add.reduceat(shares, starts) / shares.sum()
@@ -63,6 +66,7 @@ def threshold_levels(response: Array, thresholds: Array) -> Array:
 
 
 def _given_thresholds(response: Array, thresholds: Any) -> Array:
+    """Return the user's list of thresholds, after checking that each splits the sample."""
     values = finite_array("thresholds", thresholds)
     if values.ndim != 1 or not len(values):
         raise ValueError("thresholds must be a count, or a list of values of the response.")
@@ -76,6 +80,7 @@ def _given_thresholds(response: Array, thresholds: Any) -> Array:
 
 
 def _given_weights(weights: Any, count: int) -> Array:
+    """Return the user's threshold weights, after checking their number and signs."""
     shares = finite_array("threshold_weights", weights)
     if shares.shape != (count,):
         raise ValueError(
