@@ -1,1 +1,1 @@
-"""Frames and arrays in, checked arrays out; and hypotheses. Internal."""
+"""Reading the user's frames and arrays into a checked dataset. Internal."""

@@ -1,4 +1,4 @@
-"""A response and a matrix, as arrays or frames, turned into a dataset."""
+"""Building a dataset from a response and a design matrix, given as arrays or frames."""
 
 from typing import Any
 
@@ -32,16 +32,17 @@ def from_arrays(
     memory_limit: float,
     error_scale: ErrorScaleReader | None = None,
 ) -> Dataset:
+    """Return the checked dataset for the response `endog` and the design matrix `exog`."""
     check_memory_limit(memory_limit)
     notes: list[NbcregWarning] = []
-    exog = (
-        exog.to_frame("x1" if exog.name is None else exog.name)
-        if isinstance(exog, pd.Series)
-        else exog
-    )
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if np.ma.isMaskedArray(endog):
         endog = np.ma.filled(endog.astype(float), np.nan)
-    labelled, frame = is_frame(exog), None
+
+    # A numeric array stays an array, `values`. Anything else is read as a `frame`.
+    labelled = is_frame(exog)
+    frame = None
     if labelled:
         frame = as_frame(exog, "exog")
         if any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes.tolist()):
@@ -58,19 +59,22 @@ def from_arrays(
         raise ValueError("exog has no columns. Give at least one.")
     names = default_names(p) if frame is None else frame.columns.tolist()
 
-    # Whichever of the two has an index sets the one that every other Series must share.
+    # Every other Series must share the index of exog, or that of endog if exog has none.
     source = frame if isinstance(exog, pd.DataFrame) else None
     if source is None and isinstance(endog, pd.Series | pd.DataFrame) and len(endog) == n:
-        source, labelled = pd.DataFrame(index=endog.index), True
+        source = pd.DataFrame(index=endog.index)
+        labelled = True
     index = pd.RangeIndex(n) if source is None else source.index
     series = per_row("endog", endog, index, source)
     response = Response.read("y" if series.name is None else str(series.name), series, notes)
     arguments = RowArguments(response, options, index, source, np.arange(n), error_scale)
-    # Otherwise NaN shows in the columns' means, which saves a pass over a large matrix.
+
+    # Unless rows are to be dropped, NaN is caught later, when the columns are standardized. That
+    # saves a pass over a large matrix.
     if options.missing == "drop":
         scanned = pd.DataFrame(values, copy=False) if frame is None else frame
         arguments.missing.add_columns(names, *find_missing(scanned, np.arange(p)))
-    kept = arguments.settle(set(), notes)
+    kept = arguments.choose_rows(set(), notes)
     if frame is None and kept.all():
         matrix = by_columns(values)
     else:
@@ -79,9 +83,8 @@ def from_arrays(
         copy_columns(frame, np.arange(p), slice(None) if kept.all() else kept, matrix, np.arange(p))
 
     def data() -> pd.DataFrame:
-        return (pd.DataFrame(values, copy=False) if frame is None else frame).set_axis(
-            names, axis=1
-        )
+        all_rows = pd.DataFrame(values, copy=False) if frame is None else frame
+        return all_rows.set_axis(names, axis=1)
 
     return arguments.dataset(
         Dataset, kept, data, matrix=matrix, names=names, labelled=labelled, notes=notes
@@ -89,6 +92,7 @@ def from_arrays(
 
 
 def new_offset(dataset: Dataset, offset: Any, frame: pd.DataFrame | None, n: int) -> Array:
+    """Return the offset of n new rows, from the argument `offset` or from a column of `frame`."""
     if offset is None and frame is not None and dataset.offset_name in frame.columns:
         offset = dataset.offset_name
     if offset is None and "offset" in dataset.per_row:

@@ -1,4 +1,8 @@
-"""The checked data of a model, however it arrived."""
+"""The checked data of a model, whether they came from arrays or from a formula.
+
+The base class `Dataset` holds data that were given as arrays. `FormulaDataset` adds what a formula
+knows about the columns, and `ExpandedDataset` adds the derived columns of nonlinear controls.
+"""
 
 import copy
 from dataclasses import dataclass, field
@@ -21,8 +25,19 @@ from .text import identifier_warnings
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A variable's fitted rows, and how it enters: by `levels`, the reference first; through
-    `jumps`; or as it stands, if `direct`."""
+    """A variable of the user's data, and how it enters the design matrix.
+
+    Attributes
+    ----------
+    values : Series of length n
+        Its values in the fitted rows.
+    levels : list
+        Its levels, with the reference level first. Empty unless it enters as a categorical factor.
+    jumps : bool
+        Whether some design column is a discontinuous function of it, as ``I(x > 0)`` is.
+    direct : bool
+        Whether it enters only as one untransformed column.
+    """
 
     values: pd.Series
     levels: list[Any] = field(default_factory=list)
@@ -32,11 +47,37 @@ class Variable:
 
 @dataclass(eq=False)
 class Dataset:
-    """`rows` are the fitted rows' positions in the user's data, whose labels are `source_index`.
+    """The response, the design matrix and the per-row arguments of the n fitted rows.
 
-    `terms` gives the columns of each term that is not itself a column. `labelled` says whether
-    results carry pandas labels. `source` is the user's frame, for finding columns by name.
-    `error_scale` holds the columns of the error scale, which hypotheses number after the design's.
+    Attributes
+    ----------
+    response : Response
+    matrix : ndarray of shape (n, p)
+        The design matrix, neither centred nor scaled.
+    names : list of str
+        The names of the design columns.
+    rows : ndarray of shape (n,)
+        The positions of the fitted rows in the user's data.
+    source_index : Index
+        The row labels of the user's data, including the rows that were not fitted.
+    labelled : bool
+        Whether results carry pandas labels.
+    n_missing : int
+        The number of rows that were dropped for missing values.
+    per_row : dict of ndarray of shape (n,)
+        Those of freq_weights, weights, offset, status and upper that were given.
+    offset_name : str or None
+        The column of the user's data that holds the offset, if it was given by name.
+    terms : dict of list of int
+        The columns of each term that is not itself a column, such as a factor's dummies.
+    notes : list of NbcregWarning
+        The warnings that arose while the data were read.
+    source : DataFrame or None
+        The user's frame, in which later arguments such as groups= can name a column.
+    error_scale : Dataset or None
+        The columns of scale=. Hypotheses number them after the p design columns.
+    absorbed : Absorbed or None
+        The factors whose fixed effects are absorbed.
     """
 
     response: Response
@@ -56,6 +97,7 @@ class Dataset:
 
     @cached_property
     def cells(self) -> Cells:
+        """The ordered values, or intervals if some are censored, in which the responses lie."""
         return self.response.cells(self.per_row)
 
     @property
@@ -64,45 +106,49 @@ class Dataset:
         return self
 
     def source_columns(self, columns: Array) -> Array:
-        """Return these columns, with any derived one replaced by those that it is made of."""
+        """Return `columns`, with each derived column replaced by those it is computed from."""
         return columns
 
     def describe_derived(self, selected: list[str]) -> list[str]:
-        """Return a summary's note on the derived columns, of which these are in the model."""
+        """Return the summary's notes on derived columns, given the names of the selected ones."""
         return []
 
     @property
     def arguments(self) -> list[str]:
-        """The arguments by row that were given, as `check_pairs` takes them."""
-        return (
-            [f"{name}=" for name in self.per_row]
-            + ["scale="] * bool(self.error_scale)
-            + ["absorb="] * bool(self.absorbed)
-        )
+        """The per-row arguments that were given, spelled as `check_pairs` takes them."""
+        given = [f"{name}=" for name in self.per_row]
+        if self.error_scale:
+            given.append("scale=")
+        if self.absorbed:
+            given.append("absorb=")
+        return given
 
     @cached_property
     def parameter_names(self) -> list[str]:
-        return self.names + [
-            f"scale({name})" for name in (self.error_scale.names if self.error_scale else [])
-        ]
+        """The names of the slopes, followed by those of the error scale's coefficients."""
+        scale_names = self.error_scale.names if self.error_scale else []
+        return self.names + [f"scale({name})" for name in scale_names]
 
     @cached_property
     def index(self) -> pd.Index:
-        everything = np.array_equal(self.rows, np.arange(len(self.source_index)))
-        return self.source_index if everything else self.source_index[self.rows]
+        """The labels of the fitted rows."""
+        all_rows_fitted = np.array_equal(self.rows, np.arange(len(self.source_index)))
+        return self.source_index if all_rows_fitted else self.source_index[self.rows]
 
     @cached_property
     def row_weights(self) -> Array | None:
-        """Frequencies, or sampling weights of mean 1."""
+        """The frequency weights, or the sampling weights scaled to mean 1, or None."""
         if "weights" in self.per_row:
             return self.per_row["weights"] / self.per_row["weights"].mean()
         return self.per_row.get("freq_weights")
 
     def all_terms(self) -> dict[str, list[int]]:
-        """Return every term that has columns, in their order."""
+        """Return the columns of every term that has any, in the order of the design matrix."""
         grouped = {j for columns in self.terms.values() for j in columns}
-        singles = {name: [j] for j, name in enumerate(self.names) if j not in grouped}
-        terms = [(name, columns) for name, columns in (singles | self.terms).items() if columns]
+        single_columns = {name: [j] for j, name in enumerate(self.names) if j not in grouped}
+        terms = [
+            (name, columns) for name, columns in (single_columns | self.terms).items() if columns
+        ]
         return dict(sorted(terms, key=lambda term: term[1][0]))
 
     def variable_columns(self) -> dict[str, list[int]]:
@@ -114,23 +160,34 @@ class Dataset:
         return self.all_terms()
 
     def variable(self, name: str) -> Variable:
+        """Return a variable's fitted values, and how it enters the design matrix."""
         return Variable(pd.Series(self.matrix[:, self.variable_columns()[name][0]], copy=False))
 
     def change(self, name: str, values: Any, columns: Array) -> Array:
-        """Return how design `columns`, which involve a variable, change as it takes `values`."""
+        """Return the change in design `columns` when variable `name` is set to `values`.
+
+        All of `columns` must involve the variable. The result has shape (n, len(columns)).
+        """
         return np.asarray(values, dtype=float).reshape(-1, 1) - self.matrix[:, columns]
 
     @property
     def formula(self) -> str | None:
+        """The model's formula, or None if the data were given as arrays."""
         return None
 
     def columns_at(self, columns: Array) -> Array:
+        """Return the fitted rows' values of `columns`, as an array (n, len(columns))."""
         return self.matrix[:, columns]
 
     def new_rows(
         self, exog: Any, columns: Array, transform: bool, notes: list[NbcregWarning]
     ) -> tuple[Array, pd.DataFrame | None]:
-        """Return design `columns` and one more, which is NaN in incomplete rows, and any frame."""
+        """Return design `columns` for the new data `exog`, and `exog` as a frame if it is one.
+
+        The array has an extra last column, which is NaN in incomplete rows and 0 elsewhere.
+        It marks those rows even if `columns` is empty. With ``transform=False``, `exog` is a ready
+        design matrix and no formula is applied. Warnings are appended to `notes`.
+        """
         names = self.names
         if isinstance(exog, pd.Series):
             single_row = self.formula is not None or len(names) > 1
@@ -155,95 +212,109 @@ class Dataset:
         return named_rows(names, frame, columns, notes), frame
 
     def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
-        """Return design `columns` of new data and one more, which is NaN in incomplete rows."""
+        """Return design `columns` for a frame of variables, with the extra column of `new_rows`."""
         return named_rows(self.names, frame, columns, notes)
 
     @cached_property
     def position(self) -> dict[str, int]:
+        """The position of each design column, by name."""
         return {name: j for j, name in enumerate(self.names)}
 
     @cached_property
-    def _by_squeezed_name(self) -> dict[str, list[int]]:
-        """Columns and terms, however the user spaces, quotes and orders them."""
+    def _by_normalized_name(self) -> dict[str, list[int]]:
+        """The columns of each term and column, by its name in the form of `_normalized`."""
         named = {**self.terms, **{name: [j] for name, j in self.position.items()}}
-        return {_squeezed(name): columns for name, columns in named.items()}
+        return {_normalized(name): columns for name, columns in named.items()}
 
     def find(self, name: str) -> list[int] | None:
-        """Return the columns of a column's or a term's name."""
+        """Return the positions of the column or term with this name, or None if there is none."""
         if name in self.position:
             return [self.position[name]]
         if name in self.terms:
             return self.terms[name]
         if name.startswith(("Q('", 'Q("')) and name[3:-2] in self.position:
             return [self.position[name[3:-2]]]
-        return self._by_squeezed_name.get(_squeezed(name))
+        return self._by_normalized_name.get(_normalized(name))
 
     def find_parameter(self, name: str) -> list[int] | None:
-        """As `find`, but scale(name) is a column or a term of the error scale, and scale is all."""
-        if (found := self.find(name)) is not None or self.error_scale is None:
-            return found
+        """Return the positions in `parameter_names` that a name stands for, or None.
+
+        Besides the names that `find` knows, "scale(z)" is a column or term of the error scale, and
+        "scale" is all of its columns.
+        """
+        if (columns := self.find(name)) is not None or self.error_scale is None:
+            return columns
         if name == "scale":
-            found = list(range(len(self.error_scale.names)))
+            columns = list(range(len(self.error_scale.names)))
         elif name.startswith("scale(") and name.endswith(")"):
-            found = self.error_scale.find(name[6:-1].strip())
-        return found and [len(self.names) + j for j in found]
+            columns = self.error_scale.find(name[6:-1].strip())
+        return columns and [len(self.names) + j for j in columns]
 
     def unknown(self, argument: str, name: object) -> ValueError:
-        return ValueError(
-            f"{argument} names {name!r}, which is not a column or a term of the model."
-            + (" The cutpoints take the intercept's place." if name == "Intercept" else "")
-            + suggestion(name, [*self.parameter_names, *self.terms])
-        )
+        """Return the error to raise when `argument` names something that the model lacks."""
+        message = f"{argument} names {name!r}, which is not a column or a term of the model."
+        if name == "Intercept":
+            message += " The cutpoints take the intercept's place."
+        return ValueError(message + suggestion(name, [*self.parameter_names, *self.terms]))
 
     def columns(self, argument: str, keys: Any, error_scale: bool = False) -> list[int]:
-        """Return the positions of terms, column names or positions; with `error_scale`, its too."""
+        """Return the column positions for `keys`: one or more terms, column names or positions.
+
+        With `error_scale`, the keys may also name columns of the error scale. `argument` is the
+        name of the user's argument, for error messages.
+        """
         find = self.find_parameter if error_scale else self.find
-        found: list[int] = []
+        positions: list[int] = []
         for key in [keys] if isinstance(keys, str) or np.ndim(keys) == 0 else keys:
             if isinstance(key, int | np.integer) and not isinstance(key, bool):
                 if not -len(self.names) <= key < len(self.names):
                     raise ValueError(
                         f"{argument} has position {key}, and there are {len(self.names)} columns."
                     )
-                found.append(int(key) % len(self.names))
+                positions.append(int(key) % len(self.names))
             elif isinstance(key, str) and (columns := find(key)) is not None:
-                found += columns
+                positions += columns
             else:
                 raise self.unknown(argument, key)
-        return found
+        return positions
 
     def names_of(self, columns: Any) -> list[str]:
         return [self.parameter_names[j] for j in columns]
 
     def quote(self, columns: Any) -> str:
+        """Return the names of `columns` as a short list for a message."""
         return listing(self.names_of(columns))
 
     @property
     def has_compound_terms(self) -> bool:
-        """Whether a term has several columns, or several factors."""
+        """Whether any term has several columns or is an interaction."""
         return False
 
     def factor_coding(self, columns: list[int]) -> tuple[list[Any], Array] | None:
-        """Return the levels, and each one's values in `columns`, if those are one factor."""
+        """Return the levels and the contrast matrix if `columns` code one factor, and else None.
+
+        The contrast matrix has a row for each level, which holds that level's values in `columns`.
+        """
         return None
 
     def with_value(self, name: str, value: Any) -> "Dataset":
-        """Return the dataset in which a variable has one value in every row."""
-        columns, moved = np.array(self.variable_columns()[name], np.intp), copy.copy(self)
-        moved.matrix = self.matrix.copy(order="F")
-        moved.matrix[:, columns] += self.change(name, [value] * len(self.rows), columns)
-        return moved
+        """Return a copy of the dataset in which variable `name` equals `value` in every row."""
+        columns = np.array(self.variable_columns()[name], np.intp)
+        counterfactual = copy.copy(self)
+        counterfactual.matrix = self.matrix.copy(order="F")
+        counterfactual.matrix[:, columns] += self.change(name, [value] * len(self.rows), columns)
+        return counterfactual
 
     def named_terms(self) -> dict[str, list[int]]:
-        """Return the terms that a formula names by hand, and not through a dot."""
+        """Return the columns of the terms that a formula names explicitly, and not through '.'."""
         return {}
 
     def term_margins(self) -> dict[str, list[str]]:
-        """Return the margins of each term that is an interaction."""
+        """Return the lower-order terms of each interaction, such as a and b for a:b."""
         return {}
 
     def clusters(self, groups: Any) -> Array:
-        """Number the fitted rows' clusters, in two columns if there are two ways."""
+        """Return the fitted rows' cluster codes, of shape (n,), or (n, 2) for two-way clusters."""
         ways = [
             self._clusters(way)
             for way in several(groups, "groups", (len(self.rows), len(self.source_index)))
@@ -259,18 +330,21 @@ class Dataset:
         return cluster_codes(self.identifiers("groups", groups))
 
     def identifiers(self, argument: str, value: Any) -> pd.Series:
-        """Return `fitted_values` that label groups of rows, having warned of doubtful labels."""
+        """Return the fitted rows' group labels, and warn of any that look like data errors."""
         labels = self.fitted_values(argument, value)
-        known = set(map(str, self.notes))
-        for warning in identifier_warnings(
-            argument if labels.name is None else str(labels.name), labels
-        ):
-            if str(warning) not in known:
+        already_warned = set(map(str, self.notes))
+        name = argument if labels.name is None else str(labels.name)
+        for warning in identifier_warnings(name, labels):
+            if str(warning) not in already_warned:
                 warn(warning)
         return labels
 
     def fitted_values(self, argument: str, value: Any) -> pd.Series:
-        """Return the fitted rows' values, from a name, or from values for all rows or for those."""
+        """Return the values that a per-row argument takes in the fitted rows.
+
+        `value` is the name of a variable, or holds a value for each row of the user's data, or
+        holds a value for each fitted row.
+        """
         if isinstance(value, str):
             if self.absorbed and value in self.absorbed.names:
                 return self.absorbed.labels(self.absorbed.names.index(value))
@@ -278,13 +352,14 @@ class Dataset:
             if not in_data and value in self.variable_columns():
                 return self.as_given.variable(value).values.rename(value)
         elif np.ndim(value) and len(value) == len(self.rows):
-            is_fitted = len(value) != len(self.source_index) or (
+            covers_fitted_rows = len(value) != len(self.source_index) or (
                 isinstance(value, pd.Series) and value.index.equals(self.index)
             )
-            if is_fitted:
+            if covers_fitted_rows:
                 return per_row(argument, value, self.index, self.source)
         return per_row(argument, value, self.source_index, self.source).iloc[self.rows]
 
 
-def _squeezed(name: str) -> str:
+def _normalized(name: str) -> str:
+    """Return a name in a form that ignores spaces, the kind of quotes and the order of factors."""
     return ":".join(sorted("".join(name.split()).replace('"', "'").split(":")))

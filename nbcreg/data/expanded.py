@@ -1,4 +1,4 @@
-"""A dataset with derived columns after its own."""
+"""A dataset whose design columns are followed by the derived columns of nonlinear controls."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -15,31 +15,29 @@ from .dataset import Dataset, Variable
 
 @dataclass(eq=False, kw_only=True)
 class ExpandedDataset(Dataset):
-    """Its `matrix` stays that of the `given` dataset, and its `names` go on past it."""
+    """A dataset of p given columns and further derived ones, such as splines and products.
+
+    The derived columns are numbered from p on. `names` includes them, but `matrix` holds only the
+    given columns: use `columns_at` to get the values of any column.
+
+    Attributes
+    ----------
+    given : Dataset
+        The dataset without the derived columns.
+    expansion : Expansion
+        Computes the derived columns from the given ones.
+    """
 
     given: Dataset
     expansion: Expansion
 
     @classmethod
     def of(cls, given: Dataset, expansion: Expansion | None) -> Dataset:
+        """Return `given` with the expansion's columns added, or unchanged if there is none."""
         if expansion is None:
             return given
-        term = {j: name for name, own in given.terms.items() if len(own) > 1 for j in own}
-
-        def name(columns: Array) -> str:
-            parts = list(dict.fromkeys(term.get(j, given.names[j]) for j in columns.tolist()))
-            return (
-                parts[0]
-                if len(parts) == 1
-                else f"index({', '.join(parts[:3])}{', ...' * (len(parts) > 3)})"
-            )
-
-        names = [
-            " × ".join(map(name, parts)) if len(parts) == 2 else f"bend({name(parts[0])})"
-            for parts in expansion.sources()
-        ]
         shared = {field.name: getattr(given, field.name) for field in fields(Dataset)}
-        shared["names"] = given.names + names
+        shared["names"] = given.names + _derived_names(given, expansion)
         return cls(**shared, given=given, expansion=expansion)
 
     @property
@@ -50,7 +48,8 @@ class ExpandedDataset(Dataset):
         return [self.expansion.describe(selected)]
 
     def source_columns(self, columns: Array) -> Array:
-        p, sources = len(self.given.names), self.expansion.sources()
+        p = len(self.given.names)
+        sources = self.expansion.sources()
         parts = [part for j in columns[columns >= p].tolist() for part in sources[j - p]]
         return np.concatenate([columns[columns < p], *parts])
 
@@ -58,24 +57,25 @@ class ExpandedDataset(Dataset):
         return self.given.all_terms()
 
     @cached_property
-    def _entered(self) -> dict[str, list[int]]:
-        p, sources = len(self.given.names), self.expansion.sources()
-        derived: dict[int, list[int]] = {}
-        for k, parts in enumerate(sources, p):
+    def _columns_by_variable(self) -> dict[str, list[int]]:
+        """The given columns that each variable enters, followed by those derived from them."""
+        derived_from: dict[int, list[int]] = {}
+        for k, parts in enumerate(self.expansion.sources(), start=len(self.given.names)):
             for j in {j for part in parts for j in part.tolist()}:
-                derived.setdefault(j, []).append(k)
+                derived_from.setdefault(j, []).append(k)
         return {
-            name: own + sorted({k for j in own for k in derived.get(j, [])})
-            for name, own in self.given.variable_columns().items()
+            name: columns + sorted({k for j in columns for k in derived_from.get(j, [])})
+            for name, columns in self.given.variable_columns().items()
         }
 
     def variable_columns(self) -> dict[str, list[int]]:
-        return self._entered
+        return self._columns_by_variable
 
     def variable(self, name: str) -> Variable:
-        own = self.given.variable(name)
-        direct = own.direct and self._entered[name][-1] < len(self.given.names)
-        return Variable(own.values, own.levels, own.jumps, direct)
+        variable = self.given.variable(name)
+        # A variable that also enters a derived column is no longer a single untransformed column.
+        direct = variable.direct and self._columns_by_variable[name][-1] < len(self.given.names)
+        return Variable(variable.values, variable.levels, variable.jumps, direct)
 
     def columns_at(self, columns: Array) -> Array:
         if (columns < len(self.given.names)).all():
@@ -83,40 +83,61 @@ class ExpandedDataset(Dataset):
         return np.hstack([self.matrix, self.expansion.fitted_values(self.matrix)])[:, columns]
 
     def change(self, name: str, values: Any, columns: Array) -> Array:
-        p, inputs = len(self.given.names), self.expansion.inputs
-        own, derived = (
-            np.array(self.given.variable_columns()[name], np.intp),
-            columns[columns >= len(self.given.names)],
-        )
-        moves, out = (
-            self.given.change(name, values, own),
-            np.empty((len(self.matrix), len(columns))),
-        )
-        place = {j: i for i, j in enumerate(own.tolist())}
-        out[:, columns < p] = moves[:, [place[j] for j in columns[columns < p].tolist()]]
-        if not len(derived):
-            return out
-        before, moved = self.matrix[:, inputs], np.isin(inputs, own)
+        p = len(self.given.names)
+        is_given = columns < p
+        given_columns = np.array(self.given.variable_columns()[name], np.intp)
+        given_changes = self.given.change(name, values, given_columns)
+        position = {j: i for i, j in enumerate(given_columns.tolist())}
+        changes = np.empty((len(self.matrix), len(columns)))
+        changes[:, is_given] = given_changes[:, [position[j] for j in columns[is_given].tolist()]]
+        if is_given.all():
+            return changes
+
+        # The derived columns are nonlinear, so they are evaluated before and after the change.
+        inputs = self.expansion.inputs
+        is_changed = np.isin(inputs, given_columns)
+        before = self.matrix[:, inputs]
         after = before.copy()
-        after[:, moved] += moves[:, [place[j] for j in inputs[moved].tolist()]]
-        out[:, columns >= p] = self.expansion.of_columns(
-            after, derived - p
-        ) - self.expansion.of_columns(before, derived - p)
-        return out
+        after[:, is_changed] += given_changes[:, [position[j] for j in inputs[is_changed].tolist()]]
+        derived = columns[~is_given] - p
+        evaluate = self.expansion.of_columns
+        changes[:, ~is_given] = evaluate(after, derived) - evaluate(before, derived)
+        return changes
 
     def new_rows(
         self, exog: Any, columns: Array, transform: bool, notes: list[NbcregWarning]
     ) -> tuple[Array, pd.DataFrame | None]:
-        p, inputs = len(self.given.names), self.expansion.inputs
-        own = np.union1d(columns[columns < p], inputs).astype(np.intp)
-        values, frame = self.given.new_rows(exog, own, transform, notes)
-        out = np.empty((len(values), len(columns) + 1))
-        out[:, :-1][:, columns < p], out[:, -1] = (
-            values[:, np.searchsorted(own, columns[columns < p])],
-            values[:, -1],
+        p = len(self.given.names)
+        is_given = columns < p
+        inputs = self.expansion.inputs
+        needed = np.union1d(columns[is_given], inputs).astype(np.intp)
+        given_values, frame = self.given.new_rows(exog, needed, transform, notes)
+        out = np.empty((len(given_values), len(columns) + 1))
+        out[:, -1] = given_values[:, -1]  # The column that marks rows with missing values.
+        design = out[:, :-1]
+        design[:, is_given] = given_values[:, np.searchsorted(needed, columns[is_given])]
+        design[:, ~is_given] = self.expansion.of_columns(
+            given_values[:, np.searchsorted(needed, inputs)], columns[~is_given] - p
         )
-        derived = self.expansion.of_columns(
-            values[:, np.searchsorted(own, inputs)], columns[columns >= p] - p
-        )
-        out[:, :-1][:, columns >= p] = derived
         return out, frame
+
+
+def _derived_names(given: Dataset, expansion: Expansion) -> list[str]:
+    """Name each derived column: "a × b" for a product, and "bend(a)" for any other."""
+    term_of_column = {
+        j: term for term, columns in given.terms.items() if len(columns) > 1 for j in columns
+    }
+
+    def base_name(columns: Array) -> str:
+        """Name a linear combination by its one term, or as an index of its first three."""
+        terms = list(dict.fromkeys(term_of_column.get(j, given.names[j]) for j in columns.tolist()))
+        if len(terms) == 1:
+            return terms[0]
+        if len(terms) > 3:
+            terms = [*terms[:3], "..."]
+        return f"index({', '.join(terms)})"
+
+    return [
+        " × ".join(map(base_name, parts)) if len(parts) == 2 else f"bend({base_name(parts[0])})"
+        for parts in expansion.sources()
+    ]

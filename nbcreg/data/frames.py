@@ -1,4 +1,7 @@
-"""Columns as they really come: what counts as a number, and what is a likely mistake."""
+"""Converting the user's tables and columns to numbers, and catching likely mistakes in them.
+
+The tables may come from pandas, polars, pyarrow, NumPy or SciPy's sparse module.
+"""
 
 import decimal
 import math
@@ -19,12 +22,14 @@ from .._support.warnings import DataWarning, NbcregWarning
 from .text import formula_name, value_label_problem
 
 # Text or categories with more levels than this become dummies only on request.
-MOST_QUIET_LEVELS = 100
-# In bytes, of a design.
+MAX_IMPLICIT_LEVELS = 100
+# The default limit on the size of a design matrix, in bytes.
 MEMORY_LIMIT = 4e9
 
+# Text that stands for a missing value, such as "-", "n/a" or "#DIV/0!".
 _PLACEHOLDER = re.compile(r"(?i)[-.?*–— ]*|#?n\.?/?a\.?|nan|null|none|missing|unknown|#\w+[/!?0]*")
-_DRESSED_NUMBER = re.compile(
+# A number that may have a currency sign, separators or a percent sign, such as "$1,200".
+_FORMATTED_NUMBER = re.compile(
     r"[-+−(]?\s*[$€£¥]?\s*[-+−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?[-)]?"
 )
 _DATE = re.compile(
@@ -45,9 +50,10 @@ def check_memory_limit(memory_limit: Any) -> None:
 def as_frame(
     data: Any, argument: str, is_used: Callable[[str], bool] | None = None
 ) -> pd.DataFrame:
-    """Return a pandas frame with unique text names, sharing memory with `data` where it can.
+    """Return a table as a pandas frame with unique string names, sharing memory where possible.
 
-    Nested columns, which can be neither clusters nor weights, are left out unless `is_used`.
+    A nested polars column is slow to convert and can hold neither clusters nor weights, so it is
+    left out if `is_used` is given and returns False for its name.
     """
     if issparse(data):
         raise TypeError(
@@ -120,6 +126,7 @@ def as_column(value: Any) -> Any:
 
 
 def _from_polars(column: Any) -> Any:
+    """Convert a polars column, keeping the order of categories, exact integers and time zones."""
     kind = str(column.dtype)
     if kind.startswith("Enum"):
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
@@ -135,11 +142,12 @@ def _from_polars(column: Any) -> Any:
 
 
 def is_numeric(dtype: Any) -> bool:
+    """Return whether a dtype holds floats, integers or booleans, and is not categorical."""
     return dtype.kind in "fiub" and not isinstance(dtype, pd.CategoricalDtype)
 
 
 def as_numbers(values: pd.Series) -> Array | None:
-    """Return floats, with NaN where missing, if `values` holds numbers and no text."""
+    """Return the values as floats with NaN where missing, or None unless all are numbers."""
     if is_numeric(values.dtype):
         return values.to_numpy(dtype=float, na_value=np.nan)
     if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind != "O":
@@ -154,14 +162,16 @@ def as_numbers(values: pd.Series) -> Array | None:
 
 
 def is_temporal(values: pd.Series) -> bool:
+    """Return whether a column holds dates, times, durations or periods."""
     kinds = ("datetime", "datetime64", "date", "timedelta", "timedelta64", "period", "time")
     return values.dtype.kind in "mM" or pd.api.types.infer_dtype(values, skipna=True) in kinds
 
 
 def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Array | None:
-    """Return floats if `values` holds numbers, even as text, and None if it holds categories.
+    """Return a column as floats, or None if it holds categories.
 
-    Raises if it holds dates, or numbers with stray text among them.
+    Text that spells numbers is converted, and a warning is appended to `notes`. Dates, and numbers
+    with stray text among them, raise a ValueError.
     """
     if (result := as_numbers(values)) is not None:
         return result
@@ -176,8 +186,8 @@ def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Ar
             f"Column {name!r} holds dates or times. Turn it into a number such as the year, wrap "
             f"it in C(...) for one dummy each, or leave it out with '- {formula_name(name)}'."
         )
-    numeric = sum(bool(_DRESSED_NUMBER.fullmatch(text)) for text in sample)
-    if not numeric:
+    n_numeric = sum(bool(_FORMATTED_NUMBER.fullmatch(text)) for text in sample)
+    if not n_numeric:
         return None
     stray = distinct[pd.to_numeric(distinct, errors="coerce").isna()].tolist()
     if not stray:
@@ -189,8 +199,8 @@ def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Ar
         )
         text = values.astype(object).where(values.notna(), "nan")
         return np.array([float(value) for value in text])
-    blank = sum(bool(_PLACEHOLDER.fullmatch(text)) for text in sample)
-    if numeric + blank == len(sample) or numeric >= max(8, 0.8 * len(sample)):
+    n_placeholders = sum(bool(_PLACEHOLDER.fullmatch(text)) for text in sample)
+    if n_numeric + n_placeholders == len(sample) or n_numeric >= max(8, 0.8 * len(sample)):
         raise ValueError(
             f"Column {name!r} looks numeric but is text, because of {listing(stray, 4)}. Read the "
             "file with na_values=, decimal= or thousands=, or clean the column and apply "
@@ -199,40 +209,51 @@ def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Ar
     return None
 
 
-def check_level_count(name: str, count: int, rows: int, swept: bool) -> DataWarning | None:
-    """Stop a bare text column from quietly becoming a dummy for each of its values."""
+def check_level_count(name: str, count: int, rows: int, from_dot: bool) -> DataWarning | None:
+    """Guard against a text column with many levels becoming dummies without C(...).
+
+    Return None if its `count` levels are few. Otherwise raise if they outnumber half of the rows
+    or the column entered through a formula's '.' (`from_dot`), and else return a warning.
+    """
     nearly_unique = count > max(10, rows / 2)
-    if not nearly_unique and count <= MOST_QUIET_LEVELS:
+    if not nearly_unique and count <= MAX_IMPLICIT_LEVELS:
         return None
     message = (
         f"Column {name!r} has {count} different values in {rows} rows, each of which becomes a "
         f"dummy. If it is an id or a label, leave it out with '- {formula_name(name)}'; if the "
         f"dummies are meant, write C({formula_name(name)})."
     )
-    if swept or nearly_unique:
+    if from_dot or nearly_unique:
         raise ValueError(message)
     return DataWarning(message)
 
 
-def row_number_warnings(matrix: Array, names: list[str], swept: list[int]) -> list[DataWarning]:
-    """Flag columns, of those that `.` took in, that number the rows or are named like an id."""
-    head = matrix[:20, swept]
-    whole = np.asarray(swept, np.intp)[(head == np.round(head)).all(axis=0)]
-    steps = np.diff(matrix[:20, whole], axis=0)
-    rising = set(whole[(steps > 0).all(axis=0)].tolist()) if len(matrix) > 10 else set()
+def row_number_warnings(matrix: Array, names: list[str], from_dot: list[int]) -> list[DataWarning]:
+    """Warn of columns that entered through '.' and look like row numbers or identifiers.
+
+    Such a column starts with whole numbers, and increases strictly or has a name like "id".
+    """
+    # The first 20 rows rule out most columns cheaply.
+    head = matrix[:20, from_dot]
+    integer_columns = np.asarray(from_dot, np.intp)[(head == np.round(head)).all(axis=0)]
+    steps = np.diff(matrix[:20, integer_columns], axis=0)
+    rising = set(integer_columns[(steps > 0).all(axis=0)].tolist()) if len(matrix) > 10 else set()
     return [
         DataWarning(
             f"'.' took in {names[j]!r}, which looks like an id or a row number, as a numeric "
             f"column. Leave it out with '- {formula_name(names[j])}', or name it in the formula."
         )
-        for j in whole.tolist()
+        for j in integer_columns.tolist()
         if (j in rising and (np.diff(matrix[:, j]) > 0).all())
         or (_ID_NAME.fullmatch(names[j]) and len(np.unique(matrix[:, j])) > 10)
     ]
 
 
 def _chunks(frame: pd.DataFrame, positions: Array) -> Any:
-    """Yield pieces of about 16 MB, so that no second copy of a large frame is ever made."""
+    """Yield the columns at `positions` as blocks of floats, each with its start in `positions`.
+
+    A block takes about 16 MB, so that a large frame is never copied whole.
+    """
     width = max(1, 2_000_000 // max(len(frame), 1))
     for start in range(0, len(positions), width):
         chosen = positions[start : start + width]
@@ -245,8 +266,9 @@ def _chunks(frame: pd.DataFrame, positions: Array) -> Any:
 
 
 def find_missing(frame: pd.DataFrame, positions: Array) -> tuple[Array, Array]:
-    """Return which rows lack a value in the numeric columns given, and each column's count."""
-    rows, counts = np.zeros(len(frame), bool), np.zeros(len(positions), np.intp)
+    """Return a mask of the rows with NaN in the columns at `positions`, and each column's count."""
+    rows = np.zeros(len(frame), bool)
+    counts = np.zeros(len(positions), np.intp)
     for start, values in _chunks(frame, positions):
         missing = np.isnan(values)
         if missing.any():
@@ -262,7 +284,7 @@ def copy_columns(frame: pd.DataFrame, positions: Array, rows: Any, out: Array, a
 
 
 def by_columns(values: Array) -> Array:
-    """Return a float copy of a numeric matrix, stored by columns."""
+    """Return a float copy of a numeric matrix, in column-major (Fortran) order."""
     if values.dtype != float or values.flags.f_contiguous or not values.flags.aligned:
         return np.array(values, dtype=float, order="F")
     matrix = np.empty(values.shape, order="F")
@@ -271,6 +293,7 @@ def by_columns(values: Array) -> Array:
 
 
 def numeric_frame(frame: pd.DataFrame, notes: list[NbcregWarning]) -> pd.DataFrame:
+    """Convert every column of `frame` to numbers in place, and raise if one holds categories."""
     for name, dtype in frame.dtypes.items():
         if not is_numeric(dtype):
             numbers = read_numbers(frame[name], name, notes)
@@ -287,7 +310,11 @@ def numeric_frame(frame: pd.DataFrame, notes: list[NbcregWarning]) -> pd.DataFra
 def named_rows(
     names: list[str], frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]
 ) -> Array:
-    """Return those `columns` of `names` and one more, which is NaN in incomplete rows."""
+    """Return the design `columns` of new rows, taking the design's `names` from `frame`.
+
+    The result has one extra last column of zeros. A row with a missing value in any of `names` is
+    NaN throughout, including that column.
+    """
     if absent := [name for name in names if name not in frame.columns]:
         raise ValueError(f"The new data lacks the columns {listing(absent)}. Add them.")
     chosen = numeric_frame(frame[names].copy(deep=False), notes)
@@ -298,12 +325,14 @@ def named_rows(
 
 
 def is_frame(value: Any) -> bool:
+    """Return whether `value` is a table with named columns, from any library."""
     if issparse(value):  # SciPy's DOK format is a subclass of dict.
         return False
     return isinstance(value, pd.DataFrame | dict) or hasattr(value, "columns")
 
 
 def check_dense_size(shape: tuple[int, ...], argument: str, memory_limit: float) -> None:
+    """Raise if a sparse matrix of this shape would exceed `memory_limit` bytes when made dense."""
     if (size := 8.0 * math.prod(shape)) > memory_limit:
         raise ValueError(
             f"{argument} is sparse, and would take {size / 1e9:.3g} GB when made dense, which "
@@ -313,16 +342,17 @@ def check_dense_size(shape: tuple[int, ...], argument: str, memory_limit: float)
 
 
 def with_index_levels(frame: pd.DataFrame, is_wanted: Callable[[str], bool]) -> pd.DataFrame:
-    """Return the frame with the wanted levels of its index as columns too."""
-    names = [n for n in frame.index.names if isinstance(n, str) and n not in frame.columns]
-    return (
-        frame.assign(**levels)
-        if (levels := {n: frame.index.get_level_values(n) for n in names if is_wanted(n)})
-        else frame
-    )
+    """Return the frame with the wanted levels of its index added as columns."""
+    levels = {
+        name: frame.index.get_level_values(name)
+        for name in frame.index.names
+        if isinstance(name, str) and name not in frame.columns and is_wanted(name)
+    }
+    return frame.assign(**levels) if levels else frame
 
 
 def as_matrix(exog: Any, argument: str, memory_limit: float = MEMORY_LIMIT) -> Array:
+    """Return `exog` as a dense array of one or two dimensions, with NaN for masked entries."""
     if hasattr(exog, "toarray"):
         check_dense_size(exog.shape, argument, memory_limit)
         exog = exog.toarray()
@@ -335,4 +365,5 @@ def as_matrix(exog: Any, argument: str, memory_limit: float = MEMORY_LIMIT) -> A
 
 
 def default_names(count: int) -> list[str]:
+    """Return the names x1, x2, ... of columns that have none."""
     return [f"x{j}" for j in range(1, count + 1)]

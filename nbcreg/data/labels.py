@@ -1,4 +1,4 @@
-"""Labels by row: of clusters, and of the factors whose effects are absorbed."""
+"""Group labels: those of clusters, and those of factors whose fixed effects are absorbed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +14,15 @@ from .rows import per_row
 
 
 class Names(list):
-    """Names of columns, however many rows there are."""
+    """A list of column names, which `several` never mistakes for a label for each row."""
 
 
 def several(value: Any, argument: str, n_rows: tuple[int, ...]) -> list[Any]:
-    """Split what may be several columns' names or values. `n_rows` are a column's lengths."""
+    """Split an argument that may stand for several columns into a list with an item for each.
+
+    An item is a column's name or its values. `n_rows` lists the lengths that one column may have: a
+    plain list of such a length is taken as one column of labels, and not as several names.
+    """
     if is_frame(value):
         frame = as_frame(value, argument)
         return [
@@ -33,16 +37,20 @@ def several(value: Any, argument: str, n_rows: tuple[int, ...]) -> list[Any]:
 
 
 def numbered(labels: pd.Series) -> tuple[Array, pd.Index]:
-    """Sorted, so that seeded folds and resamples do not depend on the order of the rows."""
+    """Return each row's integer code, which is -1 for a missing label, and the sorted levels.
+
+    The levels are sorted so that seeded folds and resamples do not depend on the order of the rows.
+    """
     try:
         return pd.factorize(labels, sort=True)
-    except TypeError:
+    except TypeError:  # Labels of mixed types cannot be compared, so they are sorted as text.
         codes, levels = pd.factorize(labels)
         order = np.argsort(levels.astype(str))
         return np.append(np.argsort(order), -1)[codes], levels[order]
 
 
 def cluster_codes(groups: pd.Series) -> Array:
+    """Return each row's cluster number, and raise if any is missing or all are the same."""
     if groups.isna().any():
         raise ValueError(
             f"groups is missing in {int(groups.isna().sum())} fitted rows. Drop those rows, or "
@@ -57,18 +65,18 @@ def cluster_codes(groups: pd.Series) -> Array:
 def factor_labels(
     absorb: Any, index: pd.Index, source: pd.DataFrame | None
 ) -> list[tuple[list[str], pd.Series]]:
-    """Return each factor's columns in the data, if it has any, and its labels.
+    """Return a pair for each factor of absorb=: the columns it is read from, and its labels.
 
-    A tuple of names in a list stands for their combinations.
+    The list of columns is empty if the labels were given as values. A tuple of names within a list
+    stands for one factor, whose levels are the combinations of those columns' values.
     """
     factors = []
     for i, item in enumerate(several(absorb, "absorb", (len(index),))):
         if isinstance(item, tuple) and all(isinstance(name, str) for name in item):
             parts = [per_row("absorb", name, index, source) for name in item]
             labels = pd.Series(list(zip(*parts, strict=True)), index, name=":".join(item))
-            factors.append(
-                (list(item), labels.mask(pd.concat(parts, axis=1).isna().any(axis=1).to_numpy()))
-            )
+            is_missing = pd.concat(parts, axis=1).isna().any(axis=1).to_numpy()
+            factors.append((list(item), labels.mask(is_missing)))
             continue
         labels = per_row("absorb", item, index, source)
         name = f"absorb{i + 1}" if labels.name is None else str(labels.name)
@@ -80,10 +88,21 @@ def factor_labels(
 
 @dataclass(eq=False)
 class ConstantGroups:
-    """Rows that were not fitted, as all responses in their level lie at one end.
+    """The m rows of the absorbed groups that have no variation in the outcome.
 
-    `weights` are shares of the fitted rows' total. `variables` holds the model's variables and the
-    absorbed labels. A file of format 2 has neither those nor the `response`, which is then NaN.
+    All responses in such a group are at the lowest value, or all at the highest. Its fixed effect
+    is then infinite, so its rows are not fitted. They are recorded for use in average effects.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (m,)
+        Each row's weight, divided by the total weight of the fitted rows.
+    response : ndarray of shape (m,)
+        NaN after loading a file of format 2, which did not store it.
+    variables : DataFrame of m rows
+        The absorbed labels and the model's variables. It has no columns after loading format 2.
+    rows : ndarray of shape (m,), or None
+        The rows' positions in the user's data. They are not saved, so a loaded model has None.
     """
 
     weights: Array
@@ -92,6 +111,7 @@ class ConstantGroups:
     rows: Array | None = None
 
     def values(self, name: str) -> pd.Series:
+        """Return a variable's values in these rows, and raise if they were not recorded."""
         if name not in self.variables.columns:
             raise ValueError(
                 f"Levels whose responses all lie at one end were not fitted, and their values of "
@@ -102,11 +122,26 @@ class ConstantGroups:
 
 @dataclass(eq=False)
 class Absorbed:
-    """Factors by `names`. `codes` gives each fitted row's position among their `levels`.
+    """The k factors whose fixed effects are absorbed, in the n fitted rows.
 
-    `variables` are the columns of the data that each was read from. The next two count the rows
-    that were dropped as alone in their level, or as lying at one end of the response. The last are
-    `still`.
+    Attributes
+    ----------
+    names : list of str
+    variables : list of list of str
+        The columns of the data that each factor was read from. Empty if it was given as values.
+    levels : list of Index
+        Each factor's levels that have a fitted row.
+    codes : ndarray of shape (n, k)
+        Each row's position among each factor's `levels`.
+    singletons : int
+        The number of observations that were dropped for being alone in their level.
+    uninformative : int
+        The number that were dropped for being in a group with no variation in the outcome.
+    constant_groups : ConstantGroups or None
+        The rows that `uninformative` counts.
+    dropped : DataFrame or None
+        The labels and variables of the other rows that were not fitted, such as singletons and
+        incomplete rows, indexed by position in the user's data. It is not saved.
     """
 
     names: list[str]
@@ -120,12 +155,10 @@ class Absorbed:
 
     @property
     def fitted_share(self) -> float:
-        """The fitted rows' share in the weight of those and the still ones."""
-        return (
-            1.0
-            if self.constant_groups is None
-            else float(1 / (1 + self.constant_groups.weights.sum()))
-        )
+        """The fitted rows' share of the total weight of the fitted rows and `constant_groups`."""
+        if self.constant_groups is None:
+            return 1.0
+        return float(1 / (1 + self.constant_groups.weights.sum()))
 
     def labels(self, factor: int) -> pd.Series:
         """Return a factor's level in each fitted row."""
@@ -134,32 +167,45 @@ class Absorbed:
     def new_codes(
         self, absorb: Any, frame: pd.DataFrame | None, n: int, notes: list[NbcregWarning]
     ) -> Array:
-        """Return new rows' codes, which are -1 where a level is missing or was not fitted."""
+        """Return the (n, k) codes of n new rows, with -1 for a missing or unfitted level.
+
+        The labels come from `absorb`, or from the columns of `frame` if that is None.
+        """
         if absorb is None:
-            wanted = [own or [name] for name, own in zip(self.names, self.variables, strict=True)]
-            known = [] if frame is None else [*frame.columns, *frame.index.names]
-            if any(name not in known for own in wanted for name in own):
-                raise ValueError(
-                    f"The model absorbs {listing(self.names)}. Add them to the new data, or give "
-                    "their labels with absorb=."
-                )
-            absorb = Names(own[0] if len(own) == 1 else tuple(own) for own in wanted)
+            absorb = self._columns_in(frame)
         index = pd.RangeIndex(n) if frame is None else frame.index
         factors = factor_labels(absorb, index, frame)
         if len(factors) != len(self.names):
             raise ValueError(f"absorb must give labels for each of {listing(self.names)}.")
         codes = []
         for name, levels, (_, labels) in zip(self.names, self.levels, factors, strict=True):
-            own, distinct = pd.factorize(labels)
-            places = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(
+            label_codes, distinct = pd.factorize(labels)
+            fitted_codes = pd.Index(levels, dtype=object, tupleize_cols=False).get_indexer(
                 pd.Index(distinct, dtype=object, tupleize_cols=False)
             )
-            if (places < 0).any():
+            if (fitted_codes < 0).any():
                 notes.append(
                     DataWarning(
                         f"{name!r} has levels with no fitted effect, which are unseen or were "
-                        f"dropped: {listing(distinct[places < 0], 3)}. Their rows predict NaN."
+                        f"dropped: {listing(distinct[fitted_codes < 0], 3)}. Their rows predict "
+                        "NaN."
                     )
                 )
-            codes.append(np.append(places, -1)[own])
+            # A missing label has the code -1, which selects the -1 that is appended here.
+            codes.append(np.append(fitted_codes, -1)[label_codes])
         return np.column_stack(codes)
+
+    def _columns_in(self, frame: pd.DataFrame | None) -> Names:
+        """Return the absorb= that reads the factors from new data, and raise if any is absent."""
+        factor_columns = [
+            variables or [name] for name, variables in zip(self.names, self.variables, strict=True)
+        ]
+        available = [] if frame is None else [*frame.columns, *frame.index.names]
+        if any(name not in available for columns in factor_columns for name in columns):
+            raise ValueError(
+                f"The model absorbs {listing(self.names)}. Add them to the new data, or give "
+                "their labels with absorb=."
+            )
+        return Names(
+            columns[0] if len(columns) == 1 else tuple(columns) for columns in factor_columns
+        )

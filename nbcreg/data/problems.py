@@ -1,4 +1,4 @@
-"""A dataset as the solvers see it."""
+"""Turning a dataset into the `Problem` that the solvers take: a design and a likelihood."""
 
 import numbers
 from dataclasses import dataclass, replace
@@ -24,30 +24,36 @@ from .compatibility import FULL, check_pairs
 from .dataset import Dataset
 from .labels import Absorbed
 
-# Standard deviations from 0, beyond which exp(z'γ) at z = 0 is a wild extrapolation.
+# A column of scale= is refused if its mean is more than this many standard deviations from 0.
+# Slopes are in units of the error scale exp(z'γ) at z = 0, which would be a wild extrapolation.
 _FAR_FROM_ZERO = 12
 
 
 def _checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
-    """Return the design, and the positions of its usable unpenalized columns."""
-    wanted = NO_COLUMNS
+    """Return the standardized design, and the positions of its usable unpenalized columns."""
+    unpenalized_columns = NO_COLUMNS
     if unpenalized is not None:
-        wanted = joined(np.array(dataset.columns("unpenalized", unpenalized), np.intp))
+        unpenalized_columns = joined(np.array(dataset.columns("unpenalized", unpenalized), np.intp))
     counts = dataset.per_row.get("freq_weights")
-    design = make_design(dataset.matrix, dataset.row_weights, wanted, counts)
+    design = make_design(dataset.matrix, dataset.row_weights, unpenalized_columns, counts)
     _check_finite(dataset, design)
     if not design.n_usable:
         raise ValueError(
             f"Every column is constant: {listing(dataset.names)}. Give one that varies."
         )
     if dataset.absorbed is not None:
-        design = _absorbed_design(dataset, dataset.absorbed, design, wanted)
-    return design, wanted[design.usable[wanted]]
+        design = _absorbed_design(dataset, dataset.absorbed, design, unpenalized_columns)
+    return design, unpenalized_columns[design.usable[unpenalized_columns]]
 
 
-def _absorbed_design(dataset: Dataset, absorbed: Absorbed, raw: Design, wanted: Array) -> Design:
+def _absorbed_design(
+    dataset: Dataset, absorbed: Absorbed, raw: Design, unpenalized: Array
+) -> Design:
+    """Return the design after the within transformation, which removes the absorbed effects."""
     absorption = Absorption(absorbed.codes, absorbed.fitted_share)
-    design = make_design(within_matrix(raw, absorption), dataset.row_weights, wanted, raw.counts)
+    design = make_design(
+        within_matrix(raw, absorption), dataset.row_weights, unpenalized, raw.counts
+    )
     if not design.n_usable:
         raise ValueError(
             f"The effects of {listing(absorbed.names)} absorb every column: "
@@ -57,48 +63,54 @@ def _absorbed_design(dataset: Dataset, absorbed: Absorbed, raw: Design, wanted: 
 
 
 def make_terms(dataset: Dataset, design: Design) -> Terms | None:
-    """Return the terms, unless each is a column that may enter alone."""
+    """Return the terms and their hierarchy, or None if all are main effects of one column."""
     if not dataset.has_compound_terms:
         return None
-    columns, margins = dataset.all_terms(), dataset.term_margins()
-    number = {name: t for t, name in enumerate(columns)}
-    written = [np.array(own, np.intp) for own in columns.values()]
-    return Terms(design, written, [[number[m] for m in margins.get(name, [])] for name in columns])
+    terms = dataset.all_terms()
+    margins = dataset.term_margins()
+    term_number = {name: t for t, name in enumerate(terms)}
+    term_columns = [np.array(columns, np.intp) for columns in terms.values()]
+    term_margins = [[term_number[margin] for margin in margins.get(name, [])] for name in terms]
+    return Terms(design, term_columns, term_margins)
 
 
 def _check_finite(dataset: Dataset, design: Design) -> None:
-    bad = np.flatnonzero(~np.isfinite(design.scale))
-    if not len(bad):
+    """Raise if any column's standard deviation is not finite, and say why it is not."""
+    not_finite = np.flatnonzero(~np.isfinite(design.scale))
+    if not len(not_finite):
         return
     for test, problem in (
         (np.isinf, "hold inf. Drop or replace those values; a logarithm of 0 is a common cause"),
         (np.isnan, "have missing values (NaN). Pass missing='drop', or fill them in"),
     ):
-        if found := [j for j in bad if test(dataset.matrix[:, j]).any()]:
-            raise ValueError(f"Columns {dataset.quote(found)} {problem}.")
-    raise ValueError(f"Columns {dataset.quote(bad)} are too large to square. Rescale them.")
+        if columns := [j for j in not_finite if test(dataset.matrix[:, j]).any()]:
+            raise ValueError(f"Columns {dataset.quote(columns)} {problem}.")
+    raise ValueError(f"Columns {dataset.quote(not_finite)} are too large to square. Rescale them.")
 
 
 def make_composite(
     dataset: Dataset, link: Link, thresholds: Any = DEFAULT_THRESHOLDS, weights: Any = "equal"
 ) -> Composite:
-    optimal, response = False, dataset.response
+    """Return the composite likelihood, given the user's thresholds= and threshold_weights=."""
+    response = dataset.response
+    optimal = False
     if isinstance(weights, str):
         check_choice("threshold_weights", weights, ["equal", "optimal"])
-        optimal, weights = weights == "optimal", None
+        optimal = weights == "optimal"
+        weights = None
     if np.ndim(thresholds):
         thresholds = response.numbers("thresholds", thresholds)
     thresholds, weights = make_thresholds(response.values, thresholds, weights, dataset.row_weights)
-    return Composite(
-        threshold_levels(response.values, thresholds) * 1.0, thresholds, weights, optimal, link
-    )
+    levels = threshold_levels(response.values, thresholds) * 1.0
+    return Composite(levels, thresholds, weights, optimal, link)
 
 
 def make_problem(
     dataset: Dataset, design: Design, unpenalized: Array, likelihood: Likelihood
 ) -> Problem:
-    """Return a model's problem, under the default options."""
-    offset, options = dataset.per_row.get("offset"), FitOptions()
+    """Return the estimation problem of a model, with the default options of fit()."""
+    offset = dataset.per_row.get("offset")
+    options = FitOptions()
     return Problem(
         design,
         likelihood,
@@ -112,18 +124,24 @@ def make_problem(
 
 
 def make_full(dataset: Dataset, link: Link) -> Full:
-    error_scale = (
-        None if dataset.error_scale is None else _error_scale_design(dataset, dataset.error_scale)
-    )
-    full, weights = Full(dataset.cells, link, error_scale), dataset.row_weights
+    """Return the full likelihood. With absorbed effects, a response of many values is binned."""
+    error_scale = None
+    if dataset.error_scale is not None:
+        error_scale = _error_scale_design(dataset, dataset.error_scale)
+    full = Full(dataset.cells, link, error_scale)
     if dataset.absorbed is None:
         return full
-    weights = np.ones(len(dataset.rows)) if weights is None else weights
+    weights = dataset.row_weights
+    if weights is None:
+        weights = np.ones(len(dataset.rows))
     return full.binned(weights / weights.sum())
 
 
 def _error_scale_design(dataset: Dataset, error_scale: Dataset) -> Design:
-    """Scaled but not centred: the error has its standard law where the columns are 0."""
+    """Return the design of scale=, and raise if a column is constant, collinear or far from 0.
+
+    The columns are scaled but not centred, so the error has its standard distribution at z = 0.
+    """
     design = make_design(error_scale.matrix, dataset.row_weights, NO_COLUMNS)
     _check_finite(error_scale, design)
     columns = np.arange(len(error_scale.names))
@@ -146,7 +164,10 @@ def _error_scale_design(dataset: Dataset, error_scale: Dataset) -> Design:
 
 @dataclass(frozen=True)
 class Choices:
-    """The arguments of `NonparametricBoxCox` that say what is fitted to the data."""
+    """The arguments of `NonparametricBoxCox` that choose the likelihood and unpenalized columns.
+
+    They are held as the user gave them, and that class documents them.
+    """
 
     thresholds: Any
     threshold_weights: Any
@@ -159,32 +180,36 @@ class Choices:
         check_choice("link", self.link, list(LINKS))
 
     def problem(self, dataset: Dataset) -> Problem:
+        """Return the estimation problem, with the full likelihood if any argument needs it."""
         given = [*dataset.arguments, f"likelihood={self.likelihood!r}"]
-        given += ["thresholds="] * (not np.array_equal(self.thresholds, DEFAULT_THRESHOLDS))
-        given += ["threshold_weights="] * (not np.array_equal(self.threshold_weights, "equal"))
+        if not np.array_equal(self.thresholds, DEFAULT_THRESHOLDS):
+            given.append("thresholds=")
+        if not np.array_equal(self.threshold_weights, "equal"):
+            given.append("threshold_weights=")
         check_pairs(given)
+        link = LINKS[self.link]
         likelihood: Likelihood
         if set(FULL).intersection(given):
-            likelihood = make_full(dataset, LINKS[self.link])
+            likelihood = make_full(dataset, link)
         else:
-            likelihood = make_composite(
-                dataset, LINKS[self.link], self.thresholds, self.threshold_weights
-            )
-        return make_problem(dataset, *_checked_design(dataset, self.unpenalized), likelihood)
+            likelihood = make_composite(dataset, link, self.thresholds, self.threshold_weights)
+        design, unpenalized = _checked_design(dataset, self.unpenalized)
+        return make_problem(dataset, design, unpenalized, likelihood)
 
 
 def linear_problem(dataset: Dataset, unpenalized: Any) -> Problem:
+    """Return the least-squares problem of `PartialPenalizedOLS`."""
     if dataset.absorbed is not None:
         raise ValueError(
             "PartialPenalizedOLS absorbs no effects. Write the part after the bar as C(...)."
         )
-    design, free = _checked_design(dataset, unpenalized)
+    design, unpenalized_columns = _checked_design(dataset, unpenalized)
     likelihood = LeastSquares.of(dataset.response.values, design.weights)
-    return make_problem(dataset, design, free, likelihood)
+    return make_problem(dataset, design, unpenalized_columns, likelihood)
 
 
 def with_variance(problem: Problem, variance: Any) -> Problem:
-    """Return a linear model's problem with its error variance fixed, unless that is None."""
+    """Return a least-squares problem with the error variance fixed at `variance`, if given."""
     if variance is None:
         return problem
     if not (isinstance(variance, numbers.Real) and 0 < float(variance) < np.inf):
@@ -195,8 +220,8 @@ def with_variance(problem: Problem, variance: Any) -> Problem:
 
 
 def make_controls(dataset: Dataset, problem: Problem, learner: Any = None) -> Controls:
-    """Return the controls that the problem's options name."""
+    """Return the linear or nonlinear controls that the option controls= asks for."""
     kind = CONTROLS[problem.options.controls]
-    # Linear controls never read them, and listing 100,000 takes as long as a fit.
+    # Linear controls never read the variables, and listing 100,000 of them takes as long as a fit.
     variables = [] if kind.is_linear else list(dataset.variable_columns().values())
     return kind(problem, dataset.matrix, variables, dataset.cells, learner, dataset.names)

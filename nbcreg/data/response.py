@@ -1,4 +1,4 @@
-"""The response, and what is known of it where it is censored."""
+"""The response variable, and the interval in which each censored response lies."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +17,17 @@ from .text import nonresponse_labels, value_label_problem
 
 @dataclass(eq=False)
 class Response:
-    """The response as floats. An ordered categorical of labels is coded 0, 1, ... by `labels`."""
+    """The response of n rows, as numbers.
+
+    Attributes
+    ----------
+    name : str
+    values : ndarray of shape (n,)
+        Floats, with NaN where the response is missing.
+    labels : list or None
+        The categories in order, if the response is an ordered categorical that is not a set of
+        increasing numbers. `values` then holds their codes 0, 1, ...
+    """
 
     name: str
     values: Array
@@ -25,6 +35,7 @@ class Response:
 
     @classmethod
     def read(cls, name: str, series: pd.Series, notes: list[NbcregWarning]) -> "Response":
+        """Return the response in a column of numbers or ordered categories, or raise."""
         if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.ordered:
             categories = series.cat.categories
             codes = series.cat.codes.to_numpy()
@@ -43,17 +54,18 @@ class Response:
 
     @property
     def code_note(self) -> list[str]:
-        """What output in the response's units must say, if those are codes."""
+        """The note that output in the response's units needs if those units are category codes."""
         if self.labels is None:
             return []
         codes = listing([f"{j} = {label}" for j, label in enumerate(self.labels)], 3)
         return [f"Means and quantiles of {self.name!r} are in category codes: {codes}."]
 
     def restricted(self, rows: Any) -> "Response":
+        """Return a copy with only the given rows."""
         return Response(self.name, np.array(self.values[rows]), self.labels)
 
     def numbers(self, argument: str, values: Any) -> Array:
-        """Return values of the response as floats, translating labels."""
+        """Return values on the response's scale as floats, replacing category labels by codes."""
         if self.labels is not None:
             code = {label: j for j, label in enumerate(self.labels)}
             flat = [code.get(value, value) for value in np.ravel(np.asarray(values, dtype=object))]
@@ -68,25 +80,34 @@ class Response:
             ) from error
 
     def bounds(self, per_row: dict[str, Array]) -> tuple[Array, Array]:
-        """Return each row's interval, given its `status` or `upper` if there is one."""
-        values, status = self.values, per_row.get("status")
+        """Return the lower and upper end of the interval in which each response is known to lie.
+
+        The ends are equal for an uncensored row. `per_row` may hold "upper", or "status", which is
+        1 for an observed response, 0 for a right-censored one and -1 for a left-censored one.
+        """
+        values = self.values
+        status = per_row.get("status")
         if status is None:
             return values, per_row.get("upper", values)
         return np.where(status < 0, -np.inf, values), np.where(status == 0, np.inf, values)
 
     def cells(self, per_row: dict[str, Array]) -> Cells:
+        """Return the ordered values, or intervals if any are censored, that responses lie in."""
         return Cells.of_intervals(*self.bounds(per_row))
 
     def check(self, per_row: dict[str, Array]) -> None:
-        values, upper = self.values, per_row.get("upper")
+        """Raise unless the response and its censoring are valid and some rows surely differ."""
+        values = self.values
+        upper = per_row.get("upper")
+        # The lower end of a censoring interval may be -inf.
         if np.isinf(values if upper is None else values[values > 0]).any():
             raise ValueError(
                 f"The response {self.name!r} holds inf. Drop those rows. If it is a logarithm, "
                 "use the variable itself: the model finds the transformation."
             )
-        if upper is not None and (wrong := int(((upper < values) | (upper == -np.inf)).sum())):
+        if upper is not None and (n_invalid := int(((upper < values) | (upper == -np.inf)).sum())):
             raise ValueError(
-                f"upper is below the response {self.name!r}, or is -inf, in {wrong} rows. The "
+                f"upper is below the response {self.name!r}, or is -inf, in {n_invalid} rows. The "
                 "response is a censoring interval's lower end, and upper its upper end."
             )
         if "status" in per_row and not (per_row["status"] == 1).any():
@@ -131,6 +152,7 @@ def count_offset_warnings(response: Response, per_row: dict[str, Array]) -> list
 
 
 def _label_warnings(name: str, series: pd.Series) -> list[NbcregWarning]:
+    """Warn if an ordered response mixes numbers with value labels, or ranks a non-response."""
     if problem := value_label_problem(name, series):
         consequence = "As the response it became category codes 0, 1, ..., which are ranks."
         return [DataWarning(f"{problem} {consequence}")]

@@ -1,4 +1,4 @@
-"""Which rows are fitted, and the per-row arguments that must stay aligned with them."""
+"""Per-row arguments such as weights, the rows of subset=, and rows with missing values."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,11 @@ from .text import READ_VALUES, formula_name, value_label_problem
 
 @dataclass(frozen=True)
 class RowOptions:
-    """The constructor's arguments about rows. Those with a value a row may be names of columns."""
+    """The model's arguments that concern rows, as the user gave them.
+
+    `missing` is the policy for missing values, and `subset` chooses rows. Each of the others holds
+    a value for every row, or names a column of the data. `NonparametricBoxCox` documents them all.
+    """
 
     missing: str = "none"
     subset: Any = None
@@ -33,30 +37,34 @@ class RowOptions:
 
     @property
     def given(self) -> dict[str, Any]:
+        """The numeric per-row arguments that are not None, by name."""
         names = ("freq_weights", "weights", "offset", "status", "upper")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
     def named_columns(self) -> list[str]:
-        """The columns of the data that have a role here, and so are no part of `.`."""
+        """The columns of the data that these arguments name, which a formula's '.' leaves out."""
         absorb = self.absorb if isinstance(self.absorb, list | tuple) else [self.absorb]
-        parts = [
-            part for item in absorb[:100] for part in (item if isinstance(item, tuple) else [item])
-        ]
-        return [name for name in (*self.given.values(), *parts) if isinstance(name, str)]
+        candidates = list(self.given.values())
+        for item in absorb[:100]:  # A long list holds a label for each row, and not names.
+            candidates += item if isinstance(item, tuple) else [item]
+        return [name for name in candidates if isinstance(name, str)]
 
 
 def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | None) -> pd.Series:
-    """Return one value for each label of `index`, from a column's name, a Series or an array."""
+    """Return a per-row argument as a Series with one value for each label of `index`.
+
+    `value` is a Series, an array, or the name of a column of `frame` or of a level of `index`.
+    `argument` is the name of the user's argument, for error messages.
+    """
     if isinstance(value, str):
         if frame is not None and value in frame.columns:
             return frame[value]
         if value not in index.names:
+            known_names = [*filter(None, index.names), *([] if frame is None else frame.columns)]
             raise ValueError(
                 f"{argument}={value!r} is not a column of the data. Give the values themselves."
-                + suggestion(
-                    value, [*filter(None, index.names), *([] if frame is None else frame.columns)]
-                )
+                + suggestion(value, known_names)
             )
         return pd.Series(index.get_level_values(value), index, name=value)
     if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
@@ -83,20 +91,23 @@ def per_row(argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | No
 def per_row_numbers(
     argument: str, value: Any, index: pd.Index, frame: pd.DataFrame | None
 ) -> Array:
+    """Return a per-row argument as floats, and raise if they are not valid for that argument."""
     series = per_row(argument, value, index, frame)
     numbers = as_numbers(series)
     if numbers is None:
-        read_numbers(series, argument, [])
-        problem = value_label_problem(str(series.name), series) or READ_VALUES * (
-            series.dtype == "category"
-        )
+        read_numbers(series, argument, [])  # Raises a more specific error for dates or stray text.
+        problem = value_label_problem(str(series.name), series)
+        if not problem:
+            problem = READ_VALUES if series.dtype == "category" else ""
         raise ValueError(
             f"{argument} must hold numbers, and {series.name!r} does not. {problem}".strip()
         )
-    if argument == "status" and len(odd := np.setdiff1d(numbers[~np.isnan(numbers)], (1, 0, -1))):
+    if argument == "status" and len(
+        invalid := np.setdiff1d(numbers[~np.isnan(numbers)], (1, 0, -1))
+    ):
         raise ValueError(
-            f"status holds {listing(odd, 3)}. Give 1 for an observed response, 0 for one that is "
-            "right-censored and -1 for one that is left-censored. From R's 1 and 2, subtract 1."
+            f"status holds {listing(invalid, 3)}. Give 1 for an observed response, 0 for one that "
+            "is right-censored and -1 for one that is left-censored. From R's 1 and 2, subtract 1."
         )
     if argument != "upper" and np.isinf(numbers).any():
         raise ValueError(f"{argument} holds inf. Give finite numbers.")
@@ -108,7 +119,7 @@ def per_row_numbers(
 
 
 def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
-    """Return the positions of a mask, or of index labels."""
+    """Return the positions of the rows that subset= chooses: a mask, a slice or index labels."""
     if subset is None:
         return np.arange(len(frame))
     if isinstance(subset, slice):
@@ -128,46 +139,63 @@ def subset_positions(subset: Any, frame: pd.DataFrame) -> Array:
 
 
 class MissingRows:
-    """Collects the rows that lack a value, and the columns to blame."""
+    """Collects the rows that have a missing value, and the columns in which they have it.
+
+    Attributes
+    ----------
+    mask : ndarray of bool, of shape (n,)
+        Whether each row has a missing value in any column so far.
+    counts : dict of int
+        The number of missing values in each column that has any.
+    """
 
     def __init__(self, n: int) -> None:
         self.mask = np.zeros(n, bool)
         self.counts: dict[str, int] = {}
 
     def add(self, name: str, missing: Array) -> None:
+        """Record one column, given the mask of its missing values."""
         if missing.any():
             self.mask |= missing
             self.counts[name] = int(missing.sum())
 
     def add_columns(self, names: list[str], missing: Array, counts: Array) -> None:
+        """Record several columns, given the rows that lack any of them and each one's count."""
         self.mask |= missing
         self.counts.update({names[j]: int(counts[j]) for j in np.flatnonzero(counts)})
 
-    def settle(self, policy: str, swept: set[str], notes: list[NbcregWarning]) -> None:
-        """Raise or warn, as dropping these rows deserves. `swept` names what `.` took in."""
-        n, lost = len(self.mask), int(self.mask.sum())
+    def check(self, policy: str, from_dot: set[str], notes: list[NbcregWarning]) -> None:
+        """Raise if the incomplete rows cannot be dropped, and warn if they are over a quarter.
+
+        `policy` is the user's missing=. Even under "drop" it is an error to lose every row, or to
+        lose over half when the emptiest column is in `from_dot`: it entered through a formula's
+        '.', so the user may not know that it is in the model.
+        """
+        n = len(self.mask)
+        n_lost = int(self.mask.sum())
         if not n:
             raise ValueError("The data has no rows. Check the file, and subset= if it is given.")
-        worst = sorted(self.counts, key=lambda name: -self.counts[name])
-        blame = ", ".join(f"{name!r} lacks {self.counts[name]}" for name in worst[:5])
-        if lost and policy != "drop":
+        emptiest = sorted(self.counts, key=lambda name: -self.counts[name])
+        details = ", ".join(f"{name!r} lacks {self.counts[name]}" for name in emptiest[:5])
+        if n_lost and policy != "drop":
             raise ValueError(
-                f"{lost} of {n} rows have missing values (NaN): {blame}. Pass missing='drop', or "
-                "fill them in."
+                f"{n_lost} of {n} rows have missing values (NaN): {details}. Pass missing='drop', "
+                "or fill them in."
             )
-        if 4 * lost <= n:
+        if 4 * n_lost <= n:
             return
         message = (
-            f"Dropping rows with missing values leaves {n - lost} of {n} rows: {blame}. Fill in "
-            "such columns, or leave them out"
+            f"Dropping rows with missing values leaves {n - n_lost} of {n} rows: {details}. "
+            "Fill in such columns, or leave them out"
         )
-        if 2 * lost > n and worst[0] in swept:
-            worst = [name for name in worst if name in swept]
-            emptiest = [name for name in worst if 4 * self.counts[name] > n]
-            removal = " ".join(f"- {formula_name(name)}" for name in (emptiest or worst)[:10])
+        if 2 * n_lost > n and emptiest[0] in from_dot:
+            removable = [name for name in emptiest if name in from_dot]
+            often_missing = [name for name in removable if 4 * self.counts[name] > n]
+            to_remove = often_missing or removable
+            removal = " ".join(f"- {formula_name(name)}" for name in to_remove[:10])
             raise ValueError(
                 f"{message} with '{removal}'. To accept the loss, drop the rows first."
             )
-        if lost == n:
+        if n_lost == n:
             raise ValueError(f"{message}.")
         notes.append(DataWarning(f"{message}."))

@@ -84,7 +84,7 @@ def from_formula(
 
     arguments = RowArguments(response, options, source.index, source, positions, error_scale)
     builder.evaluate(arguments.missing)
-    kept = arguments.settle(builder.swept, builder.notes)
+    kept = arguments.choose_rows(builder.swept, builder.notes)
     columns = builder.build(formula, kept, arguments.restricted(kept).get("freq_weights"))
     return arguments.dataset(FormulaDataset, kept, lambda: source, labelled=True, **columns)
 
