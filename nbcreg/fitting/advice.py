@@ -1,4 +1,4 @@
-"""Which remedies a message may recommend for a given fit, without their being refused."""
+"""Check that a remedy is available for a fit, before a message recommends it."""
 
 from ..data.compatibility import check_pairs
 from .fitted import Fitted

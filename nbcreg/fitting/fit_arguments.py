@@ -15,7 +15,7 @@ from ..data.periods import order_warnings, read_periods
 from ..estimation.likelihoods import Likelihood
 from ..estimation.options import OWN_CRITERION, FitOptions, lambda_grid
 
-# The keys of cov_kwds that each covariance takes. It needs the first.
+# The keys of cov_kwds that each covariance accepts. The first one is required.
 _KEYS = {
     "cluster": ["groups", "use_correction"],
     "CR2": ["groups"],
@@ -24,7 +24,7 @@ _KEYS = {
 
 
 class _Unnamed(str):
-    """The default of `cov_type`, told apart from the same word when the user writes it."""
+    """The type of the default `cov_type`, which tells it from a "nonrobust" that the user wrote."""
 
 
 UNNAMED = _Unnamed("nonrobust")
@@ -43,22 +43,29 @@ def read_options(
     use_t: bool | None,
     bias_correction: bool | None = False,
     controls: Any = "linear",
-    **chosen: Any,
+    **other_options: Any,
 ) -> tuple[FitOptions, list[NbcregWarning]]:
-    """`chosen` are the arguments that are options as they stand."""
+    """Check the arguments of `fit`, fill in their defaults, and return options and warnings.
+
+    `other_options` are passed on to `FitOptions` unchanged.
+    """
     check_choice("procedure", procedure, list(OWN_CRITERION))
     for argument, value in {"bias_correction": bias_correction, "use_t": use_t}.items():
         if value not in (None, True, False):
             raise ValueError(f"{argument} must be True, False or None, not {value!r}.")
     controls = _kind_of_controls(controls)
-    cov_type, grid = covariance_type(dataset, cov_type, controls), lambda_grid(lam)
+    cov_type = covariance_type(dataset, cov_type, controls)
+    grid = lambda_grid(lam)
     keywords = _covariance_keywords(cov_type, cov_kwds)
-    groups, remarks = keywords.pop("groups", None), list[NbcregWarning]()
+    groups = keywords.pop("groups", None)
+    warnings: list[NbcregWarning] = []
     if "maxlags" in keywords:
         check_count("maxlags", keywords["maxlags"], least=0)
         time = keywords.pop("time", None)
-        keywords["periods"], groups = read_periods(dataset, time, groups, keywords["maxlags"]), None
-        remarks += order_warnings(dataset) if keywords["periods"] is None else []
+        keywords["periods"] = read_periods(dataset, time, groups, keywords["maxlags"])
+        groups = None  # Under HAC they identify the series, and are not clusters.
+        if keywords["periods"] is None:
+            warnings += order_warnings(dataset)
     options = FitOptions(
         procedure=procedure,
         criterion=OWN_CRITERION[procedure] if criterion is None else criterion,
@@ -70,17 +77,24 @@ def read_options(
         use_t=bool(use_t),
         controls=controls,
         **keywords,
-        **chosen,
+        **other_options,
     )
+    _check_compatibility(dataset, likelihood, options)
+    return options, warnings + _cluster_warnings(dataset, options, groups)
+
+
+def _check_compatibility(dataset: Dataset, likelihood: Likelihood, options: FitOptions) -> None:
+    """Raise ValueError if two of the model's and the fit's options cannot be combined."""
+    in_use = list(dataset.arguments)
+    if options.groups is not None and options.groups.ndim == 2:
+        in_use.append("two-way groups")
     kinds = {"likelihood": likelihood.name, "link": likelihood.link.name} | options.kinds
-    crossed = ["two-way groups"] * (options.groups is not None and options.groups.ndim == 2)
-    check_pairs(
-        [*dataset.arguments, *crossed, *(f"{name}={kind!r}" for name, kind in kinds.items())]
-    )
-    return options, remarks + _cluster_remarks(dataset, options, groups)
+    in_use += [f"{name}={kind!r}" for name, kind in kinds.items()]
+    check_pairs(in_use)
 
 
 def _kind_of_controls(controls: Any) -> str:
+    """Check `controls`, and return "linear", "flexible" or "regressor"."""
     if isinstance(controls, str):
         check_choice("controls", controls, ["linear", "flexible"])
         return controls
@@ -102,42 +116,53 @@ def covariance_type(dataset: Dataset, cov_type: str, controls: str) -> str:
 
 
 def robust_covariance_type(dataset: Dataset, options: FitOptions, controls: str) -> str:
-    """Return the covariance of a fit like this one but for its controls, which are not linear."""
+    """Return the `cov_type` for repeating a fit with other `controls`, which are not linear.
+
+    A type that was the default gives way to the default of the new controls.
+    """
     by_default = options.cov_type == covariance_type(dataset, UNNAMED, options.controls)
     return covariance_type(dataset, UNNAMED if by_default else options.cov_type, controls)
 
 
 def _covariance_keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
+    """Check that `cov_kwds` suits `cov_type`, and return it with `use_correction` filled in."""
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
         raise ValueError("cov_kwds must be a dict, as in cov_kwds={'groups': 'firm'}.")
     given = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
-    own = _KEYS.get(cov_type, [])
+    accepted = _KEYS.get(cov_type, [])
     for key in given:
         check_choice("a key of cov_kwds", key, _KEYS["HAC"])
-    for key in [*(key for key in given if key not in own), *(set(own[:1]) - set(given))]:
-        takers = " or ".join(
-            f"cov_type={kind!r}"
-            for kind, keys in _KEYS.items()
-            if key in keys[: 1 if key == "groups" else None]
-        )
-        advice = "Give both" + ", with a column's name or a value for each row" * (key == "groups")
-        raise ValueError(
-            f"{takers} and cov_kwds={{{key!r}: ...}} go together, and cov_type is {cov_type!r}. "
-            f"{advice}."
-        )
+    for key in given:
+        if key not in accepted:
+            raise _mismatch(key, cov_type)
+    if accepted and accepted[0] not in given:
+        raise _mismatch(accepted[0], cov_type)
     # As in statsmodels, clusters are corrected for a small sample and time series are not.
     return given | {"use_correction": bool(given.get("use_correction", cov_type != "HAC"))}
 
 
-def _cluster_remarks(dataset: Dataset, options: FitOptions, groups: Any) -> list[NbcregWarning]:
-    remarks: list[NbcregWarning] = []
-    if options.groups is None:
-        return remarks
-    if isinstance(groups, str) and groups in dataset.position:
-        remarks.append(
-            DataWarning(
-                f"groups={groups!r} is also a numeric column of the model. If it only labels "
-                f"the clusters, leave it out with '- {groups}'."
-            )
+def _mismatch(key: str, cov_type: str) -> ValueError:
+    """Return the error for a key of `cov_kwds` that `cov_type` lacks or does not accept."""
+    if key == "groups":
+        kinds = [kind for kind, keys in _KEYS.items() if keys[0] == key]
+        advice = "Give both, with a column's name or a value for each row."
+    else:
+        kinds = [kind for kind, keys in _KEYS.items() if key in keys]
+        advice = "Give both."
+    choices = " or ".join(f"cov_type={kind!r}" for kind in kinds)
+    return ValueError(
+        f"{choices} and cov_kwds={{{key!r}: ...}} go together, and cov_type is {cov_type!r}. "
+        f"{advice}"
+    )
+
+
+def _cluster_warnings(dataset: Dataset, options: FitOptions, groups: Any) -> list[NbcregWarning]:
+    """Warn if the variable that labels the clusters is also a numeric regressor."""
+    if options.groups is None or not isinstance(groups, str) or groups not in dataset.position:
+        return []
+    return [
+        DataWarning(
+            f"groups={groups!r} is also a numeric column of the model. If it only labels "
+            f"the clusters, leave it out with '- {groups}'."
         )
-    return remarks
+    ]

@@ -1,10 +1,10 @@
-"""Fit a model."""
+"""Fit a model: read the options, select columns, estimate, correct the bias, and warn."""
 
 from dataclasses import replace
 from typing import Any
 
 from .._support.parallel import Workers
-from .._support.warnings import warn
+from .._support.warnings import Notes
 from ..covariance.kinds import with_options
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset
@@ -22,20 +22,21 @@ from .fitted import Fitted
 def fit_model(
     dataset: Dataset, problem: Problem, workers: Workers, disp: bool = False, **arguments: Any
 ) -> Fitted:
-    options, remarks = read_options(dataset, problem.likelihood, **arguments)
+    """Fit a model and issue its warnings. `arguments` are those of the public `fit` method."""
+    options, warnings = read_options(dataset, problem.likelihood, **arguments)
     problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
     controls = make_controls(dataset, problem, arguments.get("controls"))
     problem, reported, expansion = controls.fit(workers)
     dataset = ExpandedDataset.of(dataset, expansion)
-    problem, unexplained = calibrated(problem, reported.fit)
+    problem, unexplained_bias = calibrated(problem, reported.fit)
     if (simulated := problem.options.simulated_bias) is not None:
+        # Later fits with other derived controls reuse the simulation.
         inherited = replace(controls.problem.options, simulated_bias=simulated)
         controls = replace(controls, problem=replace(controls.problem, options=inherited))
     problem, fit = corrected(problem, reported.fit)
-    fitted = Fitted(dataset, problem, replace(reported, fit=fit), remarks, controls)
-    fitted.warnings.extend(fit_warnings(fitted, unexplained))
-    for warning in fitted.warnings:
-        warn(warning)
+    fitted = Fitted(dataset, problem, replace(reported, fit=fit), warnings, controls)
+    fitted.warnings.extend(fit_warnings(fitted, unexplained_bias))
+    Notes(fitted.warnings).issue()
     if disp:
         outcome = "terminated successfully" if reported.converged else "did not converge"
         print(f"Optimization {outcome}. Current function value: {fit.loss:.6f}")
@@ -43,6 +44,10 @@ def fit_model(
 
 
 def _with_optimal_weights(problem: Problem, workers: Workers) -> Problem:
+    """Return the problem with optimal threshold weights, if they were requested.
+
+    The weights are estimated at a pilot fit with equal weights.
+    """
     composite = problem.likelihood
     if not (isinstance(composite, Composite) and composite.optimal):
         return problem

@@ -1,8 +1,14 @@
-"""What a new model or a new fit must warn of."""
+"""The checks that a new model and a new fit undergo, and the warnings that they give.
+
+A *leak* is a column that was derived from the response, and so predicts it almost perfectly.
+"""
+
+import math
 
 import numpy as np
 from scipy import stats
 
+from .._support.checks import listing
 from .._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from .._support.typing import Array
 from .._support.warnings import (
@@ -10,7 +16,7 @@ from .._support.warnings import (
     DataWarning,
     InferenceWarning,
     NbcregWarning,
-    warn,
+    Notes,
 )
 from ..covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ..data.dataset import Dataset
@@ -26,77 +32,148 @@ from .fitted import Fitted
 
 # A relative bias of the slopes beyond this is warned of.
 _MOST_BIAS = 0.05
-# The share of the bias that its simulation typically leaves, and at worst twice that
-# (benchmarks/short_panels.py). The bias in standard errors at which a 95% interval covers 91%.
-_LEFT_BY_SIMULATION, _MOST_BIAS_IN_ERRORS = 0.025, 0.6
-# Of the response and of the columns, in which a leak may be linear.
+# The simulated correction typically leaves this share of the bias, and at worst twice as much
+# (benchmarks/short_panels.py).
+_SHARE_UNCORRECTED = 0.025
+# With a bias of this many standard errors, a 95% interval covers 91% of the time.
+_MOST_BIAS_IN_STANDARD_ERRORS = 0.6
+# Pairs of transformations, of the response and of the columns, under which a leak may be linear.
 _FORMS = [(np.positive, np.positive), (np.log, np.positive), (np.log, np.log)]
 # A probit's loss on 19 thresholds is 0.1 when the columns explain 97% of the variance. Only a fit
 # so close, or with so steep a standardized slope, is searched for a leak of the response.
-_CLOSE_LOSS, _STEEP_SLOPE = 0.1, 5
+_CLOSE_LOSS = 0.1
+_STEEP_SLOPE = 5
 # A rank correlation beyond the first is a leak. One below the second, in 500 rows, rules that out.
-_LEAKING_CORRELATION, _CLEAR_CORRELATION = 0.999, 0.98
+_LEAKING_CORRELATION = 0.999
+_CLEAR_CORRELATION = 0.98
 
 
 def report_data(dataset: Dataset, design: Design) -> None:
     """Record the columns that a new model leaves out, and issue all warnings about its data."""
-    redundant, original, names = np.flatnonzero(~design.usable), design.original, dataset.names
-    constant = [j for j in redundant if original[j] < 0]
+    names = dataset.names
+    redundant = np.flatnonzero(~design.usable)
+    constant = [j for j in redundant if design.original[j] < 0]
+    duplicates = {names[j]: names[design.original[j]] for j in redundant if design.original[j] >= 0}
+    # A column that varies as given is constant only after the absorbed effects are removed.
     if dataset.absorbed and (absorbed := [j for j in constant if np.ptp(dataset.matrix[:, j]) > 0]):
         dataset.notes.append(
-            fit_messages.absorbed_columns(dataset.names_of(absorbed), dataset.absorbed.names)
+            DataWarning(
+                f"The effects of {listing(dataset.absorbed.names)} absorb these columns, which are "
+                f"left out ({len(absorbed)}): {listing(dataset.names_of(absorbed), 4)}. To "
+                "estimate them, absorb fewer factors."
+            )
         )
         constant = [j for j in constant if j not in absorbed]
-    if constant and constant[0] < len(names) - 1 and names == default_names(len(names)):
-        dataset.notes += [DataWarning(fit_messages.SHIFTED_NAMES)] * (dataset.formula is None)
-    dataset.notes += fit_messages.redundant_columns(
-        dataset.names_of(constant),
-        {names[j]: names[original[j]] for j in redundant if original[j] >= 0},
+    if constant:
+        dataset.notes += _constant_column_warnings(dataset, constant)
+    if duplicates:
+        dataset.notes.append(_duplicate_column_warning(duplicates))
+    Notes(dataset.notes).issue()
+
+
+def _constant_column_warnings(dataset: Dataset, constant: list[int]) -> list[NbcregWarning]:
+    """Warn that these columns are left out, and if they shift the default names of others."""
+    names = dataset.names
+    warnings: list[NbcregWarning] = []
+    precedes_others = constant[0] < len(names) - 1
+    if precedes_others and dataset.formula is None and names == default_names(len(names)):
+        warnings.append(
+            DataWarning(
+                "The names x1, x2, ... count the constant column too, where statsmodels skips it. "
+                "Leave out add_constant: the cutpoints stand for the intercept."
+            )
+        )
+    warnings.append(
+        DataWarning(
+            f"Constant columns are left out ({len(constant)}): "
+            f"{listing(dataset.names_of(constant), 4)}. The model needs no intercept column."
+        )
     )
-    for note in dataset.notes:
-        warn(note)
+    return warnings
+
+
+def _duplicate_column_warning(duplicates: dict[str, str]) -> DataWarning:
+    """Warn of duplicates, given a dict from each one's name to that of the column that is kept."""
+    pairs = ", ".join(f"{a!r} (as {b!r})" for a, b in list(duplicates.items())[:3])
+    if len(duplicates) > 3:
+        pairs += ", ..."
+    return DataWarning(
+        "Columns that duplicate another up to unit and origin are left out "
+        f"({len(duplicates)}): {pairs}. The one that stays stands for both."
+    )
 
 
 def fit_warnings(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
-    """`unexplained` is the relative bias that a simulation could not account for."""
-    fit, names_of = fitted.fit, fitted.dataset.names_of
-    found = few_clusters_warnings(fitted.problem)
-    if len(aliased := fitted.given(fitted.reported.aliased)):
-        found.append(fit_messages.aliased_columns(names_of(aliased)))
-    if len(fitted.unidentified):
-        found.append(fit_messages.aliased_by_effects(names_of(fitted.unidentified)))
+    """Run every check of a new fit, and return the warnings.
+
+    `unexplained` is the relative bias that the simulated bias correction could not account for.
+    """
+    fit = fitted.fit
+    warnings = few_clusters_warnings(fitted.problem)
+    warnings += _aliasing(fitted)
     if fit.separated:
-        found.append(fit_messages.separation(fitted.leading_names(fit)))
+        warnings.append(fit_messages.separation(fitted.leading_names(fit)))
     else:
         undetermined = fitted.undetermined.flags
         if undetermined.any():
-            found.append(fit_messages.unbounded(names_of(fitted.positions(fit)[undetermined])))
+            names = fitted.dataset.names_of(fitted.positions(fit)[undetermined])
+            warnings.append(fit_messages.unbounded(names))
         if not fitted.reported.converged:
-            found.append(ConvergenceWarning(fit_messages.UNCONVERGED))
-        found += _exact_leak(fitted) or _near_leak(fitted)
-        found += _small_samples(fitted) + _bias(fitted, unexplained) + _hidden_factors(fitted)
-    named = [j for own in fitted.named_terms.values() for j in own]
-    in_use = fitted.dataset.source_columns(fit.columns)
-    if fitted.dropped_named_terms and not np.isin(named, in_use).any():
-        found.append(
-            fit_messages.all_named_dropped(
-                list(fitted.dropped_named_terms), would_accept(fitted, "penalty=None")
+            warnings.append(ConvergenceWarning(fit_messages.UNCONVERGED))
+        warnings += _exact_leak(fitted) or _near_leak(fitted)
+        warnings += _small_samples(fitted)
+        warnings += _incidental_parameters_bias(fitted, unexplained)
+        warnings += _hidden_factors(fitted)
+    warnings += _all_named_terms_dropped(fitted)
+    if is_crowded(fitted.problem, len(fit.columns)):
+        warnings.append(fit_messages.crowded(len(fit.columns), fitted.problem.informative_nobs))
+    return warnings
+
+
+def _aliasing(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn of columns that are collinear with other columns, or with the absorbed effects."""
+    names_of = fitted.dataset.names_of
+    warnings: list[NbcregWarning] = []
+    if len(aliased := fitted.given(fitted.reported.aliased)):
+        warnings.append(
+            DataWarning(
+                "Aliased columns, which are linear combinations of others, are left out "
+                f"({len(aliased)}): {listing(names_of(aliased), 4)}. To choose which go, remove "
+                "some yourself."
             )
         )
-    if is_crowded(fitted.problem, len(fit.columns)):
-        found.append(fit_messages.crowded(len(fit.columns), fitted.problem.informative_nobs))
-    return found
+    if len(fitted.unidentified):
+        warnings.append(fit_messages.aliased_by_effects(names_of(fitted.unidentified)))
+    return warnings
+
+
+def _all_named_terms_dropped(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn if the selection kept none of the terms that the formula names explicitly."""
+    named = [j for columns in fitted.named_terms.values() for j in columns]
+    in_use = fitted.dataset.source_columns(fitted.fit.columns)
+    if not fitted.dropped_named_terms or np.isin(named, in_use).any():
+        return []
+    alternative = ", or pass penalty=None" if would_accept(fitted, "penalty=None") else ""
+    return [
+        InferenceWarning(
+            "The selection dropped every term that the formula names: "
+            f"{listing(list(fitted.dropped_named_terms))}. summary() shows their own tests. To "
+            f"keep them, name them in unpenalized={alternative}."
+        )
+    ]
 
 
 def _is_close(fit: Fit) -> bool:
+    """Return whether the fit is good enough to be searched for a leak."""
     return bool(len(fit.slopes)) and (
         fit.loss <= _CLOSE_LOSS or np.abs(fit.slopes).max() >= _STEEP_SLOPE
     )
 
 
 def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
-    """Look for a sum of columns, or a product of their powers, that gives the response."""
-    y, columns = fitted.dataset.response.values, fitted.given(fitted.fit.columns)
+    """Warn if the response is exactly linear in the columns, perhaps after taking logarithms."""
+    y = fitted.dataset.response.values
+    columns = fitted.given(fitted.fit.columns)
     if not _is_close(fitted.fit) or not np.isfinite(y).all():
         return []
     usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
@@ -105,45 +182,67 @@ def _exact_leak(fitted: Fitted) -> list[NbcregWarning]:
         return []
     x = fitted.dataset.columns_at(columns)
     # A sample of the rows, which is cheap, refutes nearly every form.
-    some = slice(None, None, max(len(y) // (500 + 2 * len(columns)), 1))
-    for of_y, of_x in _FORMS:
+    sample = slice(None, None, max(len(y) // (500 + 2 * len(columns)), 1))
+    for transform_y, transform_x in _FORMS:
         with np.errstate(all="ignore"):
-            if _exact_parts(of_y(y[some]), of_x(x[some]), HALF_THE_DIGITS) is None:
+            if (
+                _exact_parts(transform_y(y[sample]), transform_x(x[sample]), HALF_THE_DIGITS)
+                is None
+            ):
                 continue
-            if (parts := _exact_parts(of_y(y), of_x(x), ROUNDING / 10)) is not None:
-                return [fit_messages.exact_leak(fitted.dataset.names_of(columns[parts]))]
+            if (
+                involved := _exact_parts(transform_y(y), transform_x(x), ROUNDING / 10)
+            ) is not None:
+                names = fitted.dataset.names_of(columns[involved])
+                return [
+                    DataWarning(
+                        f"The response is an exact function of {listing(names)}. If one of them "
+                        "is derived from the response, remove it."
+                    )
+                ]
     return []
 
 
-def _exact_parts(target: Array, values: Array, most_left: float) -> Array | None:
-    """Return the places of the columns that give `target`, if they leave less than this share."""
+def _exact_parts(target: Array, values: Array, tolerance: float) -> Array | None:
+    """Return the positions of the columns of `values` of which `target` is a linear function.
+
+    Return None if least squares leaves more than the share `tolerance` of the variance unexplained.
+    """
     if not np.isfinite(target).all():
         return None
     usable = np.flatnonzero(np.isfinite(values).all(axis=0) & (np.ptp(values, axis=0) > 0))
-    if not np.ptp(target):  # Such rows refute nothing.
+    if not np.ptp(target):  # A constant target cannot rule out a leak.
         return usable
     z, target = ((v - v.mean(axis=0)) / v.std(axis=0) for v in (values[:, usable], target))
     slopes = np.linalg.lstsq(z, target, rcond=None)[0]
-    exact = np.mean((target - z @ slopes) ** 2) < most_left
+    exact = np.mean((target - z @ slopes) ** 2) < tolerance
     return usable[np.abs(slopes) > 1e-4] if exact else None
 
 
 def _near_leak(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn if the column with the largest slope has almost the same ranks as the response."""
     if not _is_close(fitted.fit):
         return []
     sizes = np.abs(fitted.fit.slopes)
     column = fitted.fit.columns[sizes.argmax()]
-    x, y = fitted.dataset.columns_at(column[None])[:, 0], fitted.dataset.response.values
-    some = slice(None, None, max(len(y) // 500, 1))
+    x = fitted.dataset.columns_at(column[None])[:, 0]
+    y = fitted.dataset.response.values
+    sample = slice(None, None, max(len(y) // 500, 1))
     if (
-        np.ptp(x[some])
-        and len(np.unique(y[some])) > 1
-        and abs(stats.spearmanr(x[some], y[some])[0]) < _CLEAR_CORRELATION
+        np.ptp(x[sample])
+        and len(np.unique(y[sample])) > 1
+        and abs(stats.spearmanr(x[sample], y[sample])[0]) < _CLEAR_CORRELATION
     ):
         return []
     correlation = stats.spearmanr(x, y)[0]
-    leaks = abs(correlation) > _LEAKING_CORRELATION
-    return [fit_messages.near_leak(fitted.dataset.names[column], correlation)] if leaks else []
+    if not abs(correlation) > _LEAKING_CORRELATION:
+        return []
+    return [
+        DataWarning(
+            f"Column {fitted.dataset.names[column]!r} all but determines the response (rank "
+            f"correlation {correlation:.4f}). If it is derived from the response, remove it."
+        )
+    ]
 
 
 def _small_samples(fitted: Fitted) -> list[NbcregWarning]:
@@ -161,49 +260,113 @@ def _small_samples(fitted: Fitted) -> list[NbcregWarning]:
     return small_sample_warnings(fitted.dataset.names_of(positions[shown]), degrees, fitted.problem)
 
 
-def _bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
-    problem, fit = fitted.problem, fitted.fit
-    taken = (len(fit.columns) + problem.design.n_absorbed) / problem.informative_nobs
-    if problem.likelihood.has_dispersion or not fitted.procedure.refits or taken < _MOST_BIAS / 2:
+def _incidental_parameters_bias(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
+    """Warn if estimating many slopes or absorbed effects may leave every slope inflated."""
+    problem = fitted.problem
+    n_parameters = len(fitted.fit.columns) + problem.design.n_absorbed
+    parameters_per_row = n_parameters / problem.informative_nobs
+    if (
+        problem.likelihood.has_dispersion
+        or not fitted.procedure.refits
+        or parameters_per_row < _MOST_BIAS / 2
+    ):
         return []
-    if problem.options.bias_correction and problem.design.absorption is not None:
-        return (
-            [fit_messages.remaining_bias(unexplained)]
-            if unexplained > _MOST_BIAS
-            else _inexact(fitted)
-        )
-    if problem.options.bias_correction:
-        doubtful = not is_known_right(problem, len(fit.columns))
-        large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS
-        advice = fit_messages.ABSORB_THE_FACTOR if would_accept(fitted, "absorb=") else ""
-        return (
-            [InferenceWarning(fit_messages.FIRST_ORDER_ONLY + advice)] if doubtful and large else []
-        )
-    bias = 1 / bias_factor(problem, fit) - 1
-    if at_least := problem.design.absorption is not None and not is_known_right(problem, 0):
-        bias = problem.residual_share(len(fit.columns)) ** -0.5 - 1  # As in least squares.
-    return [fit_messages.uncorrected_bias(bias, at_least)] if bias > _MOST_BIAS else []
+    if not problem.options.bias_correction:
+        return _uncorrected_bias(fitted)
+    if problem.design.absorption is None:
+        return _bias_after_analytic_correction(fitted)
+    if unexplained > _MOST_BIAS:
+        return [_failed_simulation(unexplained)]
+    return _bias_after_simulated_correction(fitted)
 
 
-def _inexact(fitted: Fitted) -> list[NbcregWarning]:
-    """The simulated factor's error matters in a large panel, or if most units tell nothing."""
-    factor, absorption = fitted.problem.options.simulated_bias, fitted.problem.design.absorption
+def _uncorrected_bias(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn of a large bias in a fit without the bias correction."""
+    problem = fitted.problem
+    bias = 1 / bias_factor(problem, fitted.fit) - 1
+    is_lower_bound = problem.design.absorption is not None and not is_known_right(problem, 0)
+    if is_lower_bound:
+        bias = problem.residual_share(len(fitted.fit.columns)) ** -0.5 - 1  # As in least squares.
+    if not bias > _MOST_BIAS:
+        return []
+    size = f"{bias:.0%} or more" if is_lower_bound else f"about {bias:.0%}"
+    return [
+        InferenceWarning(
+            f"With so many columns or levels for the rows, every slope is overstated, by {size} "
+            "(the incidental parameters bias). Pass bias_correction=True. Ratios of "
+            "slopes, and the signs of slopes, are not affected."
+        )
+    ]
+
+
+def _bias_after_analytic_correction(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn if the first-order correction is large, and not known to be accurate for this model."""
+    problem = fitted.problem
+    is_large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS
+    if is_known_right(problem, len(fitted.fit.columns)) or not is_large:
+        return []
+    message = (
+        "With this link or so many ties, the correction for so many columns may leave a bias "
+        "over 5%."
+    )
+    if would_accept(fitted, "absorb="):
+        message += (
+            " If they are a factor's dummies, absorb it after a bar, and the bias is found by "
+            "simulation."
+        )
+    return [InferenceWarning(message)]
+
+
+def _failed_simulation(unexplained: float) -> InferenceWarning:
+    """Return the warning that simulated panels could not reproduce the estimate."""
+    if math.isinf(unexplained):
+        outcome = "did not converge"
+    else:
+        outcome = f"missed the estimate by {unexplained:.0%}"
+    return InferenceWarning(
+        f"The slopes may stay biased: panels simulated from the fit {outcome}, as happens with few "
+        "rows a level and a nearly perfect fit. Rely on their signs and ratios, or absorb a "
+        "coarser factor."
+    )
+
+
+def _bias_after_simulated_correction(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn of the slopes whose standard errors are small beside the correction's own inaccuracy.
+
+    This happens in a large panel, or if the outcome does not vary in most units.
+    """
+    factor = fitted.problem.options.simulated_bias
+    absorption = fitted.problem.design.absorption
     if factor is None or absorption is None:
         return []
-    k = len(fitted.fit.columns)
-    doubt = _LEFT_BY_SIMULATION * (1 / factor - 1) / absorption.fitted_share
-    sharp = doubt * np.abs(fitted.linearized.parameters.statistics[:k]) > _MOST_BIAS_IN_ERRORS
-    names = fitted.dataset.names_of(fitted.fit.columns[sharp])
-    return [fit_messages.inexact_factor(names, 2 * doubt)] if names else []
+    relative_bias = _SHARE_UNCORRECTED * (1 / factor - 1) / absorption.fitted_share
+    t_statistics = fitted.linearized.parameters.statistics[: len(fitted.fit.columns)]
+    is_affected = relative_bias * np.abs(t_statistics) > _MOST_BIAS_IN_STANDARD_ERRORS
+    names = fitted.dataset.names_of(fitted.fit.columns[is_affected])
+    if not names:
+        return []
+    return [
+        InferenceWarning(
+            f"The simulated bias correction may be off by up to {2 * relative_bias:.1%}, which "
+            f"standard errors leave out. Widen the intervals of {listing(names)} by that share of "
+            "the slope. Tests that a slope is 0, and ratios of slopes, are not affected."
+        )
+    ]
 
 
 def _hidden_factors(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn of dummies that were dropped one by one, although they matter jointly as a factor."""
     if not (fitted.procedure.post_selection and fitted.fit.converged):
         return []
-    found = neglected_factors(fitted.problem, fitted.fit)
-    return [
-        fit_messages.hidden_factor(
-            fitted.dataset.names_of(columns), would_accept(fitted, "absorb=")
+    warnings: list[NbcregWarning] = []
+    for columns in neglected_factors(fitted.problem, fitted.fit):
+        absorb = " pass it as absorb=," if would_accept(fitted, "absorb=") else ""
+        warnings.append(
+            InferenceWarning(
+                f"Columns {listing(fitted.dataset.names_of(columns), 3)} look like the dummies of "
+                "one factor. They were selected one by one, and the dropped ones matter jointly, "
+                "which biases the tests. Write the factor as C(...) in a formula with "
+                f"select='terms',{absorb} or name its columns in unpenalized=."
+            )
         )
-        for columns in found
-    ]
+    return warnings

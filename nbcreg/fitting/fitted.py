@@ -1,4 +1,8 @@
-"""The state that every analysis starts from, and its translation into the user's units."""
+"""A fitted model, from which every test, effect and prediction starts.
+
+The solver works with centred and standardized columns. This module also converts its results back
+into the user's units.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -27,10 +31,23 @@ from . import fit_messages
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A dataset, its problem, the estimate, and the warnings about it.
+    """A fitted model: its data, its estimation problem and the solution.
 
-    If the controls are not linear, the first two have derived columns after those of `names`, and
-    `controls` holds the problem without them.
+    If the controls are not linear, `dataset` and `problem` have *derived* columns, such as splines,
+    after the *given* columns that the user supplied.
+
+    Attributes
+    ----------
+    dataset : Dataset
+        The response and the columns, with their names.
+    problem : Problem
+        The standardized design, the likelihood, the covariance estimator and the options.
+    reported : ReportedFit
+        The estimates, with the selection path that led to them.
+    warnings : list of NbcregWarning
+        The warnings about this fit, which its summary repeats.
+    controls : Controls
+        How the controls enter. It holds the problem without derived columns.
     """
 
     dataset: Dataset
@@ -41,27 +58,31 @@ class Fitted:
 
     @property
     def fit(self) -> Fit:
+        """The reported estimates, in the solver's units."""
         return self.reported.fit
 
     @property
     def unit(self) -> float:
+        """The scale by which the likelihood divided the response."""
         return self.problem.likelihood.unit
 
     @cached_property
     def names(self) -> pd.Index:
+        """The names of the given columns."""
         return pd.Index(self.dataset.as_given.names)
 
     def given(self, columns: Array) -> Array:
-        """Leave out the derived columns."""
+        """Return those of `columns` that the user supplied, leaving out derived ones."""
         return columns[columns < len(self.dataset.as_given.names)]
 
     def by_column(self, values: Array) -> Any:
+        """Return the given columns' entries of `values`, as a Series if the data were labelled."""
         values = values[: len(self.names)]
         return pd.Series(values, self.names) if self.dataset.labelled else values
 
     @cached_property
     def scales(self) -> Array:
-        """Of the design's columns, and then of the error scale's."""
+        """The divisors that standardize the design's columns, followed by the error scale's."""
         error_scale = self.problem.likelihood.error_scale
         return np.append(
             self.problem.design.scale, [] if error_scale is None else error_scale.scale
@@ -72,16 +93,17 @@ class Fitted:
         return np.concatenate([fit.columns, self.problem.scale_columns])
 
     def per_standard_unit(self, columns: Any) -> Array:
-        """Return what turns the solver's slopes of `columns` into the user's, uncorrected."""
+        """Return the factors that put standardized slopes in the user's units, uncorrected."""
         return self.unit / self.scales[columns]
 
     def units_of(self, fit: Fit) -> Array:
-        """Return what turns a fit's parameters into the user's."""
+        """Return the factors that put a fit's parameters in the user's units, bias-corrected."""
         units = self.per_standard_unit(self.positions(fit))
         units[: len(fit.columns)] *= self.problem.bias_factor
         return units
 
     def slopes(self, fit: Fit) -> Array:
+        """Return a slope for every column in the user's units, with 0 for those not in `fit`."""
         slopes = np.zeros(len(self.dataset.names))
         slopes[fit.columns] = fit.slopes * self.units_of(fit)[: len(fit.columns)]
         return slopes
@@ -91,6 +113,7 @@ class Fitted:
         return float(self.problem.design.center[fit.columns] @ self.slopes(fit)[fit.columns])
 
     def cutpoints(self, fit: Fit) -> Array:
+        """Return a fit's cutpoints on the scale of x'β, for columns that are not centred."""
         return (
             fit.cutpoints * self.problem.unit
             + self.index_origin(fit)
@@ -103,39 +126,50 @@ class Fitted:
 
     def raw_columns(self) -> Array:
         """Return the fit's columns, standardized, but with any absorbed effects left in."""
-        design, columns = self.problem.design, self.fit.columns
+        design = self.problem.design
+        columns = self.fit.columns
         return (self.dataset.columns_at(columns) - design.center[columns]) / design.scale[columns]
 
     @cached_property
     def effects(self) -> Array:
-        """The absorbed effects beside the columns as given, and not less their own effects."""
-        design, fit = self.problem.design, self.fit
+        """The absorbed effects that go with the columns as given.
+
+        The solver's effects go with columns from which the absorbed factors were partialled out, so
+        the part of x'β that those factors explain is subtracted.
+        """
+        design = self.problem.design
+        fit = self.fit
         assert design.absorption is not None
-        raw = self.raw_columns() @ fit.slopes
-        taken = design.absorption.effects_of(raw, design.weights)
-        return design.absorption.centred(fit.effects - taken, design.weights)[0]
+        index = self.raw_columns() @ fit.slopes
+        effects_in_index = design.absorption.effects_of(index, design.weights)
+        return design.absorption.centred(fit.effects - effects_in_index, design.weights)[0]
 
     def term_names(self, columns: Array) -> list[str]:
-        """Name the terms that have columns among these, if terms are selected; else the columns."""
-        own = self.given(columns)
-        derived = list(dict.fromkeys(self.dataset.names_of(np.setdiff1d(columns, own))))
+        """Return the names of these columns, or of their terms if whole terms are selected."""
+        given = self.given(columns)
+        derived = list(dict.fromkeys(self.dataset.names_of(np.setdiff1d(columns, given))))
         if (terms := self.problem.terms) is None:
-            return self.dataset.names_of(np.sort(own)) + derived
+            return self.dataset.names_of(np.sort(given)) + derived
         names = list(self.dataset.all_terms())
-        return [names[t] for t in np.unique(terms.owner[own])] + derived
+        return [names[t] for t in np.unique(terms.owner[given])] + derived
 
     @cached_property
     def dropped_named_terms(self) -> dict[str, Array]:
-        """The columns that the selection dropped of each term which the formula names by hand."""
+        """For each of `named_terms` that lost columns in the selection, the dropped columns."""
         if self.reported.path is None:
             return {}
         dropped = self.problem.design.usable.copy()
-        dropped[self.fit.columns] = dropped[self.reported.aliased] = False
-        named = self.named_terms.items()
-        return {name: np.compress(dropped[own], own) for name, own in named if dropped[own].any()}
+        dropped[self.fit.columns] = False
+        dropped[self.reported.aliased] = False
+        return {
+            name: np.compress(dropped[columns], columns)
+            for name, columns in self.named_terms.items()
+            if dropped[columns].any()
+        }
 
     @cached_property
     def named_terms(self) -> dict[str, list[int]]:
+        """The columns of each term that the formula names explicitly, and not through a dot."""
         return self.dataset.as_given.named_terms()
 
     def leading_names(self, fit: Fit) -> list[str]:
@@ -143,7 +177,10 @@ class Fitted:
         return self.dataset.names_of(fit.leading_columns)
 
     def strongest(self, names: Any, most: int) -> Array:
-        """Return the named columns, or else those of the largest standardized slopes."""
+        """Return the columns in `names`, or by default the `most` with the largest slopes.
+
+        The slopes are compared in absolute value, for standardized columns.
+        """
         fit = self.fit
         if names is None:
             order = fit.columns[np.argsort(-np.abs(fit.slopes))]
@@ -157,24 +194,22 @@ class Fitted:
         return columns
 
     def require_convergence(self, action: str) -> None:
-        if not self.reported.converged:
-            cause = (
-                fit_messages.separation(self.leading_names(self.fit))
-                if self.fit.separated
-                else None
-            )
-            raise ValueError(
-                f"The fit did not converge, so {action} is not available. "
-                f"{cause or fit_messages.UNCONVERGED}"
-            )
+        """Raise ValueError, saying that `action` is not available, unless the fit converged."""
+        if self.reported.converged:
+            return
+        cause = fit_messages.UNCONVERGED
+        if self.fit.separated:
+            cause = str(fit_messages.separation(self.leading_names(self.fit)))
+        raise ValueError(f"The fit did not converge, so {action} is not available. {cause}")
 
     @cached_property
     def linearized(self) -> Linearized:
+        """The delta method at this fit."""
         return Linearized(self.problem, self.fit)
 
     @cached_property
     def estimates(self) -> Estimates:
-        """Of the fit's parameters, in its order and in the user's units."""
+        """The fit's parameters with their covariance, in its order and in the user's units."""
         estimates = self.linearized.parameters.times(self.units_of(self.fit))
         if not len(self.unidentified):
             return estimates
@@ -184,44 +219,61 @@ class Fitted:
 
     @cached_property
     def null_directions(self) -> Array:
-        """Rows of slopes that only the absorbed effects make up for. The data cannot tell them."""
-        design, aliased, kept = self.problem.design, self.reported.aliased, self.fit.columns
+        """The combinations of columns that are collinear with the absorbed effects, one in a row.
+
+        Moving the slopes along such a direction changes no fitted value, because the effects make
+        up for it. Each comes from regressing an aliased column on the columns in the model.
+        """
+        design = self.problem.design
+        aliased = self.reported.aliased
+        kept = self.fit.columns
         directions = np.zeros((len(aliased), len(design.scale)))
         if design.absorption is None or not len(aliased) or not len(kept):
             return directions[:0]
-        both, k = np.concatenate([kept, aliased]), len(kept)
+        both = np.concatenate([kept, aliased])
+        k = len(kept)
         gram = design.correlations(both)
         loadings = np.hstack([-gram[k:, :k] @ guarded_inverse(gram[:k, :k]), np.eye(len(aliased))])
         directions[:, both] = loadings * (np.abs(loadings) > 100 * HALF_THE_DIGITS)
+        # A combination that is constant as given is ordinary aliasing, and not due to the effects.
         raw = self.dataset.columns_at(both) @ (loadings / design.scale[both]).T
         return directions[raw.std(axis=0) > 100 * HALF_THE_DIGITS]
 
     @cached_property
     def unidentified(self) -> Array:
+        """The given columns that take part in one of the `null_directions`."""
         return self.given(np.flatnonzero(self.null_directions.any(axis=0)))
 
     @property
     def undetermined(self) -> Undetermined:
+        """The flags of the parameters that are unbounded or aliased."""
         return self.linearized.undetermined
 
     @cached_property
     def procedure(self) -> Procedure:
+        """The procedure that selects columns for the fit and for its tests."""
         return procedure_of(self.problem)
 
     @cached_property
     def start(self) -> Selection:
+        """The selection for the response, from which every test starts."""
         return self.procedure.start_for_tests(self.reported)
 
     @cached_property
     def transformation(self) -> Transformation:
+        """The estimate of g, given the slopes."""
         return Transformation(self.problem, self.fit, self.dataset.cells)
 
     @cached_property
     def _test_forms(self) -> dict[bytes, "Fitted"]:
+        """The latest result of `form_for`, by the tested columns."""
         return {}
 
     def form_for(self, tested: Array) -> "Fitted":
-        """Return the state in which to test these columns: one that derives nothing from them."""
+        """Return the fit in which to test these columns, where no control is derived from them.
+
+        That is this fit itself, unless its derived columns must be rebuilt for the test.
+        """
         if len(refused := self.controls.untestable(tested)):
             raise ValueError(
                 "With controls= a regressor, only the columns in unpenalized= can be tested, and "
@@ -230,7 +282,7 @@ class Fitted:
         if not self.controls.needs_own_fit(tested):
             return self
         if (form := self._test_forms.get(key := np.sort(tested).tobytes())) is None:
-            self._test_forms.clear()  # Each holds a design.
+            self._test_forms.clear()  # Each holds a copy of the data, so only one is kept.
             problem, reported, expansion = self.controls.fit(tested=np.sort(tested))
             dataset = ExpandedDataset.of(self.dataset.as_given, expansion)
             form = self._test_forms[key] = Fitted(dataset, problem, reported, [], self.controls)
