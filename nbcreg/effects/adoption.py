@@ -103,6 +103,22 @@ def staggered_warnings(fitted: Fitted, names: list[str]) -> list[NbcregWarning]:
     return []
 
 
+def staggered_by_controls(name: str, controls: list[Array], treated: Array) -> list[NbcregWarning]:
+    """Give the same warning where two `controls`, by their codes, stand for units and periods."""
+    if len(controls) != 2:
+        return []
+    units, periods = sorted(controls, key=np.max, reverse=True)
+    if not any(_is_staggered_in_some_order(units, periods, rows) for rows in (treated, ~treated)):
+        return []
+    return [
+        InferenceWarning(
+            f"Units adopt {name!r} at different times, so this effect also compares late adopters "
+            "with those already treated, and can be far off. Write the units and periods after a "
+            f"bar, as in 'y ~ {name} | unit + year', and use event_study({name!r}, time='year')."
+        )
+    ]
+
+
 def _treated_rows(dataset: Dataset, name: str) -> list[Array]:
     """Return the possible masks of treated rows, which are none unless the variable has two values.
 

@@ -9,10 +9,12 @@ from scipy import special
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
+from .._support.warnings import InferenceWarning, NbcregWarning, with_label
 from ..covariance import few_rows, small_samples
 from ..covariance.null_distributions import pvalue
 from ..distribution.transformation import Transformation
 from ..estimation.dependence import DegreesOfFreedom
+from ..estimation.design import Design
 from ..estimation.fit import Constraint
 from ..estimation.links import LINKS, PROBIT
 from ..estimation.problem import Problem
@@ -31,6 +33,9 @@ _STEEPNESS = 2
 # The logistic distribution with this slope is close to the normal, but its scores are bounded.
 _LOGISTIC_SLOPE = 1.8
 _INDEX_KNOTS = [0.0, 0.2, 0.5, 0.8]
+# If the spline explains this share of a tested column, the column is an interaction of controls,
+# as in a difference in differences. The spline would then remove the very effect that is tested.
+_MOST_EXPLAINED = 0.2
 # Beyond this many units of the latent scale, an edge stands for infinity.
 _FAR = 1e3
 
@@ -76,7 +81,7 @@ class Adaptive(Statistic):
         if comparison.pair.null.separated or comparison.too_few_clusters:
             return replace(outcome, components=_frame(math.nan, math.nan))
 
-        tested, scores, n_fitted = _residualized(comparison)
+        tested, scores, n_fitted, has_spline = _residualized(comparison)
         statistics, degrees, correlation = _components(comparison, tested, scores, n_fitted)
         if math.isnan(degrees.df):
             warnings = outcome.warnings
@@ -88,6 +93,10 @@ class Adaptive(Statistic):
         combined = union_probability(np.minimum(smallest * _SHARES, 1), correlation, n_tested)
         # Where the p-value underflows, the largest component is the statistic to many digits.
         value = special.chdtri(n_tested, combined) if combined > 1e-290 else statistics.max()
+        absorption = comparison.problem.design.absorption
+        rests_on_model = not has_spline or (absorption is not None and not absorption.is_one_way)
+        if rests_on_model and combined < 0.05 and np.argmin(pvalues / _SHARES) > 0:
+            outcome.warnings.append(_unequal_spreads())
         return replace(
             outcome,
             value=float(value),
@@ -107,16 +116,26 @@ def _at_one_threshold(score_test: Outcome) -> Outcome:
     return replace(score_test, components=components, sentences=[sentence])
 
 
-def row_scores(comparison: Comparison) -> Array:
+def _unequal_spreads() -> NbcregWarning:
+    warning = InferenceWarning(
+        "The evidence lies in a tail, and the comparison is across groups and periods, as in a "
+        "difference in differences. The adaptive test then also rejects if those differ in the "
+        "spread of the response for any other reason. Compare treatment_effect(), or model the "
+        "spread with scale=."
+    )
+    return with_label(warning, "may be unequal spreads")
+
+
+def row_scores(comparison: Comparison, bounded: bool = True) -> Array:
     """Return each row's score for the three shifts at the constrained fit, as an array (n, 3).
 
     A row lies between two cutpoints l and u, measured from its linear index. Its score is
 
         [f(l)·a(l) − f(u)·a(u)] / [F(u) − F(l)],
 
-    where f and F are the error's density and distribution function. Normal errors are taken as
-    logistic here, so that outliers weigh less. A censored row's score has mean 0 only under the
-    fitted distribution, so with censoring that is kept.
+    where f and F are the error's density and distribution function. For `bounded` scores,
+    normal errors are taken as logistic, so that outliers weigh less. A censored row's score has
+    mean 0 only under the fitted distribution, so with censoring that is kept.
     """
     problem = comparison.problem
     fit = comparison.pair.null
@@ -129,7 +148,7 @@ def row_scores(comparison: Comparison) -> Array:
     shapes = np.column_stack([np.ones_like(top), top, bottom])
 
     link, slope = g.link, 1.0
-    if link is PROBIT and cells.are_exact:
+    if bounded and link is PROBIT and cells.are_exact:
         link, slope = LINKS["logit"], _LOGISTIC_SLOPE
     edges = np.concatenate([[-_FAR], g.edges, [_FAR]])
     index = problem.index(fit)
@@ -143,33 +162,56 @@ def row_scores(comparison: Comparison) -> Array:
     return flows / (np.maximum(probability, NEGLIGIBLE) * scale)[:, None]
 
 
-def _residualized(comparison: Comparison) -> tuple[Array, Array, int]:
-    """Return residuals of the (n, r) tested columns and (n, 3) scores, and the regressors' rank.
+def _residualized(comparison: Comparison) -> tuple[Array, Array, int, bool]:
+    """Return residuals of the (n, r) tested columns and of the (n, 3) scores.
 
-    The spline takes out what a wrong error distribution leaves in the scores' mean.
+    Also return the regressors' rank, and whether they hold the spline of the index. That spline
+    takes out what a wrong error distribution leaves in the scores' mean. Without it, the scores
+    are those of the fitted distribution.
     """
     problem = comparison.problem
     design = problem.design
+    weights = design.weights
     null = comparison.pair.null
-    tested = comparison.pair.constraint.columns
-    controls = np.setdiff1d(np.union1d(null.columns, comparison.pair.free.columns), tested)
+    tested_columns = comparison.pair.constraint.columns
+    control_columns = np.setdiff1d(
+        np.union1d(null.columns, comparison.pair.free.columns), tested_columns
+    )
     index = problem.index(null)
-    shares = np.cumsum(design.weights[order := np.argsort(index)])
+    order = np.argsort(index)
+    shares = np.cumsum(weights[order])
     knots = index[order[np.searchsorted(shares, np.array(_INDEX_KNOTS) - ROUNDING)]]
-    spline = np.maximum(index[:, None] - knots, 0)
 
-    parts = [design.standardized(tested), row_scores(comparison), design.standardized(controls)]
-    columns = np.asfortranarray(np.column_stack([*parts, spline]))
-    columns -= design.weights @ columns
-    if design.absorption is not None:
+    tested = _within(design, design.standardized(tested_columns))
+    controls = _within(design, design.standardized(control_columns))
+    spline = _within(design, np.maximum(index[:, None] - knots, 0))
+    linear = _orthonormal(controls, weights)
+    basis = _orthonormal(np.column_stack([controls, spline]), weights)
+    given_controls, given_spline = (_residuals(tested, b, weights) for b in (linear, basis))
+    kept_share = (weights @ given_spline**2) / np.maximum(weights @ given_controls**2, NEGLIGIBLE)
+    has_spline = bool(kept_share.min() >= 1 - _MOST_EXPLAINED)
+    if not has_spline:
+        basis = linear
+    scores = _residuals(_within(design, row_scores(comparison, has_spline)), basis, weights)
+    return given_spline if has_spline else given_controls, scores, basis.shape[1], has_spline
+
+
+def _within(design: Design, columns: Array) -> Array:
+    """Return columns less their means and any absorbed effects."""
+    columns = np.asfortranarray(columns - design.weights @ columns)
+    if design.absorption is not None and columns.size:
         design.absorption.demean(columns, design.weights)
-    targets, regressors = np.split(columns, [len(tested) + len(COMPONENTS)], axis=1)
-    weighted = regressors.T * design.weights
-    variances, directions = np.linalg.eigh(weighted @ regressors)
-    varies = variances > ROUNDING * max(variances.max(), 1)
-    whitening = directions[:, varies] / np.sqrt(variances[varies])
-    residuals = targets - regressors @ (whitening @ (whitening.T @ (weighted @ targets)))
-    return residuals[:, : len(tested)], residuals[:, len(tested) :], int(varies.sum())
+    return columns
+
+
+def _orthonormal(columns: Array, weights: Array) -> Array:
+    variances, directions = np.linalg.eigh((columns.T * weights) @ columns)
+    varies = variances > ROUNDING * variances.max(initial=1)
+    return columns @ (directions[:, varies] / np.sqrt(variances[varies]))
+
+
+def _residuals(columns: Array, basis: Array, weights: Array) -> Array:
+    return columns - basis @ ((basis.T * weights) @ columns)
 
 
 def _components(

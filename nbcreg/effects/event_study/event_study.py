@@ -8,14 +8,14 @@ import pandas as pd
 
 from ..._support.checks import check_count, listing
 from ..._support.typing import Array
-from ..._support.warnings import DataWarning, Notes
+from ..._support.warnings import DataWarning, InferenceWarning, Notes
 from ...covariance.estimates import Estimates
 from ...covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ...data.periods import longest_uneven_step, period_numbers
 from ...fitting.fitted import Fitted
 from ...fitting.identification import is_absorbed
 from ...report import plots
-from ...report.tables import Grid, probability
+from ...report.tables import Grid, estimates_frame, probability, tidy_frame
 from ...storage.migrations import Document
 from ..descriptions import About, Key
 from ..effect_table import UNBOUNDED, EffectTable
@@ -33,6 +33,8 @@ from .study_sample import StudySample, make_imputation
 # More leads leave fewer periods to compare them with, and weaken their joint test.
 _DEFAULT_LEADS = 5
 MOST_PERIODS = 500
+# Two scales give different answers if these are so many standard errors apart.
+_APART = 2
 _AXIS = "periods since adoption"
 
 
@@ -147,6 +149,12 @@ def study_event(
         notes.add(*few_clusters_warnings(problem))
     labels = [f"period {period}" for period in periods] + ["average"]
     notes.add(*small_sample_warnings(labels, estimates.degrees, problem))
+    linear_effects = imputation.linear_effects([estimated_time == lag for lag in lags])
+    linear = _linear_average(
+        Estimate.average(linear_effects, lag_shares), relative, panel, sample, imputation
+    )
+    linear_estimates = with_covariance(problem, linear)
+    notes.add(*_notes_on_scale(estimates, linear_estimates))
     notes.issue()
     settings: dict[str, object] = {
         "Treatment": treatment.name,
@@ -163,12 +171,15 @@ def study_event(
     bounds = (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED
     index = fitted.dataset.index[sample.among_fitted]
     influence = RowInfluence.of_problem(index, problem, reported[-1].influence[None])
+    least_squares = None
+    if linear:
+        least_squares = tidy_frame(estimates_frame(linear_estimates, [treatment.name], 0.05), 0.05)
     overall = TreatmentEffect(
         estimates.take(np.array([len(periods)])),
         [Key(treatment.name)],
         about,
         bounds=bounds,
-        details=Details(influence=influence),
+        details=Details(influence=influence, least_squares=least_squares),
     )
     return EventStudy(by_period, periods, about, overall, bounds)
 
@@ -249,6 +260,40 @@ def _as_reported(
             f"{untreated.value:.4g} in some period. Leave out relative=."
         )
     return effect.over(untreated)
+
+
+def _linear_average(
+    effect: Estimate, relative: bool, panel: Panel, sample: StudySample, imputation: Imputation
+) -> list[Estimate]:
+    """Return the linear imputation's average as reported, or nothing if it has no baseline."""
+    try:
+        return [_as_reported(effect, panel.treated, relative, panel, sample, imputation)]
+    except ValueError:
+        return []
+
+
+def _notes_on_scale(estimates: Estimates, linear: Estimates) -> list[str | InferenceWarning]:
+    """Give the average under parallel trends in y, as a warning if it is another answer.
+
+    The average is the last of `estimates`. Skewed errors alone can bend the fitted g.
+    """
+    if not len(linear.values):
+        return []
+    sentence = (
+        "If trends are parallel in the response itself, imputation by least squares gives an "
+        f"average of {linear.values[0]:.4g} (standard error {linear.standard_errors[0]:.4g})."
+    )
+    gap = abs(estimates.values[-1] - linear.values[0])
+    if not gap > _APART * estimates.standard_errors[-1]:
+        return [sentence]
+    return [
+        InferenceWarning(
+            f"The effect depends on the response's scale. Its average is "
+            f"{estimates.values[-1]:.4g} if trends are parallel in the fitted g(y), as assumed "
+            f"here. {sentence} The data may not say which holds, so report both. The second is "
+            "in average.least_squares."
+        )
+    ]
 
 
 def _notes_on_design(

@@ -56,14 +56,21 @@ class Imputation:
 
     def effect(self, rows: Array) -> Estimate:
         """Estimate the mean effect on the treated rows of an (n,) mask."""
+        return self._with_model_error(self._imputed(self._model_residuals, self._row_effects, rows))
+
+    def linear_effects(self, row_sets: list[Array]) -> list[Estimate]:
+        """Estimate the same effects with no model, which assumes parallel trends in y itself."""
+        row_effects = self._regression.residuals(self._response)
+        return [self._imputed(self._response, row_effects, rows) for rows in row_sets]
+
+    def _imputed(self, response: Array, row_effects: Array, rows: Array) -> Estimate:
         target = self._target(rows)
-        value = float(target @ self._row_effects)
-        imputed = self._regression.average_prediction(self._model_residuals, target, self._controls)
-        residuals = np.where(rows, self._row_effects - value, imputed.residuals)
-        estimate = Estimate.of_weighted_sum(
+        value = float(target @ row_effects)
+        imputed = self._regression.average_prediction(response, target, self._controls)
+        residuals = np.where(rows, row_effects - value, imputed.residuals)
+        return Estimate.of_weighted_sum(
             self._problem, value, target - imputed.weights, residuals, self._arms
         )
-        return self._with_model_error(estimate)
 
     def mean_response(self, rows: Array) -> Estimate:
         """Estimate the mean outcome in the rows of an (n,) mask."""

@@ -91,6 +91,8 @@ class RequestedMargins:
                 for key, margin in self._margins_of(name, changes):
                     if name not in unidentified and not held:
                         self.residual_check.examine(key.label, margin)
+                        if _is_binary(changes.values(name)):
+                            self.residual_check.compare_scales(key.label, margin)
                     for group, rows in self._groups:
                         self.keys.append(Key(key.term, key.within | group | setting))
                         self.unidentified.append(name in unidentified)

@@ -10,7 +10,7 @@ from ..._support.typing import Array
 from ..._support.warnings import InferenceWarning, NbcregWarning
 from ...covariance.null_distributions import two_sided
 from ...estimation.fit import guarded_inverse
-from ..estimands import Functional
+from ..estimands import Functional, Mean
 from .averages import FittedRows, Margin
 
 # The residuals contradict an effect if their correction is significant at this familywise level,
@@ -18,6 +18,8 @@ from .averages import FittedRows, Margin
 _LEVEL = 0.025
 _MATERIAL_SHARE = 0.1
 _MOST_SHOWN = 4
+# Two scales give different answers if these are so many standard errors apart.
+_APART = 2
 
 
 class _Suspect(NamedTuple):
@@ -41,6 +43,7 @@ class ResidualCheck:
         self._regressions: dict[Functional, tuple[Array, Array] | None] = {}
         self._n_examined = 0
         self._suspects: list[_Suspect] = []
+        self._other_scales: list[str] = []
 
     def examine(self, label: str, margin: Margin) -> None:
         """Compute a margin's correction, and remember it if it may be significant."""
@@ -52,7 +55,39 @@ class ResidualCheck:
             effect = self._rows.average(margin)
             self._suspects.append(_Suspect(label, effect, correction, standard_error))
 
+    def compare_scales(self, label: str, margin: Margin) -> None:
+        """Compare a 0/1 variable's effect on the mean with least squares', under crossed effects.
+
+        In a difference in differences both models fit the means, so the residuals show nothing.
+        """
+        absorption = self._design.absorption
+        is_difference = absorption is not None and not absorption.is_one_way
+        can_compare = self._rows.g.cells.are_exact and isinstance(margin.functional, Mean)
+        if not (is_difference and can_compare and margin.change.matters):
+            return
+        linear, standard_error = self._effect_in(
+            self._regress(self._response.astype(float)), margin
+        )
+        effect = self._rows.average(margin)
+        if abs(effect - linear) > _APART * standard_error:
+            self._other_scales.append(
+                f"{label!r} is {effect:.4g}, and {linear:.4g} by least squares"
+            )
+
     def warnings(self) -> list[NbcregWarning]:
+        """Warn of the effects that the residuals contradict, or else that depend on the scale."""
+        contradictions = self._contradictions()
+        if contradictions or not self._other_scales:
+            return contradictions
+        return [
+            InferenceWarning(
+                f"These effects depend on the response's scale: {'; '.join(self._other_scales)}. "
+                "The model takes the absorbed effects to add up in the fitted g(y). "
+                "treatment_effect() takes them to add up in the response itself."
+            )
+        ]
+
+    def _contradictions(self) -> list[NbcregWarning]:
         """Warn of the examined effects whose correction is both significant and large."""
         df = (self._rows.problem.covariance.n_clusters or np.inf) - 1
         contradicted = [
@@ -79,10 +114,14 @@ class ResidualCheck:
         Here b are the slopes of the residuals, and m is the mean change in the columns.
         """
         if margin.functional not in self._regressions:
-            self._regressions[margin.functional] = self._regress(margin.functional)
+            self._regressions[margin.functional] = self._regress_residuals(margin.functional)
         regression = self._regressions[margin.functional]
         if regression is None:
             return 0.0, np.inf
+        return self._effect_in(regression, margin)
+
+    def _effect_in(self, regression: tuple[Array, Array], margin: Margin) -> tuple[float, float]:
+        """Return a margin's change in a linear regression, with its standard error."""
         slopes, weighted_residuals = regression
         fit = self._rows.fit
         problem = self._rows.problem
@@ -104,15 +143,17 @@ class ResidualCheck:
     def _inverse_gram(self) -> Array:
         return guarded_inverse(self._design.correlations(self._rows.fit.columns))
 
-    def _regress(self, functional: Functional) -> tuple[Array, Array] | None:
-        """Return the residuals' slopes, and what they leave times the rows' weights."""
+    def _regress_residuals(self, functional: Functional) -> tuple[Array, Array] | None:
         observed = functional.observed(self._response)
         if observed is None:
             return None
         rows = self._rows
+        return self._regress(observed - functional.value(rows.g, rows.index, rows.scale))
+
+    def _regress(self, residuals: Array) -> tuple[Array, Array]:
+        """Return the slopes of an (n,) array, which is overwritten, and its weighted residuals."""
         design = self._design
-        columns = rows.fit.columns
-        residuals = observed - functional.value(rows.g, rows.index, rows.scale)
+        columns = self._rows.fit.columns
         slopes = self._inverse_gram @ design.standard.products(columns, design.weights * residuals)
         residuals -= design.standard.combine(columns, slopes) + design.weights @ residuals
         if (absorption := design.absorption) is not None:

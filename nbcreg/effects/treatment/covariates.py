@@ -49,6 +49,17 @@ class Covariates:
         matrix[:, columns] = 0
         return replace(self, matrix=matrix)
 
+    def with_held(self, columns: Array) -> "Covariates":
+        """Append (n, k) columns that every fit holds."""
+        added = self.matrix.shape[1] + np.arange(columns.shape[1])
+        extended = replace(
+            self,
+            matrix=np.asfortranarray(np.column_stack([self.matrix, columns])),
+            terms=self.terms | {f"added column {j}": np.array([j]) for j in added},
+            margins=self.margins + [[] for _ in added],
+        )
+        return extended.holding_linear(added)
+
     def holding_linear(self, columns: Array) -> "Covariates":
         """Make every fit hold some columns. Their variables are then never bent or crossed."""
         return replace(

@@ -132,6 +132,21 @@ class Sample:
         problem = problem_of_rows(design.weights, design.counts, codes, self.problem.options)
         return replace(self, problem=problem, covariates=self.covariates.without(columns))
 
+    def with_effects_by_group(self, columns: Array) -> "Sample":
+        """Give each group its own absorbed effects, and its own slopes for some covariates."""
+        indicators = self.group_indicators()
+        matrix = self.covariates.matrix[:, columns]
+        matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
+        by_group = np.column_stack([matrix * rows[:, None] for rows in indicators.T[1:]])
+        sample = replace(self, covariates=self.covariates.with_held(by_group))
+        design = self.problem.design
+        if design.absorption is None:
+            return sample
+        crossed = self.absorbed_codes * len(self.groups) + indicators.argmax(axis=1)[:, None]
+        codes = renumbered(crossed, np.ones(len(crossed), bool))
+        problem = problem_of_rows(design.weights, design.counts, codes, self.problem.options)
+        return replace(sample, problem=problem)
+
     def with_constant_groups(self, dataset: Dataset) -> "Sample | None":
         """Add back the absorbed levels that the fit dropped because their outcome never varies.
 

@@ -82,6 +82,8 @@ def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> 
         return
     where = " in some group of by=" if len(sample.groups) > 1 else ""
     remedy = "Merge rare levels or groups"
+    if len(sample.groups) > 1:
+        remedy = "For effects by period or by cohort, use event_study(). Otherwise merge groups"
     if trim:
         where += f" once trim={trim:g} is applied"
         remedy = "Give a smaller trim, or merge rare levels or groups"
@@ -134,7 +136,9 @@ def _with_factors_absorbed(sample: Sample, identification: Identification) -> Sa
     held = np.concatenate([NO_COLUMNS, *(control.columns for control in written)])
     sample = replace(sample, covariates=sample.covariates.holding_linear(held))
     dummies = np.concatenate([NO_COLUMNS, *(factor.columns for factor in factors)])
-    return sample.absorbing([factor.codes for factor in factors], dummies)
+    sample = sample.absorbing([factor.codes for factor in factors], dummies)
+    # Each group of by= is compared with its own untreated rows, since groups' trends may differ.
+    return sample.with_effects_by_group(held) if len(sample.groups) > 1 else sample
 
 
 def _formula_columns(sample: Sample) -> Array | None:

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ..._support.checks import check_choice, listing, suggestion
 from ..._support.typing import Array
-from ..._support.warnings import Notes
+from ..._support.warnings import NbcregWarning, Notes
 from ...covariance.estimates import Estimates
 from ...fitting.fitted import Fitted
 from ...report.tables import Grid, estimates_frame, tidy_frame
-from ..adoption import staggered_warnings
+from ..adoption import staggered_by_controls, staggered_warnings
 from ..descriptions import About, Key, functional_keys
 from ..effect_table import UNBOUNDED
 from ..estimands import Functional, Mean
@@ -23,6 +23,7 @@ from ..inverted_tests import Interval
 from ..quantile_average import is_made_of_quantiles
 from ..subgroups import read_subgroups
 from . import explanations
+from .assignment import Assignment
 from .balance import balance_table, contrast_weights
 from .comparisons import Comparisons, EffectRow
 from .doubly_robust import DoublyRobust
@@ -76,6 +77,11 @@ def treatment_effects(
     labels = [key.label for key, *_ in cells]
     rows = _estimate(fitted, estimator, cells, relative)
     if all(math.isnan(row.estimate.value) for row in rows):
+        if by is not None:
+            raise ValueError(
+                f"No group of by= identifies the effect of {sample.assigned.name!r}: each needs "
+                "its own comparison. For effects by period or by cohort, use event_study()."
+            )
         raise not_identified(sample.assigned.name, identification.names or sample.covariates.names)
     estimates = _with_reference(estimator, identification, [row.estimate for row in rows])
 
@@ -108,10 +114,8 @@ def treatment_effects(
         details.refit = partial(
             _scales_without, fitted, sample, identification, cells, on_treated, trim
         )
-        if identification.is_determined and isinstance(functionals[0], Mean) and by is None:
-            notes.add(*scale_warnings(fitted, treatment, estimates))
     notes.add(*explanations.of_inference(estimator, labels, rows, estimates, functionals[0]))
-    notes.add(*staggered_warnings(fitted, [treatment.name]))
+    notes.add(*_warnings_on_trends(fitted, treatment, estimator, identification, functionals[0]))
     notes.issue()
 
     settings = explanations.settings(estimator, functionals, which, on_treated, relative, trim)
@@ -186,6 +190,26 @@ def _with_reference(
         if identification.is_additive and math.isinf(reference.df):
             joint.degrees[i] = reference._replace(df=max(reference.clusters - 1, 1))
     return joint.without_standard_errors(joint.standard_errors == 0)
+
+
+def _warnings_on_trends(
+    fitted: Fitted,
+    treatment: Assignment,
+    estimator: Estimator,
+    identification: Identification,
+    functional: Functional,
+) -> list[NbcregWarning]:
+    """Warn of staggered adoption, or else of an effect that depends on the response's scale."""
+    sample = estimator.sample
+    warnings = staggered_warnings(fitted, [treatment.name])
+    is_binary = sample.treatment.arms is not None and len(treatment.labels) == 1
+    if warnings or not (identification.is_determined and is_binary) or sample.instrument:
+        return warnings
+    codes = [control.codes for control in identification.controls]
+    warnings = staggered_by_controls(treatment.name, codes, sample.treatment.values == 1)
+    if not warnings and isinstance(functional, Mean) and len(sample.groups) == 1:
+        return scale_warnings(fitted, treatment, estimator)
+    return warnings
 
 
 def _first_stage(

@@ -45,6 +45,7 @@ def test_the_effects_are_in_the_responses_units(g, kept):
     assert events.pretrend_test.pvalue > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The effect depends on the response")
 def test_a_relative_effect_is_a_share_of_the_untreated_mean():
     data = staggered()
     effect, share = (study(data, relative=r).average.params.item() for r in (False, True))
