@@ -1,4 +1,7 @@
-"""Plain data in one file: a zip of a JSON document and NumPy arrays. See docs/saving.md."""
+"""Writing and reading the saved file: a zip of a JSON document and NumPy arrays.
+
+The format is described in docs/saving.md.
+"""
 
 import io
 import json
@@ -18,7 +21,10 @@ FORMAT_VERSION = 4
 
 
 def write_archive(document: dict[str, Any], target: Any) -> None:
-    """Write to an open file, or to a path, which keeps its old contents if anything fails."""
+    """Write a document to an open file or a path.
+
+    A path is written through a temporary file, so it keeps its old contents if anything fails.
+    """
     if hasattr(target, "write"):
         _write(document, target)
         return
@@ -41,12 +47,14 @@ def write_archive(document: dict[str, Any], target: Any) -> None:
 
 
 def to_bytes(document: dict[str, Any]) -> bytes:
+    """Return the contents of the file that `write_archive` would write."""
     buffer = io.BytesIO()
     _write(document, buffer)
     return buffer.getvalue()
 
 
 def _write(document: dict[str, Any], file: IO[bytes]) -> None:
+    """Write the zip, after checking that the document can be decoded again."""
     arrays: list[np.ndarray] = []
     content = {"format": "nbcreg", "version": FORMAT_VERSION, "content": encode(document, arrays)}
     try:
@@ -65,19 +73,17 @@ def _write(document: dict[str, Any], file: IO[bytes]) -> None:
 
 
 def read_archive(source: Any) -> dict[str, Any]:
-    """Read a path, an open file or bytes."""
+    """Return the document in a path, an open file or bytes, converted to the current format."""
     label = repr(os.fspath(source)) if isinstance(source, str | os.PathLike) else "The data"
     if isinstance(source, str | os.PathLike):
         os.stat(source)  # A missing file is not a damaged one.
+    file = io.BytesIO(source) if isinstance(source, bytes) else source
     try:
-        with zipfile.ZipFile(
-            io.BytesIO(source) if isinstance(source, bytes) else source
-        ) as archive:
+        with zipfile.ZipFile(file) as archive:
             header = json.loads(archive.read("nbcreg.json"))
             if header["version"] <= FORMAT_VERSION:
-                return migrate(
-                    decode(header["content"], partial(_array, archive)), header["version"]
-                )
+                document = decode(header["content"], partial(_read_array, archive))
+                return migrate(document, header["version"])
     except PermissionError:
         raise
     except Exception as error:  # Damage surfaces as almost any kind of error.
@@ -91,6 +97,6 @@ def read_archive(source: Any) -> dict[str, Any]:
     )
 
 
-def _array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
+def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
     with archive.open(f"{number}.npy") as member:
         return np.lib.format.read_array(member, allow_pickle=False)

@@ -1,4 +1,4 @@
-"""Python's, NumPy's and pandas' values as standard JSON and a list of arrays."""
+"""Encoding Python, NumPy and pandas values as standard JSON plus a list of arrays, and back."""
 
 import datetime
 import decimal
@@ -13,11 +13,15 @@ import pandas as pd
 from .._support.warnings import DataWarning, warn
 
 # Longer bytes, such as a saved fit inside a saved test, are stored as an array.
-_LONGEST_INLINE = 4096
+_MAX_INLINE_BYTES = 4096
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """JSON's own values stand for themselves; anything else is {tag: contents}."""
+    """Return `value` as data that JSON can hold, appending the arrays in it to `arrays`.
+
+    None, strings, finite numbers and lists stand for themselves. Anything else becomes
+    {tag: contents}, where the tag names its type. An array's contents are its position in `arrays`.
+    """
     if isinstance(value, np.timedelta64 | np.datetime64 | np.complexfloating | np.longdouble):
         return {"scalar": encode([np.array([value])], arrays)}
     if isinstance(value, np.number | np.bool_ | np.str_):
@@ -30,16 +34,17 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return [encode(item, arrays) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
-    if isinstance(value, bytes) and len(value) > _LONGEST_INLINE:
+    if isinstance(value, bytes) and len(value) > _MAX_INLINE_BYTES:
         return {"buffer": encode([np.frombuffer(value, np.uint8)], arrays)}
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}
-    tag, parts = _take_apart(value)
+    tag, parts = _tag_and_parts(value)
     return {tag: encode(parts, arrays)}
 
 
-def _take_apart(value: Any) -> tuple[str, list[Any]]:
+def _tag_and_parts(value: Any) -> tuple[str, list[Any]]:
+    """Return a value's tag, and the arguments from which `_BUILDERS[tag]` rebuilds it."""
     match value:
         case tuple():
             return "tuple", list(value)
@@ -64,7 +69,7 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
         case pd.Series():
             return "series", [
                 value.astype(object).where(value.notna(), None).tolist(),
-                _name(value.dtype),
+                _dtype_name(value.dtype),
             ]
         case pd.Interval():
             return "interval", [value.left, value.right, value.closed]
@@ -91,13 +96,22 @@ def _take_apart(value: Any) -> tuple[str, list[Any]]:
 
 
 def _zone_name(times: pd.Series) -> str:
-    """Return a name under which pandas finds a zone with the same clock."""
-    zone, clock = times.dt.tz, times.dt.tz_localize(None)
-    file = str(getattr(zone, "_filename", "")).replace("\\", "/").split("zoneinfo/")[-1]
-    offsets = [time.strftime("UTC%z") for time in times.dropna()[:1]]
-    for name in (str(zone), f"dateutil/{file}", *(f"{o[:6]}:{o[6:8]}" for o in offsets)):
+    """Return a time zone name that pandas knows and that gives the same local times.
+
+    The candidates are the zone's own name, the name of its dateutil file, and the fixed UTC offset
+    of the first time. If none of them works, warn and return "UTC".
+    """
+    zone = times.dt.tz
+    local_times = times.dt.tz_localize(None)
+    candidates = [str(zone)]
+    if file := str(getattr(zone, "_filename", "")).replace("\\", "/").split("zoneinfo/")[-1]:
+        candidates.append(f"dateutil/{file}")
+    for time in times.dropna()[:1]:
+        offset = time.strftime("UTC%z")  # Such as "UTC+0530", which pandas spells "UTC+05:30".
+        candidates.append(f"{offset[:6]}:{offset[6:8]}")
+    for name in candidates:
         try:
-            if name != "dateutil/" and times.dt.tz_convert(name).dt.tz_localize(None).equals(clock):
+            if times.dt.tz_convert(name).dt.tz_localize(None).equals(local_times):
                 return name
         except (KeyError, ValueError, OSError):
             continue
@@ -105,11 +119,13 @@ def _zone_name(times: pd.Series) -> str:
     return "UTC"
 
 
-def _name(dtype: Any) -> str:
+def _dtype_name(dtype: Any) -> str:
+    """Return the name under which a dtype is saved. A sparse column is saved as dense floats."""
     return "float64" if isinstance(dtype, pd.SparseDtype) else str(dtype)
 
 
 def _series(values: Any, dtype: str | None) -> pd.Series:
+    """Rebuild a Series. It stays of objects if `dtype` is unknown or changes what is missing."""
     if dtype is None:
         return pd.Series(values)
     series = pd.Series(values, dtype=object)
@@ -120,6 +136,7 @@ def _series(values: Any, dtype: str | None) -> pd.Series:
     return typed if typed.isna().equals(series.isna()) else series
 
 
+# For each tag, the function that rebuilds a value from its decoded parts.
 _BUILDERS: dict[str, Any] = {
     "tuple": lambda *items: items,
     "frame": lambda rows, columns: pd.DataFrame(columns, index=pd.RangeIndex(rows)),
@@ -145,6 +162,7 @@ _BUILDERS: dict[str, Any] = {
 
 
 def decode(value: Any, array: Callable[[int], np.ndarray]) -> Any:
+    """Return the value that `encode` was given. `array(i)` must return its i-th array."""
     if isinstance(value, list):
         return [decode(item, array) for item in value]
     if not isinstance(value, dict):

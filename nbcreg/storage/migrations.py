@@ -1,4 +1,4 @@
-"""Documents of earlier formats, converted to the present one."""
+"""Converting documents of earlier file formats to the current one."""
 
 from typing import Any
 
@@ -9,41 +9,54 @@ Document = dict[str, Any]
 
 
 def migrate(document: Document, version: int) -> Document:
-    """Convert a document of format `version`. Format 4 only adds to format 3, so it has no step."""
+    """Convert a document of format `version` to the current format, one version at a time.
+
+    Format 4 only adds keys to format 3, so it needs no step.
+    """
     for step in (_from_format_1, _from_format_2)[version - 1 :]:
         document = step(document)
     return document
 
 
 def _from_format_1(document: Document) -> Document:
-    """It knew two likelihoods and the probit. Fields that it lacks have their defaults."""
-    model, results = document["model"], document.get("results")
-    if model["kind"] == "linear":
+    """Convert format 1 to format 2, in place.
+
+    Format 1 had no "likelihood" entry, since a model was either least squares or the composite
+    probit likelihood. It also evaluated a formula's code on floats. Other fields that it lacks
+    take their defaults on loading.
+    """
+    model = document["model"]
+    results = document.get("results")
+    is_linear = model["kind"] == "linear"
+    if is_linear:
         model["likelihood"] = {"name": "least squares"}
     else:
-        cuts = zip(
-            ("thresholds", "threshold_weights", "optimal"), model.pop("thresholds"), strict=True
-        )
-        model["likelihood"] = {"name": "composite", "link": "probit", **dict(cuts)}
+        keys = ("thresholds", "threshold_weights", "optimal")
+        settings = dict(zip(keys, model.pop("thresholds"), strict=True))
+        model["likelihood"] = {"name": "composite", "link": "probit", **settings}
     for factor in model.get("layout", {}).get("factors", []):
         factor["on_floats"] = True
     if results is not None:
-        variance, weights = results["options"].pop("scale"), results.pop("threshold_weights")
-        own = (
-            {"variance": variance} if model["kind"] == "linear" else {"threshold_weights": weights}
-        )
-        results["likelihood"] = model["likelihood"] | own
+        variance = results["options"].pop("scale")
+        weights = results.pop("threshold_weights")
+        fit_settings = {"variance": variance} if is_linear else {"threshold_weights": weights}
+        results["likelihood"] = model["likelihood"] | fit_settings
     return document
 
 
 def _from_format_2(document: Document) -> Document:
-    """It only counted the rows that never change, and held every fit of the path in full."""
-    model, results = document["model"], document.get("results")
+    """Convert format 2 to format 3, in place.
+
+    Format 2 saved only the number of rows in groups with no variation in the outcome. They become
+    one row of unknown values that has their total weight. It also saved every fit of the
+    regularization path in full.
+    """
+    model = document["model"]
+    results = document.get("results")
     if absorbed := model.get("absorbed"):
         counts = model["dataset"]["per_row"].get("freq_weights")
-        share = absorbed["uninformative"] / (
-            len(absorbed["codes"]) if counts is None else counts.sum()
-        )
+        n_fitted = len(absorbed["codes"]) if counts is None else counts.sum()
+        share = absorbed["uninformative"] / n_fitted
         unknown = {"response": np.array([np.nan]), "variables": pd.DataFrame(index=range(1))}
         absorbed["still"] = {"weights": np.array([share]), **unknown} if share else None
     if path := results and results["path"]:
