@@ -1,7 +1,7 @@
-"""The algebra of formulas: text in, terms out.
+"""Parsing a formula's text and expanding it into terms.
 
-It follows patsy's grammar and adds `.`. patsy's own parser recurses once for each `+`, which
-fails near 500 terms; sums here are loops.
+The grammar is patsy's, with '.' added. patsy's own parser recurses once for each '+', which fails
+near 500 terms, so sums are parsed here by loops. An *atom* is the text of one factor.
 """
 
 import math
@@ -10,16 +10,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
+# A piece is a run of ordinary text (which may hold a number like 1e-3), '**', a quoted string, or
+# any other single character.
 _PIECES = re.compile(
     r"""(?:\d+\.?\d*[eE][-+]\d|[^-+*/:~()\[\]{}'"])+ | \*\*
         | "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' | .""",
     re.VERBOSE | re.DOTALL,
 )
+# The operators, from those that bind least tightly to those that bind most tightly.
 _PRECEDENCE = [("+", "-"), ("*", "/"), (":",), ("**",)]
 _OPERATORS = {"+", "-", "*", "/", ":", "**", "~"}
-_MOST_NESTING = 40
+_MAX_NESTING = 40
 
-# An atom's text, or operands, each with the operator before it.
+# A parse tree is an atom, or a list of (operator, operand) pairs whose first operator is "".
 Tree: TypeAlias = "str | list[tuple[str, Tree]]"
 # The numbers of a term's factors, in the order written.
 Term: TypeAlias = tuple[int, ...]
@@ -40,10 +43,11 @@ class TooManyTermsError(FormulaError):
 def tokenize(formula: str) -> list[str]:
     """Split into operators, grouping parentheses, and atoms of Python code."""
     tokens: list[str] = []
-    atom, depth = "", 0
+    atom = ""
+    depth = 0  # The number of open brackets within the current atom.
     for piece in _PIECES.findall(formula):
-        groups = piece == ")" or (piece == "(" and not atom.strip())
-        if depth == 0 and (groups or piece in _OPERATORS):
+        is_grouping = piece == ")" or (piece == "(" and not atom.strip())
+        if depth == 0 and (is_grouping or piece in _OPERATORS):
             tokens += [atom.strip(), piece] if atom.strip() else [piece]
             atom = ""
             continue
@@ -55,20 +59,23 @@ def tokenize(formula: str) -> list[str]:
 
 
 def split_outside_brackets(code: str, symbol: str) -> list[str]:
-    parts, depth = [""], 0
+    """Split `code` at each `symbol` that is outside brackets and quotes."""
+    parts = [""]
+    depth = 0
     for piece in _PIECES.findall(code):
         depth += (piece in ("(", "[", "{")) - (piece in (")", "]", "}"))
-        first, *rest = [piece] if depth or piece[0] in "'\"" else piece.split(symbol)
-        parts[-1:] = [parts[-1] + first, *rest]
+        first, *others = [piece] if depth or piece[0] in "'\"" else piece.split(symbol)
+        parts[-1:] = [parts[-1] + first, *others]
     return [part.strip() for part in parts]
 
 
 def parse_terms(tokens: list[str]) -> Tree:
+    """Return the parse tree of a right-hand side that has no response before it."""
     return _Parser(tokens).whole()
 
 
 def parse(tokens: list[str]) -> tuple[str, Tree]:
-    """Return the response's code and the right-hand side."""
+    """Return the response's code, and the parse tree of the right-hand side."""
     if tokens.count("~") != 1 or tokens[0] == "~":
         raise FormulaError("A formula has a response, one '~' and terms, as in 'y ~ a + b'.")
     split = tokens.index("~")
@@ -79,22 +86,32 @@ def parse(tokens: list[str]) -> tuple[str, Tree]:
 
 
 class _Parser:
+    """A recursive-descent parser. `tokens` is a stack, at whose bottom "" marks the end."""
+
     def __init__(self, tokens: list[str]) -> None:
-        self.tokens, self.nesting = ["", *reversed(tokens)], 0
+        self.tokens = ["", *reversed(tokens)]
+        self.nesting = 0
 
     def whole(self) -> Tree:
+        """Parse all of the tokens."""
         tree = self.chain(0)
         self.expect("")
         return tree
 
     def expect(self, token: str) -> None:
-        if (found := self.tokens.pop()) != token:
-            raise FormulaError(
-                f"The formula has {found or 'its end'!r} where {token or 'an operator'!r} belongs."
-                + " To cross terms write ** for R's ^." * found.startswith("^")
-            )
+        """Consume the next token, and raise unless it is `token`."""
+        actual = self.tokens.pop()
+        if actual == token:
+            return
+        message = (
+            f"The formula has {actual or 'its end'!r} where {token or 'an operator'!r} belongs."
+        )
+        if actual.startswith("^"):
+            message += " To cross terms write ** for R's ^."
+        raise FormulaError(message)
 
     def chain(self, level: int) -> Tree:
+        """Parse operands that are joined by the operators of `_PRECEDENCE[level]`."""
         if level == len(_PRECEDENCE):
             return self.operand()
         operands = [("", self.chain(level + 1))]
@@ -103,12 +120,13 @@ class _Parser:
         return operands if len(operands) > 1 else operands[0][1]
 
     def operand(self) -> Tree:
+        """Parse an atom, an expression in parentheses, or an operand with a leading sign."""
         token = self.tokens.pop()
         if token not in _OPERATORS and token not in ("(", ")", ""):
             return token
         self.nesting += 1
-        if self.nesting > _MOST_NESTING:
-            raise FormulaError(f"The formula nests over {_MOST_NESTING} deep. Write it as a sum.")
+        if self.nesting > _MAX_NESTING:
+            raise FormulaError(f"The formula nests over {_MAX_NESTING} deep. Write it as a sum.")
         if token == "(":
             tree = self.chain(0)
             self.expect(")")
@@ -124,6 +142,11 @@ class _Parser:
 
 @dataclass
 class _Sum:
+    """Distinct terms in the order written, and whether the sum includes the intercept.
+
+    The terms are keyed by their sets of factors, since a:b and b:a are the same term.
+    """
+
     terms: dict[frozenset[int], Term] = field(default_factory=dict)
     intercept: bool = False
 
@@ -135,21 +158,33 @@ class _Sum:
 
 @dataclass
 class Expander:
-    """Turns a tree into terms. The model has no intercept, so `0` and `1` change nothing.
+    """Expands a parse tree into terms. The model has no intercept, so 0 and 1 change nothing.
 
-    `factor` numbers an atom, and `dot` lists the factors that `.` stands for. `unmatched`
-    collects the terms that were subtracted without being there, and `lone_powers` the factors
-    that were crossed with nothing.
+    Attributes
+    ----------
+    factor : callable
+        Returns the number of the factor for an atom.
+    dot : list of int
+        The factors that '.' stands for.
+    max_terms : int
+        An interaction or a power that would give more terms raises `TooManyTermsError`.
+    saw_dot : bool
+        Whether a '.' has been met.
+    unmatched : list of Term
+        The terms that were subtracted without being in the sum.
+    lone_powers : list of int
+        The factors that were raised to a power on their own, as in x**2, which is just x.
     """
 
     factor: Callable[[str], int]
     dot: list[int]
-    most_terms: int
+    max_terms: int
     saw_dot: bool = False
     unmatched: list[Term] = field(default_factory=list)
     lone_powers: list[int] = field(default_factory=list)
 
     def terms(self, tree: Tree) -> list[Term]:
+        """Return the distinct terms of `tree`, in the order written."""
         return list(self._expand(tree).terms.values())
 
     def _expand(self, tree: Tree) -> _Sum:
@@ -178,6 +213,7 @@ class Expander:
         return _Sum().add([(self.factor(code),)])
 
     def _add_or_subtract(self, total: _Sum, operator: str, operand: Tree) -> None:
+        """Add the operand's terms to `total` in place, or remove them from it."""
         other = self._expand(operand)
         if operand == "0" or other.intercept:
             total.intercept = other.intercept == (operator == "+")
@@ -189,6 +225,7 @@ class Expander:
             ]
 
     def _multiply(self, left: _Sum, operator: str, right: _Sum) -> _Sum:
+        """Expand a:b, a*b (which is a + b + a:b) or a/b (which is a + a:b)."""
         crossed = left
         if operator == "/":
             together = tuple(dict.fromkeys(f for term in left.terms.values() for f in term))
@@ -202,6 +239,7 @@ class Expander:
         return left.add(products.terms.values())
 
     def _power(self, base: _Sum, exponent: Tree) -> _Sum:
+        """Expand (a + b + ...)**k into all interactions of up to k of the terms."""
         if not isinstance(exponent, str) or not exponent.isdecimal() or int(exponent) < 1:
             raise FormulaError("'**' takes a positive integer. For a square write I(x**2).")
         if len(base.terms) == 1 and int(exponent) > 1:
@@ -211,18 +249,20 @@ class Expander:
         for size in range(1, order + 1):
             count += math.comb(len(base.terms), size)
             self._check_size(count)
-        total, highest = _Sum().add(base.terms.values()), base
+        total = _Sum().add(base.terms.values())
+        highest = base
         for _ in range(1, order):
             highest = _interactions(base, highest)
             total.add(highest.terms.values())
         return total
 
     def _check_size(self, count: int) -> None:
-        if count > self.most_terms:
+        if count > self.max_terms:
             raise TooManyTermsError(count)
 
 
 def _interactions(left: _Sum, right: _Sum) -> _Sum:
+    """Return the interaction of every term of `left` with every term of `right`."""
     if left.intercept or right.intercept:
         raise FormulaError("The formula has a 1 inside an interaction. Remove it.")
     return _Sum().add(

@@ -1,4 +1,4 @@
-"""The bar of `y ~ x | unit + year`, which sets apart the factors to absorb."""
+"""The bar in ``y ~ x | unit + year``, after which come the factors to absorb."""
 
 import re
 from collections.abc import Callable, Collection
@@ -12,16 +12,18 @@ from .factors import read_factor
 def split_at_bar(
     tokens: list[str], columns: Collection[str], is_boolean: Callable[[str], bool]
 ) -> tuple[list[str], Names | None]:
-    """Return the tokens before the bar, and the factors after it.
+    """Return the tokens before the bar, and the factors after it or None if there are none.
 
-    A bar between two booleans is Python's "or", and stays.
+    `columns` are the names in the data. A bar between two booleans is Python's "or", and is left
+    in the formula.
     """
     if tokens.count("~") > 1 or any(re.fullmatch(r"\[[^~]+~[^~]+\]", token) for token in tokens):
         raise FormulaError(
             "A formula has one '~'. For an instrument z, fit 'y ~ d + x' and then call "
             "treatment_effect('d', instrument='z')."
         )
-    depth, bars = 0, []
+    depth = 0
+    bars = []  # For each bar, the position of its token and that token's parts.
     for i, token in enumerate(tokens):
         depth += (token == "(") - (token == ")")
         parts = (
@@ -43,16 +45,24 @@ def split_at_bar(
             "treatment_effect(instrument=...)."
         )
     i, (left, right) = bars[0]
-    after = [right] * bool(right) + tokens[i + 1 :]
-    return tokens[:i] + [left] * bool(left), _factors(after, columns)
+    before = tokens[:i]
+    after = tokens[i + 1 :]
+    if left:
+        before.append(left)
+    if right:
+        after.insert(0, right)
+    return before, _factors(after, columns)
 
 
 def _factors(tokens: list[str], columns: Collection[str]) -> Names | None:
-    # fixest writes the combinations of two factors as a^b.
-    parts = [
-        [token] if token in columns else split_outside_brackets(token, "^") for token in tokens
-    ]
-    tokens = [piece for own in parts for piece in [x for part in own for x in (":", part)][1:]]
+    """Return the factors after the bar as absorb= takes them: names, or tuples of names."""
+    # fixest writes the combinations of two factors as a^b, which is rewritten as a:b.
+    rewritten = []
+    for token in tokens:
+        first, *others = [token] if token in columns else split_outside_brackets(token, "^")
+        rewritten.append(first)
+        for part in others:
+            rewritten += [":", part]
     names: list[str] = []
 
     def number(code: str) -> int:
@@ -63,11 +73,15 @@ def _factors(tokens: list[str], columns: Collection[str]) -> Names | None:
                 f"{code!r} after the bar is not a column of the data. Only columns, and their "
                 "combinations a:b, can be absorbed." + suggestion(code, columns)
             )
-        names.extend({factor.variables[0]} - set(names))
+        if factor.variables[0] not in names:
+            names.append(factor.variables[0])
         return names.index(factor.variables[0])
 
     expander = Expander(number, [], 1000)
-    terms = expander.terms(parse_terms(tokens))
+    terms = expander.terms(parse_terms(rewritten))
     if expander.saw_dot:
         raise FormulaError("'.' cannot stand after the bar. Name the factors to absorb.")
-    return Names(names[t[0]] if len(t) == 1 else tuple(names[f] for f in t) for t in terms) or None
+    factors = Names(
+        names[term[0]] if len(term) == 1 else tuple(names[f] for f in term) for term in terms
+    )
+    return factors or None

@@ -1,4 +1,4 @@
-"""A formula and a frame, turned into a dataset."""
+"""Building a dataset from a formula and a data frame."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -40,7 +40,7 @@ from .layout import Block, Layout
 from .levels import Categories, as_categories, contrast_of, lacks_value, learn_levels, level_codes
 from .namespace import Namespace
 
-# About what a column's name and bookkeeping take, beside its numbers.
+# The approximate memory that a column's name and bookkeeping take, besides its values.
 _BYTES_PER_TERM = 2000
 
 
@@ -53,13 +53,20 @@ def from_formula(
     error_scale: ErrorScaleReader | None = None,
     drop_cols: Any = None,
 ) -> Dataset:
+    """Return the checked dataset that `formula` makes from `data`.
+
+    `environment` holds the caller's names that the formula may use. `memory_limit` is the largest
+    size of the design matrix in bytes, and `drop_cols` names design columns to leave out.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
     check_memory_limit(memory_limit)
     tokens = tokenize(formula)
     source = as_frame(data, "data", lambda name: name in formula or "." in tokens)
-    given, named = set(source.columns), f"{formula} {error_scale.text if error_scale else ''}"
-    source = with_index_levels(source, lambda name: name in named)
+    # A level of the index becomes a column if either formula mentions it, but is no part of '.'.
+    data_columns = set(source.columns)
+    formula_text = f"{formula} {error_scale.text if error_scale else ''}"
+    source = with_index_levels(source, lambda name: name in formula_text)
     positions = subset_positions(options.subset, source)
     frame = (
         source.copy(deep=False)
@@ -67,30 +74,62 @@ def from_formula(
         else source.iloc[positions].copy(deep=False)
     )
     builder = Builder(frame, environment, memory_limit, drop_cols)
-    tokens, absorb = split_at_bar(
-        tokens, {*builder.position, *map(str, filter(None, source.index.names))}, builder.is_boolean
-    )
+
+    known_names = {*builder.position, *map(str, filter(None, source.index.names))}
+    tokens, absorb = split_at_bar(tokens, known_names, builder.is_boolean)
     if absorb is not None:
         if options.absorb is not None:
             raise ValueError("The formula's bar and absorb= do the same. Give one of them.")
         options = replace(options, absorb=absorb)
     response_code, tree = parse(tokens)
     response = builder.read_response(response_code)
-    builder.expand(tree, [*options.named_columns, *set(source.columns) - given])
+    builder.expand(tree, [*options.named_columns, *set(source.columns) - data_columns])
     if options.upper is not None:
-        builder.check_upper(
-            response, per_row_numbers("upper", options.upper, source.index, source)[positions]
-        )
+        upper = per_row_numbers("upper", options.upper, source.index, source)[positions]
+        builder.check_upper(response, upper)
 
     arguments = RowArguments(response, options, source.index, source, positions, error_scale)
     builder.evaluate(arguments.missing)
-    kept = arguments.choose_rows(builder.swept, builder.notes)
+    kept = arguments.choose_rows(builder.from_dot, builder.notes)
     columns = builder.build(formula, kept, arguments.restricted(kept).get("freq_weights"))
     return arguments.dataset(FormulaDataset, kept, lambda: source, labelled=True, **columns)
 
 
 class Builder:
-    """Takes a formula through its stages: terms, values, rows, columns."""
+    """Builds the design columns of a formula in three steps.
+
+    `expand` finds the terms. `evaluate` computes the factors and reports their missing values.
+    Once the caller has chosen the rows to fit, `build` makes the columns.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The candidate rows. Text that spells numbers is converted in place.
+    environment : mapping
+        The caller's names that the formula may use.
+    limit : float
+        The largest size of the design matrix, in bytes.
+    dropped : dict of bool
+        The names in drop_cols, and whether each has matched a column yet.
+    position : dict of int
+        The position of each column of `frame`.
+    factors : list of Factor
+        The distinct factors. Throughout, `f` is a position in this list.
+    numbering : dict of int
+        Each factor's position, by (whether it is a plain column, its name or code).
+    namespace : dict
+        The part of `environment` that the formula uses.
+    notes : list of NbcregWarning
+    terms : list of Term
+    from_dot : set of str
+        The columns that entered through '.', and that the formula does not name.
+    response_variables : list of str
+        The columns of the data that the response is computed from.
+    values : dict
+        The evaluated factors, by `f`. Plain numeric columns stay in `frame`.
+    stateful : dict of Evaluator
+        The factors with a stateful transform such as center(), which wait for the fitted rows.
+    """
 
     def __init__(
         self,
@@ -101,26 +140,29 @@ class Builder:
     ) -> None:
         dropped = [] if drop_cols is None else np.atleast_1d(drop_cols).tolist()
         self.dropped = {name: False for name in dropped if name != "Intercept"}
-        self.frame, self.environment, self.limit = frame, environment, limit
+        self.frame = frame
+        self.environment = environment
+        self.limit = limit
         self.position = {name: j for j, name in enumerate(frame.columns.tolist())}
         self.factors: list[Factor] = []
         self.numbering: dict[tuple[bool, str], int] = {}
         self.namespace: dict[str, Any] = {}
         self.notes: list[NbcregWarning] = []
         self.terms: list[Term] = []
-        self.swept: set[str] = set()
+        self.from_dot: set[str] = set()
         self.response_variables: list[str] = []
         self.values: dict[int, Array | Categories] = {}
         self.stateful: dict[int, Evaluator] = {}
 
     def _read(self, code: str) -> Factor:
-        factor, others = read_factor(code, self.position)
-        for name, called in others:
-            if called and name in FOREIGN_FUNCTIONS and not callable(self.environment.get(name)):
+        """Return the factor for `code`, and add the outside names that it uses to `namespace`."""
+        factor, outside_names = read_factor(code, self.position)
+        for name, is_called in outside_names:
+            if is_called and name in FOREIGN_FUNCTIONS and not callable(self.environment.get(name)):
                 raise FormulaError(
                     f"{name}() has no meaning in a formula here: {FOREIGN_FUNCTIONS[name]}."
                 )
-            if called and is_patsys(name, self.environment):
+            if is_called and is_patsys(name, self.environment):
                 continue
             if name in self.environment:
                 self.namespace[name] = self.environment[name]
@@ -128,7 +170,8 @@ class Builder:
                 self.namespace[name] = np
         return factor
 
-    def _number(self, factor: Factor) -> int:
+    def _factor_number(self, factor: Factor) -> int:
+        """Return a factor's position in `factors`, adding it if it is new."""
         key = (factor.code is None, factor.code or factor.variables[0])
         if key not in self.numbering:
             self.numbering[key] = len(self.factors)
@@ -136,6 +179,7 @@ class Builder:
         return self.numbering[key]
 
     def is_boolean(self, code: str) -> bool:
+        """Return whether `code` is a boolean column, or evaluates to booleans."""
         try:
             factor = self._read(code)
             if factor.code is None:
@@ -146,6 +190,7 @@ class Builder:
         return isinstance(values, Categories) and values.declared == [False, True]
 
     def read_response(self, code: str) -> Response:
+        """Evaluate the left-hand side of the formula."""
         factor = self._read(code)
         self.response_variables = factor.variables
         if factor.code is None:
@@ -157,27 +202,31 @@ class Builder:
             return Response.read(factor.label, values.values, self.notes)
         if values.shape[1] != 1:
             raise FormulaError(f"The response {factor.label!r} must be one column.")
-        self.notes += evaluator.concerns(values, self.frame)
+        self.notes += evaluator.value_warnings(values, self.frame)
         return Response(factor.label, values[:, 0])
 
     def check_upper(self, response: Response, upper: Array) -> None:
-        """A response that the formula transforms needs its upper end transformed alike."""
+        """Raise if the formula transforms the response, but `upper` seems to be untransformed.
+
+        It seems so if it is never below the raw variable, and is typically closer to that than to
+        the transformed response.
+        """
         if len(self.response_variables) != 1:
             return
         raw = as_numbers(self.frame[self.response_variables[0]])
         if raw is None or not (rows := np.isfinite(raw + upper + response.values)).any():
             return
-        as_given, as_written = (
-            np.median(np.abs(upper - low)[rows]) for low in (raw, response.values)
-        )
-        if (upper >= raw)[rows].all() and as_given < as_written:
+        distance_to_raw = np.median(np.abs(upper - raw)[rows])
+        distance_to_response = np.median(np.abs(upper - response.values)[rows])
+        if (upper >= raw)[rows].all() and distance_to_raw < distance_to_response:
             raise ValueError(
                 f"upper seems to be in the units of {self.response_variables[0]!r}, and the "
                 f"response is {response.name!r}. Write the response as it is: the model finds the "
                 "transformation."
             )
 
-    def _refuse(self, columns: int, size: float) -> ValueError:
+    def _memory_error(self, columns: int, size: float) -> ValueError:
+        """Return the error for a design of this many columns and bytes, which is too large."""
         return ValueError(
             f"The formula expands to {columns:,} columns or more on {len(self.frame):,} rows, "
             f"about {size / 1e9:.3g} GB, which passes memory_limit={self.limit:.3g} bytes. Use "
@@ -185,24 +234,33 @@ class Builder:
         )
 
     def expand(self, tree: Tree, reserved: list[str]) -> None:
-        """Find the terms. `.` is every column without another role or a term in its place."""
-        per_term = 8 * len(self.frame) + _BYTES_PER_TERM
-        most = int(min(self.limit / per_term, 1e18))
-        expander = Expander(lambda code: self._number(self._read(code)), [], most)
+        """Expand the parsed right-hand side into `terms`.
+
+        '.' stands for every column of the data except the response's variables, the `reserved`
+        columns, and those that a term such as np.log(x) or C(x) already stands for.
+        """
+        bytes_per_term = 8 * len(self.frame) + _BYTES_PER_TERM
+        max_terms = int(min(self.limit / bytes_per_term, 1e18))
+        expander = Expander(lambda code: self._factor_number(self._read(code)), [], max_terms)
         try:
             self.terms = expander.terms(tree)
             if expander.saw_dot:
-                alone = [self.factors[term[0]] for term in self.terms if len(term) == 1]
-                restated = [factor.variables[0] for factor in alone if factor.restates_column]
-                taken = {*self.response_variables, *reserved, *restated}
-                rest = [name for name in self.position if name not in taken]
-                self.swept = {name for name in rest if (True, name) not in self.numbering}
-                expander.dot = [self._number(Factor(name, None, [name])) for name in rest]
+                # The first pass, with '.' empty, found the explicit terms. Now '.' can be filled.
+                main_effects = [self.factors[term[0]] for term in self.terms if len(term) == 1]
+                restated = [
+                    factor.variables[0] for factor in main_effects if factor.restates_column
+                ]
+                excluded = {*self.response_variables, *reserved, *restated}
+                dot_columns = [name for name in self.position if name not in excluded]
+                self.from_dot = {name for name in dot_columns if (True, name) not in self.numbering}
+                expander.dot = [
+                    self._factor_number(Factor(name, None, [name])) for name in dot_columns
+                ]
                 expander.unmatched = []
                 self.terms = expander.terms(tree)
                 self._check_subtracted(expander.unmatched)
         except TooManyTermsError as error:
-            raise self._refuse(error.count, float(error.count) * per_term) from None
+            raise self._memory_error(error.count, float(error.count) * bytes_per_term) from None
         for f in dict.fromkeys(expander.lone_powers):
             self.notes.append(
                 DataWarning(
@@ -214,7 +272,7 @@ class Builder:
             raise FormulaError("The formula has no terms. The cutpoints stand for the intercept.")
 
     def _check_subtracted(self, unmatched: list[Term]) -> None:
-        """A misspelt '- id' must not leave the id in the model."""
+        """Raise if a subtracted name is no column, as a misspelt '- id' would leave id in."""
         for factor in (self.factors[term[0]] for term in unmatched if len(term) == 1):
             if factor.code is not None:
                 raise FormulaError(
@@ -223,8 +281,12 @@ class Builder:
                 )
 
     def evaluate(self, missing: MissingRows) -> None:
-        """Evaluate all but the stateful factors, which must learn from the kept rows alone."""
-        dtypes, numeric = self.frame.dtypes.tolist(), []
+        """Evaluate the factors, and record their missing values in `missing`.
+
+        Stateful factors are left for `build`, since they must learn from the fitted rows alone.
+        """
+        dtypes = self.frame.dtypes.tolist()
+        numeric = []
         for f in dict.fromkeys(f for term in self.terms for f in term):
             factor = self.factors[f]
             if factor.code is not None:
@@ -243,30 +305,37 @@ class Builder:
         missing.add_columns(numeric, *find_missing(self.frame, positions))
 
     def _evaluate_code(self, f: int, missing: MissingRows) -> None:
+        """Evaluate a factor that is code, or only find its missing inputs if it is stateful."""
         evaluator = Evaluator(self.factors[f], self.namespace)
         if evaluator.stateful:
             self.stateful[f] = evaluator
-            lacking = evaluator.input_missing(self.frame)
+            is_missing = evaluator.input_missing(self.frame)
         else:
             values = self.values[f] = evaluator.evaluate(self.frame)
-            lacking = lacks_value(values)
-            self.notes += evaluator.concerns(values, self.frame)
-        missing.add(evaluator.factor.label, lacking)
+            is_missing = lacks_value(values)
+            self.notes += evaluator.value_warnings(values, self.frame)
+        missing.add(evaluator.factor.label, is_missing)
 
-    def _settle_factors(
+    def _code_factors(
         self, kept: Array, counts: Array | None
     ) -> tuple[dict[int, Array], dict[int, Any]]:
-        """Return the kept rows' numbers or level codes, and the declared contrasts."""
+        """Return the evaluated factors in the `kept` rows, and the contrasts declared for them.
+
+        A numeric factor gives an array (n, width), and a categorical one gives level codes (n,).
+        Each factor's width or levels are recorded in it. `counts` are the frequency weights.
+        """
         evaluated = {f: values[kept] for f, values in self.values.items()}
         for f, evaluator in self.stateful.items():
             rows = self.frame[evaluator.factor.variables][kept]
             evaluator.learn(rows, counts)
             evaluated[f] = evaluator.evaluate(rows)
-        values, contrasts = {}, {}
+        values = {}
+        contrasts = {}
         for f, result in evaluated.items():
             factor = self.factors[f]
             if not isinstance(result, Categories):
-                values[f], factor.width = result, result.shape[1]
+                values[f] = result
+                factor.width = result.shape[1]
                 continue
             learn_levels(factor, result, self.notes)
             # Code is checked too, since Python adds and multiplies text without complaint.
@@ -274,15 +343,14 @@ class Builder:
                 self._check_dummies(factor, result)
             if factor.code is None and result.declared is None:
                 self.notes += category_warnings(factor.variables[0], factor.levels or [])
-            values[f], contrasts[f] = (
-                level_codes(factor, result.values, []),
-                contrast_of(factor, result),
-            )
+            values[f] = level_codes(factor, result.values, [])
+            contrasts[f] = contrast_of(factor, result)
         return values, contrasts
 
     def _check_dummies(self, factor: Factor, result: Categories) -> None:
-        """They were not asked for by C(...)."""
-        name, count = factor.code or factor.variables[0], len(factor.levels or [])
+        """Raise or warn if a factor that is not wrapped in C(...) gives doubtful dummies."""
+        name = factor.code or factor.variables[0]
+        count = len(factor.levels or [])
         dtype = result.values.dtype
         problem = value_label_problem(name, result.values)
         if getattr(dtype, "ordered", False) and dtype.categories.dtype.kind in "fiu":
@@ -290,7 +358,7 @@ class Builder:
                 f"Column {name!r} is a categorical of numbers, as value labels make. {READ_VALUES}"
             )
         try:
-            note = check_level_count(name, count, len(result.values), name in self.swept)
+            note = check_level_count(name, count, len(result.values), name in self.from_dot)
         except ValueError as error:
             raise ValueError(f"{problem} {error}" if problem else str(error)) from None
         if problem and factor.code is None:
@@ -298,22 +366,25 @@ class Builder:
                 f"{problem} It became {count - 1} dummies; if those are meant, write "
                 f"C({formula_name(name)})."
             )
-        self.notes += [note] if note else []
+        if note:
+            self.notes.append(note)
 
     def _name_columns(self, contrasts: dict[int, Any], n: int) -> Columns:
+        """Return the coded and named design columns, after checking that n rows fit in memory."""
         plan = plan_terms(self.terms, self.factors)
         count = count_columns(plan, self.factors)
         size = count * (8.0 * n + _BYTES_PER_TERM)
+        # Each categorical factor also has a contrast matrix of about levels × levels.
         size += sum(8.0 * len(self.factors[f].levels or []) ** 2 for f in contrasts)
         if size > self.limit:
-            raise self._refuse(count, size)
+            raise self._memory_error(count, size)
         columns = Columns(self.factors, contrasts, self.dropped)
         for term, parts in plan:
             columns.add(term, parts)
-        if unmet := [name for name, met in self.dropped.items() if not met]:
+        if unmatched := [name for name, matched in self.dropped.items() if not matched]:
             raise FormulaError(
-                f"drop_cols names {listing(unmet)}, and the formula gives no such column."
-                + suggestion(unmet[0], columns.names)
+                f"drop_cols names {listing(unmatched)}, and the formula gives no such column."
+                + suggestion(unmatched[0], columns.names)
             )
         if not columns.names:
             raise FormulaError("The formula gives no columns: each of its factors has one level.")
@@ -325,9 +396,14 @@ class Builder:
         return columns
 
     def build(self, formula: str, kept: Array, counts: Array | None) -> dict[str, Any]:
-        """Return the fields of a dataset that describe its columns."""
-        values, contrasts = self._settle_factors(kept, counts)
+        """Return the `FormulaDataset` fields that describe the columns, for the `kept` rows.
+
+        `counts` are those rows' frequency weights, which stateful transforms take into account.
+        """
+        values, contrasts = self._code_factors(kept, counts)
         columns = self._name_columns(contrasts, int(kept.sum()))
+
+        # The layout keeps only the factors that blocks use. Other columns are copied directly.
         in_blocks = list(dict.fromkeys(f for block in columns.blocks for f in block.factors))
         renumbered = {f: i for i, f in enumerate(in_blocks)}
         variables = list(dict.fromkeys(v for f in in_blocks for v in self.factors[f].variables))
@@ -344,17 +420,19 @@ class Builder:
             self.frame[variables][kept].copy(),
             counts,
         )
+
         matrix = np.empty((int(kept.sum()), len(columns.names)), order="F")
         positions = np.array([self.position[name] for name in layout.direct], np.intp)
         rows = slice(None) if kept.all() else kept
         copy_columns(self.frame, positions, rows, matrix, layout.direct_at)
-        ready = {renumbered[f]: result for f, result in values.items() if f in renumbered}
-        bare = [i for i in range(len(in_blocks)) if i not in ready]
-        ready |= {f: layout.coded(f, layout.evaluate(f, layout.training, []), []) for f in bare}
+        coded = {renumbered[f]: result for f, result in values.items() if f in renumbered}
+        # A plain numeric column inside an interaction has not been read from the frame yet.
+        unread = [i for i in range(len(in_blocks)) if i not in coded]
+        coded |= {f: layout.coded(f, layout.evaluate(f, layout.training, []), []) for f in unread}
         with np.errstate(all="ignore"):
-            layout.fill_blocks(ready, matrix, {j: j for j in range(matrix.shape[1])})
-        swept = [j for f, j in columns.direct.items() if self.factors[f].label in self.swept]
-        self.notes += row_number_warnings(matrix, columns.names, swept)
+            layout.fill_blocks(coded, matrix, {j: j for j in range(matrix.shape[1])})
+        from_dot = [j for f, j in columns.direct.items() if self.factors[f].label in self.from_dot]
+        self.notes += row_number_warnings(matrix, columns.names, from_dot)
         return {
             "matrix": matrix,
             "names": columns.names,

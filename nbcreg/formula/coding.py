@@ -1,4 +1,7 @@
-"""The order, coding and names of a formula's columns, by patsy's rules with an intercept."""
+"""The order, contrasts and names of a formula's columns.
+
+They follow patsy's rules for a model with an intercept, whose place the cutpoints take.
+"""
 
 import math
 from collections.abc import Mapping
@@ -14,12 +17,14 @@ from .algebra import FormulaError, Term
 from .factors import Factor
 from .layout import Block
 
-# A term, and for each of its parts whether each categorical factor keeps all of its levels.
+# Each term with its parts, each of which becomes a block of columns. A part maps its categorical
+# factors to True for a column for every level, or to False for a contrast with one column fewer.
 Plan = list[tuple[Term, list[dict[int, bool]]]]
 
 
 def plan_terms(terms: list[Term], factors: list[Factor]) -> Plan:
-    """Order the terms and choose codings, as if there were an intercept for the cutpoints."""
+    """Order the terms, and choose codings that leave no column redundant with an intercept."""
+    # As in patsy, terms are grouped by their numeric factors. The empty term is the intercept.
     buckets: dict[frozenset[int], list[Term]] = {frozenset(): [()]}
     for term in terms:
         buckets.setdefault(frozenset(f for f in term if factors[f].levels is None), []).append(term)
@@ -31,10 +36,12 @@ def plan_terms(terms: list[Term], factors: list[Factor]) -> Plan:
         used: set[Any] = set()
         for term in sorted(bucket, key=len):
             plan.append((term, pick_contrasts_for_term(patsy.Term(term), numeric, used)))
-    return plan[1:]
+    return plan[1:]  # Without the intercept.
 
 
 def count_columns(plan: Plan, factors: list[Factor]) -> int:
+    """Return the number of design columns that a plan gives, without making them."""
+
     def width(f: int, part: dict[int, bool]) -> int:
         if (levels := factors[f].levels) is None:
             return factors[f].width
@@ -45,9 +52,23 @@ def count_columns(plan: Plan, factors: list[Factor]) -> int:
 
 @dataclass
 class Columns:
-    """The columns of a plan. `direct` maps a bare numeric factor to its column.
+    """Collects the names and the blocks of the design columns, one term at a time.
 
-    `dropped` names columns to leave out, and records whether each was met.
+    Attributes
+    ----------
+    factors : list of Factor
+    contrasts : mapping
+        The contrast that was declared for each categorical factor, by its number.
+    dropped : dict of bool
+        The names of columns to leave out, and whether each has matched a column yet.
+    names : list of str
+        The names of the design columns so far.
+    direct : dict of int
+        The design column of each plain numeric factor that is a term on its own.
+    blocks : list of Block
+        They make all the other columns.
+    terms : dict of list of int
+        The columns of each term that is not itself a column.
     """
 
     factors: list[Factor]
@@ -60,7 +81,9 @@ class Columns:
     _coded: dict[tuple[int, bool], Any] = field(default_factory=dict)
 
     def add(self, term: Term, parts: list[dict[int, bool]]) -> None:
-        first, start = self.factors[term[0]], len(self.names)
+        """Append the columns of one term of a plan."""
+        first = self.factors[term[0]]
+        start = len(self.names)
         if len(term) == 1 and first.code is None and first.levels is None:
             if not self._drops(first.label):
                 self.direct[term[0]] = start
@@ -73,6 +96,7 @@ class Columns:
             self.terms[name] = list(range(start, len(self.names)))
 
     def _add_block(self, members: list[int], part: dict[int, bool]) -> None:
+        """Append the block of columns that are products of the factors `members`."""
         coded = [self._contrast(f, part[f]) if f in part else None for f in members]
         block = Block(members, [c and c.matrix for c in coded], len(self.names))
         suffixes = [
@@ -91,11 +115,13 @@ class Columns:
         self.names += [name for name in names if name not in self.dropped]
 
     def _drops(self, name: str) -> bool:
+        """Return whether the column `name` is to be left out, and if so record the match."""
         if name in self.dropped:
             self.dropped[name] = True
         return name in self.dropped
 
     def _contrast(self, f: int, full: bool) -> Any:
+        """Return patsy's contrast matrix for factor `f`, with a column per level if `full`."""
         if (f, full) not in self._coded:
             factor = self.factors[f]
             levels = factor.levels or []
@@ -110,8 +136,9 @@ class Columns:
                     f"The contrast of {factor.label!r} has {len(coded.matrix)} rows, and the "
                     f"fitted rows hold {len(levels)} levels. Give it one row for each."
                 )
-            if len(zero := np.flatnonzero(~coded.matrix.any(axis=1))):
-                factor.reference = int(zero[0])
+            # The reference level is the one that is coded as all zeros, if there is one.
+            if len(zero_rows := np.flatnonzero(~coded.matrix.any(axis=1))):
+                factor.reference = int(zero_rows[0])
             self._coded[f, full] = coded
         return self._coded[f, full]
 

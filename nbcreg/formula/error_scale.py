@@ -1,4 +1,4 @@
-"""The columns of the error scale, from a formula's right side or from an array."""
+"""The design columns of the error scale, which scale= gives as a formula or as values."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,12 +14,12 @@ from .algebra import parse_terms, tokenize
 from .build import Builder
 from .formula_dataset import FormulaDataset
 
-# Each takes a pass over the rows in every Newton step.
-MOST_COLUMNS = 200
+# The columns are limited, because each takes a pass over the rows in every Newton step.
+MAX_COLUMNS = 200
 
 
 def error_scale_frame(scale: Any, names: list[str] | None = None) -> pd.DataFrame:
-    """Return the error scale's values as a frame. Unnamed ones get `names`, or z1, z2, ..."""
+    """Return the values of scale= as a frame. Unnamed columns get `names`, or z1, z2, ..."""
     if isinstance(scale, pd.Series):
         scale = scale.to_frame(names[0] if names else "z1" if scale.name is None else scale.name)
     if is_frame(scale):
@@ -31,10 +31,14 @@ def error_scale_frame(scale: Any, names: list[str] | None = None) -> pd.DataFram
 
 
 class ErrorScale:
-    """A `ErrorScaleReader`."""
+    """Reads the argument scale=. `ErrorScaleReader` describes its methods.
+
+    Values are treated as a frame with the formula ".", so that both forms take the same route.
+    """
 
     def __init__(self, scale: Any, environment: Mapping[str, Any]) -> None:
-        self._scale, self._environment = scale, environment
+        self._scale = scale
+        self._environment = environment
 
     @property
     def text(self) -> str:
@@ -47,27 +51,30 @@ class ErrorScale:
         if isinstance(scale, str):
             if source is None or not len(source.columns):
                 raise ValueError("scale as a formula needs a DataFrame. Give its columns' values.")
-            frame, self._text = source, scale.strip().removeprefix("~")
+            frame = source
+            self._text = scale.strip().removeprefix("~")
         else:
-            frame, self._text = error_scale_frame(scale), "."
+            frame = error_scale_frame(scale)
+            self._text = "."
+            # The first column serves to check that the length and the index match the data's.
             first = frame.iloc[:, 0]
             per_row("scale", first if hasattr(scale, "iloc") else first.to_numpy(), index, source)
         self._builder = Builder(
             frame.iloc[positions].copy(deep=False), self._environment, MEMORY_LIMIT
         )
         self._builder.expand(parse_terms(tokenize(self._text)), [])
-        if isinstance(scale, str) and self._builder.swept:
+        if isinstance(scale, str) and self._builder.from_dot:
             raise ValueError(
                 "scale cannot hold '.', since its columns are not selected. Name them."
             )
-        self._builder.swept = set()
+        self._builder.from_dot = set()
         self._builder.evaluate(missing)
 
     def build(self, main: Dataset, kept: Array) -> Dataset:
         columns = self._builder.build(self._text, kept, main.per_row.get("freq_weights"))
-        if (count := len(columns["names"])) > MOST_COLUMNS:
+        if (count := len(columns["names"])) > MAX_COLUMNS:
             raise ValueError(
-                f"scale has {count} columns, past the limit of {MOST_COLUMNS}. None of them is "
+                f"scale has {count} columns, past the limit of {MAX_COLUMNS}. None of them is "
                 "selected, so merge levels or name fewer."
             )
         if not isinstance(self._scale, str):
@@ -85,10 +92,15 @@ class ErrorScale:
 
 
 def _name_copies(columns: dict[str, Any], main: Dataset) -> None:
-    """A column that repeats one of the design is that variable, in predictions and effects."""
-    layout, variables = columns["layout"], main.variable_columns()
+    """Give each error-scale column that equals a design column the name of that column.
+
+    The two then count as one variable in predictions and marginal effects.
+    """
+    layout = columns["layout"]
+    variables = main.variable_columns()
     for i, j in enumerate(layout.direct_at.tolist()):
         values = columns["matrix"][:, j]
+        # The first 50 rows rule out most columns cheaply.
         for k in np.flatnonzero((main.matrix[:50] == values[:50, None]).all(axis=0)).tolist():
             name = main.names[k]
             if (

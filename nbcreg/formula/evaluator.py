@@ -1,4 +1,4 @@
-"""Runs a factor's code on rows of data."""
+"""Evaluating a factor's Python code on rows of data."""
 
 import ast
 from collections.abc import Callable, Mapping
@@ -21,18 +21,25 @@ from .factors import Factor
 from .inputs import as_floats, as_python_integers, widened
 from .levels import Categories, as_categories, lacks_value
 
+# An evaluated factor: numbers of shape (rows, width), or categories.
 Values = Array | Categories
 Convert = Callable[[pd.Series], pd.Series]
-# Frequencies that add up to more are scaled down to this for a stateful transform.
-MOST_REPEATED = 5_000_000
-_BOX = type(patsy.builtins.C([]))
+# A stateful transform learns from rows repeated by their frequency weights. Weights with a larger
+# total are scaled down to about this many rows.
+MAX_REPEATED_ROWS = 5_000_000
+# The type in which patsy's C() wraps its data, levels and contrast.
+_CATEGORICAL_BOX = type(patsy.builtins.C([]))
 
 
 class Evaluator:
-    """Holds the state of transforms such as center and bs."""
+    """Evaluates one factor's code, and holds the state of transforms such as center() and bs().
+
+    Call `learn` with the fitted rows before `evaluate`, if the factor is `stateful`.
+    """
 
     def __init__(self, factor: Factor, namespace: Mapping[str, Any]) -> None:
-        self.factor, self._namespace = factor, {**namespace, **HELPERS}
+        self.factor = factor
+        self._namespace = {**namespace, **HELPERS}
         self.code = Code(factor.label, factor.variables, namespace)
         self._patsy = patsy.EvalFactor(self._runnable(self.code.tree))
         self._state: dict[str, Any] = {}
@@ -41,14 +48,18 @@ class Evaluator:
 
     @property
     def stateful(self) -> bool:
+        """Whether the code has a transform that must learn from the fitted rows."""
         return bool(self._passes)
 
     def _runnable(self, node: ast.AST) -> str:
         return self.code.runnable(node, guarded=not self.factor.on_floats)
 
     def _inputs(self, frame: pd.DataFrame, convert: Convert) -> dict[str, Any]:
+        """Return the names that the code sees: its variables after `convert`, and Q()."""
         # Copies, since code could write to what it is given.
-        inputs: dict[str, Any] = {n: convert(frame[n]).copy() for n in self.factor.variables}
+        inputs: dict[str, Any] = {
+            variable: convert(frame[variable]).copy() for variable in self.factor.variables
+        }
         if self.factor.on_floats:
             inputs = {name: values.reset_index(drop=True) for name, values in inputs.items()}
         known = {**self._namespace, **inputs}
@@ -61,7 +72,12 @@ class Evaluator:
         return inputs | {"_patsy_Q": quoted}
 
     def _run(self, action: Callable[[dict[str, Any]], Any], frame: pd.DataFrame) -> Any:
-        """Much of NumPy cannot take nullable types, so floats are the second try."""
+        """Return ``action(inputs)``, trying the variables in a second type if the first fails.
+
+        Integers and booleans normally keep their type at first. Much of NumPy cannot take pandas'
+        nullable types, so floats are the second try. Decimals, and code from a file of format 1,
+        are tried as floats first.
+        """
         kinds = (pd.api.types.infer_dtype(frame[name]) for name in self.factor.variables)
         floats_first = self.factor.on_floats or "decimal" in kinds
         floats_first &= function_name(self.code.tree) != "C"
@@ -70,11 +86,12 @@ class Evaluator:
             try:
                 with np.errstate(all="ignore"):
                     return action(self._inputs(frame, convert))
-            except Exception as error:  # It is the user's code.
+            except Exception as error:  # The user's code can raise anything.
                 errors.append(error)
-        raise self._explain(errors[0].__cause__ or errors[0], frame) from errors[0]
+        raise self._evaluation_error(errors[0].__cause__ or errors[0], frame) from errors[0]
 
-    def _explain(self, cause: BaseException, frame: pd.DataFrame) -> FormulaError:
+    def _evaluation_error(self, cause: BaseException, frame: pd.DataFrame) -> FormulaError:
+        """Return the error for code that raised `cause`, with a hint at the likely reason."""
         hint = ""
         if isinstance(cause, NameError) and cause.name:
             columns = f" The columns are {listing(frame.columns)}."
@@ -88,41 +105,58 @@ class Evaluator:
         )
 
     def _numbers_as_text(self, frame: pd.DataFrame) -> str | None:
+        """Return a message if a variable holds numbers as text or with value labels, else None."""
         for name in self.factor.variables:
             if problem := value_label_problem(name, frame[name]):
                 return problem
-            found: list[NbcregWarning] = []
+            conversion_warnings: list[NbcregWarning] = []
             if frame[name].dtype.kind not in "mM":
-                read_numbers(frame[name], name, found)  # Raises if there is stray text too.
-            if found:
+                read_numbers(
+                    frame[name], name, conversion_warnings
+                )  # Raises if there is stray text too.
+            if conversion_warnings:
                 return f"Column {name!r} looks numeric but is text. Apply pd.to_numeric to it."
         return None
 
     def learn(self, frame: pd.DataFrame, counts: Array | None = None) -> None:
+        """Let stateful transforms learn from `frame`, whose frequency weights are `counts`."""
         if counts is not None and self.stateful:
-            counts = np.ceil(counts * min(MOST_REPEATED / counts.sum(), 1)).astype(np.intp)
+            counts = np.ceil(counts * min(MAX_REPEATED_ROWS / counts.sum(), 1)).astype(np.intp)
             frame = frame[self.factor.variables].iloc[np.repeat(np.arange(len(frame)), counts)]
         for which in range(self._passes):
             self._run(lambda x, w=which: self._patsy.memorize_chunk(self._state, w, x), frame)  # type: ignore[misc]
             try:
                 self._patsy.memorize_finish(self._state, which)
             except Exception as error:
-                raise self._explain(error, frame) from error
+                raise self._evaluation_error(error, frame) from error
 
     def input_missing(self, frame: pd.DataFrame) -> Array:
-        """Rows that lack an input that the code does not fill, as I(x > 0) does not."""
-        lacking = {name: frame[name].isna().to_numpy() for name in self.factor.variables}
-        needed = {name for name, rows in lacking.items() if rows.any()}
-        if needed and not self.factor.on_floats:
-            unknown = [call for call in self.code.unknown_calls if self._fills(call, frame)]
-            if filling := self.code.calls_for_missing + unknown:
-                needed &= self.code.compared - self.code.variables_in(*filling)
-        elif self.code.calls_for_missing:
-            needed = set()
-        return np.any([np.zeros(len(frame), bool), *(lacking[name] for name in needed)], axis=0)
+        """Return a mask of the rows in which the factor is missing because an input is.
 
-    def _fills(self, call: ast.AST, frame: pd.DataFrame) -> bool:
-        """Whether a call gives values where its input has none, and keeps the others apart."""
+        The result alone would not show them, since I(x > 0) is False where x is NaN. Code that
+        handles missing values itself, such as x.fillna(0), is trusted, except for variables that
+        it compares without filling them.
+        """
+        is_missing = {name: frame[name].isna().to_numpy() for name in self.factor.variables}
+        required = {name for name, rows in is_missing.items() if rows.any()}
+        if required and not self.factor.on_floats:
+            other_filling = [
+                call for call in self.code.unknown_calls if self._fills_missing(call, frame)
+            ]
+            if filling := self.code.calls_for_missing + other_filling:
+                required &= self.code.compared - self.code.variables_in(*filling)
+        elif self.code.calls_for_missing:
+            required = set()
+        return np.any(
+            [np.zeros(len(frame), bool), *(is_missing[name] for name in required)], axis=0
+        )
+
+    def _fills_missing(self, call: ast.AST, frame: pd.DataFrame) -> bool:
+        """Return whether a call seems to fill in missing values.
+
+        It does if it gives values where an input is missing, and elsewhere reproduces an input or
+        has as many distinct values. The second condition rules out indicators and binning.
+        """
         given = frame[sorted(self.code.variables_in(call))]
         try:
             scope = self._namespace | self._inputs(frame, as_floats)
@@ -138,13 +172,15 @@ class Evaluator:
         )
 
     def _aligned(self, data: Any, frame: pd.DataFrame) -> Any:
-        """Return pandas values in the order of the frame's labels, unless they have none."""
+        """Return the code's result in the row order of `frame`, matching by index if it has one."""
         labelled = isinstance(data, pd.Series | pd.DataFrame) and not self.factor.on_floats
         if not labelled or data.index.equals(frame.index):
             return data
-        outside = any(isinstance(v, pd.Series | pd.DataFrame) for v in self.code.outside_values)
+        uses_outside_pandas = any(
+            isinstance(value, pd.Series | pd.DataFrame) for value in self.code.outside_values
+        )
         matches = data.index.is_unique and frame.index.isin(data.index).all()
-        if data.index.equals(pd.RangeIndex(len(frame))) and not (outside and matches):
+        if data.index.equals(pd.RangeIndex(len(frame))) and not (uses_outside_pandas and matches):
             return data
         if not matches or data.isna().to_numpy().all():
             raise FormulaError(
@@ -154,8 +190,9 @@ class Evaluator:
         return data.reindex(frame.index)
 
     def _values(self, inputs: dict[str, Any], frame: pd.DataFrame) -> Values:
+        """Run the code on `inputs`, and return its result as numbers or categories."""
         result = self._patsy.eval(self._state, inputs)
-        boxed = isinstance(result, _BOX)
+        boxed = isinstance(result, _CATEGORICAL_BOX)
         data = self._aligned(result.data if boxed else result, frame)
         if np.ndim(data) not in ((1,) if boxed else (1, 2)) or len(data) != len(frame):
             raise FormulaError(
@@ -175,21 +212,26 @@ class Evaluator:
         return categories
 
     def _without_overflow(self, values: Values, frame: pd.DataFrame) -> Values:
-        """Where integers and floats disagree, Python's own integers decide, if they can."""
+        """Return `values`, or recomputed ones if 64-bit integer arithmetic overflowed.
+
+        The code is run again on floats. If that disagrees, it is run on Python's unbounded
+        integers, which decide. If it cannot run on those, the floats' result is used.
+        """
         present = ~self.input_missing(frame)
-        better = []
+        recomputed = []
         for convert in (as_floats, as_python_integers):
             try:
                 with np.errstate(all="ignore"):
                     inputs = self._inputs(frame, lambda v, c=convert: c(widened(v)))  # type: ignore[misc]
-                    better.append(self._values(inputs, frame))
+                    recomputed.append(self._values(inputs, frame))
             except Exception:
                 break
-            if agree(better[-1][present], values[present]):
+            if agree(recomputed[-1][present], values[present]):
                 return values
-        return better[-1] if better else values
+        return recomputed[-1] if recomputed else values
 
     def evaluate(self, frame: pd.DataFrame) -> Values:
+        """Return the factor's values in the rows of `frame`, missing where `input_missing` is."""
         values = self._run(lambda inputs: self._values(inputs, frame), frame)
         kinds = (widened(frame[name]).dtype.kind for name in self.factor.variables)
         if self.code.may_overflow and not self.factor.on_floats and "i" in kinds:
@@ -201,28 +243,32 @@ class Evaluator:
             return values
         return np.where(missing[:, None], np.nan, values)
 
-    def concerns(self, values: Values, frame: pd.DataFrame) -> list[NbcregWarning]:
-        """Return what the fit must say of this factor's values."""
-        label, missing, found = self.factor.label, self.input_missing(frame), []
-        if count := int((lacks_value(values) & ~missing).sum()) * (not self.code.calls_for_missing):
-            found.append(
+    def value_warnings(self, values: Values, frame: pd.DataFrame) -> list[NbcregWarning]:
+        """Warn if the code makes values missing unexpectedly, or does arithmetic on text."""
+        label = self.factor.label
+        missing = self.input_missing(frame)
+        messages = []
+        count = int((lacks_value(values) & ~missing).sum())
+        if count and not self.code.calls_for_missing:
+            messages.append(
                 f"{label!r} is undefined (NaN) in {count} rows whose inputs are present. They "
                 "count as missing; check the function's domain."
             )
         if missing.any() and any(callable(value) for value in self.code.outside_values):
             raw = self._run(lambda inputs: self._values(inputs, frame), frame)
             if count := int((missing & ~lacks_value(raw)).sum()):
-                found.append(
+                messages.append(
                     f"{label!r} gives values in {count} rows that lack an input, and they count "
                     "as missing all the same. To keep them, fill the input with .fillna()."
                 )
         is_text = not all(is_numeric(frame[name].dtype) for name in self.factor.variables)
         if is_text and self.code.is_arithmetic and (text := self._numbers_as_text(frame)):
-            found.append(f"{label!r} computes with text. {text}")
-        return [DataWarning(text) for text in found]
+            messages.append(f"{label!r} computes with text. {text}")
+        return [DataWarning(text) for text in messages]
 
 
 def agree(first: Values, second: Values) -> bool:
+    """Return whether two evaluations of a factor are equal, up to rounding."""
     if isinstance(first, Categories) and isinstance(second, Categories):
         a, b = (v.values.astype(object).where(v.values.notna(), None) for v in (first, second))
         return bool(a.tolist() == b.tolist())

@@ -1,4 +1,4 @@
-"""A formula's factors: a column as it stands, or Python code."""
+"""The factors of a formula. Each is a plain column of the data, or Python code."""
 
 import ast
 from collections.abc import Container
@@ -13,11 +13,27 @@ from .code import function_name, names_in, quoted_name
 
 @dataclass
 class Factor:
-    """`label` is the column's name or the code. A bare column has no `code`.
+    """One factor of a formula, such as x, np.log(x) or C(region).
 
-    `levels` is None for numbers, of which there are `width` columns. `absent` lists levels that
-    were declared but not seen, and `reference` the position of the level that they predict as.
-    Code from a file of format 1 was fitted `on_floats`, and must predict so.
+    Attributes
+    ----------
+    label : str
+        The column's name or the code, as it appears in the names of design columns.
+    code : str or None
+        None for a plain column.
+    variables : list of str
+        The columns of the data that it reads.
+    width : int
+        The number of columns of a numeric factor. A spline basis has several.
+    levels : list or None
+        The levels that occur in the fitted rows. None for a numeric factor.
+    absent : list
+        The levels that were declared, but occur in no fitted row.
+    reference : int
+        The position in `levels` of the reference level, as which absent levels are predicted.
+    on_floats : bool
+        Whether the code gets its numeric variables as floats. A model from a file of format 1 was
+        fitted in that way, and must predict in that way.
     """
 
     label: str
@@ -31,7 +47,10 @@ class Factor:
 
     @property
     def restates_column(self) -> bool:
-        """Whether this is one column in another form, as np.log(x) and C(x) are."""
+        """Whether this is one column in another form, which then replaces that column in '.'.
+
+        np.log(x) and C(x) are. I(x**2) and other powers are not, as they usually accompany x.
+        """
         if self.code is None or len(self.variables) != 1:
             return False
         outermost = function_name(ast.parse(self.code, mode="eval").body)
@@ -39,7 +58,10 @@ class Factor:
 
 
 def read_factor(code: str, columns: Container[str]) -> tuple[Factor, list[tuple[str, bool]]]:
-    """Return the factor for an atom, and its names that are not columns, as `names_in` does."""
+    """Return the factor for `code`, and the names in it that are not `columns` of the data.
+
+    Each such name is paired with whether it is called as a function.
+    """
     if code in columns:
         return Factor(code, None, [code]), []
     try:
@@ -54,4 +76,5 @@ def read_factor(code: str, columns: Container[str]) -> tuple[Factor, list[tuple[
         return Factor(label, None, [name]), []
     names = list(dict.fromkeys(names_in(tree)))
     variables = [name for name, called in names if name in columns and not called]
-    return Factor(label, label, variables), [(n, c) for n, c in names if c or n not in columns]
+    outside_names = [(name, called) for name, called in names if called or name not in columns]
+    return Factor(label, label, variables), outside_names

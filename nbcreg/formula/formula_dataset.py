@@ -1,4 +1,4 @@
-"""A dataset that a formula made, and can make again for new rows."""
+"""A dataset that was made from a formula, and can make the same columns for new rows."""
 
 import copy
 import itertools
@@ -23,6 +23,14 @@ from .variables import describe_variable
 
 @dataclass(eq=False, kw_only=True)
 class FormulaDataset(Dataset):
+    """A dataset made from a formula. `Dataset` documents the methods that it overrides.
+
+    Attributes
+    ----------
+    layout : Layout
+        How the design columns are computed from the variables of the data.
+    """
+
     layout: Layout
 
     def __post_init__(self) -> None:
@@ -41,21 +49,23 @@ class FormulaDataset(Dataset):
                 notes,
             )
         except (NotReplayableError, UnseenLevelError):
-            if (rows := self._own_rows(frame)) is None:
+            # The user's original data can still be predicted, from the stored design matrix.
+            if (rows := self._fitted_rows_in(frame)) is None:
                 raise
         out = np.full((len(frame), len(columns) + 1), np.nan)
         out[rows] = np.column_stack([self.matrix[:, columns], np.zeros(len(rows))])
         return out
 
-    def _own_rows(self, frame: pd.DataFrame) -> Array | None:
-        """Return where the fitted rows are, if `frame` is the data that they came from."""
+    def _fitted_rows_in(self, frame: pd.DataFrame) -> Array | None:
+        """Return the fitted rows' positions in `frame`, or None unless it is the original data."""
         if not any(map(frame.index.equals, (self.source_index, self.index))):
             return None
         rows = self.rows if frame.index.equals(self.source_index) else np.arange(len(frame))
-        layout, own = self.layout, frame.iloc[rows]
-        direct = named_rows(layout.direct, own, np.arange(len(layout.direct)), [])[:, :-1]
+        layout = self.layout
+        candidates = frame.iloc[rows]
+        direct = named_rows(layout.direct, candidates, np.arange(len(layout.direct)), [])[:, :-1]
         same = np.array_equal(direct, self.matrix[:, layout.direct_at]) and all(
-            agree(Categories(conformed(own[name], values, [])), Categories(values))
+            agree(Categories(conformed(candidates[name], values, [])), Categories(values))
             for name, values in layout.training.items()
         )
         return rows if same else None
@@ -65,93 +75,100 @@ class FormulaDataset(Dataset):
 
     @property
     def has_compound_terms(self) -> bool:
-        products = any(len(block.factors) > 1 for block in self.layout.blocks)
-        return products or any(len(columns) > 1 for columns in self.terms.values())
+        has_interactions = any(len(block.factors) > 1 for block in self.layout.blocks)
+        return has_interactions or any(len(columns) > 1 for columns in self.terms.values())
 
     def named_terms(self) -> dict[str, list[int]]:
-        tokens, terms = tokenize(self.formula), self.all_terms()
+        tokens = tokenize(self.formula)
+        terms = self.all_terms()
         if "." not in tokens:
             return terms
+        # The factors that are written out and not subtracted, without their spaces.
         written = {
             "".join(part.split())
             for before, token in itertools.pairwise(tokens)
             for part in split_outside_brackets(token, "|")[:1]
             if before != "-"
         }
+        # If '.' is crossed with anything, an interaction of written factors may come from it.
         crosses_dot = any(
-            {a, b} & {"*", ":", "**", "/", "(", ")"}
-            for a, dot, b in zip(tokens, tokens[1:], [*tokens[2:], ""], strict=False)
-            if dot == "."
+            {before, after} & {"*", ":", "**", "/", "(", ")"}
+            for before, token, after in zip(tokens, tokens[1:], [*tokens[2:], ""], strict=False)
+            if token == "."
         )
         factors = self.layout.column_factors()
         return {
-            name: own
-            for name, own in terms.items()
-            if all("".join(label.split()) in written for label, _ in factors[own[0]])
-            and not (crosses_dot and len(factors[own[0]]) > 1)
+            name: columns
+            for name, columns in terms.items()
+            if all("".join(label.split()) in written for label, _ in factors[columns[0]])
+            and not (crosses_dot and len(factors[columns[0]]) > 1)
         }
 
     def term_margins(self) -> dict[str, list[str]]:
-        """A margin has fewer factors, and no variable that the interaction lacks."""
-        factors = self.layout.column_factors()
-        parts = {
-            name: {f for j in columns for f in factors[j]}
+        """Return the lower-order terms of each interaction, those with the fewest factors first.
+
+        Such a term has fewer factors than the interaction, and no variable that the interaction
+        lacks. Terms of more than four variables are not considered.
+        """
+        column_factors = self.layout.column_factors()
+        term_factors = {
+            name: {factor for j in columns for factor in column_factors[j]}
             for name, columns in self.all_terms().items()
         }
-        by_variables: dict[frozenset[str], list[str]] = {}
-        for name, own in parts.items():
-            by_variables.setdefault(
-                frozenset().union(*(variables for _, variables in own)), []
-            ).append(name)
-        return {
-            name: sorted(
-                (
-                    margin
-                    for size in range(1, min(len(variables), 4) + 1)
-                    for subset in itertools.combinations(sorted(variables), size)
-                    for margin in by_variables.get(frozenset(subset), [])
-                    if len(parts[margin]) < len(parts[name])
-                ),
-                key=lambda margin: len(parts[margin]),
+        terms_by_variables: dict[frozenset[str], list[str]] = {}
+        for name, factors in term_factors.items():
+            term_variables = frozenset().union(*(variables for _, variables in factors))
+            terms_by_variables.setdefault(term_variables, []).append(name)
+
+        def margins(name: str, variables: frozenset[str]) -> list[str]:
+            lower_order = (
+                margin
+                for size in range(1, min(len(variables), 4) + 1)
+                for subset in itertools.combinations(sorted(variables), size)
+                for margin in terms_by_variables.get(frozenset(subset), [])
+                if len(term_factors[margin]) < len(term_factors[name])
             )
-            for variables, names in by_variables.items()
+            return sorted(lower_order, key=lambda margin: len(term_factors[margin]))
+
+        return {
+            name: margins(name, variables)
+            for variables, names in terms_by_variables.items()
             for name in names
-            if len(parts[name]) > 1
+            if len(term_factors[name]) > 1
         }
 
     def factor_coding(self, columns: list[int]) -> tuple[list[Any], Array] | None:
+        factors = self.layout.factors
         for block in self.layout.blocks:
-            (f, *others), contrast = block.factors, block.contrasts[0]
-            if (
-                not others
-                and contrast is not None
-                and list(block.span(self.layout.factors)) == columns
-            ):
-                return self.layout.factors[f].levels or [], np.delete(contrast, block.omitted, 1)
+            contrast = block.contrasts[0]
+            if len(block.factors) > 1 or contrast is None:
+                continue
+            if list(block.span(factors)) == columns:
+                return factors[block.factors[0]].levels or [], np.delete(contrast, block.omitted, 1)
         return None
 
     def with_value(self, name: str, value: Any) -> Dataset:
-        moved = super().with_value(name, value)
-        if name in self.layout.training.columns and isinstance(moved, FormulaDataset):
+        counterfactual = super().with_value(name, value)
+        if name in self.layout.training.columns and isinstance(counterfactual, FormulaDataset):
             # A shallow copy, so that stateful transforms keep what they learnt from the real rows.
-            moved.layout, fitted = copy.copy(self.layout), self.layout.training
+            counterfactual.layout = copy.copy(self.layout)
+            fitted = self.layout.training
             values = conformed(pd.Series(value, fitted.index), fitted[name], [])
-            moved.layout.training = fitted.assign(**{name: values.array})
-        return moved
+            counterfactual.layout.training = fitted.assign(**{name: values.array})
+        return counterfactual
 
     def variable(self, name: str) -> Variable:
         if name not in self.layout.training.columns:
-            return Variable(
-                pd.Series(self.matrix[:, self.layout.direct_at[self.layout.direct.index(name)]])
-            )
+            column = self.layout.direct_at[self.layout.direct.index(name)]
+            return Variable(pd.Series(self.matrix[:, column]))
         return describe_variable(self.layout, name, self.matrix)
 
     def change(self, name: str, values: Any, columns: Array) -> Array:
         if name not in self.layout.training.columns:
             return super().change(name, values, columns)
-        moved = self.layout.with_variable(name, values, columns)
-        if not np.isfinite(moved).all():
+        new_columns = self.layout.with_variable(name, values, columns)
+        if not np.isfinite(new_columns).all():
             raise ValueError(
                 f"The formula is undefined when {name!r} changes. Leave it out of variables=."
             )
-        return moved - self.matrix[:, columns]
+        return new_columns - self.matrix[:, columns]

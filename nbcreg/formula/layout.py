@@ -24,9 +24,18 @@ from .namespace import Namespace
 
 @dataclass(eq=False)
 class Block:
-    """Products of factors, from column `start` on. A numeric factor's contrast is None.
+    """Consecutive design columns that are all the products of some factors' coded columns.
 
-    `omitted` are the positions, among the products, of those that make no column.
+    Attributes
+    ----------
+    factors : list of int
+        The factors' positions in the layout's list of factors.
+    contrasts : list of ndarray or None
+        Each factor's contrast matrix, of shape (levels, coded columns). None if it is numeric.
+    start : int
+        The position of the block's first column in the design matrix.
+    omitted : list of int
+        The positions, among the products, of those that drop_cols leaves out.
     """
 
     factors: list[int]
@@ -35,20 +44,26 @@ class Block:
     omitted: list[int] = field(default_factory=list)
 
     def _widths(self, factors: list[Factor]) -> list[int]:
+        """Return the number of coded columns of each factor."""
         return [
             factors[f].width if contrast is None else contrast.shape[1]
             for f, contrast in zip(self.factors, self.contrasts, strict=True)
         ]
 
     def span(self, factors: list[Factor]) -> range:
+        """Return the positions of the block's columns in the design matrix."""
         return range(self.start, self.start + math.prod(self._widths(factors)) - len(self.omitted))
 
     def combinations(self, factors: list[Factor]) -> list[tuple[int, ...]]:
-        """Return each column's choice from each factor. As in patsy, the first runs fastest."""
+        """Return, for each design column, which coded column of each factor it multiplies.
+
+        As in patsy, the first factor varies fastest.
+        """
         choices = itertools.product(*map(range, reversed(self._widths(factors))))
         return [choice[::-1] for i, choice in enumerate(choices) if i not in self.omitted]
 
     def column(self, choice: tuple[int, ...], values: Mapping[int, Array]) -> Array:
+        """Return the design column for one of the `combinations`, given the factors' values."""
         product: Any = 1.0
         for f, contrast, j in zip(self.factors, self.contrasts, choice, strict=True):
             product = product * (values[f][:, j] if contrast is None else contrast[:, j][values[f]])
@@ -57,11 +72,26 @@ class Block:
 
 @dataclass(eq=False)
 class Layout:
-    """`direct` names the data's columns that are copied as they are, to columns `direct_at`.
+    """The recipe that computes a formula's design columns from the variables of the data.
 
-    `blocks` make the other columns. `training` holds the fitted rows of their variables, from
-    which stateful transforms learn again after loading, each as often as `counts` says, and at
-    which effects are averaged.
+    Attributes
+    ----------
+    formula : str
+    direct : list of str
+        The numeric columns of the data that are copied unchanged into the design matrix.
+    direct_at : ndarray of int
+        Their positions in the design matrix.
+    factors : list of Factor
+        The factors that the blocks use. Throughout, `f` is a position in this list.
+    blocks : list of Block
+        They make all the other design columns.
+    namespace : Namespace
+        The caller's names that the factors' code uses.
+    training : DataFrame of n rows
+        The fitted rows of the factors' variables. Stateful transforms such as center() learn from
+        it again after loading, and marginal effects are averaged over it.
+    counts : ndarray of shape (n,), or None
+        The frequency weights with which stateful transforms learn.
     """
 
     formula: str
@@ -75,6 +105,7 @@ class Layout:
     _evaluators: dict[int, Evaluator] = field(default_factory=dict)
 
     def evaluator(self, f: int) -> Evaluator:
+        """Return the evaluator of factor `f`, which on first use learns from the fitted rows."""
         if f not in self._evaluators:
             evaluator = Evaluator(self.factors[f], self.namespace.values)
             evaluator.learn(self.training, self.counts)
@@ -82,6 +113,7 @@ class Layout:
         return self._evaluators[f]
 
     def evaluate(self, f: int, frame: pd.DataFrame, notes: list[NbcregWarning]) -> Values:
+        """Return the numbers or categories of factor `f` in the rows of `frame`."""
         factor = self.factors[f]
         if factor.code is not None:
             return self.evaluator(f).evaluate(frame)
@@ -90,7 +122,10 @@ class Layout:
         return _numbers(frame[factor.variables[0]], factor.label, notes)[:, None]
 
     def coded(self, f: int, values: Values, notes: list[NbcregWarning]) -> Array:
-        """Return numbers with NaN, or level codes with -1, where a value is missing."""
+        """Return a factor's values as numbers (rows, width), or as level codes (rows,).
+
+        A missing value is NaN among numbers, and -1 among codes.
+        """
         factor = self.factors[f]
         if lacks_value(values).all():
             n = len(lacks_value(values))
@@ -102,34 +137,49 @@ class Layout:
         )
 
     def is_opaque(self, f: int) -> bool:
+        """Return whether factor `f` is code whose value in a row might depend on other rows."""
         return self.factors[f].code is not None and not self.evaluator(f).code.is_elementwise
 
     def checked_values(self, f: int, new: pd.DataFrame, fitted: Array) -> Values:
-        """Return opaque code's values on `new` rows, if it treats them as it did the `fitted`."""
-        label, n = self.factors[f].label, len(self.training)
+        """Return the values of an opaque factor in the `new` rows, or raise NotReplayableError.
+
+        The code runs on the fitted rows and the new ones together. Its values are trusted only if
+        that reproduces its columns of the design matrix `fitted`.
+        """
+        label = self.factors[f].label
+        n = len(self.training)
         blocks = [block for block in self.blocks if f in block.factors]
         try:
-            alone = local_values(self.evaluator(f), self.training)
+            training_values = local_values(self.evaluator(f), self.training)
         except ValueError as error:
             raise NotReplayableError.other_rows(label) from error
-        own = self.factors[f].variables
-        both = pd.concat([_like(self.training[own], new[own]), new[own]]) if len(new) else None
-        values = alone if both is None else local_values(self.evaluator(f), both)
+        variables = self.factors[f].variables
+        values = training_values
+        if len(new):
+            training = _with_categories_of(self.training[variables], new[variables])
+            values = local_values(self.evaluator(f), pd.concat([training, new[variables]]))
         columns = [j for block in blocks for j in block.span(self.factors)]
         try:
-            again = self._columns(blocks, self.training, columns, {f: values[:n]})
+            recomputed = self._columns(blocks, self.training, columns, {f: values[:n]})
         except ValueError as error:
             raise NotReplayableError.not_as_fitted(label) from error
-        if not np.allclose(again, fitted[:, columns], rtol=1e-6, atol=ROUNDING):
+        if not np.allclose(recomputed, fitted[:, columns], rtol=1e-6, atol=ROUNDING):
             raise NotReplayableError.not_as_fitted(label)
         return values[n:]
 
     def _columns(
-        self, blocks: list[Block], frame: pd.DataFrame, columns: list[int], ready: dict[int, Values]
+        self,
+        blocks: list[Block],
+        frame: pd.DataFrame,
+        columns: list[int],
+        evaluated: dict[int, Values],
     ) -> Array:
-        """Return design `columns`, which are 0 unless `blocks` make them."""
+        """Return design `columns` for `frame`. Those that `blocks` do not make are 0.
+
+        `evaluated` holds the values of any factors that need not be evaluated again.
+        """
         values = {
-            f: self.coded(f, ready[f] if f in ready else self.evaluate(f, frame, []), [])
+            f: self.coded(f, evaluated[f] if f in evaluated else self.evaluate(f, frame, []), [])
             for f in {f for block in blocks for f in block.factors}
         }
         out = np.zeros((len(frame), len(columns)), order="F")
@@ -140,7 +190,10 @@ class Layout:
         return out
 
     def fill_blocks(self, values: Mapping[int, Array], out: Array, slot: Mapping[int, int]) -> None:
-        """Write each design column in `slot` whose factors are in `values` to its slot of `out`."""
+        """Write design column j to ``out[:, slot[j]]``, for each j in `slot` that a block makes.
+
+        `values` holds the factors' coded values. A block with a factor that it lacks is skipped.
+        """
         for block in self.blocks:
             if all(f in values for f in block.factors):
                 for j, choice in enumerate(block.combinations(self.factors), block.start):
@@ -150,12 +203,17 @@ class Layout:
     def new_rows(
         self, frame: pd.DataFrame, columns: Array, fitted: Array, notes: list[NbcregWarning]
     ) -> Array:
-        """Return design `columns` for new data, and whether each row lacks any variable."""
+        """Return design `columns` for new data, and a last column that is NaN in incomplete rows.
+
+        `fitted` is the design matrix of the fit. Columns of `frame` are converted in place.
+        """
         needed = dict.fromkeys([*self.direct, *self.training.columns])
         if absent := [name for name in needed if name not in frame.columns]:
             raise ValueError(f"The new data lacks the columns {listing(absent)}. Add them.")
         if not len(frame):
             return np.empty((0, len(columns) + 1))
+
+        # Copy the columns that enter unchanged.
         positions = frame.columns.get_indexer(self.direct)
         dtypes = frame.dtypes.tolist()
         for position, name in zip(positions.tolist(), self.direct, strict=True):
@@ -163,13 +221,17 @@ class Layout:
                 frame[name] = _numbers(frame[name], name, notes)
         missing = find_missing(frame, positions)[0]
         slot = {column: j for j, column in enumerate(columns.tolist())}
-        wanted = np.isin(self.direct_at, columns)
+        is_requested = np.isin(self.direct_at, columns)
         # The extra column carries NaN for incomplete rows even when no column is asked for.
         out = np.zeros((len(frame), len(columns) + 1), order="F")
-        at = np.array([slot[column] for column in self.direct_at[wanted].tolist()], np.intp)
-        copy_columns(frame, positions[wanted], slice(None), out, at)
-        read = dict.fromkeys(v for factor in self.factors if factor.code for v in factor.variables)
-        for name in read:
+        at = np.array([slot[column] for column in self.direct_at[is_requested].tolist()], np.intp)
+        copy_columns(frame, positions[is_requested], slice(None), out, at)
+
+        # Compute the other columns from the factors.
+        code_variables = dict.fromkeys(
+            v for factor in self.factors if factor.code for v in factor.variables
+        )
+        for name in code_variables:
             frame[name] = conformed(frame[name], self.training[name], notes).array
         evaluated = [
             self.checked_values(f, frame, fitted)
@@ -177,12 +239,14 @@ class Layout:
             else self.evaluate(f, frame, notes)
             for f in range(len(self.factors))
         ]
-        for own in evaluated:
-            missing |= lacks_value(own)
-        for own in evaluated:  # An incomplete row may have any level.
-            if isinstance(own, Categories) and missing.any():
-                own.values = own.values.astype(object).mask(missing)
-        values = {f: self.coded(f, own, notes) for f, own in enumerate(evaluated)}
+        for factor_values in evaluated:
+            missing |= lacks_value(factor_values)
+        for factor_values in evaluated:  # An unseen level is no error in an incomplete row.
+            if isinstance(factor_values, Categories) and missing.any():
+                factor_values.values = factor_values.values.astype(object).mask(missing)
+        values = {
+            f: self.coded(f, factor_values, notes) for f, factor_values in enumerate(evaluated)
+        }
         self.fill_blocks(values, out, slot)
         out[missing] = np.nan
         return out
@@ -194,29 +258,29 @@ class Layout:
         """
         involved = {f for f, factor in enumerate(self.factors) if name in factor.variables}
         blocks = [block for block in self.blocks if involved.intersection(block.factors)]
-        blocks = [b for b in blocks if np.isin(b.span(self.factors), columns).any()]
+        blocks = [block for block in blocks if np.isin(block.span(self.factors), columns).any()]
         frame = self.training.copy(deep=False)
-        moved = pd.Series(values, name=name).set_axis(frame.index)
-        frame[name] = conformed(moved, frame[name], []).array
+        new_values = pd.Series(values, name=name).set_axis(frame.index)
+        frame[name] = conformed(new_values, frame[name], []).array
         out = self._columns(blocks, frame, columns.tolist(), {})
         if name in self.direct:
-            own = columns == self.direct_at[self.direct.index(name)]
-            out[:, own] = _numbers(frame[name], name, [])[:, None]
+            is_direct_column = columns == self.direct_at[self.direct.index(name)]
+            out[:, is_direct_column] = _numbers(frame[name], name, [])[:, None]
         return out
 
     def column_factors(self) -> dict[int, list[tuple[str, frozenset[str]]]]:
-        """Return the factors of each design column, each with the variables that it reads."""
-        found = {
+        """Return the factors of each design column, as pairs (label, variables that it reads)."""
+        by_column = {
             j: [(name, frozenset([name]))]
             for name, j in zip(self.direct, self.direct_at.tolist(), strict=True)
         }
         for block in self.blocks:
             factors = [self.factors[f] for f in block.factors]
-            own = [
+            block_factors = [
                 (factor.label, frozenset(factor.variables or [factor.label])) for factor in factors
             ]
-            found |= dict.fromkeys(block.span(self.factors), own)
-        return found
+            by_column |= dict.fromkeys(block.span(self.factors), block_factors)
+        return by_column
 
     def variable_columns(self) -> dict[str, list[int]]:
         """Return the design columns that each variable of the data enters."""
@@ -225,17 +289,26 @@ class Layout:
             span = block.span(self.factors)
             for name in {v: None for f in block.factors for v in self.factors[f].variables}:
                 entered.setdefault(name, []).extend(span)
-        return dict(sorted(((k, v) for k, v in entered.items() if v), key=lambda kv: min(kv[1])))
+        nonempty = [(name, columns) for name, columns in entered.items() if columns]
+        return dict(sorted(nonempty, key=lambda item: min(item[1])))
 
 
-def _like(fitted: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
-    """New rows may have added categories, and joining frames whose categories differ loses them."""
+def _with_categories_of(fitted: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """Return `fitted` with the categorical dtypes of `new`, which may have more categories.
+
+    Concatenating frames whose categories differ would lose the categorical dtype.
+    """
     return fitted.astype(
-        {k: v for k, v in new.dtypes.items() if isinstance(v, pd.CategoricalDtype)}
+        {
+            name: dtype
+            for name, dtype in new.dtypes.items()
+            if isinstance(dtype, pd.CategoricalDtype)
+        }
     )
 
 
 def _numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Array:
+    """Return a column that was numeric in the fit as floats, or raise."""
     numbers = read_numbers(values, name, notes)
     if numbers is None:
         raise ValueError(f"Column {name!r} held numbers in the fit, and now does not. Convert it.")

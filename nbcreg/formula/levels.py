@@ -1,4 +1,4 @@
-"""Categories: which levels a factor has, and which of them each row holds."""
+"""The levels of categorical factors, and each row's code among them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,17 @@ class UnseenLevelError(ValueError):
 
 @dataclass
 class Categories:
-    """Evaluated categories, with the levels and the contrast that were declared for them."""
+    """The evaluated values of a categorical factor.
+
+    Attributes
+    ----------
+    values : Series
+        Each row's level.
+    declared : list or None
+        The levels in order, if the dtype or C(..., levels=) declares them.
+    contrast : object or None
+        The contrast that was given to C(), in any form that patsy takes.
+    """
 
     values: pd.Series
     declared: list[Any] | None = None
@@ -31,29 +41,36 @@ class Categories:
 
 
 def lacks_value(evaluated: Array | Categories) -> Array:
-    """Return the rows that are NaN, or whose level code is -1."""
+    """Return a mask of the rows with a missing value, in categories, numbers or level codes."""
     if isinstance(evaluated, Categories):
         return evaluated.values.isna().to_numpy()
     return evaluated < 0 if evaluated.ndim == 1 else np.asarray(np.isnan(evaluated).any(axis=1))
 
 
 def contrast_of(factor: Factor, categories: Categories) -> Any:
-    """A reference by position counts the declared levels, as in patsy, used or not."""
-    contrast, declared, levels = categories.contrast, categories.declared, factor.levels or []
+    """Return the factor's declared contrast, adjusted for declared levels that have no rows.
+
+    In patsy, a reference level given by position counts all declared levels. Since levels without
+    rows are dropped here, such a position is replaced by the level that it points to.
+    """
+    contrast = categories.contrast
+    declared = categories.declared
+    levels = factor.levels or []
     position = getattr(contrast, "reference", getattr(contrast, "omit", None))
     by_position = isinstance(position, int) and declared and position not in levels
     if not (by_position and factor.absent and type(contrast) in (patsy.Treatment, patsy.Sum)):
         return contrast
     assert declared is not None and position is not None
-    named = [position] if position in declared else declared[position:][:1]
-    if not named or named[0] not in levels:
+    reference = [position] if position in declared else declared[position:][:1]
+    if not reference or reference[0] not in levels:
         raise ValueError(
             f"The reference of {factor.label!r} has no rows. Name one of {listing(levels)}."
         )
-    return type(contrast)(named[0])
+    return type(contrast)(reference[0])
 
 
 def as_categories(values: pd.Series) -> Categories:
+    """Return a column as categories, with the levels that its dtype declares, if any."""
     declared = None
     if isinstance(values.dtype, pd.CategoricalDtype):
         declared = values.cat.categories.tolist()
@@ -77,11 +94,12 @@ def learn_levels(factor: Factor, categories: Categories, notes: list[NbcregWarni
     notes += level_warnings(factor.label, factor.levels)
     if len(factor.levels) == 1:
         notes.append(DataWarning(f"{factor.label!r} is constant: it has one level, and no dummy."))
-    elif single := [level for level in factor.levels if seen[level] == 1]:
+    elif seen_once := [level for level in factor.levels if seen[level] == 1]:
         notes.append(
             DataWarning(
-                f"{factor.label!r} has levels seen only once: {listing(single, 3)}. A coefficient "
-                "for one of them would rest on a single row; consider merging rare levels."
+                f"{factor.label!r} has levels seen only once: {listing(seen_once, 3)}. A "
+                "coefficient for one of them would rest on a single row; consider merging rare "
+                "levels."
             )
         )
 

@@ -1,4 +1,7 @@
-"""Whether code gives each row a value that comes from that row alone."""
+"""Checking that a factor's code computes each row's value from that row alone.
+
+Code such as I(x - x.mean()) does not, and would silently mean something else on new rows.
+"""
 
 import numpy as np
 import pandas as pd
@@ -13,6 +16,7 @@ class NotReplayableError(ValueError):
 
     @classmethod
     def other_rows(cls, label: str) -> "NotReplayableError":
+        """Return the error for code whose value in a row depends on other rows."""
         return cls(
             f"{label!r} depends on other rows, or on a column from outside the data, so it cannot "
             "be evaluated on new ones. Use center() or standardize(), or compute it as a column "
@@ -21,6 +25,7 @@ class NotReplayableError(ValueError):
 
     @classmethod
     def not_as_fitted(cls, label: str) -> "NotReplayableError":
+        """Return the error for code that no longer reproduces the fitted design columns."""
         return cls(
             f"{label!r} no longer gives its fitted values: it depends on other rows, or something "
             "that it reads has changed since the fit. Compute it as a column of the data."
@@ -28,21 +33,28 @@ class NotReplayableError(ValueError):
 
 
 def local_values(evaluator: Evaluator, frame: pd.DataFrame) -> Values:
-    """Return the values on `frame`, having checked that telling rows get the same when alone."""
-    whole = evaluator.evaluate(frame)
-    for row in _telling_rows(whole, frame[evaluator.factor.variables]).tolist():
-        twice = [row, row]  # One row alone is a scalar to some functions.
+    """Return a factor's values in `frame`, and raise if they depend on other rows.
+
+    As a check, a few rows are evaluated on their own and must give the same values.
+    """
+    values = evaluator.evaluate(frame)
+    for row in _probe_rows(values, frame[evaluator.factor.variables]).tolist():
+        twice = [row, row]  # Some functions would treat a single row as a scalar.
         try:
-            same = agree(evaluator.evaluate(frame.iloc[twice]), whole[twice])
+            same = agree(evaluator.evaluate(frame.iloc[twice]), values[twice])
         except ValueError:
             same = False
         if not same:
             raise NotReplayableError.other_rows(evaluator.factor.label)
-    return whole
+    return values
 
 
-def _telling_rows(values: Values, inputs: pd.DataFrame) -> Array:
-    """Return rows from all over the range of the result and of each input, and some with gaps."""
+def _probe_rows(values: Values, inputs: pd.DataFrame) -> Array:
+    """Return the positions of the rows that `local_values` checks.
+
+    They are the first and last row, rows across the range of the result and of each input, and a
+    few rows with missing values.
+    """
     result = values.values if isinstance(values, Categories) else pd.Series(values[:, 0])
     rows = [np.array([0, len(inputs) - 1]), np.flatnonzero(lacks_value(values))[:1]]
     for column in (result, *(column for _, column in inputs.items())):
@@ -50,6 +62,6 @@ def _telling_rows(values: Values, inputs: pd.DataFrame) -> Array:
         codes, first = np.unique(pd.factorize(keys, sort=True)[0], return_index=True)
         first = first[codes >= 0]
         rows.append(first[np.linspace(0, len(first) - 1, min(len(first), 5)).astype(np.intp)])
-        gaps = np.flatnonzero(column.isna().to_numpy())
-        rows += [gaps[:2], gaps[-2:]]
+        missing = np.flatnonzero(column.isna().to_numpy())
+        rows += [missing[:2], missing[-2:]]
     return np.unique(np.concatenate(rows))

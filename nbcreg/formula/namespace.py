@@ -13,7 +13,11 @@ import numpy as np
 
 
 class Namespace:
-    """Holds live values, or their saved descriptions until the values are first needed."""
+    """The functions, modules and constants that a formula takes from its caller.
+
+    It is made from live `values`, or from the `described` form in a saved file. The saved form is
+    restored only when `values` is first read, as that may import modules or unpickle functions.
+    """
 
     def __init__(
         self, values: dict[str, Any] | None = None, described: dict[str, Any] | None = None
@@ -28,13 +32,17 @@ class Namespace:
         return self._values
 
     def describe(self) -> dict[str, Any]:
+        """Return the values as plain data that can be saved."""
         if self._described is not None:
             return self._described
         return {name: _describe(name, value) for name, value in self.values.items()}
 
 
 def _snapshot(value: Any) -> Any:
-    """A copy lets the caller go on to change a dict or an array. Code is checked when it runs."""
+    """Return a deep copy where possible, so that the caller may later change the original.
+
+    Functions are not copied. They are checked against the fitted columns when they are run again.
+    """
     try:
         return value if callable(value) else copy.deepcopy(value)
     except Exception:  # A module, or something that holds a resource.
@@ -42,6 +50,7 @@ def _snapshot(value: Any) -> Any:
 
 
 def _is_plain(value: Any) -> bool:
+    """Return whether a value can be saved as it is, without pickling."""
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     if type(value) is np.ndarray:
@@ -52,6 +61,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def _describe(name: str, value: Any) -> dict[str, Any]:
+    """Return a value's saved form: the value itself, where to import it from, or a pickle."""
     if _is_plain(value):
         return {"value": value}
     if isinstance(value, types.ModuleType):
@@ -70,6 +80,7 @@ def _describe(name: str, value: Any) -> dict[str, Any]:
 
 
 def _restore(name: str, described: dict[str, Any]) -> Any:
+    """Return the value whose saved form is `described`."""
     try:
         if "module" in described:
             module = importlib.import_module(described["module"])
@@ -85,7 +96,11 @@ def _restore(name: str, described: dict[str, Any]) -> Any:
 
 
 def caller_environment(eval_env: Any) -> Mapping[str, Any]:
-    """Return the names that a formula sees, for a function that the user has called."""
+    """Return the names that a formula can use, given statsmodels' argument eval_env.
+
+    It must be called directly from the function that the user called. An integer counts stack
+    frames up from the user's, and a negative one gives no names.
+    """
     eval_env = 0 if eval_env is None else eval_env
     if not isinstance(eval_env, int):
         return getattr(eval_env, "namespace", eval_env)
