@@ -1,4 +1,4 @@
-"""Selection column by column, after the path: for the response, and for what is tested."""
+"""The steps of double selection that follow the path, for selection of single columns."""
 
 import numpy as np
 
@@ -16,45 +16,59 @@ from .stepwise import Candidates, ColumnCandidates, Selection, forward_selection
 
 
 class ByColumns:
+    """Takes forward steps for the response, and selects the predictors of what is tested.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem whose columns are selected.
+    known : Correlations or None
+        Rows of the correlation matrix that were computed in advance.
+    """
+
     candidates: type[Candidates] = ColumnCandidates
 
     def __init__(self, problem: Problem, known: Correlations | None = None) -> None:
-        self.problem, self.known = problem, known
+        self.problem = problem
+        self.known = known
 
     def forward(self, chosen: Selection, margin: float) -> Selection:
-        """Add what the path overlooked, if it gains `margin` times its cost."""
+        """Add the columns that the path missed, if they gain `margin` times their cost."""
         return forward_selection(self.candidates, self.problem, chosen, margin)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
-        """Return the controls of a test before its second selection."""
+        """Return the controls of a test that were selected because they predict the response."""
         return without(chosen.fit.columns, constraint.columns)
 
     def predictors(self, chosen: Selection, constraint: Constraint, controls: Array) -> Array:
+        """Return the further columns that predict what `constraint` tests, given `controls`."""
         return predictors_of_hypothesis(
             self.problem, constraint, controls, chosen.aliased, self.known
         )
 
     def predictors_of_unpenalized(self, chosen: Selection) -> Array:
-        # One that the model left out as aliased is predicted by the model itself.
+        """Return the further columns that predict an unpenalized one, given the rest of the fit."""
         model = chosen.fit.columns
-        wanted = np.intersect1d(self.problem.unpenalized, model).tolist()
-        found = predictors_within(self.problem, model, wanted, chosen.aliased)
-        return np.array(sorted({j for own in found for j in own}), np.intp)
+        # An unpenalized column that was left out as aliased is already predicted by the model.
+        targets = np.intersect1d(self.problem.unpenalized, model).tolist()
+        predictors = predictors_within(self.problem, model, targets, chosen.aliased)
+        return np.array(sorted({j for columns in predictors for j in columns}), np.intp)
 
     def each(self, chosen: Selection, columns: list[int]) -> dict[int, list[int]]:
-        """Return all controls for the test of each column alone."""
-        problem, model, aliased = self.problem, chosen.fit.columns, chosen.aliased
+        """Map each of `columns` to all the controls for the test of that column alone."""
+        problem = self.problem
+        model = chosen.fit.columns
         known = self.known or Correlations.of_columns(
             problem.design, joined(model, np.array(columns, np.intp))
         )
-        held = model.tolist()
-        inside, outside = [j for j in columns if j in held], [j for j in columns if j not in held]
+        selected = model.tolist()
+        inside = [j for j in columns if j in selected]
+        outside = [j for j in columns if j not in selected]
         span = span_of(known.of(problem.design, model), model)
-        search = PredictorSearch(problem, known, span, np.concatenate([model, aliased]))
-        found = search.of_columns(outside) + predictors_within(
-            problem, model, inside, aliased, known
-        )
+        search = PredictorSearch(problem, known, span, np.concatenate([model, chosen.aliased]))
+        all_predictors = search.of_columns(outside)
+        all_predictors += predictors_within(problem, model, inside, chosen.aliased, known)
         return {
-            j: [k for k in held if k != j] + own
-            for j, own in zip(outside + inside, found, strict=True)
+            j: [k for k in selected if k != j] + predictors
+            for j, predictors in zip(outside + inside, all_predictors, strict=True)
         }

@@ -1,4 +1,4 @@
-"""Selection by whole terms, after the path."""
+"""The steps of double selection that follow the path, for selection of whole terms."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,23 +17,37 @@ from .predictors import Correlations, PredictorSearch, extended_span, span_of, t
 from .stepwise import Selection
 from .term_search import TermCandidates, score_products, term_pvalues
 
-# An unpenalized term of more columns than this is a control, whose own slopes are not reported.
+# An unpenalized term with more columns than this counts as a control: its predictors are not added.
 MOST_SHOWN = 30
-# The second selection's threshold, 2 log p (Belloni et al., 2014), counts at least so many terms.
-_FEWEST_TERMS = 10
+# The least p in the second selection's threshold of 2 log p (Belloni et al., 2014).
+_MIN_TERMS = 10
 
 
 @dataclass(frozen=True, eq=False)
-class _Aim:
-    """Directions, as weights on `columns`, whose correlations with all are `known`."""
+class _Targets:
+    """The combinations of columns whose predictors are sought.
+
+    Attributes
+    ----------
+    columns : ndarray of int, (m,)
+        The columns that are combined.
+    directions : ndarray, (r, m)
+        The weights of each combination.
+    correlations : Correlations
+        The correlations of `columns` with all columns.
+    """
 
     columns: Array
     directions: Array
-    known: Correlations
+    correlations: Correlations
 
 
 class ByTerms(ByColumns):
-    """Plain columns go as before. Other terms join whole, with their margins, by `term_pvalues`."""
+    """Selects plain columns as `ByColumns` does, and compound terms by partial F tests.
+
+    A compound term joins as a whole, with its margins. The spans in this class (see `span_of`) have
+    one extra column at the end, for the rows' scores at the fit.
+    """
 
     candidates = TermCandidates
 
@@ -42,46 +56,61 @@ class ByTerms(ByColumns):
         assert self.problem.terms is not None
         return self.problem.terms
 
-    def _rows(self, columns: Array, fit: Fit | None = None) -> Array:
-        """Return correlations with all columns, and then with the scores of any `fit`."""
+    def _correlation_rows(self, columns: Array, fit: Fit | None = None) -> Array:
+        """Return the correlations of `columns` with all columns, and with any fit's scores."""
         design = self.problem.design
         rows = self.known.of(design, columns) if self.known else design.correlation_rows(columns)
-        return (
-            rows if fit is None else np.column_stack([rows, self._response_products(fit)[columns]])
-        )
+        if fit is None:
+            return rows
+        return np.column_stack([rows, self._response_products(fit)[columns]])
 
-    def _extended(self, span: Array, columns: Array, fit: Fit) -> Array:
-        return extended_span(span, self._rows(columns, fit), columns)
+    def _extended_span(self, span: Array, columns: Array, fit: Fit) -> Array:
+        return extended_span(span, self._correlation_rows(columns, fit), columns)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
-        """A term's aliased columns come back, or the test would depend on which those are."""
-        terms, aliased = self.terms, chosen.aliased
-        aliased = aliased[terms.is_compound[terms.owner[aliased]]]
+        """Return the selected columns, with the rest of the tested terms and their margins.
+
+        The aliased columns of compound terms are put back. Otherwise the test would depend on
+        which of a term's columns happened to be left out.
+        """
+        terms = self.terms
+        aliased = chosen.aliased[terms.is_compound[terms.owner[chosen.aliased]]]
         columns = joined(chosen.fit.columns, aliased, terms.completed(constraint.columns))
         return without(columns, joined(constraint.columns, constraint.barred))
 
     def _directions(self, constraint: Constraint, directions: Array) -> tuple[Array, Array]:
-        """For terms that are tested whole, each level is a direction, the reference too."""
-        terms, tested = self.terms, constraint.columns
-        whole = terms.inside(joined(tested, constraint.barred))
-        if len(directions) < len(tested) or not (
-            whole := [t for t in whole if terms.widths[t] > 1]
-        ):
-            return tested, directions
-        columns = joined(tested, *(terms.bases[t].columns for t in whole))
-        place = np.empty(len(terms.owner), np.intp)
-        place[columns] = np.arange(len(columns))
-        parts = [np.eye(len(columns))[: len(tested)][~np.isin(terms.owner[tested], whole)]]
-        for basis in (terms.bases[term] for term in whole):
-            parts.append(np.zeros((len(basis.probes), len(columns))))
-            np.add.at(parts[-1].T, place[basis.columns], basis.weights @ basis.probes.T)
-        return columns, np.vstack(parts)
+        """Return the columns and the weights of the combinations whose predictors are sought.
 
-    def _candidates(self, constraint: Constraint, held: Array) -> Array:
-        """An interaction with a tested term would change what the hypothesis means."""
+        A term that is tested as a whole gives one combination for each level, including the
+        reference level, so that the coding does not matter. Otherwise `directions` are kept.
+        """
+        terms = self.terms
+        tested = constraint.columns
+        whole_terms = [
+            t for t in terms.inside(joined(tested, constraint.barred)) if terms.widths[t] > 1
+        ]
+        if len(directions) < len(tested) or not whole_terms:
+            return tested, directions
+        columns = joined(tested, *(terms.bases[t].columns for t in whole_terms))
+        position = np.empty(len(terms.owner), np.intp)
+        position[columns] = np.arange(len(columns))
+        is_single = ~np.isin(terms.owner[tested], whole_terms)
+        blocks = [np.eye(len(columns))[: len(tested)][is_single]]
+        for term in whole_terms:
+            basis = terms.bases[term]
+            by_level = np.zeros((len(basis.probes), len(columns)))
+            np.add.at(by_level.T, position[basis.columns], basis.weights @ basis.probes.T)
+            blocks.append(by_level)
+        return columns, np.vstack(blocks)
+
+    def _candidates(self, constraint: Constraint, model: Array) -> Array:
+        """Return the compound terms that may join the columns `model` as controls.
+
+        An interaction with a tested term may not, since it would change the hypothesis's meaning.
+        """
         terms = self.terms
         tested = set(terms.owner[constraint.columns].tolist())
-        inside = set(terms.inside(joined(held, constraint.barred)))
+        inside = set(terms.inside(joined(model, constraint.barred)))
         compound = np.flatnonzero(terms.is_compound & (terms.widths > 0)).tolist()
         return np.array(
             [t for t in compound if t not in inside and tested.isdisjoint(terms.margins[t])],
@@ -89,94 +118,123 @@ class ByTerms(ByColumns):
         )
 
     def _response_products(self, fit: Fit) -> Array:
+        """Return the products of all columns with the rows' standardized scores at the fit."""
         if fit not in self._scores:
             self._scores[fit] = score_products(self.problem, fit)[0][0]
         return self._scores[fit]
 
     @cached_property
     def _scores(self) -> dict[Fit, Array]:
+        """The cache of `_response_products`."""
         return {}
 
-    def _pvalues(self, fit: Fit, span: Array, aim: _Aim, candidates: Array) -> Array:
-        """Return each candidate's Bonferroni-adjusted partial F test for the directions.
+    def _pvalues(self, fit: Fit, span: Array, targets: _Targets, candidates: Array) -> Array:
+        """Return each candidate term's Bonferroni-adjusted p-value for predicting the targets.
 
-        Effects too small to see in a direction or in the response can bias a test if they are the
-        same in both. They then show in the sum or the difference of the two.
+        Let d be a target's standardized residual on the span, and u the residual of the rows'
+        scores on the span and d. Every term is tested against d. Effects that are too small to
+        detect in d or in u can still bias a test if they follow the same pattern in both. A term
+        of several columns is therefore also tested against (d + u) / √2 and (d - u) / √2.
         """
-        problem, columns, loadings, span = self.problem, aim.columns, span[:, -1], span[:, :-1]
-        products = aim.directions @ (aim.known.rows - span[:, columns].T @ span)
-        variances = np.einsum("ij,ij->i", products[:, columns], aim.directions)
-        if not (left := variances > ALIASED).any():
+        problem = self.problem
+        columns = targets.columns
+        score_loadings = span[:, -1]
+        span = span[:, :-1]
+
+        # The residuals d and u are represented by their products with all columns.
+        products = targets.directions @ (targets.correlations.rows - span[:, columns].T @ span)
+        variances = np.einsum("ij,ij->i", products[:, columns], targets.directions)
+        varies = variances > ALIASED
+        if not varies.any():
             return np.ones(len(candidates))
-        lengths = np.sqrt(variances[left, None])
-        products, weights = products[left] / lengths, np.abs(aim.directions).mean(axis=0)
-        inflation = np.mean(
-            problem.covariance.direction_inflation(columns[None], weights[None])
-        ).item()
-        response = self._response_products(fit) - loadings @ span
-        overlap = (aim.directions[left] @ response[columns])[:, None] / lengths
-        response = response - overlap * products
-        stack = np.array([products, products + response, products - response])
-        stack[1:] /= math.sqrt(2)
-        alone, *shared = term_pvalues(problem, self.terms, span, stack, candidates, inflation)
-        wide = self.terms.widths[candidates] > 1
-        return len(products) * np.where(wide, np.minimum(alone, 2 * np.minimum(*shared)), alone)
+        deviations = np.sqrt(variances[varies, None])
+        d = products[varies] / deviations
+        scores = self._response_products(fit) - score_loadings @ span
+        overlap = (targets.directions[varies] @ scores[columns])[:, None] / deviations
+        u = scores - overlap * d
+        residuals = np.array([d, d + u, d - u])
+        residuals[1:] /= math.sqrt(2)
+
+        weights = np.abs(targets.directions).mean(axis=0)
+        design_effects = problem.covariance.direction_inflation(columns[None], weights[None])
+        p_target, p_sum, p_difference = term_pvalues(
+            problem, self.terms, span, residuals, candidates, np.mean(design_effects).item()
+        )
+        p_any = np.minimum(p_target, 2 * np.minimum(p_sum, p_difference))
+        return len(d) * np.where(self.terms.widths[candidates] > 1, p_any, p_target)
 
     def predictors(self, chosen: Selection, constraint: Constraint, controls: Array) -> Array:
-        problem, terms, tested = self.problem, self.terms, constraint.columns
-        held = found = np.concatenate([tested, controls])
-        if not len(tested) or len(held) == problem.design.n_usable:
+        """Return the further columns that predict what `constraint` tests, given `controls`.
+
+        A scaled lasso selects plain columns. Compound terms then join one at a time, as long as
+        the smallest p-value is below P(χ²₁ > 2 log p), where p is the number of terms.
+        """
+        problem = self.problem
+        terms = self.terms
+        fit = chosen.fit
+        model = np.concatenate([constraint.columns, controls])
+        n_initial = len(model)
+        if not len(constraint.columns) or n_initial == problem.design.n_usable:
             return NO_COLUMNS
         directions, mixing = tested_directions(constraint, len(controls))
-        span, candidates = (
-            span_of(self._rows(held, chosen.fit), held, mixing),
-            self._candidates(constraint, held),
-        )
+        span = span_of(self._correlation_rows(model, fit), model, mixing)
+        candidates = self._candidates(constraint, model)
         columns, directions = self._directions(constraint, directions)
-        aim = _Aim(columns, directions, Correlations(columns, self._rows(columns)))
-        barred = np.concatenate(
-            [held, chosen.aliased, np.flatnonzero(terms.is_compound[terms.owner])]
+        targets = _Targets(
+            columns, directions, Correlations(columns, self._correlation_rows(columns))
         )
-        level = special.chdtrc(1, 2 * math.log(max(terms.count, _FEWEST_TERMS)))
-        for _ in range(2):  # A term that joins can bring plain columns to light.
-            search = PredictorSearch(problem, aim.known, span[:, :-1].copy(), barred)
-            flags = search.of_directions(np.tile(columns, (len(directions), 1)), directions)
-            added, before = np.flatnonzero(flags.any(axis=0)), len(candidates)
-            found, span = joined(found, added), self._extended(span, added, chosen.fit)
-            while (
-                len(candidates)
-                and (pvalues := self._pvalues(chosen.fit, span, aim, candidates)).min() < level
-            ):
-                best, candidates = (
-                    candidates[pvalues.argmin()],
-                    np.delete(candidates, pvalues.argmin()),
+        compound_columns = np.flatnonzero(terms.is_compound[terms.owner])
+        barred = np.concatenate([model, chosen.aliased, compound_columns])
+        level = special.chdtrc(1, 2 * math.log(max(terms.count, _MIN_TERMS)))
+
+        for _ in range(2):  # A term that joins can reveal further plain columns.
+            search = PredictorSearch(problem, targets.correlations, span[:, :-1].copy(), barred)
+            is_predictor = search.of_directions(np.tile(columns, (len(directions), 1)), directions)
+            added = np.flatnonzero(is_predictor.any(axis=0))
+            model = joined(model, added)
+            span = self._extended_span(span, added, fit)
+
+            n_candidates = len(candidates)
+            while len(candidates):
+                pvalues = self._pvalues(fit, span, targets, candidates)
+                best = pvalues.argmin()
+                if not pvalues[best] < level:
+                    break
+                added = without(
+                    terms.columns_of([candidates[best]]), joined(model, constraint.barred)
                 )
-                added = without(terms.columns_of([best]), joined(found, constraint.barred))
-                found, span = joined(found, added), self._extended(span, added, chosen.fit)
-            if len(candidates) == before:
+                candidates = np.delete(candidates, best)
+                model = joined(model, added)
+                span = self._extended_span(span, added, fit)
+            if len(candidates) == n_candidates:
                 break
-        return found[len(held) :]
+        return model[n_initial:]
 
     def predictors_of_unpenalized(self, chosen: Selection) -> Array:
-        terms, model, found = self.terms, chosen.fit.columns, [NO_COLUMNS]
+        """Return the further columns that predict an unpenalized term, as if each were tested."""
+        terms = self.terms
+        model = chosen.fit.columns
+        predictors = [NO_COLUMNS]
         for term in dict.fromkeys(terms.owner[self.problem.unpenalized].tolist()):
-            own = np.intersect1d(terms.columns[term], model)
-            if 0 < len(own) <= MOST_SHOWN:
-                omission = replace(
-                    Constraint.omitting(own), barred=without(terms.columns[term], own)
-                )
-                found.append(self.predictors(chosen, omission, without(model, own)))
-        return joined(*found)
+            fitted = np.intersect1d(terms.columns[term], model)
+            if 0 < len(fitted) <= MOST_SHOWN:
+                aliased = without(terms.columns[term], fitted)
+                omission = replace(Constraint.omitting(fitted), barred=aliased)
+                predictors.append(self.predictors(chosen, omission, without(model, fitted)))
+        return joined(*predictors)
 
     def each(self, chosen: Selection, columns: list[int]) -> dict[int, list[int]]:
-        found = {}
+        controls_by_column = {}
         for column in columns:
             omission = Constraint.omitting(np.array([column], np.intp))
             controls = self.controls(chosen, omission)
             controls = joined(controls, self.predictors(chosen, omission, controls))
-            found[column] = controls[self.problem.design.independent(controls)].tolist()
-        return found
+            controls_by_column[column] = controls[
+                self.problem.design.independent(controls)
+            ].tolist()
+        return controls_by_column
 
 
 def selector(problem: Problem, known: Correlations | None = None) -> ByColumns:
+    """Return the selector of whole terms if the problem has terms, and else that of columns."""
     return (ByColumns if problem.terms is None else ByTerms)(problem, known)

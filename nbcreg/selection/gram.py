@@ -1,4 +1,4 @@
-"""Quadratics in the slopes, and the small problems that stand for them."""
+"""Quadratic losses in the slopes, which are minimized from a Gram matrix without the rows."""
 
 from dataclasses import dataclass, replace
 
@@ -21,7 +21,17 @@ from ..estimation.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """constant - pull'b + b' curvature b / 2, in the slopes b."""
+    """The function `constant - pull @ b + b @ curvature @ b / 2` of p standardized slopes b.
+
+    Attributes
+    ----------
+    curvature : ndarray, (p, p)
+        The Hessian, which is X'WX in least squares.
+    pull : ndarray, (p,)
+        Minus the gradient at b = 0, which is X'Wy in least squares.
+    constant : float
+        The value at b = 0.
+    """
 
     curvature: Array
     pull: Array
@@ -29,29 +39,33 @@ class Quadratic:
 
     @classmethod
     def through(cls, slopes: Array, value: float, gradient: Array, curvature: Array) -> "Quadratic":
-        """Return the one with this value and gradient at `slopes`."""
+        """Return the quadratic that has this value, gradient and curvature at `slopes`."""
         pull = curvature @ slopes - gradient
         return cls(curvature, pull, value + (pull - gradient) @ slopes / 2)
 
     def in_basis(self, terms: Terms | None) -> "Quadratic":
+        """Return the same function of the slopes in the terms' basis, if there are terms."""
         if terms is None:
             return self
         curvature = terms.in_bases(terms.in_bases(self.curvature).T)
         return Quadratic(curvature, terms.in_bases(self.pull), self.constant)
 
     def as_problem(self, problem: Problem, rate: float) -> Problem:
-        """Return it with the options of `problem`. `rate` multiplies a column's cost."""
-        p, rows = len(self.pull), np.vstack([self.curvature, -self.pull])
+        """Return a problem with this loss and with the options of `problem`.
+
+        Its design has p + 1 rows, in the layout that `GramLoss` expects. Their counts add up to
+        the original n, which the criteria need. `rate` is the factor on a column's cost.
+        """
+        p = len(self.pull)
+        rows = np.vstack([self.curvature, -self.pull])
         size = max(float(np.sqrt((rows * rows).sum(axis=0).max())), TINY)
-        counts = np.append(np.zeros(p), problem.nobs)
-        original = problem.design.original if problem.penalty_groups is None else np.arange(p)
         design = Design(
             np.asfortranarray(rows / size),
-            np.ones(p + 1),
-            np.zeros(p),
-            np.ones(p),
-            original,
-            counts,
+            weights=np.ones(p + 1),
+            center=np.zeros(p),
+            scale=np.ones(p),
+            original=problem.design.original if problem.penalty_groups is None else np.arange(p),
+            counts=np.append(np.zeros(p), problem.nobs),
         )
         return replace(
             problem,
@@ -65,11 +79,24 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False)
 class _GramLikelihood(Likelihood):
+    """The likelihood of `Quadratic.as_problem`.
+
+    Attributes
+    ----------
+    size : float
+        The number by which the design's entries were divided.
+    constant : float
+        The loss when all slopes are 0.
+    rate : float
+        The factor on a column's cost, which is the same at every fit.
+    """
+
     size: float
     constant: float
     rate: float
 
-    name, has_unit_rate = "quadratic", False
+    name = "quadratic"
+    has_unit_rate = False
 
     @property
     def n_intercepts(self) -> int:
@@ -89,7 +116,13 @@ class _GramLikelihood(Likelihood):
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Weighted sums of products among the standardized columns, a response and the constant."""
+    """The sufficient statistics of a weighted least-squares problem.
+
+    Attributes
+    ----------
+    table : ndarray, (p + 2, p + 2)
+        Z'WZ, where Z holds the p standardized columns, the response and a constant, in that order.
+    """
 
     table: Array
 
@@ -97,31 +130,32 @@ class Moments:
     def of(
         cls, design: Design, weights: Array, response: Array, rows: Array | None = None
     ) -> "Moments":
-        matrix, p = design.matrix, len(design.scale)
+        """Return the moments of the given `rows`, or of all rows."""
+        matrix = design.matrix
+        p = len(design.scale)
         if rows is not None:
-            matrix, weights, response = matrix.T.take(rows, axis=1).T, weights[rows], response[rows]
-        columns, every = (
-            StandardColumns(matrix, design.center, 1 / design.scale, weights),
-            np.arange(p),
-        )
+            matrix = matrix.T.take(rows, axis=1).T  # This keeps the column-major order.
+            weights = weights[rows]
+            response = response[rows]
+        standard = StandardColumns(matrix, design.center, 1 / design.scale, weights)
+        columns = np.arange(p)
         table = np.empty((p + 2, p + 2))
-        table[:p, :p] = correlations(columns, every)
+        table[:p, :p] = correlations(standard, columns)
         for k, values in enumerate((weights * response, weights), start=p):
-            table[k] = table[:, k] = [
-                *columns.products(every, values),
-                values @ response,
-                values.sum(),
-            ]
+            products = [*standard.products(columns, values), values @ response, values.sum()]
+            table[k] = table[:, k] = products
         return cls(table)
 
     def least_squares(self) -> Quadratic:
         """Return half the sum of squared residuals, with the intercept profiled out."""
-        sums, total = self.table[-1, :-1], self.table[-1, -1]
+        sums = self.table[-1, :-1]
+        total = self.table[-1, -1]
         centred = self.table[:-1, :-1] - np.outer(sums, sums / total)
         return Quadratic(centred[:-1, :-1], centred[-1, :-1], centred[-1, -1] / 2)
 
     def error(self, slopes: Array, training: "Moments") -> float:
         """Return half the sum of squared residuals, with the intercept of the `training` rows."""
-        weights = np.append(slopes, -1)
-        weights = np.append(weights, -training.table[-1, :-1] @ weights / training.table[-1, -1])
-        return float(weights @ self.table @ weights) / 2
+        coefficients = np.append(slopes, -1)
+        intercept = -training.table[-1, :-1] @ coefficients / training.table[-1, -1]
+        coefficients = np.append(coefficients, intercept)
+        return float(coefficients @ self.table @ coefficients) / 2

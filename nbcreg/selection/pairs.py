@@ -1,4 +1,4 @@
-"""The two fits behind a hypothesis, once its controls are chosen."""
+"""Fit the model with and without a hypothesis's constraint, once the controls are chosen."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,8 @@ class AliasedError(ValueError):
 
     def __init__(self, columns: Array, others: Array) -> None:
         super().__init__(columns, others)
-        self.columns, self.others = columns, others
+        self.columns = columns
+        self.others = others
 
 
 class TooManyColumnsError(ValueError):
@@ -27,9 +28,20 @@ class TooManyColumnsError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class FitPair:
-    """The fits without and with a constraint. Its columns lead both.
+    """The two fits that a test compares. The constraint's columns come first in both.
 
-    `problem` and `constraint` are on the scale of this pair's own bias correction.
+    Attributes
+    ----------
+    problem : Problem
+        The problem, with the bias factor of this pair's unconstrained fit.
+    constraint : Constraint
+        The hypothesis, on the scale of the fits before that correction.
+    free, null : Fit
+        The unconstrained and the constrained fit.
+    predictors : ndarray of int
+        The controls that were added because they predict what is tested.
+    paths_complete : bool
+        Whether the paths behind penalized fits ended by their rule, without the solver giving up.
     """
 
     problem: Problem
@@ -45,6 +57,7 @@ class FitPair:
 
 
 def check_capacity(problem: Problem, n_columns: int) -> None:
+    """Raise `TooManyColumnsError` if so many columns leave no residual degrees of freedom."""
     if n_columns + problem.design.n_absorbed + 2 > problem.nobs:
         raise TooManyColumnsError(
             f"{n_columns} columns would be fitted without a penalty on {problem.nobs:g} rows, "
@@ -62,19 +75,23 @@ def refit_pair(
     controls = independent_controls(problem, tested, np.concatenate([controls, predictors]))
     columns = np.concatenate([tested, controls])
     if constraint.is_omission and len(without(tested, start.columns)):
-        # `start` is then nearer the constrained fit, which needs no multiplier.
+        # `start` lacks a tested column, so it is nearer the constrained fit. That fit comes first,
+        # and simply leaves the tested columns out.
         null = refit(problem, controls, start).led_by(tested)
-        scaled, free = corrected(problem, refit(problem, columns, null))
-        if scaled.offset is not problem.offset:
-            null = refit(scaled, controls, null).led_by(tested)
-        return FitPair(scaled, constraint, free, null, predictors)
+        corrected_problem, free = corrected(problem, refit(problem, columns, null))
+        if corrected_problem.offset is not problem.offset:
+            null = refit(corrected_problem, controls, null).led_by(tested)
+        return FitPair(corrected_problem, constraint, free, null, predictors)
     problem, free = corrected(problem, refit(problem, columns, start))
     constraint = constraint.on_scale(problem.bias_factor)
     return FitPair(problem, constraint, free, refit(problem, columns, free, constraint), predictors)
 
 
 def independent_controls(problem: Problem, tested: Array, controls: Array) -> Array:
-    """Drop the controls that repeat others. A tested column must not be one that they explain."""
+    """Return the controls without those that are collinear with earlier ones.
+
+    Raise `AliasedError` if a tested column is collinear with the controls and other tested columns.
+    """
     columns = np.concatenate([controls, tested])
     correlations = problem.design.correlations(columns)
     independent = unexplained_shares(correlations, ALIASED) >= ALIASED
@@ -84,6 +101,5 @@ def independent_controls(problem: Problem, tested: Array, controls: Array) -> Ar
     loadings = np.linalg.solve(
         correlations[np.ix_(independent, independent)], correlations[np.ix_(independent, aliased)]
     )
-    raise AliasedError(
-        columns[aliased], columns[independent][np.abs(loadings).max(axis=1) > 10 * HALF_THE_DIGITS]
-    )
+    is_involved = np.abs(loadings).max(axis=1) > 10 * HALF_THE_DIGITS
+    raise AliasedError(columns[aliased], columns[independent][is_involved])

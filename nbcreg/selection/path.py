@@ -1,4 +1,4 @@
-"""Penalized fits along a falling lambda, and the choice of one."""
+"""The regularization path: penalized fits along a decreasing grid of λ."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -24,7 +24,19 @@ _LOOSEST_TOLERANCE = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """`fits[i]` solves `lams[i]`. Where the solution stands still, one object repeats."""
+    """The fits along a path, and the choice among them.
+
+    Attributes
+    ----------
+    lams : ndarray
+        The values of λ, in decreasing order.
+    fits : list of Fit
+        The fit at each λ. Where the solution does not change, the same object repeats.
+    criterion : ndarray
+        The information criterion, or the cross-validated error, at each λ.
+    chosen : int
+        The position of the chosen λ.
+    """
 
     lams: Array
     fits: list[Fit]
@@ -43,35 +55,49 @@ class Path:
 
     @cached_property
     def best(self) -> Fit:
+        """The chosen fit, with its λ."""
         return replace(self.fits[self.chosen], lam=float(self.lams[self.chosen]))
 
     def converted(self, convert: Callable[[Fit], Fit]) -> "Path":
+        """Return the path with `convert` applied once to each distinct fit."""
         distinct = {fit: convert(fit) for fit in dict.fromkeys(self.fits)}
         return replace(self, fits=[distinct[fit] for fit in self.fits])
 
 
 class PathSolver:
-    """One solver, warm from the model in which no penalized column is active."""
+    """A solver that moves along a path, and starts each fit from the one before.
+
+    Attributes
+    ----------
+    solver : Solver
+        The penalized solver.
+    plan : PathPlan
+        How finely the path is followed.
+    fit : Fit
+        The latest fit. At first it has only the unpenalized columns `free`.
+    grid : ndarray
+        The default grid, which starts at the λ below which the first column enters.
+    """
 
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
         self.plan = PathPlan.of(problem)
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
-        largest = self.solver.kernel.largest_pull()
+        max_lam = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
-        self.grid = (1 + HALF_THE_DIGITS) * largest * RELATIVE_GRID[:: self.plan.stride]
+        self.grid = (1 + HALF_THE_DIGITS) * max_lam * RELATIVE_GRID[:: self.plan.stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        status = self.solver.kernel.solve(
-            lam, max(tolerance, min(self.plan.slack * lam, _LOOSEST_TOLERANCE))
-        )
+        """Return the fit at `lam`. It is the previous object if the solution did not change."""
+        tolerance = max(tolerance, min(self.plan.slack * lam, _LOOSEST_TOLERANCE))
+        status = self.solver.kernel.solve(lam, tolerance)
         if self.solver.kernel.moved or status != self.fit.status:
             self.fit = self.solver.solution(status)
         return self.fit
 
     def follow(self, grid: Array, tolerance: float = PATH_TOLERANCE) -> Iterator[Fit]:
-        """Solve a given grid, up to the first fit that fails."""
+        """Yield the fits on a given grid, up to and including the first that fails."""
         # A concave penalty has many minima: arrive at the one that the default path finds.
         for lam in self.grid[self.grid > grid[0]].tolist():
             if not self.solve(lam, tolerance).converged:
@@ -82,12 +108,13 @@ class PathSolver:
                 return
 
     def polish(self, path: Path) -> Path:
-        """Solve the chosen point to the final tolerance."""
+        """Return the path with its chosen fit solved to the final tolerance."""
         best = path.best
         if not best.converged:
             return path
         self.solver.start(best.columns, best)
-        rough, polished = path.fits[path.chosen], self.solve(best.lam, FINAL_TOLERANCE)
+        rough = path.fits[path.chosen]
+        polished = self.solve(best.lam, FINAL_TOLERANCE)
         if not polished.converged:
             return path
         return replace(path, fits=[polished if fit is rough else fit for fit in path.fits])
@@ -101,47 +128,55 @@ def trace_path(
     criterion = Criterion(problem, tracer.fit)
     if problem.options.grid is None:
         criterion.loss_floor = _loss_floor(problem, free, constraint)
-        grid, fits = tracer.grid, _descend(tracer, criterion, problem)
+        grid = tracer.grid
+        fits = _descend(tracer, criterion, problem)
     else:
-        grid, fits = problem.options.grid, list(tracer.follow(problem.options.grid))
+        grid = problem.options.grid
+        fits = list(tracer.follow(grid))
         for fit in fits:
             criterion.consider(fit)
     values = criterion.values(fits)
-    # Of equal fits take the largest lambda, whatever the rounding.
+    # Among fits that are equal up to rounding, take the one with the largest λ.
     chosen = int(np.argmax(values <= values.min() + ROUNDING))
     return Path(grid[: len(fits)], fits, values, chosen), tracer
 
 
 def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
-    fits, n_usable = [tracer.fit], problem.design.n_usable
-    n_free, most = len(tracer.fit.columns), criterion.most_columns(tracer.plan.exhaustive)
-    added, ended = 0.0, n_free == n_usable or not tracer.fit.converged
+    """Return the fits along the default grid, until no larger model is worth trying."""
+    fits = [tracer.fit]
+    n_usable = problem.design.n_usable
+    max_size = criterion.most_columns(tracer.plan.exhaustive)
+    size = 0.0  # The size of the latest fit, without its unpenalized columns.
+    ended = len(tracer.fit.columns) == n_usable or not tracer.fit.converged
     for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
-        last = fits[-1]
+        previous = fits[-1]
         if step == USUAL_POINTS:
-            most = criterion.most_columns(exhaustive=False)
-        if ended or added > most:
+            max_size = criterion.most_columns(exhaustive=False)
+        if ended or size > max_size:
             break
-        tracer.solver.kernel.max_unshrunk = most
+        tracer.solver.kernel.max_unshrunk = max_size
         fit = tracer.solve(lam, tracer.plan.tolerance)
+        if fit.status == Status.OVERSIZED:
+            break
         # Terms can be cheap and yet leave the fit no degrees of freedom.
-        if fit.status == Status.OVERSIZED or (
+        if (
             problem.penalty_groups
             and problem.residual_share(len(fit.columns)) < LEAST_RESIDUAL_SHARE
         ):
             break
         fits.append(fit)
-        if fit is not last:
-            added, ended = problem.size(fit) - problem.size(fits[0]), not fit.converged
+        if fit is not previous:
+            size = problem.size(fit) - problem.size(fits[0])
+            ended = not fit.converged
             criterion.consider(fit)
-            most = criterion.most_columns(tracer.plan.exhaustive and step < USUAL_POINTS)
+            max_size = criterion.most_columns(tracer.plan.exhaustive and step < USUAL_POINTS)
         elif len(fit.columns) == n_usable:
             break
     return fits
 
 
 def _loss_floor(problem: Problem, free: Array, constraint: Constraint | None) -> float:
-    """Return a loss that no model beats: the full model's, where that is cheaper than a path."""
+    """Return a lower bound on the loss: that of all columns if it is cheap to fit, or else 0."""
     design = problem.design
     if design.n_usable > 100 or len(design.weights) < 50 * design.n_usable:
         return 0.0

@@ -1,20 +1,25 @@
-"""How a problem's path is followed, and which steps come after it."""
+"""Decide how a problem's path is computed, and which steps follow it."""
 
 from dataclasses import dataclass
 from enum import Enum, auto
 
 from ..estimation.problem import PATH_TOLERANCE, Problem
 
-# Of a path that only proposes columns to later steps or refits.
+# The tolerance of a path that only proposes columns to later steps or refits.
 _PROPOSAL_TOLERANCE = 1e-4
 # From this size one fit of all columns costs less than a path (benchmarks/option_speed.py).
-_TALL_ROWS, _TALL_ROWS_A_COLUMN = 50_000, 250
-# Of lambda, by which a fold's solve may be off.
+_TALL_ROWS = 50_000
+_TALL_ROWS_A_COLUMN = 250
+# The tolerance of a coarse cross-validated path, as a share of λ.
 _FOLD_SLACK = 0.25
 
 
 class Anchor(Enum):
-    """Where the loss is approximated: at the fit of all columns, or of those first proposed."""
+    """The fit around which the loss is expanded to second order.
+
+    WHOLE is the fit of all columns. PROPOSAL is the fit of the columns that least squares on the
+    response's normal scores selects.
+    """
 
     WHOLE = auto()
     PROPOSAL = auto()
@@ -22,52 +27,78 @@ class Anchor(Enum):
 
 @dataclass(frozen=True)
 class PathPlan:
-    """All that the path and the stepwise search need to know of the options and the likelihood."""
+    """The settings of the path and the stepwise search, derived from the options and likelihood.
 
-    # Whether the chosen columns are fitted again without a penalty.
+    Attributes
+    ----------
+    refits : bool
+        Whether the chosen columns are fitted again without a penalty.
+    anchor : Anchor or None
+        Where the loss is expanded, if the path runs on a quadratic approximation.
+    exhaustive : bool
+        Whether the path goes on until the columns' cost alone exceeds the best criterion.
+    steps_forward, steps_back : bool
+        Whether forward selection and backward elimination follow the path.
+    stride : int
+        The path takes every `stride`-th λ of the default grid.
+    tolerance : float
+        The tolerance of the fits on the path.
+    slack : float
+        The tolerance may be loosened to this share of λ.
+    """
+
     refits: bool
-    # If there is one, the path runs on the loss's quadratic approximation, and not on the rows.
     anchor: Anchor | None
-    # Whether it goes on until the columns' cost alone exceeds the criterion's minimum.
     exhaustive: bool
     steps_forward: bool
     steps_back: bool
-    # It takes every `stride`-th lambda, and a solve may be off by `slack` times lambda.
     stride: int = 1
     tolerance: float = PATH_TOLERANCE
     slack: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem) -> "PathPlan":
-        options, likelihood = problem.options, problem.likelihood.name
-        refits, criterion = options.procedure == "double", options.criterion
-        # A lambda that the user fixed, or another criterion, is left to decide alone.
-        steps = criterion == "calibrated" and options.grid is None
+        """Return the plan for a problem."""
+        options = problem.options
+        likelihood = problem.likelihood.name
+        refits = options.procedure == "double"
+        # No steps override a λ that the user fixed, or the choice of another criterion.
+        takes_steps = options.criterion == "calibrated" and options.grid is None
+        stride, tolerance, slack = _resolution(problem, refits)
         return cls(
-            refits,
-            _anchor(problem) if refits else None,
-            # Only the composite loss comes near enough to 0 for that to end a path.
-            likelihood == "composite" and criterion in ("gic", "bic"),
-            steps,
-            # Under the paper's losses chance columns leave by themselves, as their gradients fade.
-            steps and likelihood == "full",
-            *_pace(problem, refits),
+            refits=refits,
+            anchor=_anchor(problem) if refits else None,
+            # Only the composite loss comes near enough to 0 for that rule to end a path.
+            exhaustive=likelihood == "composite" and options.criterion in ("gic", "bic"),
+            steps_forward=takes_steps,
+            # Under the other losses, irrelevant columns leave the path as their gradients fade.
+            steps_back=takes_steps and likelihood == "full",
+            stride=stride,
+            tolerance=tolerance,
+            slack=slack,
         )
 
 
 def _anchor(problem: Problem) -> Anchor | None:
-    options, design = problem.options, problem.design
-    # A lambda that the user gives is one for the loss itself, however far from any anchor.
+    """Return where to expand the loss, or None if the path is to use the exact loss."""
+    options = problem.options
+    design = problem.design
+    # A λ that the user gives refers to the exact loss, and its fit may be far from the proposal.
     if design.keeps_correlations and options.grid is None:
         return Anchor.PROPOSAL
-    tall = len(problem.weights) >= max(_TALL_ROWS, _TALL_ROWS_A_COLUMN * design.n_usable)
-    suits = tall and options.criterion != "cv" and problem.likelihood.name == "full"
-    return Anchor.WHOLE if suits else None
+    is_tall = len(problem.weights) >= max(_TALL_ROWS, _TALL_ROWS_A_COLUMN * design.n_usable)
+    if is_tall and options.criterion != "cv" and problem.likelihood.name == "full":
+        return Anchor.WHOLE
+    return None
 
 
-def _pace(problem: Problem, refits: bool) -> tuple[int, float, float]:
-    """A path may be coarse if it only proposes to forward steps, or to the folds' refits."""
-    criterion, grouped = problem.options.criterion, refits and problem.penalty_groups is not None
+def _resolution(problem: Problem, refits: bool) -> tuple[int, float, float]:
+    """Return the plan's stride, tolerance and slack.
+
+    A path may be coarse if it only proposes columns to forward steps, or to the folds' refits.
+    """
+    criterion = problem.options.criterion
+    grouped = refits and problem.penalty_groups is not None
     on_gram = problem.options.solver == problem.likelihood.name == "quadratic"
     if on_gram and criterion == "cv":
         return 3, _PROPOSAL_TOLERANCE, _FOLD_SLACK
@@ -75,6 +106,7 @@ def _pace(problem: Problem, refits: bool) -> tuple[int, float, float]:
         return 4, _PROPOSAL_TOLERANCE, 0.0
     if criterion == "calibrated" and grouped:
         return 2, _PROPOSAL_TOLERANCE, 0.0
-    if criterion == "cv" and grouped:  # The last digits would go to rare levels' drifting slopes.
+    if criterion == "cv" and grouped:
+        # A tighter tolerance would be spent on the slowly drifting slopes of rare levels.
         return 4, _PROPOSAL_TOLERANCE, _FOLD_SLACK
     return 1, PATH_TOLERANCE, 0.0

@@ -1,7 +1,8 @@
-"""The second selection: columns that predict what is being tested.
+"""The second step of double selection: find the columns that predict what is tested.
 
-After Belloni, Chernozhukov and Hansen (2014). The controls that are in the model already are
-projected out first, so a column joins only if it predicts what they leave.
+The method follows Belloni, Chernozhukov and Hansen (2014). The controls that are already in the
+model are projected out first, so a column joins only if it predicts the residual. Throughout, X is
+the standardized design with p columns, and products are weighted by the rows' weights.
 """
 
 import math
@@ -18,42 +19,73 @@ from ..estimation.problem import Problem
 
 
 class Correlations:
-    """Rows of the columns' correlation matrix that have been computed ahead of need."""
+    """Rows of the columns' correlation matrix that were computed in advance.
+
+    Attributes
+    ----------
+    rows : ndarray, (k, p)
+        The correlations of k columns with all columns.
+    slot : ndarray of int, (p,)
+        The position of each column in `rows`, or -1 if it is not there.
+    """
 
     def __init__(self, columns: Array, rows: Array) -> None:
-        self.rows, self.slot = rows, np.full(rows.shape[1], -1, np.intp)
+        self.rows = rows
+        self.slot = np.full(rows.shape[1], -1, np.intp)
         self.slot[columns] = np.arange(len(columns))
 
     @classmethod
     def of_columns(cls, design: Design, columns: Array) -> "Correlations":
+        """Compute the rows of these columns."""
         return cls(columns, design.correlation_rows(columns))
 
     def of(self, design: Design, columns: Array) -> Array:
+        """Return the rows of `columns`. They are computed afresh if any of them is missing."""
         if (self.slot[columns] < 0).any():
             return design.correlation_rows(columns)
         return self.rows[self.slot[columns]]
 
 
 def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
-    """Return every column's products with an orthonormal basis of `X[:, columns] @ mixing`.
+    """Return the *span* Q'X, where Q is an orthonormal basis of `X[:, columns] @ mixing`.
 
-    `rows` are the products of `columns` with all.
+    `rows` is `X[:, columns]'X`. The span S has shape (rank, p), and is all that is needed to
+    project Q out: the columns' residuals have the products X'X - S'S.
     """
     gram = rows[:, columns]
     if mixing is not None:
-        rows, gram = mixing.T @ rows, mixing.T @ gram @ mixing
+        rows = mixing.T @ rows
+        gram = mixing.T @ gram @ mixing
     values, vectors = np.linalg.eigh(gram)
     kept = values > ALIASED
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
 
 
 def extended_span(span: Array, rows: Array, columns: Array) -> Array:
-    """Return the span with `columns` added, whose products with all are `rows`."""
+    """Return the span with `columns` added, given their products `rows` with all columns."""
     return np.vstack([span, span_of(rows - span[:, columns].T @ span, columns)])
 
 
 class PredictorSearch:
-    """Scaled lassos on the columns not `barred`, once a `span` of this `rank` is projected out."""
+    """Scaled lasso regressions on the columns, after a span has been projected out.
+
+    The penalty is σ̂ √(2 log p / m), where σ̂ is the regression's residual standard deviation and m
+    its residual degrees of freedom. Each column's penalty is multiplied by its own residual
+    standard deviation, and by the square root of any design effect.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem whose columns are searched.
+    known : Correlations
+        Rows of the correlation matrix that need not be computed again.
+    span : ndarray, (k, p)
+        The controls to project out, from `span_of`.
+    barred : ndarray of int
+        The columns that may not be selected.
+    rank : int, optional
+        The rank of the span, if it is less than k.
+    """
 
     def __init__(
         self,
@@ -63,28 +95,31 @@ class PredictorSearch:
         barred: Array,
         rank: int | None = None,
     ) -> None:
-        design, left = problem.design, 1 - np.einsum("ij,ij->j", span, span)
-        taken = (len(span) if rank is None else rank) + 1 + design.n_absorbed
-        residual_df = max(design.effective_nobs - taken, 1)
-        count = design.n_usable if problem.terms is None else problem.terms.count
-        rate = math.sqrt(2 * math.log(max(count, 2)) / residual_df)
-        # A column's penalty is in proportion to the standard deviation that it has left.
-        self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(left, ALIASED)))
-        self._inverse_rate[~design.usable | (left < ALL_BUT_ALIASED)] = 0
+        design = problem.design
+        unexplained = 1 - np.einsum("ij,ij->j", span, span)
+        model_df = (len(span) if rank is None else rank) + 1 + design.n_absorbed
+        residual_df = max(design.effective_nobs - model_df, 1)
+        n_candidates = design.n_usable if problem.terms is None else problem.terms.count
+        rate = math.sqrt(2 * math.log(max(n_candidates, 2)) / residual_df)
+        # An inverse rate of 0 is an infinite penalty, which keeps a column out.
+        self._inverse_rate = 1 / (rate * np.sqrt(np.maximum(unexplained, ALIASED)))
+        self._inverse_rate[~design.usable | (unexplained < ALL_BUT_ALIASED)] = 0
         self._inverse_rate[barred] = 0
         self._lasso = ScaledLasso(design.standard, span, known.rows, known.slot)
-        self._covariance, self._most = problem.covariance, int(residual_df / 2)
+        self._covariance = problem.covariance
+        self._max_size = int(residual_df / 2)
 
     def of_directions(self, columns: Array, weights: Array) -> Array:
-        """Flag the predictors of each `X[:, columns[i]] @ weights[i]`, a row for each.
+        """Return an (r, p) mask. Row i marks the predictors of `X[:, columns[i]] @ weights[i]`.
 
-        A direction is made of held columns, or is a single one.
+        Each of the r targets must be a single column, or a combination of barred columns.
         """
         inverse_rates = np.tile(self._inverse_rate, (len(columns), 1))
         inverse_rates /= np.sqrt(self._covariance.direction_inflation(columns, weights))
-        return self._lasso.predictors(columns, weights, inverse_rates, self._most, ALIASED)
+        return self._lasso.predictors(columns, weights, inverse_rates, self._max_size, ALIASED)
 
     def of_columns(self, columns: list[int]) -> list[list[int]]:
+        """Return the list of predictors of each of these columns."""
         if not columns:
             return []
         flags = self.of_directions(np.array(columns, np.intp)[:, None], np.ones((len(columns), 1)))
@@ -92,14 +127,19 @@ class PredictorSearch:
 
 
 def tested_directions(constraint: Constraint, n_controls: int) -> tuple[Array, Array]:
-    """Return the directions that are tested, and the mixing of all held columns that is not."""
+    """Split the model's columns into the combinations that are tested and those that are not.
+
+    With r restrictions on m columns, return the tested combinations as the rows of an (r, m) array.
+    Also return the `mixing` for `span_of`, whose columns are the other combinations of those m
+    columns, followed by the controls.
+    """
     rows = constraint.slope_rows
     r, m = rows.shape
     mixing = np.eye(m + n_controls)[:, r:]
     if r == m:
         return np.eye(m), mixing
     mixing[:m, : m - r] = np.linalg.svd(rows)[2][r:].T
-    # Columns of the projector do not depend on how the hypothesis was written.
+    # Unlike the constraint's rows, the projector does not depend on how the hypothesis was written.
     projector = rows.T @ rows
     return projector[unexplained_shares(projector, ROUNDING) >= ROUNDING], mixing
 
@@ -111,17 +151,17 @@ def predictors_of_hypothesis(
     excluded: Array,
     known: Correlations | None = None,
 ) -> Array:
-    """Return the further columns that predict the directions which `constraint` tests."""
-    tested, held = constraint.columns, np.concatenate([constraint.columns, controls])
-    if not len(tested) or len(held) == problem.design.n_usable:
+    """Return the further columns, except `excluded`, that predict what `constraint` tests."""
+    tested = constraint.columns
+    model = np.concatenate([tested, controls])
+    if not len(tested) or len(model) == problem.design.n_usable:
         return NO_COLUMNS
     directions, mixing = tested_directions(constraint, len(controls))
-    known = known or Correlations.of_columns(problem.design, held)
-    span = span_of(known.of(problem.design, held), held, mixing)
-    search = PredictorSearch(problem, known, span, np.concatenate([held, excluded]))
-    return np.flatnonzero(
-        search.of_directions(np.tile(tested, (len(directions), 1)), directions).any(axis=0)
-    )
+    known = known or Correlations.of_columns(problem.design, model)
+    span = span_of(known.of(problem.design, model), model, mixing)
+    search = PredictorSearch(problem, known, span, np.concatenate([model, excluded]))
+    is_predictor = search.of_directions(np.tile(tested, (len(directions), 1)), directions)
+    return np.flatnonzero(is_predictor.any(axis=0))
 
 
 def predictors_within(
@@ -131,19 +171,20 @@ def predictors_within(
     excluded: Array,
     known: Correlations | None = None,
 ) -> list[list[int]]:
-    """Return the predictors of each of these columns of a model, given the rest of it."""
+    """Return the predictors of each of these `columns` of a `model`, given its other columns."""
     if not columns or len(model) == problem.design.n_usable:
         return [[] for _ in columns]
     known = known or Correlations.of_columns(problem.design, model)
-    span, barred = (
-        span_of(known.of(problem.design, model), model),
-        np.concatenate([model, excluded]),
-    )
-    # One factorization serves all: a column's dual vector is what the rest leave of it.
-    duals, found = np.linalg.pinv(span[:, model]), []
+    span = span_of(known.of(problem.design, model), model)
+    barred = np.concatenate([model, excluded])
+    # A column's row of the pseudoinverse points along its residual on the model's other columns.
+    # Removing that direction leaves their span, so one factorization serves for all columns.
+    duals = np.linalg.pinv(span[:, model])
+    predictors = []
     for column in columns:
-        own = duals[model == column][0]
-        own = own / np.linalg.norm(own)
-        rest = span - np.outer(own, own @ span)
-        found += PredictorSearch(problem, known, rest, barred, len(span) - 1).of_columns([column])
-    return found
+        residual = duals[model == column][0]
+        residual = residual / np.linalg.norm(residual)
+        span_of_others = span - np.outer(residual, residual @ span)
+        search = PredictorSearch(problem, known, span_of_others, barred, len(span) - 1)
+        predictors += search.of_columns([column])
+    return predictors

@@ -1,4 +1,4 @@
-"""The procedure seam: which columns a fit or a test uses, and how it estimates them."""
+"""The procedures, which decide the columns of a fit or a test and how they are estimated."""
 
 import math
 from dataclasses import dataclass, replace
@@ -20,16 +20,26 @@ from .stepwise import Selection, drop_chance_columns, fit_independent
 from .tuning import select
 
 # A forward step must gain this many times its cost to enter the reported model, which should hold
-# few columns by chance.
+# few irrelevant columns.
 _REPORTED_MARGIN = 2
 
 
 @dataclass(frozen=True, eq=False)
 class ReportedFit:
-    """A reported fit, the path behind it, and the columns left out of it as aliased.
+    """The fit that the results report, and how its columns were selected.
 
-    `screened` is the fit before the predictors of the unpenalized columns joined it, and
-    `next_gain` is that of its `Selection`.
+    Attributes
+    ----------
+    fit : Fit
+        The reported fit.
+    screened : Fit
+        The fit before the predictors of the unpenalized columns were added.
+    path : Path or None
+        The regularization path, if there was a penalty.
+    aliased : ndarray of int
+        The selected columns that were left out because they are collinear with others.
+    next_gain : float
+        A further forward step from `screened` would gain at most this many times its cost.
     """
 
     fit: Fit
@@ -44,28 +54,39 @@ class ReportedFit:
 
 
 class Procedure:
-    """The answers given here are those of a fit without a penalty."""
+    """A way to choose columns and fit them. This base class fits all of them without a penalty.
+
+    Attributes
+    ----------
+    name : str
+        The name of the procedure.
+    refits : bool
+        Whether estimates and tests come from unpenalized fits.
+    post_selection : bool
+        Whether tests select their controls, and allow for that selection.
+    """
 
     name = "no penalty"
-    # Whether estimates and tests come from unpenalized fits.
     refits = True
-    # Whether tests choose their controls, and allow for that choice.
     post_selection = False
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     def estimate(self, workers: Workers) -> ReportedFit:
+        """Return the fit to report."""
         problem = self.problem
         check_capacity(problem, len(problem.unpenalized))
         chosen = self._refit(joined(problem.unpenalized, np.flatnonzero(problem.design.usable)))
         return ReportedFit(chosen.fit, chosen.fit, None, chosen.aliased)
 
     def _refit(self, columns: Array, start: Fit | None = None) -> Selection:
+        """Fit the linearly independent ones among `columns`, without a penalty."""
         check_capacity(self.problem, len(columns))
         return fit_independent(self.problem, columns, start)
 
     def _path(self, workers: Workers) -> Path:
+        """Return the path on the exact loss, with its λ chosen."""
         check_capacity(self.problem, len(self.problem.unpenalized))
         return select(self.problem, self.problem.unpenalized, workers=workers)
 
@@ -81,12 +102,16 @@ class Procedure:
         return {j: [k for k in model if k != j] for j in columns}
 
     def _predictors(self, start: Selection, constraint: Constraint, controls: Array) -> Array:
+        """Return the columns to add to `controls` because they predict what is tested."""
         return NO_COLUMNS
 
     def fit_pair(
         self, start: Selection, constraint: Constraint, controls: Array | None = None
     ) -> FitPair:
-        """Make the two fits behind a hypothesis, from `start_for_tests`, on any known controls."""
+        """Return the unconstrained and the constrained fit of a hypothesis.
+
+        `start` comes from `start_for_tests`. The controls are selected here unless they are given.
+        """
         predictors = NO_COLUMNS
         if controls is None:
             controls = selector(self.problem).controls(start, constraint)
@@ -96,19 +121,27 @@ class Procedure:
 
 
 class DoubleSelection(Procedure):
-    """Post-selection inference after Belloni, Chernozhukov and Hansen (2014)."""
+    """Post-double-selection inference, after Belloni, Chernozhukov and Hansen (2014).
 
-    name, post_selection = "double", True
+    The controls are the columns that predict the response, and those that predict what is tested.
+    They are refitted without a penalty. The reported fit treats the unpenalized columns as tested.
+    """
+
+    name = "double"
+    post_selection = True
 
     def estimate(self, workers: Workers) -> ReportedFit:
-        problem, (path, chosen) = self.problem, self._select(workers)
-        whole = chosen
-        if len(predictors := selector(problem).predictors_of_unpenalized(chosen)):
-            whole = self._refit(joined(chosen.fit.columns, predictors), chosen.fit)
-        return ReportedFit(whole.fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
+        path, chosen = self._select(workers)
+        fit = chosen.fit
+        predictors = selector(self.problem).predictors_of_unpenalized(chosen)
+        if len(predictors):
+            fit = self._refit(joined(fit.columns, predictors), fit).fit
+        return ReportedFit(fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
 
     def _select(self, workers: Workers) -> tuple[Path, Selection]:
-        problem, chosen = self.problem, None
+        """Select the columns that predict the response, by the path and the steps after it."""
+        problem = self.problem
+        chosen = None
         check_capacity(problem, len(problem.unpenalized))
         if approximation := Approximation.of(problem):
             path, chosen = approximation.select(problem, workers)
@@ -116,17 +149,18 @@ class DoubleSelection(Procedure):
             path = self._path(workers)
         # The unpenalized columns go first, so that they are not the ones left out as aliased.
         chosen = chosen or self._refit(joined(problem.unpenalized, path.best.columns), path.best)
-        # On so many rows a step would cost a whole fit, and the path is cheap enough to go far.
+        # An approximation takes its own steps. On very tall data there are none, since each would
+        # cost a whole fit.
         if approximation or PathPlan.of(problem).anchor is Anchor.WHOLE:
             return path, chosen
         chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
         return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
 
     def start_for_tests(self, reported: ReportedFit) -> Selection:
-        """The response's predictors are chosen once, with no regard to any hypothesis.
+        """Return the response's predictors, after forward steps that need only gain their cost.
 
-        Choosing them with the tested columns held in would favour those that make these look
-        significant.
+        They are chosen once, without regard to any hypothesis. Choosing them with the tested
+        columns in the model would favour controls that make those columns look significant.
         """
         chosen = Selection(reported.screened, reported.aliased)
         return selector(self.problem).forward(chosen, 1) if reported.next_gain > 1 else chosen
@@ -142,13 +176,16 @@ class DoubleSelection(Procedure):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _OnPath(Selection):
+    """A penalized fit, with the `path` on which it was chosen."""
+
     path: Path
 
 
 class Published(Procedure):
-    """Zhou and Zou's: each fit is penalized, with its own path and its own lambda."""
+    """Zhou and Zou's procedure, in which every fit is penalized and has its own path and λ."""
 
-    name, refits = "published", False
+    name = "published"
+    refits = False
 
     def estimate(self, workers: Workers) -> ReportedFit:
         path = self._path(workers)
@@ -162,15 +199,17 @@ class Published(Procedure):
         self, start: Selection, constraint: Constraint, controls: Array | None = None
     ) -> FitPair:
         assert isinstance(start, _OnPath)
-        problem, tested, path = self.problem, constraint.columns, start.path
+        problem = self.problem
+        tested = constraint.columns
+        path = start.path
         free = joined(tested, problem.unpenalized)
         check_capacity(problem, len(free))
-        independent_controls(problem, tested, free[len(tested) :])
+        independent_controls(problem, tested, free[len(tested) :])  # Raises if one is aliased.
         unconstrained = path if len(free) == len(problem.unpenalized) else select(problem, free)
         # If the reported path never used the tested columns, it is the path with them held at 0.
-        unused = constraint.is_omission and not np.isin(tested, path.columns).any()
-        reuses = unused and problem.options.criterion != "cv"
-        constrained = path if reuses else select(problem, free, constraint)
+        never_entered = constraint.is_omission and not np.isin(tested, path.columns).any()
+        can_reuse = never_entered and problem.options.criterion != "cv"
+        constrained = path if can_reuse else select(problem, free, constraint)
         return FitPair(
             problem,
             constraint,
@@ -182,5 +221,7 @@ class Published(Procedure):
 
 
 def procedure_of(problem: Problem) -> Procedure:
-    kinds = {"double": DoubleSelection, "published": Published}
-    return (kinds[problem.options.procedure] if problem.options.penalty else Procedure)(problem)
+    """Return the procedure that the problem's options ask for."""
+    if not problem.options.penalty:
+        return Procedure(problem)
+    return {"double": DoubleSelection, "published": Published}[problem.options.procedure](problem)

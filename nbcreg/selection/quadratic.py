@@ -1,7 +1,8 @@
-"""Selection on the loss's quadratic approximation at an anchor (after Wang and Leng, 2007).
+"""Select columns on a quadratic approximation of the loss (after Wang and Leng, 2007).
 
-The rows are read a few times in all. The path, the stepwise search and the folds then run on one
-Gram matrix. It only selects: what is reported is refitted on the data.
+The loss is expanded to second order around a fit, the *anchor*. The path, the stepwise search and
+cross-validation then need only one Gram matrix, so the rows are read just a few times. The
+approximation is used only to select: the reported model is refitted on the data.
 """
 
 import math
@@ -22,60 +23,99 @@ from .plan import Anchor, PathPlan
 from .stepwise import Selection, fit_independent
 from .tuning import Folds, assign_folds, with_penalty_groups
 
-# Correlated columns may help only together, so a search that has ended tries so many more.
+# Correlated columns may help only together, so a search that has stalled tries this many more.
 _LOOKAHEAD = 8
-# The most models that are refitted. benchmarks/quadratic.py compares the criterion that results.
-_MOST_ROUNDS = 3
-# Of the mean curvature: a floor for rows that the anchor predicts so well that it has none.
-_LEAST_CURVATURE = 0.02
-# An anchor only centres an approximation.
+# At most this many models are refitted. benchmarks/quadratic.py compares the resulting criterion.
+_MAX_ROUNDS = 3
+# A row that the anchor predicts very well has almost no curvature. It gets this share of the mean.
+_MIN_CURVATURE = 0.02
+# The anchor only centres the approximation, so it need not be precise.
 _ANCHOR_TOLERANCE = 2e-3
 
 
 def _dense(fit: Fit, p: int) -> Array:
+    """Return the slopes of all p columns, with 0 for those that are not in the fit."""
     slopes = np.zeros(p)
     slopes[fit.columns] = fit.slopes
     return slopes
 
 
 def _most_columns(problem: Problem) -> int:
+    """Return the size of the largest model that a stepwise search may reach."""
     return int((problem.informative_nobs - problem.design.n_absorbed) / ROWS_A_COLUMN)
+
+
+def _least_squares_search(problem: Problem) -> tuple[Array, float]:
+    """Regress the response's normal scores on the columns by stepwise least squares.
+
+    Return the slopes of all columns, and the ratio of the total to the residual variance.
+    """
+    design = problem.design
+    p = len(design.scale)
+    scores = problem.likelihood.latent_scores(problem.weights)
+    scores = scores - problem.weights @ scores
+    if design.absorption is not None:
+        scores -= design.absorption.by_row(design.absorption.effects_of(scores, problem.weights))
+    products = design.standard.products(np.arange(p), problem.weights * scores)
+    total_variance = float(problem.weights @ scores**2)
+    costs = np.where(design.usable, column_cost("calibrated", problem.nobs, p), np.inf)
+    costs[problem.unpenalized] = -np.inf
+    # A column's cost is in units of the residual variance, which the first round estimates.
+    residual_variance = total_variance
+    selected = np.zeros(p, bool)
+    for _ in range(2):
+        search = StepwiseSearch(
+            design.correlations(np.arange(p)),
+            products,
+            np.arange(p + 1),
+            costs * residual_variance / design.effective_nobs,
+            _most_columns(problem),
+        )
+        selected, slopes = search.run(selected.view(np.uint8), 0)
+        residual_variance = max(
+            total_variance - slopes @ products, _ANCHOR_TOLERANCE * total_variance
+        )
+    return slopes, total_variance / residual_variance
 
 
 def _proposal(problem: Problem) -> Fit:
     """Fit the columns that least squares on the response's normal scores selects."""
-    design, likelihood, p = problem.design, problem.likelihood, len(problem.design.scale)
-    scores = likelihood.latent_scores(problem.weights)
-    scores = scores - problem.weights @ scores
-    if design.absorption is not None:
-        scores -= design.absorption.by_row(design.absorption.effects_of(scores, problem.weights))
-    pull = design.standard.products(np.arange(p), problem.weights * scores)
-    total = left = float(problem.weights @ scores**2)
-    costs = np.where(design.usable, column_cost("calibrated", problem.nobs, p), np.inf)
-    costs[problem.unpenalized], inside = -np.inf, np.zeros(p, bool)
-    for _ in range(2):  # A column's cost is in units of the residual variance.
-        rates = costs * left / design.effective_nobs
-        search = StepwiseSearch(
-            design.correlations(np.arange(p)), pull, np.arange(p + 1), rates, _most_columns(problem)
-        )
-        inside, slopes = search.run(inside.view(np.uint8), 0)
-        left = max(total - slopes @ pull, _ANCHOR_TOLERANCE * total)
+    design = problem.design
+    likelihood = problem.likelihood
+    slopes, variance_ratio = _least_squares_search(problem)
     columns = joined(problem.unpenalized, np.flatnonzero(slopes))
-    columns, start = columns[design.independent(columns)], None
+    columns = columns[design.independent(columns)]
+    start = None
     if problem.offset is None and design.absorption is None and not likelihood.has_dispersion:
-        start = Fit(columns, slopes[columns], problem.null_cutpoints, math.nan, 0)
-        start = replace(start, error_scale=np.zeros(likelihood.n_scale))
-        start = replace(start, slopes=start.slopes * likelihood.link.variance**0.5)
-        start = start.scaled((total / left) ** 0.5)
+        # Rescale the least-squares fit so that its residuals have the variance of the error.
+        start = Fit(
+            columns,
+            slopes[columns] * likelihood.link.variance**0.5,
+            problem.null_cutpoints,
+            loss=math.nan,
+            status=0,
+            error_scale=np.zeros(likelihood.n_scale),
+        ).scaled(variance_ratio**0.5)
     return refit(problem, columns, start, tolerance=_ANCHOR_TOLERANCE)
 
 
 @dataclass(frozen=True, eq=False)
 class Approximation:
-    """The loss of `problem` less `floor`, near the fit `anchor`.
+    """A quadratic approximation of a problem's loss.
 
-    `working` holds the weights and the response of the least-squares problem that gave it, if one
-    did.
+    Attributes
+    ----------
+    problem : Problem
+        The problem whose loss is approximated.
+    anchor : Fit
+        The fit around which the loss is expanded.
+    quadratic : Quadratic
+        The approximation of the loss minus `floor`, in the slopes of all columns.
+    floor : float
+        The loss of the model with all columns if that is the anchor, and otherwise 0.
+    working : tuple of two ndarrays, or None
+        The working weights and working response of iterated least squares at the anchor. It is None
+        if the anchor has all columns.
     """
 
     problem: Problem
@@ -86,141 +126,174 @@ class Approximation:
 
     @classmethod
     def of(cls, problem: Problem) -> "Approximation | None":
-        """Return None if the plan has no anchor, or the anchor no minimum."""
+        """Return the approximation, or None if the plan has none or the anchor's fit fails."""
         if (kind := PathPlan.of(problem).anchor) is None:
             return None
         return cls._at_whole_model(problem) if kind is Anchor.WHOLE else cls._at_proposal(problem)
 
     @classmethod
     def _at_whole_model(cls, problem: Problem) -> "Approximation | None":
-        """The curvature is the exact one, with the cutpoints and error scale profiled out."""
+        """Expand around the fit of all columns, with the cutpoints and error scale profiled out."""
         problem = replace(problem, likelihood=problem.likelihood.for_path())
-        usable, p = np.flatnonzero(problem.design.usable), len(problem.design.scale)
-        whole = refit(problem, usable[problem.design.independent(usable)], tolerance=PATH_TOLERANCE)
-        if not whole.is_good_start:
-            return None
-        whole = whole.led_by(np.arange(p))
-        curvature = problem.loss_at(whole).information(False)[1]
-        curvature = curvature[:p, :p] - curvature[:p, p:] @ np.linalg.solve(
-            curvature[p:, p:], curvature[p:, :p]
+        usable = np.flatnonzero(problem.design.usable)
+        p = len(problem.design.scale)
+        anchor = refit(
+            problem, usable[problem.design.independent(usable)], tolerance=PATH_TOLERANCE
         )
-        quadratic = Quadratic.through(whole.slopes, 0.0, np.zeros(p), curvature)
-        return cls(problem, whole, quadratic, whole.loss)
+        if not anchor.is_good_start:
+            return None
+        anchor = anchor.led_by(np.arange(p))
+        _, hessian, _ = problem.loss_at(anchor).information(False)
+        # The error scale's coefficients follow the p slopes. A Schur complement profiles them out.
+        curvature = hessian[:p, :p] - hessian[:p, p:] @ np.linalg.solve(
+            hessian[p:, p:], hessian[p:, :p]
+        )
+        quadratic = Quadratic.through(anchor.slopes, 0.0, np.zeros(p), curvature)
+        return cls(problem, anchor, quadratic, anchor.loss)
 
     @classmethod
     def _at_proposal(cls, problem: Problem) -> "Approximation | None":
-        """The curvature is the rows' own in their index, with g held still."""
-        if not (anchor := _proposal(problem)).is_good_start:
+        """Expand around the fit of the proposed columns, with g held fixed up to a shift."""
+        anchor = _proposal(problem)
+        if not anchor.is_good_start:
             return None
-        design, (slopes, weights) = problem.design, problem.loss_at(anchor).row_derivatives()
-        weights = np.maximum(weights, _LEAST_CURVATURE * weights.sum() * problem.weights)
-        response = design.standard.combine(anchor.columns, anchor.slopes) - slopes / weights
+        design = problem.design
+        row_gradients, weights = problem.loss_at(anchor).row_derivatives()
+        weights = np.maximum(weights, _MIN_CURVATURE * weights.sum() * problem.weights)
+        response = design.standard.combine(anchor.columns, anchor.slopes) - row_gradients / weights
         curvature = Moments.of(design, weights, response).least_squares().curvature
-        quadratic = _tangent(problem, anchor, slopes, curvature)
+        quadratic = _tangent(problem, anchor, row_gradients, curvature)
         return cls(problem, anchor, quadratic, working=(weights, response))
 
-    def _small(self, quadratic: Quadratic, rate: float) -> Problem:
-        terms = self.problem.terms
-        return quadratic.in_basis(terms).as_problem(with_penalty_groups(self.problem), rate)
+    def _gram_problem(self) -> Problem:
+        """Return the problem whose loss is the quadratic, in the terms' basis if there is one."""
+        rate = cost_rate(self.problem, self.anchor)
+        quadratic = self.quadratic.in_basis(self.problem.terms)
+        return quadratic.as_problem(with_penalty_groups(self.problem), rate)
 
     def _free(self) -> Array:
-        terms, free = self.problem.terms, self.problem.unpenalized
-        return free if terms is None else terms.in_basis(free)
-
-    def _lifted(self, fit: Fit) -> Fit:
-        """Return a fit on the data with these slopes, good as a start."""
+        """Return the unpenalized columns, as they are numbered in `_gram_problem`."""
         terms = self.problem.terms
-        fit = fit if terms is None else terms.from_basis(fit)
+        unpenalized = self.problem.unpenalized
+        return unpenalized if terms is None else terms.in_basis(unpenalized)
+
+    def _on_data(self, fit: Fit) -> Fit:
+        """Convert a fit of `_gram_problem` to a start on the data, with the anchor's cutpoints."""
+        if self.problem.terms is not None:
+            fit = self.problem.terms.from_basis(fit)
         loss = max(self.floor + fit.loss, 0.0)
         return replace(
             self.anchor, columns=fit.columns, slopes=fit.slopes, loss=loss, status=fit.status
         )
 
     def select(self, given: Problem, workers: Workers) -> tuple[Path, Selection | None]:
-        """Return the path, and the model that steps from its choice lead to, if any are taken."""
-        problem, free = self.problem, self._free()
-        small = self._small(self.quadratic, cost_rate(problem, self.anchor))
-        path = trace_path(small, free)[0]
-        if problem.options.criterion == "cv" and len(path.lams) > 1:
-            path = self._cross_validated(small, path, workers)
-        steps = self.working is not None and PathPlan.of(problem).steps_forward
-        chosen = self._search(small, path.best) if steps else None
-        if problem.likelihood is given.likelihood:
-            return path.converted(self._lifted), chosen
-        return path.converted(lambda fit: given.likelihood.from_path(self._lifted(fit))), chosen
+        """Return the path, and the result of a stepwise search from its choice if one is made.
 
-    def _search(self, small: Problem, start: Fit) -> Selection:
-        """Step on the quadratic, refit, and move the quadratic there, until a model repeats."""
-        problem, terms, quadratic = self.problem, self.problem.terms, self.quadratic
-        starts, sizes = _groups(small, terms, self._free())
-        inside = np.add.reduceat(np.isin(np.arange(starts[-1]), start.columns), starts[:-1]) > 0
-        latest, visited = self.anchor, dict[bytes, tuple[float, Selection]]()
-        cost = column_cost("calibrated", problem.nobs, small.n_candidates) / problem.nobs
-        rate = cost_rate(small, start)
-        for round_ in range(_MOST_ROUNDS):
-            if round_:
-                slopes = problem.loss_at(latest).row_derivatives()[0]
-                quadratic = _tangent(problem, latest, slopes, quadratic.curvature)
-            own = quadratic.in_basis(terms)
+        `given` is the problem that was passed to `of`, in whose parametrization the fits return.
+        """
+        problem = self.problem
+        gram_problem = self._gram_problem()
+        path, _ = trace_path(gram_problem, self._free())
+        if problem.options.criterion == "cv" and len(path.lams) > 1:
+            path = self._cross_validated(gram_problem, path, workers)
+        chosen = None
+        if self.working is not None and PathPlan.of(problem).steps_forward:
+            chosen = self._search(gram_problem, path.best)
+        if problem.likelihood is given.likelihood:
+            return path.converted(self._on_data), chosen
+        return path.converted(lambda fit: given.likelihood.from_path(self._on_data(fit))), chosen
+
+    def _search(self, gram_problem: Problem, start: Fit) -> Selection:
+        """Return the best of the models that stepwise searches on the quadratic lead to.
+
+        Each round searches, refits the result on the data, and moves the expansion to that fit
+        without changing its curvature. The rounds end early if a model repeats.
+        """
+        problem = self.problem
+        terms = problem.terms
+        starts, sizes = _groups(gram_problem, terms, self._free())
+        selected = np.add.reduceat(np.isin(np.arange(starts[-1]), start.columns), starts[:-1]) > 0
+        cost = column_cost("calibrated", problem.nobs, gram_problem.n_candidates) / problem.nobs
+        cost *= cost_rate(gram_problem, start)
+        quadratic = self.quadratic
+        latest = self.anchor
+        visited: dict[bytes, tuple[float, Selection]] = {}
+        for round_number in range(_MAX_ROUNDS):
+            if round_number > 0:
+                row_gradients = problem.loss_at(latest).row_derivatives()[0]
+                quadratic = _tangent(problem, latest, row_gradients, quadratic.curvature)
+            in_basis = quadratic.in_basis(terms)
             search = StepwiseSearch(
-                own.curvature, own.pull, starts, cost * rate * sizes, _most_columns(problem)
+                in_basis.curvature, in_basis.pull, starts, cost * sizes, _most_columns(problem)
             )
-            inside = search.run(inside.view(np.uint8), _LOOKAHEAD)[0]
-            if inside.tobytes() in visited:
+            selected, _ = search.run(selected.view(np.uint8), _LOOKAHEAD)
+            if selected.tobytes() in visited:
                 break
-            columns = np.flatnonzero(np.repeat(inside, np.diff(starts)))
-            columns = columns if terms is None else terms.columns_in_basis(columns)
+            columns = np.flatnonzero(np.repeat(selected, np.diff(starts)))
+            if terms is not None:
+                columns = terms.columns_in_basis(columns)
             chosen = fit_independent(problem, joined(problem.unpenalized, columns), latest)
-            paid = cost * rate * np.maximum(sizes[inside], 0).sum()
-            visited[inside.tobytes()] = (
-                chosen.fit.loss + paid if chosen.fit.converged else math.inf,
-                chosen,
-            )
+            criterion = math.inf
+            if chosen.fit.converged:
+                criterion = chosen.fit.loss + cost * np.maximum(sizes[selected], 0).sum()
+            visited[selected.tobytes()] = criterion, chosen
             if not chosen.fit.is_good_start:
                 break
             latest = chosen.fit
-        best = min(visited.values(), key=lambda own: own[0])[1]
-        # A term may still matter through one level, which only the tests' own steps look for.
+        _, best = min(visited.values(), key=lambda visit: visit[0])
+        # A term may still matter through one level, which only the tests' forward steps look for.
         return replace(best, next_gain=0.0 if terms is None else math.inf)
 
-    def _cross_validated(self, small: Problem, path: Path, workers: Workers) -> Path:
+    def _cross_validated(self, gram_problem: Problem, path: Path, workers: Workers) -> Path:
+        """Return the path with λ chosen by cross-validation of the working least squares."""
         assert self.working is not None
-        fold, design = assign_folds(self.problem), self.problem.design
+        design = self.problem.design
+        fold = assign_folds(self.problem)
         folds = [
             Moments.of(design, *self.working, np.flatnonzero(fold == k)) for k in np.unique(fold)
         ]
         task = _GramFolds(self.problem, self._free(), None, path.lams, folds)
-        return task.choose(path, PathPlan.of(small), len(folds), workers)
+        return task.choose(path, PathPlan.of(gram_problem), len(folds), workers)
 
 
-def _tangent(problem: Problem, fit: Fit, row_slopes: Array, curvature: Array) -> Quadratic:
+def _tangent(problem: Problem, fit: Fit, row_gradients: Array, curvature: Array) -> Quadratic:
+    """Return the quadratic with this curvature that is tangent to the loss at the fit."""
     p = len(curvature)
-    gradient = problem.design.standard.products(np.arange(p), row_slopes)
+    gradient = problem.design.standard.products(np.arange(p), row_gradients)
     return Quadratic.through(_dense(fit, p), fit.loss, gradient, curvature)
 
 
-def _groups(small: Problem, terms: Terms | None, free: Array) -> tuple[Array, Array]:
-    """Return where each column or term starts, and how many columns' cost it has."""
-    p, groups = len(small.design.scale), small.penalty_groups
+def _groups(gram_problem: Problem, terms: Terms | None, free: Array) -> tuple[Array, Array]:
+    """Return where each column or term starts, and its cost in units of one column's.
+
+    The cost is -inf for one that must be in the model, and inf for one that cannot be.
+    """
+    p = len(gram_problem.design.scale)
+    groups = gram_problem.penalty_groups
     starts = np.arange(p + 1) if terms is None else np.unique(terms.starts)
-    costs = np.where(small.design.usable, 1.0 if groups is None else groups.costs, np.inf)
+    costs = np.where(gram_problem.design.usable, 1.0 if groups is None else groups.costs, np.inf)
     costs[free] = -np.inf
     return starts, np.add.reduceat(costs, starts[:-1])
 
 
 @dataclass(frozen=True, eq=False)
 class _GramFolds(Folds):
+    """Cross-validation on the working least squares, given the moments of each of the `folds`."""
+
     folds: list[Moments]
 
     def errors(self, fold: int) -> Array:
-        terms, held_out = self.problem.terms, self.folds[fold]
-        whole = np.sum([own.table for own in self.folds], axis=0)
-        training = Moments((whole - held_out.table) / (1 - held_out.table[-1, -1] / whole[-1, -1]))
+        terms = self.problem.terms
+        held_out = self.folds[fold]
+        total = np.sum([moments.table for moments in self.folds], axis=0)
+        # The training rows are scaled up to the total weight, so that λ keeps its meaning.
+        training_share = 1 - held_out.table[-1, -1] / total[-1, -1]
+        training = Moments((total - held_out.table) / training_share)
         quadratic = training.least_squares().in_basis(terms)
-        small = quadratic.as_problem(with_penalty_groups(self.problem), 1.0)
+        gram_problem = quadratic.as_problem(with_penalty_groups(self.problem), 1.0)
 
         def error(fit: Fit) -> float:
-            slopes = _dense(fit, len(small.design.scale))
+            slopes = _dense(fit, len(gram_problem.design.scale))
             return held_out.error(slopes if terms is None else terms.mixing @ slopes, training)
 
-        return self.along_path(small, error)
+        return self.along_path(gram_problem, error)

@@ -1,7 +1,7 @@
-"""Steps after the path.
+"""Forward selection and backward elimination, which follow the path.
 
-A penalty weighs a column by its gradient alone, and so overlooks one that is correlated with
-those in the model. Forward steps weigh it by the part that the model does not already hold.
+A penalty judges a column by its gradient alone, and so can miss one that is correlated with the
+columns in the model. A forward step judges it by its residual on those columns.
 """
 
 import math
@@ -20,9 +20,16 @@ from .plan import PathPlan
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """An unpenalized fit, and the columns that were chosen with it but left out as aliased.
+    """A selected model.
 
-    A further forward step would gain at most `next_gain` times its cost.
+    Attributes
+    ----------
+    fit : Fit
+        Its fit, without a penalty.
+    aliased : ndarray of int
+        The selected columns that were left out because they are collinear with others.
+    next_gain : float
+        A further forward step would gain at most this many times its cost. It is inf if unknown.
     """
 
     fit: Fit
@@ -31,17 +38,23 @@ class Selection:
 
 
 def fit_independent(problem: Problem, columns: Array, start: Fit | None) -> Selection:
+    """Fit `columns` without a penalty, leaving out those that are collinear with earlier ones."""
     independent = problem.design.independent(columns)
     return Selection(refit(problem, columns[independent], start), columns[~independent])
 
 
 class Candidates(ABC):
-    """What forward selection may add to a model, if it gains `margin` times its cost."""
+    """The columns or terms that forward selection may add to a model.
+
+    A candidate must lower n times the loss by `margin` times its cost. After the search,
+    `next_gain` has the meaning that it has in `Selection`.
+    """
 
     next_gain = math.inf
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
-        self.problem, self.margin = problem, margin
+        self.problem = problem
+        self.margin = margin
 
     @abstractmethod
     def most_promising(self, chosen: Selection) -> Array | None:
@@ -49,12 +62,13 @@ class Candidates(ABC):
 
     @abstractmethod
     def admit(self, chosen: Selection, added: Array) -> Selection:
-        """Return the model with these columns, or else `chosen`."""
+        """Return the model with the columns `added`, or `chosen` itself if they are rejected."""
 
 
 def forward_selection(
     kind: type[Candidates], problem: Problem, chosen: Selection, margin: float
 ) -> Selection:
+    """Add candidates of this `kind` until none qualifies, if the plan has forward steps."""
     if not PathPlan.of(problem).steps_forward:
         return replace(chosen, next_gain=0.0)
     candidates = kind(problem, chosen, margin)
@@ -64,12 +78,18 @@ def forward_selection(
 
 
 class ColumnCandidates(Candidates):
-    """The column of the steepest partial gradient is next. The first to fail ends the search."""
+    """Single columns as candidates. The search ends at the first one that is rejected.
 
-    next_gain, _failed = 0.0, False
+    The next to be tried has the largest absolute gradient, relative to the standard deviation of
+    its residual on the model's columns.
+    """
+
+    next_gain = 0.0
+    _failed = False
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
         super().__init__(problem, chosen, margin)
+        # The span of the model's columns, as in `predictors.span_of`.
         rows = problem.design.correlation_rows(chosen.fit.columns)
         values, vectors = np.linalg.eigh(rows[:, chosen.fit.columns])
         self._span = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
@@ -78,59 +98,73 @@ class ColumnCandidates(Candidates):
         fit = chosen.fit
         if self._failed or ROWS_A_COLUMN * (len(fit.columns) + 1) > self.problem.informative_nobs:
             return None
+        # At an infinite λ no column enters, but the solver then knows every column's gradient.
         solver = Solver(self.problem, fit.columns, penalized=True)
         solver.start(fit.columns, fit)
         solver.kernel.solve(math.inf, 10 * FINAL_TOLERANCE)
-        self._left = 1 - np.einsum("ij,ij->j", self._span, self._span)
-        best, promise = solver.kernel.steepest(
-            (self._left > ALL_BUT_ALIASED) / np.sqrt(np.maximum(self._left, ALIASED))
-        )
-        return np.array([best]) if promise else None
+        self._unexplained = 1 - np.einsum("ij,ij->j", self._span, self._span)
+        is_eligible = self._unexplained > ALL_BUT_ALIASED
+        deviations = np.sqrt(np.maximum(self._unexplained, ALIASED))
+        best, steepness = solver.kernel.steepest(is_eligible / deviations)
+        return np.array([best]) if steepness else None
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
-        problem, fit = self.problem, chosen.fit
+        problem = self.problem
+        fit = chosen.fit
         larger = refit(problem, np.append(fit.columns, added), fit)
         gain = problem.nobs * (fit.loss - larger.loss) / Criterion(problem, fit).cost
         if gain <= self.margin or not larger.converged:
-            self._failed, self.next_gain = True, gain
+            self._failed = True
+            self.next_gain = gain
             return chosen
         row = problem.design.correlation_rows(added) - self._span[:, added].T @ self._span
-        self._span = np.vstack([self._span, row / np.sqrt(self._left[added])])
+        self._span = np.vstack([self._span, row / np.sqrt(self._unexplained[added])])
         return replace(chosen, fit=larger)
 
 
 def drop_chance_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
-    """Prune the `chosen` refit and the path's `last` fit, and return the better.
+    """Apply backward elimination to `chosen` and to the path's `last` fit, and return the better.
 
-    Columns that enter late, as neighbours of opposite sign do, come with a crowd of chance ones.
+    Some relevant columns enter the path late, such as correlated ones with slopes of opposite sign.
+    Many irrelevant columns have entered by then, so the criterion rejects that part of the path.
     """
     if not (PathPlan.of(problem).steps_back and chosen.converged):
         return chosen
-    best = _pruned(problem, chosen)
+    best = _backward_elimination(problem, chosen)
+    if not (last.converged and last.loss < best.loss and problem.terms is None):
+        return best
+    columns = joined(problem.unpenalized, last.columns)
+    largest = refit(problem, columns[problem.design.independent(columns)], last)
+    if not largest.converged:
+        return best
+    alternative = _backward_elimination(problem, largest)
     criterion = Criterion(problem, best)
-    if last.converged and last.loss < best.loss and problem.terms is None:
-        columns = joined(problem.unpenalized, last.columns)
-        wide = refit(problem, columns[problem.design.independent(columns)], last)
-        if wide.converged and criterion.value(other := _pruned(problem, wide)) < criterion.value(
-            best
-        ):
-            return other if other.converged else best
+    if alternative.converged and criterion.value(alternative) < criterion.value(best):
+        return alternative
     return best
 
 
-def _pruned(problem: Problem, fit: Fit) -> Fit:
-    """Drop the weakest plain column while, by its Wald statistic, it gains less than it costs."""
-    kept, slopes = np.ones(len(fit.columns), bool), fit.parameters
-    open_to_drop = ~np.isin(fit.columns, problem.unpenalized)
+def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
+    """Drop the weakest plain column as long as it gains no more than it costs, and then refit.
+
+    Column j gains about n βⱼ² / (2 Aⱼⱼ), where A is the inverse Hessian. After each drop, β and A
+    are updated as if the loss were quadratic.
+    """
+    droppable = ~np.isin(fit.columns, problem.unpenalized)
     if (terms := problem.terms) is not None:
         compound = fit.columns[terms.is_compound[terms.owner[fit.columns]]]
-        open_to_drop &= ~np.isin(fit.columns, terms.completed(compound))
-    inverse, cost = problem.information(fit).inverse.copy(), Criterion(problem, fit).cost
-    while len(places := np.flatnonzero(open_to_drop & kept)):
-        gains = 0.5 * problem.nobs * slopes[places] ** 2 / np.abs(inverse[places, places])
+        droppable &= ~np.isin(fit.columns, terms.completed(compound))
+    kept = np.ones(len(fit.columns), bool)
+    slopes = fit.parameters
+    inverse = problem.information(fit).inverse.copy()
+    cost = Criterion(problem, fit).cost
+    while len(positions := np.flatnonzero(droppable & kept)):
+        gains = 0.5 * problem.nobs * slopes[positions] ** 2 / np.abs(inverse[positions, positions])
         if gains.min() > cost:
             break
-        j = places[gains.argmin()]
-        kept[j], along = False, inverse[j] / inverse[j, j]
-        slopes, inverse = slopes - slopes[j] * along, inverse - np.outer(inverse[j], along)
+        j = positions[gains.argmin()]
+        kept[j] = False
+        loadings = inverse[j] / inverse[j, j]
+        slopes = slopes - slopes[j] * loadings
+        inverse = inverse - np.outer(inverse[j], loadings)
     return fit if kept.all() else refit(problem, fit.columns[kept], fit)

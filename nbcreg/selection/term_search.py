@@ -1,4 +1,4 @@
-"""Terms that matter for a residual: through many small effects, or through one level."""
+"""Find the terms that predict a residual, through many small effects or through one level."""
 
 from typing import Any
 
@@ -15,7 +15,8 @@ from .criteria import LEAST_RESIDUAL_SHARE, column_cost
 from .predictors import extended_span, span_of
 from .stepwise import Candidates, Selection, fit_independent
 
-# Rare dummies exclude each other by chance. A factor's cover at least this share of the rows.
+# Rare dummies are often mutually exclusive by accident. To count as a factor, they must together
+# cover more than this share of the rows.
 _FACTOR_COVERAGE = 0.3
 # The familywise level of the warning about a neglected factor.
 _NEGLECT_LEVEL = 0.01
@@ -29,56 +30,99 @@ def term_pvalues(
     candidates: Array,
     inflation: float = 1.0,
 ) -> Array:
-    """Return each candidate's Bonferroni-adjusted partial F test, on the residual it fits best.
+    """Return the p-value of each candidate term for predicting the residual that it fits best.
 
-    `products` has a row for each residual of unit variance: its products with the columns. A stack
-    of such matrices gives a stack of answers. A term has two F tests given `span`, of all its
-    columns and of its most extreme level.
+    A term of several columns gets two partial F tests: one of all its columns, and one of its most
+    extreme level, with a Bonferroni adjustment for the number of levels. The smaller p-value is
+    returned. It is not adjusted for the number of residuals.
+
+    Parameters
+    ----------
+    problem : Problem
+        The problem, which gives the degrees of freedom.
+    terms : Terms
+        All terms.
+    span : ndarray, (rank, p)
+        The controls, from `span_of`.
+    products : ndarray, (..., m, p)
+        The products of m residuals of unit variance with the p columns.
+    candidates : ndarray of int, (c,)
+        The terms to test.
+    inflation : float
+        The design effect, which divides the partial R² of a term that has a single column.
+
+    Returns
+    -------
+    ndarray, (..., c)
     """
     design = problem.design
-    df = max(design.effective_nobs - len(span) - 1 - design.n_absorbed, 2)
-    residuals, widths = products.reshape(-1, products.shape[-1]), terms.widths[candidates]
-    rows, single = terms.in_bases(np.column_stack([span.T, residuals.T])), widths == 1
-    ranks, counts = np.zeros((2, len(candidates)))
-    each = np.zeros((2, len(candidates), len(residuals)))
-    each[0, single] = single_shares(rows[terms.starts[candidates[single]]], len(span)) / inflation
+    rank = len(span)
+    df = max(design.effective_nobs - rank - 1 - design.n_absorbed, 2)
+    residuals = products.reshape(-1, products.shape[-1])
+    widths = terms.widths[candidates]
+    is_single = widths == 1
+    # A row for each basis vector, with its products with the span and then with the residuals.
+    rows = terms.in_bases(np.column_stack([span.T, residuals.T]))
+
+    # The partial R² of each whole term, and that of its best level, for each residual.
+    r_squared = np.zeros((2, len(candidates), len(residuals)))
+    term_df = np.zeros(len(candidates))
+    n_levels = np.zeros(len(candidates))
+    single_rows = rows[terms.starts[candidates[is_single]]]
+    r_squared[0, is_single] = single_shares(single_rows, rank) / inflation
     for i in np.flatnonzero(widths > 1).tolist():
         term = candidates[i]
-        own, probes = rows[terms.starts[term] : terms.starts[term + 1]], terms.bases[term].probes
-        each[0, i], ranks[i] = joint_share(own, len(span))
-        each[1, i], counts[i] = single_shares(probes @ own, len(span)).max(axis=0), len(probes)
-    best = each.reshape(2, len(candidates), *products.shape[:-1]).max(axis=-1)
-    shares, levels = np.moveaxis(best, 1, -1)
+        term_rows = rows[terms.starts[term] : terms.starts[term + 1]]
+        probes = terms.bases[term].probes
+        r_squared[0, i], term_df[i] = joint_share(term_rows, rank)
+        r_squared[1, i] = single_shares(probes @ term_rows, rank).max(axis=0)
+        n_levels[i] = len(probes)
+    largest = r_squared.reshape(2, len(candidates), *products.shape[:-1]).max(axis=-1)
+    term_r_squared, level_r_squared = np.moveaxis(largest, 1, -1)
 
-    def f_tail(share: Array, count: Any) -> Array:
-        return special.betainc((df - count) / 2, count / 2, 1 - np.clip(share, 0, 1))
+    is_joint = (widths > 1) & (term_df > 0) & (term_df < df - 1)
+    pvalues = _partial_f_pvalue(term_r_squared, np.where(is_joint, term_df, 1), df)
+    pvalues = np.where(is_single | is_joint, pvalues, 1)
+    level_pvalues = n_levels * _partial_f_pvalue(level_r_squared, 1, df)
+    return np.where(is_joint, np.minimum(pvalues, level_pvalues), pvalues)
 
-    wide = (widths > 1) & (ranks > 0) & (ranks < df - 1)
-    pvalues = np.where(single | wide, f_tail(shares, np.where(wide, ranks, 1)), 1)
-    return np.where(wide, np.minimum(pvalues, counts * f_tail(levels, 1)), pvalues)
+
+def _partial_f_pvalue(r_squared: Array, n_added: Any, df: float) -> Array:
+    """Return the p-value of the partial R² of columns added to a fit with `df` residual df."""
+    return special.betainc((df - n_added) / 2, n_added / 2, 1 - np.clip(r_squared, 0, 1))
 
 
 def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
-    """Return the columns' products with the rows' scores of unit variance, and their inflation."""
-    design, slopes = problem.design, problem.loss_at(fit).row_derivatives()[0]
-    length = np.sqrt(max(slopes @ (slopes / design.weights), TINY))
-    products = design.standard.products(np.arange(len(design.scale)), slopes / length)
-    return products[None], problem.covariance.response_inflation(lambda: slopes)
+    """Return the columns' products with the rows' scores, as (1, p), and their design effect.
+
+    The scores are the derivatives of the rows' losses in the index, scaled to unit variance.
+    """
+    design = problem.design
+    scores = problem.loss_at(fit).row_derivatives()[0]
+    deviation = np.sqrt(max(scores @ (scores / design.weights), TINY))
+    products = design.standard.products(np.arange(len(design.scale)), scores / deviation)
+    return products[None], problem.covariance.response_inflation(lambda: scores)
 
 
 class TermCandidates(Candidates):
-    """The term of the smallest p-value is next, with its margins."""
+    """Whole terms as candidates. The one with the smallest p-value is next, with its margins.
+
+    Its p-value must be below that of a single column that just gains `margin` times its cost.
+    """
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
         super().__init__(problem, chosen, margin)
         assert problem.terms is not None
-        self._terms, columns = problem.terms, chosen.fit.columns
+        self._terms = problem.terms
         cost = column_cost("calibrated", problem.nobs, self._terms.count)
-        self._level, self._open = special.chdtrc(1, 2 * margin * cost), self._terms.widths > 0
+        self._level = special.chdtrc(1, 2 * margin * cost)
+        self._untried = self._terms.widths > 0
+        columns = chosen.fit.columns
         self._span = span_of(problem.design.correlation_rows(columns), columns)
 
     def most_promising(self, chosen: Selection) -> Array | None:
-        if not len(candidates := np.flatnonzero(self._open)):
+        candidates = np.flatnonzero(self._untried)
+        if not len(candidates):
             return None
         products, inflation = score_products(self.problem, chosen.fit)
         pvalues = term_pvalues(
@@ -86,44 +130,59 @@ class TermCandidates(Candidates):
         )
         if pvalues.min() >= self._level:
             return None
-        self._open[best := candidates[pvalues.argmin()]] = False
+        best = candidates[pvalues.argmin()]
+        self._untried[best] = False
         return without(self._terms.columns_of([best]), joined(chosen.fit.columns, chosen.aliased))
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
-        problem, columns = self.problem, np.concatenate([chosen.fit.columns, added])
+        problem = self.problem
+        columns = np.concatenate([chosen.fit.columns, added])
         if problem.residual_share(len(columns)) < LEAST_RESIDUAL_SHARE:
             return chosen
-        if not (larger := fit_independent(problem, columns, chosen.fit)).fit.converged:
+        larger = fit_independent(problem, columns, chosen.fit)
+        if not larger.fit.converged:
             return chosen
         self._span = extended_span(self._span, problem.design.correlation_rows(added), added)
         return Selection(larger.fit, joined(chosen.aliased, larger.aliased))
 
 
-def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
-    """Return the runs of dummies, in no term, whose dropped ones matter jointly for the fit."""
-    design, held = problem.design, set(fit.columns.tolist())
+def _dummy_runs(problem: Problem) -> list[list[int]]:
+    """Split the dummies that are in no compound term into runs of mutually exclusive ones."""
+    design = problem.design
     is_dummy = np.abs(design.scale**2 - design.center * (1 - design.center)) < ROUNDING
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
     runs: list[list[int]] = []
-    taken = np.ones(len(design.weights), bool)
+    covered = np.ones(len(design.weights), bool)  # So that the first dummy starts a run.
     for j in np.flatnonzero(is_dummy & design.usable).tolist():
         ones = design.matrix[:, j] != 0
-        if (ones & taken).any():
+        if (ones & covered).any():
             runs.append([])
-            taken = np.zeros_like(ones)
+            covered = np.zeros_like(ones)
         runs[-1].append(j)
-        taken |= ones
+        covered |= ones
+    return runs
+
+
+def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
+    """Return the columns of each undeclared factor whose unselected dummies matter jointly.
+
+    An undeclared factor is a run of three or more mutually exclusive dummies that were candidates
+    one by one. Such selection can drop many small effects that are significant together.
+    """
+    design = problem.design
+    selected = set(fit.columns.tolist())
     runs = [
         run
-        for run in runs
-        if len(run) > 2 and not held.issuperset(run) and design.center[run].sum() > _FACTOR_COVERAGE
+        for run in _dummy_runs(problem)
+        if len(run) > 2
+        and not selected.issuperset(run)
+        and design.center[run].sum() > _FACTOR_COVERAGE
     ]
     if not runs:
         return []
     terms = DummyRuns(design, [np.array(run, np.intp) for run in runs], [[] for _ in runs])
     span = span_of(design.correlation_rows(fit.columns), fit.columns)
-    pvalues = term_pvalues(
-        problem, terms, span, score_products(problem, fit)[0], np.arange(len(runs))
-    )
+    products, _ = score_products(problem, fit)
+    pvalues = term_pvalues(problem, terms, span, products, np.arange(len(runs)))
     return [terms.written[t] for t in np.flatnonzero(pvalues < _NEGLECT_LEVEL / len(runs))]

@@ -1,4 +1,4 @@
-"""The choice of lambda, by an information criterion or by cross-validation."""
+"""Choose λ by an information criterion or by cross-validation."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -17,29 +17,37 @@ from .plan import PathPlan
 
 QUIET = Workers(n_jobs=1, progress=False)
 _FOLD_TOLERANCE = 1e-6
-# Folds seldom choose a later lambda than the lenient criterion did, so they try this many from it.
+# Cross-validation seldom chooses a smaller λ than the lenient criterion does. On a coarse path it
+# therefore tries only this many values from that one on.
 _FOLD_REACH = 4
 
 
 def select(
     problem: Problem, free: Array, constraint: Constraint | None = None, workers: Workers = QUIET
 ) -> Path:
-    """Return the path with `free` unpenalized, its lambda chosen as the options say."""
+    """Return the path with the columns `free` unpenalized, and λ chosen as the options say."""
     if problem.terms is not None:
         return _select_terms(problem, problem.terms, free, workers)
-    given = problem.likelihood
-    if (suited := given.for_path()) is not given:
-        problem = replace(problem, likelihood=suited)
+    likelihood = problem.likelihood
+    path_likelihood = likelihood.for_path()
+    if path_likelihood is not likelihood:
+        problem = replace(problem, likelihood=path_likelihood)
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
-        coarse = replace(problem, likelihood=suited.for_folds(problem.weights))
-        task = _RowFolds(coarse, free, constraint, path.lams, fold := assign_folds(problem))
+        fold_problem = replace(problem, likelihood=path_likelihood.for_folds(problem.weights))
+        fold = assign_folds(problem)
+        task = _RowFolds(fold_problem, free, constraint, path.lams, fold)
         path = task.choose(path, tracer.plan, fold.max() + 1, workers)
-    return (path if tracer.plan.refits else tracer.polish(path)).converted(given.from_path)
+    if not tracer.plan.refits:
+        path = tracer.polish(path)
+    return path.converted(likelihood.from_path)
 
 
 def with_penalty_groups(problem: Problem) -> Problem:
-    """Return the options' part of the problem on the terms' basis, if terms are selected."""
+    """Return the problem with a group penalty in place of its terms, if it has any.
+
+    The groups refer to the terms' basis, so the caller must replace the design too.
+    """
     if (terms := problem.terms) is None:
         return problem
     groups = terms.penalty_groups(
@@ -50,7 +58,10 @@ def with_penalty_groups(problem: Problem) -> Problem:
 
 
 def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers) -> Path:
-    """Follow the path of a group penalty on the terms' basis. The paper's solver has none."""
+    """Return the path of a group penalty on the terms' basis, converted back to the design.
+
+    The paper's solver has no group penalty, so the default solver takes its place.
+    """
     covariance = type(problem.covariance)(terms.basis, problem.options)
     on_basis = with_penalty_groups(problem.with_fast_solver())
     on_basis = replace(on_basis, design=terms.basis, covariance=covariance)
@@ -58,13 +69,24 @@ def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers)
 
 
 def assign_folds(problem: Problem) -> Array:
+    """Return each row's fold, drawn with the options' seed."""
     generator = np.random.default_rng(problem.options.seed)
     return problem.covariance.folds(problem.likelihood.level, generator)
 
 
 @dataclass(frozen=True, eq=False)
 class Folds(Task, ABC):
-    """Cross-validation over `lams`, of the fit that users would get."""
+    """Cross-validation of the fit that would be reported: the refit, if the procedure refits.
+
+    Attributes
+    ----------
+    free : ndarray of int
+        The unpenalized columns.
+    constraint : Constraint or None
+        A constraint on every fit.
+    lams : ndarray
+        The values of λ to compare.
+    """
 
     free: Array
     constraint: Constraint | None
@@ -72,38 +94,49 @@ class Folds(Task, ABC):
 
     @abstractmethod
     def errors(self, fold: int) -> Array:
-        """Return the fold's share of the mean error at each lambda."""
+        """Return this fold's contribution to the mean held-out error at each λ."""
 
     def along_path(self, training: Problem, error: Callable[[Fit], float]) -> Array:
-        errors, known = np.full(len(self.lams), np.inf), dict[object, float]()
+        """Return the `error` of the training fit at each λ, or inf where the path has ended."""
+        errors = np.full(len(self.lams), np.inf)
         tracer = PathSolver(training, self.free, self.constraint)
-        latest, tolerance = None, max(tracer.plan.tolerance, _FOLD_TOLERANCE)
+        tolerance = max(tracer.plan.tolerance, _FOLD_TOLERANCE)
+        error_by_model: dict[frozenset[int], float] = {}
+        refitted = None
         for step, fit in enumerate(tracer.follow(self.lams, _FOLD_TOLERANCE)):
-            key = frozenset(fit.columns.tolist()) if tracer.plan.refits else step
-            if key not in known:
-                if tracer.plan.refits:
-                    latest = refit(training, fit.columns, latest, self.constraint, tolerance)
-                known[key] = error(latest or fit)
-            errors[step] = known[key]
+            if not tracer.plan.refits:
+                errors[step] = error(fit)
+                continue
+            model = frozenset(fit.columns.tolist())
+            if model not in error_by_model:
+                refitted = refit(training, fit.columns, refitted, self.constraint, tolerance)
+                error_by_model[model] = error(refitted)
+            errors[step] = error_by_model[model]
         return errors
 
     def choose(self, path: Path, plan: PathPlan, count: int, workers: Workers) -> Path:
+        """Return the path with the λ that has the least error over `count` folds."""
         end = path.chosen + _FOLD_REACH if plan.slack else None
-        task, folds = replace(self, lams=path.lams[:end]), [[fold] for fold in range(count)]
-        errors = np.sum(workers.map(_errors, task, folds, "folds"), axis=0)
+        task = replace(self, lams=path.lams[:end])
+        batches = [[fold] for fold in range(count)]
+        errors = np.sum(workers.map(_errors, task, batches, "folds"), axis=0)
         return Path(task.lams, path.fits[:end], errors, int(np.argmin(errors)))
 
 
 def _errors(task: Folds, folds: Sequence[int]) -> list[Array]:
+    """Return the errors of a batch of folds. This is the function that the workers run."""
     return [task.errors(fold) for fold in folds]
 
 
 @dataclass(frozen=True, eq=False)
 class _RowFolds(Folds):
+    """Cross-validation on the rows, where `fold` gives each row's fold."""
+
     fold: Array
 
     def errors(self, fold: int) -> Array:
-        problem, held_out = self.problem, self.fold == fold
+        problem = self.problem
+        held_out = self.fold == fold
 
         def error(fit: Fit) -> float:
             index = problem.index(fit)[held_out]
