@@ -17,7 +17,10 @@ If most responses are tied at one value, only the other responses, the *events*,
 Then m is at most twice the number of events among the m rows.
 
 A model-based variance pools all rows, so it needs no such repair. Its reference is t only if the
-events are very few, or the residual degrees of freedom are few for the number of columns.
+events are very few, or the residual degrees of freedom are few for the number of columns. But
+under the composite likelihood, the free fit moves a few tested rows to the outer thresholds, where
+their scores vary less. So the likelihood ratio and score tests then take the variance under the
+null hypothesis.
 """
 
 import math
@@ -31,13 +34,15 @@ from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, NewtonStep, WorkingModel, single_row_weights
-from ..estimation.likelihoods import Likelihood
+from ..estimation.likelihoods import Composite, Likelihood
 from ..estimation.problem import Problem
 
 # With this many effective rows, a 5% test by the normal distribution rejects about 6.3%.
 FEW_ROWS = 30
 # Cochran's (1954) rule for a chi-squared test: at least five expected events.
 FEW_EVENTS = 5
+# Below so many effective rows, the free fit understates the model's own variance.
+FEW_FOR_THE_MODEL = 12
 # Below this, an estimate is in effect one row's error.
 _LEAST_ROWS = 1.5
 # With this many rows in its smaller arm, a 5% test by the normal distribution rejects about 6%.
@@ -122,6 +127,20 @@ def _informative_share(problem: Problem, shares: Array) -> Array:
 def needs_count(problem: Problem) -> bool:
     """Return whether the effective number of rows can matter to this problem's tests."""
     return not problem.covariance.model_based or event_rows(problem) is not None
+
+
+def may_need_null_variance(problem: Problem) -> bool:
+    """Return whether the model's own variance, relative to its curvature, depends on the fit."""
+    is_composite = isinstance(problem.likelihood, Composite)
+    return problem.covariance.model_based and is_composite and problem.likelihood.n_intercepts > 1
+
+
+def needs_null_variance(problem: Problem, working: WorkingModel, directions: Array) -> bool:
+    """Return whether a nonrobust test of these `directions` (r, k) rests on few rows."""
+    if not may_need_null_variance(problem):
+        return False
+    support = _Support(working.error_loadings(directions), problem.design.counts)
+    return support.weakest < FEW_FOR_THE_MODEL
 
 
 def may_be_few(problem: Problem, shares: Array) -> Array:

@@ -19,7 +19,7 @@ from .._support.warnings import (
     with_label,
 )
 from ..covariance import small_samples
-from ..covariance.few_rows import needs_repair, repaired_variance
+from ..covariance.few_rows import needs_null_variance, needs_repair, repaired_variance
 from ..covariance.null_distributions import degrees_of_freedom
 from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
 from ..estimation.cells import Cells
@@ -88,6 +88,10 @@ class Comparison:
         directions = (pair.constraint.matrix @ information.inverse[self._tested])[None]
         self.degrees = degrees_of_freedom(problem, information, directions, len(free.columns))[0]
         self._free_sandwich = self._sandwich(free, information)
+        assert information.working is not None
+        self._needs_null_variance = procedure_of(problem).refits and needs_null_variance(
+            problem, information.working, directions[0]
+        )
 
     @property
     def tested_names(self) -> list[str]:
@@ -167,6 +171,13 @@ class Comparison:
         if self.pair.free.separated or is_flat:
             return np.full(self.df, np.nan)
         return self.evidence.mixture_weights(sandwich)
+
+    @cached_property
+    def guarded_weights(self) -> Array:
+        """`mixture_weights`, raised to those of the constrained fit if few rows are tested."""
+        if not self._needs_null_variance or self.unbounded:
+            return self.mixture_weights
+        return np.maximum(self.mixture_weights, self.evidence.mixture_weights(self._null_sandwich))
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
         """Return the estimate of `rows @ slopes` and its covariance, for rows in the span of C."""

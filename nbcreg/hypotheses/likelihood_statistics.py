@@ -40,7 +40,9 @@ class LikelihoodStatistic(Statistic):
         return degrees
 
     def evaluate(self, comparison: Comparison) -> Outcome:
-        weights = comparison.mixture_weights
+        weights = comparison.guarded_weights
+        if self.needs_finite_estimate:  # A Wald statistic reads the free fit alone.
+            weights = comparison.mixture_weights
         degrees = self.reference(comparison.problem, comparison.degrees)
         exists = not math.isnan(weights[0])
         exists &= not (self.needs_finite_estimate and comparison.unbounded)

@@ -1,7 +1,7 @@
 """The short route for many tests that one slope is zero: stacked fits, in the regular case."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,7 +91,17 @@ def short_tests(
     evidence = Evidence(problem.nobs, dispersion, gain, gap, free, null)
     with np.errstate(all="ignore"):
         values = np.maximum(statistic.value(evidence), 0)
-        weights = 1.0 if statistic.inverts_covariance else evidence.mixture_weights(free)[:, 0]
+        weights = (
+            np.ones(len(models))
+            if statistic.inverts_covariance
+            else evidence.mixture_weights(free)[:, 0]
+        )
+        if not (statistic.inverts_covariance or statistic.needs_finite_estimate):
+            few = np.flatnonzero(free_fits.need_null_variance())
+            null_weights = _weights_under_null(problem, start, [models[i] for i in few])
+            weights[few] = np.maximum(
+                weights[few], null_weights * np.broadcast_to(factor, len(models))[few]
+            )
         pvalues = two_sided(np.sqrt(values / weights), test_df)
     bread = free.bread[:, 0, 0]
     variance = free.covariance[:, 0, 0] / problem.nobs
@@ -106,6 +116,16 @@ def short_tests(
         )
         for i in np.flatnonzero(sound).tolist()
     }
+
+
+def _weights_under_null(problem: Problem, start: Fit, models: list[list[int]]) -> Array:
+    """Return the weight of each model's null distribution, taken at its constrained fit."""
+    if not models:
+        return np.empty(0)
+    fits = _fit_all(problem, start, models, at_null=True)
+    stack = _Stack(problem, fits.null, np.arange(len(models)), models)
+    sandwich = stack.sandwich(1.0, 1.0, [], at_free_fit=False)
+    return np.nan_to_num(sandwich.covariance[:, 0, 0] / sandwich.bread[:, 0, 0])
 
 
 def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
@@ -162,19 +182,31 @@ class _Stack:
             scores.append(loss.row_scores(directions[i, :, : len(columns)].copy()))
         return np.array(scores)
 
+    @cached_property
+    def _variance_shares(self) -> Array:
+        """Each row's share of each tested slope's variance, up to a factor, as an array (m, n)."""
+        design = self._problem.design
+        directions = np.ascontiguousarray(self._information.inverse[:, 0])
+        exposures = np.array(list(map(design.standard.combine, self._columns, directions)))
+        return exposures**2 * (design.weights * single_row_weights(design))
+
+    def need_null_variance(self) -> Array:
+        """Flag the tests for which `few_rows.needs_null_variance` holds."""
+        problem = self._problem
+        if not few_rows.may_need_null_variance(problem):
+            return np.zeros(len(self._columns), bool)
+        rows = few_rows.effective_rows(self._variance_shares, problem.design.counts)
+        return rows < few_rows.FEW_FOR_THE_MODEL
+
     def degrees_of_freedom(self) -> list[DegreesOfFreedom]:
         """Apply the rule for few rows to each tested slope."""
         problem = self._problem
-        design = problem.design
         sizes = list(map(len, self._columns))
         by_size = {size: few_rows.pooled_degrees(problem, size) for size in set(sizes)}
         degrees = [by_size[size] for size in sizes]
         if not few_rows.needs_count(problem):
             return degrees
-        directions = np.ascontiguousarray(self._information.inverse[:, 0])
-        exposures = np.array(list(map(design.standard.combine, self._columns, directions)))
-        shares = exposures**2 * (design.weights * single_row_weights(design))
-        for i in np.flatnonzero(few_rows.may_be_few(problem, shares)).tolist():
+        for i in np.flatnonzero(few_rows.may_be_few(problem, self._variance_shares)).tolist():
             by_rows = few_rows.rows_behind(problem, self._working_model(i), self._direction(i))
             degrees[i] = few_rows.fewer_degrees(by_rows, degrees[i])
         return degrees

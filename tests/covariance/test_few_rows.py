@@ -56,3 +56,15 @@ def test_a_marginal_effect_that_changes_in_few_units_keeps_its_rows_variance():
     margin = nbc("y ~ d | unit", data).fit(None, cov_type="HC1").get_margeff("d")
     peer = smf.ols("y ~ d + C(unit)", data).fit(cov_type="HC1")
     assert margin.bse["d"] == pytest.approx(peer.bse["d"], rel=0.1)
+
+
+def test_the_default_test_of_a_rare_column_takes_the_variance_under_the_null():
+    """With no other column, that variance is the same for a rare column as for a common one."""
+    data = rare_column(4).assign(common=np.arange(400) % 2)
+    data.loc[:3, "y"] = [0.8, 1.2, 1.5, 2.5]
+    results = nbc("y ~ d", data).fit(None)
+    test = results.linear_hypothesis("d")
+    common = nbc("y ~ common", data).fit(None).linear_hypothesis("common")
+    assert test.weights == pytest.approx(common.weights, rel=0.01)
+    assert results.linear_hypothesis("d", method="wald").weights < 0.9 * test.weights
+    assert results.test_each().pvalue["d"] == pytest.approx(test.pvalue, rel=1e-5)
