@@ -35,7 +35,7 @@ class Likelihood(ABC):
     error_scale : Design or None
         The columns on which the error's scale depends.
     unit, origin : float
-        The solver's index, times `unit` and plus `origin`, is in the user's units.
+        The scale and the centre by which the response was standardized, if it was.
     has_dispersion : bool
         Whether the error's variance is a parameter, as in least squares.
     has_unit_rate : bool

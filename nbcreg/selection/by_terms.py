@@ -17,7 +17,8 @@ from .predictors import Correlations, PredictorSearch, extended_span, span_of, t
 from .stepwise import Selection
 from .term_search import TermCandidates, score_products, term_pvalues
 
-# An unpenalized term with more columns than this counts as a control: its predictors are not added.
+# An unpenalized term with more columns than this counts as a control. The summary does not list its
+# slopes, and its predictors are not added to the fit.
 MOST_SHOWN = 30
 # The least p in the second selection's threshold of 2 log p (Belloni et al., 2014).
 _MIN_TERMS = 10
