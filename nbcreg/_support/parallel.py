@@ -1,4 +1,4 @@
-"""Threads for the rows of one fit, joblib for independent tasks, and their progress bar."""
+"""Parallel execution: threads within one fit, and joblib for independent tasks."""
 
 import os
 import sys
@@ -18,12 +18,13 @@ Result = TypeVar("Result")
 
 
 class RowThreads:
-    """Runs the kernels' slabs of rows, which release the GIL."""
+    """A pool of threads that run compiled kernels, which release the GIL, on slabs of rows."""
 
     def __init__(self, count: int) -> None:
         self._executor = ThreadPoolExecutor(count, thread_name_prefix="nbcreg")
 
     def run(self, slabs: Sequence[Callable[[], object]], cancel: Callable[[], None]) -> None:
+        """Make every call and wait for all. After an error or an interrupt, `cancel` stops them."""
         futures = [self._executor.submit(slab) for slab in slabs]
         try:
             for future in futures:
@@ -39,11 +40,12 @@ class RowThreads:
 
 @cache
 def _row_threads(count: int, process: int) -> RowThreads:
-    """Keyed by process, since threads do not survive a fork."""
+    """Return a shared pool. The cache is keyed by process, since threads do not survive a fork."""
     return RowThreads(count)
 
 
 def row_threads(n_jobs: int | None) -> RowThreads | None:
+    """Return the pool for `n_jobs`, or None for one thread. As in joblib, -1 means all cores."""
     count = joblib.cpu_count() + 1 + n_jobs if n_jobs and n_jobs < 0 else n_jobs or 1
     return _row_threads(count, os.getpid()) if count > 1 else None
 
@@ -58,10 +60,14 @@ def run_on_threads(calls: Sequence[Callable[[], object]], n_jobs: int | None) ->
 
 
 class _OneBlasThread:
-    """Holds BLAS to one thread while any caller, on any thread, is inside."""
+    """A context manager that limits BLAS to one thread, so that tasks do not compete for cores.
+
+    The limit is global, so it is lifted only when the last caller on any thread has left.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._callers = 0
 
     @cached_property
     def _controller(self) -> ThreadpoolController:
@@ -84,13 +90,14 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
+    """Return a tqdm progress bar. See `Workers` for the meaning of `progress`."""
     with warnings.catch_warnings():
         # Without ipywidgets tqdm complains, then draws a text bar that works in notebooks too.
         warnings.filterwarnings("ignore", "IProgress not found")
         from tqdm.auto import tqdm
-    # Left unsaid, `disable` is TQDM_DISABLE's to set.
-    asked = {"delay": 2} if progress is None else {"disable": not progress}
-    return tqdm(total=total, desc=description, **asked)
+    # By default `disable` is not passed, so that the variable TQDM_DISABLE can set it.
+    options = {"delay": 2} if progress is None else {"disable": not progress}
+    return tqdm(total=total, desc=description, **options)
 
 
 @cache
@@ -151,7 +158,15 @@ def _make_parallel(n_jobs: int | None, prefer: str) -> joblib.Parallel:
 
 @dataclass(frozen=True)
 class Workers:
-    """How to run independent tasks. `progress=None` shows a bar after two seconds."""
+    """The settings for running independent tasks, such as folds or bootstrap replications.
+
+    Attributes
+    ----------
+    n_jobs : int, optional
+        The number of workers, as in joblib.
+    progress : bool, optional
+        Whether to show a progress bar. By default it appears after two seconds.
+    """
 
     n_jobs: int | None = None
     progress: bool | None = None
@@ -170,9 +185,10 @@ class Workers:
         description: str,
         prefer: str = "threads",
     ) -> list[Result]:
-        """Join the lists `function(shared, batch)`, in order.
+        """Call `function(shared, batch)` for each batch, and concatenate the lists in order.
 
-        `shared` is one object for all batches, which Dask therefore sends once to each worker.
+        `shared` is one object for all batches, so Dask sends it to each worker only once.
+        `description` labels the progress bar, and `prefer` is joblib's hint for the backend.
         """
         parallel = _make_parallel(self.n_jobs, prefer)
         settings = _changed_sklearn_settings()
@@ -187,8 +203,12 @@ class Workers:
 
 
 def in_batches(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
-    """Cut batches of at most `size` that shrink toward the end, so that workers end together."""
-    batches, start = [], 0
+    """Split `items` into batches of at most `size`.
+
+    The batches shrink toward the end, so that the workers finish at about the same time.
+    """
+    batches = []
+    start = 0
     while start < len(items):
         step = min(size, max((len(items) - start) // 8, size // 5, 1))
         batches.append(items[start : start + step])

@@ -1,4 +1,4 @@
-"""Checks of the model: one set of slopes at every threshold, and the law of the error."""
+"""Specification checks: whether the slopes are equal at all thresholds, and which link fits."""
 
 import math
 from dataclasses import replace
@@ -41,6 +41,7 @@ class SlopeConstancyTest(Displayed, StoredResult, kind="constant slopes test"):
     def __init__(self, score: Array, covariance: Array, names: list[str]) -> None:
         self.statistic, self.df = chi2_statistic(score, covariance)
         self.pvalue = float(chdtrc(self.df, self.statistic))
+        # The scores are ordered by degree and then by column.
         of_columns = [slice(j, None, len(names)) for j in range(len(names))]
         rows = [chi2_statistic(score[part], covariance[part, part]) for part in of_columns]
         self._table = pd.DataFrame(rows, names, ["statistic", "df"])
@@ -93,6 +94,11 @@ class SlopeConstancyTest(Displayed, StoredResult, kind="constant slopes test"):
 
 
 def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTest:
+    """Run the score test of `test_constant_slopes`, at an unpenalized refit of the model's columns.
+
+    Under the alternative, the slopes of the columns in `names` vary over the thresholds as
+    polynomials of this `degree`.
+    """
     check_count("degree", degree)
     fitted.require_convergence("test_constant_slopes")
     if fitted.dataset.absorbed:
@@ -100,11 +106,13 @@ def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTe
             "test_constant_slopes() and absorb= cannot go together: the effects' own errors would "
             "pass for differing slopes. Test the model without them."
         )
-    problem, fit, count = fitted.problem, fitted.fit, len(fitted.fit.cutpoints)
-    if degree >= count or not len(fit.columns):
+    problem = fitted.problem
+    fit = fitted.fit
+    n_thresholds = len(fitted.fit.cutpoints)
+    if degree >= n_thresholds or not len(fit.columns):
         raise ValueError(
             f"The test needs a column in the model and more thresholds than degree={degree}; "
-            f"there are {len(fit.columns)} and {count}."
+            f"there are {len(fit.columns)} and {n_thresholds}."
         )
     columns = fitted.strongest(names, len(fit.columns))
     columns = without(columns, fitted.positions(fit)[fitted.undetermined.unbounded])
@@ -119,23 +127,30 @@ def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTe
 
 
 def _outside_error_scale(fitted: Fitted, columns: Array) -> Array:
+    """Return the `columns` that are not linear combinations of the error scale's columns.
+
+    The model already lets the others' slopes differ between thresholds, through the scale.
+    """
     if (error_scale := fitted.dataset.error_scale) is None:
         return columns
-    own, x = (
-        error_scale.matrix - error_scale.matrix.mean(axis=0),
-        fitted.problem.design.standardized(columns),
-    )
+    z = error_scale.matrix - error_scale.matrix.mean(axis=0)
+    x = fitted.problem.design.standardized(columns)
     x -= x.mean(axis=0)
-    return columns[(x - own @ np.linalg.lstsq(own, x, rcond=None)[0]).var(axis=0) > ROUNDING]
+    residuals = x - z @ np.linalg.lstsq(z, x, rcond=None)[0]
+    return columns[residuals.var(axis=0) > ROUNDING]
 
 
 def link_table(fitted: Fitted) -> pd.DataFrame:
-    rows, problem = {}, fitted.problem.with_fast_solver()
+    """Refit the model's columns by full likelihood under each link, and rank the links by AIC."""
+    rows = {}
+    problem = fitted.problem.with_fast_solver()
     columns = fitted.fit.columns[problem.design.independent(fitted.fit.columns)]
     for name, link in LINKS.items():
-        other = replace(problem, likelihood=make_full(fitted.dataset, link))
-        fit = refit(other, columns)
-        refitted = replace(fitted, problem=other, reported=ReportedFit(fit, fit, None, NO_COLUMNS))
+        with_link = replace(problem, likelihood=make_full(fitted.dataset, link))
+        fit = refit(with_link, columns)
+        refitted = replace(
+            fitted, problem=with_link, reported=ReportedFit(fit, fit, None, NO_COLUMNS)
+        )
         criteria = {kind: information_criterion(refitted, kind) for kind in ("aic", "bic")}
         rows[name] = {"llf": -problem.nobs * fit.loss, **criteria, "converged": fit.converged}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("link").sort_values("aic")

@@ -1,4 +1,7 @@
-"""Figures of a fit, from labelled numbers."""
+"""Draw the diagnostic plots from the numbers that `plot` computes.
+
+Each function draws on `ax`, or on new axes if that is None, and returns the figure.
+"""
 
 from typing import Any
 
@@ -9,10 +12,12 @@ from .._support.typing import Array
 from ..estimation.links import Link
 from ..report.plots import add_legend, make_axes, plain_text
 
+# A Q-Q plot is thinned to at most this many points.
 _MOST_POINTS = 2000
 
 
 def transformation(estimate: pd.Series, power: pd.Series | None, ax: Any) -> Any:
+    """Plot the estimate of g against y, with the nearest Box-Cox `power` if there is one."""
     ax = make_axes(ax)
     marker = "o" if len(estimate) <= 30 else None
     ax.plot(estimate.index, estimate, marker=marker, label="estimated g")
@@ -26,6 +31,10 @@ def transformation(estimate: pd.Series, power: pd.Series | None, ax: Any) -> Any
 
 
 def path(coefficients: pd.DataFrame, criterion: pd.Series, chosen: int, ax: Any) -> Any:
+    """Plot the coefficients and the criterion against λ, and mark the λ at position `chosen`.
+
+    The eight largest coefficients at that λ are named, and the others are grey.
+    """
     ax = make_axes(ax)
     at_chosen = coefficients.iloc[chosen].abs().sort_values(ascending=False)
     named = at_chosen.index[at_chosen > 0][:8].tolist()
@@ -41,15 +50,19 @@ def path(coefficients: pd.DataFrame, criterion: pd.Series, chosen: int, ax: Any)
     ax.set(xlabel="λ", ylabel="coefficient per standard deviation")
     ax.set_xscale("log" if coefficients.index.min() > 0 else "linear")
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+    ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
     ax.invert_xaxis()
     add_legend(twin, lines, [*named, criterion.name, f"chosen λ = {lam:.3g}"])
     return ax.figure
 
 
 def quantiles(residuals: Array, below: Array, link: Link, ax: Any) -> Any:
-    """`below` is the share of the rows below each of the increasing `residuals`."""
-    ax, expected = make_axes(ax), link.quantile(below)
+    """Draw a Q-Q plot of sorted `residuals` against the link's error distribution.
+
+    `below` holds the plotting positions: the share of the rows below each residual.
+    """
+    ax = make_axes(ax)
+    expected = link.quantile(below)
     # Even steps on the link's scale thin the middle and keep the tails.
     wanted = np.linspace(expected[0], expected[-1], _MOST_POINTS)
     shown = (
@@ -61,13 +74,18 @@ def quantiles(residuals: Array, below: Array, link: Link, ax: Any) -> Any:
     return ax.figure
 
 
-def slopes(own: pd.DataFrame, margins: pd.DataFrame, common: pd.Series, ax: Any) -> Any:
-    ax, lines = make_axes(ax), []
-    for name in own:
-        (line,) = ax.plot(own.index, own[name], marker=".")
-        low, high = own[name] - margins[name], own[name] + margins[name]
+def slopes(
+    by_threshold: pd.DataFrame, half_widths: pd.DataFrame, common: pd.Series, ax: Any
+) -> Any:
+    """Plot each threshold's slopes with confidence bands, and the `common` slopes as dashes."""
+    ax = make_axes(ax)
+    lines = []
+    for name in by_threshold:
+        (line,) = ax.plot(by_threshold.index, by_threshold[name], marker=".")
+        low = by_threshold[name] - half_widths[name]
+        high = by_threshold[name] + half_widths[name]
         ax.fill_between(
-            *map(np.asarray, (own.index, low, high)),
+            *map(np.asarray, (by_threshold.index, low, high)),
             color=line.get_color(),
             alpha=0.15,
             linewidth=0,
@@ -75,14 +93,15 @@ def slopes(own: pd.DataFrame, margins: pd.DataFrame, common: pd.Series, ax: Any)
         ax.axhline(common[name], color=line.get_color(), linestyle="--", linewidth=0.8)
         lines.append(line)
     ax.set(
-        xlabel=f"threshold of {plain_text(own.index.name)}",
+        xlabel=f"threshold of {plain_text(by_threshold.index.name)}",
         ylabel="slope per standard deviation (dashed: common)",
     )
-    add_legend(ax, lines, own.columns.tolist())
+    add_legend(ax, lines, by_threshold.columns.tolist())
     return ax.figure
 
 
 def shape(values: pd.Series, ax: Any) -> Any:
+    """Plot a variable's contribution to the index, with a rug at the values used."""
     ax = make_axes(ax)
     ax.plot(values.index, values)
     ax.plot(

@@ -1,4 +1,7 @@
-"""The plots that results offer. Each draws on `ax`, or on a new figure."""
+"""Compute what the plotting methods of results show, and pass it to `figures` to be drawn.
+
+Each function draws on `ax`, or on new axes if that is None, and returns the figure.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._support.checks import check_probability, suggestion
+from .._support.typing import Array
 from ..data.compatibility import FULL
 from ..data.frames import as_numbers
 from ..data.problems import make_composite
@@ -23,11 +27,14 @@ from . import figures
 
 
 def plot_transformation(fitted: Fitted, ax: Any) -> Any:
-    g, curve = fitted.transformation, None
+    """Plot the estimate of g at up to 1,000 observed values, with the nearest Box-Cox power."""
+    g = fitted.transformation
+    curve = None
     y = g.known_points()[0]
     y = y[np.unique(np.linspace(0, len(y) - 1, 1000).astype(int))]
     if len(y) > 2:
-        power, dense = nearest_power(fitted).power, np.linspace(y[0], y[-1], 500)
+        power = nearest_power(fitted).power
+        dense = np.linspace(y[0], y[-1], 500)
         values = fitted.on_latent_scale(BoxCoxFit(g).curve(power, dense))
         curve = pd.Series(values, dense, name=f"Box-Cox power {power:.2f}")
     estimate = pd.Series(to_latent(fitted, y), y, name=fitted.dataset.response.name)
@@ -35,6 +42,7 @@ def plot_transformation(fitted: Fitted, ax: Any) -> Any:
 
 
 def plot_path(fitted: Fitted, ax: Any) -> Any:
+    """Plot the standardized slopes and the selection criterion along the penalty path."""
     path = fitted.reported.path
     if path is None:
         raise ValueError("A fit with penalty=None has no path. Fit with a penalty.")
@@ -46,6 +54,7 @@ def plot_path(fitted: Fitted, ax: Any) -> Any:
 
 
 def plot_coefficients(fitted: Fitted, names: Any, alpha: float, standardized: bool, ax: Any) -> Any:
+    """Plot the named slopes, or else the 30 largest, with their confidence intervals."""
     columns = fitted.strongest(names, 30)
     units = fitted.per_standard_unit(columns) if standardized else np.ones(len(columns))
     estimates = pd.Series(fitted.slopes(fitted.fit)[columns] / units, fitted.names[columns])
@@ -56,56 +65,74 @@ def plot_coefficients(fitted: Fitted, names: Any, alpha: float, standardized: bo
 
 
 def plot_residuals(fitted: Fitted, ax: Any) -> Any:
-    problem, cells, g = fitted.problem, fitted.dataset.cells, fitted.transformation
-    values, weights = np.asarray(residuals(fitted)) / problem.unit, problem.weights
-    if not np.isnan(values).any():
-        order = np.argsort(values)
-        return figures.quantiles(
-            values[order], np.cumsum(weights[order]) - weights[order] / 2, g.link, ax
-        )
-    # A censored row's residual is an interval, and their distribution is Turnbull's estimate.
-    rows, edges = read_rows(fitted), np.concatenate([[-np.inf], g.edges, [np.inf]])
-    low, high = ((edges[j] - rows.index) / rows.error_scale for j in (cells.first, cells.last + 1))
+    """Draw a Q-Q plot of the residuals g(y) - x'β against the error's distribution."""
+    link = fitted.transformation.link
+    weights = fitted.problem.weights
+    values = np.asarray(residuals(fitted)) / fitted.problem.unit
+    if np.isnan(values).any():
+        return figures.quantiles(*_censored_residual_distribution(fitted, values), link, ax)
+    order = np.argsort(values)
+    below = np.cumsum(weights[order]) - weights[order] / 2
+    return figures.quantiles(values[order], below, link, ax)
+
+
+def _censored_residual_distribution(fitted: Fitted, values: Array) -> tuple[Array, Array]:
+    """Return points of the residuals' distribution, and the share of the rows below each.
+
+    A censored row's residual is known only to lie in an interval, so the distribution is Turnbull's
+    (1976) estimate. `values` holds the residuals of the rows that are observed exactly.
+    """
+    cells = fitted.dataset.cells
+    rows = read_rows(fitted)
+    edges = np.concatenate([[-np.inf], fitted.transformation.edges, [np.inf]])
+    low = (edges[cells.first] - rows.index) / rows.error_scale
+    high = (edges[cells.last + 1] - rows.index) / rows.error_scale
     exact = (cells.low == cells.high)[cells.first] & cells.known
-    own = Cells.of_intervals(np.where(exact, values, low), np.where(exact, values, high))
-    shares, middles = own.shares(weights, steps=300), (own.low + own.high) / 2
+    residual_cells = Cells.of_intervals(np.where(exact, values, low), np.where(exact, values, high))
+    shares = residual_cells.shares(fitted.problem.weights, steps=300)
+    middles = (residual_cells.low + residual_cells.high) / 2
     shown = np.isfinite(middles)
-    return figures.quantiles(middles[shown], (np.cumsum(shares) - shares / 2)[shown], g.link, ax)
+    return middles[shown], (np.cumsum(shares) - shares / 2)[shown]
 
 
 def plot_slopes(fitted: Fitted, names: Any, alpha: float, ax: Any) -> Any:
+    """Plot the slopes from a separate binary regression at each threshold, and the common ones."""
     composite = fitted.problem.likelihood
     if not isinstance(composite, Composite):
-        if beyond := [name for name in fitted.dataset.arguments if name in FULL]:
+        if unsupported := [name for name in fitted.dataset.arguments if name in FULL]:
             raise ValueError(
-                f"plot_slopes() fits each threshold apart, which cannot serve {beyond[0]}. Use "
-                "test_constant_slopes()."
+                f"plot_slopes() fits each threshold apart, which cannot serve {unsupported[0]}. "
+                "Use test_constant_slopes()."
             )
         composite = make_composite(fitted.dataset, composite.link)
     check_probability("alpha", alpha)
     names_of = fitted.dataset.names_of
-    columns, fit = fitted.strongest(names, 4), fitted.fit
+    columns = fitted.strongest(names, 4)
+    fit = fitted.fit
     thresholds = pd.Index(composite.thresholds, name=fitted.dataset.response.name)
-    own, errors = (
+    slopes, standard_errors = (
         pd.DataFrame(values, thresholds, names_of(fit.columns))[fitted.names[columns]]
         for values in separate_fits(fitted.problem, composite, fit.columns)
     )
     common = pd.Series(fit.slopes_of(columns), fitted.names[columns])
-    return figures.slopes(own, -ndtri(alpha / 2) * errors, common, ax)
+    return figures.slopes(slopes, -ndtri(alpha / 2) * standard_errors, common, ax)
 
 
 def plot_control(fitted: Fitted, name: str, ax: Any) -> Any:
-    dataset, fit = fitted.dataset, fitted.fit
-    if name not in (entered := dataset.variable_columns()):
-        raise ValueError(f"{name!r} is not a variable of the model." + suggestion(name, entered))
+    """Plot the mean change in the index when a numeric variable is set to each of its quantiles."""
+    dataset = fitted.dataset
+    fit = fitted.fit
+    if name not in (columns_of := dataset.variable_columns()):
+        raise ValueError(f"{name!r} is not a variable of the model." + suggestion(name, columns_of))
     variable = dataset.variable(name)
     if variable.levels or (values := as_numbers(variable.values)) is None:
         raise ValueError(f"{name!r} is a factor, which has no shape. See plot_coefficients().")
-    own = np.isin(fit.columns, entered[name])
-    slopes, weights = (fit.slopes * fitted.units_of(fit)[: len(own)])[own], fitted.problem.weights
+    is_involved = np.isin(fit.columns, columns_of[name])
+    slopes = (fit.slopes * fitted.units_of(fit)[: len(is_involved)])[is_involved]
+    weights = fitted.problem.weights
     grid = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 60), method="nearest"))
     shape = [
-        weights @ dataset.change(name, np.full(len(values), x), fit.columns[own]) @ slopes
+        weights @ dataset.change(name, np.full(len(values), x), fit.columns[is_involved]) @ slopes
         for x in grid
     ]
     return figures.shape(pd.Series(shape, grid, name=name), ax)

@@ -1,4 +1,8 @@
-"""What the thresholds say one by one: their own slopes, and a test that those are equal."""
+"""Slopes that vary by threshold: separate estimates, and a score test that they are equal.
+
+The model says that the binary regressions of y >= c share their slopes at every threshold c. Below,
+n counts the rows, k the columns in the model, and K the thresholds.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,29 +26,45 @@ from .evidence import quadratic_form
 
 
 def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tuple[Array, Array]:
-    """Return each threshold's own slopes and standard errors, NaN where they are unbounded."""
-    slopes, errors = np.empty((2, composite.n_intercepts, len(columns)))
+    """Fit a binary regression at each threshold, and return the slopes and their standard errors.
+
+    Both have shape (K, k), are for standardized columns, and are NaN where a slope is unbounded.
+    """
+    slopes, standard_errors = np.empty((2, composite.n_intercepts, len(columns)))
     for k in range(len(slopes)):
-        one = Composite(
+        single_threshold = Composite(
             (composite.level > k) * 1.0, composite.thresholds[[k]], np.ones(1), link=composite.link
         )
         binary = replace(
-            problem, likelihood=one, options=replace(problem.options, bias_correction=False)
+            problem,
+            likelihood=single_threshold,
+            options=replace(problem.options, bias_correction=False),
         )
         fit = refit(binary, columns)
-        errors[k] = Linearized(binary, fit).parameters.standard_errors if fit.converged else np.nan
-        slopes[k] = np.where(np.isnan(errors[k]), np.nan, fit.slopes)
-    return slopes, errors
+        standard_errors[k] = (
+            Linearized(binary, fit).parameters.standard_errors if fit.converged else np.nan
+        )
+        slopes[k] = np.where(np.isnan(standard_errors[k]), np.nan, fit.slopes)
+    return slopes, standard_errors
 
 
 def _covariance_times(terms: ThresholdTerms, vector: Array) -> Array:
-    """Multiply each row's covariance of its thresholds' scores by `vector`."""
+    """Multiply each row's covariance (K, K) of its thresholds' scores by `vector`, giving (n, K).
+
+    Entry (j, l) of that covariance is belowⱼ · aboveₗ for j <= l, so running sums give the product
+    without forming the matrix.
+    """
     later = np.cumsum((terms.above * vector)[:, ::-1], axis=1)[:, ::-1] - terms.above * vector
     return terms.above * np.cumsum(terms.below * vector, axis=1) + terms.below * later
 
 
-def _assemble(x: Array, basis: Array, products: list[Array], corner: Array) -> Array:
-    """Return sum z' A z over rows, given each row's A times each basis vector, and sum A."""
+def _parameter_matrix(x: Array, basis: Array, products: list[Array], corner: Array) -> Array:
+    """Return Σᵢ Zᵢ'AᵢZᵢ, which carries the rows' matrices Aᵢ (K, K) over to the parameters.
+
+    Zᵢ = [f₀xᵢ', f₁xᵢ', ..., -I] is the derivative of row i's K linear predictors in the parameters,
+    where the f are the columns of `basis`. For each f, `products` holds an array (n, K) of the Aᵢf.
+    `corner` is Σᵢ Aᵢ, the block of the cutpoints.
+    """
     slopes = np.block([[(x.T * (a @ f)) @ x for f in basis.T] for a in products])
     between = np.vstack([-x.T @ a for a in products])
     return np.block([[slopes, between], [between.T, corner]])
@@ -53,51 +73,65 @@ def _assemble(x: Array, basis: Array, products: list[Array], corner: Array) -> A
 def constancy_scores(
     problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """Return the scaled score for slopes of `columns` that are not constant, and its covariance.
+    """Return the efficient score against slopes of `columns` that vary, and its covariance.
 
-    The result is ordered by degree and then by column, with the estimation of `fit` accounted for.
+    The score is multiplied by √n, and allows for the estimation of `fit`. It has `degree` entries
+    for each column, ordered by degree and then by column.
     """
-    return _scores(problem.likelihood, problem, fit, columns, degree)
+    return _constancy_scores(problem.likelihood, problem, fit, columns, degree)
 
 
 @singledispatch
-def _scores(
+def _constancy_scores(
     likelihood: Any, problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """The alternative is beta + sum_d gamma_d u_k^d, for u_k the link's quantile at threshold k."""
-    size, slots = len(fit.columns), [fit.columns.tolist().index(j) for j in columns]
+    """Return `constancy_scores` for a composite likelihood.
+
+    Under the alternative the slopes at threshold j are β + Σ_d γ_d uⱼ^d, for d = 1, ..., `degree`.
+    Here uⱼ is the cutpoint of that threshold in a model without columns.
+    """
+    k = len(fit.columns)
+    slots = [fit.columns.tolist().index(j) for j in columns]
     information = _varying_information(problem, likelihood, fit, degree)
-    score, variance = _efficient_scores(
-        problem, information, np.arange(size, size * (degree + 1)), size
-    )
-    chosen = np.add.outer(size * np.arange(degree), slots).ravel()
+    score, variance = _efficient_scores(problem, information, np.arange(k, k * (degree + 1)), k)
+    chosen = np.add.outer(k * np.arange(degree), slots).ravel()
     return score[chosen], variance[np.ix_(chosen, chosen)]
 
 
 def _efficient_scores(
-    problem: Problem, information: Information, added: Array, size: int
+    problem: Problem, information: Information, added: Array, n_columns: int
 ) -> tuple[Array, Array]:
-    """Return the scaled score of the `added` parameters given the rest, and its covariance."""
+    """Return the efficient score of the `added` parameters, times √n, and its covariance.
+
+    With the gradient s and the Hessian H split into the added parameters (1) and the others (0),
+    the efficient score is s₁ - H₁₀ H₀₀⁻¹ s₀.
+    """
     tested = np.isin(np.arange(len(information.gradient)), added)
-    directions, curvature = np.eye(len(tested))[tested], information.curvature
+    directions = np.eye(len(tested))[tested]
+    curvature = information.curvature
     directions[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
         curvature[np.ix_(~tested, ~tested)]
     )
     variance = problem.covariance.variance(information, directions, 1.0)
-    variance = variance * small_sample_factor(problem, size)
+    variance = variance * small_sample_factor(problem, n_columns)
     return np.sqrt(problem.nobs) * directions @ information.gradient, variance
 
 
-@_scores.register
+@_constancy_scores.register
 def _error_scale_scores(
     full: Full, problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """The alternative is a error scale that follows the columns, which tilts their slopes."""
+    """Return `constancy_scores` for the full likelihood.
+
+    Under the alternative, `columns` also enter the logarithm of the error scale. That makes their
+    effects differ between thresholds.
+    """
     if degree > 1:
         raise ValueError("degree above 1 needs likelihood='composite'. Leave it out.")
-    matrix, own = problem.design.standardized(columns), full.error_scale
-    if own is not None:
-        matrix = np.hstack([own.standardized(np.arange(full.n_scale)), matrix])
+    matrix = problem.design.standardized(columns)
+    fitted_scale = full.error_scale
+    if fitted_scale is not None:
+        matrix = np.hstack([fitted_scale.standardized(np.arange(full.n_scale)), matrix])
     count = matrix.shape[1]
     error_scale = Design(
         np.asfortranarray(matrix),
@@ -106,8 +140,8 @@ def _error_scale_scores(
         np.ones(count),
         np.arange(count),
     )
-    wider = replace(problem, likelihood=replace(full, error_scale=error_scale))
-    information = wider.information(
+    alternative = replace(problem, likelihood=replace(full, error_scale=error_scale))
+    information = alternative.information(
         replace(fit, error_scale=np.pad(fit.error_scale, (0, len(columns))))
     )
     added = len(fit.parameters) + np.arange(len(columns))
@@ -118,39 +152,49 @@ def _error_scale_scores(
 def _varying_information(
     problem: Problem, composite: Composite, fit: Fit, degree: int
 ) -> Information:
-    """On the slopes, their polynomial terms and then the cutpoints, which are not profiled out."""
-    w, index = composite.threshold_weights, problem.index(fit)
-    position = composite.null_cutpoints(problem.weights, 0, 0)
-    basis = np.linalg.qr(np.vander(position, degree + 1, increasing=True))[0]
-    order = len(fit.columns) * (degree + 1) + len(w)
-    gradient, curvature, variance = np.zeros(order), *np.zeros((2, order, order))
+    """Return the loss's derivatives at `fit`, in the model whose slopes vary by threshold.
+
+    The parameters are k slopes for each orthogonal polynomial of degree 0 to `degree`, and then the
+    K cutpoints, which are not profiled out.
+    """
+    threshold_weights = composite.threshold_weights
+    index = problem.index(fit)
+    null_cutpoints = composite.null_cutpoints(problem.weights, 0, 0)
+    basis = np.linalg.qr(np.vander(null_cutpoints, degree + 1, increasing=True))[0]
+    n_parameters = len(fit.columns) * (degree + 1) + len(threshold_weights)
+    gradient = np.zeros(n_parameters)
+    curvature = np.zeros((n_parameters, n_parameters))
+    variance = np.zeros((n_parameters, n_parameters))
 
     def chunks() -> Iterator[tuple[ThresholdTerms, Array, Array]]:
+        """Yield the terms, the weights and the weighted scores of each block of rows."""
         for start in range(0, len(index), CHUNK_ROWS):
             rows = slice(start, start + CHUNK_ROWS)
-            terms, weights = (
-                threshold_terms(problem, composite, fit, index, rows),
-                problem.weights[rows, None],
-            )
+            terms = threshold_terms(problem, composite, fit, index, rows)
+            weights = problem.weights[rows, None]
             scores = [*(terms.x * (terms.score @ f)[:, None] for f in basis.T), -terms.score]
             yield terms, weights, weights * np.hstack(scores)
 
+    def row_scores(directions: Array) -> Array:
+        return np.hstack([directions @ scores.T for _, _, scores in chunks()])
+
     for terms, weights, scores in chunks():
         gradient += scores.sum(axis=0)
-        h = weights * terms.curvature
+        # Each row's Hessian in its K linear predictors is diagonal: expected, or else observed.
         if problem.covariance.model_based:
-            h = weights * terms.below * terms.above / w
-            corner = np.triu((weights * terms.below).T @ terms.above)
+            diagonals = weights * terms.below * terms.above / threshold_weights
+            upper = np.triu((weights * terms.below).T @ terms.above)
             products = [weights * _covariance_times(terms, f) for f in basis.T]
-            variance += _assemble(terms.x, basis, products, corner + np.triu(corner, 1).T)
-        curvature += _assemble(terms.x, basis, [h * f for f in basis.T], np.diag(h.sum(axis=0)))
-    return Information(
-        gradient, curvature, variance, lambda d: np.hstack([d @ c[2].T for c in chunks()])
-    )
+            variance += _parameter_matrix(terms.x, basis, products, upper + np.triu(upper, 1).T)
+        else:
+            diagonals = weights * terms.curvature
+        products = [diagonals * f for f in basis.T]
+        curvature += _parameter_matrix(terms.x, basis, products, np.diag(diagonals.sum(axis=0)))
+    return Information(gradient, curvature, variance, row_scores)
 
 
 def chi2_statistic(score: Array, covariance: Array) -> tuple[float, int]:
-    """Return the score statistic and its degrees of freedom, over the directions that vary."""
+    """Return s'V⁻s for the score s and its covariance V, and the rank of V."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > ROUNDING * abs(values.max())
     if not kept.any():

@@ -1,4 +1,4 @@
-"""Adjustments of many p-values for their number."""
+"""Adjustments of p-values for multiple testing."""
 
 import numpy as np
 from scipy import special
@@ -9,10 +9,11 @@ from ..covariance.estimates import DRAWS, absolute_draws, level_of_largest
 
 
 def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
-    """Adjust the p-values that exist."""
-    adjusted, known = pvalues.copy(), np.argsort(pvalues)[: (~np.isnan(pvalues)).sum()]
+    """Adjust p-values by a `method` of statsmodels' `multipletests`. NaNs do not count as tests."""
+    adjusted = pvalues.copy()
+    known = np.argsort(pvalues)[: (~np.isnan(pvalues)).sum()]
     if method == "holm":
-        # statsmodels collects garbage in this one, which takes longer than a hundred tests.
+        # statsmodels' version runs the garbage collector, which is slower than a hundred tests.
         steps = pvalues[known] * np.arange(len(known), 0, -1)
         adjusted[known] = np.minimum(np.maximum.accumulate(steps), 1)
     elif method is not None and len(known) > 1:
@@ -22,18 +23,23 @@ def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
 
 
 def romano_wolf(pvalues: Array, covariance: Array, alpha: float, seed: int) -> tuple[Array, float]:
-    """Return Romano and Wolf's (2005) step-down p-values, and each simultaneous interval's level.
+    """Return Romano and Wolf's (2005) step-down p-values, and the simultaneous intervals' level.
 
-    Influence functions times normal multipliers are normal with `covariance`, so that is drawn.
+    With the hypotheses ordered from most to least significant, step j estimates P(max of |Zₗ| over
+    l >= j exceeds the observed |zⱼ|). The adjusted p-values are the running maxima of these. Z is
+    drawn from the normal distribution with the correlations of `covariance`, which is equivalent to
+    a bootstrap of the influence functions with normal multipliers.
     """
     order = np.argsort(pvalues)
-    observed, beyond, largest = -special.ndtri(pvalues[order] / 2), np.zeros(len(order)), []
+    observed = -special.ndtri(pvalues[order] / 2)
+    exceedances = np.zeros(len(order))
+    largest = []
     for draws in absolute_draws(covariance[np.ix_(order, order)], seed):
-        of_the_rest = np.maximum.accumulate(draws[:, ::-1], axis=1)[:, ::-1]
-        beyond += (of_the_rest >= observed).sum(axis=0)
-        largest.append(of_the_rest[:, 0])
-    # These bounds always hold, and reach below the draws' resolution.
+        running_maxima = np.maximum.accumulate(draws[:, ::-1], axis=1)[:, ::-1]
+        exceedances += (running_maxima >= observed).sum(axis=0)
+        largest.append(running_maxima[:, 0])
+    # The raw and Holm's p-values always bound a step's, even where it is too small to simulate.
     holm = pvalues[order] * np.arange(len(order), 0, -1)
-    steps = np.clip((beyond + 1) / (DRAWS + 1), pvalues[order], holm)
+    steps = np.clip((exceedances + 1) / (DRAWS + 1), pvalues[order], holm)
     adjusted = np.maximum.accumulate(steps)[np.argsort(order)]
     return adjusted, level_of_largest(largest, alpha, len(order))

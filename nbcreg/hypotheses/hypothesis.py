@@ -1,4 +1,4 @@
-"""Every accepted form of a hypothesis C b = t, reduced to independent rows on its columns."""
+"""The linear hypothesis Cβ = t, and how it is read from each form that users may write."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,17 @@ from .equations import parse_equations
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """`matrix @ params[columns] == target`, in the user's units."""
+    """The r restrictions `matrix @ params[columns] == target`, in the user's units.
+
+    Attributes
+    ----------
+    columns : ndarray of shape (q,)
+        The positions of the coefficients that are involved.
+    matrix : ndarray of shape (r, q)
+        The matrix C, for those coefficients only.
+    target : ndarray of shape (r,)
+        The right side t.
+    """
 
     columns: Array
     matrix: Array
@@ -26,54 +36,64 @@ class Hypothesis:
 
     @classmethod
     def zero(cls, columns: Any) -> "Hypothesis":
+        """Return the hypothesis that the coefficients of all these columns are 0."""
         return cls(np.asarray(columns, np.intp), np.eye(len(columns)), np.zeros(len(columns)))
 
     @property
     def is_omission(self) -> bool:
-        """Whether independent rows say only that every one of the columns is zero."""
+        """Whether the hypothesis sets all its coefficients to 0. The rows must be independent."""
         return len(self.matrix) == len(self.columns) and not self.target.any()
 
     def with_last(self, first: int) -> "Hypothesis":
-        """Return the same hypothesis with its columns from position `first` on at the end."""
+        """Return the same hypothesis, with the columns numbered `first` or higher moved last."""
         order = np.argsort(self.columns >= first, kind="stable")
         return Hypothesis(self.columns[order], self.matrix[:, order], self.target)
 
     def row(self, i: int) -> "Hypothesis":
+        """Return restriction `i` as a hypothesis by itself."""
         used = self.matrix[i] != 0
         return Hypothesis(self.columns[used], self.matrix[i : i + 1, used], self.target[i : i + 1])
 
     def labels(self, names: list[str]) -> list[str]:
-        """Return the rows' left sides as text."""
+        """Return the left side of each restriction as text, such as "a - 2*b"."""
         labels = []
         for row in self.matrix:
-            text = "".join(
-                f" {'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g}*'}"
-                + names[j]
-                for j, value in zip(self.columns[row != 0].tolist(), row[row != 0], strict=True)
-            )
+            text = ""
+            for j, value in zip(self.columns[row != 0].tolist(), row[row != 0], strict=True):
+                sign = "-" if value < 0 else "+"
+                multiplier = "" if abs(value) == 1 else f"{abs(value):g}*"
+                text += f" {sign} {multiplier}{names[j]}"
             labels.append(text[3:] if text.startswith(" +") else "-" + text[3:])
         return labels
 
     def equations(self, names: list[str]) -> list[str]:
+        """Return each restriction as text, such as "a - 2*b = 0"."""
         return [f"{a} = {b + 0:g}" for a, b in zip(self.labels(names), self.target, strict=True)]
 
     def independent(self, names: list[str]) -> "Hypothesis":
-        """Drop the rows that earlier ones imply, and refuse those that contradict them."""
+        """Drop the rows that earlier ones imply, and raise ValueError if one contradicts them.
+
+        The rows are orthogonalized in order by Gram-Schmidt, and the same steps are applied to t.
+        """
         if len(self.matrix) == 1 and self.matrix.any():
             return self
         # Equilibrate, so that the columns' units do not decide what counts as dependent.
         sizes = np.abs(self.matrix).max(axis=0, initial=0)
         rows = self.matrix / np.where(sizes > 0, sizes, 1)
-        basis, values, kept = np.empty((0, rows.shape[1])), np.empty(0), []
+        basis = np.empty((0, rows.shape[1]))
+        basis_targets = np.empty(0)
+        kept = []
         for i, (row, target) in enumerate(zip(rows, self.target, strict=True)):
             loadings = basis @ row
-            rest, gap = row - loadings @ basis, target - loadings @ values
-            length = np.linalg.norm(rest)
+            residual = row - loadings @ basis
+            target_residual = target - loadings @ basis_targets
+            length = np.linalg.norm(residual)
             if length > ROUNDING * np.linalg.norm(row):
-                basis, values = np.vstack([basis, rest / length]), np.append(values, gap / length)
+                basis = np.vstack([basis, residual / length])
+                basis_targets = np.append(basis_targets, target_residual / length)
                 kept.append(i)
-            elif abs(gap) > 10 * ROUNDING * (
-                abs(target) + np.linalg.norm(row) * np.linalg.norm(values)
+            elif abs(target_residual) > 10 * ROUNDING * (
+                abs(target) + np.linalg.norm(row) * np.linalg.norm(basis_targets)
             ):
                 raise ValueError(
                     f"The hypothesis is inconsistent: row {i + 1}, "
@@ -85,13 +105,31 @@ class Hypothesis:
 
 
 def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None) -> Hypothesis:
-    """Return the hypothesis as written, dependent rows included."""
+    """Return the hypothesis that the arguments of `linear_hypothesis` state.
+
+    Rows that depend on others are kept. `Hypothesis.independent` removes them.
+    """
+    C, t = _unpack(C, t)
+    texts = [C] if isinstance(C, str) else C
+    is_text = isinstance(texts, list | tuple | pd.Index | np.ndarray) and (
+        len(texts) > 0 and all(isinstance(text, str) for text in texts)
+    )
+    if columns is not None and (is_text or isinstance(C, pd.DataFrame)):
+        raise ValueError("columns= goes with an array C. This C names its own columns.")
+    if is_text:
+        return _from_text(dataset, texts, t)
+    return _from_matrix(dataset, C, t, columns)
+
+
+def _unpack(C: Any, t: Any) -> tuple[Any, Any]:
+    """Return C as text, an array or a DataFrame, and t, which some forms of C contain."""
     if isinstance(C, tuple) and len(C) == 2 and np.ndim(C[0]) > 0 and t is None:
         C, t = C  # statsmodels' (R, q)
     if issparse(C):
         C = C.toarray()
-    if hasattr(C, "coefs") and t is None:
-        C, t = C.coefs, C.constants  # patsy's LinearConstraint
+    if hasattr(C, "coefs") and t is None:  # patsy's LinearConstraint
+        t = C.constants
+        C = C.coefs
     if isinstance(C, Mapping) and t is None:
         warn(
             InferenceWarning(
@@ -102,26 +140,21 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
         )
     if isinstance(C, Mapping | pd.Series):
         C = pd.DataFrame([dict(C)])
-    texts = [C] if isinstance(C, str) else C
-    is_text = isinstance(texts, list | tuple | pd.Index | np.ndarray) and (
-        len(texts) > 0 and all(isinstance(text, str) for text in texts)
-    )
-    if columns is not None and (is_text or isinstance(C, pd.DataFrame)):
-        raise ValueError("columns= goes with an array C. This C names its own columns.")
-    if is_text:
-        return _from_text(dataset, texts, t)
+    return C, t
+
+
+def _from_matrix(dataset: Dataset, C: Any, t: Any, columns: Any) -> Hypothesis:
+    """Return the hypothesis of a DataFrame, or of an array over `columns` or all coefficients."""
     matrix = np.atleast_2d(finite_array("C", C))
     if matrix.ndim != 2 or not matrix.size:
         raise ValueError("C must be a matrix with a row for each restriction.")
     positions: Sequence[int]
     if isinstance(C, pd.DataFrame):
         positions = dataset.columns("C", [str(name) for name in C.columns], error_scale=True)
+    elif columns is None:
+        positions = range(len(dataset.names))
     else:
-        positions = (
-            range(len(dataset.names))
-            if columns is None
-            else dataset.columns("columns", columns, error_scale=True)
-        )
+        positions = dataset.columns("columns", columns, error_scale=True)
     if matrix.shape[1] != len(positions):
         raise ValueError(
             f"C has {matrix.shape[1]} columns where {len(positions)} are expected. Give one for "
@@ -129,6 +162,7 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
         )
     if not isinstance(positions, range) and len(set(positions)) < len(positions):
         raise ValueError("The hypothesis names a column twice. Name each once.")
+    # A column that is named in columns= is kept even if its multipliers are all 0.
     used = matrix.any(axis=0) | (columns is not None)
     return Hypothesis(
         np.asarray(positions, np.intp)[used], matrix[:, used], _target(t, len(matrix))
@@ -136,6 +170,7 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
 
 
 def _target(t: Any, rows: int) -> Array:
+    """Return t with one value for each row. A scalar is repeated, and None means 0."""
     target = np.zeros(rows) if t is None else finite_array("t", t)
     if target.ndim == 0:
         return np.full(rows, float(target))
@@ -145,11 +180,12 @@ def _target(t: Any, rows: int) -> Array:
 
 
 def _from_text(dataset: Dataset, texts: Any, t: Any) -> Hypothesis:
+    """Return the hypothesis of some equations, with its columns in order of appearance."""
     equations = []
     for text in texts:
         # A whole name first, so that a column named "1" or "a, b" can be tested.
-        whole = text in dataset.position and not text.isidentifier()
-        equations += parse_equations(f"Q('{text}')" if whole else text, dataset)
+        is_one_name = text in dataset.position and not text.isidentifier()
+        equations += parse_equations(f"Q('{text}')" if is_one_name else text, dataset)
     if not equations:
         raise ValueError(f"The hypothesis {texts[0]!r} has no columns: the term is constant.")
     if t is not None and any(equation.has_sides for equation in equations):

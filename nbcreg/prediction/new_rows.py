@@ -1,4 +1,4 @@
-"""The rows to predict: the fitted ones, or new data."""
+"""Compute the index and the error scale of the rows to predict, which are fitted or new."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._support.checks import listing
 from .._support.typing import Array
-from .._support.warnings import DataWarning, NbcregWarning, warn
+from .._support.warnings import DataWarning, NbcregWarning, Notes
 from ..data.arrays import new_offset
 from ..data.frames import with_index_levels
 from ..fitting.fitted import Fitted
@@ -17,7 +17,19 @@ from ..formula.error_scale import error_scale_frame
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows to predict: their centred index, labels, columns if they are new, and error scale."""
+    """The rows to predict.
+
+    Attributes
+    ----------
+    index : ndarray of shape (n,)
+        The linear index of the centred columns, with any offset and absorbed effects.
+    labels : pandas.Index or None
+        The rows' labels, if the data had any.
+    standardized : ndarray of shape (n, k), optional
+        The standardized columns of the model, for new rows only.
+    error_scale : float or ndarray of shape (n,)
+        Each row's error scale, which is 1 unless it is modelled.
+    """
 
     index: Array
     labels: pd.Index | None
@@ -25,6 +37,7 @@ class Rows:
     error_scale: Array | float = 1.0
 
     def label(self, values: Array, name: str | None = None) -> Any:
+        """Return one value for each row as a Series, or as it is if the rows have no labels."""
         return values if self.labels is None else pd.Series(values, self.labels, name=name)
 
 
@@ -36,18 +49,22 @@ def read_rows(
     scale: Any = None,
     absorb: Any = None,
 ) -> Rows:
-    dataset, fit, design = fitted.dataset, fitted.fit, fitted.problem.design
+    """Return the rows of `exog`, or the fitted rows if it is None, given `predict`'s arguments."""
+    dataset = fitted.dataset
+    fit = fitted.fit
+    design = fitted.problem.design
     if exog is None:
         if not (offset is scale is absorb is None):
             raise ValueError("offset=, scale= and absorb= are for new rows. Give exog too.")
-        problem, labels = fitted.problem, dataset.index if dataset.labelled else None
+        problem = fitted.problem
+        labels = dataset.index if dataset.labelled else None
         return Rows(problem.index(fit), labels, None, problem.likelihood.error_scales(fit))
-    found: list[NbcregWarning] = []
-    values, frame = dataset.new_rows(exog, fit.columns, transform, found)
-    error_scale = _new_error_scales(fitted, exog, frame, scale, found)
-    effects = _new_effects(fitted, absorb, frame, len(values), found)
-    for warning in found:
-        warn(warning)
+    warnings: list[NbcregWarning] = []
+    # The last column of `values` is NaN in incomplete rows and 0 elsewhere.
+    values, frame = dataset.new_rows(exog, fit.columns, transform, warnings)
+    error_scale = _new_error_scales(fitted, exog, frame, scale, warnings)
+    effects = _new_effects(fitted, absorb, frame, len(values), warnings)
+    Notes(warnings).issue()
     if np.isinf(values).any():
         infinite = fit.columns[np.isinf(values[:, :-1]).any(axis=0)]
         raise ValueError(f"Columns {dataset.quote(infinite)} of exog hold inf. Replace it.")
@@ -58,37 +75,44 @@ def read_rows(
         raise ValueError(
             f"scale has {np.size(error_scale)} rows and exog {len(index)}. Match them."
         )
-    return Rows(
-        index + 0 * error_scale, None if frame is None else frame.index, standardized, error_scale
-    )
+    index = index + 0 * error_scale  # A row whose error scale is NaN gets no prediction.
+    return Rows(index, None if frame is None else frame.index, standardized, error_scale)
 
 
 def _new_effects(
-    fitted: Fitted, absorb: Any, frame: pd.DataFrame | None, n: int, notes: list[NbcregWarning]
+    fitted: Fitted, absorb: Any, frame: pd.DataFrame | None, n: int, warnings: list[NbcregWarning]
 ) -> Array | float:
-    absorbed, absorption = fitted.dataset.absorbed, fitted.problem.design.absorption
+    """Return the sum of each new row's absorbed effects, and add to `warnings`.
+
+    The sum is NaN for a level that was not fitted, or for levels that no fitted rows connect.
+    """
+    absorbed = fitted.dataset.absorbed
+    absorption = fitted.problem.design.absorption
     if absorbed is None or absorption is None:
         if absorb is not None:
             raise ValueError(
                 "The model absorbs nothing, so new rows take no absorb=. Leave it out."
             )
         return 0.0
-    codes = absorbed.new_codes(absorb, frame, n, notes)
-    if (apart := (codes >= 0).all(axis=1) & ~absorption.are_connected(codes)).any():
-        notes.append(
+    codes = absorbed.new_codes(absorb, frame, n, warnings)
+    if (disconnected := (codes >= 0).all(axis=1) & ~absorption.are_connected(codes)).any():
+        warnings.append(
             DataWarning(
-                f"{apart.sum()} rows pair levels of {listing(absorbed.names)} that no fitted rows "
-                "connect. The sum of their effects is not identified, so they predict NaN."
+                f"{disconnected.sum()} rows pair levels of {listing(absorbed.names)} that no "
+                "fitted rows connect. The sum of their effects is not identified, so they predict "
+                "NaN."
             )
         )
-        codes[apart] = -1
+        codes[disconnected] = -1
     return np.where(codes < 0, np.nan, fitted.effects[codes + absorption.starts[:-1]]).sum(axis=1)
 
 
 def _new_error_scales(
-    fitted: Fitted, exog: Any, frame: pd.DataFrame | None, scale: Any, notes: list[NbcregWarning]
+    fitted: Fitted, exog: Any, frame: pd.DataFrame | None, scale: Any, warnings: list[NbcregWarning]
 ) -> Array | float:
-    error_scale, names = fitted.dataset.error_scale, fitted.dataset.names
+    """Return each new row's error scale exp(z'γ), with z from `scale` or else from `exog`."""
+    error_scale = fitted.dataset.error_scale
+    names = fitted.dataset.names
     if error_scale is None:
         if scale is not None:
             raise ValueError("The model has no scale=, so new rows take none. Leave it out.")
@@ -104,7 +128,7 @@ def _new_error_scales(
             f"The error scale depends on {listing(absent)}. Add them to the new data, or give "
             "their values with scale=."
         )
-    values = error_scale.replay(frame.copy(deep=False), np.arange(len(error_scale.names)), notes)
+    values = error_scale.replay(frame.copy(deep=False), np.arange(len(error_scale.names)), warnings)
     return np.exp(
         values[:, :-1] / fitted.scales[len(names) :] @ fitted.fit.error_scale + values[:, -1]
     )

@@ -43,24 +43,32 @@ class BoxCoxPower(StoredFields, kind="nearest power"):
 
 
 def _shaped_like(template: Any, values: Array) -> Any:
+    """Return `values` as a Series, an array or a scalar, whichever `template` is."""
     if isinstance(template, pd.Series):
         return pd.Series(values, template.index, name=template.name)
     return values[()]
 
 
 def to_latent(fitted: Fitted, y: Any) -> Any:
+    """Return g(y), on the scale of x'β."""
     g = fitted.transformation.forward(fitted.dataset.response.numbers("y", y))
     return _shaped_like(y, fitted.on_latent_scale(g))
 
 
 def to_response(fitted: Fitted, z: Any) -> Any:
+    """Return g⁻¹(z), for z on the scale of x'β."""
     centred = (np.asarray(z, dtype=float) - fitted.index_origin(fitted.fit)) / fitted.problem.unit
     return _shaped_like(z, np.asarray(fitted.transformation.inverse(centred)))
 
 
 def residuals(fitted: Fitted) -> Any:
+    """Return (g(y) - x'β) / σ for each fitted row, with its error scale σ.
+
+    It is NaN where the response is censored over several cells, or lies in an open-ended one.
+    """
     rows = read_rows(fitted)
-    cells, scores = fitted.dataset.cells, fitted.transformation.scores
+    cells = fitted.dataset.cells
+    scores = fitted.transformation.scores
     unknown = ~cells.known | np.isinf(cells.high - cells.low)[cells.first]
     return rows.label(
         np.where(unknown, np.nan, scores[cells.first] - rows.index)
@@ -70,6 +78,7 @@ def residuals(fitted: Fitted) -> Any:
 
 
 def nearest_power(fitted: Fitted) -> BoxCoxPower:
+    """Return the Box-Cox power that approximates the estimated g best."""
     if len(fitted.transformation.known_points()[0]) < 3:
         raise ValueError(
             "The response is known at two values or fewer, so every power serves equally well."
@@ -78,5 +87,11 @@ def nearest_power(fitted: Fitted) -> BoxCoxPower:
     power = fit.nearest()
     deviation = fitted.transformation.link.variance**0.5 / fitted.problem.unit
     explained = 1 - fit.distance(power) ** 2 / float(fit.scores.var())
-    near, log, linear = (fit.distance(p) / deviation for p in (power, 0, 1))
-    return BoxCoxPower(power, fit.shift, near, explained, log, linear)
+    return BoxCoxPower(
+        power=power,
+        shift=fit.shift,
+        distance=fit.distance(power) / deviation,
+        r_squared=explained,
+        log_distance=fit.distance(0) / deviation,
+        linear_distance=fit.distance(1) / deviation,
+    )

@@ -1,4 +1,8 @@
-"""A statsmodels Summary in which names stay text in HTML and LaTeX."""
+"""Coefficient tables, and summaries that print as text, HTML, LaTeX or CSV.
+
+The summaries subclass those of statsmodels. Unlike them, they escape the names of variables, so
+that a name is never read as markup.
+"""
 
 import csv
 import html
@@ -36,49 +40,57 @@ _LATEX = str.maketrans(
 
 
 def number(value: float) -> str:
+    """Format a number with four decimals, or in scientific notation if it is tiny or huge."""
     if math.isnan(value):
         return "nan"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 
 def probability(value: float) -> str:
-    return "<1e-300" if value < 1e-300 else f"{value:.1e}" if value < 1e-3 else f"{value:.3f}"
+    """Format a p-value with three decimals, or in scientific notation below 0.001."""
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.1e}" if value < 1e-3 else f"{value:.3f}"
 
 
-def confidence_limits(estimates: Array, errors: Array, alpha: float, df: Any = math.inf) -> Array:
+def confidence_limits(
+    estimates: Array, standard_errors: Array, alpha: float, df: Any = math.inf
+) -> Array:
+    """Return normal or t confidence intervals with coverage 1 - `alpha`, as an array (m, 2)."""
     check_probability("alpha", alpha)
-    return estimates[:, None] + np.outer(errors * critical(alpha, df), [-1, 1])
+    return estimates[:, None] + np.outer(standard_errors * critical(alpha, df), [-1, 1])
 
 
 def coefficient_frame(
-    estimates: Array, errors: Array, names: Any, alpha: float, df: Any = math.inf
+    estimates: Array, standard_errors: Array, names: Any, alpha: float, df: Any = math.inf
 ) -> pd.DataFrame:
-    """With finite degrees of freedom the statistic is t, and they get a column."""
+    """Return a table of estimates, tests and intervals, with statsmodels' column names.
+
+    If any degrees of freedom are finite, the statistic is called t and a column "df" is added.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        z = estimates / errors
-    values = [
-        estimates,
-        errors,
-        z,
-        two_sided(z, df),
-        *confidence_limits(estimates, errors, alpha, df).T,
-    ]
-    law = "t" if np.isfinite(df).any() else "z"
-    columns = ["coef", "std err", law, f"P>|{law}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    frame = pd.DataFrame(np.column_stack(values), names, columns)
-    if law == "t":
-        frame.insert(3, "df", np.array([f"{own:.1f}" for own in df * np.ones(len(z))], object))
+        statistics = estimates / standard_errors
+    pvalues = two_sided(statistics, df)
+    limits = confidence_limits(estimates, standard_errors, alpha, df)
+    values = np.column_stack([estimates, standard_errors, statistics, pvalues, *limits.T])
+    letter = "t" if np.isfinite(df).any() else "z"
+    columns = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    frame = pd.DataFrame(values, names, columns)
+    if letter == "t":
+        df_by_row = df * np.ones(len(statistics))
+        frame.insert(3, "df", np.array([f"{value:.1f}" for value in df_by_row], object))
     return frame
 
 
 def estimates_frame(estimates: Estimates, names: Any, alpha: float) -> pd.DataFrame:
+    """Return the `coefficient_frame` of some `Estimates`."""
     return coefficient_frame(
         estimates.values, estimates.standard_errors, names, alpha, estimates.df
     )
 
 
 def tidy_frame(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """Return a `coefficient_frame` under pyfixest's names."""
+    """Return a `coefficient_frame` with the column names of pyfixest's `tidy`."""
     ends = [f"{100 * share:.1f}%" for share in (alpha / 2, 1 - alpha / 2)]
     names = ["Estimate", "Std. Error", "t value", "Pr(>|t|)", *ends]
     frame = frame.drop(columns="df", errors="ignore").set_axis(names, axis=1)
@@ -87,7 +99,17 @@ def tidy_frame(frame: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Grid:
-    """Cells as text. `aligns` has an l or an r for each column."""
+    """One table of a summary, with its cells already formatted.
+
+    Attributes
+    ----------
+    rows : list of list of str
+        The cells.
+    aligns : str
+        The alignment of each column: "l" for left or "r" for right.
+    headers : list of str, optional
+        The columns' headings.
+    """
 
     rows: list[list[str]]
     aligns: str
@@ -105,6 +127,10 @@ class Grid:
     def of_frame(
         cls, frame: pd.DataFrame, probabilities: Sequence[str] = (), corner: str = ""
     ) -> "Grid":
+        """Format a DataFrame, with its index as the first column under the heading `corner`.
+
+        The columns named in `probabilities` are formatted as p-values.
+        """
         formats = [
             probability if name in probabilities else str if dtype.kind in "iOT" else number
             for name, dtype in frame.dtypes.items()
@@ -119,10 +145,11 @@ class Grid:
         """Return the columns' widths, stretched evenly to fill `total` characters."""
         cells = [self.headers, *self.rows] if self.headers else self.rows
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        spare = max(total - sum(widths) - 2 * (len(widths) - 1), 0)
-        return [w + (spare + j) // len(widths) for j, w in enumerate(widths)]
+        padding = max(total - sum(widths) - 2 * (len(widths) - 1), 0)
+        return [w + (padding + j) // len(widths) for j, w in enumerate(widths)]
 
     def as_table(self, title: str | None, total: int) -> SimpleTable:
+        """Return a statsmodels table for plain text, at least `total` characters wide."""
         layout = {
             "colwidths": self.widths(total),
             "colsep": "  ",
@@ -135,6 +162,8 @@ class Grid:
         return SimpleTable(self.rows, self.headers, title=title, txt_fmt=layout)
 
     def as_html(self, title: str | None) -> str:
+        """Return an HTML table, with any title as its caption."""
+
         def line(cells: list[str], tag: str) -> str:
             sides = ("left" if align == "l" else "right" for align in self.aligns)
             return "<tr>{}</tr>".format(
@@ -150,6 +179,8 @@ class Grid:
         return "\n".join(['<table class="simpletable">', *lines, "</table>"])
 
     def as_latex(self) -> str:
+        """Return a LaTeX tabular environment."""
+
         def line(cells: list[str]) -> str:
             return " & ".join(cell.translate(_LATEX) for cell in cells) + r" \\"
 
@@ -159,12 +190,13 @@ class Grid:
 
 
 def _html(text: str) -> str:
+    """Escape text for HTML."""
     # Notebooks would typeset whatever lies between two dollar signs.
     return html.escape(text).replace("$", "<span>$</span>")
 
 
 def _csv_cell(text: str) -> str:
-    """A spreadsheet would run text that begins like a formula. An apostrophe keeps it text."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     try:
         float(text)
     except ValueError:
@@ -173,11 +205,13 @@ def _csv_cell(text: str) -> str:
 
 
 class Report(Summary):
-    """Tables under a title, with numbered notes."""
+    """A summary that consists of a title, tables and numbered notes. Empty tables are left out."""
 
     def __init__(self, title: str, grids: list[Grid], notes: list[str]) -> None:
         super().__init__()
-        self._title, self._grids, self._notes = title, [g for g in grids if g.rows], notes
+        self._title = title
+        self._grids = [g for g in grids if g.rows]
+        self._notes = notes
         self._extra: list[str] = []
         total = max(_WIDTH, *(sum(g.widths()) + 2 * len(g.aligns) - 2 for g in self._grids))
         self.tables = [
@@ -190,7 +224,7 @@ class Report(Summary):
         self.extra_txt = "\n".join(["Notes:", *wrapped]) if notes else None
 
     def add_extra_txt(self, etext: list[str]) -> None:
-        """Add lines below the notes. Unlike in statsmodels they replace none, as some warn."""
+        """Add lines below the notes. Unlike in statsmodels, the existing notes are kept."""
         self._extra += etext
         self.extra_txt = "\n".join(filter(None, [self.extra_txt, *etext]))
 
@@ -228,18 +262,24 @@ class Report(Summary):
 
 
 class FrameReport(summary2.Summary):
-    """statsmodels' summary of DataFrames, in which names stay text too."""
+    """The summary of `summary2`, whose tables are DataFrames, with escaping in HTML and LaTeX."""
 
     def _grids(self) -> list[Grid]:
+        """Format each DataFrame under the settings with which it was added."""
         grids = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
-            index, form = bool(settings["index"]), settings["float_format"] or "%s"
+            float_format = settings["float_format"] or "%s"
             rows = [
-                [str(label)] * index + [form % v if isinstance(v, float) else str(v) for v in cells]
+                [str(label), *(float_format % v if isinstance(v, float) else str(v) for v in cells)]
                 for label, *cells in frame.itertuples()
             ]
-            headers = [""] * index + list(map(str, frame.columns)) if settings["header"] else None
-            grids.append(Grid(rows, "l" * index + "r" * frame.shape[1], headers))
+            headers = ["", *map(str, frame.columns)]
+            aligns = "l" + "r" * frame.shape[1]
+            if not settings["index"]:
+                rows = [row[1:] for row in rows]
+                headers = headers[1:]
+                aligns = aligns[1:]
+            grids.append(Grid(rows, aligns, headers if settings["header"] else None))
         return grids
 
     def as_html(self) -> str:
@@ -254,7 +294,7 @@ class FrameReport(summary2.Summary):
 
 
 class Displayed:
-    """Prints as its `summary()`, in a terminal and in a notebook."""
+    """A mixin for results that print as their `summary()`, in a terminal and in a notebook."""
 
     def summary(self) -> Summary:
         raise NotImplementedError
