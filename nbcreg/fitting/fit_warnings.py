@@ -51,7 +51,7 @@ _CLEAR_CORRELATION = 0.98
 def report_data(dataset: Dataset, design: Design) -> None:
     """Record the columns that a new model leaves out, and issue all warnings about its data."""
     names = dataset.names
-    redundant = np.flatnonzero(~design.usable)
+    redundant = np.flatnonzero(~design.usable).tolist()
     constant = [j for j in redundant if design.original[j] < 0]
     duplicates = {names[j]: names[design.original[j]] for j in redundant if design.original[j] >= 0}
     # A column that varies as given is constant only after the absorbed effects are removed.
