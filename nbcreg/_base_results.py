@@ -27,7 +27,7 @@ from .summaries.summarize import Particulars, summarize, summarize_in_frames, ta
 
 
 class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
-    """A fit in the user's units. Columns that are not in the model have slope 0 and NaN errors."""
+    """A fit in the user's units. A column that is not in the model has slope 0, and no `bse`."""
 
     k_constant = 0
 
@@ -216,8 +216,10 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        own = self._particulars()
-        return summarize_in_frames(self._fitted, own, yname, xname, title, alpha, float_format)
+        particulars = self._particulars()
+        return summarize_in_frames(
+            self._fitted, particulars, yname, xname, title, alpha, float_format
+        )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the rows of `summary` as a frame, under pyfixest's column names.
@@ -262,6 +264,26 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
         Returns
         -------
         HypothesisTest
+
+        References
+        ----------
+        Belloni, Chernozhukov and Hansen (2014). Inference on treatment effects after selection
+        among high-dimensional controls.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["x", "noise"])
+        >>> data["d"] = rng.integers(2, size=1000)
+        >>> data["y"] = np.exp((data.d + data.x + rng.normal(size=1000)) / 2)
+        >>> results = nbcreg.nbc("y ~ d + x + noise", data).fit()
+        >>> bool(results.linear_hypothesis("d = 0").pvalue < 0.001)
+        True
+        >>> bool(results.linear_hypothesis("d = x, noise = 0").pvalue < 0.05)
+        False
+        >>> results.linear_hypothesis("d", method="adaptive").components.index.tolist()
+        ['whole', 'top', 'bottom']
         """
         return run_test(self._fitted, read_hypothesis(self.model._dataset, C, t, columns), method)
 
@@ -298,6 +320,17 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
         DataFrame
             ``estimate``, ``std_err``, ``statistic``, ``pvalue``, ``pvalue_adj``, ``ci_lower``,
             ``ci_upper``, ``n_controls``, and a ``note`` on any doubtful or missing result.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["x", "noise"])
+        >>> data["d"] = rng.integers(2, size=1000)
+        >>> data["y"] = np.exp((data.d + data.x + rng.normal(size=1000)) / 2)
+        >>> results = nbcreg.nbc("y ~ d + x + noise", data).fit()
+        >>> (results.test_each().pvalue_adj < 0.05).to_dict()
+        {'d': True, 'x': True, 'noise': False}
         """
         return each_coefficient(
             self._fitted, names, method, adjust, alpha, Workers(n_jobs, progress)
@@ -335,7 +368,7 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     ) -> PowerAnalysis:
         """Return a test's power, and the rows it needs, for data like these.
 
-        It is the noncentral law of the paper's Theorem 2, at this test's unconstrained fit.
+        It is the noncentral distribution of the paper's Theorem 2, at the unconstrained fit.
 
         Parameters
         ----------

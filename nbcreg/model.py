@@ -22,7 +22,7 @@ from .results import NonparametricBoxCoxResults
 
 
 class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
-    """The model g(y) = x'β + ε, with ε of a known law and g increasing but unknown.
+    """The model g(y) = x'β + ε, in which g is increasing but unknown.
 
     By default it is fitted by composite probit regression: one probit for each threshold of the
     response, all with the same slopes (Zhou and Zou).
@@ -53,7 +53,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         "full" has a cutpoint between each two values of the response, and loses no information.
         By default "composite", unless another argument needs the full one.
     link : {"probit", "logit", "cloglog", "loglog"}, default "probit"
-        The law of ε: normal, logistic, or the Gumbel law of a minimum or of a maximum.
+        The distribution of ε: normal, logistic, or Gumbel's for a minimum or a maximum.
     status : array_like, optional
         1 where the response is observed, 0 where it is known only to be above its value, and -1
         where it is at most its value.
@@ -182,7 +182,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
 
     @property
     def threshold_weights(self) -> Array:
-        """Their weights, of sum 1. The results hold the optimal ones, if those were asked for."""
+        """The thresholds' weights, which sum to 1. Optimal weights are found only by `fit`."""
         return self._likelihood.threshold_weights.copy()
 
     def fit(
@@ -261,6 +261,24 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         Returns
         -------
         NonparametricBoxCoxResults
+
+        References
+        ----------
+        Zhou and Zou. A non-parametric Box-Cox approach to robustifying high-dimensional linear
+        hypothesis testing.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["x", "noise"])
+        >>> data["d"] = rng.integers(2, size=1000)
+        >>> data["y"] = np.exp((data.d + data.x + rng.normal(size=1000)) / 2)
+        >>> results = nbcreg.nbc("y ~ d + x + noise", data).fit()
+        >>> results.selected
+        ['d', 'x']
+        >>> results.params.round(0).tolist()
+        [1.0, 1.0, 0.0]
         """
         refuse_others(others, "fit")
         fitted = fit_model(

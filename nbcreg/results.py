@@ -59,7 +59,7 @@ class NonparametricBoxCoxResults(FittedResults):
 
     @property
     def scale(self) -> float:
-        """1: the model fixes the error's law. For `scale=`, see `scale_params`."""
+        """1, since the model fixes the error's scale. For `scale=`, see `scale_params`."""
         return 1.0
 
     @property
@@ -99,7 +99,7 @@ class NonparametricBoxCoxResults(FittedResults):
 
     @property
     def resid(self) -> Any:
-        """g(y) − x'β over the error scale: of the link's law without ties, and NaN if censored."""
+        """The residuals g(y) − x'β, divided by any error scale. They are NaN if censored."""
         return residuals(self._fitted)
 
     def transform(self, y: Any) -> Any:
@@ -184,6 +184,18 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         Series, DataFrame or ndarray
             With the index of `exog`, if it has one.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["x", "noise"])
+        >>> data["d"] = rng.integers(2, size=1000)
+        >>> data["y"] = np.exp((data.d + data.x + rng.normal(size=1000)) / 2)
+        >>> results = nbcreg.nbc("y ~ d + x + noise", data).fit()
+        >>> new = pd.DataFrame({"d": [0, 1], "x": 0.0, "noise": 0.0})
+        >>> results.predict(new).round(1).tolist()  # The true medians are 1 and 1.65.
+        [1.0, 1.6]
         """
         return predict_response(
             self._fitted,
@@ -300,6 +312,9 @@ class NonparametricBoxCoxResults(FittedResults):
         The effects are the model's, and right only if it is. A warning says when the residuals
         contradict them; `treatment_effect` does not rely on the model.
 
+        If you name variables that the selection dropped, or whose confounders it dropped, the
+        effects come from the fit that `linear_hypothesis` uses.
+
         A number's effect is a derivative. A factor's is the change from its reference level, and
         that of a number which enters through a step is the change when it rises by 1.
 
@@ -325,7 +340,7 @@ class NonparametricBoxCoxResults(FittedResults):
             elasticity. A factor, or a change from 0 to 1, has no logarithm and keeps its change.
         replications : int, optional
             Resamples of a Bayesian bootstrap, by cluster if there are clusters; each estimates the
-            selected slopes and g again. By default the errors come from influence functions, and
+            selected slopes and g again. By default the variances come from influence functions, and
             follow the fit's covariance. At most 100,000.
         seed : int, default 0
             For the bootstrap.
@@ -335,6 +350,18 @@ class NonparametricBoxCoxResults(FittedResults):
         Returns
         -------
         MarginalEffects
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["x", "noise"])
+        >>> data["d"] = rng.integers(2, size=1000)
+        >>> data["y"] = np.exp((data.d + data.x + rng.normal(size=1000)) / 2)
+        >>> results = nbcreg.nbc("y ~ d + x + noise", data).fit()
+        >>> low, high = results.get_margeff("d", dummy=True).conf_int()[0]
+        >>> bool(low < 0.83 < high)  # The true change in the mean.
+        True
         """
         refuse_others(others, "get_margeff")
         return average_effects(
@@ -405,6 +432,24 @@ class NonparametricBoxCoxResults(FittedResults):
         Returns
         -------
         TreatmentEffect
+
+        References
+        ----------
+        Wooldridge (2010). Econometric Analysis of Cross Section and Panel Data, section 21.3.4.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> rng = np.random.default_rng(0)
+        >>> data = pd.DataFrame(rng.normal(size=(1000, 2)), columns=["x", "noise"])
+        >>> data["d"] = rng.integers(2, size=1000)
+        >>> data["y"] = np.exp((data.d + data.x + rng.normal(size=1000)) / 2)
+        >>> results = nbcreg.nbc("y ~ d + x + noise", data).fit()
+        >>> low, high = results.treatment_effect("d").conf_int().loc["d"]
+        >>> bool(low < 0.83 < high)  # The true ATE.
+        True
+        >>> results.treatment_effect("d", "quantile", q=[0.25, 0.75]).params.index.tolist()
+        ['d, q=0.25', 'd, q=0.75']
         """
         return treatment_effects(
             self._fitted,
@@ -431,8 +476,8 @@ class NonparametricBoxCoxResults(FittedResults):
         """Estimate a treatment's effect, in the response's units, in each period since adoption.
 
         It is for ``y ~ treated + ... | unit + year``, and right under staggered adoption and
-        effects that differ by cohort and time. Trends must be parallel in g(y). Errors are
-        clustered by unit, unless the fit names other clusters.
+        effects that differ by cohort and time. Trends must be parallel in g(y). Standard errors
+        are clustered by unit, unless the fit names other clusters.
 
         Parameters
         ----------
@@ -441,7 +486,7 @@ class NonparametricBoxCoxResults(FittedResults):
         time : str or array_like
             Numbers, dates or ordered categories. Each distinct value is one period.
         unit : str, optional
-            An absorbed factor; by default the finest whose levels span several periods.
+            An absorbed factor; by default the finest in which the treatment stays on.
         relative : bool, default False
             Whether to give effects as shares of the untreated mean.
         leads : int, optional
@@ -450,6 +495,21 @@ class NonparametricBoxCoxResults(FittedResults):
         Returns
         -------
         EventStudy
+
+        References
+        ----------
+        Borusyak, Jaravel and Spiess (2024). Revisiting event-study designs: robust and efficient
+        estimation.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, nbcreg
+        >>> unit, year = np.divmod(np.arange(2000), 5)
+        >>> data = pd.DataFrame({"unit": unit, "year": year, "d": unit % 2 * (year >= 3)})
+        >>> data["y"] = data.d * (year - 2) + np.random.default_rng(0).normal(size=2000)
+        >>> results = nbcreg.nbc("y ~ d | unit + year", data).fit()
+        >>> results.event_study("d", time="year").params.loc[0:].round(0).tolist()
+        [1.0, 2.0]
         """
         return study_event(self._fitted, variable, time, unit, relative, leads)
 
@@ -550,7 +610,7 @@ class NonparametricBoxCoxResults(FittedResults):
         return plot.plot_control(self._fitted, name, ax)
 
     def plot_qq(self, ax: Any = None) -> Any:
-        """Plot the residuals against the quantiles of the link's law.
+        """Plot the residuals against the quantiles of the error's distribution.
 
         Parameters
         ----------

@@ -134,7 +134,7 @@ class Loglog(Link):
     distribution = "maximum Gumbel"
     meaning = (
         "exp(coef) is a reversed hazard ratio: the power to which a unit of the column raises the "
-        "chance that the response stays below any given value."
+        "probability that the response stays below any given value."
     )
 
     def cdf(self, t: Array) -> Array:
