@@ -51,7 +51,7 @@ def for_averages(problem: Problem) -> Covariance:
     return by_units(problem, absorption.finest)
 
 
-def with_own_leverage(problem: Problem) -> Problem:
+def with_plain_robust_covariance(problem: Problem) -> Problem:
     """Return the problem for estimates that already adjust their residuals for leverage.
 
     Independent rows get HC0, which is robust but makes no second adjustment.

@@ -139,7 +139,7 @@ class Transformation:
         """
         cells, edges, scores = self.cells, self.edges, self.scores
         is_interval = cells.low < cells.high
-        spans_edges = is_interval | (cells.own_weights(row_counts) > 1)
+        spans_edges = is_interval | (cells.weights_of_known_rows(row_counts) > 1)
         # The first and last cells have no outer edge. An interval there is centred on its score.
         lowest = scores[0] + (scores[0] - edges[0]) if is_interval[0] else scores[0]
         highest = scores[-1] + (scores[-1] - edges[-1]) if is_interval[-1] else scores[-1]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._support.typing import Array
-from ..covariance.kinds import with_options, with_own_leverage
+from ..covariance.kinds import with_options, with_plain_robust_covariance
 from ..estimation.absorption import Absorption
 from ..estimation.dependence import Covariance
 from ..estimation.design import NO_COLUMNS, make_design
@@ -65,4 +65,4 @@ def problem_of_rows(
     likelihood = LeastSquares.of(numbers, design.weights)
     covariance = Covariance(design, options)
     problem = Problem(design, likelihood, covariance, options, design.weights, NO_COLUMNS)
-    return with_own_leverage(with_options(problem, replace(options, solver="fast")))
+    return with_plain_robust_covariance(with_options(problem, replace(options, solver="fast")))

@@ -170,7 +170,7 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     return problem, fit
 
 
-def is_known_right(problem: Problem, n_columns: int) -> bool:
+def has_accurate_formula(problem: Problem, n_columns: int) -> bool:
     """Return whether the analytic factor is exact, or so near 1 that its error cannot matter."""
     likelihood = problem.likelihood
     parameters_per_row = (n_columns + problem.design.n_absorbed) / problem.informative_nobs
@@ -189,7 +189,7 @@ def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:
     the simulation leaves unexplained. That is inf if the simulation failed.
     """
     corrects_panel = problem.options.bias_correction and problem.design.absorption is not None
-    if not (corrects_panel and fit.converged) or is_known_right(problem, 0):
+    if not (corrects_panel and fit.converged) or has_accurate_formula(problem, 0):
         return problem, 0.0
     simulation = simulated_bias(problem, fit)
     if math.isnan(simulation.factor):

@@ -71,7 +71,7 @@ class Cells:
         """Whether no row is censored."""
         return bool(self.known.all()) and np.array_equal(self.low, self.high)
 
-    def own_weights(self, weights: Array | None) -> Array:
+    def weights_of_known_rows(self, weights: Array | None) -> Array:
         """Return the weight, or number, of the rows that are known to lie in each cell."""
         known_weights = self.known if weights is None else self.known * weights
         return np.bincount(self.first, known_weights, len(self))

@@ -89,7 +89,7 @@ class Full(Likelihood):
 
     @cached_property
     def is_plain(self) -> bool:  # type: ignore[override]
-        return self.error_scale is None and bool(self.cells.own_weights(None).all())
+        return self.error_scale is None and bool(self.cells.weights_of_known_rows(None).all())
 
     @property
     def is_uncensored(self) -> bool:  # type: ignore[override]
@@ -130,7 +130,7 @@ class Full(Likelihood):
         # A cell with no row of its own could shrink to nothing, so a log barrier keeps it open.
         barrier_weights = None
         if not (self.is_plain and weights is design.weights):
-            is_empty = self.cells.own_weights(weights) == 0
+            is_empty = self.cells.weights_of_known_rows(weights) == 0
             if is_empty[1:-1].any():
                 barrier_weights = is_empty / design.nobs
         error_scale = None if self.error_scale is None else self.error_scale.standard
@@ -148,7 +148,9 @@ class Full(Likelihood):
         cells = self.cells
         at_bottom = weights @ (cells.first == 0)
         at_top = weights @ (cells.last == len(cells) - 1)
-        largest_share = max(cells.own_weights(weights).max(), min(max(at_bottom, at_top), 0.999))
+        largest_share = max(
+            cells.weights_of_known_rows(weights).max(), min(max(at_bottom, at_top), 0.999)
+        )
         return min(1, 2 * (1 - largest_share))
 
     def level_shares(self, weights: Array) -> Array:
@@ -234,7 +236,9 @@ class Full(Likelihood):
         is held fixed, so that the changes do not accumulate into a drift.
         """
         cutpoints = fit.cutpoints
-        ratio = (self.cells.own_weights(new) + TINY) / (self.cells.own_weights(old) + TINY)
+        ratio = (self.cells.weights_of_known_rows(new) + TINY) / (
+            self.cells.weights_of_known_rows(old) + TINY
+        )
         stretched = np.append(0, np.cumsum(np.diff(cutpoints) * ratio[1:-1]))
         fixed = np.append(np.unique(np.floor(cutpoints), return_index=True)[1], len(cutpoints) - 1)
         return replace(fit, cutpoints=np.interp(stretched, stretched[fixed], cutpoints[fixed]))

@@ -14,7 +14,7 @@ from .._support.typing import Array
 PENALTIES = {"scad": Scad, "mcp": Mcp, "lasso": Lasso}
 SOLVERS = {"fast": FastSolver, "quadratic": FastSolver, "paper": PaperSolver}
 # The default criterion of each procedure.
-OWN_CRITERION = {"double": "calibrated", "published": "gic"}
+DEFAULT_CRITERION = {"double": "calibrated", "published": "gic"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class FitOptions:
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])
-        check_choice("procedure", self.procedure, list(OWN_CRITERION))
+        check_choice("procedure", self.procedure, list(DEFAULT_CRITERION))
         check_choice("criterion", self.criterion, ["calibrated", "gic", "bic", "cv"])
         check_choice("select", self.select, ["terms", "columns"])
         check_choice("controls", self.controls, ["linear", "flexible", "regressor"])

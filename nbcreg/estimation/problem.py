@@ -22,7 +22,7 @@ from .terms import PenaltyGroups, Terms
 PATH_TOLERANCE = 1e-7
 FINAL_TOLERANCE = 1e-10
 # With fewer informative rows for each column, uncorrected tests reject noticeably too often.
-ROWS_A_COLUMN = 5
+ROWS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -271,4 +271,4 @@ def is_crowded(problem: Problem, n_columns: Any) -> Any:
     """Return whether there are so many columns per row that tests reject too often."""
     if problem.options.bias_correction:
         return 2 * n_columns > problem.informative_nobs - problem.design.n_absorbed
-    return ROWS_A_COLUMN * n_columns > problem.informative_nobs
+    return ROWS_PER_COLUMN * n_columns > problem.informative_nobs

@@ -13,7 +13,7 @@ from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
 from ..data.periods import order_warnings, read_periods
 from ..estimation.likelihoods import Likelihood
-from ..estimation.options import OWN_CRITERION, FitOptions, lambda_grid
+from ..estimation.options import DEFAULT_CRITERION, FitOptions, lambda_grid
 
 # The keys of cov_kwds that each covariance accepts. The first one is required.
 _KEYS = {
@@ -49,7 +49,7 @@ def read_options(
 
     `other_options` are passed on to `FitOptions` unchanged.
     """
-    check_choice("procedure", procedure, list(OWN_CRITERION))
+    check_choice("procedure", procedure, list(DEFAULT_CRITERION))
     for argument, value in {"bias_correction": bias_correction, "use_t": use_t}.items():
         if value not in (None, True, False):
             raise ValueError(f"{argument} must be True, False or None, not {value!r}.")
@@ -68,7 +68,7 @@ def read_options(
             warnings += order_warnings(dataset)
     options = FitOptions(
         procedure=procedure,
-        criterion=OWN_CRITERION[procedure] if criterion is None else criterion,
+        criterion=DEFAULT_CRITERION[procedure] if criterion is None else criterion,
         grid=None if grid is None else grid / likelihood.unit,
         cov_type=cov_type,
         groups=None if groups is None else dataset.clusters(groups),

@@ -21,7 +21,7 @@ from .._support.warnings import (
 from ..covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ..data.dataset import Dataset
 from ..data.frames import default_names
-from ..estimation.bias import bias_factor, is_known_right
+from ..estimation.bias import bias_factor, has_accurate_formula
 from ..estimation.design import Design
 from ..estimation.fit import Fit
 from ..estimation.problem import is_crowded
@@ -284,7 +284,7 @@ def _uncorrected_bias(fitted: Fitted) -> list[NbcregWarning]:
     """Warn of a large bias in a fit without the bias correction."""
     problem = fitted.problem
     bias = 1 / bias_factor(problem, fitted.fit) - 1
-    is_lower_bound = problem.design.absorption is not None and not is_known_right(problem, 0)
+    is_lower_bound = problem.design.absorption is not None and not has_accurate_formula(problem, 0)
     if is_lower_bound:
         bias = problem.residual_share(len(fitted.fit.columns)) ** -0.5 - 1  # As in least squares.
     if not bias > _MOST_BIAS:
@@ -303,7 +303,7 @@ def _bias_after_analytic_correction(fitted: Fitted) -> list[NbcregWarning]:
     """Warn if the first-order correction is large, and not known to be accurate for this model."""
     problem = fitted.problem
     is_large = 1 / problem.bias_factor - 1 > 2 * _MOST_BIAS
-    if is_known_right(problem, len(fitted.fit.columns)) or not is_large:
+    if has_accurate_formula(problem, len(fitted.fit.columns)) or not is_large:
         return []
     message = (
         "With this link or so many ties, the correction for so many columns may leave a bias "

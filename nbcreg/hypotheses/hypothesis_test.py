@@ -25,9 +25,9 @@ from ..report.tables import (
 )
 from ..storage.migrations import Document
 from ..storage.registry import StoredResult
-from .form_check import flexible_pvalue, is_quick, overturns, varying_slope_sentences
 from .hypothesis import Hypothesis
 from .methods import CLASSICAL, statistic_named
+from .model_checks import flexible_pvalue, is_quick, overturns, varying_slope_sentences
 from .partial_fit import PartialFit
 from .run import prepare_test
 

@@ -16,7 +16,7 @@ from .path import Path
 from .plan import Anchor, PathPlan
 from .predictors import Correlations
 from .quadratic import Approximation
-from .stepwise import Selection, drop_chance_columns, fit_independent
+from .stepwise import Selection, drop_spurious_columns, fit_independent
 from .tuning import select
 
 # A forward step must gain this many times its cost to enter the reported model, which should hold
@@ -153,7 +153,7 @@ class DoubleSelection(Procedure):
         # cost a whole fit.
         if approximation or PathPlan.of(problem).anchor is Anchor.WHOLE:
             return path, chosen
-        chosen = replace(chosen, fit=drop_chance_columns(problem, chosen.fit, path.fits[-1]))
+        chosen = replace(chosen, fit=drop_spurious_columns(problem, chosen.fit, path.fits[-1]))
         return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
 
     def start_for_tests(self, reported: ReportedFit) -> Selection:

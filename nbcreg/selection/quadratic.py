@@ -14,7 +14,7 @@ from .._kernels.sweeps import StepwiseSearch
 from .._support.parallel import Workers
 from .._support.typing import Array
 from ..estimation.fit import Fit, joined
-from ..estimation.problem import PATH_TOLERANCE, ROWS_A_COLUMN, Problem, refit
+from ..estimation.problem import PATH_TOLERANCE, ROWS_PER_COLUMN, Problem, refit
 from ..estimation.terms import Terms
 from .criteria import column_cost, cost_rate
 from .gram import Moments, Quadratic
@@ -42,7 +42,7 @@ def _dense(fit: Fit, p: int) -> Array:
 
 def _most_columns(problem: Problem) -> int:
     """Return the size of the largest model that a stepwise search may reach."""
-    return int((problem.informative_nobs - problem.design.n_absorbed) / ROWS_A_COLUMN)
+    return int((problem.informative_nobs - problem.design.n_absorbed) / ROWS_PER_COLUMN)
 
 
 def _least_squares_search(problem: Problem) -> tuple[Array, float]:

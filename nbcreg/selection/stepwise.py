@@ -13,7 +13,7 @@ import numpy as np
 from .._support.typing import Array
 from ..estimation.design import ALIASED, ALL_BUT_ALIASED
 from ..estimation.fit import Fit, joined
-from ..estimation.problem import FINAL_TOLERANCE, ROWS_A_COLUMN, Problem, Solver, refit
+from ..estimation.problem import FINAL_TOLERANCE, ROWS_PER_COLUMN, Problem, Solver, refit
 from .criteria import Criterion
 from .plan import PathPlan
 
@@ -96,7 +96,7 @@ class ColumnCandidates(Candidates):
 
     def most_promising(self, chosen: Selection) -> Array | None:
         fit = chosen.fit
-        if self._failed or ROWS_A_COLUMN * (len(fit.columns) + 1) > self.problem.informative_nobs:
+        if self._failed or ROWS_PER_COLUMN * (len(fit.columns) + 1) > self.problem.informative_nobs:
             return None
         # At an infinite λ no column enters, but the solver then knows every column's gradient.
         solver = Solver(self.problem, fit.columns, penalized=True)
@@ -122,7 +122,7 @@ class ColumnCandidates(Candidates):
         return replace(chosen, fit=larger)
 
 
-def drop_chance_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
+def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     """Apply backward elimination to `chosen` and to the path's `last` fit, and return the better.
 
     Some relevant columns enter the path late, such as correlated ones with slopes of opposite sign.

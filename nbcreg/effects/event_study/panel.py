@@ -133,17 +133,19 @@ def _require_staying_on(adoption: Adoption, treatment: Assignment, unit: str) ->
 
 
 def _constant_rows(
-    dataset: Dataset, still: ConstantGroups, treatment: Assignment, time: Any, unit: str
+    dataset: Dataset, constant_groups: ConstantGroups, treatment: Assignment, time: Any, unit: str
 ) -> pd.DataFrame:
     """Return the unit, time and arm of the rows in groups with no variation in the outcome."""
-    arms = treatment.arms_of(still.values(treatment.name))
-    times = _unfitted_times(dataset, time, still.variables, still.rows)
+    arms = treatment.arms_of(constant_groups.values(treatment.name))
+    times = _unfitted_times(dataset, time, constant_groups.variables, constant_groups.rows)
     if times is None or times.isna().any():
         raise ValueError(
             "Some groups have no variation in the outcome and were not fitted, and time is unknown "
             "in their rows. Fit the data again, and give time a value in every row of the data."
         )
-    return pd.DataFrame({"unit": still.values(unit).array, "time": times.array, "arm": arms})
+    return pd.DataFrame(
+        {"unit": constant_groups.values(unit).array, "time": times.array, "arm": arms}
+    )
 
 
 def _dropped_rows(

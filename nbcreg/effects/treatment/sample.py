@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..._support.typing import Array
-from ...covariance.kinds import with_own_leverage
+from ...covariance.kinds import with_plain_robust_covariance
 from ...data.dataset import Dataset
 from ...data.labels import numbered
 from ...estimation.absorption import is_nested
@@ -61,7 +61,7 @@ class Sample:
         """Return all fitted rows."""
         excluded = np.union1d(treatment.positions, (instrument or treatment).positions)
         return cls(
-            with_own_leverage(fitted.controls.problem),
+            with_plain_robust_covariance(fitted.controls.problem),
             fitted.problem.likelihood.link,
             fitted.dataset.response.values,
             treatment,
