@@ -19,6 +19,7 @@ class PenalizedModel(Saved, LikelihoodModel):
     """A statsmodels model on a checked dataset."""
 
     def _attach(self, dataset: Dataset, problem: Problem) -> None:
+        """Give the model its data and its problem, whether it was built or loaded."""
         before = set(vars(self))
         self._dataset, self._problem = dataset, problem
         # Tests are fitted lazily, so what they read must not change under them.

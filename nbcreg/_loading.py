@@ -50,6 +50,7 @@ def load(fname: Any) -> Any:
 
 
 def _restored(document: dict[str, Any]) -> Any:
+    """Build the result, the model or the fit that a document describes."""
     if "kind" in document:
         return restore_result(document)
     model = object.__new__(_MODELS[document["model"]["kind"]])

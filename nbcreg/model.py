@@ -144,7 +144,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         freq_weights, weights, offset, status, upper, absorb : str or array_like, optional
             As for the class. A column named here is not part of ``.``.
         eval_env : int or mapping, default 0
-            Where other names in the formula are found: so many frames above the caller.
+            Where other names in the formula are found: this many frames above the caller.
         memory_limit : float, default 4e9
             A formula whose design would need more bytes than this is refused.
         drop_cols : list of str, optional

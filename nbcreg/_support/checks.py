@@ -26,6 +26,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def check_choice(argument: str, value: object, choices: Sequence[str | None]) -> None:
+    """Raise ValueError, with the nearest choices, unless `value` is one of `choices`."""
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(
             f"{argument}={value!r} is not one of {listing(choices, len(choices))}."

@@ -41,13 +41,13 @@ from ..estimation.problem import Problem
 FEW_ROWS = 30
 # Cochran's (1954) rule for a chi-squared test: at least five expected events.
 FEW_EVENTS = 5
-# Below so many effective rows, the free fit understates the model's own variance.
+# Below this many effective rows, the free fit understates the model's own variance.
 FEW_FOR_THE_MODEL = 12
 # Below this, an estimate is in effect one row's error.
 _LEAST_ROWS = 1.5
 # With this many rows in its smaller arm, a 5% test by the normal distribution rejects about 6%.
 _SMALL_SIDE = 25
-# A comparison is unbalanced if its smaller side has less than one in so many of the rows.
+# A comparison is unbalanced if its smaller side has less than one in this many of the rows.
 _UNBALANCED = 5
 # The rows of largest leverage, among which a joint test's weakest direction is sought.
 _LEVERAGE_ROWS = 20
@@ -57,7 +57,7 @@ _BLOCK_ENTRIES = 2**24
 
 @lru_cache(64)
 def far_tail_limit(n_columns: int) -> float:
-    """Return the degrees of freedom below which t is needed to test so many columns at once.
+    """Return the degrees of freedom below which t is needed to test this many columns at once.
 
     Bonferroni's correction reads the tail at z = Φ⁻¹(1 - 0.025 / p) for p columns. There the
     tail of t with ν degrees of freedom is about exp(z⁴ / 4ν) times the normal's. The limit

@@ -81,7 +81,7 @@ def few_clusters_remedy(problem: Problem) -> str:
 
 
 def few_effective_clusters(names: list[str], clusters: float, problem: Problem) -> NbcregWarning:
-    """Warn that the named estimates rest on about so many `clusters`."""
+    """Warn that the named estimates rest on about this many `clusters`."""
     message = (
         f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "
         f"cov_type='cluster' gives p-values that are too small. {few_clusters_remedy(problem)}"

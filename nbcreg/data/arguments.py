@@ -183,14 +183,17 @@ class RowArguments:
         )
         return kept
 
-    def _constant_groups(self, shares: Array) -> ConstantGroups:
-        """Return the groups with no variation in the outcome. Their covariates are added later."""
+    def _constant_groups(self, weights: Array) -> ConstantGroups:
+        """Return the groups with no variation in the outcome. Their covariates are added later.
+
+        `weights` has each such row's weight, divided by the total weight of the fitted rows.
+        """
         rows = self._constant_rows
         labels = {
             name: pd.Series(levels.take(codes[rows])) for name, _, levels, codes in self._factors
         }
         return ConstantGroups(
-            shares, self._response.values[rows], pd.DataFrame(labels), self._positions[rows]
+            weights, self._response.values[rows], pd.DataFrame(labels), self._positions[rows]
         )
 
     def restricted(self, kept: Array) -> dict[str, Array]:

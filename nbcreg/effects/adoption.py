@@ -50,6 +50,7 @@ class Adoption:
         return dated._updated(units[rows], periods[rows], treated[rows])
 
     def _updated(self, units: Array, periods: Array, treated: Array) -> "Adoption":
+        """Return the dates of adoption once these further rows are counted."""
         first_treated = self.first_treated.copy()
         last_untreated = self.last_untreated.copy()
         np.minimum.at(first_treated, units[treated], periods[treated].astype(float))

@@ -102,6 +102,7 @@ class EffectContrast(Displayed, StoredResult, kind="effect contrast"):
         return self._estimates.intervals(alpha)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
+        """Return the table of contrasts, in which each statistic is measured from its t."""
         check_probability("alpha", alpha)
         frame = estimates_frame(self._estimates, self._labels, alpha)
         frame.iloc[:, 2] = self._gaps.statistics

@@ -223,10 +223,11 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return pd.Series(sets, self._labels, dtype=object)
 
     def _notes_on_rays(self, alpha: float) -> list[str]:
+        """Describe each confidence set that is two rays, which the table cannot show."""
         return [
             f"The {100 - 100 * alpha:g}% confidence set of {listing([label])} is two rays: every "
             f"value up to {number(pieces[0][1])}, and every value from {number(pieces[1][0])} on. "
-            "The table shows the interval that holds both. See confidence_set()."
+            "The table shows the interval that contains both. See confidence_set()."
             for label, pieces in self.confidence_set(alpha).items()
             if len(pieces) > 1
         ]
@@ -241,6 +242,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return pd.DataFrame(self._estimates.covariance.copy(), self._labels, self._labels)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
+        """Return the table of effects, with the p-values and limits of any inverted tests."""
         frame = estimates_frame(self._estimates, self._labels, alpha)
         frame.iloc[:, 2] = self._statistics()
         frame.iloc[:, -3] = self._pvalues()
@@ -363,6 +365,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         ]
 
     def _axis_label(self, alpha: float, simultaneous: bool) -> str:
+        """Return a plot's label, such as "effect on wage, 95% interval"."""
         settings, kind = self._about.settings, "band" if simultaneous else "interval"
         effect = "relative effect" if "share" in str(settings.get("Units")) else "effect"
         affected = self._about.response

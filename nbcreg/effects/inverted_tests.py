@@ -96,6 +96,7 @@ class ArmComparison(InvertedTest):
         return self._ratio(alpha) - 1 if self.relative else self._difference(alpha)
 
     def _difference(self, alpha: float) -> Array:
+        """Return the limits for the treated arm's value less the control arm's."""
         treated = self.treated.limits(alpha, self.df)
         control = self.control.limits(alpha, self.df)[::-1]
         if self.worst_case:
@@ -104,6 +105,7 @@ class ArmComparison(InvertedTest):
         return self.treated.estimate - self.control.estimate + margins * np.array([-1, 1])
 
     def _ratio(self, alpha: float) -> Array:
+        """Return the limits for the treated arm's value over the control arm's."""
         treated = self.treated.limits(alpha, self.df)
         control = self.control.limits(alpha, self.df)
         if self.worst_case:

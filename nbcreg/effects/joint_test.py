@@ -45,6 +45,7 @@ class JointTest(Displayed, StoredFields, kind="joint test"):
         return Report("Joint Test", [self._grid()], [f"Hypothesis: {self.null}."])
 
     def _grid(self) -> Grid:
+        """Return the heading of the summary: the statistic and its null distribution."""
         distribution = "chi2" if math.isinf(self.df_denom) else f"Hotelling, {self.df_denom:.1f} df"
         settings = {
             "Statistic": number(self.statistic),

@@ -150,7 +150,7 @@ class Regression:
         return self._whitening @ ((self._weights * within) @ self._basis)
 
     def residuals(self, response: Array) -> Array:
-        """Return a response's plain residuals in the regression's rows."""
+        """Return a response's residuals in the regression's rows, not adjusted for leverage."""
         within = self._response_without_effects(response)
         return within - self._basis @ ((self._weights * within) @ self._basis)
 
@@ -201,6 +201,7 @@ class Regression:
         extra: ExtraRegressor | None,
         keeps_effects: bool,
     ) -> _Solution:
+        """Fit one response, predict it at the columns `at`, and find the balancing weights."""
         y = self._response_without_effects(response)
         slopes = (self._weights * y) @ self._basis
         solution = _Solution(
@@ -255,6 +256,7 @@ class Regression:
         solution.residual_shares = solution.residual_shares + leverage_change
 
     def _as_estimate(self, solution: _Solution, target: Array) -> Estimate:
+        """Return the mean prediction over `target`, with its influence function."""
         outcome_weights, residuals = np.zeros((2, len(target)))
         outcome_weights[self._rows] = self._weights * solution.balancing_weights
         shares = np.maximum(solution.residual_shares, _LEAST_RESIDUAL_SHARE)

@@ -22,8 +22,8 @@ FUNCTIONALS: dict[str, Callable[[Any], Functional]] = {
 }
 
 
-def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
-    """Check what is asked for, and return the probability or the value that it is taken at."""
+def read_q_or_y(which: str, q: Any, y: Any, response: Response) -> Array:
+    """Check which=, q= and y=. Return y for a cdf, q for a quantile, and otherwise 0.5."""
     check_choice("which", which, list(FUNCTIONALS))
     for argument, value, owner in (("q", q, "quantile"), ("y", y, "cdf")):
         if (value is None) == (which == owner):
@@ -41,7 +41,7 @@ def read_target(which: str, q: Any, y: Any, response: Response) -> Array:
 
 def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Functional]:
     """Return a functional for each value of `q` or `y`."""
-    at = np.atleast_1d(read_target(which, q, y, response)).tolist()
+    at = np.atleast_1d(read_q_or_y(which, q, y, response)).tolist()
     if not at or np.isnan(at).any() or len(set(at)) < len(at):
         raise ValueError("q or y must be a number, or a list of different numbers.")
     if len(at) > MOST_VALUES:

@@ -15,10 +15,11 @@ def is_absorbed(fitted: Fitted, name: str) -> bool:
     if design.absorption is None or name not in dataset.variable_columns():
         return False
     if name in dataset.position:
+        # A column that the effects explain was made constant, which `original` marks by -1.
         return bool(design.original[dataset.position[name]] < 0)
     values = dataset.variable(name).values
     if (numbers := as_numbers(values)) is None:
-        # Irregular scores for the levels are absorbed only if the whole factor is.
+        # Give each level an arbitrary number. These are absorbed only if the whole factor is.
         numbers = np.cos(1.0 + pd.factorize(values)[0])
     numbers = np.nan_to_num(numbers - np.nanmean(numbers))
     effects = design.absorption.effects_of(numbers, design.weights)

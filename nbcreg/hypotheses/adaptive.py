@@ -61,6 +61,7 @@ class Adaptive(Statistic):
     follows_estimate = False
 
     def require_support(self, problem: Problem, constraint: Constraint) -> None:
+        """Refuse a linear model, and any hypothesis but that some slopes are all 0."""
         if problem.likelihood.has_dispersion:
             raise ValueError(
                 "method='adaptive' needs the thresholds of the Box-Cox model, and "
@@ -117,6 +118,7 @@ def _at_one_threshold(score_test: Outcome) -> Outcome:
 
 
 def _unequal_spreads() -> NbcregWarning:
+    """Warn that a rejection in a tail may come from the groups' or periods' spreads."""
     warning = InferenceWarning(
         "The evidence lies in a tail, and the comparison is across groups and periods, as in a "
         "difference in differences. The adaptive test then also rejects if those differ in the "
@@ -253,6 +255,7 @@ def _components(
 
 
 def _explanation(pvalues: Array, combined: float) -> list[str]:
+    """Return the summary's sentences: what the test is, and where any evidence lies."""
     places = ["for a shift of the whole", "at the top of the", "at the bottom of the"]
     sentences = [
         "The adaptive test combines score tests for a shift of the whole distribution, of its top "

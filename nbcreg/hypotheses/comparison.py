@@ -110,6 +110,7 @@ class Comparison:
         return degrees_of_freedom(self.problem, information, directions, len(free.columns))
 
     def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
+        """Return the tested rows' sandwich at one fit, with any correction for few rows."""
         problem = self.problem
         n_columns = len(fit.columns)
         rows = self.pair.constraint.rows_for(n_columns, len(fit.error_scale))

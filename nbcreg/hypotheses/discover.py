@@ -41,8 +41,8 @@ from .term_scan import TermScan, pvalue_of_gain
 _MARGIN = 6.5
 # A group of more distinct candidates says too little to report.
 _LARGEST_GROUP = 50
-# The forward search goes on while chance would give at most so many candidates as good as the best.
-# Signals can mask each other, so it also goes so many steps past the last significant one.
+# The forward search goes on while chance would give at most this many candidates as good.
+# Signals can mask each other, so it also goes this many steps past the last significant one.
 _GENEROSITY = 5
 _PATIENCE = 5
 _ROWS_PER_COLUMN = 8
@@ -174,6 +174,7 @@ class _Search:
         )
 
     def _transformation_without_fit(self) -> Transformation:
+        """Estimate g from the unpenalized columns alone, and warn that this was needed."""
         self.notes.add(
             InferenceWarning(
                 "The fit did not converge, so the search takes g from a model without candidates. "
@@ -211,6 +212,7 @@ class _Search:
         return []
 
     def _forward(self, level: float) -> list[int]:
+        """Add the best candidate again and again, to a little past the significant ones."""
         steps_in_vain = 0
         chosen: list[int] = []
         n_rows = self.problem.nobs - self.problem.design.n_absorbed
@@ -259,6 +261,7 @@ class _Search:
         return checked
 
     def _likelihood_pvalue(self, comparison: Comparison) -> float:
+        """Return the likelihood ratio's p-value: 1 if it has none, and 0 under separation."""
         if comparison.pair.free.separated:
             self.notes.add(
                 InferenceWarning(

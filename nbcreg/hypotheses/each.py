@@ -80,6 +80,7 @@ def each_with_own_fit(
 
 
 def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTest]:
+    """Test each column after a flexible fit that derives no control from that column."""
     tests = []
     for column in batch:
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
@@ -126,6 +127,7 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
 
 
 def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
+    """Test one column by its own pair of fits, exactly as `linear_hypothesis` does."""
     omission = Constraint.omitting(np.array([column], np.intp))
     try:
         pair = procedure_of(task.problem).fit_pair(

@@ -126,6 +126,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @property
     def _has_linear_controls(self) -> bool:
+        """Whether there is a test of slopes, with linear controls, for flexible ones to check."""
         return (
             self._fitted.controls.is_linear
             and not np.isnan(self.pvalue)
@@ -165,6 +166,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return self._comparison.pair.converged
 
     def _partial_fit(self, fit: Fit) -> PartialFit:
+        """Convert one of the two fits to the user's units and names."""
         fitted = replace(self._fitted, problem=self._comparison.problem)
         unit = self._fitted.unit
         return PartialFit(
@@ -259,6 +261,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return table.assign(**{"Pr(>|t|)": self.pvalue}) if self.df == 1 else table
 
     def _control_notes(self) -> list[str]:
+        """List the controls, and say which of them double selection added."""
         pair = self._comparison.pair
         text = f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
         predictors = self._fitted.term_names(np.intersect1d(pair.predictors, pair.free.columns))

@@ -86,6 +86,7 @@ class LikelihoodRatio(LikelihoodStatistic):
         return evidence.nobs * (2 * evidence.gain) / evidence.dispersion
 
     def _warnings(self, comparison: Comparison, degrees: DegreesOfFreedom) -> list[NbcregWarning]:
+        """Warn if the ratio is negative by more than rounding."""
         value = float(self.value(comparison.evidence))
         if not value < -10 * HALF_THE_DIGITS:
             return []

@@ -129,6 +129,7 @@ def _weights_under_null(problem: Problem, start: Fit, models: list[list[int]]) -
 
 
 def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
+    """Fit each model with and without its last column, in one call of the kernel."""
     slopes = np.zeros(len(problem.design.scale))
     slopes[start.columns] = start.slopes
     solver = Solver(problem, np.arange(len(slopes)))
@@ -175,6 +176,7 @@ class _Stack:
         return self._information.inverse[i, :1, : len(self._columns[i])]
 
     def _row_scores(self, directions: Array) -> Array:
+        """Return each fit's row scores along its own `directions`, as an array (m, r, n)."""
         scores = []
         for i, columns in enumerate(self._columns):
             loss = self._loss_at(i)

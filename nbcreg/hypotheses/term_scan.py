@@ -46,6 +46,7 @@ class TermScan:
         self._products: dict[int, Array] = {}
 
     def _rows(self, columns: Array) -> Array:
+        """Return the (k, p) correlations of some columns with all, computing each only once."""
         if new := [j for j in columns.tolist() if j not in self._products]:
             # A pass takes hardly longer for several columns than for one.
             likely = [j for j in self._likely_next if j not in self._products]

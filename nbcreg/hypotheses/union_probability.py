@@ -10,7 +10,7 @@ from .._support.tolerances import ROUNDING, TINY
 from .._support.typing import Array
 
 _N_POINTS = 2048
-# Inverting χ² is slow, so the conditioned statistic takes only so many values.
+# Inverting χ² is slow, so the conditioned statistic takes only this many values.
 _N_RADII = 64
 
 

@@ -126,6 +126,7 @@ def unsupported_option(fitted: Fitted) -> str | None:
 
 
 def _assign_folds(problem: Problem) -> Array:
+    """Return each row's fold, by a seeded shuffle of the rows or of whole clusters."""
     options = problem.options
     units = np.arange(len(problem.weights)) if options.groups is None else options.groups
     fold_of_unit = np.random.default_rng(options.seed).permutation(units.max() + 1) % options.folds
@@ -139,6 +140,7 @@ def _fit_folds(task: _FoldTask, folds: Sequence[int]) -> list[Fold]:
 
 
 def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
+    """Repeat the whole fit without the held-out rows, and take those rows' residuals."""
     whole = task.problem
     rows = ~is_held_out
     y = task.response[rows]

@@ -11,11 +11,11 @@ from .._support.warnings import InferenceWarning, warn
 from ..distribution.transformation import Transformation
 from ..effects.censoring import unidentified_range
 from ..effects.estimands import Functional, Probability
-from ..effects.requested import FUNCTIONALS, read_target
+from ..effects.requested import FUNCTIONALS, read_q_or_y
 from ..fitting.fitted import Fitted
 from .new_rows import Rows
 
-# which="prob" gives a column to each of at most so many counts, or so many other values.
+# which="prob" gives a column to each of at most this many counts, or this many other values.
 _MOST_COUNTS = 1000
 _MOST_CATEGORIES = 100
 
@@ -53,7 +53,7 @@ def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> 
         if q is not None or y is not None:
             raise ValueError("which='prob' gives every category, and takes no q= or y=.")
         return _category_probabilities(fitted, rows)
-    at = read_target(which, q, y, fitted.dataset.response)
+    at = read_q_or_y(which, q, y, fitted.dataset.response)
     functional = FUNCTIONALS[which](at)
     if functional.is_index:
         return rows.label(fitted.on_latent_scale(rows.index))

@@ -172,6 +172,7 @@ def _doubt_from_selection(fitted: Fitted) -> str | None:
 def _conformal_intervals(
     fitted: Fitted, rows: Rows, exog: Any, transform: bool, offset: Any, workers: Workers
 ) -> Intervals:
+    """Evaluate each fold's model on the new rows, to which its residuals will be added."""
     folds = cross_validate(fitted, workers)
     if n_failed := sum(not fold.converged for fold in folds):
         warn(

@@ -12,7 +12,7 @@ _OVERHANG = 0.15
 
 
 def make_axes(ax: Any, height: float = 4.2) -> Any:
-    """Return the user's axes, or those of a new figure that is so many inches high."""
+    """Return the user's axes, or those of a new figure that is this many inches high."""
     if ax is not None:
         return ax
     try:

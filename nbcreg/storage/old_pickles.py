@@ -63,6 +63,7 @@ def _fields(value: Any) -> tuple[Any, ...]:
 
 
 def _estimates(estimates: Any) -> Document:
+    """Convert a pickled `Estimates`: values, their covariance and degrees of freedom."""
     state = _state(estimates)
     degrees = [_fields(each) for each in state["degrees"]]
     return {
@@ -79,6 +80,7 @@ def _grid(grid: Any) -> Document:
 
 
 def _effect_table(state: State) -> Document:
+    """Convert what treatment effects, marginal effects and event studies all held."""
     about = _state(state["_about"])
     keys = [_state(key) for key in state["_keys"]]
     return {
@@ -96,6 +98,7 @@ def _effect_table(state: State) -> Document:
 
 
 def _arm_quantile(quantile: Any) -> Document:
+    """Convert one arm's quantile, with the distribution function behind its limits."""
     state = _state(quantile)
     distribution = _state(state["distribution"])
     return {
@@ -108,6 +111,7 @@ def _arm_quantile(quantile: Any) -> Document:
 
 
 def _inverted_test(row: int, inversion: Any) -> Document:
+    """Convert the test behind one row's interval: Fieller's, or that of tied quantiles."""
     state = _state(inversion)
     if "effects" in state:
         return {"row": row, "kind": "fieller", "estimates": _estimates(state["effects"])}
@@ -123,6 +127,7 @@ def _inverted_test(row: int, inversion: Any) -> Document:
 
 
 def _treatment_effect(state: State) -> Document:
+    """Convert a pickled `TreatmentEffect`."""
     return _effect_table(state) | {
         "inverted_tests": [_inverted_test(*item) for item in state["_inversions"].items()],
         "overlap": describe_frame(state["overlap"]),
@@ -157,6 +162,7 @@ def _constant_slopes(state: State) -> Document:
 
 
 def _prediction(state: State) -> Document:
+    """Convert a pickled `Prediction`, whose intervals were always the model's."""
     g = _state(state["_transformation"])
     rows = _state(state["_rows"])
     transformation = {

@@ -63,6 +63,7 @@ def _test_is_refused(fitted: Fitted, column: int) -> bool:
 
 
 def _unchecked_note(fitted: Fitted) -> str:
+    """Say that the design is too large for the search for aliased columns."""
     note = (
         "With so many columns, it was not checked whether a selected column is a linear "
         "combination of dropped ones."

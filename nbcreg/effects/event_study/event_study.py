@@ -33,7 +33,7 @@ from .study_sample import StudySample, make_imputation
 # More leads leave fewer periods to compare them with, and weaken their joint test.
 _DEFAULT_LEADS = 5
 MOST_PERIODS = 500
-# Two scales give different answers if these are so many standard errors apart.
+# Two scales give different answers if these are this many standard errors apart.
 _APART = 2
 _AXIS = "periods since adoption"
 

@@ -64,6 +64,7 @@ class Imputation:
         return [self._imputed(self._response, row_effects, rows) for rows in row_sets]
 
     def _imputed(self, response: Array, row_effects: Array, rows: Array) -> Estimate:
+        """Return the mean of `row_effects` in `rows`, with the error of imputing `response`."""
         target = self._target(rows)
         value = float(target @ row_effects)
         imputed = self._regression.average_prediction(response, target, self._controls)
@@ -97,6 +98,7 @@ class Imputation:
         return estimates
 
     def _regress_on(self, columns: Array) -> Regression:
+        """Return the regression on these columns and the fixed effects, in untreated rows."""
         return Regression(
             self._problem,
             columns,

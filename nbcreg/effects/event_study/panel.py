@@ -123,6 +123,7 @@ def _choose_unit(absorbed: Absorbed, periods: Array, treated: Array, unit: str |
 
 
 def _require_staying_on(adoption: Adoption, treatment: Assignment, unit: str) -> None:
+    """Raise ValueError if a unit is untreated again after it adopts."""
     count = int(adoption.switches_off.sum())
     if count:
         raise ValueError(

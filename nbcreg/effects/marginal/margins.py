@@ -100,10 +100,11 @@ def average_effects(
 
 
 def _notes_on_selection(reported: Fitted, used: Fitted, were_named: bool) -> list[str]:
+    """Say which fit the effects come from, or that selection may have dropped a confounder."""
     if used is not reported:
         return [
             "The selected model left out one of these variables, or a control that predicts one. "
-            "So the effects come from the fit that linear_hypothesis() uses, which holds both."
+            "So the effects come from the fit that linear_hypothesis() uses, which includes both."
         ]
     if were_named or not reported.procedure.post_selection:
         return []
@@ -111,7 +112,8 @@ def _notes_on_selection(reported: Fitted, used: Fitted, were_named: bool) -> lis
         return []
     return [
         "This table describes the selected model, which may lack a confounder. For inference on "
-        "one variable, name it, as in get_margeff('x'): the controls that predict it are then held."
+        "one variable, name it, as in get_margeff('x'). The controls that predict it are then "
+        "kept in the model."
     ]
 
 

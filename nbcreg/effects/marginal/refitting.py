@@ -18,10 +18,10 @@ _NEGLIGIBLE_WIDENING = 1.15
 
 
 def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
-    """Return a fit that holds these variables, and the controls that predict them.
+    """Return a fit that includes these variables, and the controls that predict them.
 
     The reported fit may drop a variable, or a control that confounds it, such as the group in a
-    difference in differences. The fit behind the test of the variables' main terms holds both, by
+    difference in differences. The fit behind the test of the variables' main terms keeps both, by
     double selection (Belloni, Chernozhukov and Hansen, 2014). If that changes next to nothing, the
     reported fit is returned, so that the effects agree with its coefficients.
     """

@@ -107,6 +107,7 @@ class RequestedMargins:
                 yield Key(label, within), Margin(functional, change, changes.origin)
 
     def _checked_names(self, changes: Changes) -> list[str]:
+        """Return the variables, after refusing any that is absorbed or unknown."""
         absorbed = self._fitted.dataset.absorbed
         for name in self._variables:
             if name in changes.variables:

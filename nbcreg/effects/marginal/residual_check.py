@@ -18,7 +18,7 @@ from .averages import FittedRows, Margin
 _LEVEL = 0.025
 _MATERIAL_SHARE = 0.1
 _MOST_SHOWN = 4
-# Two scales give different answers if these are so many standard errors apart.
+# Two scales give different answers if these are this many standard errors apart.
 _APART = 2
 
 
@@ -144,6 +144,7 @@ class ResidualCheck:
         return guarded_inverse(self._design.correlations(self._rows.fit.columns))
 
     def _regress_residuals(self, functional: Functional) -> tuple[Array, Array] | None:
+        """Regress an estimand's residuals on the columns. A quantile has none, so gives None."""
         observed = functional.observed(self._response)
         if observed is None:
             return None

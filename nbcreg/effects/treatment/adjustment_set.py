@@ -8,7 +8,7 @@ from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from .sample import Sample
 
-# A regression is trusted with one unshrunk column for so many effective rows.
+# A regression is trusted with one unshrunk column for this many effective rows.
 ROWS_PER_CONTROL = 4
 # Among more covariates each would be shrunk to little, at a cost that grows with their square.
 _MOST_UNSELECTED = 64

@@ -14,7 +14,7 @@ from ...estimation.design import NO_COLUMNS
 from ..marginal.changes import raw_changes
 
 MOST_ARMS = 50
-# Columns are compared with an instrument in so many rows first, which rules out nearly all.
+# Columns are compared with an instrument in this many rows first, which rules out nearly all.
 _SCREENED_ROWS = 50
 
 
@@ -181,6 +181,7 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
 
 
 def _arms(name: str, values: pd.Series, levels: list[Any]) -> Array:
+    """Number each row's level from 0, refusing too many levels or a missing value."""
     if len(levels) > MOST_ARMS:
         raise ValueError(
             f"{name!r} has {len(levels)} levels, past the limit of {MOST_ARMS} arms. Merge some."

@@ -47,6 +47,7 @@ def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
 
 
 def _mean_and_variance(columns: Array, weights: Array, nobs: int) -> tuple[Array, Array]:
+    """Return the columns' weighted means and unbiased variances in one arm."""
     n_rows = max(weights.sum() * nobs, 2)
     weights = weights / weights.sum()
     mean = weights @ columns

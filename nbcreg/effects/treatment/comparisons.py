@@ -20,7 +20,7 @@ from .rare_events import rare_event_test
 
 # Staiger and Stock's (1997) rule: a divisor is weak if its squared t statistic is below this.
 WEAK_DIVISOR = 10
-# A ratio is near enough to normal if its divisor is so many standard errors from 0.
+# A ratio is near enough to normal if its divisor is this many standard errors from 0.
 _PRECISE_DIVISOR = 5
 
 
@@ -90,6 +90,7 @@ class Comparisons:
         return row if exact is None else replace(row, test=exact)
 
     def _ratio(self, effect: Estimate, baseline: Estimate, label: str) -> EffectRow:
+        """Return effect / baseline, with Fieller's interval if the ratio is not near normal."""
         _require_positive(baseline.value, label)
         both = with_covariance(self._problem, [effect, baseline])
         standard_error = both.standard_errors[1]
@@ -104,6 +105,7 @@ class Comparisons:
     def _with_constant_groups(
         self, effect: Estimate, baseline: Estimate, functional: Functional, arm: int
     ) -> tuple[Estimate, Estimate]:
+        """Average an effect and its baseline with those of the groups that were dropped."""
         added = self._constant_groups
         assert added is not None
         treatment = self._sample.treatment
@@ -142,6 +144,7 @@ class Comparisons:
     def _average_quantile_effect(
         self, probabilities: Array, arm: int, group: int, label: str
     ) -> EffectRow:
+        """Return the effect on the mean of several quantiles, such as a trimmed mean."""
         treated, control = (
             [self._quantiles.estimate(level, side, arm, group) for level in probabilities]
             for side in (arm, 0)
@@ -149,6 +152,7 @@ class Comparisons:
         return self._difference_of_quantiles(treated, control, label)
 
     def _quantile_effect(self, probability: float, arm: int, group: int, label: str) -> EffectRow:
+        """Return the effect on one quantile. At ties or with few rows, a test is inverted."""
         treated = self._quantiles.estimate(probability, arm, arm, group)
         control = self._quantiles.estimate(probability, 0, arm, group)
         row = self._difference_of_quantiles([treated], [control], label)
@@ -199,6 +203,7 @@ class Comparisons:
 
 
 def _require_positive(baseline: float, label: str) -> None:
+    """Refuse a relative effect whose baseline is not above 0."""
     if not baseline > 0:
         raise ValueError(
             f"relative=True needs an untreated value above 0, and that of {label!r} is "

@@ -12,14 +12,14 @@ import numpy as np
 from ..._support.typing import Array
 from .assignment import Assignment
 
-# Candidates are screened in about so many rows, and then verified in all.
+# Candidates are screened in about this many rows, and then verified in all.
 _SCREENED_ROWS = 200
 # A column counts as a function if less than this share of its variance is left. Data stored in
 # single precision leave about 1e-14.
 _LEFT_BY_ROUNDING = 1e-10
 # Any column is a cubic in a dose that has four values.
 _LEAST_DOSES = 6
-# A product must be nonzero in so many rows, or rare columns would match by chance.
+# A product must be nonzero in this many rows, or rare columns would match by chance.
 _LEAST_NONZERO = 8
 _MOST_COLUMNS_FOR_PRODUCTS = 500
 

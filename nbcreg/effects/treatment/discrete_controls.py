@@ -12,17 +12,18 @@ from ..._support.typing import Array
 from ...estimation.design import NO_COLUMNS
 from .sample import Sample
 
-# The search covers the terms most correlated with the treatment: so many of any kind, of which so
-# many discrete ones.
-_MOST_EXAMINED = 40
-_MOST_DISCRETE = 12
+# The search for controls that determine the treatment examines the terms most correlated with it.
+# A factor's dummies each correlate weakly, so factors and single columns are ranked apart.
+_MOST_EXAMINED = 30
+_MOST_FACTORS = 6
+_MOST_SINGLE_COLUMNS = 8
 # A triple difference crosses three controls.
 _MOST_CROSSED = 3
-# A number counts as discrete if each of its values has so many rows on average.
+# A number counts as discrete if each of its values has this many rows on average.
 _ROWS_PER_VALUE = 8
-# An event that is expected so many times fails to occur by chance less than once in 1000 samples.
+# An event that is expected this many times fails to occur by chance less than once in 1000 samples.
 EXPECTED_EVENTS = 7
-_SCREENED_ROWS = 5000
+_SCREENED_ROWS = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,18 +75,27 @@ def discrete_controls(sample: Sample, absorbed_names: list[str]) -> list[Discret
     ]
     matrix = sample.covariates.matrix
     association = association_with_assignment(sample)
-    terms = sorted(_terms(sample), key=lambda term: (len(term[1]) < 2, -association[term[1]].max()))
-    for name, columns in terms[:_MOST_EXAMINED]:
-        codes = _distinct_rows(matrix[:, columns])
-        n_levels = codes.max() + 1
-        is_saturated = n_levels <= len(columns) + 1
-        if n_levels > 1 and (is_saturated or n_levels * _ROWS_PER_VALUE <= len(codes)):
-            controls.append(DiscreteControl(name, codes, columns, bool(is_saturated)))
+    terms = sorted(_terms(sample), key=lambda term: -(association[term[1]] ** 2).sum())
+    for is_factor, most in ((True, _MOST_FACTORS), (False, _MOST_SINGLE_COLUMNS)):
+        of_kind = [term for term in terms if (len(term[1]) > 1) == is_factor]
+        discrete = (
+            _as_discrete(name, columns, matrix) for name, columns in of_kind[:_MOST_EXAMINED]
+        )
+        controls += itertools.islice(filter(None, discrete), most)
     # Interactions come last, so that a search names the variables rather than their products.
     covariates = sample.covariates
     is_interaction = dict(zip(covariates.terms, map(bool, covariates.margins), strict=True))
-    controls = controls[: len(absorbed_names) + _MOST_DISCRETE]
     return sorted(controls, key=lambda control: is_interaction.get(control.name, False))
+
+
+def _as_discrete(name: str, columns: Array, matrix: Array) -> DiscreteControl | None:
+    """Return a term as a discrete control, or None if it is constant or has too many values."""
+    codes = _distinct_rows(matrix[:, columns])
+    n_levels = int(codes.max()) + 1
+    is_saturated = n_levels <= len(columns) + 1
+    if n_levels > 1 and (is_saturated or n_levels * _ROWS_PER_VALUE <= len(codes)):
+        return DiscreteControl(name, codes, columns, is_saturated)
+    return None
 
 
 def _distinct_rows(columns: Array) -> Array:
@@ -120,6 +130,7 @@ def _terms(sample: Sample) -> Iterator[tuple[str, Array]]:
 
 
 def _merged(run: dict[str, Array], covered: Array) -> Iterator[tuple[str, Array]]:
+    """Yield mutually exclusive dummies as one term if they look like one factor's."""
     # Rare 0/1 columns exclude each other by chance, but those of one factor cover many rows.
     if len(run) > 2 and covered.mean() >= 0.5:
         names = list(run)

@@ -57,6 +57,7 @@ class DoublyRobust(Estimator):
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int
     ) -> Estimate:
+        """Average the arm's regression over the target rows, as the class describes."""
         regression, columns = self._regression(arm, treated)
         target = self.sample.target(group, self.target_arm(treated))
         if self._model is None:
@@ -78,6 +79,7 @@ class DoublyRobust(Estimator):
     def effect(
         self, response: Array, functional: Functional, treated: int, group: int
     ) -> tuple[Estimate, Estimate]:
+        """Return the mean in arm `treated` less that in arm 0, and the latter."""
         with_treatment = self.mean(response, functional, treated, treated, group)
         baseline = self.mean(response, functional, 0, treated, group)
         return with_treatment - baseline, baseline
@@ -118,6 +120,7 @@ class DoublyRobust(Estimator):
         return regression, self._within_range(x, arm)
 
     def _pooled_regression(self, treated: int) -> Regression:
+        """Return the one weighted regression that all arms share, with absorbed effects."""
         problem = self.sample.problem
         weights = sum(self.arm_weights(arm, treated) for arm in range(self._n_arms))
         return Regression(

@@ -45,4 +45,4 @@ class Estimator(ABC):
     def effect(
         self, response: Array, functional: Functional, treated: int, group: int
     ) -> tuple[Estimate, Estimate]:
-        """Estimate the effect and its baseline: the mean in arm 0, or for a dose the plain mean."""
+        """Estimate the effect and its baseline: the mean in arm 0, or a dose's sample mean."""

@@ -103,6 +103,7 @@ def of_identification(
 
 
 def _of_dependent_columns(fitted: Fitted, sample: Sample) -> list[str]:
+    """Name the columns that were found to be computed from the treatment."""
     dataset = fitted.dataset.as_given
     treatment = sample.treatment
     written = dataset.variable_columns().get(treatment.name, treatment.positions[:1])
@@ -210,6 +211,7 @@ def of_inference(
 
 
 def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
+    """Explain the quantiles' inverted tests, and warn of unbounded intervals."""
     notes: list[Note] = []
     if tests:
         notes.append(
@@ -230,6 +232,7 @@ def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
 
 
 def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]:
+    """Warn of the effects whose variance comes from a few rows with extreme responses."""
     design = estimator.sample.problem.design
     rows_in_variance = {}
     for label, row in rows.items():

@@ -28,16 +28,16 @@ from .discrete_controls import (
 )
 from .sample import Sample
 
-# Linear relations are sought among so many covariates, and products among so many.
+# Linear relations are sought among this many covariates, and products among this many.
 _MOST_IN_RELATION = 100
 _MOST_IN_PRODUCT = 12
 _SCREENED_ROWS = 2000
-# A factor with so many levels, and so few rows in each, stands for blocks or a panel's units. No
+# A factor with this many levels, and so few rows in each, stands for blocks or a panel's units. No
 # selection could tell which of its levels matter.
 FINE_LEVELS = 10
 _FINE_ROWS = 25
 # A level that lacks an arm is also left out if it holds this share of the rows, and would have
-# been expected to hold so many rows of that arm.
+# been expected to hold this many rows of that arm.
 _LARGE_SHARE = 0.15
 _LEAST_EXPECTED = 2
 # Leaving out rows must keep this share of the smallest arm. Otherwise too little overlaps.

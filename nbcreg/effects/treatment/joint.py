@@ -104,6 +104,7 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
 
 
 def _influence_of(name: str, effect: TreatmentEffect) -> RowInfluence:
+    """Return an effect's influence functions, or refuse an object that has none."""
     if not isinstance(effect, TreatmentEffect):
         raise TypeError(
             f"joint() takes results of treatment_effect(), and {name!r} is a "

@@ -13,7 +13,9 @@ from .sample import Sample
 
 
 class PooledRegression(Estimator):
-    """Least squares of a response on the assignment's columns T, the controls and absorbed effects.
+    """Least squares of a response on the treatment's columns T, the controls and absorbed effects.
+
+    With an instrument, T is the instrument. The sample calls either one `assigned`.
 
     Each group of rows has its own slopes b for T. The effect is Σᵢ tᵢ ΔTᵢ'b over the target rows,
     where ΔT is the change from arm 0 to another, or the derivative in the dose.
@@ -24,10 +26,11 @@ class PooledRegression(Estimator):
     controls : ndarray of shape (n, k)
         Standardized columns.
     on_treated : bool
+        Whether to average over the treated rows only.
     n_selected : int
         How many of the controls were chosen for their fit to these rows.
     used : ndarray of int, optional
-        The places of the assignment's columns that enter, by default all.
+        The indices of the columns of T to include, by default all.
     model : OutcomeModel, optional
         For a dose, a model whose prediction is one more regressor. It lets the effect bend as g
         does. Without it the estimate is plain least squares.
@@ -73,6 +76,7 @@ class PooledRegression(Estimator):
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int
     ) -> Estimate:
+        """Average the regression's predictions, with every target row put in `arm`."""
         target = self.sample.target(group, self.target_arm(treated))
         at = self._x + self._change(self.sample.assigned.moves[arm])
         return self._regression.average_prediction(response, target, at)
@@ -80,6 +84,7 @@ class PooledRegression(Estimator):
     def effect(
         self, response: Array, functional: Functional, treated: int, group: int
     ) -> tuple[Estimate, Estimate]:
+        """Average the change in the predictions. It is NaN if the rows do not identify it."""
         assigned = self.sample.assigned
         target = self.sample.target(group, self.target_arm(treated))
         if assigned.arms is None:
@@ -106,7 +111,7 @@ class PooledRegression(Estimator):
 
 
 def _sides_of_comparison(sample: Sample) -> Array:
-    """Return the sides whose clusters are counted apart: the arms, or who is ever treated."""
+    """Return the groups whose clusters are counted apart: the arms, or ever and never treated."""
     arms = sample.assigned.arms
     clusters = sample.problem.options.groups
     if arms is None:

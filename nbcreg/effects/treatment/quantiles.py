@@ -16,7 +16,7 @@ from .estimator import Estimator
 
 # The slope of the quantile function is taken across the interval of this level.
 SLOPE_LEVEL = 0.05
-# The normal approximation needs so many effective rows on each side of a quantile.
+# The normal approximation needs this many effective rows on each side of a quantile.
 _LEAST_ROWS_BEYOND = 15
 
 

@@ -12,8 +12,8 @@ from ..arm_limits import Proportion
 from ..estimate import Estimate, with_covariance
 from ..inverted_tests import ArmComparison
 
-# The normal approximation needs so many expected events, and as many rows without one, on each
-# side of the comparison. It also needs so many observed ones.
+# The normal approximation needs this many expected events, and as many rows without one, on each
+# side of the comparison. It also needs this many observed ones.
 _LEAST_EXPECTED = 15
 _LEAST_OBSERVED = 10
 

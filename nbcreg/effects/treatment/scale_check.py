@@ -8,7 +8,7 @@ from ..marginal.refitting import fit_of_test
 from .assignment import Assignment
 from .estimator import Estimator
 
-# The two estimates disagree if they are so many standard errors apart.
+# The two estimates disagree if they are this many standard errors apart.
 _APART = 2
 
 

@@ -17,7 +17,7 @@ from .pooled import PooledRegression
 from .propensity import Propensity, SeparationError
 from .sample import Sample
 
-# Least squares holds all of the formula's columns if they are at most so many.
+# Least squares holds all of the formula's columns if they are at most this many.
 _MOST_UNSELECTED = 1000
 
 
@@ -196,6 +196,7 @@ def _selected_controls(sample: Sample) -> list[Array]:
 
 
 def _rank_within(sample: Sample, columns: Array) -> int:
+    """Return the number of independent columns, once absorbed effects are removed."""
     if not columns.size:
         return 0
     weights = sample.problem.weights

@@ -156,6 +156,7 @@ def _cells(
     functional_labels: list[dict[str, Any]],
     group_labels: list[dict[str, Any]],
 ) -> list[Cell]:
+    """List the table's rows: one for each arm, estimand and group, in that order."""
     return [
         (Key(arm_label, functional_label | group_label), functional, arm, group)
         for arm, arm_label in enumerate(arm_labels, start=1)
@@ -167,6 +168,7 @@ def _cells(
 def _estimate(
     fitted: Fitted, estimator: Estimator, cells: list[Cell], relative: bool
 ) -> list[EffectRow]:
+    """Estimate each row of the table, counting any groups whose outcome never varies."""
     absorbed = fitted.dataset.absorbed
     holds_constant_groups = estimator.sample.rows[-1] >= len(fitted.dataset.rows)
     constant_groups = absorbed.constant_groups if absorbed and not holds_constant_groups else None
@@ -300,6 +302,7 @@ def _scales_without(
 
 
 def _benchmark_columns(sample: Sample, names: list[str]) -> Array:
+    """Return the covariate columns of the variables, terms or columns that are named."""
     covariates = sample.covariates
     columns_of: dict[str, Any] = {name: [j] for j, name in enumerate(covariates.names)}
     columns_of |= covariates.terms

@@ -107,6 +107,7 @@ def refuse_unsupported(
 
 
 def _refuse_for_instrument(treatment: Assignment, is_quantile_or_att: bool, relative: bool) -> None:
+    """Raise ValueError for the estimands and treatments that one instrument cannot serve."""
     if is_quantile_or_att:
         raise ValueError(
             "instrument= gives the compliers' effect on the mean or a probability, and cannot go "

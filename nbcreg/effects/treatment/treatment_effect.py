@@ -86,6 +86,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         )
 
     def _restore_details(self, document: Document) -> None:
+        """Restore the diagnostics. A pickle of release 0.3.0 lacks most of them."""
         details = Details(**{name: restore_frame(document.get(name)) for name in _FRAMES})
         if details.overlap is not None and "min. propensity" not in details.overlap:
             details.overlap = with_earlier_names(details.overlap)

@@ -134,3 +134,13 @@ def test_renaming_a_controls_levels_changes_no_effect(rng):
         nbc("y ~ d + x + f", frame).fit().treatment_effect("d") for frame in (data, renamed)
     )
     assert_allclose(first.tidy(), second.tidy(), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+def test_many_unrelated_factors_do_not_hide_a_difference_in_differences(rng):
+    data = DESIGNS["difference_with_groups"](rng).data.drop(columns="unit")
+    data[[f"f{j}" for j in range(15)]] = rng.choice(list("pqr"), (len(data), 15))
+    effect = nbc("y ~ .", data).fit(None).treatment_effect("d")
+    assert "'group', 'year' together determine" in " ".join(str(effect).split()).replace(
+        "'year', 'group'", "'group', 'year'"
+    )
