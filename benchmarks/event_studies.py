@@ -53,7 +53,6 @@ def placebo(
     rng: np.random.Generator, panel: pd.DataFrame, tilt: float
 ) -> tuple[pd.DataFrame, float]:
     """An adoption with no effect: at random, or with `tilt` toward the higher units."""
-    panel = panel
     years, level = panel.year.max() + 1, panel.groupby("unit").y.mean().rank(pct=True).to_numpy()
     adopts = rng.random(len(level)) < 0.5 + tilt * (level - 0.5)
     start = np.where(adopts, rng.choice([years // 2, 3 * years // 4], len(level)), NEVER)

@@ -79,7 +79,8 @@ class Constraint:
             return self
         rows = self.matrix.copy()
         rows[:, : len(self.columns)] *= factor
-        return Constraint.from_rows(self.columns, rows, self.target, self.error_scale)
+        scaled = Constraint.from_rows(self.columns, rows, self.target, self.error_scale)
+        return replace(scaled, barred=self.barred)
 
     def __hash__(self) -> int:
         return hash(self._key)

@@ -98,6 +98,7 @@ def _stepped_down(
     if len(known) < 2:
         return adjusted, alpha
     scores = np.array([tests[i].influence for i in known])
+    # Only the covariance of these estimates is used, so any values will do.
     joint = Estimates.of_scores(pvalues[known], scores, problem.covariance, [])
     adjusted[known], level = romano_wolf(
         pvalues[known], joint.covariance, alpha, problem.options.seed

@@ -143,7 +143,7 @@ def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: boo
 
 
 class _Stack:
-    """The free fits, or the constrained fits, of many models. Each has its tested column first.
+    """The free fits, or the constrained fits, of many models.
 
     `fits` is the kernel's `StackedFits`, of which those at `positions` belong to `models`. A model
     lists its tested column last, so a fit's parameters are in the reverse order.
@@ -216,7 +216,7 @@ class _Stack:
     def sandwich(
         self, dispersion: Any, factor: Any, degrees: list[DegreesOfFreedom], at_free_fit: bool
     ) -> Sandwich:
-        """Return the stacked sandwiches of the tested slopes, with V multiplied by `factor`."""
+        """Return the stacked sandwiches of the tested slopes, with variances times `factor`."""
         problem = self._problem
         first = np.eye(1, self._information.gradient.shape[1])
         sandwich = make_sandwich(problem, self._information, first, dispersion, 1.0)

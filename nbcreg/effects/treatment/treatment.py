@@ -168,7 +168,7 @@ def _cells(
 def _estimate(
     fitted: Fitted, estimator: Estimator, cells: list[Cell], relative: bool
 ) -> list[EffectRow]:
-    """Estimate each row of the table, counting any groups whose outcome never varies."""
+    """Estimate each row of the table. Levels dropped for a constant outcome have effect 0."""
     absorbed = fitted.dataset.absorbed
     holds_constant_groups = estimator.sample.rows[-1] >= len(fitted.dataset.rows)
     constant_groups = absorbed.constant_groups if absorbed and not holds_constant_groups else None

@@ -16,7 +16,7 @@ from .dependent_columns import with_dependent_columns
 
 
 def read_estimands(dataset: Dataset, which: str, q: Any, y: Any) -> list[Functional]:
-    """Return what the treatment affects. The linear index has no units, so it is no choice."""
+    """Return the estimands. which='linear' is refused, as it is not in the response's units."""
     check_choice("which", which, [name for name in FUNCTIONALS if name != "linear"])
     functionals = read_functionals(which, q, y, dataset.response)
     if not dataset.cells.are_exact:
