@@ -46,7 +46,7 @@ def measure(name: str, samples: int) -> dict[str, str]:
     draws = np.array([repeat(intervals, samples, name, effect) for effect in (0, 1)])
     truth = np.array([0, 1])[:, None, None]
     coverage = 100 * ((draws[..., 0] <= truth) & (truth <= draws[..., 1])).mean(axis=1)
-    widths = np.median(draws[..., 1] - draws[..., 0], axis=1)
+    widths = np.nanmedian(draws[..., 1] - draws[..., 0], axis=1)
     row = {"design": name.replace("_", " ")}
     for i, verb in enumerate(VERBS):
         if not np.isnan(draws[:, :, i]).all():
