@@ -97,7 +97,7 @@ class Controls(PicklesFields):
         """The model selected with linear controls, from which the other forms start."""
         options = replace(self.problem.options, criterion="calibrated", grid=None)
         procedure = procedure_of(replace(self.problem, options=options))
-        return procedure.start_for_tests(procedure.estimate(QUIET))
+        return procedure.response_predictors(procedure.estimate(QUIET))
 
 
 class SplineControls(Controls):

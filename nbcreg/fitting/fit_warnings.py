@@ -365,7 +365,8 @@ def _hidden_factors(fitted: Fitted) -> list[NbcregWarning]:
             InferenceWarning(
                 f"Columns {listing(fitted.dataset.names_of(columns), 3)} look like the dummies of "
                 "one factor. They were selected one by one, and the dropped ones matter jointly, "
-                "which biases the tests. Write the factor as C(...) in a formula with "
+                "which biases the fit's slopes. linear_hypothesis and test_each control for all of "
+                "them if the rows suffice. Write the factor as C(...) in a formula with "
                 f"select='terms',{absorb} or name its columns in unpenalized=."
             )
         )

@@ -17,6 +17,7 @@ from .plan import Anchor, PathPlan
 from .predictors import Correlations
 from .quadratic import Approximation
 from .stepwise import Selection, drop_spurious_columns, fit_independent
+from .term_search import with_neglected_factors
 from .tuning import select
 
 # A forward step must gain this many times its cost to enter the reported model, which should hold
@@ -90,9 +91,13 @@ class Procedure:
         check_capacity(self.problem, len(self.problem.unpenalized))
         return select(self.problem, self.problem.unpenalized, workers=workers)
 
+    def response_predictors(self, reported: ReportedFit) -> Selection:
+        """Return the model of the columns that were found to predict the response."""
+        return Selection(reported.fit, reported.aliased)
+
     def start_for_tests(self, reported: ReportedFit) -> Selection:
         """Return the model that every test starts from."""
-        return Selection(reported.fit, reported.aliased)
+        return self.response_predictors(reported)
 
     def controls_of_each(
         self, start: Selection, columns: list[int], known: Correlations | None
@@ -156,7 +161,7 @@ class DoubleSelection(Procedure):
         chosen = replace(chosen, fit=drop_spurious_columns(problem, chosen.fit, path.fits[-1]))
         return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
 
-    def start_for_tests(self, reported: ReportedFit) -> Selection:
+    def response_predictors(self, reported: ReportedFit) -> Selection:
         """Return the response's predictors, after forward steps that need only gain their cost.
 
         They are chosen once, without regard to any hypothesis. Choosing them with the tested
@@ -164,6 +169,11 @@ class DoubleSelection(Procedure):
         """
         chosen = Selection(reported.screened, reported.aliased)
         return selector(self.problem).forward(chosen, 1) if reported.next_gain > 1 else chosen
+
+    def start_for_tests(self, reported: ReportedFit) -> Selection:
+        """Return the response's predictors, and the dummies that matter jointly as a factor."""
+        chosen = self.response_predictors(reported)
+        return with_neglected_factors(self.problem, chosen, judged_by=reported.screened)
 
     def controls_of_each(
         self, start: Selection, columns: list[int], known: Correlations | None

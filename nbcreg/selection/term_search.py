@@ -186,3 +186,22 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
     products, _ = score_products(problem, fit)
     pvalues = term_pvalues(problem, terms, span, products, np.arange(len(runs)))
     return [terms.written[t] for t in np.flatnonzero(pvalues < _NEGLECT_LEVEL / len(runs))]
+
+
+def with_neglected_factors(problem: Problem, chosen: Selection, judged_by: Fit) -> Selection:
+    """Return `chosen` with all the dummies of each factor that the fit `judged_by` neglects.
+
+    The search is repeated, because a weak factor may only show once a strong one is in the model.
+    A factor for which there are too few rows is left out.
+    """
+    while factors := neglected_factors(problem, judged_by):
+        columns = joined(chosen.fit.columns, without(joined(*factors), chosen.aliased))
+        is_larger = len(columns) > len(chosen.fit.columns)
+        if not is_larger or problem.residual_share(len(columns)) < LEAST_RESIDUAL_SHARE:
+            break
+        larger = fit_independent(problem, columns, chosen.fit)
+        if not larger.fit.converged:
+            break
+        chosen = Selection(larger.fit, joined(chosen.aliased, larger.aliased))
+        judged_by = chosen.fit
+    return chosen

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -133,6 +134,19 @@ def test_dummies_in_an_array_are_recognized():
     with pytest.warns(nbcreg.InferenceWarning, match="dummies of one factor"):
         NonparametricBoxCox(data.y, x, unpenalized=[0]).fit()
     assert not NonparametricBoxCox(draw(600)[0], x).fit().selected
+
+
+@pytest.mark.parametrize("drop_first", [True, False])
+def test_tests_control_for_all_the_dummies_of_a_neglected_factor(drop_first):
+    data = panel(100, 6, slope=0)
+    x = np.column_stack([data.x, pd.get_dummies(data.unit, drop_first=drop_first)])
+    with pytest.warns(nbcreg.InferenceWarning, match="dummies of one factor"):
+        selected = NonparametricBoxCox(data.y, x).fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nbcreg.NbcregWarning)
+        expected = NonparametricBoxCox(data.y, x).fit(penalty=None).linear_hypothesis("x1")
+        test = selected.linear_hypothesis("x1")
+    assert test.statistic == pytest.approx(expected.statistic, rel=1e-4)
 
 
 def test_the_full_likelihood_sheds_chance_columns():

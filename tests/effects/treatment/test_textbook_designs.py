@@ -38,7 +38,7 @@ def test_dummies_made_by_hand_are_warned_of_since_selection_breaks_them_up():
         nbcreg.nbc(study.formula, study.data).fit(**study.covariance)
 
 
-@pytest.mark.parametrize("name", [name for name in DESIGNS if "own_dummies" not in name])
+@pytest.mark.parametrize("name", DESIGNS)
 def test_the_models_own_verbs_agree_with_least_squares(name):
     results, peer = fit_both(name, 1)
     margin = results.get_margeff("d", dummy=True)
