@@ -104,6 +104,17 @@ def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
     return products[None], problem.covariance.response_inflation(lambda: scores)
 
 
+def _enlarged(problem: Problem, chosen: Selection, added: Array) -> Selection | None:
+    """Refit with the `added` columns. Return None if the rows are too few or the fit fails."""
+    columns = np.concatenate([chosen.fit.columns, added])
+    if problem.residual_share(len(columns)) < LEAST_RESIDUAL_SHARE:
+        return None
+    larger = fit_independent(problem, columns, chosen.fit)
+    if not larger.fit.converged:
+        return None
+    return Selection(larger.fit, joined(chosen.aliased, larger.aliased))
+
+
 class TermCandidates(Candidates):
     """Whole terms as candidates. The one with the smallest p-value is next, with its margins.
 
@@ -135,15 +146,11 @@ class TermCandidates(Candidates):
         return without(self._terms.columns_of([best]), joined(chosen.fit.columns, chosen.aliased))
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
-        problem = self.problem
-        columns = np.concatenate([chosen.fit.columns, added])
-        if problem.residual_share(len(columns)) < LEAST_RESIDUAL_SHARE:
+        larger = _enlarged(self.problem, chosen, added)
+        if larger is None:
             return chosen
-        larger = fit_independent(problem, columns, chosen.fit)
-        if not larger.fit.converged:
-            return chosen
-        self._span = extended_span(self._span, problem.design.correlation_rows(added), added)
-        return Selection(larger.fit, joined(chosen.aliased, larger.aliased))
+        self._span = extended_span(self._span, self.problem.design.correlation_rows(added), added)
+        return larger
 
 
 def _dummy_runs(problem: Problem) -> list[list[int]]:
@@ -195,13 +202,10 @@ def with_neglected_factors(problem: Problem, chosen: Selection, judged_by: Fit) 
     A factor for which there are too few rows is left out.
     """
     while factors := neglected_factors(problem, judged_by):
-        columns = joined(chosen.fit.columns, without(joined(*factors), chosen.aliased))
-        is_larger = len(columns) > len(chosen.fit.columns)
-        if not is_larger or problem.residual_share(len(columns)) < LEAST_RESIDUAL_SHARE:
+        added = without(joined(*factors), joined(chosen.fit.columns, chosen.aliased))
+        larger = _enlarged(problem, chosen, added) if len(added) else None
+        if larger is None:
             break
-        larger = fit_independent(problem, columns, chosen.fit)
-        if not larger.fit.converged:
-            break
-        chosen = Selection(larger.fit, joined(chosen.aliased, larger.aliased))
+        chosen = larger
         judged_by = chosen.fit
     return chosen
