@@ -266,7 +266,7 @@ def _explanation(pvalues: Array, combined: float) -> list[str]:
         where = places[np.argmin(pvalues / _SHARES)]
         sentences.append(
             f"The evidence is strongest {where} distribution. To see the effect at each quantile, "
-            "use treatment_effect(..., which='quantile', q=[0.1, 0.25, 0.5, 0.75, 0.9]), or "
-            "for a number which='cdf'."
+            "use treatment_effect(..., which='quantile', q=[0.1, 0.25, 0.5, 0.75, 0.9]). If the "
+            "treatment is a dose, use which='cdf'."
         )
     return sentences
