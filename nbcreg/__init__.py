@@ -34,7 +34,7 @@ from .storage.old_pickles import install_stand_ins as _install_stand_ins
 
 _install_stand_ins()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BoxCoxPower",
