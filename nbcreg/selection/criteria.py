@@ -22,7 +22,11 @@ def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
     """Return the cost of one column in a criterion, before it is multiplied by `cost_rate`.
 
     With n rows and p candidate columns, it is max(log n, log log n · log p) for "gic", log n for
-    "bic", and (log n + log p) / 2 for "calibrated".
+    "bic", and (log max(n, p) + log p) / 2 for "calibrated".
+
+    A useless column lowers n times the loss by half of a χ² variable, and the largest of p such
+    gains is near log p. The calibrated cost is never below that (Foster and George, 1994). If it
+    were, each false column would shrink the error's estimated scale and so let the next one in.
     """
     log_n, log_p = math.log(nobs), math.log(max(n_columns, 1))
     if criterion == "gic":
@@ -30,7 +34,7 @@ def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
     if criterion == "bic":
         return log_n
     # Under cross-validation this lenient cost only sets how far the path goes.
-    return 0.5 * (log_n + log_p) if criterion == "calibrated" else 1.0
+    return 0.5 * (max(log_n, log_p) + log_p) if criterion == "calibrated" else 1.0
 
 
 def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
