@@ -12,6 +12,7 @@ from ._loading import load
 from ._support.habits import LACKING_ATTRIBUTES, refuse_others
 from ._support.parallel import Workers
 from .fitting import coefficients
+from .fitting.corrections import corrections_to_inference
 from .fitting.fitted import Fitted
 from .fitting.pooling import UnlabelledResults
 from .hypotheses import contrasts
@@ -22,6 +23,9 @@ from .hypotheses.power import PowerAnalysis, analyse_power
 from .report.table_packages import TableFacts, Tabulated, hide_from_maketables
 from .report.tables import Displayed, Report
 from .storage.archive import to_bytes, write_archive
+from .storage.migrations import Document
+from .storage.outdated import Correction
+from .summaries.kept_numbers import describe_numbers
 from .summaries.named_terms import tidy_fit
 from .summaries.summarize import Particulars, summarize, summarize_in_frames, table_facts
 
@@ -30,6 +34,8 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     """A fit in the user's units. A column that is not in the model has slope 0, and no `bse`."""
 
     k_constant = 0
+    # The release behind a loaded fit that a later one corrected. None stands for this release.
+    _computed_by: str | None = None
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         self.model, self._fitted = model, fitted
@@ -103,7 +109,7 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     @property
     def df_resid(self) -> int:
         """`nobs` less the slopes, any effects, and the composite's cutpoints or one intercept."""
-        return self._fitted.problem.residual_df(self.df_model)
+        return self._fitted.residual_df
 
     @property
     def cov_type(self) -> str:
@@ -497,7 +503,14 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
         """
         if remove_data:
             self.remove_data()
-        write_archive(self._fitted.describe(self.model._problem), fname)
+        write_archive(self._whole_document(), fname)
+
+    def _whole_document(self) -> Document:
+        numbers = {"numbers": describe_numbers(self._fitted), "release": self._computed_by}
+        return self._fitted.describe(self.model._problem) | numbers
+
+    def _corrections(self) -> list[Correction]:
+        return corrections_to_inference(self._fitted, self._fitted.estimates.degrees)
 
     @classmethod
     def load(cls, fname: Any) -> Any:
@@ -505,7 +518,7 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
         return load(fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        saved, model = to_bytes(self._fitted.describe(self.model._problem)), self.model
+        saved, model = to_bytes(self._whole_document()), self.model
         is_ours = type(self).__module__.split(".")[0] == "nbcreg" and not model._subclass_state()
         return load, (saved,), None if is_ours else (type(self), model._subclass_state())
 

@@ -5,7 +5,9 @@ from typing import Any
 from .fitting.fitted import Fitted
 from .storage.archive import read_archive
 from .storage.documents import restore_fit, restore_model
+from .storage.outdated import warn_if_outdated
 from .storage.registry import restore_result
+from .summaries.kept_numbers import restore_numbers
 
 _MODELS: dict[str, Any] = {}
 
@@ -39,6 +41,11 @@ def load(fname: Any) -> Any:
     ------
     ValueError
         If the file is truncated, damaged, or of a newer format.
+
+    Warns
+    -----
+    InferenceWarning
+        If a release after the one that saved the file corrected results of its kind and design.
     """
     document = read_archive(fname)
     try:
@@ -56,11 +63,16 @@ def _restored(document: dict[str, Any]) -> Any:
     model = object.__new__(_MODELS[document["model"]["kind"]])
     dataset, problem = restore_model(document["model"])
     model._attach(dataset, problem)
-    if unknown := set(document) - {"model", "results"}:
+    if unknown := set(document) - {"model", "results", "numbers", "release"}:
         raise KeyError(*unknown)
     if "results" not in document:
         return model
-    return model._results_class(model, Fitted(*restore_fit(dataset, problem, document["results"])))
+    fitted = Fitted(*restore_fit(dataset, problem, document["results"]))
+    if document["numbers"] is not None:
+        restore_numbers(fitted, document["numbers"])
+    results = model._results_class(model, fitted)
+    warn_if_outdated(results, document["release"])
+    return results
 
 
 # Pickles hold a saved file and name this function, so they name it by its public address.

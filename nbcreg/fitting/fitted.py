@@ -218,6 +218,11 @@ class Fitted:
         )
 
     @cached_property
+    def residual_df(self) -> int:
+        """The residual degrees of freedom that the results report."""
+        return self.problem.residual_df(len(self.fit.columns))
+
+    @cached_property
     def null_directions(self) -> Array:
         """The combinations of columns that are collinear with the absorbed effects, one in a row.
 

@@ -12,6 +12,7 @@ from .._support.warnings import Notes
 from ..covariance.small_samples import few_rows_sentences
 from ..estimation.fit import Fit
 from ..estimation.likelihoods import Likelihood
+from ..fitting.corrections import corrections_to_inference
 from ..fitting.fitted import Fitted
 from ..report.tables import (
     Displayed,
@@ -23,19 +24,34 @@ from ..report.tables import (
     probability,
     tidy_frame,
 )
+from ..storage.documents import describe_warnings, restore_warnings
 from ..storage.migrations import Document
+from ..storage.outdated import Correction
 from ..storage.registry import StoredResult
+from .comparison import Comparison
 from .hypothesis import Hypothesis
 from .methods import CLASSICAL, statistic_named
 from .model_checks import flexible_pvalue, is_quick, overturns, varying_slope_sentences
 from .partial_fit import PartialFit
-from .run import prepare_test
+from .run import PreparedTest, prepare_test
+from .statistic import Outcome, Statistic
 
 PUBLISHED_PROCEDURE = (
     "The published procedure drops controls of moderate size, and can then reject a true "
     "hypothesis far too often. procedure='double' guards against that."
 )
 _MOST_NAMES = 60
+# The cached properties of a test that are plain data, by their key in its file.
+_SAVED_AS_THEY_ARE = {
+    "labels": "_labels",
+    "equations": "_equations",
+    "effect": "_effect",
+    "row_df": "_row_df",
+    "controls": "controls",
+    "control_notes": "_control_notes",
+    "converged": "converged",
+    "classical": "_classical",
+}
 
 
 class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
@@ -60,31 +76,81 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
     """
 
     def __init__(self, fitted: Fitted, hypothesis: Hypothesis, method: str) -> None:
-        self._statistic = statistic_named(method)
         self._request = fitted, hypothesis
-        prepared = prepare_test(fitted, hypothesis, self._statistic)
-        self._fitted = prepared.fitted
-        self._hypothesis = prepared.hypothesis
-        self._comparison = prepared.comparison
-        self._names = self._fitted.dataset.parameter_names
-        self._outcome = self._statistic.evaluate(self._comparison)
-        self._notes = Notes([*prepared.warnings, *self._outcome.warnings])
         self.method = method
-        self.df = self._comparison.df
+        self._hypothesis = self._prepared.hypothesis
+        self._outcome = self._statistic.evaluate(self._comparison)
+        self._notes = Notes([*self._prepared.warnings, *self._outcome.warnings])
+        self._report(self._comparison.df, self._outcome.pvalue)
+
+    def _report(self, df: int, pvalue: float) -> None:
+        """Set the public attributes."""
+        self.df = df
         self.statistic = self._outcome.value
-        self.pvalue = self._outcome.pvalue
+        self.pvalue = pvalue
         self.weights = self._outcome.weights.copy()
         self.components = self._outcome.components
 
     def _to_document(self) -> Document:
-        """The fit and the hypothesis are stored, and the test is made again from them."""
+        """Store every number that the test reports, and the fit for the checks of its model."""
         fitted, hypothesis = self._request
-        return {"fit": fitted.to_bytes(), "hypothesis": vars(hypothesis), "method": self.method}
+        numbers = {key: getattr(self, name) for key, name in _SAVED_AS_THEY_ARE.items()} | {
+            "df": self.df,
+            "pvalue": self.pvalue,
+            "hypothesis": vars(self._hypothesis),
+            "outcome": self._outcome.to_document(),
+            "warnings": describe_warnings(self._notes.warnings),
+            "fits": [fit._to_document() for fit in (self.free_fit, self.null_fit)],
+            "flexible_pvalue": vars(self).get("_flexible_pvalue"),
+        }
+        request = {"fit": fitted.to_bytes(), "hypothesis": vars(hypothesis), "method": self.method}
+        return request | {"numbers": numbers}
 
     @classmethod
     def _from_document(cls, document: Document) -> "HypothesisTest":
-        hypothesis = Hypothesis(**document["hypothesis"])
-        return cls(Fitted.from_bytes(document["fit"]), hypothesis, document["method"])
+        request = Fitted.from_bytes(document["fit"]), Hypothesis(**document["hypothesis"])
+        if (numbers := document["numbers"]) is None:  # A file from before release 0.5.0.
+            return cls(*request, document["method"])
+        test = object.__new__(cls)
+        test._request, test.method = request, document["method"]
+        test._hypothesis = Hypothesis(**numbers["hypothesis"])
+        test._outcome = Outcome.from_document(numbers["outcome"])
+        test._notes = Notes(restore_warnings(numbers["warnings"]))
+        test._report(numbers["df"], numbers["pvalue"])
+        # A cached property that already has a value is not computed again.
+        vars(test).update({name: numbers[key] for key, name in _SAVED_AS_THEY_ARE.items()})
+        test.free_fit, test.null_fit = map(PartialFit._from_document, numbers["fits"])
+        if numbers["flexible_pvalue"] is not None:
+            test._flexible_pvalue = numbers["flexible_pvalue"]
+        return test
+
+    def _corrections(self) -> list[Correction]:
+        return corrections_to_inference(self._request[0], [self._outcome.degrees])
+
+    @property
+    def _statistic(self) -> Statistic:
+        return statistic_named(self.method)
+
+    @cached_property
+    def _prepared(self) -> PreparedTest:
+        """The two fits. A loaded test makes them only for the checks in its summary."""
+        return prepare_test(*self._request, self._statistic)
+
+    @property
+    def _fitted(self) -> Fitted:
+        return self._prepared.fitted
+
+    @property
+    def _comparison(self) -> Comparison:
+        return self._prepared.comparison
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return self._hypothesis.labels(self._fitted.dataset.parameter_names)
+
+    @cached_property
+    def _equations(self) -> list[str]:
+        return self._hypothesis.equations(self._fitted.dataset.parameter_names)
 
     @cached_property
     def _effect(self) -> tuple[Array, Array]:
@@ -111,7 +177,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         rows = self._hypothesis.matrix * self._fitted.per_standard_unit(self._hypothesis.columns)
         return np.array([degrees.df for degrees in self._comparison.row_degrees_of_freedom(rows)])
 
-    @property
+    @cached_property
     def controls(self) -> list[str]:
         """What else the unconstrained fit holds: terms if those are selected, or else columns."""
         return self._control_names(self._comparison.pair.free)
@@ -160,7 +226,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
             sentences += varying_slope_sentences(self._fitted, self._comparison)
         return sentences
 
-    @property
+    @cached_property
     def converged(self) -> bool:
         """Whether both fits met their optimality conditions."""
         return self._comparison.pair.converged
@@ -178,12 +244,12 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
             fit.converged,
         )
 
-    @property
+    @cached_property
     def free_fit(self) -> PartialFit:
         """The fit without the constraint."""
         return self._partial_fit(self._comparison.pair.free)
 
-    @property
+    @cached_property
     def null_fit(self) -> PartialFit:
         """The fit with the constraint."""
         return self._partial_fit(self._comparison.pair.null)
@@ -218,6 +284,17 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         """
         return confidence_limits(self.effect, self.sd, alpha, self._row_df)
 
+    @cached_property
+    def _classical(self) -> Document:
+        """The columns of `table`, and the warnings of the likelihood ratio test."""
+        outcomes = {statistic.name: statistic.evaluate(self._comparison) for statistic in CLASSICAL}
+        return {
+            "method": list(outcomes),
+            "statistic": [outcome.value for outcome in outcomes.values()],
+            "pvalue": [outcome.pvalue for outcome in outcomes.values()],
+            "warnings": describe_warnings(outcomes["lr"].warnings),
+        }
+
     def table(self) -> pd.DataFrame:
         """Return the five classical tests, from the same two fits.
 
@@ -226,16 +303,14 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         DataFrame
             ``statistic``, ``pvalue`` and ``df`` by method.
         """
-        outcomes = {statistic.name: statistic.evaluate(self._comparison) for statistic in CLASSICAL}
+        tests = self._classical
         issued = self._notes.sentences
-        Notes(warning for warning in outcomes["lr"].warnings if str(warning) not in issued).issue()
+        Notes(
+            each for each in restore_warnings(tests["warnings"]) if str(each) not in issued
+        ).issue()
         return pd.DataFrame(
-            {
-                "statistic": [outcome.value for outcome in outcomes.values()],
-                "pvalue": [outcome.pvalue for outcome in outcomes.values()],
-                "df": self.df,
-            },
-            pd.Index(list(outcomes), name="method"),
+            {"statistic": tests["statistic"], "pvalue": tests["pvalue"], "df": self.df},
+            pd.Index(tests["method"], name="method"),
         )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -251,15 +326,17 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         DataFrame
             One restriction has this test's p-value. Several have each one's Wald test.
         """
-        labels = self._hypothesis.labels(self._names)
         gaps = self.effect - self._hypothesis.target
-        table = tidy_frame(coefficient_frame(gaps, self.sd, labels, alpha, self._row_df), alpha)
+        table = tidy_frame(
+            coefficient_frame(gaps, self.sd, self._labels, alpha, self._row_df), alpha
+        )
         table.iloc[:, 0] = self.effect
         table.iloc[:, 4:] = self.conf_int(alpha)
         if self.df == 1 and not self._statistic.follows_estimate:
             table["t value"] = np.copysign(np.sqrt(self.statistic), gaps)
         return table.assign(**{"Pr(>|t|)": self.pvalue}) if self.df == 1 else table
 
+    @cached_property
     def _control_notes(self) -> list[str]:
         """List the controls, and say which of them double selection added."""
         pair = self._comparison.pair
@@ -297,19 +374,15 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
             "Procedure": self._fitted.procedure.name,
             "Covariance Type": options.cov_type,
         }
-        rows = coefficient_frame(
-            self.effect, self.sd, hypothesis.equations(self._names), alpha, self._row_df
-        )
+        rows = coefficient_frame(self.effect, self.sd, self._equations, alpha, self._row_df)
         if np.isfinite(self.df_denom):
             settings["Null distribution"] = "F" if plain else "weighted F"
             settings["Df of the variance"] = f"{self.df_denom:.1f}"
         rows = rows.drop(columns=["z", "P>|z|", "t", "P>|t|"], errors="ignore").rename(
             columns={"coef": "left side"}
         )
-        text = self._outcome.sentences + self._model_checks() + self._control_notes()
-        text += few_rows_sentences(
-            [", ".join(hypothesis.labels(self._names))], [self._outcome.degrees]
-        )
+        text = self._outcome.sentences + self._model_checks() + self._control_notes
+        text += few_rows_sentences([", ".join(self._labels)], [self._outcome.degrees])
         if not plain:
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[:8])
             text.append(f"Weights of the chi2(1) terms: {weights}{', ...' * (self.df > 8)}.")

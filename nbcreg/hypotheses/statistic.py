@@ -13,6 +13,9 @@ from ..covariance.null_distributions import critical_value, pvalue
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.fit import Constraint
 from ..estimation.problem import Problem
+from ..storage.documents import describe_warnings, restore_warnings
+from ..storage.migrations import Document
+from ..storage.registry import describe_frame, restore_frame
 from .comparison import Comparison
 
 
@@ -53,6 +56,24 @@ class Outcome:
     def critical_value(self, alpha: float) -> float:
         """Return the value that the statistic must exceed to reject at level `alpha`."""
         return critical_value(alpha, self.weights, self.degrees)
+
+    def to_document(self) -> Document:
+        """Return plain data, whose keys are part of the file format."""
+        return vars(self) | {
+            "degrees": self.degrees._asdict(),
+            "warnings": describe_warnings(self.warnings),
+            "components": describe_frame(self.components),
+        }
+
+    @classmethod
+    def from_document(cls, document: Document) -> "Outcome":
+        """Undo `to_document`."""
+        parts = {
+            "degrees": DegreesOfFreedom(**document["degrees"]),
+            "warnings": restore_warnings(document["warnings"]),
+            "components": restore_frame(document["components"]),
+        }
+        return cls(**document | parts)
 
 
 class Statistic(ABC):

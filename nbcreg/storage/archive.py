@@ -3,6 +3,7 @@
 The format is described in docs/saving.md.
 """
 
+import importlib
 import io
 import json
 import os
@@ -14,10 +15,13 @@ from typing import IO, Any
 
 import numpy as np
 
+from .completeness import digest, require_old_keys
 from .encoding import decode, encode
 from .migrations import migrate
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+# NumPy pads the header of an array of bytes to this length.
+_ARRAY_HEADER_BYTES = 128
 
 
 def write_archive(document: dict[str, Any], target: Any) -> None:
@@ -56,9 +60,11 @@ def to_bytes(document: dict[str, Any]) -> bytes:
 def _write(document: dict[str, Any], file: IO[bytes]) -> None:
     """Write the zip, after checking that the document can be decoded again."""
     arrays: list[np.ndarray] = []
-    content = {"format": "nbcreg", "version": FORMAT_VERSION, "content": encode(document, arrays)}
+    release = document.get("release") or importlib.import_module("nbcreg").__version__
+    content = encode(document | {"release": release}, arrays)
+    header = {"format": "nbcreg", "version": FORMAT_VERSION}
     try:
-        text = json.dumps(content, allow_nan=False)
+        text = json.dumps(header | {"digest": digest(content), "content": content}, allow_nan=False)
         decode(json.loads(text)["content"], arrays.__getitem__)
     except Exception as error:
         raise ValueError(
@@ -80,10 +86,10 @@ def read_archive(source: Any) -> dict[str, Any]:
     file = io.BytesIO(source) if isinstance(source, bytes) else source
     try:
         with zipfile.ZipFile(file) as archive:
+            _require_outermost(archive)
             header = json.loads(archive.read("nbcreg.json"))
             if header["version"] <= FORMAT_VERSION:
-                document = decode(header["content"], partial(_read_array, archive))
-                return migrate(document, header["version"])
+                return _read_document(archive, header)
     except PermissionError:
         raise
     except Exception as error:  # Damage surfaces as almost any kind of error.
@@ -97,6 +103,34 @@ def read_archive(source: Any) -> dict[str, Any]:
     )
 
 
+def _require_outermost(archive: zipfile.ZipFile) -> None:
+    """Raise if the archive is itself an array of another one, whose end is lost.
+
+    A zip is read from its end. A saved test holds its saved fit, so that is what a reader finds
+    once the test's own end is cut off.
+    """
+    start = archive.getinfo("nbcreg.json").header_offset
+    if start >= _ARRAY_HEADER_BYTES and archive.fp is not None:
+        archive.fp.seek(start - _ARRAY_HEADER_BYTES)
+        if archive.fp.read(_ARRAY_HEADER_BYTES).startswith(np.lib.format.MAGIC_PREFIX):
+            raise ValueError("its end is missing")
+
+
+def _read_document(archive: zipfile.ZipFile, header: dict[str, Any]) -> dict[str, Any]:
+    """Return the complete document of an archive, in the current format."""
+    version = header["version"]
+    if version >= 5 and header["digest"] != digest(header["content"]):
+        raise ValueError("a part is missing or altered")
+    document = decode(header["content"], partial(_read_array, archive))
+    if version in (3, 4):
+        require_old_keys(document, version)
+    return migrate(document, version)
+
+
 def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
     with archive.open(f"{number}.npy") as member:
-        return np.lib.format.read_array(member, allow_pickle=False)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        # The zip's checksum is compared only at the member's end. A damaged header can stop short.
+        if member.read(1):
+            raise ValueError(f"array {number} is longer than its header says")
+    return array

@@ -77,12 +77,12 @@ def _restore_fit(described: Document) -> Fit:
     return Fit(**{_ATTRIBUTES.get(key, key): value for key, value in described.items()})
 
 
-def _describe_warnings(warnings: list[NbcregWarning]) -> list[list[str]]:
+def describe_warnings(warnings: list[NbcregWarning]) -> list[list[str]]:
     """Return the name of each warning's class, and its message."""
     return [[type(warning).__name__, str(warning)] for warning in warnings]
 
 
-def _restore_warnings(described: list[list[str]]) -> list[NbcregWarning]:
+def restore_warnings(described: list[list[str]]) -> list[NbcregWarning]:
     kinds = {kind.__name__: kind for kind in NbcregWarning.__subclasses__()}
     return [kinds[kind](message) for kind, message in described]
 
@@ -107,7 +107,7 @@ def _restore_likelihood(described: Document, dataset: Dataset, design: Design) -
 
 def _describe_columns(dataset: Dataset) -> Document:
     """Describe a dataset's design matrix and rows, and its formula's layout if it has one."""
-    described = {"dataset": _fields(dataset, Dataset), "notes": _describe_warnings(dataset.notes)}
+    described = {"dataset": _fields(dataset, Dataset), "notes": describe_warnings(dataset.notes)}
     if not isinstance(dataset, FormulaDataset):
         return described
     layout = _fields(dataset.layout) | {
@@ -198,7 +198,7 @@ def describe_fit(
         "shrinkage": bias_factor,
         "expansion": _fields(dataset.expansion) if isinstance(dataset, ExpandedDataset) else None,
         "path": reported.path and _describe_path(reported.path),
-        "remarks": _describe_warnings(warnings),
+        "remarks": describe_warnings(warnings),
     }
 
 
@@ -251,7 +251,7 @@ def _restore_dataset(described: Document, response: Response) -> Dataset:
     """Rebuild a dataset from the document of `_describe_columns`."""
     fields = described["dataset"] | {
         "response": response,
-        "notes": _restore_warnings(described["notes"]),
+        "notes": restore_warnings(described["notes"]),
         "matrix": np.asfortranarray(described["dataset"]["matrix"]),
     }
     if fields["labelled"]:
@@ -301,7 +301,7 @@ def restore_fit(
         _require(each.error_scale.shape == (likelihood.n_scale,))
     reported = ReportedFit(fit, screened, path, described["aliased"])
     problem = problem.with_bias_factor(described.get("shrinkage", 1.0))
-    return dataset, problem, reported, _restore_warnings(described["remarks"]), controls
+    return dataset, problem, reported, restore_warnings(described["remarks"]), controls
 
 
 def _check_options(options: FitOptions, n: int) -> None:

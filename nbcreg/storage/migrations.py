@@ -1,5 +1,6 @@
 """Converting documents of earlier file formats to the current one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,11 @@ def migrate(document: Document, version: int) -> Document:
 
     Format 4 only adds keys to format 3, so it needs no step.
     """
-    for step in (_from_format_1, _from_format_2)[version - 1 :]:
-        document = step(document)
+    # Files name their release from format 5 on. Before it, release 0.n.0 wrote format n.
+    document.setdefault("release", f"0.{version}.0")
+    for last, step in ((1, _from_format_1), (2, _from_format_2), (4, _from_format_4)):
+        if version <= last:
+            document = step(document)
     return document
 
 
@@ -70,3 +74,30 @@ def _from_format_2(document: Document) -> Document:
             "statuses": np.array([fit["status"] for fit in fits]),
         }
     return document
+
+
+def _from_format_4(document: Document) -> Document:
+    """Convert format 4 to format 5, in place, by the steps for its kind of document."""
+    if "kind" in document:
+        for step in _RESULT_STEPS_TO_5.get(document["kind"], []):
+            step(document["result"])
+        if document["kind"] == "event study":  # Its average is a treatment effect.
+            _from_format_4({"kind": "treatment effect", "result": document["result"]["average"]})
+    else:
+        for step in _MODEL_STEPS_TO_5:
+            step(document)
+    return document
+
+
+def _without_numbers(document: Document) -> None:
+    """Format 4 held none of the numbers that a fit or a test reported, so they are computed."""
+    document["numbers"] = None
+
+
+# Each step changes the document of a model, which has "model", and "results" if it is fitted.
+_MODEL_STEPS_TO_5: list[Callable[[Document], None]] = [_without_numbers]
+
+# By the kind of result. Each step changes what its class's `_from_document` is then given.
+_RESULT_STEPS_TO_5: dict[str, list[Callable[[Document], None]]] = {
+    "hypothesis test": [_without_numbers]
+}

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .migrations import Document
+from .migrations import Document, migrate
 from .registry import describe_frame, restore_result
 
 State = dict[str, Any]
@@ -41,8 +41,8 @@ class _ResultStandIn(_StandIn):
     convert: Callable[[State], Document]
 
     def __setstate__(self, state: State) -> None:
-        document = {"kind": self.kind, "result": type(self).convert(state)}
-        result = restore_result(document)
+        document = {"kind": self.kind, "result": type(self).convert(state), "release": "0.3.0"}
+        result = restore_result(migrate(document, 4))
         # The unpickler already holds this object, so it has to change in place. The old state
         # of an effect stays with it, for the converter of an enclosing event study.
         vars(self).clear()

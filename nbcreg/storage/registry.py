@@ -7,6 +7,7 @@ import pandas as pd
 
 from .archive import to_bytes, write_archive
 from .migrations import Document
+from .outdated import Correction, warn_if_outdated
 
 _CLASSES: dict[str, type["StoredResult"]] = {}
 
@@ -19,6 +20,8 @@ class StoredResult:
     """
 
     _kind: ClassVar[str]
+    # The release behind a loaded result that a later one corrected. None stands for this release.
+    _computed_by: str | None = None
 
     def __init_subclass__(cls, kind: str | None = None, **others: Any) -> None:
         super().__init_subclass__(**others)
@@ -33,6 +36,13 @@ class StoredResult:
     def _from_document(cls, document: Document) -> Any:
         raise NotImplementedError
 
+    def _corrections(self) -> list[Correction]:
+        """Return the corrections of all releases to results like this one: see `outdated`."""
+        return []
+
+    def _whole_document(self) -> Document:
+        return {"kind": self._kind, "result": self._to_document(), "release": self._computed_by}
+
     def save(self, fname: Any) -> None:
         """Save this result as plain data, which `nbcreg.load` opens in any later release.
 
@@ -41,10 +51,10 @@ class StoredResult:
         fname : path or binary file
             An existing file is replaced only once the new one is complete.
         """
-        write_archive({"kind": self._kind, "result": self._to_document()}, fname)
+        write_archive(self._whole_document(), fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        archive = to_bytes({"kind": self._kind, "result": self._to_document()})
+        archive = to_bytes(self._whole_document())
         # A pickle names a function by its public address, which lies above this layer.
         return importlib.import_module("nbcreg").load, (archive,)
 
@@ -53,7 +63,7 @@ class StoredFields(StoredResult):
     """A result whose document is its attributes, which are also its constructor's arguments."""
 
     def _to_document(self) -> Document:
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if name != "_computed_by"}
 
     @classmethod
     def _from_document(cls, document: Document) -> Any:
@@ -61,8 +71,10 @@ class StoredFields(StoredResult):
 
 
 def restore_result(document: Document) -> Any:
-    """Build the public object that `document` describes."""
-    return _CLASSES[document["kind"]]._from_document(document["result"])
+    """Build the public object that `document` describes, and warn if it is outdated."""
+    result = _CLASSES[document["kind"]]._from_document(document["result"])
+    warn_if_outdated(result, document["release"])
+    return result
 
 
 def describe_frame(frame: pd.DataFrame | None) -> Document | None:

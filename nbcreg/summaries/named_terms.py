@@ -62,6 +62,11 @@ def dropped_rows(fitted: Fitted) -> DroppedRows:
     return _CACHE[fitted]
 
 
+def keep_dropped_rows(fitted: Fitted, rows: DroppedRows) -> None:
+    """Give a loaded fit the rows that it reported when it was saved."""
+    _CACHE[fitted] = rows
+
+
 def _test_dropped_terms(fitted: Fitted) -> DroppedRows:
     """Test each dropped term, unless there are too many to show or they would take too long."""
     terms = {

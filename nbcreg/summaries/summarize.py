@@ -110,10 +110,7 @@ def table_facts(fitted: Fitted) -> TableFacts:
     """Return what packages for regression tables read from a fit, besides its coefficients."""
     problem = fitted.problem
     dataset = fitted.dataset
-    statistics = {
-        "df_model": len(fitted.fit.columns),
-        "df_resid": problem.residual_df(len(fitted.fit.columns)),
-    }
+    statistics = {"df_model": len(fitted.fit.columns), "df_resid": fitted.residual_df}
     likelihood_statistics = {}
     if problem.likelihood.name == "full":
         likelihood_statistics = {

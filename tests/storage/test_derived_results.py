@@ -1,4 +1,4 @@
-"""Every derived result is pickled through the public format, and format 4 keeps opening."""
+"""Every derived result is pickled through the public format, and its files keep opening."""
 
 import io
 import json
@@ -14,7 +14,7 @@ from reference import simulated_frame
 
 import nbcreg
 
-SAVED = Path(__file__).parent / "saved" / "format4"
+SAVED = Path(__file__).parent / "saved"
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
 
 
@@ -62,8 +62,10 @@ def test_pickles_name_only_the_public_loader_and_keep_everything():
             assert type(copy) is type(result) and repr(copy) == repr(result), name
 
 
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*.nbc")), ids=lambda file: file.stem)
-def test_format_4_still_opens(file):
-    """The files and their answers were written by version 0.4.0. Never write them again."""
-    expected = json.loads((SAVED / "expected.json").read_text())[file.stem]
+@pytest.mark.parametrize(
+    "file", sorted(SAVED.glob("format*/*.nbc")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
+def test_the_files_of_each_format_still_open(file):
+    """The files and their answers are those of the format's first release. Never rewrite them."""
+    expected = json.loads((file.parent / "expected.json").read_text())[file.stem]
     assert_allclose(numbers(nbcreg.load(file)), np.array(expected, float), rtol=1e-5, atol=1e-12)
