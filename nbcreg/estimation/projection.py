@@ -1,0 +1,104 @@
+"""Weighted least squares on a few dense columns, beside any absorbed effects."""
+
+import numpy as np
+
+from .._support.tolerances import ROUNDING, TINY
+from .._support.typing import Array
+from .absorption import Absorption
+
+# A combination of slopes is not identified if this share of it lies along directions with no
+# variation. Rounding leaves far less there, and a true gap far more.
+_LEAST_UNIDENTIFIED_SHARE = 1e-4
+
+
+class Projection:
+    """Weighted least squares on some columns and any absorbed effects, for many responses.
+
+    With weights W that sum to 1, and X the columns less their absorbed effects, the slopes are
+    b = (X'WX + Λ)⁻X'Wy, where Λ is a diagonal ridge penalty. The columns are whitened once, B = XA
+    with A'(X'WX + Λ)A = I, so that each response then costs a few products with B. Collinear
+    columns get the solution of least length. A response has shape (n,) or (n, m).
+
+    Parameters
+    ----------
+    x : ndarray of shape (n, k)
+        Columns of about unit variance. No intercept is added.
+    weights : ndarray of shape (n,), optional
+        The rows' weights, on any scale. They are equal by default.
+    absorption : Absorption, optional
+        The factors whose effects are fitted beside the columns.
+    tolerance : float
+        A direction of the columns with a smaller share of the variance is left out.
+    ridge : ndarray of shape (k,), optional
+        The diagonal of Λ.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (n,)
+        The weights, scaled to sum to 1.
+    within : ndarray of shape (n, k)
+        The columns X.
+    whitening : ndarray of shape (k, rank)
+        The matrix A.
+    basis : ndarray of shape (n, rank)
+        The whitened columns B.
+    """
+
+    def __init__(
+        self,
+        x: Array,
+        weights: Array | None = None,
+        absorption: Absorption | None = None,
+        *,
+        tolerance: float = ROUNDING,
+        ridge: Array | None = None,
+    ) -> None:
+        self.weights = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
+        self.absorption = absorption
+        self.within = self._demeaned(x)
+        gram = (self.within.T * self.weights) @ self.within
+        if ridge is not None:
+            gram = gram + np.diag(ridge)
+        variances, directions = np.linalg.eigh(gram)
+        varies = variances > tolerance * variances.max(initial=1)
+        self._null_directions = directions[:, ~varies]
+        self.whitening = directions[:, varies] / np.sqrt(variances[varies])
+        self.basis = self.within @ self.whitening
+
+    @property
+    def rank(self) -> int:
+        """The number of independent columns, given the absorbed effects."""
+        return self.basis.shape[1]
+
+    def identifies(self, combination: Array) -> bool:
+        """Return whether the rows determine `combination @ slopes`, for a (k,) combination."""
+        unidentified = np.linalg.norm(combination @ self._null_directions)
+        return bool(unidentified < _LEAST_UNIDENTIFIED_SHARE * np.linalg.norm(combination))
+
+    def coordinates(self, within: Array) -> Array:
+        """Return B'Wy, the slopes on `basis` of a response whose absorbed effects are removed."""
+        return ((within.T * self.weights) @ self.basis).T
+
+    def slopes(self, response: Array) -> Array:
+        """Return a response's slopes, of shape (k,) or (k, m)."""
+        return self.whitening @ self.coordinates(self.without_effects(response))
+
+    def residuals(self, response: Array) -> Array:
+        """Return a response less its fit by the columns and the absorbed effects."""
+        within = self.without_effects(response)
+        return within - self.basis @ self.coordinates(within)
+
+    def without_effects(self, response: Array) -> Array:
+        """Return a response, in any units, less its fit by the absorbed effects alone."""
+        if self.absorption is None or not response.size:
+            return response
+        # The solver's tolerance is absolute. A constant response is scaled by its value.
+        size = np.where(np.ptp(response, axis=0), np.std(response, axis=0), abs(response[0]) + TINY)
+        return self._demeaned(response / size) * size
+
+    def _demeaned(self, x: Array) -> Array:
+        if self.absorption is None or not x.size:
+            return x
+        x = np.array(x, float, order="F")
+        self.absorption.demean(x.reshape(len(x), -1, order="F"), self.weights)
+        return x
