@@ -210,5 +210,5 @@ def append_columns(problem: Problem, derived: Array) -> Problem:
     if terms is not None:
         new_terms = list(np.arange(n_given, matrix.shape[1])[:, None])
         terms = Terms(design, terms.written + new_terms, terms.margins + [[] for _ in new_terms])
-    covariance = type(problem.covariance)(design, problem.options)
+    covariance = type(problem.covariance).of(design, problem.options)
     return replace(problem, design=design, covariance=covariance, terms=terms)

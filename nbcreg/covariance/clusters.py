@@ -18,6 +18,7 @@ from ..estimation.absorption import Absorption
 from ..estimation.dependence import Covariance, DegreesOfFreedom, outer, row_variance
 from ..estimation.design import Design
 from ..estimation.information import Information
+from ..estimation.known_rows import Rows
 from ..estimation.options import FitOptions
 from .robust import residual_df
 
@@ -61,26 +62,26 @@ class Cluster(Covariance):
     stacks = False
     independent_rows = False
 
-    def __init__(self, design: Design, options: FitOptions) -> None:
-        super().__init__(design, options)
-        assert options.groups is not None
-        self.groups = options.groups
-        self.n_clusters = int(options.groups.max()) + 1
-        rows = np.arange(len(self.groups))
-        self._cluster_sums = sparse.csr_matrix((np.ones(len(rows)), (self.groups, rows)))
+    def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        super().__init__(rows, options, design)
+        assert rows.groups is not None
+        self.groups = rows.groups
+        self.n_clusters = int(rows.groups.max()) + 1
+        n = len(self.groups)
+        self._cluster_sums = sparse.csr_matrix((np.ones(n), (self.groups, np.arange(n))))
         # The design effect of a constant is the size-weighted mean size of the clusters.
-        self._cluster_size = float(self._design_effect(np.ones((len(rows), 1)))[0])
+        self._cluster_size = float(self._design_effect(np.ones((n, 1)))[0])
 
     def _design_effect(self, values: Array) -> Array:
         """Return the design effect of each column of `values` (n, q), whose mean squares are 1."""
-        sums = self._cluster_sums @ (values * self.design.weights[:, None])
-        return self.design.effective_nobs * (sums**2).sum(axis=0)
+        sums = self._cluster_sums @ (values * self.rows.weights[:, None])
+        return self.rows.effective_nobs * (sums**2).sum(axis=0)
 
     @cached_property
     def _column_summaries(self) -> Array:
         """Each column's design effect, and its share of variance between clusters, as (2, p)."""
         n, p = self.design.matrix.shape
-        weights = self.design.weights
+        weights = self.rows.weights
         summaries = []
         # Blocks of columns bound the memory.
         for block in np.array_split(np.arange(p), min(p, 1 + n * p // 2_000_000)):
@@ -88,7 +89,7 @@ class Cluster(Covariance):
                 self._cluster_sums @ (self.design.standardized(block) * weights[:, None])
             ) ** 2
             between = 1 / (self._cluster_sums @ weights) @ squares
-            summaries.append([self.design.effective_nobs * squares.sum(axis=0), between])
+            summaries.append([self.rows.effective_nobs * squares.sum(axis=0), between])
         return np.hstack(summaries)
 
     @property
@@ -106,7 +107,7 @@ class Cluster(Covariance):
         sums = np.empty((len(scores), self.n_clusters))
         for i, row_scores in enumerate(scores):
             sums[i] = self._cluster_sums @ row_scores
-        return self.design.nobs * outer(sums)
+        return self.rows.nobs * outer(sums)
 
     @property
     def cluster_factor(self) -> float:
@@ -120,17 +121,17 @@ class Cluster(Covariance):
         Effects that are nested in the clusters do not count, since they leave the clusters' summed
         scores unchanged.
         """
-        absorption = self.design.absorption
+        absorption = self.rows.absorption
         if absorption is None:
             return 0
         nested = absorption.ranks_among(~self.crossing_factors(absorption))
-        return max(self.design.n_absorbed - int(nested.sum()), 0)
+        return max(self.rows.n_absorbed - int(nested.sum()), 0)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """Return G / (G - 1) · (n - 1) / (n - k) for k parameters, under `use_correction`."""
         if not self.options.use_correction:
             return 1.0
-        row_factor = (self.design.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
+        row_factor = (self.rows.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
         return self.cluster_factor * row_factor
 
     @property
@@ -182,16 +183,14 @@ class Cluster(Covariance):
         df_used = min(excess / max(self._cluster_size - 1, 1), self.n_clusters / 2)
         values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
         design_effects = self._design_effect(values) / np.maximum(
-            self.design.weights @ values**2, TINY
+            self.rows.weights @ values**2, TINY
         )
         return 1 + (1 - 1 / max(design_effects.mean(), 1)) * df_used / (self.n_clusters - df_used)
 
     def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
         slopes = row_slopes()
-        clustered_variance = self.design.nobs * ((self._cluster_sums @ slopes) ** 2).sum()
-        design_effect = clustered_variance / max(
-            row_variance(self.design, slopes[None]).item(), TINY
-        )
+        clustered_variance = self.rows.nobs * ((self._cluster_sums @ slopes) ** 2).sum()
+        design_effect = clustered_variance / max(row_variance(self.rows, slopes[None]).item(), TINY)
         return float(self._inflation(design_effect)[self.design.usable].mean())
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
@@ -201,7 +200,7 @@ class Cluster(Covariance):
         return (generator.permutation(self.n_clusters) % self.options.folds)[self.groups]
 
     def resample(self, generator: np.random.Generator) -> Array:
-        return self.design.weights * generator.exponential(size=self.n_clusters)[self.groups]
+        return self.rows.weights * generator.exponential(size=self.n_clusters)[self.groups]
 
 
 def _make_positive_definite(variance: Array, bound: Array) -> Array:
@@ -235,13 +234,15 @@ class TwoWay(Cluster):
 
     resampling_fault = "They are conservative for two-way clusters, by a factor of up to 1.7."
 
-    def __init__(self, design: Design, options: FitOptions) -> None:
-        assert options.groups is not None
-        coarse, fine = sorted(options.groups.T, key=np.max)
+    def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        assert rows.groups is not None
+        coarse, fine = sorted(rows.groups.T, key=np.max)
         both = np.unique(coarse * (fine.max() + 1) + fine, return_inverse=True)[1]
-        self._one_way = [Cluster(design, replace(options, groups=g)) for g in (coarse, fine, both)]
-        super().__init__(design, self._one_way[0].options)
-        self.options = options
+        self._one_way = [
+            Cluster(replace(rows, groups=g), options, design) for g in (coarse, fine, both)
+        ]
+        super().__init__(self._one_way[0].rows, options, design)
+        self.rows = rows
 
     def variance_of(self, scores: Array) -> Array:
         first, second, both = (
@@ -290,4 +291,4 @@ class TwoWay(Cluster):
 
     def resample(self, generator: np.random.Generator) -> Array:
         first, second = (way.resample(generator) for way in self._one_way[:2])
-        return first * second / self.design.weights
+        return first * second / self.rows.weights

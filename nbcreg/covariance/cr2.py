@@ -96,7 +96,7 @@ class CR2(Cluster):
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """Return the factor for absorbed effects that cross clusters, whose leverage A_g omits."""
-        rows = self.design.nobs - self.design.n_absorbed
+        rows = self.rows.nobs - self.rows.n_absorbed
         return (rows + self._absorbed_df) / max(rows, 1)
 
     @property

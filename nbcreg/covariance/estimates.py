@@ -65,7 +65,7 @@ class Estimates:
         The scores are as `Covariance.scores` returns them. `factor` multiplies the covariance.
         """
         variance = covariance.variance_of(scores) if len(scores) else np.empty((0, 0))
-        return cls(values, factor * variance / covariance.design.nobs, degrees)
+        return cls(values, factor * variance / covariance.rows.nobs, degrees)
 
     def to_document(self) -> dict[str, Any]:
         """Return plain data, whose keys are part of the file format."""
@@ -296,7 +296,7 @@ class Linearized:
         degrees = self.degrees(gradients)
         if not problem.covariance.model_based:
             return problem, degrees
-        robust = replace(problem, covariance=HC0(problem.design, problem.options))
+        robust = replace(problem, covariance=HC0(problem.rows, problem.options))
         under_hc0 = degrees_of_freedom(
             robust, self.information, directions[:, None], len(self.fit.columns)
         )

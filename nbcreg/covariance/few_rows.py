@@ -35,7 +35,7 @@ from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, NewtonStep, WorkingModel, single_row_weights
 from ..estimation.likelihoods import Composite, Likelihood
-from ..estimation.problem import Problem
+from ..estimation.problem import Problem, RowProblem
 
 # With this many effective rows, a 5% test by the normal distribution rejects about 6.3%.
 FEW_ROWS = 30
@@ -230,7 +230,7 @@ def pooled_degrees(problem: Problem, n_columns: int) -> DegreesOfFreedom:
 
 
 def row_degrees_of_freedom(
-    problem: Problem, information: Information, directions: Array, n_columns: int
+    problem: RowProblem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
     """Apply the rule to each hypothesis in a stack of `directions` (m, r, k) at a fit.
 
@@ -238,7 +238,7 @@ def row_degrees_of_freedom(
     a variance of its own. It gets the normal distribution here, and calls `of_weighted_sum`.
     """
     working = information.working
-    if not isinstance(working, NewtonStep):
+    if not (isinstance(working, NewtonStep) and isinstance(problem, Problem)):
         return [DegreesOfFreedom()] * len(directions)
     usual = pooled_degrees(problem, n_columns)
     degrees = [usual] * len(directions)
@@ -319,7 +319,7 @@ def kish_rows(weights: Array, counts: Array | None) -> float:
 
 
 def of_weighted_sum(
-    problem: Problem, weights: Array, residuals: Array
+    problem: RowProblem, weights: Array, residuals: Array
 ) -> tuple[DegreesOfFreedom, float]:
     """Apply the rule to an estimate Σ wᵢyᵢ, and return its reference and least variance.
 
@@ -332,11 +332,11 @@ def of_weighted_sum(
 
     Parameters
     ----------
-    problem : Problem
+    problem : RowProblem
     weights, residuals : ndarray of shape (n,)
         The weights wᵢ, and the residuals of y.
     """
-    counts = problem.design.counts
+    counts = problem.rows.counts
     largest = np.abs(weights).max()
     if not largest > 0:
         return DegreesOfFreedom(), 0.0
@@ -355,8 +355,8 @@ def of_weighted_sum(
     used = np.abs(weights) > ROUNDING * largest
     n_used = used.sum() if counts is None else counts @ used
     squares = residuals[used] ** 2
-    variance = float(np.average(squares, weights=problem.weights[used]))
-    kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.weights[used])
+    variance = float(np.average(squares, weights=problem.rows.weights[used]))
+    kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.rows.weights[used])
     is_small = smaller_side < _SMALL_SIDE or rows < FEW_EVENTS
     is_noisy = smaller_side < min(FEW_EVENTS * (kurtosis - 1), n_used / _UNBALANCED)
     has_floor = is_noisy or (is_small and rows < repair_limit(n_used))

@@ -1,11 +1,14 @@
 """Choose the covariance estimator from `cov_type` and the other options of a fit."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 from .._support.typing import Array
 from ..estimation.dependence import Covariance
+from ..estimation.design import Design
+from ..estimation.known_rows import Rows
 from ..estimation.options import FitOptions
-from ..estimation.problem import Problem
+from ..estimation.problem import Problem, RowProblem
 from .clusters import FEW_CLUSTERS, Cluster, TwoWay
 from .cr2 import CR2
 from .robust import HAC, HC0, HC1, HC3, ModelBased
@@ -20,20 +23,27 @@ COVARIANCES: dict[str, type[Covariance]] = {
     "CR2": CR2,
 }
 
+_AnyProblem = TypeVar("_AnyProblem", bound=RowProblem)
+
+
+def covariance_of(rows: Rows, options: FitOptions, design: Design | None = None) -> Covariance:
+    """Return the covariance estimator that `options` name, for these rows."""
+    is_two_way = rows.groups is not None and rows.groups.ndim == 2
+    return (TwoWay if is_two_way else COVARIANCES[options.cov_type])(rows, options, design)
+
 
 def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
     """Return a model's problem with a fit's options, and the covariance estimator they name."""
     if options.solver == "quadratic" and options.penalty:
         problem = replace(problem, design=problem.design.for_gram())
-    is_two_way = options.groups is not None and options.groups.ndim == 2
-    covariance = (TwoWay if is_two_way else COVARIANCES[options.cov_type])(problem.design, options)
+    covariance = covariance_of(Rows.of(problem.design, options), options, problem.design)
     terms = problem.terms if options.penalty and options.select == "terms" else None
     return replace(problem, options=options, covariance=covariance, threads=threads, terms=terms)
 
 
 def by_units(problem: Problem, units: Array) -> Covariance:
     """Return a covariance that clusters the rows by `units`, which has a code for each row."""
-    return Cluster(problem.design, replace(problem.options, groups=units, use_correction=True))
+    return Cluster.of(problem.design, replace(problem.options, groups=units, use_correction=True))
 
 
 def for_averages(problem: Problem) -> Covariance:
@@ -51,11 +61,11 @@ def for_averages(problem: Problem) -> Covariance:
     return by_units(problem, absorption.finest)
 
 
-def with_plain_robust_covariance(problem: Problem) -> Problem:
+def with_plain_robust_covariance(problem: _AnyProblem) -> _AnyProblem:
     """Return the problem for estimates that already adjust their residuals for leverage.
 
     Independent rows get HC0, which is robust but makes no second adjustment.
     """
     if not problem.covariance.independent_rows:
         return problem
-    return replace(problem, covariance=HC0(problem.design, problem.options))
+    return replace(problem, covariance=HC0(problem.rows, problem.options))

@@ -9,7 +9,7 @@ from scipy import special
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information
-from ..estimation.problem import Problem
+from ..estimation.problem import RowProblem
 from .few_rows import row_degrees_of_freedom
 from .mixture import mixture_isf, mixture_sf
 
@@ -19,13 +19,13 @@ LARGEST_DF = 1e9
 _LEAST_TAIL = 1e-280
 
 
-def conventional_df(problem: Problem, n_columns: int) -> int:
+def conventional_df(problem: RowProblem, n_columns: int) -> int:
     """Return the degrees of freedom that statsmodels uses: G - 1 for G clusters, or else n - k."""
     return (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
 
 
 def degrees_of_freedom(
-    problem: Problem, information: Information, directions: Array, n_columns: int
+    problem: RowProblem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
     """Return the degrees of freedom of each hypothesis, given `directions` (hypotheses, r, k).
 

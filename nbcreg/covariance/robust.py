@@ -16,7 +16,7 @@ from ..estimation.information import Information
 
 def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
     """Return the number of rows less `n_parameters`, and raise ValueError unless it is positive."""
-    nobs = covariance.design.nobs
+    nobs = covariance.rows.nobs
     if nobs <= np.max(n_parameters):
         raise ValueError(
             f"cov_type={covariance.options.cov_type!r} needs more rows than the "
@@ -47,7 +47,7 @@ class HC1(HC0):
     """HC0 multiplied by n / (n - k), for k parameters including any absorbed effects."""
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        return self.design.nobs / residual_df(self, n_parameters + self.design.n_absorbed)
+        return self.rows.nobs / residual_df(self, n_parameters + self.rows.n_absorbed)
 
 
 class HC3(Covariance):
@@ -58,7 +58,7 @@ class HC3(Covariance):
 
     def scores(self, information: Information, directions: Array) -> Array:
         scores = information.row_scores(directions)
-        counts = self.design.counts
+        counts = self.rows.counts
         if information.working is None:
             return scores
         q = information.working.qr[0]
@@ -87,8 +87,8 @@ class HAC(Covariance):
         The series are laid end to end, further apart than the longest lag. Longer gaps are
         shortened.
         """
-        if (periods := self.options.periods) is None:
-            return np.arange(len(self.design.weights))
+        if (periods := self.rows.periods) is None:
+            return np.arange(len(self.rows.weights))
         span = self.options.maxlags + 1
         times = periods[:, 0] * (periods[:, 1].max() + span) + periods[:, 1]
         distinct, time_of_row = np.unique(times, return_inverse=True)
@@ -96,7 +96,7 @@ class HAC(Covariance):
 
     def variance_of(self, scores: Array) -> Array:
         span = self.options.maxlags + 1
-        if self.options.periods is not None:
+        if self.rows.periods is not None:
             sums = [
                 np.bincount(self._time_index, row_scores)
                 for row_scores in scores.reshape(-1, scores.shape[-1])
@@ -105,13 +105,11 @@ class HAC(Covariance):
         # Bartlett's weights are the overlaps of moving windows.
         padding = [(0, 0)] * (scores.ndim - 1) + [(span, span - 1)]
         running = np.cumsum(np.pad(scores, padding), axis=-1)
-        return self.design.nobs * outer(running[..., span:] - running[..., :-span]) / span
+        return self.rows.nobs * outer(running[..., span:] - running[..., :-span]) / span
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        n_fitted = n_parameters + self.design.n_absorbed
-        return (
-            self.design.nobs / residual_df(self, n_fitted) if self.options.use_correction else 1.0
-        )
+        n_fitted = n_parameters + self.rows.n_absorbed
+        return self.rows.nobs / residual_df(self, n_fitted) if self.options.use_correction else 1.0
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
         """Return folds that are consecutive blocks of time."""
@@ -125,4 +123,4 @@ class HAC(Covariance):
         n = self._time_index.max() + 1
         span = self.options.maxlags + 1
         draws = np.convolve(generator.gamma(1 / span, size=n + span - 1), np.ones(span), "valid")
-        return self.design.weights * np.maximum(draws[self._time_index], NEGLIGIBLE)
+        return self.rows.weights * np.maximum(draws[self._time_index], NEGLIGIBLE)

@@ -5,12 +5,12 @@ import math
 from .._support.checks import listing
 from .._support.warnings import InferenceWarning, NbcregWarning, with_label
 from ..estimation.dependence import DegreesOfFreedom
-from ..estimation.problem import Problem
+from ..estimation.problem import RowProblem
 from .clusters import FEW_CLUSTERS, FEW_EFFECTIVE
 
 
 def small_sample_warnings(
-    names: list[str], degrees: list[DegreesOfFreedom], problem: Problem
+    names: list[str], degrees: list[DegreesOfFreedom], problem: RowProblem
 ) -> list[NbcregWarning]:
     """Warn of the named estimates that have no p-value, or one that is too small.
 
@@ -46,7 +46,7 @@ def few_rows_sentences(names: list[str], degrees: list[DegreesOfFreedom]) -> lis
     ]
 
 
-def few_clusters_warnings(problem: Problem) -> list[NbcregWarning]:
+def few_clusters_warnings(problem: RowProblem) -> list[NbcregWarning]:
     """Warn that the clusters are few, unless the fit already applies the remedy."""
     n_clusters = problem.covariance.n_clusters
     if n_clusters is None or n_clusters >= FEW_CLUSTERS or problem.options.cov_type == "CR2":
@@ -67,11 +67,11 @@ def rests_on_few_clusters(degrees: DegreesOfFreedom) -> bool:
     return math.isinf(degrees.df) and degrees.clusters < FEW_EFFECTIVE
 
 
-def few_clusters_remedy(problem: Problem) -> str:
+def few_clusters_remedy(problem: RowProblem) -> str:
     """Recommend CR2, or the t distribution where CR2 is not available."""
     groups = problem.options.groups
     is_two_way = groups is not None and groups.ndim == 2
-    if problem.likelihood.error_scale is not None:
+    if problem.models_error_scale:
         if is_two_way:
             return "Pass use_t=True."
         return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
@@ -80,7 +80,7 @@ def few_clusters_remedy(problem: Problem) -> str:
     return "Fit with cov_type='CR2', and name the clusters in cov_kwds={'groups': ...}."
 
 
-def few_effective_clusters(names: list[str], clusters: float, problem: Problem) -> NbcregWarning:
+def few_effective_clusters(names: list[str], clusters: float, problem: RowProblem) -> NbcregWarning:
     """Warn that the named estimates rest on about this many `clusters`."""
     message = (
         f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "

@@ -112,10 +112,10 @@ def make_problem(
     offset = dataset.per_row.get("offset")
     options = FitOptions()
     return Problem(
+        ModelBased.of(design, options),
+        options,
         design,
         likelihood,
-        ModelBased(design, options),
-        options,
         design.weights,
         unpenalized,
         None if offset is None else offset / likelihood.unit,

@@ -11,7 +11,7 @@ from ..covariance.estimates import Estimates
 from ..covariance.null_distributions import degrees_of_freedom
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, WorkingModel
-from ..estimation.problem import Problem
+from ..estimation.problem import RowProblem
 
 
 class _ComparisonOfMeans(WorkingModel):
@@ -81,13 +81,13 @@ class Estimate:
 
     @classmethod
     def of_weighted_sum(
-        cls, problem: Problem, value: float, weights: Array, residuals: Array, arms: Array
+        cls, problem: RowProblem, value: float, weights: Array, residuals: Array, arms: Array
     ) -> "Estimate":
         """Return an estimate Σ wᵢyᵢ, whose influence is wᵢ times the residual.
 
         Under CR2 the residuals are first adjusted for their cluster's leverage.
         """
-        comparison = _ComparisonOfMeans(weights, residuals, arms, problem.design.counts)
+        comparison = _ComparisonOfMeans(weights, residuals, arms, problem.rows.counts)
         influence = problem.covariance.scores(*comparison.information_and_direction())[0]
         return cls(value, influence, weights, residuals, arms)
 
@@ -147,19 +147,17 @@ class Estimate:
         influence = (self.influence - ratio * divisor.influence) / divisor.value
         return replace(self, value=ratio, influence=influence, weights=self.weights / divisor.value)
 
-    def degrees_of_freedom(self, problem: Problem) -> DegreesOfFreedom:
+    def degrees_of_freedom(self, problem: RowProblem) -> DegreesOfFreedom:
         """Return the degrees of freedom of the estimate's variance, under the fit's covariance."""
         if not self.weights.any():
             return DegreesOfFreedom()
         # The degrees of freedom depend on the weights alone, so any residuals will do.
-        comparison = _ComparisonOfMeans(
-            self.weights, self.weights, self.arms, problem.design.counts
-        )
+        comparison = _ComparisonOfMeans(self.weights, self.weights, self.arms, problem.rows.counts)
         information, direction = comparison.information_and_direction()
         return degrees_of_freedom(problem, information, direction[None], 1)[0]
 
 
-def with_covariance(problem: Problem, estimates: list[Estimate]) -> Estimates:
+def with_covariance(problem: RowProblem, estimates: list[Estimate]) -> Estimates:
     """Return the estimates with their joint covariance, under the fit's clusters or lags.
 
     Without clusters, the rule of `covariance.few_rows` applies to each estimate.

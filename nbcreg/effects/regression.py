@@ -8,7 +8,7 @@ import numpy as np
 from .._support.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.absorption import Absorption
-from ..estimation.problem import Problem
+from ..estimation.problem import RowProblem
 from .estimate import Estimate
 
 # A residual is taken to keep at least this share of its error's variance. Dividing by less would
@@ -55,7 +55,7 @@ class Regression:
 
     Parameters
     ----------
-    problem : Problem
+    problem : RowProblem
         The fit, for its frequency weights and its covariance.
     x : ndarray of shape (n, k)
         Standardized columns. They must include the intercept, unless effects are absorbed.
@@ -78,7 +78,7 @@ class Regression:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: RowProblem,
         x: Array,
         weights: Array,
         arms: Array,
@@ -96,7 +96,7 @@ class Regression:
         self._latest_response: tuple[Array, Array] | None = None
         self._weights = weights[rows] / weights[rows].sum()
         # Under frequency weights, leverage is that of one copy of a row.
-        counts = problem.design.counts
+        counts = problem.rows.counts
         self._copy_weights = self._weights if counts is None else self._weights / counts[rows]
         share_of_one_row = self._weights @ self._copy_weights
 

@@ -1,68 +1,66 @@
-"""Labels and options of a fit, restricted to some of its rows."""
+"""Problems on other rows than a fit's own: with columns and a response, or without."""
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._support.typing import Array
-from ..covariance.kinds import with_options, with_plain_robust_covariance
-from ..estimation.absorption import Absorption
-from ..estimation.dependence import Covariance
-from ..estimation.design import NO_COLUMNS, make_design
-from ..estimation.likelihoods import LeastSquares
+from ..covariance.kinds import covariance_of, with_options, with_plain_robust_covariance
+from ..estimation.design import Design, make_design, within_matrix
+from ..estimation.known_rows import Rows
+from ..estimation.likelihoods import Likelihood
 from ..estimation.options import FitOptions
-from ..estimation.problem import Problem
+from ..estimation.problem import Problem, RowProblem
+from ..estimation.terms import Terms
 
 
-def renumbered(codes: Array, rows: Array) -> Array:
-    """Renumber each factor's levels from 0, keeping only the levels that occur in `rows`.
+def problem_of_rows(rows: Rows, options: FitOptions) -> RowProblem:
+    """Return all that an estimate with an influence function needs, for these rows.
 
-    `codes` has a column for each factor, and so has the result. Other levels become -1.
+    The clusters and periods are those of `rows`, whatever `options` hold.
     """
-    columns = []
-    for factor in codes.T:
-        occurs = np.bincount(factor, rows) > 0
-        columns.append(np.where(occurs, np.cumsum(occurs) - 1, -1)[factor])
-    return np.column_stack(columns).astype(np.int32)
+    options = rows.written_into(options)
+    return with_plain_robust_covariance(RowProblem(covariance_of(rows, options), options))
 
 
-def options_for_rows(options: FitOptions, rows: Array) -> FitOptions:
-    """Restrict the options that have a value in each row: the clusters, and HAC's periods."""
-    if options.groups is not None:
-        groups = renumbered(options.groups.reshape(len(rows), -1), rows)[rows].astype(np.intp)
-        if groups.max(axis=0).min() < 1:
-            raise ValueError(
-                "The rows that can be compared all lie in one cluster. Cluster at a finer level."
-            )
-        options = replace(options, groups=groups if options.groups.ndim == 2 else groups[:, 0])
-    if options.periods is not None:
-        options = replace(options, periods=options.periods[rows])
-    return options
+def design_of_rows(rows: Rows, matrix: Array, preferred: Array) -> Design:
+    """Return the design of `matrix` (n, p) on these rows, within any effects that they absorb.
+
+    Among duplicate columns, a `preferred` one is kept.
+    """
+    design = make_design(matrix, rows.weights, preferred, rows.counts)
+    if rows.absorption is None:
+        return design
+    within = within_matrix(design, rows.absorption)
+    design = make_design(within, rows.weights, preferred, rows.counts)
+    return replace(design, absorption=rows.absorption)
 
 
-def problem_of_rows(
-    weights: Array, counts: Array | None, codes: Array | None, options: FitOptions
+def subproblem(
+    problem: Problem, chosen: Array, rows: Rows, matrix: Array, likelihood: Likelihood
 ) -> Problem:
-    """Return a problem that only says how rows are weighted, grouped and dependent.
+    """Return the problem of some of a problem's n rows, standardized anew.
 
-    That is all that an estimate with an influence function needs. The design and the likelihood
-    hold the rows' numbers, as placeholders.
+    It keeps the offset, the terms, the unpenalized columns and the options of `problem`.
 
     Parameters
     ----------
-    weights : ndarray of shape (n,)
-    counts : ndarray of shape (n,) or None
-        Frequency weights.
-    codes : ndarray of shape (n, factors) or None
-        The absorbed factors, each numbered from 0 with no gap.
-    options : FitOptions
-        Their clusters and periods must be those of these rows.
+    problem : Problem
+    chosen : ndarray of bool, (n,)
+        The m rows to keep.
+    rows : Rows
+        What is known of those m rows. It is usually `problem.rows.subset(chosen)`.
+    matrix : ndarray, (m, p)
+        Their columns in the user's units, in column-major order.
+    likelihood : Likelihood
+        Their response and its loss.
     """
-    numbers = np.arange(len(weights), dtype=float)
-    design = make_design(np.asfortranarray(numbers[:, None]), weights, NO_COLUMNS, counts)
-    if codes is not None:
-        design = replace(design, absorption=Absorption(codes.astype(np.int32)))
-    likelihood = LeastSquares.of(numbers, design.weights)
-    covariance = Covariance(design, options)
-    problem = Problem(design, likelihood, covariance, options, design.weights, NO_COLUMNS)
-    return with_plain_robust_covariance(with_options(problem, replace(options, solver="fast")))
+    design = design_of_rows(rows, matrix, problem.unpenalized)
+    restricted = replace(
+        problem,
+        design=design,
+        likelihood=likelihood,
+        weights=design.weights,
+        unpenalized=problem.unpenalized[design.usable[problem.unpenalized]],
+        offset=None if problem.offset is None else problem.offset[chosen],
+        terms=problem.terms and Terms(design, problem.terms.written, problem.terms.margins),
+    )
+    return with_options(restricted, rows.written_into(problem.options), problem.threads)

@@ -14,6 +14,7 @@ from .._support.typing import Array
 from .absorption import Absorption
 from .design import Design
 from .information import Information
+from .known_rows import Rows
 from .options import FitOptions
 
 
@@ -55,18 +56,27 @@ def outer(scores: Array) -> Array:
     return scores @ scores.swapaxes(-1, -2)
 
 
-def row_variance(design: Design, scores: Array) -> Array:
+def row_variance(rows: Rows, scores: Array) -> Array:
     """Return n times the sum of the outer products of the rows' weighted scores, given as (r, n).
 
     A row with a frequency weight counts as that many independent rows.
     """
-    return design.nobs * outer(scores if design.counts is None else scores / design.counts**0.5)
+    return rows.nobs * outer(scores if rows.counts is None else scores / rows.counts**0.5)
 
 
 class Covariance:
     """A covariance estimator. This base class is the sandwich estimator for independent rows.
 
     It also tells selection, cross-validation and the bootstrap how the rows depend on each other.
+
+    Parameters
+    ----------
+    rows : Rows
+        The rows' weights, clusters and absorbed factors, from which every variance is computed.
+    options : FitOptions
+        The kind of covariance and its corrections.
+    design : Design, optional
+        The columns. Only the design effects of columns need them, for selection and its tests.
 
     Attributes
     ----------
@@ -94,9 +104,21 @@ class Covariance:
     independent_rows = True
     resampling_fault: str | None = None
 
-    def __init__(self, design: Design, options: FitOptions) -> None:
-        self.design = design
+    def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        self.rows = rows
         self.options = options
+        self._design = design
+
+    @classmethod
+    def of(cls, design: Design, options: FitOptions) -> "Covariance":
+        """Return the estimator for a design's rows, grouped as the options say."""
+        return cls(Rows.of(design, options), options, design)
+
+    @property
+    def design(self) -> Design:
+        """The columns, which an estimator that was made from rows alone does not have."""
+        assert self._design is not None
+        return self._design
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
         """Return V along r `directions`, as an (r, r) matrix."""
@@ -108,7 +130,7 @@ class Covariance:
 
     def variance_of(self, scores: Array) -> Array:
         """Return n times the variance of the sum of `scores`, which have a column for each row."""
-        return row_variance(self.design, scores)
+        return row_variance(self.rows, scores)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """Return the finite-sample factor on V. `n_parameters` excludes the absorbed effects."""
@@ -170,6 +192,6 @@ class Covariance:
 
         They are exponential. Unlike resampled counts, they never lose a rare level or a cell.
         """
-        if self.design.counts is not None:
-            return generator.gamma(self.design.counts)
-        return self.design.weights * generator.exponential(size=len(self.design.weights))
+        if self.rows.counts is not None:
+            return generator.gamma(self.rows.counts)
+        return self.rows.weights * generator.exponential(size=len(self.rows.weights))

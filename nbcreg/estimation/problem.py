@@ -14,6 +14,7 @@ from .dependence import Covariance
 from .design import Design, PicklesFields
 from .fit import Constraint, Fit
 from .information import Information, NewtonStep
+from .known_rows import Rows
 from .likelihoods import Likelihood
 from .options import PENALTIES, SOLVERS, FitOptions
 from .terms import PenaltyGroups, Terms
@@ -26,7 +27,44 @@ ROWS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(PicklesFields):
+class RowProblem(PicklesFields):
+    """Rows with a covariance estimator, but with no columns and no response.
+
+    That is all that an estimate with an influence function needs.
+
+    Attributes
+    ----------
+    covariance : Covariance
+        The covariance estimator, which also describes how the rows depend on each other.
+    options : FitOptions
+        The options of the fit.
+    """
+
+    covariance: Covariance
+    options: FitOptions
+
+    @property
+    def rows(self) -> Rows:
+        """The rows' weights, clusters and absorbed factors."""
+        return self.covariance.rows
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations, counting frequency weights."""
+        return self.rows.nobs
+
+    @property
+    def models_error_scale(self) -> bool:
+        """Whether the error's scale depends on columns."""
+        return False
+
+    def residual_df(self, n_columns: int) -> int:
+        """Return the residual degrees of freedom of a regression with `n_columns` slopes."""
+        return self.nobs - n_columns - 1 - self.rows.n_absorbed
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(RowProblem):
     """The data of a model, together with the options of one fit.
 
     Attributes
@@ -35,10 +73,6 @@ class Problem(PicklesFields):
         The columns.
     likelihood : Likelihood
         The response and its loss.
-    covariance : Covariance
-        The covariance estimator, which also describes how the rows depend on each other.
-    options : FitOptions
-        The options of the fit.
     weights : ndarray, (n,)
         The row weights, which sum to 1. They are the design's, except in a fold or a resample.
     unpenalized : ndarray of int
@@ -57,8 +91,6 @@ class Problem(PicklesFields):
 
     design: Design
     likelihood: Likelihood
-    covariance: Covariance
-    options: FitOptions
     weights: Array
     unpenalized: Array
     offset: Array | None = None
@@ -87,6 +119,10 @@ class Problem(PicklesFields):
         if self.penalty_groups is None:
             return len(fit.columns)
         return self.penalty_groups.cost(fit.columns)
+
+    @property
+    def models_error_scale(self) -> bool:
+        return self.likelihood.error_scale is not None
 
     @cached_property
     def nobs(self) -> int:

@@ -10,15 +10,12 @@ from .._support.parallel import Workers
 from .._support.typing import Array
 from ..controls.expansions import Expansion
 from ..controls.forms import Controls
-from ..covariance.kinds import with_options
 from ..distribution.transformation import Transformation
-from ..effects.row_subsets import options_for_rows
+from ..effects.row_subsets import subproblem
 from ..estimation.cells import Cells
-from ..estimation.design import make_design
 from ..estimation.full import Full
 from ..estimation.likelihoods import Composite, Likelihood
 from ..estimation.problem import Problem, Task
-from ..estimation.terms import Terms
 from ..estimation.thresholds import threshold_levels
 from ..fitting.fitted import Fitted
 
@@ -151,18 +148,10 @@ def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
         )
     cells = Cells.of_values(y)
     matrix = task.controls.matrix.T.compress(rows, axis=1).T
-    counts = None if whole.design.counts is None else whole.design.counts[rows]
-    design = make_design(matrix, whole.weights[rows], whole.unpenalized, counts)
-    problem = replace(
-        whole,
-        design=design,
-        likelihood=_likelihood_of_rows(whole.likelihood, y, cells),
-        weights=design.weights,
-        unpenalized=whole.unpenalized[design.usable[whole.unpenalized]],
-        offset=None if whole.offset is None else whole.offset[rows],
-        terms=whole.terms and Terms(design, whole.terms.written, whole.terms.margins),
+    likelihood = _likelihood_of_rows(whole.likelihood, y, cells)
+    problem = subproblem(
+        replace(whole, threads=None), rows, whole.rows.subset(rows), matrix, likelihood
     )
-    problem = with_options(problem, options_for_rows(whole.options, rows))
     controls = replace(task.controls, problem=problem, matrix=matrix, cells=cells)
     problem, reported, expansion = controls.fit()
 

@@ -71,7 +71,7 @@ class Quadratic:
             problem,
             design=design,
             likelihood=_GramLikelihood(size, self.constant, rate),
-            covariance=Covariance(design, problem.options),
+            covariance=Covariance.of(design, problem.options),
             weights=design.weights,
             offset=None,
         )

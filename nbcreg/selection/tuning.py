@@ -62,7 +62,7 @@ def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers)
 
     The paper's solver has no group penalty, so the default solver takes its place.
     """
-    covariance = type(problem.covariance)(terms.basis, problem.options)
+    covariance = type(problem.covariance).of(terms.basis, problem.options)
     on_basis = with_penalty_groups(problem.with_fast_solver())
     on_basis = replace(on_basis, design=terms.basis, covariance=covariance)
     return select(on_basis, terms.in_basis(free), None, workers).converted(terms.from_basis)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._support.typing import Array
-from ...data.problems import make_terms
+from ...covariance.kinds import with_options
 from ...estimation.absorption import informative_rows, is_nested
 from ...estimation.fit import without
 from ...estimation.problem import Problem
@@ -13,11 +13,10 @@ from ...fitting.fitted import Fitted
 from ...selection.procedures import procedure_of
 from ...selection.tuning import QUIET
 from ..marginal.refitting import fit_of_test
-from ..row_subsets import options_for_rows
 from ..treatment.assignment import Assignment
 from .imputation import Imputation
 from .panel import Panel
-from .untreated_model import UntreatedModel, identified_rows, subproblem
+from .untreated_model import UntreatedModel, for_other_columns, identified_rows, panel_problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +97,14 @@ def make_imputation(
     untreated_columns = columns[rows]
     untreated_columns[:, len(controls) :] += treatment.moves[0][rows][:, is_in_model]
 
-    options = options_for_rows(fitted.problem.options, rows)
-    if fitted.problem.covariance.n_clusters is None:
-        units = np.unique(panel.units[sample.estimated], return_inverse=True)[1]
-        options = replace(options, cov_type="cluster", groups=units, use_correction=True)
     response = fitted.dataset.response.values
-    problem = subproblem(fitted.problem, rows, response, columns, sample.codes, options)
+    problem = panel_problem(
+        for_other_columns(fitted.problem), rows, response, columns, sample.codes
+    )
+    if problem.covariance.n_clusters is None:
+        units = np.unique(panel.units[sample.estimated], return_inverse=True)[1]
+        options = replace(problem.options, cov_type="cluster", groups=units, use_correction=True)
+        problem = with_options(problem, options, problem.threads)
 
     event_time = panel.event_time[sample.estimated]
     periods = panel.periods[sample.estimated]
@@ -128,14 +129,8 @@ def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample)
         dataset = fitted.dataset
         whole = fitted.controls.problem
         assert whole.design.absorption is not None
-        options = options_for_rows(whole.options, rows)
         codes = whole.design.absorption.codes
-        problem = subproblem(whole, rows, dataset.response.values, dataset.matrix, codes, options)
-        problem = replace(
-            problem,
-            unpenalized=whole.unpenalized[problem.design.usable[whole.unpenalized]],
-            terms=whole.terms and make_terms(dataset, problem.design),
-        )
+        problem = panel_problem(whole, rows, dataset.response.values, dataset.matrix, codes)
         fitted = replace(fitted, problem=problem, reported=procedure_of(problem).estimate(QUIET))
     tested = treatment.positions[treatment.main]
     return fit_of_test(fitted.form_for(tested), tested)

@@ -9,14 +9,15 @@ from ...covariance.kinds import with_options
 from ...distribution.transformation import Transformation
 from ...estimation.absorption import Absorption, informative_rows, is_nested
 from ...estimation.cells import Cells
-from ...estimation.design import NO_COLUMNS, Design, make_design, within_matrix
+from ...estimation.design import NO_COLUMNS, Design
 from ...estimation.fit import Fit
 from ...estimation.full import Full
 from ...estimation.information import NewtonStep
+from ...estimation.known_rows import renumbered
 from ...estimation.options import FitOptions
 from ...estimation.problem import Problem, refit
 from ..estimands import Mean
-from ..row_subsets import renumbered
+from ..row_subsets import subproblem
 
 
 def identified_rows(codes: Array, rows: Array) -> Array:
@@ -31,31 +32,23 @@ def identified_rows(codes: Array, rows: Array) -> Array:
     return identified
 
 
-def subproblem(
-    problem: Problem, rows: Array, response: Array, matrix: Array, codes: Array, options: FitOptions
+def panel_problem(
+    problem: Problem, chosen: Array, response: Array, matrix: Array, codes: Array
 ) -> Problem:
-    """Return the full-likelihood problem of some of a problem's rows, with other columns.
+    """Return the full-likelihood problem of the `chosen` rows, with other factors absorbed.
 
-    `response`, the columns in `matrix` and the absorbed factors in `codes` have a value for every
-    row of `problem`. Any clusters in `options` are for the chosen rows alone.
+    `response`, the columns in `matrix` and the factors in `codes` have a value for every row of
+    `problem`.
     """
-    counts = problem.design.counts
-    counts = None if counts is None else counts[rows]
-    weights = problem.weights[rows]
-    raw = make_design(np.asfortranarray(matrix[rows]), weights, NO_COLUMNS, counts)
-    absorption = Absorption(renumbered(codes, rows)[rows])
-    design = make_design(within_matrix(raw, absorption), weights, NO_COLUMNS, counts)
-    likelihood = Full(Cells.of_values(response[rows]), problem.likelihood.link)
-    restricted = replace(
-        problem,
-        design=replace(design, absorption=absorption),
-        likelihood=likelihood.binned(design.weights),
-        weights=design.weights,
-        unpenalized=NO_COLUMNS,
-        offset=None if problem.offset is None else problem.offset[rows],
-        terms=None,
-    )
-    return with_options(restricted, options, problem.threads)
+    rows = problem.rows.absorbing(codes).subset(chosen)
+    likelihood = Full(Cells.of_values(response[chosen]), problem.likelihood.link)
+    matrix = np.asfortranarray(matrix[chosen])
+    return subproblem(problem, chosen, rows, matrix, likelihood.binned(rows.weights))
+
+
+def for_other_columns(problem: Problem) -> Problem:
+    """Return the problem without what refers to its columns by number."""
+    return replace(problem, unpenalized=NO_COLUMNS, terms=None)
 
 
 class UntreatedModel:
@@ -107,7 +100,8 @@ class UntreatedModel:
             return
 
         options = FitOptions(penalty=None, maxiter=problem.options.maxiter)
-        self._problem = subproblem(problem, self._is_fitted, response, columns, codes, options)
+        plain = with_options(for_other_columns(problem), options, problem.threads)
+        self._problem = panel_problem(plain, self._is_fitted, response, columns, codes)
         self._fit = _fit_usable_columns(self._problem)
         cells = Cells.of_values(response[self._is_fitted])
         self._g = Transformation(self._problem, self._fit, cells)

@@ -69,8 +69,10 @@ class AdjustmentSet:
         others = matrix[:, :0]
         if selects and are_few:
             others = side_by_side([matrix, _reference_indicators(sample)])
-        kept = standardized(matrix[:, sample.covariates.kept], problem.weights)
-        columns, ends = distinct_columns([kept, *selected, standardized(others, problem.weights)])
+        kept = standardized(matrix[:, sample.covariates.kept], problem.rows.weights)
+        columns, ends = distinct_columns(
+            [kept, *selected, standardized(others, problem.rows.weights)]
+        )
         controls, unselected = np.split(columns, [ends[-2]], axis=1)
         return cls(controls, int(ends[0 if selects else -2]), unselected)
 
@@ -81,11 +83,11 @@ class AdjustmentSet:
 
     def leaves_variation_in(self, sample: Sample, columns: Array) -> bool:
         """Return whether each direction of `columns` varies, given the controls and effects."""
-        weights = sample.problem.weights
+        weights = sample.problem.rows.weights
         k = self.controls.shape[1]
         x = np.asfortranarray(standardized(side_by_side([self.controls, columns]), weights))
         rank_alone = np.linalg.matrix_rank((x[:, k:].T * weights) @ x[:, k:], ROUNDING)
-        if (absorption := sample.problem.design.absorption) is not None:
+        if (absorption := sample.problem.rows.absorption) is not None:
             absorption.demean(x, weights)
         gram = (x.T * weights) @ x
         rank_of_controls = np.linalg.matrix_rank(gram[:k, :k], ROUNDING) if k else 0

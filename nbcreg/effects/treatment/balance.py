@@ -31,7 +31,7 @@ def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
     columns = whole.covariates.matrix[:, : len(names)]
     used_rows = estimator.sample.rows
     moments = [
-        _mean_and_variance(columns, whole.problem.weights * (arms == arm), whole.problem.nobs)
+        _mean_and_variance(columns, whole.problem.rows.weights * (arms == arm), whole.problem.nobs)
         for arm in range(len(whole.assigned.moves))
     ]
     before, after = [], []
@@ -68,7 +68,9 @@ def contrast_weights(estimator: Estimator, arm: int) -> Array:
         estimator.effect(sample.response, Mean(), arm, group)[0].weights
         for group in range(len(sample.groups))
     ]
-    return np.average(effects, axis=0, weights=sample.problem.weights @ sample.group_indicators())
+    return np.average(
+        effects, axis=0, weights=sample.problem.rows.weights @ sample.group_indicators()
+    )
 
 
 def _largest(differences: list[Array]) -> Array:

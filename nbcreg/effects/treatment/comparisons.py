@@ -113,7 +113,7 @@ class Comparisons:
         estimated_weight = self._sample.share
         if self._estimator.target_arm(arm) is not None:
             added_weights = added_weights * (treatment.arms_of(added.values(treatment.name)) == arm)
-            estimated_weight *= self._problem.weights @ (treatment.arms == arm)
+            estimated_weight *= self._problem.rows.weights @ (treatment.arms == arm)
         elif self._relative:
             added.values(treatment.name)  # A file of format 2 lacks these rows, and is refused.
         total = estimated_weight + added_weights.sum()

@@ -45,7 +45,7 @@ class DoublyRobust(Estimator):
         self._n_arms = len(sample.assigned.moves)
         self._adjustment = adjustment
         self._model = model
-        self._is_pooled = sample.problem.design.absorption is not None
+        self._is_pooled = sample.problem.rows.absorption is not None
         self._by_arm: dict[tuple[int, int | None], tuple[Regression, Array]] = {}
         self._pooled: dict[int | None, Regression] = {}
 
@@ -105,7 +105,7 @@ class DoublyRobust(Estimator):
         weights = self.arm_weights(arm, treated)
         x = side_by_side([sample.group_indicators(), adjustment.controls, adjustment.unselected])
         n_unshrunk = len(sample.groups) + adjustment.n_given
-        if kish_rows(weights, sample.problem.design.counts) < ROWS_PER_CONTROL * n_unshrunk:
+        if kish_rows(weights, sample.problem.rows.counts) < ROWS_PER_CONTROL * n_unshrunk:
             n_unshrunk = len(sample.groups)
         is_shrunk = np.arange(x.shape[1]) >= n_unshrunk
         regression = Regression(
@@ -126,9 +126,9 @@ class DoublyRobust(Estimator):
         return Regression(
             problem,
             self._pooled_columns(self._arms),
-            np.maximum(weights, ROUNDING * problem.weights),
+            np.maximum(weights, ROUNDING * problem.rows.weights),
             self._arms,
-            absorption=problem.design.absorption,
+            absorption=problem.rows.absorption,
             n_selected=self._adjustment.n_selected,
         )
 

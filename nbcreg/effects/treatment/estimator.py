@@ -33,7 +33,7 @@ class Estimator(ABC):
 
     def arm_weights(self, arm: int, treated: int) -> Array:
         """Return weights that make an arm's rows stand for the target, and are 0 in other arms."""
-        return self.sample.problem.weights * (self.sample.assigned.arms == arm)
+        return self.sample.problem.rows.weights * (self.sample.assigned.arms == arm)
 
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int

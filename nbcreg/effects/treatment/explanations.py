@@ -233,13 +233,13 @@ def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
 
 def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]:
     """Warn of the effects whose variance comes from a few rows with extreme responses."""
-    design = estimator.sample.problem.design
+    used = estimator.sample.problem.rows
     rows_in_variance = {}
     for label, row in rows.items():
         if largest := np.abs(row.estimate.influence).max():
             squares = (row.estimate.influence / largest) ** 2 / estimator.sample.counts
-            rows_in_variance[label] = kish_rows(squares, design.counts)
-    limit = min(_FEW_ROWS_IN_VARIANCE, design.nobs / 10)
+            rows_in_variance[label] = kish_rows(squares, used.counts)
+    limit = min(_FEW_ROWS_IN_VARIANCE, used.nobs / 10)
     few = {label: count for label, count in rows_in_variance.items() if count < limit}
     if not few:
         return []

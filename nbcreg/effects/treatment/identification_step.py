@@ -86,7 +86,7 @@ def identify(sample: Sample, absorbed_names: list[str]) -> Identification:
     if names := _linear_relation(sample, absorbed_names):
         raise not_identified(assigned.name, names)
 
-    absorption = sample.problem.design.absorption
+    absorption = sample.problem.rows.absorption
     absorbed = [control for control in controls if control.is_absorbed]
     fine = [control for control in controls if _is_fine(control, sample)]
     determining = determining_controls(assigned.values, controls)
@@ -162,9 +162,9 @@ def _leading_columns(sample: Sample, most: int) -> Array:
 
 def _within(sample: Sample, columns: Array) -> Array:
     """Return standardized columns less their absorbed effects."""
-    weights = sample.problem.weights
+    weights = sample.problem.rows.weights
     within = np.asfortranarray(standardized(columns, weights))
-    if (absorption := sample.problem.design.absorption) is not None:
+    if (absorption := sample.problem.rows.absorption) is not None:
         absorption.demean(within, weights)
     return within
 

@@ -11,7 +11,6 @@ from ...controls.forms import CONTROLS
 from ...covariance.kinds import with_options
 from ...distribution.transformation import Transformation
 from ...estimation.cells import Cells
-from ...estimation.design import make_design, within_matrix
 from ...estimation.fit import Fit, joined
 from ...estimation.full import Full
 from ...estimation.likelihoods import Composite, LeastSquares, Likelihood
@@ -21,6 +20,7 @@ from ...estimation.thresholds import DEFAULT_THRESHOLDS, make_thresholds, thresh
 from ...selection.procedures import ReportedFit
 from ...selection.stepwise import fit_independent
 from ..estimands import Functional
+from ..row_subsets import design_of_rows
 from .sample import Sample
 
 # With this many rows for each column, a separation is no accident.
@@ -98,14 +98,14 @@ class OutcomeModel:
 
 def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFit:
     """Fit the Box-Cox model of the response. `unpenalized` are places among the `added` columns."""
-    design = sample.problem.design
+    rows = sample.problem.rows
     y = sample.response
     cells = Cells.of_values(y)
     likelihood: Likelihood
-    if design.absorption is not None:
-        likelihood = Full(cells, sample.link).binned(design.weights)
+    if rows.absorption is not None:
+        likelihood = Full(cells, sample.link).binned(rows.weights)
         return _fit(sample, likelihood, cells, added, unpenalized, absorbs=True)
-    row_weights = None if np.ptp(design.weights) == 0 else design.weights * design.nobs
+    row_weights = None if np.ptp(rows.weights) == 0 else rows.weights * rows.nobs
     thresholds, weights = make_thresholds(y, DEFAULT_THRESHOLDS, None, row_weights)
     levels = threshold_levels(y, thresholds) * 1.0
     likelihood = Composite(levels, thresholds, weights, link=sample.link)
@@ -122,16 +122,18 @@ def fit_indicator(sample: Sample, indicator: Array, added: Array) -> NuisanceFit
 
 def fit_linear(sample: Sample, values: Array, added: Array) -> NuisanceFit:
     """Fit a linear model of some values, with no absorbed effects. `added` are unpenalized."""
-    likelihood = LeastSquares.of(values, sample.problem.weights)
+    likelihood = LeastSquares.of(values, sample.problem.rows.weights)
     return _fit(sample, likelihood, Cells.of_values(values), added, np.arange(added.shape[1]))
 
 
 def absorbed_part(sample: Sample, values: Array) -> Array:
     """Return what any absorbed effects predict of the values, as one column or as none."""
-    absorption = sample.problem.design.absorption
+    absorption = sample.problem.rows.absorption
     if absorption is None:
         return np.empty((len(values), 0))
-    return absorption.by_row(absorption.effects_of(values * 1.0, sample.problem.weights))[:, None]
+    return absorption.by_row(absorption.effects_of(values * 1.0, sample.problem.rows.weights))[
+        :, None
+    ]
 
 
 def _fit(
@@ -152,10 +154,8 @@ def _fit(
     matrix[:, n_covariates:] = added
 
     free = np.concatenate([added_at[unpenalized], covariates.unpenalized])
-    design = make_design(matrix, given.design.weights, free, given.design.counts)
-    if absorbs and (absorption := given.design.absorption) is not None:
-        design = make_design(within_matrix(design, absorption), design.weights, free, design.counts)
-        design = replace(design, absorption=absorption)
+    rows = given.rows if absorbs else replace(given.rows, absorption=None)
+    design = design_of_rows(rows, matrix, free)
     free = free[design.usable[free]]
     terms = None
     if any(len(columns) > 1 for columns in covariates.terms.values()):
@@ -174,7 +174,7 @@ def _fit(
         bias_correction=False,
         controls="flexible" if selects and design.usable[:n_covariates].any() else "linear",
     )
-    problem = Problem(design, likelihood, given.covariance, options, design.weights, free)
+    problem = Problem(given.covariance, options, design, likelihood, design.weights, free)
     problem = with_options(replace(problem, terms=terms), options)
     variables = [*covariates.variables.values(), added_at.tolist()]
     # Among more pairs than rows, some products fit by chance and hide the effect's error.

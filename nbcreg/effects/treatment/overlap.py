@@ -32,9 +32,11 @@ def overlap_table(estimator: DoublyRobust) -> pd.DataFrame:
             target = estimator.target_arm(treated)
             in_target = True if target is None else assigned.arms == target
             is_capped = propensity.is_capped(arm, target)
-            capped_shares.append(np.average(is_capped, weights=sample.problem.weights * in_target))
+            capped_shares.append(
+                np.average(is_capped, weights=sample.problem.rows.weights * in_target)
+            )
             weights = estimator.arm_weights(arm, treated)
-            effective_rows.append(kish_rows(weights, sample.problem.design.counts))
+            effective_rows.append(kish_rows(weights, sample.problem.rows.counts))
         rows[f"{assigned.name} = {level}"] = {
             "rows": int(sample.counts @ (assigned.arms == arm)),
             "effective": round(min(effective_rows)),

@@ -52,16 +52,16 @@ class PooledRegression(Estimator):
         self._used = np.arange(assigned.columns.shape[1]) if used is None else used
         self._sides = _sides_of_comparison(sample)
         columns = assigned.columns[:, self._used]
-        self._scales = deviations(columns, problem.weights)
+        self._scales = deviations(columns, problem.rows.weights)
         self._groups = sample.group_indicators()
-        own_columns = self._by_group(standardized(columns, problem.weights))
+        own_columns = self._by_group(standardized(columns, problem.rows.weights))
         self._x = np.column_stack([own_columns, self._groups, controls])
         self._regression = Regression(
             problem,
             self._x,
-            problem.weights,
+            problem.rows.weights,
             self._sides,
-            absorption=problem.design.absorption,
+            absorption=problem.rows.absorption,
             n_selected=n_selected,
         )
 

@@ -39,7 +39,7 @@ class Propensity:
         """Fit a probit for each arm. An absorbed level enters through its share of that arm."""
         arms = sample.assigned.arms
         assert arms is not None
-        shares = np.bincount(arms, sample.problem.weights)
+        shares = np.bincount(arms, sample.problem.rows.weights)
         is_binary = len(shares) == 2
         scores = []
         for arm in range(1 if is_binary else 0, len(shares)):
@@ -55,7 +55,7 @@ class Propensity:
     def subset(self, rows: Array, sample: Sample) -> "Propensity":
         """Keep the scores of the rows in a mask, which make up the smaller `sample`."""
         assert sample.assigned.arms is not None
-        shares = np.bincount(sample.assigned.arms, sample.problem.weights)
+        shares = np.bincount(sample.assigned.arms, sample.problem.rows.weights)
         return Propensity(self.scores[:, rows], shares)
 
     @cached_property

@@ -70,7 +70,7 @@ class ArmQuantiles:
         pilot = Probability(self._distribution(pilot_weights).quantile(probability))
         is_below = pilot.observed(self._response)
         cdf = estimator.mean(is_below, pilot, arm, treated, group)
-        n_rows = kish_rows(cdf.weights, problem.design.counts)
+        n_rows = kish_rows(cdf.weights, problem.rows.counts)
         is_extreme = n_rows * min(probability, 1 - probability) < _LEAST_ROWS_BEYOND
 
         # What the model adds beyond the arm's range moves the whole distribution near the pilot.

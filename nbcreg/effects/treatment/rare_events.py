@@ -7,7 +7,7 @@ import numpy as np
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...covariance.few_rows import kish_rows
-from ...estimation.problem import Problem
+from ...estimation.problem import RowProblem
 from ..arm_limits import Proportion
 from ..estimate import Estimate, with_covariance
 from ..inverted_tests import ArmComparison
@@ -27,7 +27,7 @@ class _Side(NamedTuple):
 
 
 def rare_event_test(
-    problem: Problem, response: Array, effect: Estimate, baseline: Estimate, relative: bool
+    problem: RowProblem, response: Array, effect: Estimate, baseline: Estimate, relative: bool
 ) -> ArmComparison | None:
     """Return exact limits for an effect, or None unless the response is binary with few events.
 
@@ -44,7 +44,7 @@ def rare_event_test(
         if weights.max() <= ROUNDING * np.abs(effect.weights).max():
             return None
         rate = float(np.clip(np.average(is_event, weights=weights), 0, 1))
-        sides.append(_Side(rate, kish_rows(weights, problem.design.counts), weights.sum()))
+        sides.append(_Side(rate, kish_rows(weights, problem.rows.counts), weights.sum()))
     pooled_rate = np.average([s.rate for s in sides], weights=[s.n_rows for s in sides])
     expected = min(side.n_rows for side in sides) * min(pooled_rate, 1 - pooled_rate)
     observed = min(side.n_rows * min(side.rate, 1 - side.rate) for side in sides)

@@ -10,8 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._support.typing import Array
 from ...data.dataset import Dataset
+from ...estimation.known_rows import Rows
 from ...estimation.options import FitOptions
-from ...estimation.problem import Problem
+from ...estimation.problem import RowProblem
 from ...storage.migrations import Document
 from ..estimate import Estimate
 from ..row_subsets import problem_of_rows
@@ -47,12 +48,12 @@ class RowInfluence:
     dependence: Document
 
     @classmethod
-    def of_problem(cls, index: pd.Index, problem: Problem, values: Array) -> "RowInfluence":
+    def of_problem(cls, index: pd.Index, problem: RowProblem, values: Array) -> "RowInfluence":
         """Record influence functions on all rows of a problem."""
         dependence = {name: getattr(problem.options, name) for name in _DEPENDENCE}
         if problem.covariance.independent_rows:
             dependence = {"cov_type": "HC0"}
-        return cls(index, values, problem.weights, problem.design.counts, dependence)
+        return cls(index, values, problem.rows.weights, problem.rows.counts, dependence)
 
     @classmethod
     def of(
@@ -72,7 +73,8 @@ class RowInfluence:
 
     def correlation(self) -> Array:
         """Return the effects' (m, m) correlation matrix, under the clusters or lags."""
-        problem = problem_of_rows(self.weights, self.counts, None, FitOptions(**self.dependence))
+        options = FitOptions(**self.dependence)
+        problem = problem_of_rows(Rows(self.weights, self.counts).grouped_as(options), options)
         sizes = np.abs(self.values).max(axis=1, keepdims=True)
         variance = problem.covariance.variance_of(self.values / np.where(sizes > 0, sizes, 1))
         deviations = np.sqrt(np.abs(variance.diagonal()))

@@ -10,10 +10,11 @@ from ...covariance.kinds import with_plain_robust_covariance
 from ...data.dataset import Dataset
 from ...data.labels import numbered
 from ...estimation.absorption import is_nested
+from ...estimation.known_rows import Rows, renumbered
 from ...estimation.links import Link
-from ...estimation.problem import Problem
+from ...estimation.problem import RowProblem
 from ...fitting.fitted import Fitted
-from ..row_subsets import options_for_rows, problem_of_rows, renumbered
+from ..row_subsets import problem_of_rows
 from .assignment import Assignment
 from .covariates import Covariates, make_covariates
 
@@ -24,7 +25,7 @@ class Sample:
 
     Attributes
     ----------
-    problem : Problem
+    problem : RowProblem
         The rows' weights, absorbed factors and covariance, and the options of the user's fit.
     link : Link
         The error distribution of the user's model.
@@ -40,7 +41,7 @@ class Sample:
         The rows' total weight, as a share of the fitted rows'.
     """
 
-    problem: Problem
+    problem: RowProblem
     link: Link
     response: Array
     treatment: Assignment
@@ -79,13 +80,13 @@ class Sample:
     @property
     def counts(self) -> Array:
         """How many times each row occurs."""
-        counts = self.problem.design.counts
+        counts = self.problem.rows.counts
         return np.ones(len(self.rows)) if counts is None else counts
 
     @property
     def absorbed_codes(self) -> Array:
         """Each row's level of each absorbed factor, as an array (n, factors)."""
-        absorption = self.problem.design.absorption
+        absorption = self.problem.rows.absorption
         return np.empty((len(self.rows), 0), np.int32) if absorption is None else absorption.codes
 
     def group_indicators(self) -> Array:
@@ -94,7 +95,7 @@ class Sample:
 
     def target(self, group: int, arm: int | None = None) -> Array:
         """Return weights that sum to 1 over a group's rows, or over those of them in one arm."""
-        weights = self.problem.weights * self.groups[group]
+        weights = self.problem.rows.weights * self.groups[group]
         if arm is not None:
             weights = weights * (self.assigned.arms == arm)
         return weights / weights.sum()
@@ -103,13 +104,7 @@ class Sample:
         """Return the sample of the rows in an (n,) mask."""
         if rows.all():
             return self
-        design = self.problem.design
-        problem = problem_of_rows(
-            design.weights[rows],
-            None if design.counts is None else design.counts[rows],
-            None if design.absorption is None else renumbered(self.absorbed_codes, rows)[rows],
-            options_for_rows(self.problem.options, rows),
-        )
+        problem = problem_of_rows(self.problem.rows.subset(rows), self.problem.options)
         matrix = np.asfortranarray(self.covariates.matrix[rows])
         return replace(
             self,
@@ -120,16 +115,15 @@ class Sample:
             covariates=replace(self.covariates, matrix=matrix),
             groups=[group[rows] for group in self.groups],
             rows=self.rows[rows],
-            share=self.share * float(design.weights @ rows),
+            share=self.share * float(self.problem.rows.weights @ rows),
         )
 
     def absorbing(self, factors: list[Array], columns: Array) -> "Sample":
         """Absorb more factors, given by their codes, in place of the `columns` of their dummies."""
         if not factors:
             return self
-        design = self.problem.design
         codes = np.column_stack([self.absorbed_codes, *factors])
-        problem = problem_of_rows(design.weights, design.counts, codes, self.problem.options)
+        problem = problem_of_rows(self.problem.rows.absorbing(codes), self.problem.options)
         return replace(self, problem=problem, covariates=self.covariates.without(columns))
 
     def with_effects_by_group(self, columns: Array) -> "Sample":
@@ -139,12 +133,11 @@ class Sample:
         matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
         by_group = np.column_stack([matrix * rows[:, None] for rows in indicators.T[1:]])
         sample = replace(self, covariates=self.covariates.with_held(by_group))
-        design = self.problem.design
-        if design.absorption is None:
+        if self.problem.rows.absorption is None:
             return sample
         crossed = self.absorbed_codes * len(self.groups) + indicators.argmax(axis=1)[:, None]
         codes = renumbered(crossed, np.ones(len(crossed), bool))
-        problem = problem_of_rows(design.weights, design.counts, codes, self.problem.options)
+        problem = problem_of_rows(self.problem.rows.absorbing(codes), self.problem.options)
         return replace(sample, problem=problem)
 
     def with_constant_groups(self, dataset: Dataset) -> "Sample | None":
@@ -183,14 +176,15 @@ class Sample:
         if options.groups is not None:
             clusters = _extended_clusters(options.groups, codes)
             options = replace(options, groups=clusters)
-        weights = np.append(self.problem.weights, added.weights)
+        weights = np.append(self.problem.rows.weights, added.weights)
         counts = None
-        if self.problem.design.counts is not None:
+        if self.problem.rows.counts is not None:
             counts = np.round(weights * self.problem.nobs)
+        rows = Rows(weights / weights.sum(), counts).absorbing(codes).grouped_as(options)
         matrix = np.vstack([self.covariates.matrix, columns[:, self.covariates.sources]])
         return replace(
             self,
-            problem=problem_of_rows(weights, counts, codes, options),
+            problem=problem_of_rows(rows, options),
             response=np.append(self.response, added.response),
             treatment=treatment,
             covariates=replace(self.covariates, matrix=np.asfortranarray(matrix)),

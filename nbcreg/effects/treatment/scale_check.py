@@ -37,7 +37,7 @@ def scale_warnings(
         sample.problem, [estimator.effect(sample.response, Mean(), 1, 0)[0]]
     )
     # The sample may hold groups that the model dropped, in which its effect is 0.
-    treated_weight = sample.share * (sample.problem.weights @ sample.treatment.values)
+    treated_weight = sample.share * (sample.problem.rows.weights @ sample.treatment.values)
     att = float((problem.weights * treatment.values) @ (treated - untreated) / treated_weight)
     if not abs(att - estimates.values[0]) > _APART * estimates.standard_errors[0]:
         return []

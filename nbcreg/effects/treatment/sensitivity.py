@@ -22,7 +22,7 @@ from ..._support.checks import check_probability, listing
 from ..._support.tolerances import ROUNDING, TINY
 from ..._support.typing import Array
 from ...covariance.null_distributions import critical
-from ...estimation.problem import Problem
+from ...estimation.problem import RowProblem
 from ...report.plots import make_axes, plain_text
 from ...report.tables import Displayed, Grid, Report, number
 from ...storage.migrations import Document
@@ -49,7 +49,9 @@ class BiasScales:
     covariances: Array
 
     @classmethod
-    def of(cls, problem: Problem, estimates: list[Estimate], targets: list[Array]) -> "BiasScales":
+    def of(
+        cls, problem: RowProblem, estimates: list[Estimate], targets: list[Array]
+    ) -> "BiasScales":
         """`targets` are the weights, which sum to 1, of the rows in each estimate's group."""
         parts = []
         for estimate, target in zip(estimates, targets, strict=True):

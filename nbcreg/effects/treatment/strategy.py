@@ -87,7 +87,7 @@ def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> 
     if trim:
         where += f" once trim={trim:g} is applied"
         remedy = "Give a smaller trim, or merge rare levels or groups"
-    elif sample.problem.design.absorption is not None:
+    elif sample.problem.rows.absorption is not None:
         where += ", within absorbed levels that hold all"
         remedy += ", or absorb a coarser factor"
     raise ValueError(
@@ -146,10 +146,10 @@ def _formula_columns(sample: Sample) -> Array | None:
     problem = sample.problem
     matrix = sample.covariates.matrix
     varying = np.flatnonzero(np.ptp(matrix, axis=0))
-    most = min((problem.nobs - problem.design.n_absorbed) / ROWS_PER_CONTROL, _MOST_UNSELECTED)
+    most = min((problem.nobs - problem.rows.n_absorbed) / ROWS_PER_CONTROL, _MOST_UNSELECTED)
     if len(varying) > most and problem.options.penalty is not None:
         return None
-    return standardized(matrix[:, varying], problem.weights)
+    return standardized(matrix[:, varying], problem.rows.weights)
 
 
 def _additive_estimator(
@@ -165,7 +165,7 @@ def _additive_estimator(
     problem = sample.problem
     given = _formula_columns(sample)
     if given is None:
-        given = standardized(covariates.matrix[:, covariates.kept], problem.weights)
+        given = standardized(covariates.matrix[:, covariates.kept], problem.rows.weights)
     parts = [given]
     is_candidate = np.ptp(covariates.matrix, axis=0) > 0
     is_candidate[covariates.unpenalized] = False
@@ -199,9 +199,9 @@ def _rank_within(sample: Sample, columns: Array) -> int:
     """Return the number of independent columns, once absorbed effects are removed."""
     if not columns.size:
         return 0
-    weights = sample.problem.weights
+    weights = sample.problem.rows.weights
     within = np.array(columns, order="F")
-    if (absorption := sample.problem.design.absorption) is not None:
+    if (absorption := sample.problem.rows.absorption) is not None:
         absorption.demean(within, weights)
     return int(np.linalg.matrix_rank((within.T * weights) @ within, ROUNDING, hermitian=True))
 

@@ -263,7 +263,7 @@ def _assignment(fitted: Fitted, sample: Sample, estimator: Estimator) -> pd.Data
     names = [f"{assigned.name} = {level}" for level in assigned.levels or []]
     columns = {
         "arm": pd.Categorical.from_codes(assigned.arms, names),
-        "frequency": sample.problem.weights,
+        "frequency": sample.problem.rows.weights,
     }
     for arm, label in enumerate(assigned.labels, start=1):
         weights = np.zeros(len(sample.rows))
