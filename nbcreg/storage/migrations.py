@@ -94,10 +94,31 @@ def _without_numbers(document: Document) -> None:
     document["numbers"] = None
 
 
+def _with_table_of_effects(sensitivity: Document) -> None:
+    """Format 4 held only the variances and degrees of freedom of a sensitivity's effects."""
+    labels, df = sensitivity.pop("labels"), sensitivity.pop("df").tolist()
+    estimates = {
+        "values": sensitivity["scales"]["effects"],
+        "covariance": np.diag(sensitivity.pop("variances")),
+        "df": df,
+        "clusters": [np.inf] * len(df),
+        "hotelling": [True] * len(df),
+    }
+    table = dict.fromkeys(["response", "nobs", "cov_type", "n_clusters", "absorbed", "settings"])
+    keys = [{"term": label, "within": []} for label in labels]
+    sensitivity["effects"] = table | {
+        "notes": [],
+        "grids": [],
+        "estimates": estimates,
+        "keys": keys,
+    }
+
+
 # Each step changes the document of a model, which has "model", and "results" if it is fitted.
 _MODEL_STEPS_TO_5: list[Callable[[Document], None]] = [_without_numbers]
 
 # By the kind of result. Each step changes what its class's `_from_document` is then given.
 _RESULT_STEPS_TO_5: dict[str, list[Callable[[Document], None]]] = {
-    "hypothesis test": [_without_numbers]
+    "hypothesis test": [_without_numbers],
+    "sensitivity": [_with_table_of_effects],
 }

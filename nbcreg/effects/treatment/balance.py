@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ..._support.typing import Array
+from ...data.dataset import Dataset
 from ...report.plots import make_axes, plain_text
 from ..estimands import Mean
+from .covariates import Covariates
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
 from .sample import Sample
@@ -17,7 +19,7 @@ _NEGLIGIBLE_DIFFERENCE = 0.1
 _MOST_PLOTTED = 40
 
 
-def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
+def balance_table(dataset: Dataset, whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
     """Return each covariate's standardized difference between arms, or None for a dose.
 
     The difference in means is divided by √((s₁² + s₀²) / 2), from the arms' unweighted variances
@@ -27,8 +29,7 @@ def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
     arms = whole.assigned.arms
     if arms is None:
         return None
-    names = whole.covariates.names
-    columns = whole.covariates.matrix[:, : len(names)]
+    names, columns = _with_every_level(dataset, whole.covariates)
     used_rows = estimator.sample.rows
     moments = [
         _mean_and_variance(columns, whole.problem.rows.weights * (arms == arm), whole.problem.nobs)
@@ -44,6 +45,30 @@ def balance_table(whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
             before.append((moments[arm][0] - moments[0][0]) / deviation)
             after.append((weights @ columns - weights.sum() * moments[0][0]) / deviation)
     return pd.DataFrame({"before": _largest(before), "after": _largest(after)}, names)
+
+
+def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[str], Array]:
+    """Return the covariates' names and columns, and an indicator of each level that has no column.
+
+    That is a factor's reference level, or every level under a coding such as `Sum`. With two
+    levels, one column says all. The indicators come last, and are named like "region[north]".
+    """
+    names = list(covariates.names)
+    columns = [covariates.matrix[:, : len(names)]]
+    for term, places in covariates.terms.items():
+        if not 1 < len(places) <= len(covariates.sources) - places[0]:
+            continue
+        if (coding := dataset.factor_coding(covariates.sources[places].tolist())) is None:
+            continue
+        levels, contrast = coding
+        is_indicator = (np.count_nonzero(contrast, axis=0) == 1) & (contrast.sum(axis=0) == 1)
+        for level in np.flatnonzero(~contrast[:, is_indicator].any(axis=1)):
+            rows = np.ones(len(columns[0]), bool)
+            for place, value in zip(places, contrast[level], strict=True):
+                rows &= np.isclose(columns[0][:, place], value)
+            names.append(f"{term}[{levels[level]}]")
+            columns.append(rows[:, None])
+    return names, np.column_stack(columns) if len(columns) > 1 else columns[0]
 
 
 def _mean_and_variance(columns: Array, weights: Array, nobs: int) -> tuple[Array, Array]:

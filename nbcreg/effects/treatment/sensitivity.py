@@ -11,7 +11,7 @@ and ρ is the correlation between those two parts.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,12 +22,15 @@ from ..._support.checks import check_probability, listing
 from ..._support.tolerances import ROUNDING, TINY
 from ..._support.typing import Array
 from ...covariance.null_distributions import critical
-from ...estimation.problem import RowProblem
 from ...report.plots import make_axes, plain_text
 from ...report.tables import Displayed, Grid, Report, number
 from ...storage.migrations import Document
+from ...storage.outdated import Correction
 from ...storage.registry import StoredResult, describe_frame, restore_frame
-from ..estimate import Estimate
+from ..effect_table import EffectTable
+from ..estimate import Estimate, with_covariance
+from .doubly_robust import DoublyRobust
+from .estimator import Estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,20 +53,32 @@ class BiasScales:
 
     @classmethod
     def of(
-        cls, problem: RowProblem, estimates: list[Estimate], targets: list[Array]
+        cls, estimator: Estimator, estimates: list[Estimate], compared: list[tuple[int, int]]
     ) -> "BiasScales":
-        """`targets` are the weights, which sum to 1, of the rows in each estimate's group."""
+        """Return the scales of `estimates`, given the arm and the group that each is for.
+
+        With residuals e, σ² has the influence function e² − σ², and ν² has 2m(α) − α² − ν², where
+        m(α) is the effect that the estimate would find if α were the outcome (Chernozhukov et al.,
+        2022). The influence of √(σ²ν²) follows by the delta method.
+        """
+        sample = estimator.sample
         parts = []
-        for estimate, target in zip(estimates, targets, strict=True):
+        for estimate, (arm, group) in zip(estimates, compared, strict=True):
+            target = sample.target(group)
             representer = np.divide(
                 estimate.weights, target, out=np.zeros(len(target)), where=target > 0
             )
             sigma2 = target @ estimate.residuals**2
             nu2 = target @ representer**2
-            deviations = nu2 * (estimate.residuals**2 - sigma2) + sigma2 * (representer**2 - nu2)
-            influence = target * deviations / max(2 * math.sqrt(sigma2 * nu2), TINY)
-            variance = problem.covariance.variance_of(np.array([estimate.influence, influence]))
-            variance *= problem.covariance.factor_for_means / problem.nobs
+            of_sigma2 = target * (estimate.residuals**2 - sigma2)
+            of_nu2 = 2 * _effect_on_representer(estimator, arm, group)
+            of_nu2 -= target * (representer**2 - nu2)
+            scale = math.sqrt(sigma2 * nu2)
+            of_scale = (nu2 * of_sigma2 + sigma2 * of_nu2) / max(2 * scale, TINY)
+            # The scale rests on the same rows as the effect, but is no sum of their residuals.
+            zeros = np.zeros(len(target))
+            both = [estimate, replace(estimate, value=scale, influence=of_scale, residuals=zeros)]
+            variance = with_covariance(sample.problem, both).covariance
             parts.append([estimate.value, sigma2, nu2, variance[1, 1], variance[0, 1]])
         return cls(*np.array(parts).T)
 
@@ -87,14 +102,43 @@ class BiasScales:
         return pd.DataFrame({**strengths, "rho": rho, "delta_theta": change}, labels)
 
 
+def _effect_on_representer(estimator: Estimator, arm: int, group: int) -> Array:
+    """Return each row's share of m(α) − ν², the first part of the influence of ν².
+
+    m(α) is α in the `arm` less α in the reference, at the row's covariates. For the average effect
+    that is 1 / P(arm | x) + 1 / P(reference | x). In a regression on the treatment, α is the
+    treatment's residual over its variance, so m(α) = ν² in every row.
+    """
+    sample = estimator.sample
+    if not isinstance(estimator, DoublyRobust):
+        return np.zeros(len(sample.rows))
+    target_arm = estimator.target_arm(arm)
+    contrast = np.zeros(len(sample.rows))
+    for side in (arm, 0):
+        weights = estimator.propensity.weights(side, target_arm)
+        contrast += weights / (sample.target(group) @ (weights * (sample.assigned.arms == side)))
+    averaged_over = sample.target(group, target_arm)
+    return averaged_over * (contrast - averaged_over @ contrast)
+
+
 def _strength(cf_y: Any, cf_d: Any, rho: float) -> Any:
-    return abs(rho) * np.sqrt(cf_y * cf_d / np.maximum(1 - cf_d, TINY))
+    """Return |ρ| √(cf_y · cf_d / (1 − cf_d)), which is infinite at cf_d = 1 unless it is 0."""
+    product = np.asarray(rho**2 * cf_y * cf_d)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(np.where(product == 0, 0, product / (1 - cf_d)))
 
 
 def _equal_shares(strength: Array) -> Array:
     """Return the c for which cf_y = cf_d = c gives √(c² / (1 − c)) = `strength`."""
     with np.errstate(divide="ignore"):
         return 2 / (1 + np.sqrt(1 + 4 / strength**2))
+
+
+class _Effects(EffectTable):
+    """The effects behind a loaded `Sensitivity`, of which it needs only the intervals."""
+
+    def _restore_details(self, document: Document) -> None:
+        """There are none."""
 
 
 class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
@@ -117,17 +161,14 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
     def __init__(
         self,
         scales: BiasScales,
-        labels: pd.Index,
-        variances: Array,
-        df: Array,
+        effects: EffectTable,
         confounder: tuple[float, float, float],
         benchmark: pd.DataFrame | None,
         benchmark_names: list[str],
     ) -> None:
         self._scales = scales
-        self._labels = labels
-        self._variances = variances
-        self._df = df
+        self._effects = effects
+        self._labels = effects._labels
         self._benchmark_names = benchmark_names
         self.cf_y, self.cf_d, self.rho = confounder
         self.benchmark = benchmark
@@ -135,7 +176,7 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         self._robustness = self._shares_for(
             np.abs(scales.effects) / np.maximum(scales.scales, TINY)
         )
-        values = pd.Series(self._robustness, labels)
+        values = pd.Series(self._robustness, self._labels)
         self.robustness_value = float(values.iloc[0]) if len(values) == 1 else values
 
     def _frame(self, limits: Array) -> pd.DataFrame:
@@ -147,15 +188,26 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
     def _bounds(self, strength: Any) -> Array:
         return self._scales.effects[:, None] + np.outer(strength * self._scales.scales, [-1, 1])
 
-    def _limits(self, strength: Any, alpha: float) -> Array:
-        """Return confidence limits for the two bounds, by the delta method."""
-        scales = self._scales
-        signed = np.outer(strength * np.ones(len(self._df)), [-1, 1])
-        variances = self._variances[:, None] + signed * (
-            2 * scales.covariances[:, None] + signed * scales.scale_variances[:, None]
-        )
-        margins = critical(alpha, self._df)[:, None] * np.sqrt(np.maximum(variances, 0))
-        return self._bounds(strength) + margins * np.array([-1, 1])
+    def _limits(self, strength: float, alpha: float) -> Array:
+        """Return confidence limits for the bounds θ ± `strength` · S, as an array (m, 2).
+
+        Let a be the distance from θ to its own limit, b be `strength` times the margin of S, and r
+        be their correlation. A bound's margin is √(a² ± 2rab + b²). That is the delta method if
+        the effect's interval is symmetric, and carries an exact interval over otherwise (Zou and
+        Donner, 2008). No confounding is always possible, so the limits hold the effect's own.
+        """
+        scales, estimates = self._scales, self._effects._estimates
+        sides = np.array([-1, 1])
+        own = self._effects._intervals(alpha)
+        own_margins = np.abs(own - scales.effects[:, None])
+        scale_errors = np.sqrt(np.maximum(scales.scale_variances, 0))
+        added = (strength * critical(alpha, estimates.df) * scale_errors)[:, None]
+        errors = estimates.standard_errors * scale_errors
+        correlation = np.divide(scales.covariances, errors, np.zeros(len(errors)), where=errors > 0)
+        correlation = sides * np.clip(correlation, -1, 1)[:, None]
+        # The square is completed, so that an infinite margin stays infinite.
+        margins = np.hypot(own_margins + correlation * added, np.sqrt(1 - correlation**2) * added)
+        return sides * np.maximum(sides * self._bounds(strength) + margins, sides * own)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals that allow for both the confounder and sampling error.
@@ -180,7 +232,7 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
             low, high = self._limits(strength, alpha)[i]
             return float(max(low, -high))
 
-        strengths = np.full(len(self._df), np.nan)
+        strengths = np.full(len(self._labels), np.nan)
         for i, (effect, scale) in enumerate(
             zip(self._scales.effects, self._scales.scales, strict=True)
         ):
@@ -231,10 +283,12 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
                 **{"lower bound": bounds[:, 0], "upper bound": bounds[:, 1]}
             )
             grids.append(Grid.of_frame(extended, corner="benchmark"))
+            outcome = f"between {number(bounds[0, 0])} and {number(bounds[0, 1])}"
+            if np.isinf(bounds[0]).any():
+                outcome = "anywhere, since it would explain all the variance of the weights"
             notes.append(
                 f"The benchmark is the strength of {listing(self._benchmark_names)}. A hidden "
-                f"confounder as strong would put {self._labels[0]!r} between "
-                f"{number(bounds[0, 0])} and {number(bounds[0, 1])}."
+                f"confounder as strong would put {self._labels[0]!r} {outcome}."
             )
         return Report("Sensitivity to a Hidden Confounder", grids, notes)
 
@@ -283,12 +337,17 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         )
         return ax.figure
 
+    def _corrections(self) -> list[Correction]:
+        subject = (
+            "the sampling error of a bound, and the benchmark of a covariate that interacts with "
+            "the treatment"
+        )
+        return [Correction("0.5.0", subject)]
+
     def _to_document(self) -> Document:
         return {
             "scales": vars(self._scales),
-            "labels": self._labels,
-            "variances": self._variances,
-            "df": self._df,
+            "effects": EffectTable._to_document(self._effects),
             "confounder": (self.cf_y, self.cf_d, self.rho),
             "benchmark": describe_frame(self.benchmark),
             "benchmark_names": self._benchmark_names,
@@ -298,5 +357,6 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
     def _from_document(cls, document: Document) -> "Sensitivity":
         parts = dict(document)
         parts["scales"] = BiasScales(**document["scales"])
+        parts["effects"] = _Effects._from_document(document["effects"])
         parts["benchmark"] = restore_frame(document["benchmark"])
         return cls(**parts)

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._support.checks import check_choice, listing, suggestion
-from ..._support.typing import Array
+from ..._support.checks import check_choice, listing
 from ..._support.warnings import NbcregWarning, Notes
 from ...covariance.estimates import Estimates
 from ...fitting.fitted import Fitted
@@ -25,6 +24,7 @@ from ..subgroups import read_subgroups
 from . import explanations
 from .assignment import Assignment
 from .balance import balance_table, contrast_weights
+from .benchmark import benchmark_columns, without_benchmark
 from .comparisons import Comparisons, EffectRow
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
@@ -90,7 +90,7 @@ def treatment_effects(
     details = Details(
         propensity=_propensity_scores(fitted, sample, strategy),
         assignment=_assignment(fitted, sample, estimator),
-        balance=balance_table(sample, estimator),
+        balance=balance_table(dataset, sample, estimator),
         influence=RowInfluence.of(dataset, sample, estimator.sample, [r.estimate for r in rows]),
     )
     grids = []
@@ -273,8 +273,8 @@ def _assignment(fitted: Fitted, sample: Sample, estimator: Estimator) -> pd.Data
 
 
 def _bias_scales(estimator: Estimator, cells: list[Cell], rows: list[EffectRow]) -> BiasScales:
-    targets = [estimator.sample.target(group) for *_, group in cells]
-    return BiasScales.of(estimator.sample.problem, [row.estimate for row in rows], targets)
+    compared = [(arm, group) for *_, arm, group in cells]
+    return BiasScales.of(estimator, [row.estimate for row in rows], compared)
 
 
 def _scales_without(
@@ -287,7 +287,7 @@ def _scales_without(
     names: list[str],
 ) -> BiasScales:
     """Estimate the effects again on the same rows, without the named covariates."""
-    columns = _benchmark_columns(sample, names)
+    columns = benchmark_columns(sample, names)
     if held := [c.name for c in identification.controls if np.isin(c.columns, columns).any()]:
         raise ValueError(
             f"benchmark names {listing(held)}, on which the identification of the effect rests. "
@@ -296,24 +296,9 @@ def _scales_without(
     if trim:
         sample = make_strategy(sample, identification, on_treated, trim).estimator.sample
         identification = replace(identification, comparable=np.ones(len(sample.rows), bool))
-    shorter = replace(sample, covariates=sample.covariates.without(columns))
+    shorter = without_benchmark(fitted, sample, columns)
     estimator = make_strategy(shorter, identification, on_treated, None).estimator
     return _bias_scales(estimator, cells, _estimate(fitted, estimator, cells, relative=False))
-
-
-def _benchmark_columns(sample: Sample, names: list[str]) -> Array:
-    """Return the covariate columns of the variables, terms or columns that are named."""
-    covariates = sample.covariates
-    columns_of: dict[str, Any] = {name: [j] for j, name in enumerate(covariates.names)}
-    columns_of |= covariates.terms
-    columns_of |= {name: columns for name, columns in covariates.variables.items() if columns}
-    for name in names:
-        if name not in columns_of:
-            raise ValueError(
-                f"benchmark names {name!r}, which is not a covariate of this effect."
-                + suggestion(name, columns_of)
-            )
-    return np.concatenate([columns_of[name] for name in names])
 
 
 def _bounds(sample: Sample, functional: Functional, relative: bool) -> Interval:

@@ -218,10 +218,12 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
                 "treatment_effect() call of this release. It cannot go together with quantiles, "
                 "relative=True, instrument=, joint() or event_study(). Use which='mean' or 'cdf'."
             )
-        names = (
-            [] if benchmark is None else [benchmark] if isinstance(benchmark, str) else benchmark
-        )
-        names = list(names)
+        names = [] if benchmark is None else benchmark
+        names = list(names) if pd.api.types.is_list_like(names) else [names]
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(
+                f"benchmark must be a covariate's name or a list of names, not {benchmark!r}."
+            )
         strengths = None
         if names:
             if self._details.refit is None:
@@ -230,7 +232,5 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
                     "not hold the data. Save the fit, and call treatment_effect() on that."
                 )
             strengths = scales.benchmark(self._details.refit(names), self._labels)
-        variances = self._estimates.standard_errors**2
         confounder = float(cf_y), float(cf_d), float(rho)
-        df = self._estimates.df
-        return Sensitivity(scales, self._labels, variances, df, confounder, strengths, names)
+        return Sensitivity(scales, self, confounder, strengths, names)
