@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._support.tolerances import HALF_THE_DIGITS, ROUNDING, TINY
+from .._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from .._support.typing import Array
 from ..estimation.absorption import Absorption
 from ..estimation.problem import RowProblem
+from ..estimation.projection import Projection
 from .estimate import Estimate
 
 # A residual is taken to keep at least this share of its error's variance. Dividing by less would
@@ -17,8 +18,6 @@ _LEAST_RESIDUAL_SHARE = 0.02
 # An extra regressor that the other columns all but explain is extrapolated wildly. It is left out
 # if it would add this share to the estimate's variance.
 _MOST_INFLATION = 0.3
-# An average is not identified if this share of it lies along directions with no variation.
-_LEAST_UNIDENTIFIED_SHARE = 1e-4
 
 
 class ExtraRegressor(NamedTuple):
@@ -47,11 +46,7 @@ class _Solution:
 
 
 class Regression:
-    """Weighted least squares on some columns and any absorbed effects, for many responses.
-
-    With weights w that sum to 1, the slopes are b = (X'WX + Λ)⁻¹X'Wy, where Λ is a diagonal ridge
-    penalty. The columns are whitened once, B = XA with A'(X'WX + Λ)A = I, so that each response
-    then costs a few products with B.
+    """A least-squares `Projection` whose averages come with their influence functions.
 
     Parameters
     ----------
@@ -101,16 +96,10 @@ class Regression:
         share_of_one_row = self._weights @ self._copy_weights
 
         x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
-        within = self._without_effects(x)
-        self._effects_in_x = None if absorption is None else x - within
-        gram = (within.T * self._weights) @ within
-        if ridge is not None:
-            gram = gram + np.diag(ridge * share_of_one_row)
-        variances, directions = np.linalg.eigh(gram)
-        varies = variances > tolerance * variances.max(initial=1)
-        self._null_directions = directions[:, ~varies]
-        self._whitening = directions[:, varies] / np.sqrt(variances[varies])
-        self._basis = within @ self._whitening
+        penalty = None if ridge is None else ridge * share_of_one_row
+        self._fit = Projection(x, self._weights, absorption, tolerance=tolerance, ridge=penalty)
+        self._effects_in_x = None if absorption is None else x - self._fit.within
+        self._whitening, self._basis = self._fit.whitening, self._fit.basis
         self._residual_shares = self._shares_kept_by_residuals()
         self._residual_shares /= 1 + n_selected * share_of_one_row
 
@@ -137,22 +126,19 @@ class Regression:
     @property
     def rank(self) -> int:
         """The number of independent columns, given the absorbed effects."""
-        return self._basis.shape[1]
+        return self._fit.rank
 
     def identifies(self, combination: Array) -> bool:
         """Return whether the rows determine `combination @ slopes`, for a (k,) combination."""
-        unidentified = np.linalg.norm(combination @ self._null_directions)
-        return bool(unidentified < _LEAST_UNIDENTIFIED_SHARE * np.linalg.norm(combination))
+        return self._fit.identifies(combination)
 
     def slopes(self, response: Array) -> Array:
         """Return the (k,) slopes of a response."""
-        within = self._response_without_effects(response)
-        return self._whitening @ ((self._weights * within) @ self._basis)
+        return self._fit.slopes(response[self._rows])
 
     def residuals(self, response: Array) -> Array:
         """Return a response's residuals in the regression's rows, not adjusted for leverage."""
-        within = self._response_without_effects(response)
-        return within - self._basis @ ((self._weights * within) @ self._basis)
+        return self._fit.residuals(response[self._rows])
 
     def average_prediction(
         self, response: Array, target: Array, at: Array, extra: ExtraRegressor | None = None
@@ -203,7 +189,7 @@ class Regression:
     ) -> _Solution:
         """Fit one response, predict it at the columns `at`, and find the balancing weights."""
         y = self._response_without_effects(response)
-        slopes = (self._weights * y) @ self._basis
+        slopes = self._fit.coordinates(y)
         solution = _Solution(
             predictions=at @ (self._whitening @ slopes),
             residuals=y - self._basis @ slopes,
@@ -234,8 +220,8 @@ class Regression:
         if deviation <= ROUNDING * np.abs(observed).max():
             return
         observed = observed / deviation
-        within = self._without_effects(observed)
-        loadings = (weights * within) @ self._basis
+        within = self._fit.without_effects(observed)
+        loadings = self._fit.coordinates(within)
         new_part = within - self._basis @ loadings
         new_part_at = extra.counterfactual / deviation - at @ (self._whitening @ loadings)
         if keeps_effects:
@@ -269,15 +255,5 @@ class Regression:
     def _response_without_effects(self, response: Array) -> Array:
         """Remove the absorbed effects. The latest result is kept, since averages share it."""
         if self._latest_response is None or self._latest_response[0] is not response:
-            size = max(float(np.std(response)), TINY)
-            within = self._without_effects(response[self._rows] / size) * size
-            self._latest_response = response, within
+            self._latest_response = response, self._fit.without_effects(response[self._rows])
         return self._latest_response[1]
-
-    def _without_effects(self, x: Array) -> Array:
-        """Return standardized columns less their weighted fit by the absorbed effects."""
-        if self._absorption is None or not x.size:
-            return x
-        x = np.array(x, order="F")
-        self._absorption.demean(x.reshape(len(x), -1, order="F"), self._weights)
-        return x

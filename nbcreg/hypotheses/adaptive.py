@@ -14,10 +14,10 @@ from ..covariance import few_rows, small_samples
 from ..covariance.null_distributions import pvalue
 from ..distribution.transformation import Transformation
 from ..estimation.dependence import DegreesOfFreedom
-from ..estimation.design import Design
 from ..estimation.fit import Constraint
 from ..estimation.links import LINKS, PROBIT
 from ..estimation.problem import Problem
+from ..estimation.projection import Projection
 from .comparison import Comparison
 from .evidence import quadratic_form
 from .likelihood_statistics import Score
@@ -184,36 +184,22 @@ def _residualized(comparison: Comparison) -> tuple[Array, Array, int, bool]:
     shares = np.cumsum(weights[order])
     knots = index[order[np.searchsorted(shares, np.array(_INDEX_KNOTS) - ROUNDING)]]
 
-    tested = _within(design, design.standardized(tested_columns))
-    controls = _within(design, design.standardized(control_columns))
-    spline = _within(design, np.maximum(index[:, None] - knots, 0))
-    linear = _orthonormal(controls, weights)
-    basis = _orthonormal(np.column_stack([controls, spline]), weights)
-    given_controls, given_spline = (_residuals(tested, b, weights) for b in (linear, basis))
+    def centred(columns: Array) -> Array:
+        return columns - weights @ columns
+
+    tested = design.standardized(tested_columns)
+    controls = design.standardized(control_columns)
+    spline = np.maximum(index[:, None] - knots, 0)
+    linear, bent = (
+        Projection(centred(columns), weights, design.absorption)
+        for columns in (controls, np.column_stack([controls, spline]))
+    )
+    given_controls, given_spline = (fit.residuals(centred(tested)) for fit in (linear, bent))
     kept_share = (weights @ given_spline**2) / np.maximum(weights @ given_controls**2, NEGLIGIBLE)
     has_spline = bool(kept_share.min() >= 1 - _MOST_EXPLAINED)
-    if not has_spline:
-        basis = linear
-    scores = _residuals(_within(design, row_scores(comparison, has_spline)), basis, weights)
-    return given_spline if has_spline else given_controls, scores, basis.shape[1], has_spline
-
-
-def _within(design: Design, columns: Array) -> Array:
-    """Return columns less their means and any absorbed effects."""
-    columns = np.asfortranarray(columns - design.weights @ columns)
-    if design.absorption is not None and columns.size:
-        design.absorption.demean(columns, design.weights)
-    return columns
-
-
-def _orthonormal(columns: Array, weights: Array) -> Array:
-    variances, directions = np.linalg.eigh((columns.T * weights) @ columns)
-    varies = variances > ROUNDING * variances.max(initial=1)
-    return columns @ (directions[:, varies] / np.sqrt(variances[varies]))
-
-
-def _residuals(columns: Array, basis: Array, weights: Array) -> Array:
-    return columns - basis @ ((basis.T * weights) @ columns)
+    fit = bent if has_spline else linear
+    scores = fit.residuals(centred(row_scores(comparison, has_spline)))
+    return given_spline if has_spline else given_controls, scores, fit.rank, has_spline
 
 
 def _components(
