@@ -1,6 +1,7 @@
 """The arguments of `fit`, checked and turned into options."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from .._support.checks import check_choice, check_count
@@ -14,6 +15,8 @@ from ..data.dataset import Dataset
 from ..data.periods import order_warnings, read_periods
 from ..estimation.likelihoods import Likelihood
 from ..estimation.options import DEFAULT_CRITERION, FitOptions, lambda_grid
+from ..estimation.problem import Problem
+from ..selection.sparsity import is_short_and_wide
 
 # The keys of cov_kwds that each covariance accepts. The first one is required.
 _KEYS = {
@@ -32,7 +35,7 @@ UNNAMED = _Unnamed("nonrobust")
 
 def read_options(
     dataset: Dataset,
-    likelihood: Likelihood,
+    problem: Problem,
     *,
     procedure: str,
     criterion: str | None,
@@ -49,6 +52,7 @@ def read_options(
 
     `other_options` are passed on to `FitOptions` unchanged.
     """
+    likelihood = problem.likelihood
     check_choice("procedure", procedure, list(DEFAULT_CRITERION))
     for argument, value in {"bias_correction": bias_correction, "use_t": use_t}.items():
         if value not in (None, True, False):
@@ -73,14 +77,24 @@ def read_options(
         cov_type=cov_type,
         groups=None if groups is None else dataset.clusters(groups),
         select=("terms" if procedure == "double" else "columns") if select is None else select,
-        bias_correction=bool(dataset.absorbed if bias_correction is None else bias_correction),
+        bias_correction=bool(bias_correction),
         use_t=bool(use_t),
         controls=controls,
         **keywords,
         **other_options,
     )
+    if bias_correction is None:
+        options = replace(options, bias_correction=_needs_correction(dataset, problem, options))
     _check_compatibility(dataset, likelihood, options)
     return options, warnings + _cluster_warnings(dataset, options, groups)
+
+
+def _needs_correction(dataset: Dataset, problem: Problem, options: FitOptions) -> bool:
+    """Return whether the incidental parameters bias is corrected by default."""
+    selects = bool(options.penalty) and options.procedure == "double"
+    return bool(dataset.absorbed) or (
+        selects and is_short_and_wide(problem.nobs, problem.design.n_usable)
+    )
 
 
 def _check_compatibility(dataset: Dataset, likelihood: Likelihood, options: FitOptions) -> None:

@@ -23,7 +23,7 @@ def fit_model(
     dataset: Dataset, problem: Problem, workers: Workers, disp: bool = False, **arguments: Any
 ) -> Fitted:
     """Fit a model and issue its warnings. `arguments` are those of the public `fit` method."""
-    options, warnings = read_options(dataset, problem.likelihood, **arguments)
+    options, warnings = read_options(dataset, problem, **arguments)
     problem = _with_optimal_weights(with_options(problem, options, workers.n_jobs), workers)
     controls = make_controls(dataset, problem, arguments.get("controls"))
     problem, reported, expansion = controls.fit(workers)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from ..estimation.problem import PATH_TOLERANCE, Problem
+from .sparsity import is_short_and_wide
 
 # The tolerance of a path that only proposes columns to later steps or refits.
 _PROPOSAL_TOLERANCE = 1e-4
@@ -39,6 +40,9 @@ class PathPlan:
         Whether the path goes on until the columns' cost alone exceeds the best criterion.
     steps_forward, steps_back : bool
         Whether forward selection and backward elimination follow the path.
+    refits_each_step : bool
+        Whether backward elimination goes down to the smallest model and refits after each step,
+        as it must with few rows and many columns.
     stride : int
         The path takes every `stride`-th λ of the default grid.
     tolerance : float
@@ -52,6 +56,7 @@ class PathPlan:
     exhaustive: bool
     steps_forward: bool
     steps_back: bool
+    refits_each_step: bool
     stride: int = 1
     tolerance: float = PATH_TOLERANCE
     slack: float = 0.0
@@ -73,6 +78,8 @@ class PathPlan:
             steps_forward=takes_steps,
             # Under the other losses, irrelevant columns leave the path as their gradients fade.
             steps_back=takes_steps and likelihood == "full",
+            refits_each_step=takes_steps
+            and is_short_and_wide(problem.nobs, problem.design.n_usable),
             stride=stride,
             tolerance=tolerance,
             slack=slack,

@@ -16,6 +16,7 @@ from .path import Path
 from .plan import Anchor, PathPlan
 from .predictors import Correlations
 from .quadratic import Approximation
+from .sparsity import is_short_and_wide
 from .stepwise import Selection, drop_spurious_columns, fit_independent
 from .term_search import with_neglected_factors
 from .tuning import select
@@ -181,7 +182,21 @@ class DoubleSelection(Procedure):
         return selector(self.problem, known).each(start, columns)
 
     def _predictors(self, start: Selection, constraint: Constraint, controls: Array) -> Array:
-        return selector(self.problem).predictors(start, constraint, controls)
+        """Return the predictors of the tested combinations, and with few rows of their columns.
+
+        A neighbour of b predicts the contrast a - b less well than it predicts b. With few rows
+        the search then misses it, although leaving it out biases the contrast.
+        """
+        problem = self.problem
+        search = selector(problem)
+        predictors = search.predictors(start, constraint, controls)
+        is_contrast = len(constraint.slope_rows) < len(constraint.columns)
+        if not (is_contrast and is_short_and_wide(problem.nobs, problem.design.n_usable)):
+            return predictors
+        each_column = replace(Constraint.omitting(constraint.columns), barred=constraint.barred)
+        both = joined(predictors, search.predictors(start, each_column, controls))
+        n_fitted = len(constraint.columns) + len(controls) + len(both)
+        return predictors if 2 * n_fitted > problem.informative_nobs else both
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -128,13 +128,15 @@ def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     Some relevant columns enter the path late, such as correlated ones with slopes of opposite sign.
     Many irrelevant columns have entered by then, so the criterion rejects that part of the path.
     """
-    if not (PathPlan.of(problem).steps_back and chosen.converged):
+    plan = PathPlan.of(problem)
+    if plan.refits_each_step:
+        return _best_submodel(problem.with_fast_solver(), chosen, last)
+    if not (plan.steps_back and chosen.converged):
         return chosen
     best = _backward_elimination(problem, chosen)
     if not (last.converged and last.loss < best.loss and problem.terms is None):
         return best
-    columns = joined(problem.unpenalized, last.columns)
-    largest = refit(problem, columns[problem.design.independent(columns)], last)
+    largest = fit_independent(problem, joined(problem.unpenalized, last.columns), last).fit
     if not largest.converged:
         return best
     alternative = _backward_elimination(problem, largest)
@@ -144,16 +146,22 @@ def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     return best
 
 
+def _is_droppable(problem: Problem, columns: Array) -> Array:
+    """Flag the `columns` that are penalized, and belong to no factor, spline or interaction."""
+    droppable = ~np.isin(columns, problem.unpenalized)
+    if (terms := problem.terms) is not None:
+        compound = columns[terms.is_compound[terms.owner[columns]]]
+        droppable &= ~np.isin(columns, terms.completed(compound))
+    return droppable
+
+
 def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
     """Drop the weakest plain column as long as it gains no more than it costs, and then refit.
 
     Column j gains about n βⱼ² / (2 Aⱼⱼ), where A is the inverse Hessian. After each drop, β and A
     are updated as if the loss were quadratic.
     """
-    droppable = ~np.isin(fit.columns, problem.unpenalized)
-    if (terms := problem.terms) is not None:
-        compound = fit.columns[terms.is_compound[terms.owner[fit.columns]]]
-        droppable &= ~np.isin(fit.columns, terms.completed(compound))
+    droppable = _is_droppable(problem, fit.columns)
     kept = np.ones(len(fit.columns), bool)
     slopes = fit.parameters
     inverse = problem.information(fit).inverse.copy()
@@ -168,3 +176,40 @@ def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
         slopes = slopes - slopes[j] * loadings
         inverse = inverse - np.outer(inverse[j], loadings)
     return fit if kept.all() else refit(problem, fit.columns[kept], fit)
+
+
+def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
+    """Return the best of the models on the way down from `chosen`, and from the path's `last` fit.
+
+    With few rows, a handful of false columns can predict the response almost perfectly. At such a
+    fit every column looks strong and costs little, so elimination that stops at the first column
+    worth its cost would stop at once. Here it goes all the way down. The models are then compared
+    from the smallest up, and a larger one must win at the cost of the best smaller one.
+    """
+    late = last.columns[_is_droppable(problem, last.columns)]
+    largest = fit_independent(problem, joined(chosen.columns, late), chosen).fit
+    models = {frozenset(chosen.columns.tolist()): chosen}
+    for fit in (chosen, largest):
+        while (smaller := _without_weakest(problem, fit)) is not None:
+            if (model := frozenset(smaller.tolist())) in models:
+                break
+            fit = models[model] = refit(problem, smaller, fit)
+    fits = [fit for fit in models.values() if fit.converged or fit.separated] or [chosen]
+    fits.sort(key=lambda fit: (len(fit.columns), fit.loss))
+    criterion = Criterion(problem, fits[0])
+    for fit in fits[1:]:
+        # A separated fit has no error left, and so would make further columns free.
+        if criterion.best.separated:
+            break
+        if criterion.value(fit) < criterion.value(criterion.best):
+            criterion = Criterion(problem, fit)
+    return criterion.best
+
+
+def _without_weakest(problem: Problem, fit: Fit) -> Array | None:
+    """Return the fit's columns without the droppable one of least Wald statistic, if it has one."""
+    positions = np.flatnonzero(_is_droppable(problem, fit.columns))
+    if not len(positions):
+        return None
+    variances = np.abs(problem.information(fit).inverse.diagonal()[positions])
+    return np.delete(fit.columns, positions[(fit.slopes[positions] ** 2 / variances).argmin()])

@@ -1,0 +1,34 @@
+"""How many signals a selection can find among so many candidates, with so many rows.
+
+Finding s signals among p candidates takes a number of rows proportional to s log p (Wainwright,
+2009). Both rules here compare the rows with that product.
+"""
+
+import math
+
+# Selection is unreliable once signals × log(candidates) passes this share of the rows
+# (benchmarks/discoveries.py). It then misses signals, so a few are added to those that it found.
+_MOST_SHARE = 0.45
+_UNSEEN_SIGNALS = 3
+# By that rule, this many rows for each unit of log p support about eight signals.
+_SHORT_ROWS = 25
+
+
+def is_short_and_wide(n_rows: float, n_columns: int) -> bool:
+    """Return whether the columns outnumber the rows, and the rows support only a few signals.
+
+    One false or missed column then visibly changes the error's estimated scale, and with it every
+    slope. With 1000 columns this holds up to 172 rows.
+    """
+    return n_rows < min(n_columns, _SHORT_ROWS * math.log(max(n_columns, 1)))
+
+
+def has_too_many_signals(n_found: int, n_candidates: int, n_rows: float) -> bool:
+    """Return whether a search that chose `n_found` candidates has too few rows to be trusted.
+
+    A search that leaves out hardly any candidate has nothing to confuse the signals with.
+    """
+    n_signals = n_found + _UNSEEN_SIGNALS
+    if not n_found or n_signals >= n_candidates:
+        return False
+    return n_signals * math.log(n_candidates) > _MOST_SHARE * n_rows
