@@ -23,6 +23,8 @@ from .runtime cimport (
     clear, copy, finish_sum, padded, poll, reserve, simd, start_sum,
 )
 
+import numpy as np
+
 cdef enum:
     # The most derivatives that are stored for reuse. Beyond the cache, recomputing is faster.
     MOST_REMEMBERED = 262144
@@ -262,7 +264,6 @@ cdef class Slab:
             simd.add(rows, through_cutpoints, 0, 1, out)
 
 
-@cython.final
 cdef class ThresholdLoss(Loss):
     """The loss L above, with the interface that loss.pyx describes.
 
@@ -306,6 +307,44 @@ cdef class ThresholdLoss(Loss):
         with nogil:
             self.run(RATIO)
         return self.sums.totals[3] / max(self.sums.totals[2], 1e-300)
+
+    def joint_sums(self, bint expected):
+        """Return the sums over the rows, before the cutpoints are profiled out.
+
+        They add up over sets of rows whose weights share one scale. The parameters are the k slopes
+        and then the K cutpoints with their signs reversed, so m = k + K.
+
+        Returns
+        -------
+        totals : ndarray, (4,)
+            The loss and the misfit, and if `expected` the rows' curvatures and score variances.
+        gradient : ndarray, (m,)
+        matrices : ndarray, (1, m, m) or (2, m, m)
+            The observed Hessian, or if `expected` the model's Hessian and its score variance.
+        """
+        cdef Py_ssize_t order = self.point.size + self.n_cutpoints, count = 1 + expected
+        with nogil:
+            self.run(MODEL if expected else HESSIAN)
+        cdef double[::1] out = np.empty(4 + order + count * order * order)
+        copy(self.sums.totals, 4, &out[0])
+        copy(self.sums.gradient, out.shape[0] - 4, &out[4])
+        totals, gradient, matrices = np.split(np.asarray(out), [4, 4 + order])
+        gradient[self.point.size:] *= -1
+        matrices = matrices.reshape(count, order, order)
+        return totals, gradient, np.tril(matrices) + np.tril(matrices, -1).swapaxes(1, 2)
+
+    def joint_scores(self, const double[:, ::1] directions):
+        """Return each row's weighted gradient along r `directions` (r, m), as an array (r, n).
+
+        The parameters are those of `joint_sums`.
+        """
+        result = np.zeros((directions.shape[0], self.design.rows))
+        cdef double[:, ::1] out = result
+        self.request.directions, self.request.scores = &directions[0, 0], &out[0, 0]
+        self.request.n_directions = directions.shape[0]
+        with nogil:
+            self.run(SCORES)
+        return result
 
     def cancel(self):
         """Tell the slabs that are running to stop after their current block."""
@@ -447,3 +486,48 @@ cdef class ThresholdLoss(Loss):
             return self.run(SCORES)
         finally:
             free(buffer.memory)
+
+
+@cython.final
+cdef class SummedLoss(ThresholdLoss):
+    """The same loss for rows that lie elsewhere, whose sums a Python function supplies.
+
+    `supply(columns, slopes, cutpoints, expected)` returns what `joint_sums` would on all rows. The
+    solver and the information need no more. There are no derivatives or scores of single rows.
+    """
+
+    cdef object supply
+
+    def __init__(self, design, weights, RowLoss rows, level, threshold_weights, supply):
+        super().__init__(design, weights, None, rows, level, threshold_weights, None)
+        self.supply = supply
+
+    cdef int run(self, Want want) except -1 nogil:
+        """Fill the sums from `supply`, and set the loss's value and gradients."""
+        with gil:
+            if want == SCORES or self.point.row_slope:
+                raise NotImplementedError("A loss of sums has no values for single rows.")
+            self.fetch(want == MODEL or want == RATIO)
+        self.value, self.misfit = self.sums.totals[0], self.sums.totals[1]
+        self.gradient, self.cut_gradient = self.sums.gradient, self.sums.block.cut_slope
+        return 0
+
+    cdef int fetch(self, bint expected) except -1:
+        """Ask for the sums at the point, and lay them out as a pass over the rows would."""
+        cdef Py_ssize_t size = self.point.size, order = size + self.n_cutpoints, j
+        totals, gradient, matrices = self.supply(
+            np.array([self.point.columns[j] for j in range(size)], np.intp),
+            np.array([self.point.slopes[j] for j in range(size)], float),
+            np.array([self.point.cutpoints[j] for j in range(self.n_cutpoints)]),
+            expected,
+        )
+        cdef double[::1] sums = np.concatenate(
+            [totals, gradient[:size], -gradient[size:], np.ravel(matrices)]
+        )
+        if sums.shape[0] != 4 + order + (1 + expected) * order * order:
+            raise ValueError("The supplied sums do not match the parameters.")
+        self.request.want = MODEL if expected else HESSIAN
+        self.sums.allocate()
+        copy(&sums[0], 4, self.sums.totals)
+        copy(&sums[4], sums.shape[0] - 4, self.sums.gradient)
+        return 0

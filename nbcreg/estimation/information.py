@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -18,6 +19,8 @@ from .fit import guarded_inverse
 _MANY_DIRECTIONS = 8
 # The matrix product standardizes this many entries of the design at a time.
 _BLOCK_ENTRIES = 2**20
+
+Sum = TypeVar("Sum")
 
 
 class WorkingModel(ABC):
@@ -81,19 +84,49 @@ class NewtonStep(WorkingModel):
     def __init__(
         self, design: Design, columns: Array, error_scale: Design | None, loss: Loss
     ) -> None:
-        self._design = design
+        self.design = design
         self._error_scale = error_scale
         self.columns = columns
         self.loss = loss
 
+    def total(self, function: Callable[["NewtonStep"], Sum]) -> Sum:
+        """Return `function(self)`, which must be a sum over the rows.
+
+        Code that asks in this way also serves rows in partitions, where the function is called on
+        each partition's step and the results are added. So it must be picklable.
+        """
+        return function(self)
+
+    @cached_property
+    def row_derivatives(self) -> Array:
+        """Each row's weighted first and second derivatives in the index, as an array (2, n)."""
+        return self.loss.row_derivatives()
+
+    @property
+    def gradient_of_all(self) -> Array:
+        """The loss's gradient in the slopes of all p columns, whether or not the fit has them."""
+        design = self.design
+        return design.standard.products(np.arange(len(design.scale)), self.row_derivatives[0])
+
+    @property
+    def mean_square_score(self) -> float:
+        """The weighted mean of the rows' squared derivatives in the index."""
+        scores = self.row_derivatives[0]
+        return float(scores @ (scores / self.design.weights))
+
+    @property
+    def mean_curvature(self) -> float:
+        """The weighted mean of the rows' second derivatives in the index."""
+        return float(self.row_derivatives[1].sum())
+
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         """Each row's weighted first and second derivatives in the index. The second is positive."""
-        scores, curvatures = self.loss.row_derivatives()
-        return scores, np.maximum(curvatures, 10 * LAST_DIGIT * self._design.weights)
+        scores, curvatures = self.row_derivatives
+        return scores, np.maximum(curvatures, 10 * LAST_DIGIT * self.design.weights)
 
     def regressors(self) -> Array:
-        design = self._design
+        design = self.design
         _, curvatures = self._derivatives
         x = np.asfortranarray(design.standardized(self.columns))
         if design.absorption is None:
@@ -111,28 +144,27 @@ class NewtonStep(WorkingModel):
     @property
     def residual_variance(self) -> float:
         """The rows' mean squared score over their mean curvature: σ² in least squares."""
-        scores, curvatures = self._derivatives
-        return float((scores**2 / self._design.weights).sum() / curvatures.sum())
+        return self.mean_square_score / max(self.mean_curvature, 10 * LAST_DIGIT)
 
     @property
     def absorbed_leverages(self) -> Array | float:
-        absorption = self._design.absorption
+        absorption = self.design.absorption
         _, curvatures = self._derivatives
         return 0.0 if absorption is None else absorption.leverages(curvatures)
 
     def exposures(self, directions: Array) -> Array:
-        return (self._along(directions) * np.sqrt(self._design.weights)).swapaxes(1, 2)
+        return (self._along(directions) * np.sqrt(self.design.weights)).swapaxes(1, 2)
 
     def error_loadings(self, directions: Array) -> Array:
         values = self._along(directions)
-        values *= np.sqrt(self._design.weights * single_row_weights(self._design))
+        values *= np.sqrt(self.design.weights * single_row_weights(self.design))
         return values.swapaxes(1, 2)
 
     def fitted_error_loadings(self, directions: Array) -> Array:
         _, curvatures = self._derivatives
         values = self._along(directions)
         values -= (values @ curvatures / curvatures.sum())[..., None]
-        values *= np.sqrt(curvatures * single_row_weights(self._design))
+        values *= np.sqrt(curvatures * single_row_weights(self.design))
         return values.swapaxes(1, 2)
 
     def _along(self, directions: Array) -> Array:
@@ -143,11 +175,11 @@ class NewtonStep(WorkingModel):
             return of_index[None]
         scale_columns = self._error_scale.standardized(np.arange(len(self._error_scale.scale)))
         of_scale = directions[:, n_slopes:] @ scale_columns.T
-        of_scale -= (of_scale @ self._design.weights)[:, None]
+        of_scale -= (of_scale @ self.design.weights)[:, None]
         return np.array([of_index, of_scale])
 
     def _index_along(self, directions: Array) -> Array:
-        design = self._design
+        design = self.design
         values = np.empty((len(directions), len(design.weights)))
         if len(directions) < _MANY_DIRECTIONS:
             for i, direction in enumerate(directions):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,7 +27,7 @@ ROWS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True, eq=False)
-class RowProblem(PicklesFields):
+class RowProblem:
     """Rows with a covariance estimator, but with no columns and no response.
 
     That is all that an estimate with an influence function needs.
@@ -42,6 +42,12 @@ class RowProblem(PicklesFields):
 
     covariance: Covariance
     options: FitOptions
+
+    # Whether values of single rows can be computed. Rows in partitions give only sums.
+    in_memory: ClassVar[bool] = True
+
+    def require_rows(self, option: str) -> None:
+        """Raise ValueError if the rows are not in memory, where the user's `option` needs them."""
 
     @property
     def rows(self) -> Rows:
@@ -64,7 +70,7 @@ class RowProblem(PicklesFields):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(RowProblem):
+class Problem(RowProblem, PicklesFields):
     """The data of a model, together with the options of one fit.
 
     Attributes
@@ -176,12 +182,25 @@ class Problem(RowProblem):
             columns, fit.parameters, np.concatenate([fit.cutpoints, fit.effects])
         )
 
+    def step_at(self, fit: Fit) -> NewtonStep:
+        """Return the rows' derivatives at a fit, and sums of them."""
+        return NewtonStep(self.design, fit.columns, self.likelihood.error_scale, self.loss_at(fit))
+
     def information(self, fit: Fit) -> Information:
         """Return the gradient, the Hessian and the variance of the score at a fit."""
-        loss = self.loss_at(fit)
-        gradient, curvature, variance = loss.information(self.covariance.model_based)
-        working = NewtonStep(self.design, fit.columns, self.likelihood.error_scale, loss)
-        return Information(gradient, curvature, variance, loss.row_scores, working)
+        step = self.step_at(fit)
+        gradient, curvature, variance = step.loss.information(self.covariance.model_based)
+        return Information(gradient, curvature, variance, step.loss.row_scores, step)
+
+    def minimize(
+        self, columns: Array, start: Fit | None, constraint: Constraint | None, tolerance: float
+    ) -> Fit:
+        """Carry out `refit`."""
+        if start is None and self.offset is None:
+            start = self.likelihood.first_guess(self.design, columns, self.null_cutpoints)
+        solver = Solver(self, columns, constraint)
+        solver.start(columns, start if start is not None and start.is_good_start else None)
+        return solver.solution(solver.kernel.solve(0, tolerance))
 
     def index(self, fit: Fit) -> Array:
         """Return the centred linear index of each row, offset and effects included."""
@@ -296,11 +315,7 @@ def refit(
     tolerance: float = FINAL_TOLERANCE,
 ) -> Fit:
     """Fit `columns` without a penalty. Any constraint's columns must come first."""
-    if start is None and problem.offset is None:
-        start = problem.likelihood.first_guess(problem.design, columns, problem.null_cutpoints)
-    solver = Solver(problem, columns, constraint)
-    solver.start(columns, start if start is not None and start.is_good_start else None)
-    return solver.solution(solver.kernel.solve(0, tolerance))
+    return problem.minimize(columns, start, constraint, tolerance)
 
 
 def is_crowded(problem: Problem, n_columns: Any) -> Any:

@@ -43,6 +43,7 @@ def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
     options = problem.options
     return (
         isinstance(statistic, LikelihoodStatistic)
+        and problem.in_memory
         and procedure_of(problem).refits
         and options.solver != "paper"
         and problem.likelihood.is_plain

@@ -7,6 +7,7 @@ approximation is used only to select: the reported model is refitted on the data
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._kernels.sweeps import StepwiseSearch
 from .._support.parallel import Workers
 from .._support.typing import Array
 from ..estimation.fit import Fit, joined
+from ..estimation.information import NewtonStep
 from ..estimation.problem import PATH_TOLERANCE, ROWS_PER_COLUMN, Problem, refit
 from ..estimation.terms import Terms
 from .criteria import column_cost, cost_rate
@@ -113,16 +115,15 @@ class Approximation:
         The approximation of the loss minus `floor`, in the slopes of all columns.
     floor : float
         The loss of the model with all columns if that is the anchor, and otherwise 0.
-    working : tuple of two ndarrays, or None
-        The working weights and working response of iterated least squares at the anchor. It is None
-        if the anchor has all columns.
+    working : NewtonStep or None
+        The rows' derivatives at the anchor. It is None if the anchor has all columns.
     """
 
     problem: Problem
     anchor: Fit
     quadratic: Quadratic
     floor: float = 0.0
-    working: tuple[Array, Array] | None = None
+    working: NewtonStep | None = None
 
     @classmethod
     def of(cls, problem: Problem) -> "Approximation | None":
@@ -157,13 +158,10 @@ class Approximation:
         anchor = _proposal(problem)
         if not anchor.is_good_start:
             return None
-        design = problem.design
-        row_gradients, weights = problem.loss_at(anchor).row_derivatives()
-        weights = np.maximum(weights, _MIN_CURVATURE * weights.sum() * problem.weights)
-        response = design.standard.combine(anchor.columns, anchor.slopes) - row_gradients / weights
-        curvature = Moments.of(design, weights, response).least_squares().curvature
-        quadratic = _tangent(problem, anchor, row_gradients, curvature)
-        return cls(problem, anchor, quadratic, working=(weights, response))
+        step = problem.step_at(anchor)
+        moments = Moments(step.total(partial(_working_moments, anchor, step.mean_curvature)))
+        quadratic = _tangent(anchor, step, moments.least_squares().curvature)
+        return cls(problem, anchor, quadratic, working=step)
 
     def _gram_problem(self) -> Problem:
         """Return the problem whose loss is the quadratic, in the terms' basis if there is one."""
@@ -220,8 +218,7 @@ class Approximation:
         visited: dict[bytes, tuple[float, Selection]] = {}
         for round_number in range(_MAX_ROUNDS):
             if round_number > 0:
-                row_gradients = problem.loss_at(latest).row_derivatives()[0]
-                quadratic = _tangent(problem, latest, row_gradients, quadratic.curvature)
+                quadratic = _tangent(latest, problem.step_at(latest), quadratic.curvature)
             in_basis = quadratic.in_basis(terms)
             search = StepwiseSearch(
                 in_basis.curvature, in_basis.pull, starts, cost * sizes, _most_columns(problem)
@@ -249,18 +246,28 @@ class Approximation:
         assert self.working is not None
         design = self.problem.design
         fold = assign_folds(self.problem)
-        folds = [
-            Moments.of(design, *self.working, np.flatnonzero(fold == k)) for k in np.unique(fold)
-        ]
+        working = _working_rows(self.anchor, self.working.mean_curvature, self.working)
+        folds = [Moments.of(design, *working, np.flatnonzero(fold == k)) for k in np.unique(fold)]
         task = _GramFolds(self.problem, self._free(), None, path.lams, folds)
         return task.choose(path, PathPlan.of(gram_problem), len(folds), workers)
 
 
-def _tangent(problem: Problem, fit: Fit, row_gradients: Array, curvature: Array) -> Quadratic:
+def _working_rows(fit: Fit, mean_curvature: float, step: NewtonStep) -> tuple[Array, Array]:
+    """Return the working weights and the working response of iterated least squares at a fit."""
+    design = step.design
+    row_gradients, weights = step.row_derivatives
+    weights = np.maximum(weights, _MIN_CURVATURE * mean_curvature * design.weights)
+    return weights, design.standard.combine(fit.columns, fit.slopes) - row_gradients / weights
+
+
+def _working_moments(fit: Fit, mean_curvature: float, step: NewtonStep) -> Array:
+    """Return the table of `Moments` of those working rows, which is a sum over them."""
+    return Moments.of(step.design, *_working_rows(fit, mean_curvature, step)).table
+
+
+def _tangent(fit: Fit, step: NewtonStep, curvature: Array) -> Quadratic:
     """Return the quadratic with this curvature that is tangent to the loss at the fit."""
-    p = len(curvature)
-    gradient = problem.design.standard.products(np.arange(p), row_gradients)
-    return Quadratic.through(_dense(fit, p), fit.loss, gradient, curvature)
+    return Quadratic.through(_dense(fit, len(curvature)), fit.loss, step.gradient_of_all, curvature)
 
 
 def _groups(gram_problem: Problem, terms: Terms | None, free: Array) -> tuple[Array, Array]:
