@@ -11,7 +11,7 @@ KERNELS = Path("nbcreg/_kernels")
 # Holds Cython's memoryviews once, or each module would compile its own.
 SHARED = "nbcreg._kernels._shared"
 # The modules whose own loops gain from vectorizing. The rest compile faster without.
-LOOPING = {"coarse", "cutpoints", "design", "scaled_lasso", "screen"}
+LOOPING = {"coarse", "correlations", "cutpoints", "design", "scaled_lasso", "screen", "sparse"}
 
 # NBCREG_CHECKED=1 builds with bounds checks and AddressSanitizer; see docs/architecture.md.
 checked = os.environ.get("NBCREG_CHECKED") == "1"

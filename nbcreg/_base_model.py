@@ -23,8 +23,8 @@ class PenalizedModel(Saved, LikelihoodModel):
         before = set(vars(self))
         self._dataset, self._problem = dataset, problem
         # Tests are fitted lazily, so what they read must not change under them.
-        dataset.matrix.flags.writeable = dataset.response.values.flags.writeable = False
-        endog, exog = dataset.response.values, dataset.matrix
+        endog, exog = dataset.response.values, dataset.matrix.dense("model.exog")
+        exog.flags.writeable = endog.flags.writeable = False
         if dataset.labelled:
             endog = pd.Series(endog, dataset.index, name=dataset.response.name, copy=False)
             exog = pd.DataFrame(exog, dataset.index, dataset.names, copy=False)

@@ -6,7 +6,7 @@ Modules
 -------
 runtime, simd.c, simd*.h
     Vector routines for each instruction set, scratch memory, and checks for Ctrl-C.
-design, sparse, coarse, gram, cholesky
+stored, design, sparse, coarse, correlations, gram, cholesky
     Linear algebra on the standardized design matrix.
 links, loss, thresholds, intervals, cutpoints, gram_loss
     The losses (negative mean log-likelihoods) and their derivatives.

@@ -6,8 +6,9 @@ from libc.stdint cimport int8_t, int16_t
 
 @cython.final
 cdef class CoarseColumns:
-    # (p, n), with n rounded up to a multiple of COARSE_GROUP.
+    # A row for each column that has a copy, with n rounded up to a multiple of COARSE_GROUP.
     cdef int8_t[:, ::1] codes
+    cdef Py_ssize_t[::1] slot   # (p,): each column's row of `codes`, or -1
     cdef double[::1] origin, step, error
     cdef Py_ssize_t rows
     cdef double norm_bound

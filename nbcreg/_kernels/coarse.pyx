@@ -9,6 +9,7 @@ from libc.math cimport fabs, sqrt
 
 from .design cimport StandardColumns
 from .runtime cimport COARSE_GROUP, Rounding, poll, simd
+from .stored cimport Column, is_strided
 
 import numpy as np
 
@@ -17,30 +18,44 @@ import numpy as np
 cdef class CoarseColumns:
     """The standardized columns, each rounded to integers from -127 to 127.
 
-    Column j is approximated by `origin[j] + step[j] * codes[j]`, and `error[j]` is the Euclidean
-    norm of the difference.
+    Column j is approximated by `origin[j] + step[j] * codes[slot[j]]`, and `error[j]` is the
+    Euclidean norm of the difference. Only dense columns of floats that are stored by columns get a
+    copy. Compressed columns, and those of single bytes, are as quick to read exactly.
     """
 
     def __init__(self, StandardColumns design):
-        cdef Py_ssize_t j
+        cdef Py_ssize_t count = 0, j
+        cdef const Column *column
         cdef Rounding rounding
         cdef double work_done = 0
+        cdef double[::1] scratch = np.empty(design.rows)
         self.rows, self.norm_bound = design.rows, design.norm_bound
-        self.codes = np.zeros((design.count, -(-design.rows & -COARSE_GROUP)), np.int8)
+        self.slot = np.full(design.count, -1, np.intp)
+        for j in range(design.count):
+            column = design.stored.columns + j
+            if column.size > 1 and not column.rows and not is_strided(column):
+                self.slot[j], count = count, count + 1
+        self.codes = np.zeros((count, -(-design.rows & -COARSE_GROUP)), np.int8)
         self.origin, self.step, self.error = np.empty((3, design.count))
         with nogil:
             for j in range(design.count):
-                rounding = simd.coarsen(design.rows, &design.matrix[0, j], &self.codes[j, 0])
+                if self.slot[j] < 0:
+                    continue
+                rounding = simd.coarsen(
+                    design.rows, design.stored.read(j, 0, design.rows, &scratch[0]),
+                    &self.codes[self.slot[j], 0],
+                )
                 self.origin[j] = (rounding.origin - design.center[j]) * design.inverse_scale[j]
                 self.step[j] = rounding.step * design.inverse_scale[j]
                 self.error[j] = self.step[j] * sqrt(rounding.squared_error)
                 poll(&work_done, 8 * design.rows)
 
     def products(self, const double[::1] values):
-        """Return a (2, p) array: the approximate products Z' values, and their error bounds."""
+        """Return the copied columns' approximate products Z' values, and below them their bounds."""
         cdef CoarseProducts products = CoarseProducts(self)
         products.load(&values[0])
-        return np.array([(products.of(j), products.bound(j)) for j in range(len(self.step))]).T
+        copied = np.flatnonzero(np.asarray(self.slot) >= 0)
+        return np.array([(products.of(j), products.bound(j)) for j in copied]).T
 
 
 @cython.final
@@ -69,7 +84,7 @@ cdef class CoarseProducts:
     cdef double of(self, Py_ssize_t j) noexcept nogil:
         """Return the approximation to z_j'v, computed in integer arithmetic."""
         cdef double product = simd.coarse_dot(
-            self.codes.shape[0], &self.columns.codes[j, 0], &self.codes[0]
+            self.codes.shape[0], &self.columns.codes[self.columns.slot[j], 0], &self.codes[0]
         )
         return self.step * (self.columns.step[j] * product + self.columns.origin[j] * self.total)
 

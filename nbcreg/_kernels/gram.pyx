@@ -18,7 +18,8 @@ import numpy as np
 
 cdef enum:
     # Correlations decide which columns are collinear, so their rounding error must not grow with
-    # n. They are therefore summed in separate runs of this many rows.
+    # n. They are therefore summed in separate runs of this many rows. With very many columns the
+    # runs are longer, since each one ends with a pass over the whole matrix.
     RUN_ROWS = 64 * BLOCK_ROWS
 
 
@@ -84,6 +85,7 @@ cdef class Gram:
         self.by_row = carve(&cursor, self.width * BLOCK_STRIDE)
         self.mixed_sums = carve(&cursor, sums)
         self.partial = carve(&cursor, self.width + size)
+        clear(self.partial, self.width + size)
         self.places = <Py_ssize_t *> cursor
         self.dense_sums = self.mixed_sums + (sparse + 1) * self.width if sparse else out
         self.dense_stride = dense if sparse else stride
@@ -173,17 +175,19 @@ cdef class Gram:
         cdef Py_ssize_t n_seen[BLOCK_ROWS]
         cdef Py_ssize_t room = (self.n_sparse - 1) | 1, s, place, i, k, work
         cdef const Entry *entry
+        cdef const Entry *start
         cdef Entry *seen
+        cdef double *out
         cdef double *pairs = self.partial + self.width
         cdef double weighted
         cdef Sum total
         memset(n_seen, 0, sizeof(n_seen))
         for s in range(self.n_sparse):
             place, work = self.places[self.n_dense + s], 0
-            entry = entries_from(self.design.sparse, self.columns[place], first)
+            start = entry = entries_from(self.design.sparse, self.columns[place], first)
             if entry.row >= first + rows:
                 continue
-            clear(self.partial, self.width + place + 1)
+            clear(self.partial, self.width)
             start_sum(&total, self.width, self.partial)
             while entry.row < first + rows:
                 i = entry.row - first
@@ -193,11 +197,23 @@ cdef class Gram:
                 for k in range(n_seen[i]):
                     pairs[seen[k].row] += weighted * seen[k].value
                 add_to_sum(&total, self.by_row + i * self.width, 0, entry.value)
-                entry, work = entry + 1, work + self.width + 4 * n_seen[i]
+                entry, work = entry + 1, work + n_seen[i]
             finish_sum(&total)
             simd.add(self.width, self.partial, 0, 1, self.mixed_sums + s * self.width)
-            simd.add(place + 1, pairs, 0, 1, self.out + place * self.stride)
-            poll(&self.work_done, work + place)
+            # Move `pairs` to the result and leave it at 0, either whole or where it was touched.
+            out = self.out + place * self.stride
+            if place < 8 * work:
+                simd.add(place + 1, pairs, 0, 1, out)
+                clear(pairs, place + 1)
+                start = entry
+            while start < entry:
+                i = start.row - first
+                seen = self.seen + i * room
+                for k in range(n_seen[i]):
+                    out[seen[k].row] += pairs[seen[k].row]
+                    pairs[seen[k].row] = 0
+                start += 1
+            poll(&self.work_done, work * (self.width + 8))
         return 0
 
     cdef Py_ssize_t row_of(self, Py_ssize_t a) noexcept nogil:
@@ -242,7 +258,7 @@ cdef class Gram:
         while first < n:
             clear(sums, size * size)
             self.start(columns, size, 0, sums, size)
-            end = min(first + RUN_ROWS, n)
+            end = min(first + max(<Py_ssize_t> RUN_ROWS, 64 * size), n)
             while first < end:
                 rows = min(<Py_ssize_t> BLOCK_ROWS, end - first)
                 self.add(first, rows, &self.design.weights[first], NULL)

@@ -10,6 +10,10 @@ cdef extern from "simd.h" nogil:
         BLOCK_ROWS
         BLOCK_STRIDE
         COARSE_GROUP
+        FLOAT64 "KIND_FLOAT64"
+        FLOAT32 "KIND_FLOAT32"
+        INT8 "KIND_INT8"
+        UINT8 "KIND_UINT8"
 
     ctypedef struct RowBlock:
         Py_ssize_t rows, thresholds
@@ -50,6 +54,7 @@ cdef extern from "simd.h" nogil:
         void (*dot_four)(Py_ssize_t, const Four *, const double *, double *) noexcept nogil
         void (*add_four)(Py_ssize_t, const Four *, double *) noexcept nogil
         void (*pack)(Py_ssize_t, const double *, double, double, double *) noexcept nogil
+        void (*widen)(Py_ssize_t, const char *, Py_ssize_t, int, double *) noexcept nogil
         void (*multiply)(Py_ssize_t, const double *, const double *, double *) noexcept nogil
         double (*spread)(Py_ssize_t, const double *, double, const double *) noexcept nogil
         void (*cross)(Py_ssize_t, Columns, Columns, double *, Py_ssize_t, int) noexcept nogil

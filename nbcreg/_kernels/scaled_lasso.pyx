@@ -13,6 +13,7 @@ cimport cython
 from libc.math cimport fabs, sqrt
 from libc.string cimport memset
 
+from .correlations cimport correlate
 from .design cimport StandardColumns
 from .quadratic cimport Quadratic
 from .runtime cimport clear, copy, poll, simd
@@ -144,7 +145,7 @@ cdef class ScaledLasso:
                 grown[:before] = self.rows[:before]
                 self.rows = grown
         if missing:
-            self.design.correlate(&self.columns[before], missing, NULL, p, &self.rows[before, 0])
+            correlate(self.design, &self.columns[before], missing, NULL, p, &self.rows[before, 0])
         for i in range(before, self.size):
             if i >= before + missing:
                 copy(&self.known[self.slot[self.columns[i]], 0], p, &self.rows[i, 0])

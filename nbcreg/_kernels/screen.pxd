@@ -16,12 +16,13 @@ cdef class Screen:
     cdef const double *row_slope
     # `stale` means that the solver has moved since the last call to `estimate`.
     cdef bint has_coarse, coarse_loaded, stale, at_reference
-    cdef double checked_level, work_done
+    cdef double slope_sum, checked_level, work_done
 
     cdef void estimate(self, const double *row_slope) noexcept nogil
     cdef void supply(self, Py_ssize_t j, double gradient) noexcept nogil
     cdef int read_exactly(self, Py_ssize_t j) except -1 nogil
     cdef int read_cheaply(self, Py_ssize_t j) except -1 nogil
+    cdef int read_runs(self) except -1 nogil
     cdef int renew_reference(self) except -1 nogil
     cdef bint doubtful(self, Py_ssize_t j, double level) noexcept nogil
     cdef int check(self, double level) except -1 nogil

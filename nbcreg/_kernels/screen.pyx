@@ -8,7 +8,9 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 
 from .coarse cimport CoarseColumns
-from .runtime cimport copy, poll, simd
+from .design cimport LONGEST_RUN, SHORTEST_RUN
+from .runtime cimport clear, copy, poll, simd
+from .sparse cimport is_sparse
 
 import numpy as np
 
@@ -51,6 +53,7 @@ cdef class Screen:
         for j in range(self.design.count):
             bound[j] = candidate[j] * slack + fabs(ratio) * reference_bound[j]
         self.row_slope, self.checked_level = row_slope, INFINITY
+        self.slope_sum = simd.sum(n, row_slope) if self.design.sparse.count else 0
         self.stale = self.at_reference = self.coarse_loaded = False
 
     cdef void supply(self, Py_ssize_t j, double gradient) noexcept nogil:
@@ -59,12 +62,15 @@ cdef class Screen:
 
     cdef int read_exactly(self, Py_ssize_t j) except -1 nogil:
         """Compute the exact gradient of column j from the design."""
+        if is_sparse(self.design.sparse, j):
+            self.supply(j, self.design.sparse_dot(j, self.row_slope, self.slope_sum))
+            return poll(&self.work_done, 4 * self.design.sparse.listings[j].count)
         self.supply(j, self.design.dot(j, 0, self.design.rows, self.row_slope))
         return poll(&self.work_done, 2 * self.design.rows)
 
     cdef int read_cheaply(self, Py_ssize_t j) except -1 nogil:
         """Tighten column j's estimate from the one-byte design, or exactly if there is none."""
-        if not self.has_coarse:
+        if not self.has_coarse or self.coarse.columns.slot[j] < 0:
             return self.read_exactly(j)
         if not self.coarse_loaded:
             self.coarse.load(self.row_slope)
@@ -73,11 +79,32 @@ cdef class Screen:
             self.gradient[j], self.bound[j] = self.coarse.of(j), self.coarse.bound(j)
         return poll(&self.work_done, self.design.rows)
 
+    cdef int read_runs(self) except -1 nogil:
+        """Compute the exact gradients of all columns that lie side by side in stored rows."""
+        cdef Py_ssize_t columns[LONGEST_RUN]
+        cdef Py_ssize_t n = self.design.rows, p = self.design.count, j = 0, width, a
+        while j < p:
+            width = min(<Py_ssize_t> LONGEST_RUN, p - j)
+            for a in range(width):
+                columns[a] = j + a
+            width = max(self.design.run_length(columns, width), 1)
+            if width >= SHORTEST_RUN:
+                clear(&self.gradient[j], width)
+                clear(&self.bound[j], width)
+                self.design.add_run_dots(j, width, 0, n, self.row_slope, &self.gradient[j])
+                for a in range(j, j + width):
+                    self.gradient[a] *= self.candidate[a]
+                poll(&self.work_done, n * width)
+            j += width
+        return 0
+
     cdef int renew_reference(self) except -1 nogil:
         """Read every inexact gradient cheaply, and make the current r the reference r0."""
         cdef Py_ssize_t j
         if self.at_reference:
             return 0
+        if self.design.stored.has_rows_in_runs:
+            self.read_runs()
         for j in range(self.design.count):
             if self.bound[j] > 0:
                 self.read_cheaply(j)
@@ -99,7 +126,8 @@ cdef class Screen:
         self.checked_level = level
         for j in range(self.design.count):
             count += self.doubtful(j, level)
-        if 4 * count > self.design.count:
+        # Reading one column of a matrix stored by rows takes as long as reading 32 in a run.
+        if (32 if self.design.stored.has_rows_in_runs else 4) * count > self.design.count:
             self.renew_reference()
         for j in range(self.design.count if count else 0):
             if self.doubtful(j, level):

@@ -52,6 +52,9 @@ typedef struct {
     double origin, step, squared_error;
 } Rounding;
 
+/* The types in which a dense column may be stored. A boolean is read as an unsigned byte. */
+enum { KIND_FLOAT64, KIND_FLOAT32, KIND_INT8, KIND_UINT8 };
+
 /* Four columns, each read as (x - center) * factor. */
 typedef struct {
     const double *x[4];
@@ -74,6 +77,7 @@ typedef struct {
     void (*dot_four)(ptrdiff_t, const Four *, const double *, double *);
     void (*add_four)(ptrdiff_t, const Four *, double *);
     void (*pack)(ptrdiff_t, const double *, double, double, double *);
+    void (*widen)(ptrdiff_t, const char *, ptrdiff_t, int, double *);
     void (*multiply)(ptrdiff_t, const double *, const double *, double *);
     double (*spread)(ptrdiff_t, const double *, double, const double *);
     void (*cross)(ptrdiff_t, Columns, Columns, double *, ptrdiff_t, int);

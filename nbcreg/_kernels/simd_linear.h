@@ -86,6 +86,25 @@ static TARGET void NAME(pack)(ptrdiff_t n, const double *x, double center, doubl
     for (; i < n; i++) out[i] = (x[i] - center) * factor;
 }
 
+/* Convert n values of the type `kind`, which lie `step` bytes apart, to doubles. The compiler
+   vectorizes the loops over adjacent values. */
+#define WIDEN(type)                                                                      \
+    if (step == sizeof(type))                                                            \
+        for (ptrdiff_t i = 0; i < n; i++) out[i] = ((const type *)x)[i];                 \
+    else                                                                                 \
+        for (ptrdiff_t i = 0; i < n; i++) out[i] = *(const type *)(x + i * step);        \
+    break
+static TARGET void NAME(widen)(ptrdiff_t n, const char *restrict x, ptrdiff_t step, int kind,
+                               double *restrict out) {
+    switch (kind) {
+    case KIND_FLOAT64: WIDEN(double);
+    case KIND_FLOAT32: WIDEN(float);
+    case KIND_INT8: WIDEN(int8_t);
+    default: WIDEN(uint8_t);
+    }
+}
+#undef WIDEN
+
 /* Set out[i] = x[i] y[i]. */
 static TARGET void NAME(multiply)(ptrdiff_t n, const double *x, const double *y, double *out) {
     ptrdiff_t i = 0;

@@ -101,8 +101,8 @@ INLINE void NAME(totals)(const vec *v, double *out) {
 
 static const Routines NAME(routines) = {
     QUOTE(ISA),     NAME(sum),      NAME(dot),      NAME(add),        NAME(dot_four),
-    NAME(add_four), NAME(pack),     NAME(multiply), NAME(spread),     NAME(cross),
-    NAME(observed), NAME(expected), NAME(coarsen),  NAME(coarse_dot),
+    NAME(add_four), NAME(pack),     NAME(widen),    NAME(multiply),   NAME(spread),
+    NAME(cross),    NAME(observed), NAME(expected), NAME(coarsen),    NAME(coarse_dot),
 };
 
 #undef NAME

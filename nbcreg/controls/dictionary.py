@@ -158,7 +158,7 @@ def _linear_fits(problem: Problem, selection: Selection, targets: Array) -> tupl
     residuals = [problem.loss_at(selection.fit).row_derivatives()[0] / design.weights]
     for row, target in enumerate(targets[:, None], start=1):
         controls = _controls_of_test(problem, selection, target)
-        correlations = design.standard.correlations(target, controls)[0]
+        correlations = design.correlations_between(target, controls)[0]
         coefficients = guarded_inverse(design.correlations(controls)) @ correlations
         prediction = design.standard.combine(controls, coefficients)
         residual = design.standardized(target)[:, 0] - prediction

@@ -8,6 +8,7 @@ import numpy as np
 from .._support.typing import Array
 from ..estimation.design import NO_COLUMNS, make_design, within_matrix
 from ..estimation.problem import Problem
+from ..estimation.store import ColumnStore
 from ..estimation.terms import Terms
 
 # Bases are clipped at this many standard deviations before they are multiplied. Otherwise a few
@@ -29,7 +30,7 @@ class Expansion(ABC):
     linear: Array
 
     @abstractmethod
-    def fitted_values(self, matrix: Array) -> Array:
+    def fitted_values(self, matrix: ColumnStore) -> Array:
         """Return all derived columns for the fitted rows, whose design matrix is `matrix`."""
 
     @abstractmethod
@@ -106,7 +107,7 @@ class Dictionary(Expansion):
     def inputs(self) -> Array:
         return self.columns
 
-    def fitted_values(self, matrix: Array) -> Array:
+    def fitted_values(self, matrix: ColumnStore) -> Array:
         return self.of_columns(matrix[:, self.columns], np.arange(len(self.first)))
 
     def of_columns(self, values: Array, which: Array) -> Array:
@@ -167,7 +168,7 @@ class CrossFitted(Expansion):
     predictions: Array
     learner: str
 
-    def fitted_values(self, matrix: Array) -> Array:
+    def fitted_values(self, matrix: ColumnStore) -> Array:
         return self.predictions
 
     @property
@@ -194,9 +195,7 @@ def append_columns(problem: Problem, derived: Array) -> Problem:
     extra = make_design(np.asfortranarray(derived), design.weights, NO_COLUMNS)
     if design.absorption is not None:
         extra = make_design(within_matrix(extra, design.absorption), design.weights, NO_COLUMNS)
-    matrix = np.empty((len(derived), n_given + derived.shape[1]), order="F")
-    matrix[:, :n_given] = design.matrix
-    matrix[:, n_given:] = extra.matrix
+    matrix = ColumnStore.side_by_side([design.matrix, extra.matrix])
     # `original` holds column numbers, which must be shifted, and -1 for a constant column.
     extra_original = np.where(extra.original < 0, -1, extra.original + n_given)
     design = replace(

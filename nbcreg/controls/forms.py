@@ -17,6 +17,7 @@ from ..estimation.cells import Cells
 from ..estimation.design import NO_COLUMNS, Design, PicklesFields, make_design
 from ..estimation.fit import joined, without
 from ..estimation.problem import Problem
+from ..estimation.store import ColumnStore
 from ..selection.procedures import ReportedFit, procedure_of
 from ..selection.stepwise import Selection, fit_independent
 from ..selection.tuning import QUIET
@@ -51,7 +52,7 @@ class Controls(PicklesFields):
     ----------
     problem : Problem
         The problem without any derived columns.
-    matrix : array of shape (observations, columns)
+    matrix : ColumnStore of shape (observations, columns)
         The design matrix before any fixed effects were absorbed.
     variables : list of lists of int
         For each variable of the data, the design columns that it enters.
@@ -66,7 +67,7 @@ class Controls(PicklesFields):
     """
 
     problem: Problem
-    matrix: Array
+    matrix: ColumnStore
     variables: list[list[int]]
     cells: Cells
     learner: Any = None

@@ -16,6 +16,7 @@ from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning, warn
 from ..estimation.cells import Cells
+from ..estimation.store import ColumnStore
 from .frames import as_frame, as_matrix, default_names, is_frame, named_rows
 from .labels import Absorbed, cluster_codes, several
 from .response import Response
@@ -52,7 +53,7 @@ class Dataset:
     Attributes
     ----------
     response : Response
-    matrix : ndarray of shape (n, p)
+    matrix : ColumnStore of shape (n, p)
         The design matrix, neither centred nor scaled.
     names : list of str
         The names of the design columns.
@@ -81,7 +82,7 @@ class Dataset:
     """
 
     response: Response
-    matrix: Array
+    matrix: ColumnStore
     names: list[str]
     rows: Array
     source_index: pd.Index
@@ -94,6 +95,9 @@ class Dataset:
     source: pd.DataFrame | None = None
     error_scale: "Dataset | None" = None
     absorbed: Absorbed | None = None
+
+    def __post_init__(self) -> None:
+        self.matrix = ColumnStore.of(self.matrix)
 
     @cached_property
     def cells(self) -> Cells:
@@ -301,8 +305,8 @@ class Dataset:
         """Return a copy of the dataset in which variable `name` equals `value` in every row."""
         columns = np.array(self.variable_columns()[name], np.intp)
         counterfactual = copy.copy(self)
-        counterfactual.matrix = self.matrix.copy(order="F")
-        counterfactual.matrix[:, columns] += self.change(name, [value] * len(self.rows), columns)
+        change = self.change(name, [value] * len(self.rows), columns)
+        counterfactual.matrix = self.matrix.replacing(columns, self.matrix[:, columns] + change)
         return counterfactual
 
     def named_terms(self) -> dict[str, list[int]]:

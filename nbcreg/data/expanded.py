@@ -10,6 +10,7 @@ import pandas as pd
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..controls.expansions import Expansion
+from ..estimation.store import ColumnStore
 from .dataset import Dataset, Variable
 
 
@@ -80,7 +81,8 @@ class ExpandedDataset(Dataset):
     def columns_at(self, columns: Array) -> Array:
         if (columns < len(self.given.names)).all():
             return self.matrix[:, columns]
-        return np.hstack([self.matrix, self.expansion.fitted_values(self.matrix)])[:, columns]
+        derived = self.expansion.fitted_values(self.matrix)
+        return ColumnStore.side_by_side([self.matrix, derived])[:, columns]
 
     def change(self, name: str, values: Any, columns: Array) -> Array:
         p = len(self.given.names)

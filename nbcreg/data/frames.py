@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from .._kernels.design import copy_by_columns
+from .._kernels.stored import KINDS, copy_by_columns
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
@@ -284,11 +284,16 @@ def copy_columns(frame: pd.DataFrame, positions: Array, rows: Any, out: Array, a
 
 
 def by_columns(values: Array) -> Array:
-    """Return a float copy of a numeric matrix, in column-major (Fortran) order."""
-    if values.dtype != float or values.flags.f_contiguous or not values.flags.aligned:
-        return np.array(values, dtype=float, order="F")
-    matrix = np.empty(values.shape, order="F")
-    copy_by_columns(values, matrix)
+    """Return a copy of a numeric matrix, in column-major (Fortran) order.
+
+    It holds doubles, unless the kernels can read its own dtype.
+    """
+    dtype = values.dtype if values.dtype in KINDS else np.dtype(float)
+    is_by_rows = values.strides[1] == values.itemsize and not values.flags.f_contiguous
+    if values.dtype != dtype or not is_by_rows or not values.flags.aligned:
+        return np.array(values, dtype=dtype, order="F")
+    matrix = np.empty(values.shape, dtype, order="F")
+    copy_by_columns(values[..., None].view(np.uint8), matrix.T[..., None].view(np.uint8))
     return matrix
 
 

@@ -133,7 +133,8 @@ def _outside_error_scale(fitted: Fitted, columns: Array) -> Array:
     """
     if (error_scale := fitted.dataset.error_scale) is None:
         return columns
-    z = error_scale.matrix - error_scale.matrix.mean(axis=0)
+    z = error_scale.matrix.dense("scale=")
+    z = z - z.mean(axis=0)
     x = fitted.problem.design.standardized(columns)
     x -= x.mean(axis=0)
     residuals = x - z @ np.linalg.lstsq(z, x, rcond=None)[0]

@@ -21,7 +21,7 @@ def problem_of_rows(rows: Rows, options: FitOptions) -> RowProblem:
     return with_plain_robust_covariance(RowProblem(covariance_of(rows, options), options))
 
 
-def design_of_rows(rows: Rows, matrix: Array, preferred: Array) -> Design:
+def design_of_rows(rows: Rows, matrix: ColumnStore, preferred: Array) -> Design:
     """Return the design of `matrix` (n, p) on these rows, within any effects that they absorb.
 
     Among duplicate columns, a `preferred` one is kept.
@@ -35,7 +35,7 @@ def design_of_rows(rows: Rows, matrix: Array, preferred: Array) -> Design:
 
 
 def subproblem(
-    problem: Problem, chosen: Array, rows: Rows, matrix: Array, likelihood: Likelihood
+    problem: Problem, chosen: Array, rows: Rows, matrix: ColumnStore, likelihood: Likelihood
 ) -> Problem:
     """Return the problem of some of a problem's n rows, standardized anew.
 
@@ -48,8 +48,8 @@ def subproblem(
         The m rows to keep.
     rows : Rows
         What is known of those m rows. It is usually `problem.rows.subset(chosen)`.
-    matrix : ndarray, (m, p)
-        Their columns in the user's units, in column-major order.
+    matrix : ColumnStore, (m, p)
+        Their columns in the user's units.
     likelihood : Likelihood
         Their response and its loss.
     """

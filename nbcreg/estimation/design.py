@@ -8,10 +8,12 @@ import numpy as np
 
 from .._kernels.cholesky import unexplained_shares
 from .._kernels.coarse import CoarseColumns
-from .._kernels.design import FEW_COLUMNS, StandardColumns, column_moments
+from .._kernels.correlations import FEW_COLUMNS, correlations_between, correlations_of_pairs
+from .._kernels.design import StandardColumns
 from .._kernels.gram import correlations
 from .._support.typing import Array
 from .absorption import Absorption
+from .store import ColumnStore
 
 # A column is aliased when others leave less than this share of its variance. Rounding in the
 # correlations is about 1e-15, so much less could not be told from an exact dependence.
@@ -38,9 +40,9 @@ class Design(PicklesFields):
 
     Attributes
     ----------
-    matrix : ndarray, (n, p)
-        The columns in the user's units, in column-major order. If effects are absorbed, each column
-        is its residual on the effects plus its mean.
+    matrix : ColumnStore, (n, p)
+        The columns in the user's units. If effects are absorbed, each column is its residual on the
+        effects plus its mean.
     weights : ndarray, (n,)
         The row weights, which sum to 1.
     center, scale : ndarray, (p,)
@@ -56,7 +58,7 @@ class Design(PicklesFields):
         Whether selection should run on the Gram matrix, as under `solver="quadratic"`.
     """
 
-    matrix: Array
+    matrix: ColumnStore
     weights: Array
     center: Array
     scale: Array
@@ -64,6 +66,9 @@ class Design(PicklesFields):
     counts: Array | None = None
     absorption: Absorption | None = None
     on_gram: bool = False
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "matrix", ColumnStore.of(self.matrix))
 
     @property
     def keeps_correlations(self) -> bool:
@@ -104,7 +109,7 @@ class Design(PicklesFields):
     @cached_property
     def standard(self) -> StandardColumns:
         """The kernel that computes with the standardized columns, without copying the matrix."""
-        return StandardColumns(self.matrix, self.center, 1 / self.scale, self.weights)
+        return StandardColumns(self.matrix.stored, self.center, 1 / self.scale, self.weights)
 
     @cached_property
     def coarse(self) -> CoarseColumns | None:
@@ -154,17 +159,23 @@ class Design(PicklesFields):
             return self._all_correlations[columns]
         # Many rows are rounded differently. Caching them would make results depend on past calls.
         if len(columns) > FEW_COLUMNS:
-            return self.standard.correlations(columns)
-        n, p = self.matrix.shape
+            return self.correlations_between(columns)
+        p = len(self.scale)
         recent = self._recent_rows.copy()  # Another thread may clear the cache.
         requested = columns.tolist()
         if missing := [j for j in requested if j not in recent]:
-            rows = self.standard.correlations(np.array(missing, np.intp))
+            rows = self.correlations_between(np.array(missing, np.intp))
             recent.update(zip(missing, rows, strict=True))
             self._recent_rows.update(recent)
-            if len(recent) > max(n // 16, 2**19 // p):
+            if len(recent) * p > max(self.matrix.nbytes // 128, 2**19):
                 self._recent_rows.clear()
         return np.array([recent[j] for j in requested]).reshape(-1, p)
+
+    def correlations_between(
+        self, left: Array, right: Array | None = None, out: Array | None = None
+    ) -> Array:
+        """Return the correlations of `left`, in rows, with `right` or else all, without a cache."""
+        return correlations_between(self.standard, left, right, out)
 
     def independent(self, columns: Array) -> Array:
         """Return whether each of `columns` is linearly independent of those before it."""
@@ -172,7 +183,6 @@ class Design(PicklesFields):
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
         """Return a standardized copy of these rows of `columns`, which is an array of numbers."""
-        rows = rows if isinstance(rows, slice) else np.arange(len(self.weights))[rows, None]
         values = self.matrix[rows, columns]
         values -= self.center[columns]
         values /= self.scale[columns]
@@ -180,54 +190,65 @@ class Design(PicklesFields):
 
 
 def make_design(
-    matrix: Array, row_weights: Array | None, preferred: Array, counts: Array | None = None
+    matrix: ColumnStore | Array,
+    row_weights: Array | None,
+    preferred: Array,
+    counts: Array | None = None,
 ) -> Design:
     """Return the design of `matrix`, with its constant and duplicate columns marked.
 
     Among duplicates, a `preferred` column is kept, or else the first. A column that holds NaN or
     inf, or overflows, gets a scale that is not finite.
     """
+    matrix = ColumnStore.of(matrix)
     n, p = matrix.shape
     weights = np.full(n, 1 / n) if row_weights is None else row_weights / row_weights.sum()
     probes = np.random.default_rng(0).random((2, n)) / np.sqrt(n)
-    center, variance, *fingerprints = column_moments(matrix, weights, probes)
+    center, variance, *fingerprints = matrix.stored.moments(weights, probes)
     scale = np.sqrt(variance)
     constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
     scale[constant] = 1
     design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)), counts)
     if np.isfinite(scale).all():
-        _mark_duplicates(design, np.abs(fingerprints) / scale, set(preferred.tolist()))
+        _mark_duplicates(design, np.abs(fingerprints) / scale, preferred)
     return design
 
 
-def within_matrix(raw: Design, absorption: Absorption) -> Array:
+def within_matrix(raw: Design, absorption: Absorption) -> ColumnStore:
     """Return the within transformation of the columns, with their means added back.
 
     A column that is collinear with the fixed effects becomes exactly constant.
     """
-    matrix = raw.matrix - raw.center
+    matrix = np.subtract(raw.matrix.dense("absorb="), raw.center, order="F")
     matrix /= raw.scale
     absorption.demean(matrix, raw.weights)
     unexplained = np.array([raw.weights @ column**2 for column in matrix.T])
     matrix *= raw.scale * (unexplained > 10 * ALIASED)
     matrix += raw.center
-    return matrix
+    return ColumnStore.of(matrix, raw.matrix.memory_limit)
 
 
-def _mark_duplicates(design: Design, fingerprints: Array, preferred: set[int]) -> None:
-    """Record in `design.original` which columns duplicate others, up to origin and unit."""
-    for group in _possible_duplicates(np.flatnonzero(design.original >= 0), fingerprints):
-        remaining = sorted(group.tolist(), key=lambda j: (j not in preferred, j))
-        while len(remaining) > 1:
-            kept = np.array(remaining[:1])
-            others = np.array(remaining[1:])
-            is_duplicate = 1 - design.standard.correlations(kept, others)[0] ** 2 < ALIASED
-            design.original[others[is_duplicate]] = remaining[0]
-            remaining = others[~is_duplicate].tolist()
+def _mark_duplicates(design: Design, fingerprints: Array, preferred: Array) -> None:
+    """Record in `design.original` which columns duplicate others, up to origin and unit.
+
+    In each round, the first column of every group is kept and is compared with the rest.
+    """
+    columns, groups = _possible_duplicates(np.flatnonzero(design.original >= 0), fingerprints)
+    if not len(columns):
+        return
+    order = np.lexsort((columns, ~np.isin(columns, preferred), groups))
+    columns, groups = columns[order], groups[order]
+    while len(columns):
+        is_first = np.append(True, np.diff(groups) > 0)
+        kept = columns[is_first][np.cumsum(is_first) - 1][~is_first]
+        columns, groups = columns[~is_first], groups[~is_first]
+        is_duplicate = 1 - correlations_of_pairs(design.standard, kept, columns) ** 2 < ALIASED
+        design.original[columns[is_duplicate]] = kept[is_duplicate]
+        columns, groups = columns[~is_duplicate], groups[~is_duplicate]
 
 
-def _possible_duplicates(columns: Array, fingerprints: Array) -> list[Array]:
-    """Return the groups of `columns` whose fingerprints nearly agree.
+def _possible_duplicates(columns: Array, fingerprints: Array) -> tuple[Array, Array]:
+    """Return those of `columns` whose fingerprints nearly agree with another's, and their groups.
 
     The fingerprints, of shape (2, p), are the standardized columns' absolute products with two
     random vectors. Sorting them avoids comparing all pairs. Accidental agreements in the first
@@ -236,13 +257,11 @@ def _possible_duplicates(columns: Array, fingerprints: Array) -> list[Array]:
     order = columns[np.argsort(fingerprints[0, columns])]
     differs_from_next = np.diff(fingerprints[0, order]) >= 1e-7
     if differs_from_next.all():
-        return []
+        return NO_COLUMNS, NO_COLUMNS
     in_run = ~(np.append(True, differs_from_next) & np.append(differs_from_next, True))
     runs = np.append(0, np.cumsum(differs_from_next))[in_run]
     order = order[in_run]
     order = order[np.lexsort((fingerprints[1, order], runs))]
-    matches = np.flatnonzero((np.diff(runs) == 0) & (np.diff(fingerprints[1, order]) < 1e-5))
-    if not len(matches):
-        return []
-    chains = np.split(matches, np.flatnonzero(np.diff(matches) > 1) + 1)
-    return [order[chain[0] : chain[-1] + 2] for chain in chains]
+    matches_next = (np.diff(runs) == 0) & (np.diff(fingerprints[1, order]) < 1e-5)
+    has_match = np.append(False, matches_next) | np.append(matches_next, False)
+    return order[has_match], np.append(0, np.cumsum(~matches_next))[has_match]

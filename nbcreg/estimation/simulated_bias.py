@@ -25,6 +25,7 @@ from .fit import Fit
 from .full import Full
 from .links import Link
 from .problem import Problem, refit
+from .store import ColumnStore
 
 # benchmarks/short_panels.py measures the bias, coverage and time that result from these settings.
 # The simulation draws this many rows, or this share of the data's rows if that is more.
@@ -307,7 +308,7 @@ class _Simulation:
         """Return the problem of fitting the index's slope and the units' effects to `kept` rows."""
         weights = self._weights[kept] / self._weights[kept].sum()
         design = Design(
-            self._within[kept, None],
+            ColumnStore.of(self._within[kept, None]),
             weights,
             center=np.zeros(1),
             scale=np.ones(1),

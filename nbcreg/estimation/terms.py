@@ -15,6 +15,7 @@ from scipy import sparse, special
 from .._support.typing import Array
 from .design import NO_COLUMNS, Design, PicklesFields
 from .fit import Fit
+from .store import ColumnStore
 from .term_basis import TermBasis
 
 
@@ -170,7 +171,7 @@ class Terms(PicklesFields):
             matrix[:, self.starts[term] : self.starts[term + 1]] = self.bases[term].values()
         return replace(
             self.design,
-            matrix=matrix,
+            matrix=ColumnStore.of(matrix),
             center=np.zeros(count),
             scale=np.ones(count),
             original=np.arange(count),

@@ -34,6 +34,7 @@ class FormulaDataset(Dataset):
     layout: Layout
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.layout.training.index = self.index
 
     @property

@@ -14,6 +14,7 @@ from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.frames import copy_columns, find_missing, is_numeric, read_numbers
+from ..estimation.store import ColumnStore
 from .evaluator import Evaluator, Values
 from .factors import Factor
 from .inputs import conformed
@@ -140,7 +141,7 @@ class Layout:
         """Return whether factor `f` is code whose value in a row might depend on other rows."""
         return self.factors[f].code is not None and not self.evaluator(f).code.is_elementwise
 
-    def checked_values(self, f: int, new: pd.DataFrame, fitted: Array) -> Values:
+    def checked_values(self, f: int, new: pd.DataFrame, fitted: ColumnStore) -> Values:
         """Return the values of an opaque factor in the `new` rows, or raise NotReplayableError.
 
         The code runs on the fitted rows and the new ones together. Its values are trusted only if
@@ -201,7 +202,7 @@ class Layout:
                         out[:, slot[j]] = block.column(choice, values)
 
     def new_rows(
-        self, frame: pd.DataFrame, columns: Array, fitted: Array, notes: list[NbcregWarning]
+        self, frame: pd.DataFrame, columns: Array, fitted: ColumnStore, notes: list[NbcregWarning]
     ) -> Array:
         """Return design `columns` for new data, and a last column that is NaN in incomplete rows.
 

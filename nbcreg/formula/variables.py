@@ -7,11 +7,12 @@ import numpy as np
 from .._support.typing import Array
 from ..data.dataset import Variable
 from ..data.frames import as_numbers
+from ..estimation.store import ColumnStore
 from .layout import Layout
 from .levels import Categories
 
 
-def describe_variable(layout: Layout, name: str, fitted: Array) -> Variable:
+def describe_variable(layout: Layout, name: str, fitted: ColumnStore) -> Variable:
     """Return a variable's fitted values and levels, and whether the design jumps in it.
 
     `fitted` is the design matrix. Raise NotReplayableError if the variable's columns cannot be

@@ -21,6 +21,7 @@ from ..estimation.full import Full
 from ..estimation.information import Information
 from ..estimation.likelihoods import Composite
 from ..estimation.problem import Problem, refit
+from ..estimation.store import ColumnStore
 from ..estimation.threshold_weights import CHUNK_ROWS, ThresholdTerms, threshold_terms
 from .evidence import quadratic_form
 
@@ -134,11 +135,7 @@ def _error_scale_scores(
         matrix = np.hstack([fitted_scale.standardized(np.arange(full.n_scale)), matrix])
     count = matrix.shape[1]
     error_scale = Design(
-        np.asfortranarray(matrix),
-        problem.weights,
-        np.zeros(count),
-        np.ones(count),
-        np.arange(count),
+        ColumnStore.of(matrix), problem.weights, np.zeros(count), np.ones(count), np.arange(count)
     )
     alternative = replace(problem, likelihood=replace(full, error_scale=error_scale))
     information = alternative.information(

@@ -106,7 +106,7 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
     size = min(max(2**31 // design.matrix.size, 1), 128)
     parts = [slice(start, start + size) for start in range(0, p, size)]
     run_on_threads(
-        [partial(design.standard.correlations, columns[part], out=rows[part]) for part in parts],
+        [partial(design.correlations_between, columns[part], out=rows[part]) for part in parts],
         n_jobs,
     )
     return Correlations(columns, rows)

@@ -51,8 +51,8 @@ class TermScan:
             # A pass takes hardly longer for several columns than for one.
             likely = [j for j in self._likely_next if j not in self._products]
             new = list(dict.fromkeys(new + likely))[: max(len(new), _COLUMNS_PER_PASS)]
-            rows = self._design.standard.correlations(np.array(new, np.intp))
-            self._products.update(zip(new, np.asarray(rows), strict=True))
+            computed = self._design.correlations_between(np.array(new, np.intp))
+            self._products.update(zip(new, computed, strict=True))
         rows = [self._products[j] for j in columns.tolist()]
         return np.array(rows).reshape(len(columns), len(self._with_response))
 

@@ -147,7 +147,7 @@ def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
             "rows have one value. Use method='model'."
         )
     cells = Cells.of_values(y)
-    matrix = task.controls.matrix.T.compress(rows, axis=1).T
+    matrix = task.controls.matrix.take(rows)
     likelihood = _likelihood_of_rows(whole.likelihood, y, cells)
     problem = subproblem(
         replace(whole, threads=None), rows, whole.rows.subset(rows), matrix, likelihood
@@ -164,7 +164,7 @@ def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
         matrix.shape[1],
         expansion,
     )
-    index = model.index(task.controls.matrix[np.ix_(is_held_out, model.inputs)], model.inputs)
+    index = model.index(task.controls.matrix[is_held_out, model.inputs], model.inputs)
     if whole.offset is not None:
         index += whole.offset[is_held_out]
     residuals = model.g.forward(task.response[is_held_out]) - index

@@ -16,6 +16,7 @@ from ..estimation.design import Design
 from ..estimation.fit import Fit
 from ..estimation.likelihoods import Likelihood
 from ..estimation.problem import Problem
+from ..estimation.store import ColumnStore
 from ..estimation.terms import Terms
 
 
@@ -60,7 +61,7 @@ class Quadratic:
         rows = np.vstack([self.curvature, -self.pull])
         size = max(float(np.sqrt((rows * rows).sum(axis=0).max())), TINY)
         design = Design(
-            np.asfortranarray(rows / size),
+            ColumnStore.of(rows / size),
             weights=np.ones(p + 1),
             center=np.zeros(p),
             scale=np.ones(p),
@@ -105,7 +106,7 @@ class _GramLikelihood(Likelihood):
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
-        return GramLoss(design.standard, weights, design.matrix, self.size, self.constant)
+        return GramLoss(design.standard, weights, design.matrix.plain, self.size, self.constant)
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
         return np.zeros(1)
@@ -134,10 +135,10 @@ class Moments:
         matrix = design.matrix
         p = len(design.scale)
         if rows is not None:
-            matrix = matrix.T.take(rows, axis=1).T  # This keeps the column-major order.
+            matrix = matrix.take(rows)
             weights = weights[rows]
             response = response[rows]
-        standard = StandardColumns(matrix, design.center, 1 / design.scale, weights)
+        standard = StandardColumns(matrix.stored, design.center, 1 / design.scale, weights)
         columns = np.arange(p)
         table = np.empty((p + 2, p + 2))
         table[:p, :p] = correlations(standard, columns)

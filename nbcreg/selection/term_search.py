@@ -153,22 +153,15 @@ class TermCandidates(Candidates):
         return larger
 
 
-def _dummy_runs(problem: Problem) -> list[list[int]]:
+def _dummy_runs(problem: Problem) -> list[Array]:
     """Split the dummies that are in no compound term into runs of mutually exclusive ones."""
     design = problem.design
     is_dummy = np.abs(design.scale**2 - design.center * (1 - design.center)) < ROUNDING
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
-    runs: list[list[int]] = []
-    covered = np.ones(len(design.weights), bool)  # So that the first dummy starts a run.
-    for j in np.flatnonzero(is_dummy & design.usable).tolist():
-        ones = design.matrix[:, j] != 0
-        if (ones & covered).any():
-            runs.append([])
-            covered = np.zeros_like(ones)
-        runs[-1].append(j)
-        covered |= ones
-    return runs
+    dummies = np.flatnonzero(is_dummy & design.usable)
+    runs = design.matrix.exclusive_runs(dummies)
+    return np.split(dummies, np.flatnonzero(np.diff(runs)) + 1)
 
 
 def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
@@ -183,12 +176,12 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
         run
         for run in _dummy_runs(problem)
         if len(run) > 2
-        and not selected.issuperset(run)
+        and not selected.issuperset(run.tolist())
         and design.center[run].sum() > _FACTOR_COVERAGE
     ]
     if not runs:
         return []
-    terms = DummyRuns(design, [np.array(run, np.intp) for run in runs], [[] for _ in runs])
+    terms = DummyRuns(design, runs, [[] for _ in runs])
     span = span_of(design.correlation_rows(fit.columns), fit.columns)
     products, _ = score_products(problem, fit)
     pvalues = term_pvalues(problem, terms, span, products, np.arange(len(runs)))

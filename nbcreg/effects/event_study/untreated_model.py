@@ -16,6 +16,7 @@ from ...estimation.information import NewtonStep
 from ...estimation.known_rows import renumbered
 from ...estimation.options import FitOptions
 from ...estimation.problem import Problem, refit
+from ...estimation.store import ColumnStore
 from ..estimands import Mean
 from ..row_subsets import subproblem
 
@@ -33,7 +34,7 @@ def identified_rows(codes: Array, rows: Array) -> Array:
 
 
 def panel_problem(
-    problem: Problem, chosen: Array, response: Array, matrix: Array, codes: Array
+    problem: Problem, chosen: Array, response: Array, matrix: ColumnStore | Array, codes: Array
 ) -> Problem:
     """Return the full-likelihood problem of the `chosen` rows, with other factors absorbed.
 
@@ -42,7 +43,7 @@ def panel_problem(
     """
     rows = problem.rows.absorbing(codes).subset(chosen)
     likelihood = Full(Cells.of_values(response[chosen]), problem.likelihood.link)
-    matrix = np.asfortranarray(matrix[chosen])
+    matrix = ColumnStore.of(matrix).take(chosen)
     return subproblem(problem, chosen, rows, matrix, likelihood.binned(rows.weights))
 
 

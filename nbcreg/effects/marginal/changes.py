@@ -18,6 +18,7 @@ from ..._support.tolerances import NEGLIGIBLE
 from ..._support.typing import Array
 from ...data.dataset import Dataset
 from ...data.frames import as_numbers
+from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
 from .averages import Change, LevelChange
 
@@ -203,7 +204,7 @@ def raw_changes(dataset: Dataset, name: str, columns: Array) -> list[tuple[str, 
 def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
     """Return the channel of a variable that is also the offset."""
     names = [str(dataset.offset_name)]
-    column = dataset.per_row["offset"][:, None]
+    column = ColumnStore.of(dataset.per_row["offset"][:, None])
     offset = Dataset(
         dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {}
     )

@@ -68,7 +68,7 @@ class AdjustmentSet:
         are_few = matrix.shape[1] <= min(_MOST_UNSELECTED, problem.nobs / ROWS_PER_CONTROL)
         others = matrix[:, :0]
         if selects and are_few:
-            others = side_by_side([matrix, _reference_indicators(sample)])
+            others = side_by_side([matrix[:, :], _reference_indicators(sample)])
         kept = standardized(matrix[:, sample.covariates.kept], problem.rows.weights)
         columns, ends = distinct_columns(
             [kept, *selected, standardized(others, problem.rows.weights)]

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...data.dataset import Dataset
+from ...estimation.store import ColumnStore
 from ...report.plots import make_axes, plain_text
 from ..estimands import Mean
 from .covariates import Covariates
@@ -38,7 +40,7 @@ def balance_table(dataset: Dataset, whole: Sample, estimator: Estimator) -> pd.D
     before, after = [], []
     for arm in range(1, len(moments)):
         deviation = np.sqrt((moments[arm][1] + moments[0][1]) / 2)
-        deviation[np.ptp(columns, axis=0) == 0] = np.inf
+        deviation[~columns.varies()] = np.inf
         weights = np.zeros(len(arms))
         weights[used_rows] = contrast_weights(estimator, arm)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -47,14 +49,14 @@ def balance_table(dataset: Dataset, whole: Sample, estimator: Estimator) -> pd.D
     return pd.DataFrame({"before": _largest(before), "after": _largest(after)}, names)
 
 
-def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[str], Array]:
+def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[str], ColumnStore]:
     """Return the covariates' names and columns, and an indicator of each level that has no column.
 
     That is a factor's reference level, or every level under a coding such as `Sum`. With two
     levels, one column says all. The indicators come last, and are named like "region[north]".
     """
     names = list(covariates.names)
-    columns = [covariates.matrix[:, : len(names)]]
+    columns = [covariates.matrix.take(columns=slice(len(names)))]
     for term, places in covariates.terms.items():
         if not 1 < len(places) <= len(covariates.sources) - places[0]:
             continue
@@ -63,20 +65,19 @@ def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[st
         levels, contrast = coding
         is_indicator = (np.count_nonzero(contrast, axis=0) == 1) & (contrast.sum(axis=0) == 1)
         for level in np.flatnonzero(~contrast[:, is_indicator].any(axis=1)):
-            rows = np.ones(len(columns[0]), bool)
-            for place, value in zip(places, contrast[level], strict=True):
-                rows &= np.isclose(columns[0][:, place], value)
+            # Two levels' codes differ in this arbitrary combination of the columns.
+            mixture = np.sqrt(np.arange(len(places)) + np.pi)
+            by_row = covariates.matrix.take(columns=places) @ mixture
+            rows = np.isclose(by_row, contrast[level] @ mixture, rtol=ROUNDING, atol=ROUNDING)
             names.append(f"{term}[{levels[level]}]")
-            columns.append(rows[:, None])
-    return names, np.column_stack(columns) if len(columns) > 1 else columns[0]
+            columns.append(ColumnStore.of(rows[:, None]))
+    return names, ColumnStore.side_by_side(columns)
 
 
-def _mean_and_variance(columns: Array, weights: Array, nobs: int) -> tuple[Array, Array]:
+def _mean_and_variance(columns: ColumnStore, weights: Array, nobs: int) -> tuple[Array, Array]:
     """Return the columns' weighted means and unbiased variances in one arm."""
     n_rows = max(weights.sum() * nobs, 2)
-    weights = weights / weights.sum()
-    mean = weights @ columns
-    variance = np.array([weights @ (x - m) ** 2 for x, m in zip(columns.T, mean, strict=True)])
+    mean, variance = columns.moments(weights)
     return mean, variance * n_rows / (n_rows - 1)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._support.typing import Array
 from ...data.expanded import ExpandedDataset
+from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
 from .assignment import Assignment
 
@@ -16,7 +17,7 @@ class Covariates:
 
     Attributes
     ----------
-    matrix : ndarray of shape (n, p)
+    matrix : ColumnStore of shape (n, p)
         The formula's other columns, and then any that `make_covariates` adds.
     sources : ndarray of int
         The position in the fit's design of each of the formula's columns.
@@ -34,7 +35,7 @@ class Covariates:
         The columns that every nuisance fit holds.
     """
 
-    matrix: Array
+    matrix: ColumnStore
     sources: Array
     names: list[str]
     terms: dict[str, Array]
@@ -45,16 +46,14 @@ class Covariates:
 
     def without(self, columns: Array) -> "Covariates":
         """Set some columns to 0, so that they adjust for nothing and the rest keep their places."""
-        matrix = self.matrix.copy(order="F")
-        matrix[:, columns] = 0
-        return replace(self, matrix=matrix)
+        return replace(self, matrix=self.matrix.replacing(columns))
 
     def with_held(self, columns: Array) -> "Covariates":
         """Append (n, k) columns that every fit holds."""
         added = self.matrix.shape[1] + np.arange(columns.shape[1])
         extended = replace(
             self,
-            matrix=np.asfortranarray(np.column_stack([self.matrix, columns])),
+            matrix=ColumnStore.side_by_side([self.matrix, columns]),
             terms=self.terms | {f"added column {j}": np.array([j]) for j in added},
             margins=self.margins + [[] for _ in added],
         )
@@ -80,7 +79,7 @@ def make_covariates(fitted: Fitted, treatment: Assignment, excluded: Array) -> C
     sources = np.flatnonzero(is_control)
     place = np.cumsum(is_control) - 1
 
-    parts = [dataset.matrix[:, is_control]]
+    parts: list[ColumnStore | Array] = [dataset.matrix.take(columns=sources)]
     if treatment.arms is not None:
         interactions = np.setdiff1d(np.arange(len(treatment.positions)), treatment.main)
         parts.append((treatment.columns + treatment.moves[-1])[:, interactions].round(12))
@@ -91,7 +90,7 @@ def make_covariates(fitted: Fitted, treatment: Assignment, excluded: Array) -> C
     first_learned = sum(part.shape[1] for part in parts)
     if isinstance(fitted.dataset, ExpandedDataset):
         parts.append(fitted.dataset.expansion.learned)
-    matrix = np.asfortranarray(np.column_stack([part for part in parts if part.size] or parts[:1]))
+    matrix = ColumnStore.side_by_side([parts[0], *(part for part in parts[1:] if part.size)])
 
     terms = {
         name: place[np.compress(is_control[columns], columns)]

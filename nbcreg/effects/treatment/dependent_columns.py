@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._support.typing import Array
+from ...estimation.store import ColumnStore
 from .assignment import Assignment
 
 # Candidates are screened in about this many rows, and then verified in all.
@@ -24,7 +25,7 @@ _LEAST_NONZERO = 8
 _MOST_COLUMNS_FOR_PRODUCTS = 500
 
 
-def with_dependent_columns(treatment: Assignment, matrix: Array) -> Assignment:
+def with_dependent_columns(treatment: Assignment, matrix: ColumnStore) -> Assignment:
     """Add to a treatment the columns of the design `matrix` that are functions of it.
 
     These are its polynomials up to the cube, its logarithm, root and inverse, and its products
@@ -70,15 +71,16 @@ def _bases(dose: Array) -> Iterator[tuple[Array, Array]]:
         yield 1 / column, -1 / column**2
 
 
-def _curves(dose: Array, matrix: Array, candidates: Array) -> dict[int, Array]:
+def _curves(dose: Array, matrix: ColumnStore, candidates: Array) -> dict[int, Array]:
     """Return the derivative of each candidate column that is a curve in the dose alone."""
-    if len(np.unique(dose)) < _LEAST_DOSES:
+    if len(np.unique(dose)) < _LEAST_DOSES or not len(candidates):
         return {}
     screened = _screened_rows(np.arange(len(dose)))
-    screened_columns = matrix[screened][:, candidates]
+    screened_columns = matrix.take(screened, candidates)
     derivatives = {}
     for basis, rates in _bases(dose):
-        for j in candidates[_exact_fits(basis[screened], screened_columns)[0]].tolist():
+        fits = [_exact_fits(basis[screened], chunk)[0] for _, chunk in screened_columns.chunks()]
+        for j in candidates[np.concatenate(fits)].tolist():
             is_exact, slopes = _exact_fits(basis, matrix[:, [j]])
             # A straight line in the dose is a duplicate of it, which identifies nothing.
             if is_exact[0] and not _exact_fits(dose[:, None], matrix[:, [j]])[0][0]:
@@ -86,14 +88,16 @@ def _curves(dose: Array, matrix: Array, candidates: Array) -> dict[int, Array]:
     return derivatives
 
 
-def _products(treatment: Array, matrix: Array, candidates: Array) -> dict[int, Array]:
+def _products(treatment: Array, matrix: ColumnStore, candidates: Array) -> dict[int, Array]:
     """Return the derivative of each candidate that is the treatment times a line in another."""
     is_treated = treatment != 0
     screened = _screened_rows(np.flatnonzero(is_treated))
     if len(screened) < _LEAST_NONZERO:
         return {}
-    columns = matrix[screened][:, candidates]
-    is_zero_if_untreated = ~matrix[~is_treated][:, candidates].any(axis=0)
+    columns = matrix[screened, candidates]
+    is_zero_if_untreated = np.ones(len(candidates), bool)
+    for chunk, values in matrix.take(~is_treated, candidates).chunks():
+        is_zero_if_untreated[chunk] = ~values.any(axis=0)
     derivatives = {}
     for j in candidates[is_zero_if_untreated].tolist():
         ratio = matrix[screened, j] / treatment[screened]

@@ -15,6 +15,7 @@ from ...estimation.fit import Fit, joined
 from ...estimation.full import Full
 from ...estimation.likelihoods import Composite, LeastSquares, Likelihood
 from ...estimation.problem import Problem
+from ...estimation.store import ColumnStore
 from ...estimation.terms import Terms
 from ...estimation.thresholds import DEFAULT_THRESHOLDS, make_thresholds, threshold_levels
 from ...selection.procedures import ReportedFit
@@ -147,11 +148,9 @@ def _fit(
     """Select among flexible controls, or use all columns as they are if the user's fit did."""
     covariates = sample.covariates
     given = sample.problem
-    n_rows, n_covariates = covariates.matrix.shape
+    n_covariates = covariates.matrix.shape[1]
     added_at = n_covariates + np.arange(added.shape[1])
-    matrix = np.empty((n_rows, n_covariates + len(added_at)), order="F")
-    matrix[:, :n_covariates] = covariates.matrix
-    matrix[:, n_covariates:] = added
+    matrix = ColumnStore.side_by_side([covariates.matrix, added])
 
     free = np.concatenate([added_at[unpenalized], covariates.unpenalized])
     rows = given.rows if absorbs else replace(given.rows, absorption=None)

@@ -13,6 +13,7 @@ from ...estimation.absorption import is_nested
 from ...estimation.known_rows import Rows, renumbered
 from ...estimation.links import Link
 from ...estimation.problem import RowProblem
+from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
 from ..row_subsets import problem_of_rows
 from .assignment import Assignment
@@ -105,14 +106,13 @@ class Sample:
         if rows.all():
             return self
         problem = problem_of_rows(self.problem.rows.subset(rows), self.problem.options)
-        matrix = np.asfortranarray(self.covariates.matrix[rows])
         return replace(
             self,
             problem=problem,
             response=self.response[rows],
             treatment=self.treatment.subset(rows),
             instrument=self.instrument and self.instrument.subset(rows),
-            covariates=replace(self.covariates, matrix=matrix),
+            covariates=replace(self.covariates, matrix=self.covariates.matrix.take(rows)),
             groups=[group[rows] for group in self.groups],
             rows=self.rows[rows],
             share=self.share * float(self.problem.rows.weights @ rows),
@@ -181,13 +181,15 @@ class Sample:
         if self.problem.rows.counts is not None:
             counts = np.round(weights * self.problem.nobs)
         rows = Rows(weights / weights.sum(), counts).absorbing(codes).grouped_as(options)
-        matrix = np.vstack([self.covariates.matrix, columns[:, self.covariates.sources]])
+        matrix = np.vstack(
+            [self.covariates.matrix.dense("absorb="), columns[:, self.covariates.sources]]
+        )
         return replace(
             self,
             problem=problem_of_rows(rows, options),
             response=np.append(self.response, added.response),
             treatment=treatment,
-            covariates=replace(self.covariates, matrix=np.asfortranarray(matrix)),
+            covariates=replace(self.covariates, matrix=ColumnStore.of(matrix)),
             groups=[np.ones(len(weights), bool)],
             rows=np.arange(n_fitted + len(added.response)),
             share=float(weights.sum()),

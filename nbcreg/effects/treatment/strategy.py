@@ -145,7 +145,7 @@ def _formula_columns(sample: Sample) -> Array | None:
     """Return all covariates, standardized, or None if the rows are too few to hold them all."""
     problem = sample.problem
     matrix = sample.covariates.matrix
-    varying = np.flatnonzero(np.ptp(matrix, axis=0))
+    varying = np.flatnonzero(matrix.varies())
     most = min((problem.nobs - problem.rows.n_absorbed) / ROWS_PER_CONTROL, _MOST_UNSELECTED)
     if len(varying) > most and problem.options.penalty is not None:
         return None
@@ -167,7 +167,7 @@ def _additive_estimator(
     if given is None:
         given = standardized(covariates.matrix[:, covariates.kept], problem.rows.weights)
     parts = [given]
-    is_candidate = np.ptp(covariates.matrix, axis=0) > 0
+    is_candidate = covariates.matrix.varies()
     is_candidate[covariates.unpenalized] = False
     if problem.options.penalty is not None and is_candidate.any():
         parts += _selected_controls(sample)
