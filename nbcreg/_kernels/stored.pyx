@@ -32,7 +32,7 @@ KINDS = {
 }
 
 
-def copy_by_columns(const unsigned char[:, :, ::1] source, unsigned char[:, :, ::1] target):
+def copy_by_columns(const unsigned char[:, :, :] source, unsigned char[:, :, ::1] target):
     """Copy the bytes of an (n, p) matrix, as (n, p, size), to those of its transpose (p, n, size).
 
     It works in tiles that fit the cache, unlike NumPy's copy. The size is 1, 4 or 8.

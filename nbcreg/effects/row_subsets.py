@@ -9,6 +9,7 @@ from ..estimation.known_rows import Rows
 from ..estimation.likelihoods import Likelihood
 from ..estimation.options import FitOptions
 from ..estimation.problem import Problem, RowProblem
+from ..estimation.store import ColumnStore
 from ..estimation.terms import Terms
 
 

@@ -65,7 +65,7 @@ class Dense:
         """Return the products of `values`, of shape (n,) or (k, n), with the block's columns."""
         n, width = self.shape
         step = max(CHUNK_ENTRIES // n, 1)
-        chunks = (self.values[:, start : start + step] for start in range(0, width, step))
+        chunks = (self.values[:, start : start + step] for start in range(0, width or 1, step))
         return np.concatenate([values @ chunk.astype(float, copy=False) for chunk in chunks], -1)
 
 

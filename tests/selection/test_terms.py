@@ -90,7 +90,7 @@ def test_the_group_penalty_meets_its_optimality_conditions(penalty):
     (fit,) = tracer.follow(np.array([lam]))
     slopes = fit.slopes_of(np.arange(len(runs.widths)))
     on_basis = SimpleNamespace(
-        exog=terms.basis.matrix,
+        exog=terms.basis.matrix[:, :],
         **{k: getattr(model, k) for k in ("endog", "thresholds", "threshold_weights")},
     )
     gradient, active = loss_and_gradient(on_basis, slopes, fit.cutpoints)[1], []

@@ -125,4 +125,4 @@ def test_earlier_tests_do_not_change_a_correlation():
     for columns in (np.arange(5), np.arange(30)):
         rows = used.correlation_rows(columns)
         assert_array_equal(rows, fresh.correlation_rows(columns))
-        assert_allclose(rows, np.corrcoef(used.matrix.T)[columns], atol=1e-14)
+        assert_allclose(rows, np.corrcoef(used.matrix[:, :].T)[columns], atol=1e-14)
