@@ -114,11 +114,25 @@ def _with_table_of_effects(sensitivity: Document) -> None:
     }
 
 
+def _with_rows_known_by_label(effect: Document) -> None:
+    """Format 4 knew the rows behind an effect by their labels alone."""
+    if influence := effect.get("influence"):
+        no_columns: Document = {"hashes": {}, "unreliable": [], "cluster_names": []}
+        influence["identity"] = {"index": influence.pop("index"), **no_columns}
+
+
+def _without_influence(study: Document) -> None:
+    """Format 4 kept the rows' influence on an event study's average, and not on its periods."""
+    study["influence"] = None
+
+
 # Each step changes the document of a model, which has "model", and "results" if it is fitted.
 _MODEL_STEPS_TO_5: list[Callable[[Document], None]] = [_without_numbers]
 
 # By the kind of result. Each step changes what its class's `_from_document` is then given.
 _RESULT_STEPS_TO_5: dict[str, list[Callable[[Document], None]]] = {
     "hypothesis test": [_without_numbers],
+    "treatment effect": [_with_rows_known_by_label],
+    "event study": [_without_influence],
     "sensitivity": [_with_table_of_effects],
 }

@@ -61,10 +61,12 @@ class EventStudy(EffectTable, kind="event study"):
         about: About,
         average: TreatmentEffect,
         bounds: Interval,
+        influence: RowInfluence,
     ) -> None:
         super().__init__(estimates, [Key(period) for period in periods], about, bounds=bounds)
         self._labels = self._labels.rename(_AXIS)
         self.average = average
+        self._influence: RowInfluence | None = influence
         leads = np.flatnonzero(self._labels < 0)
         test = np.nan, 0, np.nan, np.nan
         if len(leads):
@@ -79,12 +81,16 @@ class EventStudy(EffectTable, kind="event study"):
         return super()._to_document() | {
             "average": self.average._to_document(),
             "pretrend_test": self.pretrend_test._to_document(),
+            "influence": self._influence and self._influence.to_document(),
         }
 
     def _restore_details(self, document: Document) -> None:
         self._labels = self._labels.rename(_AXIS)
         self.average = TreatmentEffect._from_document(document["average"])
         self.pretrend_test = JointTest._from_document(document["pretrend_test"])
+        self._influence = document["influence"] and RowInfluence.from_document(
+            document["influence"]
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -169,8 +175,10 @@ def study_event(
     )
     by_period = estimates.take(np.arange(len(periods)))
     bounds = (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED
-    index = fitted.dataset.index[sample.among_fitted]
-    influence = RowInfluence.of_problem(index, problem, reported[-1].influence[None])
+    values = np.array([effect.influence for effect in reported])
+    rows = np.flatnonzero(sample.among_fitted)
+    of_periods = RowInfluence.of_problem(fitted.dataset.as_given, rows, problem, values[:-1])
+    influence = replace(of_periods, values=values[-1:])
     least_squares = None
     if linear:
         least_squares = tidy_frame(estimates_frame(linear_estimates, [treatment.name], 0.05), 0.05)
@@ -181,7 +189,7 @@ def study_event(
         bounds=bounds,
         details=Details(influence=influence, least_squares=least_squares),
     )
-    return EventStudy(by_period, periods, about, overall, bounds)
+    return EventStudy(by_period, periods, about, overall, bounds, of_periods)
 
 
 def _read_binary_treatment(fitted: Fitted, variable: Any) -> Assignment:

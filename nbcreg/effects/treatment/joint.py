@@ -7,34 +7,43 @@ import numpy as np
 import pandas as pd
 
 from ..._support.checks import listing
+from ..._support.warnings import InferenceWarning, Notes
 from ...covariance.estimates import Estimates
 from ...report.tables import Grid
 from ..descriptions import Key
-from ..effect_table import UNBOUNDED
+from ..effect_table import UNBOUNDED, EffectTable
 from ..inverted_tests import InvertedTest
-from .row_influence import MismatchError, RowInfluence, stacked
+from .row_influence import RowInfluence
+from .stacking import MismatchError, Union, stacked
 from .treatment_effect import Details, TreatmentEffect
 
 
-def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
-    """Join treatment effects that were estimated on the same data, such as on several outcomes.
+def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
+    """Join treatment effects or event studies, such as on several outcomes or in several samples.
 
     Each effect keeps its estimate, standard error and p-value. Their correlations come from the
     rows' influence functions, under the fits' clusters or lags. So the result offers Romano and
-    Wolf's ``pvalues_adj``, simultaneous intervals, and ``linear_hypothesis`` across outcomes.
+    Wolf's ``pvalues_adj``, simultaneous intervals, and ``linear_hypothesis`` across the effects.
 
-    Rows are aligned by their index, so the fits may have dropped different ones. Their clusters
-    and weights must be the same.
+    Rows are matched by their index if the data's columns bear that out, and otherwise by those
+    columns. So the fits may have dropped or reordered rows. In the rows that they share, their
+    clusters and weights must be the same. Effects from separate samples, such as men and women, are
+    independent, except through the clusters that the samples share.
 
     Parameters
     ----------
-    effects : dict of TreatmentEffect
+    effects : dict of TreatmentEffect or EventStudy
         The effects, by name. A single effect is labelled by its name, and each of several in one
-        table by "name: label".
+        table by "name: label", such as "women: 2" for period 2 of an event study.
 
     Returns
     -------
     TreatmentEffect
+
+    Raises
+    ------
+    ValueError
+        If nothing in the data tells which rows are the same.
 
     Examples
     --------
@@ -50,12 +59,14 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
     if not isinstance(effects, Mapping) or not effects:
         raise TypeError("joint() takes a dict of effects by name, such as {'reading': effect}.")
     tables = list(effects.values())
+    parts = [_influence_of(name, effect) for name, effect in effects.items()]
     try:
-        influence = stacked([_influence_of(name, effect) for name, effect in effects.items()])
+        union = Union.of([part.identity for part in parts])
+        influence = stacked(parts, union)
     except MismatchError as error:
-        raise ValueError(
-            f"joint() cannot join {listing(effects)}: they differ in {error}."
-        ) from None
+        raise ValueError(f"joint() cannot join {listing(effects)}: {error}.") from None
+    on_rows = _notes_on_rows(list(effects), union)
+    on_rows.issue()
 
     errors = np.concatenate([table._estimates.standard_errors for table in tables])
     covariance = influence.correlation() * np.outer(errors, errors)
@@ -76,10 +87,17 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
     degrees = [reference for table in tables for reference in table._estimates.degrees]
 
     first = tables[0]._about
+    nobs: dict[int, int] = {}
+    for sample, table in zip(union.samples, tables, strict=True):
+        nobs[sample] = max(nobs.get(sample, 0), table._about.nobs)
+    n_clusters = first.n_clusters
+    if n_clusters and len(nobs) > 1:
+        n_clusters = int(influence.dependence["groups"].max(axis=0).min()) + 1
     about = replace(
         first,
         response=", ".join(dict.fromkeys(table._about.response for table in tables)),
-        nobs=max(table._about.nobs for table in tables),
+        nobs=sum(nobs.values()),
+        n_clusters=n_clusters,
         settings={
             name: value
             for name, value in first.settings.items()
@@ -89,7 +107,8 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
             note if len(names) == len(tables) else f"For {', '.join(names)}: {note}"
             for note, names in notes.items()
             if "shown for comparison" not in note
-        ],
+        ]
+        + on_rows.sentences,
         grids=[],
     )
     bounds = {table._bounds for table in tables}
@@ -103,16 +122,36 @@ def joint(effects: Mapping[str, TreatmentEffect]) -> TreatmentEffect:
     return result
 
 
-def _influence_of(name: str, effect: TreatmentEffect) -> RowInfluence:
+def _influence_of(name: str, effect: EffectTable) -> RowInfluence:
     """Return an effect's influence functions, or refuse an object that has none."""
-    if not isinstance(effect, TreatmentEffect):
+    if not hasattr(effect, "_influence"):
         raise TypeError(
-            f"joint() takes results of treatment_effect(), and {name!r} is a "
-            f"{type(effect).__name__}. For an event study, give its average."
+            f"joint() takes results of treatment_effect() and event_study(), and {name!r} is a "
+            f"{type(effect).__name__}."
         )
-    if effect._details.influence is None:
+    if effect._influence is None:
         raise ValueError(
             f"joint() needs each row's influence, which {name!r} lacks because an earlier release "
-            "pickled it. Estimate it again."
+            "saved it. Estimate it again."
         )
-    return effect._details.influence
+    return effect._influence
+
+
+def _notes_on_rows(names: list[str], union: Union) -> Notes:
+    """Say which effects are from separate samples, and warn of rows that were paired on trust."""
+    notes = Notes()
+    if len(firsts := sorted(set(union.samples))) > 1:
+        notes.add(
+            f"{listing([names[first] for first in firsts])} have no row in common. They are taken "
+            "as independent, except through any clusters that they share."
+        )
+    if not union.is_confirmed:
+        notes.add(
+            InferenceWarning(
+                "joint() paired the rows by their index, which the data's columns do not confirm. "
+                "If rows were sorted or dropped before a reset_index(), the correlations are "
+                "wrong. Estimate the effects again from frames with a column that identifies each "
+                "row."
+            )
+        )
+    return notes

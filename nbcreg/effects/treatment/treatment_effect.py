@@ -81,7 +81,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         return (
             super()._to_document()
             | {name: describe_frame(getattr(details, name)) for name in _FRAMES}
-            | {"influence": details.influence and vars(details.influence)}
+            | {"influence": details.influence and details.influence.to_document()}
             | {"bias_scales": details.bias_scales and vars(details.bias_scales)}
         )
 
@@ -91,10 +91,15 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         if details.overlap is not None and "min. propensity" not in details.overlap:
             details.overlap = with_earlier_names(details.overlap)
         if influence := document.get("influence"):
-            details.influence = RowInfluence(**influence)
+            details.influence = RowInfluence.from_document(influence)
         if scales := document.get("bias_scales"):
             details.bias_scales = BiasScales(**scales)
         self._attach(details)
+
+    @property
+    def _influence(self) -> RowInfluence | None:
+        """What `joint` needs of a table of effects."""
+        return self._details.influence
 
     @property
     def propensity(self) -> pd.Series | pd.DataFrame | None:

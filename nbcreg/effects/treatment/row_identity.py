@@ -1,0 +1,254 @@
+"""Which rows of two fits are the same, judged by what they hold and not by their labels alone.
+
+Labels prove nothing: after a sort or a filter with `reset_index`, and in every polars frame, they
+are only positions. So an effect keeps a hash of some columns of the user's data in each row. Two
+effects' rows are paired by their labels, or by columns that tell the rows apart, whichever the
+other columns bear out.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from ..._support.typing import Array
+from ...data.dataset import Dataset
+
+# The columns of a wide frame that are looked at, and the rows by which they are ranked.
+_SCANNED_COLUMNS = 50
+_SCANNED_ROWS = 1000
+# So many columns are kept of each sort: the model's own, the most varied, and the constant ones.
+_KEPT_OF_EACH_SORT = 4
+# Values can repeat or coincide by chance. In this share of the rows they are ignored, since so few
+# wrong pairs move a correlation by about as little.
+_BY_CHANCE = 0.02
+
+# The positions of the paired rows in one fit, and in the other.
+Pairs = tuple[Array, Array]
+_NO_PAIRS: Pairs = (np.empty(0, np.intp), np.empty(0, np.intp))
+
+
+class UnknownRowsError(Exception):
+    """Nothing tells whether two fits' rows are the same rows, or those of separate samples."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowIdentity:
+    """What tells the n rows of a fit from each other, and from the rows of another sample.
+
+    Attributes
+    ----------
+    index : Index
+        The rows' labels in the user's data.
+    hashes : dict of ndarray of shape (n,)
+        By the column's name, a 32-bit hash of each row's value. An earlier release kept none.
+    unreliable : list of str
+        The columns whose name may stand for another variable in another fit: the response, which a
+        loop over outcomes overwrites, and the columns of an array.
+    cluster_names : list of str
+        The columns that label the clusters.
+    """
+
+    index: pd.Index
+    hashes: dict[str, Array]
+    unreliable: list[str]
+    cluster_names: list[str]
+
+    @classmethod
+    def of(cls, dataset: Dataset, rows: Array, clusters: Array | None) -> "RowIdentity":
+        """Describe some `rows`, by their positions among the fitted rows and the added ones.
+
+        The added rows are those of the groups with a constant outcome. Columns that name the rows'
+        `clusters`, of shape (n,) or (n, 2), are kept too.
+        """
+        index, frame, own = _known_columns(dataset, rows)
+        head = frame.iloc[:: len(frame) // _SCANNED_ROWS + 1]
+        sampled = {name: _hashed(head[name]) for name in frame}
+        n_distinct = {name: len(np.unique(hashes)) for name, hashes in sampled.items()}
+        most_varied = sorted(n_distinct, key=lambda name: -n_distinct[name])
+        constant = [name for name, count in n_distinct.items() if count == 1]
+        kept = [name for sort in (own, most_varied, constant) for name in sort[:_KEPT_OF_EACH_SORT]]
+        cluster_names = []
+        for codes in [] if clusters is None else clusters.reshape(len(rows), -1).T:
+            of_head = codes[:: len(frame) // _SCANNED_ROWS + 1]
+            naming = [name for name in frame if is_same_partition(sampled[name], of_head)]
+            cluster_names += naming[:_KEPT_OF_EACH_SORT]
+        hashes = {name: _hashed(frame[name]) for name in dict.fromkeys(kept + cluster_names)}
+        unreliable = [dataset.response.name] if dataset.labelled else list(hashes)
+        return cls(index, hashes, unreliable, cluster_names)
+
+    def extended(self, other: "RowIdentity", added: Array) -> "RowIdentity":
+        """Append the rows of `other` in the mask `added`, and keep the columns that both have."""
+        return replace(
+            self,
+            index=self.index.append(other.index[added]),
+            hashes={
+                name: np.append(hashes, other.hashes[name][added])
+                for name, hashes in self.hashes.items()
+                if name in other.hashes
+            },
+        )
+
+
+def _known_columns(dataset: Dataset, rows: Array) -> tuple[pd.Index, pd.DataFrame, list[str]]:
+    """Return the rows' labels, their columns, and the names of those that the model uses.
+
+    A loaded fit has lost the user's frame, so it knows only the model's variables.
+    """
+    response = dataset.response
+    values = {response.name: pd.Series(response.values)}
+    for name in islice(dataset.variable_columns(), _SCANNED_COLUMNS):
+        values[name] = dataset.variable(name).values
+    if absorbed := dataset.absorbed:
+        values = {name: absorbed.labels(f) for f, name in enumerate(absorbed.names)} | values
+    own = list(values)
+    index, positions = dataset.index, dataset.rows
+    values = {name: column.reset_index(drop=True) for name, column in values.items()}
+    if rows.max() >= len(index):
+        assert absorbed is not None and absorbed.constant_groups is not None
+        added = absorbed.constant_groups
+        known = dict(added.variables.items()) | {response.name: pd.Series(added.response)}
+        values = {
+            name: pd.concat([column, known[name]], ignore_index=True)
+            for name, column in values.items()
+            if name in known
+        }
+        if added.rows is None:  # A loaded fit does not know where those rows stood.
+            labels = [f"row {i} with a constant outcome" for i in range(len(added.response))]
+            index = index.append(pd.Index(labels))
+        else:
+            positions = np.append(positions, added.rows)
+            index = dataset.source_index[positions]
+    columns = {name: column.array[rows] for name, column in values.items()}
+    if dataset.source is not None and len(positions) == len(index):
+        for name, column in islice(dataset.source.items(), _SCANNED_COLUMNS):
+            columns.setdefault(str(name), column.array[positions[rows]])
+    return index[rows], pd.DataFrame(columns), [name for name in own if name in columns]
+
+
+def _hashed(column: pd.Series) -> Array:
+    """Return a 32-bit hash of each value, which is the same for 1, 1.0 and True."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return np.append(_hashed(pd.Series(column.cat.categories)), np.uint32(0))[column.cat.codes]
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(float, na_value=np.nan) + 0.0  # The sum turns -0 into 0.
+        return np.where(np.isnan(values), 0, pd.util.hash_array(values)).astype(np.uint32)
+    try:
+        codes, levels = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # Cells such as lists cannot be hashed.
+        codes, levels = pd.factorize(column.map(str))
+    texts = np.array([str(level) for level in levels], object)
+    return np.append(pd.util.hash_array(texts), np.uint64(0)).astype(np.uint32)[codes]
+
+
+def is_same_partition(labels: Array, codes: Array) -> bool:
+    """Return whether two labellings put the rows into the same groups."""
+    return np.array_equal(pd.factorize(labels)[0], pd.factorize(codes)[0])
+
+
+def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
+    """Return the rows that two fits share, and whether their columns confirm that.
+
+    Raise UnknownRowsError if the labels are wrong, and nothing else identifies the rows.
+    """
+    columns = {
+        name: (hashes, second.hashes[name])
+        for name, hashes in first.hashes.items()
+        if name in second.hashes
+    }
+    by_label = _pairs_by_label(first.index, second.index)
+    agreeing = _agreeing(columns, by_label)
+    if agreeing and all(_agrees(column, by_label) for column in columns.values()):
+        return by_label, True
+
+    # A column with no value in common was rewritten, or else the samples are separate.
+    apart = {name for name, column in columns.items() if not _has_common_values(*column)}
+    shared = {name: column for name, column in columns.items() if name not in apart}
+    if (pairs := _pairs_by_best_key(shared)) is not None:
+        return pairs, True
+
+    unreliable = {*first.unreliable, *second.unreliable}
+    of_clusters = set(first.cluster_names) & set(second.cluster_names)
+    if not first.index.isin(second.index).any() or (of_clusters and of_clusters <= apart):
+        return _NO_PAIRS, True
+    if agreeing and all(_agrees(shared[name], by_label) for name in set(shared) - unreliable):
+        return by_label, True
+    if apart - unreliable or (not agreeing and _identifies(list(shared.values()))):
+        return _NO_PAIRS, True
+    if len(by_label[0]) and (agreeing or not columns):
+        return by_label, False
+    raise UnknownRowsError
+
+
+def _pairs_by_best_key(columns: dict[str, Pairs]) -> Pairs | None:
+    """Pair rows by one column, or by all together, whichever makes the most cells agree.
+
+    The key must tell the rows apart, and a second column must bear it out. A column of row numbers
+    alone would pair any two surveys. Return None if there is no such key.
+    """
+    best, most_cells = None, 0
+    for key in [[column] for column in columns.values()] + [list(columns.values())]:
+        if not _identifies(key):
+            continue
+        first, second = _combined(key)
+        pairs = _pairs_by_value(first, second)
+        is_many = len(pairs[0]) > _BY_CHANCE * min(len(first), len(second))
+        cells = sum((a[pairs[0]] == b[pairs[1]]).sum() for a, b in columns.values())
+        if is_many and len(_agreeing(columns, pairs)) > 1 and cells > most_cells:
+            best, most_cells = pairs, cells
+    return best
+
+
+def _pairs_by_label(first: pd.Index, second: pd.Index) -> Pairs:
+    """Pair equal labels. Labels that repeat pair rows only if both indexes are the same."""
+    if first.equals(second):
+        return np.arange(len(first)), np.arange(len(first))
+    if not (first.is_unique and second.is_unique):
+        return _NO_PAIRS
+    places = first.get_indexer(second)
+    return places[places >= 0], np.flatnonzero(places >= 0)
+
+
+def _pairs_by_value(first: Array, second: Array) -> Pairs:
+    """Pair equal keys. The few rows that repeat a key are paired in their order."""
+    keys = [
+        pd.MultiIndex.from_arrays([key, pd.Series(key).groupby(key).cumcount()])
+        for key in (first, second)
+    ]
+    return _pairs_by_label(*keys)
+
+
+def _agrees(column: Pairs, pairs: Pairs) -> bool:
+    """Return whether a column, given as its hashes in both fits, is equal in the paired rows."""
+    return np.array_equal(column[0][pairs[0]], column[1][pairs[1]])
+
+
+def _agreeing(columns: dict[str, Pairs], pairs: Pairs) -> list[str]:
+    """Name the columns that bear a pairing out: they vary, and are equal in the paired rows."""
+    return [
+        name
+        for name, column in columns.items()
+        if len(pairs[0]) and np.ptp(column[0][pairs[0]]) and _agrees(column, pairs)
+    ]
+
+
+def _has_common_values(first: Array, second: Array) -> bool:
+    shares = pd.Series(first).isin(second).mean(), pd.Series(second).isin(first).mean()
+    return bool(max(shares) > _BY_CHANCE)
+
+
+def _combined(columns: list[Pairs]) -> Pairs:
+    """Return one key for each row of either fit, from its hashes in several columns."""
+    first, second = (
+        pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(side)), index=False).to_numpy()
+        for side in zip(*columns, strict=True)
+    )
+    return first, second
+
+
+def _identifies(columns: list[Pairs]) -> bool:
+    """Return whether these columns together tell nearly all rows apart, in both fits."""
+    return bool(columns) and all(
+        len(pd.unique(key)) >= (1 - _BY_CHANCE / 2) * len(key) for key in _combined(columns)
+    )

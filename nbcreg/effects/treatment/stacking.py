@@ -1,0 +1,189 @@
+"""The influence functions of several tables of effects, on the union of their rows."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..._support.typing import Array
+from ...storage.migrations import Document
+from .row_identity import RowIdentity, UnknownRowsError, is_same_partition, paired_rows
+from .row_influence import RowInfluence
+
+
+class MismatchError(Exception):
+    """Tables cannot be stacked. The message says why, and what to do."""
+
+
+@dataclass(frozen=True, eq=False)
+class Union:
+    """The rows of several parts, each row once.
+
+    Attributes
+    ----------
+    identity : RowIdentity
+    places : list of ndarray
+        For each part, the positions of its rows in the union.
+    samples : list of int
+        For each part, the number of the first part of its sample. Samples have no row in common.
+    is_confirmed : bool
+        Whether the data's columns bear out every pairing of rows.
+    """
+
+    identity: RowIdentity
+    places: list[Array]
+    samples: list[int]
+    is_confirmed: bool
+
+    @classmethod
+    def of(cls, parts: list[RowIdentity]) -> "Union":
+        """Pair each part's rows with those of the earlier parts, and append the rest."""
+        identity, is_confirmed = parts[0], True
+        places, samples = [np.arange(len(identity.index))], [0]
+        for j, part in enumerate(parts[1:], start=1):
+            own = np.full(len(part.index), -1)
+            samples.append(j)
+            for i, earlier in enumerate(parts[:j]):
+                if own.min() >= 0:
+                    break
+                try:
+                    (theirs, ours), confirms = paired_rows(earlier, part)
+                except UnknownRowsError:
+                    raise MismatchError(
+                        "rows with the same label hold different data, and no column tells which "
+                        "rows are the same. Fit them on pandas frames that keep one index, without "
+                        "reset_index(), or that have a column which identifies each row. For "
+                        "separate samples, add a column that names the sample"
+                    ) from None
+                is_new = (own[ours] < 0) & ~np.isin(places[i][theirs], own)
+                own[ours[is_new]] = places[i][theirs[is_new]]
+                is_confirmed &= confirms
+                if len(ours):
+                    samples[j] = min(samples[j], samples[i])
+            added = own < 0
+            own[added] = len(identity.index) + np.arange(added.sum())
+            identity = identity.extended(part, added)
+            places.append(own)
+        return cls(identity, places, samples, is_confirmed)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.identity.index)
+
+
+def stacked(parts: list[RowInfluence], union: Union) -> RowInfluence:
+    """Stack influence functions on the `union` of their rows, or raise MismatchError.
+
+    A row has no influence on an effect whose fit did not have it.
+    """
+    dependence = _linked_dependence(parts, union)
+    weights = _linked_weights([part.weights for part in parts], union)
+    counts = None
+    if any(part.counts is not None for part in parts):
+        each = [
+            np.ones(len(part.weights)) if part.counts is None else part.counts for part in parts
+        ]
+        counts = _in_all_rows(each, union, "their freq_weights")
+    blocks = [np.zeros((len(part.values), union.n_rows)) for part in parts]
+    for block, part, rows in zip(blocks, parts, union.places, strict=True):
+        block[:, rows] = part.values
+    return RowInfluence(union.identity, np.vstack(blocks), weights, counts, dependence)
+
+
+def _differ_in(what: str) -> MismatchError:
+    return MismatchError(f"they differ in {what}. Fit them with the same")
+
+
+def _in_all_rows(by_part: list[Array], union: Union, what: str) -> Array:
+    """Return the parts' values for all rows, if the parts agree in the rows that they share."""
+    values = np.empty((union.n_rows, *by_part[0].shape[1:]), by_part[0].dtype)
+    for rows, own in zip(union.places, by_part, strict=True):
+        values[rows] = own
+    if not all(map(np.array_equal, (values[rows] for rows in union.places), by_part)):
+        raise _differ_in(what)
+    return values
+
+
+def _linked_dependence(parts: list[RowInfluence], union: Union) -> Document:
+    """Return the options on clusters and lags for all rows."""
+    for name in ("cov_type", "maxlags"):
+        if len({part.dependence.get(name) for part in parts}) > 1:
+            raise _differ_in("their cov_type or clusters")
+    dependence = dict(parts[0].dependence)
+    if dependence.get("groups") is not None:
+        dependence["groups"] = _linked_clusters(parts, union)
+    elif dependence["cov_type"] == "HAC":
+        what = "their rows or periods, which HAC needs alike"
+        if any(len(rows) < union.n_rows for rows in union.places):
+            raise _differ_in(what)
+        dependence["periods"] = _in_all_rows([p.dependence["periods"] for p in parts], union, what)
+    return dependence
+
+
+def _linked_weights(weights: list[Array], union: Union) -> Array:
+    """Return weights for all rows, if the fits' weights are proportional in the rows they share."""
+    linked = np.full(union.n_rows, np.nan)
+    for part, rows in zip(weights, union.places, strict=True):
+        is_shared = ~np.isnan(linked[rows])
+        ratios = linked[rows][is_shared] / part[is_shared] if is_shared.any() else [len(part)]
+        if not np.allclose(ratios, ratios[0]):
+            raise _differ_in("their weights")
+        linked[rows] = part * ratios[0]
+    return linked / linked.sum()
+
+
+def _linked_clusters(parts: list[RowInfluence], union: Union) -> Array:
+    """Number the clusters of all rows, of which each fit numbered its own.
+
+    Two fits' clusters are one if they share a row, or a name: a village's men and its women depend
+    on each other, although they are in separate samples.
+    """
+    by_part = [part.dependence["groups"].reshape(len(part.weights), -1) for part in parts]
+    if len({groups.shape[1] for groups in by_part}) > 1:
+        raise _differ_in("their clusters")
+    ways = []
+    for way in range(by_part[0].shape[1]):
+        codes = [groups[:, way] for groups in by_part]
+        # The graph's nodes are the union's rows, and then each part's clusters.
+        starts = union.n_rows + np.cumsum([0, *(own.max() + 1 for own in codes)])
+        nodes = [start + own for start, own in zip(starts, codes, strict=False)]
+        edges = list(zip(union.places, nodes, strict=True))
+        edges += _links_by_name([part.identity for part in parts], nodes, union)
+        heads, tails = map(np.concatenate, zip(*edges, strict=True))
+        graph = sparse.coo_matrix((np.ones(len(heads), bool), (heads, tails)), 2 * (starts[-1],))
+        linked = connected_components(graph, directed=False)[1][: union.n_rows]
+        for own, rows in zip(codes, union.places, strict=True):
+            if len(np.unique(linked[rows])) < len(np.unique(own)):
+                raise _differ_in("their clusters")
+        ways.append(np.unique(linked, return_inverse=True)[1])
+    return ways[0] if len(ways) == 1 else np.column_stack(ways)
+
+
+def _links_by_name(
+    parts: list[RowIdentity], clusters: list[Array], union: Union
+) -> list[tuple[Array, Array]]:
+    """Return the pairs of `clusters` to which a column of the data gives the same name."""
+    naming = [
+        {name for name, hashes in part.hashes.items() if is_same_partition(hashes, own)}
+        for part, own in zip(parts, clusters, strict=True)
+    ]
+    links = []
+    for i, j in combinations(range(len(parts)), 2):
+        _, in_i, in_j = np.intersect1d(union.places[i], union.places[j], return_indices=True)
+        matches = []
+        for name in sorted(naming[i] & naming[j]):
+            first, second = parts[i].hashes[name], parts[j].hashes[name]
+            if np.array_equal(first[in_i], second[in_j]):
+                _, of_i, of_j = np.intersect1d(first, second, return_indices=True)
+                matches.append((clusters[i][of_i], clusters[j][of_j]))
+        if matches:
+            links.append(max(matches, key=lambda match: len(match[0])))
+        elif union.samples[i] != union.samples[j]:
+            raise MismatchError(
+                "they are separate samples, and no column of both tells which clusters they share. "
+                "Give groups as the name of a column that labels each cluster, and estimate the "
+                "effects from new fits"
+            )
+    return links
