@@ -174,7 +174,9 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
         return _NO_PAIRS, True
     if agreeing and all(_agrees(shared[name], by_label) for name in set(shared) - unreliable):
         return by_label, True
-    if apart - unreliable or (not agreeing and _identifies(list(shared.values()))):
+    key = list(shared.values())
+    has_no_equal_rows = _identifies(key) and not len(_pairs_by_value(key)[0])
+    if apart - unreliable or (has_no_equal_rows and not agreeing):
         return _NO_PAIRS, True
     if len(by_label[0]) and (agreeing or not columns):
         return by_label, False
@@ -182,20 +184,22 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
 
 
 def _pairs_by_best_key(columns: dict[str, Pairs]) -> Pairs | None:
-    """Pair rows by one column, or by all together, whichever makes the most cells agree.
+    """Pair rows by the key under which the most cells agree, or return None if there is no key.
 
-    The key must tell the rows apart, and a second column must bear it out. A column of row numbers
-    alone would pair any two surveys. Return None if there is no such key.
+    A key is one column that tells the rows apart, or else the fewest of the most varied columns
+    that do. If other columns vary, one must bear it out, for row numbers pair any two surveys.
     """
+    varying = [name for name, column in columns.items() if np.ptp(column[0])]
+    varying.sort(key=lambda name: -len(pd.unique(columns[name][0])))
+    keys = [[name] for name in varying if _identifies([columns[name]])]
+    leading = (varying[:count] for count in range(2, len(varying) + 1))
+    keys = keys or list(islice((k for k in leading if _identifies([columns[n] for n in k])), 1))
     best, most_cells = None, 0
-    for key in [[column] for column in columns.values()] + [list(columns.values())]:
-        if not _identifies(key):
-            continue
-        first, second = _combined(key)
-        pairs = _pairs_by_value(first, second)
-        is_many = len(pairs[0]) > _BY_CHANCE * min(len(first), len(second))
+    for key in keys:
+        pairs = _pairs_by_value([columns[name] for name in key])
+        is_borne_out = len(key) == len(varying) or set(_agreeing(columns, pairs)) - set(key)
         cells = sum((a[pairs[0]] == b[pairs[1]]).sum() for a, b in columns.values())
-        if is_many and len(_agreeing(columns, pairs)) > 1 and cells > most_cells:
+        if is_borne_out and cells > most_cells:
             best, most_cells = pairs, cells
     return best
 
@@ -210,13 +214,17 @@ def _pairs_by_label(first: pd.Index, second: pd.Index) -> Pairs:
     return places[places >= 0], np.flatnonzero(places >= 0)
 
 
-def _pairs_by_value(first: Array, second: Array) -> Pairs:
-    """Pair equal keys. The few rows that repeat a key are paired in their order."""
-    keys = [
+def _pairs_by_value(columns: list[Pairs]) -> Pairs:
+    """Pair the rows that are equal in these columns, unless they are as few as chance gives.
+
+    The few rows of one fit that are equal to each other are paired in their order.
+    """
+    first, second = (
         pd.MultiIndex.from_arrays([key, pd.Series(key).groupby(key).cumcount()])
-        for key in (first, second)
-    ]
-    return _pairs_by_label(*keys)
+        for key in _combined(columns)
+    )
+    pairs = _pairs_by_label(first, second)
+    return pairs if len(pairs[0]) > _BY_CHANCE * min(len(first), len(second)) else _NO_PAIRS
 
 
 def _agrees(column: Pairs, pairs: Pairs) -> bool:

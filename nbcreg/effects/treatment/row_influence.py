@@ -69,7 +69,8 @@ class RowInfluence:
     @classmethod
     def from_document(cls, document: Document) -> "RowInfluence":
         """Undo `to_document`."""
-        return cls(**document | {"identity": RowIdentity(**document["identity"])})
+        parts: Document = document | {"identity": RowIdentity(**document["identity"])}
+        return cls(**parts)
 
     def correlation(self) -> Array:
         """Return the effects' (m, m) correlation matrix, under the clusters or lags."""

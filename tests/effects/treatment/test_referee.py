@@ -154,3 +154,73 @@ def test_a_pickled_effect_keeps_its_diagnostics():
         pd.testing.assert_frame_equal(getattr(copy, name), getattr(effect, name))
     assert str(copy) == str(effect) and copy.balance().equals(effect.balance())
     assert_allclose(copy.sensitivity().bounds, effect.sensitivity().bounds)
+
+
+@pytest.mark.parametrize("term", ["C(region)", "C(region, Sum)"])
+def test_balance_shows_every_level_of_a_factor(term):
+    region = np.where((DATA.d == 1) & (DATA.b > 0.5), 0, DATA.index % 5)
+    table = nbc(f"y ~ d + {term}", DATA.assign(region=region)).fit().treatment_effect("d").balance()
+    arms = pd.Series(region == 0).groupby(DATA.d)
+    difference = arms.mean().diff().iloc[1] / np.sqrt(arms.var().mean())
+    assert table.before[f"{term}[0]"] == pytest.approx(difference)
+    assert len(table) == (9 if "Sum" in term else 5)
+
+
+@pytest.mark.parametrize("treatment", ["d", "dose"])
+@pytest.mark.parametrize("term", ["a", "np.exp(a / 9)"])
+def test_a_benchmark_is_as_strong_if_it_interacts_with_the_treatment(treatment, term):
+    crossed, added = (
+        nbc(f"y ~ {treatment} {sign} {term} + b", DATA).fit(None).treatment_effect(treatment)
+        for sign in "*+"
+    )
+    for name in ("a", term):
+        found, expected = (each.sensitivity(benchmark=name).benchmark for each in (crossed, added))
+        assert_allclose(found, expected, atol=0.06)
+        assert found.cf_y.item() > 0.4
+
+
+def test_a_benchmark_that_cannot_be_left_out_is_refused():
+    from sklearn.linear_model import Ridge
+
+    with pytest.raises(TypeError, match="benchmark must be a covariate's name"):
+        RESULTS.treatment_effect("d").sensitivity(benchmark=3)
+    learned = nbc("y ~ d + a + b", DATA, unpenalized=["d"]).fit(controls=Ridge())
+    with pytest.raises(ValueError, match="benchmark= cannot leave out 'a'.*controls="):
+        learned.treatment_effect("d").sensitivity(benchmark="a")
+
+
+def test_a_benchmark_that_explains_all_of_the_weights_gives_no_bound():
+    data = DATA.assign(dose=DATA.dose + DATA.a)
+    bound = nbc("y ~ dose + a", data).fit().treatment_effect("dose").sensitivity(benchmark="a")
+    assert bound.benchmark.cf_d.item() == 1
+    assert "would put 'dose' anywhere" in " ".join(str(bound).split()) and "-inf" in str(bound)
+
+
+@pytest.mark.parametrize("slope", [0, 0.5])
+def test_the_interval_of_a_bound_has_the_influence_function_of_its_source(slope):
+    """In DoubleML and dml.sensemakr, ν² has the influence 2m(α) − α² − ν²."""
+    rng, n = np.random.default_rng(0), 5000
+    x = rng.uniform(-1, 1, n)
+    d = 1 * (rng.random(n) < special.ndtr(slope * x - 1.2))
+    errors = np.where(d, 4, 1) * rng.normal(size=n)
+    results = nbc("y ~ d + x", pd.DataFrame({"y": x + d + errors, "d": d, "x": x})).fit(None)
+    effect = results.treatment_effect("d")
+    bound = effect.sensitivity(cf_y=0.8, cf_d=0.8)
+    score = effect.propensity
+    alpha = d / score - (1 - d) / (1 - score)
+    sigma2, nu2 = np.mean(errors**2), np.mean(alpha**2)
+    of_nu2 = 2 / score + 2 / (1 - score) - alpha**2 - nu2
+    of_scale = (nu2 * (errors**2 - sigma2) + sigma2 * of_nu2) / 2 / np.sqrt(sigma2 * nu2)
+    expected = 1.96 * (alpha * errors + np.sqrt(0.8 * 0.8 / 0.2) * of_scale).std() / np.sqrt(n)
+    assert (bound.conf_int() - bound.bounds).upper.item() == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
+@pytest.mark.parametrize("alpha", [0.2, 0.01])
+def test_a_bound_holds_the_exact_interval_of_a_rare_outcome(alpha):
+    data = DATA[:400].assign(d=np.arange(400) % 2, y=np.isin(np.arange(400), [1, 3, 5, 7]) * 1)
+    effect = nbc("y ~ d + a", data).fit().treatment_effect("d")
+    bounds = [pickle.loads(pickle.dumps(effect.sensitivity(c, c))) for c in (0, 0.01, 0.1, 0.5)]
+    limits = np.vstack([bound.conf_int(alpha) for bound in bounds])
+    assert_allclose(limits[:1], effect.conf_int(alpha))
+    assert (np.diff(limits, axis=0) * [-1, 1] >= 0).all()
