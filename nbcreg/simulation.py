@@ -1,7 +1,6 @@
 """Size and power studies: the paper's designs, and any design of your own."""
 
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 from ._support.checks import check_choice, check_count, check_probability, finite_array
 from ._support.parallel import Workers, in_batches
 from ._support.typing import Array
-from ._support.warnings import InferenceWarning, NbcregWarning, warn
+from ._support.warnings import InferenceWarning, silenced, warn
 from .hypotheses.methods import METHODS
 from .model import NonparametricBoxCox
 
@@ -168,8 +167,7 @@ class _Study:
 
 
 def _replicate(study: _Study, replications: Sequence[int]) -> list[tuple[Array, Array]]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NbcregWarning)  # They are counted instead.
+    with silenced(lambda _: True):  # The warnings are counted instead.
         return [study.pvalues(replication) for replication in replications]
 
 
@@ -229,11 +227,7 @@ def rejection_rates(
         hypotheses = {C if isinstance(C, str) else f"H{i + 1}": C for i, C in enumerate(listed)}
     study = _Study(design, dict(hypotheses), methods, model, dict(fit_options or {}), seed)
     batches = in_batches(range(replications), 24)
-    # Threads share the warning filters, and may restore one another's in the wrong order. Setting
-    # the filter here too keeps it in force until the last thread ends, and no longer.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NbcregWarning)
-        outcomes = Workers(n_jobs, progress).map(_replicate, study, batches, "samples", "processes")
+    outcomes = Workers(n_jobs, progress).map(_replicate, study, batches, "samples", "processes")
     pvalues, warned = map(np.array, zip(*outcomes, strict=True))
     valid = (~np.isnan(pvalues)).sum(axis=0)
     if (valid < replications).any():

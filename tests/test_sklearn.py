@@ -1,13 +1,18 @@
+import sys
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.exceptions import NotFittedError
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from nbcreg import NonparametricBoxCox
+from nbcreg import DataWarning, NonparametricBoxCox
 from nbcreg.sklearn import BoxCoxRegressor
 
 RNG = np.random.default_rng(0)
@@ -38,3 +43,82 @@ def test_a_grid_search_over_a_pipeline_rejects_a_penalty_that_drops_everything()
     pipeline = make_pipeline(StandardScaler(), BoxCoxRegressor(penalty="lasso"))
     search = GridSearchCV(pipeline, {"boxcoxregressor__lam": [100.0, 0.01]}, cv=3).fit(X, Y)
     assert search.best_score_ > 0.4
+
+
+def test_a_failed_fit_leaves_no_model():
+    regressor = BoxCoxRegressor().fit(X, Y).set_params(penalty="ridge")
+    with pytest.raises(ValueError, match="penalty"):
+        regressor.fit(X, Y)
+    with pytest.raises(NotFittedError):
+        regressor.predict(X)
+
+
+def test_populations_as_weights_are_warned_of_and_a_table_of_counts_is_not():
+    people = np.random.default_rng(0).integers(500, 5000, 300)
+    with pytest.warns(DataWarning, match="sample_weight / sample_weight.mean"):
+        BoxCoxRegressor().fit(X, Y, sample_weight=people)
+    assert BoxCoxRegressor().fit(X, Y, people / people.mean()).get_support(True).tolist() == [0, 3]
+    table = pd.DataFrame({"a": X.a.round(), "y": Y.round()}).value_counts().reset_index()
+    assert BoxCoxRegressor().fit(table[["a"]], table.y, table["count"]).results_.nobs == 300
+
+
+def test_selectors_keep_a_feature_that_enters_through_a_spline():
+    y = Y * np.exp(X.b**2 / 2)
+    regressor = BoxCoxRegressor(controls="flexible")
+    for selector in (SelectFromModel(regressor), RFE(regressor, n_features_to_select=3)):
+        assert list(X.columns[selector.fit(X, y).get_support()]) == ["a", "b", "d"]
+    # On the scale of g the term is b².
+    assert abs(regressor.fit(X, y).coef_[1]) == pytest.approx((X.b**2).std() / X.b.std(), rel=0.2)
+    assert regressor.coef_[0] == regressor.results_.params["a"]
+
+
+def test_a_name_for_a_column_of_an_array_is_warned_of_and_the_remedies_work():
+    named = X.set_axis([f"x{j}" for j in range(6)], axis=1)
+    pipeline = make_pipeline(StandardScaler(), BoxCoxRegressor(unpenalized=["x2"]))
+    with pytest.warns(DataWarning, match=r"unpenalized names 'x2'.*positions \[1\]"):
+        pipeline.fit(named, Y)
+    assert "scikit-learn counts from x0" in " ".join(str(pipeline[-1].results_).split())
+    assert pipeline.set_output(transform="pandas").fit(named, Y)[-1].get_support()[2]
+    assert BoxCoxRegressor(unpenalized=[2]).fit(X.to_numpy(), Y).get_support()[2]
+
+
+@pytest.mark.parametrize("make", [np.random.RandomState, np.random.default_rng])
+def test_random_state_may_be_a_generator(make):
+    first, same, other = (
+        BoxCoxRegressor(random_state=make(seed)).fit(X, Y).predict_interval(X[:3])
+        for seed in (0, 0, 1)
+    )
+    assert (first == same).all() and (first != other).any()
+
+
+@pytest.mark.parametrize(
+    ("options", "arguments", "name"),
+    [
+        ({}, {"groups": np.arange(50)}, "groups"),
+        ({}, {"groups": "site"}, "groups"),
+        ({"random_state": 0.5}, {}, "random_state"),
+        ({"random_state": -1}, {}, "random_state"),
+    ],
+)
+def test_a_bad_argument_is_refused_by_name(options, arguments, name):
+    with pytest.raises(ValueError, match=name):
+        BoxCoxRegressor(**options).fit(X, Y, **arguments)
+
+
+def test_only_constant_features_are_left_out_in_silence():
+    assert BoxCoxRegressor().fit(X.assign(b=1.0).to_numpy(), Y).coef_[1] == 0
+    with pytest.warns(DataWarning, match="duplicate"):
+        BoxCoxRegressor().fit(X.assign(b=X.a), Y)
+
+
+def test_a_fit_never_touches_the_warning_filters_that_threads_share(monkeypatch):
+    BoxCoxRegressor().fit(X, Y)  # The first fit imports the progress bar.
+    ours = []
+
+    def record(*arguments, **options):
+        ours.append(sys._getframe(1).f_globals["__name__"].startswith("nbcreg"))
+
+    monkeypatch.setattr(warnings, "simplefilter", record)
+    monkeypatch.setattr(warnings, "filterwarnings", record)
+    BoxCoxRegressor().fit(X.assign(b=1.0), Y)
+    assert not any(ours)

@@ -1,5 +1,6 @@
 """Parallel execution: threads within one fit, and joblib for independent tasks."""
 
+import importlib
 import os
 import sys
 import threading
@@ -89,12 +90,20 @@ class _OneBlasThread:
 _ONE_BLAS_THREAD = _OneBlasThread()
 
 
+_IMPORTING_TQDM = threading.Lock()
+
+
 def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
     """Return a tqdm progress bar. See `Workers` for the meaning of `progress`."""
-    with warnings.catch_warnings():
-        # Without ipywidgets tqdm complains, then draws a text bar that works in notebooks too.
-        warnings.filterwarnings("ignore", "IProgress not found")
-        from tqdm.auto import tqdm
+    # All threads share the warning filters, so they are changed once, and by one thread.
+    with _IMPORTING_TQDM:
+        if "tqdm.auto" not in sys.modules:
+            with warnings.catch_warnings():
+                # Without ipywidgets tqdm complains, then draws a text bar that works all the same.
+                warnings.filterwarnings("ignore", "IProgress not found")
+                importlib.import_module("tqdm.auto")
+    from tqdm.auto import tqdm
+
     # By default `disable` is not passed, so that the variable TQDM_DISABLE can set it.
     options = {"delay": 2} if progress is None else {"disable": not progress}
     return tqdm(total=total, desc=description, **options)

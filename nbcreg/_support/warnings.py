@@ -3,7 +3,9 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from statsmodels.tools import sm_exceptions
 
@@ -31,8 +33,29 @@ class SeparationWarning(NbcregWarning, sm_exceptions.PerfectSeparationWarning):
     """Some columns predict the response perfectly, so their coefficients are unbounded."""
 
 
+_IS_SILENCED: ContextVar[Callable[[NbcregWarning], bool] | None] = ContextVar(
+    "is_silenced", default=None
+)
+
+
+@contextmanager
+def silenced(is_silenced: Callable[[NbcregWarning], bool]) -> Iterator[None]:
+    """Hold back the package's warnings for which `is_silenced` is true, in this thread alone.
+
+    `warnings.catch_warnings` would change filters that all threads share, and threads that restore
+    them in the wrong order leave them changed for good.
+    """
+    token = _IS_SILENCED.set(is_silenced)
+    try:
+        yield
+    finally:
+        _IS_SILENCED.reset(token)
+
+
 def warn(warning: NbcregWarning) -> None:
     """Issue a warning from the user's line, however deep in the package it arose."""
+    if (is_silenced := _IS_SILENCED.get()) and is_silenced(warning):
+        return
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(package):

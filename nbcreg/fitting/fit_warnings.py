@@ -17,6 +17,7 @@ from .._support.warnings import (
     InferenceWarning,
     NbcregWarning,
     Notes,
+    with_label,
 )
 from ..covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ..data.dataset import Dataset
@@ -30,6 +31,8 @@ from . import fit_messages
 from .advice import would_accept
 from .fitted import Fitted
 
+# The label of the warnings on constant columns, which the scikit-learn regressor holds back.
+CONSTANT_COLUMNS = "constant columns"
 # A relative bias of the slopes beyond this is warned of.
 _MOST_BIAS = 0.05
 # The simulated correction typically leaves this share of the bias, and at worst twice as much
@@ -65,7 +68,8 @@ def report_data(dataset: Dataset, design: Design) -> None:
         )
         constant = [j for j in constant if j not in absorbed]
     if constant:
-        dataset.notes += _constant_column_warnings(dataset, constant)
+        of_constants = _constant_column_warnings(dataset, constant)
+        dataset.notes += [with_label(warning, CONSTANT_COLUMNS) for warning in of_constants]
     if duplicates:
         dataset.notes.append(_duplicate_column_warning(duplicates))
     Notes(dataset.notes).issue()
