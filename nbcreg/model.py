@@ -239,7 +239,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         bias_correction : bool, optional
             Whether to remove the incidental parameters bias: the factor by which many columns or
             levels inflate every slope. By default it is removed if effects are absorbed, or if
-            columns are selected from more than there are rows and the rows are few.
+            a few rows have over twice as many columns to select from.
         use_t : bool, optional
             Whether to refer to t and F, on ``df_resid`` or the clusters less one.
         solver : {"fast", "quadratic", "paper"}, default "fast"

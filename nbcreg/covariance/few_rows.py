@@ -17,25 +17,23 @@ If most responses are tied at one value, only the other responses, the *events*,
 Then m is at most twice the number of events among the m rows.
 
 A model-based variance pools all rows, so it needs no such repair. Its reference is t only if the
-events are very few, or the residual degrees of freedom are few for the number of columns. But
-under the composite likelihood, the free fit moves a few tested rows to the outer thresholds, where
-their scores vary less. So the likelihood ratio and score tests then take the variance under the
-null hypothesis.
+events are very few, or by the rule of `few_residuals`. But under the composite likelihood, the free
+fit moves a few tested rows to the outer thresholds, where their scores vary less. So the likelihood
+ratio and score tests must then also reject with the variance under the null hypothesis.
 """
 
 import math
-from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import special
 
-from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
+from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, NewtonStep, WorkingModel, single_row_weights
 from ..estimation.likelihoods import Composite, Likelihood
-from ..estimation.problem import Problem, RowProblem
+from ..estimation.problem import Problem
+from .few_residuals import far_tail_limit, pooled_degrees, understates_scale
 
 # With this many effective rows, a 5% test by the normal distribution rejects about 6.3%.
 FEW_ROWS = 30
@@ -43,27 +41,10 @@ FEW_ROWS = 30
 FEW_EVENTS = 5
 # Below this many effective rows, the free fit understates the model's own variance.
 FEW_FOR_THE_MODEL = 12
-# Below this, an estimate is in effect one row's error.
-_LEAST_ROWS = 1.5
-# With this many rows in its smaller arm, a 5% test by the normal distribution rejects about 6%.
-_SMALL_SIDE = 25
-# A comparison is unbalanced if its smaller side has less than one in this many of the rows.
-_UNBALANCED = 5
 # The rows of largest leverage, among which a joint test's weakest direction is sought.
 _LEVERAGE_ROWS = 20
 # The loadings of many estimates are computed in blocks of this many entries, 128 MB.
 _BLOCK_ENTRIES = 2**24
-
-
-@lru_cache(64)
-def far_tail_limit(n_columns: int) -> float:
-    """Return the degrees of freedom below which t is needed to test this many columns at once.
-
-    Bonferroni's correction reads the tail at z = Φ⁻¹(1 - 0.025 / p) for p columns. There the
-    tail of t with ν degrees of freedom is about exp(z⁴ / 4ν) times the normal's. The limit
-    ν = z⁴ / 2 keeps that factor below 1.65.
-    """
-    return float(special.ndtri(0.025 / max(n_columns, 1)) ** 4 / 2)
 
 
 def row_limit(problem: Problem) -> float:
@@ -129,10 +110,13 @@ def needs_count(problem: Problem) -> bool:
     return not problem.covariance.model_based or event_rows(problem) is not None
 
 
+def _has_several_thresholds(problem: Problem) -> bool:
+    return isinstance(problem.likelihood, Composite) and problem.likelihood.n_intercepts > 1
+
+
 def may_need_null_variance(problem: Problem) -> bool:
     """Return whether the model's own variance, relative to its curvature, depends on the fit."""
-    is_composite = isinstance(problem.likelihood, Composite)
-    return problem.covariance.model_based and is_composite and problem.likelihood.n_intercepts > 1
+    return problem.covariance.model_based and _has_several_thresholds(problem)
 
 
 def needs_null_variance(problem: Problem, working: WorkingModel, directions: Array) -> bool:
@@ -141,6 +125,26 @@ def needs_null_variance(problem: Problem, working: WorkingModel, directions: Arr
         return False
     support = _Support(working.error_loadings(directions), problem.design.counts)
     return support.weakest < FEW_FOR_THE_MODEL
+
+
+def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
+    """Return the reference for a variance taken under the null hypothesis, given the free fit's.
+
+    The t distribution allows for a variance that is small by chance when the estimate is large.
+    Under the null hypothesis a large estimate raises the variance, so t would only cost power. It
+    stays if the user asks for it, for clusters, and for the skewed scores of very few events. It
+    also stays for an error scale from few residuals, except under the composite likelihood, whose
+    variance under the null hypothesis is large enough to allow for that.
+    """
+    covariance = problem.covariance
+    if problem.options.use_t or covariance.n_clusters or math.isnan(degrees.df):
+        return degrees
+    has_few_rows = math.isfinite(degrees.rows)
+    if _has_several_thresholds(problem):
+        needs_t = has_few_rows and covariance.model_based
+    else:
+        needs_t = covariance.model_based or not has_few_rows or understates_scale(problem, 0)
+    return degrees if needs_t else DegreesOfFreedom(rows=degrees.rows)
 
 
 def may_be_few(problem: Problem, shares: Array) -> Array:
@@ -219,27 +223,12 @@ def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> D
     return DegreesOfFreedom(df, hotelling=False, rows=rows)
 
 
-def pooled_degrees(problem: Problem, n_columns: int) -> DegreesOfFreedom:
-    """Return the reference for an estimate that rests on many rows, in a fit of `n_columns`."""
-    options = problem.options
-    is_published = bool(options.penalty) and options.procedure == "published"
-    df = max(problem.residual_df(n_columns), 1)
-    if is_published or df >= far_tail_limit(problem.design.n_usable):
-        return DegreesOfFreedom()
-    return DegreesOfFreedom(df, hotelling=False)
-
-
 def row_degrees_of_freedom(
-    problem: RowProblem, information: Information, directions: Array, n_columns: int
+    problem: Problem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
-    """Apply the rule to each hypothesis in a stack of `directions` (m, r, k) at a fit.
-
-    An estimator with a working model of its own, such as a treatment effect, also has events and
-    a variance of its own. It gets the normal distribution here, and calls `of_weighted_sum`.
-    """
+    """Apply the rule to each hypothesis in a stack of `directions` (m, r, k) at a fit."""
     working = information.working
-    if not (isinstance(working, NewtonStep) and isinstance(problem, Problem)):
-        return [DegreesOfFreedom()] * len(directions)
+    assert working is not None
     usual = pooled_degrees(problem, n_columns)
     degrees = [usual] * len(directions)
     if not len(directions) or not needs_count(problem):
@@ -316,51 +305,3 @@ def kish_rows(weights: Array, counts: Array | None) -> float:
     """
     squares = weights**2 if counts is None else weights**2 / counts
     return float(weights.sum() ** 2 / squares.sum())
-
-
-def of_weighted_sum(
-    problem: RowProblem, weights: Array, residuals: Array
-) -> tuple[DegreesOfFreedom, float]:
-    """Apply the rule to an estimate Σ wᵢyᵢ, and return its reference and least variance.
-
-    The rows with positive and with negative weights are the two sides of a comparison. The rule
-    applies if the smaller side has under `_SMALL_SIDE` effective rows. The least variance is then
-    the pooled one, σ² Σ wᵢ², unless the whole sample is as small.
-
-    That floor also applies if a small side meets heavy-tailed errors. With kurtosis κ, a variance
-    from m rows has only 2m / (κ − 1) degrees of freedom, and is smallest when the mean is too.
-
-    Parameters
-    ----------
-    problem : RowProblem
-    weights, residuals : ndarray of shape (n,)
-        The weights wᵢ, and the residuals of y.
-    """
-    counts = problem.rows.counts
-    largest = np.abs(weights).max()
-    if not largest > 0:
-        return DegreesOfFreedom(), 0.0
-    shares = weights**2 if counts is None else weights**2 / counts
-    rows = float(
-        effective_rows((weights / largest) ** 2 / (1 if counts is None else counts), counts)
-    )
-    if rows < _LEAST_ROWS:
-        return DegreesOfFreedom(math.nan, rows=rows), 0.0
-    sides = [np.maximum(sign * weights / largest, 0) for sign in (1, -1)]
-    # A mean has one side only, although regression may give some of its rows negative weights.
-    smaller_side = min(
-        kish_rows(side, counts) for side in sides if side.sum() >= 0.5 * max(map(np.sum, sides))
-    )
-
-    used = np.abs(weights) > ROUNDING * largest
-    n_used = used.sum() if counts is None else counts @ used
-    squares = residuals[used] ** 2
-    variance = float(np.average(squares, weights=problem.rows.weights[used]))
-    kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.rows.weights[used])
-    is_small = smaller_side < _SMALL_SIDE or rows < FEW_EVENTS
-    is_noisy = smaller_side < min(FEW_EVENTS * (kurtosis - 1), n_used / _UNBALANCED)
-    has_floor = is_noisy or (is_small and rows < repair_limit(n_used))
-    floor = variance * float(shares.sum()) if has_floor else 0.0
-    if is_small:
-        return DegreesOfFreedom(rows - 1, hotelling=False, rows=rows), floor
-    return DegreesOfFreedom(), floor

@@ -8,9 +8,7 @@ from scipy import special
 
 from .._support.typing import Array
 from ..estimation.dependence import DegreesOfFreedom
-from ..estimation.information import Information
 from ..estimation.problem import RowProblem
-from .few_rows import row_degrees_of_freedom
 from .mixture import mixture_isf, mixture_sf
 
 # SciPy's t distribution does not accept inf. At this value it equals the normal to nine digits.
@@ -22,27 +20,6 @@ _LEAST_TAIL = 1e-280
 def conventional_df(problem: RowProblem, n_columns: int) -> int:
     """Return the degrees of freedom that statsmodels uses: G - 1 for G clusters, or else n - k."""
     return (problem.covariance.n_clusters or problem.residual_df(n_columns) + 1) - 1
-
-
-def degrees_of_freedom(
-    problem: RowProblem, information: Information, directions: Array, n_columns: int
-) -> list[DegreesOfFreedom]:
-    """Return the degrees of freedom of each hypothesis, given `directions` (hypotheses, r, k).
-
-    They come from the covariance estimator. Under `use_t`, infinite ones are replaced by
-    `conventional_df`.
-    """
-    if problem.covariance.n_clusters is None:
-        degrees = row_degrees_of_freedom(problem, information, directions, n_columns)
-    else:
-        degrees = problem.covariance.degrees_of_freedom(information, directions)
-    if not problem.options.use_t:
-        return degrees
-    df = conventional_df(problem, n_columns)
-    return [
-        reference._replace(df=df, hotelling=False) if math.isinf(reference.df) else reference
-        for reference in degrees
-    ]
 
 
 def two_sided(z: Array, df: Any) -> Array:

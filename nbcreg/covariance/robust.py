@@ -20,8 +20,7 @@ def residual_df(covariance: Covariance, n_parameters: Any) -> Any:
     if nobs <= np.max(n_parameters):
         raise ValueError(
             f"cov_type={covariance.options.cov_type!r} needs more rows than the "
-            f"{np.max(n_parameters)} slopes and cutpoints, and there are {nobs:g}. Use fewer "
-            "thresholds or columns."
+            f"{np.max(n_parameters)} parameters, and there are {nobs:g}. Use fewer columns."
         )
     return nobs - n_parameters
 

@@ -13,6 +13,7 @@ from ..estimation.design import ALIASED, NO_COLUMNS
 from ..estimation.fit import Fit, guarded_inverse
 from ..estimation.information import Information
 from ..estimation.problem import Problem
+from .few_residuals import understates_scale
 
 # A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
@@ -25,10 +26,9 @@ _DRIFT = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Sandwich:
-    """The matrices from which tests of r restrictions Cβ = t are computed, at a fit with gradient
-    s.
+    """The matrices from which tests of r restrictions Cβ = t are computed, at one fit.
 
-    The arrays may have one more leading axis, for a stack of fits.
+    Below, s is the fit's gradient. The arrays may have one more leading axis, for a stack of fits.
 
     Attributes
     ----------
@@ -57,7 +57,7 @@ def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_CO
         # Like absorbed effects, a factor that is nested in the clusters must not cost twice.
         compound = problem.terms.is_compound[problem.terms.owner[columns]]
         n_columns = n_columns - problem.covariance.nested_columns(columns[compound])
-    return problem.covariance.small_sample_factor(n_columns + problem.likelihood.n_intercepts)
+    return problem.covariance.small_sample_factor(n_columns + problem.cutpoint_df)
 
 
 def variance_factor(
@@ -65,27 +65,31 @@ def variance_factor(
 ) -> Any:
     """Return the factor on V that makes up for having fitted `columns`, along `directions`.
 
-    It is `small_sample_factor` alone for the published tests and for unpenalized ones. Tests after
-    double selection, and model-based ones with a bias correction, also get the covariance's
-    `fitting_factor`.
+    It starts from `small_sample_factor`. Tests after double selection, and model-based ones with a
+    bias correction, also get the covariance's `fitting_factor`. With few residuals it is at least
+    n / (n - k - 1), unless the covariance corrects for leverage or clusters in a way of its own.
     """
-    usual = small_sample_factor(problem, n_columns, columns)
-    if not (post_selection or (problem.options.bias_correction and problem.covariance.model_based)):
-        return usual
-    factor = 1.0 if problem.likelihood.has_dispersion else 1 / problem.residual_share(n_columns)
-    return usual * problem.covariance.fitting_factor(factor, columns, directions)
+    covariance = problem.covariance
+    for_scale = 1 / problem.residual_share(n_columns)
+    if covariance.model_based and problem.likelihood.has_dispersion:
+        for_scale = 1.0  # The dispersion is already unbiased.
+    factor = small_sample_factor(problem, n_columns, columns)
+    if post_selection or (problem.options.bias_correction and covariance.model_based):
+        factor = factor * covariance.fitting_factor(for_scale, columns, directions)
+    if covariance.corrects_leverage or covariance.n_clusters is not None:
+        return factor
+    return np.where(understates_scale(problem, n_columns), np.maximum(factor, for_scale), factor)
 
 
 def make_sandwich(
-    problem: Problem, information: Information, rows: Array, dispersion: Any, factor: Any
+    problem: Problem, information: Information, rows: Array, dispersion: Any
 ) -> Sandwich:
-    """Return the sandwich for the restrictions C = `rows`, with V multiplied by `factor`."""
+    """Return the sandwich for the restrictions C = `rows`, before any small-sample factor."""
     directions = rows @ information.inverse
     gradient = information.gradient[..., None]
-    covariance = problem.covariance.variance(information, directions, dispersion)
     return Sandwich(
         directions @ rows.T,
-        covariance * np.asarray(factor)[..., None, None],
+        problem.covariance.variance(information, directions, dispersion),
         (directions @ gradient)[..., 0],
         (gradient * (information.inverse @ gradient)).sum(axis=(-1, -2)),
     )

@@ -87,6 +87,10 @@ class Full(Likelihood):
         """Only one cutpoint counts. The others play the part of a linear model's variance."""
         return 1 + self.n_scale
 
+    @property
+    def estimates_scale(self) -> bool:
+        return len(self.cells) > 2
+
     @cached_property
     def is_plain(self) -> bool:  # type: ignore[override]
         return self.error_scale is None and bool(self.cells.weights_of_known_rows(None).all())

@@ -64,6 +64,11 @@ class Likelihood(ABC):
         return 0 if self.error_scale is None else len(self.error_scale.scale)
 
     @property
+    def estimates_scale(self) -> bool:
+        """Whether the response tells the error's scale, as a binary one does not."""
+        return True
+
+    @property
     @abstractmethod
     def n_intercepts(self) -> int:
         """The degrees of freedom that the cutpoints take."""
@@ -193,6 +198,10 @@ class Composite(Likelihood):
     def n_intercepts(self) -> int:
         return len(self.thresholds)
 
+    @property
+    def estimates_scale(self) -> bool:
+        return len(self.thresholds) > 1
+
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
@@ -261,6 +270,10 @@ class LeastSquares(Likelihood):
     @property
     def n_intercepts(self) -> int:
         return 1
+
+    @property
+    def estimates_scale(self) -> bool:
+        return self.variance is None
 
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None

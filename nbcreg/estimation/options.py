@@ -89,6 +89,11 @@ class FitOptions:
         }
 
     @property
+    def is_published(self) -> bool:
+        """Whether the fit follows the paper's procedure, which makes no small-sample correction."""
+        return bool(self.penalty) and self.procedure == "published"
+
+    @property
     def has_t(self) -> bool:
         """Whether the options call for t and F distributions instead of the normal and χ²."""
         return self.use_t or self.cov_type == "CR2"

@@ -24,6 +24,8 @@ PATH_TOLERANCE = 1e-7
 FINAL_TOLERANCE = 1e-10
 # With fewer informative rows for each column, uncorrected tests reject noticeably too often.
 ROWS_PER_COLUMN = 5
+# Counting one cutpoint for this many rows enlarges a standard error by at most 7%.
+_ROWS_PER_CUTPOINT = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +157,20 @@ class Problem(RowProblem, PicklesFields):
 
     def residual_df(self, n_columns: int) -> int:
         """Return the residual degrees of freedom of a fit with `n_columns` slopes."""
-        return self.nobs - n_columns - self.likelihood.n_intercepts - self.design.n_absorbed
+        return self.nobs - n_columns - self.cutpoint_df - self.design.n_absorbed
+
+    @property
+    def cutpoint_df(self) -> int:
+        """The number of cutpoints that count as parameters in factors such as n / (n - k).
+
+        The cutpoints describe one function, g, and do not each use up a row. Counting them all is
+        harmless in a large sample, but would leave a small one no degrees of freedom.
+        """
+        likelihood = self.likelihood
+        if self.options.is_published:
+            return likelihood.n_intercepts
+        most = max(1 + likelihood.n_scale, self.nobs // _ROWS_PER_CUTPOINT)
+        return min(likelihood.n_intercepts, most)
 
     def residual_share(self, n_columns: Any) -> Any:
         """Return (n - k - 1) / n for k slopes, and at least 1 / n. `n_columns` may be an array.

@@ -2,6 +2,7 @@
 
 import math
 
+from ..covariance.few_residuals import pooled_degrees
 from ..estimation.dependence import DegreesOfFreedom
 from ..storage.outdated import Correction
 from .fitted import Fitted
@@ -16,6 +17,11 @@ _WIDE_SELECTION = Correction(
     "the selection among more columns than rows, which kept false columns and so gave intervals "
     "that were too short",
 )
+_SMALL_SAMPLE = Correction(
+    "0.5.0",
+    "the standard errors and p-values of small samples, which counted every cutpoint as a "
+    "parameter or took the error's scale as known",
+)
 
 
 def corrections_to_inference(fitted: Fitted, degrees: list[DegreesOfFreedom]) -> list[Correction]:
@@ -26,5 +32,16 @@ def corrections_to_inference(fitted: Fitted, degrees: list[DegreesOfFreedom]) ->
     concerns = {
         _FEW_ROWS: any(math.isfinite(each.rows) and not math.isinf(each.df) for each in degrees),
         _WIDE_SELECTION: is_calibrated and problem.design.n_usable > problem.nobs,
+        _SMALL_SAMPLE: _is_small_sample(fitted),
     }
     return [correction for correction, applies in concerns.items() if applies]
+
+
+def _is_small_sample(fitted: Fitted) -> bool:
+    """Return whether the rule for few residuals, or the cap on the cutpoints' count, applies."""
+    problem = fitted.problem
+    n_columns = len(fitted.fit.columns)
+    is_capped = problem.cutpoint_df < problem.likelihood.n_intercepts
+    counts_parameters = problem.options.use_t or problem.options.cov_type in ("HC1", "cluster")
+    has_t = math.isfinite(pooled_degrees(problem, n_columns).df)
+    return (is_capped and counts_parameters) or (has_t and problem.likelihood.estimates_scale)

@@ -34,6 +34,15 @@ def crowded(columns: int, rows: float) -> InferenceWarning:
     )
 
 
+def too_many_signals(n_found: int, n_candidates: int, rows: float, harm: str) -> InferenceWarning:
+    """Return the warning that a selection has too few rows. `harm` says what can then go wrong."""
+    return InferenceWarning(
+        f"The signals may be too many for the rows: the search chose {n_found} of {n_candidates} "
+        f"candidates on {rows:.0f} informative rows. {harm} Add rows, or leave out candidates on "
+        "other grounds."
+    )
+
+
 def aliased_by_effects(names: list[str]) -> InferenceWarning:
     """Return the warning that a combination of these columns is collinear with absorbed effects."""
     return InferenceWarning(

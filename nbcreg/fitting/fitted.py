@@ -15,7 +15,8 @@ from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..controls.forms import Controls
-from ..covariance.estimates import Estimates, Linearized
+from ..covariance.estimates import Estimates
+from ..covariance.fit_error import Linearized
 from ..covariance.sandwich import Undetermined
 from ..data.dataset import Dataset
 from ..data.expanded import ExpandedDataset

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,11 @@ from scipy import special
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, NbcregWarning, with_label
-from ..covariance import few_rows, small_samples
+from ..covariance import small_samples
+from ..covariance.few_residuals import n_residuals
+from ..covariance.few_rows import FEW_ROWS
 from ..covariance.null_distributions import pvalue
+from ..covariance.weighted_sums import ErrorOfSums
 from ..distribution.transformation import Transformation
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.fit import Constraint
@@ -36,6 +40,10 @@ _INDEX_KNOTS = [0.0, 0.2, 0.5, 0.8]
 # If the spline explains this share of a tested column, the column is an interaction of controls,
 # as in a difference in differences. The spline would then remove the very effect that is tested.
 _MOST_EXPLAINED = 0.2
+# With few rows the spline explains more by chance, but seldom this much.
+_MOST_EXPLAINED_IN_FEW_ROWS = 0.6
+# Below this many rows a normal column, with n / 3 effective rows, rests on few rows.
+_FEW_ROWS = 3 * FEW_ROWS
 # Beyond this many units of the latent scale, an edge stands for infinity.
 _FAR = 1e3
 
@@ -50,7 +58,7 @@ class Adaptive(Statistic):
     1. At the constrained fit, each row gets a score s for each θ. See `row_scores`.
     2. The scores and the tested columns v are replaced by their residuals on the controls, on any
        absorbed effects, and on a spline of the linear index.
-    3. Each component is U'V⁻¹U for U = Σ wᵢvᵢsᵢ and its robust variance V.
+    3. Each component is U'V⁻¹U for U = Σ wᵢvᵢsᵢ and its variance V. See `_components`.
     4. The test takes the smallest p-value relative to its share of the level, and refers that to
        the components' joint distribution.
 
@@ -82,8 +90,8 @@ class Adaptive(Statistic):
         if comparison.pair.null.separated or comparison.too_few_clusters:
             return replace(outcome, components=_frame(math.nan, math.nan))
 
-        tested, scores, n_fitted, has_spline = _residualized(comparison)
-        statistics, degrees, correlation = _components(comparison, tested, scores, n_fitted)
+        residuals = _residualized(comparison)
+        statistics, degrees, correlation = _components(comparison, residuals)
         if math.isnan(degrees.df):
             warnings = outcome.warnings
             if degrees.on_one_row and not comparison.degrees.on_one_row:
@@ -95,7 +103,9 @@ class Adaptive(Statistic):
         # Where the p-value underflows, the largest component is the statistic to many digits.
         value = special.chdtri(n_tested, combined) if combined > 1e-290 else statistics.max()
         absorption = comparison.problem.design.absorption
-        rests_on_model = not has_spline or (absorption is not None and not absorption.is_one_way)
+        rests_on_model = residuals.is_interaction or not (
+            absorption is None or absorption.is_one_way
+        )
         if rests_on_model and combined < 0.05 and np.argmin(pvalues / _SHARES) > 0:
             outcome.warnings.append(_unequal_spreads())
         return replace(
@@ -164,12 +174,45 @@ def row_scores(comparison: Comparison, bounded: bool = True) -> Array:
     return flows / (np.maximum(probability, NEGLIGIBLE) * scale)[:, None]
 
 
-def _residualized(comparison: Comparison) -> tuple[Array, Array, int, bool]:
-    """Return residuals of the (n, r) tested columns and of the (n, 3) scores.
+class _Residuals(NamedTuple):
+    """The tested columns and the scores, each less its regression on the controls.
 
-    Also return the regressors' rank, and whether they hold the spline of the index. That spline
-    takes out what a wrong error distribution leaves in the scores' mean. Without it, the scores
-    are those of the fitted distribution.
+    Attributes
+    ----------
+    tested : ndarray of shape (n, r)
+    scores : ndarray of shape (n, 3)
+    n_fitted : int
+        The rank of the regressors.
+    is_interaction : bool
+        Whether a spline of the index explains a tested column, as in a difference in differences.
+    """
+
+    tested: Array
+    scores: Array
+    n_fitted: int
+    is_interaction: bool
+
+
+class _Sum(NamedTuple):
+    """One tested column's sum Σ wᵢsᵢ of one component's scores, as a `WeightedSum`."""
+
+    influence: Array
+    weights: Array
+    residuals: Array
+    arms: Array
+
+
+def _has_few_rows(problem: Problem) -> bool:
+    n_rows = problem.nobs - problem.design.n_absorbed
+    return n_rows < _FEW_ROWS and problem.covariance.n_clusters is None
+
+
+def _residualized(comparison: Comparison) -> _Residuals:
+    """Regress the tested columns and the scores on the controls, and on a spline of the index.
+
+    That spline takes out what a wrong error distribution leaves in the scores' mean. It is left
+    out if it would remove the tested effect, and with few rows, where it costs more power than
+    that bias costs size. The scores are then those of the fitted distribution.
     """
     problem = comparison.problem
     design = problem.design
@@ -196,48 +239,65 @@ def _residualized(comparison: Comparison) -> tuple[Array, Array, int, bool]:
     )
     given_controls, given_spline = (fit.residuals(centred(tested)) for fit in (linear, bent))
     kept_share = (weights @ given_spline**2) / np.maximum(weights @ given_controls**2, NEGLIGIBLE)
-    has_spline = bool(kept_share.min() >= 1 - _MOST_EXPLAINED)
-    fit = bent if has_spline else linear
+    has_few_rows = _has_few_rows(problem)
+    most_explained = _MOST_EXPLAINED_IN_FEW_ROWS if has_few_rows else _MOST_EXPLAINED
+    is_interaction = bool(kept_share.min() < 1 - most_explained)
+    has_spline = not (is_interaction or has_few_rows)
+    fit, tested = (bent, given_spline) if has_spline else (linear, given_controls)
     scores = fit.residuals(centred(row_scores(comparison, has_spline)))
-    return given_spline if has_spline else given_controls, scores, fit.rank, has_spline
+    return _Residuals(tested, scores, fit.rank, is_interaction)
 
 
 def _components(
-    comparison: Comparison, tested: Array, scores: Array, n_fitted: int
+    comparison: Comparison, residuals: _Residuals
 ) -> tuple[Array, DegreesOfFreedom, Array]:
-    """Return the three χ² statistics, their degrees of freedom, and their sums' correlations."""
+    """Return the three χ² statistics, their degrees of freedom, and their sums' correlations.
+
+    With v the r tested columns and s a component's scores, its statistic is U'V⁻¹U for
+    U = Σ wᵢvᵢsᵢ. In a large sample V is the robust variance of those terms. With few rows the
+    effect itself would make up much of that V, and no statistic could be large. So s is then first
+    regressed on v too, and V is of the fit's own kind: under the default covariance each
+    component is least squares' F test of s on v.
+    """
     problem = comparison.problem
     covariance = problem.covariance
     weights = problem.design.weights
+    tested, scores, n_fitted, _ = residuals
     n_tested = tested.shape[1]
     # Uncorrelated tested columns let the components' correlation be averaged over them.
     variances, directions = np.linalg.eigh((tested.T * weights) @ tested)
-    inverse_root = (directions / np.sqrt(np.maximum(variances, NEGLIGIBLE))) @ directions.T
-    loadings = (tested @ inverse_root).T * weights
+    tested = tested @ (directions / np.sqrt(np.maximum(variances, NEGLIGIBLE))) @ directions.T
+    loadings = tested.T * weights
+    sums = loadings @ scores
+    if has_few_rows := _has_few_rows(problem):
+        scores = scores - tested @ sums
+        n_fitted += n_tested
 
-    terms = (scores.T[:, None, :] * loadings).reshape(-1, len(weights))
-    if covariance.n_clusters is None:
-        factor = 1 / problem.residual_share(n_fitted)
+    factor = 1 / problem.residual_share(n_fitted)
+    if has_few_rows and covariance.model_based:
+        pooled = (scores.T * weights) @ scores * (factor / problem.nobs)
+        variance = np.kron(pooled, np.eye(n_tested))
+        degrees = DegreesOfFreedom(float(n_residuals(problem, n_fitted)), hotelling=False)
     else:
-        factor = covariance.small_sample_factor(n_fitted + 1)
-    variance = covariance.variance_of(terms) * factor / problem.nobs
+        if covariance.n_clusters is not None:
+            factor = covariance.small_sample_factor(n_fitted + 1)
+        one_arm = np.zeros(len(weights), np.intp)
+        terms = [_Sum(v * s, v, s, one_arm) for s in scores.T for v in loadings]
+        error = ErrorOfSums(problem, terms, factor)
+        variance = error.covariance
+        degrees = comparison.degrees if covariance.n_clusters else _fewest(error.degrees)
+
     blocks = variance.reshape(3, n_tested, 3, n_tested)
     traces = np.einsum("ajbj->ab", blocks)
     deviations = np.sqrt(np.maximum(traces.diagonal(), NEGLIGIBLE * traces.max()))
     correlation = np.clip(traces / np.outer(deviations, deviations), -1, 1)
-
-    degrees = comparison.degrees if covariance.n_clusters else DegreesOfFreedom()
-    sums = terms.sum(axis=1).reshape(3, n_tested)
-    statistics = np.empty(3)
-    for k in range(3):
-        block = blocks[k, :, k, :].copy()
-        for j in range(n_tested if covariance.n_clusters is None else 0):
-            reference, floor = few_rows.of_weighted_sum(problem, loadings[j], scores[:, k])
-            block[j, j] = max(block[j, j], floor * factor)
-            if not reference.df >= degrees.df and not math.isnan(degrees.df):
-                degrees = reference
-        statistics[k] = quadratic_form(sums[k], block)
+    statistics = np.array([quadratic_form(sums[:, k], blocks[k, :, k]) for k in range(3)])
     return statistics, degrees, correlation
+
+
+def _fewest(degrees: list[DegreesOfFreedom]) -> DegreesOfFreedom:
+    """Return the reference with the fewest degrees of freedom, counting NaN as fewest of all."""
+    return min(degrees, key=lambda each: (not math.isnan(each.df), each.df))
 
 
 def _explanation(pvalues: Array, combined: float) -> list[str]:

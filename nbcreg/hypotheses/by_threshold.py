@@ -13,7 +13,7 @@ import numpy as np
 
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-from ..covariance.estimates import Linearized
+from ..covariance.fit_error import Linearized
 from ..covariance.sandwich import small_sample_factor
 from ..estimation.design import Design
 from ..estimation.fit import Fit, guarded_inverse

@@ -19,9 +19,9 @@ from .._support.warnings import (
     with_label,
 )
 from ..covariance import small_samples
-from ..covariance.few_rows import needs_null_variance, needs_repair, repaired_variance
-from ..covariance.null_distributions import degrees_of_freedom
-from ..covariance.sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
+from ..covariance.few_rows import needs_null_variance
+from ..covariance.fit_error import ErrorOfFit
+from ..covariance.sandwich import Sandwich, Undetermined
 from ..estimation.cells import Cells
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import ALIASED
@@ -63,6 +63,8 @@ class Comparison:
     unbounded : bool
         Whether the free fit leaves a tested slope unbounded. The Wald statistics then do not
         exist, and the others take their null distribution from the constrained fit.
+    needs_null_variance : bool
+        Whether so few rows are tested that the free fit may understate the model's own variance.
     """
 
     def __init__(
@@ -85,12 +87,12 @@ class Comparison:
             raise AliasedError(aliased[:1], aliased[1:])
         self._is_unbounded = undetermined.unbounded[self._tested]
         self.unbounded = bool(self._is_unbounded.any())
-        directions = (pair.constraint.matrix @ information.inverse[self._tested])[None]
-        self.degrees = degrees_of_freedom(problem, information, directions, len(free.columns))[0]
-        self._free_sandwich = self._sandwich(free, information)
+        error = self._error_at(free, information, pair.constraint.matrix)
+        self.degrees = error.joint_degrees
+        self._free_sandwich = error.sandwich()
         assert information.working is not None
-        self._needs_null_variance = procedure_of(problem).refits and needs_null_variance(
-            problem, information.working, directions[0]
+        self.needs_null_variance = procedure_of(problem).refits and needs_null_variance(
+            problem, information.working, error.directions
         )
 
     @property
@@ -105,36 +107,22 @@ class Comparison:
         if self.df == 1 or (math.isinf(self.degrees.df) and math.isinf(self.degrees.clusters)):
             return [self.degrees] * len(rows)
         free = self.pair.free
-        information = self.problem.information(free)
-        directions = (rows @ information.inverse[self._tested])[:, None]
-        return degrees_of_freedom(self.problem, information, directions, len(free.columns))
+        return self._error_at(free, self.problem.information(free), rows).degrees
 
-    def _sandwich(self, fit: Fit, information: Information) -> Sandwich:
-        """Return the tested rows' sandwich at one fit, with any correction for few rows."""
-        problem = self.problem
-        n_columns = len(fit.columns)
-        rows = self.pair.constraint.rows_for(n_columns, len(fit.error_scale))
-        directions = rows @ information.inverse
-        post_selection = procedure_of(problem).post_selection
-        factor = variance_factor(
-            problem, n_columns, post_selection, fit.columns, directions[:, :n_columns].copy()
+    def _error_at(self, fit: Fit, information: Information, rows: Array) -> ErrorOfFit:
+        """Return the sampling error at one fit of `rows` times the tested parameters."""
+        gradients = np.zeros((len(rows), len(fit.parameters)))
+        gradients[:, self.pair.constraint.positions(len(fit.columns))] = rows
+        post_selection = procedure_of(self.problem).post_selection
+        return ErrorOfFit(
+            self.problem, information, fit.columns, gradients, self._dispersion, post_selection
         )
-        sandwich = make_sandwich(problem, information, rows, self._dispersion, factor)
-        if not needs_repair(problem, self.degrees):
-            return sandwich
-        variance = repaired_variance(
-            problem,
-            information.working,
-            directions,
-            sandwich.covariance / factor,
-            sandwich.bread,
-            at_free_fit=fit is self.pair.free,
-        )
-        return replace(sandwich, covariance=variance * factor)
 
     @cached_property
     def _null_sandwich(self) -> Sandwich:
-        sandwich = self._sandwich(self.pair.null, self.problem.information(self.pair.null))
+        null = self.pair.null
+        error = self._error_at(null, self.problem.information(null), self.pair.constraint.matrix)
+        sandwich = error.sandwich(of_free_fit=self.degrees)
         if self.problem.covariance.suits_null_fit or self.unbounded:
             return sandwich
         return replace(sandwich, covariance=self._free_sandwich.covariance)
@@ -174,10 +162,8 @@ class Comparison:
         return self.evidence.mixture_weights(sandwich)
 
     @cached_property
-    def guarded_weights(self) -> Array:
-        """`mixture_weights`, raised to those of the constrained fit if few rows are tested."""
-        if not self._needs_null_variance or self.unbounded:
-            return self.mixture_weights
+    def null_weights(self) -> Array:
+        """`mixture_weights`, raised to those of the constrained fit."""
         return np.maximum(self.mixture_weights, self.evidence.mixture_weights(self._null_sandwich))
 
     def effect(self, rows: Array) -> tuple[Array, Array]:

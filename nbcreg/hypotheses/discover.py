@@ -29,8 +29,10 @@ from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Constraint, joined, without
 from ..estimation.problem import Problem, refit
+from ..fitting.fit_messages import too_many_signals
 from ..fitting.fitted import Fitted
 from ..selection.pairs import AliasedError, TooManyColumnsError, refit_pair
+from ..selection.sparsity import has_too_many_signals
 from .candidates import Candidates
 from .comparison import Comparison
 from .discoveries import Discoveries
@@ -48,10 +50,6 @@ _PATIENCE = 5
 _ROWS_PER_COLUMN = 8
 # The linear model's F test is trusted if no value of the response holds more than this share.
 _LARGEST_MASS = 0.05
-# Selection is unreliable once signals × log(candidates) passes this share of the rows. It then
-# misses signals, so a few are added to those that it found.
-_CROWDED = 0.45
-_UNSEEN_SIGNALS = 3
 
 
 class _Finding(NamedTuple):
@@ -99,18 +97,13 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
             "could stand in for it, so it is not reported as a group."
         )
     n_rows = search.problem.informative_nobs - search.problem.design.n_absorbed
-    if (
-        findings
-        and (len(findings) + _UNSEEN_SIGNALS) * math.log(len(search.candidates)) > _CROWDED * n_rows
-    ):
-        notes.add(
-            InferenceWarning(
-                f"The signals may be too many for the rows: the search chose {len(findings)} of "
-                f"{len(search.candidates)} candidates on {n_rows:.0f} informative rows. A column "
-                "can then pass for a mixture of others, and far more than alpha of the groups can "
-                "be false. Add rows, or leave out candidates on other grounds."
-            )
+    sizes = len(findings), len(search.candidates), n_rows
+    if has_too_many_signals(*sizes):
+        harm = (
+            "A column can then pass for a mixture of others, and far more than alpha of the "
+            "groups can be false."
         )
+        notes.add(too_many_signals(*sizes, harm))
     notes.issue()
 
     dataset = fitted.dataset.as_given

@@ -10,7 +10,7 @@ from statsmodels.stats.multitest import multitest_alias
 from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
 from .._support.typing import Array
-from .._support.warnings import InferenceWarning, warn
+from .._support.warnings import InferenceWarning, Notes, warn
 from ..covariance.estimates import Estimates
 from ..estimation.fit import Constraint, without
 from ..fitting.fitted import Fitted
@@ -19,6 +19,7 @@ from .each import ALIASED_TEST, each_column, each_with_own_fit
 from .familywise import adjust_pvalues, romano_wolf
 from .methods import statistic_named
 from .omission import ColumnTest
+from .run import selection_warnings
 
 
 def each_coefficient(
@@ -47,6 +48,7 @@ def each_coefficient(
         tests = each_column(
             form.problem, form.start, dataset.cells, columns, statistic, jointly, workers
         )
+    Notes(selection_warnings(fitted)).issue()
     unidentified = set(fitted.unidentified.tolist())
     tests = [
         ALIASED_TEST if j in unidentified else test for j, test in zip(columns, tests, strict=True)

@@ -6,12 +6,15 @@ dispersion. A hat marks the free fit, and a tilde the constrained one.
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
+from operator import attrgetter
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._support.tolerances import HALF_THE_DIGITS
 from .._support.warnings import InferenceWarning, NbcregWarning, with_label
+from ..covariance.few_rows import under_null
 from ..covariance.null_distributions import critical_value, pvalue
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.problem import Problem
@@ -31,6 +34,11 @@ class LikelihoodStatistic(Statistic):
     # Whether it does not exist when the estimate is unbounded.
     needs_finite_estimate: ClassVar[bool] = False
 
+    @property
+    def may_use_null_variance(self) -> bool:
+        """Whether its weights can come from the constrained fit, as a Wald statistic's cannot."""
+        return not (self.inverts_covariance or self.needs_finite_estimate)
+
     @abstractmethod
     def value(self, evidence: Evidence) -> Any:
         """Return the statistic, or an array of them for a stack."""
@@ -40,9 +48,7 @@ class LikelihoodStatistic(Statistic):
         return degrees
 
     def evaluate(self, comparison: Comparison) -> Outcome:
-        weights = comparison.guarded_weights
-        if self.needs_finite_estimate:  # A Wald statistic reads the free fit alone.
-            weights = comparison.mixture_weights
+        weights = comparison.mixture_weights
         degrees = self.reference(comparison.problem, comparison.degrees)
         exists = not math.isnan(weights[0])
         exists &= not (self.needs_finite_estimate and comparison.unbounded)
@@ -56,7 +62,13 @@ class LikelihoodStatistic(Statistic):
         warnings = comparison.warnings()
         if not comparison.pair.free.separated:
             warnings += self._warnings(comparison, degrees)
-        return Outcome(value, weights, degrees, warnings)
+        outcome = Outcome(value, weights, degrees, warnings)
+        if not (exists and self.may_use_null_variance and comparison.needs_null_variance):
+            return outcome
+        degrees = under_null(comparison.problem, degrees)
+        at_null = replace(outcome, weights=comparison.null_weights, degrees=degrees)
+        # Without a finite estimate the first outcome has the constrained fit's variance too.
+        return at_null if comparison.unbounded else max(at_null, outcome, key=attrgetter("pvalue"))
 
     def _warnings(self, comparison: Comparison, degrees: DegreesOfFreedom) -> list[NbcregWarning]:
         """Warn if χ² would reject too often, were the clusters' variance a Wishart matrix."""
@@ -141,8 +153,5 @@ class RobustScore(LikelihoodStatistic):
         return evidence.nobs * quadratic_form(evidence.null().step, evidence.null().covariance)
 
     def reference(self, problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
-        """Its variance under the null hypothesis holds with few rows, so it needs no t."""
-        has_few_rows = math.isfinite(degrees.rows) and math.isfinite(degrees.df)
-        if has_few_rows and not problem.covariance.model_based and not problem.options.use_t:
-            return DegreesOfFreedom(rows=degrees.rows)
-        return degrees
+        """Its variance is taken under the null hypothesis."""
+        return under_null(problem, degrees)

@@ -8,11 +8,15 @@ import numpy as np
 
 from .._kernels.loss import Loss
 from .._kernels.omission import OmissionFits
+from .._kernels.solver import Status
 from .._support.tolerances import NEGLIGIBLE
 from .._support.typing import Array
 from ..covariance import few_rows
+from ..covariance.few_residuals import pooled_degrees
+from ..covariance.fit_error import ErrorOfFit
 from ..covariance.null_distributions import two_sided
 from ..covariance.sandwich import UNBOUNDED, Sandwich, make_sandwich, variance_factor
+from ..estimation.bias import bias_factor
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit
@@ -50,7 +54,7 @@ def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
         and problem.covariance.stacks
         and not options.use_t
         and problem.design.absorption is None
-        and not options.bias_correction
+        and not (options.bias_correction and problem.offset is not None)
         and start.is_good_start
     )
 
@@ -68,12 +72,8 @@ def short_tests(
     if not len(regular):
         return {}
     models = [models[i] for i in regular]
-    sizes = np.array(list(map(len, models)))
     free_loss = np.asarray(fits.free.loss)[regular]
-    dispersion = problem.dispersion(sizes, free_loss)
-    factor = variance_factor(
-        problem, sizes, procedure_of(problem).post_selection, NO_COLUMNS, NO_COLUMNS
-    )
+    dispersion = problem.dispersion(np.array(list(map(len, models))), free_loss)
 
     free_fits = _Stack(problem, fits.free, regular, models)
     degrees = free_fits.degrees_of_freedom()
@@ -82,12 +82,12 @@ def short_tests(
 
     gain = np.asarray(fits.null.loss)[regular] - free_loss
     gap = np.asarray(fits.free.slopes)[regular, :1]
-    free = free_fits.sandwich(dispersion, factor, degrees, at_free_fit=True)
+    free = free_fits.sandwich(dispersion, degrees, at_free_fit=True)
 
     @cache
     def null() -> Sandwich:
         null_fits = _Stack(problem, fits.null, regular, models)
-        return null_fits.sandwich(dispersion, factor, degrees, at_free_fit=False)
+        return null_fits.sandwich(dispersion, degrees, at_free_fit=False)
 
     evidence = Evidence(problem.nobs, dispersion, gain, gap, free, null)
     with np.errstate(all="ignore"):
@@ -97,20 +97,22 @@ def short_tests(
             if statistic.inverts_covariance
             else evidence.mixture_weights(free)[:, 0]
         )
-        if not (statistic.inverts_covariance or statistic.needs_finite_estimate):
+        pvalues = two_sided(np.sqrt(values / weights), test_df)
+        if statistic.may_use_null_variance:
             few = np.flatnonzero(free_fits.need_null_variance())
             null_weights = _weights_under_null(problem, start, [models[i] for i in few])
-            weights[few] = np.maximum(
-                weights[few], null_weights * np.broadcast_to(factor, len(models))[few]
-            )
-        pvalues = two_sided(np.sqrt(values / weights), test_df)
+            null_df = [few_rows.under_null(problem, degrees[i]).df for i in few]
+            z = np.sqrt(values[few] / np.maximum(weights[few], null_weights))
+            pvalues[few] = np.maximum(pvalues[few], two_sided(z, null_df))
     bread = free.bread[:, 0, 0]
     variance = free.covariance[:, 0, 0] / problem.nobs
     sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -NEGLIGIBLE * free_loss)
     # A test without a reference distribution takes the long route, which says why.
     sound &= ~np.isnan(df)
     explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
-    numbers = np.column_stack([gap[:, 0], variance, values, pvalues, df]).tolist()
+    corrections = free_fits.bias_factors()
+    estimates = corrections * gap[:, 0]
+    numbers = np.column_stack([estimates, corrections**2 * variance, values, pvalues, df]).tolist()
     return {
         models[i][-1]: ColumnTest(
             (EXPLAINED_LABEL,) if explained[i] else (), len(models[i]) - 1, *numbers[i]
@@ -125,7 +127,7 @@ def _weights_under_null(problem: Problem, start: Fit, models: list[list[int]]) -
         return np.empty(0)
     fits = _fit_all(problem, start, models, at_null=True)
     stack = _Stack(problem, fits.null, np.arange(len(models)), models)
-    sandwich = stack.sandwich(1.0, 1.0, [], at_free_fit=False)
+    sandwich = stack.sandwich(1.0, [], at_free_fit=False)
     return np.nan_to_num(sandwich.covariance[:, 0, 0] / sandwich.bread[:, 0, 0])
 
 
@@ -157,6 +159,7 @@ class _Stack:
         self._columns = [np.array(model[::-1], np.intp) for model in models]
         self._slopes = np.asarray(fits.slopes)[positions]
         self._cutpoints = np.asarray(fits.cutpoints)[positions]
+        self._losses = np.asarray(fits.loss)[positions]
         self._loss = problem.loss()
         self._information = Information(
             np.asarray(fits.gradient)[positions],
@@ -169,12 +172,17 @@ class _Stack:
         """Move the shared loss to fit i. That invalidates the working model of any other fit."""
         return self._loss.move_to(self._columns[i], self._slopes[i], self._cutpoints[i])
 
-    def _working_model(self, i: int) -> NewtonStep:
-        return NewtonStep(self._problem.design, self._columns[i], None, self._loss_at(i))
-
-    def _direction(self, i: int) -> Array:
-        """Return the first row of fit i's K⁻¹, without the padding, as an array (1, k)."""
-        return self._information.inverse[i, :1, : len(self._columns[i])]
+    def _error(self, i: int) -> ErrorOfFit:
+        """Return the sampling error of fit i's tested slope. It is valid until the loss moves."""
+        columns = self._columns[i]
+        k = len(columns)
+        stacked = self._information
+        working = NewtonStep(self._problem.design, columns, None, self._loss_at(i))
+        matrices = stacked.curvature[i, :k, :k], stacked.model_variance[i, :k, :k]
+        information = Information(
+            stacked.gradient[i, :k], *matrices, working.loss.row_scores, working
+        )
+        return ErrorOfFit(self._problem, information, columns, np.eye(1, k), 1.0)
 
     def _row_scores(self, directions: Array) -> Array:
         """Return each fit's row scores along its own `directions`, as an array (m, r, n)."""
@@ -202,34 +210,38 @@ class _Stack:
         return rows < few_rows.FEW_FOR_THE_MODEL
 
     def degrees_of_freedom(self) -> list[DegreesOfFreedom]:
-        """Apply the rule for few rows to each tested slope."""
+        """Return each tested slope's reference. Only those that may rest on few rows need work."""
         problem = self._problem
         sizes = list(map(len, self._columns))
-        by_size = {size: few_rows.pooled_degrees(problem, size) for size in set(sizes)}
+        by_size = {size: pooled_degrees(problem, size) for size in set(sizes)}
         degrees = [by_size[size] for size in sizes]
-        if not few_rows.needs_count(problem):
-            return degrees
-        for i in np.flatnonzero(few_rows.may_be_few(problem, self._variance_shares)).tolist():
-            by_rows = few_rows.rows_behind(problem, self._working_model(i), self._direction(i))
-            degrees[i] = few_rows.fewer_degrees(by_rows, degrees[i])
+        if few_rows.needs_count(problem):
+            for i in np.flatnonzero(few_rows.may_be_few(problem, self._variance_shares)).tolist():
+                degrees[i] = self._error(i).joint_degrees
         return degrees
 
     def sandwich(
-        self, dispersion: Any, factor: Any, degrees: list[DegreesOfFreedom], at_free_fit: bool
+        self, dispersion: Any, degrees: list[DegreesOfFreedom], at_free_fit: bool
     ) -> Sandwich:
-        """Return the stacked sandwiches of the tested slopes, with variances times `factor`."""
+        """Return the stacked sandwiches of the tested slopes, as `ErrorOfFit.sandwich` would."""
         problem = self._problem
         first = np.eye(1, self._information.gradient.shape[1])
-        sandwich = make_sandwich(problem, self._information, first, dispersion, 1.0)
+        sandwich = make_sandwich(problem, self._information, first, dispersion)
         for i, reference in enumerate(degrees):
             if few_rows.needs_repair(problem, reference):
-                sandwich.covariance[i] = few_rows.repaired_variance(
-                    problem,
-                    self._working_model(i),
-                    self._direction(i),
-                    sandwich.covariance[i],
-                    sandwich.bread[i],
-                    at_free_fit,
-                )
+                variance = sandwich.covariance[i]
+                variance[:] = self._error(i).repaired(variance, reference, at_free_fit)
+        sizes = np.array(list(map(len, self._columns)))
+        post_selection = procedure_of(problem).post_selection
+        factor = variance_factor(problem, sizes, post_selection, NO_COLUMNS, NO_COLUMNS)
         sandwich.covariance[:] *= np.asarray(factor)[..., None, None]
         return sandwich
+
+    def bias_factors(self) -> Array:
+        """Return the factor by which the bias correction, if there is one, multiplies each fit."""
+        factors = np.ones(len(self._columns))
+        for i, columns in enumerate(self._columns if self._problem.options.bias_correction else []):
+            slopes = self._slopes[i, : len(columns)]
+            fit = Fit(columns, slopes, self._cutpoints[i], self._losses[i], Status.CONVERGED)
+            factors[i] = bias_factor(self._problem, fit)
+        return factors

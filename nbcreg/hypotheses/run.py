@@ -11,11 +11,12 @@ import numpy as np
 from .._support.checks import listing
 from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
-from .._support.warnings import InferenceWarning, NbcregWarning, Notes
+from .._support.warnings import InferenceWarning, NbcregWarning, Notes, with_label
 from ..estimation.fit import Constraint, without
 from ..fitting import fit_messages
 from ..fitting.fitted import Fitted
 from ..selection.pairs import AliasedError, independent_controls
+from ..selection.sparsity import has_too_many_signals
 from .comparison import Comparison
 from .hypothesis import Hypothesis
 from .statistic import Statistic
@@ -50,7 +51,7 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
     hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
     statistic.require_support(fitted.problem, constraint_of(fitted, hypothesis))
     _require_estimable(fitted, hypothesis)
-    notes = Notes()
+    notes = Notes(selection_warnings(fitted))
     written = hypothesis.columns
     if redundant := _redundant(fitted, written):
         twins = [design.original[j] for j in redundant if design.original[j] not in (-1, j)]
@@ -80,6 +81,27 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
                 )
             )
     return PreparedTest(fitted, hypothesis, comparison, notes.warnings)
+
+
+def selection_warnings(fitted: Fitted) -> list[NbcregWarning]:
+    """Warn if the rows are too few for the controls that every test starts from to be trusted."""
+    if not fitted.procedure.post_selection:
+        return []
+    problem = fitted.problem
+    chosen = without(fitted.start.fit.columns, problem.unpenalized)
+    if (terms := problem.terms) is None:
+        n_found, n_candidates = len(chosen), problem.design.n_usable
+    else:
+        n_found, n_candidates = len(np.unique(terms.owner[chosen])), terms.count
+    n_rows = problem.informative_nobs - problem.design.n_absorbed
+    if not has_too_many_signals(n_found, n_candidates, n_rows):
+        return []
+    harm = (
+        "It can then miss a control that matters, so that tests reject too often and intervals "
+        "cover too seldom."
+    )
+    warning = fit_messages.too_many_signals(n_found, n_candidates, n_rows, harm)
+    return [with_label(warning, "too many signals for the rows")]
 
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:

@@ -15,12 +15,12 @@ _SHORT_ROWS = 25
 
 
 def is_short_and_wide(n_rows: float, n_columns: int) -> bool:
-    """Return whether the columns outnumber the rows, and the rows support only a few signals.
+    """Return whether the rows support only a few signals, and are under half of the columns.
 
     One false or missed column then visibly changes the error's estimated scale, and with it every
     slope. With 1000 columns this holds up to 172 rows.
     """
-    return n_rows < min(n_columns, _SHORT_ROWS * math.log(max(n_columns, 1)))
+    return n_rows < min(n_columns / 2, _SHORT_ROWS * math.log(max(n_columns, 1)))
 
 
 def has_too_many_signals(n_found: int, n_candidates: int, n_rows: float) -> bool:

@@ -8,7 +8,7 @@ import pytest
 from cases import frame
 
 import nbcreg
-from nbcreg.covariance.estimates import Linearized
+from nbcreg.covariance.fit_error import Linearized
 from nbcreg.hypotheses.comparison import Comparison
 
 

@@ -27,7 +27,8 @@ import numpy as np
 
 from ..._support.tolerances import NEGLIGIBLE
 from ..._support.typing import Array
-from ...covariance.estimates import Estimates, Linearized
+from ...covariance.estimates import Estimates
+from ...covariance.fit_error import Linearized
 from ...covariance.kinds import for_averages
 from ...distribution.smoothing import SmoothSteps
 from ...estimation.information import NewtonStep

@@ -1,0 +1,243 @@
+"""The sampling error of a fit's parameters, and of smooth functions of them.
+
+A function with gradient c has the variance c'K⁻¹VK⁻¹c / n, where K is the Hessian of the loss and
+V is the variance of one row's score. The vector K⁻¹c is called its *direction*.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.dependence import Covariance, DegreesOfFreedom
+from ..estimation.fit import Fit
+from ..estimation.information import Information
+from ..estimation.problem import Problem
+from .clusters import FEW_CLUSTERS
+from .estimates import Estimates
+from .few_residuals import understates_scale
+from .few_rows import needs_repair, repaired_variance, row_degrees_of_freedom
+from .robust import HC0
+from .sampling_error import SamplingError
+from .sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
+
+# The errors of averages are corrected for leverage if the residual degrees of freedom are below
+# this share of the rows.
+_CROWDED_SHARE = 0.9
+
+
+class ErrorOfFit(SamplingError):
+    """The sampling error of r functions of a fit's k parameters.
+
+    Parameters
+    ----------
+    problem : Problem
+    information : Information
+        The derivatives of the loss at the fit.
+    columns : ndarray of int
+        The fit's columns.
+    gradients : ndarray of shape (r, k)
+        The derivatives of the functions in the parameters.
+    dispersion : float
+        The error variance in a linear model, and otherwise 1.
+    post_selection : bool
+        Whether the variance allows for the selection of the controls, as that of a test does.
+    """
+
+    problem: Problem
+
+    def __init__(
+        self,
+        problem: Problem,
+        information: Information,
+        columns: Array,
+        gradients: Array,
+        dispersion: float,
+        post_selection: bool = False,
+    ) -> None:
+        super().__init__(problem, len(columns))
+        self.information = information
+        self.directions = gradients @ information.inverse
+        self._columns = columns
+        self._gradients = gradients
+        self._dispersion = dispersion
+        self._post_selection = post_selection
+
+    def _variance(self) -> Array:
+        return self.problem.covariance.variance(self.information, self.directions, self._dispersion)
+
+    def _degrees(self) -> list[DegreesOfFreedom]:
+        return self._degrees_of(self.directions[:, None])
+
+    def _degrees_of(self, hypotheses: Array) -> list[DegreesOfFreedom]:
+        """Return the degrees of freedom of each of m sets of directions, given as (m, r, k)."""
+        if self._is_clustered:
+            return self.problem.covariance.degrees_of_freedom(self.information, hypotheses)
+        return row_degrees_of_freedom(self.problem, self.information, hypotheses, self.n_columns)
+
+    @cached_property
+    def joint_degrees(self) -> DegreesOfFreedom:
+        """The degrees of freedom of a test of all r functions at once."""
+        return self._under_use_t(self._degrees_of(self.directions[None])[0])
+
+    def _repaired(self, i: int, variance: float) -> float:
+        own = slice(i, i + 1)
+        return self.repaired(np.array([[variance]]), self.degrees[i], which=own).item()
+
+    def repaired(
+        self,
+        variance: Array,
+        degrees: DegreesOfFreedom,
+        at_free_fit: bool = True,
+        which: slice = slice(None),
+    ) -> Array:
+        """Return the joint `variance` of the functions `which`, enlarged if it has few rows."""
+        if not needs_repair(self.problem, degrees):
+            return variance
+        directions = self.directions[which]
+        bread = directions @ self._gradients[which].T
+        working = self.information.working
+        return repaired_variance(self.problem, working, directions, variance, bread, at_free_fit)
+
+    def _factor(self) -> float:
+        of_slopes = self.directions[:, : self.n_columns].copy()
+        return variance_factor(
+            self.problem, self.n_columns, self._post_selection, self._columns, of_slopes
+        )
+
+    def sandwich(self, of_free_fit: DegreesOfFreedom | None = None) -> Sandwich:
+        """Return the matrices for a test of all r functions.
+
+        At a fit under the null hypothesis, give the `joint_degrees` of the unconstrained fit. They
+        decide whether the variance rests on few rows.
+        """
+        problem = self.problem
+        at_free_fit = of_free_fit is None
+        is_small = understates_scale(problem, self.n_columns)
+        if is_small and problem.covariance.corrects_leverage and not at_free_fit:
+            # The tested columns shrank no residual here. In a small sample, enlarging the
+            # residuals for their leverage all the same would leave the score test no power.
+            plain = replace(problem, covariance=HC0(problem.rows, problem.options))
+            error = ErrorOfFit(plain, self.information, self._columns, self._gradients, 1.0)
+            return error.sandwich(of_free_fit)
+        sandwich = make_sandwich(problem, self.information, self._gradients, self._dispersion)
+        degrees = self.joint_degrees if of_free_fit is None else of_free_fit
+        variance = self.repaired(sandwich.covariance, degrees, at_free_fit)
+        return replace(sandwich, covariance=variance * self._factor())
+
+
+class _ErrorOfAverages(ErrorOfFit):
+    """The error of estimates that depend on the parameters, and also on each row directly.
+
+    No model says how the direct influence varies with the scores, so the variance is always
+    estimated from the rows. It is then robust even if the fit's covariance is model-based, and an
+    estimate that rests on few rows is treated as it would be under HC0.
+
+    `direct` (r, n) is each row's direct influence, and is overwritten. `between_rows` is the fit's
+    covariance, or one that clusters a panel's rows by unit although the fit does not.
+    """
+
+    def __init__(self, of_fit: ErrorOfFit, direct: Array, between_rows: Covariance) -> None:
+        problem = of_fit.problem
+        if problem.covariance.model_based:
+            problem = replace(problem, covariance=HC0(problem.rows, problem.options))
+        super().__init__(problem, of_fit.information, of_fit._columns, of_fit._gradients, 1.0)
+        self._of_fit = of_fit
+        self._between_rows = between_rows
+        self._floors = self._floors_for_few_units(direct)
+        direct -= between_rows.scores(self.information, self.directions)
+        self._scores = direct
+
+    def _variance(self) -> Array:
+        return self._between_rows.variance_of(self._scores) if len(self._scores) else np.eye(0)
+
+    def _degrees(self) -> list[DegreesOfFreedom]:
+        if self.problem is self._of_fit.problem:
+            return super()._degrees()
+        return [
+            robust if needs_repair(self.problem, robust) else usual
+            for robust, usual in zip(super()._degrees(), self._of_fit.degrees, strict=True)
+        ]
+
+    def _repaired(self, i: int, variance: float) -> float:
+        return super()._repaired(i, max(variance, self._floors[i]))
+
+    def _factor(self) -> float:
+        problem = replace(self._of_fit.problem, covariance=self._between_rows)
+        factor = variance_factor(problem, self.n_columns, False, self._columns, self.directions)
+        share = problem.residual_share(self.n_columns)
+        is_crowded = share < _CROWDED_SHARE and not problem.design.n_absorbed
+        # The model's own factor allows for no leverage, which shrinks the rows' scores.
+        return max(factor, 1 / share) if problem.covariance.model_based and is_crowded else factor
+
+    def _floors_for_few_units(self, direct: Array) -> Array:
+        """Return the least variance of each estimate, which is 0 unless it rests on few units.
+
+        A variable that changes in a few units has scores that sum to almost 0 within each, so
+        clustering by unit loses their variance. The floor takes the scores as the fit's covariance
+        does, and clusters only the rows' direct influence.
+        """
+        floors = np.zeros(len(direct))
+        by_rows, by_units = self._of_fit.problem.covariance, self._between_rows
+        if by_units is by_rows:
+            return floors
+        references = by_units.degrees_of_freedom(self.information, self.directions[:, None])
+        for i, reference in enumerate(references):
+            if reference.clusters < FEW_CLUSTERS:
+                own = direct[i : i + 1]
+                total = own - by_rows.scores(self.information, self.directions[i : i + 1])
+                between_units = by_units.variance_of(own) - by_rows.variance_of(own)
+                floors[i] = by_rows.variance_of(total).item() + max(between_units.item(), 0)
+        return floors
+
+
+class Linearized:
+    """The delta method at a fit, for its parameters and for smooth functions of them."""
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self.problem = problem
+        self.fit = fit
+
+    @cached_property
+    def information(self) -> Information:
+        """The derivatives of the loss at the fit."""
+        return self.problem.information(self.fit)
+
+    @cached_property
+    def undetermined(self) -> Undetermined:
+        """The parameters that have no standard error, because they are unbounded or aliased."""
+        return Undetermined.at(self.problem, self.fit, self.information)
+
+    @cached_property
+    def parameters(self) -> Estimates:
+        """The estimates of the parameters themselves, for the standardized columns."""
+        estimates = self.of_parameters(self.fit.parameters, np.eye(len(self.fit.parameters)))
+        return estimates.without_standard_errors(self.undetermined.flags)
+
+    def error(self, gradients: Array) -> ErrorOfFit:
+        """Return the sampling error of the functions that have these `gradients` (m, k)."""
+        fit = self.fit
+        dispersion = self.problem.dispersion(len(fit.columns), fit.loss)
+        return ErrorOfFit(self.problem, self.information, fit.columns, gradients, dispersion)
+
+    def of_parameters(self, values: Array, gradients: Array) -> Estimates:
+        """Return the estimates of functions of the parameters alone."""
+        return self.error(gradients).estimates(values)
+
+    def of_rows(
+        self, values: Array, gradients: Array, rows: Array, covariance: Covariance
+    ) -> Estimates:
+        """Return estimates that depend on the parameters, and also on each row directly.
+
+        Parameters
+        ----------
+        values : ndarray of shape (m,)
+        gradients : ndarray of shape (m, k)
+            The derivatives of the values in the parameters.
+        rows : ndarray of shape (m, n)
+            Each row's direct influence. The array is overwritten.
+        covariance : Covariance
+            The fit's own, or one that clusters a panel's rows by unit although the fit does not.
+        """
+        return _ErrorOfAverages(self.error(gradients), rows, covariance).estimates(values)

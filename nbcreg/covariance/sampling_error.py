@@ -1,0 +1,85 @@
+"""The one route from the rows' scores to a variance and its reference distribution.
+
+The error of every estimate in this package is about a sum of scores, one for each row. Four steps
+turn those scores into a standard error and a t statistic's degrees of freedom:
+
+1. The fit's `Covariance` estimates the sum's variance, allowing for any clusters or lags.
+2. The degrees of freedom come from the clusters behind the estimate if there are clusters, and
+   else from the rows behind it. Under `use_t` they are never infinite.
+3. A robust variance that rests on few rows is raised to a floor.
+4. A small-sample factor makes up for the parameters that were fitted.
+
+`SamplingError` takes those steps. Its subclasses say what the scores are: those of a likelihood
+(`fit_error`), or those of a weighted sum of outcomes (`weighted_sums`).
+"""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.dependence import DegreesOfFreedom
+from ..estimation.problem import RowProblem
+from .estimates import Estimates
+from .null_distributions import conventional_df
+
+
+class SamplingError(ABC):
+    """The sampling error of r estimates.
+
+    Parameters
+    ----------
+    problem : RowProblem
+        The rows, their covariance estimator and the fit's options.
+    n_columns : int
+        The number of slopes that were fitted to get the estimates.
+    """
+
+    def __init__(self, problem: RowProblem, n_columns: int) -> None:
+        self.problem = problem
+        self.n_columns = n_columns
+
+    @abstractmethod
+    def _variance(self) -> Array:
+        """Return n times the estimates' covariance, (r, r), before steps 3 and 4."""
+
+    @abstractmethod
+    def _degrees(self) -> list[DegreesOfFreedom]:
+        """Return each estimate's degrees of freedom, from the clusters or rows behind it."""
+
+    @abstractmethod
+    def _repaired(self, i: int, variance: float) -> float:
+        """Return estimate i's entry of `_variance`, enlarged if it rests on few rows."""
+
+    @abstractmethod
+    def _factor(self) -> float:
+        """Return the small-sample factor."""
+
+    @property
+    def _is_clustered(self) -> bool:
+        return self.problem.covariance.n_clusters is not None
+
+    def _under_use_t(self, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
+        if not (self.problem.options.use_t and math.isinf(degrees.df)):
+            return degrees
+        return degrees._replace(df=conventional_df(self.problem, self.n_columns), hotelling=False)
+
+    @cached_property
+    def degrees(self) -> list[DegreesOfFreedom]:
+        """The degrees of freedom of each estimate's own t statistic."""
+        return list(map(self._under_use_t, self._degrees()))
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The estimates' covariance, of shape (r, r)."""
+        variance = self._variance()
+        variance = (variance + variance.T) / 2
+        repaired = [self._repaired(i, value) for i, value in enumerate(variance.diagonal())]
+        np.fill_diagonal(variance, repaired)
+        return variance * (self._factor() / self.problem.nobs)
+
+    def estimates(self, values: Array) -> Estimates:
+        """Return the estimates `values` (r,) with their covariance and degrees of freedom."""
+        return Estimates(values, self.covariance, list(self.degrees))
