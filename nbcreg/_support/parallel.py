@@ -87,13 +87,13 @@ class _OneBlasThread:
                 self._limit.restore_original_limits()
 
 
-_ONE_BLAS_THREAD = _OneBlasThread()
+ONE_BLAS_THREAD = _OneBlasThread()
 
 
 _IMPORTING_TQDM = threading.Lock()
 
 
-def _progress_bar(total: int, description: str, progress: bool | None) -> Any:
+def progress_bar(total: int | None, description: str, progress: bool | None) -> Any:
     """Return a tqdm progress bar. See `Workers` for the meaning of `progress`."""
     # All threads share the warning filters, so they are changed once, and by one thread.
     with _IMPORTING_TQDM:
@@ -204,7 +204,7 @@ class Workers:
         tasks = (joblib.delayed(_run_batch)(function, settings, shared, batch) for batch in batches)
         results: list[Result] = []
         total = sum(map(len, batches))
-        with _ONE_BLAS_THREAD, _progress_bar(total, description, self.progress) as bar:
+        with ONE_BLAS_THREAD, progress_bar(total, description, self.progress) as bar:
             for done in parallel(tasks):
                 results.extend(done)
                 bar.update(len(done))

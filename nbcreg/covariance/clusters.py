@@ -4,7 +4,6 @@ The methods that these classes override are documented in `estimation.dependence
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,16 +14,16 @@ from scipy import sparse
 from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.absorption import Absorption
-from ..estimation.dependence import Covariance, DegreesOfFreedom, outer, row_variance
+from ..estimation.dependence import Covariance, DegreesOfFreedom, outer
 from ..estimation.design import Design
-from ..estimation.information import Information
+from ..estimation.information import Information, NewtonStep
 from ..estimation.known_rows import Rows
 from ..estimation.options import FitOptions
 from .robust import residual_df
 
 # An estimate rests on a single cluster if that cluster holds more than this share of its variance.
 # The value lies midway between the share of a lone treated cluster, 1, and that of one of two, 1/2.
-_ONE_CLUSTER = 0.75
+ONE_CLUSTER = 0.75
 # The usual rule of thumb (Cameron and Miller, 2015, put it between 20 and 50).
 FEW_CLUSTERS = 30
 
@@ -40,6 +39,19 @@ _MANY_RESTRICTIONS = 3
 # restrictions, other directions are too small from noise too, and the second share is the floor.
 _LEAST_OF_BOUND = 0.05
 _LEAST_OF_BOUND_AMONG_MANY = 0.35
+
+
+def whitening_of(products: Array) -> Array:
+    """Return the (r, rank) matrix that makes r vectors orthonormal, given their `products`."""
+    eigenvalues, vectors = np.linalg.eigh(products)
+    kept = eigenvalues > NEGLIGIBLE * eigenvalues.max()
+    return vectors[:, kept] / np.sqrt(eigenvalues[kept])
+
+
+def cluster_degrees(rank: int, sum_of_squared_shares: float, on_one: bool) -> DegreesOfFreedom:
+    """Return the reference of a hypothesis of this rank, which has none if it rests `on_one`."""
+    clusters = rank**2 / sum_of_squared_shares if rank else math.inf
+    return DegreesOfFreedom(math.nan if on_one else math.inf, clusters)
 
 
 class Cluster(Covariance):
@@ -156,20 +168,17 @@ class Cluster(Covariance):
         degrees = []
         for hypothesis in directions:
             exposures = information.working.exposures(hypothesis)
-            eigenvalues, vectors = np.linalg.eigh(sum(part.T @ part for part in exposures))
-            kept = eigenvalues > NEGLIGIBLE * eigenvalues.max()
-            exposures = exposures @ (vectors[:, kept] / np.sqrt(eigenvalues[kept]))
+            exposures = exposures @ whitening_of(np.sum([part.T @ part for part in exposures], 0))
             shares = self._cluster_sums @ np.einsum("pnr,pnr->n", exposures, exposures)
-            df = math.nan if self._one_cluster_dominates(exposures, shares) else math.inf
-            clusters = kept.sum() ** 2 / (shares @ shares) if kept.any() else math.inf
-            degrees.append(DegreesOfFreedom(df, clusters))
+            on_one = self._one_cluster_dominates(exposures, shares)
+            degrees.append(cluster_degrees(exposures.shape[2], shares @ shares, on_one))
         return degrees
 
     def _one_cluster_dominates(self, exposures: Array, shares: Array) -> bool:
         """Return whether some combination of the directions rests on a single cluster."""
         return any(
-            np.linalg.norm(np.vstack(list(exposures[:, self.groups == g])), 2) ** 2 > _ONE_CLUSTER
-            for g in np.flatnonzero(shares > _ONE_CLUSTER)
+            np.linalg.norm(np.vstack(list(exposures[:, self.groups == g])), 2) ** 2 > ONE_CLUSTER
+            for g in np.flatnonzero(shares > ONE_CLUSTER)
         )
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
@@ -181,16 +190,23 @@ class Cluster(Covariance):
         """
         excess = np.maximum(self._column_design_effects[columns] - 1, 0).sum()
         df_used = min(excess / max(self._cluster_size - 1, 1), self.n_clusters / 2)
-        values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
-        design_effects = self._design_effect(values) / np.maximum(
-            self.rows.weights @ values**2, TINY
-        )
+        design_effects = self._design_effects_along(columns, directions)
         return 1 + (1 - 1 / max(design_effects.mean(), 1)) * df_used / (self.n_clusters - df_used)
 
-    def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
-        slopes = row_slopes()
-        clustered_variance = self.rows.nobs * ((self._cluster_sums @ slopes) ** 2).sum()
-        design_effect = clustered_variance / max(row_variance(self.rows, slopes[None]).item(), TINY)
+    def _design_effects_along(self, columns: Array, directions: Array) -> Array:
+        """Return the design effect of each combination of `columns` in `directions` (r, k)."""
+        values = np.column_stack([self.design.standard.combine(columns, d) for d in directions])
+        return self._design_effect(values) / np.maximum(self.rows.weights @ values**2, TINY)
+
+    def _slope_squares(self, step: NewtonStep) -> tuple[float, float]:
+        """Return the sum of squares of the derivatives in the index: by cluster, and by row."""
+        slopes = step.row_derivatives[0]
+        by_row = slopes if self.rows.counts is None else slopes / self.rows.counts
+        return ((self._cluster_sums @ slopes) ** 2).sum(), slopes @ by_row
+
+    def response_inflation(self, step: NewtonStep) -> float:
+        by_cluster, by_row = self._slope_squares(step)
+        design_effect = by_cluster / max(by_row, TINY)
         return float(self._inflation(design_effect)[self.design.usable].mean())
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
@@ -283,8 +299,8 @@ class TwoWay(Cluster):
             for pair in zip(first, second, strict=True)
         ]
 
-    def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
-        return sum(way.response_inflation(row_slopes) for way in self._one_way[:2]) - 1
+    def response_inflation(self, step: NewtonStep) -> float:
+        return sum(way.response_inflation(step) for way in self._one_way[:2]) - 1
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
         return sum(way.direction_inflation(columns, weights) for way in self._one_way[:2]) - 1

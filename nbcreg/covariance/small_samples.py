@@ -71,6 +71,8 @@ def few_clusters_remedy(problem: RowProblem) -> str:
     """Recommend CR2, or the t distribution where CR2 is not available."""
     groups = problem.options.groups
     is_two_way = groups is not None and groups.ndim == 2
+    if not problem.in_memory:
+        return "Pass use_t=True."
     if problem.models_error_scale:
         if is_two_way:
             return "Pass use_t=True."

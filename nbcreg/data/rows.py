@@ -153,6 +153,14 @@ class MissingRows:
         self.mask = np.zeros(n, bool)
         self.counts: dict[str, int] = {}
 
+    @property
+    def n_rows(self) -> int:
+        return len(self.mask)
+
+    @property
+    def n_incomplete(self) -> int:
+        return int(self.mask.sum())
+
     def add(self, name: str, missing: Array) -> None:
         """Record one column, given the mask of its missing values."""
         if missing.any():
@@ -171,8 +179,7 @@ class MissingRows:
         lose over half when the emptiest column is in `from_dot`: it entered through a formula's
         '.', so the user may not know that it is in the model.
         """
-        n = len(self.mask)
-        n_lost = int(self.mask.sum())
+        n, n_lost = self.n_rows, self.n_incomplete
         if not n:
             raise ValueError("The data has no rows. Check the file, and subset= if it is given.")
         emptiest = sorted(self.counts, key=lambda name: -self.counts[name])

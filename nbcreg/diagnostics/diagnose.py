@@ -100,6 +100,7 @@ def slope_constancy(fitted: Fitted, names: Any, degree: int) -> SlopeConstancyTe
     polynomials of this `degree`.
     """
     check_count("degree", degree)
+    fitted.problem.require_rows("test_constant_slopes()")
     fitted.require_convergence("test_constant_slopes")
     if fitted.dataset.absorbed:
         raise ValueError(

@@ -5,7 +5,6 @@ have the covariance K⁻¹VK⁻¹ / n. The module `information` explains directi
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from .._support.typing import Array
 from .absorption import Absorption
 from .design import Design
-from .information import Information
+from .information import Information, NewtonStep
 from .known_rows import Rows
 from .options import FitOptions
 
@@ -166,10 +165,10 @@ class Covariance:
         """
         return 1.0
 
-    def response_inflation(self, row_slopes: Callable[[], Array]) -> float:
+    def response_inflation(self, step: NewtonStep) -> float:
         """Return the design effect of the rows' dependence on the variance of a column's score.
 
-        `row_slopes` computes the derivative of each row's loss in its index, if that is needed.
+        `step` has the derivatives of the rows' losses at the fit.
         """
         return 1.0
 

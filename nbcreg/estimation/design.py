@@ -87,6 +87,11 @@ class Design(PicklesFields):
         """The degrees of freedom that the absorbed effects use, beyond an intercept."""
         return 0 if self.absorption is None else int(self.absorption.ranks.sum())
 
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, whatever their frequency weights."""
+        return len(self.weights)
+
     @cached_property
     def nobs(self) -> int:
         """The number of observations, counting frequency weights."""
@@ -180,6 +185,14 @@ class Design(PicklesFields):
     def independent(self, columns: Array) -> Array:
         """Return whether each of `columns` is linearly independent of those before it."""
         return unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
+
+    def exclusive_runs(self, dummies: Array) -> Array:
+        """Number the runs of consecutive `dummies` of which no two are 1 in the same row."""
+        return self.matrix.exclusive_runs(dummies)
+
+    def distinct_rows(self, columns: Array) -> "Design":
+        """Return a design that has each distinct row of one term's `columns`, with its weight."""
+        return self
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
         """Return a standardized copy of these rows of `columns`, which is an array of numbers."""

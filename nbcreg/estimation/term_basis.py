@@ -76,8 +76,9 @@ class TermBasis:
         Distinct rows are told apart by an arbitrary linear combination of the basis vectors.
         """
         mixture = self.weights @ np.cos(np.arange(self.width) + 1.0)
-        labels = self.design.standard.combine(self.columns, mixture).round(7)
-        basis = replace(self, level=np.unique(labels, return_inverse=True)[1])
+        design = self.design.distinct_rows(self.columns)
+        labels = design.standard.combine(self.columns, mixture).round(7)
+        basis = replace(self, design=design, level=np.unique(labels, return_inverse=True)[1])
         if (shares := basis._factor_shares()) is None:
             return basis
         rotation = basis._distinct_rows().T @ (shares[:, None] * _sparse_contrasts(shares))

@@ -250,10 +250,7 @@ class Evaluator:
         messages = []
         count = int((lacks_value(values) & ~missing).sum())
         if count and not self.code.calls_for_missing:
-            messages.append(
-                f"{label!r} is undefined (NaN) in {count} rows whose inputs are present. They "
-                "count as missing; check the function's domain."
-            )
+            messages.append(undefined_message(label, count))
         if missing.any() and any(callable(value) for value in self.code.outside_values):
             raw = self._run(lambda inputs: self._values(inputs, frame), frame)
             if count := int((missing & ~lacks_value(raw)).sum()):
@@ -265,6 +262,14 @@ class Evaluator:
         if is_text and self.code.is_arithmetic and (text := self._numbers_as_text(frame)):
             messages.append(f"{label!r} computes with text. {text}")
         return [DataWarning(text) for text in messages]
+
+
+def undefined_message(label: str, count: int) -> str:
+    """Say that a factor's code gives NaN in `count` rows that have all of its inputs."""
+    return (
+        f"{label!r} is undefined (NaN) in {count} rows whose inputs are present. They count as "
+        "missing; check the function's domain."
+    )
 
 
 def agree(first: Values, second: Values) -> bool:

@@ -138,7 +138,8 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @property
     def _fitted(self) -> Fitted:
-        return self._prepared.fitted
+        fitted = self._request[0]
+        return fitted if fitted.controls.is_linear else self._prepared.fitted
 
     @property
     def _comparison(self) -> Comparison:
@@ -209,6 +210,11 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     def _model_checks(self) -> list[str]:
         """Say if flexible controls or the adaptive test would be better, where that is quick."""
+        if not self._fitted.problem.in_memory:
+            return [
+                "The controls are linear. On Dask data it is not checked whether splines and "
+                "interactions would overturn this result: test a sample in memory for that."
+            ]
         quick = is_quick(self._fitted, self._comparison)
         sentences = []
         if self._has_linear_controls and not quick and "_flexible_pvalue" not in vars(self):

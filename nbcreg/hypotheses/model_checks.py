@@ -38,6 +38,7 @@ def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
 
 def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic) -> float:
     """Return the p-value that `fit(controls="flexible")` would give, or NaN if there is none."""
+    fitted.problem.require_rows("form_sensitive")
     options = fitted.problem.with_fast_solver().options
     options = replace(
         options,

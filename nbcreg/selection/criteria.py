@@ -43,12 +43,12 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
     If `calibrated`, it is the variance of an irrelevant column's score divided by its curvature,
     corrected for degrees of freedom, times the design effects of the weights and of any clusters.
     """
-    loss = problem.loss_at(fit)
+    step = problem.step_at(fit)
     share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
-    rate = problem.likelihood.column_rate(loss, fit, share, calibrated)
+    rate = problem.likelihood.column_rate(step.loss, fit, share, calibrated)
     if calibrated:
         rate *= problem.nobs / problem.design.effective_nobs
-        rate *= problem.covariance.response_inflation(lambda: loss.row_derivatives()[0])
+        rate *= problem.covariance.response_inflation(step)
     return float(rate)
 
 

@@ -1,6 +1,6 @@
 """Quadratic losses in the slopes, which are minimized from a Gram matrix without the rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -68,13 +68,15 @@ class Quadratic:
             original=problem.design.original if problem.penalty_groups is None else np.arange(p),
             counts=np.append(np.zeros(p), problem.nobs),
         )
-        return replace(
-            problem,
+        return Problem(
+            options=problem.options,
+            unpenalized=problem.unpenalized,
+            terms=problem.terms,
+            penalty_groups=problem.penalty_groups,
             design=design,
             likelihood=_GramLikelihood(size, self.constant, rate),
             covariance=Covariance.of(design, problem.options),
             weights=design.weights,
-            offset=None,
         )
 
 

@@ -97,11 +97,9 @@ def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
 
     The scores are the derivatives of the rows' losses in the index, scaled to unit variance.
     """
-    design = problem.design
-    scores = problem.loss_at(fit).row_derivatives()[0]
-    deviation = np.sqrt(max(scores @ (scores / design.weights), TINY))
-    products = design.standard.products(np.arange(len(design.scale)), scores / deviation)
-    return products[None], problem.covariance.response_inflation(lambda: scores)
+    step = problem.step_at(fit)
+    products = step.gradient_of_all / np.sqrt(max(step.mean_square_score, TINY))
+    return products[None], problem.covariance.response_inflation(step)
 
 
 def _enlarged(problem: Problem, chosen: Selection, added: Array) -> Selection | None:
@@ -160,7 +158,7 @@ def _dummy_runs(problem: Problem) -> list[Array]:
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
     dummies = np.flatnonzero(is_dummy & design.usable)
-    runs = design.matrix.exclusive_runs(dummies)
+    runs = design.exclusive_runs(dummies)
     return np.split(dummies, np.flatnonzero(np.diff(runs)) + 1)
 
 

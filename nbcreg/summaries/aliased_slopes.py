@@ -25,7 +25,7 @@ def aliasing_notes(fitted: Fitted, shown: Array) -> list[str]:
     """
     usable = fitted.given(np.flatnonzero(fitted.problem.design.usable))
     candidates = without(usable, fitted.reported.aliased)
-    n_rows = len(fitted.problem.weights)
+    n_rows = fitted.problem.design.n_rows
     if not len(shown):
         return []
     if len(candidates) <= min(n_rows - 2, _MOST_COLUMNS):

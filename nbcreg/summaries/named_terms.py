@@ -79,7 +79,7 @@ def _test_dropped_terms(fitted: Fitted) -> DroppedRows:
     if not 0 < len(terms) <= _MOST_ROWS:
         return DroppedRows(np.empty(0, np.intp), np.empty((0, 4)), [])
     all_columns = np.concatenate(list(terms.values()))
-    work = len(fitted.problem.weights) * (len(fitted.fit.columns) + 20) * len(terms)
+    work = fitted.problem.design.n_rows * (len(fitted.fit.columns) + 20) * len(terms)
     if not fitted.controls.is_linear:
         work *= _FLEXIBLE_COST
     if work > _MOST_WORK:
