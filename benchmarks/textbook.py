@@ -33,8 +33,8 @@ def intervals(rng: np.random.Generator, name: str, effect: float) -> np.ndarray:
     limits = np.full((len(VERBS) + 1, 2), np.nan)
     limits[0] = pyfixest.feols(formula, study.data, vcov=vcov).confint().loc["d"]
     results = nbcreg.nbc(study.formula, study.data).fit(progress=False, **study.covariance)
-    if TEXTBOOK["CASES"][name] != "nothing":
-        limits[1] = results.treatment_effect("d").conf_int().iloc[0]
+    design = "additive" if TEXTBOOK["CASES"][name] == "declared" else "auto"
+    limits[1] = results.treatment_effect("d", design=design).conf_int().iloc[0]
     limits[2] = results.get_margeff("d", dummy=True).conf_int()[0]
     if name in TEXTBOOK["EVENT_STUDIES"]:
         limits[3] = results.event_study("d", "year").average.conf_int().iloc[0]

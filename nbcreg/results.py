@@ -392,20 +392,23 @@ class NonparametricBoxCoxResults(FittedResults):
         relative: bool = False,
         instrument: Any = None,
         trim: float | None = None,
+        design: str = "auto",
     ) -> TreatmentEffect:
         """Estimate a treatment's effect in the response's units, whether or not the model holds.
 
-        It first decides what identifies the effect, and the summary says which case holds.
+        The design says what identifies the effect. The result's ``design`` names the one that was
+        used, and its ``estimand`` says whose effect it is. The summary prints both.
 
         - If rows with like controls occur in every arm (overlap), the estimate is doubly robust:
           it is right if either its model of the response or its propensity score is.
         - If the controls determine the treatment, as in a difference in differences, the estimate
           is that of an additive model, by least squares.
-        - If nothing identifies the effect, the call is refused.
+        - If nothing identifies the effect, the call is refused. So is a regression discontinuity,
+          unless you pass ``design="additive"``.
 
-        It makes its own fits, so it serves a variable that the selection dropped. The controls get
-        splines and interactions, except under ``penalty=None``. Standard errors are robust, and
-        follow the fit's clusters, weights and HAC.
+        It makes its own fits, so it serves a variable that the selection dropped. Under overlap
+        the controls get splines and interactions, except with ``penalty=None``. Standard errors
+        are robust, and follow the fit's clusters, weights and HAC.
 
         Parameters
         ----------
@@ -418,8 +421,8 @@ class NonparametricBoxCoxResults(FittedResults):
             The probability for "quantile", and the value for "cdf".
         on : {"all", "treated"}, default "all"
             The rows over which the effect is averaged: all (the ATE), or the treated (the ATT).
-        by : str or array_like, optional
-            A column's name, or a label for each row. Each group gets its own effect.
+        by : str, list of str or array_like, optional
+            One or more columns' names, or a label for each row. Each group gets its own effect.
         relative : bool, default False
             Whether to give the effect as a share of the untreated value: 0.1 is 10% more.
         instrument : str or array_like, optional
@@ -428,6 +431,12 @@ class NonparametricBoxCoxResults(FittedResults):
         trim : float, optional
             Leave out the rows whose propensity score is below `trim` or above 1 − `trim`. The
             effect is then that on the remaining rows. 0.1 is the usual choice.
+        design : {"auto", "overlap", "additive"}, default "auto"
+            What identifies the effect. "overlap" compares rows with like controls, and gives the
+            plain average of their effects. "additive" is least squares on the formula, which gives
+            a weighted average, or the jump at a cutoff. "auto" is "overlap" unless crossed
+            controls determine the treatment or are absorbed. A declared design is used, or refused
+            with the reason.
 
         Returns
         -------
@@ -462,6 +471,7 @@ class NonparametricBoxCoxResults(FittedResults):
             relative=relative,
             instrument=instrument,
             trim=trim,
+            design=design,
         )
 
     def event_study(

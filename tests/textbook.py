@@ -26,7 +26,8 @@ class Study(NamedTuple):
 
 
 DESIGNS = {}
-# What identifies each design's effect: "overlap", "additive", or "nothing".
+# What identifies each design's effect: "overlap", "additive", or an additive model that must be
+# "declared".
 CASES = {}
 # The designs that have absorbed units and years, and a treatment that stays on.
 EVENT_STUDIES = set()
@@ -139,7 +140,7 @@ def dose_in_a_panel(rng):
     return Study(data, "y ~ d | unit + year", "unit")
 
 
-@design("nothing")
+@design("declared")
 def discontinuity(rng):
     data = people(rng, 1000)
     return Study(data.assign(d=1 * (data.x > 0)), "y ~ d + x")
@@ -153,7 +154,7 @@ def matched_pairs(rng):
     return Study(data, "y ~ d + x | unit")
 
 
-@design("additive")
+@design("overlap")
 def pairs_as_dummies(rng):
     data = panel(rng, 60, 2)
     data["y"] -= 0.2 * data.year
@@ -243,7 +244,7 @@ def stepped_wedge(rng):
     return Study(data, "y ~ d | unit + year", "unit")
 
 
-@design("additive")
+@design("declared")
 def interrupted_series(rng):
     data = people(rng, 800).assign(month=np.arange(800) // 40)
     data["y"] += 0.05 * data.month

@@ -79,8 +79,13 @@ class Adoption:
 
     @property
     def is_staggered(self) -> bool:
-        """Whether the treatment stays on in every unit, and units adopt it at different times."""
-        return not self.switches_off.any() and self.n_cohorts > 1
+        """Whether the treatment stays on in every unit, and no one date of adoption fits all.
+
+        A unit whose row is absent in the period of adoption agrees with that date.
+        """
+        if self.switches_off.any() or not self.adopts.any():
+            return False
+        return bool(self.first_treated[self.adopts].min() <= self.last_untreated[self.adopts].max())
 
 
 def staggered_warnings(fitted: Fitted, names: list[str]) -> list[NbcregWarning]:

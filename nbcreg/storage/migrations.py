@@ -121,6 +121,15 @@ def _with_rows_known_by_label(effect: Document) -> None:
         influence["identity"] = {"index": influence.pop("index"), **no_columns}
 
 
+def _with_design(effect: Document) -> None:
+    """Format 4 named an effect's design only in its notes, and did not state its estimand."""
+    notes = " ".join(effect["notes"])
+    phrases = {"overlap": "Identified by overlap", "additive": "Identified by an additive model"}
+    designs = [design for design, phrase in phrases.items() if phrase in notes]
+    effect["design"] = designs[0] if len(designs) == 1 else None
+    effect["estimand"] = None
+
+
 def _without_influence(study: Document) -> None:
     """Format 4 kept the rows' influence on an event study's average, and not on its periods."""
     study["influence"] = None
@@ -132,7 +141,7 @@ _MODEL_STEPS_TO_5: list[Callable[[Document], None]] = [_without_numbers]
 # By the kind of result. Each step changes what its class's `_from_document` is then given.
 _RESULT_STEPS_TO_5: dict[str, list[Callable[[Document], None]]] = {
     "hypothesis test": [_without_numbers],
-    "treatment effect": [_with_rows_known_by_label],
+    "treatment effect": [_with_rows_known_by_label, _with_design],
     "event study": [_without_influence],
     "sensitivity": [_with_table_of_effects],
 }

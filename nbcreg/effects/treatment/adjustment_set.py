@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
+from ...estimation.projection import Projection
 from .sample import Sample
 
 # A regression is trusted with one unshrunk column for this many effective rows.
@@ -83,15 +83,10 @@ class AdjustmentSet:
 
     def leaves_variation_in(self, sample: Sample, columns: Array) -> bool:
         """Return whether each direction of `columns` varies, given the controls and effects."""
-        weights = sample.problem.rows.weights
-        k = self.controls.shape[1]
-        x = np.asfortranarray(standardized(side_by_side([self.controls, columns]), weights))
-        rank_alone = np.linalg.matrix_rank((x[:, k:].T * weights) @ x[:, k:], ROUNDING)
-        if (absorption := sample.problem.rows.absorption) is not None:
-            absorption.demean(x, weights)
-        gram = (x.T * weights) @ x
-        rank_of_controls = np.linalg.matrix_rank(gram[:k, :k], ROUNDING) if k else 0
-        return bool(0 < rank_alone == np.linalg.matrix_rank(gram, ROUNDING) - rank_of_controls)
+        rows = sample.problem.rows
+        columns = standardized(columns, rows.weights)
+        left = Projection(self.controls, rows.weights, rows.absorption).residuals(columns)
+        return 0 < Projection(columns, rows.weights).rank == Projection(left, rows.weights).rank
 
 
 def _reference_indicators(sample: Sample) -> Array:

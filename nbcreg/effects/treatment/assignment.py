@@ -1,6 +1,6 @@
 """A treatment or an instrument: its values, its arms, and the columns that it moves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from ..._support.checks import listing, suggestion
 from ..._support.typing import Array
 from ...data.dataset import Dataset
 from ...data.frames import as_numbers
+from ...data.labels import several
 from ...estimation.design import NO_COLUMNS
 from ..marginal.changes import raw_changes
 
@@ -44,6 +45,8 @@ class Assignment:
         The variable's value in each arm.
     is_step : bool
         Whether the formula jumps in the dose, so that it has no derivative.
+    computed : list of int
+        The positions of the columns that the user computed from the variable beforehand.
     """
 
     name: str
@@ -56,6 +59,7 @@ class Assignment:
     arms: Array | None = None
     levels: list[Any] | None = None
     is_step: bool = False
+    computed: list[int] = field(default_factory=list)
 
     @classmethod
     def of_values(cls, name: str, values: Array, positions: Array = NO_COLUMNS) -> "Assignment":
@@ -78,8 +82,19 @@ class Assignment:
         return levels.get_indexer(values.astype(levels.dtype))
 
     def as_dose(self) -> "Assignment":
-        """Treat a variable of one column as a number, even if it takes two values."""
-        return replace(self, arms=None, levels=None, moves=[np.ones_like(self.columns)])
+        """Treat a variable as a number, even if it takes two values."""
+        if self.arms is None:
+            return self
+        step = self.moves[1] - self.moves[0]
+        return replace(self, arms=None, levels=None, moves=[step / step[:, :1]])
+
+    def with_columns(self, columns: Array, moves: list[Array]) -> "Assignment":
+        """Append (n, k) columns that move with the variable, and their `moves`."""
+        return replace(
+            self,
+            columns=np.column_stack([self.columns, columns]),
+            moves=list(map(np.column_stack, zip(self.moves, moves, strict=True))),
+        )
 
     def subset(self, rows: Array) -> "Assignment":
         """Return the assignment of some rows."""
@@ -112,7 +127,7 @@ class Assignment:
 
 
 def variable_name(dataset: Dataset, name: Any, argument: str) -> str:
-    """Return the variable that a name stands for, or the column if it is one of several."""
+    """Return the variable that a name stands for, or else the column or the interaction."""
     columns_of = dataset.variable_columns()
     if isinstance(name, int | np.integer):
         name = dataset.names[dataset.columns(argument, name)[0]]
@@ -131,7 +146,14 @@ def variable_name(dataset: Dataset, name: Any, argument: str) -> str:
         )
     owners = [variable for variable in columns_of if set(columns) <= set(columns_of[variable])]
     if len(columns) > 1 and len(owners) != 1:
-        raise ValueError(f"{name!r} is a term of several variables. Name one of {listing(owners)}.")
+        is_dummy = np.isin(dataset.matrix[:, columns], (0, 1)).all()
+        if is_dummy and len(owners) == 2 and dataset.matrix[:, columns].sum(axis=1).max() == 1:
+            return name
+        raise ValueError(
+            f"{name!r} is a term of several variables, with several columns. Name one of "
+            f"{listing(owners)}. For the effect of their product, code each as one numeric "
+            f"column, and write {':'.join(owners)!r}."
+        )
     if len(columns) == 1 and len(owners) == 1 and columns_of[owners[0]] != columns:
         raise ValueError(
             f"{name!r} is one of several columns of {owners[0]!r}, which cannot change apart. "
@@ -143,8 +165,10 @@ def variable_name(dataset: Dataset, name: Any, argument: str) -> str:
 def read_treatment(dataset: Dataset, name: str) -> Assignment:
     """Return the variable or the single column that `variable_name` found."""
     columns_of = dataset.variable_columns()
-    if name not in columns_of:  # A column that is made from variables, such as "group:post".
-        positions = np.array([dataset.position[name]])
+    if name not in columns_of:  # A term that is made from variables, such as "group:post".
+        positions = np.array(dataset.find(name))
+        if len(positions) > 1:
+            return _cells_of_interaction(dataset, name, positions)
         return Assignment.of_values(name, dataset.matrix[:, positions[0]], positions)
     positions = np.array(columns_of[name], np.intp)
     variable = dataset.variable(name)
@@ -180,6 +204,26 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
     return Assignment(name, labels, arms * 1.0, columns, positions, main, moves, arms, levels)
 
 
+def _cells_of_interaction(dataset: Dataset, name: str, positions: Array) -> Assignment:
+    """Return an interaction of exclusive 0/1 columns, such as "group:C(post)", as arms.
+
+    The reference is the rows outside all columns. Where the formula lacks "group" itself, patsy
+    gives every period a column, and then the first period belongs to the reference too.
+    """
+    columns = dataset.matrix[:, positions]
+    names = dataset.names_of(positions)
+    n_in_reference = int(not any("[T." in column for column in names))
+    main = np.arange(n_in_reference, len(positions))
+    arms = (columns[:, main] @ (1 + np.arange(len(main)))).astype(np.intp)
+    is_reference = 1.0 * (np.arange(len(positions)) < n_in_reference)
+    to_reference = columns.sum(axis=1, keepdims=True) * is_reference - columns
+    steps = np.eye(len(positions))[main] - is_reference
+    moves = [to_reference, *(to_reference + step for step in steps)]
+    labels = [names[j] for j in main]
+    levels = [0, 1] if len(main) == 1 else ["reference", *labels]
+    return Assignment(name, labels, arms * 1.0, columns, positions, main, moves, arms, levels)
+
+
 def _arms(name: str, values: pd.Series, levels: list[Any]) -> Array:
     """Number each row's level from 0, refusing too many levels or a missing value."""
     if len(levels) > MOST_ARMS:
@@ -192,12 +236,18 @@ def _arms(name: str, values: pd.Series, levels: list[Any]) -> Array:
     return arms
 
 
-def read_instrument(dataset: Dataset, instrument: Any) -> Assignment:
-    """Return the instrument, with the positions of any design columns that it enters."""
-    if isinstance(instrument, list | tuple) and len(instrument) != len(dataset.rows):
-        if len(instrument) != 1:
-            raise ValueError("instrument must be one column. Combine several into one index.")
-        (instrument,) = instrument
+def read_instrument(dataset: Dataset, instrument: Any, treatment: Assignment) -> Assignment:
+    """Return the instrument, with its products with controls that the formula holds.
+
+    Its `positions` are those of all design columns that it enters. They are not controls.
+    """
+    instruments = several(instrument, "instrument", (len(dataset.rows), len(dataset.source_index)))
+    if len(instruments) != 1:
+        raise ValueError(
+            "instrument must be one column. For several instruments use IV2SLS or IVLIML of the "
+            "package linearmodels, or combine them into one index."
+        )
+    (instrument,) = instruments
     series = dataset.fitted_values("instrument", instrument)
     name = "instrument" if series.name is None else str(series.name)
     if series.isna().any():
@@ -215,5 +265,16 @@ def read_instrument(dataset: Dataset, instrument: Any) -> Assignment:
     if isinstance(instrument, str):
         names.append(instrument)
     columns_of = dataset.variable_columns()
-    positions = sorted({j for variable in names for j in columns_of.get(variable, [])})
-    return Assignment.of_values(name, values, np.array(positions, np.intp))
+    variables = [variable for variable in dict.fromkeys(names) if variable in columns_of]
+    positions = sorted({j for variable in variables for j in columns_of[variable]})
+    assigned = Assignment.of_values(name, values, np.array(positions, np.intp))
+    controls = set(columns_of) - {*variables, treatment.name}
+    of_controls = np.setdiff1d([j for c in controls for j in columns_of[c]], treatment.positions)
+    for variable in variables:
+        if (is_product := np.isin(columns_of[variable], of_controls)).any():
+            written = read_treatment(dataset, variable)
+            if np.array_equal(written.values, assigned.values) and not written.is_step:
+                moves = [move[:, is_product] for move in written.moves]
+                if len(moves) == len(assigned.moves):
+                    assigned = assigned.with_columns(written.columns[:, is_product], moves)
+    return assigned

@@ -1,14 +1,23 @@
 """The columns that remain as controls beside a treatment."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
+from ...data.dataset import Dataset
 from ...data.expanded import ExpandedDataset
 from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
 from .assignment import Assignment
+
+# Rare 0/1 columns exclude each other by chance, but those of one factor cover this share of rows.
+_LEAST_COVERED = 0.5
+# How the name of a term begins that stands for no variable of the user's.
+UNNAMED = "added column"
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +63,7 @@ class Covariates:
         extended = replace(
             self,
             matrix=ColumnStore.side_by_side([self.matrix, columns]),
-            terms=self.terms | {f"added column {j}": np.array([j]) for j in added},
+            terms=self.terms | {f"{UNNAMED} {j}": np.array([j]) for j in added},
             margins=self.margins + [[] for _ in added],
         )
         return extended.holding_linear(added)
@@ -68,21 +77,26 @@ class Covariates:
         )
 
 
-def make_covariates(fitted: Fitted, treatment: Assignment, excluded: Array) -> Covariates:
-    """Return the fit's columns but the `excluded`, and what else the fit holds fixed.
+def make_covariates(
+    fitted: Fitted, treatment: Assignment, instrument: Assignment | None
+) -> Covariates:
+    """Return the columns that neither variable enters, and what else the fit holds fixed.
 
     That is any offset, any columns from a regressor given as controls=, and the other factor of
-    each interaction with the treatment, which the formula may lack.
+    each interaction with the treatment or the instrument, which the formula may lack.
     """
     dataset = fitted.dataset.as_given
+    assigned = [treatment] if instrument is None else [treatment, instrument]
+    excluded = np.concatenate([variable.positions for variable in assigned])
     is_control = ~np.isin(np.arange(len(dataset.names)), excluded)
     sources = np.flatnonzero(is_control)
     place = np.cumsum(is_control) - 1
 
     parts: list[ColumnStore | Array] = [dataset.matrix.take(columns=sources)]
-    if treatment.arms is not None:
-        interactions = np.setdiff1d(np.arange(len(treatment.positions)), treatment.main)
-        parts.append((treatment.columns + treatment.moves[-1])[:, interactions].round(12))
+    for variable in assigned:
+        if variable.arms is not None:
+            interactions = np.setdiff1d(np.arange(variable.columns.shape[1]), variable.main)
+            parts.append((variable.columns + variable.moves[-1])[:, interactions].round(12))
     kept = [place[j] for j in fitted.controls.problem.unpenalized if is_control[j]]
     if "offset" in dataset.per_row and dataset.offset_name != treatment.name:
         kept.append(sum(part.shape[1] for part in parts))
@@ -97,14 +111,24 @@ def make_covariates(fitted: Fitted, treatment: Assignment, excluded: Array) -> C
         for name, columns in dataset.all_terms().items()
         if is_control[columns].any()
     }
-    number_of = {name: number for number, name in enumerate(terms)}
-    terms |= {f"added column {j}": np.array([j]) for j in range(len(sources), matrix.shape[1])}
-    margins_of = dataset.term_margins()
-    margins = [[number_of[m] for m in margins_of.get(name, []) if m in number_of] for name in terms]
     variables = {
         name: [place[j] for j in columns if is_control[j]]
         for name, columns in dataset.variable_columns().items()
     }
+    margins_of = dataset.term_margins()
+    factor_of = _undeclared_factors(
+        matrix, {n: c for n, c in terms.items() if not margins_of.get(n)}
+    )
+    terms = {name: np.array(columns) for name, columns in _merged(terms, factor_of).items()}
+    variables = _merged(variables, factor_of)
+    number_of = {name: number for number, name in enumerate(terms)}
+    number_of |= {dummy: number_of[factor] for dummy, factor in factor_of.items()}
+    added = range(len(sources), matrix.shape[1])
+    added_names = dict(enumerate(_other_factors(dataset, treatment, variables), len(sources)))
+    for j in added:
+        name = added_names.get(j)
+        terms[name if name and name not in terms else f"{UNNAMED} {j}"] = np.array([j])
+    margins = [[number_of[m] for m in margins_of.get(name, []) if m in number_of] for name in terms]
     return Covariates(
         matrix,
         sources,
@@ -115,3 +139,52 @@ def make_covariates(fitted: Fitted, treatment: Assignment, excluded: Array) -> C
         kept=np.array(kept, np.intp),
         unpenalized=np.arange(first_learned, matrix.shape[1]),
     )
+
+
+def _other_factors(
+    dataset: Dataset, treatment: Assignment, variables: dict[str, list[int]]
+) -> list[str]:
+    """Name, for each interaction with the treatment, its variables that are in no other column."""
+    if treatment.arms is None:
+        return []
+    columns_of = dataset.variable_columns()
+    lacking = [
+        name for name, columns in variables.items() if not columns and name != treatment.name
+    ]
+    return [
+        ":".join(name for name in lacking if position in columns_of[name])
+        for position in np.delete(treatment.positions, treatment.main).tolist()
+        if position not in treatment.computed
+    ]
+
+
+def _undeclared_factors(matrix: ColumnStore, terms: dict[str, Array]) -> dict[str, str]:
+    """Return the name of the factor that each of these terms is a dummy of, if it is one.
+
+    Such a factor is a run of three or more mutually exclusive 0/1 columns, as `pd.get_dummies`
+    makes them. Selecting those one by one would miss blocks that matter together.
+    """
+    means, variances = matrix.moments(np.ones(len(matrix)))
+    least, greatest = matrix.extremes()
+    is_dummy = (least == 0) & (greatest == 1) & (abs(variances - means * (1 - means)) < ROUNDING)
+    dummies = np.array([c[0] if len(c) == 1 and is_dummy[c[0]] else -1 for c in terms.values()])
+    if (dummies >= 0).sum() < 3:
+        return {}
+    runs: dict[int, list[str]] = {}
+    for name, column, run in zip(terms, dummies, matrix.exclusive_runs(dummies), strict=True):
+        if column >= 0:
+            runs.setdefault(run, []).append(name)
+    return {
+        name: f"{run[0]} to {run[-1]}"
+        for run in runs.values()
+        if len(run) > 2 and sum(means[terms[name][0]] for name in run) > _LEAST_COVERED - ROUNDING
+        for name in run
+    }
+
+
+def _merged(columns_of: Mapping[str, Any], factor_of: dict[str, str]) -> dict[str, list[int]]:
+    """Put the columns of each factor's dummies under that factor's name."""
+    merged: dict[str, list[int]] = {}
+    for name, columns in columns_of.items():
+        merged.setdefault(factor_of.get(name, name), []).extend(columns)
+    return merged

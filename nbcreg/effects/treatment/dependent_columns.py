@@ -9,7 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._support.tolerances import NEGLIGIBLE
 from ..._support.typing import Array
+from ...estimation.design import NO_COLUMNS
+from ...estimation.projection import Projection
 from ...estimation.store import ColumnStore
 from .assignment import Assignment
 
@@ -25,15 +28,17 @@ _LEAST_NONZERO = 8
 _MOST_COLUMNS_FOR_PRODUCTS = 500
 
 
-def with_dependent_columns(treatment: Assignment, matrix: ColumnStore) -> Assignment:
-    """Add to a treatment the columns of the design `matrix` that are functions of it.
+def with_dependent_columns(
+    treatment: Assignment, matrix: ColumnStore, taken: Array = NO_COLUMNS
+) -> Assignment:
+    """Add to a treatment, or an instrument, the columns of `matrix` that are functions of it.
 
     These are its polynomials up to the cube, its logarithm, root and inverse, and its products
-    with one other column.
+    with one other column. The columns at the positions `taken` belong to another variable.
     """
     if treatment.is_step or len(treatment.labels) > 1:
         return treatment
-    others = np.setdiff1d(np.arange(matrix.shape[1]), treatment.positions)
+    others = np.setdiff1d(np.arange(matrix.shape[1]), np.append(treatment.positions, taken))
     derivatives = {} if treatment.arms is not None else _curves(treatment.values, matrix, others)
     n_main = len(derivatives)
     others = np.setdiff1d(others, list(derivatives))
@@ -49,11 +54,10 @@ def with_dependent_columns(treatment: Assignment, matrix: ColumnStore) -> Assign
     else:
         added_moves = [rates * (arm - treatment.values)[:, None] for arm in (0, 1)]
     return replace(
-        treatment,
-        columns=np.column_stack([treatment.columns, matrix[:, positions]]),
+        treatment.with_columns(matrix[:, positions], added_moves),
         positions=np.append(treatment.positions, positions),
-        main=np.append(treatment.main, len(treatment.positions) + np.arange(n_main)),
-        moves=list(map(np.column_stack, zip(treatment.moves, added_moves, strict=True))),
+        main=np.append(treatment.main, treatment.columns.shape[1] + np.arange(n_main)),
+        computed=positions.tolist(),
     )
 
 
@@ -124,6 +128,7 @@ def _exact_fits(basis: Array, columns: Array) -> tuple[Array, Array]:
     basis = basis - basis.mean(axis=0)
     varies = np.ptp(columns, axis=0) > 0
     columns = columns - columns.mean(axis=0)
-    slopes = np.linalg.pinv(basis) @ columns
+    sizes = np.where(np.ptp(basis, axis=0) > 0, basis.std(axis=0), np.inf)
+    slopes = Projection(basis / sizes, tolerance=NEGLIGIBLE).slopes(columns) / sizes[:, None]
     left = ((columns - basis @ slopes) ** 2).sum(axis=0)
     return varies & (left < _LEFT_BY_ROUNDING * (columns**2).sum(axis=0)), slopes

@@ -1,7 +1,6 @@
-"""The discrete controls that could determine a treatment, and the tests of whether they do."""
+"""The controls that are examined for what they say of a treatment's assignment."""
 
-import itertools
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,42 +8,41 @@ import pandas as pd
 
 from ..._support.tolerances import TINY
 from ..._support.typing import Array
+from ...data.dataset import Dataset
+from ...data.frames import as_numbers
 from ...estimation.design import NO_COLUMNS
+from ...estimation.store import ColumnStore
+from .covariates import UNNAMED
 from .sample import Sample
 
-# The search for controls that determine the treatment examines the terms most correlated with it.
-# A factor's dummies each correlate weakly, so factors and single columns are ranked apart.
-_MOST_EXAMINED = 30
-_MOST_FACTORS = 6
-_MOST_SINGLE_COLUMNS = 8
-# A triple difference crosses three controls.
-_MOST_CROSSED = 3
-# A number counts as discrete if each of its values has this many rows on average.
-_ROWS_PER_VALUE = 8
-# An event that is expected this many times fails to occur by chance less than once in 1000 samples.
-EXPECTED_EVENTS = 7
-_SCREENED_ROWS = 1500
+# A pattern in the assignment is taken for the design if chance would give it, among all of the
+# terms that could have shown it, in less than this share of the samples.
+_CHANCE = 0.05
+# The terms that are most correlated with the assignment are screened, and of these so many of each
+# kind are examined. That keeps the search over pairs cheaper than one fit.
+MOST_SCREENED = 100
+MOST_EXAMINED = 12
 
 
 @dataclass(frozen=True, eq=False)
-class DiscreteControl:
-    """A control with repeated values.
+class Control:
+    """A factor, a 0/1 column or a number among the controls.
 
     Attributes
     ----------
     name : str
     codes : ndarray of shape (n,)
-        Each row's level, numbered from 0.
+        Each row's level, numbered from 0. A number's levels are its values in ascending order.
     columns : ndarray of int
         Its columns among the covariates. An absorbed factor has none.
-    is_saturated : bool
-        Whether each level has an effect of its own, unlike a year that enters as a linear trend.
+    numbers : ndarray of shape (levels,) or None
+        A number's distinct values. It is None for a factor.
     """
 
     name: str
     codes: Array
     columns: Array
-    is_saturated: bool
+    numbers: Array | None = None
 
     @property
     def n_levels(self) -> int:
@@ -52,138 +50,98 @@ class DiscreteControl:
         return int(self.codes.max()) + 1
 
     @property
+    def is_factor(self) -> bool:
+        """Whether each level has an effect of its own, unlike a year that enters as a trend."""
+        return self.numbers is None
+
+    @property
     def is_absorbed(self) -> bool:
         """Whether it stands after the formula's bar."""
-        return not len(self.columns)
+        return self.is_factor and not len(self.columns)
 
 
-def association_with_assignment(sample: Sample) -> Array:
+def least_surprise(sample: Sample, n_terms_in_pattern: int = 1) -> float:
+    """Return the −log P beyond which a pattern in so many terms is no accident (Bonferroni)."""
+    n_terms = len(sample.covariates.terms) + sample.absorbed_codes.shape[1]
+    return math.log(max(math.comb(n_terms, n_terms_in_pattern), 1) / _CHANCE)
+
+
+def _association(sample: Sample) -> Array:
     """Return each covariate's largest absolute correlation with a column of the assignment."""
     matrix = sample.covariates.matrix
     assigned = sample.assigned.columns[:, sample.assigned.main]
     assigned = (assigned - assigned.mean(axis=0)) / np.maximum(assigned.std(axis=0), TINY)
-    deviations = np.array([column.std() for column in matrix.T])
+    deviations = np.sqrt(matrix.moments(np.ones(len(matrix)))[1]) * matrix.varies()
     products = np.abs(assigned.T @ matrix).max(axis=0, initial=0) / len(matrix)
     return np.divide(products, deviations, out=np.zeros(len(products)), where=deviations > 0)
 
 
-def discrete_controls(sample: Sample, absorbed_names: list[str]) -> list[DiscreteControl]:
-    """Return the absorbed factors, and the discrete terms most related to the assignment."""
-    controls = [
-        DiscreteControl(name, codes, NO_COLUMNS, is_saturated=True)
-        for name, codes in zip(absorbed_names, sample.absorbed_codes.T, strict=True)
-    ]
-    matrix = sample.covariates.matrix
-    association = association_with_assignment(sample)
-    terms = sorted(_terms(sample), key=lambda term: -(association[term[1]] ** 2).sum())
-    for is_factor, most in ((True, _MOST_FACTORS), (False, _MOST_SINGLE_COLUMNS)):
-        of_kind = [term for term in terms if (len(term[1]) > 1) == is_factor]
-        discrete = (
-            _as_discrete(name, columns, matrix) for name, columns in of_kind[:_MOST_EXAMINED]
-        )
-        controls += itertools.islice(filter(None, discrete), most)
-    # Interactions come last, so that a search names the variables rather than their products.
+def leading_terms(sample: Sample) -> dict[str, Array]:
+    """Return the columns of the formula's terms that go most with the assignment, from the most."""
     covariates = sample.covariates
-    is_interaction = dict(zip(covariates.terms, map(bool, covariates.margins), strict=True))
-    return sorted(controls, key=lambda control: is_interaction.get(control.name, False))
+    squares = _association(sample) ** 2
+    terms = [term for term in covariates.terms.items() if not term[0].startswith(UNNAMED)]
+    return dict(sorted(terms, key=lambda term: -squares[term[1]].sum())[:MOST_SCREENED])
 
 
-def _as_discrete(name: str, columns: Array, matrix: Array) -> DiscreteControl | None:
-    """Return a term as a discrete control, or None if it is constant or has too many values."""
-    codes = _distinct_rows(matrix[:, columns])
-    n_levels = int(codes.max()) + 1
-    is_saturated = n_levels <= len(columns) + 1
-    if n_levels > 1 and (is_saturated or n_levels * _ROWS_PER_VALUE <= len(codes)):
-        return DiscreteControl(name, codes, columns, is_saturated)
-    return None
+def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset) -> list[Control]:
+    """Return the absorbed factors, and the first factors, 0/1 columns and numbers of `terms`.
 
-
-def _distinct_rows(columns: Array) -> Array:
-    """Number the distinct rows of a matrix, by a combination of columns that tells them apart."""
-    fingerprint = np.zeros(len(columns))
-    for j, column in enumerate(columns.T):
-        if spread := np.ptp(column):
-            fingerprint += (column - column.min()) * (np.sqrt(j + np.pi) / spread)
-    return pd.factorize(fingerprint)[0]
-
-
-def _terms(sample: Sample) -> Iterator[tuple[str, Array]]:
-    """Yield the formula's terms. A run of dummies, as pd.get_dummies makes, becomes one term."""
-    covariates = sample.covariates
-    run: dict[str, Array] = {}
-    covered = np.zeros(len(covariates.matrix), bool)
-    for name, columns in covariates.terms.items():
-        if columns[0] >= len(covariates.names):
-            break
-        values = covariates.matrix[:, columns[0]]
-        is_one = values == 1
-        is_dummy = len(columns) == 1 and (is_one | (values == 0)).all()
-        if not is_dummy or (covered & is_one).any():
-            yield from _merged(run, covered)
-            run, covered = {}, np.zeros_like(covered)
-        if is_dummy:
-            run[name] = columns
-            covered |= is_one
-        else:
-            yield name, columns
-    yield from _merged(run, covered)
-
-
-def _merged(run: dict[str, Array], covered: Array) -> Iterator[tuple[str, Array]]:
-    """Yield mutually exclusive dummies as one term if they look like one factor's."""
-    # Rare 0/1 columns exclude each other by chance, but those of one factor cover many rows.
-    if len(run) > 2 and covered.mean() >= 0.5:
-        names = list(run)
-        yield f"{names[0]} to {names[-1]}", np.concatenate(list(run.values()))
-    else:
-        yield from run.items()
-
-
-def _cells(controls: list[DiscreteControl], rows: slice) -> Array:
-    """Number the combinations of the controls' levels that occur in some rows."""
-    cells = np.zeros(len(controls[0].codes[rows]), np.int64)
-    for control in controls:
-        cells = pd.factorize(cells * control.n_levels + control.codes[rows])[0]
-    return cells
-
-
-def is_constant_within(values: Array, cells: Array) -> bool:
-    """Return whether each cell holds one value only."""
-    value_of_cell = np.empty(cells.max() + 1)
-    value_of_cell[cells] = values
-    return np.array_equal(value_of_cell[cells], values)
-
-
-def _agreement(codes: Array) -> float:
-    """Return the probability that two different rows have the same code."""
-    sizes = np.bincount(codes)
-    return float(sizes @ (sizes - 1.0)) / (len(codes) * (len(codes) - 1.0))
-
-
-def determining_controls(values: Array, controls: list[DiscreteControl]) -> list[DiscreteControl]:
-    """Return two or three controls that together determine `values`, or else none.
-
-    Many controls determine anything, by giving each row a cell of its own. So either the rows that
-    share a cell would have differed `EXPECTED_EVENTS` times by chance, or as many pairs would have
-    shared a cell and none does, as with the units and periods of a panel.
+    A term such as bs(age) or d:age stands for the numbers from which it is made.
     """
-    controls = [c for c in controls if not is_constant_within(values, c.codes)]
-    everywhere = slice(None)
-    if len(controls) < 2 or not is_constant_within(values, _cells(controls, everywhere)):
-        return []
-    n_pairs = len(values) * (len(values) - 1) / 2
-    disagreement = 1 - _agreement(pd.factorize(values)[0])
-    screened = slice(None, None, max(len(values) // _SCREENED_ROWS, 1))
-    for last, newest in enumerate(controls):
-        earlier = (itertools.combinations(controls[:last], k) for k in range(1, _MOST_CROSSED))
-        for others in itertools.chain.from_iterable(earlier):
-            crossed = [*others, newest]
-            if not is_constant_within(values[screened], _cells(crossed, screened)):
-                continue
-            cells = _cells(crossed, everywhere)
-            n_shared = n_pairs * _agreement(cells)
-            n_by_chance = n_pairs * np.prod([_agreement(control.codes) for control in crossed])
-            expected = n_shared * disagreement if n_shared else n_by_chance
-            if expected >= EXPECTED_EVENTS and is_constant_within(values, cells):
-                return crossed
-    return []
+    covariates = sample.covariates
+    absorbed = [
+        Control(name, codes, NO_COLUMNS)
+        for name, codes in zip(
+            dataset.absorbed.names if dataset.absorbed else [], sample.absorbed_codes.T, strict=True
+        )
+    ]
+    factors: list[Control] = []
+    dummies: list[Control] = []
+    in_numbers = sample.assigned.positions.tolist()
+    for name, columns in terms.items():
+        codes = levels_of_dummies(covariates.matrix.take(columns=columns))
+        if codes is None:
+            in_numbers += covariates.sources[columns[columns < len(covariates.sources)]].tolist()
+        elif codes.any():
+            (dummies if len(columns) == 1 else factors).append(Control(name, codes, columns))
+    # Interactions come last, so that a search names the variables rather than their products.
+    is_interaction = dict(zip(covariates.terms, map(bool, covariates.margins), strict=True))
+    written = factors[:MOST_EXAMINED] + dummies[:MOST_EXAMINED]
+    written.sort(key=lambda control: is_interaction[control.name])
+    return absorbed + written + _numbers(sample, in_numbers, dataset)
+
+
+def levels_of_dummies(columns: ColumnStore) -> Array | None:
+    """Number the distinct rows of a term, or return None unless each has an effect of its own."""
+    least, greatest = columns.extremes()
+    # Irrational multiples give different rows different sums.
+    multiples = np.sqrt(np.arange(len(least)) + np.pi) / np.where(
+        least < greatest, greatest - least, 1
+    )
+    codes, levels = pd.factorize(columns @ multiples)
+    return codes if len(levels) <= columns.shape[1] + 1 else None
+
+
+def _numbers(sample: Sample, positions: list[int], dataset: Dataset) -> list[Control]:
+    """Return the first numeric variables that enter the design's columns at these `positions`."""
+    owners: dict[int, list[str]] = {}
+    for name, columns in dataset.variable_columns().items():
+        for position in columns:
+            owners.setdefault(position, []).append(name)
+    names = dict.fromkeys(name for position in positions for name in owners.get(position, []))
+    assigned = [sample.treatment, sample.assigned]
+    own = {dataset.names[j] for part in assigned for j in part.computed}
+    own |= {part.name for part in assigned}
+    numbers = []
+    for name in (name for name in names if name not in own):
+        variable = dataset.variable(name)
+        if variable.levels or (values := as_numbers(variable.values)) is None:
+            continue
+        distinct, codes = np.unique(values, return_inverse=True)
+        if len(distinct) > 2 and np.isfinite(distinct).all():
+            places = np.array(sample.covariates.variables.get(name, []), np.intp)
+            numbers.append(Control(name, codes, places, distinct))
+        if len(numbers) == MOST_EXAMINED:
+            break
+    return numbers

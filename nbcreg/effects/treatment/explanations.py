@@ -24,45 +24,55 @@ Note = str | NbcregWarning
 # A variance that rests on fewer effective rows is warned of. The normal interval then covers about
 # 90% or less, as it would for a t distribution with so few degrees of freedom.
 _FEW_ROWS_IN_VARIANCE = 5
+# Trimming is meant for the tails of the propensity score. Past this share of the treated, as with a
+# rare treatment whose scores are all low, it cuts into their bulk.
+_MANY_TRIMMED = 0.25
 
 
 def settings(
-    estimator: Estimator,
-    functionals: list[Functional],
-    which: str,
-    on_treated: bool,
-    relative: bool,
-    trim: float | None,
+    estimator: Estimator, functionals: list[Functional], which: str, over: str, relative: bool
 ) -> dict[str, object]:
-    """Return the lines of the summary's heading."""
-    over = "the treated" if on_treated else "all rows"
-    if trim:
-        over = f"{'the treated' if on_treated else 'rows'} with scores {trim:g} to {1 - trim:g}"
+    """Return the lines of the summary's heading. `over` names the rows that the effect is on."""
     units = "probability" if isinstance(functionals[0], Probability) else "the response's"
     return {
         "Effect on": functionals[0].label if len(functionals) == 1 else which,
-        "Averaged over": "compliers" if estimator.sample.instrument else over,
+        "Averaged over": over,
         "Units": "share of untreated" if relative else units,
         "Controls": estimator.controls.shape[1],
     }
 
 
-def of_identification(
-    fitted: Fitted, sample: Sample, identification: Identification, functionals: list[Functional]
+def of_design(
+    fitted: Fitted,
+    sample: Sample,
+    identification: Identification,
+    strategy: Strategy,
+    functional: Functional,
 ) -> list[Note]:
-    """Say which case identifies the effect, and what it assumes."""
+    """Say which design identifies the effect, and what it assumes."""
     name = sample.assigned.name
     given = "the controls and the absorbed effects" if fitted.dataset.absorbed else "the controls"
+    method = "least squares" if sample.instrument is None else "two-stage least squares"
+    estimate = f"The estimate is {method}'."
+    if strategy.n_splines:
+        estimate = f"The regression adds {strategy.n_splines} selected splines and products."
     notes: list[Note] = []
-    if identification.is_determined:
+    if identification.running_variable is not None:
+        notes.append(
+            f"Identified by an additive model: {name!r} steps with "
+            f"{identification.running_variable.name!r}, as in a regression discontinuity, so there "
+            f"is no overlap. {estimate} It assumes that the formula has the right shape on each "
+            "side. The package rdrobust does without that assumption."
+        )
+    elif identification.is_determined:
         notes.append(
             f"Identified by an additive model: {listing(identification.names)} together determine "
-            f"{name!r}, as in a difference in differences, so there is no overlap. The estimate is "
-            "least squares'. It assumes that without the treatment their effects on the response "
-            "would add up (parallel trends)."
+            f"{name!r}, as in a difference in differences, so there is no overlap. {estimate} It "
+            "assumes that without the treatment their effects on the response would add up "
+            "(parallel trends)."
         )
         is_binary = len(np.unique(sample.response)) == 2
-        if not isinstance(functionals[0], Mean) and not is_binary:
+        if not isinstance(functional, Mean) and not is_binary:
             notes.append(
                 InferenceWarning(
                     "This estimate assumes that the controls' effects add up in each probability "
@@ -72,16 +82,14 @@ def of_identification(
             )
     elif identification.is_additive:
         notes.append(
-            f"Identified by an additive model: rows are compared within the levels of "
-            f"{listing(identification.names)}, by least squares. It assumes that their effects on "
-            f"the response add up, and that given them {name!r} is as good as randomly assigned."
+            f"Identified by an additive model. {estimate} It assumes that the effects of {given} "
+            f"add up as the formula has them, and that given them {name!r} is as good as randomly "
+            "assigned."
         )
     elif sample.assigned.arms is None:
         notes.append(
             f"Identified by overlap: {name!r} varies among rows with like controls. Assumed: given "
-            f"{given}, it is as good as randomly assigned. Where effects differ in ways that the "
-            f"model misses, rows count by how much of {name!r} the controls leave unexplained, as "
-            "in least squares."
+            f"{given}, it is as good as randomly assigned."
         )
     else:
         notes.append(
@@ -95,24 +103,27 @@ def of_identification(
             "and to move that one way. Intervals and p-values are Anderson and Rubin's, and hold "
             "for a weak instrument."
         )
-    notes += _of_dependent_columns(fitted, sample)
-    affected = ", for the mean" if is_made_of_quantiles(functionals[0]) else ""
-    method = "Least squares" if sample.instrument is None else "Two-stage least squares"
-    notes.append(f"{method} with the same controls is shown for comparison{affected}.")
+    notes += [
+        f"The columns {fitted.dataset.quote(part.computed)} are computed from {part.name!r}, so "
+        "they change with it and are not held fixed."
+        for part in (sample.treatment, sample.instrument)
+        if part is not None and part.computed
+    ]
+    affected = ", for the mean" if is_made_of_quantiles(functional) else ""
+    notes.append(f"{method.capitalize()} with the same controls is shown for comparison{affected}.")
     return notes
 
 
-def _of_dependent_columns(fitted: Fitted, sample: Sample) -> list[str]:
-    """Name the columns that were found to be computed from the treatment."""
-    dataset = fitted.dataset.as_given
-    treatment = sample.treatment
-    written = dataset.variable_columns().get(treatment.name, treatment.positions[:1])
-    dependent = np.setdiff1d(treatment.positions, written)
-    if not len(dependent):
+def of_relative_difference(sample: Sample) -> list[Note]:
+    """Warn that a difference in differences is divided by the baseline of other rows too."""
+    if sample.treatment.arms is None or sample.instrument is not None:
         return []
     return [
-        f"The columns {dataset.quote(dependent)} are computed from {treatment.name!r}, so they "
-        "change with it and are not held fixed."
+        InferenceWarning(
+            "A difference in differences gives the effect on the treated, but relative=True has "
+            "divided it by the untreated mean of all rows. For the share of what the treated would "
+            "have had, pass on='treated'."
+        )
     ]
 
 
@@ -140,19 +151,33 @@ def of_rows_used(
             notes.append(sentence)
         elif all(control.is_absorbed for control in identification.controls):
             notes.append(InferenceWarning(f"{sentence} To keep them, absorb a coarser factor."))
+        elif all(len(control.columns) != 1 for control in identification.controls):
+            notes.append(InferenceWarning(f"{sentence} To keep them, merge levels."))
         else:
             remedy = f"If these columns and {assigned.name!r} are arms, give them as one factor."
             notes.append(InferenceWarning(f"{sentence} {remedy}"))
-    used = strategy.estimator.sample
-    if n_trimmed := strategy.comparable.problem.nobs - used.problem.nobs:
-        notes.append(
-            f"Trimming left out {n_trimmed} of {strategy.comparable.problem.nobs} rows for their "
-            f"propensity scores. That changes the estimand: the effect is now that on the "
-            f"remaining {used.problem.nobs} rows, which may differ from the others."
-        )
+    notes += _of_trimming(strategy.comparable, strategy.estimator.sample)
     if sample.instrument is None and len(sample.rows) == len(fitted.dataset.rows):
         notes += constant_groups_sentences(fitted.dataset)
     return notes
+
+
+def _of_trimming(before: Sample, after: Sample) -> list[Note]:
+    """Say how many rows trimming left out, and warn if they are many of the treated."""
+    n_rows, n_kept = before.problem.nobs, after.problem.nobs
+    if n_rows == n_kept:
+        return []
+    n_treated, n_treated_kept = (int(s.counts @ (s.assigned.values > 0)) for s in (before, after))
+    treated = "treated" if before.instrument is None else "encouraged"
+    sentence = (
+        f"Trimming left out {n_rows - n_kept} of {n_rows} rows for their propensity scores, among "
+        f"them {n_treated - n_treated_kept} of the {n_treated} {treated} rows. That changes the "
+        f"estimand: the effect is now that on the remaining {n_kept} rows, which may differ from "
+        "the others."
+    )
+    if n_treated_kept >= (1 - _MANY_TRIMMED) * n_treated:
+        return [sentence]
+    return [InferenceWarning(f"{sentence} To keep more of them, give a smaller trim, or none.")]
 
 
 def of_first_stage(instrument: str, first_stage: Estimates) -> list[Note]:

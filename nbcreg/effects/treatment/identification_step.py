@@ -1,47 +1,39 @@
 """The one step that decides what identifies a treatment effect, before anything is estimated.
 
-There are three cases.
+There are two designs.
 
 - **Overlap.** Rows with like controls occur in every arm, or with different doses. The effect is
   estimated by a doubly robust method, on the rows that have a comparison.
-- **An additive model.** The controls determine the treatment, but no sum of their effects does. A
-  difference in differences is the usual example. Least squares estimates the effect.
-- **Nothing.** The treatment is a linear function of the controls, and the call is refused.
+- **An additive model.** The controls' effects add up. That identifies the effect even where they
+  determine the treatment, as in a difference in differences. Least squares estimates it.
+
+The user may declare either. Otherwise the design is overlap, unless crossed controls determine the
+treatment or are absorbed. A discontinuity, and what lies between the designs, must be declared.
 """
 
-import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._support.checks import listing
-from ..._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from ..._support.typing import Array
-from .adjustment_set import standardized
-from .discrete_controls import (
-    EXPECTED_EVENTS,
-    DiscreteControl,
-    association_with_assignment,
-    determining_controls,
-    discrete_controls,
+from ...data.dataset import Dataset
+from .comparable_rows import comparable_rows
+from .determination import (
+    Determination,
+    determination_by,
     is_constant_within,
+    linear_relation,
+    product_of_two,
 )
+from .discrete_controls import Control, examined_controls, leading_terms
 from .sample import Sample
 
-# Linear relations are sought among this many covariates, and products among this many.
-_MOST_IN_RELATION = 100
-_MOST_IN_PRODUCT = 12
-_SCREENED_ROWS = 2000
-# A factor with this many levels, and so few rows in each, stands for blocks or a panel's units. No
-# selection could tell which of its levels matter.
-FINE_LEVELS = 10
-_FINE_ROWS = 25
-# A level that lacks an arm is also left out if it holds this share of the rows, and would have
-# been expected to hold this many rows of that arm.
-_LARGE_SHARE = 0.15
-_LEAST_EXPECTED = 2
-# Leaving out rows must keep this share of the smallest arm. Otherwise too little overlaps.
-_LEAST_KEPT = 0.25
+DESIGNS = ("auto", "overlap", "additive")
+# A factor with this many levels, and at most so many rows in each on average, is absorbed. No
+# selection could tell which of its levels matter. That changes the estimator, and not the design.
+MANY_LEVELS = 10
+_ROWS_IN_SMALL_BLOCKS = 25
 
 
 class NotIdentifiedError(ValueError):
@@ -54,21 +46,46 @@ class Identification:
 
     Attributes
     ----------
-    is_additive : bool
-        Whether an additive model identifies it. Otherwise overlap does.
-    controls : list of DiscreteControl
-        Under an additive model, the controls that must stay as they are. Under overlap, those
-        that have levels without a comparison.
+    design : {"overlap", "additive"}
+    examined : list of Control
+        The controls that were examined.
+    blocks : list of Control
+        The factors whose effects are absorbed, whether or not they stand after the bar.
+    determination : Determination or None
+        Under an additive model, the controls that determine the assignment, if any do.
     comparable : ndarray of bool or None
-        Under overlap, the rows that have a comparison.
-    is_determined : bool
-        Whether `controls` determine the treatment, so that no propensity score could exist.
+        Under overlap of arms, the rows that have a comparison.
+    limiting : list of Control
+        The factors in whose levels the other rows lie.
     """
 
-    is_additive: bool
-    controls: list[DiscreteControl] = field(default_factory=list)
+    design: str
+    examined: list[Control]
+    blocks: list[Control]
+    determination: Determination | None = None
     comparable: Array | None = None
-    is_determined: bool = False
+    limiting: list[Control] = field(default_factory=list)
+
+    @property
+    def is_additive(self) -> bool:
+        """Whether an additive model identifies the effect. Otherwise overlap does."""
+        return self.design == "additive"
+
+    @property
+    def running_variable(self) -> Control | None:
+        """The number with which the assignment steps, in a regression discontinuity."""
+        found = self.determination
+        return found.controls[-1] if found and found.kind == "cutoff" else None
+
+    @property
+    def is_determined(self) -> bool:
+        """Whether crossed controls determine the assignment, as in a difference in differences."""
+        return self.determination is not None and self.running_variable is None
+
+    @property
+    def controls(self) -> list[Control]:
+        """The controls that determine the assignment, or else those that limit the rows."""
+        return self.determination.controls if self.determination else self.limiting
 
     @property
     def names(self) -> list[str]:
@@ -76,62 +93,81 @@ class Identification:
         return [control.name for control in self.controls]
 
 
-def identify(sample: Sample, absorbed_names: list[str]) -> Identification:
+def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     """Decide what identifies the effect of a sample's assignment, or raise NotIdentifiedError."""
     assigned = sample.assigned
-    controls = discrete_controls(sample, absorbed_names)
-    for control in controls:
-        if control.is_saturated and is_constant_within(assigned.values, control.codes):
-            raise not_identified(assigned.name, [control.name])
-    if names := _linear_relation(sample, absorbed_names):
-        raise not_identified(assigned.name, names)
+    terms = leading_terms(sample)
+    controls = examined_controls(sample, terms, dataset)
+    factors = [control for control in controls if control.is_factor]
+    for factor in factors:
+        if is_constant_within(assigned.values, factor.codes):
+            raise not_identified(assigned.name, [factor.name])
+    if (names := linear_relation(sample, terms)) is not None:
+        raise not_identified(assigned.name, names + [f.name for f in factors if f.is_absorbed])
 
-    absorption = sample.problem.rows.absorption
-    absorbed = [control for control in controls if control.is_absorbed]
-    fine = [control for control in controls if _is_fine(control, sample)]
-    determining = determining_controls(assigned.values, controls)
+    blocks = [factor for factor in factors if factor.is_absorbed or _is_fine(factor, sample)]
+    found = determination_by(sample, controls)
+    overlap = Identification("overlap", controls, blocks)
+    is_crossed = False
     if assigned.arms is None:
-        determining = determining or _factors_of_product(sample)
+        found = found or product_of_two(sample, terms)
         # The regression for a dose holds absorbed effects as they are, so it needs no other route.
-        if fine or not all(control.is_absorbed for control in determining):
-            return _additive(determining, fine)
-        return Identification(is_additive=False)
-    if determining or fine or (absorption is not None and not absorption.is_one_way):
-        return _additive(determining, [*absorbed, *fine])
-
-    comparable, limiting = _comparable_rows(sample, [c for c in controls if c.is_saturated])
-    sizes = np.bincount(assigned.arms, sample.counts)
-    sizes_kept = np.bincount(assigned.arms, sample.counts * comparable)
-    if sizes_kept.min() < _LEAST_KEPT * sizes.min() and not all(c.is_absorbed for c in limiting):
-        return _additive(limiting, [])
-    return Identification(is_additive=False, controls=limiting, comparable=comparable)
+        if design != "additive" and found and all(c.is_absorbed for c in found.controls):
+            return overlap
+    else:
+        comparable, limiting = comparable_rows(sample, factors, blocks)
+        overlap = replace(overlap, comparable=comparable, limiting=limiting)
+        if not comparable.any() and not (found and found.kind == "cutoff"):
+            found = Determination("cells", found.controls if found else limiting)
+        absorption = sample.problem.rows.absorption
+        is_crossed = absorption is not None and not absorption.is_one_way
+    return _chosen(sample, overlap, found, design, is_crossed)
 
 
 def identify_after_separation(
-    sample: Sample, absorbed_names: list[str], columns: Array
+    sample: Sample, overlap: Identification, columns: Array, design: str
 ) -> Identification:
-    """Decide anew, once a fit has found that these covariate `columns` determine the assignment.
-
-    Discrete controls leave an additive model. With a continuous one, as in a regression
-    discontinuity, the estimate would rest wholly on that control's being linear.
-    """
-    controls = [
-        control
-        for control in discrete_controls(sample, absorbed_names)
-        if control.is_absorbed or np.isin(control.columns, columns).any()
-    ]
+    """Decide anew, once a fit has found that these covariate `columns` determine the assignment."""
+    used = [c for c in overlap.examined if c in overlap.blocks or np.isin(c.columns, columns).any()]
+    factors = [control for control in used if control.is_factor]
+    in_factors = [j for factor in factors for j in factor.columns.tolist()]
     names = sample.covariates.names
-    discrete = [j for control in controls for j in control.columns.tolist()]
-    continuous = [names[j] for j in columns.tolist() if j not in discrete and j < len(names)]
-    if controls and not continuous:
-        return _additive(controls, [])
-    name = sample.assigned.name
-    raise NotIdentifiedError(
-        f"The controls {listing(continuous or names)} determine {name!r}, so there is no overlap, "
-        "and its effect is not identified. Leave out what it is computed from. For a regression "
-        f"discontinuity, fit the rows near the cutoff and use get_margeff({name!r}, dummy=True), "
-        "which assumes that the controls are linear."
-    )
+    others = [names[j] for j in columns.tolist() if j not in in_factors and j < len(names)]
+    if others or not factors:
+        raise _discontinuity(sample, others or names)
+    return _chosen(sample, overlap, Determination("cells", factors), design)
+
+
+def _chosen(
+    sample: Sample,
+    overlap: Identification,
+    found: Determination | None,
+    design: str,
+    is_crossed: bool = False,
+) -> Identification:
+    """Return the declared design, or else the one that `found` implies, or raise."""
+    additive = Identification("additive", overlap.examined, overlap.blocks, found)
+    kind = found.kind if found else None
+    name, names = sample.assigned.name, listing(additive.names)
+    if design == "additive":
+        return additive
+    if kind == "cutoff":
+        raise _discontinuity(sample, additive.names)
+    if design == "overlap":
+        if kind == "cells":
+            raise NotIdentifiedError(
+                f"design='overlap' needs rows with like controls that differ in {name!r}, and "
+                f"{names} together determine it. If their effects on the response add up, as in "
+                "a difference in differences, pass design='additive'."
+            )
+        return overlap
+    if kind == "nearly" and not is_crossed:
+        raise NotIdentifiedError(
+            f"{names} together all but determine {name!r}, so the design is unclear. For a "
+            "difference in differences pass design='additive'. To compare only the few rows that "
+            "differ within their cells, pass design='overlap'."
+        )
+    return additive if found or is_crossed else overlap
 
 
 def not_identified(name: str, others: list[str]) -> NotIdentifiedError:
@@ -143,111 +179,21 @@ def not_identified(name: str, others: list[str]) -> NotIdentifiedError:
     )
 
 
-def _additive(determining: list[DiscreteControl], held: list[DiscreteControl]) -> Identification:
-    controls = list(dict.fromkeys([*determining, *held]))
-    return Identification(True, controls, is_determined=bool(determining))
+def _discontinuity(sample: Sample, names: list[str]) -> NotIdentifiedError:
+    """Return the refusal of an assignment that steps with numeric controls."""
+    kind = "regression discontinuity or an interrupted time series"
+    method = "Least squares"
+    if sample.instrument is not None:
+        kind, method = "fuzzy regression discontinuity", "Two-stage least squares"
+    return NotIdentifiedError(
+        f"The controls {listing(names)} determine {sample.assigned.name!r}, so there is no "
+        f"overlap. For a {kind}, use the package rdrobust, which chooses a bandwidth. Or fit the "
+        f"rows near the cutoff and pass design='additive'. {method} then gives the jump at the "
+        "cutoff, which is right only if the formula has the right shape on each side. If this is "
+        "no discontinuity, leave those controls out."
+    )
 
 
-def _is_fine(control: DiscreteControl, sample: Sample) -> bool:
-    has_small_levels = sample.problem.nobs <= _FINE_ROWS * control.n_levels
-    is_dummies = control.is_saturated and not control.is_absorbed
-    return is_dummies and control.n_levels >= FINE_LEVELS and has_small_levels
-
-
-def _leading_columns(sample: Sample, most: int) -> Array:
-    """Return the covariates most correlated with the assignment, in their own order."""
-    association = association_with_assignment(sample)[: len(sample.covariates.names)]
-    return np.sort(np.argsort(-association)[: min(most, len(sample.rows) // 3)])
-
-
-def _within(sample: Sample, columns: Array) -> Array:
-    """Return standardized columns less their absorbed effects."""
-    weights = sample.problem.rows.weights
-    within = np.asfortranarray(standardized(columns, weights))
-    if (absorption := sample.problem.rows.absorption) is not None:
-        absorption.demean(within, weights)
-    return within
-
-
-def _exact_slopes(columns: Array, target: Array) -> Array | None:
-    """Return the slopes with which standardized columns give a standardized target, if any do."""
-    step = max(len(target) // _SCREENED_ROWS, 1)
-    for rows in (slice(None, None, step), slice(None)):
-        slopes = np.linalg.lstsq(columns[rows], target[rows], rcond=HALF_THE_DIGITS)[0]
-        if np.mean((target[rows] - columns[rows] @ slopes) ** 2) > ROUNDING:
-            return None
-    return slopes
-
-
-def _linear_relation(sample: Sample, absorbed_names: list[str]) -> list[str]:
-    """Name the covariates and absorbed factors of which the assignment is a linear function."""
-    assigned = sample.assigned
-    leading = _leading_columns(sample, _MOST_IN_RELATION)
-    columns = _within(sample, sample.covariates.matrix[:, leading])
-    if assigned.arms is None:
-        targets = assigned.values[:, None]
-    else:
-        targets = 1.0 * (assigned.arms[:, None] == np.arange(1, len(assigned.moves)))
-    for target in _within(sample, targets).T:
-        slopes = _exact_slopes(columns, target)
-        if slopes is not None:
-            is_used = np.abs(slopes) * columns.std(axis=0) > 100 * HALF_THE_DIGITS
-            return [sample.covariates.names[j] for j in leading[is_used]] + absorbed_names
-    return []
-
-
-def _factors_of_product(sample: Sample) -> list[DiscreteControl]:
-    """Return two covariates whose product is the dose, such as an intensity and a period."""
-    screened = slice(None, None, max(len(sample.rows) // _SCREENED_ROWS, 1))
-    matrix = sample.covariates.matrix[screened]
-    weights = np.full(len(matrix), 1 / len(matrix))
-    dose = standardized(sample.assigned.values[screened, None], weights)[:, 0]
-    if not dose.any():
-        return []
-    for pair in map(list, itertools.combinations(_leading_columns(sample, _MOST_IN_PRODUCT), 2)):
-        factors = standardized(matrix[:, pair], weights)
-        columns = np.column_stack([factors, factors.prod(axis=1), np.ones(len(dose))])
-        if _exact_slopes(columns, dose) is not None:
-            codes = np.arange(len(sample.rows))
-            names = sample.covariates.names
-            return [DiscreteControl(names[j], codes, np.array([j]), False) for j in pair]
-    return []
-
-
-def _comparable_rows(
-    sample: Sample, controls: list[DiscreteControl]
-) -> tuple[Array, list[DiscreteControl]]:
-    """Return the rows whose levels hold every arm, and the controls that left any out.
-
-    A level of an ordinary control is left out only if it cannot lack the arm by chance. Absorbed
-    levels always are, since their own effects take up all that they could tell.
-    """
-    arms = sample.assigned.arms
-    assert arms is not None
-    n_arms = len(sample.assigned.moves)
-    comparable = np.ones(len(arms), bool)
-    limiting = []
-    is_settled = False
-    while not is_settled and comparable.any():
-        is_settled = True
-        for control in controls:
-            cells = control.codes * n_arms + arms
-            table = np.bincount(cells, sample.counts * comparable, control.n_levels * n_arms)
-            table = table.reshape(-1, n_arms)
-            is_lacking = table == 0
-            if not control.is_absorbed:
-                level_shares = table.sum(axis=1, keepdims=True) / max(table.sum(), 1)
-                least = np.where(level_shares >= _LARGE_SHARE, _LEAST_EXPECTED, EXPECTED_EVENTS)
-                is_lacking &= level_shares * table.sum(axis=0) >= least
-            left_out = comparable & is_lacking.any(axis=1)[control.codes]
-            if left_out.any():
-                comparable &= ~left_out
-                limiting.append(control)
-                is_settled = False
-    return comparable, list(dict.fromkeys(limiting))
-
-
-def rows_in_complete_levels(sample: Sample) -> Array:
-    """Return the rows whose absorbed levels all hold every arm."""
-    absorbed = [DiscreteControl("", codes, np.empty(0), True) for codes in sample.absorbed_codes.T]
-    return _comparable_rows(sample, absorbed)[0]
+def _is_fine(factor: Control, sample: Sample) -> bool:
+    n_levels = factor.n_levels
+    return n_levels >= MANY_LEVELS and sample.problem.nobs <= _ROWS_IN_SMALL_BLOCKS * n_levels

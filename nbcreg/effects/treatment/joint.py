@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -114,9 +115,16 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
     bounds = {table._bounds for table in tables}
     estimates = Estimates(values, covariance, degrees)
     shared_bounds = bounds.pop() if len(bounds) == 1 else UNBOUNDED
-    result = TreatmentEffect(
-        estimates, keys, about, tests, shared_bounds, Details(influence=influence)
+    # An event study has neither attribute, and its average has both.
+    stated: list[Any] = [getattr(table, "average", table) for table in tables]
+    designs = {effect.design for effect in stated}
+    estimands = dict.fromkeys(effect.estimand for effect in stated)
+    details = Details(
+        design=designs.pop() if len(designs) == 1 else None,
+        estimand=None if None in estimands else " ".join(estimands),
+        influence=influence,
     )
+    result = TreatmentEffect(estimates, keys, about, tests, shared_bounds, details)
     adjusted = pd.DataFrame({"P>|z|": result.pvalues, "Romano-Wolf": result.pvalues_adj})
     about.grids.append(Grid.of_frame(adjusted, list(adjusted)))
     return result

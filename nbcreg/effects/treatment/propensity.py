@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...estimation.links import PROBIT
-from .nuisance import absorbed_part, fit_indicator
+from .nuisance import fit_indicator
 from .sample import Sample
 
 # Stabilized inverse-propensity weights are capped at 20. The regression adjustment stands in for
@@ -43,7 +43,7 @@ class Propensity:
         is_binary = len(shares) == 2
         scores = []
         for arm in range(1 if is_binary else 0, len(shares)):
-            level_shares = absorbed_part(sample, arms == arm).round(9)
+            level_shares = _shares_in_levels(sample, arms == arm).round(9)
             added = PROBIT.quantile(np.clip(level_shares, ROUNDING, 1 - ROUNDING))
             model = fit_indicator(sample, arms == arm, added)
             if model.fit.separated:
@@ -80,3 +80,17 @@ class Propensity:
     def is_capped(self, arm: int, target: int | None) -> Array:
         """Flag the rows whose like are so rare in the arm that their weight is capped."""
         return self._uncapped_weights(arm, target) > self._cap(arm, target)
+
+
+def _shares_in_levels(sample: Sample, in_arm: Array) -> Array:
+    """Return the arm's share of each row's level, as an array (n, absorbed factors).
+
+    A factor that adds nothing to finer ones has no column.
+    """
+    rows = sample.problem.rows
+    if rows.absorption is None:
+        return np.empty((len(in_arm), 0))
+    shares = rows.absorption.level_sums(rows.weights * in_arm) / rows.absorption.level_sums(
+        rows.weights
+    )
+    return shares[rows.absorption.positions[:, rows.absorption.ranks > 0]]

@@ -61,14 +61,13 @@ class Sample:
         groups: list[Array],
     ) -> "Sample":
         """Return all fitted rows."""
-        excluded = np.union1d(treatment.positions, (instrument or treatment).positions)
         return cls(
             with_plain_robust_covariance(fitted.controls.problem),
             fitted.problem.likelihood.link,
             fitted.dataset.response.values,
             treatment,
             instrument,
-            make_covariates(fitted, treatment, excluded.astype(np.intp)),
+            make_covariates(fitted, treatment, instrument),
             groups,
             np.arange(len(fitted.problem.weights)),
         )

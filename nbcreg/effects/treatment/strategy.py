@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...estimation.absorption import informative_rows
 from ...estimation.design import NO_COLUMNS
+from ...estimation.projection import Projection
 from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, distinct_columns, standardized
+from .comparable_rows import rows_in_complete_levels
+from .discrete_controls import Control, levels_of_dummies
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
-from .identification_step import FINE_LEVELS, Identification, rows_in_complete_levels
-from .nuisance import OutcomeModel, absorbed_part, fit_linear, fit_response
+from .identification_step import MANY_LEVELS, Identification
+from .nuisance import NuisanceFit, OutcomeModel, absorbed_part, fit_linear, fit_response
 from .pooled import PooledRegression
 from .propensity import Propensity, SeparationError
 from .sample import Sample
@@ -32,11 +34,14 @@ class Strategy:
         The rows that have a comparison, before any trimming.
     propensity : Propensity or None
         The scores of those rows, if the estimator uses any.
+    n_splines : int
+        Under an additive model, how many selected columns were added to all of the formula's.
     """
 
     estimator: Estimator
     comparable: Sample
     propensity: Propensity | None = None
+    n_splines: int = 0
 
 
 def make_strategy(
@@ -52,7 +57,8 @@ def make_strategy(
             "none. Leave out trim=."
         )
     if identification.is_additive:
-        return Strategy(_additive_estimator(sample, identification, on_treated), sample)
+        return _additive_strategy(sample, identification, on_treated)
+    sample = _with_absorbed(sample, identification.blocks)
     if identification.comparable is None:
         return Strategy(_dose_estimator(sample), sample)
     require_all_arms(sample, identification.comparable)
@@ -104,9 +110,8 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
             f"The response never varies in the rows that allow a comparison of {assigned.name!r}. "
             "Leave out controls that rule out an arm, or give a smaller trim."
         )
-    outcome = fit_response(sample, assigned.columns, assigned.main)
+    outcome, model = _fit_response(sample, assigned.columns, assigned.main)
     selected = [outcome.controls]
-    model = OutcomeModel(outcome) if outcome.fit.converged else None
     if sample.instrument is not None:
         treatment = sample.treatment.values
         added = np.column_stack([assigned.columns, absorbed_part(sample, treatment)])
@@ -118,7 +123,20 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
     if not adjustment.leaves_variation_in(sample, assigned.columns[:, assigned.main]):
         explanation = fit_linear(sample, assigned.values, absorbed_part(sample, assigned.values))
         raise SeparationError(explanation.leading_covariates())
-    return adjustment, model, np.union1d(assigned.main, outcome.selected_added)
+    selected_own = outcome.selected_added[outcome.selected_added < assigned.columns.shape[1]]
+    return adjustment, model, np.union1d(assigned.main, selected_own)
+
+
+def _fit_response(
+    sample: Sample, added: Array, unpenalized: Array
+) -> tuple[NuisanceFit, OutcomeModel | None]:
+    """Return the fit that selects the response's controls, and its model if that can predict."""
+    y = sample.response
+    # The Box-Cox model has no finite effect for a level whose outcome never varies.
+    if informative_rows(list(sample.absorbed_codes.T), sample.counts, y, y)[0].all():
+        outcome = fit_response(sample, added, unpenalized)
+        return outcome, OutcomeModel(outcome) if outcome.fit.converged else None
+    return fit_linear(sample, y, np.column_stack([added, absorbed_part(sample, y)])), None
 
 
 def _dose_estimator(sample: Sample) -> Estimator:
@@ -126,19 +144,29 @@ def _dose_estimator(sample: Sample) -> Estimator:
     return PooledRegression(sample, adjustment.controls, False, adjustment.n_selected, used, model)
 
 
-def _with_factors_absorbed(sample: Sample, identification: Identification) -> Sample:
-    """Absorb the factors of many levels, and protect the other determining controls.
+def _with_absorbed(sample: Sample, factors: list[Control]) -> Sample:
+    """Absorb those of these factors that are still among the covariates."""
+    written = [factor.columns for factor in dict.fromkeys(factors) if not factor.is_absorbed]
+    codes = [levels_of_dummies(sample.covariates.matrix.take(columns=c)) for c in written]
+    # Rows that were added back can hold a level of which the factor has no column.
+    absorbed = [(c, k) for c, k in zip(written, codes, strict=True) if k is not None and k.any()]
+    dummies = np.concatenate([NO_COLUMNS, *(columns for columns, _ in absorbed)])
+    return sample.absorbing([levels for _, levels in absorbed], dummies)
+
+
+def _with_controls_held(sample: Sample, identification: Identification) -> Sample:
+    """Protect the controls on which an additive model rests, and absorb those of many levels.
 
     Absorbing changes no estimate. It is faster, and lets clusters be nested in a factor.
     """
-    written = [control for control in identification.controls if not control.is_absorbed]
-    factors = [c for c in written if c.is_saturated and c.n_levels >= FINE_LEVELS]
-    held = np.concatenate([NO_COLUMNS, *(control.columns for control in written)])
+    controls = [*identification.controls, *identification.blocks]
+    held = np.concatenate([NO_COLUMNS, *(control.columns for control in controls)])
     sample = replace(sample, covariates=sample.covariates.holding_linear(held))
-    dummies = np.concatenate([NO_COLUMNS, *(factor.columns for factor in factors)])
-    sample = sample.absorbing([factor.codes for factor in factors], dummies)
+    sample = _with_absorbed(
+        sample, [c for c in controls if c.is_factor and c.n_levels >= MANY_LEVELS]
+    )
     # Each group of by= is compared with its own untreated rows, since groups' trends may differ.
-    return sample.with_effects_by_group(held) if len(sample.groups) > 1 else sample
+    return sample.with_effects_by_group(np.unique(held)) if len(sample.groups) > 1 else sample
 
 
 def _formula_columns(sample: Sample) -> Array | None:
@@ -152,58 +180,47 @@ def _formula_columns(sample: Sample) -> Array | None:
     return standardized(matrix[:, varying], problem.rows.weights)
 
 
-def _additive_estimator(
+def _additive_strategy(
     sample: Sample, identification: Identification, on_treated: bool
-) -> Estimator:
-    """Return least squares on the formula's columns, with any selected splines of other controls.
+) -> Strategy:
+    """Return least squares on the formula's columns.
 
-    The controls that determine the treatment are never dropped, shrunk or interacted.
+    Controls are selected only if the rows are too few for them all, or if the user's fit has
+    flexible controls. Those that determine the treatment are never dropped, shrunk or interacted.
     """
     require_all_arms(sample, np.ones(len(sample.rows), bool))
-    sample = _with_factors_absorbed(sample, identification)
-    covariates = sample.covariates
-    problem = sample.problem
-    given = _formula_columns(sample)
-    if given is None:
-        given = standardized(covariates.matrix[:, covariates.kept], problem.rows.weights)
-    parts = [given]
+    held = _with_controls_held(sample, identification)
+    covariates = held.covariates
+    rows, options = held.problem.rows, held.problem.options
+    formula_columns = _formula_columns(held)
+    if formula_columns is None:
+        given = standardized(covariates.matrix[:, covariates.kept], rows.weights)
+    else:
+        given = formula_columns
     is_candidate = covariates.matrix.varies()
     is_candidate[covariates.unpenalized] = False
-    if problem.options.penalty is not None and is_candidate.any():
-        parts += _selected_controls(sample)
-    controls = distinct_columns(parts)[0]
-    rank_given, rank = (_rank_within(sample, columns) for columns in (given, controls))
-    if rank == rank_given:
-        controls = given
-    return PooledRegression(sample, controls, on_treated, rank - rank_given)
+    selects = formula_columns is None or options.controls == "flexible"
+    if options.penalty is None or not selects or not is_candidate.any():
+        return Strategy(PooledRegression(held, given, on_treated), sample)
+
+    controls = distinct_columns([given, *_selected_controls(held)])[0]
+    rank_given, rank = (
+        Projection(x, rows.weights, rows.absorption).rank for x in (given, controls)
+    )
+    n_selected = rank - rank_given
+    estimator = PooledRegression(held, controls if n_selected else given, on_treated, n_selected)
+    return Strategy(estimator, sample, n_splines=0 if formula_columns is None else n_selected)
 
 
 def _selected_controls(sample: Sample) -> list[Array]:
     """Return the flexible controls that predict the response, and any instrumented treatment."""
     added = sample.assigned.columns[:, sample.assigned.main]
-    y = sample.response
-    linear_responses = [sample.treatment.values] if sample.instrument else []
-    selected = []
-    # The Box-Cox model has no finite effect for a level whose outcome never varies.
-    if informative_rows(list(sample.absorbed_codes.T), sample.counts, y, y)[0].all():
-        selected.append(fit_response(sample, added, np.arange(added.shape[1])).controls)
-    else:
-        linear_responses.append(y)
-    for values in linear_responses:
-        with_effects = np.column_stack([added, absorbed_part(sample, values)])
-        selected.append(fit_linear(sample, values, with_effects).controls)
+    selected = [_fit_response(sample, added, np.arange(added.shape[1]))[0].controls]
+    if sample.instrument is not None:
+        treatment = sample.treatment.values
+        with_effects = np.column_stack([added, absorbed_part(sample, treatment)])
+        selected.append(fit_linear(sample, treatment, with_effects).controls)
     return selected
-
-
-def _rank_within(sample: Sample, columns: Array) -> int:
-    """Return the number of independent columns, once absorbed effects are removed."""
-    if not columns.size:
-        return 0
-    weights = sample.problem.rows.weights
-    within = np.array(columns, order="F")
-    if (absorption := sample.problem.rows.absorption) is not None:
-        absorption.demean(within, weights)
-    return int(np.linalg.matrix_rank((within.T * weights) @ within, ROUNDING, hermitian=True))
 
 
 def least_squares(sample: Sample, identification: Identification, strategy: Strategy) -> Estimator:
@@ -211,9 +228,14 @@ def least_squares(sample: Sample, identification: Identification, strategy: Stra
 
     If those are too many for the rows, it takes the controls that the `strategy` selected.
     """
+    estimator = strategy.estimator
+    if identification.is_additive and not strategy.n_splines:
+        return estimator
     if identification.is_additive:
-        sample = strategy.estimator.sample
+        sample = estimator.sample
+    else:
+        sample = _with_absorbed(sample, identification.blocks)
     controls = _formula_columns(sample)
     if controls is None:
-        return PooledRegression(strategy.estimator.sample, strategy.estimator.controls, False)
+        return PooledRegression(estimator.sample, estimator.controls, False)
     return PooledRegression(sample, controls, False)

@@ -26,9 +26,17 @@ from .assignment import Assignment
 from .balance import balance_table, contrast_weights
 from .benchmark import benchmark_columns, without_benchmark
 from .comparisons import Comparisons, EffectRow
+from .discontinuity import at_cutoff
 from .doubly_robust import DoublyRobust
+from .estimand import affected_by, state_estimand, weight_warnings
 from .estimator import Estimator
-from .identification_step import Identification, identify, identify_after_separation, not_identified
+from .identification_step import (
+    DESIGNS,
+    Identification,
+    identify,
+    identify_after_separation,
+    not_identified,
+)
 from .overlap import overlap_table, overlap_warnings, with_earlier_names
 from .propensity import SeparationError
 from .row_influence import RowInfluence
@@ -36,7 +44,13 @@ from .sample import Sample
 from .scale_check import scale_warnings
 from .sensitivity import BiasScales
 from .strategy import Strategy, least_squares, make_strategy
-from .treatment_arguments import check_trim, read_assignments, read_estimands, refuse_unsupported
+from .treatment_arguments import (
+    check_trim,
+    read_assignments,
+    read_estimands,
+    refuse_at_cutoff,
+    refuse_unsupported,
+)
 from .treatment_effect import Details, TreatmentEffect
 
 # An effect's label, estimand, arm and group.
@@ -55,9 +69,11 @@ def treatment_effects(
     relative: bool,
     instrument: Any,
     trim: float | None,
+    design: str,
 ) -> TreatmentEffect:
     """Carry out `treatment_effect`, whose docstring describes the arguments."""
     check_choice("on", on, ["all", "treated"])
+    check_choice("design", design, DESIGNS)
     on_treated = on == "treated"
     dataset = fitted.dataset.as_given
     functionals = read_estimands(dataset, which, q, y)
@@ -69,7 +85,9 @@ def treatment_effects(
     groups = [everyone if rows is None else rows for _, rows in subgroups]
 
     sample = Sample.of(fitted, treatment, instrument, groups)
-    sample, identification, strategy = _choose_strategy(fitted, sample, on_treated, trim)
+    sample, identification, strategy = _choose_strategy(fitted, sample, design, on_treated, trim)
+    if identification.running_variable is not None:
+        refuse_at_cutoff(functionals[0], on_treated, relative)
     estimator = strategy.estimator
     problem = estimator.sample.problem
     group_labels = [label for label, _ in subgroups]
@@ -85,9 +103,16 @@ def treatment_effects(
         raise not_identified(sample.assigned.name, identification.names or sample.covariates.names)
     estimates = _with_reference(estimator, identification, [row.estimate for row in rows])
 
-    notes = Notes(explanations.of_identification(fitted, sample, identification, functionals))
+    affected = affected_by(functionals, dataset.response.name)
+    estimand = state_estimand(sample, estimator, identification, affected, relative)
+    notes = Notes([f"Estimand: {estimand.sentence}"])
+    notes.add(*explanations.of_design(fitted, sample, identification, strategy, functionals[0]))
     notes.add(*explanations.of_rows_used(fitted, sample, identification, strategy, on_treated))
+    if relative and identification.is_determined and not on_treated:
+        notes.add(*explanations.of_relative_difference(sample))
     details = Details(
+        design=identification.design,
+        estimand=estimand.sentence,
         propensity=_propensity_scores(fitted, sample, strategy),
         assignment=_assignment(fitted, sample, estimator),
         balance=balance_table(dataset, sample, estimator),
@@ -115,10 +140,15 @@ def treatment_effects(
             _scales_without, fitted, sample, identification, cells, on_treated, trim
         )
     notes.add(*explanations.of_inference(estimator, labels, rows, estimates, functionals[0]))
-    notes.add(*_warnings_on_trends(fitted, treatment, estimator, identification, functionals[0]))
+    staggered = _warnings_on_adoption(fitted, instrument or treatment, identification)
+    notes.add(*(staggered or weight_warnings(estimator, identification)))
+    if not staggered:
+        notes.add(
+            *_warnings_on_trends(fitted, treatment, estimator, identification, functionals[0])
+        )
     notes.issue()
 
-    settings = explanations.settings(estimator, functionals, which, on_treated, relative, trim)
+    settings = explanations.settings(estimator, functionals, which, estimand.rows, relative)
     about = replace(
         About.of(fitted, settings, notes.sentences),
         nobs=problem.nobs,
@@ -133,20 +163,21 @@ def treatment_effects(
 
 
 def _choose_strategy(
-    fitted: Fitted, sample: Sample, on_treated: bool, trim: float | None
+    fitted: Fitted, sample: Sample, design: str, on_treated: bool, trim: float | None
 ) -> tuple[Sample, Identification, Strategy]:
     """Decide what identifies the effect, and build its estimator. The sample may gain rows."""
     dataset = fitted.dataset.as_given
-    absorbed = dataset.absorbed.names if dataset.absorbed else []
-    identification = identify(sample, absorbed)
-    if identification.is_additive and (extended := sample.with_constant_groups(dataset)):
-        of_extended = identify(extended, absorbed)
-        if of_extended.is_additive:
-            sample, identification = extended, of_extended
-    try:
-        return sample, identification, make_strategy(sample, identification, on_treated, trim)
-    except SeparationError as error:
-        identification = identify_after_separation(sample, absorbed, error.columns)
+    identification = identify(sample, dataset, design)
+    if not identification.is_additive:
+        try:
+            return sample, identification, make_strategy(sample, identification, on_treated, trim)
+        except SeparationError as error:
+            identification = identify_after_separation(
+                sample, identification, error.columns, design
+            )
+    if (running := identification.running_variable) is not None:
+        sample = at_cutoff(sample, running, dataset)
+    sample = sample.with_constant_groups(dataset) or sample
     return sample, identification, make_strategy(sample, identification, on_treated, trim)
 
 
@@ -194,6 +225,17 @@ def _with_reference(
     return joint.without_standard_errors(joint.standard_errors == 0)
 
 
+def _warnings_on_adoption(
+    fitted: Fitted, treatment: Assignment, identification: Identification
+) -> list[NbcregWarning]:
+    """Warn if units adopt the treatment at different times."""
+    warnings = staggered_warnings(fitted, [treatment.name])
+    if warnings or not identification.is_determined or len(treatment.moves) != 2:
+        return warnings
+    codes = [control.codes for control in identification.controls]
+    return staggered_by_controls(treatment.name, codes, treatment.values == 1)
+
+
 def _warnings_on_trends(
     fitted: Fitted,
     treatment: Assignment,
@@ -201,17 +243,14 @@ def _warnings_on_trends(
     identification: Identification,
     functional: Functional,
 ) -> list[NbcregWarning]:
-    """Warn of staggered adoption, or else of an effect that depends on the response's scale."""
+    """Warn of a difference in differences that depends on the response's scale."""
     sample = estimator.sample
-    warnings = staggered_warnings(fitted, [treatment.name])
     is_binary = sample.treatment.arms is not None and len(treatment.labels) == 1
-    if warnings or not (identification.is_determined and is_binary) or sample.instrument:
-        return warnings
-    codes = [control.codes for control in identification.controls]
-    warnings = staggered_by_controls(treatment.name, codes, sample.treatment.values == 1)
-    if not warnings and isinstance(functional, Mean) and len(sample.groups) == 1:
+    if not (identification.is_determined and is_binary) or sample.instrument:
+        return []
+    if isinstance(functional, Mean) and len(sample.groups) == 1:
         return scale_warnings(fitted, treatment, estimator)
-    return warnings
+    return []
 
 
 def _first_stage(
@@ -288,7 +327,8 @@ def _scales_without(
 ) -> BiasScales:
     """Estimate the effects again on the same rows, without the named covariates."""
     columns = benchmark_columns(sample, names)
-    if held := [c.name for c in identification.controls if np.isin(c.columns, columns).any()]:
+    relied_on = dict.fromkeys([*identification.controls, *identification.blocks])
+    if held := [c.name for c in relied_on if np.isin(c.columns, columns).any()]:
         raise ValueError(
             f"benchmark names {listing(held)}, on which the identification of the effect rests. "
             "Name other covariates."

@@ -45,7 +45,8 @@ def read_assignments(
     treatment = with_dependent_columns(treatment, dataset.matrix)
     if instrument is None:
         return treatment, None
-    assigned = read_instrument(dataset, instrument)
+    assigned = read_instrument(dataset, instrument, treatment)
+    assigned = with_dependent_columns(assigned, dataset.matrix, treatment.positions)
     # With a dose no one set of rows complies, so the instrument enters linearly, as in 2SLS.
     return treatment, assigned.as_dose() if treatment.arms is None else assigned
 
@@ -103,6 +104,16 @@ def refuse_unsupported(
         raise ValueError(
             "Some absorbed levels have all of their responses at one end, and were not fitted, so "
             "by= and quantiles are not available. Write the factor as C(...)."
+        )
+
+
+def refuse_at_cutoff(functional: Functional, on_treated: bool, relative: bool) -> None:
+    """Raise ValueError for what the jump at a discontinuity's cutoff does not give."""
+    if is_made_of_quantiles(functional) or on_treated or relative:
+        raise ValueError(
+            "At a discontinuity, design='additive' gives the jump in the mean or in a probability "
+            "at the cutoff. It cannot go together with a quantile, on='treated' or relative=True. "
+            "Leave that out."
         )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ...covariance.estimates import Estimates
 from ...storage.migrations import Document
+from ...storage.outdated import Correction
 from ...storage.registry import describe_frame, restore_frame
 from ..descriptions import About, Key
 from ..effect_table import UNBOUNDED, EffectTable
@@ -30,6 +31,8 @@ class Details:
     is not stored.
     """
 
+    design: str | None = None
+    estimand: str | None = None
     overlap: pd.DataFrame | None = None
     first_stage: pd.DataFrame | None = None
     least_squares: pd.DataFrame | None = None
@@ -46,6 +49,12 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
 
     Attributes
     ----------
+    design : {"overlap", "additive"} or None
+        The design that was used. It is None for joint effects whose designs differ, and for an
+        effect that a release before 0.4.0 pickled.
+    estimand : str or None
+        A sentence that says what is estimated, and whose effect it is. It is None for an effect
+        that a release before 0.5.0 saved.
     overlap : DataFrame or None
         For each arm: its rows, their effective number once weighted, the range of the propensity
         score, and the share of weights that are capped. It is None without propensity scores.
@@ -72,6 +81,8 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
 
     def _attach(self, details: Details) -> None:
         self._details = details
+        self.design = details.design
+        self.estimand = details.estimand
         self.overlap = details.overlap
         self.first_stage = details.first_stage
         self.least_squares = details.least_squares
@@ -80,6 +91,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         details = self._details
         return (
             super()._to_document()
+            | {"design": details.design, "estimand": details.estimand}
             | {name: describe_frame(getattr(details, name)) for name in _FRAMES}
             | {"influence": details.influence and details.influence.to_document()}
             | {"bias_scales": details.bias_scales and vars(details.bias_scales)}
@@ -88,6 +100,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
     def _restore_details(self, document: Document) -> None:
         """Restore the diagnostics. A pickle of release 0.3.0 lacks most of them."""
         details = Details(**{name: restore_frame(document.get(name)) for name in _FRAMES})
+        details.design, details.estimand = document["design"], document["estimand"]
         if details.overlap is not None and "min. propensity" not in details.overlap:
             details.overlap = with_earlier_names(details.overlap)
         if influence := document.get("influence"):
@@ -95,6 +108,13 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         if scales := document.get("bias_scales"):
             details.bias_scales = BiasScales(**scales)
         self._attach(details)
+
+    def _corrections(self) -> list[Correction]:
+        notes = " ".join(self._about.notes)
+        if self.estimand is not None or "rows are compared within the levels of" not in notes:
+            return []
+        subject = "the effect within blocks, which was a variance-weighted average over their rows"
+        return [Correction("0.5.0", subject)]
 
     @property
     def _influence(self) -> RowInfluence | None:

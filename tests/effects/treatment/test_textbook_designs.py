@@ -8,7 +8,6 @@ from textbook import CASES, DESIGNS, EVENT_STUDIES
 import nbcreg
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
-IDENTIFIED = [name for name in DESIGNS if CASES[name] != "nothing"]
 
 
 def fit_both(name, effect):
@@ -20,16 +19,14 @@ def fit_both(name, effect):
 
 
 @pytest.mark.parametrize("effect", [0, 1])
-@pytest.mark.parametrize("name", IDENTIFIED)
+@pytest.mark.parametrize("name", DESIGNS)
 def test_the_treatment_effect_agrees_with_least_squares(name, effect):
     results, peer = fit_both(name, effect)
-    ours = results.treatment_effect("d")
+    ours = results.treatment_effect("d", design="additive" if CASES[name] == "declared" else "auto")
     assert ours.least_squares.loc["d", "Estimate"] == pytest.approx(peer.params["d"], abs=1e-6)
-    # An additive model differs from least squares only if it selects a spline by chance.
-    tolerance = (0.01 if CASES[name] == "additive" else 0.5) * ours.bse["d"]
+    tolerance = (0.5 if CASES[name] == "overlap" else 1e-4) * ours.bse["d"]
     assert ours.params["d"] == pytest.approx(peer.params["d"], abs=tolerance)
-    case = {"additive": "an additive model", "overlap": "overlap"}[CASES[name]]
-    assert f"Identified by {case}" in " ".join(str(ours).split())
+    assert ours.design == CASES[name].replace("declared", "additive")
 
 
 def test_dummies_made_by_hand_are_warned_of_since_selection_breaks_them_up():
@@ -49,6 +46,9 @@ def test_the_models_own_verbs_agree_with_least_squares(name):
         assert abs(average.params["d"] - peer.params["d"]) < average.bse["d"]
 
 
-def test_a_discontinuity_is_refused_by_its_running_variable():
-    with pytest.raises(ValueError, match="'x' determine 'd'"):
-        fit_both("discontinuity", 1)[0].treatment_effect("d")
+@pytest.mark.parametrize(
+    ("name", "running"), [("discontinuity", "x"), ("interrupted_series", "month")]
+)
+def test_a_discontinuity_is_refused_by_its_running_variable(name, running):
+    with pytest.raises(ValueError, match=f"'{running}' determine 'd'"):
+        fit_both(name, 1)[0].treatment_effect("d")

@@ -1,0 +1,188 @@
+"""What `treatment_effect` estimates when effects differ between rows.
+
+    python benchmarks/estimands.py [SAMPLES [coverage] [added_row]]
+
+`coverage` draws from the designs of tests/unequal_effects.py. A sample is right if the 95% interval
+holds the average effect. Where the default call cannot give that, a warning or a refusal is right
+too. The target is 90% in every design, and again under the declared design.
+
+`added_row` estimates an effect before and after one row is added, in designs drawn at random and at
+each threshold that chooses an estimator or a route. The target is that no effect moves by a
+standard error. A refusal on one side is counted apart, since it reports no number.
+"""
+
+import runpy
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import environment, repeat, show
+
+import nbcreg
+
+UNEQUAL = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "unequal_effects.py"))
+SPELLINGS = ["+ C(block)", "+ name", "+ {dummies}", "| block"]
+# A frame whose last row is the added one, and a formula.
+Draw = Callable[[np.random.Generator], tuple[pd.DataFrame, str]]
+
+
+def outcome(rng: np.random.Generator, name: str, declared: dict[str, str]) -> list[float]:
+    """Return the estimate, whether it covers, and whether it warns. A refusal has no estimate."""
+    study = UNEQUAL["DESIGNS"][name](rng)
+    results = nbcreg.nbc(study.formula, study.data).fit(progress=False)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", nbcreg.NbcregWarning)
+        try:
+            effect = results.treatment_effect(**study.call, **declared)
+        except ValueError:
+            return [np.nan, 0, 0]
+    low, high = effect.conf_int().iloc[0]
+    return [effect.params.iloc[0], low <= study.truth <= high, len(caught) > 0]
+
+
+def coverage(samples: int) -> None:
+    rows = []
+    for name, draw in UNEQUAL["DESIGNS"].items():
+        declarations = [{}]
+        if name in UNEQUAL["DECLARED"]:
+            declarations.append({"design": UNEQUAL["DECLARED"][name]})
+        for declared in declarations:
+            estimates, covers, warns = repeat(outcome, samples, name, declared).T
+            refuses = np.isnan(estimates)
+            may_decline = UNEQUAL["OUTCOMES"][name] != "estimate" and not declared
+            right = covers + (warns + refuses) * may_decline > 0
+            shares = {"covers": covers, "warns": warns, "refuses": refuses, "right": right}
+            rows.append(
+                {
+                    "study": name.replace("_", " "),
+                    "design": declared.get("design", "auto"),
+                    "truth": f"{draw(np.random.default_rng(0)).truth:.2f}",
+                    "mean estimate": "" if refuses.all() else f"{np.nanmean(estimates):.2f}",
+                    **{label: f"{100 * np.mean(share):.1f}" for label, share in shares.items()},
+                }
+            )
+    show(f"Unequal effects, {samples} samples", rows)
+
+
+def in_blocks(
+    rng: np.random.Generator, block: np.ndarray, rates: np.ndarray, spelling: str
+) -> tuple[pd.DataFrame, str]:
+    """Treat each block at its rate. The effect is 0 at the highest rate, and 4 at the lowest."""
+    n = len(block)
+    d = 1 * (rng.random(n) < rates[block])
+    gains = 4 * (rates.max() - rates) / np.ptp(rates)
+    data = pd.DataFrame({"block": block, "d": d, "x": rng.normal(size=n)})
+    data["y"] = rng.normal(size=len(rates))[block] + data.x + gains[block] * d + rng.normal(size=n)
+    data["name"] = "block " + data.block.astype(str)
+    data, dummies = UNEQUAL["with_dummies"](data, "block")
+    return data, "y ~ d + x " + spelling.format(dummies=dummies)
+
+
+def equal_blocks(count: int, size: int, low: float, added_block: int = 0) -> Draw:
+    """Return a design in which even blocks treat half of their rows, and odd ones `low`."""
+
+    def draw(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+        block = np.append(np.repeat(np.arange(count), size), added_block)
+        rates = np.resize([0.5, low], block.max() + 1)
+        return in_blocks(rng, block, rates, rng.choice(SPELLINGS[:3]))
+
+    return draw
+
+
+def random_blocks(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+    count = int(np.exp(rng.uniform(np.log(3), np.log(80))))
+    n = int(np.clip(count * np.exp(rng.uniform(np.log(4), np.log(100))), 100, 2000))
+    rates = rng.uniform(rng.choice([0.05, 0.2]), 0.6, count)
+    return in_blocks(rng, rng.integers(count, size=n + 1), rates, rng.choice(SPELLINGS))
+
+
+def level_without_treated_rows(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+    """One small level has no treated row, at about the size at which chance could explain that."""
+    block = np.append(np.arange(400) % 4, np.full(rng.integers(10, 17), 4))
+    return in_blocks(rng, block, np.array([0.5, 0.2, 0.5, 0.2, 0]), "+ C(block)")
+
+
+def difference(rng: np.random.Generator, units: int, years: int) -> pd.DataFrame:
+    """Odd units adopt halfway, and their effects differ."""
+    unit, year = np.divmod(np.arange(units * years), years)
+    data = pd.DataFrame({"unit": unit, "year": year, "group": unit % 2})
+    data = data.assign(post=1 * (year >= years / 2)).eval("d = group * post")
+    gains = rng.uniform(0, 4, units)[unit]
+    return data.assign(y=data.group + year / years + gains * data.d + rng.normal(size=len(unit)))
+
+
+def stray_row(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+    """A difference in differences gains a treated row in a comparison unit."""
+    data = difference(rng, 2 * rng.integers(10, 40), 2 * rng.integers(2, 6))
+    stray = data[data.group == 0].sample(1, random_state=rng).eval("d = 1").eval("y = y + 2")
+    terms = ["+ group + post", "+ C(unit) + C(year)", "| unit + year", "+ year | unit"]
+    return pd.concat([data, stray], ignore_index=True), f"y ~ d {rng.choice(terms)}"
+
+
+def as_many_years_as_units(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+    """A panel with a trend and a random treatment gains its first row of a further year."""
+    unit = np.append(np.repeat(np.arange(24), 24), 0)
+    data, _ = in_blocks(rng, unit, np.resize([0.5, 0.125], 24), "")
+    return data.assign(year=data.groupby("block").cumcount()), "y ~ d + x + year | block"
+
+
+def repeated_year(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+    """A panel with a random treatment gains a second row for one unit and year."""
+    unit = np.append(np.repeat(np.arange(40), 16), 0)
+    data, _ = in_blocks(rng, unit, np.resize([0.5, 0.125], 40), "")
+    data["year"] = data.groupby("block").cumcount() % 16
+    return data, f"y ~ d + x {rng.choice(['+ C(block) + C(year)', '+ year | block'])}"
+
+
+ADDED_ROWS: dict[str, Draw] = {
+    "blocks drawn at random": random_blocks,
+    "40 blocks of 25 rows": equal_blocks(40, 25, 0.125),
+    "the same, many with no treated row": equal_blocks(40, 25, 0.04),
+    "10 blocks of 25 rows": equal_blocks(10, 25, 0.125),
+    "a tenth block": equal_blocks(9, 16, 0.2, added_block=9),
+    "a level with no treated row": level_without_treated_rows,
+    "a stray row in a difference in differences": stray_row,
+    "as many years as units": as_many_years_as_units,
+    "a unit's year twice": repeated_year,
+}
+
+
+def move(rng: np.random.Generator, name: str) -> float:
+    """Return the change in standard errors, which is NaN if either call is refused."""
+    data, formula = ADDED_ROWS[name](rng)
+    try:
+        before, after = (
+            nbcreg.nbc(formula, rows).fit(progress=False).treatment_effect("d")
+            for rows in (data.iloc[:-1], data)
+        )
+    except ValueError:
+        return np.nan
+    return abs(after.params["d"] - before.params["d"]) / max(before.bse["d"], after.bse["d"])
+
+
+def added_row(samples: int) -> None:
+    rows = []
+    for name in ADDED_ROWS:
+        moves = repeat(move, samples, name)
+        known = moves[~np.isnan(moves)]
+        rows.append(
+            {
+                "study": name,
+                "refused": len(moves) - len(known),
+                "median move": f"{np.median(known):.2f}" if len(known) else "",
+                "largest move": f"{known.max():.2f}" if len(known) else "",
+                "moves past 1": int((known > 1).sum()),
+            }
+        )
+    show(f"One added row, in standard errors, {samples} samples", rows)
+
+
+if __name__ == "__main__":
+    print(environment())
+    n_samples = int(sys.argv[1]) if sys.argv[1:] else 200
+    for part in (coverage, added_row):
+        if part.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            part(n_samples)

@@ -1,0 +1,208 @@
+"""The sentence that says what each estimator estimates, and the warning on unequal weights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.checks import listing
+from ..._support.tolerances import ROUNDING, TINY
+from ..._support.typing import Array
+from ..._support.warnings import InferenceWarning, NbcregWarning
+from ...estimation.projection import Projection
+from ..estimands import Functional, Mean
+from ..quantile_average import is_made_of_quantiles
+from .discontinuity import cutoff_of
+from .doubly_robust import DoublyRobust
+from .estimator import Estimator
+from .identification_step import Identification
+from .sample import Sample
+
+# A weighted average of effects differs from the plain one by at most their standard deviation
+# times the weights' coefficient of variation. Weights are far from equal beyond this coefficient.
+_UNEQUAL = 0.2
+
+
+class Estimand(NamedTuple):
+    """Whose effect is estimated: a `sentence`, and the `rows` that a summary's heading names."""
+
+    sentence: str
+    rows: str
+
+
+def state_estimand(
+    whole: Sample,
+    estimator: Estimator,
+    identification: Identification,
+    affected: str,
+    relative: bool,
+) -> Estimand:
+    """Say what the estimator estimates.
+
+    `whole` is the sample before any rows were left out, and `affected` is as in `affected_by`.
+    """
+    sample = estimator.sample
+    effect = f"effect of {sample.treatment.name!r} on {affected}"
+    on_treated = estimator.target_arm(1) is not None
+    if isinstance(estimator, DoublyRobust):
+        sentence, rows = _of_weighting(whole, estimator, effect)
+    else:
+        sentence, rows = _of_least_squares(sample, identification, effect, on_treated)
+    if len(sample.groups) > 1:
+        sentence += ", within each group of by="
+    if relative:
+        whose = "the treated" if on_treated else "compliers" if sample.instrument else "all rows"
+        baseline = f"what {whose} would have had without the treatment"
+        if isinstance(estimator, DoublyRobust):
+            baseline = "what they would have had without the treatment"
+        elif sample.treatment.arms is None:
+            baseline = "the observed mean"
+        sentence += f", as a share of {baseline}"
+    return Estimand(f"{sentence}.", rows)
+
+
+def affected_by(functionals: list[Functional], response: str) -> str:
+    """Return what the treatment affects, in words, such as "the mean of 'wage'"."""
+    first = functionals[0]
+    if isinstance(first, Mean):
+        return f"the mean of {response!r}"
+    if is_made_of_quantiles(first):
+        return f"{f'the {first.label}' if len(functionals) == 1 else 'quantiles'} of {response!r}"
+    return f"P({response} <= y)"
+
+
+def _of_weighting(whole: Sample, estimator: DoublyRobust, effect: str) -> Estimand:
+    """Describe the doubly robust estimator's average, which counts each target row alike."""
+    sample = estimator.sample
+    n_used = sample.problem.nobs
+    is_whole = n_used == whole.problem.nobs
+    kept = "" if is_whole else f" among the {n_used} rows that were kept"
+    if sample.instrument is not None:
+        return Estimand(
+            f"The {effect} of the compliers{kept}, whose treatment {sample.assigned.name!r} moves "
+            "(the local average treatment effect)",
+            "compliers",
+        )
+    if estimator.target_arm(1) is not None:
+        rows = "the treated" if is_whole else "the treated kept"
+        return Estimand(f"The {effect} over the treated rows{kept} (the ATT)", rows)
+    if is_whole:
+        return Estimand(f"The {effect} over all rows (the average treatment effect)", "all rows")
+    return Estimand(f"The {effect} over the {n_used} rows that were kept", "the rows kept")
+
+
+def _of_least_squares(
+    sample: Sample, identification: Identification, effect: str, on_treated: bool
+) -> Estimand:
+    """Describe what one regression on all rows averages (Frisch, Waugh and Lovell)."""
+    assigned = sample.assigned
+    who = "" if sample.instrument is None else " of the compliers"
+    if (running := identification.running_variable) is not None:
+        cutoff = cutoff_of(assigned, running)
+        where = f"the steps in {running.name!r}"
+        if cutoff is not None:
+            where = f"the cutoff, {running.name} = {cutoff:g}"
+        return Estimand(f"The {effect}{who} at {where}", "the cutoff")
+    weights = f"how much of {assigned.name!r} the controls leave unexplained"
+    if identification.is_determined and assigned.arms is not None and sample.instrument is None:
+        sentence = (
+            f"The {effect} over the treated rows, which least squares weights by {weights}; it is "
+            "the ATT if those weights are equal, as in a balanced panel with one date of adoption"
+        )
+        rows = "the treated"
+    else:
+        method = "least squares" if sample.instrument is None else "two-stage least squares"
+        unit = " per unit" * (sample.treatment.arms is None)
+        sentence = (
+            f"The variance-weighted average {effect}{who}{unit}: as in {method}, rows count by "
+            f"{weights}"
+        )
+        rows = "variance-weighted rows" if sample.instrument is None else "weighted compliers"
+    if len(assigned.main) < assigned.columns.shape[1]:
+        target = "the treated" if on_treated else "all rows"
+        sentence += f"; its products with the controls are averaged over {target}"
+    return Estimand(sentence, rows)
+
+
+def weight_warnings(estimator: Estimator, identification: Identification) -> list[NbcregWarning]:
+    """Warn if least squares weights the rows' effects far from equally.
+
+    A dose's compliers count by how far the instrument moves them, which the data do not show. A
+    cutoff has one effect. Neither is examined.
+    """
+    sample = estimator.sample
+    has_dose_compliers = sample.instrument is not None and sample.treatment.arms is None
+    if isinstance(estimator, DoublyRobust) or identification.running_variable or has_dose_compliers:
+        return []
+    assigned = sample.assigned
+    on_treated = identification.is_determined or estimator.target_arm(1) is not None
+    variation = _variation_of_weights(estimator, on_treated and assigned.arms is not None)
+    if variation <= _UNEQUAL:
+        return []
+    if assigned.arms is None:
+        remedy = "Compare groups with by=, or cut the dose into levels"
+    elif trends := [control.name for control in identification.controls if not control.is_factor]:
+        remedy = f"Give each value of {listing(trends)} its own effect, by writing it after a bar"
+    elif identification.determination and identification.determination.kind == "cells":
+        remedy = "For the effect on the treated of a panel, use event_study()"
+    else:
+        remedy = "For the plain average, pass design='overlap'"
+    given = identification.names or [block.name for block in identification.blocks]
+    return [
+        InferenceWarning(
+            f"Least squares weights the rows' effects far from equally: given "
+            f"{listing(given) if given else 'the controls'}, {assigned.name!r} varies more in "
+            f"some rows than in others (the weights' coefficient of variation is {variation:.2f}). "
+            f"If effects differ, the estimate is not their plain average. {remedy}."
+        )
+    ]
+
+
+def _variation_of_weights(estimator: Estimator, on_treated: bool) -> float:
+    """Return the coefficient of variation of the weights that least squares gives to effects.
+
+    Let r be the treatment less its fit by the controls. A treated row's effect has a weight
+    proportional to its r. If the treatment is random given the controls x, any row's has one
+    proportional to E[r² | x]. The result is the largest over the arms and the groups of by=.
+    """
+    sample = estimator.sample
+    assigned = sample.assigned
+    rows = sample.problem.rows
+    columns = np.column_stack([sample.group_indicators(), estimator.controls])
+    fit = Projection(columns, rows.weights, rows.absorption)
+    treatments = [assigned.values / assigned.values.std()]
+    if assigned.arms is not None:
+        treatments = [1.0 * (assigned.arms == arm) for arm in range(1, len(assigned.moves))]
+    variations = [0.0]
+    for treatment in treatments:
+        residuals = fit.residuals(treatment)
+        for group in sample.groups:
+            target = rows.weights * group * (treatment if on_treated else 1)
+            if target @ residuals**2 <= ROUNDING * target.sum():
+                continue  # The group identifies nothing, which has its own warning.
+            target = target / target.sum()
+            weights = residuals if on_treated else residuals**2
+            mean = target @ weights
+            if on_treated:
+                variance = target @ (weights - mean) ** 2
+            else:
+                centred = np.where(group, weights - mean, 0)
+                variance = _explained_variance(fit, centred, rows.n_absorbed) / (
+                    rows.weights @ group
+                )
+            variations.append(math.sqrt(max(variance, 0)) / max(abs(mean), TINY))
+    return max(variations)
+
+
+def _explained_variance(fit: Projection, values: Array, n_absorbed: int) -> float:
+    """Return the variance of the fit to centred `values`, less what noise alone could give.
+
+    With k degrees of freedom, m effective rows and a residual variance σ², noise gives σ²χ²ₖ / m.
+    Its mean and three of its standard deviations are taken off.
+    """
+    n_fitted = fit.rank + n_absorbed
+    n_rows = 1 / (fit.weights @ fit.weights)
+    unexplained = fit.weights @ fit.residuals(values) ** 2
+    noise = unexplained / max(n_rows - n_fitted, 1)
+    by_chance = noise * (n_fitted + 3 * math.sqrt(2 * n_fitted))
+    return float(fit.weights @ values**2 - unexplained - by_chance)
