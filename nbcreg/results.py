@@ -482,12 +482,13 @@ class NonparametricBoxCoxResults(FittedResults):
         unit: str | None = None,
         relative: bool = False,
         leads: int | None = None,
+        trends: str = "model",
     ) -> EventStudy:
-        """Estimate a treatment's effect, in the response's units, in each period since adoption.
+        """Estimate a treatment's effect in each period since adoption.
 
         It is for ``y ~ treated + ... | unit + year``, and right under staggered adoption and
-        effects that differ by cohort and time. Trends must be parallel in g(y). Standard errors
-        are clustered by unit, unless the fit names other clusters.
+        effects that differ by cohort and time. Standard errors are clustered by unit, unless the
+        fit names other clusters.
 
         Parameters
         ----------
@@ -501,6 +502,11 @@ class NonparametricBoxCoxResults(FittedResults):
             Whether to give effects as shares of the untreated mean.
         leads : int, optional
             The number of placebo periods before adoption; by default up to 5.
+        trends : {"model", "ranks"}, default "model"
+            What would have held without the treatment. With "model", trends are parallel in the
+            fitted g(y), and effects are in the response's units. With "ranks", the adopters keep
+            their rank among the units not yet treated, whatever the scale, and effects are in
+            percentile points. Ranks are the safer test when adopters differ in level.
 
         Returns
         -------
@@ -511,6 +517,9 @@ class NonparametricBoxCoxResults(FittedResults):
         Borusyak, Jaravel and Spiess (2024). Revisiting event-study designs: robust and efficient
         estimation.
 
+        Athey and Imbens (2006). Identification and inference in nonlinear difference-in-differences
+        models.
+
         Examples
         --------
         >>> import numpy as np, pandas as pd, nbcreg
@@ -520,8 +529,10 @@ class NonparametricBoxCoxResults(FittedResults):
         >>> results = nbcreg.nbc("y ~ d | unit + year", data).fit()
         >>> results.event_study("d", time="year").params.loc[0:].round(0).tolist()
         [1.0, 2.0]
+        >>> results.event_study("d", time="year", trends="ranks").params.loc[0:].round(-1).tolist()
+        [30.0, 40.0]
         """
-        return study_event(self._fitted, variable, time, unit, relative, leads)
+        return study_event(self._fitted, variable, time, unit, relative, leads, trends)
 
     def test_constant_slopes(self, names: Any = None, degree: int = 1) -> SlopeConstancyTest:
         """Test the model's assumption that the slopes are the same at every threshold.

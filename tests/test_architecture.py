@@ -19,6 +19,7 @@ LAYERS = [
     {"formula"},
     {"report", "storage"},
     {"fitting"},
+    {"opinions"},
     {"hypotheses"},
     {"effects"},
     {"effects.marginal"},

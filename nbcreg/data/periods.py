@@ -31,6 +31,11 @@ def _distinct(times: pd.Series) -> pd.Series:
     return pd.Series(np.asarray(times.unique(), dtype=object))
 
 
+def is_named_like_time(name: str) -> bool:
+    """Return whether a column's name, such as "fiscal_year", suggests that it holds times."""
+    return _TIME_NAME.fullmatch(name) is not None
+
+
 def has_time_order(times: pd.Series) -> bool:
     """Return whether these are numbers, dates, ISO dates as text, or ordered categories."""
     if _is_ordered_categorical(times):

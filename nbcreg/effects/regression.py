@@ -140,6 +140,15 @@ class Regression:
         """Return a response's residuals in the regression's rows, not adjusted for leverage."""
         return self._fit.residuals(response[self._rows])
 
+    @property
+    def projection(self) -> Projection:
+        """The least-squares fit itself."""
+        return self._fit
+
+    def enlarged(self, residuals: Array) -> Array:
+        """Return the residuals of the regression's rows, enlarged for their leverage."""
+        return residuals / np.sqrt(np.maximum(self._residual_shares, _LEAST_RESIDUAL_SHARE))
+
     def average_prediction(
         self, response: Array, target: Array, at: Array, extra: ExtraRegressor | None = None
     ) -> Estimate:

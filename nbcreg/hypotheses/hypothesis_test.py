@@ -33,6 +33,7 @@ from .hypothesis import Hypothesis
 from .methods import CLASSICAL, statistic_named
 from .model_checks import flexible_pvalue, is_quick, overturns, varying_slope_sentences
 from .partial_fit import PartialFit
+from .policy_check import notes_on_policy
 from .run import PreparedTest, prepare_test
 from .statistic import Outcome, Statistic
 
@@ -403,6 +404,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
     """Return a test, after issuing its warnings."""
     test = HypothesisTest(fitted, hypothesis, method)
+    test._notes.add(*notes_on_policy(test._prepared, test.pvalue))
     test._notes.issue()
     return test
 

@@ -76,6 +76,7 @@ def test_the_adaptive_test_finds_a_difference_in_differences_and_no_placebo(form
     assert treated.pvalue < 1e-10 and placebo.pvalue > 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The effect depends on the response")
 def test_the_adaptive_test_says_that_unequal_spreads_may_be_its_cause():
     data = panel().eval("y = mean + noise * (1 + 2 * group)")
     with pytest.warns(InferenceWarning, match="differ in the spread"):

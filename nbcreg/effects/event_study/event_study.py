@@ -6,43 +6,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._support.checks import check_count, listing
+from ..._support.checks import check_choice, check_count, listing
 from ..._support.typing import Array
-from ..._support.warnings import DataWarning, InferenceWarning, Notes
+from ..._support.warnings import DataWarning, Notes
 from ...covariance.estimates import Estimates
-from ...covariance.small_samples import few_clusters_warnings, small_sample_warnings
 from ...data.periods import longest_uneven_step, period_numbers
 from ...fitting.fitted import Fitted
 from ...fitting.identification import is_absorbed
+from ...opinions.percentile_rises import PERCENTILE_POINTS
 from ...report import plots
-from ...report.tables import Grid, estimates_frame, probability, tidy_frame
+from ...report.tables import Grid, probability
 from ...storage.migrations import Document
 from ..descriptions import About, Key
-from ..effect_table import UNBOUNDED, EffectTable
-from ..estimate import Estimate, with_covariance
+from ..effect_table import EffectTable
 from ..inverted_tests import Interval
 from ..joint_test import JointTest
 from ..treatment.assignment import Assignment, read_treatment, variable_name
 from ..treatment.row_influence import RowInfluence
 from ..treatment.treatment_effect import Details, TreatmentEffect
-from .imputation import Imputation
-from .panel import Panel, read_panel
+from .model_study import effects_by_model
+from .panel import MOST_PERIODS, Panel, read_panel
+from .period_effects import PeriodEffects
 from .period_labels import searchable_periods
-from .study_sample import StudySample, make_imputation
+from .rank_study import effects_on_ranks
 
-# More leads leave fewer periods to compare them with, and weaken their joint test.
-_DEFAULT_LEADS = 5
-MOST_PERIODS = 500
-# Two scales give different answers if these are this many standard errors apart.
-_APART = 2
 _AXIS = "periods since adoption"
+_ESTIMANDS = {
+    "model": "The average effect on the treated rows that untreated ones can be compared with.",
+    "ranks": "The average rise in a treated unit's percentile among the units not yet treated.",
+}
 
 
 class EventStudy(EffectTable, kind="event study"):
     """A treatment's effect in each period since its adoption, as returned by ``event_study``.
 
     Period 0 is the first treated period. The negative periods are leads: placebo effects, which
-    are 0 if trends are parallel.
+    are 0 if the study's assumption holds. The effects are in the response's units, or in percentile
+    points with ``trends="ranks"``.
 
     Attributes
     ----------
@@ -101,6 +101,11 @@ class EventStudy(EffectTable, kind="event study"):
         """Return the positions of the effects that `test_equal` compares, which are not leads."""
         return np.flatnonzero(self._labels >= 0)
 
+    def _axis_label(self, alpha: float, simultaneous: bool) -> str:
+        label = super()._axis_label(alpha, simultaneous)
+        on_ranks = self._about.settings.get("Units") == PERCENTILE_POINTS
+        return label.replace("effect on", "rise in the percentile of", on_ranks)
+
     def plot(self, ax: Any = None, alpha: float = 0.05, simultaneous: bool = False) -> Any:
         """Plot the effects and their intervals against the periods since adoption.
 
@@ -120,84 +125,73 @@ class EventStudy(EffectTable, kind="event study"):
 
 
 def study_event(
-    fitted: Fitted, variable: Any, time: Any, unit: str | None, relative: bool, leads: int | None
+    fitted: Fitted,
+    variable: Any,
+    time: Any,
+    unit: str | None,
+    relative: bool,
+    leads: int | None,
+    trends: str,
 ) -> EventStudy:
     """Carry out `event_study`, whose docstring describes the arguments."""
+    check_choice("trends", trends, ["model", "ranks"])
     if leads is not None:
         check_count("leads", leads, least=0, most=MOST_PERIODS)
     if relative not in (True, False):
         raise ValueError(f"relative must be True or False, not {relative!r}.")
-    treatment = _read_binary_treatment(fitted, variable)
-    panel = read_panel(fitted.dataset.as_given, fitted.problem.weights, treatment, time, unit)
-    sample = StudySample.of(fitted.problem, panel)
-    lags = _lag_periods(panel, sample)
-    problem, imputation = make_imputation(fitted, treatment, panel, sample)
+    if relative and trends == "ranks":
+        raise ValueError(
+            "relative=True and trends='ranks' cannot go together: an effect on ranks is in "
+            "percentile points, and is no share of the response. Leave out one of them."
+        )
+    treatment = _read_binary_treatment(fitted, variable, trends)
+    dataset = fitted.dataset.as_given
+    panel = read_panel(dataset, fitted.problem.weights, treatment, time, unit)
+    if trends == "ranks":
+        effects = effects_on_ranks(fitted, treatment, panel, leads)
+    else:
+        effects = effects_by_model(fitted, treatment, panel, relative, leads)
 
-    event_time = panel.event_time
-    estimated_time = event_time[sample.estimated]
-    lag_effects = [imputation.effect(estimated_time == lag) for lag in lags]
-    lag_shares = np.array([problem.weights @ (estimated_time == lag) for lag in lags])
-    average = Estimate.average(lag_effects, lag_shares)
-    lead_periods = _lead_periods(estimated_time, leads)
-    lead_effects = imputation.leads((estimated_time[:, None] == lead_periods).astype(float))
-    periods = lead_periods[: len(lead_effects)][::-1].tolist() + lags
-
-    effects = [*reversed(lead_effects), *lag_effects, average]
-    row_sets = [event_time == period for period in periods] + [panel.treated]
-    reported = [
-        _as_reported(effect, rows, relative, panel, sample, imputation)
-        for effect, rows in zip(effects, row_sets, strict=True)
-    ]
-    estimates = with_covariance(problem, reported)
-
-    notes = _notes_on_design(panel, sample, len(lead_effects), leads)
-    if fitted.problem.covariance.n_clusters is None:
-        notes.add(*few_clusters_warnings(problem))
-    labels = [f"period {period}" for period in periods] + ["average"]
-    notes.add(*small_sample_warnings(labels, estimates.degrees, problem))
-    linear_effects = imputation.linear_effects([estimated_time == lag for lag in lags])
-    linear = _linear_average(
-        Estimate.average(linear_effects, lag_shares), relative, panel, sample, imputation
-    )
-    linear_estimates = with_covariance(problem, linear)
-    notes.add(*_notes_on_scale(estimates, linear_estimates))
+    notes = _notes_on_design(panel, effects, leads)
+    notes.add(*effects.notes)
     notes.issue()
     settings: dict[str, object] = {
         "Treatment": treatment.name,
-        "Units": "share of untreated" if relative else "the response's",
+        "Units": effects.units,
         "Adopting units": int(panel.adoption.adopts.sum()),
         "Cohorts": panel.adoption.n_cohorts,
     }
+    problem = effects.problem
     about = replace(
         About.of(fitted, settings, notes.sentences),
         cov_type=problem.options.cov_type,
         n_clusters=problem.covariance.n_clusters,
     )
-    by_period = estimates.take(np.arange(len(periods)))
-    bounds = (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED
-    values = np.array([effect.influence for effect in reported])
-    rows = np.flatnonzero(sample.among_fitted)
-    of_periods = RowInfluence.of_problem(fitted.dataset.as_given, rows, problem, values[:-1])
-    influence = replace(of_periods, values=values[-1:])
-    least_squares = None
-    if linear:
-        least_squares = tidy_frame(estimates_frame(linear_estimates, [treatment.name], 0.05), 0.05)
-    overall = TreatmentEffect(
-        estimates.take(np.array([len(periods)])),
+    n_periods = len(effects.periods)
+    of_periods = RowInfluence.of_problem(dataset, effects.rows, problem, effects.influence[:-1])
+    of_average = replace(of_periods, values=effects.influence[-1:].copy())
+    average = TreatmentEffect(
+        effects.estimates.take(np.array([n_periods])),
         [Key(treatment.name)],
         about,
-        bounds=bounds,
-        details=Details(influence=influence, least_squares=least_squares),
+        bounds=effects.bounds,
+        details=Details(
+            influence=of_average,
+            least_squares=effects.least_squares,
+            design="additive",
+            estimand=_ESTIMANDS[trends],
+        ),
     )
-    return EventStudy(by_period, periods, about, overall, bounds, of_periods)
+    by_period = effects.estimates.take(np.arange(n_periods))
+    return EventStudy(by_period, effects.periods, about, average, effects.bounds, of_periods)
 
 
-def _read_binary_treatment(fitted: Fitted, variable: Any) -> Assignment:
+def _read_binary_treatment(fitted: Fitted, variable: Any, trends: str) -> Assignment:
     """Return the treatment, after checking that it and the model suit an event study."""
     dataset = fitted.dataset.as_given
     if dataset.absorbed is None:
         raise ValueError("event_study() needs absorbed units. Write 'y ~ treated | unit + year'.")
-    if not dataset.cells.are_exact or dataset.response.labels is not None:
+    if not dataset.cells.are_exact or (dataset.response.labels is not None and trends == "model"):
         raise ValueError(
             f"event_study() needs a number in every row, and {dataset.response.name!r} is censored "
             "or holds labels. Study a 0/1 indicator of it instead."
@@ -213,104 +207,12 @@ def _read_binary_treatment(fitted: Fitted, variable: Any) -> Assignment:
     return treatment
 
 
-def _lag_periods(panel: Panel, sample: StudySample) -> list[int]:
-    """Return the periods since adoption, from 0 on, in which an effect can be estimated."""
-    lags = np.unique(panel.event_time[sample.estimated & panel.treated]).astype(int).tolist()
-    if not 0 < len(lags) <= MOST_PERIODS:
-        raise ValueError(
-            f"{len(lags)} periods since adoption have both treated and untreated units. There "
-            f"must be from 1 to {MOST_PERIODS}: add units that adopt later or never, or merge "
-            "periods."
-        )
-    return lags
-
-
-def _lead_periods(event_time: Array, leads: int | None) -> Array:
-    """Return the periods that get a placebo effect, from -1 backwards.
-
-    The adopters' rows before the earliest lead are the baseline. By default, the leads stop before
-    one whose baseline would have under half as many rows as the lead itself.
-    """
-    before_adoption = event_time[np.isfinite(event_time) & (event_time < 0)].astype(int)
-    periods, n_rows = np.unique(before_adoption, return_counts=True)
-    periods = periods[::-1]
-    n_rows = n_rows[::-1]
-    if leads is None:
-        n_baseline_rows = len(before_adoption) - np.cumsum(n_rows)
-        leads = min(_DEFAULT_LEADS, int(np.argmin(2 * n_baseline_rows >= n_rows)))
-    return periods[: min(leads, len(periods) - 1)]
-
-
-def _as_reported(
-    effect: Estimate,
-    rows: Array,
-    relative: bool,
-    panel: Panel,
-    sample: StudySample,
-    imputation: Imputation,
-) -> Estimate:
-    """Extend an effect on the estimated rows among `rows` to all counted rows among them.
-
-    Groups with no variation in the outcome add an effect of 0. If `relative`, the result is then
-    divided by the untreated mean, which is the observed mean less the effect.
-    """
-    counted_weights = panel.weights * (rows & sample.counted)
-    estimated_share = counted_weights[sample.estimated].sum() / counted_weights.sum()
-    effect = effect.times(estimated_share)
-    if not relative:
-        return effect
-    mean = np.average(panel.response, weights=counted_weights)
-    observed = imputation.mean_response(rows[sample.estimated]).times(estimated_share, mean)
-    untreated = observed - effect
-    if not untreated.value > 0:
-        raise ValueError(
-            "relative=True needs an untreated value above 0, and the untreated mean is "
-            f"{untreated.value:.4g} in some period. Leave out relative=."
-        )
-    return effect.over(untreated)
-
-
-def _linear_average(
-    effect: Estimate, relative: bool, panel: Panel, sample: StudySample, imputation: Imputation
-) -> list[Estimate]:
-    """Return the linear imputation's average as reported, or nothing if it has no baseline."""
-    try:
-        return [_as_reported(effect, panel.treated, relative, panel, sample, imputation)]
-    except ValueError:
-        return []
-
-
-def _notes_on_scale(estimates: Estimates, linear: Estimates) -> list[str | InferenceWarning]:
-    """Give the average under parallel trends in y, as a warning if it is another answer.
-
-    The average is the last of `estimates`. Skewed errors alone can bend the fitted g.
-    """
-    if not len(linear.values):
-        return []
-    sentence = (
-        "If trends are parallel in the response itself, imputation by least squares gives an "
-        f"average of {linear.values[0]:.4g} (standard error {linear.standard_errors[0]:.4g})."
-    )
-    gap = abs(estimates.values[-1] - linear.values[0])
-    if not gap > _APART * estimates.standard_errors[-1]:
-        return [sentence]
-    return [
-        InferenceWarning(
-            f"The effect depends on the response's scale. Its average is "
-            f"{estimates.values[-1]:.4g} if trends are parallel in the fitted g(y), as assumed "
-            f"here. {sentence} The data may not say which holds, so report both. The second is "
-            "in average.least_squares."
-        )
-    ]
-
-
-def _notes_on_design(
-    panel: Panel, sample: StudySample, n_leads: int, leads_wanted: int | None
-) -> Notes:
+def _notes_on_design(panel: Panel, effects: PeriodEffects, leads_wanted: int | None) -> Notes:
     """Say what the study assumes, which rows it leaves out, and how it counts time."""
+    n_leads = sum(period < 0 for period in effects.periods)
     assumptions = (
-        "The study assumes that trends in g(y) would have been parallel without the treatment, "
-        "and that no unit responded before it adopted."
+        f"The study assumes that {effects.assumption} without the treatment, and that no unit "
+        "responded before it adopted."
     )
     if n_leads:
         check = "Each lead is compared with the periods before all leads, which partly tests this."
@@ -320,34 +222,29 @@ def _notes_on_design(
 
     adoption = panel.adoption
     n_always_treated = int((np.isfinite(adoption.first_treated) & ~adoption.adopts).sum())
-    n_unmatched = int((panel.treated & adoption.adopts[panel.units] & ~sample.counted).sum())
+    n_unmatched = int((adoption.adopts[panel.units[panel.treated]] & ~effects.counted).sum())
     if n_always_treated or n_unmatched:
         notes.add(
             f"The study leaves out {n_always_treated} units that are always treated, and "
             f"{n_unmatched} treated rows that have no untreated row to be compared with in their "
             "unit, period or other absorbed level."
         )
-    if sample.constant.any():
-        share = panel.weights @ sample.constant / (panel.weights @ sample.counted)
-        notes.add(
-            f"{share:.0%} of the rows are in groups with no variation in the outcome. They were "
-            "left out of the fit, and count here with an effect of 0."
-        )
     if adoption.is_uncertain.any():
         notes.add(
             f"{int(adoption.is_uncertain.sum())} units have a gap just before their first treated "
             "row, and may have adopted during that gap. The study dates adoption at that row."
         )
-    is_empty = ~np.isin(period_numbers(panel.times), panel.periods)
+    times = panel.times.drop_duplicates()
+    is_empty = np.bincount(panel.periods, minlength=len(times))[period_numbers(times)] == 0
     if is_empty.any():
         notes.add(
             DataWarning(
-                f"No row has a response at the times {listing(panel.times[is_empty].unique())}. "
+                f"No row has a response at the times {listing(times[is_empty].unique())}. "
                 "They still count as periods and date adoption, but they leave a gap: some periods "
                 "since adoption are averages over fewer cohorts than their neighbours."
             )
         )
-    step = longest_uneven_step(panel.times)
+    step = longest_uneven_step(times)
     if step is not None:
         notes.add(
             DataWarning(

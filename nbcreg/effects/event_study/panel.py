@@ -1,6 +1,7 @@
 """The panel behind an event study: each row's unit, its period and its time since adoption."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,18 @@ import pandas as pd
 
 from ..._support.checks import listing
 from ..._support.typing import Array
+from ...data.adoption_dates import Adoption
 from ...data.dataset import Dataset
 from ...data.labels import Absorbed, ConstantGroups, numbered
 from ...data.periods import period_numbers
 from ...data.rows import per_row
 from ...estimation.absorption import Absorption, is_nested
-from ..adoption import Adoption
+from ...opinions.policy import Policy
 from ..treatment.assignment import Assignment
+
+# More leads leave fewer periods to compare them with, and weaken their joint test.
+_DEFAULT_LEADS = 5
+MOST_PERIODS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +54,51 @@ class Panel:
     adoption: Adoption
     times: pd.Series
 
-    @property
+    @cached_property
     def event_time(self) -> Array:
         """Each row's number of periods since adoption, which is -inf if its unit never adopts."""
         return self.periods - self.adoption.first_treated[self.units]
+
+    def counts(self, of_fitted: Array | None) -> Array | None:
+        """Return all rows' frequency weights given the fitted rows', or None if there are none."""
+        if of_fitted is None:
+            return None
+        return np.round(self.weights * (of_fitted[0] / self.weights[0]))
+
+    def lead_periods(self, rows: Array, counts: Array | None, leads: int | None) -> Array:
+        """Return the periods that get a placebo effect, from -1 backwards, given a mask of `rows`.
+
+        The adopters' rows before the earliest lead are the baseline. By default, the leads stop
+        before one whose baseline would have under half as many rows as the lead itself. `counts`
+        are the frequency weights of the fitted rows.
+        """
+        rows = rows & np.isfinite(self.event_time) & (self.event_time < 0)
+        repeats = self.counts(counts)
+        repeats = None if repeats is None else repeats[rows]
+        n_rows = np.bincount(-self.event_time[rows].astype(np.intp), repeats)
+        periods = -np.flatnonzero(n_rows)
+        if not len(periods):
+            return periods
+        n_rows = n_rows[-periods]
+        if leads is None:
+            n_baseline_rows = n_rows.sum() - np.cumsum(n_rows)
+            leads = min(_DEFAULT_LEADS, int(np.argmin(2 * n_baseline_rows >= n_rows)))
+        return periods[: min(leads, len(periods) - 1)]
+
+    def policy(self, treatment: Assignment) -> Policy:
+        """Return the panel as the estimators that do not rest on the model take it."""
+        time = "year" if self.times.name is None else str(self.times.name)
+        rows = self.units, self.periods, self.response, self.weights
+        return Policy(treatment.name, time, treatment.positions, *rows, self.adoption.first_treated)
+
+
+def require_few_lags(n_lags: int) -> None:
+    """Raise ValueError unless some periods since adoption have an effect, and not too many."""
+    if not 0 < n_lags <= MOST_PERIODS:
+        raise ValueError(
+            f"{n_lags} periods since adoption have both treated and untreated units. There must be "
+            f"from 1 to {MOST_PERIODS}: add units that adopt later or never, or merge periods."
+        )
 
 
 def read_panel(
@@ -97,7 +144,7 @@ def read_panel(
         weights,
         response,
         adoption,
-        rows["time"],
+        rows["time"].rename(fitted_times.name),
     )
 
 

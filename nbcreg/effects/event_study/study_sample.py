@@ -1,22 +1,45 @@
-"""The rows and the controls that an event study uses, and the estimator built on them."""
+"""The rows and the controls that an event study uses."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._kernels.cholesky import unexplained_shares
+from ..._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from ..._support.typing import Array
-from ...covariance.kinds import with_options
-from ...estimation.absorption import informative_rows, is_nested
+from ..._support.warnings import InferenceWarning, NbcregWarning
+from ...estimation.absorption import Absorption, informative_rows, is_nested
+from ...estimation.cells import Cells
+from ...estimation.design import NO_COLUMNS
 from ...estimation.fit import without
-from ...estimation.problem import Problem
+from ...estimation.full import Full
+from ...estimation.known_rows import Rows, renumbered
+from ...estimation.problem import Problem, RowProblem
+from ...estimation.projection import Projection
+from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
 from ...selection.procedures import procedure_of
 from ...selection.tuning import QUIET
 from ..marginal.refitting import fit_of_test
+from ..row_subsets import design_of_rows, problem_of_rows, subproblem
 from ..treatment.assignment import Assignment
-from .imputation import Imputation
 from .panel import Panel
-from .untreated_model import UntreatedModel, for_other_columns, identified_rows, panel_problem
+
+# A column is identified if the untreated rows leave this share of its variance unexplained. It is
+# a hundred times what the treated rows' negligible weights can leave.
+IDENTIFIED = HALF_THE_DIGITS / 10
+
+
+def identified_rows(codes: Array, rows: Array) -> Array:
+    """Return whether `rows` alone identify the sum of each row's fixed effects.
+
+    Each of a row's levels must occur in `rows`, and `rows` must connect those levels.
+    """
+    codes = renumbered(codes, rows)
+    identified = np.asarray((codes >= 0).all(axis=1))
+    if identified.any():
+        identified[identified] = Absorption(codes[rows]).are_connected(codes[identified])
+    return identified
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,13 +79,14 @@ class StudySample:
         untreated = ~panel.treated[:n_fitted]
         estimated = identified_rows(codes, untreated)
         constant = np.arange(len(panel.periods)) >= n_fitted
-        if estimated.any():
+        # If no row was left out, the fit has done the cleaning.
+        if estimated.any() and not (estimated.all() and codes is problem.design.absorption.codes):
             rows = np.flatnonzero(estimated)
             y = panel.response[rows]
             estimated[rows], constant[rows] = informative_rows(
                 list(codes[rows].T), counts[rows], y, y
             )
-        if estimated.any():
+        if estimated.any() and not estimated.all():
             estimated &= identified_rows(codes, untreated & estimated)
 
         period_has_untreated = np.bincount(panel.periods, ~panel.treated) > 0
@@ -81,38 +105,99 @@ class StudySample:
         return self.estimated[: len(self.codes)]
 
 
-def make_imputation(
-    fitted: Fitted, treatment: Assignment, panel: Panel, sample: StudySample
-) -> tuple[Problem, Imputation]:
-    """Return the problem of the sample's rows, and the estimator of their effects.
+def clustered_rows(fitted: Fitted, panel: Panel, sample: StudySample) -> RowProblem:
+    """Return the sample's rows, clustered by unit unless the fit has clusters of its own."""
+    rows = fitted.problem.rows.absorbing(sample.codes).subset(sample.among_fitted)
+    options = fitted.problem.options
+    if fitted.problem.covariance.n_clusters is None:
+        units = renumbered(panel.units[:, None], sample.estimated)[sample.estimated, 0]
+        rows = replace(rows, groups=units.astype(np.intp))
+        options = replace(options, cov_type="cluster", use_correction=True)
+    return problem_of_rows(rows, options)
 
-    The problem's covariance is clustered by unit, unless the fit has clusters of its own.
+
+@dataclass(frozen=True, eq=False)
+class StudyColumns:
+    """The k controls, and the j other columns that involve the treatment, in a sample's n rows.
+
+    The treatment's own column is not among them, since the treated cells' effects stand for it.
+
+    Attributes
+    ----------
+    observed, untreated : (n, k + j) arrays
+        The columns as observed, and as they would be without the treatment.
+    standardized : (n, k) array
+        The controls less their absorbed effects, with a variance of 1.
+    warnings : list of NbcregWarning
     """
-    rows = sample.among_fitted
-    selected = _select_controls(fitted, treatment, sample)
-    controls = without(selected.fit.columns, treatment.positions)
-    is_in_model = np.isin(treatment.positions, selected.fit.columns)
-    is_in_model[treatment.main] = True
-    columns = selected.dataset.columns_at(np.append(controls, treatment.positions[is_in_model]))
-    untreated_columns = columns[rows]
-    untreated_columns[:, len(controls) :] += treatment.moves[0][rows][:, is_in_model]
 
-    response = fitted.dataset.response.values
-    problem = panel_problem(
-        for_other_columns(fitted.problem), rows, response, columns, sample.codes
-    )
-    if problem.covariance.n_clusters is None:
-        units = np.unique(panel.units[sample.estimated], return_inverse=True)[1]
-        options = replace(problem.options, cov_type="cluster", groups=units, use_correction=True)
-        problem = with_options(problem, options, problem.threads)
+    observed: Array
+    untreated: Array
+    standardized: Array
+    warnings: list[NbcregWarning]
 
-    event_time = panel.event_time[sample.estimated]
-    periods = panel.periods[sample.estimated]
-    model = UntreatedModel(
-        problem, response[rows], columns[rows], untreated_columns, periods, event_time
+    @property
+    def n_controls(self) -> int:
+        """The number k."""
+        return self.standardized.shape[1]
+
+    @classmethod
+    def of(
+        cls, fitted: Fitted, treatment: Assignment, sample: StudySample, rows: Rows, treated: Array
+    ) -> "StudyColumns":
+        """Select the controls, and keep those whose slopes the untreated rows identify.
+
+        `rows` and the (n,) mask `treated` describe the sample's rows. A slope that rested on
+        treated rows alone would take a part of the effect for the control's.
+        """
+        chosen = sample.among_fitted
+        selected = _select_controls(fitted, treatment, sample)
+        candidates = without(selected.fit.columns, treatment.positions)
+        controls = selected.dataset.columns_at(candidates)[chosen]
+        standardized = controls
+        warnings: list[NbcregWarning] = []
+        if len(candidates):
+            design = design_of_rows(rows, ColumnStore.of(controls), NO_COLUMNS)
+            usable = np.flatnonzero(design.usable)
+            usable = usable[design.independent(usable)]
+            standardized = design.standardized(usable)
+            untreated = Projection(standardized, untreated_weights(rows, treated), rows.absorption)
+            gram = (untreated.within.T * untreated.weights) @ untreated.within
+            is_identified = unexplained_shares(gram, IDENTIFIED) >= IDENTIFIED
+            if not is_identified.all():
+                names = selected.dataset.quote(candidates[usable[~is_identified]])
+                warnings.append(_unidentified_controls(names, treatment.name))
+            controls, standardized = (
+                controls[:, usable[is_identified]],
+                standardized[:, is_identified],
+            )
+
+        is_in_model = np.isin(treatment.positions, selected.fit.columns)
+        is_in_model[treatment.main] = True
+        values = treatment.columns[chosen]
+        is_in_model &= [not is_nested(treated.astype(np.intp), column) for column in values.T]
+        moves = treatment.moves[0][chosen][:, is_in_model]
+        observed = np.column_stack([controls, values[:, is_in_model]])
+        without_treatment = np.column_stack([controls, values[:, is_in_model] + moves])
+        return cls(observed, without_treatment, standardized, warnings)
+
+
+def untreated_weights(rows: Rows, treated: Array) -> Array:
+    """Return the weights of a regression in the untreated rows.
+
+    A negligible weight takes the treated rows out of the regression but keeps them in its arrays,
+    so that they get fitted values.
+    """
+    return rows.weights * np.where(treated, ROUNDING, 1)
+
+
+def _unidentified_controls(names: str, treatment: str) -> InferenceWarning:
+    return InferenceWarning(
+        f"The study does not control for {names}. In the untreated rows they are constant, or "
+        "follow from the absorbed effects and the other controls, so their slopes cannot be told "
+        f"from the effect of {treatment!r}. The effects include theirs. Leave them out of the "
+        "formula if that is as intended."
     )
-    standardized = problem.design.standardized(np.arange(len(controls)))
-    return problem, Imputation(problem, standardized, response[rows], model, event_time)
 
 
 def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample) -> Fitted:
@@ -128,9 +213,10 @@ def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample)
     if fitted.controls.is_linear and not rows.all():
         dataset = fitted.dataset
         whole = fitted.controls.problem
-        assert whole.design.absorption is not None
-        codes = whole.design.absorption.codes
-        problem = panel_problem(whole, rows, dataset.response.values, dataset.matrix, codes)
+        known = whole.rows.subset(rows)
+        likelihood = Full(Cells.of_values(dataset.response.values[rows]), whole.likelihood.link)
+        matrix = ColumnStore.of(dataset.matrix).take(rows)
+        problem = subproblem(whole, rows, known, matrix, likelihood.binned(known.weights))
         fitted = replace(fitted, problem=problem, reported=procedure_of(problem).estimate(QUIET))
     tested = treatment.positions[treatment.main]
     return fit_of_test(fitted.form_for(tested), tested)

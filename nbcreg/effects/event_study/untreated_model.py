@@ -1,55 +1,30 @@
 """The model that predicts each row's untreated outcome in an event study."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ..._support.typing import Array
 from ...covariance.kinds import with_options
+from ...distribution.smoothing import SmoothSteps
 from ...distribution.transformation import Transformation
 from ...estimation.absorption import Absorption, informative_rows, is_nested
 from ...estimation.cells import Cells
 from ...estimation.design import NO_COLUMNS, Design
-from ...estimation.fit import Fit
+from ...estimation.fit import Fit, guarded_inverse
 from ...estimation.full import Full
-from ...estimation.information import NewtonStep
-from ...estimation.known_rows import renumbered
+from ...estimation.information import Information, NewtonStep
+from ...estimation.known_rows import Rows, renumbered
 from ...estimation.options import FitOptions
 from ...estimation.problem import Problem, refit
 from ...estimation.store import ColumnStore
-from ..estimands import Mean
+from ...fitting.fitted import Fitted
+from ..estimands import COARSE, Mean
 from ..row_subsets import subproblem
-
-
-def identified_rows(codes: Array, rows: Array) -> Array:
-    """Return whether `rows` alone identify the sum of each row's fixed effects.
-
-    Each of a row's levels must occur in `rows`, and `rows` must connect those levels.
-    """
-    codes = renumbered(codes, rows)
-    identified = np.asarray((codes >= 0).all(axis=1))
-    if identified.any():
-        identified[identified] = Absorption(codes[rows]).are_connected(codes[identified])
-    return identified
-
-
-def panel_problem(
-    problem: Problem, chosen: Array, response: Array, matrix: ColumnStore | Array, codes: Array
-) -> Problem:
-    """Return the full-likelihood problem of the `chosen` rows, with other factors absorbed.
-
-    `response`, the columns in `matrix` and the factors in `codes` have a value for every row of
-    `problem`.
-    """
-    rows = problem.rows.absorbing(codes).subset(chosen)
-    likelihood = Full(Cells.of_values(response[chosen]), problem.likelihood.link)
-    matrix = ColumnStore.of(matrix).take(chosen)
-    return subproblem(problem, chosen, rows, matrix, likelihood.binned(rows.weights))
-
-
-def for_other_columns(problem: Problem) -> Problem:
-    """Return the problem without what refers to its columns by number."""
-    return replace(problem, unpenalized=NO_COLUMNS, terms=None)
+from .panel import Panel
+from .study_sample import StudyColumns, StudySample, identified_rows
 
 
 class UntreatedModel:
@@ -65,81 +40,159 @@ class UntreatedModel:
 
     Parameters
     ----------
-    problem : Problem
-        The study's n rows, with their weights and absorbed factors.
+    fitted : Fitted
+        The user's fit, for its weights, offset and link, and as a starting point.
+    panel : Panel
+    sample : StudySample
+        It chooses the study's n rows.
+    columns : StudyColumns
     response : (n,) array
-    columns, untreated_columns : (n, k) arrays
-        The design's columns as observed, and as they would be without the treatment.
-    periods : (n,) array
-        Each row's period, numbered from 0.
-    event_time : (n,) array
-        Each row's periods since adoption. It is negative in untreated rows.
-
-    Attributes
-    ----------
-    predictions : (n,) array
-        The predicted mean of the untreated outcome.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        fitted: Fitted,
+        panel: Panel,
+        sample: StudySample,
+        columns: StudyColumns,
         response: Array,
-        columns: Array,
-        untreated_columns: Array,
-        periods: Array,
-        event_time: Array,
     ) -> None:
-        treated = event_time >= 0
-        codes, untreated_codes = _factors(problem, periods, event_time)
-        self._is_fitted = _fittable_rows(problem, codes, response, treated)
-        self._is_predicted = np.zeros(len(response), bool)
-        self.predictions = _untreated_level_means(
-            untreated_codes, response, treated, self._is_fitted
+        problem, chosen = fitted.problem, sample.among_fitted
+        event_time = panel.event_time[sample.estimated]
+        self._columns, self._response, self._treated = columns, response, event_time >= 0
+        self._offset = np.zeros(len(response)) if problem.offset is None else problem.offset[chosen]
+        self._codes, self._untreated_codes = _factors(
+            sample.codes[chosen], panel.periods[sample.estimated], event_time
         )
-        if not (self._is_fitted & ~treated).any():
+        counts = None if problem.rows.counts is None else problem.rows.counts[chosen]
+        self._is_fitted = _fittable_rows(counts, self._codes, response, self._treated)
+        self._has_fit = bool((self._is_fitted & ~self._treated).any())
+        if not self._has_fit:
             return
 
-        options = FitOptions(penalty=None, maxiter=problem.options.maxiter)
-        plain = with_options(for_other_columns(problem), options, problem.threads)
-        self._problem = panel_problem(plain, self._is_fitted, response, columns, codes)
-        self._fit = _fit_usable_columns(self._problem)
+        rows = Rows(problem.weights[chosen], counts).absorbing(self._codes).subset(self._is_fitted)
+        among_all = chosen.copy()
+        among_all[chosen] = self._is_fitted
         cells = Cells.of_values(response[self._is_fitted])
+        likelihood = Full(cells, problem.likelihood.link).binned(rows.weights)
+        options = FitOptions(penalty=None, maxiter=problem.options.maxiter)
+        plain = replace(problem, unpenalized=NO_COLUMNS, terms=None)
+        plain = with_options(plain, options, problem.threads)
+        matrix = ColumnStore.of(columns.observed[self._is_fitted])
+        self._problem = subproblem(plain, among_all, rows, matrix, likelihood)
+        self._fit = _fit_usable_columns(self._problem, fitted, among_all)
         self._g = Transformation(self._problem, self._fit, cells)
 
+    @cached_property
+    def predictions(self) -> Array:
+        """The (n,) predicted means of the untreated outcome."""
+        predictions = np.zeros(len(self._response))
+        if not self._is_predicted.all():
+            predictions = _untreated_level_means(
+                self._untreated_codes, self._response, self._treated, self._is_fitted
+            )
+        if self._is_predicted.any():
+            predictions[self._is_predicted] = Mean().value(self._g, self._index, 1.0)
+        return predictions
+
+    @cached_property
+    def _is_predicted(self) -> Array:
+        """Whether the untreated rows that were fitted identify each row's untreated index."""
+        if self._is_fitted.all():  # The sample holds only rows that its untreated ones identify.
+            return self._is_fitted
+        if not self._has_fit:
+            return np.zeros(len(self._response), bool)
+        return identified_rows(self._untreated_codes, self._is_fitted & ~self._treated)
+
+    @cached_property
+    def _effect_positions(self) -> Array:
+        """For each factor, the position of each predicted row's untreated effect in the fit."""
         # Stack the rows without their treatment under the rows as fitted, to number both alike.
-        n = len(response)
-        stacked = np.vstack([codes, untreated_codes])
-        is_fitted = np.append(self._is_fitted, np.zeros(n, bool))
-        self._is_predicted = identified_rows(untreated_codes, self._is_fitted & ~treated)
-        levels = renumbered(stacked, is_fitted)[n:][self._is_predicted]
-        self._effect_positions = levels + self._absorption.starts[:-1]
-        self._columns = self._as_in_design(columns, untreated_columns)
-        self._index = self._columns @ self._fit.slopes
-        self._index += self._fit.effects[self._effect_positions].sum(axis=1)
-        if problem.offset is not None:
-            self._index += problem.offset[self._is_predicted]
-        self.predictions[self._is_predicted] = Mean().value(self._g, self._index, 1.0)
-        self._slopes = Mean().slope(self._g, self._index, 1.0)
-        self._information = self._problem.information(self._fit)
+        levels = self._untreated_codes
+        if not self._is_fitted.all():
+            stacked = np.vstack([self._codes, levels])
+            is_fitted = np.append(self._is_fitted, np.zeros(len(levels), bool))
+            levels = renumbered(stacked, is_fitted)[len(levels) :][self._is_predicted]
+        return np.ascontiguousarray((levels + self._absorption.starts[:-1]).T, np.intp)
+
+    @cached_property
+    def _index(self) -> Array:
+        """The predicted rows' index without the treatment."""
+        effects = self._fit.effects[self._effect_positions].sum(axis=0)
+        return self._in_design @ self._fit.slopes + effects + self._offset[self._is_predicted]
+
+    @cached_property
+    def _mean_slopes(self) -> Array:
+        """The derivative of each prediction in its index."""
+        return Mean().slope(self._g, self._index, 1.0)
+
+    @cached_property
+    def _information(self) -> Information:
+        return self._problem.information(self._fit)
 
     @property
     def _absorption(self) -> Absorption:
         assert self._problem.design.absorption is not None
         return self._problem.design.absorption
 
-    def _as_in_design(self, columns: Array, untreated_columns: Array) -> Array:
-        """Return the predicted rows' untreated columns, demeaned and scaled like the design's."""
+    @cached_property
+    def _in_design(self) -> Array:
+        """The predicted rows' untreated columns, demeaned and scaled like the design's."""
         design: Design = self._problem.design
-        transformed = np.empty((len(self._effect_positions), len(self._fit.columns)))
+        transformed = np.empty((self._effect_positions.shape[1], len(self._fit.columns)))
         for place, column in enumerate(self._fit.columns):
-            fitted_values = columns[self._is_fitted, column]
+            fitted_values = self._columns.observed[self._is_fitted, column]
             mean = design.weights @ fitted_values
             centred = (fitted_values - mean) / design.scale[column]
             effects = self._absorption.effects_of(centred, design.weights)
-            values = (untreated_columns[self._is_predicted, column] - mean) / design.scale[column]
-            transformed[:, place] = values - effects[self._effect_positions].sum(axis=1)
+            values = self._columns.untreated[self._is_predicted, column] - mean
+            transformed[:, place] = values / design.scale[column]
+            transformed[:, place] -= effects[self._effect_positions].sum(axis=0)
         return transformed
+
+    def latent_less_controls(self) -> Array:
+        """Return ĝ(y) - x'β̂ - offset in each row, where x holds the controls alone."""
+        if not self._has_fit:
+            return self._response
+        is_control = self._fit.columns < self._columns.n_controls
+        index = self._controls @ self._fit.slopes[is_control] + self._offset
+        return self._g.forward(self._response) - index
+
+    @cached_property
+    def _controls(self) -> Array:
+        """The controls that have a slope, scaled like the design's but with their effects in."""
+        columns = self._fit.columns[self._fit.columns < self._columns.n_controls]
+        design = self._problem.design
+        return (self._columns.observed[:, columns] - design.center[columns]) / design.scale[columns]
+
+    def controls_and_influence(self) -> tuple[Array, Array]:
+        """Return the (n, k) controls that have a slope, and the rows' (k, n) influence on it."""
+        if not self._has_fit or not self._controls.shape[1]:
+            return np.empty((len(self._response), 0)), np.empty((0, len(self._response)))
+        is_control = self._fit.columns < self._columns.n_controls
+        influence = np.zeros(self._controls.shape[::-1])
+        directions = self._information.inverse[is_control]
+        influence[:, self._is_fitted] = -self._information.row_scores(directions)
+        return self._controls, influence
+
+    @cached_property
+    def _grid(self) -> tuple[Array, sparse.spmatrix, sparse.spmatrix]:
+        """What `Mean.edge_gradient` would work out again for each effect, at a pass over the rows.
+
+        These are a grid for the index, the matrix that bins the predicted rows on it, and the
+        matrix that turns a density on it into the gradient in the cutpoints.
+        """
+        nodes = SmoothSteps(self._index, self._index, self._g.link, COARSE).nodes
+        at_edges = _interpolation(self._g.edges, nodes, -np.diff(self._g.values))
+        likelihood = self._problem.likelihood
+        assert isinstance(likelihood, Full)
+        if likelihood.edge_scores is not None:
+            at_edges = _interpolation(*likelihood.edge_scores).T.tocsr() @ at_edges
+        return nodes, _interpolation(self._index, nodes).T, at_edges
+
+    @cached_property
+    def _level_weights(self) -> Array:
+        return self._absorption.level_sums(self._problem.weights)
 
     def influence(self, weights: Array) -> Array:
         """Return each row's influence, through the model's estimates, on `weights @ predictions`.
@@ -152,45 +205,61 @@ class UntreatedModel:
         if not self._is_predicted.any():
             return influence
         weights = weights[self._is_predicted]
-        index_gradient = weights * self._slopes
-        edge_gradient = Mean().edge_gradient(self._g, self._index, 1.0, weights)
-        cutpoint_gradient = self._problem.likelihood.cutpoint_gradient(edge_gradient)
+        index_gradient = weights * self._mean_slopes
+        nodes, binning, to_cutpoints = self._grid
+        density = SmoothSteps(nodes, binning @ weights, self._g.link, COARSE).slope(nodes)
+        cutpoint_gradient = to_cutpoints @ density
         effect_gradient = np.zeros(len(self._fit.effects))
-        for positions in self._effect_positions.T:
+        for positions in self._effect_positions:
             effect_gradient += np.bincount(positions, index_gradient, len(effect_gradient))
         # Adding a constant to the cutpoints and the effects changes nothing, so the gradient
         # along that direction is 0. Remove what rounding has left of it.
         rounding = index_gradient.sum() + cutpoint_gradient.sum()
-        effect_gradient -= rounding * self._absorption.level_sums(self._problem.weights)
+        effect_gradient -= rounding * self._level_weights
 
         working = self._information.working
         assert isinstance(working, NewtonStep)
-        given_slopes, slope_gradient = working.loss.through_cutpoints(
+        through_model, slope_gradient = working.loss.through_cutpoints(
             np.append(cutpoint_gradient, effect_gradient)
         )
-        slope_gradient = slope_gradient + index_gradient @ self._columns
-        through_slopes = self._information.row_scores(
-            slope_gradient[None] @ self._information.inverse
-        )[0]
-        influence[self._is_fitted] = given_slopes - through_slopes
+        if len(slope_gradient):
+            slope_gradient = slope_gradient + index_gradient @ self._in_design
+            through_model -= slope_gradient @ self._slope_scores
+        influence[self._is_fitted] = through_model
         return influence
 
+    @cached_property
+    def _slope_scores(self) -> Array:
+        """Minus each fitted row's influence on each slope, as an array (slopes, rows)."""
+        return self._information.row_scores(self._information.inverse)
 
-def _factors(problem: Problem, periods: Array, event_time: Array) -> tuple[Array, Array]:
+
+def _interpolation(points: Array, nodes: Array, factors: Array | float = 1.0) -> sparse.csr_matrix:
+    """Return the (points, nodes) matrix of linear interpolation, with its rows times `factors`."""
+    position = np.interp(points, nodes, np.arange(len(nodes)))
+    below = np.minimum(position.astype(np.int32), len(nodes) - 2)
+    upper = (position - below) * factors
+    entries = np.column_stack([factors - upper, upper]).ravel()
+    columns = np.column_stack([below, below + 1]).ravel()
+    row_starts = np.arange(0, len(entries) + 1, 2)
+    return sparse.csr_matrix((entries, columns, row_starts), (len(points), len(nodes)))
+
+
+def _factors(codes: Array, periods: Array, event_time: Array) -> tuple[Array, Array]:
     """Return the model's absorbed factors as observed, and as they would be without treatment.
 
     The last factor has a level for the untreated rows of each period, and one for each treated
-    cell. It replaces any factor that is constant within periods.
+    cell. It replaces any of the sample's factors, `codes`, that is constant within periods.
     """
-    assert problem.design.absorption is not None
-    others = [codes for codes in problem.design.absorption.codes.T if not is_nested(periods, codes)]
-    stage = np.maximum(event_time + 1, 0).astype(np.intp)
-    cell_keys, cells = np.unique(stage * (periods.max() + 1) + periods, return_inverse=True)
-    untreated_cells = np.searchsorted(cell_keys, periods)
-    return np.column_stack([*others, cells]), np.column_stack([*others, untreated_cells])
+    others = [factor for factor in codes.T if not is_nested(periods, factor)]
+    others = [(np.cumsum(np.bincount(factor) > 0) - 1)[factor] for factor in others]
+    keys = np.maximum(event_time + 1, 0).astype(np.intp) * (periods.max() + 1) + periods
+    cell_of_key = np.cumsum(np.bincount(keys) > 0) - 1
+    observed = np.column_stack([*others, cell_of_key[keys]])
+    return observed, np.column_stack([*others, cell_of_key[periods]])
 
 
-def _fittable_rows(problem: Problem, codes: Array, response: Array, treated: Array) -> Array:
+def _fittable_rows(counts: Array | None, codes: Array, response: Array, treated: Array) -> Array:
     """Return the rows on which every fixed effect has a finite estimate.
 
     A treated cell is left out if it has one row, which its effect would fit exactly, or if its
@@ -200,9 +269,8 @@ def _fittable_rows(problem: Problem, codes: Array, response: Array, treated: Arr
     reaches_down = np.bincount(cells, response <= response[~treated].max()) > 0
     reaches_up = np.bincount(cells, response >= response[~treated].min()) > 0
     rows = (reaches_down & reaches_up)[cells]
-    counts = np.ones(len(response)) if problem.design.counts is None else problem.design.counts
     # Counting untreated rows twice keeps one that is alone in its unit, whose effect is needed.
-    counts = np.where(treated, counts, 2)
+    counts = np.where(treated, 1 if counts is None else counts, 2)
     y = response[rows]
     rows[rows] = informative_rows(list(codes[rows].T), counts[rows], y, y)[0]
     return rows
@@ -223,13 +291,40 @@ def _untreated_level_means(codes: Array, response: Array, treated: Array, fitted
     return means
 
 
-def _fit_usable_columns(problem: Problem) -> Fit:
+def _fit_usable_columns(problem: Problem, whole: Fitted, rows: Array) -> Fit:
     """Fit the columns that the fixed effects, and the columns before them, do not determine."""
     usable = np.flatnonzero(problem.design.usable)
-    fit = refit(problem, usable[problem.design.independent(usable)])
+    columns = usable[problem.design.independent(usable)]
+    fit = refit(problem, columns, _start_from(whole, rows, problem, columns))
     if not fit.converged:
         raise ValueError(
             "The model of the untreated outcome did not converge. Its fixed effects and controls "
             "may predict the response exactly: use fewer of them, or refit with a larger maxiter."
         )
     return fit
+
+
+def _start_from(whole: Fitted, rows: Array, problem: Problem, columns: Array) -> Fit | None:
+    """Return starting values for the problem of some `rows` of the user's fit.
+
+    The slopes and effects are those of least squares on that fit's index. Each cutpoint is that
+    fit's at the same quantile of the response.
+    """
+    fit, design = whole.fit, problem.design
+    if not fit.converged or len(fit.error_scale) or len(fit.cutpoints) < 2:
+        return None
+    cutpoints = np.interp(problem.null_cutpoints, whole.problem.null_cutpoints, fit.cutpoints)
+    if not (np.diff(cutpoints) > 0).all():
+        return None
+    assert design.absorption is not None
+    index = whole.problem.index(fit)[rows] - (0 if problem.offset is None else problem.offset)
+    products = design.standard.products(columns, design.weights * index)
+    slopes = guarded_inverse(design.correlations(columns)) @ products if len(columns) else products
+    return Fit(
+        columns,
+        slopes,
+        cutpoints,
+        np.nan,
+        0,
+        effects=design.absorption.effects_of(index, design.weights),
+    )

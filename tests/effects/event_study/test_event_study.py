@@ -59,6 +59,7 @@ def test_weights_count_as_repeated_units():
     assert_allclose(weighted.params.loc[0:], study(twice).params.loc[0:], atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The effect depends on the response")
 def test_diverging_trends_fail_the_placebo_test():
     assert study(staggered(drift=0.3)).pretrend_test.pvalue < 1e-3
 

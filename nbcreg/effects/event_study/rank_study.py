@@ -1,0 +1,254 @@
+"""The event study on ranks, in percentile points. `opinions.percentile_rises` has its estimator."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._support.checks import listing
+from ..._support.tolerances import ROUNDING
+from ..._support.typing import Array
+from ..._support.warnings import InferenceWarning, NbcregWarning
+from ...covariance.small_samples import small_sample_warnings
+from ...estimation.known_rows import Rows
+from ...estimation.problem import RowProblem
+from ...fitting.fitted import Fitted
+from ...opinions.percentile_rises import (
+    PERCENTILE_POINTS,
+    PercentileRises,
+    PolicyPanel,
+    Rise,
+    with_cluster_covariance,
+)
+from ...opinions.policy import Policy
+from ..row_subsets import problem_of_rows
+from ..treatment.assignment import Assignment
+from .panel import Panel, require_few_lags
+from .period_effects import PeriodEffects, effect_labels
+from .study_sample import StudyColumns, StudySample
+from .untreated_model import UntreatedModel
+
+# The estimator keeps a few numbers for each unit in each period, whether or not it has a row.
+# This many take about 4 GB.
+_MOST_CELLS = 5e7
+# Ties warn if two rows of a period tie with this probability, as counts with a mean of 10 or less
+# do. The simulated counts of benchmarks/placebo_laws.py have 0.2, and 33% of false findings.
+_MOST_TIES = 0.05
+# Adopters outside the others' range warn if their share is this much more than chance would give.
+_MOST_OUTSIDE = 0.2
+# The effects are differentiated in the controls' slopes over a step of this many standard errors.
+# Ranks change in jumps, so the step must be as large as the errors that it stands for.
+_STEP = 2.0
+
+
+def effects_on_ranks(
+    fitted: Fitted, treatment: Assignment, panel: Panel, leads: int | None
+) -> PeriodEffects:
+    """Estimate the rise in the adopters' percentile, in each period since adoption."""
+    policy = panel.policy(treatment)
+    ranked = _policy_panel(fitted, policy)
+    rows = np.ones(len(panel.units), bool)
+    notes: list[str | NbcregWarning] = []
+    model = None
+    if len(fitted.names) > len(treatment.positions) or fitted.problem.offset is not None:
+        sample = StudySample.of(fitted.problem, panel)
+        require_few_lags(len(np.unique(panel.event_time[sample.estimated & panel.treated])))
+        model = _model_of_controls(fitted, treatment, panel, sample, policy, notes)
+        if model is not None:
+            rows = sample.estimated
+            ranked = replace(ranked.of_rows(rows), values=model.latent_less_controls())
+
+    lead_periods = panel.lead_periods(rows, fitted.problem.rows.counts, leads)
+    n_leads = -int(lead_periods.min(initial=0))
+    rises = PercentileRises(ranked, n_leads)
+    periods = rises.event_times
+    require_few_lags(sum(period >= 0 for period in periods))
+    effects = [*map(rises.at, periods), rises.average()]
+    if model is not None:
+        effects = _with_error_of_slopes(effects, ranked, n_leads, model)
+    estimates = with_cluster_covariance(effects, ranked.clusters)
+
+    rows = rows & rises.compared_units[panel.units]
+    problem = _clustered_rows(fitted, panel, ranked.clusters, rows)
+    labels = effect_labels(periods)
+    notes += small_sample_warnings(labels, estimates.degrees, problem)
+    is_fixed = np.isnan(estimates.standard_errors) & ~np.isnan(estimates.df)
+    if is_fixed.any():
+        notes.append(
+            InferenceWarning(
+                f"The estimate for {listing(np.compress(is_fixed, labels).tolist())} has no "
+                "standard error or p-value, because all adopters moved alike among the other "
+                "units, or none moved. Add units of the adopters' size, or use trends='model'."
+            )
+        )
+    notes += _warnings_on_ties(fitted, panel) + _warnings_on_range(ranked)
+
+    # A unit's rows share a cluster, so its influence may stand on any one of them.
+    units = panel.units[rows]
+    row_of_unit = np.zeros(len(ranked.clusters), np.intp)
+    row_of_unit[units] = np.arange(len(units))
+    members = np.flatnonzero(rises.compared_units)
+    influence = np.zeros((len(effects), len(units)))
+    influence[:, row_of_unit[members]] = [effect.influence[members] for effect in effects]
+    lags = panel.event_time[panel.treated].astype(np.intp)
+    counted = rows[panel.treated]
+    counted[counted] = rises.has_effect(panel.units[panel.treated][counted], lags[counted])
+    return PeriodEffects(
+        periods,
+        estimates,
+        np.flatnonzero(rows),
+        problem,
+        influence,
+        counted,
+        PERCENTILE_POINTS,
+        "the adopters would have kept their rank among the units not yet treated"
+        + ", given the controls," * (model is not None),
+        notes,
+        (-100.0, 100.0),
+    )
+
+
+def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
+    """Return the rows to rank, after refusing clusters and factors that ranks cannot follow."""
+    n_units, n_periods = len(policy.first_treated), int(policy.periods.max()) + 1
+    if n_units * n_periods > max(_MOST_CELLS, 2 * len(policy.units)):
+        raise ValueError(
+            f"trends='ranks' would need too much memory for {n_units} units in {n_periods} "
+            "periods, most of which have no row. Give time= in longer periods."
+        )
+    clusters = policy.clusters(fitted.problem.rows.groups)
+    if clusters is None:
+        raise ValueError(
+            "trends='ranks' and these cov_kwds={'groups': ...} cannot go together. Ranks follow "
+            "each unit over time, so they need one set of clusters that hold whole units. Fit "
+            "again with groups set to the unit, or to a coarser factor."
+        )
+    strata, others = policy.strata(fitted.problem.rows.absorption)
+    if others:
+        assert fitted.dataset.absorbed is not None
+        name = fitted.dataset.absorbed.names[others[0]]
+        raise ValueError(
+            f"trends='ranks' and the absorbed factor {name!r} cannot go together. Beside units and "
+            "periods, ranks can absorb only each region's own periods, as in 'region:year'. Write "
+            f"{name!r} before the bar with C(), where it is a control."
+        )
+    rows = policy.units, policy.periods, policy.response, policy.weights
+    return PolicyPanel(*rows, policy.first_treated, clusters, strata)
+
+
+def _model_of_controls(
+    fitted: Fitted,
+    treatment: Assignment,
+    panel: Panel,
+    sample: StudySample,
+    policy: Policy,
+    notes: list[str | NbcregWarning],
+) -> UntreatedModel | None:
+    """Fit the controls' slopes, or return None if units and periods stand for all controls."""
+    rows = fitted.problem.rows.absorbing(sample.codes).subset(sample.among_fitted)
+    columns = StudyColumns.of(fitted, treatment, sample, rows, panel.treated[sample.estimated])
+    notes += columns.warnings
+    offset = fitted.problem.offset
+    if not columns.n_controls and (offset is None or not policy.varies_in_both_ways(offset)):
+        return None
+    # The model sees only the order of y, so that no increasing transformation can change it.
+    order = np.unique(panel.response[sample.estimated], return_inverse=True)[1]
+    return UntreatedModel(fitted, panel, sample, columns, order.astype(float))
+
+
+def _with_error_of_slopes(
+    effects: list[Rise], ranked: PolicyPanel, n_leads: int, model: UntreatedModel
+) -> list[Rise]:
+    """Add the part of each unit's influence that comes through the controls' estimated slopes.
+
+    Let the units' influence on the k slopes be the (k, N) matrix U S V'. Column j of U S is then
+    one standard error along a principal direction, and row j of V' is that error's influence.
+    Each effect is computed again a step along each direction, which gives its derivative.
+    """
+    n_units = len(ranked.clusters)
+    controls, by_row = model.controls_and_influence()
+    if not len(by_row):
+        return effects
+    by_unit = np.array([np.bincount(ranked.units, each, n_units) for each in by_row])
+    directions, errors, influences = np.linalg.svd(by_unit, full_matrices=False)
+    values = np.array([effect.value for effect in effects])
+    added = np.zeros((len(effects), n_units))
+    for j in np.flatnonzero(errors > ROUNDING * errors[0]):
+        moved = ranked.values - controls @ (_STEP * errors[j] * directions[:, j])
+        changes = PercentileRises(replace(ranked, values=moved), n_leads).values - values
+        added += np.outer(changes / _STEP, influences[j])
+    return [
+        replace(effect, influence=effect.influence + more)
+        for effect, more in zip(effects, added, strict=True)
+    ]
+
+
+def _clustered_rows(fitted: Fitted, panel: Panel, clusters: Array, rows: Array) -> RowProblem:
+    """Return the weights and clusters of the panel's `rows`, given each unit's cluster."""
+    counts = panel.counts(fitted.problem.rows.counts)
+    known = Rows(panel.weights, counts, groups=clusters[panel.units]).subset(rows)
+    return problem_of_rows(known, replace(fitted.problem.options, cov_type="cluster"))
+
+
+def _warnings_on_ties(fitted: Fitted, panel: Panel) -> list[NbcregWarning]:
+    """Warn if the response has so many ties that it is no increasing function of a unit's rank.
+
+    Two rows of a period tie with the probability Σ p², for the shares p of its values.
+    """
+    cells = fitted.dataset.cells
+    n_fitted = len(cells.first)
+    if len(cells) == len(panel.response):
+        return []
+    # The rows that were not fitted lie at one end of the response.
+    ends = np.where(panel.response[n_fitted:] > cells.low[0], len(cells) - 1, 0)
+    keys = np.append(cells.first, ends) * (panel.periods.max() + np.int64(1)) + panel.periods
+    sizes = np.unique(keys, return_counts=True)[1]
+    in_periods = np.bincount(panel.periods)
+    share = sizes @ (sizes - 1) / (in_periods @ (in_periods - 1))
+    if share < _MOST_TIES:
+        return []
+    return [
+        InferenceWarning(
+            f"{fitted.dataset.response.name!r} has many ties, as small counts do: {share:.0%} of "
+            "the pairs of rows in a period. Ranks then drift as the level changes, even without "
+            "an effect, unless the adopters start out like the others. For counts use Poisson "
+            "regression, such as pyfixest's fepois(), or add up the counts over longer periods."
+        )
+    ]
+
+
+def _warnings_on_range(ranked: PolicyPanel) -> list[NbcregWarning]:
+    """Warn if many adopters start above or below all units that adopt later or never.
+
+    A new row falls outside the range of m like it with the probability 2 / (m + 1).
+    """
+    starts, cohorts = np.unique(ranked.first_treated, return_inverse=True)
+    untreated = ranked.of_rows(ranked.event_time < 0)
+    cohort, values = cohorts[untreated.units], untreated.values
+    places = untreated.periods
+    if untreated.strata is not None:
+        places = np.unique(untreated.strata * (places.max() + 1) + places, return_inverse=True)[1]
+    shape = len(starts) + 1, places.max() + 1
+    cells = cohort * shape[1] + places
+
+    def over_later_cohorts(combine: np.ufunc, empty: float, entries: Array | float) -> Array:
+        table = np.full(shape[0] * shape[1], empty)
+        combine.at(table, cells, entries)
+        return np.asarray(
+            combine.accumulate(table.reshape(shape)[::-1])[::-1].ravel()[cells + shape[1]]
+        )
+
+    n_others = over_later_cohorts(np.add, 0.0, 1.0)
+    is_outside = values < over_later_cohorts(np.minimum, np.inf, values)
+    is_outside |= values > over_later_cohorts(np.maximum, -np.inf, values)
+    weights = untreated.weights * (n_others > 0)
+    share = np.average(is_outside, weights=weights)
+    if share - np.average(2 / (n_others + 1), weights=weights) < _MOST_OUTSIDE:
+        return []
+    return [
+        InferenceWarning(
+            f"Before adoption, {share:.0%} of the adopters' rows lie outside the range of the "
+            "units that they are compared with. Their percentile cannot move further out, so an "
+            "effect on them goes unseen. Add untreated units of their size, or compare "
+            "trends='model', which extrapolates."
+        )
+    ]

@@ -1,0 +1,29 @@
+"""The second opinion on a test that a policy has no effect."""
+
+from dataclasses import replace
+
+from .._support.warnings import NbcregWarning
+from ..opinions.policy import find_policy
+from ..opinions.policy_opinions import IN_FITTED_SCALE, policy_notes
+from ..opinions.second_opinion import Answer
+from .run import PreparedTest
+
+
+def notes_on_policy(prepared: PreparedTest, pvalue: float) -> list[str | NbcregWarning]:
+    """Check a test against others, if its one column is a policy under unit and period effects."""
+    fitted, hypothesis = prepared.fitted, prepared.hypothesis
+    column = int(hypothesis.columns[0])
+    is_one_slope = len(hypothesis.columns) == 1 and column < len(fitted.names)
+    rests_on_g = not fitted.problem.likelihood.has_dispersion
+    if not (is_one_slope and hypothesis.is_omission and rests_on_g and fitted.problem.in_memory):
+        return []
+    pair = prepared.comparison.pair
+    model = replace(fitted, problem=pair.problem, reported=replace(fitted.reported, fit=pair.free))
+    policy = find_policy(model, column)
+    if policy is None:
+        return []
+    assumption = IN_FITTED_SCALE
+    if policy.is_staggered:
+        assumption += ", and that the effect is the same in every cohort and period"
+    answer = Answer("the model", assumption, model.slopes(pair.free)[column], pvalue, "in g(y)")
+    return policy_notes(model, policy, fitted.names[column], answer)
