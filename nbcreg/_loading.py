@@ -4,7 +4,6 @@ from typing import Any
 
 from .fitting.fitted import Fitted
 from .storage.archive import read_archive
-from .storage.documents import restore_fit, restore_model
 from .storage.outdated import warn_if_outdated
 from .storage.registry import restore_result
 from .summaries.kept_numbers import restore_numbers
@@ -60,14 +59,15 @@ def _restored(document: dict[str, Any]) -> Any:
     """Build the result, the model or the fit that a document describes."""
     if "kind" in document:
         return restore_result(document)
-    model = object.__new__(_MODELS[document["model"]["kind"]])
-    dataset, problem = restore_model(document["model"])
+    state = Fitted.class_for(kind := document["model"]["kind"])
+    model = object.__new__(_MODELS[state.model_kind or kind])
+    dataset, problem = state.restore_model(document["model"])
     model._attach(dataset, problem)
     if unknown := set(document) - {"model", "results", "numbers", "release"}:
         raise KeyError(*unknown)
     if "results" not in document:
         return model
-    fitted = Fitted(*restore_fit(dataset, problem, document["results"]))
+    fitted = state.restore(dataset, problem, document["results"])
     if document["numbers"] is not None:
         restore_numbers(fitted, document["numbers"])
     results = model._results_class(model, fitted)

@@ -23,6 +23,8 @@ ratio and score tests must then also reject with the variance under the null hyp
 """
 
 import math
+from functools import singledispatch
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -42,7 +44,7 @@ FEW_EVENTS = 5
 # Below this many effective rows, the free fit understates the model's own variance.
 FEW_FOR_THE_MODEL = 12
 # The rows of largest leverage, among which a joint test's weakest direction is sought.
-_LEVERAGE_ROWS = 20
+LEVERAGE_ROWS = 20
 # The loadings of many estimates are computed in blocks of this many entries, 128 MB.
 _BLOCK_ENTRIES = 2**24
 
@@ -91,17 +93,22 @@ def event_rows(problem: Problem) -> Array | None:
     return _EVENTS[likelihood]
 
 
-def _informative_share(problem: Problem, shares: Array) -> Array:
-    """Return twice the event rate, at most 1, for estimates with these shares of variance.
-
-    The rate is the whole sample's, as the null hypothesis expects, or the rate among the rows
-    behind the estimate if that is higher.
-    """
+def _event_rate(problem: Problem, shares: Array) -> Array:
+    """Return the share of each estimate's variance that lies in events, given `shares` (..., n)."""
     events = event_rows(problem)
     if events is None:
         return np.ones(shares.shape[:-1])
-    expected_rate = problem.design.weights @ events
-    observed_rate = shares @ events / np.maximum(shares.sum(axis=-1), TINY)
+    return shares @ events / np.maximum(shares.sum(axis=-1), TINY)
+
+
+def informative_share(problem: Problem, observed_rate: Any) -> Any:
+    """Return twice the event rate, at most 1.
+
+    The rate is the whole sample's, as the null hypothesis expects, or the `observed_rate` among the
+    rows behind an estimate if that is higher.
+    """
+    events = event_rows(problem)
+    expected_rate = 1.0 if events is None else problem.design.weights @ events
     return np.minimum(2 * np.maximum(expected_rate, observed_rate), 1)
 
 
@@ -123,8 +130,7 @@ def needs_null_variance(problem: Problem, working: WorkingModel, directions: Arr
     """Return whether a nonrobust test of these `directions` (r, k) rests on few rows."""
     if not may_need_null_variance(problem):
         return False
-    support = _Support(working.error_loadings(directions), problem.design.counts)
-    return support.weakest < FEW_FOR_THE_MODEL
+    return support_of(working, problem, directions, False).weakest < FEW_FOR_THE_MODEL
 
 
 def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
@@ -150,7 +156,7 @@ def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
 def may_be_few(problem: Problem, shares: Array) -> Array:
     """Flag the estimates that `rows_behind` must examine, from their shares of variance (m, n)."""
     rows = effective_rows(shares, problem.design.counts)
-    return rows * _informative_share(problem, shares) < row_limit(problem)
+    return rows * informative_share(problem, _event_rate(problem, shares)) < row_limit(problem)
 
 
 def _variance_shares(loadings: Array) -> Array:
@@ -165,52 +171,68 @@ def orthonormal(loadings: Array) -> Array:
     return loadings @ (vectors[:, kept] / np.sqrt(lengths[kept]))
 
 
-class _Support:
+class Support(NamedTuple):
     """How the variance of one hypothesis, of one or more restrictions, spreads over the rows.
 
     Attributes
     ----------
     rank : int
         The number of independent restrictions.
-    shares : ndarray, (n,)
-        Each row's share of the variance, summed over the restrictions.
     total : float
         The effective rows of all restrictions together.
     weakest : float
         The effective rows of the combination of restrictions that has the fewest.
+    event_rate : float
+        The share of the variance that lies in events.
+    weight : float
+        The harmonic mean of the observations' weights, each counted by its share of the variance.
     """
 
-    def __init__(self, loadings: Array, counts: Array | None) -> None:
-        basis = loadings if loadings.shape[2] == 1 else orthonormal(loadings)
-        self.rank = basis.shape[2]
-        self.shares = _variance_shares(basis).sum(axis=0)
-        self.total = float(effective_rows(self.shares, counts))
-        self.weakest = self.total
-        if self.rank > 1:
-            # A combination that rests on few rows gives those rows a high leverage.
-            leverages = self.shares if counts is None else self.shares / counts
-            combinations = basis[:, np.argsort(-leverages)[:_LEVERAGE_ROWS]].reshape(-1, self.rank)
-            shares = _variance_shares(basis @ combinations.T)
-            self.weakest = float(effective_rows(shares, counts).min())
+    rank: int
+    total: float
+    weakest: float
+    event_rate: float
+    weight: float
 
-    @classmethod
-    def of(cls, problem: Problem, working: WorkingModel, directions: Array) -> "_Support":
-        """Count with equal error variances and with the fitted ones, and keep the larger count.
 
-        An outlying row that the fit predicts with certainty has a large v but no influence.
-        """
-        counts = problem.design.counts
-        equal = cls(working.error_loadings(directions), counts)
-        if problem.likelihood.has_dispersion:
-            return equal
-        fitted = cls(working.fitted_error_loadings(directions), counts)
-        return fitted if fitted.weakest > equal.weakest else equal
+@singledispatch
+def support_of(working: WorkingModel, problem: Problem, directions: Array, fitted: bool) -> Support:
+    """Return the support of `directions` (r, k), for `fitted` error variances or for equal ones.
+
+    This and `screen` are all that the rule reads of the rows. Rows in partitions register their own
+    versions, which work from sums.
+    """
+    counts = problem.design.counts
+    loadings = (working.fitted_error_loadings if fitted else working.error_loadings)(directions)
+    basis = loadings if loadings.shape[2] == 1 else orthonormal(loadings)
+    rank = basis.shape[2]
+    shares = _variance_shares(basis).sum(axis=0)
+    total = weakest = float(effective_rows(shares, counts))
+    if rank > 1:
+        # A combination that rests on few rows gives those rows a high leverage.
+        leverages = shares if counts is None else shares / counts
+        combinations = basis[:, np.argsort(-leverages)[:LEVERAGE_ROWS]].reshape(-1, rank)
+        weakest = float(effective_rows(_variance_shares(basis @ combinations.T), counts).min())
+    weight = shares.sum() / max((shares / single_row_weights(problem.design)).sum(), TINY)
+    return Support(rank, total, weakest, float(_event_rate(problem, shares)), float(weight))
+
+
+def _larger_support(problem: Problem, working: WorkingModel, directions: Array) -> Support:
+    """Count with equal error variances and with the fitted ones, and keep the larger count.
+
+    An outlying row that the fit predicts with certainty has a large v but no influence.
+    """
+    equal = support_of(working, problem, directions, False)
+    if problem.likelihood.has_dispersion:
+        return equal
+    fitted = support_of(working, problem, directions, True)
+    return fitted if fitted.weakest > equal.weakest else equal
 
 
 def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> DegreesOfFreedom:
     """Apply the rule to one hypothesis, whose restrictions have these `directions` (r, k)."""
-    support = _Support.of(problem, working, directions)
-    informative = float(_informative_share(problem, support.shares))
+    support = _larger_support(problem, working, directions)
+    informative = float(informative_share(problem, support.event_rate))
     rows = support.weakest * informative
     if not rows < row_limit(problem):
         return DegreesOfFreedom()
@@ -234,7 +256,7 @@ def row_degrees_of_freedom(
     if not len(directions) or not needs_count(problem):
         return degrees
     if directions.shape[1] == 1:
-        doubtful = _screen(problem, working, directions[:, 0])
+        doubtful = screen(working, problem, directions[:, 0])
     else:
         doubtful = np.ones(len(directions), bool)
     for i in np.flatnonzero(doubtful):
@@ -247,7 +269,8 @@ def fewer_degrees(by_rows: DegreesOfFreedom, pooled: DegreesOfFreedom) -> Degree
     return by_rows._replace(df=pooled.df, hotelling=False) if pooled.df < by_rows.df else by_rows
 
 
-def _screen(problem: Problem, working: WorkingModel, directions: Array) -> Array:
+@singledispatch
+def screen(working: WorkingModel, problem: Problem, directions: Array) -> Array:
     """Apply `may_be_few` to single `directions` (m, k), a block at a time."""
     block = max(_BLOCK_ENTRIES // len(problem.weights), 1)
     flags = []
@@ -279,13 +302,10 @@ def repaired_variance(
     tested rows' residuals, so leverage is corrected only `at_free_fit`.
     """
     assert isinstance(working, NewtonStep)
-    support = _Support.of(problem, working, directions)
+    support = _larger_support(problem, working, directions)
     if at_free_fit and not problem.covariance.corrects_leverage:
         variance = variance * support.total / max(support.total - support.rank, support.rank / 2)
-    shares = support.shares
-    design_effect = (
-        problem.nobs * shares.sum() / (shares / single_row_weights(problem.design)).sum()
-    )
+    design_effect = problem.nobs * support.weight
     pooled = working.residual_variance * design_effect * bread
     if len(variance) == 1:
         return np.maximum(variance, pooled)

@@ -29,7 +29,7 @@ from .labels import Absorbed
 _FAR_FROM_ZERO = 12
 
 
-def _checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
+def checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
     """Return the standardized design, and the positions of its usable unpenalized columns."""
     unpenalized_columns = NO_COLUMNS
     if unpenalized is not None:
@@ -193,7 +193,7 @@ class Choices:
             likelihood = make_full(dataset, link)
         else:
             likelihood = make_composite(dataset, link, self.thresholds, self.threshold_weights)
-        design, unpenalized = _checked_design(dataset, self.unpenalized)
+        design, unpenalized = checked_design(dataset, self.unpenalized)
         return make_problem(dataset, design, unpenalized, likelihood)
 
 
@@ -203,7 +203,7 @@ def linear_problem(dataset: Dataset, unpenalized: Any) -> Problem:
         raise ValueError(
             "PartialPenalizedOLS absorbs no effects. Write the part after the bar as C(...)."
         )
-    design, unpenalized_columns = _checked_design(dataset, unpenalized)
+    design, unpenalized_columns = checked_design(dataset, unpenalized)
     likelihood = LeastSquares.of(dataset.response.values, design.weights)
     return make_problem(dataset, design, unpenalized_columns, likelihood)
 

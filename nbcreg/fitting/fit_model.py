@@ -36,11 +36,16 @@ def fit_model(
     problem, fit = corrected(problem, reported.fit)
     fitted = Fitted(dataset, problem, replace(reported, fit=fit), warnings, controls)
     fitted.warnings.extend(fit_warnings(fitted, unexplained_bias))
+    announce(fitted, disp)
+    return fitted
+
+
+def announce(fitted: Fitted, disp: bool) -> None:
+    """Issue a new fit's warnings, and with `disp` print whether it converged."""
     Notes(fitted.warnings).issue()
     if disp:
-        outcome = "terminated successfully" if reported.converged else "did not converge"
-        print(f"Optimization {outcome}. Current function value: {fit.loss:.6f}")
-    return fitted
+        outcome = "terminated successfully" if fitted.reported.converged else "did not converge"
+        print(f"Optimization {outcome}. Current function value: {fitted.fit.loss:.6f}")
 
 
 def _with_optimal_weights(problem: Problem, workers: Workers) -> Problem:

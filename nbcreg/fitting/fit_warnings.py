@@ -4,6 +4,7 @@ A *leak* is a column that was derived from the response, and so predicts it almo
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -107,10 +108,13 @@ def _duplicate_column_warning(duplicates: dict[str, str]) -> DataWarning:
     )
 
 
-def fit_warnings(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
+def fit_warnings(
+    fitted: Fitted, unexplained: float, sample: Dataset | None = None
+) -> list[NbcregWarning]:
     """Run every check of a new fit, and return the warnings.
 
     `unexplained` is the relative bias that the simulated bias correction could not account for.
+    If the fit's own rows are not in memory, a leak is sought in the `sample` of them.
     """
     fit = fitted.fit
     warnings = few_clusters_warnings(fitted.problem)
@@ -124,7 +128,8 @@ def fit_warnings(fitted: Fitted, unexplained: float) -> list[NbcregWarning]:
             warnings.append(fit_messages.unbounded(names))
         if not fitted.reported.converged:
             warnings.append(ConvergenceWarning(fit_messages.UNCONVERGED))
-        warnings += _exact_leak(fitted) or _near_leak(fitted)
+        with_rows = fitted if sample is None else replace(fitted, dataset=sample)
+        warnings += _exact_leak(with_rows) or _near_leak(with_rows)
         warnings += _small_samples(fitted)
         warnings += _incidental_parameters_bias(fitted, unexplained)
         warnings += _hidden_factors(fitted)

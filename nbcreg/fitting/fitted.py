@@ -4,9 +4,10 @@ The solver works with centred and standardized columns. This module also convert
 into the user's units.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,8 @@ from ..selection.stepwise import Selection
 from ..storage.archive import read_archive, to_bytes
 from ..storage.documents import describe_fit, describe_model, restore_fit, restore_model
 from . import fit_messages
+
+_BY_KIND: dict[str, type["Fitted"]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,21 @@ class Fitted:
     reported: ReportedFit
     warnings: list[NbcregWarning]
     controls: Controls
+
+    # The kind of the public model, for a subclass whose saved model has a kind of its own.
+    model_kind: ClassVar[str | None] = None
+
+    def __init_subclass__(cls, kind: str) -> None:
+        _BY_KIND[kind] = cls
+
+    @staticmethod
+    def class_for(kind: str) -> type["Fitted"]:
+        """Return the class that saves and restores the fits of a saved model of this `kind`."""
+        return _BY_KIND.get(kind, Fitted)
+
+    def showing_progress(self, progress: bool | None = None) -> AbstractContextManager[None]:
+        """Return a context in which one bar counts any passes over rows that are not in memory."""
+        return nullcontext()
 
     @property
     def fit(self) -> Fit:
@@ -303,7 +321,7 @@ class Fitted:
             self.warnings,
             self.problem.bias_factor,
         )
-        return {"model": describe_model(self.dataset.as_given, model), "results": results}
+        return {"model": self.describe_model(self.dataset.as_given, model), "results": results}
 
     def to_bytes(self) -> bytes:
         """Return the fit in the public file format, for a result that stores the fit behind it."""
@@ -313,4 +331,20 @@ class Fitted:
     def from_bytes(cls, saved: bytes) -> "Fitted":
         """Undo `to_bytes`."""
         document = read_archive(saved)
-        return cls(*restore_fit(*restore_model(document["model"]), document["results"]))
+        kind = cls.class_for(document["model"]["kind"])
+        return kind.restore(*kind.restore_model(document["model"]), document["results"])
+
+    @classmethod
+    def describe_model(cls, dataset: Dataset, problem: Problem) -> dict[str, Any]:
+        """Return the document of a model whose fits are of this class."""
+        return describe_model(dataset, problem)
+
+    @classmethod
+    def restore_model(cls, described: dict[str, Any]) -> tuple[Dataset, Problem]:
+        """Undo `describe_model`."""
+        return restore_model(described)
+
+    @classmethod
+    def restore(cls, dataset: Dataset, problem: Problem, described: dict[str, Any]) -> "Fitted":
+        """Return the fit of a restored model, from the "results" of `describe`."""
+        return cls(*restore_fit(dataset, problem, described))

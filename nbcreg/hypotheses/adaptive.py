@@ -70,6 +70,7 @@ class Adaptive(Statistic):
 
     def require_support(self, problem: Problem, constraint: Constraint) -> None:
         """Refuse a linear model, and any hypothesis but that some slopes are all 0."""
+        problem.require_rows("method='adaptive'")
         if problem.likelihood.has_dispersion:
             raise ValueError(
                 "method='adaptive' needs the thresholds of the Box-Cox model, and "

@@ -15,6 +15,7 @@ from ..covariance.estimates import Estimates
 from ..estimation.fit import Constraint, without
 from ..fitting.fitted import Fitted
 from ..report.tables import confidence_limits
+from ..selection.tuning import QUIET
 from .each import ALIASED_TEST, each_column, each_with_own_fit
 from .familywise import adjust_pvalues, romano_wolf
 from .methods import statistic_named
@@ -32,6 +33,8 @@ def each_coefficient(
     check_probability("alpha", alpha)
     dataset = fitted.dataset
     jointly = adjust == "romano-wolf"
+    if jointly:
+        fitted.problem.require_rows("adjust='romano-wolf'")
     if jointly and not statistic.follows_estimate:
         raise ValueError(
             f"adjust='romano-wolf' and method={method!r} cannot go together: the adjustment uses "
@@ -45,9 +48,12 @@ def each_coefficient(
         tests = each_with_own_fit(fitted.controls, columns, statistic, jointly, workers)
     else:
         form = fitted.form_for(np.array(columns, np.intp))
-        tests = each_column(
-            form.problem, form.start, dataset.cells, columns, statistic, jointly, workers
-        )
+        # Dask spreads each pass over its own workers, and the bar counts those passes.
+        own_workers = workers if fitted.problem.in_memory else QUIET
+        with fitted.showing_progress(workers.progress):
+            tests = each_column(
+                form.problem, form.start, dataset.cells, columns, statistic, jointly, own_workers
+            )
     Notes(selection_warnings(fitted)).issue()
     unidentified = set(fitted.unidentified.tolist())
     tests = [
