@@ -137,6 +137,15 @@ def repeated_year(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
     return data, f"y ~ d + x {rng.choice(['+ C(block) + C(year)', '+ year | block'])}"
 
 
+def partial_compliance(rng: np.random.Generator) -> tuple[pd.DataFrame, str]:
+    """In a difference in differences, about as many rows stray as make the design unclear."""
+    data = difference(rng, 60, 6)
+    strays = rng.choice(len(data), rng.integers(5, 30), replace=False)
+    data.loc[strays, "d"] = 1 - data.d[strays]
+    order = np.append(np.setdiff1d(data.index, strays[0]), strays[0])
+    return data.iloc[order], f"y ~ d {rng.choice(['+ group + post', '+ year | unit'])}"
+
+
 ADDED_ROWS: dict[str, Draw] = {
     "blocks drawn at random": random_blocks,
     "40 blocks of 25 rows": equal_blocks(40, 25, 0.125),
@@ -145,6 +154,7 @@ ADDED_ROWS: dict[str, Draw] = {
     "a tenth block": equal_blocks(9, 16, 0.2, added_block=9),
     "a level with no treated row": level_without_treated_rows,
     "a stray row in a difference in differences": stray_row,
+    "one of many stray rows": partial_compliance,
     "as many years as units": as_many_years_as_units,
     "a unit's year twice": repeated_year,
 }

@@ -16,11 +16,11 @@ from .adjustment_set import standardized
 from .discrete_controls import MOST_EXAMINED, MOST_SCREENED, Control, least_surprise
 from .sample import Sample
 
-# Two factors all but determine the treatment if they leave under this share of the comparisons
-# that chance would leave. The user must then declare the design, so no stray row can change it.
+# Two controls determine the treatment if they leave under the first share of the comparisons that
+# chance would leave, so a stray row changes nothing. Up to the second the design is unclear, and
+# must be declared. That keeps the two designs more than a row apart.
 _STRAY_SHARE = 0.1
-# A policy may begin and end. A treatment that switches more often along a number ignores it.
-_MOST_SWITCHES = 2
+_UNCLEAR_SHARE = 0.25
 # An exact relation is tried on this many rows first. That saves time, and decides nothing.
 _SCREENED_ROWS = 2000
 
@@ -34,13 +34,13 @@ class Determination:
     kind : str
         "cutoff" if the assignment steps with a number, as in a regression discontinuity. "cells" if
         it is constant in the cells of crossed controls, as in a difference in differences. "panel"
-        if each such cell is one row, which leaves open whether the assignment is random. "nearly"
-        if a few rows differ from their cell.
+        if each such cell is one row, which leaves open whether the assignment is random. "unclear"
+        if too many rows differ from their cell to be strays, and too few to be random.
     controls : list of Control
         At a cutoff, the running variable is the last.
     """
 
-    kind: Literal["cutoff", "cells", "panel", "nearly"]
+    kind: Literal["cutoff", "cells", "panel", "unclear"]
     controls: list[Control]
 
 
@@ -140,45 +140,54 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
     candidates = [control for control, n_comparisons in alone.items() if n_comparisons]
     least = least_surprise(sample, 2)
     screened = _screened_rows(sample)
-    nearly = None
+    found = []
     for j, second in enumerate(candidates):
         for first in (control for control in candidates[:j] if control.is_factor):
             expected = alone[first] * agreement[second], alone[second] * agreement[first]
-            most_strays = _STRAY_SHARE * min(expected) if second.is_factor else 0
             codes = assigned, first.codes, second.codes
-            if max(expected) < least or _has_more(most_strays, codes, screened):
+            if max(expected) < least:
                 continue
-            if (n_left := _n_comparisons(*codes)) == 0:
-                if found := _kind_of_cells(assigned, first, second):
-                    return found
-            elif n_left < most_strays and sample.assigned.arms is not None:
-                nearly = nearly or Determination("nearly", [first, second])
-    return nearly
+            in_screened = _n_comparisons(*(part[screened] for part in codes))
+            if in_screened * screened.step**2 > 2 * _UNCLEAR_SHARE * min(expected):
+                continue
+            share = _n_comparisons(*codes) / min(expected)
+            if share < _UNCLEAR_SHARE and not second.is_factor:
+                share = max(share, _disorder(assigned > 0, first, second))
+            if share < _UNCLEAR_SHARE:
+                found.append((share, first, second))
+    if not found:
+        return None
+    share, first, second = min(found, key=lambda candidate: candidate[0])
+    if share >= _STRAY_SHARE:
+        return Determination("unclear", [first, second]) if sample.assigned.levels else None
+    n_by_chance = all_pairs * agreement[first] * agreement[second]
+    if _n_pairs(first.codes, second.codes) < _STRAY_SHARE * n_by_chance:
+        return Determination("panel", [first, second])
+    # If every level steps with a number, each has a cutoff, and none is a comparison group.
+    all_switch = _n_comparisons_by_level(assigned > 0, first).all()
+    return Determination(
+        "cutoff" if all_switch and not second.is_factor else "cells", [first, second]
+    )
 
 
-def _has_more(n_comparisons: float, codes: tuple[Array, ...], rows: slice) -> bool:
-    """Return whether some rows already show that all of them leave more comparisons than these."""
-    return _n_comparisons(*(part[rows] for part in codes)) > n_comparisons
+def _n_comparisons_by_level(is_treated: Array, factor: Control) -> Array:
+    """Return each level's number of pairs of a treated and an untreated row."""
+    return np.bincount(factor.codes, is_treated) * np.bincount(factor.codes, ~is_treated)
 
 
-def _kind_of_cells(assigned: Array, factor: Control, second: Control) -> Determination | None:
-    """Say what it means that the cells of these two controls each hold one arm.
+def _disorder(is_treated: Array, factor: Control, number: Control) -> float:
+    """Return how far the treatment is from following a number, as a policy follows time.
 
-    A number must act as time does: it has fewer values than the factor has levels, or else the
-    assignment seldom switches along it. If every level switches, and cells hold several rows, each
-    level has a cutoff and none is a comparison group.
+    Among the pairs of a treated and an untreated row of one level, take the share in which the
+    treated row comes first. The result is twice its distance from 0 or 1, and about 1 by chance.
     """
-    is_panel = _n_pairs(factor.codes, second.codes) == 0
-    if not second.is_factor:
-        order = np.lexsort((second.codes, factor.codes))
-        levels = factor.codes[order]
-        is_switch = (np.diff(levels) == 0) & (np.diff(assigned[order]) != 0)
-        switches = np.bincount(levels[1:], is_switch, factor.n_levels)
-        if switches.mean() > _MOST_SWITCHES and second.n_levels > factor.n_levels:
-            return None
-        if not is_panel and (switches == 1).all():
-            return Determination("cutoff", [factor, second])
-    return Determination("panel" if is_panel else "cells", [factor, second])
+    order = np.lexsort((number.codes, factor.codes))
+    treated, levels = is_treated[order], factor.codes[order]
+    in_level = np.bincount(levels, treated)
+    treated_so_far = np.cumsum(treated) - (np.cumsum(in_level) - in_level)[levels]
+    n_pairs = _n_comparisons_by_level(is_treated, factor).sum()
+    share = treated_so_far[~treated].sum() / n_pairs if n_pairs else 0.5
+    return float(2 * min(share, 1 - share))
 
 
 def product_of_two(sample: Sample, terms: dict[str, Array]) -> Determination | None:

@@ -98,7 +98,9 @@ def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset)
     ]
     factors: list[Control] = []
     dummies: list[Control] = []
-    in_numbers = sample.assigned.positions.tolist()
+    in_numbers = np.delete(sample.treatment.positions, sample.treatment.main).tolist()
+    if sample.instrument is not None:
+        in_numbers += sample.instrument.positions.tolist()
     for name, columns in terms.items():
         codes = levels_of_dummies(covariates.matrix.take(columns=columns))
         if codes is None:

@@ -161,10 +161,10 @@ def _chosen(
                 "a difference in differences, pass design='additive'."
             )
         return overlap
-    if kind == "nearly" and not is_crossed:
+    if kind == "unclear" and not is_crossed:
         raise NotIdentifiedError(
             f"{names} together all but determine {name!r}, so the design is unclear. For a "
-            "difference in differences pass design='additive'. To compare only the few rows that "
+            "difference in differences pass design='additive'. To compare only the rows that "
             "differ within their cells, pass design='overlap'."
         )
     return additive if found or is_crossed else overlap
