@@ -28,6 +28,9 @@ class Estimate:
         The outcome's residuals, enlarged for their leverage.
     arms : ndarray of int
         The side of the comparison that each row is on.
+    gradient : ndarray of shape (k,), or 0
+        For an estimate from a fitted model, its derivatives in the model's parameters. `influence`
+        then holds those fixed, and the fit's scores supply the rest.
     """
 
     value: float
@@ -35,6 +38,7 @@ class Estimate:
     weights: Array
     residuals: Array
     arms: Array
+    gradient: Array | float = 0.0
 
     @classmethod
     def of_weighted_sum(
@@ -52,6 +56,12 @@ class Estimate:
         """Return the mean of `values` under the weights `target`, which sum to 1."""
         mean = float(target @ values)
         return cls(mean, target * (values - mean), target, values - mean, arms)
+
+    @classmethod
+    def of_model(cls, value: float, direct: Array, gradient: Array) -> "Estimate":
+        """Return a function of a fitted model. It weights no outcome, except through the fit."""
+        zeros = np.broadcast_to(0, len(direct))
+        return cls(value, direct, zeros, zeros, zeros, gradient)
 
     @classmethod
     def average(cls, parts: list["Estimate"], shares: Array) -> "Estimate":
@@ -81,6 +91,7 @@ class Estimate:
             value=factor * self.value if value is None else value,
             influence=factor * self.influence,
             weights=factor * self.weights,
+            gradient=factor * self.gradient,
         )
 
     def __add__(self, other: "Estimate") -> "Estimate":
@@ -92,6 +103,7 @@ class Estimate:
             self.weights + other.weights,
             np.where(weighs_more_here, self.residuals, other.residuals),
             self.arms,
+            self.gradient + other.gradient,
         )
 
     def __sub__(self, other: "Estimate") -> "Estimate":
@@ -100,8 +112,13 @@ class Estimate:
     def over(self, divisor: "Estimate") -> "Estimate":
         """Return the ratio, by the delta method. It rests on the rows that its numerator does."""
         ratio = self.value / divisor.value
-        influence = (self.influence - ratio * divisor.influence) / divisor.value
-        return replace(self, value=ratio, influence=influence, weights=self.weights / divisor.value)
+        return replace(
+            self,
+            value=ratio,
+            influence=(self.influence - ratio * divisor.influence) / divisor.value,
+            weights=self.weights / divisor.value,
+            gradient=(self.gradient - ratio * divisor.gradient) / divisor.value,
+        )
 
 
 def with_covariance(problem: RowProblem, estimates: list[Estimate]) -> Estimates:

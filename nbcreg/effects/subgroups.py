@@ -46,13 +46,3 @@ def read_subgroups(dataset: Dataset, by: Any) -> list[tuple[dict[str, Any], Arra
         )
         for combination in sorted(combinations.tolist())
     ]
-
-
-def constant_groups_sentences(dataset: Dataset) -> list[str]:
-    """Say how many rows were dropped from the fit because their group's outcome never varies."""
-    if not dataset.absorbed or dataset.absorbed.fitted_share == 1:
-        return []
-    return [
-        f"{1 - dataset.absorbed.fitted_share:.0%} of the rows lie in levels whose responses are "
-        "all at one end. They were left out of the fit, and count here with an effect of 0."
-    ]

@@ -11,7 +11,7 @@ from ...distribution.transformation import Transformation
 from ...estimation.cells import Cells
 from ...estimation.fit import Fit
 from ...estimation.problem import Problem
-from ..estimands import Functional
+from ..estimands import Functional, Logarithm
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +114,15 @@ class Margin:
     rows: Array | None = None
 
 
+def counts_constant_groups(functional: Functional) -> bool:
+    """Return whether groups with a constant outcome have an effect of 0 on this estimand.
+
+    Their index is infinite, and an outcome of 0 has no elasticity. Those averages leave them out,
+    as Poisson regression does.
+    """
+    return not (functional.is_index or isinstance(functional, Logarithm))
+
+
 class FittedRows:
     """The fitted conditional distribution of each row, and average effects on it.
 
@@ -147,8 +156,8 @@ class FittedRows:
         return weights if margin.rows is None else weights * margin.rows / (weights @ margin.rows)
 
     def share(self, margin: Margin) -> float:
-        """Return the factor that turns an average over the fitted rows into one over all rows."""
-        return 1.0 if margin.functional.is_index else self.fitted_share
+        """Return the fitted rows' share of those that the margin is averaged over."""
+        return self.fitted_share if counts_constant_groups(margin.functional) else 1.0
 
     def moved(self, margin: Margin, columns: Array | None = None) -> tuple[Array, Any]:
         """Return each row's index and error scale at the margin's origin.
@@ -184,7 +193,11 @@ class FittedRows:
         return self._slopes[key]
 
     def average(self, margin: Margin) -> float:
-        """Return the average marginal effect, Σᵢ wᵢ dᵢ.
+        """Return the average marginal effect over all rows."""
+        return self.share(margin) * self.fitted_average(margin)
+
+    def fitted_average(self, margin: Margin) -> float:
+        """Return the average marginal effect over the fitted rows, Σᵢ wᵢ dᵢ.
 
         For a discrete change, dᵢ is the difference between the estimand m after and before it. For
         a derivative in v, dᵢ = ∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v, with index η and scale σ.
@@ -202,4 +215,4 @@ class FittedRows:
                 for columns in (change.step, change.start)
             )
             by_row = after - before
-        return self.share(margin) * float(self.weights(margin) @ by_row)
+        return float(self.weights(margin) @ by_row)

@@ -32,7 +32,9 @@ from ...covariance.fit_error import Linearized
 from ...covariance.kinds import for_averages
 from ...distribution.smoothing import SmoothSteps
 from ...estimation.information import NewtonStep
+from ..constant_groups import with_constant_groups
 from ..estimands import COARSE, LOG_SCALE_STEP
+from ..estimate import Estimate
 from .averages import Change, FittedRows, Margin
 
 
@@ -93,27 +95,22 @@ class Influence:
         An effect has no standard error if its variable is not in the model, or if it involves a
         parameter that the data do not determine.
         """
-        values = []
-        gradients = []
-        influences = []
+        parts = []
         lacks_standard_error = []
         all_on_index = True
         undetermined = np.append(self._linearized.undetermined.flags, False)  # For the offset.
         for margin in margins:
-            value = self._rows.average(margin)
-            is_estimated = margin.change.matters and not np.isnan(value)
-            direct, gradient = self._linearize(margin) if is_estimated else self._zeros()
-            values.append(value)
-            influences.append(direct)
-            gradients.append(gradient)
+            estimate = self.estimate(margin)
+            is_estimated = margin.change.matters and not np.isnan(estimate.value)
+            parts.append(estimate)
             lacks_standard_error.append(
                 not is_estimated or undetermined[margin.change.involved].any()
             )
             all_on_index &= margin.functional.is_index
-        effects = np.array(values)
-        gradient = np.reshape(gradients, (len(effects), len(self._fit.parameters)))
-        direct = np.reshape(influences, (len(effects), len(self._rows.index)))
-        del influences
+        effects = np.array([part.value for part in parts])
+        gradient = np.reshape([p.gradient for p in parts], (len(parts), len(self._fit.parameters)))
+        direct = np.reshape([p.influence for p in parts], (len(parts), len(self._rows.index)))
+        del parts
         if all_on_index:
             estimates = self._index_estimates(effects, gradient, direct)
         else:
@@ -133,25 +130,15 @@ class Influence:
         )
         return Estimates(effects, parametric.covariance + sampling.covariance, parametric.degrees)
 
-    def predictions(self, margin: Margin) -> Array:
-        """Return the functional in each row, once the change is made."""
-        return margin.functional.value(self._g, *self._rows.moved(margin, margin.change.step))
-
-    def of_predictions(self, margin: Margin, weights: Array) -> Array:
-        """Return each row's influence on `weights @ predictions`, through g and the parameters."""
-        change = margin.change
-        term = _Term(*self._rows.moved(margin, change.step), weights / self._problem.weights)
-        derivatives = self._row_derivatives(margin, term)
-        direct, gradient, _ = self._linearize_terms(
-            margin, [term], [derivatives], with_sampling=False
-        )
-        gradient = gradient + self._column_change_gradient(change, change.step, *derivatives)
-        information = self._linearized.information
-        return direct - information.row_scores(gradient[None] @ information.inverse)[0]
-
-    def _zeros(self) -> tuple[Array, Array]:
-        """Return the direct influence and the gradient of an effect that is not estimated."""
-        return np.zeros(len(self._rows.index)), np.zeros(len(self._fit.parameters))
+    def estimate(self, margin: Margin) -> Estimate:
+        """Return one effect, with its direct influence and its gradient in the parameters."""
+        rows = self._rows
+        value = rows.fitted_average(margin)
+        if not margin.change.matters or np.isnan(value):
+            zeros = np.zeros(len(rows.index)), np.zeros(len(self._fit.parameters))
+            return Estimate.of_model(value, *zeros)
+        on_fitted_rows = Estimate.of_model(value, *self._linearize(margin))
+        return with_constant_groups(on_fitted_rows, rows.weights(margin), rows.share(margin))
 
     def _linearize(self, margin: Margin) -> tuple[Array, Array]:
         """Return an effect's direct influence (n,) and its gradient in the parameters (k,)."""
@@ -174,12 +161,7 @@ class Influence:
         gradient = expansion.gradient + through_change
         if (origin := margin.origin) is not None:
             gradient += self._column_change_gradient(origin, origin.step, *expansion.derivatives)
-        share = self._rows.share(margin)
-        if share == 1:
-            return expansion.direct, gradient
-        # The share of fitted rows is an estimate too. This adds its binomial variance.
-        binomial = weights * self._rows.average(margin) * np.sqrt(1 - share)
-        return share * expansion.direct + binomial, share * gradient
+        return expansion.direct, gradient
 
     def _linearize_derivative(self, margin: Margin) -> _Linearization:
         """Linearize an average derivative."""
@@ -231,23 +213,15 @@ class Influence:
         return gradient[:-1]  # The last is the offset's.
 
     def _linearize_terms(
-        self,
-        margin: Margin,
-        terms: list[_Term],
-        derivatives: list[_RowDerivatives],
-        with_sampling: bool = True,
+        self, margin: Margin, terms: list[_Term], derivatives: list[_RowDerivatives]
     ) -> _Linearization:
-        """Linearize a sum of terms, given the derivatives of each.
-
-        Without `with_sampling`, the covariates are taken as fixed and add no influence.
-        """
+        """Linearize a sum of terms, given the derivatives of each."""
         functional = margin.functional
         weights = self._rows.weights(margin)
         direct = np.zeros(len(weights))
-        if with_sampling:
-            for term in terms:
-                summands = term.factor * functional.smooth_value(self._g, term.index, term.scale)
-                direct += weights * (summands - weights @ summands)
+        for term in terms:
+            summands = term.factor * functional.smooth_value(self._g, term.index, term.scale)
+            direct += weights * (summands - weights @ summands)
         on_index, on_scale = (reduce(np.add, part) for part in zip(*derivatives, strict=True))
         gradient = self._slope_gradient(on_index)
         if (scale := self._problem.likelihood.error_scale) is not None:

@@ -18,10 +18,11 @@ from ...fitting import fit_messages
 from ...fitting.fitted import Fitted
 from ..adoption import staggered_warnings
 from ..censoring import unidentified_range
+from ..constant_groups import constant_groups_sentences
 from ..descriptions import About, functional_keys
 from ..estimands import Functional, Logarithm
 from ..requested import read_functionals
-from ..subgroups import constant_groups_sentences
+from .averages import counts_constant_groups
 from .bootstrap import MOST_REPLICATIONS, bootstrap
 from .changes import Changes
 from .influence import Influence
@@ -204,5 +205,5 @@ def _notes_on_meaning(dataset: Dataset, functional: Functional, margins: Request
     if not functional.is_index:
         if not functional.label.startswith("P("):
             notes.add(*dataset.response.code_note)
-        notes.add(*constant_groups_sentences(dataset))
+        notes.add(*constant_groups_sentences(dataset, counts_constant_groups(functional)))
     return notes

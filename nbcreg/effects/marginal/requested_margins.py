@@ -13,7 +13,7 @@ from ...fitting.identification import unidentified_variables
 from ..descriptions import Key
 from ..estimands import Functional
 from ..subgroups import read_subgroups
-from .averages import FittedRows, Margin
+from .averages import FittedRows, Margin, counts_constant_groups
 from .changes import Changes, held_values
 from .residual_check import ResidualCheck
 
@@ -67,12 +67,11 @@ class RequestedMargins:
         self._settings = held_values(fitted, at, atexog)
         self._groups = read_subgroups(dataset, by)
         fitted_share = dataset.absorbed.fitted_share if dataset.absorbed else 1.0
-        if fitted_share < 1 and (by is not None or method.startswith("ey")):
+        if fitted_share < 1 and by is not None and counts_constant_groups(functionals[0][0]):
             raise ValueError(
                 "Some absorbed levels have all of their responses at one end, and were not fitted. "
-                "Their groups and their elasticities are unknown, so by= and method='eydx' or "
-                "'eyex' are not available. Fit each group apart with subset=, and use "
-                "method='dydx'."
+                "Their groups are unknown, so by= is not available. Fit each group apart with "
+                "subset=."
             )
         self.rows = FittedRows(fitted.problem, fitted.fit, dataset.cells, fitted_share)
         self.residual_check = ResidualCheck(self.rows, dataset.response.values)

@@ -10,6 +10,7 @@ from ..._support.tolerances import NEGLIGIBLE
 from ..._support.typing import Array
 from ...covariance.null_distributions import critical
 from ...data.labels import ConstantGroups
+from ..constant_groups import with_constant_groups
 from ..estimands import Functional, Quantile
 from ..estimate import Estimate, with_covariance
 from ..inverted_tests import ArmComparison, Fieller, InvertedTest
@@ -80,8 +81,8 @@ class Comparisons:
             return EffectRow(effect, first_stage=effect if self._sample.instrument else None)
         if self._sample.instrument is not None:
             return self._complier_effect(effect, response, functional, group, label)
-        if self._constant_groups is not None:
-            effect, baseline = self._with_constant_groups(effect, baseline, functional, arm)
+        effect = self._over_all_rows(effect, arm)
+        baseline = self._over_all_rows(baseline, arm, functional)
         row = self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
         is_dose = self._sample.treatment.arms is None
         if self._relative and is_dose:
@@ -102,26 +103,32 @@ class Comparisons:
             has_weak_baseline=baseline.value**2 < WEAK_DIVISOR * standard_error**2,
         )
 
-    def _with_constant_groups(
-        self, effect: Estimate, baseline: Estimate, functional: Functional, arm: int
-    ) -> tuple[Estimate, Estimate]:
-        """Average an effect and its baseline with those of the groups that were dropped."""
+    def _over_all_rows(
+        self, estimate: Estimate, arm: int, of: Functional | None = None, factor: float = 1.0
+    ) -> Estimate:
+        """Average an estimate with its value in the groups that the fit dropped.
+
+        That is 0 for an effect. For the baseline `of` an estimand, it is `factor` times their mean.
+        """
         added = self._constant_groups
-        assert added is not None
+        if added is None:
+            return estimate
         treatment = self._sample.treatment
+        target_arm = self._estimator.target_arm(arm)
         added_weights = added.weights
-        estimated_weight = self._sample.share
-        if self._estimator.target_arm(arm) is not None:
+        fitted_weight = self._sample.share
+        if target_arm is not None:
             added_weights = added_weights * (treatment.arms_of(added.values(treatment.name)) == arm)
-            estimated_weight *= self._problem.rows.weights @ (treatment.arms == arm)
-        elif self._relative:
-            added.values(treatment.name)  # A file of format 2 lacks these rows, and is refused.
-        total = estimated_weight + added_weights.sum()
-        added_sum = added_weights @ functional.observed(added.response)
-        share = estimated_weight / total
-        return effect.times(share), baseline.times(
-            share, share * baseline.value + added_sum / total
-        )
+            fitted_weight *= self._problem.rows.weights @ (treatment.arms == arm)
+        if not added_weights.any():
+            return estimate
+        mean = 0.0
+        if of is not None:
+            if self._relative and np.isnan(added.response).any():
+                added.values(treatment.name)  # A file of format 2 lacks these rows, and is refused.
+            mean = factor * added_weights @ of.observed(added.response) / added_weights.sum()
+        share = fitted_weight / (fitted_weight + added_weights.sum())
+        return with_constant_groups(estimate, self._sample.target(0, target_arm), share, mean)
 
     @cached_property
     def _quantiles(self) -> ArmQuantiles:
@@ -194,9 +201,11 @@ class Comparisons:
                 f"{sample.assigned.name!r} does not move {sample.treatment.name!r} at all. Give "
                 "another instrument."
             )
+        reduced_form = self._over_all_rows(reduced_form, 1)
         divisor = first_stage
         if self._relative:  # The compliers' untreated mean, times their share (Abadie, 2003).
             divisor = self._estimator.effect(response * (treatment - 1), functional, 1, group)[0]
+            divisor = self._over_all_rows(divisor, 1, functional, first_stage.value)
             _require_positive(divisor.value / first_stage.value, label)
         test = Fieller(with_covariance(self._problem, [reduced_form, divisor]))
         return EffectRow(reduced_form.over(divisor), test, first_stage)

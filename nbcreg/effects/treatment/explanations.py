@@ -10,10 +10,10 @@ from ...covariance.estimates import Estimates
 from ...covariance.few_rows import kish_rows
 from ...covariance.small_samples import few_rows_sentences, small_sample_warnings
 from ...fitting.fitted import Fitted
+from ..constant_groups import constant_groups_sentences
 from ..estimands import Functional, Mean, Probability
 from ..inverted_tests import ArmComparison
 from ..quantile_average import is_made_of_quantiles
-from ..subgroups import constant_groups_sentences
 from .comparisons import WEAK_DIVISOR, EffectRow
 from .estimator import Estimator
 from .identification_step import Identification
@@ -54,6 +54,8 @@ def of_design(
     given = "the controls and the absorbed effects" if fitted.dataset.absorbed else "the controls"
     method = "least squares" if sample.instrument is None else "two-stage least squares"
     estimate = f"The estimate is {method}'."
+    if constant_groups_sentences(fitted.dataset) and len(sample.rows) == len(fitted.dataset.rows):
+        estimate = f"The estimate rests on {method} in the fitted rows."
     if strategy.n_splines:
         estimate = f"The regression adds {strategy.n_splines} selected splines and products."
     notes: list[Note] = []
@@ -157,8 +159,13 @@ def of_rows_used(
             remedy = f"If these columns and {assigned.name!r} are arms, give them as one factor."
             notes.append(InferenceWarning(f"{sentence} {remedy}"))
     notes += _of_trimming(strategy.comparable, strategy.estimator.sample)
-    if sample.instrument is None and len(sample.rows) == len(fitted.dataset.rows):
-        notes += constant_groups_sentences(fitted.dataset)
+    if len(sample.rows) == len(fitted.dataset.rows):
+        notes += (sentences := constant_groups_sentences(fitted.dataset))
+        if sentences and sample.instrument is not None:
+            notes.append(
+                "Their share of compliers is taken to be that of the other rows. To estimate it, "
+                "write the absorbed factor as C(...)."
+            )
     return notes
 
 
