@@ -178,10 +178,17 @@ def _rule_for_rows(
     squares = residuals[used] ** 2
     variance = float(np.average(squares, weights=problem.rows.weights[used]))
     kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.rows.weights[used])
+    return rule_from_sums(rows, smaller_side, n_used, variance * float(shares.sum()), kurtosis)
+
+
+def rule_from_sums(
+    rows: float, smaller_side: float, n_used: float, pooled_variance: float, kurtosis: float
+) -> tuple[DegreesOfFreedom, float]:
+    """Finish `_rule_for_rows`, given the effective `rows` and the other sums that it describes."""
     is_small = smaller_side < _SMALL_SIDE or rows < FEW_EVENTS
     is_noisy = smaller_side < min(FEW_EVENTS * (kurtosis - 1), n_used / _UNBALANCED)
     has_floor = is_noisy or (is_small and rows < repair_limit(n_used))
-    floor = variance * float(shares.sum()) if has_floor else 0.0
+    floor = pooled_variance if has_floor else 0.0
     if is_small:
         return DegreesOfFreedom(rows - 1, hotelling=False, rows=rows), floor
     return DegreesOfFreedom(), floor
