@@ -333,8 +333,8 @@ class NonparametricBoxCoxResults(FittedResults):
         atexog : dict, optional
             Values at which to hold some variables, by name or by the position of their column.
             Lists give an effect at each combination of their values.
-        by : str or array_like, optional
-            A column's name, or a label for each row. Effects are averaged within each group.
+        by : str, list of str or array_like, optional
+            One or more columns' names, or a label for each row. Effects are averaged in each group.
         method : {"dydx", "eydx", "dyex", "eyex"}, default "dydx"
             An "e" takes the logarithm of what is affected, or of the variable, so "eyex" is an
             elasticity. A factor, or a change from 0 to 1, has no logarithm and keeps its change.

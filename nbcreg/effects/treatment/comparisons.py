@@ -126,7 +126,9 @@ class Comparisons:
         if of is not None:
             if self._relative and np.isnan(added.response).any():
                 added.values(treatment.name)  # A file of format 2 lacks these rows, and is refused.
-            mean = factor * added_weights @ of.observed(added.response) / added_weights.sum()
+            observed = of.observed(added.response)
+            assert observed is not None
+            mean = factor * float(np.average(observed, weights=added_weights))
         share = fitted_weight / (fitted_weight + added_weights.sum())
         return with_constant_groups(estimate, self._sample.target(0, target_arm), share, mean)
 
