@@ -7,7 +7,8 @@ With row weights w_i, threshold weights v_k, cutpoints c_k and the index eta_i, 
 where P_ik is 1 - F(c_k - eta_i) if y_i reaches threshold k, and F(c_k - eta_i) otherwise. One pass
 over blocks of rows serves all thresholds, and the stacked design of n K rows is never built. With
 `SquaredError` as the row loss, the same code fits least squares. estimation/likelihoods.py builds
-this loss, and loss.pyx defines the subscripts s and c.
+this loss, and loss.pyx defines the subscripts s and c. `SummedLoss` is the same loss for rows in
+partitions, whose sums are taken elsewhere.
 """
 
 cimport cython
