@@ -8,9 +8,9 @@ from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from .data.arrays import from_arrays
 from .data.dataset import Dataset
-from .data.frames import MEMORY_LIMIT
 from .data.problems import linear_problem, with_variance
 from .data.rows import RowOptions
+from .estimation.store import MEMORY_LIMIT
 from .fitting import coefficients
 from .fitting.fit_model import fit_model
 from .fitting.fit_warnings import report_data

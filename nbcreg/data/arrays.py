@@ -4,25 +4,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
+from ..estimation.store import ColumnStore
 from .arguments import ErrorScaleReader, RowArguments
 from .dataset import Dataset
 from .frames import (
     as_frame,
     as_matrix,
-    by_columns,
     check_dense_size,
     check_memory_limit,
-    copy_columns,
     default_names,
     find_missing,
+    is_compressed,
     is_frame,
     numeric_frame,
 )
 from .response import Response
 from .rows import RowOptions, per_row, per_row_numbers
+from .stores import array_store, frame_blocks, missing_in, sparse_store
 
 
 def from_arrays(
@@ -40,13 +42,18 @@ def from_arrays(
     if np.ma.isMaskedArray(endog):
         endog = np.ma.filled(endog.astype(float), np.nan)
 
-    # A numeric array stays an array, `values`. Anything else is read as a `frame`.
+    # A numeric array or a sparse matrix becomes `values`. Anything else is read as a `frame`.
     labelled = is_frame(exog)
     frame = None
+    values: Array | ColumnStore
     if labelled:
         frame = as_frame(exog, "exog")
-        if any(isinstance(dtype, pd.SparseDtype) for dtype in frame.dtypes.tolist()):
-            check_dense_size(frame.shape, "exog", memory_limit)
+        filled = [d for d in frame.dtypes if isinstance(d, pd.SparseDtype) and not is_compressed(d)]
+        check_dense_size(
+            (len(frame), len(filled)), "exog, whose fill value is not 0,", memory_limit
+        )
+    elif issparse(exog):
+        values = sparse_store(exog, "exog", memory_limit)
     else:
         values = as_matrix(exog, "exog", memory_limit)
         values = values[:, None] if values.ndim == 1 else values
@@ -72,19 +79,22 @@ def from_arrays(
     # Unless rows are to be dropped, NaN is caught later, when the columns are standardized. That
     # saves a pass over a large matrix.
     if options.missing == "drop":
-        scanned = pd.DataFrame(values, copy=False) if frame is None else frame
-        arguments.missing.add_columns(names, *find_missing(scanned, np.arange(p)))
+        missing = missing_in(values) if frame is None else find_missing(frame, np.arange(p))
+        arguments.missing.add_columns(names, *missing)
     kept = arguments.choose_rows(set(), notes)
-    if frame is None and kept.all():
-        matrix = by_columns(values)
+    if frame is not None:
+        matrix = ColumnStore.of_blocks(frame_blocks(frame, np.arange(p), kept), memory_limit)
+    elif isinstance(values, ColumnStore):
+        matrix = values if kept.all() else values.take(kept)
     else:
-        matrix = np.empty((int(kept.sum()), p), order="F")
-        frame = pd.DataFrame(values, copy=False) if frame is None else frame
-        copy_columns(frame, np.arange(p), slice(None) if kept.all() else kept, matrix, np.arange(p))
+        matrix = array_store(values, kept, memory_limit)
 
     def data() -> pd.DataFrame:
-        all_rows = pd.DataFrame(values, copy=False) if frame is None else frame
-        return all_rows.set_axis(names, axis=1)
+        """Return all rows of the columns, which absorbed effects need of the rows they drop."""
+        if frame is not None:
+            return frame
+        dense = values.dense("absorb=") if isinstance(values, ColumnStore) else values
+        return pd.DataFrame(dense, columns=names, copy=False)
 
     return arguments.dataset(
         Dataset, kept, data, matrix=matrix, names=names, labelled=labelled, notes=notes

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from .._support.checks import listing, suggestion
 from .._support.typing import Array
@@ -21,6 +22,7 @@ from .frames import as_frame, as_matrix, default_names, is_frame, named_rows
 from .labels import Absorbed, cluster_codes, several
 from .response import Response
 from .rows import per_row
+from .stores import missing_in, sparse_store
 from .text import identifier_warnings
 
 
@@ -207,13 +209,25 @@ class Dataset:
                 )
             return self.replay(frame, columns, notes), frame
         if frame is None or (names == default_names(len(names)) and names[0] not in frame.columns):
-            values = as_matrix(exog, "exog")
-            if values.ndim == 1:
-                values = values[:, None] if len(names) == 1 else values[None]
-            if values.shape[1] != len(names):
-                raise ValueError(f"exog has {values.shape[1]} columns, and the model {len(names)}.")
-            return named_rows(names, pd.DataFrame(values, columns=names), columns, notes), frame
+            return self._rows_of_matrix(exog, columns, notes), frame
         return named_rows(names, frame, columns, notes), frame
+
+    def _rows_of_matrix(self, exog: Any, columns: Array, notes: list[NbcregWarning]) -> Array:
+        """Do as `new_rows` does for a dense or sparse design matrix without names."""
+        p = len(self.names)
+        values = exog if issparse(exog) else as_matrix(exog, "exog")
+        if len(values.shape) == 1:
+            values = values.reshape((-1, 1) if p == 1 else (1, -1))
+        if values.shape[1] != p:
+            raise ValueError(f"exog has {values.shape[1]} columns, and the model {p}.")
+        if issparse(values):
+            values = sparse_store(values, "exog", self.matrix.memory_limit)
+        elif values.dtype.kind not in "fiub":
+            return named_rows(self.names, pd.DataFrame(values, columns=self.names), columns, notes)
+        out = np.zeros((len(values), len(columns) + 1), order="F")
+        out[:, :-1] = values[:, columns]
+        out[missing_in(values)[0]] = np.nan
+        return out
 
     def replay(self, frame: pd.DataFrame, columns: Array, notes: list[NbcregWarning]) -> Array:
         """Return design `columns` for a frame of variables, with the extra column of `new_rows`."""
@@ -294,10 +308,11 @@ class Dataset:
         """Whether any term has several columns or is an interaction."""
         return False
 
-    def factor_coding(self, columns: list[int]) -> tuple[list[Any], Array] | None:
+    def factor_coding(self, columns: list[int]) -> tuple[list[Any], Any] | None:
         """Return the levels and the contrast matrix if `columns` code one factor, and else None.
 
-        The contrast matrix has a row for each level, which holds that level's values in `columns`.
+        The contrast matrix is a sparse array in CSR form. It has a row for each level, which holds
+        that level's values in `columns`.
         """
         return None
 

@@ -15,16 +15,14 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
-from .._kernels.stored import KINDS, copy_by_columns
 from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
+from ..estimation.store import MEMORY_LIMIT, ColumnStore
 from .text import formula_name, value_label_problem
 
 # Text or categories with more levels than this become dummies only on request.
 MAX_IMPLICIT_LEVELS = 100
-# The default limit on the size of a design matrix, in bytes.
-MEMORY_LIMIT = 4e9
 
 # Text that stands for a missing value, such as "-", "n/a" or "#DIV/0!".
 _PLACEHOLDER = re.compile(r"(?i)[-.?*–— ]*|#?n\.?/?a\.?|nan|null|none|missing|unknown|#\w+[/!?0]*")
@@ -58,7 +56,7 @@ def as_frame(
     if issparse(data):
         raise TypeError(
             f"{argument} must be a DataFrame, not {type(data).__name__}. Pass "
-            f"pd.DataFrame({argument}.toarray(), columns=...)."
+            f"pd.DataFrame.sparse.from_spmatrix({argument}, columns=...)."
         )
     if _library_of(data) == "polars" and hasattr(data, "get_columns"):
         data = {
@@ -146,6 +144,15 @@ def is_numeric(dtype: Any) -> bool:
     return dtype.kind in "fiub" and not isinstance(dtype, pd.CategoricalDtype)
 
 
+def is_compressed(dtype: Any) -> bool:
+    """Return whether a dtype is that of a sparse column whose entries are 0 unless stored."""
+    return (
+        isinstance(dtype, pd.SparseDtype)
+        and dtype.fill_value is not pd.NA
+        and dtype.fill_value == 0
+    )
+
+
 def as_numbers(values: pd.Series) -> Array | None:
     """Return the values as floats with NaN where missing, or None unless all are numbers."""
     if is_numeric(values.dtype):
@@ -228,7 +235,9 @@ def check_level_count(name: str, count: int, rows: int, from_dot: bool) -> DataW
     return DataWarning(message)
 
 
-def row_number_warnings(matrix: Array, names: list[str], from_dot: list[int]) -> list[DataWarning]:
+def row_number_warnings(
+    matrix: ColumnStore, names: list[str], from_dot: list[int]
+) -> list[DataWarning]:
     """Warn of columns that entered through '.' and look like row numbers or identifiers.
 
     Such a column starts with whole numbers, and increases strictly or has a name like "id".
@@ -269,11 +278,26 @@ def find_missing(frame: pd.DataFrame, positions: Array) -> tuple[Array, Array]:
     """Return a mask of the rows with NaN in the columns at `positions`, and each column's count."""
     rows = np.zeros(len(frame), bool)
     counts = np.zeros(len(positions), np.intp)
-    for start, values in _chunks(frame, positions):
+    dtypes = frame.dtypes.to_numpy()[positions].tolist()
+    # NumPy's integers and booleans hold no NaN, and a sparse column only among its stored values.
+    unread = {
+        dtype
+        for dtype in set(dtypes)
+        if is_compressed(dtype) or (isinstance(dtype, np.dtype) and dtype.kind in "iub")
+    }
+    places = np.arange(len(positions))
+    if unread:
+        places = places[[dtype not in unread for dtype in dtypes]]
+        for place in [k for k, dtype in enumerate(dtypes) if is_compressed(dtype)]:
+            if dtypes[place].kind == "f":
+                column = frame.iloc[:, positions[place]].array
+                at = column.sp_index.to_int_index().indices[np.isnan(column.sp_values)]
+                rows[at], counts[place] = True, len(at)
+    for start, values in _chunks(frame, positions[places]):
         missing = np.isnan(values)
         if missing.any():
             rows |= missing.any(axis=1)
-            counts[start : start + values.shape[1]] = missing.sum(axis=0)
+            counts[places[start : start + values.shape[1]]] = missing.sum(axis=0)
     return rows, counts
 
 
@@ -281,20 +305,6 @@ def copy_columns(frame: pd.DataFrame, positions: Array, rows: Any, out: Array, a
     """Write `rows` of the numeric columns at `positions` to columns `at` of `out`."""
     for start, values in _chunks(frame, positions):
         out[:, at[start : start + values.shape[1]]] = values[rows]
-
-
-def by_columns(values: Array) -> Array:
-    """Return a copy of a numeric matrix, in column-major (Fortran) order.
-
-    It holds doubles, unless the kernels can read its own dtype.
-    """
-    dtype = values.dtype if values.dtype in KINDS else np.dtype(float)
-    is_by_rows = values.strides[1] == values.itemsize and not values.flags.f_contiguous
-    if values.dtype != dtype or not is_by_rows or not values.flags.aligned:
-        return np.array(values, dtype=dtype, order="F")
-    matrix = np.empty(values.shape, dtype, order="F")
-    copy_by_columns(values[..., None].view(np.uint8), matrix.T[..., None].view(np.uint8))
-    return matrix
 
 
 def numeric_frame(frame: pd.DataFrame, notes: list[NbcregWarning]) -> pd.DataFrame:
@@ -341,8 +351,8 @@ def check_dense_size(shape: tuple[int, ...], argument: str, memory_limit: float)
     if (size := 8.0 * math.prod(shape)) > memory_limit:
         raise ValueError(
             f"{argument} is sparse, and would take {size / 1e9:.3g} GB when made dense, which "
-            f"passes memory_limit={memory_limit:.3g} bytes. Raise memory_limit, or replace a "
-            "factor's dummies by NonparametricBoxCox(absorb=...)."
+            f"passes memory_limit={memory_limit:.3g} bytes. Raise memory_limit, or give fewer "
+            "columns."
         )
 
 

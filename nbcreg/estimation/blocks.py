@@ -84,9 +84,11 @@ class Compressed:
     @classmethod
     def of(cls, matrix: Any) -> "Compressed":
         """Return a copy of a SciPy sparse matrix of any format, with duplicate entries added up."""
-        # The duplicates are added in the matrix's own dtype, as `toarray` adds them.
-        values = sparse.csc_matrix(matrix, copy=True)
-        values.sum_duplicates()
+        values = matrix.copy()
+        if hasattr(values, "check_format"):  # Converting trusts the indices, as the kernels do.
+            values.check_format()
+        values = sparse.csc_matrix(values)
+        values.sum_duplicates()  # In the matrix's own dtype, as `toarray` adds them.
         values = values.astype(float, copy=False)
         values.eliminate_zeros()
         return cls(values)

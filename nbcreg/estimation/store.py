@@ -62,6 +62,16 @@ class ColumnStore:
         return cls((matrix,), np.zeros(p, np.intp), np.arange(p), memory_limit)
 
     @classmethod
+    def of_blocks(
+        cls, placed: Sequence[tuple[StoredBlock, Array]], memory_limit: float
+    ) -> "ColumnStore":
+        """Return the store of these blocks, each given with its columns' numbers in the matrix."""
+        owner, place = np.empty((2, sum(len(columns) for _, columns in placed)), np.intp)
+        for number, (_, columns) in enumerate(placed):
+            owner[columns], place[columns] = number, np.arange(len(columns))
+        return cls(tuple(block for block, _ in placed), owner, place, memory_limit)
+
+    @classmethod
     def side_by_side(cls, parts: Sequence[Any]) -> "ColumnStore":
         """Join stores or (n, k) arrays, without copying. The first one's limit is kept."""
         stores = [cls.of(part) for part in parts]
@@ -133,8 +143,7 @@ class ColumnStore:
         at_columns = _numbers(columns, p)
         shape = len(range(n)[rows] if isinstance(rows, slice) else at_rows), len(at_columns)
         # A low memory_limit is meant for the whole design, and does not bar the selected columns.
-        need = f"This step uses {shape[1]:,} columns at once, and"
-        self._check_size(shape, max(self.memory_limit, MEMORY_LIMIT), need)
+        self._check_size(shape, max(self.memory_limit, MEMORY_LIMIT), "This step")
         result = np.empty(shape, order="F")
         for block, places, positions in self.parts(at_columns):
             result[:, positions] = block.read(at_rows, places)
@@ -144,9 +153,9 @@ class ColumnStore:
         """Raise if a dense array of this shape is larger than both `limit` and the store."""
         if (size := 8.0 * shape[0] * shape[1]) > limit and size > self.nbytes:
             raise ValueError(
-                f"{need} needs the columns as dense numbers. They would take {size / 1e9:.3g} GB, "
-                f"which passes memory_limit={self.memory_limit:.3g} bytes. Raise memory_limit, or "
-                "give fewer columns."
+                f"{need} needs {shape[1]:,} columns as dense numbers. They would take "
+                f"{size / 1e9:.3g} GB, which passes memory_limit={self.memory_limit:.3g} bytes. "
+                "Raise memory_limit, or give fewer columns."
             )
 
     def dense(self, need: str) -> Array:

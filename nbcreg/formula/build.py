@@ -19,7 +19,6 @@ from ..data.frames import (
     as_numbers,
     check_level_count,
     check_memory_limit,
-    copy_columns,
     find_missing,
     is_numeric,
     read_numbers,
@@ -28,11 +27,12 @@ from ..data.frames import (
 )
 from ..data.response import Response
 from ..data.rows import MissingRows, RowOptions, per_row_numbers, subset_positions
+from ..data.stores import stored_size
 from ..data.text import READ_VALUES, category_warnings, formula_name, value_label_problem
 from .algebra import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 from .bar import split_at_bar
 from .code import is_patsys
-from .coding import Columns, count_columns, plan_terms
+from .coding import Columns, count_columns, is_treatment, plan_terms
 from .evaluator import Evaluator
 from .factors import Factor, read_factor
 from .formula_dataset import FormulaDataset
@@ -56,7 +56,7 @@ def from_formula(
     """Return the checked dataset that `formula` makes from `data`.
 
     `environment` holds the caller's names that the formula may use. `memory_limit` is the largest
-    size of the design matrix in bytes, and `drop_cols` names design columns to leave out.
+    size of the stored design matrix in bytes, and `drop_cols` names design columns to leave out.
     """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string like 'y ~ a + b', not {type(formula).__name__}.")
@@ -239,7 +239,10 @@ class Builder:
         '.' stands for every column of the data except the response's variables, the `reserved`
         columns, and those that a term such as np.log(x) or C(x) already stands for.
         """
-        bytes_per_term = 8 * len(self.frame) + _BYTES_PER_TERM
+        # A term is taken to be as large as the data's average column, which may be sparse.
+        all_columns = np.arange(len(self.position))
+        size = stored_size(self.frame, all_columns, len(self.frame))
+        bytes_per_term = size / max(len(all_columns), 1) + _BYTES_PER_TERM
         max_terms = int(min(self.limit / bytes_per_term, 1e18))
         expander = Expander(lambda code: self._factor_number(self._read(code)), [], max_terms)
         try:
@@ -372,10 +375,17 @@ class Builder:
     def _name_columns(self, contrasts: dict[int, Any], n: int) -> Columns:
         """Return the coded and named design columns, after checking that n rows fit in memory."""
         plan = plan_terms(self.terms, self.factors)
-        count = count_columns(plan, self.factors)
-        size = count * (8.0 * n + _BYTES_PER_TERM)
-        # Each categorical factor also has a contrast matrix of about levels × levels.
-        size += sum(8.0 * len(self.factors[f].levels or []) ** 2 for f in contrasts)
+        count, n_stored = count_columns(plan, self.factors, contrasts)
+        main_effects = [self.factors[term[0]] for term in self.terms if len(term) == 1]
+        direct = [f.variables[0] for f in main_effects if f.code is None and f.levels is None]
+        size = stored_size(self.frame, np.array([self.position[v] for v in direct], np.intp), n)
+        size += 8.0 * n * (n_stored - len(direct)) + count * _BYTES_PER_TERM
+        # A factor that is not coded by dummies has a contrast matrix of about levels × levels.
+        size += sum(
+            8.0 * len(self.factors[f].levels or []) ** 2
+            for f, contrast in contrasts.items()
+            if not is_treatment(contrast)
+        )
         if size > self.limit:
             raise self._memory_error(count, size)
         columns = Columns(self.factors, contrasts, self.dropped)
@@ -421,16 +431,12 @@ class Builder:
             counts,
         )
 
-        matrix = np.empty((int(kept.sum()), len(columns.names)), order="F")
-        positions = np.array([self.position[name] for name in layout.direct], np.intp)
-        rows = slice(None) if kept.all() else kept
-        copy_columns(self.frame, positions, rows, matrix, layout.direct_at)
         coded = {renumbered[f]: result for f, result in values.items() if f in renumbered}
         # A plain numeric column inside an interaction has not been read from the frame yet.
         unread = [i for i in range(len(in_blocks)) if i not in coded]
         coded |= {f: layout.coded(f, layout.evaluate(f, layout.training, []), []) for f in unread}
         with np.errstate(all="ignore"):
-            layout.fill_blocks(coded, matrix, {j: j for j in range(matrix.shape[1])})
+            matrix = layout.store(coded, self.frame, kept, self.limit)
         from_dot = [j for f, j in columns.direct.items() if self.factors[f].label in self.from_dot]
         self.notes += row_number_warnings(matrix, columns.names, from_dot)
         return {

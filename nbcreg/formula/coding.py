@@ -6,16 +6,21 @@ They follow patsy's rules for a model with an intercept, whose place the cutpoin
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
+from .._support.checks import listing
+from .._support.typing import Array
 from .algebra import FormulaError, Term
 from .factors import Factor
-from .layout import Block
+from .layout import MOST_DENSE_DUMMIES, Block
+
+# patsy spells the names of this many levels at a time, since it makes a matrix of their square.
+_NAMED_AT_ONCE = 256
 
 # Each term with its parts, each of which becomes a block of columns. A part maps its categorical
 # factors to True for a column for every level, or to False for a contrast with one column fewer.
@@ -39,15 +44,64 @@ def plan_terms(terms: list[Term], factors: list[Factor]) -> Plan:
     return plan[1:]  # Without the intercept.
 
 
-def count_columns(plan: Plan, factors: list[Factor]) -> int:
-    """Return the number of design columns that a plan gives, without making them."""
+def count_columns(
+    plan: Plan, factors: list[Factor], contrasts: Mapping[int, Any]
+) -> tuple[int, int]:
+    """Return the number of design columns that a plan gives, without making them.
+
+    Also return how many numbers they store for each row. Many dummies store one, their code.
+    """
 
     def width(f: int, part: dict[int, bool]) -> int:
         if (levels := factors[f].levels) is None:
             return factors[f].width
         return len(levels) - (not part[f]) if f in part else 1
 
-    return sum(math.prod(width(f, part) for f in term) for term, parts in plan for part in parts)
+    n_columns = n_stored = 0
+    for term, parts in plan:
+        for part in parts:
+            count = math.prod(width(f, part) for f in term)
+            n_cells = math.prod(width(f, part) for f in part if is_treatment(contrasts.get(f)))
+            n_columns += count
+            n_stored += count // n_cells if n_cells > MOST_DENSE_DUMMIES else count
+    return n_columns, n_stored
+
+
+def is_treatment(contrast: Any) -> bool:
+    """Return whether a declared contrast, or None for the default, codes a factor by dummies."""
+    return contrast is None or contrast is patsy.Treatment or type(contrast) is patsy.Treatment
+
+
+class _Coding(NamedTuple):
+    """A factor's contrast, in one of the forms that a `Block` holds, and its columns' suffixes."""
+
+    matrix: Array
+    column_suffixes: list[str]
+
+
+def _dummy_coding(levels: list[Any], contrast: Any, full: bool) -> _Coding:
+    """Return the dummies of `patsy.Treatment`, without making its matrix of levels × levels."""
+    groups = (levels[i : i + _NAMED_AT_ONCE] for i in range(0, len(levels), _NAMED_AT_ONCE))
+    suffixes = [
+        suffix
+        for group in groups
+        for suffix in patsy.Treatment().code_with_intercept(group).column_suffixes
+    ]
+    columns = np.arange(len(levels))
+    if full:
+        return _Coding(columns, suffixes)
+    reference = getattr(contrast, "reference", None)
+    if reference is None:
+        position = 0
+    elif reference in levels:
+        position = levels.index(reference)
+    elif isinstance(reference, int) and -len(levels) <= reference < len(levels):
+        position = reference % len(levels)
+    else:
+        raise patsy.PatsyError(f"its reference level {reference!r} is not among {listing(levels)}")
+    del suffixes[position]
+    columns = np.where(columns == position, -1, columns - (columns > position))
+    return _Coding(columns, [f"[T.{suffix[1:]}" for suffix in suffixes])
 
 
 @dataclass
@@ -121,14 +175,15 @@ class Columns:
         return name in self.dropped
 
     def _contrast(self, f: int, full: bool) -> Any:
-        """Return patsy's contrast matrix for factor `f`, with a column per level if `full`."""
+        """Return the contrast and suffixes of factor `f`, with a column per level if `full`."""
         if (f, full) not in self._coded:
             factor = self.factors[f]
             levels = factor.levels or []
             try:
-                coded = code_contrast_matrix(
-                    full, levels, self.contrasts.get(f), default=patsy.Treatment
-                )
+                if is_treatment(contrast := self.contrasts.get(f)):
+                    coded = _dummy_coding(levels, contrast, full)
+                else:
+                    coded = code_contrast_matrix(full, levels, contrast)
             except patsy.PatsyError as error:
                 raise FormulaError(f"{factor.label!r} cannot be coded: {error}") from error
             if len(coded.matrix) != len(levels):
@@ -137,7 +192,8 @@ class Columns:
                     f"fitted rows hold {len(levels)} levels. Give it one row for each."
                 )
             # The reference level is the one that is coded as all zeros, if there is one.
-            if len(zero_rows := np.flatnonzero(~coded.matrix.any(axis=1))):
+            is_zero = coded.matrix < 0 if coded.matrix.ndim == 1 else ~coded.matrix.any(axis=1)
+            if len(zero_rows := np.flatnonzero(is_zero)):
                 factor.reference = int(zero_rows[0])
             self._coded[f, full] = coded
         return self._coded[f, full]

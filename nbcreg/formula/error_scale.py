@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._support.typing import Array
 from ..data.dataset import Dataset
-from ..data.frames import MEMORY_LIMIT, as_frame, as_matrix, is_frame
+from ..data.frames import as_frame, as_matrix, is_frame
 from ..data.rows import MissingRows, per_row
+from ..estimation.store import MEMORY_LIMIT
 from .algebra import parse_terms, tokenize
 from .build import Builder
 from .formula_dataset import FormulaDataset

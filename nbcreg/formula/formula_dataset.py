@@ -15,7 +15,7 @@ from ..data.frames import named_rows, with_index_levels
 from .algebra import split_outside_brackets, tokenize
 from .evaluator import agree
 from .inputs import conformed
-from .layout import Layout
+from .layout import Layout, contrast_matrix
 from .levels import Categories, UnseenLevelError
 from .locality import NotReplayableError
 from .variables import describe_variable
@@ -138,14 +138,15 @@ class FormulaDataset(Dataset):
             if len(term_factors[name]) > 1
         }
 
-    def factor_coding(self, columns: list[int]) -> tuple[list[Any], Array] | None:
+    def factor_coding(self, columns: list[int]) -> tuple[list[Any], Any] | None:
         factors = self.layout.factors
         for block in self.layout.blocks:
             contrast = block.contrasts[0]
             if len(block.factors) > 1 or contrast is None:
                 continue
             if list(block.span(factors)) == columns:
-                return factors[block.factors[0]].levels or [], np.delete(contrast, block.omitted, 1)
+                kept = [choice for (choice,) in block.combinations(factors)]
+                return factors[block.factors[0]].levels or [], contrast_matrix(contrast)[:, kept]
         return None
 
     def with_value(self, name: str, value: Any) -> Dataset:

@@ -2,18 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._support.checks import listing
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.frames import copy_columns, find_missing, is_numeric, read_numbers
+from ..data.stores import frame_blocks, is_stored_as_doubles
+from ..estimation.blocks import ALL_ROWS, Coded, Dense, StoredBlock
 from ..estimation.store import ColumnStore
 from .evaluator import Evaluator, Values
 from .factors import Factor
@@ -21,6 +24,9 @@ from .inputs import conformed
 from .levels import Categories, lacks_value, level_codes
 from .locality import NotReplayableError, local_values
 from .namespace import Namespace
+
+# A block of more dummies than this is stored as codes. Fewer are as quick to read when dense.
+MOST_DENSE_DUMMIES = 16
 
 
 @dataclass(eq=False)
@@ -33,6 +39,7 @@ class Block:
         The factors' positions in the layout's list of factors.
     contrasts : list of ndarray or None
         Each factor's contrast matrix, of shape (levels, coded columns). None if it is numeric.
+        Dummies are held without their zeros, as a vector: each level's column, or -1 for none.
     start : int
         The position of the block's first column in the design matrix.
     omitted : list of int
@@ -47,7 +54,7 @@ class Block:
     def _widths(self, factors: list[Factor]) -> list[int]:
         """Return the number of coded columns of each factor."""
         return [
-            factors[f].width if contrast is None else contrast.shape[1]
+            factors[f].width if contrast is None else contrast_width(contrast)
             for f, contrast in zip(self.factors, self.contrasts, strict=True)
         ]
 
@@ -61,14 +68,70 @@ class Block:
         As in patsy, the first factor varies fastest.
         """
         choices = itertools.product(*map(range, reversed(self._widths(factors))))
-        return [choice[::-1] for i, choice in enumerate(choices) if i not in self.omitted]
+        omitted = set(self.omitted)
+        return [choice[::-1] for i, choice in enumerate(choices) if i not in omitted]
 
     def column(self, choice: tuple[int, ...], values: Mapping[int, Array]) -> Array:
         """Return the design column for one of the `combinations`, given the factors' values."""
         product: Any = 1.0
         for f, contrast, j in zip(self.factors, self.contrasts, choice, strict=True):
-            product = product * (values[f][:, j] if contrast is None else contrast[:, j][values[f]])
+            if contrast is None:
+                product = product * values[f][:, j]
+            else:
+                by_level = contrast == j if contrast.ndim == 1 else contrast[:, j]
+                product = product * by_level[values[f]]
         return product
+
+    def _dummies(self) -> list[int]:
+        """Return the places, among the block's factors, of those that are coded by dummies."""
+        return [i for i, c in enumerate(self.contrasts) if c is not None and c.ndim == 1]
+
+    def n_coded(self, factors: list[Factor]) -> int:
+        """Return how many stored blocks `coded` makes, or 0 if the columns are better dense."""
+        widths = self._widths(factors)
+        n_cells = math.prod(widths[i] for i in self._dummies())
+        return math.prod(widths) // n_cells if n_cells > MOST_DENSE_DUMMIES else 0
+
+    def coded(
+        self, factors: list[Factor], values: Mapping[int, Array]
+    ) -> Iterator[tuple[Coded, Array]]:
+        """Yield the columns as stored blocks of codes, each with its positions in the design.
+
+        Each row lies in at most one *cell*, a product of dummies. The block's other factors give it
+        a value there, so there is a stored block for each combination of their columns.
+        """
+        widths = self._widths(factors)
+        steps = np.cumprod([1, *widths])  # The first factor varies fastest among the products.
+        dummies = self._dummies()
+        others = [i for i in range(len(widths)) if i not in dummies]
+        cell: Any = 0
+        in_cell: Any = True
+        first_products = np.zeros(1, np.intp)  # Each cell's first column, among the products.
+        for i in dummies:
+            own = np.asarray(self.contrasts[i])[values[self.factors[i]]]
+            cell, in_cell = cell + len(first_products) * own, in_cell & (own >= 0)
+            first_products = np.add.outer(steps[i] * np.arange(widths[i]), first_products).ravel()
+        codes = np.where(in_cell, cell, -1).astype(np.int32)
+        is_kept = ~np.isin(np.arange(steps[-1]), self.omitted)
+        position = self.start + np.cumsum(is_kept) - 1
+        rest = Block([self.factors[i] for i in others], [self.contrasts[i] for i in others], 0)
+        for choice in rest.combinations(factors):
+            products = first_products + int(steps[others] @ np.array(choice, np.intp))
+            block = Coded(codes, len(products), rest.column(choice, values) if others else None)
+            kept = np.flatnonzero(is_kept[products])
+            yield block.take(ALL_ROWS, kept) if self.omitted else block, position[products[kept]]
+
+
+def contrast_width(contrast: Array) -> int:
+    """Return the number of columns of a contrast, in either of the forms that a `Block` holds."""
+    return int(contrast.max(initial=-1)) + 1 if contrast.ndim == 1 else contrast.shape[1]
+
+
+def contrast_matrix(contrast: Array) -> Any:
+    """Return a contrast, in either of the forms that a `Block` holds, as a sparse CSR array."""
+    if contrast.ndim == 1:
+        return sparse.csr_array(Coded(contrast, contrast_width(contrast)).compressed())
+    return sparse.csr_array(contrast)
 
 
 @dataclass(eq=False)
@@ -200,6 +263,36 @@ class Layout:
                 for j, choice in enumerate(block.combinations(self.factors), block.start):
                     if j in slot:
                         out[:, slot[j]] = block.column(choice, values)
+
+    def store(
+        self, values: Mapping[int, Array], frame: pd.DataFrame, kept: Array, memory_limit: float
+    ) -> ColumnStore:
+        """Return the design matrix of the `kept` rows of `frame`, with large factors as codes.
+
+        `values` holds all factors' coded values in those rows, of which none may be missing.
+        """
+        positions = frame.columns.get_indexer(self.direct)
+        as_doubles = is_stored_as_doubles(frame, positions)
+        placed: list[tuple[StoredBlock, Array]] = [
+            (block, self.direct_at[~as_doubles][places])
+            for block, places in frame_blocks(frame, positions[~as_doubles], kept)
+        ]
+        dense_blocks = []
+        for block in self.blocks:
+            if block.n_coded(self.factors):
+                placed += block.coded(self.factors, values)
+            else:
+                dense_blocks.append(block)
+
+        # All other columns share one array, which is the whole design in the simplest case.
+        spans = [np.array(block.span(self.factors), np.intp) for block in dense_blocks]
+        columns = np.sort(np.concatenate([self.direct_at[as_doubles], *spans]))
+        matrix = np.empty((int(kept.sum()), len(columns)), order="F")
+        at = np.searchsorted(columns, self.direct_at[as_doubles])
+        copy_columns(frame, positions[as_doubles], slice(None) if kept.all() else kept, matrix, at)
+        slot = {column: j for j, column in enumerate(columns.tolist())}
+        replace(self, blocks=dense_blocks).fill_blocks(values, matrix, slot)
+        return ColumnStore.of_blocks([(Dense(matrix), columns), *placed], memory_limit)
 
     def new_rows(
         self, frame: pd.DataFrame, columns: Array, fitted: ColumnStore, notes: list[NbcregWarning]

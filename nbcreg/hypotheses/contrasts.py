@@ -163,7 +163,7 @@ def pairwise_tests(
     columns = dataset.columns("term_name", term)
     if (coding := dataset.factor_coding(columns)) is None:
         raise ValueError(f"term_name must be one factor of the formula, and {term!r} is not.")
-    levels, contrast = coding
+    levels, contrast = coding[0], coding[1].toarray()
     if labels is not None and len(labels) != len(levels):
         raise ValueError(f"factor_labels must have a label for each of the {len(levels)} levels.")
     labels = levels if labels is None else labels

@@ -121,7 +121,10 @@ def _new_error_scales(
     if scale is not None:
         frame = error_scale_frame(scale, variables)
     elif frame is None:
-        frame = pd.DataFrame(np.reshape(exog, (-1, len(names))), columns=names)
+        given = fitted.dataset.as_given
+        shared = [name for name in variables if name in given.position]
+        positions = np.array([given.position[name] for name in shared], np.intp)
+        frame = pd.DataFrame(given.new_rows(exog, positions, False, [])[0][:, :-1], columns=shared)
     frame = with_index_levels(frame, variables.__contains__)
     if absent := [name for name in variables if name not in frame.columns]:
         raise ValueError(

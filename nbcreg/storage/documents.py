@@ -39,6 +39,7 @@ from ..formula.layout import Block, Layout
 from ..formula.namespace import Namespace
 from ..selection.path import Path
 from ..selection.procedures import ReportedFit
+from .columns import describe_store, restore_store
 from .migrations import Document
 
 # The attributes that are saved for each class, separated by spaces.
@@ -107,7 +108,11 @@ def _restore_likelihood(described: Document, dataset: Dataset, design: Design) -
 
 def _describe_columns(dataset: Dataset) -> Document:
     """Describe a dataset's design matrix and rows, and its formula's layout if it has one."""
-    described = {"dataset": _fields(dataset, Dataset), "notes": describe_warnings(dataset.notes)}
+    described: Document = {
+        "dataset": _fields(dataset, Dataset),
+        "notes": describe_warnings(dataset.notes),
+    }
+    described["dataset"]["matrix"] = describe_store(dataset.matrix)
     if not isinstance(dataset, FormulaDataset):
         return described
     layout = _fields(dataset.layout) | {
@@ -252,8 +257,9 @@ def _restore_dataset(described: Document, response: Response) -> Dataset:
     fields = described["dataset"] | {
         "response": response,
         "notes": restore_warnings(described["notes"]),
-        "matrix": np.asfortranarray(described["dataset"]["matrix"]),
+        "matrix": restore_store(described["dataset"]["matrix"]),
     }
+    _require(fields["matrix"] is not None)
     if fields["labelled"]:
         # The user's frame is not saved. An empty one lets a Series' index still be checked.
         fields["source"] = pd.DataFrame(index=fields["source_index"])

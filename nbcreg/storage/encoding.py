@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from .._support.warnings import DataWarning, warn
-from ..estimation.store import ColumnStore
 
 # Longer bytes, such as a saved fit inside a saved test, are stored as an array.
 _MAX_INLINE_BYTES = 4096
@@ -37,8 +36,6 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
         return {"dict": {key: encode(item, arrays) for key, item in value.items()}}
     if isinstance(value, bytes) and len(value) > _MAX_INLINE_BYTES:
         return {"buffer": encode([np.frombuffer(value, np.uint8)], arrays)}
-    if isinstance(value, ColumnStore):
-        value = value.dense("Saving")
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"array": len(arrays) - 1}

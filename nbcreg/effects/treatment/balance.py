@@ -63,12 +63,12 @@ def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[st
         if (coding := dataset.factor_coding(covariates.sources[places].tolist())) is None:
             continue
         levels, contrast = coding
-        is_indicator = (np.count_nonzero(contrast, axis=0) == 1) & (contrast.sum(axis=0) == 1)
-        for level in np.flatnonzero(~contrast[:, is_indicator].any(axis=1)):
+        is_indicator = ((contrast != 0).sum(axis=0) == 1) & (contrast.sum(axis=0) == 1)
+        for level in np.flatnonzero(abs(contrast) @ (1.0 * is_indicator) == 0):
             # Two levels' codes differ in this arbitrary combination of the columns.
             mixture = np.sqrt(np.arange(len(places)) + np.pi)
             by_row = covariates.matrix.take(columns=places) @ mixture
-            rows = np.isclose(by_row, contrast[level] @ mixture, rtol=ROUNDING, atol=ROUNDING)
+            rows = np.isclose(by_row, (contrast @ mixture)[level], rtol=ROUNDING, atol=ROUNDING)
             names.append(f"{term}[{levels[level]}]")
             columns.append(ColumnStore.of(rows[:, None]))
     return names, ColumnStore.side_by_side(columns)
