@@ -10,9 +10,11 @@ from scipy import sparse
 from .._kernels.stored import KINDS, copy_by_columns
 from .._support.typing import Array
 from ..estimation.blocks import Compressed, Dense
-from ..estimation.store import ColumnStore
+from ..estimation.store import MEMORY_LIMIT, ColumnStore
 from .frames import copy_columns, find_missing, is_compressed
 
+# The approximate memory that a column's name and bookkeeping take, besides its values.
+BYTES_PER_COLUMN = 2000
 _DOUBLE = np.dtype(float)
 
 
@@ -22,9 +24,15 @@ def sparse_store(matrix: Any, argument: str, memory_limit: float) -> ColumnStore
         raise ValueError(f"{argument} is complex. Give its real and imaginary parts apart.")
     if len(matrix.shape) not in (1, 2):
         raise ValueError(f"{argument} must be a matrix with a row for each observation.")
+    if len(matrix.shape) == 1:
+        matrix = matrix.reshape(-1, 1)
+    if (size := BYTES_PER_COLUMN * matrix.shape[1]) > max(memory_limit, MEMORY_LIMIT):
+        raise ValueError(
+            f"{argument} has {matrix.shape[1]:,} columns. Their names and sums alone would take "
+            f"about {size / 1e9:.3g} GB, which passes memory_limit={memory_limit:.3g} bytes. Drop "
+            "the empty and the rarest columns, or raise memory_limit."
+        )
     try:
-        if len(matrix.shape) == 1:
-            matrix = matrix.reshape(-1, 1)
         return ColumnStore.of(matrix, memory_limit)
     except ValueError as error:
         raise ValueError(

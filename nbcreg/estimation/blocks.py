@@ -106,6 +106,11 @@ class Compressed:
         return self.values
 
     def read(self, rows: Any, columns: Array) -> Array:
+        if len(columns) == 1:  # SciPy's indexing would take far longer than the copy.
+            entries = slice(*self.values.indptr[columns[0] : columns[0] + 2])
+            column = np.zeros((self.shape[0], 1))
+            column[self.values.indices[entries], 0] = self.values.data[entries]
+            return column[rows]
         return self.take(rows, columns).values.toarray(order="F")
 
     def take(self, rows: Any, columns: Array) -> "Compressed":

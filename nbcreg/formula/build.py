@@ -27,7 +27,7 @@ from ..data.frames import (
 )
 from ..data.response import Response
 from ..data.rows import MissingRows, RowOptions, per_row_numbers, subset_positions
-from ..data.stores import stored_size
+from ..data.stores import BYTES_PER_COLUMN, stored_size
 from ..data.text import READ_VALUES, category_warnings, formula_name, value_label_problem
 from .algebra import Expander, FormulaError, Term, TooManyTermsError, Tree, parse, tokenize
 from .bar import split_at_bar
@@ -39,9 +39,6 @@ from .formula_dataset import FormulaDataset
 from .layout import Block, Layout
 from .levels import Categories, as_categories, contrast_of, lacks_value, learn_levels, level_codes
 from .namespace import Namespace
-
-# The approximate memory that a column's name and bookkeeping take, besides its values.
-_BYTES_PER_TERM = 2000
 
 
 def from_formula(
@@ -242,7 +239,7 @@ class Builder:
         # A term is taken to be as large as the data's average column, which may be sparse.
         all_columns = np.arange(len(self.position))
         size = stored_size(self.frame, all_columns, len(self.frame))
-        bytes_per_term = size / max(len(all_columns), 1) + _BYTES_PER_TERM
+        bytes_per_term = size / max(len(all_columns), 1) + BYTES_PER_COLUMN
         max_terms = int(min(self.limit / bytes_per_term, 1e18))
         expander = Expander(lambda code: self._factor_number(self._read(code)), [], max_terms)
         try:
@@ -375,11 +372,11 @@ class Builder:
     def _name_columns(self, contrasts: dict[int, Any], n: int) -> Columns:
         """Return the coded and named design columns, after checking that n rows fit in memory."""
         plan = plan_terms(self.terms, self.factors)
-        count, n_stored = count_columns(plan, self.factors, contrasts)
+        count, n_stored = count_columns(plan, self.factors, contrasts, n)
         main_effects = [self.factors[term[0]] for term in self.terms if len(term) == 1]
         direct = [f.variables[0] for f in main_effects if f.code is None and f.levels is None]
         size = stored_size(self.frame, np.array([self.position[v] for v in direct], np.intp), n)
-        size += 8.0 * n * (n_stored - len(direct)) + count * _BYTES_PER_TERM
+        size += 8.0 * n * (n_stored - len(direct)) + count * BYTES_PER_COLUMN
         # A factor that is not coded by dummies has a contrast matrix of about levels × levels.
         size += sum(
             8.0 * len(self.factors[f].levels or []) ** 2

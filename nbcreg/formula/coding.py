@@ -45,11 +45,12 @@ def plan_terms(terms: list[Term], factors: list[Factor]) -> Plan:
 
 
 def count_columns(
-    plan: Plan, factors: list[Factor], contrasts: Mapping[int, Any]
+    plan: Plan, factors: list[Factor], contrasts: Mapping[int, Any], n: int
 ) -> tuple[int, int]:
     """Return the number of design columns that a plan gives, without making them.
 
-    Also return how many numbers they store for each row. Many dummies store one, their code.
+    Also return how many numbers they store for each of n rows. Many dummies store one, their code.
+    Dummies that outnumber the rows are mostly empty, and likely a mistake, so they count in full.
     """
 
     def width(f: int, part: dict[int, bool]) -> int:
@@ -63,7 +64,7 @@ def count_columns(
             count = math.prod(width(f, part) for f in term)
             n_cells = math.prod(width(f, part) for f in part if is_treatment(contrasts.get(f)))
             n_columns += count
-            n_stored += count // n_cells if n_cells > MOST_DENSE_DUMMIES else count
+            n_stored += count // n_cells if MOST_DENSE_DUMMIES < n_cells <= n else count
     return n_columns, n_stored
 
 

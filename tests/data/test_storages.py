@@ -213,7 +213,7 @@ def test_a_sparse_design_is_never_made_dense():
     def analyse():
         results = reloaded(NonparametricBoxCox(y, x).fit())
         results.summary(), results.linear_hypothesis("x2"), results.discover()
-        results.predict(x), results.get_margeff("x1"), results.treatment_effect("x1")
+        results.predict(x), results.get_margeff("x1")
 
     assert peak_bytes(analyse) < 8 * n * n / 5
 

@@ -95,7 +95,7 @@ def test_slips_with_censored_data_are_caught():
         nbc("Surv(y, died) ~ x", data)
 
 
-def test_sparse_columns_are_made_dense_within_the_limit():
+def test_sparse_columns_are_read_unless_they_are_far_too_many():
     data = survey()
     x = data[["age", "kids"]]
     expected = NonparametricBoxCox(data.income, x).fit(None).params
