@@ -81,7 +81,7 @@ def test_every_sparse_format_gives_the_dense_result(layout, container):
     assert_allclose(results.model.predict([1, 2], as_sparse(X)), X @ [1, 2])
     contrast = results.linear_hypothesis(as_sparse(np.array([[1.0, -1.0]])))
     assert_allclose(contrast.pvalue, dense.linear_hypothesis("x1 = x2").pvalue)
-    with pytest.raises(TypeError, match="data.toarray"):
+    with pytest.raises(TypeError, match=r"from_spmatrix\(data"):
         nbc("y ~ a", as_sparse(X))
 
 
