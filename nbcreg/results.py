@@ -263,8 +263,8 @@ class NonparametricBoxCoxResults(FittedResults):
         fit almost as well, so a group says "at least one of these matters".
 
         A factor or a spline is one candidate, and ``unpenalized`` columns are always controlled
-        for. The search follows the fit's weights, clusters and absorbed effects. Candidates enter
-        linearly, whatever the fit's ``controls``.
+        for. The search follows the fit's weights, clusters and absorbed effects. A column whose
+        effect is not linear gets a curve, so that no other column stands in for that.
 
         Parameters
         ----------

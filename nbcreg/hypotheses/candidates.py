@@ -18,12 +18,21 @@ class Candidates:
         The column of each candidate that has one.
     compound : dict
         The columns of each factor or spline, by the candidate's number.
+    curved : dict
+        By the candidate's number, the column of each compound one that is a column with its curve.
     """
 
-    def __init__(self, dataset: Dataset, design: Design, unpenalized: Array) -> None:
+    def __init__(
+        self,
+        dataset: Dataset,
+        design: Design,
+        unpenalized: Array,
+        curves: dict[int, Array] | None = None,
+    ) -> None:
+        """`curves` gives some columns' curves, which follow the dataset's columns in `design`."""
         self._dataset = dataset
-        self._original = design.original
-        self._is_single = (design.original >= 0) & ~np.isin(design.original, unpenalized)
+        self._original = design.original[: len(dataset.names)]
+        self._is_single = (self._original >= 0) & ~np.isin(self._original, unpenalized)
         terms = {}
         for name, columns in dataset.terms.items():
             if len(columns) > 1:
@@ -31,9 +40,14 @@ class Candidates:
                 distinct = np.setdiff1d(design.original[columns], [-1, *unpenalized])
                 if len(distinct):
                     terms[name] = distinct.astype(np.intp)
-        self.singles = np.unique(design.original[self._is_single]).astype(np.intp)
+        singles = np.unique(self._original[self._is_single]).astype(np.intp)
+        is_curved = np.isin(singles, list(curves or {}))
+        self.singles = singles[~is_curved]
         self.compound = dict(enumerate(terms.values(), len(self.singles)))
         self._compound_names = dict(enumerate(terms, len(self.singles)))
+        self.curved = dict(enumerate(singles[is_curved].tolist(), len(self)))
+        for candidate, column in self.curved.items():
+            self.compound[candidate] = np.append(column, (curves or {})[column])
         if not len(self):
             raise ValueError(
                 "discover() has no candidates, since every column is constant or in unpenalized=. "
@@ -50,8 +64,8 @@ class Candidates:
     def names(self, candidate: int) -> dict[str, list[str]]:
         """Return the candidate and its exact copies by name, each with its columns' names."""
         dataset = self._dataset
-        if candidate in self.compound:
+        if candidate in self._compound_names:
             name = self._compound_names[candidate]
             return {name: dataset.names_of(dataset.terms[name])}
-        copies = np.flatnonzero(self._is_single & (self._original == self.singles[candidate]))
+        copies = np.flatnonzero(self._is_single & (self._original == self.columns(candidate)[0]))
         return {dataset.names[j]: [dataset.names[j]] for j in copies}

@@ -7,6 +7,7 @@ The search works with z = ĝ(y), on which the model is linear.
    correction for all candidates.
 3. Hold the other terms fixed. A term's group is every candidate that could replace it at a small
    loss of log-likelihood.
+4. If a held column's effect is not linear, give it a curve (see `curves`), and search again.
 
 Reporting groups follows the credible sets of Wang, Sarkar, Carbonetto and Stephens (2020).
 """
@@ -23,11 +24,12 @@ from .._support.checks import check_probability, listing
 from .._support.tolerances import ROUNDING, TINY
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, Notes
+from ..controls.expansions import append_columns
 from ..covariance.small_samples import few_clusters_warnings
 from ..distribution.transformation import Transformation
 from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.design import NO_COLUMNS
-from ..estimation.fit import Constraint, joined, without
+from ..estimation.fit import Constraint, Fit, joined, without
 from ..estimation.problem import Problem, refit
 from ..fitting.fit_messages import too_many_signals
 from ..fitting.fitted import Fitted
@@ -35,13 +37,15 @@ from ..selection.pairs import AliasedError, TooManyColumnsError, refit_pair
 from ..selection.sparsity import has_too_many_signals
 from .candidates import Candidates
 from .comparison import Comparison
-from .discoveries import Discoveries
+from .curves import CurveTests, curve_columns, products
+from .discoveries import UNREPORTED, Discoveries
 from .likelihood_statistics import LikelihoodRatio
+from .stray_levels import is_weakened, stray_columns
 from .term_scan import TermScan, pvalue_of_gain
 
 # A candidate can stand in for another if the log-likelihood falls by less than this.
 _MARGIN = 6.5
-# A group of more distinct candidates says too little to report.
+# A group of more distinct candidates says too little to report, unless each is significant.
 _LARGEST_GROUP = 50
 # The forward search goes on while chance would give at most this many candidates as good.
 # Signals can mask each other, so it also goes this many steps past the last significant one.
@@ -50,6 +54,15 @@ _PATIENCE = 5
 _ROWS_PER_COLUMN = 8
 # The linear model's F test is trusted if no value of the response holds more than this share.
 _LARGEST_MASS = 0.05
+# The probability that a search gives any column a curve that it does not need.
+_CURVE_LEVEL = 0.01
+# If a chosen column is curved, so many of its nearest rivals are tested too. The true column may be
+# among them, and fit best only with its curve.
+_RIVALS = 10
+# Each search with new curves can choose new columns, which may need curves of their own.
+_MOST_SEARCHES = 4
+# A curve has a direction if its correlation with the column's normal scores is at least this.
+_MONOTONE = 0.8
 
 
 class _Finding(NamedTuple):
@@ -58,7 +71,13 @@ class _Finding(NamedTuple):
     term: int
     gains: Array
     pvalue: float
+    df: int
     margin: float = _MARGIN
+
+
+def _is_beaten(finding: _Finding) -> bool:
+    """Return whether another candidate would gain more in the term's place."""
+    return bool(finding.gains.max() > finding.gains[finding.term] * (1 + ROUNDING) + ROUNDING)
 
 
 def discover(fitted: Fitted, alpha: float) -> Discoveries:
@@ -71,6 +90,10 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
         )
     search = _Search(fitted)
     findings = search.run(alpha)
+    for _ in range(_MOST_SEARCHES - 1):
+        if not search.add_curves(findings):
+            break
+        findings = search.run(alpha)
     notes = search.notes
     notes.add(*few_clusters_warnings(search.problem))
 
@@ -82,20 +105,23 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
         members = np.flatnonzero((losses < finding.margin) & (finding.gains > 0))
         members = joined(np.array([finding.term]), members[np.argsort(losses[members])])
         name = next(iter(search.candidates.names(finding.term)))
-        if len(members) > _LARGEST_GROUP:
+        least = pvalue_of_gain(finding.gains[members[-1]], finding.df) * len(search.candidates)
+        if len(members) > _LARGEST_GROUP and not (least <= alpha and finding.margin == _MARGIN):
             too_wide.append(name)
             continue
-        columns = search.candidates.columns(finding.term)
-        direction = "varies" if len(columns) > 1 else "+" if slopes[columns[0]] > 0 else "-"
+        direction = search.direction(finding.term, slopes)
         named = {t: search.candidates.names(t) for t in members.tolist()}
         groups.append([name for t in named for names in named[t].values() for name in names])
         losses_by_group.append({name: max(float(losses[t]), 0) for t in named for name in named[t]})
         rows.append((name, direction, min(finding.pvalue * len(search.candidates), 1.0)))
     if too_wide:
         notes.add(
-            f"Something near {listing(too_wide)} matters too, but over {_LARGEST_GROUP} candidates "
-            "could stand in for it, so it is not reported as a group."
+            f"{UNREPORTED} {listing(too_wide)} matters, but over {_LARGEST_GROUP} candidates could "
+            "stand in for it, so it is not reported as a group."
         )
+    if curved := [column for column in search.curves if column in slopes]:
+        names = listing(fitted.dataset.names_of(curved))
+        notes.add(f"The search gave {names} a curve, so that no other column could stand for it.")
     n_rows = search.problem.informative_nobs - search.problem.design.n_absorbed
     sizes = len(findings), len(search.candidates), n_rows
     if has_too_many_signals(*sizes):
@@ -150,14 +176,20 @@ class _Search:
     """The search among the candidates of one fit."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.problem = fitted.controls.problem
+        self.problem = self._linear = fitted.controls.problem
         self.notes = Notes()
+        self._fitted = fitted
+        self._dataset = fitted.dataset.as_given
         self._cells = fitted.dataset.cells
-        design = self.problem.design
-        self._always = self.problem.unpenalized[design.usable[self.problem.unpenalized]]
-        self.candidates = Candidates(fitted.dataset.as_given, design, self._always)
+        unpenalized = self.problem.unpenalized
+        self._always = self._unpenalized = unpenalized[self.problem.design.usable[unpenalized]]
         g = fitted.transformation if fitted.fit.converged else self._transformation_without_fit()
-        self.scan = TermScan(design, _latent_response(g, fitted.problem), self.candidates)
+        self._response = _latent_response(g, fitted.problem)
+        self.curves: dict[int, Array] = {}
+        self._products = np.empty((len(self._response), 0))
+        if not fitted.controls.is_linear:
+            self._make_controls_flexible()
+        self._prepare()
         self._is_linear_model_exact = (
             self.problem.covariance.model_based
             and self._cells.are_exact
@@ -177,8 +209,97 @@ class _Search:
         )
         return Transformation(self.problem, refit(self.problem, self._always), self._cells)
 
+    def _make_controls_flexible(self) -> None:
+        """Give the unpenalized columns curves and products, as far as the rows allow."""
+        weights = self.problem.weights
+        room = (self.problem.nobs - self.problem.design.n_absorbed) / _ROWS_PER_COLUMN
+        curves = {j: curve_columns(self._column(j), weights) for j in self._unpenalized.tolist()}
+        if (room := room - sum(curve.shape[1] for curve in curves.values())) >= 0:
+            self.curves = {j: curve for j, curve in curves.items() if curve.size}
+        if math.comb(len(self._unpenalized), 2) <= room:
+            self._products = products(self._dataset.matrix[:, self._unpenalized], weights)
+
+    def _column(self, column: int) -> Array:
+        return self._dataset.matrix[:, column]
+
+    def _prepare(self, chosen: Array | None = None) -> None:
+        """Append the curves and the products to the design, and list the candidates.
+
+        A missing curve distorts ĝ too, so g is estimated again on any `chosen` columns with theirs.
+        """
+        places: dict[int, Array] = {}
+        self._always = self._unpenalized
+        if blocks := [block for block in (*self.curves.values(), self._products) if block.size]:
+            self.problem = append_columns(self._linear, np.column_stack(blocks))
+            usable = self.problem.design.usable
+            widths = [curve.shape[1] for curve in self.curves.values()]
+            *of_curves, of_products = np.split(
+                np.arange(len(self._dataset.names), len(usable)), np.cumsum(widths, dtype=int)
+            )
+            places = {j: own[usable[own]] for j, own in zip(self.curves, of_curves, strict=True)}
+            of_controls = [places[j] for j in self._unpenalized.tolist() if j in places]
+            self._always = joined(self._always, *of_controls, of_products[usable[of_products]])
+        design = self.problem.design
+        if chosen is not None:
+            of_chosen = [places[j] for j in chosen.tolist() if j in places]
+            columns = np.unique(joined(self._always, chosen, *of_chosen))
+            fit = refit(self.problem.with_fast_solver(), columns[design.independent(columns)])
+            if fit.converged:
+                g = Transformation(self.problem, fit, self._cells)
+                self._response = _latent_response(g, self.problem)
+        self.candidates = Candidates(self._dataset, design, self._unpenalized, places)
+        self.scan = TermScan(design, self._response, self.candidates)
+
+    def add_curves(self, findings: list[_Finding]) -> bool:
+        """Give a curve to each column that needs one, and return whether any did.
+
+        Those tested are the unpenalized and the chosen columns, any that the fit's own flexible
+        controls bent, and the rivals of a chosen column that turns out to be curved.
+        """
+        held = self.held([finding.term for finding in findings])
+        tests = CurveTests(self.problem, self._response, held)
+        singles = self.candidates.singles
+        chosen = {int(singles[f.term]): f for f in findings if f.term < len(singles)}
+        fit = self._fitted.fit.columns
+        bent = self._fitted.dataset.source_columns(fit[fit >= len(self._dataset.names)])
+        tested = [*self._unpenalized.tolist(), *chosen, *np.intersect1d(bent, singles).tolist()]
+        level = _CURVE_LEVEL / max(len(tested), 1)
+
+        def needed(columns: list[int]) -> dict[int, Array]:
+            curves = {
+                j: tests.needed(self._column(j), level) for j in set(columns) - set(self.curves)
+            }
+            return {
+                j: curve
+                for j, curve in sorted(curves.items())
+                if curve.size and self._likelihood_confirms(j, curve, held, level)
+            }
+
+        added = needed(tested)
+        for column in set(added) & set(chosen):
+            added |= needed(
+                singles[np.argsort(-chosen[column].gains[: len(singles)])[:_RIVALS]].tolist()
+            )
+        self.curves |= added
+        if added:
+            self._prepare(held[held < len(self._dataset.names)])
+        return bool(added)
+
+    def _likelihood_confirms(self, column: int, curve: Array, held: Array, level: float) -> bool:
+        """Test a curve in the fit's own model too, since ties in the response alone bend z."""
+        if self._is_linear_model_exact:
+            return True
+        problem = append_columns(self.problem, curve).with_fast_solver()
+        tested = np.arange(len(self.problem.design.scale), len(problem.design.scale))
+        others = np.union1d(held, [column])
+        others = others[problem.design.independent(others)]
+        comparison = self._compare(problem, tested, others, refit(problem, others))
+        if comparison is None or comparison.pair.free.separated:
+            return False
+        return LikelihoodRatio().evaluate(comparison).pvalue < level
+
     def held(self, chosen: list[int]) -> Array:
-        """Return the unpenalized columns, and those of the chosen terms."""
+        """Return the columns that are always controlled, and those of the chosen terms."""
         return joined(self._always, *(self.candidates.columns(t) for t in chosen))
 
     def run(self, alpha: float) -> list[_Finding]:
@@ -187,22 +308,49 @@ class _Search:
         chosen = self._forward(level)
         # A swap raises the likelihood, so only rounding or unequal widths could make swaps cycle.
         swaps_left = 10 * len(chosen)
+        has_refuted = False
         while chosen:
             findings = [self._examine(term, chosen) for term in chosen]
-            beaten = [
-                f for f in findings if f.gains.max() > f.gains[f.term] * (1 + ROUNDING) + ROUNDING
-            ]
-            if beaten and swaps_left:
+            if has_refuted:
+                findings = [self._among_stand_ins(finding, chosen, level) for finding in findings]
+            if (beaten := list(filter(_is_beaten, findings))) and swaps_left:
                 chosen[chosen.index(beaten[0].term)] = int(beaten[0].gains.argmax())
                 swaps_left -= 1
                 continue
             if max(f.pvalue for f in findings) <= level and not self._is_linear_model_exact:
                 findings = self._checked_by_likelihood(findings)
+                has_refuted |= max(f.pvalue for f in findings) > level
             weakest = max(findings, key=lambda finding: finding.pvalue)
             if weakest.pvalue <= level:
                 return findings
             chosen.remove(weakest.term)
         return []
+
+    def direction(self, term: int, slopes: dict[int, float]) -> str:
+        """Return the sign of a term's effect, "+" or "-", or "varies" if it has none."""
+        columns = self.candidates.columns(term)
+        if len(columns) == 1:
+            return "+" if slopes[columns[0]] > 0 else "-"
+        if term not in self.candidates.curved:
+            return "varies"
+        # A curve's second column holds the normal scores, which increase with the first.
+        correlations = self.problem.design.correlations(columns)
+        own = np.array([slopes[j] for j in columns.tolist()])
+        trend = correlations[1] @ own / math.sqrt(own @ correlations @ own)
+        return "varies" if abs(trend) < _MONOTONE else "+" if trend > 0 else "-"
+
+    def _among_stand_ins(self, finding: _Finding, chosen: list[int], level: float) -> _Finding:
+        """Set aside the better candidates beside which the term would still be significant.
+
+        Once the likelihood has refuted a term, the linear model is known to overrate some. Those
+        would displace one unrelated term after another, and be refuted each time.
+        """
+        while _is_beaten(finding):
+            rival = int(finding.gains.argmax())
+            if self._examine(finding.term, [*chosen, rival]).pvalue > level:
+                break
+            finding.gains[rival] = 0
+        return finding
 
     def _forward(self, level: float) -> list[int]:
         """Add the best candidate again and again, to a little past the significant ones."""
@@ -221,7 +369,7 @@ class _Search:
 
     def _examine(self, term: int, chosen: list[int]) -> _Finding:
         gains, df = self.scan.gains(self.held([other for other in chosen if other != term]))
-        return _Finding(term, gains, pvalue_of_gain(gains[term], df))
+        return _Finding(term, gains, pvalue_of_gain(gains[term], df), df)
 
     def _checked_by_likelihood(self, findings: list[_Finding]) -> list[_Finding]:
         """Test each term in the fit's own likelihood and covariance too, and keep the larger p.
@@ -236,14 +384,12 @@ class _Search:
         for finding in findings:
             others = self.held([other.term for other in findings if other is not finding])
             tested = without(self.candidates.columns(finding.term), others)
-            is_new = problem.design.independent(joined(others, tested))[len(others) :]
-            try:
-                pair = refit_pair(
-                    problem, Constraint.omitting(tested[is_new]), others, NO_COLUMNS, start
-                )
-                pvalue = self._likelihood_pvalue(Comparison(pair, self._cells))
-            except (AliasedError, TooManyColumnsError):
-                pvalue = 1.0
+            comparison = self._compare(problem, tested, others, start)
+            if comparison is not None and is_weakened(comparison.degrees):
+                strays = stray_columns(problem, self._dataset.matrix, tested)
+                if len(strays):
+                    comparison = self._compare(problem, without(tested, strays), others, start)
+            pvalue = 1.0 if comparison is None else self._likelihood_pvalue(comparison)
             if pvalue <= finding.pvalue or pvalue < TINY:
                 checked.append(finding)
                 continue
@@ -252,6 +398,19 @@ class _Search:
             )
             checked.append(finding._replace(pvalue=pvalue, margin=_MARGIN * overstatement))
         return checked
+
+    def _compare(
+        self, problem: Problem, tested: Array, others: Array, start: Fit
+    ) -> Comparison | None:
+        """Fit the model with and without the `tested` columns, or return None if it cannot be."""
+        is_new = problem.design.independent(joined(others, tested))[len(others) :]
+        try:
+            constraint = Constraint.omitting(tested[is_new])
+            return Comparison(
+                refit_pair(problem, constraint, others, NO_COLUMNS, start), self._cells
+            )
+        except (AliasedError, TooManyColumnsError):
+            return None
 
     def _likelihood_pvalue(self, comparison: Comparison) -> float:
         """Return the likelihood ratio's p-value: 1 if it has none, and 0 under separation."""

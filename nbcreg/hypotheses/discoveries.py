@@ -9,9 +9,12 @@ from .._support.checks import listing
 from ..report.plots import make_axes, plain_text
 from ..report.tables import Displayed, Grid, Report
 from ..storage.migrations import Document
+from ..storage.outdated import Correction
 from ..storage.registry import StoredResult, describe_frame, restore_frame
 
 _MOST_LISTED = 12
+# How the note on a significant group that is too large to report begins. Saved files hold it too.
+UNREPORTED = "Something near"
 
 
 class Discoveries(Displayed, StoredResult, kind="discoveries"):
@@ -49,7 +52,7 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         -------
         DataFrame
             ``leading`` is the column or term that fits best. ``direction`` is the sign of its
-            effect, "+" or "-", or "varies" for a term of several columns. ``pvalue`` is corrected
+            effect, "+" or "-", or "varies" for a factor or a turning curve. ``pvalue`` is corrected
             for all candidates. ``size`` counts the group's candidates, and ``alternatives`` lists
             those that could stand in for the leading one.
         """
@@ -71,7 +74,10 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
             "A column that is in no group may still matter."
         ]
         if not self.groups:
-            notes = ["No column is significant once the search among all is allowed for."]
+            is_empty = not any(note.startswith(UNREPORTED) for note in self._notes)
+            notes = [
+                "No column is significant once the search among all is allowed for."
+            ] * is_empty
         notes += [
             f"In place of {leading!r}, these fit almost as well: {listing(others, _MOST_LISTED)}."
             for leading, others in table.pop("alternatives").items()
@@ -108,6 +114,13 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         ax.set(xlabel="loss of log-likelihood in place of the leading column")
         ax.set(xlim=(-0.3, max(ax.get_xlim()[1], 6)), ylim=(max(len(labels), 1) - 0.5, -0.5))
         return ax.figure
+
+    def _corrections(self) -> list[Correction]:
+        subject = (
+            "discoveries, which could be false beside a skewed or curved column, and missing "
+            "beside a stray level or in a large block of near copies"
+        )
+        return [Correction("0.5.0", subject)]
 
     def _to_document(self) -> Document:
         return {

@@ -20,6 +20,7 @@ from ..selection.sparsity import has_too_many_signals
 from .comparison import Comparison
 from .hypothesis import Hypothesis
 from .statistic import Statistic
+from .stray_levels import is_weakened, stray_columns
 
 _REMEMBERED_HYPOTHESES = 64
 _COMPARERS: "WeakKeyDictionary[Fitted, Callable[[Constraint], Comparison]]" = WeakKeyDictionary()
@@ -70,6 +71,8 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
             reason = f"aliased, a linear combination of {dataset.quote(error.others)}"
             aliased = error.columns
         hypothesis = _without_aliased(fitted, hypothesis, aliased, reason, notes)
+    if hypothesis.is_omission and is_weakened(comparison.degrees):
+        hypothesis, comparison = _without_strays(fitted, hypothesis, comparison, notes)
     if design.n_usable < len(dataset.names):
         copies = np.flatnonzero(np.isin(design.original, hypothesis.columns) & ~design.usable)
         if len(copies):
@@ -102,6 +105,25 @@ def selection_warnings(fitted: Fitted) -> list[NbcregWarning]:
     )
     warning = fit_messages.too_many_signals(n_found, n_candidates, n_rows, harm)
     return [with_label(warning, "too many signals for the rows")]
+
+
+def _without_strays(
+    fitted: Fitted, hypothesis: Hypothesis, comparison: Comparison, notes: Notes
+) -> tuple[Hypothesis, Comparison]:
+    """Merge a factor's rare levels with another, in the test that it has no effect."""
+    strays = stray_columns(fitted.problem, fitted.dataset.matrix, hypothesis.columns)
+    if not len(strays):
+        return hypothesis, comparison
+    merged = Hypothesis.zero(without(hypothesis.columns, strays))
+    barred = np.union1d(comparison.pair.constraint.barred, strays)
+    notes.add(
+        InferenceWarning(
+            f"The test merges {fitted.dataset.quote(strays)} with the reference level, because one "
+            "of those levels has very few rows or lies in one cluster. It covers the other "
+            f"{len(merged.columns)} columns. To choose otherwise, recode or drop the rare levels."
+        )
+    )
+    return merged, compare(fitted, replace(constraint_of(fitted, merged), barred=barred))
 
 
 def _redundant(fitted: Fitted, columns: Array) -> list[int]:

@@ -110,3 +110,85 @@ def test_too_many_signals_for_the_rows_are_warned_of():
 def test_the_refusal_of_an_aliased_column_names_its_partner_and_points_here():
     with pytest.raises(ValueError, match=r"duplicate of 'x0'.*discover\(\)"):
         fit().linear_hypothesis("x2 = 0")
+
+
+def survey_with_a_stray_level(stray):
+    rng, n = np.random.default_rng(0), 600
+    data = pd.DataFrame({"g": rng.choice(list("abc"), n), "x": rng.normal(size=n)})
+    data["y"] = np.exp(2.0 * (data.g == "b") + 0.5 * data.x + rng.normal(size=n))
+    data.loc[0, "g"] = stray
+    return data.assign(high=1 * (data.y > 2), site=np.arange(n) % 60)
+
+
+CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
+@pytest.mark.parametrize("stray", ["other", "A reference"])
+@pytest.mark.parametrize(("response", "options"), [("y", CLUSTERED), ("high", {})])
+def test_a_stray_level_costs_no_discovery_and_no_power(response, options, stray):
+    data = survey_with_a_stray_level(stray)
+    results = nbc(f"{response} ~ g + x", data).fit(**options)
+    assert results.discover().tidy().leading.tolist() == ["g", "x"]
+    with pytest.warns(InferenceWarning, match="merges 'g.T.(other|c).' with the reference"):
+        test = results.linear_hypothesis("g")
+    clean = nbc(f"{response} ~ g + x", data[1:]).fit(**options).linear_hypothesis("g")
+    assert test.df == 2 and np.log(test.pvalue) == pytest.approx(np.log(clean.pvalue), rel=0.02)
+
+
+def test_a_column_that_the_clusters_refute_does_not_displace_a_true_one():
+    rng = np.random.default_rng(0)
+    site = np.arange(1200) // 40
+    shocks = rng.normal(size=30)
+    x = np.column_stack([rng.normal(size=1200), (0.3 * shocks + rng.normal(size=30))[site]])
+    model = NonparametricBoxCox(0.25 * x[:, 0] + shocks[site] + rng.normal(size=1200), x)
+    assert model.fit().discover().tidy().leading.tolist() == ["x2", "x1"]
+    found = model.fit(cov_type="cluster", cov_kwds={"groups": site}).discover(0.01)
+    assert found.tidy().leading.tolist() == ["x1"]
+
+
+@pytest.mark.parametrize("controls", ["linear", "flexible"])
+def test_columns_that_share_a_curve_in_a_control_are_no_discoveries(controls):
+    rng = np.random.default_rng(0)
+    age = rng.uniform(-2, 2, 400)
+    x = pd.DataFrame(rng.normal(size=(400, 40))).add_prefix("g")
+    x.iloc[:, :10] += 0.6 * age[:, None] ** 2
+    y = np.exp(0.6 * age**2 + 0.5 * x.g30 + rng.normal(size=400))
+    model = NonparametricBoxCox(y, x.assign(age=age), unpenalized=["age"])
+    found = model.fit(controls=controls).discover()
+    assert found.groups == [["g30"]] and "gave 'age' a curve" in str(found)
+
+
+def test_flexible_controls_hold_products_and_find_a_column_with_no_trend():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(500, 20))).add_prefix("g")
+    x["g2"] += x.g0 * x.g1
+    y = x.g0 * x.g1 + 0.6 * x.g9**2 + rng.normal(size=500)
+    found = NonparametricBoxCox(y, x, unpenalized=["g0", "g1"]).fit(controls="flexible").discover()
+    assert found.groups == [["g9"]] and found.tidy().direction.item() == "varies"
+
+
+def test_a_skewed_column_that_acts_through_its_logarithm_is_the_only_discovery():
+    rng, leading = np.random.default_rng(0), []
+    for _ in range(10):
+        z = rng.normal(size=(300, 40))
+        for j in range(1, 40):
+            z[:, j] = 0.8 * z[:, j - 1] + 0.6 * z[:, j]
+        results = NonparametricBoxCox(z[:, 20] + 0.7 * rng.normal(size=300), np.exp(z)).fit()
+        leading += results.discover().tidy()[["leading", "direction"]].to_numpy().tolist()
+    assert leading == [["x21", "+"]] * 10
+
+
+def test_a_large_block_of_near_copies_is_one_group():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 1)) + 0.03 * rng.normal(size=(300, 120))
+    found = NonparametricBoxCox(np.exp(x[:, 0] + rng.normal(size=300)), x).fit().discover()
+    assert list(map(len, found.groups)) == [120]
+
+
+def test_a_signal_that_too_many_could_stand_for_is_not_called_insignificant():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 1)) + 0.5 * rng.normal(size=(300, 120))
+    found = NonparametricBoxCox(0.33 * x.mean(axis=1) + rng.normal(size=300), x).fit().discover()
+    assert not found.groups and "over 50 candidates" in str(found)
+    assert "No column is significant" not in str(found)

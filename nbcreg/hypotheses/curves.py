@@ -1,0 +1,96 @@
+"""The curves that `discover` gives to columns whose effect is not linear.
+
+If a column acts through its logarithm or its square, a line leaves part of its effect over, and
+any column that is correlated with that part passes for a discovery. So a column that the search
+holds is tested for a curve, first along its normal scores, which undo any skew, and then along a
+linear spline. A significant curve becomes part of that column's term.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from scipy import special
+
+from .._support.tolerances import NEGLIGIBLE, ROUNDING
+from .._support.typing import Array
+from ..estimation.problem import Problem
+from ..estimation.projection import Projection
+
+# The spline's knots are at these quantiles, as under controls="flexible".
+_KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+
+
+def curve_columns(x: Array, weights: Array) -> Array:
+    """Return a column's normal scores and then its hinges, standardized, as an array (n, k).
+
+    A column with two values has no curve, so k is 0. The row `weights` sum to 1.
+    """
+    values, cell = np.unique(x, return_inverse=True)
+    if len(values) < 3:
+        return np.empty((len(x), 0))
+    masses = np.bincount(cell, weights)
+    cumulative = np.cumsum(masses)
+    scores = special.ndtri(np.clip(cumulative - masses / 2, ROUNDING, 1 - ROUNDING))
+    knots = np.setdiff1d(values[np.searchsorted(cumulative, _KNOTS)], values[[0, -1]])
+    # With m values, the column, its scores and m - 3 hinges fit every one.
+    hinges = np.maximum(x[:, None], knots[: len(values) - 3])
+    return _standardized(np.column_stack([scores[cell], hinges]), weights)
+
+
+def products(columns: Array, weights: Array) -> Array:
+    """Return the products of all pairs of the (n, k) `columns`, each centred first."""
+    centred = columns - weights @ columns
+    pairs = [first * second for first, second in combinations(centred.T, 2)]
+    return np.reshape(pairs, (len(pairs), len(columns))).T
+
+
+def _standardized(columns: Array, weights: Array) -> Array:
+    centred = columns - weights @ columns
+    return centred / np.sqrt(weights @ centred**2)
+
+
+class CurveTests:
+    """Partial F tests of columns' curves, in the regression of z on the columns that are held.
+
+    Parameters
+    ----------
+    problem : Problem
+    response : ndarray of shape (n,)
+        z, the estimate of g(y).
+    held : ndarray of int
+        The design's columns.
+    """
+
+    def __init__(self, problem: Problem, response: Array, held: Array) -> None:
+        design = problem.design
+        self._design = design
+        x = np.column_stack([np.ones(len(response)), design.standardized(held)])
+        self._projection = Projection(x, design.weights, design.absorption)
+        self._residuals = self._projection.residuals(response)
+
+    def needed(self, x: Array, level: float) -> Array:
+        """Return as many of the `curve_columns` of x as are significant: none, one or all."""
+        design, weights = self._design, self._design.weights
+        curve = curve_columns(x, weights)
+        if not curve.size:
+            return curve
+        columns = np.column_stack([_standardized(x[:, None], weights), curve])
+        columns = self._projection.residuals(columns)
+        line, scores, spline = (self._fit(columns[:, :k]) for k in (1, 2, columns.shape[1]))
+        df = design.nobs - design.n_absorbed - self._projection.rank
+
+        def pvalue(shorter: tuple[float, int], longer: tuple[float, int]) -> float:
+            added, left = longer[1] - shorter[1], df - longer[1]
+            if added < 1 or left < 1:
+                return 1.0
+            return float(special.betainc(left / 2, added / 2, min(longer[0] / shorter[0], 1)))
+
+        if pvalue(scores, spline) < level:
+            return curve
+        return curve[:, : int(pvalue(line, scores) < level)]
+
+    def _fit(self, columns: Array) -> tuple[float, int]:
+        """Return the residual variance with these residualized columns too, and their rank."""
+        projection = Projection(columns, self._design.weights)
+        squares = float(self._design.weights @ projection.residuals(self._residuals) ** 2)
+        return max(squares, NEGLIGIBLE), projection.rank
