@@ -139,7 +139,8 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         BoxCoxRegressor
         """
         for earlier in ("results_", "coef_"):  # A fit that fails must not leave a model behind.
-            vars(self).pop(earlier, None)
+            if hasattr(self, earlier):
+                delattr(self, earlier)
         check_choice("prediction", self.prediction, ["mean", "median"])
         check_choice("controls", self.controls, ["linear", "flexible"])
         X, y = validate_data(
@@ -182,7 +183,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         self.results_, self.coef_ = results, _slopes_of_features(results._fitted)
         return self
 
-    def _model(self, X: Any, y: Array, row_weights: dict[str, Array]) -> NonparametricBoxCox:
+    def _model(self, X: Any, y: Array, row_weights: dict[str, Any]) -> NonparametricBoxCox:
         """Return the model, after saying how its columns are named if X has no names."""
         names = getattr(self, "feature_names_in_", None)
         with silenced(_is_about_constant_columns):

@@ -26,6 +26,7 @@ def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.filterwarnings("ignore:.*cut short by the range")
 def test_it_gives_the_models_numbers():
     weights = RNG.uniform(0.5, 2, 300)
     regressor = BoxCoxRegressor(unpenalized=["b"]).fit(X, Y, sample_weight=weights)
@@ -39,6 +40,7 @@ def test_it_gives_the_models_numbers():
     assert_allclose(regressor.predict_interval(X, alpha=0.2), limits)
 
 
+@pytest.mark.filterwarnings("ignore:.*cut short by the range")
 def test_a_grid_search_over_a_pipeline_rejects_a_penalty_that_drops_everything():
     pipeline = make_pipeline(StandardScaler(), BoxCoxRegressor(penalty="lasso"))
     search = GridSearchCV(pipeline, {"boxcoxregressor__lam": [100.0, 0.01]}, cv=3).fit(X, Y)

@@ -1,5 +1,6 @@
 """Estimate the transformation g, given the slopes, and map between y and the latent scale."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,9 @@ from ..estimation.fit import Fit
 from ..estimation.links import LINKS, PROBIT
 from ..estimation.problem import Problem
 from .smoothing import SmoothSteps
+
+# A continued g is linear for this many error scales beyond the fitted range.
+_REACH = 1e3
 
 
 class Transformation:
@@ -154,6 +158,34 @@ class Transformation:
     def is_open(self) -> bool:
         """Whether the first or last cell is open-ended, so that a tail of y is unknown."""
         return self._fill_below is not None or self._fill_above is not None
+
+    def is_tied(self, end: int) -> bool:
+        """Return whether several rows have the lowest value (`end` 0) or the highest (-1)."""
+        first, second = self._z_knots[:2] if end == 0 else self._z_knots[-2:]
+        return bool(first < second)
+
+    def continued(self, lowest: float | None, highest: float | None) -> "Transformation":
+        """Return a copy whose g goes on linearly down to y = `lowest`, and up to `highest`.
+
+        Either may be infinite, or None to leave that end as it is. The slope is that of the chord
+        over the outer tenth of the range of g, and over at least one error scale, since the last
+        few points alone are too noisy. The copy serves `forward`, `inverse` and `ceiling` only.
+        """
+        y, z, g = self._y_knots, self._z_knots, self._g_at_knots
+        width = max(1.0, (z[-1] - z[0]) / 10)
+        for bound, end, side in ((lowest, 0, -1), (highest, -1, 1)):
+            if bound is None:
+                continue
+            y_end, z_end = self._y_knots[end], self._z_knots[end]
+            slope = abs(y_end - self.inverse(z_end - side * width)) / width
+            slope = slope or np.ptp(self._y_knots) / np.ptp(self._z_knots)
+            reach = min(abs(bound - y_end) / slope, _REACH)
+            at = len(y) if end else 0
+            y = np.insert(y, at, bound if reach < _REACH else y_end + side * reach * slope)
+            z, g = (np.insert(knots, at, z_end + side * reach) for knots in (z, g))
+        continued = copy.copy(self)
+        continued._y_knots, continued._z_knots, continued._g_at_knots = y, z, g
+        return continued
 
     def known_points(self) -> tuple[Array, Array, Array]:
         """Return the values of y at which g is estimated, their shares of the rows, and g there.

@@ -18,6 +18,7 @@ from ..estimation.likelihoods import Composite, Likelihood
 from ..estimation.problem import Problem, Task
 from ..estimation.thresholds import threshold_levels
 from ..fitting.fitted import Fitted
+from .fitted_range import open_ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +69,15 @@ class Fold:
 
 @dataclass(frozen=True, eq=False)
 class _FoldTask(Task):
+    """`held_out` is the share of each row that each fold holds out, of shape (folds, n).
+
+    `bounds` are the lowest and highest response to which each fold's ĝ is continued.
+    """
+
     controls: Controls
     response: Array
-    fold_of_row: Array
+    held_out: Array
+    bounds: tuple[float | None, float | None]
 
 
 _FOLDS: "WeakKeyDictionary[Fitted, list[Fold]]" = WeakKeyDictionary()
@@ -82,9 +89,10 @@ def cross_validate(fitted: Fitted, workers: Workers) -> list[Fold]:
         if refusal := unsupported_option(fitted):
             raise ValueError(refusal)
         problem = fitted.controls.problem
-        fold_of_row = _assign_folds(problem)
-        task = _FoldTask(problem, fitted.controls, fitted.dataset.response.values, fold_of_row)
-        batches = [[fold] for fold in range(fold_of_row.max() + 1)]
+        held_out = _held_out_shares(problem)
+        response = fitted.dataset.response.values
+        task = _FoldTask(problem, fitted.controls, response, held_out, _bounds(fitted))
+        batches = [[fold] for fold in range(len(held_out))]
         _FOLDS[fitted] = workers.map(_fit_folds, task, batches, "folds")
     return _FOLDS[fitted]
 
@@ -122,6 +130,42 @@ def unsupported_option(fitted: Fitted) -> str | None:
     return None
 
 
+def exchangeable_units(problem: Problem) -> tuple[float, str]:
+    """Return the number and the name of the units that are exchangeable with a new one.
+
+    Rows with unequal weights, and clusters of unequal size, count as Kish's effective number.
+    """
+    if (groups := problem.options.groups) is None:
+        return problem.rows.effective_nobs, "rows"
+    shares = np.bincount(groups, problem.weights)
+    return float(1 / (shares @ shares)), "clusters"
+
+
+def _bounds(fitted: Fitted) -> tuple[float | None, float | None]:
+    """Return how far a new response may lie beyond the fitted ones. It keeps their sign."""
+    response = fitted.dataset.response
+    below, above = open_ends(fitted.transformation) if response.labels is None else (False, False)
+    lowest = 0.0 if response.values.min() >= 0 else -np.inf
+    highest = 0.0 if response.values.max() <= 0 else np.inf
+    return lowest if below else None, highest if above else None
+
+
+def _held_out_shares(problem: Problem) -> Array:
+    """Return the share of each row that each fold holds out, as an array (folds, n).
+
+    A share is 0 or 1, except that the observations behind a frequency weight go each to its own
+    fold, as they would if they were rows.
+    """
+    options, counts = problem.options, problem.rows.counts
+    if counts is None or options.groups is not None:
+        fold_of_row = _assign_folds(problem)
+        return fold_of_row == np.arange(fold_of_row.max() + 1)[:, None]
+    n_folds = min(options.folds, problem.nobs)
+    generator = np.random.default_rng(options.seed)
+    held_out = generator.multinomial(counts.astype(np.int64), np.full(n_folds, 1 / n_folds)).T
+    return held_out[held_out.any(axis=1)] / counts
+
+
 def _assign_folds(problem: Problem) -> Array:
     """Return each row's fold, by a seeded shuffle of the rows or of whole clusters."""
     options = problem.options
@@ -133,13 +177,13 @@ def _assign_folds(problem: Problem) -> Array:
 
 
 def _fit_folds(task: _FoldTask, folds: Sequence[int]) -> list[Fold]:
-    return [_fit_fold(task, task.fold_of_row == fold) for fold in folds]
+    return [_fit_fold(task, task.held_out[fold]) for fold in folds]
 
 
-def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
+def _fit_fold(task: _FoldTask, held_out: Array) -> Fold:
     """Repeat the whole fit without the held-out rows, and take those rows' residuals."""
     whole = task.problem
-    rows = ~is_held_out
+    is_held_out, rows = held_out > 0, held_out < 1
     y = task.response[rows]
     if not np.ptp(y):
         raise ValueError(
@@ -149,15 +193,17 @@ def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
     cells = Cells.of_values(y)
     matrix = task.controls.matrix.take(rows)
     likelihood = _likelihood_of_rows(whole.likelihood, y, cells)
-    problem = subproblem(
-        replace(whole, threads=None), rows, whole.rows.subset(rows), matrix, likelihood
-    )
+    known = whole.rows.subset(rows)
+    if known.counts is not None:
+        counts = np.round(known.counts * (1 - held_out[rows]))
+        known = replace(known, counts=counts, weights=counts / counts.sum())
+    problem = subproblem(replace(whole, threads=None), rows, known, matrix, likelihood)
     controls = replace(task.controls, problem=problem, matrix=matrix, cells=cells)
     problem, reported, expansion = controls.fit()
 
     fit = reported.fit
     model = FoldModel(
-        Transformation(problem, fit, cells),
+        Transformation(problem, fit, cells).continued(*task.bounds),
         fit.columns,
         problem.design.center[fit.columns],
         fit.slopes / problem.design.scale[fit.columns],
@@ -169,7 +215,8 @@ def _fit_fold(task: _FoldTask, is_held_out: Array) -> Fold:
         index += whole.offset[is_held_out]
     residuals = model.g.forward(task.response[is_held_out]) - index
     order = np.argsort(residuals)
-    return Fold(model, residuals[order], whole.weights[is_held_out][order], fit.converged)
+    weights = (whole.weights * held_out)[is_held_out]
+    return Fold(model, residuals[order], weights[order], fit.converged)
 
 
 def _likelihood_of_rows(whole: Likelihood, y: Array, cells: Cells) -> Likelihood:

@@ -11,6 +11,7 @@ from .._support.typing import Array
 from .._support.warnings import InferenceWarning, warn
 from ..distribution.transformation import Transformation
 from ..storage.migrations import Document
+from .fitted_range import is_beyond
 
 _BISECTIONS = 24
 
@@ -21,6 +22,10 @@ class Intervals(ABC):
     @abstractmethod
     def limits(self, g: Transformation, index: Array, alpha: float) -> Array:
         """Return the (m, 2) limits, given the whole fit's g and the rows' linear index."""
+
+    def is_cut_short(self, g: Transformation, index: Array, alpha: float) -> Array:
+        """Flag the limits that stop at the range of the fitted responses, as an array (m, 2)."""
+        return np.zeros((len(index), 2), bool)
 
     @abstractmethod
     def to_document(self) -> Document:
@@ -40,8 +45,14 @@ class ModelIntervals(Intervals):
     def limits(self, g: Transformation, index: Array, alpha: float) -> Array:
         if self.doubt:
             warn(InferenceWarning(self.doubt))
+        return g.inverse(self._latent_limits(g, index, alpha))
+
+    def is_cut_short(self, g: Transformation, index: Array, alpha: float) -> Array:
+        return is_beyond(g, self._latent_limits(g, index, alpha))
+
+    def _latent_limits(self, g: Transformation, index: Array, alpha: float) -> Array:
         errors = g.link.quantile(np.array([alpha / 2, 1 - alpha / 2]))
-        return g.inverse(index[:, None] + np.outer(self.error_scale, errors))
+        return index[:, None] + np.outer(self.error_scale, errors)
 
     def to_document(self) -> Document:
         return {"kind": "model", **vars(self)}
@@ -55,6 +66,10 @@ class ConformalIntervals(Intervals):
     The limits are the ⌊α(n + 1) / 2⌋-th smallest and largest of these n values. They are found by
     bisection on the number of proposals below a value, so no matrix of rows by rows is formed.
 
+    With G clusters, each cluster weighs as one of G + 1 units, the last being the new cluster. Each
+    limit then leaves the share (α(G + 1) / 2 − 1) / G of the proposals outside (Lee, Barber and
+    Willett, 2023).
+
     Attributes
     ----------
     transformations : list of Transformation
@@ -63,30 +78,40 @@ class ConformalIntervals(Intervals):
         Each fold's sorted residuals, and their rows' shares of the sample.
     indices : ndarray of shape (folds, m)
         Each fold's linear index for the new rows.
+    n_units : float
+        The effective number of exchangeable units.
+    units : {"rows", "clusters"}
+        What they are.
     """
 
     transformations: list[Transformation]
     residuals: list[Array]
     weights: list[Array]
     indices: Array
+    n_units: float
+    units: str
 
     def limits(self, g: Transformation, index: Array, alpha: float) -> Array:
-        # Kish's effective number of rows, which is their number if the weights are equal.
-        n_rows = 1 / sum(weights @ weights for weights in self.weights)
-        rank = math.floor(alpha / 2 * (n_rows + 1) + ROUNDING)
+        n_units, units = self.n_units, self.units
+        rank = alpha / 2 * (n_units + 1) + ROUNDING
         is_known = ~np.isnan(self.indices.sum(axis=0))
         limits = np.full((len(is_known), 2), np.nan)
         if rank < 1:
             warn(
                 InferenceWarning(
                     f"Conformal intervals at alpha={alpha:g} need at least "
-                    f"{math.ceil(2 / alpha - 1 - ROUNDING)} rows, and there are {n_rows:.0f}, so "
-                    "they are unbounded. Give a larger alpha, or fit more rows."
+                    f"{np.ceil(2 / alpha - 1 - ROUNDING):.0f} {units}, and there are in effect "
+                    f"{n_units:.0f}, so they are unbounded. Give an alpha of at least "
+                    f"{math.ceil(2000 / (n_units + 1) - ROUNDING) / 1000:g}, or fit more {units}."
                 )
             )
             limits[is_known] = -np.inf, np.inf
             return limits
-        for side, share in enumerate([rank / n_rows, 1 - (rank - 1) / n_rows]):
+        if units == "clusters":
+            shares = [(rank - 1) / n_units + ROUNDING, 1 - (rank - 1) / n_units]
+        else:
+            shares = [math.floor(rank) / n_units, 1 - (math.floor(rank) - 1) / n_units]
+        for side, share in enumerate(shares):
             limits[is_known, side] = self._quantile(self.indices[:, is_known], share - ROUNDING)
         return limits
 
@@ -125,6 +150,5 @@ def restore_intervals(document: Document) -> Intervals:
     if document["kind"] == "model":
         return ModelIntervals(document["error_scale"], document.get("doubt"))
     transformations = list(map(Transformation.from_document, document["transformations"]))
-    return ConformalIntervals(
-        transformations, document["residuals"], document["weights"], document["indices"]
-    )
+    keys = "residuals", "weights", "indices", "n_units", "units"
+    return ConformalIntervals(transformations, *(document[key] for key in keys))

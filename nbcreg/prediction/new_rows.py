@@ -29,12 +29,15 @@ class Rows:
         The standardized columns of the model, for new rows only.
     error_scale : float or ndarray of shape (n,)
         Each row's error scale, which is 1 unless it is modelled.
+    are_new : bool
+        Whether they are other rows than the fitted ones.
     """
 
     index: Array
     labels: pd.Index | None
     standardized: Array | None = None
     error_scale: Array | float = 1.0
+    are_new: bool = False
 
     def label(self, values: Array, name: str | None = None) -> Any:
         """Return one value for each row as a Series, or as it is if the rows have no labels."""
@@ -76,7 +79,8 @@ def read_rows(
             f"scale has {np.size(error_scale)} rows and exog {len(index)}. Match them."
         )
     index = index + 0 * error_scale  # A row whose error scale is NaN gets no prediction.
-    return Rows(index, None if frame is None else frame.index, standardized, error_scale)
+    labels = None if frame is None else frame.index
+    return Rows(index, labels, standardized, error_scale, are_new=True)
 
 
 def _new_effects(

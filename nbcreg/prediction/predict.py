@@ -13,6 +13,7 @@ from ..effects.censoring import unidentified_range
 from ..effects.estimands import Functional, Probability
 from ..effects.requested import FUNCTIONALS, read_q_or_y
 from ..fitting.fitted import Fitted
+from .fitted_range import is_cut_short, warn_if_cut_short
 from .new_rows import Rows
 
 # which="prob" gives a column to each of at most this many counts, or this many other values.
@@ -20,10 +21,18 @@ _MOST_COUNTS = 1000
 _MOST_CATEGORIES = 100
 
 
-def predicted_values(g: Transformation, rows: Rows, functional: Functional) -> Array:
-    """Return an estimand in each row."""
+def predicted_values(
+    g: Transformation, rows: Rows, functional: Functional, checks_range: bool = False
+) -> Array:
+    """Return an estimand in each row. With `checks_range`, warn if the fitted range cuts it short.
+
+    The fitted rows' own responses lie inside that range, and so do all labels of an ordinal one.
+    """
     values = functional.value(g, rows.index, rows.error_scale)
     warn_if_censored(g, values, rows.index)
+    if checks_range:
+        is_cut = is_cut_short(g, functional, rows.index, rows.error_scale)
+        warn_if_cut_short(g, is_cut, "prediction")
     return values
 
 
@@ -63,9 +72,10 @@ def predict_response(fitted: Fitted, rows: Rows, which: str, q: Any, y: Any) -> 
     ):
         raise ValueError("y as a Series must have the index of the rows. Otherwise pass a list.")
     g = fitted.transformation
+    checks_range = code_name(fitted) is None and (rows.are_new or q is not None)
     if is_paired or at.ndim == 0:
-        return rows.label(predicted_values(g, rows, functional), code_name(fitted, y))
-    values = predicted_values(g, _as_column(rows), functional)
+        return rows.label(predicted_values(g, rows, functional, checks_range), code_name(fitted, y))
+    values = predicted_values(g, _as_column(rows), functional, checks_range)
     if rows.labels is None:
         return values
     columns = pd.Index(list(y if q is None else q), name=code_name(fitted, y))
@@ -84,7 +94,9 @@ def _category_probabilities(fitted: Fitted, rows: Rows) -> Any:
             f"which='prob' is for an ordinal or count response, and {response.name!r} {kind}. Use "
             "which='cdf' with y=."
         )
-    cumulative = predicted_values(fitted.transformation, _as_column(rows), Probability(categories))
+    checks_range = rows.are_new and response.labels is None
+    functional = Probability(categories)
+    cumulative = predicted_values(fitted.transformation, _as_column(rows), functional, checks_range)
     probabilities = np.diff(cumulative, axis=1, prepend=0)
     if rows.labels is None:
         return probabilities

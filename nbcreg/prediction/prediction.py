@@ -1,6 +1,7 @@
 """Predictions with intervals: the route of `get_prediction`, and its result."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from .._support.typing import Array
 from .._support.warnings import ConvergenceWarning, warn
 from ..data.arrays import new_offset
 from ..distribution.transformation import Transformation
-from ..effects.estimands import Mean, Quantile
+from ..effects.estimands import Functional, Mean, Quantile
 from ..fitting.fitted import Fitted
 from ..storage.migrations import Document
+from ..storage.outdated import Correction
 from ..storage.registry import StoredResult
-from .folds import cross_validate, unsupported_option
+from .fitted_range import warn_if_cut_short
+from .folds import cross_validate, exchangeable_units, unsupported_option
 from .intervals import ConformalIntervals, Intervals, ModelIntervals, restore_intervals
 from .new_rows import Rows, read_rows
 from .predict import code_name, predicted_values, warn_if_censored
@@ -24,6 +27,9 @@ from .predict import code_name, predicted_values, warn_if_censored
 # The model's intervals are warned of if selection may have hidden this share of the error variance.
 # benchmarks/conformal.py measures their coverage on both sides of it.
 _MOST_OPTIMISM = 0.07
+# They are warned of too below this many clusters. If clusters explain most of the error, a 95%
+# interval from 10 of them covers 90% of a new cluster's rows, as the t distribution shows.
+_FEWEST_CLUSTERS = 10
 
 
 class Prediction(StoredResult, kind="prediction"):
@@ -43,6 +49,7 @@ class Prediction(StoredResult, kind="prediction"):
             "index": self._rows.index,
             "labels": self._rows.labels,
             "error_scale": self._rows.error_scale,
+            "are_new": self._rows.are_new,
             "units": self._units,
             "intervals": self._intervals.to_document(),
         }
@@ -50,18 +57,30 @@ class Prediction(StoredResult, kind="prediction"):
     @classmethod
     def _from_document(cls, document: Document) -> "Prediction":
         rows = Rows(document["index"], document["labels"], None, document["error_scale"])
+        rows = replace(rows, are_new=document["are_new"])
         g = Transformation.from_document(document["transformation"])
         return cls(g, rows, restore_intervals(document["intervals"]), document["units"])
+
+    def _corrections(self) -> list[Correction]:
+        subject = (
+            "conformal intervals, which were too short with clusters or where they reached the "
+            "range of the fitted responses, and too long with frequency weights"
+        )
+        return [Correction("0.5.0", subject)] * isinstance(self._intervals, ConformalIntervals)
+
+    def _predicted(self, functional: Functional) -> Array:
+        is_checked = self._rows.are_new and self._units is None
+        return predicted_values(self._transformation, self._rows, functional, is_checked)
 
     @property
     def predicted(self) -> Array:
         """The predicted medians."""
-        return predicted_values(self._transformation, self._rows, Quantile(0.5))
+        return self._predicted(Quantile(0.5))
 
     @property
     def predicted_mean(self) -> Array:
         """The predicted means."""
-        return predicted_values(self._transformation, self._rows, Mean())
+        return self._predicted(Mean())
 
     def conf_int(self, obs: bool = True, alpha: float = 0.05) -> Array:
         """Return equal-tailed prediction intervals.
@@ -84,6 +103,9 @@ class Prediction(StoredResult, kind="prediction"):
         index = self._rows.index
         limits = self._intervals.limits(self._transformation, index, alpha)
         warn_if_censored(self._transformation, limits, index[:, None])
+        if self._units is None:  # Labels have no values beyond their last.
+            is_cut = self._intervals.is_cut_short(self._transformation, index, alpha)
+            warn_if_cut_short(self._transformation, is_cut, "interval")
         return limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -143,7 +165,20 @@ def _model_intervals(fitted: Fitted, rows: Rows) -> Intervals:
     # The absorbed effects are estimates too, each from a few rows.
     variance += problem.design.n_absorbed / problem.nobs * g.link.variance * g.error**2
     error_scale = np.sqrt((rows.error_scale * g.error) ** 2 + variance / g.link.variance)
-    return ModelIntervals(error_scale, _doubt_from_selection(fitted))
+    return ModelIntervals(
+        error_scale, _doubt_from_clusters(fitted) or _doubt_from_selection(fitted)
+    )
+
+
+def _doubt_from_clusters(fitted: Fitted) -> str | None:
+    """Say so if the clusters are too few to show how far a new cluster can lie from the rest."""
+    n_clusters = fitted.problem.covariance.n_clusters
+    if not n_clusters or n_clusters >= _FEWEST_CLUSTERS or fitted.dataset.absorbed is not None:
+        return None
+    return (
+        f"The model was fitted on {n_clusters} clusters. These intervals are for further rows of "
+        "those, and are probably too short for rows of a new cluster. Fit more clusters."
+    )
 
 
 def _doubt_from_selection(fitted: Fitted) -> str | None:
@@ -199,4 +234,5 @@ def _conformal_intervals(
         [fold.residuals for fold in folds],
         [fold.weights for fold in folds],
         np.array([fold.model.index(values, inputs) + shift for fold in folds]),
+        *exchangeable_units(fitted.problem),
     )

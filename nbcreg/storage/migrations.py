@@ -135,6 +135,14 @@ def _without_influence(study: Document) -> None:
     study["influence"] = None
 
 
+def _with_units_counted(prediction: Document) -> None:
+    """Format 4 took the table's rows for conformal units, and did not mark new rows."""
+    prediction["are_new"] = True
+    if (intervals := prediction["intervals"])["kind"] == "conformal":
+        n_rows = 1 / sum(weights @ weights for weights in intervals["weights"])
+        intervals |= {"n_units": n_rows, "units": "rows"}
+
+
 # Each step changes the document of a model, which has "model", and "results" if it is fitted.
 _MODEL_STEPS_TO_5: list[Callable[[Document], None]] = [_without_numbers]
 
@@ -143,5 +151,6 @@ _RESULT_STEPS_TO_5: dict[str, list[Callable[[Document], None]]] = {
     "hypothesis test": [_without_numbers],
     "treatment effect": [_with_rows_known_by_label, _with_design],
     "event study": [_without_influence],
+    "prediction": [_with_units_counted],
     "sensitivity": [_with_table_of_effects],
 }

@@ -31,6 +31,7 @@ def squeezed(value):
 
 
 @pytest.mark.parametrize("likelihood", ["composite", "full"])
+@pytest.mark.filterwarnings("ignore:.*cut short by the range")
 def test_bends_and_products_are_found_and_named(likelihood):
     data = bent(slope=0.3)
     results = nbc("y ~ .", data, unpenalized=["d"], likelihood=likelihood).fit(controls="flexible")

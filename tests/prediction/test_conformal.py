@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -41,9 +42,11 @@ def test_the_limits_are_order_statistics_of_separate_fits(response):
     for fold in range(10):
         held = DATA[fold_of_row == fold]
         fit = nbc(formula, DATA[fold_of_row != fold], likelihood="full").fit()
-        residuals = np.asarray(fit.transform(held[response]) - fit.predict(held, "linear"))
-        latent = fit.predict(new, "linear").to_numpy()[:, None] + residuals
-        proposals.append(np.reshape(fit.inverse_transform(latent.ravel()), latent.shape))
+        fitted = fit._fitted
+        g = fitted.transformation.continued(0.0 if response == "y" else None, np.inf)
+        residuals = fitted.on_latent_scale(g.forward(held[response])) - fit.predict(held, "linear")
+        latent = fit.predict(new, "linear").to_numpy()[:, None] + residuals.to_numpy()
+        proposals.append(g.inverse(latent - fitted.index_origin(fitted.fit)))
     expected = np.sort(np.hstack(proposals), axis=1)[:, [14, -15]]
     assert_allclose(conformal(results, new), expected, rtol=1e-4, atol=1e-9)
 
@@ -108,6 +111,7 @@ def test_what_it_cannot_serve_is_refused_by_name(model, fit, name):
         conformal(nbc("y ~ a + b", DATA, **model).fit(**fit))
 
 
+@pytest.mark.filterwarnings("ignore:.*cut short by the range")
 def test_the_default_warns_after_a_wide_selection():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100, 300))
@@ -138,3 +142,56 @@ def test_probabilities_of_counts_add_up_to_the_distribution_function():
 def test_importing_the_package_does_not_import_scikit_learn():
     code = f"import sys, {nbcreg.__name__}; sys.exit('sklearn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def clustered(rng, n_clusters, size):
+    site = np.repeat(np.arange(n_clusters), size)
+    a, noise = rng.normal(size=(2, len(site)))
+    return pd.DataFrame(
+        {"site": site, "a": a, "y": a + 2 * rng.normal(size=n_clusters)[site] + noise}
+    )
+
+
+def test_clusters_are_the_units_that_a_level_needs():
+    data = clustered(np.random.default_rng(0), 4, 50)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The fit has its own warning of few clusters.
+        results = nbc("y ~ a", data).fit(cov_type="cluster", cov_kwds={"groups": "site"})
+    with pytest.warns(InferenceWarning, match="39 clusters.*in effect 4.*at least 0.4,"):
+        assert np.isinf(conformal(results, data[:2], 0.05)).all()
+    assert np.isfinite(conformal(results, data[:2], 0.4)).all()
+    with pytest.warns(InferenceWarning, match="4 clusters.*too short for rows of a new cluster"):
+        results.get_prediction({"a": 0}).conf_int(alpha=0.5)
+
+
+def test_with_clusters_of_one_row_the_limits_are_those_of_rows():
+    results = nbc("y ~ a + b", DATA).fit(None)
+    groups = {"groups": np.arange(300)}
+    as_clusters = nbc("y ~ a + b", DATA).fit(None, cov_type="cluster", cov_kwds=groups)
+    for alpha in (0.1, 2 / 301):
+        assert_allclose(
+            conformal(as_clusters, NEW[:20], alpha), conformal(results, NEW[:20], alpha)
+        )
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.2])
+def test_a_table_of_counts_has_the_intervals_of_its_rows(alpha):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": rng.integers(0, 3, 5000)})
+    rows["y"] = rng.poisson(1 + rows.a)
+    table = rows.value_counts().rename("n").reset_index()
+    new = pd.DataFrame({"a": [0, 1, 2]})
+    of_table = conformal(nbc("y ~ a", table, freq_weights="n").fit(), new, alpha)
+    assert_array_equal(of_table, conformal(nbc("y ~ a", rows).fit(), new, alpha))
+
+
+@pytest.mark.filterwarnings("ignore:With so many columns")
+def test_forty_rows_give_limits_beyond_their_range_that_keep_the_response_s_sign():
+    rng, shares = np.random.default_rng(0), []
+    for _ in range(20):
+        x = rng.normal(size=(440, 2))
+        y = np.exp(x.sum(axis=1) + rng.normal(size=440))
+        low, high = conformal(NonparametricBoxCox(y[:40], x[:40]).fit(None), x[40:], 0.05).T
+        assert 0 <= low.min() < y[:40].min() and y[:40].max() < high.max() < np.inf
+        shares.append(np.mean((low <= y[40:]) & (y[40:] <= high)))
+    assert 0.93 < np.mean(shares) < 0.98

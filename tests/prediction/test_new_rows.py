@@ -108,6 +108,7 @@ def test_the_fitted_frame_predicts_though_a_row_without_a_response_has_a_new_lev
     "formula", ["y ~ x + g", "y ~ x + C(g, Sum)", "y ~ x * g", "y ~ I(g > 'a')"]
 )
 @pytest.mark.parametrize("scale", [None, "g"])
+@pytest.mark.filterwarnings("ignore:.*cut short by the range")
 def test_a_level_s_effect_is_the_difference_of_two_predictions(formula, scale):
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"x": rng.standard_normal(400), "g": rng.choice(list("abcd"), 400)})

@@ -7,6 +7,7 @@ import nbcreg
 from nbcreg import NonparametricBoxCox
 
 
+@pytest.mark.filterwarnings("ignore:.*cut short by the range")
 def test_effects_are_changes_in_average_predictions(frame):
     results = nbcreg.nbc("y ~ np.log(a) + b*g + I(b**2) + I(c > 0)", frame).fit(penalty=None)
     for options in [{"which": "mean"}, {"which": "cdf", "y": 3}, {"which": "linear"}]:
