@@ -20,7 +20,7 @@ from .hypotheses.each_coefficient import each_coefficient
 from .hypotheses.hypothesis import read_hypothesis
 from .hypotheses.hypothesis_test import HypothesisTest, run_test
 from .hypotheses.power import PowerAnalysis, analyse_power
-from .report.table_packages import TableFacts, Tabulated, hide_from_maketables
+from .report.table_packages import TableFacts, Tabulated, prefer_hooks_in_maketables
 from .report.tables import Displayed, Report
 from .storage.archive import to_bytes, write_archive
 from .storage.migrations import Document
@@ -76,7 +76,7 @@ class FittedResults(Displayed, Tabulated, LikelihoodModelResults):
     @property
     def pvalues(self) -> Any:
         """Two-sided p-values given the selection. `test_each` allows for it."""
-        hide_from_maketables()
+        prefer_hooks_in_maketables()
         return self._fitted.by_column(
             coefficients.of_all(self._fitted, self._fitted.estimates.pvalues)
         )

@@ -13,6 +13,7 @@ from scipy import sparse
 from ._support.checks import check_choice, check_count, listing
 from ._support.typing import Array
 from ._support.warnings import DataWarning, NbcregWarning, silenced, warn
+from .data.rows import MOST_OBSERVATIONS
 from .fitting.fit_warnings import CONSTANT_COLUMNS
 from .fitting.fitted import Fitted
 from .model import NonparametricBoxCox
@@ -162,7 +163,8 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
             return self
 
         row_weights = {}
-        if (weights % 1).any():
+        # Weights that are too large to be counts are whole only because doubles are.
+        if (weights % 1).any() or (weights / MOST_OBSERVATIONS).sum() > 1:
             row_weights["weights"] = weights
         elif (weights != 1).any():
             row_weights["freq_weights"] = weights

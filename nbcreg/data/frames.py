@@ -19,7 +19,7 @@ from .._support.checks import listing
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..estimation.store import MEMORY_LIMIT, ColumnStore
-from .text import formula_name, value_label_problem
+from .text import MONTH, formula_name, value_label_problem
 
 # Text or categories with more levels than this become dummies only on request.
 MAX_IMPLICIT_LEVELS = 100
@@ -31,9 +31,10 @@ _FORMATTED_NUMBER = re.compile(
     r"[-+−(]?\s*[$€£¥]?\s*[-+−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£¥]?[-)]?"
 )
 _DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d{4}-\d\d"
-    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?\d{2,4})"
-    r"([ T].*)?"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?|\d{4}-(0[1-9]|1[0-2])"
+    rf"|\d\d?[- ]?{MONTH}[- ]?\d{{2,4}})"
+    r"([ T].*)?",
+    re.IGNORECASE,
 )
 _ID_NAME = re.compile(r"(?i)(.*[_. ])?(id|index|key)|rownames|unnamed: \d+")
 # The pandas dtypes for polars columns with nulls. Int64 holds every other kind of integer.
@@ -174,6 +175,15 @@ def is_temporal(values: pd.Series) -> bool:
     return values.dtype.kind in "mM" or pd.api.types.infer_dtype(values, skipna=True) in kinds
 
 
+def _spell_dates(texts: list[str]) -> bool:
+    """Return whether texts are dates, and not ranges of years such as "2001-02" and "2002-03"."""
+    if len(texts) < 3 or not all(map(_DATE.fullmatch, texts)):
+        return False
+    ranges = [re.fullmatch(r"(\d{4})-(\d\d)", text) for text in set(texts)]
+    lengths = {match and (int(match[2]) - int(match[1])) % 100 for match in ranges}
+    return len(ranges) == 1 or len(lengths) > 1 or None in lengths
+
+
 def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Array | None:
     """Return a column as floats, or None if it holds categories.
 
@@ -188,7 +198,7 @@ def read_numbers(values: pd.Series, name: str, notes: list[NbcregWarning]) -> Ar
         return None
     distinct = pd.Series(values.dropna().astype(str).unique(), dtype=object).str.strip()
     sample = distinct[:2000].tolist()
-    if is_temporal(values) or (len(sample) > 2 and all(map(_DATE.fullmatch, sample))):
+    if is_temporal(values) or _spell_dates(sample):
         raise ValueError(
             f"Column {name!r} holds dates or times. Turn it into a number such as the year, wrap "
             f"it in C(...) for one dummy each, or leave it out with '- {formula_name(name)}'."

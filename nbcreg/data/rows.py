@@ -13,6 +13,9 @@ from .compatibility import check_pairs
 from .frames import as_column, as_numbers, read_numbers
 from .text import READ_VALUES, formula_name, value_label_problem
 
+# Doubles hold every whole number up to this one.
+MOST_OBSERVATIONS = 2**53
+
 
 @dataclass(frozen=True)
 class RowOptions:
@@ -115,6 +118,11 @@ def per_row_numbers(
         raise ValueError(f"{argument} must not be negative.")
     if argument == "freq_weights" and (numbers % 1 > 0).any():
         raise ValueError("freq_weights must be whole counts. For sampling weights use weights=.")
+    if argument == "freq_weights" and np.nansum(numbers / MOST_OBSERVATIONS) > 1:
+        raise ValueError(
+            f"freq_weights add up to over {MOST_OBSERVATIONS:.0e} observations, which cannot be "
+            "counted exactly. For sampling weights use weights=."
+        )
     return numbers
 
 

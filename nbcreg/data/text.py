@@ -15,14 +15,14 @@ import pandas as pd
 from .._support.checks import listing
 from .._support.warnings import DataWarning
 
-_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _WEEKDAY = r"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _YEAR = r"('?\d\d|\d{4})"
 _GAP = r"[-/., ]*"
 # A date or a period, such as "3rd March 2020", "03/2020" or "2020Q1".
 _SPELLED_DATE = re.compile(
-    rf"{_WEEKDAY}(({_YEAR}{_GAP})?({_DAY}{_GAP})?{_MONTH}{_GAP}({_DAY}{_GAP})?({_YEAR})?"
+    rf"{_WEEKDAY}(({_YEAR}{_GAP})?({_DAY}{_GAP})?{MONTH}{_GAP}({_DAY}{_GAP})?({_YEAR})?"
     r"|\d\d?[-/.]\d{4}|\d{4}[-/. ]?[mqw/]\d\d?|q[1-4][-/ ]?\d{2,4}"
     r"|\d{1,4}[-/. ]+\d\d?[-/. ]+\d{1,4}|\d{4}年\d\d?月(\d\d?日)?)([ ,T].*\d:\d\d.*)?",
     re.IGNORECASE,

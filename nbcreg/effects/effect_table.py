@@ -15,7 +15,7 @@ from ..covariance.estimates import Estimates
 from ..covariance.null_distributions import critical
 from ..hypotheses.familywise import romano_wolf
 from ..report import plots
-from ..report.table_packages import TableFacts, Tabulated, hide_from_maketables
+from ..report.table_packages import TableFacts, Tabulated, prefer_hooks_in_maketables
 from ..report.tables import Displayed, Grid, Report, estimates_frame, number, tidy_frame
 from ..storage.migrations import Document
 from ..storage.registry import StoredResult
@@ -111,7 +111,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values; NaN for an effect that rests on one cluster or one row."""
-        hide_from_maketables()
+        prefer_hooks_in_maketables()
         return self._labelled(self._pvalues())
 
     @property

@@ -368,6 +368,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         -------
         statsmodels.iolib.summary.Summary
         """
+        check_probability("alpha", alpha)
         options = self._fitted.problem.options
         hypothesis = self._hypothesis
         plain = np.allclose(self.weights, 1)

@@ -61,6 +61,8 @@ def analyse_power(
             f"power() and method={method!r} cannot go together: that test's power depends on the "
             "shape of the effect. Use method='lr', or simulate with nbcreg.simulation."
         )
+    if np.ndim(nobs):
+        raise ValueError("nobs must be one number. Call power() once for each sample size.")
     n_rows = float(fitted.problem.nobs if nobs is None else finite_array("nobs", nobs))
     if n_rows <= 0 or target_power <= alpha:
         raise ValueError("nobs must be positive, and target_power above alpha.")

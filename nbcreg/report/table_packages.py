@@ -2,6 +2,7 @@
 
 import sys
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -83,16 +84,27 @@ class Tabulated:
         return ["N", "se_type"]
 
 
-def hide_from_maketables() -> None:
-    """Raise AttributeError if maketables is the code that reads a result's `pvalues`.
+def prefer_hooks_in_maketables() -> None:
+    """Make maketables, if it is loaded, read our results through their plug-in hooks.
 
-    maketables turns to a result's plug-in hooks only if none of its built-in readers accepts the
-    result. Its reader for statsmodels accepts anything with `params`, `bse` and `pvalues`, and
-    would then show a model with absorbed effects as having none, and a dropped term as 0. The
-    `pvalues` property therefore calls this function first, so that the reader declines.
+    It turns to those hooks only if none of its built-in readers accepts a result. Its reader for
+    statsmodels accepts anything with `params`, `bse` and `pvalues`, and would show a model with
+    absorbed effects as having none, and a dropped term as 0. So that reader is made to decline
+    our results. maketables may be imported at any time, so `pvalues` calls this when it is read. By
+    then the reader may be about to accept, which is why its other methods defer to the hooks too.
     """
-    reader = sys._getframe(1)
-    while reader.f_back and reader.f_code.co_name in ("pvalues", "__getattr__"):
-        reader = reader.f_back
-    if reader.f_globals.get("__name__") == "maketables.extractors":
-        raise AttributeError("maketables reads this result through its plug-in hooks.")
+    extractors = sys.modules.get("maketables.extractors")
+    for reader in getattr(extractors, "_EXTRACTOR_REGISTRY", []):
+        if type(reader).__name__ != "StatsmodelsExtractor" or "can_handle" in vars(reader):
+            continue
+        hooks = vars(extractors)["PluginExtractor"]()
+        for name in vars(type(hooks)):
+            if not name.startswith("_") and hasattr(reader, name):
+                for_ours = (lambda _: False) if name == "can_handle" else getattr(hooks, name)
+                setattr(reader, name, partial(_dispatch, for_ours, getattr(reader, name)))
+
+
+def _dispatch(for_ours: Any, for_others: Any, model: Any, *arguments: Any) -> Any:
+    """Call one method of a maketables reader for our results, and another for all other models."""
+    method = for_ours if isinstance(model, Tabulated) else for_others
+    return method(model, *arguments)

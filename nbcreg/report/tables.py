@@ -4,10 +4,9 @@ The summaries subclass those of statsmodels. Unlike them, they escape the names 
 that a name is never read as markup.
 """
 
-import csv
 import html
-import io
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,6 +34,8 @@ _LATEX = str.maketrans(
         "<": r"\textless{}",
         ">": r"\textgreater{}",
         "|": r"\textbar{}",
+        "\r": " ",
+        "\n": " ",
     }
 )
 
@@ -196,12 +197,16 @@ def _html(text: str) -> str:
 
 
 def _csv_cell(text: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    """Return a cell that stays one cell of text, whatever separator a spreadsheet expects.
+
+    Text that it would run as a formula gets an apostrophe. The csv module would leave a carriage
+    return, a tab or a semicolon unquoted, and what follows one can then start a cell of its own.
+    """
     try:
         float(text)
     except ValueError:
-        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
-    return text
+        text = re.sub(r"(^|[;\t])(?=[\s\"]*[-=+@])", r"\1'", text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",;\t\r\n]', text) else text
 
 
 class Report(Summary):
@@ -249,9 +254,7 @@ class Report(Summary):
             rows += [grid.headers, *grid.rows] if grid.headers else grid.rows
         rows += [[f"[{i}] {note}"] for i, note in enumerate(self._notes, start=1)]
         rows += [[line] for line in self._extra]
-        file = io.StringIO()
-        csv.writer(file, lineterminator="\n").writerows([map(_csv_cell, row) for row in rows])
-        return file.getvalue()
+        return "".join(",".join(map(_csv_cell, row)) + "\n" for row in rows)
 
     def as_latex(self) -> str:
         title = rf"\textbf{{{self._title.translate(_LATEX)}}}"

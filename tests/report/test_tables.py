@@ -11,7 +11,7 @@ from cases import clustered, firms
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
-from nbcreg import InferenceWarning, PartialPenalizedOLS, nbc
+from nbcreg import InferenceWarning, NonparametricBoxCox, PartialPenalizedOLS, nbc
 
 DATA = firms().assign(d=lambda d: 1 * (d.b > 0))
 
@@ -105,3 +105,24 @@ def test_csv_keeps_a_name_in_one_cell_and_runs_no_formula():
 def test_habits_and_slips_get_a_pointer(call, error, message):
     with pytest.raises(error, match=message):
         call(nbc("y ~ x + z", DATA, likelihood="full").fit())
+
+
+def test_the_first_table_after_importing_maketables_is_read_through_the_hooks(monkeypatch):
+    results = nbc("y ~ d + x | f", DATA).fit()
+    readers = [type(reader)() for reader in maketables.extractors._EXTRACTOR_REGISTRY]
+    monkeypatch.setattr(maketables.extractors, "_EXTRACTOR_REGISTRY", readers)
+    first, second = (maketables.ETable([results]).df for _ in range(2))
+    assert first.equals(second) and "f" in first.index.get_level_values(1)
+    # Whoever asks, and from wherever, gets the p-values.
+    assert eval("r.pvalues", {"r": results, "__name__": "maketables.extractors"}).notna().any()
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("name", ["x\r=1+1", "x\n=1+1", "x;=1+1", "x\t@A1", 'x",=1+1', " =1+1"])
+def test_no_part_of_a_name_becomes_a_formula_in_a_spreadsheet(name, separator):
+    model = NonparametricBoxCox(DATA.y, DATA[["d", "x"]].rename(columns={"x": name}))
+    text = model.fit(None).summary().as_csv()
+    rows = csv.reader(io.StringIO(text, newline=""), delimiter=separator)
+    assert not [cell for row in rows for cell in row if cell.lstrip().startswith(("=", "@"))]
+    cells = [cell for row in csv.reader(io.StringIO(text, newline="")) for cell in row]
+    assert name in [cell.replace("'", "") for cell in cells]
