@@ -48,4 +48,17 @@ tests <- coef_test(fit, "CR2", cluster = panel$nr)[-1, ]
 joint <- Wald_test(fit, constrain_zero(3:5), "CR2", cluster = panel$nr, test = "HTZ")
 lines <- c(lines, entry("CR2 linear", bse = tests$SE, df = tests$df_Satt, pvalues = tests$p_Satt,
                         joint = c(joint$Fstat, joint$df_denom, joint$p_val)))
+# A made-up survey of the same men: 8 strata of 2 or 3 clusters. A subpopulation lacks two clusters.
+row <- seq_len(nrow(wages)) - 1
+wages <- transform(wages, stratum = row %/% 117, psu = row %% (2 + (row %/% 117) %% 2), w = 1 + sibs)
+design <- survey::svydesign(~psu, strata = ~stratum, weights = ~w, data = wages, nest = TRUE)
+by_design <- function(name, formula, design, ...) {
+  fit <- survey::svyglm(formula, design, control = glm.control(1e-14, 50), ...)
+  joint <- survey::regTermTest(fit, tail(labels(terms(formula)), 2), df = survey::degf(design))
+  entry(name, params = coef(fit)[-1], bse = survey::SE(fit)[-1], df = survey::degf(design),
+        wald = joint$Ftest * joint$df)
+}
+lines <- c(lines, by_design("survey logit", urban ~ educ + age + black, design, family = quasibinomial),
+           by_design("survey means", wage ~ married, design),
+           by_design("survey subpopulation", lwage ~ educ + age + black, subset(design, !(stratum < 2 & psu == 0))))
 cat("{\n", paste(lines, collapse = ",\n"), "\n}\n", sep = "")

@@ -225,8 +225,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             "nonrobust" assumes the model. "CR2" is for few clusters, or few treated ones.
         cov_kwds : dict, optional
             ``{"groups": ...}``: a column's name, or a cluster label for each row; two of them
-            for two-way clusters. ``{"maxlags": ...}`` for "HAC", with ``"time"`` for the rows'
-            order and ``"groups"`` for a panel's units. ``"use_correction"`` switches the
+            for two-way clusters. For a survey, "cluster" also takes ``"strata"``, within which the
+            labels of ``"groups"`` are read. ``{"maxlags": ...}`` for "HAC", with ``"time"`` for the
+            rows' order and ``"groups"`` for a panel's units. ``"use_correction"`` switches the
             small-sample factor of "cluster" (on) and "HAC" (off).
         select : {"terms", "columns"}, optional
             With "terms" a factor or a spline enters whole, and an interaction brings its margins.

@@ -12,6 +12,7 @@ from ..estimation.problem import Problem, RowProblem
 from .clusters import FEW_CLUSTERS, Cluster, TwoWay
 from .cr2 import CR2
 from .robust import HAC, HC0, HC1, HC3, ModelBased
+from .stratified import Stratified
 
 COVARIANCES: dict[str, type[Covariance]] = {
     "nonrobust": ModelBased,
@@ -28,6 +29,8 @@ _AnyProblem = TypeVar("_AnyProblem", bound=RowProblem)
 
 def covariance_of(rows: Rows, options: FitOptions, design: Design | None = None) -> Covariance:
     """Return the covariance estimator that `options` name, for these rows."""
+    if rows.strata is not None:
+        return Stratified(rows, options, design)
     is_two_way = rows.groups is not None and rows.groups.ndim == 2
     return (TwoWay if is_two_way else COVARIANCES[options.cov_type])(rows, options, design)
 

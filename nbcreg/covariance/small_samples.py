@@ -49,7 +49,8 @@ def few_rows_sentences(names: list[str], degrees: list[DegreesOfFreedom]) -> lis
 def few_clusters_warnings(problem: RowProblem) -> list[NbcregWarning]:
     """Warn that the clusters are few, unless the fit already applies the remedy."""
     n_clusters = problem.covariance.n_clusters
-    if n_clusters is None or n_clusters >= FEW_CLUSTERS or problem.options.cov_type == "CR2":
+    has_own_df = problem.options.cov_type == "CR2" or problem.options.strata is not None
+    if n_clusters is None or n_clusters >= FEW_CLUSTERS or has_own_df:
         return []
     remedy = few_clusters_remedy(problem)
     if problem.options.use_t and "use_t" in remedy:
@@ -63,8 +64,12 @@ def few_clusters_warnings(problem: RowProblem) -> list[NbcregWarning]:
 
 
 def rests_on_few_clusters(degrees: DegreesOfFreedom) -> bool:
-    """Return whether the normal distribution is used although the effective clusters are few."""
-    return math.isinf(degrees.df) and degrees.clusters < FEW_EFFECTIVE
+    """Return whether the effective clusters are few, and far fewer than the reference assumes.
+
+    The reference that `use_t` asks for, which is not Hotelling's, is the user's own choice.
+    """
+    is_default = math.isinf(degrees.df) or degrees.hotelling
+    return is_default and degrees.clusters < FEW_EFFECTIVE and 2 * degrees.clusters < degrees.df
 
 
 def few_clusters_remedy(problem: RowProblem) -> str:
@@ -77,6 +82,8 @@ def few_clusters_remedy(problem: RowProblem) -> str:
         if is_two_way:
             return "Pass use_t=True."
         return "Pass use_t=True, or leave out scale= and use cov_type='CR2'."
+    if problem.options.strata is not None:
+        return "Leave out the strata, and fit with cov_type='CR2' on clusters of distinct labels."
     if is_two_way:
         return "Pass use_t=True, or cluster one way with cov_type='CR2'."
     return "Fit with cov_type='CR2', and name the clusters in cov_kwds={'groups': ...}."

@@ -56,6 +56,12 @@ REFUSED = [
         "write the factor in the formula as C(...) instead of absorbing it.",
     ),
     (
+        ["absorb="],
+        ["strata"],
+        "The design's variance does not allow for absorbed effects. Write the factor in the "
+        "formula as C(...) instead of absorbing it.",
+    ),
+    (
         ["scale=", "two-way groups"],
         ["cov_type='CR2'"],
         "The CR2 adjustment assumes one-way clusters and a constant error scale. Use "

@@ -10,8 +10,8 @@ from .absorption import Absorption
 from .design import Design, PicklesFields
 from .options import FitOptions
 
-# The options of a fit that have a value in each row. `Rows` holds them under the same names.
-_PER_ROW_OPTIONS = ("groups", "periods")
+# The options of a fit that say how rows are grouped. `Rows` holds them under the same names.
+_PER_ROW_OPTIONS = ("groups", "periods", "strata")
 
 
 def renumbered(codes: Array, chosen: Array) -> Array:
@@ -42,6 +42,8 @@ class Rows(PicklesFields):
         Each row's cluster, numbered from 0. It has two columns for two-way clustering.
     periods : ndarray, (n, 2), or None
         The number of each row's series and time period, for the HAC covariance.
+    strata : ndarray or None
+        Each cluster's stratum in a survey. Clusters of the design that have no row come last.
     """
 
     weights: Array
@@ -49,6 +51,7 @@ class Rows(PicklesFields):
     absorption: Absorption | None = None
     groups: Array | None = None
     periods: Array | None = None
+    strata: Array | None = None
 
     @classmethod
     def of(cls, design: Design, options: FitOptions) -> "Rows":
@@ -88,7 +91,7 @@ class Rows(PicklesFields):
     def subset(self, chosen: Array) -> "Rows":
         """Return the rows in the (n,) mask `chosen`, with levels and clusters numbered anew."""
         weights = self.weights[chosen]
-        absorption = groups = None
+        absorption = groups = strata = None
         if self.absorption is not None:
             absorption = Absorption(renumbered(self.absorption.codes, chosen)[chosen])
         if self.groups is not None:
@@ -99,10 +102,14 @@ class Rows(PicklesFields):
                     "level."
                 )
             groups = ways if self.groups.ndim == 2 else ways[:, 0]
+            if self.strata is not None:
+                is_empty = np.bincount(self.groups, chosen, len(self.strata)) == 0
+                strata = self.strata[np.argsort(is_empty, kind="stable")]
         return Rows(
             weights / weights.sum(),
             None if self.counts is None else self.counts[chosen],
             absorption,
             groups,
             None if self.periods is None else self.periods[chosen],
+            strata,
         )

@@ -36,6 +36,8 @@ class FitOptions:
         The number of each row's series and time period, for the HAC covariance.
     simulated_bias : float or None
         The bias factor that a simulation found for the absorbed factor with the most levels.
+    strata : ndarray or None
+        Each cluster's stratum in a survey. Clusters of the design that have no row come last.
     """
 
     penalty: str | None = "scad"
@@ -56,6 +58,7 @@ class FitOptions:
     controls: str = "linear"
     periods: Array | None = None
     simulated_bias: float | None = None
+    strata: Array | None = None
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])
@@ -96,7 +99,7 @@ class FitOptions:
     @property
     def has_t(self) -> bool:
         """Whether the options call for t and F distributions instead of the normal and χ²."""
-        return self.use_t or self.cov_type == "CR2"
+        return self.use_t or self.cov_type == "CR2" or self.strata is not None
 
 
 def lambda_grid(lam: Any) -> Array | None:

@@ -13,6 +13,7 @@ from ..covariance.kinds import COVARIANCES
 from ..data.compatibility import check_pairs
 from ..data.dataset import Dataset
 from ..data.periods import order_warnings, read_periods
+from ..data.survey_design import read_strata
 from ..estimation.likelihoods import Likelihood
 from ..estimation.options import DEFAULT_CRITERION, FitOptions, lambda_grid
 from ..estimation.problem import Problem
@@ -20,7 +21,7 @@ from ..selection.sparsity import is_short_and_wide
 
 # The keys of cov_kwds that each covariance accepts. The first one is required.
 _KEYS = {
-    "cluster": ["groups", "use_correction"],
+    "cluster": ["groups", "use_correction", "strata"],
     "CR2": ["groups"],
     "HAC": ["maxlags", "use_correction", "time", "groups"],
 }
@@ -70,12 +71,15 @@ def read_options(
         groups = None  # Under HAC they identify the series, and are not clusters.
         if keywords["periods"] is None:
             warnings += order_warnings(dataset)
+    if "strata" in keywords:
+        keywords["groups"], keywords["strata"] = read_strata(dataset, groups, keywords["strata"])
+    elif groups is not None:
+        keywords["groups"] = dataset.clusters(groups)
     options = FitOptions(
         procedure=procedure,
         criterion=DEFAULT_CRITERION[procedure] if criterion is None else criterion,
         grid=None if grid is None else grid / likelihood.unit,
         cov_type=cov_type,
-        groups=None if groups is None else dataset.clusters(groups),
         select=("terms" if procedure == "double" else "columns") if select is None else select,
         bias_correction=bool(bias_correction),
         use_t=bool(use_t),
@@ -102,6 +106,8 @@ def _check_compatibility(dataset: Dataset, likelihood: Likelihood, options: FitO
     in_use = list(dataset.arguments)
     if options.groups is not None and options.groups.ndim == 2:
         in_use.append("two-way groups")
+    if options.strata is not None:
+        in_use.append("strata")
     kinds = {"likelihood": likelihood.name, "link": likelihood.link.name} | options.kinds
     in_use += [f"{name}={kind!r}" for name, kind in kinds.items()]
     check_pairs(in_use)
@@ -145,7 +151,7 @@ def _covariance_keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
     given = {key: value for key, value in (cov_kwds or {}).items() if value is not None}
     accepted = _KEYS.get(cov_type, [])
     for key in given:
-        check_choice("a key of cov_kwds", key, _KEYS["HAC"])
+        check_choice("a key of cov_kwds", key, [*_KEYS["HAC"], "strata"])
     for key in given:
         if key not in accepted:
             raise _mismatch(key, cov_type)

@@ -166,6 +166,8 @@ def _settings(fitted: Fitted, particulars: Particulars, yname: Any) -> dict[str,
     settings["Covariance Type"] = options.cov_type
     if clusters := fitted.problem.covariance.n_clusters:
         settings["Clusters"] = clusters
+    if options.strata is not None:
+        settings["Strata"] = options.strata.max() + 1
     if dataset.per_row:
         settings["Fitted with"] = ", ".join(dataset.per_row)
     return settings | {"Converged": fitted.reported.converged}

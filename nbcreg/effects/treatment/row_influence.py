@@ -16,7 +16,7 @@ from .row_identity import RowIdentity
 from .sample import Sample
 
 # The options that say how rows depend on each other.
-_DEPENDENCE = ("cov_type", "groups", "periods", "maxlags", "use_correction")
+_DEPENDENCE = ("cov_type", "groups", "periods", "maxlags", "use_correction", "strata")
 
 
 @dataclass(frozen=True, eq=False)

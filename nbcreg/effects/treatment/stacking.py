@@ -113,7 +113,9 @@ def _linked_dependence(parts: list[RowInfluence], union: Union) -> Document:
             raise _differ_in("their cov_type or clusters")
     dependence = dict(parts[0].dependence)
     if dependence.get("groups") is not None:
-        dependence["groups"] = _linked_clusters(parts, union)
+        groups = [part.dependence["groups"] for part in parts]
+        dependence["groups"] = _linked_groups(parts, groups, union, "clusters")
+        dependence["strata"] = _linked_strata(parts, dependence["groups"], union)
     elif dependence["cov_type"] == "HAC":
         what = "their rows or periods, which HAC needs alike"
         if any(len(rows) < union.n_rows for rows in union.places):
@@ -134,18 +136,39 @@ def _linked_weights(weights: list[Array], union: Union) -> Array:
     return linked / linked.sum()
 
 
-def _linked_clusters(parts: list[RowInfluence], union: Union) -> Array:
-    """Number the clusters of all rows, of which each fit numbered its own.
+def _linked_strata(parts: list[RowInfluence], clusters: Array, union: Union) -> Array | None:
+    """Return the stratum of each of the union's `clusters`, and then of those without rows."""
+    strata = [
+        part.dependence["strata"] for part in parts if part.dependence.get("strata") is not None
+    ]
+    if not strata:
+        return None
+    if len(strata) < len(parts):
+        raise _differ_in("their strata")
+    by_row = [own[part.dependence["groups"]] for own, part in zip(strata, parts, strict=True)]
+    linked = _linked_groups(parts, by_row, union, "strata")
+    of_cluster = linked[np.unique(clusters, return_index=True)[1]]
+    sizes = np.bincount(of_cluster)
+    in_design = sizes.copy()
+    for own, own_by_row, rows in zip(strata, by_row, union.places, strict=True):
+        np.maximum.at(in_design, linked[rows], np.bincount(own)[own_by_row])
+    return np.append(of_cluster, np.repeat(np.arange(len(sizes)), in_design - sizes))
+
+
+def _linked_groups(
+    parts: list[RowInfluence], groups: list[Array], union: Union, what: str
+) -> Array:
+    """Number the clusters or strata of all rows, of which each fit numbered its own as `groups`.
 
     Two fits' clusters are one if they share a row, or a name: a village's men and its women depend
     on each other, although they are in separate samples.
     """
-    by_part = [part.dependence["groups"].reshape(len(part.weights), -1) for part in parts]
-    if len({groups.shape[1] for groups in by_part}) > 1:
-        raise _differ_in("their clusters")
+    by_part = [own.reshape(len(own), -1) for own in groups]
+    if len({own.shape[1] for own in by_part}) > 1:
+        raise _differ_in(f"their {what}")
     ways = []
     for way in range(by_part[0].shape[1]):
-        codes = [groups[:, way] for groups in by_part]
+        codes = [own[:, way] for own in by_part]
         # The graph's nodes are the union's rows, and then each part's clusters.
         starts = union.n_rows + np.cumsum([0, *(own.max() + 1 for own in codes)])
         nodes = [start + own for start, own in zip(starts, codes, strict=False)]
@@ -156,7 +179,7 @@ def _linked_clusters(parts: list[RowInfluence], union: Union) -> Array:
         linked = connected_components(graph, directed=False)[1][: union.n_rows]
         for own, rows in zip(codes, union.places, strict=True):
             if len(np.unique(linked[rows])) < len(np.unique(own)):
-                raise _differ_in("their clusters")
+                raise _differ_in(f"their {what}")
         ways.append(np.unique(linked, return_inverse=True)[1])
     return ways[0] if len(ways) == 1 else np.column_stack(ways)
 

@@ -1,0 +1,78 @@
+"""The design-based covariance of a survey that samples clusters within strata."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._support.tolerances import NEGLIGIBLE
+from .._support.typing import Array
+from ..estimation.dependence import DegreesOfFreedom, outer
+from ..estimation.design import Design
+from ..estimation.information import Information
+from ..estimation.known_rows import Rows
+from ..estimation.options import FitOptions
+from .clusters import Cluster
+
+
+class Stratified(Cluster):
+    """The linearization variance for clusters drawn with replacement in each stratum.
+
+    If stratum h has n_h clusters, whose summed scores s_g have the mean s̄_h, then
+
+        V = n Σ_h n_h / (n_h - 1) Σ_g (s_g - s̄_h)(s_g - s̄_h)'
+
+    (Binder, 1983). A cluster of the design that has no row in the fit counts with s_g = 0, as in
+    the analysis of a subpopulation. The reference is t with the number of clusters less the number
+    of strata, among those that have rows, and Korn and Graubard's (1990) F for joint tests.
+    """
+
+    def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        super().__init__(rows, options, design)
+        assert rows.strata is not None
+        self._strata = rows.strata
+        self._sizes = np.bincount(self._strata)
+        n = len(self._strata)
+        self._stratum_means = sparse.csr_matrix(
+            (1 / self._sizes[self._strata], (self._strata, np.arange(n)))
+        )
+
+    @property
+    def design_df(self) -> int:
+        """The design's degrees of freedom, and at least 1."""
+        return max(self.n_clusters - len(np.unique(self._strata[: self.n_clusters])), 1)
+
+    def variance_of(self, scores: Array) -> Array:
+        sums = np.zeros((len(self._strata), len(scores)))
+        for i, row_scores in enumerate(scores):
+            sums[: self.n_clusters, i] = self._cluster_sums @ row_scores
+        sums -= (self._stratum_means @ sums)[self._strata]
+        if self.options.use_correction:
+            sums *= np.sqrt(self._sizes / (self._sizes - 1))[self._strata, None]
+        return self.rows.nobs * outer(sums.T)
+
+    @property
+    def cluster_factor(self) -> float:
+        return 1.0
+
+    def small_sample_factor(self, n_parameters: Any) -> Any:
+        return 1.0
+
+    def degrees_of_freedom(
+        self, information: Information, directions: Array
+    ) -> list[DegreesOfFreedom]:
+        """Return the design's degrees of freedom, unless a hypothesis rests on one cluster."""
+        df = self.design_df
+        return [
+            plain if math.isnan(plain.df) else plain._replace(df=df)
+            for plain in super().degrees_of_freedom(information, directions)
+        ]
+
+    def resample(self, generator: np.random.Generator) -> Array:
+        """Draw n_h - 1 clusters of each stratum, and rescale their weights (Rao and Wu, 1988)."""
+        factors = np.empty(len(self._strata))
+        for stratum, size in enumerate(self._sizes.tolist()):
+            draws = generator.multinomial(size - 1, np.full(size, 1 / size))
+            factors[self._strata == stratum] = draws * size / (size - 1)
+        return self.rows.weights * np.maximum(factors, NEGLIGIBLE)[self.groups]
