@@ -96,9 +96,7 @@ def read_options(
 def _needs_correction(dataset: Dataset, problem: Problem, options: FitOptions) -> bool:
     """Return whether the incidental parameters bias is corrected by default."""
     selects = bool(options.penalty) and options.procedure == "double"
-    return bool(dataset.absorbed) or (
-        selects and is_short_and_wide(problem.nobs, problem.design.n_usable)
-    )
+    return bool(dataset.absorbed) or (selects and is_short_and_wide(problem))
 
 
 def _check_compatibility(dataset: Dataset, likelihood: Likelihood, options: FitOptions) -> None:

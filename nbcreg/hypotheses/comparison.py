@@ -19,6 +19,7 @@ from .._support.warnings import (
     with_label,
 )
 from ..covariance import small_samples
+from ..covariance.few_residuals import understates_scale
 from ..covariance.few_rows import needs_null_variance
 from ..covariance.fit_error import ErrorOfFit
 from ..covariance.sandwich import Sandwich, Undetermined
@@ -94,6 +95,15 @@ class Comparison:
         self.needs_null_variance = procedure_of(problem).refits and needs_null_variance(
             problem, information.working, error.directions
         )
+
+    @property
+    def is_unbounded_by_chance(self) -> bool:
+        """Whether the estimate is unbounded in a small sample, where a strong effect often is.
+
+        Two groups of six fail to overlap in one sample of seven if they are 1.7 standard deviations
+        apart. A Wald test that then had no p-value would miss the strongest effects.
+        """
+        return self.unbounded and bool(understates_scale(self.problem, len(self.pair.free.columns)))
 
     @property
     def tested_names(self) -> list[str]:
@@ -218,7 +228,14 @@ class Comparison:
             separation = fit_messages.separation(self._names_of(free.leading_columns))
             return [with_label(separation, "perfect separation")]
         by_label: dict[str, NbcregWarning] = {}
-        if self.unbounded:
+        if self.is_unbounded_by_chance:
+            by_label["unbounded estimate"] = SeparationWarning(
+                f"Quasi-separation: the estimate for {listing(self.tested_names)} is unbounded, so "
+                "it has no interval, and the Wald tests report the likelihood ratio and score "
+                "tests in their place. In so small a sample, a strong effect can cause that. "
+                "treatment_effect() gives the effect in the response's units."
+            )
+        elif self.unbounded:
             by_label["unbounded estimate"] = SeparationWarning(
                 f"Quasi-separation: the estimate for {listing(self.tested_names)} is unbounded, so "
                 "the Wald tests and intervals are NaN. Use method='lr' or 'score' where they have "

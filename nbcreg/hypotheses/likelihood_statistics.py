@@ -31,8 +31,12 @@ class LikelihoodStatistic(Statistic):
 
     # Whether it is evaluated at the constrained fit.
     at_null_fit: ClassVar[bool] = False
-    # Whether it does not exist when the estimate is unbounded.
-    needs_finite_estimate: ClassVar[bool] = False
+    # For a statistic that does not exist when the estimate is unbounded, its counterpart that does.
+    stand_in: ClassVar["LikelihoodStatistic | None"] = None
+
+    @property
+    def needs_finite_estimate(self) -> bool:
+        return self.stand_in is not None
 
     @property
     def may_use_null_variance(self) -> bool:
@@ -48,6 +52,8 @@ class LikelihoodStatistic(Statistic):
         return degrees
 
     def evaluate(self, comparison: Comparison) -> Outcome:
+        if self.stand_in is not None and comparison.is_unbounded_by_chance:
+            return self.stand_in.evaluate(comparison)
         weights = comparison.mixture_weights
         degrees = self.reference(comparison.problem, comparison.degrees)
         exists = not math.isnan(weights[0])
@@ -124,22 +130,11 @@ class Wald(LikelihoodStatistic):
     """n (Cβ̂ − t)'(C K⁻¹ C')⁻¹(Cβ̂ − t) / φ."""
 
     name = "wald"
-    needs_finite_estimate = True
+    stand_in = LikelihoodRatio()
 
     def value(self, evidence: Evidence) -> Any:
         distance = quadratic_form(evidence.gap, evidence.free.bread)
         return evidence.nobs * distance / evidence.dispersion
-
-
-class RobustWald(LikelihoodStatistic):
-    """n (Cβ̂ − t)'(C K⁻¹ V K⁻¹ C')⁻¹(Cβ̂ − t)."""
-
-    name = "wald_godambe"
-    needs_finite_estimate = True
-    inverts_covariance = True
-
-    def value(self, evidence: Evidence) -> Any:
-        return evidence.nobs * quadratic_form(evidence.gap, evidence.free.covariance)
 
 
 class RobustScore(LikelihoodStatistic):
@@ -155,3 +150,14 @@ class RobustScore(LikelihoodStatistic):
     def reference(self, problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
         """Its variance is taken under the null hypothesis."""
         return under_null(problem, degrees)
+
+
+class RobustWald(LikelihoodStatistic):
+    """n (Cβ̂ − t)'(C K⁻¹ V K⁻¹ C')⁻¹(Cβ̂ − t)."""
+
+    name = "wald_godambe"
+    stand_in = RobustScore()
+    inverts_covariance = True
+
+    def value(self, evidence: Evidence) -> Any:
+        return evidence.nobs * quadratic_form(evidence.gap, evidence.free.covariance)

@@ -78,8 +78,7 @@ class PathPlan:
             steps_forward=takes_steps,
             # Under the other losses, irrelevant columns leave the path as their gradients fade.
             steps_back=takes_steps and likelihood == "full",
-            refits_each_step=takes_steps
-            and is_short_and_wide(problem.nobs, problem.design.n_usable),
+            refits_each_step=takes_steps and is_short_and_wide(problem),
             stride=stride,
             tolerance=tolerance,
             slack=slack,

@@ -192,7 +192,7 @@ class DoubleSelection(Procedure):
         search = selector(problem)
         predictors = search.predictors(start, constraint, controls)
         is_contrast = len(constraint.slope_rows) < len(constraint.columns)
-        if not (is_contrast and is_short_and_wide(problem.nobs, problem.design.n_usable)):
+        if not (is_contrast and is_short_and_wide(problem)):
             return predictors
         each_column = replace(Constraint.omitting(constraint.columns), barred=constraint.barred)
         both = joined(predictors, search.predictors(start, each_column, controls))

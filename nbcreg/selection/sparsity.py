@@ -6,6 +6,8 @@ Finding s signals among p candidates takes a number of rows proportional to s lo
 
 import math
 
+from ..estimation.problem import Problem
+
 # Selection is unreliable once signals × log(candidates) passes this share of the rows
 # (benchmarks/discoveries.py). It then misses signals, so a few are added to those that it found.
 _MOST_SHARE = 0.45
@@ -14,13 +16,16 @@ _UNSEEN_SIGNALS = 3
 _SHORT_ROWS = 25
 
 
-def is_short_and_wide(n_rows: float, n_columns: int) -> bool:
+def is_short_and_wide(problem: Problem) -> bool:
     """Return whether the rows support only a few signals, and are under half of the columns.
 
     One false or missed column then visibly changes the error's estimated scale, and with it every
-    slope. With 1000 columns this holds up to 172 rows.
+    slope. With 1000 columns this holds up to 172 informative rows.
     """
-    return n_rows < min(n_columns / 2, _SHORT_ROWS * math.log(max(n_columns, 1)))
+    n_columns, n_absorbed = problem.design.n_usable, problem.design.n_absorbed
+    if 2 * (problem.nobs - n_absorbed) >= n_columns:
+        return False
+    return problem.informative_nobs - n_absorbed < _SHORT_ROWS * math.log(max(n_columns, 1))
 
 
 def has_too_many_signals(n_found: int, n_candidates: int, n_rows: float) -> bool:
