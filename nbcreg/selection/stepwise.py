@@ -184,7 +184,8 @@ def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     With few rows, a handful of false columns can predict the response almost perfectly. At such a
     fit every column looks strong and costs little, so elimination that stops at the first column
     worth its cost would stop at once. Here it goes all the way down. The models are then compared
-    from the smallest up, and a larger one must win at the cost of the best smaller one.
+    from the smallest up, and a larger one must win at the higher of the two models' costs. As in
+    forward selection, none may add more than one column for five rows.
     """
     late = last.columns[_is_droppable(problem, last.columns)]
     largest = fit_independent(problem, joined(chosen.columns, late), chosen).fit
@@ -198,11 +199,13 @@ def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     fits.sort(key=lambda fit: (len(fit.columns), fit.loss))
     criterion = Criterion(problem, fits[0])
     for fit in fits[1:]:
-        # A separated fit has no error left, and so would make further columns free.
-        if criterion.best.separated:
+        best = criterion.best
+        n_added = len(fit.columns) - len(fits[0].columns)
+        if best.separated or ROWS_PER_COLUMN * n_added > problem.informative_nobs:
             break
-        if criterion.value(fit) < criterion.value(criterion.best):
-            criterion = Criterion(problem, fit)
+        if criterion.value(fit) < criterion.value(best):
+            own = Criterion(problem, fit)
+            criterion = own if own.value(fit) < own.value(best) else criterion
     return criterion.best
 
 
