@@ -62,7 +62,7 @@ def repair_limit(nobs: float) -> float:
     In a small sample an ordinary column has about n / 3 effective rows. The t distribution is
     enough for such a column, so its standard error stays the usual one.
     """
-    return min(FEW_ROWS, max(2 * FEW_EVENTS, nobs / 6))
+    return min(FEW_ROWS, max(FEW_EVENTS, nobs / 6))
 
 
 def effective_rows(shares: Array, counts: Array | None = None) -> Array:

@@ -51,7 +51,7 @@ _KEYS = {
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",
     FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed "
-    "select bias_correction maxlags use_correction use_t controls periods simulated_bias",
+    "select bias_correction maxlags use_correction use_t controls periods simulated_bias strata",
     Absorbed: "names variables levels codes singletons uninformative",
     ConstantGroups: "weights response variables",
     Fit: "columns slopes cutpoints loss status lam spread effects",
@@ -314,6 +314,9 @@ def _check_options(options: FitOptions, n: int) -> None:
     """Raise unless the loaded cluster codes and time periods are valid for n rows."""
     if (groups := options.groups) is not None:
         _require(groups.shape in ((n,), (n, 2)) and groups.min() >= 0)
+    if (strata := options.strata) is not None:
+        _require(groups is not None and strata.ndim == 1 and groups.max() < len(strata))
+        _require(strata.min() >= 0 and np.bincount(strata).min() > 1)
     if (periods := options.periods) is not None:
         _require(periods.shape == (n, 2) and 0 <= periods.min() <= periods.max() < n)
 
