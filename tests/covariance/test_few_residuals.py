@@ -41,12 +41,12 @@ def test_every_statistic_rejects_about_as_often_as_least_squares(likelihood, cov
             model = nbcreg.NonparametricBoxCox(np.exp(y), x, likelihood=likelihood)
             results = model.fit(cov_type=cov_type)
             pvalues = [results.linear_hypothesis("x1", method=m).pvalue for m in METHODS]
-            told = sm.OLS(y, sm.add_constant(x[:, :2])).fit(cov_type=cov_type, use_t=True)
-            pvalues.append(told.pvalues[1])
+            linear = sm.OLS(y, sm.add_constant(x)).fit(cov_type=cov_type, use_t=True)
+            pvalues.append(linear.pvalues[1])
             rejections.append(np.less(pvalues, 0.05))
     size, power = np.reshape(rejections, (40, 2, -1)).mean(axis=0)
     assert size.max() <= 0.125
-    assert power.min() >= power[-1] - 0.2 > 0.4
+    assert power.min() >= power[-1] - 0.15 > 0.3
 
 
 @pytest.mark.parametrize("n", [12, 20, 40])
