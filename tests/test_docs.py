@@ -137,3 +137,11 @@ def test_the_manual_builds_without_warnings(tmp_path):
 def test_the_version_is_that_of_pyproject():
     pyproject = (ROOT / "pyproject.toml").read_text(encoding="utf8")
     assert f'\nversion = "{nbcreg.__version__}"\n' in pyproject
+
+
+def test_the_readme_names_the_pythons_that_the_package_declares():
+    root = Path(__file__).parents[1]
+    project = (root / "pyproject.toml").read_text(encoding="utf8")
+    declared = re.findall(r"Programming Language :: Python :: (3\.\d+)", project)
+    assert f'requires-python = ">={declared[0]}"' in project
+    assert f"Python {declared[0]} to {declared[-1]} " in (root / "README.md").read_text("utf8")

@@ -100,7 +100,7 @@ def read_periods(dataset: Dataset, time: Any, groups: Any, maxlags: int) -> Arra
     Return an (n, 2) array with each row's series and period. Return None if neither `time` nor
     `groups` is given, since the rows are then one series in their present order.
     """
-    series = np.zeros(len(dataset.rows), np.intp)
+    series: Array = np.zeros(len(dataset.rows), np.intp)
     if groups is not None:
         series = cluster_codes(dataset.identifiers("groups", groups))
     if time is None:

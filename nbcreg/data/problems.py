@@ -31,7 +31,7 @@ _FAR_FROM_ZERO = 12
 
 def checked_design(dataset: Dataset, unpenalized: Any) -> tuple[Design, Array]:
     """Return the standardized design, and the positions of its usable unpenalized columns."""
-    unpenalized_columns = NO_COLUMNS
+    unpenalized_columns: Array = NO_COLUMNS
     if unpenalized is not None:
         unpenalized_columns = joined(np.array(dataset.columns("unpenalized", unpenalized), np.intp))
     counts = dataset.per_row.get("freq_weights")

@@ -65,6 +65,6 @@ class BoxCoxFit:
     def nearest(self) -> float:
         """Return the power with the smallest distance, by refining the best point of a grid."""
         grid = np.arange(-_MAX_POWER, _MAX_POWER + _GRID_STEP, _GRID_STEP)
-        best = min(grid, key=self.distance)
+        best = min(grid.tolist(), key=self.distance)
         bounds = max(best - _GRID_STEP, grid[0]), min(best + _GRID_STEP, grid[-1])
         return float(optimize.minimize_scalar(self.distance, bounds=bounds, method="bounded").x)

@@ -196,7 +196,7 @@ class Full(Likelihood):
     def from_path(self, fit: Fit) -> Fit:
         if self.error_scale is None:
             return fit
-        return fit.scaled(np.exp(self.error_scale.weights @ np.log(self.error_scales(fit))))
+        return fit.scaled(float(np.exp(self.error_scale.weights @ np.log(self.error_scales(fit)))))
 
     def for_folds(self, weights: Array) -> "Full":
         """Merge the cells into bins, so that the training rows cover every held-out row's bin."""

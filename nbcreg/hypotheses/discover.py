@@ -186,7 +186,7 @@ class _Search:
         g = fitted.transformation if fitted.fit.converged else self._transformation_without_fit()
         self._response = _latent_response(g, fitted.problem)
         self.curves: dict[int, Array] = {}
-        self._products = np.empty((len(self._response), 0))
+        self._products: Array = np.empty((len(self._response), 0))
         if not fitted.controls.is_linear:
             self._make_controls_flexible()
         self._prepare()

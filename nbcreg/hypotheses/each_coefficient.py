@@ -40,7 +40,7 @@ def each_coefficient(
             f"adjust='romano-wolf' and method={method!r} cannot go together: the adjustment uses "
             "the correlations of the estimates, which that test does not follow. Use adjust='holm'."
         )
-    every = np.arange(len(fitted.names))
+    every: Array = np.arange(len(fitted.names))
     every = without(every, fitted.controls.untestable(every))
     chosen = every.tolist() if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))

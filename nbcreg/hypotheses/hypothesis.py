@@ -81,7 +81,7 @@ class Hypothesis:
         sizes = np.abs(self.matrix).max(axis=0, initial=0)
         rows = self.matrix / np.where(sizes > 0, sizes, 1)
         basis = np.empty((0, rows.shape[1]))
-        basis_targets = np.empty(0)
+        basis_targets: Array = np.empty(0)
         kept = []
         for i, (row, target) in enumerate(zip(rows, self.target, strict=True)):
             loadings = basis @ row

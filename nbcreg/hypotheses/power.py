@@ -61,7 +61,7 @@ def analyse_power(
             f"power() and method={method!r} cannot go together: that test's power depends on the "
             "shape of the effect. Use method='lr', or simulate with nbcreg.simulation."
         )
-    if np.ndim(nobs):
+    if nobs is not None and np.ndim(nobs):
         raise ValueError("nobs must be one number. Call power() once for each sample size.")
     n_rows = float(fitted.problem.nobs if nobs is None else finite_array("nobs", nobs))
     if n_rows <= 0 or target_power <= alpha:

@@ -130,6 +130,12 @@ def _with_design(effect: Document) -> None:
     effect["estimand"] = None
 
 
+def _with_outdated_bias_scales(effect: Document) -> None:
+    """Mark the parts of a sensitivity bound whose sampling error format 4 had wrong."""
+    if scales := effect.get("bias_scales"):
+        scales["is_outdated"] = True
+
+
 def _without_influence(study: Document) -> None:
     """Format 4 kept the rows' influence on an event study's average, and not on its periods."""
     study["influence"] = None
@@ -149,7 +155,7 @@ _MODEL_STEPS_TO_5: list[Callable[[Document], None]] = [_without_numbers]
 # By the kind of result. Each step changes what its class's `_from_document` is then given.
 _RESULT_STEPS_TO_5: dict[str, list[Callable[[Document], None]]] = {
     "hypothesis test": [_without_numbers],
-    "treatment effect": [_with_rows_known_by_label, _with_design],
+    "treatment effect": [_with_rows_known_by_label, _with_outdated_bias_scales, _with_design],
     "event study": [_without_influence],
     "prediction": [_with_units_counted],
     "sensitivity": [_with_table_of_effects],

@@ -218,7 +218,7 @@ class Influence:
         """Linearize a sum of terms, given the derivatives of each."""
         functional = margin.functional
         weights = self._rows.weights(margin)
-        direct = np.zeros(len(weights))
+        direct: Array = np.zeros(len(weights))
         for term in terms:
             summands = term.factor * functional.smooth_value(self._g, term.index, term.scale)
             direct += weights * (summands - weights @ summands)

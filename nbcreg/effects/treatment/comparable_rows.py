@@ -28,7 +28,7 @@ def comparable_rows(
         is_settled = True
         for factor in factors:
             cells = factor.codes * n_arms + arms
-            table = np.bincount(cells, sample.counts * comparable, factor.n_levels * n_arms)
+            table: Array = np.bincount(cells, sample.counts * comparable, factor.n_levels * n_arms)
             table = table.reshape(-1, n_arms)
             left_out = comparable & (table == 0).any(axis=1)[factor.codes]
             if left_out.any() and (factor in blocks or _surprise(table) > least_surprise(sample)):

@@ -35,7 +35,7 @@ from .estimator import Estimator
 
 @dataclass(frozen=True, eq=False)
 class BiasScales:
-    """What the bound needs of m effects. Each attribute has shape (m,).
+    """What the bound needs of m effects. Each array has shape (m,).
 
     Attributes
     ----------
@@ -43,6 +43,8 @@ class BiasScales:
         The estimates θ, and their σ² and ν².
     scale_variances, covariances
         The sampling variance of √(σ²ν²), and its covariance with θ.
+    is_outdated : bool
+        Whether those two are from release 0.4.0, which gave the influence of ν² the wrong sign.
     """
 
     effects: Array
@@ -50,6 +52,7 @@ class BiasScales:
     representer_variances: Array
     scale_variances: Array
     covariances: Array
+    is_outdated: bool = False
 
     @classmethod
     def of(
@@ -80,7 +83,8 @@ class BiasScales:
             both = [estimate, replace(estimate, value=scale, influence=of_scale, residuals=zeros)]
             variance = with_covariance(sample.problem, both).covariance
             parts.append([estimate.value, sigma2, nu2, variance[1, 1], variance[0, 1]])
-        return cls(*np.array(parts).T)
+        effects, sigma2, nu2, scale_variances, covariances = np.array(parts).T
+        return cls(effects, sigma2, nu2, scale_variances, covariances)
 
     @property
     def scales(self) -> Array:
