@@ -1,9 +1,10 @@
 """Coverage and cost of 90% prediction intervals on real data, beside MAPIE's CV+ on a lasso.
 
-    python benchmarks/conformal.py [coverage] [cost]
+    python benchmarks/conformal.py [coverage] [units] [cost]
 
 The interval score (Gneiting and Raftery, 2007) is the width plus 20 times any miss. Lower is
-better. SPLITS in the environment changes the 50 random splits.
+better. SPLITS in the environment changes the 50 random splits. The part `units` draws
+four times as many made-up samples, with few rows or few clusters. Its target is a coverage of 90%.
 """
 
 import os
@@ -69,7 +70,7 @@ def _split(rng: np.random.Generator, x: np.ndarray, y: np.ndarray, n_fitted: int
             100 * np.mean(miss == 0),
             np.mean(high - low + 2 / ALPHA * miss) / y[test].std(),
         ]
-    return [*figures, 100 * any("conformal" in str(warning.message) for warning in caught)]
+    return [*figures, 100 * any("too short" in str(warning.message) for warning in caught)]
 
 
 def coverage() -> None:
@@ -89,6 +90,32 @@ def coverage() -> None:
         )
     mean = np.exp(np.log(ratios).mean())
     show(f"90% intervals in {SPLITS} splits; the scores' geometric mean is {mean:.2f}", rows)
+
+
+def _few_units(rng: np.random.Generator, n_units: int, size: int) -> list[float]:
+    """Return the coverage of new units' rows, and whether the intervals are unbounded.
+
+    In units of several rows, the unit's own shock has four fifths of the error's variance.
+    """
+    unit = np.append(np.repeat(np.arange(n_units), size), n_units + np.arange(500))
+    x = rng.normal(size=(len(unit), 2))
+    errors = 2 * rng.normal(size=unit[-1] + 1)[unit] + rng.normal(size=len(unit))
+    y = np.exp(x.sum(axis=1) / 2 + errors / np.sqrt(20))
+    old = unit < n_units
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": unit[old]}} if size > 1 else {}
+    results = NonparametricBoxCox(y[old], x[old]).fit(progress=False, **clusters)
+    prediction = results.get_prediction(x[~old], method="conformal", progress=False)
+    low, high = prediction.conf_int(alpha=ALPHA).T
+    return [np.mean((low <= y[~old]) & (y[~old] <= high)), np.isinf(high).all()]
+
+
+def units() -> None:
+    rows = []
+    for n_units, size in [(20, 1), (40, 1), (4, 30), (20, 10), (50, 10)]:
+        covers, unbounded = 100 * repeat(_few_units, 4 * SPLITS, n_units, size).mean(axis=0)
+        design = f"{n_units} rows" if size == 1 else f"{n_units} clusters of {size}"
+        rows.append({"fitted": design, "covers": f"{covers:.1f}", "unbounded": f"{unbounded:.0f}"})
+    show(f"90% conformal intervals in {4 * SPLITS} samples", rows)
 
 
 def cost() -> None:
@@ -119,4 +146,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(coverage, cost)
+    run_parts(coverage, units, cost)

@@ -88,6 +88,8 @@ def crowded() -> None:
 def _other_kind(rng: np.random.Generator, x: np.ndarray, kind: str) -> list[float]:
     """Three signals, twice as strong for a binary response."""
     y, signals = _draw(rng, x * (2 if kind == "binary" else 1), 3)
+    if kind == "skewed":  # Each signal acts through its logarithm.
+        return _judge(_discover(NonparametricBoxCox(y, np.exp(x)).fit(progress=False))[0], signals)
     model, fit = {}, {}
     groups = np.arange(len(y)) // 4
     if kind == "count":
@@ -112,7 +114,7 @@ def kinds() -> None:
     x = wide_design("tissue")
     rows = [
         {"kind": kind} | _percents(repeat(_other_kind, SAMPLES, x, kind))
-        for kind in ("count", "binary", "censored", "weights", "clusters", "absorbed")
+        for kind in ("count", "binary", "censored", "weights", "clusters", "absorbed", "skewed")
     ]
     show("Other responses and options, with three signals on the design 'tissue'", rows)
 
