@@ -18,8 +18,9 @@ from .data.dataset import Dataset
 from .data.frames import as_matrix
 from .estimation.blocks import Dense
 from .estimation.problem import Problem
+from .fitting.fitted import Fitted
+from .partitions.partitioned_fit import PartitionedFit
 from .storage.archive import to_bytes
-from .storage.documents import describe_model
 
 
 class _Data(ModelData):
@@ -81,6 +82,8 @@ class PenalizedModel(Saved, LikelihoodModel):
         self.formula = dataset.formula
         if dataset.formula is not None and dataset.source is not None:
             self.data.frame = dataset.source
+        if not problem.in_memory:  # As after statsmodels' remove_data.
+            self.__dict__ |= {"endog": None, "exog": None}
         self._rebuilt = {*vars(self), "_rebuilt", "exog"} - before
 
     @cached_property
@@ -120,6 +123,7 @@ class PenalizedModel(Saved, LikelihoodModel):
         slopes = finite_array("params", params)
         if exog is not None:
             return (exog if issparse(exog) else as_matrix(exog, "exog")) @ slopes
+        self._problem.require_rows("The model's predict() without exog")
         matrix = self._dataset.matrix
         if slopes.shape[:1] != matrix.shape[1:]:
             raise ValueError(f"params must have a slope for each of the {matrix.shape[1]} columns.")
@@ -137,7 +141,8 @@ class PenalizedModel(Saved, LikelihoodModel):
     score = hessian = information = loglike
 
     def __reduce__(self) -> tuple[Any, ...]:
-        document = {"model": describe_model(self._dataset, self._problem)}
+        state = Fitted if self._problem.in_memory else PartitionedFit
+        document = {"model": state.describe_model(self._dataset, self._problem)}
         return load, (to_bytes(document),), self._subclass_state()
 
     def _subclass_state(self) -> tuple[type, dict[str, Any]] | None:

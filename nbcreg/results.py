@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from ._base_results import FittedResults
+from ._support.dask_data import is_dask
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
@@ -16,8 +17,12 @@ from .effects.marginal.margins import average_effects
 from .effects.treatment.treatment import treatment_effects
 from .effects.treatment.treatment_effect import TreatmentEffect
 from .fitting import coefficients
+from .fitting.fitted import Fitted
 from .hypotheses.discover import discover
 from .hypotheses.discoveries import Discoveries
+from .partitions.average_effect import average_effect
+from .partitions.lazy_predictions import predict_lazily
+from .partitions.partitioned_fit import PartitionedFit
 from .prediction.new_rows import read_rows
 from .prediction.predict import predict_response
 from .prediction.prediction import Prediction, predict_with_intervals
@@ -41,6 +46,11 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def _likelihood(self) -> Any:
         return self._fitted.problem.likelihood
+
+    def _with_rows(self, name: str) -> Fitted:
+        """Return the fit, or raise ValueError if its rows are not in memory, as `name` needs."""
+        self._fitted.problem.require_rows(name)
+        return self._fitted
 
     def _particulars(self) -> Particulars:
         return box_cox_particulars(self._fitted)
@@ -100,7 +110,7 @@ class NonparametricBoxCoxResults(FittedResults):
     @property
     def resid(self) -> Any:
         """The residuals g(y) − x'β, divided by any error scale. They are NaN if censored."""
-        return residuals(self._fitted)
+        return residuals(self._with_rows("resid"))
 
     def transform(self, y: Any) -> Any:
         """Return the estimated g at `y`, on the scale of x'β.
@@ -183,7 +193,7 @@ class NonparametricBoxCoxResults(FittedResults):
         Returns
         -------
         Series, DataFrame or ndarray
-            With the index of `exog`, if it has one.
+            With the index of `exog`, if it has one. For Dask data it is a lazy Dask collection.
 
         Examples
         --------
@@ -197,6 +207,10 @@ class NonparametricBoxCoxResults(FittedResults):
         >>> results.predict(new).round(1).tolist()  # The true medians are 1 and 1.65.
         [1.0, 1.6]
         """
+        if is_dask(exog) or (exog is None and not self._fitted.problem.in_memory):
+            if scale is not None or absorb is not None:
+                raise ValueError("With Dask data, put the columns of scale= and absorb= in exog.")
+            return predict_lazily(self._fitted, exog, which, q, y, offset, transform)
         return predict_response(
             self._fitted,
             read_rows(self._fitted, exog, transform, offset, scale, absorb),
@@ -252,7 +266,14 @@ class NonparametricBoxCoxResults(FittedResults):
         """
         workers = Workers(n_jobs, progress)
         return predict_with_intervals(
-            self._fitted, exog, transform, offset, scale, absorb, method, workers
+            self._with_rows("get_prediction()"),
+            exog,
+            transform,
+            offset,
+            scale,
+            absorb,
+            method,
+            workers,
         )
 
     def discover(self, alpha: float = 0.05) -> Discoveries:
@@ -287,7 +308,7 @@ class NonparametricBoxCoxResults(FittedResults):
         >>> sorted(map(sorted, found.groups))
         [['x1', 'x2'], ['x10']]
         """
-        return discover(self._fitted, alpha)
+        return discover(self._with_rows("discover()"), alpha)
 
     def get_margeff(
         self,
@@ -365,7 +386,7 @@ class NonparametricBoxCoxResults(FittedResults):
         """
         refuse_others(others, "get_margeff")
         return average_effects(
-            self._fitted,
+            self._with_rows("get_margeff()"),
             variables,
             which,
             q=q,
@@ -460,6 +481,11 @@ class NonparametricBoxCoxResults(FittedResults):
         >>> results.treatment_effect("d", "quantile", q=[0.25, 0.75]).params.index.tolist()
         ['d, q=0.25', 'd, q=0.75']
         """
+        if isinstance(self._fitted, PartitionedFit):
+            others = {"q": q, "y": y, "by": by, "instrument": instrument, "trim": trim}
+            return average_effect(
+                self._fitted, variable, which, on, design, relative=relative or None, **others
+            )
         return treatment_effects(
             self._fitted,
             variable,
@@ -532,7 +558,9 @@ class NonparametricBoxCoxResults(FittedResults):
         >>> results.event_study("d", time="year", trends="ranks").params.loc[0:].round(-1).tolist()
         [30.0, 40.0]
         """
-        return study_event(self._fitted, variable, time, unit, relative, leads, trends)
+        return study_event(
+            self._with_rows("event_study()"), variable, time, unit, relative, leads, trends
+        )
 
     def test_constant_slopes(self, names: Any = None, degree: int = 1) -> SlopeConstancyTest:
         """Test the model's assumption that the slopes are the same at every threshold.
@@ -562,7 +590,7 @@ class NonparametricBoxCoxResults(FittedResults):
         DataFrame
             ``llf``, ``aic``, ``bic``, ``delta_aic`` and ``converged`` by link, the best first.
         """
-        return link_table(self._fitted)
+        return link_table(self._with_rows("compare_links()"))
 
     def plot_transformation(self, ax: Any = None) -> Any:
         """Plot the estimated g with the nearest Box-Cox power.
@@ -628,7 +656,7 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         matplotlib.figure.Figure
         """
-        return plot.plot_control(self._fitted, name, ax)
+        return plot.plot_control(self._with_rows("plot_control()"), name, ax)
 
     def plot_qq(self, ax: Any = None) -> Any:
         """Plot the residuals against the quantiles of the error's distribution.
@@ -642,7 +670,7 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         matplotlib.figure.Figure
         """
-        return plot.plot_residuals(self._fitted, ax)
+        return plot.plot_residuals(self._with_rows("plot_qq()"), ax)
 
     def plot_slopes(self, names: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the slopes of a separate binary fit at each threshold, beside the common ones.
@@ -660,4 +688,4 @@ class NonparametricBoxCoxResults(FittedResults):
         -------
         matplotlib.figure.Figure
         """
-        return plot.plot_slopes(self._fitted, names, alpha, ax)
+        return plot.plot_slopes(self._with_rows("plot_slopes()"), names, alpha, ax)

@@ -26,7 +26,7 @@ LAYERS = [
     {"effects.treatment"},
     {"effects.event_study", "prediction"},
     {"diagnostics"},
-    {"summaries"},
+    {"summaries", "partitions"},
     {""},
 ]
 FILES = {

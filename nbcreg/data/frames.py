@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from .._support.checks import listing
+from .._support.dask_data import is_dask
 from .._support.typing import Array
 from .._support.warnings import DataWarning, NbcregWarning
 from ..estimation.store import MEMORY_LIMIT, ColumnStore
@@ -54,6 +55,11 @@ def as_frame(
     A nested polars column is slow to convert and can hold neither clusters nor weights, so it is
     left out if `is_used` is given and returns False for its name.
     """
+    if is_dask(data):
+        raise TypeError(
+            f"{argument} is a Dask collection, which only NonparametricBoxCox and its predict() "
+            f"take. Pass {argument}.compute(), or a sample of it."
+        )
     if issparse(data):
         raise TypeError(
             f"{argument} must be a DataFrame, not {type(data).__name__}. Pass "

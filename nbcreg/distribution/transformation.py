@@ -10,7 +10,7 @@ from .._support.tolerances import TINY
 from .._support.typing import Array
 from ..estimation.cells import Cells
 from ..estimation.fit import Fit
-from ..estimation.links import LINKS, PROBIT
+from ..estimation.links import LINKS, PROBIT, Link
 from ..estimation.problem import Problem
 from .smoothing import SmoothSteps
 
@@ -61,15 +61,35 @@ class Transformation:
         self.link = problem.likelihood.link
         self.masses = cells.shares(problem.weights)
         self.edges, self.scores = self._estimate(problem, fit)
-        self._y_knots, self._z_knots = self._knots(problem.design.counts)
+        self._complete(cells.weights_of_known_rows(problem.design.counts) > 1, problem.bias_factor)
+
+    @classmethod
+    def of_distributions(
+        cls, link: Link, cells: Cells, masses: Array, is_tied: Array, index: Array, weights: Array
+    ) -> "Transformation":
+        """Return the estimate from the distributions of the response and of the index alone.
+
+        The K `cells` have these `masses`, and `is_tied` flags those whose value several rows have.
+        The values `index` of x'β have `weights` that sum to 1.
+        """
+        g = object.__new__(cls)
+        g.cells, g.link, g.masses = cells, link, masses
+        g.edges, g.scores = g._matching(index, weights)
+        g._complete(is_tied, bias_factor=1.0)
+        return g
+
+    def _complete(self, is_tied: Array, bias_factor: float) -> None:
+        """Set the attributes that follow from the edges and the scores."""
+        cells = self.cells
+        self._y_knots, self._z_knots = self._knots(is_tied)
         # What interpolation gives beyond the knots. None repeats the value at the nearest knot.
         self._fill_below = np.nan if np.isinf(cells.low[0]) else None
         self._fill_above = np.nan if np.isinf(cells.high[-1]) else None
         # An overfitted model understates the error's scale, so quantiles need it widened. Means
         # do not, since the noise in the fitted index makes up for it on average. The same holds
         # for the probabilities of a binary response.
-        self.error = 1 / problem.bias_factor if len(cells) > 2 else 1.0
-        self.bias_factor = problem.bias_factor
+        self.error = 1 / bias_factor if len(cells) > 2 else 1.0
+        self.bias_factor = bias_factor
         self._mean_tables: dict[float, SmoothSteps] = {}
         self._smooth_inverses: dict[float, SmoothSteps] = {}
 
@@ -119,7 +139,11 @@ class Transformation:
         if edges is not None:
             error_scale = float(np.mean(problem.likelihood.error_scales(fit)))
             return edges, self._scores_between(edges, index, error_scale)
-        latent_cdf = SmoothSteps(index, problem.weights, self.link)
+        return self._matching(index, problem.weights)
+
+    def _matching(self, index: Array, weights: Array) -> tuple[Array, Array]:
+        """Return the edges and the scores at which the model gives each cell its share of rows."""
+        latent_cdf = SmoothSteps(index, weights, self.link)
         cumulative = np.cumsum(self.masses)
         return latent_cdf.inverse(cumulative[:-1]), latent_cdf.inverse(cumulative - self.masses / 2)
 
@@ -136,14 +160,14 @@ class Transformation:
         scores = center + width * self.link.quantile(midpoints)
         return np.clip(scores, np.append(-np.inf, edges), np.append(edges, np.inf))
 
-    def _knots(self, row_counts: Array | None) -> tuple[Array, Array]:
+    def _knots(self, is_tied: Array) -> tuple[Array, Array]:
         """Return the y and the z of the points through which the inverse of g is interpolated.
 
         Each cell gives two points, for its start and its end. An infinite end gives none.
         """
         cells, edges, scores = self.cells, self.edges, self.scores
         is_interval = cells.low < cells.high
-        spans_edges = is_interval | (cells.weights_of_known_rows(row_counts) > 1)
+        spans_edges = is_interval | is_tied
         # The first and last cells have no outer edge. An interval there is centred on its score.
         lowest = scores[0] + (scores[0] - edges[0]) if is_interval[0] else scores[0]
         highest = scores[-1] + (scores[-1] - edges[-1]) if is_interval[-1] else scores[-1]

@@ -151,7 +151,7 @@ class Builder:
         self.values: dict[int, Array | Categories] = {}
         self.stateful: dict[int, Evaluator] = {}
 
-    def _read(self, code: str) -> Factor:
+    def read(self, code: str) -> Factor:
         """Return the factor for `code`, and add the outside names that it uses to `namespace`."""
         factor, outside_names = read_factor(code, self.position)
         for name, is_called in outside_names:
@@ -178,7 +178,7 @@ class Builder:
     def is_boolean(self, code: str) -> bool:
         """Return whether `code` is a boolean column, or evaluates to booleans."""
         try:
-            factor = self._read(code)
+            factor = self.read(code)
             if factor.code is None:
                 return self.frame[factor.variables[0]].dtype.kind == "b"
             values = Evaluator(factor, self.namespace).evaluate(self.frame)
@@ -188,7 +188,7 @@ class Builder:
 
     def read_response(self, code: str) -> Response:
         """Evaluate the left-hand side of the formula."""
-        factor = self._read(code)
+        factor = self.read(code)
         self.response_variables = factor.variables
         if factor.code is None:
             return Response.read(factor.label, self.frame[factor.variables[0]], self.notes)
@@ -241,7 +241,7 @@ class Builder:
         size = stored_size(self.frame, all_columns, len(self.frame))
         bytes_per_term = size / max(len(all_columns), 1) + BYTES_PER_COLUMN
         max_terms = int(min(self.limit / bytes_per_term, 1e18))
-        expander = Expander(lambda code: self._factor_number(self._read(code)), [], max_terms)
+        expander = Expander(lambda code: self._factor_number(self.read(code)), [], max_terms)
         try:
             self.terms = expander.terms(tree)
             if expander.saw_dot:

@@ -404,7 +404,8 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
     """Return a test, after issuing its warnings."""
-    test = HypothesisTest(fitted, hypothesis, method)
+    with fitted.showing_progress():
+        test = HypothesisTest(fitted, hypothesis, method)
     test._notes.add(*notes_on_policy(test._prepared, test.pvalue))
     test._notes.issue()
     return test

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..._support.dask_data import refusal
 from ...covariance.estimates import Estimates
 from ...storage.migrations import Document
 from ...storage.outdated import Correction
@@ -87,6 +88,11 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         self.first_stage = details.first_stage
         self.least_squares = details.least_squares
 
+    def _require_rows(self, option: str) -> None:
+        """Raise ValueError for an effect on Dask data, which has an overlap but no row's score."""
+        if self.estimand and self.overlap is not None and self._details.propensity is None:
+            raise refusal(option)
+
     def _to_document(self) -> Document:
         details = self._details
         return (
@@ -119,6 +125,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
     @property
     def _influence(self) -> RowInfluence | None:
         """What `joint` needs of a table of effects."""
+        self._require_rows("joint()")
         return self._details.influence
 
     @property
@@ -162,6 +169,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         matplotlib.figure.Figure
         """
         scores = self._details.propensity
+        self._require_rows("plot_propensity()")
         if scores is None or self._details.assignment is None:
             raise ValueError(
                 "plot_propensity() needs propensity scores. A number, an additive model, joint "
@@ -183,6 +191,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
             ``before`` is for all fitted rows. ``after`` is under the inverse-propensity weights,
             after any trimming. Under an additive model it uses the weights of least squares.
         """
+        self._require_rows("balance()")
         if self._details.balance is None:
             raise ValueError(
                 "balance() compares the arms of one treatment_effect() call. It is not available "
@@ -236,6 +245,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
                 raise ValueError(f"{name} must be a share from 0 to below 1, not {share!r}.")
         if not isinstance(rho, numbers.Real) or not -1 <= rho <= 1:
             raise ValueError(f"rho must be a correlation from -1 to 1, not {rho!r}.")
+        self._require_rows("sensitivity()")
         scales = self._details.bias_scales
         if scales is None:
             raise ValueError(
