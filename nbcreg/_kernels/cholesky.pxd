@@ -20,3 +20,4 @@ cdef inline double inverse_pivot(double pivot, double diagonal) noexcept nogil:
     gives a long but finite step, which the lasso cuts short where a slope crosses zero.
     """
     return 1 / sqrt(max(pivot, 1e-14 * diagonal + 1e-18))
+cdef void mirror(double *matrix, Py_ssize_t size) noexcept nogil

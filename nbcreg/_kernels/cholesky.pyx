@@ -6,9 +6,12 @@ needs no division, and a stored 0 leaves a collinear column out of the system.
 
 from libc.math cimport sqrt
 
-from .runtime cimport Four, poll, simd
+from .runtime cimport Columns, Four, clear, poll, simd
 
 import numpy as np
+
+cdef enum:
+    PANEL = 64
 
 
 cdef void forward_solve(
@@ -55,16 +58,69 @@ cdef int factor_in_place(
     `share[i]` receives L[i, i]^2. For a correlation matrix this is 1 - R^2 in the regression of
     column i on the earlier columns. A column whose share is below `least` is left out.
     """
-    cdef Py_ssize_t i
+    cdef Py_ssize_t breadth = PANEL if size > 3 * PANEL else size, top = 0, left, height, i
     cdef double work_done = 0
     cdef double *row
-    for i in range(size):
-        row = matrix + i * size
-        forward_solve(matrix, size, i, row)
-        share[i] = row[i] - simd.dot(i, row, 0, row)
-        row[i] = 1 / sqrt(share[i]) if share[i] >= least else 0
-        poll(&work_done, i * i)
+    # A large matrix is factored in square panels, so that most of the work stays in the cache.
+    while top < size:
+        height, left = min(breadth, size - top), 0
+        while left <= top:
+            subtract_products(matrix, size, top, height, left, min(breadth, size - left))
+            for i in range(top, top + height):
+                row = matrix + i * size + left
+                forward_solve(matrix + left * (size + 1), size, min(breadth, i - left), row)
+                if left == top:
+                    share[i] = row[i - left] - simd.dot(i - left, row, 0, row)
+                    row[i - left] = 1 / sqrt(share[i]) if share[i] >= least else 0
+            poll(&work_done, height * breadth * (left + breadth) / 4)
+            left += breadth
+        top += breadth
     return 0
+
+
+cdef void subtract_products(
+    double *matrix, Py_ssize_t size, Py_ssize_t top, Py_ssize_t height, Py_ssize_t left,
+    Py_ssize_t width,
+) noexcept nogil:
+    """Subtract L[i, :left] L[j, :left]' from each entry (i, j) of the panel at (top, left)."""
+    cdef double products[PANEL * PANEL]
+    cdef Py_ssize_t done = 0, length, i
+    if not left:
+        return
+    clear(products, PANEL * PANEL)
+    while done < left:
+        length = min(<Py_ssize_t> (8 * PANEL), left - done)
+        simd.cross(
+            length, Columns(matrix + top * size + done, height, size),
+            Columns(matrix + left * size + done, width, size), products, PANEL, left == top,
+        )
+        done += length
+    for i in range(height):
+        simd.add(width, products + i * PANEL, 0, -1, matrix + (top + i) * size + left)
+
+
+cdef void mirror(double *matrix, Py_ssize_t size) noexcept nogil:
+    """Copy the lower triangle of the (size, size) `matrix` to the upper, in strips for the cache."""
+    cdef Py_ssize_t strip, i, j
+    for strip in range((size + 15) // 16):
+        for i in range(16 * strip, size):
+            for j in range(16 * strip, min(16 * strip + 16, i)):
+                matrix[j * size + i] = matrix[i * size + j]
+
+
+def symmetrize(double[:, ::1] matrix):
+    """Copy the lower triangle of a square matrix to the upper one."""
+    mirror(&matrix[0, 0], matrix.shape[0])
+
+
+def cholesky(double[:, ::1] matrix, double aliased):
+    """Factor a (k, k) matrix as `factor_in_place` does, and return the shares."""
+    result = np.empty(matrix.shape[0])
+    cdef double[::1] share = result
+    if matrix.shape[0]:
+        with nogil:
+            factor_in_place(&matrix[0, 0], matrix.shape[0], aliased, &share[0])
+    return result
 
 
 def unexplained_shares(correlations, double aliased):
@@ -73,10 +129,4 @@ def unexplained_shares(correlations, double aliased):
     `correlations` has shape (k, k). A column whose 1 - R^2 is below `aliased` counts as collinear,
     and is not used as a regressor for later columns.
     """
-    cdef double[:, ::1] factor = np.array(correlations, order="C")
-    result = np.empty(factor.shape[0])
-    cdef double[::1] share = result
-    if factor.shape[0]:
-        with nogil:
-            factor_in_place(&factor[0, 0], factor.shape[0], aliased, &share[0])
-    return result
+    return cholesky(np.array(correlations, order="C"), aliased)

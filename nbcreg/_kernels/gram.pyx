@@ -8,6 +8,7 @@ cimport cython
 from libc.stdlib cimport free
 from libc.string cimport memset
 
+from .cholesky cimport mirror
 from .runtime cimport (
     BLOCK_ROWS, BLOCK_STRIDE, Columns, Sum, add_to_sum, block_columns, carve, clear, finish_sum,
     padded, poll, reserve, simd, start_sum,
@@ -25,16 +26,14 @@ cdef enum:
 
 def correlations(StandardColumns design, const Py_ssize_t[::1] columns):
     """Return the (k, k) weighted correlation matrix of k `columns`."""
-    cdef Py_ssize_t size = columns.shape[0], i, j
+    cdef Py_ssize_t size = columns.shape[0]
     result = np.empty((size, size))
     cdef double[:, ::1] out = result
     cdef Gram gram = Gram(design)
     if size:
         with nogil:
             gram.correlate(&columns[0], size, &out[0, 0])
-            for i in range(size):
-                for j in range(i):
-                    out[j, i] = out[i, j]
+            mirror(&out[0, 0], size)
     return result
 
 

@@ -9,6 +9,7 @@ the cutpoints out, in three calls:
     follow:   -H_cc^-1 (g_c + H_cs step)     the cutpoints' change, given the slopes' step
 """
 
+from .cholesky cimport mirror
 from .runtime cimport copy
 
 import numpy as np
@@ -55,16 +56,16 @@ cdef class Loss:
         slopes' covariance is K^-1 V K^-1 / n. If `model_based`, K and V are those that the model
         implies. Otherwise K is the observed Hessian and V is 0, to be estimated from `row_scores`.
         """
-        cdef Py_ssize_t size = self.point.size, i, j
+        cdef Py_ssize_t size = self.point.size
         result = np.zeros((2 * size + 2, size))
         cdef double[:, ::1] out = result
         cdef double *first = &out[0, 0] if size else &self.value
         with nogil:
             self.inform(first, first + size * size if model_based else NULL)
             copy(self.gradient, size, first + 2 * size * size)
-            for i in range(size):
-                for j in range(i):
-                    out[j, i], out[size + j, i] = out[i, j], out[size + i, j]
+            mirror(first, size)
+            if model_based:
+                mirror(first + size * size, size)
         return result[2 * size], result[:size], result[size:2 * size]
 
     def row_scores(self, const double[:, ::1] directions):

@@ -13,6 +13,8 @@ from scipy import sparse
 from .._support.typing import Array
 
 ALL_ROWS = slice(None)
+# More dummies than this are stored as codes. Fewer are as quick to read when they are dense.
+MOST_DENSE_DUMMIES = 16
 # A pass over all columns converts about this many entries to doubles at a time, 16 MB.
 CHUNK_ENTRIES = 2_000_000
 

@@ -11,6 +11,7 @@ from .._kernels.coarse import CoarseColumns
 from .._kernels.correlations import FEW_COLUMNS, correlations_between, correlations_of_pairs
 from .._kernels.design import StandardColumns
 from .._kernels.gram import correlations
+from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from .absorption import Absorption
 from .store import ColumnStore
@@ -110,6 +111,12 @@ class Design(PicklesFields):
     @cached_property
     def n_usable(self) -> int:
         return int(self.usable.sum())
+
+    @cached_property
+    def is_dummy(self) -> Array:
+        """Whether each column has the variance that a column of 0 and 1 with its mean has."""
+        variance = self.scale**2
+        return np.abs(variance - self.center * (1 - self.center)) < ROUNDING * variance
 
     @cached_property
     def standard(self) -> StandardColumns:

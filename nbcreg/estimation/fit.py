@@ -9,9 +9,13 @@ from .._kernels.solver import Status
 from .._support.tolerances import LAST_DIGIT, NEGLIGIBLE
 from .._support.typing import Array
 from .design import NO_COLUMNS
+from .factorization import positive_inverse
 
 # A standardized slope beyond this has run off toward infinity, where no curvature is left.
 _RUNAWAY_SLOPE = 20
+
+# A larger matrix is inverted by its Cholesky factor, in a third of the time and of the memory.
+_MOST_BY_ELIMINATION = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,6 +195,10 @@ class Fit:
 
 def guarded_inverse(matrix: Array) -> Array:
     """Invert a positive semidefinite matrix, or a stack. A null direction comes out huge."""
+    if matrix.ndim == 2 and len(matrix) > _MOST_BY_ELIMINATION:
+        inverse = positive_inverse(matrix, LAST_DIGIT * matrix.diagonal() + 1e-20)
+        if inverse is not None:
+            return inverse
     identity = np.eye(matrix.shape[-1])
     try:
         return np.linalg.inv(matrix + identity * (LAST_DIGIT * matrix + 1e-20))

@@ -158,12 +158,16 @@ class ColumnStore:
                 "Raise memory_limit, or give fewer columns."
             )
 
+    def check_dense(self, n_columns: int, need: str) -> None:
+        """Raise if `memory_limit` does not allow so many dense columns. `need` is as in `dense`."""
+        self._check_size((len(self), n_columns), self.memory_limit, need)
+
     def dense(self, need: str) -> Array:
         """Return the whole matrix as doubles, not to be written to, or raise if it is too large.
 
         `need` names the option that needs it, such as "absorb=", for the error's message.
         """
-        self._check_size(self.shape, self.memory_limit, need)
+        self.check_dense(self.shape[1], need)
         if self.plain is not None:
             return self.plain
         result = np.empty(self.shape, order="F")

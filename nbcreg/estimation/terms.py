@@ -16,7 +16,7 @@ from .._support.typing import Array
 from .design import NO_COLUMNS, Design, PicklesFields
 from .fit import Fit
 from .store import ColumnStore
-from .term_basis import TermBasis
+from .term_basis import Entries, FactorBasis, TermBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,10 +112,17 @@ class Terms(PicklesFields):
             if present[self.columns[t]].all() and present[self.written[t]].any()
         ]
 
-    def _basis_of(self, term: int) -> TermBasis:
+    def _basis_of(self, term: int) -> TermBasis | FactorBasis:
         """Return a term's basis. It is empty for a plain column that is constant or a repeat."""
         columns = self.columns[term]
         if self.is_compound[term]:
+            are_dummies = len(columns) > 1 and self.design.is_dummy[columns].all()
+            if (
+                are_dummies
+                and not self.margins[term]
+                and not self.design.exclusive_runs(columns)[-1]
+            ):
+                return FactorBasis.of(self.design, columns)
             return TermBasis.of(self.design, columns, self.columns_of(self.margins[term]))
         owner = self.owner[columns[0]] if len(columns) else term
         repeats_plain_column = owner != term and not self.is_compound[owner]
@@ -123,7 +130,7 @@ class Terms(PicklesFields):
         return TermBasis(self.design, columns, np.ones((len(columns), width)))
 
     @cached_property
-    def bases(self) -> list[TermBasis]:
+    def bases(self) -> list[TermBasis | FactorBasis]:
         return [self._basis_of(term) for term in range(len(self.written))]
 
     @cached_property
@@ -142,40 +149,71 @@ class Terms(PicklesFields):
         return int((self.widths > 0).sum())
 
     @cached_property
-    def mixing(self) -> sparse.csr_matrix:
-        """The sparse matrix M for which X M is `basis`, where X is the standardized design."""
-        rows = np.concatenate([np.repeat(basis.columns, basis.width) for basis in self.bases])
-        columns = np.concatenate(
-            [
-                np.tile(start + np.arange(basis.width), len(basis.columns))
-                for start, basis in zip(self.starts, self.bases, strict=False)
-            ]
+    def _mixing(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
+        """Two sparse matrices whose product M makes X M the bases, for the standardized design X.
+
+        M itself is dense within a factor's columns.
+        """
+        lefts, rights = zip(*(basis.factors() for basis in self.bases), strict=True)
+        middles = np.cumsum([0, *(left.width for left in lefts)])
+        left = Entries(
+            np.concatenate([b.columns[e.rows] for b, e in zip(self.bases, lefts, strict=True)]),
+            np.concatenate([e.columns + middles[t] for t, e in enumerate(lefts)]),
+            np.concatenate([e.values for e in lefts]),
+            len(self.owner),
+            middles[-1],
         )
-        values = np.concatenate([basis.weights.ravel() for basis in self.bases])
-        return sparse.csr_matrix((values, (rows, columns)), (len(self.owner), self.starts[-1]))
+        right = Entries(
+            np.concatenate([e.rows + middles[t] for t, e in enumerate(rights)]),
+            np.concatenate([e.columns + self.starts[t] for t, e in enumerate(rights)]),
+            np.concatenate([e.values for e in rights]),
+            middles[-1],
+            self.starts[-1],
+        )
+        return left.matrix(), right.matrix()
 
     @cached_property
-    def _transposed(self) -> sparse.csr_matrix:
-        return self.mixing.T.tocsr()
+    def _transposed(self) -> list[sparse.csr_matrix]:
+        return [factor.T.tocsr() for factor in self._mixing]
 
     def in_bases(self, products: Array) -> Array:
         """Convert the products X'A of the design with some vectors to those of the basis, M'X'A."""
-        return self._transposed @ products
+        left, right = self._transposed
+        return right @ (left @ products)
 
-    @cached_property
-    def basis(self) -> Design:
-        """The design whose columns are the bases of all terms, side by side."""
+    def to_columns(self, slopes: Array) -> Array:
+        """Convert the slopes b of all basis vectors to those of the design's columns, M b."""
+        left, right = self._mixing
+        return left @ (right @ slopes)
+
+    def basis(self, left_out: Array = NO_COLUMNS) -> Design:
+        """Return the design whose columns are the bases of all terms, side by side.
+
+        The terms that are `left_out` keep their places, as constant columns.
+        """
+        design = self.design
         count = self.starts[-1]
-        matrix = np.empty((len(self.design.weights), count), order="F")
-        for term in np.flatnonzero(self.widths).tolist():
-            matrix[:, self.starts[term] : self.starts[term + 1]] = self.bases[term].values()
-        return replace(
-            self.design,
-            matrix=ColumnStore.of(matrix),
-            center=np.zeros(count),
-            scale=np.ones(count),
-            original=np.arange(count),
-        )
+        center, scale, original = np.zeros(count), np.ones(count), np.arange(count)
+        # A plain column is its own basis, and is not copied. `order` picks from all the parts.
+        is_plain = (self.widths > 0) & ~self.is_compound
+        plain = np.array([self.columns[t][0] for t in np.flatnonzero(is_plain)], np.intp)
+        places = self.starts[:-1][is_plain]
+        center[places], scale[places] = design.center[plain], design.scale[plain]
+        parts = [design.matrix.take(columns=plain)]
+        order = np.empty(count, np.intp)
+        order[places] = np.arange(len(plain))
+        n_stored = len(plain)
+        for term in np.flatnonzero((self.widths > 0) & self.is_compound).tolist():
+            own = slice(*self.starts[term : term + 2])
+            width = self.widths[term]
+            if term in left_out:
+                part, original[own] = ColumnStore.of(sparse.csc_matrix((design.n_rows, width))), -1
+            else:
+                part, center[own] = self.bases[term].stored()
+            parts.append(part)
+            order[own], n_stored = n_stored + np.arange(width), n_stored + width
+        matrix = ColumnStore.side_by_side(parts).take(columns=order)
+        return replace(design, matrix=matrix, center=center, scale=scale, original=original)
 
     def penalty_groups(self, single: float, by_column: bool) -> PenaltyGroups:
         """Return penalties under which an irrelevant term enters as rarely as an irrelevant column.
@@ -208,11 +246,11 @@ class Terms(PicklesFields):
         slopes = np.zeros(self.starts[-1])
         slopes[fit.columns] = fit.slopes
         columns = self.columns_in_basis(fit.columns)
-        return replace(fit, columns=columns, slopes=(self.mixing @ slopes)[columns])
+        return replace(fit, columns=columns, slopes=self.to_columns(slopes)[columns])
 
 
 class DummyRuns(Terms):
     """Runs of adjacent, mutually exclusive dummies, treated as factors that no formula declared."""
 
-    def _basis_of(self, term: int) -> TermBasis:
-        return TermBasis.of_dummies(self.design, self.written[term])
+    def _basis_of(self, term: int) -> FactorBasis:
+        return FactorBasis.of(self.design, self.written[term])

@@ -15,9 +15,10 @@ from patsy.redundancy import pick_contrasts_for_term
 
 from .._support.checks import listing
 from .._support.typing import Array
+from ..estimation.blocks import MOST_DENSE_DUMMIES
 from .algebra import FormulaError, Term
 from .factors import Factor
-from .layout import MOST_DENSE_DUMMIES, Block
+from .layout import Block
 
 # patsy spells the names of this many levels at a time, since it makes a matrix of their square.
 _NAMED_AT_ONCE = 256

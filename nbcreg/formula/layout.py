@@ -16,7 +16,7 @@ from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..data.frames import copy_columns, find_missing, is_numeric, read_numbers
 from ..data.stores import frame_blocks, is_stored_as_doubles
-from ..estimation.blocks import ALL_ROWS, Coded, Dense, StoredBlock
+from ..estimation.blocks import ALL_ROWS, MOST_DENSE_DUMMIES, Coded, Dense, StoredBlock
 from ..estimation.store import ColumnStore
 from .evaluator import Evaluator, Values
 from .factors import Factor
@@ -24,9 +24,6 @@ from .inputs import conformed
 from .levels import Categories, lacks_value, level_codes
 from .locality import NotReplayableError, local_values
 from .namespace import Namespace
-
-# A block of more dummies than this is stored as codes. Fewer are as quick to read when dense.
-MOST_DENSE_DUMMIES = 16
 
 
 @dataclass(eq=False)

@@ -99,8 +99,9 @@ class ByTerms(ByColumns):
         blocks = [np.eye(len(columns))[: len(tested)][is_single]]
         for term in whole_terms:
             basis = terms.bases[term]
-            by_level = np.zeros((len(basis.probes), len(columns)))
-            np.add.at(by_level.T, position[basis.columns], basis.weights @ basis.probes.T)
+            weights = basis.level_weights()
+            by_level = np.zeros((weights.shape[1], len(columns)))
+            np.add.at(by_level.T, position[basis.columns], weights)
             blocks.append(by_level)
         return columns, np.vstack(blocks)
 
@@ -177,8 +178,8 @@ class ByTerms(ByColumns):
         n_initial = len(model)
         if not len(constraint.columns) or n_initial == problem.design.n_usable:
             return NO_COLUMNS
-        directions, mixing = tested_directions(constraint, len(controls))
-        span = span_of(self._correlation_rows(model, fit), model, mixing)
+        directions, untested = tested_directions(constraint)
+        span = span_of(self._correlation_rows(model, fit), model, untested)
         candidates = self._candidates(constraint, model)
         columns, directions = self._directions(constraint, directions)
         targets = _Targets(

@@ -14,8 +14,13 @@ from .._kernels.scaled_lasso import ScaledLasso
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from ..estimation.design import ALIASED, ALL_BUT_ALIASED, NO_COLUMNS, Design
+from ..estimation.factorization import whitened_rows
 from ..estimation.fit import Constraint
 from ..estimation.problem import Problem
+
+# Eigenvectors reveal collinearity most surely. For more columns than this, they take several times
+# as long as everything else in a test, and a Cholesky factor takes their place.
+_MOST_EIGENVECTORS = 100
 
 
 class Correlations:
@@ -47,15 +52,20 @@ class Correlations:
 
 
 def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
-    """Return the *span* Q'X, where Q is an orthonormal basis of `X[:, columns] @ mixing`.
+    """Return the *span* Q'X, where Q is an orthonormal basis of `X[:, columns]`.
 
     `rows` is `X[:, columns]'X`. The span S has shape (rank, p), and is all that is needed to
-    project Q out: the columns' residuals have the products X'X - S'S.
+    project Q out: the columns' residuals have the products X'X - S'S. With a `mixing` of shape
+    (m, q), the first m columns are replaced by those q combinations of them.
     """
+    if mixing is not None:
+        m = len(mixing)
+        rows = np.vstack([mixing.T @ rows[:m], rows[m:]]) if mixing.size else rows[m:]
     gram = rows[:, columns]
     if mixing is not None:
-        rows = mixing.T @ rows
-        gram = mixing.T @ gram @ mixing
+        gram = np.hstack([gram[:, :m] @ mixing, gram[:, m:]])
+    if len(gram) > _MOST_EIGENVECTORS:
+        return whitened_rows(gram, rows, ALIASED)
     values, vectors = np.linalg.eigh(gram)
     kept = values > ALIASED
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
@@ -63,6 +73,8 @@ def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
 
 def extended_span(span: Array, rows: Array, columns: Array) -> Array:
     """Return the span with `columns` added, given their products `rows` with all columns."""
+    if not len(span):
+        return span_of(rows, columns)
     return np.vstack([span, span_of(rows - span[:, columns].T @ span, columns)])
 
 
@@ -126,19 +138,17 @@ class PredictorSearch:
         return [row.nonzero()[0].tolist() for row in flags]
 
 
-def tested_directions(constraint: Constraint, n_controls: int) -> tuple[Array, Array]:
+def tested_directions(constraint: Constraint) -> tuple[Array, Array]:
     """Split the model's columns into the combinations that are tested and those that are not.
 
     With r restrictions on m columns, return the tested combinations as the rows of an (r, m) array.
-    Also return the `mixing` for `span_of`, whose columns are the other combinations of those m
-    columns, followed by the controls.
+    Also return the `mixing` for `span_of`, whose columns are the other combinations.
     """
     rows = constraint.slope_rows
     r, m = rows.shape
-    mixing = np.eye(m + n_controls)[:, r:]
     if r == m:
-        return np.eye(m), mixing
-    mixing[:m, : m - r] = np.linalg.svd(rows)[2][r:].T
+        return np.eye(m), np.empty((m, 0))
+    mixing = np.linalg.svd(rows)[2][r:].T
     # Unlike the constraint's rows, the projector does not depend on how the hypothesis was written.
     projector = rows.T @ rows
     return projector[unexplained_shares(projector, ROUNDING) >= ROUNDING], mixing
@@ -156,7 +166,7 @@ def predictors_of_hypothesis(
     model = np.concatenate([tested, controls])
     if not len(tested) or len(model) == problem.design.n_usable:
         return NO_COLUMNS
-    directions, mixing = tested_directions(constraint, len(controls))
+    directions, mixing = tested_directions(constraint)
     known = known or Correlations.of_columns(problem.design, model)
     span = span_of(known.of(problem.design, model), model, mixing)
     search = PredictorSearch(problem, known, span, np.concatenate([model, excluded]))

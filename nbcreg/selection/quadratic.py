@@ -301,6 +301,6 @@ class _GramFolds(Folds):
 
         def error(fit: Fit) -> float:
             slopes = _dense(fit, len(gram_problem.design.scale))
-            return held_out.error(slopes if terms is None else terms.mixing @ slopes, training)
+            return held_out.error(slopes if terms is None else terms.to_columns(slopes), training)
 
         return self.along_path(gram_problem, error)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from .._kernels.shares import joint_share, single_shares
-from .._support.tolerances import ROUNDING, TINY
+from .._support.tolerances import TINY
 from .._support.typing import Array
+from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit, joined, without
 from ..estimation.problem import Problem
 from ..estimation.terms import DummyRuns, Terms
@@ -73,10 +74,10 @@ def term_pvalues(
     for i in np.flatnonzero(widths > 1).tolist():
         term = candidates[i]
         term_rows = rows[terms.starts[term] : terms.starts[term + 1]]
-        probes = terms.bases[term].probes
+        by_level = terms.bases[term].by_level(term_rows)
         r_squared[0, i], term_df[i] = joint_share(term_rows, rank)
-        r_squared[1, i] = single_shares(probes @ term_rows, rank).max(axis=0)
-        n_levels[i] = len(probes)
+        r_squared[1, i] = single_shares(by_level, rank).max(axis=0)
+        n_levels[i] = len(by_level)
     largest = r_squared.reshape(2, len(candidates), *products.shape[:-1]).max(axis=-1)
     term_r_squared, level_r_squared = np.moveaxis(largest, 1, -1)
 
@@ -126,13 +127,18 @@ class TermCandidates(Candidates):
         cost = column_cost("calibrated", problem.nobs, self._terms.count)
         self._level = special.chdtrc(1, 2 * margin * cost)
         self._untried = self._terms.widths > 0
-        columns = chosen.fit.columns
-        self._span = span_of(problem.design.correlation_rows(columns), columns)
+        self._span = np.empty((0, len(problem.design.scale)))
+        self._not_in_span = chosen.fit.columns
 
     def most_promising(self, chosen: Selection) -> Array | None:
+        self._untried[self._terms.inside(joined(chosen.fit.columns, chosen.aliased))] = False
         candidates = np.flatnonzero(self._untried)
         if not len(candidates):
             return None
+        # The span is extended only now, since that is costly after a factor of many levels.
+        if len(added := self._not_in_span):
+            rows = self.problem.design.correlation_rows(added)
+            self._span, self._not_in_span = extended_span(self._span, rows, added), NO_COLUMNS
         products, inflation = score_products(self.problem, chosen.fit)
         pvalues = term_pvalues(
             self.problem, self._terms, self._span, products, candidates, inflation
@@ -147,19 +153,22 @@ class TermCandidates(Candidates):
         larger = _enlarged(self.problem, chosen, added)
         if larger is None:
             return chosen
-        self._span = extended_span(self._span, self.problem.design.correlation_rows(added), added)
+        self._not_in_span = added
         return larger
 
 
 def _dummy_runs(problem: Problem) -> list[Array]:
-    """Split the dummies that are in no compound term into runs of mutually exclusive ones."""
+    """Return the runs of exclusive dummies, in no compound term, that look like factors."""
     design = problem.design
-    is_dummy = np.abs(design.scale**2 - design.center * (1 - design.center)) < ROUNDING
+    is_dummy = design.is_dummy & design.usable
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
-    dummies = np.flatnonzero(is_dummy & design.usable)
-    runs = design.exclusive_runs(dummies)
-    return np.split(dummies, np.flatnonzero(np.diff(runs)) + 1)
+    dummies = np.flatnonzero(is_dummy)
+    run = design.exclusive_runs(dummies)
+    is_factor = (np.bincount(run) > 2) & (
+        np.bincount(run, design.center[dummies]) > _FACTOR_COVERAGE
+    )
+    return [dummies[run == number] for number in np.flatnonzero(is_factor)]
 
 
 def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
@@ -170,13 +179,7 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
     """
     design = problem.design
     selected = set(fit.columns.tolist())
-    runs = [
-        run
-        for run in _dummy_runs(problem)
-        if len(run) > 2
-        and not selected.issuperset(run.tolist())
-        and design.center[run].sum() > _FACTOR_COVERAGE
-    ]
+    runs = [run for run in _dummy_runs(problem) if not selected.issuperset(run.tolist())]
     if not runs:
         return []
     terms = DummyRuns(design, runs, [[] for _ in runs])

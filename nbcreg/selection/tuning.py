@@ -13,13 +13,16 @@ from ..estimation.problem import Problem, Task, refit
 from ..estimation.terms import Terms
 from .criteria import column_cost
 from .path import Path, PathSolver, trace_path
-from .plan import PathPlan
+from .plan import Anchor, PathPlan
 
 QUIET = Workers(n_jobs=1, progress=False)
 _FOLD_TOLERANCE = 1e-6
 # Cross-validation seldom chooses a smaller λ than the lenient criterion does. On a coarse path it
 # therefore tries only this many values from that one on.
 _FOLD_REACH = 4
+# Each step of a path costs the cube of the columns in it. A term with more degrees of freedom than
+# this is therefore left to the forward steps, if there are any, which judge it by a partial F test.
+_WIDEST_ON_PATH = 256
 
 
 def select(
@@ -62,9 +65,14 @@ def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers)
 
     The paper's solver has no group penalty, so the default solver takes its place.
     """
-    covariance = type(problem.covariance).of(terms.basis, problem.options)
+    plan = PathPlan.of(problem)
+    is_left_out = terms.widths > _WIDEST_ON_PATH
+    is_left_out &= plan.refits and plan.steps_forward and plan.anchor is not Anchor.WHOLE
+    is_left_out[terms.owner[terms.completed(free)]] = False
+    basis = terms.basis(np.flatnonzero(is_left_out))
+    covariance = type(problem.covariance).of(basis, problem.options)
     on_basis = with_penalty_groups(problem.with_fast_solver())
-    on_basis = replace(on_basis, design=terms.basis, covariance=covariance)
+    on_basis = replace(on_basis, design=basis, covariance=covariance)
     return select(on_basis, terms.in_basis(free), None, workers).converted(terms.from_basis)
 
 

@@ -82,7 +82,7 @@ def test_the_group_penalty_meets_its_optimality_conditions(penalty):
     problem = model.fit(penalty)._fitted.problem
     terms, runs = problem.terms, problem.terms.penalty_groups(9.0, False)
     tracer = PathSolver(
-        replace(problem, design=terms.basis, terms=None, penalty_groups=runs),
+        replace(problem, design=terms.basis(), terms=None, penalty_groups=runs),
         np.empty(0, np.intp),
         None,
     )
@@ -90,7 +90,7 @@ def test_the_group_penalty_meets_its_optimality_conditions(penalty):
     (fit,) = tracer.follow(np.array([lam]))
     slopes = fit.slopes_of(np.arange(len(runs.widths)))
     on_basis = SimpleNamespace(
-        exog=terms.basis.matrix[:, :],
+        exog=terms.basis().standardized(np.arange(terms.starts[-1])),
         **{k: getattr(model, k) for k in ("endog", "thresholds", "threshold_weights")},
     )
     gradient, active = loss_and_gradient(on_basis, slopes, fit.cutpoints)[1], []
