@@ -10,7 +10,7 @@ stored, design, sparse, coarse, correlations, gram, cholesky
     Linear algebra on the standardized design matrix.
 links, loss, thresholds, intervals, cutpoints, gram_loss
     The losses (negative mean log-likelihoods) and their derivatives.
-penalties, solver, newton, paper, quadratic, screen
+penalties, solver, newton, conjugate, paper, quadratic, screen
     The solvers that minimize a penalized loss under linear constraints.
 omission, scaled_lasso, shares, sweeps
     Inner loops of the tests and of variable selection.

@@ -14,6 +14,7 @@ ctypedef struct Point:
     double *row_curvature       # (n,): receives the second derivative, unless NULL
     bint remembered             # asks the loss to keep the rows' derivatives for the next call
     bint same_index             # only columns with slope 0 have changed, so those can be reused
+    bint bordered               # asks for what `multiply` needs, in place of the whole Hessian
 
 
 cdef class Loss:
@@ -39,6 +40,10 @@ cdef class Loss:
     cdef int profile(self, double damping, double *hessian) except -1 nogil
     cdef int reduce(self, double *gradient) except -1 nogil
     cdef double follow(self, const double *step, double *change) except -1 nogil
+
+    # The same step without the Hessian, for conjugate.pyx.
+    cdef bint can_multiply(self) noexcept nogil
+    cdef int multiply(self, const double *x, double *out) except -1 nogil
 
     # What standard errors and tests need.
     cdef int inform(self, double *curvature, double *variance) except -1 nogil

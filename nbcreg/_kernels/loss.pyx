@@ -93,7 +93,10 @@ cdef class Loss:
         return False
 
     cdef int profile(self, double damping, double *hessian) except -1 nogil:
-        """Write the lower triangle of the profiled Hessian. `damping` inflates H_cc."""
+        """Write the lower triangle of the profiled Hessian. `damping` inflates H_cc.
+
+        If the point is `bordered`, write only the diagonal, as a vector.
+        """
         return unimplemented()
 
     cdef int reduce(self, double *gradient) except -1 nogil:
@@ -102,6 +105,14 @@ cdef class Loss:
 
     cdef double follow(self, const double *step, double *change) except -1 nogil:
         """Set the cutpoints' `change` for the slopes' `step`, and return the share to take."""
+        return unimplemented()
+
+    cdef bint can_multiply(self) noexcept nogil:
+        """Return whether the loss accepts a `bordered` point, and so supplies `multiply`."""
+        return False
+
+    cdef int multiply(self, const double *x, double *out) except -1 nogil:
+        """Set `out` to the Hessian of the last `profile` times x."""
         return unimplemented()
 
     cdef int inform(self, double *curvature, double *variance) except -1 nogil:

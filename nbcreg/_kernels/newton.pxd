@@ -1,5 +1,6 @@
 # Declarations for newton.pyx, which documents the routines.
 
+from .conjugate cimport ConjugateGradients
 from .quadratic cimport Quadratic
 from .runtime cimport Buffer
 from .solver cimport Solver
@@ -7,6 +8,8 @@ from .solver cimport Solver
 
 cdef class FastSolver(Solver):
     cdef Quadratic quadratic
+    cdef ConjugateGradients conjugate
+    cdef int failures            # of conjugate gradients to find an accurate step
     cdef Buffer buffer
     cdef double *hessian         # of the slopes, with the cutpoints profiled out
     cdef double *profiled        # the slopes' gradient, with the cutpoints profiled out
@@ -24,9 +27,11 @@ cdef class FastSolver(Solver):
     cdef void renew_working_set(self, const double *pulls, double level, bint prune) noexcept nogil
     cdef double objective(self) noexcept nogil
     cdef int descend(self, double tolerance) except -1 nogil
+    cdef int iterate(self, double tolerance) except -1 nogil
     cdef int profile(self, double damping) except -1 nogil
     cdef int learn(self) except -1 nogil
     cdef int factorize(self, double damping) except -1 nogil
     cdef int reduce_gradient(self) except -1 nogil
     cdef void linearize_penalty(self) noexcept nogil
+    cdef int minimize_quadratic(self, double tolerance) except -1 nogil
     cdef double take_step(self, double tolerance) except -1 nogil

@@ -10,10 +10,17 @@ from libc.math cimport INFINITY, fabs
 from libc.stdlib cimport free
 
 from .cholesky cimport backward_solve, forward_solve, inverse_pivot
+from .loss cimport Point
 from .penalties cimport length as norm
 from .runtime cimport carve, copy, poll, reserve, simd
 from .screen cimport level_of_largest
 from .solver cimport CONVERGED, EXHAUSTED
+
+cdef enum:
+    # Up to this many columns, factoring the Hessian is as quick as conjugate gradients.
+    MOST_FACTORED = 300
+    # After more inaccurate steps than this, the Hessian is factored after all.
+    MOST_FAILURES = 2
 
 
 cdef class FastSolver(Solver):
@@ -24,7 +31,7 @@ cdef class FastSolver(Solver):
     """
 
     def __cinit__(self):
-        self.quadratic, self.rho = Quadratic(), 1e3
+        self.quadratic, self.conjugate, self.rho = Quadratic(), ConjugateGradients(), 1e3
 
     def __dealloc__(self):
         free(self.buffer.memory)
@@ -139,9 +146,30 @@ cdef class FastSolver(Solver):
         return value
 
     cdef int descend(self, double tolerance) except -1 nogil:
+        """Solve on the working set, and return the status.
+
+        A large unpenalized fit of sparse columns tries conjugate gradients first.
+        """
+        cdef Point *point = &self.likelihood.point
+        cdef int status
+        point.size, point.columns = self.n_working, &self.columns[0]
+        if self.has_candidates or point.size <= MOST_FACTORED or not self.likelihood.can_multiply():
+            return self.iterate(tolerance)
+        point.bordered, self.evaluated, self.failures = True, False, 0
+        try:
+            status = self.iterate(tolerance)
+        finally:
+            point.bordered = self.has_hessian = False
+        if self.failures <= MOST_FAILURES:
+            return status
+        self.evaluated = False
+        return self.iterate(tolerance)
+
+    cdef int iterate(self, double tolerance) except -1 nogil:
         """Take damped Newton steps until the working set is optimal, and return the status."""
         cdef Py_ssize_t size = self.n_working, K = self.n_cutpoints
-        cdef bint cheap_hessian = size * (size + 2 * K) < 12 * K, refreshed = True
+        cdef bint bordered = self.likelihood.point.bordered
+        cdef bint cheap_hessian = bordered or size * (size + 2 * K) < 12 * K, refreshed = True
         # Only unpenalized fits use BFGS, as it could lead a concave penalty to another minimum.
         cdef bint uses_bfgs = size * size > 100 * K + 900 and not self.has_candidates
         cdef double worst, previous = INFINITY, before, length, damping = 0
@@ -156,13 +184,13 @@ cdef class FastSolver(Solver):
             status = self.runaway()
             if status != CONVERGED:
                 return status
-            if self.iterations > self.max_iterations:
+            if self.iterations > self.max_iterations or (bordered and self.failures > MOST_FAILURES):
                 return EXHAUSTED
             if refreshed:
                 self.profile(damping)
             elif uses_bfgs:
                 self.learn()
-            if refreshed or uses_bfgs:
+            if (refreshed or uses_bfgs) and not bordered:
                 self.factorize(damping)
             if previous < INFINITY:
                 self.update_multiplier()
@@ -192,8 +220,10 @@ cdef class FastSolver(Solver):
     cdef int profile(self, double damping) except -1 nogil:
         """Lay out the scratch memory, and fetch the Hessian with the cutpoints profiled out."""
         cdef Py_ssize_t size = self.n_working, order = size + self.n_cutpoints
-        cdef double *cursor = reserve(&self.buffer, 2 * size * size + 2 * size + 2 * order)
-        self.hessian, self.factor = carve(&cursor, size * size), carve(&cursor, size * size)
+        cdef Py_ssize_t entries = size if self.likelihood.point.bordered else size * size
+        cdef double *cursor = reserve(&self.buffer, 2 * entries + 2 * size + 2 * order)
+        self.hessian, self.factor = carve(&cursor, entries), carve(&cursor, entries)
+        self.conjugate.damping = damping
         self.profiled, self.reduced = carve(&cursor, size), carve(&cursor, size)
         self.origin, self.step = carve(&cursor, order), cursor
         return self.likelihood.profile(damping, self.hessian)
@@ -266,6 +296,8 @@ cdef class FastSolver(Solver):
         self.likelihood.reduce(self.profiled)
         for j in range(size):
             self.reduced[j] = self.profiled[j] + self.constraint_force(j)
+        if self.likelihood.point.bordered:
+            return 0
         forward_solve(self.factor, size, self.n_free, self.reduced)
         for j in range(self.n_free, size):
             self.reduced[j] -= simd.dot(self.n_free, self.factor + j * size, 0, self.reduced)
@@ -291,13 +323,16 @@ cdef class FastSolver(Solver):
                 self.quadratic.has_terms |= width > 1
             first += width
 
-    cdef double take_step(self, double tolerance) except -1 nogil:
-        """Move to the minimum of the penalized quadratic, and return the step's length.
-
-        The length is the largest change in a slope, or the cutpoints' mean change if that is more.
-        """
+    cdef int minimize_quadratic(self, double tolerance) except -1 nogil:
+        """Set the slopes' step to the minimum of the penalized quadratic."""
         cdef Py_ssize_t size = self.n_working, n_free = self.n_free, j
-        cdef double share, length = 0
+        if self.likelihood.point.bordered:
+            self.conjugate.rho, self.conjugate.n_constraints = self.rho, self.n_constraints
+            self.conjugate.constraint = &self.constraint[0, 0] if self.n_constraints else NULL
+            self.failures += not self.conjugate.solve(
+                self.likelihood, self.hessian, self.reduced, self.step
+            )
+            return 0
         for j in range(n_free, size):
             self.quadratic.x[j - n_free] = self.origin[j]
             self.quadratic.gradient[j - n_free] = self.reduced[j]
@@ -310,6 +345,16 @@ cdef class FastSolver(Solver):
             self.step[j] = self.quadratic.x[j - n_free] - self.origin[j]
             simd.add(n_free, self.factor + j * size, 0, -self.step[j], self.step)
         backward_solve(self.factor, size, n_free, self.step)
+        return 0
+
+    cdef double take_step(self, double tolerance) except -1 nogil:
+        """Move to the minimum of the penalized quadratic, and return the step's length.
+
+        The length is the largest change in a slope, or the cutpoints' mean change if that is more.
+        """
+        cdef Py_ssize_t size = self.n_working, j
+        cdef double share, length = 0
+        self.minimize_quadratic(tolerance)
         share = self.likelihood.follow(self.step, self.step + size)
         simd.add(size, self.step, 0, share, &self.slopes[0])
         simd.add(self.n_cutpoints, self.step + size, 0, share, &self.cutpoints[0])

@@ -15,6 +15,7 @@ cimport cython
 from libc.math cimport fabs
 from libc.stdlib cimport free
 
+from .conjugate cimport add_border
 from .design cimport StandardColumns
 from .gram cimport Gram
 from .links cimport RowLoss
@@ -23,17 +24,24 @@ from .runtime cimport (
     BLOCK_ROWS, BLOCK_STRIDE, Buffer, RowBlock, Sum, add_to_sum, block_columns, carve,
     clear, copy, finish_sum, padded, poll, reserve, simd, start_sum,
 )
+from .sparse cimport is_sparse
 
 import numpy as np
 
 cdef enum:
     # The most derivatives that are stored for reuse. Beyond the cache, recomputing is faster.
     MOST_REMEMBERED = 262144
+    # A block holds few entries of a sparse column, and finding them takes longer than using them.
+    # Columns that are mostly sparse are therefore read in *stretches* of this many rows.
+    LONG_STRETCH = 8 * BLOCK_ROWS
+    # With more parameters, a Hessian for each slab would take too much memory, so there is one slab.
+    MOST_IN_SLABS = 1000
 
 # What a pass over the rows is to compute.
 cdef enum Want:
     GRADIENT      # the loss and its gradient
     HESSIAN       # the loss, its gradient and the observed Hessian
+    BORDER        # the loss, its gradient, and the observed Hessian's diagonal and block H_cs
     MODEL         # the loss, its gradient, the expected Hessian and the model's score variance
     RATIO         # the sums of the rows' expected curvatures and score variances alone
     SCORES        # the rows' gradients along some directions
@@ -53,12 +61,21 @@ ctypedef struct Request:
     bint cancelled               # set from the main thread, which alone sees Ctrl-C
 
 
+cdef bint is_mostly_sparse(StandardColumns design, const Point *point) noexcept nogil:
+    """Return whether over two in three of the point's columns are sparse."""
+    cdef Py_ssize_t count = 0, j
+    for j in range(point.size if design.sparse.count else 0):
+        count += is_sparse(design.sparse, point.columns[j])
+    return 3 * count > 2 * point.size
+
+
 @cython.final
 cdef class Slab:
     """A range of rows with separate sums, so that each slab can run on its own thread.
 
     The gradient has length `order` = size + K, with the slopes first. The Hessian and the score
-    variance are (order, order), and only their lower triangles are filled.
+    variance are (order, order), and only their lower triangles are filled. For BORDER, `hessian`
+    holds the sums of `add_border` instead.
     """
 
     cdef StandardColumns design
@@ -73,6 +90,12 @@ cdef class Slab:
     cdef double *meat      # the score variance V, the middle of the sandwich
     cdef Gram hessian_gram, meat_gram
     cdef double *rows
+    # By row of the current stretch: the index, its derivative, and the `by_row` of `add_border`.
+    cdef double *index
+    cdef double *row_slope
+    cdef double *by_row
+    cdef double *curvatures    # BORDER: receives the curvature of each of the n rows
+    cdef Py_ssize_t stretch
     cdef Py_ssize_t sum_count
     cdef double work_done
 
@@ -92,11 +115,18 @@ cdef class Slab:
         cdef Py_ssize_t order = size + K
         cdef Want want = self.request.want
         cdef Py_ssize_t matrices = 2 if want == MODEL else want == HESSIAN
-        cdef double *cursor = reserve(&self.scratch, (6 + 5 * K) * BLOCK_STRIDE)
-        self.rows = carve(&cursor, 3 * BLOCK_STRIDE)
-        self.block.index = self.rows
-        self.block.level = self.rows + BLOCK_STRIDE
-        self.block.weight = self.rows + 2 * BLOCK_STRIDE
+        cdef Py_ssize_t width = padded(K + 2) if want == BORDER else 0
+        self.stretch = BLOCK_ROWS
+        if is_mostly_sparse(self.design, self.request.point):
+            self.stretch = LONG_STRETCH
+        cdef double *cursor = reserve(
+            &self.scratch, (5 + 5 * K) * BLOCK_STRIDE + (2 + width) * self.stretch
+        )
+        self.index, self.row_slope = carve(&cursor, self.stretch), carve(&cursor, self.stretch)
+        self.by_row = carve(&cursor, width * self.stretch)
+        clear(self.by_row, width * self.stretch)
+        self.rows = carve(&cursor, 2 * BLOCK_STRIDE)
+        self.block.level, self.block.weight = self.rows, self.rows + BLOCK_STRIDE
         self.block.row_slope = carve(&cursor, BLOCK_STRIDE)
         self.block.row_curvature = carve(&cursor, BLOCK_STRIDE)
         self.block.row_variance = carve(&cursor, BLOCK_STRIDE)
@@ -107,7 +137,7 @@ cdef class Slab:
         self.block.above = cursor
 
         self.order = order
-        self.sum_count = 4 + K + order + matrices * order * order
+        self.sum_count = 4 + K + order + matrices * order * order + (size + 1) * width
         cursor = reserve(&self.sums, self.sum_count)
         clear(cursor, self.sum_count)
         self.totals = carve(&cursor, 4)
@@ -129,7 +159,8 @@ cdef class Slab:
 
     cdef int accumulate(self) except -1 nogil:
         """Sum what the request wants over the slab's rows, one block at a time."""
-        cdef Py_ssize_t first = self.first, rows, k, size = self.request.point.size
+        cdef Py_ssize_t first = self.first, start = 0, end = 0, rows, k
+        cdef Py_ssize_t size = self.request.point.size
         cdef Want want = self.request.want
         cdef bint matrices = want in (HESSIAN, MODEL)
         cdef bint remembers = (
@@ -141,14 +172,21 @@ cdef class Slab:
         while first < self.last and not self.request.cancelled:
             rows = min(<Py_ssize_t> BLOCK_ROWS, self.last - first)
             self.block.rows = padded(rows)
+            if first >= end:
+                start, end = first, min(first + self.stretch, self.last)
+                if not recalls:
+                    self.combine(start, end - start)
             if remembers:
                 self.point_to_memory((first - self.first) // BLOCK_ROWS)
             if not recalls:
+                self.block.index = self.index + (first - start)
                 self.load(first, rows)
                 if want != RATIO:
                     self.differentiate(want == MODEL)
             if want != RATIO:
-                self.add_gradient(first, rows)
+                self.pass_on(first, rows, first - start)
+                if first + rows == end:
+                    self.add_products(start, end - start)
             if want in (MODEL, RATIO):
                 self.add_expectations()
             if matrices:
@@ -202,15 +240,22 @@ cdef class Slab:
             copy(self.block.cut_slope, K, kept + 2)
             copy(self.block.cut_curvature, K, kept + 2 + K)
 
-    cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
-        """Fill the block with its rows' index, level and weight."""
+    cdef void combine(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        """Compute the index of a stretch of rows."""
         cdef const Point *point = self.request.point
-        clear(self.rows, 3 * BLOCK_STRIDE)
+        clear(self.index, padded(rows))
         if point.offset:
-            copy(point.offset + first, rows, self.rows)
-        copy(self.request.level + first, rows, self.rows + BLOCK_STRIDE)
-        copy(self.request.weights + first, rows, self.rows + 2 * BLOCK_STRIDE)
-        self.design.add_combination(point.columns, point.slopes, point.size, first, rows, self.rows)
+            copy(point.offset + first, rows, self.index)
+        self.design.add_combination(
+            point.columns, point.slopes, point.size, first, rows, self.index
+        )
+
+    cdef void load(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        """Fill the block with its rows' level and weight."""
+        if rows < BLOCK_ROWS:
+            clear(self.rows, 2 * BLOCK_STRIDE)
+        copy(self.request.level + first, rows, self.rows)
+        copy(self.request.weights + first, rows, self.rows + BLOCK_STRIDE)
 
     cdef void differentiate(self, bint expected) noexcept nogil:
         """Compute the block's loss and observed derivatives.
@@ -223,16 +268,33 @@ cdef class Slab:
         self.loss.observed(&self.block)
         self.block.cut_curvature = cut_curvature
 
-    cdef void add_gradient(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
-        """Add the block's part of the slopes' gradient, and pass on its rows' derivatives."""
+    cdef void pass_on(self, Py_ssize_t first, Py_ssize_t rows, Py_ssize_t place) noexcept nogil:
+        """Copy the block's derivatives to their `place` in the stretch, and to whoever asked."""
         cdef const Point *point = self.request.point
-        self.design.add_dots(
-            point.columns, point.size, first, rows, self.block.row_slope, self.gradient
-        )
+        cdef Py_ssize_t K = self.block.thresholds, width = padded(K + 2), i, k
+        cdef double *row
+        copy(self.block.row_slope, rows, self.row_slope + place)
         if point.row_slope:
             copy(self.block.row_slope, rows, point.row_slope + first)
         if point.row_curvature:
             copy(self.block.row_curvature, rows, point.row_curvature + first)
+        if self.request.want == BORDER:
+            copy(self.block.row_curvature, rows, self.curvatures + first)
+            for i in range(rows):
+                row = self.by_row + (place + i) * width
+                row[0] = self.block.row_curvature[i]
+                for k in range(K):
+                    row[2 + k] = self.block.curvature[k * BLOCK_STRIDE + i]
+
+    cdef void add_products(self, Py_ssize_t first, Py_ssize_t rows) noexcept nogil:
+        """Add a stretch's part of the slopes' gradient, and of the border if that is wanted."""
+        cdef const Point *point = self.request.point
+        self.design.add_dots(point.columns, point.size, first, rows, self.row_slope, self.gradient)
+        if self.request.want == BORDER:
+            add_border(
+                self.design, point.columns, point.size, first, rows, self.by_row,
+                padded(self.block.thresholds + 2), self.index, self.hessian,
+            )
 
     cdef void add_expectations(self) noexcept nogil:
         """Compute the block's expected curvatures and score variances, and total them."""
@@ -279,7 +341,7 @@ cdef class ThresholdLoss(Loss):
     cdef bint several
     cdef Slab sums
     cdef Request request
-    cdef Buffer buffer
+    cdef Buffer buffer, row_buffer
     cdef double *cut_rows        # (K, size): H_cs
     cdef double *cut_inverse     # (K,): the inverse of H_cc, which is diagonal
 
@@ -302,6 +364,7 @@ cdef class ThresholdLoss(Loss):
 
     def __dealloc__(self):
         free(self.buffer.memory)
+        free(self.row_buffer.memory)
 
     def score_ratio(self):
         """Return an irrelevant column's score variance divided by its expected curvature."""
@@ -354,6 +417,8 @@ cdef class ThresholdLoss(Loss):
     cdef int run_slabs(self) except -1:
         """Run all slabs, and add their sums to those of the first, in a fixed order."""
         cdef Slab slab
+        for slab in self.slabs:
+            slab.curvatures = self.row_buffer.data
         if self.pool is None:
             for slab in self.slabs:
                 slab.run()
@@ -366,19 +431,28 @@ cdef class ThresholdLoss(Loss):
 
     cdef int run(self, Want want) except -1 nogil:
         """Make one pass over all rows, and set the loss's value and gradients."""
+        cdef Py_ssize_t last = self.sums.last
         self.request.want = want
-        if self.several:
+        if want == BORDER:  # The second half is for `multiply`.
+            self.sums.curvatures = reserve(&self.row_buffer, 2 * self.design.rows)
+        if self.several and (want not in (HESSIAN, MODEL) or self.point.size <= MOST_IN_SLABS):
             with gil:
                 self.run_slabs()
         else:
-            self.sums.accumulate()
+            self.sums.last = self.design.rows
+            try:
+                self.sums.accumulate()
+            finally:
+                self.sums.last = last
         self.value, self.misfit = self.sums.totals[0], self.sums.totals[1]
         self.gradient, self.cut_gradient = self.sums.gradient, self.sums.block.cut_slope
         return 0
 
     cdef int evaluate(self, bint for_profile) except -1 nogil:
         """Compute the loss and gradient at the point, and the Hessian if `for_profile`."""
-        return self.run(HESSIAN if for_profile else GRADIENT)
+        if not for_profile:
+            return self.run(GRADIENT)
+        return self.run(BORDER if self.point.bordered else HESSIAN)
 
     cdef double worst_cutpoint(self) noexcept nogil:
         """Return the largest gradient in a cutpoint, divided by that threshold's weight.
@@ -399,6 +473,8 @@ cdef class ThresholdLoss(Loss):
         cdef Sum profiled
         self.cut_rows = reserve(&self.buffer, K * size + K)
         self.cut_inverse = self.cut_rows + K * size
+        if self.request.want == BORDER:
+            return self.profile_border(damping, hessian)
         for k in range(K):
             # A cutpoint enters the index with a minus sign.
             simd.pack(size, joint + (size + k) * order, 0, -1, self.cut_rows + k * size)
@@ -416,6 +492,47 @@ cdef class ThresholdLoss(Loss):
                 )
             finish_sum(&profiled)
             poll(&self.sums.work_done, i * K)
+        return 0
+
+    cdef int profile_border(self, double damping, double *diagonal) except -1 nogil:
+        """Do as `profile` does from the sums of `add_border`, but write only the diagonal."""
+        cdef Py_ssize_t size = self.point.size, K = self.n_cutpoints, width = padded(K + 2), j, k
+        cdef const double *totals = self.sums.hessian + size * width
+        cdef const double *sums
+        cdef double base, link
+        for k in range(K):
+            self.cut_inverse[k] = 1 / (
+                self.sums.block.cut_curvature[k] + (damping + 1e-15) * self.threshold_weights[k]
+            )
+        for j in range(size):
+            sums, base = self.sums.hessian + j * width, 0
+            if is_sparse(self.design.sparse, self.point.columns[j]):
+                base = self.design.sparse.base[self.point.columns[j]]
+            diagonal[j] = sums[1] + base * (2 * sums[0] + base * totals[0])
+            for k in range(K):
+                link = self.cut_rows[k * size + j] = -(sums[2 + k] + base * totals[2 + k])
+                diagonal[j] -= link * link * self.cut_inverse[k]
+        return 0
+
+    cdef bint can_multiply(self) noexcept nogil:
+        """Return whether products with the Hessian are cheap, as they are for sparse columns."""
+        return is_mostly_sparse(self.design, &self.point)
+
+    cdef int multiply(self, const double *x, double *out) except -1 nogil:
+        """Set `out` to (Z' diag(h) Z - H_sc H_cc^-1 H_cs) x, where h are the rows' curvatures."""
+        cdef Py_ssize_t n = self.design.rows, size = self.point.size, first = 0, rows, k
+        cdef const Py_ssize_t *columns = self.point.columns
+        cdef double *by_row = self.row_buffer.data + n
+        clear(out, size)
+        while first < n:  # As many rows at a time as the cache holds.
+            rows = min(<Py_ssize_t> (32 * LONG_STRETCH), n - first)
+            clear(by_row, rows)
+            self.design.add_combination(columns, x, size, first, rows, by_row)
+            simd.multiply(rows, by_row, self.row_buffer.data + first, by_row)
+            self.design.add_dots(columns, size, first, rows, by_row, out)
+            first += rows
+        for k in range(self.n_cutpoints):
+            simd.add(size, self.cut_rows + k * size, 0, -self.response(k, x), out)
         return 0
 
     cdef int reduce(self, double *gradient) except -1 nogil:
@@ -512,6 +629,10 @@ cdef class SummedLoss(ThresholdLoss):
         self.value, self.misfit = self.sums.totals[0], self.sums.totals[1]
         self.gradient, self.cut_gradient = self.sums.gradient, self.sums.block.cut_slope
         return 0
+
+    cdef bint can_multiply(self) noexcept nogil:
+        """Return False, since each product would be a pass over all rows."""
+        return False
 
     cdef int fetch(self, bint expected) except -1:
         """Ask for the sums at the point, and lay them out as a pass over the rows would."""
