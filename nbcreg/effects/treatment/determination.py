@@ -16,9 +16,9 @@ from .adjustment_set import standardized
 from .discrete_controls import MOST_EXAMINED, MOST_SCREENED, Control, least_surprise
 from .sample import Sample
 
-# Two controls determine the treatment if they leave under the first share of the comparisons that
-# chance would leave, so a stray row changes nothing. Up to the second the design is unclear, and
-# must be declared. That keeps the two designs more than a row apart.
+# Controls determine the treatment if they leave under the first share of the comparisons that
+# chance would leave, or of an arm's rows beyond a cutoff. So a stray row changes nothing. Up to the
+# second the design is unclear, and must be declared. That keeps the designs more than a row apart.
 _STRAY_SHARE = 0.1
 _UNCLEAR_SHARE = 0.25
 # An exact relation is tried on this many rows first. That saves time, and decides nothing.
@@ -93,22 +93,39 @@ def determination_by(sample: Sample, controls: list[Control]) -> Determination |
     return _cutoff(sample, codes, controls) or _cells(sample, codes, controls)
 
 
-def _cutoff(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
-    """Find a number in whose order the `assigned` codes are sorted.
+def best_split(is_high: Array, number: Control) -> tuple[int, int, int]:
+    """Split a number's ordered levels so that fewest rows are on the wrong side for `is_high`.
 
-    Of the n! / ∏ nₐ! equally likely orders of arms with nₐ rows each, two are sorted.
+    Return the count of those rows, and the levels next to the split on the high and the low side.
+    """
+    excess = np.cumsum(np.bincount(number.codes, 2 * is_high - 1))[:-1].astype(int)
+    n_low = int((~is_high).sum())
+    rising, falling = n_low + excess, len(is_high) - n_low - excess
+    if rising.min() <= falling.min():
+        return int(rising.min()), int(rising.argmin()) + 1, int(rising.argmin())
+    return int(falling.min()), int(falling.argmin()), int(falling.argmin()) + 1
+
+
+def _cutoff(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
+    """Find a number in whose order the `assigned` codes are sorted, but for a few stray rows.
+
+    Of the n! / ∏ nₐ! equally likely orders of arms with nₐ rows each, two are sorted. With k
+    strays, at most nᵏ times as many are.
     """
     sizes = np.bincount(assigned, sample.counts)
-    n_orders = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum()
-    if n_orders - np.log(2) < least_surprise(sample):
-        return None
+    log_orders = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum() - np.log(2)
     running = []
-    for number in controls:
-        if not number.is_factor and is_constant_within(assigned, number.codes):
-            along = np.empty(number.n_levels, np.intp)
+    for number in (control for control in controls if not control.is_factor):
+        if len(sizes) == 2:
+            n_strays = best_split(assigned == 1, number)[0]
+            is_sorted = n_strays < _STRAY_SHARE * np.bincount(assigned).min()
+        else:
+            n_strays, along = 0, np.empty(number.n_levels, np.intp)
             along[number.codes] = assigned
-            if (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all():
-                running.append(number)
+            is_monotone = (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all()
+            is_sorted = is_monotone and is_constant_within(assigned, number.codes)
+        if is_sorted and log_orders - n_strays * np.log(sizes.sum()) > least_surprise(sample):
+            running.append(number)
     # A product of the running variable with the treatment sorts it too, but has fewer values.
     return Determination("cutoff", [max(running, key=lambda x: x.n_levels)]) if running else None
 
@@ -132,7 +149,8 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
 
     Fine cells determine anything. But if control A alone leaves c comparisons, and two rows agree
     in an unrelated control B with probability q, both together leave about cq. They leave none
-    with a probability of about exp(−cq), which must be beyond chance.
+    with a probability of about exp(−cq), which must be beyond chance. So is a panel, in which no
+    two rows share a cell although many would by chance.
     """
     all_pairs = len(assigned) * (len(assigned) - 1) / 2
     agreement = {control: _n_pairs(control.codes) / all_pairs for control in controls}
@@ -145,7 +163,8 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
         for first in (control for control in candidates[:j] if control.is_factor):
             expected = alone[first] * agreement[second], alone[second] * agreement[first]
             codes = assigned, first.codes, second.codes
-            if max(expected) < least:
+            n_by_chance = all_pairs * agreement[first] * agreement[second]
+            if max(expected) < least and (n_by_chance < least or _n_pairs(*codes[1:])):
                 continue
             in_screened = _n_comparisons(*(part[screened] for part in codes))
             if in_screened * screened.step**2 > 2 * _UNCLEAR_SHARE * min(expected):
@@ -154,13 +173,12 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
             if share < _UNCLEAR_SHARE and not second.is_factor:
                 share = max(share, _disorder(assigned > 0, first, second))
             if share < _UNCLEAR_SHARE:
-                found.append((share, first, second))
+                found.append((share, first, second, n_by_chance))
     if not found:
         return None
-    share, first, second = min(found, key=lambda candidate: candidate[0])
+    share, first, second, n_by_chance = min(found, key=lambda candidate: candidate[0])
     if share >= _STRAY_SHARE:
         return Determination("unclear", [first, second]) if sample.assigned.levels else None
-    n_by_chance = all_pairs * agreement[first] * agreement[second]
     if _n_pairs(first.codes, second.codes) < _STRAY_SHARE * n_by_chance:
         return Determination("panel", [first, second])
     # If every level steps with a number, each has a cutoff, and none is a comparison group.

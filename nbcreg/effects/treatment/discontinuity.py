@@ -9,12 +9,11 @@ from ..._support.typing import Array
 from ...data.dataset import Dataset
 from ...estimation.projection import Projection
 from .assignment import Assignment
-from .determination import is_constant_within
-from .discrete_controls import Control
+from .determination import Determination, best_split
 from .sample import Sample
 
 
-def cutoff_of(assigned: Assignment, running: Control) -> float | None:
+def cutoff_of(assigned: Assignment, found: Determination) -> float | None:
     """Return the value at which the assignment steps, or None unless there is exactly one.
 
     The data only bracket it. It is 0 if that fits, since running variables are often centred.
@@ -22,27 +21,34 @@ def cutoff_of(assigned: Assignment, running: Control) -> float | None:
     """
     is_high = assigned.values == assigned.values.max()
     is_binary = (is_high | (assigned.values == assigned.values.min())).all()
-    if running.numbers is None or not is_binary or not is_constant_within(is_high, running.codes):
+    running = found.controls[-1]
+    if running.numbers is None or not is_binary or len(found.controls) > 1:
         return None
-    values = running.numbers[running.codes]
-    high, low = values[is_high], values[~is_high]
-    edges = (high.min(), low.max()) if high.min() > low.max() else (high.max(), low.min())
+    edges = running.numbers[list(best_split(is_high, running)[1:])]
     return 0.0 if edges[0] * edges[1] <= 0 else float(edges[0])
 
 
-def at_cutoff(sample: Sample, running: Control, dataset: Dataset) -> Sample:
+def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
     """Let the assignment's products with the running variable change as they do at the cutoff.
 
     In "y ~ d * x" the effect is b + cx. Only its value at the cutoff is identified: its average
     over the rows would take a change of slope for a jump.
     """
     assigned = sample.assigned
+    running = found.controls[-1]
     assert running.numbers is not None
     x = running.numbers[running.codes]
-    cutoff = cutoff_of(assigned, running)
+    cutoff = cutoff_of(assigned, found)
     moves = assigned.moves
     contrasts = moves if assigned.arms is None else [move - moves[0] for move in moves[1:]]
-    is_written = np.isin(assigned.positions, dataset.variable_columns()[running.name])
+    of_running = dataset.variable_columns()[running.name]
+    is_written = np.isin(assigned.positions, of_running)
+    if np.isin(sample.treatment.positions, of_running).any() and assigned.columns.shape[1] == 1:
+        raise ValueError(
+            f"One instrument cannot also identify the product of {sample.treatment.name!r} with "
+            f"{running.name!r}. For a slope on each side of the cutoff, write "
+            f"'{running.name}:{assigned.name}' in its place."
+        )
     powers = np.vander((x - (cutoff or 0)) / x.std(), 4, increasing=True)
     scales = np.sqrt(np.mean(powers**2, axis=0))
     cubic = Projection(powers / scales)

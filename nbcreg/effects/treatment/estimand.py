@@ -21,6 +21,8 @@ from .sample import Sample
 # A weighted average of effects differs from the plain one by at most their standard deviation
 # times the weights' coefficient of variation. Weights are far from equal beyond this coefficient.
 _UNEQUAL = 0.2
+# A dose's slope differs with its weights if a score test shows that by so many standard errors.
+_DISCERNIBLE = 2
 
 
 class Estimand(NamedTuple):
@@ -79,8 +81,8 @@ def _of_weighting(whole: Sample, estimator: DoublyRobust, effect: str) -> Estima
     kept = "" if is_whole else f" among the {n_used} rows that were kept"
     if sample.instrument is not None:
         return Estimand(
-            f"The {effect} of the compliers{kept}, whose treatment {sample.assigned.name!r} moves "
-            "(the local average treatment effect)",
+            f"The {effect} over the compliers{kept}, whose treatment {sample.assigned.name!r} "
+            "moves (the local average treatment effect)",
             "compliers",
         )
     if estimator.target_arm(1) is not None:
@@ -96,9 +98,9 @@ def _of_least_squares(
 ) -> Estimand:
     """Describe what one regression on all rows averages (Frisch, Waugh and Lovell)."""
     assigned = sample.assigned
-    who = "" if sample.instrument is None else " of the compliers"
-    if (running := identification.running_variable) is not None:
-        cutoff = cutoff_of(assigned, running)
+    who = "" if sample.instrument is None else " over the compliers"
+    if (found := identification.determination) and found.kind == "cutoff":
+        running, cutoff = found.controls[-1], cutoff_of(assigned, found)
         where = f"the steps in {running.name!r}"
         if cutoff is not None:
             where = f"the cutoff, {running.name} = {cutoff:g}"
@@ -124,11 +126,13 @@ def _of_least_squares(
     return Estimand(sentence, rows)
 
 
-def weight_warnings(estimator: Estimator, identification: Identification) -> list[NbcregWarning]:
+def weight_warnings(
+    estimator: Estimator, identification: Identification, errors: Array
+) -> list[NbcregWarning]:
     """Warn if least squares weights the rows' effects far from equally.
 
     A dose's compliers count by how far the instrument moves them, which the data do not show. A
-    cutoff has one effect. Neither is examined.
+    cutoff has one effect. Neither is examined. `errors` are the (n,) residuals of the outcome.
     """
     sample = estimator.sample
     has_dose_compliers = sample.instrument is not None and sample.treatment.arms is None
@@ -136,7 +140,7 @@ def weight_warnings(estimator: Estimator, identification: Identification) -> lis
         return []
     assigned = sample.assigned
     on_treated = identification.is_determined or estimator.target_arm(1) is not None
-    variation = _variation_of_weights(estimator, on_treated and assigned.arms is not None)
+    variation = _variation_of_weights(estimator, on_treated and assigned.arms is not None, errors)
     if variation <= _UNEQUAL:
         return []
     if assigned.arms is None:
@@ -158,12 +162,15 @@ def weight_warnings(estimator: Estimator, identification: Identification) -> lis
     ]
 
 
-def _variation_of_weights(estimator: Estimator, on_treated: bool) -> float:
+def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array) -> float:
     """Return the coefficient of variation of the weights that least squares gives to effects.
 
     Let r be the treatment less its fit by the controls. A treated row's effect has a weight
     proportional to its r. If the treatment is random given the controls x, any row's has one
     proportional to E[r² | x]. The result is the largest over the arms and the groups of by=.
+
+    Nearly every real dose varies more in some rows than in others. So its weights count only if
+    the slope that is left in the outcome's `errors` goes with them.
     """
     sample = estimator.sample
     assigned = sample.assigned
@@ -187,14 +194,19 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool) -> float:
                 variance = target @ (weights - mean) ** 2
             else:
                 centred = np.where(group, weights - mean, 0)
-                variance = _explained_variance(fit, centred, rows.n_absorbed) / (
-                    rows.weights @ group
-                )
+                noise = fit.residuals(centred)
+                variance = _explained_variance(fit, centred, noise, rows.n_absorbed)
+                variance /= rows.weights @ group
+                scores = target * (centred - noise) * residuals * errors
+                if assigned.arms is None and scores.sum() ** 2 < _DISCERNIBLE**2 * (
+                    scores @ scores
+                ):
+                    continue
             variations.append(math.sqrt(max(variance, 0)) / max(abs(mean), TINY))
     return max(variations)
 
 
-def _explained_variance(fit: Projection, values: Array, n_absorbed: int) -> float:
+def _explained_variance(fit: Projection, values: Array, residuals: Array, n_absorbed: int) -> float:
     """Return the variance of the fit to centred `values`, less what noise alone could give.
 
     With k degrees of freedom, m effective rows and a residual variance σ², noise gives σ²χ²ₖ / m.
@@ -202,7 +214,7 @@ def _explained_variance(fit: Projection, values: Array, n_absorbed: int) -> floa
     """
     n_fitted = fit.rank + n_absorbed
     n_rows = 1 / (fit.weights @ fit.weights)
-    unexplained = fit.weights @ fit.residuals(values) ** 2
+    unexplained = fit.weights @ residuals**2
     noise = unexplained / max(n_rows - n_fitted, 1)
     by_chance = noise * (n_fitted + 3 * math.sqrt(2 * n_fitted))
     return float(fit.weights @ values**2 - unexplained - by_chance)

@@ -141,7 +141,9 @@ def treatment_effects(
         )
     notes.add(*explanations.of_inference(estimator, labels, rows, estimates, functionals[0]))
     staggered = _warnings_on_adoption(fitted, instrument or treatment, identification)
-    notes.add(*(staggered or weight_warnings(estimator, identification)))
+    notes.add(
+        *(staggered or weight_warnings(estimator, identification, rows[0].estimate.residuals))
+    )
     if not staggered:
         notes.add(
             *_warnings_on_trends(fitted, treatment, estimator, identification, functionals[0])
@@ -175,8 +177,8 @@ def _choose_strategy(
             identification = identify_after_separation(
                 sample, identification, error.columns, design
             )
-    if (running := identification.running_variable) is not None:
-        sample = at_cutoff(sample, running, dataset)
+    if (found := identification.determination) and found.kind == "cutoff":
+        sample = at_cutoff(sample, found, dataset)
     sample = sample.with_constant_groups(dataset) or sample
     return sample, identification, make_strategy(sample, identification, on_treated, trim)
 

@@ -190,6 +190,39 @@ def test_what_a_discontinuity_does_not_give_is_refused(rng, formula, options, me
         fit(formula, data).treatment_effect("z", design="additive", **options)
 
 
+@pytest.mark.filterwarnings("ignore:A few rows carry")
+def test_a_stray_row_leaves_the_jump_at_the_cutoff(rng):
+    data = cutoff(rng, rng.integers(-4, 10, 600) + 0.5)
+    data.loc[0, "z"] = 1 - data.z[0]
+    effect = fit("y ~ z * x", data).treatment_effect("z", design="additive")
+    assert effect.params["z"] == pytest.approx(smf.ols("y ~ z * x", data).fit().params["z"])
+
+
+def test_a_fuzzy_discontinuity_is_told_how_to_write_a_slope_for_each_side(rng):
+    results = fit("y ~ d * x", cutoff(rng, rng.uniform(-4, 10, 600)))
+    with pytest.raises(ValueError, match="write 'x:z'"):
+        results.treatment_effect("d", instrument="z", design="additive")
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+@pytest.mark.parametrize("time", ["Quarter", "Quarter_Num"])
+def test_one_treated_state_is_a_difference_in_differences(time):
+    states = causaldata.organ_donations.load_pandas().data
+    states["d"] = 1 * ((states.State == "California") & (states.Quarter_Num > 3))
+    formula = f"Rate ~ d + State + {time}"
+    effect = fit(formula, states).treatment_effect("d")
+    assert effect.params["d"] == pytest.approx(smf.ols(formula, states).fit().params["d"])
+
+
+def test_a_dose_with_one_slope_brings_no_warning_of_its_unequal_weights(rng):
+    data = DESIGNS["dose_that_varies_more_in_some_blocks"](rng).data
+    effect = fit("y ~ d | block", data.eval("y = y + 2 * (1 - block % 2) * d")).treatment_effect(
+        "d"
+    )
+    assert_near(effect, 2)
+    assert "variance-weighted" in effect.estimand
+
+
 def test_cutoffs_that_differ_by_site_are_a_discontinuity_too(rng):
     data = people(rng).assign(site=np.arange(600) % 5, score=rng.integers(20, size=600))
     with pytest.raises(ValueError, match="rdrobust"):
