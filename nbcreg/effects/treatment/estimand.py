@@ -106,7 +106,7 @@ def _of_least_squares(
             where = f"the cutoff, {running.name} = {cutoff:g}"
         return Estimand(f"The {effect}{who} at {where}", "the cutoff")
     weights = f"how much of {assigned.name!r} the controls leave unexplained"
-    if identification.is_determined and assigned.arms is not None and sample.instrument is None:
+    if identification.rests_on_treated and assigned.arms is not None and sample.instrument is None:
         sentence = (
             f"The {effect} over the treated rows, which least squares weights by {weights}; it is "
             "the ATT if those weights are equal, as in a balanced panel with one date of adoption"
@@ -139,7 +139,7 @@ def weight_warnings(
     if isinstance(estimator, DoublyRobust) or identification.running_variable or has_dose_compliers:
         return []
     assigned = sample.assigned
-    on_treated = identification.is_determined or estimator.target_arm(1) is not None
+    on_treated = identification.rests_on_treated or estimator.target_arm(1) is not None
     variation = _variation_of_weights(estimator, on_treated and assigned.arms is not None, errors)
     if variation <= _UNEQUAL:
         return []

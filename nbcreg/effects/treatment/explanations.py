@@ -9,7 +9,9 @@ from ..._support.warnings import InferenceWarning, NbcregWarning
 from ...covariance.estimates import Estimates
 from ...covariance.few_rows import kish_rows
 from ...covariance.small_samples import few_rows_sentences, small_sample_warnings
+from ...fitting.fit_messages import too_many_signals
 from ...fitting.fitted import Fitted
+from ...selection.sparsity import has_too_many_signals
 from ..constant_groups import constant_groups_sentences
 from ..estimands import Functional, Mean, Probability
 from ..inverted_tests import ArmComparison
@@ -212,6 +214,7 @@ def of_inference(
     by_label = dict(zip(labels, rows, strict=True))
     problem = estimator.sample.problem
     notes: list[Note] = [*small_sample_warnings(labels, estimates.degrees, problem)]
+    notes += _of_selection(estimator)
     if unknown := [label for label, row in by_label.items() if math.isnan(row.estimate.value)]:
         notes.append(
             InferenceWarning(
@@ -240,6 +243,17 @@ def of_inference(
             "statistic is the one that matches the p-value."
         )
     return notes + _of_outliers(estimator, {labels[i]: rows[i] for i in usual})
+
+
+def _of_selection(estimator: Estimator) -> list[Note]:
+    """Warn if the rows are too few for a selection to find the confounders among the columns."""
+    n_rows = estimator.sample.problem.rows.effective_nobs
+    n_found, n_columns = estimator.controls.shape[1], estimator.sample.covariates.matrix.shape[1]
+    if not (
+        estimator.sample.is_short_and_wide and has_too_many_signals(n_found, n_columns, n_rows)
+    ):
+        return []
+    return [too_many_signals(n_found, n_columns, n_rows, "It may have missed a confounder.")]
 
 
 def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:

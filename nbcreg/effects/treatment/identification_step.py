@@ -83,6 +83,14 @@ class Identification:
         return self.determination is not None and self.running_variable is None
 
     @property
+    def rests_on_treated(self) -> bool:
+        """Whether only the treated rows' effects can be known, unlike in a panel of switchers."""
+        found = self.determination
+        if found is None or not self.is_determined:
+            return False
+        return found.kind == "cells" or not all(control.is_factor for control in found.controls)
+
+    @property
     def controls(self) -> list[Control]:
         """The controls that determine the assignment, or else those that limit the rows."""
         return self.determination.controls if self.determination else self.limiting

@@ -15,6 +15,7 @@ from ...estimation.links import Link
 from ...estimation.problem import RowProblem
 from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
+from ...selection.sparsity import is_short_and_wide
 from ..row_subsets import problem_of_rows
 from .assignment import Assignment
 from .covariates import Covariates, make_covariates
@@ -40,6 +41,8 @@ class Sample:
         The rows' positions among the fitted rows. Any rows that were added back come after those.
     share : float
         The rows' total weight, as a share of the fitted rows'.
+    is_short_and_wide : bool
+        Whether controls are selected among so many columns that the rows can find only a few.
     """
 
     problem: RowProblem
@@ -51,6 +54,7 @@ class Sample:
     groups: list[Array]
     rows: Array
     share: float = 1.0
+    is_short_and_wide: bool = False
 
     @classmethod
     def of(
@@ -61,8 +65,9 @@ class Sample:
         groups: list[Array],
     ) -> "Sample":
         """Return all fitted rows."""
+        problem = fitted.controls.problem
         return cls(
-            with_plain_robust_covariance(fitted.controls.problem),
+            with_plain_robust_covariance(problem),
             fitted.problem.likelihood.link,
             fitted.dataset.response.values,
             treatment,
@@ -70,6 +75,7 @@ class Sample:
             make_covariates(fitted, treatment, instrument),
             groups,
             np.arange(len(fitted.problem.weights)),
+            is_short_and_wide=problem.options.penalty is not None and is_short_and_wide(problem),
         )
 
     @property

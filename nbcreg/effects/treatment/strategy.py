@@ -111,7 +111,7 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
             "Leave out controls that rule out an arm, or give a smaller trim."
         )
     outcome, model = _fit_response(sample, assigned.columns, assigned.main)
-    selected = [outcome.controls]
+    selected = [outcome.controls, *_controls_without_assignment(sample)]
     if sample.instrument is not None:
         treatment = sample.treatment.values
         added = np.column_stack([assigned.columns, absorbed_part(sample, treatment)])
@@ -137,6 +137,17 @@ def _fit_response(
         outcome = fit_response(sample, added, unpenalized)
         return outcome, OutcomeModel(outcome) if outcome.fit.converged else None
     return fit_linear(sample, y, np.column_stack([added, absorbed_part(sample, y)])), None
+
+
+def _controls_without_assignment(sample: Sample) -> list[Array]:
+    """With few rows for the columns, return the response's predictors in a fit of the controls.
+
+    Beside the assignment a confounder has less left to explain, and with few rows the selection
+    misses it. Double selection chooses this way (Belloni, Chernozhukov and Hansen, 2014).
+    """
+    if not sample.is_short_and_wide:
+        return []
+    return [_fit_response(sample, np.empty((len(sample.rows), 0)), NO_COLUMNS)[0].controls]
 
 
 def _dose_estimator(sample: Sample) -> Estimator:
@@ -216,6 +227,7 @@ def _selected_controls(sample: Sample) -> list[Array]:
     """Return the flexible controls that predict the response, and any instrumented treatment."""
     added = sample.assigned.columns[:, sample.assigned.main]
     selected = [_fit_response(sample, added, np.arange(added.shape[1]))[0].controls]
+    selected += _controls_without_assignment(sample)
     if sample.instrument is not None:
         treatment = sample.treatment.values
         with_effects = np.column_stack([added, absorbed_part(sample, treatment)])

@@ -358,3 +358,16 @@ def test_an_exporter_with_only_zeros_leaves_the_elasticity_of_the_others(rng):
     assert "5% of the rows" in text(margin) and "out of these averages" in text(margin)
     shares = [r.treatment_effect("np.log(dist)", relative=True).params for r in (whole, others)]
     assert_allclose(*shares, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:A few rows carry")
+def test_few_rows_among_many_columns_are_warned_of(rng):
+    x = rng.normal(size=(60, 1000))
+    results = nbcreg.NonparametricBoxCox(x[:, 1:3].sum(axis=1) + rng.normal(size=60) / 2, x).fit()
+    with pytest.warns(InferenceWarning, match="missed a confounder"):
+        assert_near(results.treatment_effect("x1"), 0)
+
+
+def test_a_panel_of_random_switchers_has_equal_weights(rng):
+    data = panel(rng, 30, 12).assign(d=rng.integers(2, size=360))
+    assert "variance-weighted" in fit("y ~ d | unit + year", data).treatment_effect("d").estimand
