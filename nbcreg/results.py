@@ -33,9 +33,17 @@ from .summaries.summarize import Particulars, box_cox_particulars
 class NonparametricBoxCoxResults(FittedResults):
     """A fitted non-parametric Box-Cox model, from `NonparametricBoxCox.fit`.
 
-    Under the probit, slopes are in units of the error's standard deviation.
-    Values by column or by row carry
-    pandas labels if the data did.
+    Start from your question:
+
+    - Does a variable matter, or are two slopes equal? `linear_hypothesis`.
+    - By how much does a treatment change the response? `treatment_effect`, or `event_study` for a
+      policy that units adopt over time.
+    - What does the fitted model imply for the response's mean or quantiles? `get_margeff`.
+    - Which of many columns matter? `discover`, or `test_each` for a test of every one.
+    - What will a new row's response be? `predict`, and `get_prediction` for intervals.
+
+    `summary` shows the slopes. Under the probit they are in units of the error's standard
+    deviation. Values by column or by row carry pandas labels if the data did.
 
     Attributes
     ----------

@@ -6,8 +6,12 @@ the observed one (Gouriéroux, Phillips and Yu, 2010).
 
 A *unit* is a level of the absorbed factor that has the most levels. Each simulated unit appears
 twice, with the same errors and with opposite deviations of the index from the unit's mean. This
-antithetic pairing cancels most of the Monte Carlo error. Simulated responses are the numbers of
-cells (see `Cells`), from 0 to `top`.
+antithetic pairing cancels most of the Monte Carlo error.
+
+The model uses only the order of the responses, so a simulated response is just a rank. A *cell* is
+one distinct value of the data's response, or one interval that censoring leaves whole (see
+`Cells`). The cells are numbered from 0 for the lowest. Below, `cell` (n,) holds the number of the
+cell in which each row's response lies, and `top` is the number of the highest cell.
 """
 
 import math
@@ -118,6 +122,7 @@ class _Censoring:
         """Tighten the limits until the `kept` rows are censored as often as the data's rows.
 
         The fit dropped the units that were always censored, so the others' limits are too lenient.
+        `cell` (n,) numbers each row's true cell, from 0 to `top`, and `kept` (n,) is a mask.
         """
         upper = _tightened(self.upper_limit, cell, kept, self.right_censored.mean(), top)
         lower = top - _tightened(
@@ -126,7 +131,11 @@ class _Censoring:
         return replace(self, lower_limit=np.minimum(lower, upper - 1).clip(0), upper_limit=upper)
 
     def intervals(self, cell: Array, top: int) -> tuple[Array, Array]:
-        """Return what is observed of each cell: an interval (low, high], or an exact value."""
+        """Return the ends of what censoring lets us see of each row's response.
+
+        `cell` (n,) numbers each row's true cell, from 0 to `top`. A row that is known to lie in the
+        cells a to b gets the interval (a - 0.5, b], and one whose cell is known gets equal ends.
+        """
         first = self.origin + (cell - self.origin) // self.width * self.width
         last = first + self.width - 1
         above = cell >= self.upper_limit
@@ -137,7 +146,11 @@ class _Censoring:
 
 
 def _tightened(limits: Array, cell: Array, kept: Array, share: float, top: int) -> Array:
-    """Lower the limits by whole cells, until about that share of the `kept` rows is censored."""
+    """Lower all right-censoring `limits` alike, until about this `share` of kept rows is censored.
+
+    A row is censored if its `cell` is at or above its limit. A limit at the highest cell, `top`,
+    censors nothing and stays. The arrays have shape (n,), and `kept` is a mask.
+    """
     distances = (limits - cell)[kept & (limits < top)].clip(0)
     share_by_shift = np.cumsum(np.bincount(distances, minlength=1)) / kept.sum()
     shift = np.abs(share_by_shift - share).argmin()

@@ -13,6 +13,11 @@ _TALL_ROWS = 50_000
 _TALL_ROWS_A_COLUMN = 250
 # The tolerance of a coarse cross-validated path, as a share of λ.
 _FOLD_SLACK = 0.25
+# Each λ of the default grid is 0.94 of the one before, so these strides lower λ by 12%, 17% and 22%
+# at a step. A path may be the coarser, the more of its choice a later step makes again.
+_FINE_STRIDE = 2
+_MEDIUM_STRIDE = 3
+_COARSE_STRIDE = 4
 
 
 class Anchor(Enum):
@@ -101,18 +106,24 @@ def _anchor(problem: Problem) -> Anchor | None:
 def _resolution(problem: Problem, refits: bool) -> tuple[int, float, float]:
     """Return the plan's stride, tolerance and slack.
 
-    A path may be coarse if it only proposes columns to forward steps, or to the folds' refits.
+    The path takes every λ at the full tolerance, unless it only proposes columns: to forward steps,
+    which add what it skipped, or to the refits of cross-validation, which ignore its shrinkage.
     """
     criterion = problem.options.criterion
-    grouped = refits and problem.penalty_groups is not None
+    selects_terms = refits and problem.penalty_groups is not None
     on_gram = problem.options.solver == problem.likelihood.name == "quadratic"
-    if on_gram and criterion == "cv":
-        return 3, _PROPOSAL_TOLERANCE, _FOLD_SLACK
+    if criterion == "cv" and on_gram:
+        # No steps follow cross-validation, and a fit on a Gram matrix is cheap.
+        return _MEDIUM_STRIDE, _PROPOSAL_TOLERANCE, _FOLD_SLACK
+    if criterion == "cv" and selects_terms:
+        # Every λ costs a refit in each fold, and a tighter tolerance would be spent on the slowly
+        # drifting slopes of rare levels.
+        return _COARSE_STRIDE, _PROPOSAL_TOLERANCE, _FOLD_SLACK
     if criterion == "calibrated" and (on_gram or problem.options.controls != "linear"):
-        return 4, _PROPOSAL_TOLERANCE, 0.0
-    if criterion == "calibrated" and grouped:
-        return 2, _PROPOSAL_TOLERANCE, 0.0
-    if criterion == "cv" and grouped:
-        # A tighter tolerance would be spent on the slowly drifting slopes of rare levels.
-        return 4, _PROPOSAL_TOLERANCE, _FOLD_SLACK
+        # A stepwise search follows on a Gram matrix. Among splines and interactions, which are
+        # nearly collinear, the forward steps choose better than the path does.
+        return _COARSE_STRIDE, _PROPOSAL_TOLERANCE, 0.0
+    if criterion == "calibrated" and selects_terms:
+        # Forward steps can add a term, but no step removes one that a coarse path let in.
+        return _FINE_STRIDE, _PROPOSAL_TOLERANCE, 0.0
     return 1, PATH_TOLERANCE, 0.0
