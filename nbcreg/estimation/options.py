@@ -1,5 +1,6 @@
 """The options of a fit, which its tests inherit."""
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,8 +69,8 @@ class FitOptions:
         check_choice("controls", self.controls, ["linear", "flexible", "regressor"])
         check_count("maxlags", self.maxlags, least=0)
         check_choice("solver", self.solver, list(SOLVERS))
-        check_count("maxiter", self.maxiter)
-        check_count("folds", self.folds, least=2)
+        check_count("maxiter", self.maxiter, most=sys.maxsize)
+        check_count("folds", self.folds, least=2, most=sys.maxsize)
         check_count("seed", self.seed, least=0)
         if self.penalty is None and self.grid is not None:
             raise ValueError("lam has no meaning with penalty=None. Leave out one of the two.")

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from .._support.checks import check_choice, check_count
-from .._support.habits import refuse_others
 from .._support.warnings import DataWarning, NbcregWarning
 from ..controls.forms import CONTROLS
 from ..controls.learning import check_learner
@@ -127,7 +126,10 @@ def covariance_type(dataset: Dataset, cov_type: str, controls: str) -> str:
     if isinstance(cov_type, str) and cov_type.upper() in COVARIANCES:
         cov_type = cov_type.upper()
     if isinstance(cov_type, Mapping) or cov_type in ("iid", "hetero", "robust", "CRV1", "CRV3"):
-        refuse_others({"vcov": cov_type}, "fit")
+        raise TypeError(
+            f"cov_type={cov_type!r} is another package's spelling. Use cov_type='HC1' for robust "
+            "standard errors, or cov_type='cluster' with cov_kwds={'groups': ...} for clusters."
+        )
     check_choice("cov_type", cov_type, list(COVARIANCES))
     # The model's variance does not hold for a weighted sample.
     return "HC1" if cov_type == "nonrobust" and "weights" in dataset.per_row else cov_type

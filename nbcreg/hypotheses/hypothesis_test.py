@@ -36,6 +36,7 @@ from .partial_fit import PartialFit
 from .policy_check import notes_on_policy
 from .run import PreparedTest, prepare_test
 from .statistic import Outcome, Statistic
+from .stray_levels import MERGES
 
 PUBLISHED_PROCEDURE = (
     "The published procedure drops controls of moderate size, and can then reject a true "
@@ -126,7 +127,11 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return test
 
     def _corrections(self) -> list[Correction]:
-        return corrections_to_inference(self._request[0], [self._outcome.degrees])
+        corrections = corrections_to_inference(self._request[0], [self._outcome.degrees])
+        if any(note.startswith(MERGES) for note in self._notes.sentences):
+            subject = "the test of a factor with a stray level, which had no power"
+            corrections.append(Correction("0.5.0", subject))
+        return corrections
 
     @property
     def _statistic(self) -> Statistic:

@@ -20,7 +20,7 @@ from ..selection.sparsity import has_too_many_signals
 from .comparison import Comparison
 from .hypothesis import Hypothesis
 from .statistic import Statistic
-from .stray_levels import is_weakened, stray_columns
+from .stray_levels import MERGES, is_weakened, stray_columns
 
 _REMEMBERED_HYPOTHESES = 64
 _COMPARERS: "WeakKeyDictionary[Fitted, Callable[[Constraint], Comparison]]" = WeakKeyDictionary()
@@ -118,7 +118,7 @@ def _without_strays(
     barred = np.union1d(comparison.pair.constraint.barred, strays)
     notes.add(
         InferenceWarning(
-            f"The test merges {fitted.dataset.quote(strays)} with the reference level, because one "
+            f"{MERGES} {fitted.dataset.quote(strays)} with the reference level, because one "
             "of those levels has very few rows or lies in one cluster. It covers the other "
             f"{len(merged.columns)} columns. To choose otherwise, recode or drop the rare levels."
         )

@@ -16,6 +16,8 @@ from ..estimation.store import ColumnStore
 # Rare levels are strays only if together they hold at most this share of the rows. Beyond it they
 # are a part of the factor that a test should not lose.
 _MOST_STRAY_SHARE = 0.05
+# How the warning about them begins. Saved tests hold it too.
+MERGES = "The test merges"
 
 
 def is_weakened(degrees: DegreesOfFreedom) -> bool:

@@ -40,6 +40,8 @@ def test_dates_are_still_refused(labels):
     ("name", "call"),
     [
         ("freq_weights", lambda: nbc("y ~ a", DATA, freq_weights=np.full(len(DATA), 1e18))),
+        ("folds", lambda: RESULTS.model.fit(criterion="cv", folds=10**30)),
+        ("maxiter", lambda: RESULTS.model.fit(maxiter=10**30)),
         ("nobs", lambda: RESULTS.power("a", 0.1, nobs=[100, 200])),
         ("alpha", lambda: RESULTS.linear_hypothesis("a").summary(alpha=None)),
     ],
@@ -59,3 +61,9 @@ def test_a_tiny_level_gives_an_unbounded_conformal_interval():
     prediction = RESULTS.get_prediction(DATA[:1], method="conformal")
     with pytest.warns(UserWarning, match="unbounded"):
         assert np.isinf(prediction.conf_int(alpha=1e-320)).all()
+
+
+@pytest.mark.parametrize("cov_type", ["robust", {"CRV1": "g"}])
+def test_another_package_s_covariance_is_refused_under_the_name_that_was_given(cov_type):
+    with pytest.raises(TypeError, match=r"^cov_type=.* Use cov_type='HC1'"):
+        RESULTS.model.fit(cov_type=cov_type)

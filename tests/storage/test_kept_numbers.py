@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -87,3 +88,12 @@ def test_an_older_test_that_rests_on_few_rows_says_so(monkeypatch):
     test = nbcreg.nbc("y ~ a + rare", data).fit(cov_type="HC1")
     with pytest.warns(nbcreg.InferenceWarning, match=r"0\.4\.0 corrected .* few rows"):
         nbcreg.load(saved_by("0.3.0", test.linear_hypothesis("rare"), monkeypatch))
+
+
+def test_results_of_format_4_that_were_wrong_say_so():
+    folder = Path(__file__).parent / "saved" / "format4"
+    for name, subject in [("sensitivity", "the sampling error"), ("prediction", "conformal")]:
+        with pytest.warns(nbcreg.InferenceWarning, match=f"0.5.0 corrected {subject}"):
+            nbcreg.load(folder / f"{name}.nbc")
+    with pytest.warns(nbcreg.InferenceWarning, match="corrected their sampling error"):
+        nbcreg.load(folder / "effect.nbc").sensitivity()

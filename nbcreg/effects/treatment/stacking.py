@@ -41,7 +41,8 @@ class Union:
     def of(cls, parts: list[RowIdentity]) -> "Union":
         """Pair each part's rows with those of the earlier parts, and append the rest."""
         identity, is_confirmed = parts[0], True
-        places, samples = [np.arange(len(identity.index))], [0]
+        places: list[Array] = [np.arange(len(identity.index))]
+        samples = [0]
         for j, part in enumerate(parts[1:], start=1):
             own = np.full(len(part.index), -1)
             samples.append(j)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ..._support.dask_data import refusal
+from ..._support.warnings import InferenceWarning, warn
 from ...covariance.estimates import Estimates
 from ...storage.migrations import Document
 from ...storage.outdated import Correction
@@ -252,6 +253,13 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
                 "sensitivity() bounds an effect on a mean or a probability, from one "
                 "treatment_effect() call of this release. It cannot go together with quantiles, "
                 "relative=True, instrument=, joint() or event_study(). Use which='mean' or 'cdf'."
+            )
+        if scales.is_outdated:
+            warn(
+                InferenceWarning(
+                    "This effect was saved by nbcreg 0.4.0. Its bounds are right, but release "
+                    "0.5.0 corrected their sampling error. Estimate it again for conf_int()."
+                )
             )
         names = [] if benchmark is None else benchmark
         names = list(names) if pd.api.types.is_list_like(names) else [names]
