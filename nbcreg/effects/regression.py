@@ -1,6 +1,7 @@
 """Regression adjustment: the average of a weighted regression's predictions, as an `Estimate`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,10 +99,14 @@ class Regression:
         x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
         penalty = None if ridge is None else ridge * share_of_one_row
         self._fit = Projection(x, self._weights, absorption, tolerance=tolerance, ridge=penalty)
-        self._effects_in_x = None if absorption is None else x - self._fit.within
+        self._x = x
         self._whitening, self._basis = self._fit.whitening, self._fit.basis
         self._residual_shares = self._shares_kept_by_residuals()
         self._residual_shares /= 1 + n_selected * share_of_one_row
+
+    @cached_property
+    def _effects_in_x(self) -> Array:
+        return self._x - self._fit.within
 
     def _shares_kept_by_residuals(self) -> Array:
         """Return Var(residualᵢ) / Var(error) = 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ², for the hat matrix H.
@@ -111,16 +116,16 @@ class Regression:
         """
         basis, weights, copy_weights = self._basis, self._weights, self._copy_weights
         squares = (basis.T * (weights * copy_weights)) @ basis
-        shares = 1 + np.einsum(
-            "ij,ij->i", basis @ squares - 2 * copy_weights[:, None] * basis, basis
-        )
+        shares = 1 + np.einsum("ij,ij->i", basis @ squares, basis)
+        shares -= 2 * copy_weights * np.einsum("ij,ij->i", basis, basis)
         if self._absorption is None:
             return shares
         crosses_clusters = self._problem.covariance.crossing_factors(self._absorption)
         for codes in self._absorption.codes.T[crosses_clusters & (self._absorption.ranks > 0)]:
-            level_totals = np.bincount(codes, weights)[codes]
-            level_squares = np.bincount(codes, weights * copy_weights)[codes]
-            shares += level_squares / level_totals**2 - 2 * copy_weights / level_totals
+            level_totals = np.bincount(codes, weights)
+            level_squares = np.bincount(codes, weights * copy_weights)
+            shares += (level_squares / level_totals**2)[codes]
+            shares -= copy_weights * (2 / level_totals)[codes]
         return shares
 
     @property

@@ -176,6 +176,8 @@ class Absorption:
 
     def demean(self, matrix: Array, weights: Array) -> None:
         """Replace standardized columns, in place, by their weighted residuals on the effects."""
+        if not matrix.size:
+            return
         system = self._system(weights)
         block = np.zeros((len(matrix), 4), order="F")  # The kernel takes four columns at a time.
         for first in range(0, matrix.shape[1], 4):

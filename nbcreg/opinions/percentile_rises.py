@@ -121,7 +121,7 @@ class PercentileRises:
     panel : PolicyPanel
     n_leads : int
         The number of periods before adoption that get a placebo effect. Each is compared with the
-        periods before all of them, and with the units that adopt later than its cohort.
+        periods before all of its cohort's leads, and with the units that adopt after that cohort.
 
     Attributes
     ----------
@@ -141,12 +141,14 @@ class PercentileRises:
             stop = int(min(first_treated.max(), ranked.seen.shape[1]))
             for cohort in np.unique(first_treated[first_treated < stop]).astype(int).tolist():
                 in_cohort = first_treated == cohort
-                for first, end in ((cohort - n_leads, cohort), (cohort, stop)):
-                    n_bases = min(first, cohort)
-                    if first < end and _has_rows(ranked.seen[in_cohort], n_bases, first, end):
+                is_seen = ranked.seen[in_cohort].any(axis=0)
+                # A cohort with few periods before adoption keeps its first as the leads' base.
+                first_lead = max(cohort - n_leads, int(is_seen.argmax()) + 1)
+                for first, end in ((first_lead, cohort), (cohort, stop)):
+                    if is_seen[:first].any() and is_seen[first:end].any():
                         is_later = first_treated[:, None] > np.arange(first, end).clip(cohort)
                         takes_part = is_later | in_cohort[:, None]
-                        compared = ranked.compare(in_cohort, takes_part, n_bases, first)
+                        compared = ranked.compare(in_cohort, takes_part, first)
                         times = slice(n_leads + first - cohort, n_leads + end - cohort)
                         self._add(*compared, in_cohort, ranked.unit_weights, times, members)
 
@@ -212,11 +214,6 @@ class PercentileRises:
             gain[self._clusters] * side for gain, side in zip(gains, changes, strict=True)
         )
         return Rise(100 * float(value), 100 / total * influence, degrees)
-
-
-def _has_rows(seen: Array, n_bases: int, first: int, end: int) -> bool:
-    """Return whether units with these periods have rows among both the bases and the targets."""
-    return n_bases > 0 and bool(seen[:, :n_bases].any() and seen[:, first:end].any())
 
 
 def _small_sample_adjustment(sides: list[Array]) -> tuple[list[Array], DegreesOfFreedom]:

@@ -75,7 +75,7 @@ class RankedPanel:
         is_new_value[self._period_starts[:-1]] = True
         self._tie_starts = np.flatnonzero(is_new_value)
 
-    def compare(self, in_cohort: Array, takes_part: Array, n_bases: int, first: int) -> Comparison:
+    def compare(self, in_cohort: Array, takes_part: Array, first: int) -> Comparison:
         """Compare the cohort's position in m target periods with that in the base periods.
 
         A pair of units counts for a target t and a base s only if both units are seen in both
@@ -89,30 +89,30 @@ class RankedPanel:
         in_cohort : (N,) array of bool
         takes_part : (N, m) array of bool
             The cohort's units, and those that it may be compared with in each target period.
-        n_bases : int
-            The base periods are those numbered below this.
         first : int
-            The target periods are the m from this one on.
+            The target periods are the m from this one on, and the base periods are those before it.
         """
         n_targets = takes_part.shape[1]
         in_targets = takes_part & self.seen[:, first : first + n_targets]
         target_sets, set_of_target = _distinct_columns(in_targets)
-        base_sets, set_of_base = _distinct_columns(self.seen[:, :n_bases])
+        base_sets, set_of_base = _distinct_columns(self.seen[:, :first])
         repeated_bases = base_sets * np.bincount(set_of_base).astype(float)
 
         # In the base periods, only the units that a target period holds are ranked.
-        bins = self._bins(in_cohort, 0, n_bases)
+        bins = self._bins(in_cohort, 0, first)
         in_bases = np.empty(target_sets.shape)
         for block in bins.blocks(target_sets.shape[1]):
-            of_cohort, of_others = bins.tables(target_sets[:, block])
-            in_bases[:, block] = bins.cohort.T @ of_cohort + bins.others.T @ of_others
+            by_unit = bins.masses.T @ bins.scores(target_sets[:, block])
+            in_bases[:, block] = np.where(in_cohort[:, None], *np.hsplit(by_unit, 2))
 
         # In the target periods, only the units that a base period holds are ranked.
         bins = self._bins(in_cohort, first, first + n_targets, in_targets)
         by_row = np.zeros(len(bins.units))
+        lines = bins.lines()
         for block in bins.blocks(base_sets.shape[1]):
-            tables = np.concatenate(bins.tables(base_sets[:, block]))
-            by_row += np.einsum("ij,ij->i", tables[bins.of_row], repeated_bases[bins.units, block])
+            table = bins.scores(base_sets[:, block])
+            of_rows = table.reshape(2 * len(table), -1).take(lines, axis=0)
+            by_row += np.einsum("ij,ij->i", of_rows, repeated_bases[:, block].take(bins.units, 0))
         by_cell = np.bincount(bins.cells, bins.weights * by_row, in_targets.size)
         scores = by_cell.reshape(in_targets.shape) - in_bases[:, set_of_target] * in_targets
 
@@ -147,10 +147,10 @@ class _Bins:
 
     Attributes
     ----------
-    cohort, others : sparse (bins, N) matrices
-        The weight that each unit of that side has in each bin.
-    of_row : (rows,) array
-        Each row's line in the two `tables`, once they are stacked.
+    units, cells, weights : (rows,) arrays
+        Each row's unit, its place in a table of units by periods, and its weight.
+    masses : sparse (bins, N) matrix
+        The weight that each unit has in each bin.
     """
 
     def __init__(
@@ -163,7 +163,8 @@ class _Bins:
         tie_starts: Array,
     ) -> None:
         self.units, self.cells, self.weights = units, cells, weights
-        is_cohorts = in_cohort[units]
+        self._in_cohort = in_cohort
+        is_cohorts = self._is_cohorts = in_cohort[units]
         # Each group of ties is the cohort's (1), the others' (2), or both sides' (3).
         sides = 2 - is_cohorts.view(np.int8)
         if len(tie_starts) < len(units):
@@ -175,25 +176,27 @@ class _Bins:
         limits = np.append(tie_starts[opens_bin], len(units))
         n_bins = len(limits) - 1
         self._period_limits = np.append(np.flatnonzero(opens_period[opens_bin]), n_bins)
-        self.of_row = np.repeat(np.arange(n_bins), np.diff(limits)) + n_bins * ~is_cohorts
-        self.cohort, self.others = (
-            sparse.csr_matrix((weights * side, units, limits), (n_bins, len(in_cohort)))
-            for side in (is_cohorts, ~is_cohorts)
-        )
+        self._sizes = np.diff(limits)
+        parts = weights, units.astype(np.int32), limits.astype(np.int32)
+        self.masses = sparse.csr_matrix(parts, (n_bins, len(in_cohort)))
+
+    def lines(self) -> Array:
+        """Return twice each row's bin, plus 1 if the row is not the cohort's."""
+        return np.repeat(np.arange(0, 2 * len(self._sizes), 2), self._sizes) + ~self._is_cohorts
 
     def blocks(self, n_sets: int) -> Iterator[slice]:
         """Split the sets of units into blocks whose tables fit in `_BLOCK_ENTRIES`."""
         width = max(_BLOCK_ENTRIES // len(self.units), 1)
         return (slice(start, start + width) for start in range(0, n_sets, width))
 
-    def tables(self, sets: Array) -> tuple[Array, Array]:
-        """Return the score of a row of weight 1 in each bin, if it is the cohort's and if not.
+    def scores(self, sets: Array) -> Array:
+        """Return the score of a row of weight 1 in each bin, against each of the (N, k) `sets`.
 
-        Each table has a column for each of the `sets` (N, sets) of units that it is compared with.
+        The first k columns are for a row of the cohort, and the last k for a row of the others.
         """
-        sets = np.ascontiguousarray(sets, float)
-        of_cohort = self._below_less_above(self.others @ sets)
-        return of_cohort, -self._below_less_above(self.cohort @ sets)
+        in_cohort = self._in_cohort[:, None]
+        opposite = np.hstack([1.0 * (sets & ~in_cohort), -1.0 * (sets & in_cohort)])
+        return self._below_less_above(self.masses @ opposite)
 
     def _below_less_above(self, masses: Array) -> Array:
         """Return half of the period's mass below each bin, less half of that above it."""

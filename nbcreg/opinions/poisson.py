@@ -15,6 +15,7 @@ _LAST_STEP = 0.02
 _MOST_STEPS = 25
 # A step may raise a log mean by at most this. Beyond it, the quadratic model of exp overshoots.
 _LONGEST_RISE = 2.0
+_LEAST_START = 0.01
 ADVICE = "pyfixest's fepois() fits that Poisson regression."
 
 
@@ -44,14 +45,21 @@ class PoissonFit:
 
 
 def fit_poisson(
-    response: Array, x: Array, weights: Array, absorption: Absorption | None
+    response: Array,
+    x: Array,
+    weights: Array,
+    absorption: Absorption | None,
+    start: Array | None = None,
 ) -> PoissonFit | None:
     """Fit by iterated least squares, and return None if that does not converge.
 
     `response` (n,) must not be negative, and the columns of `x` (n, k) have about unit variance.
+    `start` (n,) may give a guess at the means.
     """
-    response = response / np.average(response, weights=weights)
-    means = np.ones(len(response))
+    mean = np.average(response, weights=weights)
+    response = response / mean
+    # A guess that is far too low would make the first step overshoot.
+    means = np.ones(len(response)) if start is None else np.maximum(start / mean, _LEAST_START)
     # Matching each factor's totals in turn is cheap, and starts close to the solution. A level
     # whose responses are all 0 gets a mean, and so a weight, that is negligible.
     for codes in [] if absorption is None else absorption.codes.T:

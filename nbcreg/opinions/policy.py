@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -57,10 +58,15 @@ class Policy:
     first_treated: Array
     sign: int = 1
 
-    @property
+    @cached_property
     def treated(self) -> Array:
         """Whether each row is treated."""
         return self.periods >= self.first_treated[self.units]
+
+    @property
+    def treated_mean(self) -> float:
+        """The mean response in the treated rows."""
+        return float(np.average(self.response, weights=self.weights * self.treated))
 
     @property
     def is_staggered(self) -> bool:
@@ -180,10 +186,11 @@ def find_policy(fitted: Fitted, column: int, variables: list[str] | None = None)
         factors[:0] = map(_Factor, absorbed.names, absorbed.codes.T, absorbed.levels)
     factors = sorted(factors, key=lambda factor: -len(factor.levels))[:_MOST_FACTORS]
     factors = [factor for factor in factors if factor.codes.min() >= 0]
-    factors.sort(key=lambda factor: _is_unlike_units(factor, fitted.problem.rows.groups))
+    units = sorted(factors, key=lambda factor: _is_unlike_units(factor, fitted.problem.rows.groups))
+    pairs = [(unit, time) for unit in units for time in factors if time is not unit]
     name = owners[0] if len(owners) == 1 else dataset.names[column]
     columns = np.array(columns_of[name] if len(owners) == 1 else [column], np.intp)
-    for (unit, time), sign in itertools.product(itertools.permutations(factors, 2), (1, -1)):
+    for (unit, time), sign in itertools.product(pairs, (1, -1)):
         treated = is_high if sign == 1 else ~is_high
         place_of_level = _time_order(time, treated)
         periods = place_of_level[time.codes]
@@ -217,6 +224,8 @@ def _factor_variables(dataset: Dataset) -> list[str]:
 
 def _time_order(time: _Factor, treated: Array) -> Array:
     """Return each level's place in time. Labels such as month names go by their treated share."""
+    if time.levels.dtype.kind in "iuf":
+        return np.argsort(np.argsort(time.levels.to_numpy()))
     labels = pd.Series(time.levels)
     if has_time_order(labels):
         return period_numbers(labels)

@@ -1,16 +1,17 @@
 """Opinions on the effect of a policy: the test on ranks, and for counts Poisson regression."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
+from .._support.tolerances import TINY
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning
 from ..covariance.estimates import Estimates
 from ..estimation.absorption import Absorption
-from ..estimation.fit import without
+from ..estimation.known_rows import renumbered
 from ..fitting.fitted import Fitted
 from . import poisson
 from .percentile_rises import (
@@ -21,7 +22,8 @@ from .percentile_rises import (
     with_cluster_covariance,
 )
 from .policy import Policy
-from .second_opinion import Answer, Check, Opinion, disagreement_warnings
+from .policy_controls import PolicyControls
+from .second_opinion import TEST_LEVEL, Answer, Check, Opinion, disagreement_warnings
 
 IN_FITTED_SCALE = "trends are parallel in the fitted g(y)"
 _SCALE = "the response's scale"
@@ -33,25 +35,78 @@ _SMALL_COUNT = 25
 # about as long as a fit.
 _QUICK_STEPS = 2e7
 _QUICK_STEPS_PER_ROW = 30
+# The percentile is nearly linear in the effect, so two steps find its size well within its error.
+_SECANT_STEPS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class EffectOnMean:
+    """What an answer says of a policy's effect on the mean response.
+
+    Attributes
+    ----------
+    by_row : (n,) array
+        The effect in each of the policy's rows, which is 0 in untreated ones.
+    is_relative : bool
+        Whether the answer is a share of the untreated mean, and not in the response's units.
+    """
+
+    by_row: Array
+    is_relative: bool
+
+    def as_answered(
+        self, policy: Policy, answer: Answer, opinion: Opinion, amount: float, error: float
+    ) -> Opinion:
+        """Restate an opinion as this `amount` of the response, in the units of the answer.
+
+        The two estimates are positively correlated, so the larger of their standard errors serves
+        as that of their gap.
+        """
+        if self.is_relative:
+            untreated = policy.treated_mean - amount
+            amount, error = amount / untreated, error * policy.treated_mean / untreated**2
+        error = max(abs(error), abs(answer.value) / max(abs(answer.score), TINY))
+        return replace(
+            opinion, value=policy.sign * amount, units="", pvalue=math.nan, gap_error=error
+        )
 
 
 def policy_notes(
-    fitted: Fitted, policy: Policy, label: str, answer: Answer, effects: Array | float | None = None
+    fitted: Fitted,
+    policy: Policy,
+    label: str,
+    answer: Answer,
+    effect: EffectOnMean | None = None,
+    controls: PolicyControls | None = None,
 ) -> list[str | NbcregWarning]:
     """Check an answer on a policy, and return a warning if another estimator contradicts it.
 
-    The arguments are those of `policy_opinions`.
+    Parameters
+    ----------
+    fitted : Fitted
+    policy : Policy
+    label : str
+        The effect's name.
+    answer : Answer
+        The answer to check. There is no opinion on one that has no p-value.
+    effect : EffectOnMean, optional
+        With it, the effect's size is checked too, and not only whether there is one.
+    controls : PolicyControls, optional
+        By default those of `fitted`, which must then hold the policy.
     """
-    if not is_quick(policy):
+    if math.isnan(answer.pvalue) or not fitted.dataset.cells.are_exact:
+        return []
+    if not _is_quick(policy):
         return [
             "The result was not checked against the test on ranks, which takes a while with so "
             f"many periods and cohorts. Compare {_call(policy)}."
         ]
-    opinions = policy_opinions(fitted, policy, answer, effects)
+    controls = controls or PolicyControls.of_fit(fitted, policy)
+    opinions = _opinions(fitted, policy, answer, effect, controls)
     return [*disagreement_warnings([Check(label, answer, opinions)])]
 
 
-def is_quick(policy: Policy) -> bool:
+def _is_quick(policy: Policy) -> bool:
     """Return whether the test on ranks is cheap. `RankedPanel.compare` explains its cost."""
     n_rows, n_periods = len(policy.units), int(policy.periods.max()) + 1
     n_cells = len(policy.first_treated) * n_periods
@@ -61,32 +116,22 @@ def is_quick(policy: Policy) -> bool:
     return steps < max(_QUICK_STEPS, _QUICK_STEPS_PER_ROW * n_rows)
 
 
-def policy_opinions(
-    fitted: Fitted, policy: Policy, answer: Answer, effects: Array | float | None = None
+def _opinions(
+    fitted: Fitted,
+    policy: Policy,
+    answer: Answer,
+    effect: EffectOnMean | None,
+    controls: PolicyControls,
 ) -> list[Opinion]:
-    """Return what other estimators say of a policy's effect.
-
-    Parameters
-    ----------
-    fitted : Fitted
-        A fit that holds the policy and its controls.
-    policy : Policy
-    answer : Answer
-        The answer to check. There is no opinion on one that has no p-value.
-    effects : float or (n,) array, optional
-        If the answer is an effect on the mean response, its size in the treated rows.
-    """
-    if math.isnan(answer.pvalue) or not fitted.dataset.cells.are_exact:
-        return []
+    """Return what other estimators say of a policy's effect."""
     groups = fitted.problem.rows.groups
-    controls = _Controls(fitted, policy)
     sampled = policy.with_sampled_units(groups)
     clusters = sampled.clusters(groups)
     if clusters is None:
         clusters = np.arange(len(sampled.first_treated))
     rows = sampled.units, policy.periods, policy.response, policy.weights
     panel = PolicyPanel(*rows, sampled.first_treated, clusters, controls.strata)
-    test = _test_on_ranks(controls.adjusted(panel))
+    test = _test_on_ranks(panel, controls)
     if test is None:
         return []
     on_ranks = Opinion(
@@ -95,77 +140,32 @@ def policy_opinions(
         policy.sign * test.values[0],
         test.pvalues[0],
         PERCENTILE_POINTS,
+        statistic=policy.sign * test.statistics[0],
         depends_on=_SCALE,
         advice=f"The data may not say which holds, so report both. See {_call(policy)}.",
     )
-    opinions = [on_ranks]
     if _is_small_count(fitted, policy.response):
-        opinions += _by_poisson_regression(policy, controls, panel, test)
-    elif effects is not None and not on_ranks.contradicts(answer):
-        removed = effects * policy.sign * policy.treated
-        opinions += _size_on_ranks(on_ranks, answer, removed, controls, panel, test)
-    return opinions
+        return [on_ranks, *_by_poisson_regression(policy, answer, effect, controls, panel, test)]
+    both_find_one = max(answer.pvalue, on_ranks.pvalue) < TEST_LEVEL and not on_ranks.contradicts(
+        answer
+    )
+    if effect is not None and both_find_one and _levels_differ(panel):
+        return _size_on_ranks(policy, answer, effect, controls, panel, test, on_ranks)
+    return [on_ranks]
 
 
 def _call(policy: Policy) -> str:
     return f"event_study({policy.name!r}, time={policy.time!r}, trends='ranks')"
 
 
-def _test_on_ranks(panel: PolicyPanel) -> Estimates | None:
+def _test_on_ranks(panel: PolicyPanel, controls: PolicyControls) -> Estimates | None:
     """Return the average rise in the adopters' percentile, or None if it has no p-value."""
-    rises = PercentileRises(panel)
+    rises = PercentileRises(controls.adjusted(panel))
     if not rises.event_times:
         return None
     test = with_cluster_covariance([rises.average()], panel.clusters)
+    test = replace(test, covariance=test.covariance * controls.inflation)
     return None if np.isnan(test.pvalues[0]) else test
-
-
-class _Controls:
-    """The columns, the offset and the absorbed factors that units and periods do not stand for.
-
-    Attributes
-    ----------
-    columns : list of (fitted rows,) arrays
-        The standardized columns, followed by any offset.
-    factors : list of (fitted rows,) arrays
-    strata : (n,) array or None
-        See `Policy.strata`.
-    n_rows : int
-        The number of the policy's rows for which the controls are known.
-    """
-
-    def __init__(self, fitted: Fitted, policy: Policy) -> None:
-        self._fitted = fitted
-        problem, fit = fitted.problem, fitted.fit
-        self.columns: list[Array] = []
-        self._index = np.zeros(len(problem.weights))
-        columns = without(fit.columns, policy.columns)
-        for column, slope in zip(columns.tolist(), fit.slopes_of(columns), strict=True):
-            values = fitted.dataset.columns_at(np.array([column]))[:, 0]
-            if policy.varies_in_both_ways(values):
-                values = (values - problem.design.center[column]) / problem.design.scale[column]
-                self.columns.append(values)
-                self._index += slope * values
-        if problem.offset is not None and policy.varies_in_both_ways(problem.offset):
-            self.columns.append(problem.offset / problem.offset.std())
-            self._index += problem.offset
-        absorption = problem.rows.absorption
-        self.strata, others = policy.strata(absorption)
-        self.factors: list[Array] = []
-        if absorption is not None and (others or self.strata is not None):
-            self.factors = [c for c in absorption.codes.T if policy.varies_in_both_ways(c)]
-            for factor in others:
-                self._index += fitted.effects[absorption.positions[:, factor]]
-        self.n_rows = len(self._index if self.columns or self.factors else policy.units)
-
-    def adjusted(self, panel: PolicyPanel) -> PolicyPanel:
-        """Return the panel's fitted rows with ĝ(y) - x'β̂ for y, if there are controls."""
-        if not self._index.any():
-            return panel
-        panel = panel.of_rows(slice(self.n_rows))
-        return replace(
-            panel, values=self._fitted.transformation.forward(panel.values) - self._index
-        )
 
 
 def _is_small_count(fitted: Fitted, response: Array) -> bool:
@@ -179,88 +179,95 @@ def _is_small_count(fitted: Fitted, response: Array) -> bool:
 
 
 def _by_poisson_regression(
-    policy: Policy, controls: _Controls, panel: PolicyPanel, test: Estimates
-) -> list[Opinion]:
-    """Return the policy's slope in a Poisson regression with unit and period effects.
-
-    It has the clusters and the degrees of freedom of the `test` on ranks.
-    """
-    n = controls.n_rows
-    factors = [policy.units[:n], policy.periods[:n], *controls.factors]
-    codes = np.column_stack([np.unique(f, return_inverse=True)[1] for f in factors])
-    x = np.column_stack([policy.sign * policy.treated[:n], *controls.columns])
-    fit = poisson.fit_poisson(
-        policy.response[:n], x, policy.weights[:n], Absorption(codes.astype(np.int32))
-    )
-    combination = np.eye(x.shape[1])[0]
-    if fit is None or not fit.last_step.identifies(combination):
-        return []
-    influence = np.bincount(panel.units[:n], fit.influence(combination), len(panel.clusters))
-    slope = Rise(fit.slopes[0], influence, test.degrees[0])
-    return [
-        Opinion(
-            "Poisson regression",
-            "trends are parallel in the logarithm of the mean, which suits small counts better "
-            "than ranks do",
-            slope.value,
-            with_cluster_covariance([slope], panel.clusters).pvalues[0],
-            "in the log of the mean",
-            depends_on=_SCALE,
-            advice=poisson.ADVICE,
-        )
-    ]
-
-
-def _size_on_ranks(
-    on_ranks: Opinion,
+    policy: Policy,
     answer: Answer,
-    removed: Array,
-    controls: _Controls,
+    effect: EffectOnMean | None,
+    controls: PolicyControls,
     panel: PolicyPanel,
     test: Estimates,
 ) -> list[Opinion]:
-    """Return the size of effect that the ranks support, where both find an effect.
+    """Return the policy's slope in a Poisson regression with unit and period effects.
 
-    If the answer is right, taking its (n,) effects, `removed`, out of the treated rows leaves no
-    rise in their percentile. The multiple that would leave none (Hodges and Lehmann, 1963) is found
-    by one secant step. The effect is taken out as the same amount in every row, and as the same
-    share. The answer stands if it lies between the two results, and otherwise faces the nearer.
-
-    Ranks weigh a large effect on few units less than a mean does. So they are asked only where the
-    scale can matter, which is where the adopters start from another level than the rest.
+    It has the clusters and the degrees of freedom of the `test` on ranks. With one date of
+    adoption, a slope b is also an effect of (1 - exp(-b)) times the treated rows' mean.
     """
-    rise, error = test.values[0], test.standard_errors[0]
-    if max(answer.pvalue, on_ranks.pvalue) > 0.05 or not _levels_differ(panel):
+    rows = controls.rows
+    factors = np.column_stack([policy.units[rows], policy.periods[rows], *controls.factors])
+    absorption = Absorption(renumbered(factors, np.ones(len(factors), bool)))
+    x = np.column_stack([1.0 * policy.treated[rows], *controls.columns])
+    fit = poisson.fit_poisson(policy.response[rows], x, policy.weights[rows], absorption)
+    combination = np.eye(x.shape[1])[0]
+    if fit is None or not fit.last_step.identifies(combination):
         return []
-    removals = [removed]
-    level = np.average(panel.values, weights=panel.weights * (panel.event_time >= 0))
-    if panel.values.min() >= 0 and level > 0:
-        removals.append(removed * panel.values / level)
+    influence = np.bincount(panel.units[rows], fit.influence(combination), len(panel.clusters))
+    slope = with_cluster_covariance(
+        [Rise(fit.slopes[0], influence, test.degrees[0])], panel.clusters
+    )
+    opinion = Opinion(
+        "Poisson regression",
+        "trends are parallel in the logarithm of the mean, which suits small counts best",
+        policy.sign * slope.values[0],
+        slope.pvalues[0],
+        "in the log of the mean",
+        depends_on=_SCALE,
+        advice=poisson.ADVICE,
+        statistic=policy.sign * slope.statistics[0],
+        gap_df=test.df[0],
+    )
+    if effect is None or policy.is_staggered or opinion.contradicts(answer):
+        return [opinion]
+    untreated = policy.treated_mean * math.exp(-slope.values[0])
+    amount, error = policy.treated_mean - untreated, untreated * slope.standard_errors[0]
+    return [effect.as_answered(policy, answer, opinion, amount, error)]
+
+
+def _size_on_ranks(
+    policy: Policy,
+    answer: Answer,
+    effect: EffectOnMean,
+    controls: PolicyControls,
+    panel: PolicyPanel,
+    test: Estimates,
+    on_ranks: Opinion,
+) -> list[Opinion]:
+    """Return the size of effect that the ranks support, if it is not the answer's.
+
+    If the answer is right, taking its effect out of the treated rows leaves no rise in their
+    percentile. The multiple that would leave none (Hodges and Lehmann, 1963) is found by secant
+    steps. The effect is taken out as the same amount in every row, and as the same share. The
+    answer stands if it lies between the two results, and otherwise faces the nearer.
+    """
+    assumption = f"{_ON_RANKS}, and that the effect is alike in all treated units"
+    on_ranks = replace(on_ranks, assumption=assumption, gap_df=test.df[0])
+    amount = np.average(effect.by_row, weights=policy.weights * policy.treated)
+    removals = [effect.by_row]
+    if panel.values.min() >= 0 and policy.treated_mean > 0:
+        removals.append(effect.by_row * panel.values / policy.treated_mean)
     opinions = []
     for removal in removals:
-        rest = _test_on_ranks(controls.adjusted(replace(panel, values=panel.values - removal)))
-        if rest is None or not (rise - rest.values[0]) / rise > 0:
-            return []
-        per_point = answer.value / (rise - rest.values[0])
-        answers_error = abs(answer.value / answer.score)
-        opinion = replace(
-            on_ranks,
-            value=per_point * rise,
-            pvalue=math.nan,
-            units="",
-            assumption=f"{_ON_RANKS}, and that the effect is alike in all treated units",
-            gap_error=max(abs(per_point) * max(error, rest.standard_errors[0]), answers_error),
-            gap_df=test.df[0],
-        )
-        if not opinion.contradicts(answer):
-            return []
+        multiple = 1.0
+        for _ in range(_SECANT_STEPS):
+            less_effect = replace(panel, values=panel.values - multiple * removal)
+            rest = _test_on_ranks(less_effect, controls)
+            if rest is None or not rest.values[0] / test.values[0] < 1:
+                return []
+            per_point = multiple / (test.values[0] - rest.values[0])
+            multiple = per_point * test.values[0]
+            error = amount * per_point * max(test.standard_errors[0], rest.standard_errors[0])
+            opinion = effect.as_answered(policy, answer, on_ranks, amount * multiple, error)
+            if not opinion.contradicts(answer):
+                return []
         opinions.append(opinion)
     gaps = [opinion.value - answer.value for opinion in opinions]
     return [opinions[int(np.argmin(np.abs(gaps)))]] if min(gaps) * max(gaps) > 0 else []
 
 
 def _levels_differ(panel: PolicyPanel) -> bool:
-    """Return whether the date of adoption goes with a unit's level before the first adoption."""
+    """Return whether the date of adoption goes with a unit's level before the first adoption.
+
+    Only then can the scale matter much. Elsewhere a gap in size would mostly show that ranks weigh
+    a large effect on few units less than a mean does.
+    """
     starts = panel.first_treated
     first_adoption = starts[starts > panel.periods.min()].min()
     rows = (panel.periods < first_adoption) & (panel.periods < starts[panel.units])
@@ -270,4 +277,4 @@ def _levels_differ(panel: PolicyPanel) -> bool:
     )
     if len(np.unique(levels)) < 2 or len(np.unique(starts[sizes > 0])) < 2:
         return False
-    return bool(stats.spearmanr(levels, starts[sizes > 0]).pvalue < 0.05)
+    return bool(stats.spearmanr(levels, starts[sizes > 0]).pvalue < TEST_LEVEL)

@@ -22,7 +22,7 @@ _MATERIAL_SHARE = 0.1
 # and their normal scores are this far apart. That is about one standard deviation of the gap
 # between two valid tests of a policy, whose scores have a correlation of 0.8 on real panels.
 # benchmarks/placebo_laws.py measures the false alarms, and the false findings that go unwarned.
-_TEST_LEVEL = 0.05
+TEST_LEVEL = 0.05
 _SCORES_APART = 0.6
 _MOST_SHOWN = 4
 
@@ -70,6 +70,8 @@ class Opinion(Answer):
         What decides between the two, in words that follow "depends on".
     advice : str
         A sentence that says how to get this estimate, or what to do instead.
+    statistic : float
+        The t statistic behind the p-value.
     gap_error : float or None
         The standard error of the difference from the answer. It is None if the two are in
         different units, so that only their tests can be compared.
@@ -79,6 +81,7 @@ class Opinion(Answer):
 
     depends_on: str
     advice: str
+    statistic: float = math.nan
     gap_error: float | None = None
     gap_df: float = math.inf
 
@@ -90,13 +93,18 @@ class Opinion(Answer):
             return bool(
                 pvalue < _GAP_LEVEL / n_checks and gap > _MATERIAL_SHARE * abs(answer.value)
             )
-        own, other = self.score, answer.score
-        return abs(own - other) > _SCORES_APART and _conclusion(own) != _conclusion(other)
+        # A test that only has fewer degrees of freedom does not disagree, so its t statistic must
+        # contradict the answer too.
+        return all(
+            abs(own - answer.score) > _SCORES_APART
+            and _conclusion(own) != _conclusion(answer.score)
+            for own in (self.score, self.statistic)
+        )
 
 
 def _conclusion(score: float) -> float:
     """Return the sign of a significant effect, or else 0."""
-    return float(np.sign(score) * (abs(score) > -ndtri(_TEST_LEVEL / 2)))
+    return float(np.sign(score) * (abs(score) > -ndtri(TEST_LEVEL / 2)))
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def test_skewed_errors_that_bend_g_are_pointed_out_with_the_linear_answer():
         average = fit(data).event_study("d", "year").average
     peer = smf.ols("y ~ group * post", data).fit().params["group:post"]
     assert average.least_squares.Estimate["d"] == pytest.approx(peer, abs=1e-5)
-    with pytest.warns(InferenceWarning, match="depend on the response's scale"):
+    with pytest.warns(InferenceWarning, match="depends on the response's scale"):
         fit(data).get_margeff("d", dummy=True)
 
 

@@ -211,13 +211,13 @@ def _notes_on_design(panel: Panel, effects: PeriodEffects, leads_wanted: int | N
     """Say what the study assumes, which rows it leaves out, and how it counts time."""
     n_leads = sum(period < 0 for period in effects.periods)
     assumptions = (
-        f"The study assumes that {effects.assumption} without the treatment, and that no unit "
-        "responded before it adopted."
+        f"The study assumes that, without the treatment, {effects.assumption}. It also assumes "
+        "that no unit responded before it adopted."
     )
     if n_leads:
-        check = "Each lead is compared with the periods before all leads, which partly tests this."
+        check = "Each lead is compared with the periods before all leads, which partly tests both."
     else:
-        check = "No lead could be estimated to test this."
+        check = "No lead could be estimated to test either."
     notes = Notes([f"{assumptions} {check}"])
 
     adoption = panel.adoption

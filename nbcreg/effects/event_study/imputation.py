@@ -1,21 +1,17 @@
 """Differences in differences by imputation, applied to the residuals of the untreated model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
-from ..._support.tolerances import NEGLIGIBLE
 from ..._support.typing import Array
-from ...estimation.absorption import Absorption
 from ...estimation.problem import RowProblem
 from ..estimate import Estimate
 from ..regression import Regression
+from .solved_effects import SolvedEffects
 from .study_sample import IDENTIFIED, untreated_weights
 from .untreated_model import UntreatedModel
-
-# Up to this many levels beside those of the finest factor, a direct solve is the quicker.
-_MOST_DIRECT_LEVELS = 600
 
 
 class Imputation:
@@ -56,9 +52,12 @@ class Imputation:
         self._model_residuals = response - model.predictions
         self._event_time = event_time
         self._regression_weights = untreated_weights(problem.rows, event_time >= 0)
-        self._regression = self._regress_on(controls)
+        self._regression_weights /= self._regression_weights.sum()
         assert problem.rows.absorption is not None
-        self._effects = _FixedEffects(problem.rows.absorption, self._regression.projection.weights)
+        self._effects = SolvedEffects(
+            problem.rows.absorption.codes, weights=self._regression_weights
+        )
+        self._regression = self._regress_on(controls)
         self._row_effects = self._regression.residuals(self._model_residuals)
         self._adjusted_residuals = self._regression.enlarged(self._row_effects)
 
@@ -94,33 +93,48 @@ class Imputation:
         if fit.rank:
             balancing += fit.basis @ (target @ fit.basis)
         weights = target - fit.weights * balancing
-        return Estimate.of_weighted_sum(self._problem, value, weights, residuals, self._arms)
+        return self._weighted_sum(value, weights, residuals)
+
+    @property
+    def inflation(self) -> float:
+        """The factor by which estimating the controls' slopes multiplies the average's variance.
+
+        It is the ratio of Σ (tᵢ - hᵢ)² with and without them, which holds for independent errors.
+        """
+        fit = self._regression.projection
+        target = self._target(self._event_time >= 0)
+        without = target - fit.weights * self._effects.solved(target)
+        weights = without - fit.weights * (fit.basis @ (target @ fit.basis))
+        return max(float(weights @ weights / (without @ without)), 1.0)
+
+    def _weighted_sum(self, value: float, weights: Array, residuals: Array) -> Estimate:
+        if self._problem.options.cov_type == "CR2":  # It alone adjusts the clusters' residuals.
+            return Estimate.of_weighted_sum(self._problem, value, weights, residuals, self._arms)
+        return Estimate(value, weights * residuals, weights, residuals, self._arms)
 
     def mean_response(self, rows: Array) -> Estimate:
         """Estimate the mean outcome in the rows of an (n,) mask."""
         return Estimate.of_mean(self._response, self._target(rows), self._arms)
 
-    def leads(self, indicators: Array) -> list[Estimate]:
+    def leads(self, indicators: Array) -> Iterator[Estimate]:
         """Estimate placebo effects: the slopes of `indicators` in the untreated rows' regression.
 
-        `indicators` has shape (n, leads). If they are collinear with the fixed effects and the
+        `indicators` has shape (leads, n). If they are collinear with the fixed effects and the
         controls, columns are dropped from the end, so the result may be shorter.
         """
-        for n_leads in range(indicators.shape[1], 0, -1):
-            columns = np.column_stack([indicators[:, :n_leads], self._controls])
+        for n_leads in range(len(indicators), 0, -1):
+            columns = np.vstack([indicators[:n_leads], self._controls.T]).T
             regression = self._regress_on(columns)
             if regression.rank == self._regression.rank + n_leads:
                 break
         else:
-            return []
-        estimates = []
-        for direction in np.eye(n_leads, columns.shape[1]):
-            change = np.broadcast_to(direction, columns.shape)
-            slope = regression.average_change(
-                self._model_residuals, self._problem.rows.weights, change
-            )
-            estimates.append(self._with_model_error(slope))
-        return estimates
+            return
+        fit = regression.projection
+        residuals = regression.enlarged(regression.residuals(self._model_residuals))
+        for coordinates in fit.whitening[:n_leads]:
+            weights = fit.weights * (fit.basis @ coordinates)
+            value = float(weights @ self._model_residuals)
+            yield self._with_model_error(self._weighted_sum(value, weights, residuals))
 
     def _regress_on(self, columns: Array) -> Regression:
         """Return the regression on these columns and the fixed effects, in untreated rows."""
@@ -129,7 +143,7 @@ class Imputation:
             columns,
             self._regression_weights,
             self._arms,
-            absorption=self._problem.rows.absorption,
+            absorption=self._effects,
             tolerance=IDENTIFIED,
         )
 
@@ -141,49 +155,3 @@ class Imputation:
         """Add the sampling error of the predictions m to an estimate Σ wᵢ(yᵢ - mᵢ)."""
         through_model = self._model.influence(estimate.weights)
         return replace(estimate, influence=estimate.influence - through_model)
-
-
-class _FixedEffects:
-    """The normal equations D'WD θ = D't of the absorbed effects' dummies D, for many vectors t.
-
-    The finest factor's block is diagonal, so it is eliminated. What remains is the Schur complement
-    S = R'WR - B' diag(a)⁻¹ B for the other factors' dummies R, where a holds the finest levels'
-    weights and B their weights in each other level. It is inverted once if it is small, as it is
-    for periods. Otherwise each t is left to conjugate gradients.
-    """
-
-    def __init__(self, absorption: Absorption, weights: Array) -> None:
-        self._absorption, self._weights = absorption, weights
-        finest, *others = absorption.order
-        self._is_direct = absorption.sizes[others].sum() <= _MOST_DIRECT_LEVELS
-        if not self._is_direct:
-            return
-        self._finest = absorption.codes[:, finest].astype(np.intp)
-        starts = np.cumsum([0, *absorption.sizes[others]])
-        levels = (absorption.codes[:, others] + starts[:-1]).ravel()
-        row_starts = np.arange(len(weights) + 1) * len(others)
-        self._dummies = sparse.csr_matrix((np.ones(len(levels)), levels, row_starts))
-        repeated = np.repeat(weights, len(others))
-        self._level_weights = np.bincount(self._finest, weights)
-        self._crossed = sparse.csr_matrix(
-            (repeated, (np.repeat(self._finest, len(others)), levels))
-        )
-        weighted = sparse.csr_matrix((repeated, levels, row_starts))
-        gram = (self._dummies.T @ weighted).toarray()
-        root = sparse.diags(self._level_weights**-0.5) @ self._crossed
-        # A dense product is far quicker, unless units are seen in few of the periods.
-        root = root.toarray() if root.nnz > np.prod(root.shape) / 4 else root
-        scales = np.outer(*[gram.diagonal() ** -0.5] * 2)
-        variances, directions = np.linalg.eigh(np.asarray(gram - root.T @ root) * scales)
-        kept = variances > NEGLIGIBLE
-        self._inverse = (directions[:, kept] / variances[kept]) @ directions[:, kept].T * scales
-
-    def solved(self, totals: Array) -> Array:
-        """Return Dθ for the (n,) vector t, which is `totals`."""
-        if not self._is_direct:
-            effects = self._absorption.effects_of(totals / self._weights, self._weights)
-            return self._absorption.by_row(effects)
-        of_finest = np.bincount(self._finest, totals) / self._level_weights
-        of_others = self._inverse @ (self._dummies.T @ totals - self._crossed.T @ of_finest)
-        of_finest -= self._crossed @ of_others / self._level_weights
-        return of_finest[self._finest] + self._dummies @ of_others

@@ -1,18 +1,22 @@
 """The event study under parallel trends in the fitted g(y), in the response's units."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._support.typing import Array
 from ..._support.warnings import NbcregWarning
-from ...covariance.estimates import Estimates
 from ...covariance.small_samples import few_clusters_warnings, small_sample_warnings
+from ...estimation.problem import RowProblem
 from ...fitting.fitted import Fitted
-from ...opinions.policy_opinions import IN_FITTED_SCALE, policy_notes
+from ...opinions.policy import Policy
+from ...opinions.policy_controls import PolicyControls
+from ...opinions.policy_opinions import IN_FITTED_SCALE, EffectOnMean, policy_notes
 from ...opinions.second_opinion import Answer
 from ...report.tables import estimates_frame, tidy_frame
 from ..effect_table import UNBOUNDED
 from ..estimate import Estimate, with_covariance
-from ..marginal.refitting import fit_of_test
+from ..row_subsets import problem_of_rows
 from ..treatment.assignment import Assignment
 from .imputation import Imputation
 from .panel import Panel, require_few_lags
@@ -35,20 +39,32 @@ def effects_by_model(
     model = UntreatedModel(fitted, panel, sample, columns, response)
     imputation = Imputation(problem, columns.standardized, response, model, event_time)
 
-    lag_effects = [imputation.effect(event_time == lag) for lag in lags]
-    lag_shares = np.bincount(event_time.clip(-1).astype(np.intp) + 1, problem.rows.weights)[1:]
-    average = Estimate.average(lag_effects, lag_shares[lags])
-    lead_periods = panel.lead_periods(sample.estimated, fitted.problem.rows.counts, leads)
-    lead_effects = imputation.leads((event_time[:, None] == lead_periods).astype(float))
-    periods = lead_periods[: len(lead_effects)][::-1].tolist() + lags
+    by_cluster = _ClusterSums(problem)
 
-    reported = [
-        _as_reported(effect, period, relative, panel, sample, imputation)
-        for effect, period in zip(
-            [*reversed(lead_effects), *lag_effects, average], [*periods, None], strict=True
-        )
-    ]
-    estimates = with_covariance(problem, reported)
+    def reported(effect: Estimate, period: int | None) -> Estimate:
+        return by_cluster.merged(_as_reported(effect, period, relative, panel, sample, imputation))
+
+    lead_periods = panel.lead_periods(sample.estimated, fitted.problem.rows.counts, leads)
+    placebos = imputation.leads(event_time == lead_periods[:, None])
+    effects = [reported(*pair) for pair in zip(placebos, lead_periods, strict=False)][::-1]
+    periods = lead_periods[: len(effects)][::-1].tolist() + lags
+
+    treated = event_time >= 0
+    lag_of_row = event_time[treated].astype(np.intp)
+    shares = np.bincount(lag_of_row, problem.rows.weights[treated]) / (
+        problem.rows.weights @ treated
+    )
+    by_lag = np.zeros(len(shares))
+    influence, weights = np.zeros((2, len(response)))
+    for lag in lags:
+        effect = imputation.effect(event_time == lag)
+        effects.append(reported(effect, lag))
+        by_lag[lag] = effect.value
+        influence += shares[lag] * effect.influence
+        weights += shares[lag] * effect.weights
+    average = replace(effect, value=float(shares @ by_lag), influence=influence, weights=weights)
+    effects.append(reported(average, None))
+    estimates = with_covariance(by_cluster.problem, effects)
 
     notes: list[str | NbcregWarning] = [*columns.warnings]
     if sample.constant.any():
@@ -62,24 +78,30 @@ def effects_by_model(
     notes += small_sample_warnings(effect_labels(periods), estimates.degrees, problem)
     least_squares = None
     if linear := _linear_average(relative, panel, sample, imputation):
-        by_least_squares = with_covariance(problem, linear)
+        by_least_squares = with_covariance(by_cluster.problem, [by_cluster.merged(linear[0])])
         least_squares = tidy_frame(estimates_frame(by_least_squares, [treatment.name], 0.05), 0.05)
         notes.append(
             "If trends are parallel in the response itself, imputation by least squares gives an "
             f"average of {by_least_squares.values[0]:.4g} (standard error "
             f"{by_least_squares.standard_errors[0]:.4g})."
         )
-    by_lag = np.zeros(len(lag_shares))
-    by_lag[lags] = [effect.value for effect in lag_effects]
     row_effects = np.zeros(len(panel.response))
-    row_effects[sample.estimated] = by_lag[event_time.clip(0).astype(np.intp)]
-    notes += _second_opinion(fitted, treatment, panel, estimates, row_effects)
+    row_effects[panel.treated & sample.estimated] = by_lag[lag_of_row]
+    policy = panel.policy(treatment)
+    notes += policy_notes(
+        fitted,
+        policy,
+        treatment.name,
+        Answer("the model", IN_FITTED_SCALE, estimates.values[-1], estimates.pvalues[-1]),
+        EffectOnMean(row_effects, relative),
+        _controls_of_check(fitted, policy, sample, columns, model, imputation),
+    )
     return PeriodEffects(
         periods,
         estimates,
         np.flatnonzero(sample.among_fitted),
         problem,
-        np.array([effect.influence for effect in reported]),
+        by_cluster.on_rows(effects),
         sample.counted[panel.treated],
         "share of untreated" if relative else "the response's",
         "trends in g(y) would have been parallel",
@@ -87,6 +109,52 @@ def effects_by_model(
         (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED,
         least_squares,
     )
+
+
+class _ClusterSums:
+    """Estimates with one entry for each cluster, so that many periods need little memory.
+
+    A one-way cluster covariance needs only each cluster's summed influence, and its degrees of
+    freedom only the summed squares of the weights. CR2 and two-way clusters keep all rows.
+
+    Attributes
+    ----------
+    problem : RowProblem
+        The problem of the merged estimates. It has one row of each cluster.
+    """
+
+    def __init__(self, problem: RowProblem) -> None:
+        rows = self._rows = problem.rows
+        assert rows.groups is not None
+        self._groups = rows.groups
+        self._merges = problem.options.cov_type == "cluster" and rows.groups.ndim == 1
+        self._kept = np.full(len(rows.weights), not self._merges)
+        self.problem = problem
+        if self._merges:
+            row_of_cluster = np.empty(rows.groups.max() + 1, np.intp)
+            row_of_cluster[rows.groups] = np.arange(len(rows.groups))
+            self._kept[row_of_cluster] = True
+            self._clusters = rows.groups[self._kept]
+            one_of_each = replace(rows, counts=None, absorption=None).subset(self._kept)
+            self.problem = problem_of_rows(one_of_each, problem.options)
+
+    def merged(self, estimate: Estimate) -> Estimate:
+        """Return an estimate on the rows of `problem`."""
+        if not self._merges:
+            return estimate
+        squares = estimate.weights**2
+        if self._rows.counts is not None:
+            squares /= self._rows.counts
+        influence = np.bincount(self._groups, estimate.influence)[self._clusters]
+        weights = np.sqrt(np.bincount(self._groups, squares))[self._clusters]
+        arms = np.zeros(len(weights), np.intp)
+        return Estimate(estimate.value, influence, weights, np.zeros(len(weights)), arms)
+
+    def on_rows(self, estimates: list[Estimate]) -> Array:
+        """Return the merged estimates' influence as an array (estimates, all rows)."""
+        influence = np.zeros((len(estimates), len(self._kept)))
+        influence[:, np.flatnonzero(self._kept)] = [estimate.influence for estimate in estimates]
+        return influence
 
 
 def _as_reported(
@@ -133,12 +201,23 @@ def _linear_average(
         return []
 
 
-def _second_opinion(
-    fitted: Fitted, treatment: Assignment, panel: Panel, estimates: Estimates, row_effects: Array
-) -> list[str | NbcregWarning]:
-    """Check the average, which is the last of the `estimates`. Skewed errors alone can bend g."""
-    if len(fitted.names) > len(treatment.positions):
-        tested = treatment.positions[treatment.main]
-        fitted = fit_of_test(fitted.form_for(tested), tested)
-    answer = Answer("the model", IN_FITTED_SCALE, estimates.values[-1], estimates.pvalues[-1])
-    return policy_notes(fitted, panel.policy(treatment), treatment.name, answer, row_effects)
+def _controls_of_check(
+    fitted: Fitted,
+    policy: Policy,
+    sample: StudySample,
+    columns: StudyColumns,
+    model: UntreatedModel,
+    imputation: Imputation,
+) -> PolicyControls:
+    """Return the controls with the study's own slopes, into which a changing effect cannot leak."""
+    controls = PolicyControls.of_factors(fitted, policy)
+    rows = np.flatnonzero(sample.among_fitted)
+    standardized = list(columns.standardized.T)
+    offset = fitted.problem.offset
+    if offset is not None and policy.varies_in_both_ways(offset):
+        standardized.append(offset[rows] / offset.std())
+    if not standardized or model.g is None:
+        return controls
+    return controls.with_columns(
+        rows, standardized, model.index_of_controls, model.g, imputation.inflation
+    )

@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ..._support.checks import listing
 from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ..._support.warnings import InferenceWarning, NbcregWarning
 from ...covariance.small_samples import small_sample_warnings
+from ...estimation.absorption import is_nested
 from ...estimation.known_rows import Rows
 from ...estimation.problem import RowProblem
 from ...fitting.fitted import Fitted
@@ -22,6 +24,7 @@ from ...opinions.percentile_rises import (
 from ...opinions.policy import Policy
 from ..row_subsets import problem_of_rows
 from ..treatment.assignment import Assignment
+from ..treatment.row_identity import is_same_partition
 from .panel import Panel, require_few_lags
 from .period_effects import PeriodEffects, effect_labels
 from .study_sample import StudyColumns, StudySample
@@ -38,6 +41,8 @@ _MOST_OUTSIDE = 0.2
 # The effects are differentiated in the controls' slopes over a step of this many standard errors.
 # Ranks change in jumps, so the step must be as large as the errors that it stands for.
 _STEP = 2.0
+# A column is compared with the clusters in this many rows first, which rules out nearly all.
+_SCREENED_ROWS = 1000
 
 
 def effects_on_ranks(
@@ -55,9 +60,10 @@ def effects_on_ranks(
         model = _model_of_controls(fitted, treatment, panel, sample, policy, notes)
         if model is not None:
             rows = sample.estimated
-            ranked = replace(ranked.of_rows(rows), values=model.latent_less_controls())
+            ranked = replace(ranked.of_rows(rows), values=model.latent - model.index_of_controls)
 
-    lead_periods = panel.lead_periods(rows, fitted.problem.rows.counts, leads)
+    is_compared = (policy.first_treated < policy.first_treated.max())[panel.units]
+    lead_periods = panel.lead_periods(rows & is_compared, fitted.problem.rows.counts, leads)
     n_leads = -int(lead_periods.min(initial=0))
     rises = PercentileRises(ranked, n_leads)
     periods = rises.event_times
@@ -101,7 +107,7 @@ def effects_on_ranks(
         counted,
         PERCENTILE_POINTS,
         "the adopters would have kept their rank among the units not yet treated"
-        + ", given the controls," * (model is not None),
+        + ", given the controls" * (model is not None),
         notes,
         (-100.0, 100.0),
     )
@@ -115,7 +121,7 @@ def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
             f"trends='ranks' would need too much memory for {n_units} units in {n_periods} "
             "periods, most of which have no row. Give time= in longer periods."
         )
-    clusters = policy.clusters(fitted.problem.rows.groups)
+    clusters = policy.clusters(_groups_of_all_rows(fitted, policy))
     if clusters is None:
         raise ValueError(
             "trends='ranks' and these cov_kwds={'groups': ...} cannot go together. Ranks follow "
@@ -135,6 +141,27 @@ def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
     return PolicyPanel(*rows, policy.first_treated, clusters, strata)
 
 
+def _groups_of_all_rows(fitted: Fitted, policy: Policy) -> Array | None:
+    """Return the fit's clusters, extended if possible to the groups with a constant outcome.
+
+    The fit knows only the clusters of its own rows, so this looks for the column that labels them.
+    """
+    groups, dataset = fitted.problem.rows.groups, fitted.dataset.as_given
+    added = dataset.absorbed.constant_groups if dataset.absorbed else None
+    if groups is None or groups.ndim == 2 or added is None or added.rows is None:
+        return groups
+    if dataset.source is None or is_nested(groups, policy.units[: len(groups)]):
+        return groups
+    positions = np.append(dataset.rows, added.rows)
+    screened = slice(None, None, len(groups) // _SCREENED_ROWS + 1)
+    for name, labels in dataset.source.iloc[dataset.rows[screened]].items():
+        if is_same_partition(labels.astype(str).to_numpy(), groups[screened]):
+            codes = pd.factorize(dataset.source[name].iloc[positions], use_na_sentinel=False)[0]
+            if is_same_partition(codes[: len(groups)], groups):
+                return codes
+    return groups
+
+
 def _model_of_controls(
     fitted: Fitted,
     treatment: Assignment,
@@ -152,7 +179,8 @@ def _model_of_controls(
         return None
     # The model sees only the order of y, so that no increasing transformation can change it.
     order = np.unique(panel.response[sample.estimated], return_inverse=True)[1]
-    return UntreatedModel(fitted, panel, sample, columns, order.astype(float))
+    model = UntreatedModel(fitted, panel, sample, columns, order.astype(float))
+    return None if model.g is None else model
 
 
 def _with_error_of_slopes(

@@ -18,7 +18,7 @@ from ...estimation.full import Full
 from ...estimation.information import Information, NewtonStep
 from ...estimation.known_rows import Rows, renumbered
 from ...estimation.options import FitOptions
-from ...estimation.problem import Problem, refit
+from ...estimation.problem import FINAL_TOLERANCE, Problem, refit
 from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
 from ..estimands import COARSE, Mean
@@ -73,7 +73,9 @@ class UntreatedModel:
         rows = Rows(problem.weights[chosen], counts).absorbing(self._codes).subset(self._is_fitted)
         among_all = chosen.copy()
         among_all[chosen] = self._is_fitted
-        cells = Cells.of_values(response[self._is_fitted])
+        cells = fitted.dataset.cells
+        if not np.array_equal(response[self._is_fitted], fitted.dataset.response.values):
+            cells = Cells.of_values(response[self._is_fitted])
         likelihood = Full(cells, problem.likelihood.link).binned(rows.weights)
         options = FitOptions(penalty=None, maxiter=problem.options.maxiter)
         plain = replace(problem, unpenalized=NO_COLUMNS, terms=None)
@@ -150,13 +152,21 @@ class UntreatedModel:
             transformed[:, place] -= effects[self._effect_positions].sum(axis=0)
         return transformed
 
-    def latent_less_controls(self) -> Array:
-        """Return ĝ(y) - x'β̂ - offset in each row, where x holds the controls alone."""
-        if not self._has_fit:
-            return self._response
+    @property
+    def g(self) -> Transformation | None:
+        """The estimate of g, or None if no untreated row could be fitted."""
+        return self._g if self._has_fit else None
+
+    @property
+    def latent(self) -> Array:
+        """ĝ(y) in each of the n rows."""
+        return self._g.forward(self._response)
+
+    @property
+    def index_of_controls(self) -> Array:
+        """The (n,) part x'β̂ of the index that is due to the controls and the offset."""
         is_control = self._fit.columns < self._columns.n_controls
-        index = self._controls @ self._fit.slopes[is_control] + self._offset
-        return self._g.forward(self._response) - index
+        return self._controls @ self._fit.slopes[is_control] + self._offset
 
     @cached_property
     def _controls(self) -> Array:
@@ -167,7 +177,7 @@ class UntreatedModel:
 
     def controls_and_influence(self) -> tuple[Array, Array]:
         """Return the (n, k) controls that have a slope, and the rows' (k, n) influence on it."""
-        if not self._has_fit or not self._controls.shape[1]:
+        if not self._controls.shape[1]:
             return np.empty((len(self._response), 0)), np.empty((0, len(self._response)))
         is_control = self._fit.columns < self._columns.n_controls
         influence = np.zeros(self._controls.shape[::-1])
@@ -204,7 +214,8 @@ class UntreatedModel:
         influence = np.zeros(len(weights))
         if not self._is_predicted.any():
             return influence
-        weights = weights[self._is_predicted]
+        if not self._is_predicted.all():
+            weights = weights[self._is_predicted]
         index_gradient = weights * self._mean_slopes
         nodes, binning, to_cutpoints = self._grid
         density = SmoothSteps(nodes, binning @ weights, self._g.link, COARSE).slope(nodes)
@@ -225,6 +236,8 @@ class UntreatedModel:
         if len(slope_gradient):
             slope_gradient = slope_gradient + index_gradient @ self._in_design
             through_model -= slope_gradient @ self._slope_scores
+        if len(through_model) == len(influence):
+            return through_model
         influence[self._is_fitted] = through_model
         return influence
 
@@ -239,9 +252,10 @@ def _interpolation(points: Array, nodes: Array, factors: Array | float = 1.0) ->
     position = np.interp(points, nodes, np.arange(len(nodes)))
     below = np.minimum(position.astype(np.int32), len(nodes) - 2)
     upper = (position - below) * factors
-    entries = np.column_stack([factors - upper, upper]).ravel()
-    columns = np.column_stack([below, below + 1]).ravel()
-    row_starts = np.arange(0, len(entries) + 1, 2)
+    entries, columns = np.empty(2 * len(points)), np.empty(2 * len(points), np.int32)
+    entries[::2], entries[1::2] = factors - upper, upper
+    columns[::2], columns[1::2] = below, below + 1
+    row_starts = np.arange(0, len(entries) + 1, 2, dtype=np.int32)
     return sparse.csr_matrix((entries, columns, row_starts), (len(points), len(nodes)))
 
 
@@ -295,7 +309,9 @@ def _fit_usable_columns(problem: Problem, whole: Fitted, rows: Array) -> Fit:
     """Fit the columns that the fixed effects, and the columns before them, do not determine."""
     usable = np.flatnonzero(problem.design.usable)
     columns = usable[problem.design.independent(usable)]
-    fit = refit(problem, columns, _start_from(whole, rows, problem, columns))
+    # Beyond a thousand rows, the last digits cost a Newton step and are far below any error.
+    tolerance = FINAL_TOLERANCE * max(len(problem.weights) / 1000, 1)
+    fit = refit(problem, columns, _start_from(whole, rows, problem, columns), tolerance=tolerance)
     if not fit.converged:
         raise ValueError(
             "The model of the untreated outcome did not converge. Its fixed effects and controls "

@@ -94,7 +94,7 @@ def average_effects(
     labels = [key.label for key in margins.keys]
     notes.add(*few_rows_sentences(labels, estimates.degrees))
     notes.add(*small_sample_warnings(labels, estimates.degrees, fitted.problem))
-    notes.add(*(staggered_warnings(fitted, margins.names) or margins.residual_check.warnings()))
+    notes.add(*(staggered_warnings(fitted, margins.names) or margins.opinions.warnings(estimates)))
     notes.issue()
     about = About.of(fitted, settings, notes.sentences)
     return MarginalEffects(estimates, margins.keys, about, method)

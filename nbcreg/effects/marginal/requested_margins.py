@@ -15,7 +15,7 @@ from ..estimands import Functional
 from ..subgroups import read_subgroups
 from .averages import FittedRows, Margin, counts_constant_groups
 from .changes import Changes, held_values
-from .residual_check import ResidualCheck
+from .margin_opinions import MarginOpinions
 
 
 class RequestedMargins:
@@ -42,8 +42,8 @@ class RequestedMargins:
         Whether absorbed effects or other columns stand for each margin's variable.
     differentiated_binaries : set of str
         The 0/1 variables that got a derivative, and not a change from 0 to 1.
-    residual_check : ResidualCheck
-        The comparison of each effect with what the residuals show.
+    opinions : MarginOpinions
+        What other estimators say of each effect.
     """
 
     def __init__(
@@ -74,7 +74,7 @@ class RequestedMargins:
                 "subset=."
             )
         self.rows = FittedRows(fitted.problem, fitted.fit, dataset.cells, fitted_share)
-        self.residual_check = ResidualCheck(self.rows, dataset.response.values)
+        self.opinions = MarginOpinions(self.rows, dataset.response.values)
         self.names: list[str] = []
         self.keys: list[Key] = []
         self.unidentified: list[bool] = []
@@ -89,9 +89,9 @@ class RequestedMargins:
             for name in self.names:
                 for key, margin in self._margins_of(name, changes):
                     if name not in unidentified and not held:
-                        self.residual_check.examine(key.label, margin)
-                        if _is_binary(changes.values(name)):
-                            self.residual_check.compare_scales(key.label, margin)
+                        position = len(self.keys) if self._groups[0][1] is None else None
+                        is_binary = _is_binary(changes.values(name))
+                        self.opinions.examine(key.label, margin, is_binary, position)
                     for group, rows in self._groups:
                         self.keys.append(Key(key.term, key.within | group | setting))
                         self.unidentified.append(name in unidentified)

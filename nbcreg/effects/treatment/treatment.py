@@ -41,7 +41,6 @@ from .overlap import overlap_table, overlap_warnings, with_earlier_names
 from .propensity import SeparationError
 from .row_influence import RowInfluence
 from .sample import Sample
-from .scale_check import scale_warnings
 from .sensitivity import BiasScales
 from .strategy import Strategy, least_squares, make_strategy
 from .treatment_arguments import (
@@ -52,6 +51,7 @@ from .treatment_arguments import (
     refuse_unsupported,
 )
 from .treatment_effect import Details, TreatmentEffect
+from .treatment_opinions import notes_on_trends, on_all_rows, warnings_on_instrument
 
 # An effect's label, estimand, arm and group.
 Cell = tuple[Key, Functional, int, int]
@@ -126,7 +126,16 @@ def treatment_effects(
         plain_cells = _cells(treatment.labels, [Mean()], [{}], group_labels)
     else:
         plain_cells = cells
-    grids += _least_squares(fitted, plain, identification, plain_cells, relative, details)
+    try:
+        linear = [row.estimate for row in _estimate(fitted, plain, plain_cells, relative)]
+    except ValueError:  # Its own baseline is not positive, or its own first stage is 0.
+        linear = []
+    if linear:
+        grids.append(_least_squares(plain, identification, plain_cells, linear, details))
+    if linear and instrument is not None and plain is not estimator and plain_cells is cells:
+        ours = [on_all_rows(row.estimate, estimator.sample.rows, len(sample.rows)) for row in rows]
+        linear = [on_all_rows(each, plain.sample.rows, len(sample.rows)) for each in linear]
+        notes.add(*warnings_on_instrument(sample, labels, ours, linear))
     if isinstance(estimator, DoublyRobust):
         remedies = ["on='treated'"] * (not on_treated and instrument is None)
         remedies.append("a larger trim" if trim else "trim=0.1")
@@ -144,9 +153,11 @@ def treatment_effects(
     notes.add(
         *(staggered or weight_warnings(estimator, identification, rows[0].estimate.residuals))
     )
-    if not staggered:
+    is_one_mean = len(cells) == 1 and isinstance(functionals[0], Mean)
+    is_policy = identification.is_determined and treatment.arms is not None and not instrument
+    if is_policy and is_one_mean and not staggered:
         notes.add(
-            *_warnings_on_trends(fitted, treatment, estimator, identification, functionals[0])
+            *notes_on_trends(fitted, treatment, identification, estimates, relative, on_treated)
         )
     notes.issue()
 
@@ -238,23 +249,6 @@ def _warnings_on_adoption(
     return staggered_by_controls(treatment.name, codes, treatment.values == 1)
 
 
-def _warnings_on_trends(
-    fitted: Fitted,
-    treatment: Assignment,
-    estimator: Estimator,
-    identification: Identification,
-    functional: Functional,
-) -> list[NbcregWarning]:
-    """Warn of a difference in differences that depends on the response's scale."""
-    sample = estimator.sample
-    is_binary = sample.treatment.arms is not None and len(treatment.labels) == 1
-    if not (identification.is_determined and is_binary) or sample.instrument:
-        return []
-    if isinstance(functional, Mean) and len(sample.groups) == 1:
-        return scale_warnings(fitted, treatment, estimator)
-    return []
-
-
 def _first_stage(
     estimator: Estimator, rows: list[EffectRow], labels: list[str], details: Details, notes: Notes
 ) -> Grid:
@@ -268,23 +262,18 @@ def _first_stage(
 
 
 def _least_squares(
-    fitted: Fitted,
     estimator: Estimator,
     identification: Identification,
     cells: list[Cell],
-    relative: bool,
+    effects: list[Estimate],
     details: Details,
-) -> list[Grid]:
-    """Record what plain least squares gives, and return its table for the summary."""
-    try:
-        rows = _estimate(fitted, estimator, cells, relative)
-    except ValueError:  # Its own baseline is not positive, or its own first stage is 0.
-        return []
-    estimates = _with_reference(estimator, identification, [row.estimate for row in rows])
+) -> Grid:
+    """Record the `effects` of plain least squares, and return their table for the summary."""
+    estimates = _with_reference(estimator, identification, effects)
     frame = estimates_frame(estimates, [key.label for key, *_ in cells], 0.05)
     details.least_squares = tidy_frame(frame, 0.05)
     heading = "least squares" if estimator.sample.instrument is None else "2SLS"
-    return [Grid.of_frame(frame.rename(columns={"coef": heading}), ["P>|z|", "P>|t|"])]
+    return Grid.of_frame(frame.rename(columns={"coef": heading}), ["P>|z|", "P>|t|"])
 
 
 def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd.DataFrame | None:

@@ -5,6 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from nbcreg import DataWarning, InferenceWarning, nbc
+from nbcreg.effects.event_study.solved_effects import SolvedEffects
 
 
 def staggered(g=np.exp, units=200, drift=0.0):
@@ -121,3 +122,33 @@ def test_adoption_is_dated_by_the_treatment_where_the_response_is_missing():
     with pytest.warns(DataWarning, match="No row has a response at the times 2005"):
         events = study(data)
     assert_allclose(events.params.loc[0:1], [0.1, 3.2], atol=0.15)
+
+
+@pytest.mark.parametrize("trends", ["model", "ranks"])
+@pytest.mark.parametrize("moves_with", ["0", "x", "unit + year"])
+def test_a_control_that_moves_only_in_treated_rows_is_set_aside(moves_with, trends):
+    data = staggered(lambda index: index, units=60).assign(dose=lambda d: d.d * (1 + d.index % 3))
+    data = data.eval(f"z = dose + {moves_with}").eval("y = y + dose / 4")
+    with pytest.warns(InferenceWarning, match="does not control for 'z'"):
+        events = study(data, "y ~ d + x + z | unit + year", trends=trends)
+    assert_allclose(events.tidy(), study(data, trends=trends).tidy(), rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("trends", ["model", "ranks"])
+def test_frequency_weights_give_the_leads_of_repeated_rows(trends):
+    data = staggered(units=60).query("since < -90 or year - since == 2005")
+    data["n"] = np.where(data.year == 2000, 1, 3)
+    repeated = study(data.loc[data.index.repeat(data.n)], trends=trends)
+    weighted = study(data, model={"freq_weights": "n"}, trends=trends)
+    assert weighted.params.index.min() == -3
+    assert_allclose(weighted.tidy(), repeated.tidy(), atol=1e-3)
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.2])
+def test_the_direct_solve_of_the_effects_agrees_with_dummies(kept):
+    data = staggered(units=200).sample(frac=kept, random_state=0).assign(job=lambda d: d.index % 5)
+    codes = np.column_stack([pd.factorize(data[name])[0] for name in ("year", "unit", "job")])
+    weights = (1 + data.x**2).to_numpy() / (1 + data.x**2).sum()
+    fitted = SolvedEffects(codes.astype(np.int32), weights=weights).solved(weights * data.y.values)
+    peer = smf.wls("y ~ C(year) + C(unit) + C(job)", data, weights=weights).fit()
+    assert_allclose(fitted, peer.fittedvalues)

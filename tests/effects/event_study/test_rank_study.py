@@ -39,7 +39,7 @@ def by_mann_whitney(data, n_leads):
             continue
         change = pairs = 0
         counted = set()
-        for s in range(cohort if t >= cohort else cohort - n_leads):
+        for s in range(cohort if t >= cohort else max(cohort - n_leads, 1) * (t > 0)):
             both = y[[s, t]].dropna()
             a, b = both[start[both.index] == cohort], both[start[both.index] > max(t, cohort)]
             if len(a) and len(b):
@@ -60,8 +60,8 @@ def test_the_effects_are_differences_of_mann_whitney_statistics(seed):
     if seed % 2:
         data["y"] = data.y.round().clip(1)  # Ties, and units that never leave the floor.
     data["y"] = data.y.mask(rng.random(len(data)) < 0.2 * (seed > 3))
-    events = study(data.sample(frac=1, random_state=0), leads=1)
-    effects, average = by_mann_whitney(data, 1)
+    events = study(data.sample(frac=1, random_state=0), leads=2)
+    effects, average = by_mann_whitney(data, 2)
     assert events.params.to_dict() == pytest.approx(effects.to_dict(), abs=1e-9)
     assert events.average.params["d"] == pytest.approx(average, abs=1e-9)
 
@@ -116,6 +116,15 @@ def test_copies_of_a_unit_in_its_cluster_add_no_precision():
     copies = pd.concat([data, data.assign(unit=data.unit + 100)])
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "state"}}
     assert_allclose(study(copies, fit=clustered).tidy(), study(data).tidy())
+
+
+@pytest.mark.filterwarnings("ignore:.*(many ties|no variation)")
+def test_units_that_the_fit_dropped_stay_in_their_clusters():
+    data = panel().assign(state=lambda d: d.unit // 3 % 10, y=lambda d: d.y.clip(2))
+    clustered = {"cov_type": "CR2", "cov_kwds": {"groups": "state"}}
+    # A floor that differs between periods leaves every unit in the fit.
+    kept = study(data.eval("y = y + year / 100"), fit=clustered)
+    assert_allclose(study(data, fit=clustered).tidy(), kept.tidy())
 
 
 @pytest.mark.slow

@@ -20,7 +20,7 @@ def sample():
 CDF = {"which": "cdf", "y": 1.2}
 
 
-@pytest.mark.filterwarnings("ignore:The residuals contradict")
+@pytest.mark.filterwarnings("ignore:The effect depends on the model")
 @pytest.mark.parametrize(
     ("formula", "model", "options"),
     [
