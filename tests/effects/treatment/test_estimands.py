@@ -54,6 +54,9 @@ def test_each_design_gets_its_average_effect_or_says_why_not(rng, name):
     elif name == "unequal_adopters_with_a_trend":  # A line leaves the periods unequal weights.
         with pytest.warns(InferenceWarning, match="each value of 't' its own effect"):
             assert_near(results.treatment_effect(**study.call), study.truth)
+    elif name == "admission_lotteries":  # 2SLS weights the lotteries by their offers' variance.
+        with pytest.warns(InferenceWarning, match="by two-stage least squares"):
+            assert_near(results.treatment_effect(**study.call), study.truth)
     else:
         assert_near(results.treatment_effect(**study.call), study.truth)
     if name in DECLARED:
