@@ -4,6 +4,7 @@ import inspect
 from functools import cache
 from pathlib import Path
 
+import pytest
 from cases import firms
 from reference import simulated_frame
 
@@ -52,6 +53,7 @@ def parameters(function):
     return [text[p] for p in listed if p.kind != p.KEYWORD_ONLY], list(text.values())
 
 
+@pytest.mark.filterwarnings("ignore:The effect depends on the response")
 def test_released_names_and_signatures():
     lines = Path(__file__).with_name("released_names.txt").read_text().splitlines()
     assert len(lines) > 200

@@ -348,6 +348,7 @@ def test_blocks_with_a_constant_outcome_count_for_the_compliers_too(rng):
     assert absorbed.params["d"] == pytest.approx(written.params["d"], abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:The effect depends on the model of the mean")
 def test_an_exporter_with_only_zeros_leaves_the_elasticity_of_the_others(rng):
     origin, target = np.divmod(np.arange(400), 20)
     data = people(rng, 400).assign(origin=origin, target=target, dist=rng.uniform(0.2, 2, 400))
