@@ -30,8 +30,8 @@ from .discrete_controls import Control, examined_controls, leading_terms
 from .sample import Sample
 
 DESIGNS = ("auto", "overlap", "additive")
-# A factor with this many levels, and at most so many rows in each on average, is absorbed. No
-# selection could tell which of its levels matter. That changes the estimator, and not the design.
+# A factor with at most so many rows in each level, on average, is never left to the selection. With
+# many levels it is absorbed. That changes the estimator, and not the design.
 MANY_LEVELS = 10
 _ROWS_IN_SMALL_BLOCKS = 25
 
@@ -113,7 +113,11 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     if (names := linear_relation(sample, terms)) is not None:
         raise not_identified(assigned.name, names + [f.name for f in factors if f.is_absorbed])
 
-    blocks = [factor for factor in factors if factor.is_absorbed or _is_fine(factor, sample)]
+    blocks = [
+        f
+        for f in factors
+        if f.is_absorbed or (f.n_levels >= MANY_LEVELS and has_small_levels(f, sample))
+    ]
     found = determination_by(sample, controls)
     overlap = Identification("overlap", controls, blocks)
     is_crossed = False
@@ -202,6 +206,6 @@ def _discontinuity(sample: Sample, names: list[str]) -> NotIdentifiedError:
     )
 
 
-def _is_fine(factor: Control, sample: Sample) -> bool:
-    n_levels = factor.n_levels
-    return n_levels >= MANY_LEVELS and sample.problem.nobs <= _ROWS_IN_SMALL_BLOCKS * n_levels
+def has_small_levels(factor: Control, sample: Sample) -> bool:
+    """Return whether a factor's levels hold too few rows for a selection to judge them."""
+    return sample.problem.nobs <= _ROWS_IN_SMALL_BLOCKS * factor.n_levels

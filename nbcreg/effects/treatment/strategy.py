@@ -9,11 +9,11 @@ from ...estimation.absorption import informative_rows
 from ...estimation.design import NO_COLUMNS
 from ...estimation.projection import Projection
 from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, distinct_columns, standardized
-from .comparable_rows import rows_in_complete_levels
+from .comparable_rows import comparable_rows, rows_in_complete_levels
 from .discrete_controls import Control, levels_of_dummies
 from .doubly_robust import DoublyRobust
 from .estimator import Estimator
-from .identification_step import MANY_LEVELS, Identification
+from .identification_step import MANY_LEVELS, Identification, has_small_levels
 from .nuisance import NuisanceFit, OutcomeModel, absorbed_part, fit_linear, fit_response
 from .pooled import PooledRegression
 from .propensity import Propensity, SeparationError
@@ -63,7 +63,7 @@ def make_strategy(
         return Strategy(_dose_estimator(sample), sample)
     require_all_arms(sample, identification.comparable)
     comparable = sample.subset(identification.comparable)
-    propensity = Propensity.of(comparable)
+    propensity = Propensity.of(_with_small_blocks_held(comparable, identification))
     kept = np.ones(len(comparable.rows), bool)
     if trim:
         kept = propensity.scores.min(axis=0) >= trim
@@ -76,6 +76,22 @@ def make_strategy(
     return Strategy(
         DoublyRobust(trimmed, adjustment, model, scores, on_treated), comparable, propensity
     )
+
+
+def _with_small_blocks_held(sample: Sample, identification: Identification) -> Sample:
+    """Protect from selection the factors of a few small levels, each of which holds every arm.
+
+    A propensity score without them would weight each block's effect by its treated rows.
+    """
+    held = [NO_COLUMNS]
+    for factor in identification.examined:
+        if factor.is_factor and len(factor.columns) > 1 and has_small_levels(factor, sample):
+            codes = levels_of_dummies(sample.covariates.matrix.take(columns=factor.columns))
+            assert codes is not None
+            in_sample = [replace(factor, codes=codes)]
+            if codes.any() and comparable_rows(sample, in_sample, in_sample)[0].all():
+                held.append(factor.columns)
+    return replace(sample, covariates=sample.covariates.holding_linear(np.concatenate(held)))
 
 
 def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> None:

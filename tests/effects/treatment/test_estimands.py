@@ -66,7 +66,7 @@ def test_each_design_gets_its_average_effect_or_says_why_not(rng, name):
 
 
 @pytest.mark.filterwarnings("ignore:A few rows carry")
-@pytest.mark.parametrize(("count", "size"), [(4, 48), (9, 32), (40, 8), (40, 25), (40, 26)])
+@pytest.mark.parametrize(("count", "size"), [(4, 16), (9, 8), (9, 32), (40, 8), (40, 25), (40, 26)])
 @pytest.mark.parametrize("spelling", ["+ C(block)", "+ name", "+ {dummies}", "| block"])
 def test_blocks_give_the_mean_of_their_differences_however_they_are_written(
     rng, count, size, spelling
