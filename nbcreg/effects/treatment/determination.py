@@ -90,7 +90,12 @@ def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None
 def determination_by(sample: Sample, controls: list[Control]) -> Determination | None:
     """Return the one or two controls that determine the assignment, if any do."""
     codes = np.unique(sample.assigned.values, return_inverse=True)[1]
-    return _cutoff(sample, codes, controls) or _cells(sample, codes, controls)
+    return (
+        _cutoff(sample, codes, controls, 0)
+        or _cells(sample, codes, controls)
+        or _cutoff(sample, codes, controls, _STRAY_SHARE)
+        or _product(sample, controls)
+    )
 
 
 def best_split(is_high: Array, number: Control) -> tuple[int, int, int]:
@@ -106,28 +111,30 @@ def best_split(is_high: Array, number: Control) -> tuple[int, int, int]:
     return int(falling.min()), int(falling.argmin()), int(falling.argmin()) + 1
 
 
-def _cutoff(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
-    """Find a number in whose order the `assigned` codes are sorted, but for a few stray rows.
+def _cutoff(
+    sample: Sample, assigned: Array, controls: list[Control], stray_share: float
+) -> Determination | None:
+    """Find a number in whose order the `assigned` codes are sorted, but for a share of an arm.
 
     Of the n! / ∏ nₐ! equally likely orders of arms with nₐ rows each, two are sorted. With k
-    strays, at most nᵏ times as many are.
+    strays, at most nᵏ times as many are. The number must vary on both sides of the cutoff, unlike
+    the years since a policy began.
     """
     sizes = np.bincount(assigned, sample.counts)
     log_orders = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum() - np.log(2)
-    running = []
     for number in (control for control in controls if not control.is_factor):
         if len(sizes) == 2:
-            n_strays = best_split(assigned == 1, number)[0]
-            is_sorted = n_strays < _STRAY_SHARE * np.bincount(assigned).min()
+            n_strays, *edges = best_split(assigned == 1, number)
+            is_inside = 0 < min(edges) < number.n_levels - 2
+            is_sorted = is_inside and n_strays <= stray_share * np.bincount(assigned).min()
         else:
             n_strays, along = 0, np.empty(number.n_levels, np.intp)
             along[number.codes] = assigned
             is_monotone = (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all()
             is_sorted = is_monotone and is_constant_within(assigned, number.codes)
         if is_sorted and log_orders - n_strays * np.log(sizes.sum()) > least_surprise(sample):
-            running.append(number)
-    # A product of the running variable with the treatment sorts it too, but has fewer values.
-    return Determination("cutoff", [max(running, key=lambda x: x.n_levels)]) if running else None
+            return Determination("cutoff", [number])
+    return None
 
 
 def _n_pairs(*codes: Array) -> float:
@@ -158,6 +165,8 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
     candidates = [control for control, n_comparisons in alone.items() if n_comparisons]
     least = least_surprise(sample, 2)
     screened = _screened_rows(sample)
+    has_arms = sample.assigned.arms is not None
+    is_treated = assigned > (0 if has_arms else np.median(assigned))
     found = []
     for j, second in enumerate(candidates):
         for first in (control for control in candidates[:j] if control.is_factor):
@@ -170,19 +179,23 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
             if in_screened * screened.step**2 > 2 * _UNCLEAR_SHARE * min(expected):
                 continue
             share = _n_comparisons(*codes) / min(expected)
-            if share < _UNCLEAR_SHARE and not second.is_factor:
-                share = max(share, _disorder(assigned > 0, first, second))
+            if (
+                share < _UNCLEAR_SHARE
+                and not second.is_factor
+                and (has_arms or not first.is_absorbed)
+            ):
+                share = max(share, _disorder(is_treated, first, second))
             if share < _UNCLEAR_SHARE:
                 found.append((share, first, second, n_by_chance))
     if not found:
         return None
     share, first, second, n_by_chance = min(found, key=lambda candidate: candidate[0])
     if share >= _STRAY_SHARE:
-        return Determination("unclear", [first, second]) if sample.assigned.levels else None
+        return Determination("unclear", [first, second]) if has_arms else None
     if _n_pairs(first.codes, second.codes) < _STRAY_SHARE * n_by_chance:
         return Determination("panel", [first, second])
     # If every level steps with a number, each has a cutoff, and none is a comparison group.
-    all_switch = _n_comparisons_by_level(assigned > 0, first).all()
+    all_switch = has_arms and _n_comparisons_by_level(is_treated, first).all()
     return Determination(
         "cutoff" if all_switch and not second.is_factor else "cells", [first, second]
     )
@@ -208,23 +221,20 @@ def _disorder(is_treated: Array, factor: Control, number: Control) -> float:
     return float(2 * min(share, 1 - share))
 
 
-def product_of_two(sample: Sample, terms: dict[str, Array]) -> Determination | None:
+def _product(sample: Sample, controls: list[Control]) -> Determination | None:
     """Find two covariates whose product is the dose, such as an intensity and a period."""
     screened = _screened_rows(sample)
-    single = {name: columns[0] for name, columns in terms.items() if len(columns) == 1}
-    names = list(single)[: min(MOST_EXAMINED, len(sample.rows) // 3)]
-    matrix = sample.covariates.matrix[screened, np.array([single[name] for name in names], np.intp)]
-    weights = np.full(len(matrix), 1 / len(matrix))
-    matrix = standardized(matrix, weights)
-    dose = standardized(sample.assigned.values[screened, None], weights)[:, 0]
-    for pair in map(list, itertools.combinations(range(len(names)), 2)):
-        columns = np.column_stack([matrix[:, pair], matrix[:, pair].prod(axis=1), weights > 0])
-        if dose.any() and np.mean(Projection(columns).residuals(dose) ** 2) < ROUNDING:
-            factors = []
-            for name in (names[j] for j in pair):
-                distinct, codes = np.unique(
-                    sample.covariates.matrix[:, single[name]], return_inverse=True
-                )
-                factors.append(Control(name, codes, terms[name], distinct))
-            return Determination("cells", factors)
+    dose = sample.assigned.values[screened]
+    if sample.assigned.arms is not None or not np.ptp(dose):
+        return None
+    dose = (dose - dose.mean()) / dose.std()
+    single = [control for control in controls if len(control.columns) == 1][: len(dose) // 3]
+    columns = np.concatenate([NO_COLUMNS, *(control.columns for control in single)])
+    matrix = standardized(
+        sample.covariates.matrix[screened, columns], np.ones(len(dose)) / len(dose)
+    )
+    for (first, a), (second, b) in itertools.combinations(zip(single, matrix.T, strict=True), 2):
+        fit = Projection(np.column_stack([a, b, a * b, np.ones(len(dose))]))
+        if np.mean(fit.residuals(dose) ** 2) < ROUNDING:
+            return Determination("cells", [first, second])
     return None

@@ -19,13 +19,7 @@ from ..._support.checks import listing
 from ..._support.typing import Array
 from ...data.dataset import Dataset
 from .comparable_rows import comparable_rows
-from .determination import (
-    Determination,
-    determination_by,
-    is_constant_within,
-    linear_relation,
-    product_of_two,
-)
+from .determination import Determination, determination_by, is_constant_within, linear_relation
 from .discrete_controls import Control, examined_controls, leading_terms
 from .sample import Sample
 
@@ -122,7 +116,6 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     overlap = Identification("overlap", controls, blocks)
     is_crossed = False
     if assigned.arms is None:
-        found = found or product_of_two(sample, terms)
         # The regression for a dose holds absorbed effects as they are, so it needs no other route.
         if design != "additive" and found and all(c.is_absorbed for c in found.controls):
             return overlap

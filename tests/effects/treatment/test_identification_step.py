@@ -144,3 +144,12 @@ def test_many_unrelated_factors_do_not_hide_a_difference_in_differences(rng):
     assert "'group', 'year' together determine" in " ".join(str(effect).split()).replace(
         "'year', 'group'", "'group', 'year'"
     )
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+def test_the_years_since_adoption_are_no_running_variable(rng):
+    data = DESIGNS["staggered"](rng).data
+    data["since"] = data.groupby("unit").d.cumsum()
+    effect = nbc("y ~ d + since | unit + year", data).fit().treatment_effect("d")
+    peer = smf.ols("y ~ d + since + C(unit) + C(year)", data).fit()
+    assert effect.params["d"] == pytest.approx(peer.params["d"], abs=1e-6)
