@@ -84,7 +84,8 @@ class PenalizedModel(Saved, LikelihoodModel):
             self.data.frame = dataset.source
         if not problem.in_memory:  # As after statsmodels' remove_data.
             self.__dict__ |= {"endog": None, "exog": None}
-        self._rebuilt = {*vars(self), "_rebuilt", "exog"} - before
+            self.data.__dict__ |= dict.fromkeys(["endog", "exog", "orig_endog", "orig_exog"])
+        self._rebuilt = {*vars(self), "_rebuilt", "exog"} - before | {"_partitioned"}
 
     @cached_property
     def exog(self) -> Array:

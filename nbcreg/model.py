@@ -1,8 +1,10 @@
 """The non-parametric Box-Cox model."""
 
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from ._base_model import PenalizedModel
+from ._support.dask_data import is_dask
 from ._support.habits import refuse_others
 from ._support.parallel import Workers
 from ._support.typing import Array
@@ -18,7 +20,11 @@ from .fitting.fit_warnings import report_data
 from .formula import build as formulas
 from .formula.error_scale import ErrorScale
 from .formula.namespace import caller_environment
+from .partitions.partitioned_model import PartitionedModel
 from .results import NonparametricBoxCoxResults
+
+# The attributes that a model of Dask data has only once it has read them.
+_SET_BY_READING = ("_dataset", "_problem", "data", "k_constant")
 
 
 class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
@@ -75,6 +81,15 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
     """
 
     _results_class = NonparametricBoxCoxResults
+    # The Dask data, if the model was made from those. They are read when they are first needed.
+    _partitioned: PartitionedModel | None = None
+
+    if not TYPE_CHECKING:  # Or the checker would accept every misspelt attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if self._partitioned is not None and name in _SET_BY_READING:
+                self._attach(*self._partitioned.read())
+            return object.__getattribute__(self, name)
 
     def __init__(
         self,
@@ -101,7 +116,13 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         choices = Choices(thresholds, threshold_weights, unpenalized, likelihood, link)
         rows = RowOptions(missing, None, freq_weights, weights, offset, status, upper, absorb)
         error_scale = None if scale is None else ErrorScale(scale, caller_environment(0))
-        self._prepare(from_arrays(endog, exog, rows, memory_limit, error_scale), choices)
+        if is_dask(endog) or is_dask(exog):
+            lazy = PartitionedModel.from_arrays(
+                endog, exog, rows, choices, memory_limit, error_scale
+            )
+            self._defer(lazy, None)
+        else:
+            self._prepare(from_arrays(endog, exog, rows, memory_limit, error_scale), choices)
 
     @classmethod
     def from_formula(
@@ -136,7 +157,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
             A formula of any length, in which ``.`` stands for the other columns of `data`.
             Factors after a bar, as in ``y ~ x | unit + year``, are absorbed.
         data : DataFrame
-            A pandas or polars frame, or a dict of columns.
+            A pandas or polars frame, or a dict of columns. A Dask frame may exceed memory: it is
+            read in a few passes, of which the first comes with `fit`.
         subset : array_like, optional
             A mask, or index labels, of the rows to use.
         thresholds, threshold_weights, unpenalized, missing, likelihood, link, scale
@@ -159,12 +181,23 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         refuse_others(others, "from_formula")
         environment = caller_environment(eval_env)
         error_scale = None if scale is None else ErrorScale(scale, environment)
+        model = cls.__new__(cls)
+        if is_dask(data):
+            lazy = PartitionedModel.from_formula(
+                formula, data, rows, choices, environment, memory_limit, error_scale, drop_cols
+            )
+            model._defer(lazy, formula)
+            return model
         dataset = formulas.from_formula(
             formula, data, rows, environment, memory_limit, error_scale, drop_cols
         )
-        model = cls.__new__(cls)
         model._prepare(dataset, choices)
         return model
+
+    def _defer(self, partitioned: PartitionedModel, formula: str | None) -> None:
+        """Give the model Dask data, of which it never holds the rows."""
+        self._partitioned = partitioned
+        self.__dict__ |= {"formula": formula, "endog": None, "exog": None}
 
     def _prepare(self, dataset: Dataset, choices: Choices) -> None:
         self._attach(dataset, choices.problem(dataset))
@@ -254,7 +287,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         n_jobs : int, optional
             Cores for the folds, and for the rows of a tall fit; -1 for all. Results are the same.
         progress : bool, optional
-            Whether to show a bar for the folds; by default after two seconds.
+            Whether to show a bar for the folds, or for the passes over Dask data; by default after
+            two seconds.
         disp : bool, default False
             Whether to print a line on the fit's convergence.
         start_params : array_like, optional
@@ -283,9 +317,11 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         [1.0, 1.0, 0.0]
         """
         refuse_others(others, "fit")
-        fitted = fit_model(
-            self._dataset,
-            self._problem,
+        if self._partitioned is None:
+            fit: Any = partial(fit_model, self._dataset, self._problem)
+        else:
+            fit = self._partitioned.fit
+        fitted = fit(
             Workers(n_jobs, progress),
             disp,
             penalty=penalty,

@@ -292,17 +292,21 @@ def _incidental_parameters_bias(fitted: Fitted, unexplained: float) -> list[Nbcr
 def _uncorrected_bias(fitted: Fitted) -> list[NbcregWarning]:
     """Warn of a large bias in a fit without the bias correction."""
     problem = fitted.problem
-    bias = 1 / bias_factor(problem, fitted.fit) - 1
-    is_lower_bound = problem.design.absorption is not None and not has_accurate_formula(problem, 0)
+    is_lower_bound = not problem.in_memory or (
+        problem.design.absorption is not None and not has_accurate_formula(problem, 0)
+    )
     if is_lower_bound:
         bias = problem.residual_share(len(fitted.fit.columns)) ** -0.5 - 1  # As in least squares.
+    else:
+        bias = 1 / bias_factor(problem, fitted.fit) - 1
     if not bias > _MOST_BIAS:
         return []
+    remedy = "Pass" if problem.in_memory else "Fit the rows in memory, with"
     size = f"{bias:.0%} or more" if is_lower_bound else f"about {bias:.0%}"
     return [
         InferenceWarning(
             f"With so many columns or levels for the rows, every slope is overstated, by {size} "
-            "(the incidental parameters bias). Pass bias_correction=True. Ratios of "
+            f"(the incidental parameters bias). {remedy} bias_correction=True. Ratios of "
             "slopes, and the signs of slopes, are not affected."
         )
     ]

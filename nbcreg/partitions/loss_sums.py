@@ -122,51 +122,51 @@ class BlockMaker:
         return add_all(map(function, blocks))
 
 
-@dataclass(eq=False)
-class Expansion:
-    """The sums over all rows at one `point`.
+class Details(NamedTuple):
+    """The sums that are needed at a finished fit, but not on the way to it.
 
     Attributes
     ----------
-    point : ndarray, (m,)
-    observed : LossSums
+    expected : LossSums
+        The model's Hessian and score variance.
     mean_square_score : float
         As for `NewtonStep`.
     index : ByLabel
         The distribution of the rows' index: each bin's weight, and its weighted sum of the index.
-    expected : LossSums or None
-        The model's Hessian and score variance. They cost more, and are summed only if needed.
     """
+
+    expected: LossSums
+    mean_square_score: float
+    index: ByLabel
+
+    @classmethod
+    def of(cls, point: Array, block: Block) -> "Details":
+        """Return a block's part of the sums at θ = `point`."""
+        p = len(block.design.scale)
+        columns = np.flatnonzero(point[:p])
+        weights = block.design.weights
+        scores = block.loss_at(columns, point[columns], -point[p:]).row_derivatives()[0]
+        index = block.index(columns, point[columns])
+        bins = np.floor(np.clip(index / _INDEX_BIN, -(2.0**62), 2.0**62)).astype(np.int64)
+        by_bin = ByLabel.of(bins, np.column_stack([weights, weights * index]))
+        return cls(block.sums_at(point, expected=True), scores @ (scores / weights), by_bin)
+
+
+@dataclass(eq=False)
+class Expansion:
+    """The `observed` sums over all rows at one `point` θ, and the `details` once they are known."""
 
     point: Array
     observed: LossSums
-    mean_square_score: float
-    index: ByLabel
-    expected: LossSums | None
+    details: Details | None = None
 
 
-def _expand(point: Array, with_expected: bool, block: Block) -> tuple[Any, ...]:
-    """Return a block's part of the fields of `Expansion`."""
-    p = len(block.design.scale)
-    columns = np.flatnonzero(point[:p])
-    weights = block.design.weights
-    scores = block.loss_at(columns, point[columns], -point[p:]).row_derivatives()[0]
-    index = block.index(columns, point[columns])
-    bins = np.floor(np.clip(index / _INDEX_BIN, -(2.0**62), 2.0**62)).astype(np.int64)
-    return (
-        block.sums_at(point, expected=False),
-        scores @ (scores / weights),
-        ByLabel.of(bins, np.column_stack([weights, weights * index])),
-        block.sums_at(point, expected=True) if with_expected else None,
-    )
+def _observed(point: Array, block: Block) -> LossSums:
+    return block.sums_at(point, expected=False)
 
 
-def _with_expected(point: Array, function: Callable[[Block], Any], block: Block) -> tuple[Any, Any]:
-    return function(block), block.sums_at(point, expected=True)
-
-
-def _nothing(block: Block) -> None:
-    return None
+def _with_details(point: Array, function: Callable[[Block], Any], block: Block) -> tuple[Any, Any]:
+    return function(block), Details.of(point, block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,33 +238,42 @@ class SummedRows:
         self._remembered.sort(key=lambda each: each is nearest)
         return nearest
 
-    def at(self, point: Array, with_expected: bool = False) -> Expansion:
+    def at(self, point: Array, with_details: bool = False) -> Expansion:
         """Return the sums at `point`. That takes a pass, unless they are remembered."""
         expansion = self.nearest(point)
         if expansion is None or not self.distance(expansion.point, point) <= SAME_POINT:
-            expansion = Expansion(point, *self.total(partial(_expand, point, with_expected)))
+            observed = partial(_observed, point)
+            if with_details:
+                expansion = Expansion(point, *self.total(partial(_with_details, point, observed)))
+            else:
+                expansion = Expansion(point, self.total(observed))
             self._remembered[:] = [*self._remembered[1 - _REMEMBERED_POINTS :], expansion]
-        elif with_expected and expansion.expected is None:
-            self.total_at(point, _nothing)
         return expansion
 
+    def details_at(self, point: Array) -> Details:
+        """Return the further sums at `point`, which take a pass unless they are remembered."""
+        expansion = self.at(point, with_details=True)
+        if expansion.details is None:
+            expansion.details = self.total(partial(Details.of, expansion.point))
+        return expansion.details
+
     def total_at(self, point: Array, function: Callable[[Block], Any]) -> Any:
-        """Return `total(function)`. The same pass sums any expectations that `point` lacks."""
+        """Return `total(function)`. The same pass sums the details, if `point` lacks them."""
         expansion = self.at(point)
-        if expansion.expected is not None:
+        if expansion.details is not None:
             return self.total(function)
-        result, expansion.expected = self.total(partial(_with_expected, expansion.point, function))
+        result, expansion.details = self.total(partial(_with_details, expansion.point, function))
         return result
 
     def supply(self, columns: Array, slopes: Array, cutpoints: Array, expected: bool) -> LossSums:
         """Return the sums over all rows at some estimates, as `SummedLoss` asks for them."""
         point = self.point(columns, slopes, cutpoints)
-        expansion = self.at(point, expected)
+        expansion = self.at(point, with_details=expected)
         sums = expansion.observed.moved(point - expansion.point)
         if expected:
-            assert expansion.expected is not None
-            totals = np.append(sums.totals[:2], expansion.expected.totals[2:])
-            sums = LossSums(totals, sums.gradient, expansion.expected.matrices)
+            of_model = self.details_at(point).expected
+            totals = np.append(sums.totals[:2], of_model.totals[2:])
+            sums = LossSums(totals, sums.gradient, of_model.matrices)
         return sums.of(self.parameters(columns))
 
     def guide(self, expansion: Expansion) -> Callable[[Array, Array, Array, bool], LossSums]:

@@ -59,7 +59,7 @@ def with_summed_covariance(problem: Problem, name: str = "", n_clusters: int = 0
 def transformation_of(problem: SummedProblem, fit: Fit, values: ValueTable) -> Transformation:
     """Return the estimate of g, from the distributions of the response and of the fit's index."""
     rows = problem.summed_rows
-    weights, totals = rows.at(rows.point_of(fit)).index.sums.T
+    weights, totals = rows.details_at(rows.point_of(fit)).index.sums.T
     cells, shares, is_tied = values.cells()
     link = problem.likelihood.link
     return Transformation.of_distributions(link, cells, shares, is_tied, totals / weights, weights)

@@ -35,7 +35,7 @@ from ..estimation.thresholds import make_thresholds
 from ..fitting.fit_arguments import read_options
 from ..fitting.fit_model import announce
 from ..fitting.fit_warnings import fit_warnings, report_data
-from ..formula.algebra import parse, tokenize
+from ..formula.algebra import FormulaError, parse, tokenize
 from ..formula.bar import split_at_bar
 from ..formula.build import Builder, from_formula
 from ..formula.evaluator import Evaluator, undefined_message
@@ -88,13 +88,17 @@ def _check_factor(factor: Factor, namespace: dict[str, Any], empty: pd.DataFrame
     if factor.code is None:
         return
     evaluator = Evaluator(factor, namespace)
-    if not factor.variables:
-        evaluator.evaluate(empty)  # A misspelt name has its usual error.
-    if evaluator.stateful or not evaluator.code.is_elementwise or not factor.variables:
-        raise refusal(
-            f"{factor.label!r}, whose value in a row may depend on other rows,",
-            "Compute it as a column, as in data.assign(z=data.x - data.x.mean())",
-        )
+    if evaluator.code.is_elementwise and factor.variables and not evaluator.stateful:
+        return
+    try:
+        evaluator.evaluate(empty)
+    except FormulaError as error:
+        if "is not defined" in str(error):  # A misspelt name has its usual error.
+            raise
+    raise refusal(
+        f"{factor.label!r}, whose value in a row may depend on other rows,",
+        "Compute it as a column, as in data.assign(z=data.x - data.x.mean())",
+    )
 
 
 def _with_row_arguments(source: Source, options: RowOptions) -> tuple[Source, RowOptions]:

@@ -230,7 +230,7 @@ class Reader:
             values = np.empty((len(response), len(numbers)), order="F")
             for j, column in enumerate(numbers):
                 values[:, j] = column[at]
-            if layout is None:
+            if layout is None or not layout.blocks:
                 matrix = ColumnStore.of(values)
             else:
                 coded = {f: factor[at] for f, factor in enumerate(in_blocks)}

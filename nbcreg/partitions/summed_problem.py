@@ -25,7 +25,7 @@ _MOST_GUIDED = 6
 # A stand-in whose minimum takes more Newton steps than this is no guide.
 _MOST_GUIDE_STEPS = 30
 # After a guided step of at most this distance, the next pass is usually the last. It then also
-# sums what a nonrobust covariance needs, which saves a pass.
+# sums the details of a finished fit, which saves a pass.
 _LAST_STEP = 0.1
 # The least share of the normal scores' variance that a first guess leaves to the error.
 _LEAST_UNEXPLAINED = 0.01
@@ -72,7 +72,7 @@ class SummedStep(NewtonStep):
 
     @property
     def mean_square_score(self) -> float:
-        return float(self._expansion.mean_square_score)
+        return float(self.rows.details_at(self._expansion.point).mean_square_score)
 
     @cached_property
     def _cutpoint_curvatures(self) -> tuple[Array, Array]:
@@ -182,8 +182,7 @@ class SummedProblem(Problem):
                 return fit
             if not fit.is_good_start:
                 break
-            is_last = distance <= _LAST_STEP and self.covariance.model_based
-            expansion = rows.at(rows.point_of(fit), with_expected=is_last)
+            expansion = rows.at(rows.point_of(fit), with_details=distance <= _LAST_STEP)
             if not expansion.observed.totals[0] <= least_loss + NEGLIGIBLE:
                 break
             start, least_loss = fit, expansion.observed.totals[0]

@@ -1,0 +1,67 @@
+"""The effect of a 0/1 treatment on Dask data."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from split_data import FORMULA, split, study
+
+import nbcreg
+
+
+@pytest.mark.parametrize(
+    ("formula", "model", "fit", "on"),
+    [
+        (FORMULA, {}, {}, "all"),
+        ("y ~ d * a + b", {"weights": "w"}, {}, "treated"),
+        ("y ~ arm + a", {"freq_weights": "times"}, {"use_t": True}, "all"),
+        ("y ~ C(d) * b + a", {}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}, "all"),
+        ("y ~ d", {}, {}, "all"),
+    ],
+)
+def test_the_effect_is_that_of_the_unpenalized_fit_in_memory(formula, model, fit, on):
+    data = study().assign(arm=lambda data: np.where(data.d, "new", "control"))
+    variable = "arm" if "arm" in formula else "d"
+    ours, in_memory = (
+        nbcreg.nbc(formula, rows, **model).fit(None, **fit).treatment_effect(variable, on=on)
+        for rows in (split(data, 2), data)
+    )
+    assert ours.params.index.equals(in_memory.params.index)
+    assert abs((ours.params - in_memory.params) / in_memory.bse).item() < 1e-4
+    # In memory the leverage that the model's prediction adds is approximate, and here it is exact.
+    np.testing.assert_allclose(ours.bse, in_memory.bse, 0.05)
+    assert (ours.design, ours.estimand) == (in_memory.design, in_memory.estimand)
+    pd.testing.assert_frame_equal(ours.overlap, in_memory.overlap, rtol=1e-5)
+    assert str(pickle.loads(pickle.dumps(ours)).summary()) == str(ours.summary())
+
+
+def test_without_controls_it_is_the_difference_in_means_with_welchs_error():
+    data = study()
+    effect = nbcreg.nbc("y ~ d", split(data)).fit().treatment_effect("d")
+    arms = data.groupby("d").y
+    np.testing.assert_allclose(effect.params, arms.mean().diff().iloc[1])
+    np.testing.assert_allclose(effect.bse, np.sqrt((arms.var() / arms.size()).sum()))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"d": lambda data: 1 * (data.a > 0)}, "'a' in some rows determine 'd'"),
+        ({"d": lambda data: data.d * (data.g != "s")}, r"'g\[T.s\]' never vary in one arm"),
+        ({"d": lambda data: data.d * (data.g != "p")}, "in some rows determine 'd'"),
+        ({"noise": lambda data: data.d * data.b}, "'noise' never vary in one arm"),
+        ({"d": lambda data: data.times}, "not a 0/1 treatment"),
+        ({"d": lambda data: data.d * data.w.clip(upper=1)}, "not a 0/1 treatment"),
+    ],
+)
+def test_an_effect_without_overlap_or_without_arms_is_refused(change, message):
+    results = nbcreg.nbc(FORMULA, split(study(1500).assign(**change), 1)).fit(None)
+    with pytest.raises(ValueError, match=f"{message}.* not available for Dask data"):
+        results.treatment_effect("d")
+
+
+def test_poor_overlap_is_warned_of():
+    data = study().assign(d=lambda data: 1 * (2 * data.a + data.noise > 0))
+    with pytest.warns(nbcreg.InferenceWarning, match="Overlap is poor"):
+        nbcreg.nbc("y ~ d + a", split(data, 1)).fit().treatment_effect("d")
