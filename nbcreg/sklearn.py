@@ -36,6 +36,9 @@ _NUMBERING = (
     "X has no column names, so its columns are called x1, x2, ..., as in statsmodels. "
     "scikit-learn counts from x0, so its x0 is x1 here."
 )
+# The formats and dtypes that the model keeps as they are. Any other becomes the first.
+_FORMATS = ["csr", "csc"]
+_DTYPES = [np.float64, np.float32, np.int8, np.uint8, np.bool_]
 
 
 class BoxCoxRegressor(RegressorMixin, BaseEstimator):
@@ -145,7 +148,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         check_choice("prediction", self.prediction, ["mean", "median"])
         check_choice("controls", self.controls, ["linear", "flexible"])
         X, y = validate_data(
-            self, X, y, accept_sparse="csr", dtype=float, y_numeric=True, ensure_min_samples=3
+            self, X, y, accept_sparse=_FORMATS, dtype=_DTYPES, y_numeric=True, ensure_min_samples=3
         )
         weights = _check_sample_weight(sample_weight, X, dtype=float, ensure_non_negative=True)
         if not weights.any():
@@ -157,7 +160,8 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
             )
         seed = _seed_of(self.random_state)
         rows = weights > 0
-        X, y, weights = _dense(X)[rows], np.asarray(y, float)[rows], weights[rows]
+        # Selecting all rows would copy a memory map.
+        X, y, weights = X if rows.all() else X[rows], np.asarray(y, float)[rows], weights[rows]
         if not np.ptp(y):
             self._constant, self.results_, self.coef_ = float(y[0]), None, np.zeros(X.shape[1])
             return self
@@ -191,7 +195,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         with silenced(_is_about_constant_columns):
             model = NonparametricBoxCox(
                 y,
-                X if names is None else pd.DataFrame(X, columns=names),
+                X if names is None else _named(X, names),
                 link=self.link,
                 unpenalized=self.unpenalized,
                 **row_weights,
@@ -211,9 +215,9 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
             )
         return model
 
-    def _new_rows(self, X: Any) -> Array:
+    def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self)
-        return _dense(validate_data(self, X, accept_sparse="csr", dtype=float, reset=False))
+        return validate_data(self, X, accept_sparse=_FORMATS, dtype=_DTYPES, reset=False)
 
     def predict(self, X: Any) -> Array:
         """Return the conditional mean of y, or its median, as `prediction` says.
@@ -228,7 +232,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         """
         X = self._new_rows(X)
         if self.results_ is None:
-            return np.full(len(X), self._constant)
+            return np.full(X.shape[0], self._constant)
         return self.results_.predict(X, self.prediction)
 
     def predict_quantile(self, X: Any, q: Any = 0.5) -> Array:
@@ -246,7 +250,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         """
         X = self._new_rows(X)
         if self.results_ is None:
-            return np.full((len(X), *np.shape(q)), self._constant)
+            return np.full((X.shape[0], *np.shape(q)), self._constant)
         return self.results_.predict(X, "quantile", q=q)
 
     def predict_interval(self, X: Any, alpha: float = 0.1, method: str = "conformal") -> Array:
@@ -267,7 +271,7 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         """
         X = self._new_rows(X)
         if self.results_ is None:
-            return np.full((len(X), 2), self._constant)
+            return np.full((X.shape[0], 2), self._constant)
         prediction = self.results_.get_prediction(
             X, method=method, n_jobs=self.n_jobs, progress=False
         )
@@ -293,8 +297,11 @@ class BoxCoxRegressor(RegressorMixin, BaseEstimator):
         return np.flatnonzero(support) if indices else support
 
 
-def _dense(X: Any) -> Array:
-    return X.toarray() if sparse.issparse(X) else X
+def _named(X: Any, names: Array) -> pd.DataFrame:
+    """Return a frame of the dense or sparse matrix X, which keeps its storage."""
+    if not sparse.issparse(X):
+        return pd.DataFrame(X, columns=names, copy=False)
+    return pd.DataFrame.sparse.from_spmatrix(X, columns=names)
 
 
 def _seed_of(random_state: Any) -> int:

@@ -17,8 +17,10 @@ cdef void add_border(
 cdef class ConjugateGradients:
     cdef const double *constraint
     cdef Py_ssize_t n_constraints
+    cdef Py_ssize_t n_steps   # found so far in this fit; the caller sets it to 0 for a new one
     cdef double rho, damping, work_done
     cdef Buffer buffer
+    cdef readonly Py_ssize_t n_products
 
     cdef int multiply(
         self, Loss likelihood, const double *diagonal, const double *x, double *out

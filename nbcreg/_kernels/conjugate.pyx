@@ -1,13 +1,14 @@
 """Newton steps for hundreds or thousands of sparse columns, without forming their Hessian.
 
 Factoring the Hessian of k columns costs k^3 / 3. A product with it costs only the columns' entries,
-so newton.pyx finds the step of a large unpenalized fit by conjugate gradients (Hestenes and
-Stiefel, 1952). The dummies of one factor have a nearly diagonal Hessian, and the diagonal is
+so newton.pyx finds the step of a large unpenalized fit by conjugate gradients.
+The dummies of one factor have a nearly diagonal Hessian, and the diagonal is
 therefore a good preconditioner. A loss need only compute that diagonal and the *border* H_cs, which
 links the cutpoints to the slopes.
 """
 
 cimport cython
+from libc.math cimport sqrt
 from libc.stdlib cimport free
 
 from .runtime cimport (
@@ -17,10 +18,11 @@ from .sparse cimport Entry, entries_from, is_sparse
 
 cdef enum:
     MOST_ITERATIONS = 400
+    REMEMBERED = 4  # the earlier steps that a search builds on
 
 # A step is accurate enough once the gradient of the quadratic has fallen to this share of its
 # size. The next Newton step corrects what is left, so more digits would be wasted.
-cdef double FORCING = 3e-3
+cdef double FORCING = 3e-2
 
 
 cdef void add_border(
@@ -79,6 +81,7 @@ cdef class ConjugateGradients:
         cdef Py_ssize_t size = likelihood.point.size, i
         cdef const double *row
         likelihood.multiply(x, out)
+        self.n_products += 1
         for i in range(size):
             out[i] += ridge(diagonal[i], self.damping) * x[i]
         for i in range(self.n_constraints):
@@ -89,37 +92,79 @@ cdef class ConjugateGradients:
     cdef int solve(
         self, Loss likelihood, const double *diagonal, const double *gradient, double *step
     ) except -1 nogil:
-        """Set `step`, and return 1 if it is accurate. Otherwise it still lowers the quadratic."""
-        cdef Py_ssize_t size = likelihood.point.size, i
-        cdef double *cursor = reserve(&self.buffer, 5 * size)
+        """Set `step`, and return 1 if it is accurate. Otherwise it still lowers the quadratic.
+
+        Where a rare level predicts its rows perfectly, many Newton steps go the same way, and that
+        way is the hardest to find. The search therefore starts at the best combination of the
+        latest steps, and its directions are kept conjugate to them.
+        """
+        cdef Py_ssize_t size = likelihood.point.size, count = 0, i, a
+        cdef double *cursor = reserve(&self.buffer, (5 + 3 * REMEMBERED) * size)
+        cdef double *steps = carve(&cursor, REMEMBERED * size)
+        # A basis of those steps that is orthonormal under the matrix, and its products with that.
+        cdef double *basis = carve(&cursor, REMEMBERED * size)
+        cdef double *images = carve(&cursor, REMEMBERED * size)
         cdef double *inverse = carve(&cursor, size)
         cdef double *residual = carve(&cursor, size)
         cdef double *scaled = carve(&cursor, size)
         cdef double *direction = carve(&cursor, size)
         cdef double *product = cursor
-        cdef double squares, previous, curvature, enough
+        cdef double squares = 1, previous, curvature, enough, length
+        cdef bint is_accurate = False
         for i in range(size):
             inverse[i] = 1 / (max(diagonal[i], 0.0) + ridge(diagonal[i], self.damping))
         clear(step, size)
         simd.pack(size, gradient, 0, -1, residual)
-        simd.multiply(size, residual, inverse, direction)
-        squares = simd.dot(size, residual, 0, direction)
+        simd.multiply(size, residual, inverse, scaled)
         # A constraint's part of the gradient is rho times too large, and is soon removed.
-        enough = FORCING * FORCING * squares / (self.rho if self.n_constraints else 1)
+        enough = FORCING * FORCING * simd.dot(size, residual, 0, scaled)
+        enough /= self.rho if self.n_constraints else 1
+
+        for a in range(min(self.n_steps, <Py_ssize_t> REMEMBERED)):
+            copy(steps + a * size, size, direction)
+            length = make_conjugate(direction, basis, images, count, size)
+            self.multiply(likelihood, diagonal, direction, product)
+            curvature = simd.dot(size, direction, 0, product)
+            if curvature > 1e-8 * length:  # Otherwise the basis already spans this step.
+                simd.pack(size, direction, 0, 1 / sqrt(curvature), basis + count * size)
+                simd.pack(size, product, 0, 1 / sqrt(curvature), images + count * size)
+                length = simd.dot(size, basis + count * size, 0, residual)
+                simd.add(size, basis + count * size, 0, length, step)
+                simd.add(size, images + count * size, 0, -length, residual)
+                count += 1
+
+        clear(direction, size)
         for _ in range(MOST_ITERATIONS):
+            simd.multiply(size, residual, inverse, scaled)
+            previous, squares = squares, simd.dot(size, residual, 0, scaled)
             if squares <= enough:
-                return 1
+                is_accurate = True
+                break
+            make_conjugate(scaled, basis, images, count, size)
+            simd.add(size, direction, 0, squares / previous, scaled)
+            copy(scaled, size, direction)
             self.multiply(likelihood, diagonal, direction, product)
             curvature = simd.dot(size, direction, 0, product)
             if not curvature > 0:
                 break
             simd.add(size, direction, 0, squares / curvature, step)
             simd.add(size, product, 0, -squares / curvature, residual)
-            simd.multiply(size, residual, inverse, scaled)
-            previous, squares = squares, simd.dot(size, residual, 0, scaled)
-            simd.add(size, direction, 0, squares / previous, scaled)
-            copy(scaled, size, direction)
-        return 0
+        copy(step, size, steps + self.n_steps % REMEMBERED * size)
+        self.n_steps += 1
+        return is_accurate
+
+
+cdef double make_conjugate(
+    double *x, const double *basis, const double *images, Py_ssize_t count, Py_ssize_t size
+) noexcept nogil:
+    """Remove from x its part in `count` rows of `basis`, and return that part's squared length."""
+    cdef double squares = 0, loading
+    cdef Py_ssize_t a
+    for a in range(count):
+        loading = simd.dot(size, images + a * size, 0, x)
+        simd.add(size, basis + a * size, 0, -loading, x)
+        squares += loading * loading
+    return squares
 
 
 cdef inline double ridge(double diagonal, double damping) noexcept nogil:

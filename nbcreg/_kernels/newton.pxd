@@ -8,8 +8,8 @@ from .solver cimport Solver
 
 cdef class FastSolver(Solver):
     cdef Quadratic quadratic
-    cdef ConjugateGradients conjugate
-    cdef int failures            # of conjugate gradients to find an accurate step
+    cdef readonly ConjugateGradients conjugate
+    cdef readonly int failures   # of conjugate gradients to find an accurate step
     cdef Buffer buffer
     cdef double *hessian         # of the slopes, with the cutpoints profiled out
     cdef double *profiled        # the slopes' gradient, with the cutpoints profiled out

@@ -155,7 +155,7 @@ cdef class FastSolver(Solver):
         point.size, point.columns = self.n_working, &self.columns[0]
         if self.has_candidates or point.size <= MOST_FACTORED or not self.likelihood.can_multiply():
             return self.iterate(tolerance)
-        point.bordered, self.evaluated, self.failures = True, False, 0
+        point.bordered, self.evaluated, self.failures, self.conjugate.n_steps = True, False, 0, 0
         try:
             status = self.iterate(tolerance)
         finally:

@@ -31,22 +31,23 @@ def single_shares(const double[:, ::1] rows, Py_ssize_t rank):
     return result
 
 
-def joint_share(rows, Py_ssize_t rank):
+def joint_share(rows, Py_ssize_t rank, double explained=EXPLAINED):
     """Return the joint partial R^2 of orthonormal directions, and their degrees of freedom.
 
     With the directions' s as the rows of S, the share of each residual is c' (I - S S')^-1 c. The
-    shares have shape (m,). The degrees of freedom leave out directions that the model spans.
+    shares have shape (m,). The degrees of freedom leave out directions that the model spans,
+    which are those with less than the share `explained` of their variance left.
     """
     span, products, width = rows[:, :rank], rows[:, rank:], len(rows)
     if width <= rank:
-        shares, nullity = inverse_forms(span @ span.T, products.T.copy())
+        shares, nullity = inverse_forms(span @ span.T, products.T.copy(), explained)
     else:  # Woodbury's identity, so that a term of many levels needs no matrix of their square.
-        shares, nullity = inverse_forms(span.T @ span, products.T @ span)
+        shares, nullity = inverse_forms(span.T @ span, products.T @ span, explained)
         shares += (products * products).sum(axis=0)
     return shares, width - nullity
 
 
-cdef inverse_forms(double[:, ::1] overlap, double[:, ::1] vectors):
+cdef inverse_forms(double[:, ::1] overlap, double[:, ::1] vectors, double explained):
     """Return v' (I - overlap)^-1 v for each row v of `vectors`, and the nullity of I - overlap.
 
     Both arguments are overwritten.
@@ -59,9 +60,9 @@ cdef inverse_forms(double[:, ::1] overlap, double[:, ::1] vectors):
     for i in range(size):
         simd.pack(size, &overlap[i, 0], 0, -1, &overlap[i, 0])
         overlap[i, i] += 1
-    factor_in_place(&overlap[0, 0], size, EXPLAINED, &pivots[0])
+    factor_in_place(&overlap[0, 0], size, explained, &pivots[0])
     for i in range(size):
-        nullity += pivots[i] < EXPLAINED
+        nullity += pivots[i] < explained
     for i in range(vectors.shape[0]):
         forward_solve(&overlap[0, 0], size, size, &vectors[i, 0])
         result[i] = simd.dot(size, &vectors[i, 0], 0, &vectors[i, 0])

@@ -58,6 +58,7 @@ ctypedef struct Request:
     const double *directions     # SCORES: of the slopes and cutpoints, a row for each
     Py_ssize_t n_directions
     double *scores
+    bint releases                # whether to free the memory of earlier sums
     bint cancelled               # set from the main thread, which alone sees Ctrl-C
 
 
@@ -138,6 +139,9 @@ cdef class Slab:
 
         self.order = order
         self.sum_count = 4 + K + order + matrices * order * order + (size + 1) * width
+        if self.request.releases:
+            free(self.sums.memory)
+            self.sums = Buffer(NULL, NULL, 0)
         cursor = reserve(&self.sums, self.sum_count)
         clear(cursor, self.sum_count)
         self.totals = carve(&cursor, 4)
@@ -566,7 +570,7 @@ cdef class ThresholdLoss(Loss):
         self.run(MODEL if variance else HESSIAN)
         self.profile(0, curvature)
         if not variance:
-            return 0
+            return self.release()
         # With R = H_cc^-1 H_cs and M = -V_cs + V_cc R / 2, the profiled V is V_ss + R'M + M'R.
         cdef double *joint = self.sums.meat
         cdef double *cut = joint + size * order
@@ -588,6 +592,14 @@ cdef class ThresholdLoss(Loss):
                     i + 1, self.cut_rows + k * size, 0, self.cut_inverse[k] * cut[k * order + i],
                     variance + i * size,
                 )
+        return self.release()
+
+    cdef int release(self) except -1 nogil:
+        """Free the sums of very many columns, by a pass that needs none. The loss may live long."""
+        if self.point.size > MOST_IN_SLABS:
+            self.request.releases = True
+            self.run(GRADIENT)
+            self.request.releases = False
         return 0
 
     cdef int score(self, const double *directions, Py_ssize_t count, double *out) except -1 nogil:

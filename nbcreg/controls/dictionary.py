@@ -21,6 +21,7 @@ import numpy as np
 
 from .._support.tolerances import HALF_THE_DIGITS, NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
+from ..estimation.blocks import CHUNK_ENTRIES
 from ..estimation.design import Design
 from ..estimation.fit import Constraint, guarded_inverse, joined, without
 from ..estimation.problem import Problem
@@ -214,18 +215,25 @@ def _screen(
     wanted_rows = max(_SCREENED_ENTRIES // len(columns), _MIN_SCREENED_ROWS)
     rows = slice(None, None, max(len(raw.weights) // wanted_rows, 1))
     weights = raw.weights[rows] / raw.weights[rows].sum()
-    z = raw.standardized(columns, rows).clip(-CLIP, CLIP)
-    z -= weights @ z
     residuals = residuals[:, rows]
     weighted_residuals = weights * (residuals - (residuals @ weights)[:, None])
 
-    curvature = _curvature_scores(z, weights, weighted_residuals)
+    def clipped(some: Array) -> Array:
+        z = raw.standardized(some, rows).clip(-CLIP, CLIP)
+        z -= weights @ z
+        return z
+
+    # A dummy has no curvature. The other columns go in chunks, as they may be very many.
+    curvature = np.zeros(len(columns))
+    places = np.flatnonzero(~raw.is_dummy[columns])
+    for chunk in np.array_split(places, 1 + len(places) * len(weights) // CHUNK_ENTRIES):
+        curvature[chunk] = _curvature_scores(clipped(columns[chunk]), weights, weighted_residuals)
     ranking = np.argsort(-curvature, kind="stable")
     most_curved = ranking[curvature[ranking] > 0][:_SCREENED_SPLINES]
 
     promise = strength[columns] + curvature
     paired = np.sort(np.argsort(-promise, kind="stable")[:_MAX_PAIRED_COLUMNS])
-    scores = _interaction_scores(z[:, paired], weights, weighted_residuals)
+    scores = _interaction_scores(clipped(columns[paired]), weights, weighted_residuals)
     first, second = np.triu_indices(len(paired), 1)
     best = np.argsort(-scores[first, second], kind="stable")[:_SCREENED_PAIRS]
     first_columns = columns[paired[first[best]]].tolist()

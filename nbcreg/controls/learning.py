@@ -177,7 +177,8 @@ def _predict_folds(task: _CrossFitting, folds: Sequence[int]) -> list[Array]:
     def predict_from(features: Any) -> list[Array]:
         return [_predict_held_out(task, features, task.fold_of_row == fold) for fold in folds]
 
-    frame = pd.DataFrame(task.problem.design.matrix[:, task.controls], columns=task.names)
+    controls = task.problem.design.matrix.take(columns=task.controls)
+    frame = pd.DataFrame(controls.dense("A regressor in controls="), columns=task.names)
     try:
         predictions = predict_from(frame)
     except Exception as error:  # Some regressors refuse a DataFrame, or names such as 'f[T.b]'.

@@ -14,6 +14,7 @@ from scipy import sparse
 from .._support.tolerances import NEGLIGIBLE, ROUNDING, TINY
 from .._support.typing import Array
 from ..estimation.absorption import Absorption
+from ..estimation.blocks import CHUNK_ENTRIES
 from ..estimation.dependence import Covariance, DegreesOfFreedom, outer
 from ..estimation.design import Design
 from ..estimation.information import Information, NewtonStep
@@ -92,17 +93,25 @@ class Cluster(Covariance):
     @cached_property
     def _column_summaries(self) -> Array:
         """Each column's design effect, and its share of variance between clusters, as (2, p)."""
-        n, p = self.design.matrix.shape
-        weights = self.rows.weights
-        summaries = []
-        # Blocks of columns bound the memory.
-        for block in np.array_split(np.arange(p), min(p, 1 + n * p // 2_000_000)):
-            squares = (
-                self._cluster_sums @ (self.design.standardized(block) * weights[:, None])
-            ) ** 2
-            between = 1 / (self._cluster_sums @ weights) @ squares
-            summaries.append([self.rows.effective_nobs * squares.sum(axis=0), between])
-        return np.hstack(summaries)
+        design = self.design
+        n, p = design.matrix.shape
+        weighted_sums = self._cluster_sums @ sparse.diags(self.rows.weights)
+        shares = self._cluster_sums @ self.rows.weights
+        # Each summary is a weighted sum, over the clusters, of a column's squared sums.
+        factors = np.array([np.full(len(shares), self.rows.effective_nobs), 1 / shares])
+        summaries = np.empty((2, p))
+        # A sparse column is centred after it is summed, unless that would cost digits.
+        is_sparse = design.matrix.is_sparse() & (np.abs(design.center) <= design.scale)
+        if is_sparse.any():
+            sums = weighted_sums @ design.matrix.take(columns=is_sparse).compressed()
+            center = design.center[is_sparse]
+            squares = factors @ sums.multiply(sums) - 2 * center * ((factors * shares) @ sums)
+            squares += np.outer(factors @ shares**2, center**2)
+            summaries[:, is_sparse] = squares / design.scale[is_sparse] ** 2
+        dense = np.flatnonzero(~is_sparse)
+        for chunk in np.array_split(dense, 1 + n * len(dense) // CHUNK_ENTRIES):
+            summaries[:, chunk] = factors @ (weighted_sums @ design.standardized(chunk)) ** 2
+        return summaries
 
     @property
     def _column_design_effects(self) -> Array:

@@ -23,8 +23,8 @@ ALIASED = 1e-12
 ALL_BUT_ALIASED = 1e3 * ALIASED
 
 # The Gram matrix of all columns saves time only within these limits.
-_MIN_GRAM_ROWS_PER_COLUMN = 2
-_MAX_GRAM_COLUMNS = 1000
+MIN_GRAM_ROWS_PER_COLUMN = 2
+MAX_GRAM_COLUMNS = 1000
 NO_COLUMNS = np.empty(0, np.intp)
 
 
@@ -75,7 +75,7 @@ class Design(PicklesFields):
     def keeps_correlations(self) -> bool:
         """Whether selection is to run on one Gram matrix, and the design's shape suits that."""
         n, p = self.matrix.shape
-        return self.on_gram and p <= min(n / _MIN_GRAM_ROWS_PER_COLUMN, _MAX_GRAM_COLUMNS)
+        return self.on_gram and p <= min(n / MIN_GRAM_ROWS_PER_COLUMN, MAX_GRAM_COLUMNS)
 
     def for_gram(self) -> "Design":
         """Return a copy with `on_gram` set, which shares the cached standardized columns."""
@@ -154,7 +154,7 @@ class Design(PicklesFields):
         That is faster when selection repeatedly asks for a large part of a small matrix.
         """
         is_large_part = len(columns) > FEW_COLUMNS and len(self.scale) <= 6 * len(columns)
-        return self.keeps_correlations or (is_large_part and len(self.scale) <= _MAX_GRAM_COLUMNS)
+        return self.keeps_correlations or (is_large_part and len(self.scale) <= MAX_GRAM_COLUMNS)
 
     @cached_property
     def _all_correlations(self) -> Array:

@@ -95,6 +95,8 @@ class Problem(RowProblem, PicklesFields):
         The formula's terms, if whole terms are selected.
     penalty_groups : PenaltyGroups or None
         The groups of adjacent columns that the penalty treats as one, if it is a group penalty.
+    n_unlisted : int
+        If the design is a shortlist, the number of candidates that are not on it.
     """
 
     design: Design
@@ -106,6 +108,7 @@ class Problem(RowProblem, PicklesFields):
     bias_factor: float = 1.0
     terms: Terms | None = None
     penalty_groups: PenaltyGroups | None = None
+    n_unlisted: int = 0
 
     @property
     def unit(self) -> float:
@@ -120,7 +123,8 @@ class Problem(RowProblem, PicklesFields):
     @property
     def n_candidates(self) -> int:
         """The number of usable columns, or of terms under a group penalty."""
-        return self.design.n_usable if self.penalty_groups is None else self.penalty_groups.count
+        groups = self.penalty_groups
+        return self.design.n_usable + self.n_unlisted if groups is None else groups.count
 
     def size(self, fit: Fit) -> float:
         """Return the size of a fit in an information criterion, in units of one column's cost."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -175,6 +175,16 @@ class ColumnStore:
             result[:, columns] = values
         return result
 
+    def is_sparse(self) -> Array:
+        """Return whether each column is stored without its zeros."""
+        return np.array([not isinstance(block, Dense) for block in self.blocks])[self.owner]
+
+    def compressed(self) -> Any:
+        """Return the matrix in SciPy's CSC form. All of its columns must be sparse."""
+        parts: list[Any] = list(self.parts())
+        matrix = sparse.hstack([block.compressed()[:, places] for block, places, _ in parts], "csc")
+        return matrix[:, np.argsort(np.concatenate([positions for _, _, positions in parts]))]
+
     def chunks(self) -> Iterator[tuple[slice, Array]]:
         """Yield all columns, a few at a time, as a slice of their numbers and an (n, k) array."""
         n, p = self.shape
@@ -251,14 +261,9 @@ class ColumnStore:
             products[..., positions] = block.products(values)[..., places]
         return products
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.array(self.dense("This step"), dtype) if copy else self.dense("This step")
-
-    def __getattr__(self, name: str) -> Any:
-        """Let code that still treats the store as an array read it whole."""
-        if name in ("T", "copy", "mean", "flags", "ndim", "dtype", "any", "sum", "astype"):
-            return getattr(self.dense("This step"), name)
-        raise AttributeError(name)
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NoReturn:
+        """Raise, or NumPy would read the store row by row as if it were a list."""
+        raise TypeError("A ColumnStore is no array. Ask it for some columns, or call dense().")
 
 
 def _numbers(index: Any, count: int) -> Array:

@@ -3,10 +3,13 @@
 import numpy as np
 from scipy import special
 
+from .._kernels.shares import joint_share
 from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
 from ..estimation.design import Design
 from ..estimation.fit import guarded_inverse
+from ..estimation.terms import Terms
+from ..selection.predictors import span_of
 from .candidates import Candidates
 
 # A column with less than this share of its variance left is aliased with the model.
@@ -37,9 +40,8 @@ class TermScan:
     def __init__(self, design: Design, response: Array, candidates: Candidates) -> None:
         self._design = design
         self._candidates = candidates
-        self._grams = {
-            t: design.correlations(columns).copy() for t, columns in candidates.compound.items()
-        }
+        compound = list(candidates.compound.values())
+        self._terms = Terms(design, compound, [[] for _ in compound])
         self._likely_next: list[int] = []
         every_column = np.arange(len(design.scale))
         self._with_response = design.standard.products(every_column, design.weights * response)
@@ -58,15 +60,13 @@ class TermScan:
 
     def gains(self, held: Array) -> tuple[Array, int]:
         """Return each term's gain given the `held` columns, and the residual degrees of freedom."""
-        rows = self._rows(held)
-        variances, directions = np.linalg.eigh(rows[:, held])
-        varies = variances > _ALIASED
-        whitening = (directions[:, varies] / np.sqrt(variances[varies])).T
-        loadings = whitening @ rows
-        fitted = whitening @ self._with_response[held]
+        span = span_of(
+            np.column_stack([self._rows(held), self._with_response[held]]), held, aliased=_ALIASED
+        )
+        loadings, fitted = span[:, :-1], span[:, -1]
         covariances = self._with_response - fitted @ loadings
         residual_variance = max(1 - fitted @ fitted, NEGLIGIBLE)
-        df = max(self._design.nobs - self._design.n_absorbed - int(varies.sum()) - 2, 1)
+        df = max(self._design.nobs - self._design.n_absorbed - len(span) - 2, 1)
 
         left = 1 - np.einsum("kp,kp->p", loadings, loadings)
         explained = np.where(left > _ALIASED, covariances**2 / np.maximum(left, _ALIASED), 0)
@@ -76,14 +76,12 @@ class TermScan:
         if len(singles) > _COLUMNS_PER_PASS:
             best = np.argpartition(-gains[: len(singles)], _COLUMNS_PER_PASS)[:_COLUMNS_PER_PASS]
             self._likely_next = singles[best].tolist()
-        for t, gram in self._grams.items():
-            columns = self._candidates.columns(t)
-            variances, directions = np.linalg.eigh(
-                gram - loadings[:, columns].T @ loadings[:, columns]
-            )
-            varies = variances > _ALIASED
-            parts = (covariances[columns] @ directions[:, varies]) ** 2 / variances[varies]
-            gains[t] = _equivalent_gain(parts.sum() / residual_variance, int(varies.sum()), df)
+        if self._candidates.compound:
+            rows = self._terms.in_bases(np.column_stack([loadings.T, covariances]))
+            by_term = np.split(rows, self._terms.starts[1:-1])
+            for t, term_rows in zip(self._candidates.compound, by_term, strict=True):
+                (part,), width = joint_share(term_rows, len(span), _ALIASED)
+                gains[t] = _equivalent_gain(part / residual_variance, width, df)
         return gains, df
 
     def slopes(self, held: Array) -> Array:

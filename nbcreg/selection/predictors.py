@@ -51,12 +51,15 @@ class Correlations:
         return self.rows[self.slot[columns]]
 
 
-def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
+def span_of(
+    rows: Array, columns: Array, mixing: Array | None = None, aliased: float = ALIASED
+) -> Array:
     """Return the *span* Q'X, where Q is an orthonormal basis of `X[:, columns]`.
 
     `rows` is `X[:, columns]'X`. The span S has shape (rank, p), and is all that is needed to
     project Q out: the columns' residuals have the products X'X - S'S. With a `mixing` of shape
-    (m, q), the first m columns are replaced by those q combinations of them.
+    (m, q), the first m columns are replaced by those q combinations of them. A direction with a
+    variance below `aliased` is left out.
     """
     if mixing is not None:
         m = len(mixing)
@@ -65,9 +68,9 @@ def span_of(rows: Array, columns: Array, mixing: Array | None = None) -> Array:
     if mixing is not None:
         gram = np.hstack([gram[:, :m] @ mixing, gram[:, m:]])
     if len(gram) > _MOST_EIGENVECTORS:
-        return whitened_rows(gram, rows, ALIASED)
+        return whitened_rows(gram, rows, aliased)
     values, vectors = np.linalg.eigh(gram)
-    kept = values > ALIASED
+    kept = values > aliased
     return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
 
 

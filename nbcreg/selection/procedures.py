@@ -16,6 +16,7 @@ from .path import Path
 from .plan import Anchor, PathPlan
 from .predictors import Correlations
 from .quadratic import Approximation
+from .shortlist import on_columns, shortlist
 from .sparsity import is_short_and_wide
 from .stepwise import Selection, drop_spurious_columns, fit_independent
 from .term_search import with_neglected_factors
@@ -150,6 +151,8 @@ class DoubleSelection(Procedure):
         problem = self.problem
         chosen = None
         check_capacity(problem, len(problem.unpenalized))
+        if (listed := shortlist(problem)) is not None:
+            return self._select_among(listed, workers)
         if approximation := Approximation.of(problem):
             path, chosen = approximation.select(problem, workers)
         else:
@@ -162,6 +165,16 @@ class DoubleSelection(Procedure):
             return path, chosen
         chosen = replace(chosen, fit=drop_spurious_columns(problem, chosen.fit, path.fits[-1]))
         return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
+
+    def _select_among(self, listed: Array, workers: Workers) -> tuple[Path, Selection]:
+        """Select among the `listed` columns, and then take forward steps among all."""
+
+        def renumbered(fit: Fit) -> Fit:
+            return replace(fit, columns=listed[fit.columns])
+
+        path, chosen = DoubleSelection(on_columns(self.problem, listed))._select(workers)
+        chosen = Selection(renumbered(chosen.fit), listed[chosen.aliased])
+        return path.converted(renumbered), selector(self.problem).forward(chosen, _REPORTED_MARGIN)
 
     def response_predictors(self, reported: ReportedFit) -> Selection:
         """Return the response's predictors, after forward steps that need only gain their cost.

@@ -47,20 +47,27 @@ def _most_columns(problem: Problem) -> int:
     return int((problem.informative_nobs - problem.design.n_absorbed) / ROWS_PER_COLUMN)
 
 
-def _least_squares_search(problem: Problem) -> tuple[Array, float]:
-    """Regress the response's normal scores on the columns by stepwise least squares.
+def normal_scores(problem: Problem) -> Array:
+    """Return the response's normal scores, less their mean and any absorbed effects."""
+    absorption = problem.design.absorption
+    scores = problem.likelihood.latent_scores(problem.weights)
+    scores = scores - problem.weights @ scores
+    if absorption is not None:
+        scores -= absorption.by_row(absorption.effects_of(scores, problem.weights))
+    return scores
+
+
+def least_squares_search(problem: Problem, scores: Array) -> tuple[Array, float]:
+    """Regress the response's normal `scores` on the columns by stepwise least squares.
 
     Return the slopes of all columns, and the ratio of the total to the residual variance.
     """
     design = problem.design
     p = len(design.scale)
-    scores = problem.likelihood.latent_scores(problem.weights)
-    scores = scores - problem.weights @ scores
-    if design.absorption is not None:
-        scores -= design.absorption.by_row(design.absorption.effects_of(scores, problem.weights))
     products = design.standard.products(np.arange(p), problem.weights * scores)
     total_variance = float(problem.weights @ scores**2)
-    costs = np.where(design.usable, column_cost("calibrated", problem.nobs, p), np.inf)
+    cost = column_cost("calibrated", problem.nobs, p + problem.n_unlisted)
+    costs = np.where(design.usable, cost, np.inf)
     costs[problem.unpenalized] = -np.inf
     # A column's cost is in units of the residual variance, which the first round estimates.
     residual_variance = total_variance
@@ -84,7 +91,7 @@ def _proposal(problem: Problem) -> Fit:
     """Fit the columns that least squares on the response's normal scores selects."""
     design = problem.design
     likelihood = problem.likelihood
-    slopes, variance_ratio = _least_squares_search(problem)
+    slopes, variance_ratio = least_squares_search(problem, normal_scores(problem))
     columns = joined(problem.unpenalized, np.flatnonzero(slopes))
     columns = columns[design.independent(columns)]
     start = None

@@ -1,0 +1,77 @@
+"""A shortlist of sparse columns, for a design with too many for the quadratic solver's Gram matrix.
+
+The shortlist grows by iterated screening. Least squares on the response's normal
+scores selects among the columns listed so far, and those that correlate with its residual join. A
+round costs the design's nonzeros, and no pass over the thresholds.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._support.typing import Array
+from ..estimation.design import MAX_GRAM_COLUMNS, MIN_GRAM_ROWS_PER_COLUMN
+from ..estimation.fit import without
+from ..estimation.problem import Problem
+from .criteria import column_cost
+from .plan import PathPlan
+from .quadratic import least_squares_search, normal_scores
+
+# A column is listed if least squares would gain this share of its cost by it alone. That leaves
+# room for the difference between the two losses, and lists under 1% of irrelevant columns.
+_LENIENCY = 0.4
+# At most this many join in a round, since a strong column makes all its neighbours look strong.
+_MOST_ADDED = 400
+_MAX_ROUNDS = 4
+
+
+def shortlist(problem: Problem) -> Array | None:
+    """Return the columns that the quadratic solver is to choose among, in order.
+
+    Return None if it can take them all, if a shortlist would be too long, or if the problem is not
+    one of single columns that are mostly sparse and that forward steps will check again.
+    """
+    design = problem.design
+    n, p = design.matrix.shape
+    is_too_wide = design.on_gram and not design.keeps_correlations
+    if not (is_too_wide and n >= MIN_GRAM_ROWS_PER_COLUMN * MAX_GRAM_COLUMNS):
+        return None
+    plan = PathPlan.of(problem)
+    is_sparse = 3 * design.standard.sparse.count > 2 * p
+    if not (is_sparse and plan.steps_forward and problem.terms is None):
+        return None
+    scores = normal_scores(problem)
+    least_gain = _LENIENCY * column_cost("calibrated", problem.nobs, design.n_usable)
+    listed, residuals = np.sort(problem.unpenalized), scores
+    for _ in range(_MAX_ROUNDS):
+        products = design.standard.products(np.arange(p), problem.weights * residuals)
+        gains = design.effective_nobs / 2 * products**2 * design.usable
+        strong = np.flatnonzero(gains > least_gain * (problem.weights @ residuals**2))
+        added = without(strong[np.argsort(-gains[strong], kind="stable")], listed)[:_MOST_ADDED]
+        if not len(added):
+            break
+        listed = np.union1d(listed, added)
+        if len(listed) > MAX_GRAM_COLUMNS:
+            return None
+        slopes, _ = least_squares_search(on_columns(problem, listed), scores)
+        residuals = scores - design.standard.combine(listed, slopes)
+    return listed if len(listed) > len(problem.unpenalized) else None
+
+
+def on_columns(problem: Problem, columns: Array) -> Problem:
+    """Return the problem of some usable `columns`, in order, each of which costs what it did."""
+    design = problem.design
+    part = replace(
+        design,
+        matrix=design.matrix.take(columns=columns),
+        center=design.center[columns],
+        scale=design.scale[columns],
+        original=np.arange(len(columns)),
+    )
+    return replace(
+        problem,
+        design=part,
+        covariance=type(problem.covariance).of(part, problem.options),
+        unpenalized=np.searchsorted(columns, problem.unpenalized),
+        n_unlisted=design.n_usable - len(columns),
+    )
