@@ -1,11 +1,18 @@
 # Write one glmnet path, then time another for each line of input.
-# Arguments: folder, rows, columns, and logistic, probit or cv.
+# Arguments: folder, rows, columns, logistic, probit or cv, and wall or cpu for the clock.
 suppressMessages(library(glmnet))
 arguments <- commandArgs(TRUE)
 n <- as.integer(arguments[2])
 p <- as.integer(arguments[3])
-x <- matrix(readBin(file.path(arguments[1], "x"), "double", n * p), n, p)
-y <- readBin(file.path(arguments[1], "y"), "double", n)
+read <- function(name, what, count) readBin(file.path(arguments[1], name), what, count)
+if (file.exists(file.path(arguments[1], "starts"))) {  # Compressed sparse columns.
+  starts <- read("starts", "integer", p + 1)
+  x <- sparseMatrix(i = read("rows", "integer", starts[p + 1]), p = starts,
+                    x = read("x", "double", starts[p + 1]), dims = c(n, p), index1 = FALSE)
+} else {
+  x <- matrix(read("x", "double", n * p), n, p)
+}
+y <- read("y", "double", n)
 family <- if (arguments[4] == "probit") binomial("probit") else "binomial"
 # glmnet ends a path early when the deviance stalls; the probit row compares all 50 values.
 if (arguments[4] == "probit") glmnet.control(fdev = 0, devmax = 1)
@@ -16,9 +23,10 @@ if (arguments[4] == "cv") {
 }
 writeBin(c(rbind(fit$lambda, fit$a0, as.matrix(fit$beta))), file.path(arguments[1], "path"))
 cat("ready\n")
+clock <- function() if (arguments[5] == "cpu") sum(proc.time()[1:2]) else as.numeric(Sys.time())
 input <- file("stdin", "r")
 while (length(readLines(input, 1))) {
-  start <- Sys.time()
+  start <- clock()
   path()
-  cat(as.numeric(Sys.time() - start, units = "secs"), "\n")
+  cat(clock() - start, "\n")
 }

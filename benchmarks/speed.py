@@ -18,6 +18,7 @@ import patsy
 import statsmodels.api as sm
 from common import Timer, duration, environment, in_turns, row, show, timer
 from designs import ames
+from scipy import sparse
 from scipy.special import log_ndtr
 from threadpoolctl import threadpool_limits
 
@@ -35,13 +36,20 @@ def sample(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @contextmanager
-def glmnet(y: np.ndarray, x: np.ndarray, family: str) -> Iterator[tuple[Timer, np.ndarray]]:
+def glmnet(
+    y: np.ndarray, x: np.ndarray | sparse.csc_matrix, family: str, clock: str = "wall"
+) -> Iterator[tuple[Timer, np.ndarray]]:
     """Give the timer of a path for y split at its median, and rows of (λ, intercept, slopes)."""
     with tempfile.TemporaryDirectory() as folder:
-        x.T.tofile(f"{folder}/x")
+        if sparse.issparse(x):
+            x.data.tofile(f"{folder}/x")
+            x.indices.astype(np.int32).tofile(f"{folder}/rows")
+            x.indptr.astype(np.int32).tofile(f"{folder}/starts")
+        else:
+            x.T.tofile(f"{folder}/x")
         (y > np.median(y)).astype(float).tofile(f"{folder}/y")
         script = Path(__file__).with_name("glmnet.R")
-        command = ["Rscript", *map(str, (script, folder, *x.shape, family))]
+        command = ["Rscript", *map(str, (script, folder, *x.shape, family, clock))]
         with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True) as r:
 
             def seconds() -> float:

@@ -57,13 +57,14 @@ def normal_scores(problem: Problem) -> Array:
     return scores
 
 
-def least_squares_search(problem: Problem, scores: Array) -> tuple[Array, float]:
-    """Regress the response's normal `scores` on the columns by stepwise least squares.
+def _least_squares_search(problem: Problem) -> tuple[Array, float]:
+    """Regress the response's normal scores on the columns by stepwise least squares.
 
     Return the slopes of all columns, and the ratio of the total to the residual variance.
     """
     design = problem.design
     p = len(design.scale)
+    scores = normal_scores(problem)
     products = design.standard.products(np.arange(p), problem.weights * scores)
     total_variance = float(problem.weights @ scores**2)
     cost = column_cost("calibrated", problem.nobs, p + problem.n_unlisted)
@@ -91,7 +92,7 @@ def _proposal(problem: Problem) -> Fit:
     """Fit the columns that least squares on the response's normal scores selects."""
     design = problem.design
     likelihood = problem.likelihood
-    slopes, variance_ratio = least_squares_search(problem, normal_scores(problem))
+    slopes, variance_ratio = _least_squares_search(problem)
     columns = joined(problem.unpenalized, np.flatnonzero(slopes))
     columns = columns[design.independent(columns)]
     start = None

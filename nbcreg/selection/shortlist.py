@@ -1,28 +1,31 @@
 """A shortlist of sparse columns, for a design with too many for the quadratic solver's Gram matrix.
 
-The shortlist grows by iterated screening. Least squares on the response's normal
-scores selects among the columns listed so far, and those that correlate with its residual join. A
-round costs the design's nonzeros, and no pass over the thresholds.
+The shortlist grows in rounds. The response's normal scores are regressed on the columns listed so
+far, and the columns that correlate with the residual join. A round costs the design's nonzeros, and
+no pass over the thresholds.
 """
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
+from .._support.tolerances import HALF_THE_DIGITS
 from .._support.typing import Array
 from ..estimation.design import MAX_GRAM_COLUMNS, MIN_GRAM_ROWS_PER_COLUMN
 from ..estimation.fit import without
 from ..estimation.problem import Problem
 from .criteria import column_cost
 from .plan import PathPlan
-from .quadratic import least_squares_search, normal_scores
+from .quadratic import normal_scores
 
 # A column is listed if least squares would gain this share of its cost by it alone. That leaves
 # room for the difference between the two losses, and lists under 1% of irrelevant columns.
 _LENIENCY = 0.4
 # At most this many join in a round, since a strong column makes all its neighbours look strong.
-_MOST_ADDED = 400
-_MAX_ROUNDS = 4
+_MOST_ADDED = 150
+# A round that adds fewer is the last. The forward steps find what further rounds would.
+_LEAST_ADDED = 15
 
 
 def shortlist(problem: Problem) -> Array | None:
@@ -42,20 +45,22 @@ def shortlist(problem: Problem) -> Array | None:
         return None
     scores = normal_scores(problem)
     least_gain = _LENIENCY * column_cost("calibrated", problem.nobs, design.n_usable)
+    with_scores = design.standard.products(np.arange(p), problem.weights * scores)
     listed, residuals = np.sort(problem.unpenalized), scores
-    for _ in range(_MAX_ROUNDS):
+    while True:
         products = design.standard.products(np.arange(p), problem.weights * residuals)
         gains = design.effective_nobs / 2 * products**2 * design.usable
         strong = np.flatnonzero(gains > least_gain * (problem.weights @ residuals**2))
         added = without(strong[np.argsort(-gains[strong], kind="stable")], listed)[:_MOST_ADDED]
-        if not len(added):
-            break
         listed = np.union1d(listed, added)
         if len(listed) > MAX_GRAM_COLUMNS:
             return None
-        slopes, _ = least_squares_search(on_columns(problem, listed), scores)
+        if len(added) < _LEAST_ADDED:
+            return listed if len(listed) > len(problem.unpenalized) else None
+        # The small ridge allows for collinear columns.
+        gram = design.correlations(listed) + HALF_THE_DIGITS * np.eye(len(listed))
+        slopes = cho_solve(cho_factor(gram, check_finite=False), with_scores[listed])
         residuals = scores - design.standard.combine(listed, slopes)
-    return listed if len(listed) > len(problem.unpenalized) else None
 
 
 def on_columns(problem: Problem, columns: Array) -> Problem:
