@@ -15,6 +15,8 @@ from .sparse cimport Entry, Listing, is_sparse
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 cpdef enum:
     # For up to this many columns, correlations with all other columns are limited by the speed
     # of memory, and are computed column by column. More go in tiles, which round differently.
@@ -28,9 +30,11 @@ ctypedef struct Side:
 
 
 def correlations_between(
-    StandardColumns design, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right=None, out=None
+    StandardColumns design, given_left, given_right=None, out=None
 ):
     """Return the correlations of columns `left` (in rows) with `right`, by default all."""
+    cdef const Py_ssize_t[::1] left = as_positions(given_left)
+    cdef const Py_ssize_t[::1] right = as_positions(given_right)
     cdef Py_ssize_t width = design.count if right is None else right.shape[0]
     result = np.empty((left.shape[0], width)) if out is None else out
     cdef double[:, ::1] rows = result
@@ -44,9 +48,11 @@ def correlations_between(
 
 
 def correlations_of_pairs(
-    StandardColumns design, const Py_ssize_t[::1] left, const Py_ssize_t[::1] right
+    StandardColumns design, given_left, given_right
 ):
     """Return the correlation of `left[i]` with `right[i]` for each i. Z must be centred."""
+    cdef const Py_ssize_t[::1] left = as_positions(given_left)
+    cdef const Py_ssize_t[::1] right = as_positions(given_right)
     result = np.empty(left.shape[0])
     cdef double[::1] out = result
     cdef Py_ssize_t i

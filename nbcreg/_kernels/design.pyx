@@ -15,6 +15,8 @@ from .stored cimport Column, is_plain, is_strided
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 cdef enum:
     # A column that is not plain is converted to doubles this many rows at a time.
     CHUNK = 4 * BLOCK_ROWS
@@ -215,8 +217,9 @@ cdef class StandardColumns:
                 entry += 1
         clear(out + rows, padded(rows) - rows)
 
-    def combine(self, const Py_ssize_t[::1] columns, const double[::1] slopes):
+    def combine(self, given_columns, const double[::1] slopes):
         """Return Z[:, columns] @ slopes, with shape (n,)."""
+        cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
         result = np.zeros(self.rows)
         cdef double[::1] out = result
         if columns.shape[0]:
@@ -226,8 +229,9 @@ cdef class StandardColumns:
                 )
         return result
 
-    def products(self, const Py_ssize_t[::1] columns, const double[::1] values):
+    def products(self, given_columns, const double[::1] values):
         """Return Z[:, columns]' values, for `values` of shape (n,). No weights are applied."""
+        cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
         result = np.zeros(columns.shape[0])
         cdef double[::1] out = result
         if columns.shape[0]:

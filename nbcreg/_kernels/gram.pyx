@@ -17,6 +17,8 @@ from .sparse cimport entries_from, is_sparse
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 cdef enum:
     # Correlations decide which columns are collinear, so their rounding error must not grow with
     # n. They are therefore summed in separate runs of this many rows. With very many columns the
@@ -24,8 +26,9 @@ cdef enum:
     RUN_ROWS = 64 * BLOCK_ROWS
 
 
-def correlations(StandardColumns design, const Py_ssize_t[::1] columns):
+def correlations(StandardColumns design, given_columns):
     """Return the (k, k) weighted correlation matrix of k `columns`."""
+    cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
     cdef Py_ssize_t size = columns.shape[0]
     result = np.empty((size, size))
     cdef double[:, ::1] out = result

@@ -14,6 +14,8 @@ from .runtime cimport copy
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 
 cdef class Loss:
     """A weighted mean of the rows' losses, as a function of slopes and cutpoints.
@@ -28,9 +30,10 @@ cdef class Loss:
             self.point.offset = &self.offset[0]
 
     def move_to(
-        self, const Py_ssize_t[::1] columns, const double[::1] slopes, const double[::1] cutpoints
+        self, given_columns, const double[::1] slopes, const double[::1] cutpoints
     ):
         """Set the point at which the other methods evaluate the loss, and return the loss."""
+        cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
         self.kept_alive = columns, slopes, cutpoints
         self.point.size, self.point.cutpoints = columns.shape[0], &cutpoints[0]
         if columns.shape[0]:

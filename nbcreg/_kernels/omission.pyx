@@ -15,6 +15,8 @@ from .solver cimport CONVERGED
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 
 @cython.final
 cdef class StackedFits:
@@ -62,8 +64,10 @@ cdef class OmissionFits:
     def __dealloc__(self):
         free(self.buffer.memory)
 
-    def fit(self, const Py_ssize_t[::1] columns, const Py_ssize_t[::1] starts):
+    def fit(self, given_columns, given_starts):
         """Fit each model `columns[starts[i]:starts[i + 1]]`, and store the results."""
+        cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
+        cdef const Py_ssize_t[::1] starts = as_positions(given_starts)
         cdef Py_ssize_t count = starts.shape[0] - 1, i
         shape = count, np.diff(starts).max(), self.cutpoints.shape[0]
         self.free, self.null = StackedFits(*shape), StackedFits(*shape)

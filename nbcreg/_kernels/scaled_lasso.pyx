@@ -21,6 +21,8 @@ from .screen cimport level_of_largest
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 
 @cython.final
 cdef class ScaledLasso:
@@ -55,7 +57,7 @@ cdef class ScaledLasso:
         self.rows = np.empty((16, design.count))
 
     def predictors(
-        self, const Py_ssize_t[:, ::1] columns, const double[:, ::1] weights,
+        self, given_columns, const double[:, ::1] weights,
         const double[:, ::1] inverse_rates, Py_ssize_t most, double aliased,
     ):
         """Return an (m, p) boolean array that marks the predictors of each of m directions.
@@ -65,6 +67,7 @@ cdef class ScaledLasso:
         is not a candidate. The search ends early once more than `most` columns are selected. A
         direction whose residual variance is below `aliased` has no predictors.
         """
+        cdef const Py_ssize_t[:, ::1] columns = as_positions(given_columns)
         flags = np.zeros((columns.shape[0], self.design.count), np.uint8)
         cdef unsigned char[:, ::1] selected = flags
         cdef Py_ssize_t i, j

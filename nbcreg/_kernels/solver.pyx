@@ -17,6 +17,8 @@ from .runtime cimport copy, simd
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 
 cdef class Solver:
     """Minimizes the penalized loss. Each call to `solve` starts from the previous solution.
@@ -54,12 +56,13 @@ cdef class Solver:
         Both arrays have shape (p,). Column j belongs to a term of `widths[j]` columns, whose lambda
         is multiplied by `rates[j]`. Only the fast solver supports terms.
         """
-        self.widths, self.rates, self.has_terms = widths, rates, True
+        self.widths, self.rates, self.has_terms = as_positions(widths), rates, True
 
     def start(
-        self, const Py_ssize_t[::1] columns, const double[::1] slopes, const double[::1] cutpoints
+        self, given_columns, const double[::1] slopes, const double[::1] cutpoints
     ):
         """Set the starting values. `columns` must begin with the free columns."""
+        cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
         cdef Py_ssize_t j
         for j in range(self.n_free, self.n_working):
             self.working[self.columns[j]] = False

@@ -13,6 +13,8 @@ from .runtime cimport (
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 cdef enum:
     # A compressed column is quicker to read as a dense one if over one row in this many is stored.
     CROWDED = 6
@@ -77,8 +79,10 @@ cdef class StoredColumns:
     def __dealloc__(self):
         free(self.columns)
 
-    def add_dense(self, block, const Py_ssize_t[::1] places, const Py_ssize_t[::1] positions):
+    def add_dense(self, block, given_places, given_positions):
         """Add columns of an aligned array of n rows, whose dtype is among `KINDS`."""
+        cdef const Py_ssize_t[::1] places = as_positions(given_places)
+        cdef const Py_ssize_t[::1] positions = as_positions(given_positions)
         cdef Py_ssize_t address = block.__array_interface__["data"][0], i
         cdef Py_ssize_t size = block.itemsize, between = block.strides[1]
         cdef Py_ssize_t step = block.strides[0] if self.rows > 1 else size
@@ -90,8 +94,10 @@ cdef class StoredColumns:
                 <const char *> (address + places[i] * between), NULL, self.rows, step, size, kind
             )
 
-    def add_compressed(self, block, const Py_ssize_t[::1] places, const Py_ssize_t[::1] positions):
+    def add_compressed(self, block, given_places, given_positions):
         """Add columns of a CSC matrix of doubles, with sorted rows and no duplicate entries."""
+        cdef const Py_ssize_t[::1] places = as_positions(given_places)
+        cdef const Py_ssize_t[::1] positions = as_positions(given_positions)
         # The spare entry gives even an empty block an address.
         is_empty = not len(block.data)
         cdef const double[::1] values = np.zeros(1) if is_empty else np.ascontiguousarray(block.data)
@@ -139,8 +145,9 @@ cdef class StoredColumns:
             low += 1
         return scratch
 
-    def exclusive_runs(self, const Py_ssize_t[::1] columns):
+    def exclusive_runs(self, given_columns):
         """Return the number of each column's run, as `ColumnStore.exclusive_runs` defines it."""
+        cdef const Py_ssize_t[::1] columns = as_positions(given_columns)
         cdef Py_ssize_t n = self.rows, run = 0, count, a, i
         result = np.empty(columns.shape[0], np.intp)
         cdef Py_ssize_t[::1] runs = result

@@ -12,6 +12,8 @@ from .runtime cimport copy, poll, simd
 
 import numpy as np
 
+from .._support.positions import as_positions
+
 # A column is collinear with the model if its pivot is below this share of its diagonal entry.
 cdef double COLLINEAR = 1e-8
 
@@ -34,7 +36,7 @@ cdef class StepwiseSearch:
     cdef double total_cost, work_done
 
     def __init__(self, curvature, pull, starts, costs, Py_ssize_t most):
-        self.p, self.starts, self.costs, self.most = len(pull), starts, costs, most
+        self.p, self.starts, self.costs, self.most = len(pull), as_positions(starts), costs, most
         table = np.zeros((self.p + 1, self.p + 1))
         table[:self.p, :self.p] = curvature
         table[self.p, :self.p] = table[:self.p, self.p] = pull

@@ -5,12 +5,17 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import nbcreg
 
 FOLDER = Path(__file__).parent / "saved" / "0.3.0"
+pytestmark = pytest.mark.skipif(
+    int(np.__version__.split(".")[0]) < 2 or int(pd.__version__.split(".")[0]) < 3,
+    reason="They hold objects of NumPy 2 and pandas 3, which earlier versions cannot unpickle.",
+)
 
 
 def effect_numbers(effect):
