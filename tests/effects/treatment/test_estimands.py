@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from pathlib import Path
 
 import causaldata
 import numpy as np
@@ -375,3 +376,8 @@ def test_few_rows_among_many_columns_are_warned_of(rng):
 def test_a_panel_of_random_switchers_has_equal_weights(rng):
     data = panel(rng, 30, 12).assign(d=rng.integers(2, size=360))
     assert "variance-weighted" in fit("y ~ d | unit + year", data).treatment_effect("d").estimand
+
+
+def test_an_effect_of_an_earlier_format_keeps_its_design_and_has_no_estimand():
+    effect = nbcreg.load(Path(__file__).parents[2] / "storage" / "saved" / "format4" / "effect.nbc")
+    assert (effect.design, effect.estimand) == ("overlap", None)
