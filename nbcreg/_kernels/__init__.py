@@ -27,6 +27,8 @@ complement as the Hessian of the other parameters.
 A pointer to a matrix means storage by rows unless the docstring says otherwise, and `stride` is
 the distance between the starts of two rows. A routine declared `except -1` returns 0 unless its
 docstring says otherwise; Cython uses the value -1 to pass on an exception.
+
+An entry point passes its positions through `as_positions`, so they may be of any integer type.
 """
 
 from importlib.util import find_spec
