@@ -28,7 +28,7 @@ A pointer to a matrix means storage by rows unless the docstring says otherwise,
 the distance between the starts of two rows. A routine declared `except -1` returns 0 unless its
 docstring says otherwise; Cython uses the value -1 to pass on an exception.
 
-An entry point passes its positions through `as_positions`, so they may be of any integer type.
+An entry point passes its positions through `as_positions`, so they may have 32 bits or 64.
 """
 
 from importlib.util import find_spec
