@@ -2,7 +2,6 @@
 
 import tracemalloc
 import warnings
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -86,7 +85,7 @@ def clusters() -> None:
 
 
 def _is_contradicted(results: object, **options: object) -> bool:
-    return "contradict" in str(results.get_margeff(**options))
+    return "The effect depends on" in str(results.get_margeff(**options))
 
 
 def _true_model(rng: np.random.Generator, n: int, power: float) -> bool:
@@ -133,14 +132,7 @@ def speed() -> None:
     results = fit()
     times = in_turns(3, timer(lambda: results.get_margeff("x")), timer(fit, warm=False))
     rows = [row("one effect in a panel of 1,000,000 rows; the fit", *times)]
-    visits = nbc("mdvis ~ .", sm.datasets.randhie.load_pandas().data).fit()
-
-    def unchecked() -> object:
-        with mock.patch("nbcreg.effects.marginal.margins._Margins.contradicted", return_value=[]):
-            return visits.get_margeff()
-
-    times = in_turns(21, timer(visits.get_margeff), timer(unchecked))
-    show("Speed", [*rows, row("RAND's effects with the check of the residuals; without", *times)])
+    show("Speed", rows)
     rows = []
     for levels in (50, 100, 200):
         data = _sample(rng, 4000).assign(k=np.arange(4000) % levels)

@@ -151,7 +151,6 @@ def outcomes(data: pd.DataFrame, with_peer: bool) -> dict[str, float]:
 
 
 def study(title: str, panels: list[str], laws: dict, change: Callable | None = None) -> None:
-    rows = []
     for law, options in laws.items():
         rates = {}
         for name in panels:
@@ -162,11 +161,16 @@ def study(title: str, panels: list[str], laws: dict, change: Callable | None = N
                     data = change(data, np.random.default_rng([1, seed]))
                 found.append(outcomes(data, with_peer=change is None))
             rates[name] = 100 * pd.DataFrame(found).mean()
-        rates["mean of the real"] = (
-            pd.DataFrame(rates).drop(columns=SIMULATED, errors="ignore").T.mean()
-        )
-        rows += [{"law": law, "panel": name, **rate.round(1)} for name, rate in rates.items()]
-    show(title, rows)
+        table = pd.DataFrame(rates).T
+        is_real = ~table.index.isin(SIMULATED)
+        means = {
+            "mean of the real": table[is_real].mean(),
+            "mean of the simulated but Poisson": table[
+                ~is_real & (table.index != "Poisson")
+            ].mean(),
+        }
+        table = pd.concat([table, pd.DataFrame(means).T.dropna()]).round(1)
+        show(f"{title}: {law}", table.rename_axis("panel").reset_index())
 
 
 def plain() -> None:
