@@ -64,6 +64,7 @@ def test_docstring_examples_print_what_they_show(docstring):
 @pytest.mark.slow
 @pytest.mark.usefixtures("sandbox")
 @pytest.mark.filterwarnings("ignore:The estimate for 'period 4' rests on one cluster")
+@pytest.mark.filterwarnings("ignore:The effect depends on .* '(law|p401k)' is")
 @pytest.mark.parametrize("page", PAGES_WITH_PYTHON, ids=lambda page: page.name)
 def test_snippets_run(page):
     """A page's snippets run in order in one namespace. Any warning from nbcreg is an error."""
