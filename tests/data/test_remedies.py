@@ -77,6 +77,14 @@ REMEDIES = [
     ({"absorb": "year", "procedure": "published"}, {"procedure": "double"}),
     ({"absorb": "year", "scale": "z"}, AS_DUMMIES),
     ({"absorb": "year", "criterion": "cv"}, AS_DUMMIES),
+    (
+        {
+            "absorb": "year",
+            "cov_type": "cluster",
+            "cov_kwds": {"groups": "unit", "strata": np.zeros(len(PANEL))},
+        },
+        AS_DUMMIES,
+    ),
     ({"scale": "z", **clustered(kind="CR2")}, {"cov_type": "cluster"}),
     (
         {
