@@ -2,28 +2,30 @@
 
 If a column acts through its logarithm or its square, a line leaves part of its effect over, and
 any column that is correlated with that part passes for a discovery. So a column that the search
-holds is tested for a curve, first along its normal scores, which undo any skew, and then along a
-linear spline. A significant curve becomes part of that column's term.
+holds is tested for a curve, first along its normal scores or its logarithm, which undo a skew, and
+then along a linear spline. A significant curve becomes part of that column's term.
 """
 
 from itertools import combinations
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..estimation.problem import Problem
 from ..estimation.projection import Projection
+from ..estimation.store import ColumnStore
 
 # The spline's knots are at these quantiles, as under controls="flexible".
 _KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
-def curve_columns(x: Array, weights: Array) -> Array:
+def curve_columns(x: Array, weights: Array, logarithm: bool = False) -> Array:
     """Return a column's normal scores and then its hinges, standardized, as an array (n, k).
 
-    A column with two values has no curve, so k is 0. The row `weights` sum to 1.
+    With `logarithm`, that of the positive x takes the scores' place, and the hinges are in it. A
+    column with two values has no curve, so k is 0. The row `weights` sum to 1.
     """
     values, cell = np.unique(x, return_inverse=True)
     if len(values) < 3:
@@ -31,10 +33,34 @@ def curve_columns(x: Array, weights: Array) -> Array:
     masses = np.bincount(cell, weights)
     cumulative = np.cumsum(masses)
     scores = special.ndtri(np.clip(cumulative - masses / 2, ROUNDING, 1 - ROUNDING))
+    if logarithm:
+        x, values = np.log(x), np.log(values)
+        scores = values
     knots = np.setdiff1d(values[np.searchsorted(cumulative, _KNOTS)], values[[0, -1]])
     # With m values, the column, its scores and m - 3 hinges fit every one.
     hinges = np.maximum(x[:, None], knots[: len(values) - 3])
     return _standardized(np.column_stack([scores[cell], hinges]), weights)
+
+
+def skewed_columns(matrix: ColumnStore, means: Array) -> Array:
+    """Flag the columns that reach over twice as far from their mean on one side as on the other."""
+    least, greatest = matrix.extremes()
+    below, above = means - least, greatest - means
+    return np.maximum(below, above) > 2 * np.minimum(below, above)
+
+
+def score_correlations(matrix: ColumnStore, targets: Array) -> Array:
+    """Return how closely each column's normal scores follow each of the (n, k) `targets`, (p, k).
+
+    The values are proportional to absolute correlations. They only rank the columns, so they
+    ignore the rows' weights.
+    """
+    closeness = np.empty((matrix.shape[1], targets.shape[1]))
+    for columns, values in matrix.chunks():
+        scores = special.ndtri((stats.rankdata(values, axis=0) - 0.5) / len(values))
+        scores -= scores.mean(axis=0)
+        closeness[columns] = np.abs(scores.T @ targets) / np.linalg.norm(scores, axis=0)[:, None]
+    return closeness
 
 
 def products(columns: Array, weights: Array) -> Array:
@@ -66,16 +92,20 @@ class CurveTests:
         self._design = design
         x = np.column_stack([np.ones(len(response)), design.standardized(held)])
         self._projection = Projection(x, design.weights, design.absorption)
-        self._residuals = self._projection.residuals(response)
+        self.residuals = self._projection.residuals(response)
 
     def needed(self, x: Array, level: float) -> Array:
         """Return as many of the `curve_columns` of x as are significant: none, one or all."""
         design, weights = self._design, self._design.weights
-        curve = curve_columns(x, weights)
-        if not curve.size:
-            return curve
-        columns = np.column_stack([_standardized(x[:, None], weights), curve])
-        columns = self._projection.residuals(columns)
+        curves = [curve_columns(x, weights)]
+        if not curves[0].size:
+            return curves[0]
+        if x.min() > 0:
+            curves.append(curve_columns(x, weights, logarithm=True))
+        own = _standardized(x[:, None], weights)
+        left = [self._projection.residuals(np.column_stack([own, curve])) for curve in curves]
+        best = int(np.argmin([self._fit(columns[:, :2])[0] for columns in left]))
+        curve, columns = curves[best], left[best]
         line, scores, spline = (self._fit(columns[:, :k]) for k in (1, 2, columns.shape[1]))
         df = design.nobs - design.n_absorbed - self._projection.rank
 
@@ -92,5 +122,5 @@ class CurveTests:
     def _fit(self, columns: Array) -> tuple[float, int]:
         """Return the residual variance with these residualized columns too, and their rank."""
         projection = Projection(columns, self._design.weights)
-        squares = float(self._design.weights @ projection.residuals(self._residuals) ** 2)
+        squares = float(self._design.weights @ projection.residuals(self.residuals) ** 2)
         return max(squares, NEGLIGIBLE), projection.rank

@@ -14,6 +14,7 @@ Reporting groups follows the credible sets of Wang, Sarkar, Carbonetto and Steph
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ from ..selection.pairs import AliasedError, TooManyColumnsError, refit_pair
 from ..selection.sparsity import has_too_many_signals
 from .candidates import Candidates
 from .comparison import Comparison
-from .curves import CurveTests, curve_columns, products
+from .curves import CurveTests, curve_columns, products, score_correlations, skewed_columns
 from .discoveries import UNREPORTED, Discoveries
 from .likelihood_statistics import LikelihoodRatio
 from .stray_levels import is_weakened, stray_columns
@@ -59,6 +60,10 @@ _CURVE_LEVEL = 0.01
 # If a chosen column is curved, so many of its nearest rivals are tested too. The true column may be
 # among them, and fit best only with its curve.
 _RIVALS = 10
+# So many skewed columns are tested in the place of every chosen term, curved or not.
+_SKEWED_RIVALS = 3
+# They are sought only among this many entries, which take about two seconds to rank.
+_MOST_RANKED = 2e7
 # Each search with new curves can choose new columns, which may need curves of their own.
 _MOST_SEARCHES = 4
 # A curve has a direction if its correlation with the column's normal scores is at least this.
@@ -122,6 +127,14 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
     if curved := [column for column in search.curves if column in slopes]:
         names = listing(fitted.dataset.names_of(curved))
         notes.add(f"The search gave {names} a curve, so that no other column could stand for it.")
+    if skewed := [j for j in curved if search.is_skewed[j] and j not in search.problem.unpenalized]:
+        notes.add(
+            InferenceWarning(
+                f"The effect of the skewed {listing(fitted.dataset.names_of(skewed))} is not "
+                "linear. If other skewed columns act alike, more than alpha of the groups can be "
+                "false. Transform such columns, as by np.log, and search again."
+            )
+        )
     n_rows = search.problem.informative_nobs - search.problem.design.n_absorbed
     sizes = len(findings), len(search.candidates), n_rows
     if has_too_many_signals(*sizes):
@@ -253,37 +266,62 @@ class _Search:
     def add_curves(self, findings: list[_Finding]) -> bool:
         """Give a curve to each column that needs one, and return whether any did.
 
-        Those tested are the unpenalized and the chosen columns, any that the fit's own flexible
-        controls bent, and the rivals of a chosen column that turns out to be curved.
+        The unpenalized and the chosen columns are tested, and any that the fit's own flexible
+        controls bent. Then each chosen term's rivals are tested in its place.
         """
-        held = self.held([finding.term for finding in findings])
-        tests = CurveTests(self.problem, self._response, held)
+        terms = [finding.term for finding in findings]
+        held = self.held(terms)
         singles = self.candidates.singles
-        chosen = {int(singles[f.term]): f for f in findings if f.term < len(singles)}
         fit = self._fitted.fit.columns
         bent = self._fitted.dataset.source_columns(fit[fit >= len(self._dataset.names)])
-        tested = [*self._unpenalized.tolist(), *chosen, *np.intersect1d(bent, singles).tolist()]
+        chosen = singles[[term for term in terms if term < len(singles)]]
+        tested = joined(self._unpenalized, chosen, np.intersect1d(bent, singles))
         level = _CURVE_LEVEL / max(len(tested), 1)
-
-        def needed(columns: list[int]) -> dict[int, Array]:
-            curves = {
-                j: tests.needed(self._column(j), level) for j in set(columns) - set(self.curves)
-            }
-            return {
-                j: curve
-                for j, curve in sorted(curves.items())
-                if curve.size and self._likelihood_confirms(j, curve, held, level)
-            }
-
-        added = needed(tested)
-        for column in set(added) & set(chosen):
-            added |= needed(
-                singles[np.argsort(-chosen[column].gains[: len(singles)])[:_RIVALS]].tolist()
-            )
+        added = self._needed_curves(tested, held, level)
+        others = [self.held([other for other in terms if other != term]) for term in terms]
+        for finding, rest, skewed in zip(
+            findings, others, self._skewed_rivals(others), strict=True
+        ):
+            if self.candidates.columns(finding.term)[0] in added:
+                nearest = singles[np.argsort(-finding.gains[: len(singles)])[:_RIVALS]]
+                added = self._needed_curves(nearest, held, level) | added
+            added = self._needed_curves(without(skewed, held), rest, level) | added
         self.curves |= added
         if added:
             self._prepare(held[held < len(self._dataset.names)])
         return bool(added)
+
+    @cached_property
+    def is_skewed(self) -> Array:
+        """A flag for each of the dataset's columns."""
+        matrix, design = self._dataset.matrix, self._linear.design
+        means = matrix.moments(design.weights)[0] if design.absorption else design.center
+        return skewed_columns(matrix, means)
+
+    def _skewed_rivals(self, others: list[Array]) -> list[Array]:
+        """Return the skewed columns whose normal scores best fit what each set of `others` leaves.
+
+        A few extreme rows can hide such a column from the linear search altogether.
+        """
+        singles, matrix = self.candidates.singles, self._dataset.matrix
+        skewed = singles[self.is_skewed[singles]]
+        if not (others and 0 < len(skewed) * len(matrix) <= _MOST_RANKED):
+            return [NO_COLUMNS] * len(others)
+        left = [CurveTests(self.problem, self._response, held).residuals for held in others]
+        closeness = score_correlations(matrix.take(columns=skewed), np.column_stack(left))
+        return [skewed[np.argsort(-own)[:_SKEWED_RIVALS]] for own in closeness.T]
+
+    def _needed_curves(self, columns: Array, held: Array, level: float) -> dict[int, Array]:
+        """Return the curves of those `columns` that need one, given the `held` columns."""
+        if not (new := sorted(set(columns.tolist()) - set(self.curves))):
+            return {}
+        tests = CurveTests(self.problem, self._response, held)
+        curves = {j: tests.needed(self._column(j), level) for j in new}
+        return {
+            j: curve
+            for j, curve in curves.items()
+            if curve.size and self._likelihood_confirms(j, curve, held, level)
+        }
 
     def _likelihood_confirms(self, column: int, curve: Array, held: Array, level: float) -> bool:
         """Test a curve in the fit's own model too, since ties in the response alone bend z."""
@@ -333,7 +371,7 @@ class _Search:
             return "+" if slopes[columns[0]] > 0 else "-"
         if term not in self.candidates.curved:
             return "varies"
-        # A curve's second column holds the normal scores, which increase with the first.
+        # A curve's second column holds normal scores or a logarithm, which increase with the first.
         correlations = self.problem.design.correlations(columns)
         own = np.array([slopes[j] for j in columns.tolist()])
         trend = correlations[1] @ own / math.sqrt(own @ correlations @ own)

@@ -175,7 +175,9 @@ def test_a_skewed_column_that_acts_through_its_logarithm_is_the_only_discovery()
         for j in range(1, 40):
             z[:, j] = 0.8 * z[:, j - 1] + 0.6 * z[:, j]
         results = NonparametricBoxCox(z[:, 20] + 0.7 * rng.normal(size=300), np.exp(z)).fit()
-        leading += results.discover().tidy()[["leading", "direction"]].to_numpy().tolist()
+        with pytest.warns(InferenceWarning, match="skewed 'x21' is not linear.*np.log"):
+            found = results.discover()
+        leading += found.tidy()[["leading", "direction"]].to_numpy().tolist()
     assert leading == [["x21", "+"]] * 10
 
 
