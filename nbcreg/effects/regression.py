@@ -18,7 +18,7 @@ from .estimate import Estimate
 LEAST_RESIDUAL_SHARE = 0.02
 # An extra regressor that the other columns all but explain is extrapolated wildly. It is left out
 # if it would add this share to the estimate's variance.
-_MOST_INFLATION = 0.3
+MOST_INFLATION = 0.3
 
 
 class ExtraRegressor(NamedTuple):
@@ -244,7 +244,7 @@ class Regression:
         variance = (weights * new_part) @ within
         imbalance = target @ new_part_at
         variance_so_far = max(weights @ solution.balancing_weights**2, 1)
-        if variance <= max(imbalance**2 / (_MOST_INFLATION * variance_so_far), HALF_THE_DIGITS):
+        if variance <= max(imbalance**2 / (MOST_INFLATION * variance_so_far), HALF_THE_DIGITS):
             return
 
         slope = (weights * new_part) @ y / variance

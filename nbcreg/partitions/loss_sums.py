@@ -131,13 +131,13 @@ class Details(NamedTuple):
         The model's Hessian and score variance.
     mean_square_score : float
         As for `NewtonStep`.
-    index : ByLabel
+    by_index : ByLabel
         The distribution of the rows' index: each bin's weight, and its weighted sum of the index.
     """
 
     expected: LossSums
     mean_square_score: float
-    index: ByLabel
+    by_index: ByLabel
 
     @classmethod
     def of(cls, point: Array, block: Block) -> "Details":

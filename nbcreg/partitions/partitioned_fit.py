@@ -59,7 +59,7 @@ def with_summed_covariance(problem: Problem, name: str = "", n_clusters: int = 0
 def transformation_of(problem: SummedProblem, fit: Fit, values: ValueTable) -> Transformation:
     """Return the estimate of g, from the distributions of the response and of the fit's index."""
     rows = problem.summed_rows
-    weights, totals = rows.details_at(rows.point_of(fit)).index.sums.T
+    weights, totals = rows.details_at(rows.point_of(fit)).by_index.sums.T
     cells, shares, is_tied = values.cells()
     link = problem.likelihood.link
     return Transformation.of_distributions(link, cells, shares, is_tied, totals / weights, weights)
@@ -74,11 +74,14 @@ class PartitionedFit(Fitted, kind="boxcox of partitions"):
     g : Transformation
     values : ValueTable or None
         The response's distribution. A loaded fit has none.
+    sample : Dataset or None
+        Some thousands of the real rows, for checks. A loaded fit has none.
     """
 
     problem: SummedProblem
     g: Transformation
-    values: ValueTable | None
+    values: ValueTable | None = None
+    sample: Dataset | None = None
 
     model_kind = "boxcox"
 
@@ -90,12 +93,13 @@ class PartitionedFit(Fitted, kind="boxcox of partitions"):
         reported: ReportedFit,
         warnings: list[NbcregWarning],
         values: ValueTable,
+        sample: Dataset,
     ) -> "PartitionedFit":
         """Return a new fit, with its estimate of g."""
         g = transformation_of(problem, reported.fit, values)
         dataset.cells = g.cells
         controls = make_controls(dataset, problem)
-        return cls(dataset, problem, reported, warnings, controls, g, values)
+        return cls(dataset, problem, reported, warnings, controls, g, values, sample)
 
     @property
     def transformation(self) -> Transformation:
@@ -138,4 +142,4 @@ class PartitionedFit(Fitted, kind="boxcox of partitions"):
         summed = with_summed_covariance(problem, n_clusters=described["n_clusters"])
         g = Transformation.from_document(described["transformation"])
         dataset.cells = g.cells
-        return cls(dataset, summed, reported, warnings, make_controls(dataset, summed), g, None)
+        return cls(dataset, summed, reported, warnings, make_controls(dataset, summed), g)

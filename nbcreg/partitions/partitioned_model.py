@@ -347,7 +347,7 @@ class PartitionedModel:
             problem = replace(problem, data=replace(problem.summed_rows, source=source))
             problem = with_summed_covariance(with_options(problem, options), name)
             reported = procedure_of(problem).estimate(workers)
-            fitted = PartitionedFit.of(dataset, problem, reported, warnings, values)
+            fitted = PartitionedFit.of(dataset, problem, reported, warnings, values, sample)
             fitted.warnings.extend(fit_warnings(fitted, 0.0, sample))
             _ = fitted.estimates  # So that the standard errors outlive the data.
         announce(fitted, disp)

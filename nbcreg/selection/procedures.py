@@ -91,7 +91,7 @@ class Procedure:
     def _path(self, workers: Workers) -> Path:
         """Return the path on the exact loss, with its λ chosen."""
         check_capacity(self.problem, len(self.problem.unpenalized))
-        self.problem.require_rows("Selection among columns that all but separate the response")
+        self.problem.require_rows("Selection after a first fit that did not converge")
         return select(self.problem, self.problem.unpenalized, workers=workers)
 
     def response_predictors(self, reported: ReportedFit) -> Selection:

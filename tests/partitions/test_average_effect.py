@@ -47,7 +47,7 @@ def test_without_controls_it_is_the_difference_in_means_with_welchs_error():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"d": lambda data: 1 * (data.a > 0)}, "'a' in some rows determine 'd'"),
+        ({"d": lambda data: 1 * (data.a > 0)}, "determine 'd'"),
         ({"d": lambda data: data.d * (data.g != "s")}, r"'g\[T.s\]' never vary in one arm"),
         ({"d": lambda data: data.d * (data.g != "p")}, "in some rows determine 'd'"),
         ({"noise": lambda data: data.d * data.b}, "'noise' never vary in one arm"),
@@ -59,6 +59,15 @@ def test_an_effect_without_overlap_or_without_arms_is_refused(change, message):
     results = nbcreg.nbc(FORMULA, split(study(1500).assign(**change), 1)).fit(None)
     with pytest.raises(ValueError, match=f"{message}.* not available for Dask data"):
         results.treatment_effect("d")
+
+
+def test_a_treatment_that_a_curve_determines_is_refused_although_no_probit_sees_it():
+    data = study().assign(d=lambda data: 1 * (data.a.abs() > 1))
+    model = nbcreg.nbc("y ~ d + a", split(data, 1))
+    with pytest.raises(ValueError, match="the controls determine 'd'.* not available for Dask"):
+        model.fit().treatment_effect("d")
+    in_memory = nbcreg.nbc("y ~ d + a", data).fit(None).treatment_effect("d")
+    np.testing.assert_allclose(model.fit(None).treatment_effect("d").params, in_memory.params, 1e-3)
 
 
 def test_poor_overlap_is_warned_of():

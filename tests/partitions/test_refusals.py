@@ -206,7 +206,7 @@ def test_a_separation_is_warned_of_as_in_memory():
 
 
 def test_selection_is_refused_if_the_fit_that_it_starts_from_fails():
-    with pytest.raises(ValueError, match=f"Selection .*{REFUSAL}"):
+    with pytest.raises(ValueError, match=f"Selection after a first fit.*{REFUSAL}"):
         nbcreg.nbc("y ~ a + b", split(study(300), 1)).fit(maxiter=1)
 
 
