@@ -50,18 +50,24 @@ def whitening_of(products: Array) -> Array:
 
 
 def cluster_degrees(rank: int, sum_of_squared_shares: float, on_one: bool) -> DegreesOfFreedom:
-    """Return the reference of a hypothesis of this rank, which has none if it rests `on_one`."""
+    """Return the reference of a hypothesis, with its effective number of clusters r² / Σ_g γ_g².
+
+    Here r is the `rank`, and γ_g is cluster g's share of the variance. The reference is the
+    asymptotic one, or there is none (NaN) if the hypothesis rests `on_one` cluster.
+    """
     clusters = rank**2 / sum_of_squared_shares if rank else math.inf
     return DegreesOfFreedom(math.nan if on_one else math.inf, clusters)
 
 
 class Cluster(Covariance):
-    """The one-way cluster-robust covariance, V = n Σ_g s_g s_g', for each cluster's summed score
-    s_g.
+    """The one-way cluster-robust covariance, V = n Σ_g s_g s_g', where s_g sums cluster g's scores.
 
     The selection of columns also needs *design effects*: the factors by which clustering multiplies
-    the variance of a mean. For the product of two variables this is Moulton's factor, 1 + (a - 1)(b
-    - 1) / (m - 1), where m is the cluster size and a and b are the variables' design effects.
+    the variance of a mean. For the product of two variables this is Moulton's factor,
+
+        1 + (a - 1)(b - 1) / (m - 1),
+
+    where m is the cluster size, and a and b are the variables' design effects.
 
     Attributes
     ----------

@@ -102,10 +102,10 @@ def _event_rate(problem: Problem, shares: Array) -> Array:
 
 
 def informative_share(problem: Problem, observed_rate: Any) -> Any:
-    """Return twice the event rate, at most 1.
+    """Return the share of an estimate's effective rows that count as informative.
 
-    The rate is the whole sample's, as the null hypothesis expects, or the `observed_rate` among the
-    rows behind an estimate if that is higher.
+    It is twice the event rate, and at most 1. The rate is the whole sample's, as the null
+    hypothesis expects, or the `observed_rate` among the rows behind an estimate if that is higher.
     """
     events = event_rows(problem)
     expected_rate = 1.0 if events is None else problem.design.weights @ events
@@ -230,7 +230,13 @@ def _larger_support(problem: Problem, working: WorkingModel, directions: Array) 
 
 
 def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> DegreesOfFreedom:
-    """Apply the rule to one hypothesis, whose restrictions have these `directions` (r, k)."""
+    """Return the reference of one hypothesis, whose restrictions have these `directions` (r, k).
+
+    It is the asymptotic one, unless the weakest combination of the restrictions has fewer
+    informative rows than `row_limit`. A robust variance then has m - r degrees of freedom, for the
+    m effective rows of all restrictions together, and no reference if those are under r / 2. With
+    few events, or a model-based variance, they are at most the informative part of m.
+    """
     support = _larger_support(problem, working, directions)
     informative = float(informative_share(problem, support.event_rate))
     rows = support.weakest * informative
@@ -271,7 +277,7 @@ def fewer_degrees(by_rows: DegreesOfFreedom, pooled: DegreesOfFreedom) -> Degree
 
 @singledispatch
 def screen(working: WorkingModel, problem: Problem, directions: Array) -> Array:
-    """Apply `may_be_few` to single `directions` (m, k), a block at a time."""
+    """Flag those of the single `directions` (m, k) that may rest on few rows, as an array (m,)."""
     block = max(_BLOCK_ENTRIES // len(problem.weights), 1)
     flags = []
     for start in range(0, len(directions), block):

@@ -66,6 +66,8 @@ def _contour_integral(x: float, w: Array, noncentral: Array) -> float:
     symmetry only the upper half is needed.
     """
     saddle, width = _saddle_point(x, w, noncentral)
+    # The contour is s(u) for u >= 0. It bends to the right, where exp(-s x) decays, and stops once
+    # that factor has fallen by about exp(-80) or more. The last factor of `terms` is s'(u) / width.
     u = np.arange(0, math.acosh(40 + 200 / (width * x)), _STEP)
     s = saddle + width * (0.4 * (np.cosh(u) - 1) + 1j * np.sinh(u))
     divisors = 1 - 2 * np.multiply.outer(s, w)

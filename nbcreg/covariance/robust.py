@@ -69,8 +69,7 @@ class HC3(Covariance):
 
 
 class HAC(Covariance):
-    """Newey and West's (1987) covariance, which is robust to heteroscedasticity and
-    autocorrelation.
+    """Newey and West's (1987) covariance, robust to heteroscedasticity and autocorrelation.
 
     Scores that are l periods apart get Bartlett's weight, 1 - l / (maxlags + 1). The rows are taken
     to be in time order, unless the options give `periods`. Then the scores of rows with the same

@@ -184,7 +184,21 @@ def _rule_for_rows(
 def rule_from_sums(
     rows: float, smaller_side: float, n_used: float, pooled_variance: float, kurtosis: float
 ) -> tuple[DegreesOfFreedom, float]:
-    """Finish `_rule_for_rows`, given the effective `rows` and the other sums that it describes."""
+    """Return the reference and the least variance of Σ wᵢyᵢ, by the rule in `_rule_for_rows`.
+
+    Parameters
+    ----------
+    rows : float
+        The estimate's effective number of rows, (Σ w²)² / Σ w⁴.
+    smaller_side : float
+        Kish's effective number of rows on the smaller side of the comparison.
+    n_used : float
+        The number of rows whose weight is not 0.
+    pooled_variance : float
+        σ² Σ wᵢ², for the mean squared residual σ² of those rows.
+    kurtosis : float
+        The kurtosis of their residuals.
+    """
     is_small = smaller_side < _SMALL_SIDE or rows < FEW_EVENTS
     is_noisy = smaller_side < min(FEW_EVENTS * (kurtosis - 1), n_used / _UNBALANCED)
     has_floor = is_noisy or (is_small and rows < repair_limit(n_used))

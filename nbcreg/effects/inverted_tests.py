@@ -57,7 +57,11 @@ class Fieller(InvertedTest):
         return np.array(fieller_interval(self.estimates.values, self.estimates.covariance, z))
 
     def pieces(self, alpha: float) -> list[Interval]:
-        """The set is where r²·square − 2r·cross + constant ≤ 0, which may be two rays."""
+        """Return the set of r with (a − r·b)² ≤ z² Var(a − r·b), for the critical value z.
+
+        That is the quadratic inequality r²·square − 2r·cross + constant ≤ 0. If b is not
+        significant then `square` is negative, and the set is two rays or the whole line.
+        """
         z = float(critical(alpha, self.estimates.df[0]))
         values = self.estimates.values
         form = np.outer(values, values) - z**2 * self.estimates.covariance

@@ -36,6 +36,7 @@ _ONSET = 0.6
 _STEEPNESS = 2
 # The logistic distribution with this slope is close to the normal, but its scores are bounded.
 _LOGISTIC_SLOPE = 1.8
+# The quantiles of the linear index at which its spline has knots. The first gives the index itself.
 _INDEX_KNOTS = [0.0, 0.2, 0.5, 0.8]
 # If the spline explains this share of a tested column, the column is an interaction of controls,
 # as in a difference in differences. The spline would then remove the very effect that is tested.
@@ -99,6 +100,7 @@ class Adaptive(Statistic):
                 warnings.append(small_samples.one_row(comparison.tested_names))
             return replace(outcome, degrees=degrees, components=_frame(statistics, math.nan))
         pvalues = np.array([pvalue(value, outcome.weights, degrees) for value in statistics])
+        # The p-value is the chance that any component's, over its share, is as small as the least.
         smallest = (pvalues / _SHARES).min()
         combined = union_probability(np.minimum(smallest * _SHARES, 1), correlation, n_tested)
         # Where the p-value underflows, the largest component is the statistic to many digits.

@@ -177,7 +177,12 @@ class Comparison:
         return np.maximum(self.mixture_weights, self.evidence.mixture_weights(self._null_sandwich))
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
-        """Return the estimate of `rows @ slopes` and its covariance, for rows in the span of C."""
+        """Return the estimate (m,) of `rows @ slopes`, and its covariance (m, m).
+
+        `rows` (m, q) has a column for each tested parameter, and must lie in the span of the rows
+        of C. Those are orthonormal, so `rows @ C'` expresses it in them. An estimate that involves
+        an unbounded slope has a NaN covariance.
+        """
         is_slope = self._tested < len(self.pair.free.columns)
         rows = rows * np.where(is_slope, self.problem.bias_factor, 1)
         mixing = rows @ self.pair.constraint.matrix.T
@@ -195,7 +200,12 @@ class Comparison:
         )
 
     def local_distribution(self, inverts_covariance: bool, gap: Array) -> tuple[Array, Array]:
-        """Return a statistic's distribution Σ λⱼ (Zⱼ + √n δⱼ)² if Cβ − t = `gap`, as λ and δ."""
+        """Return λ and δ, each (r,), of a statistic's distribution Σ λⱼ (Zⱼ + √n δⱼ)².
+
+        The alternative is Cβ − t = `gap`. The statistic is n g'M⁻¹g for the estimated gap g, whose
+        covariance is Σ / n. M is Σ if the statistic `inverts_covariance`, and otherwise C K⁻¹ C'.
+        Then Σvⱼ = λⱼMvⱼ with vⱼ'Mvⱼ = 1, and δⱼ = vⱼ'gap / √λⱼ.
+        """
         sandwich = self._free_sandwich
         metric = sandwich.covariance if inverts_covariance else sandwich.bread
         weights, vectors = relative_eigen(sandwich.covariance, metric)

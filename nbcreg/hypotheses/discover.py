@@ -341,7 +341,12 @@ class _Search:
         return joined(self._always, *(self.candidates.columns(t) for t in chosen))
 
     def run(self, alpha: float) -> list[_Finding]:
-        """Return the terms that are each the best in their place, and significant at `alpha`."""
+        """Return the terms that are each the best in their place, and significant at `alpha`.
+
+        After the forward search, each round examines every chosen term given the others, and makes
+        one change. It swaps a term for a candidate that fits better, or else drops the least
+        significant term if that fails Bonferroni's level. The search ends when neither applies.
+        """
         level = alpha / len(self.candidates)
         chosen = self._forward(level)
         # A swap raises the likelihood, so only rounding or unequal widths could make swaps cycle.

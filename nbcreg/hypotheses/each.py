@@ -74,7 +74,10 @@ def each_with_own_fit(
     with_influence: bool,
     workers: Workers,
 ) -> list[ColumnTest]:
-    """Each column has its own dictionary, since nothing may be derived from it."""
+    """Test each of `columns` after a flexible fit of its own.
+
+    The fits cannot be shared, because no spline or product may be derived from the tested column.
+    """
     task = _FlexibleTask(controls.problem, controls, statistic, with_influence)
     return workers.map(_flexible_batch, task, in_batches(columns, 10), "coefficients", "processes")
 

@@ -52,6 +52,12 @@ class LikelihoodStatistic(Statistic):
         return degrees
 
     def evaluate(self, comparison: Comparison) -> Outcome:
+        """Return the statistic, which is NaN if it does not exist, with its null distribution.
+
+        That is χ² if the statistic inverts the robust covariance, and otherwise Σ λⱼ χ²(1) with the
+        weights of `Evidence.mixture_weights`. If the hypothesis rests on few rows, the weights are
+        also taken at the constrained fit, and the larger p-value stands (see `few_rows`).
+        """
         if self.stand_in is not None and comparison.is_unbounded_by_chance:
             return self.stand_in.evaluate(comparison)
         weights = comparison.mixture_weights

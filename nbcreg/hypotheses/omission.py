@@ -62,7 +62,13 @@ def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
 def short_tests(
     problem: Problem, start: Fit, statistic: Statistic, controls: dict[int, list[int]]
 ) -> dict[int, ColumnTest]:
-    """Test each key of `controls` given its value, leaving out those that need the long route."""
+    """Return, by column, the test that its slope is 0 given the columns `controls[column]`.
+
+    All fits are made in one call of the kernel, and the statistics follow the same formulas as in
+    `LikelihoodStatistic.evaluate`. A column is left out of the result if its model is crowded or
+    aliased, its slope may be unbounded, or it has no reference distribution. The caller tests those
+    by the long route, which gives the warnings.
+    """
     assert isinstance(statistic, LikelihoodStatistic)
     models = [[*held, j] for j, held in controls.items() if not is_crowded(problem, len(held) + 1)]
     if not models:

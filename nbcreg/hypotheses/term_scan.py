@@ -14,6 +14,8 @@ from .candidates import Candidates
 
 # A column with less than this share of its variance left is aliased with the model.
 _ALIASED = 1e-7
+# A pass over the design takes hardly longer for this many columns than for one. Spare places go to
+# the best candidates of the last scan, which are likely to be held next.
 _COLUMNS_PER_PASS = 8
 
 
@@ -50,7 +52,6 @@ class TermScan:
     def _rows(self, columns: Array) -> Array:
         """Return the (k, p) correlations of some columns with all, computing each only once."""
         if new := [j for j in columns.tolist() if j not in self._products]:
-            # A pass takes hardly longer for several columns than for one.
             likely = [j for j in self._likely_next if j not in self._products]
             new = list(dict.fromkeys(new + likely))[: max(len(new), _COLUMNS_PER_PASS)]
             computed = self._design.correlations_between(np.array(new, np.intp))
@@ -94,7 +95,11 @@ def _gain(r_squared: Array | float, df: float) -> Array:
 
 
 def _equivalent_gain(r_squared: float, width: int, df: int) -> float:
-    """Return the gain of one column whose F test has the p-value of this term's."""
+    """Return the gain of one column whose F test has the p-value of this term's.
+
+    The term adds `width` independent columns, and has the squared partial correlation `r_squared`.
+    `df` counts the residual degrees of freedom that one added column would leave.
+    """
     if not 0 < width <= df:
         return 0.0
     pvalue = special.betainc((df + 1 - width) / 2, width / 2, max(1 - r_squared, NEGLIGIBLE))

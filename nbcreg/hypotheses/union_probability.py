@@ -16,10 +16,21 @@ _N_RADII = 64
 
 @lru_cache(16)
 def _fixed_points(df: int) -> tuple[Array, Array, Array]:
-    """Return quasi-random points for two vectors of `df` standard normals, the same on every call.
+    """Return quasi-random draws for `union_probability`, the same on every call.
 
-    These are which radius each point takes, the vectors' (2, points) components along the first
-    axis, and their other components as a (2, 2, points) Bartlett factor.
+    Given one of the three vectors, the other two are mixtures of two independent vectors of `df`
+    standard normals. Only their lengths matter, so each is split into its component along the given
+    vector and the rest. The rest enters through its (2, 2) Gram matrix, which is Wishart with df -
+    1 degrees of freedom.
+
+    Returns
+    -------
+    which_radius : ndarray of int, (points,)
+        Which of the `_N_RADII` lengths the given vector has.
+    along : ndarray of shape (2, points)
+        The components along the given vector.
+    across : ndarray of shape (2, 2, points)
+        Bartlett's triangular factor of that Gram matrix.
     """
     uniforms = qmc.Sobol(6, seed=0).random(_N_POINTS).T
     across = np.zeros((2, 2, _N_POINTS))

@@ -166,7 +166,13 @@ class PercentileRises:
         times: slice,
         members: Array | slice,
     ) -> None:
-        """Add one cohort's comparisons, each of which counts by the weight of its adopters."""
+        """Add one cohort's comparisons, each of which counts by the weight of its adopters.
+
+        `scores` and `pairs` are the (units, m) arrays of a `Comparison`, and are overwritten.
+        `members` gives those units' numbers in the whole panel, and `times` the places of the m
+        target periods. The cohort's effect in a period is its summed scores over its summed pairs.
+        Both are rescaled so that the pairs sum to the weight of the adopters that take part.
+        """
         cohort_pairs = pairs[in_cohort]
         all_pairs = cohort_pairs.sum(axis=0)
         all_pairs[all_pairs == 0] = np.inf
@@ -204,6 +210,7 @@ class PercentileRises:
         return np.asarray(self._weights.any(axis=(0, 1)))
 
     def _pooled(self, times: slice) -> Rise:
+        """Return the mean effect over some periods since adoption, weighted by their adopters."""
         weights = self._weights[:, times].sum(axis=1)
         total = weights[_ADOPTERS].sum()
         value = self._weights[_ADOPTERS, times].sum(axis=1) @ self._effects[times] / total

@@ -15,6 +15,8 @@ _LAST_STEP = 0.02
 _MOST_STEPS = 25
 # A step may raise a log mean by at most this. Beyond it, the quadratic model of exp overshoots.
 _LONGEST_RISE = 2.0
+# A starting mean is at least this share of the mean response. One that is far too low would make
+# the first step overshoot.
 _LEAST_START = 0.01
 ADVICE = "pyfixest's fepois() fits that Poisson regression."
 
@@ -58,7 +60,6 @@ def fit_poisson(
     """
     mean = np.average(response, weights=weights)
     response = response / mean
-    # A guess that is far too low would make the first step overshoot.
     means = np.ones(len(response)) if start is None else np.maximum(start / mean, _LEAST_START)
     # Matching each factor's totals in turn is cheap, and starts close to the solution. A level
     # whose responses are all 0 gets a mean, and so a weight, that is negligible.

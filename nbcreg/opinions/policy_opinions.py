@@ -123,7 +123,12 @@ def _opinions(
     effect: EffectOnMean | None,
     controls: PolicyControls,
 ) -> list[Opinion]:
-    """Return what other estimators say of a policy's effect."""
+    """Return what other estimators say of a policy's effect, or nothing if ranks give no p-value.
+
+    The test on ranks is the usual opinion, and small counts get Poisson regression beside it. If
+    both the answer and the ranks find an effect, and adoption goes with the units' levels, the
+    ranks judge the effect's size instead.
+    """
     groups = fitted.problem.rows.groups
     sampled = policy.with_sampled_units(groups)
     clusters = sampled.clusters(groups)

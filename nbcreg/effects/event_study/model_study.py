@@ -28,7 +28,13 @@ from .untreated_model import UntreatedModel
 def effects_by_model(
     fitted: Fitted, treatment: Assignment, panel: Panel, relative: bool, leads: int | None
 ) -> PeriodEffects:
-    """Impute each treated row's untreated outcome, and average the gaps in each period."""
+    """Return the effect on the response in each period since adoption, and the average effect.
+
+    `UntreatedModel` predicts each row's untreated outcome, and `Imputation` averages the treated
+    rows' gaps from it. The estimates are the leads from the earliest on, then the periods from
+    adoption on, and last their average, in which each period counts by its treated rows' weight.
+    Least squares and the test on ranks are run beside it, and reported in the notes.
+    """
     sample = StudySample.of(fitted.problem, panel)
     event_time = panel.event_time[sample.estimated]
     lags = np.flatnonzero(np.bincount(event_time[event_time >= 0].astype(np.intp))).tolist()

@@ -259,6 +259,7 @@ def _warnings_on_range(ranked: PolicyPanel) -> list[NbcregWarning]:
     cells = cohort * shape[1] + places
 
     def over_later_cohorts(combine: np.ufunc, empty: float, entries: Array | float) -> Array:
+        """Combine, for each row, the `entries` of later cohorts' rows in its period and stratum."""
         table = np.full(shape[0] * shape[1], empty)
         combine.at(table, cells, entries)
         return np.asarray(

@@ -187,10 +187,11 @@ class UntreatedModel:
 
     @cached_property
     def _grid(self) -> tuple[Array, sparse.spmatrix, sparse.spmatrix]:
-        """What `Mean.edge_gradient` would work out again for each effect, at a pass over the rows.
+        """The parts of `Mean.edge_gradient` that all effects share, to save a pass over the rows.
 
-        These are a grid for the index, the matrix that bins the predicted rows on it, and the
-        matrix that turns a density on it into the gradient in the cutpoints.
+        These are the G nodes of a grid for the index, the (G, predicted rows) matrix that bins rows
+        on it, and the (cutpoints, G) matrix that turns a density on it into the gradient in the
+        cutpoints.
         """
         nodes = SmoothSteps(self._index, self._index, self._g.link, COARSE).nodes
         at_edges = _interpolation(self._g.edges, nodes, -np.diff(self._g.values))

@@ -1,7 +1,7 @@
 """Influence functions of average marginal effects, and the covariance that they give.
 
-Let m(g, η, σ) be an estimand, such as the conditional mean, at the transformation g, the index η =
-x'β and the error scale σ. Every effect is a weighted sum of a few terms,
+Let m(g, η, σ) be an estimand, such as the conditional mean, at the transformation g, the index
+η = x'β and the error scale σ. Every effect is a weighted sum of a few terms,
 
     θ = Σᵢ wᵢ Σₜ aᵢₜ m(g, ηᵢₜ, σᵢₜ).
 

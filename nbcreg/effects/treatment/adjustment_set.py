@@ -31,7 +31,11 @@ def side_by_side(parts: list[Array]) -> Array:
 
 
 def distinct_columns(parts: list[Array]) -> tuple[Array, Array]:
-    """Join standardized columns without repeats or zeros. Also return where each part ends."""
+    """Join standardized (n, kⱼ) `parts`, without the columns that are 0 or repeat earlier ones.
+
+    Return the joined columns, and for each part the position at which its columns end. Columns are
+    compared by their product with one fixed vector, so that no pair needs a pass over the rows.
+    """
     probe = np.cos(np.arange(len(parts[0])))
     fingerprints = np.concatenate([probe @ part for part in parts])
     first = np.sort(np.unique(fingerprints.round(6), return_index=True)[1])

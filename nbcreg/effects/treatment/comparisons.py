@@ -193,7 +193,9 @@ class Comparisons:
     ) -> EffectRow:
         """Return the LATE: the instrument's effect on the response over that on the treatment.
 
-        Every regression has the same columns and weights, as in two-stage least squares.
+        Every regression has the same columns and weights, as in two-stage least squares. For a
+        relative effect the divisor is instead the instrument's effect on y·(d − 1), for the
+        treatment d. The interval is Fieller's, which holds for a weak instrument.
         """
         sample = self._sample
         treatment = sample.treatment.values

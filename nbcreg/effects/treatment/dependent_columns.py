@@ -93,7 +93,11 @@ def _curves(dose: Array, matrix: ColumnStore, candidates: Array) -> dict[int, Ar
 
 
 def _products(treatment: Array, matrix: ColumnStore, candidates: Array) -> dict[int, Array]:
-    """Return the derivative of each candidate that is the treatment times a line in another."""
+    """Return the (n,) derivative in the treatment d of each candidate column that is a product.
+
+    Column j is a product if it equals d·(a + b·x) for another candidate x. So it is 0 wherever d
+    is, and elsewhere its ratio to d is a straight line in x. Its derivative is a + b·x.
+    """
     is_treated = treatment != 0
     screened = _screened_rows(np.flatnonzero(is_treated))
     if len(screened) < _LEAST_NONZERO:

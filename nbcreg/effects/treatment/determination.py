@@ -101,7 +101,9 @@ def determination_by(sample: Sample, controls: list[Control]) -> Determination |
 def best_split(is_high: Array, number: Control) -> tuple[int, int, int]:
     """Split a number's ordered levels so that fewest rows are on the wrong side for `is_high`.
 
-    Return the count of those rows, and the levels next to the split on the high and the low side.
+    `is_high` (n,) flags the rows of one arm, which may lie above the split or below it. Return the
+    count of the rows on the wrong side, then the level next to the split on that arm's side, and
+    then the level next to it on the other side.
     """
     excess = np.cumsum(np.bincount(number.codes, 2 * is_high - 1))[:-1].astype(int)
     n_low = int((~is_high).sum())
@@ -154,10 +156,15 @@ def _n_comparisons(assigned: Array, *codes: Array) -> float:
 def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
     """Find a factor and a second control in whose cells the `assigned` codes are constant.
 
-    Fine cells determine anything. But if control A alone leaves c comparisons, and two rows agree
-    in an unrelated control B with probability q, both together leave about cq. They leave none
-    with a probability of about exp(−cq), which must be beyond chance. So is a panel, in which no
-    two rows share a cell although many would by chance.
+    A *comparison* is a pair of rows that agree in some controls and differ in the assignment. Fine
+    cells determine anything, since they leave no comparison. But if control A alone leaves c
+    comparisons, and two rows agree in an unrelated control B with probability q, both together
+    leave about cq. They leave none with a probability of about exp(−cq), which must be beyond
+    chance. So is a panel, in which no two rows share a cell although many would by chance.
+
+    Each pair of controls gets the share of the expected comparisons that it leaves. The pair with
+    the least share is returned, with the kind that `Determination` describes, or None if every
+    share is at least `_UNCLEAR_SHARE`.
     """
     all_pairs = len(assigned) * (len(assigned) - 1) / 2
     agreement = {control: _n_pairs(control.codes) / all_pairs for control in controls}

@@ -54,6 +54,7 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
     cubic = Projection(powers / scales)
 
     def evaluated(contrast: Array) -> Array:
+        """Replace each column (n, k) that is a cubic in x by its value at the cutoff."""
         is_cubic = np.mean(cubic.residuals(contrast) ** 2, axis=0) <= ROUNDING * contrast.var(
             axis=0
         )

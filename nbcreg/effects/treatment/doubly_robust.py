@@ -96,9 +96,15 @@ class DoublyRobust(Estimator):
         return self._pooled[target], self._pooled_columns(np.full(len(self._arms), arm))
 
     def _regression_in_arm(self, arm: int, treated: int) -> tuple[Regression, Array]:
-        """The weights and the model remove the confounding, so the controls' slopes can be shrunk.
+        """Return an arm's weighted ridge regression, and the (n, k) columns at which it predicts.
 
-        That keeps columns which are all but collinear in the arm from being extrapolated.
+        The columns are the groups' indicators, the controls and the unselected covariates. For
+        prediction they are clipped to their range in the arm.
+
+        The weights and the outcome model remove the confounding, so the slopes can be shrunk. That
+        keeps columns which are all but collinear in the arm from being extrapolated. The groups'
+        indicators are never shrunk. Nor are the controls that the user protected, if the arm has
+        `ROWS_PER_CONTROL` effective rows for each unshrunk column.
         """
         sample = self.sample
         adjustment = self._adjustment
@@ -133,6 +139,11 @@ class DoublyRobust(Estimator):
         )
 
     def _pooled_columns(self, arms: Array) -> Array:
+        """Return the pooled regression's columns, were the rows in these (n,) `arms`.
+
+        They are an indicator of each group in each arm but the reference, then the groups'
+        indicators, and then the controls.
+        """
         groups = self.sample.group_indicators()
         in_arms = [groups * (arms == arm)[:, None] for arm in range(1, self._n_arms)]
         return np.column_stack([*in_arms, groups, self.controls])

@@ -96,7 +96,12 @@ class Identification:
 
 
 def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
-    """Decide what identifies the effect of a sample's assignment, or raise NotIdentifiedError."""
+    """Decide what identifies the effect of a sample's assignment, or raise NotIdentifiedError.
+
+    An assignment that is constant within one factor, or linear in the controls, is refused under
+    any design. Otherwise this looks for one or two controls that determine it, and for the rows
+    that have a comparison. `_chosen` weighs those findings against the declared `design`.
+    """
     assigned = sample.assigned
     terms = leading_terms(sample)
     controls = examined_controls(sample, terms, dataset)

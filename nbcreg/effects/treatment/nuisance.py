@@ -81,7 +81,10 @@ class OutcomeModel:
         self._slopes = model.fit.slopes_of(model.added) / design.scale[model.added]
 
     def held_at(self, change: Array) -> "OutcomeModel":
-        """Return it as a function of the controls alone, with the added columns so changed."""
+        """Return the model with the added columns fixed at their values after an (n, k) `change`.
+
+        Its predictions then depend on the controls alone, and ignore any further change.
+        """
         held = copy.copy(self)
         held._index = self._index + change @ self._slopes
         held._slopes = np.zeros_like(self._slopes)
@@ -145,7 +148,12 @@ def _fit(
     unpenalized: Array,
     absorbs: bool = False,
 ) -> NuisanceFit:
-    """Select among flexible controls, or use all columns as they are if the user's fit did."""
+    """Fit a likelihood on the sample's covariates and the (n, k) `added` columns.
+
+    If the user's fit has a penalty, SCAD selects among the covariates and their splines and
+    products. Otherwise all columns are used as they are. `unpenalized` are places among the added
+    columns. The sample's absorbed effects are in the model only if it `absorbs` them.
+    """
     covariates = sample.covariates
     given = sample.problem
     n_covariates = covariates.matrix.shape[1]
@@ -183,7 +191,12 @@ def _fit(
 
 
 def _unless_overfitted(problem: Problem, reported: ReportedFit) -> Fit:
-    """Among many candidates, enough columns separate any response. Take the best short of that."""
+    """Return the reported fit, or a smaller one if it separates the response only by its size.
+
+    Among many candidates, enough columns separate any response. So a separated fit with fewer than
+    `_ROWS_TO_SEPARATE` rows for each column is replaced. Among the path's fits that have so many
+    rows for each, the one with the best criterion is refitted.
+    """
     fit = reported.fit
     path = reported.path
     most_columns = problem.informative_nobs / _ROWS_TO_SEPARATE

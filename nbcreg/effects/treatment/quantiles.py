@@ -63,7 +63,16 @@ class ArmQuantiles:
         return StepCdf.of_weights(self._response[self._order], weights[self._order])
 
     def estimate(self, probability: float, arm: int, treated: int, group: int) -> ArmQuantile:
-        """Estimate the target rows' quantile, were they all in `arm`."""
+        """Estimate the target rows' quantile, were they all in `arm`.
+
+        Let F̂ be the adjusted distribution function, and s its standard error at the pilot
+        quantile. The estimate is F̂⁻¹(p) for the `probability` p. The slope of the inverse is
+
+            [F̂⁻¹(p + zs) − F̂⁻¹(p − zs)] / 2zs,
+
+        where z is the normal critical value at `SLOPE_LEVEL`. The quantile counts as tied if one
+        value between those two ends holds more probability than zs.
+        """
         estimator = self._estimator
         problem = estimator.sample.problem
         pilot_weights = estimator.arm_weights(arm, treated) * estimator.sample.groups[group]

@@ -32,7 +32,9 @@ def rare_event_test(
     """Return exact limits for an effect, or None unless the response is binary with few events.
 
     The effect is Σ wᵢyᵢ. The rows with positive and with negative weights are the two sides of a
-    comparison of proportions: in an experiment, the two arms.
+    comparison of proportions: in an experiment, the two arms. Each side gets Clopper and Pearson's
+    limits on its effective rows. Under clusters or lags those rows are divided by the design
+    effect, which is the effect's estimated variance over its binomial one, and at least 1.
     """
     lowest, highest = response.min(), response.max()
     is_event = response == highest

@@ -150,7 +150,16 @@ def is_same_partition(labels: Array, codes: Array) -> bool:
 def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
     """Return the rows that two fits share, and whether their columns confirm that.
 
-    Raise UnknownRowsError if the labels are wrong, and nothing else identifies the rows.
+    The first of these that holds decides:
+
+    - All columns agree in the rows with equal labels, so the labels pair the rows.
+    - Some columns identify the rows, so those pair them.
+    - The fits share no label, or no cluster, so the samples are separate.
+    - All reliable columns with common values agree under the labels, so the labels pair the rows.
+    - A reliable column has no value in common, or no two rows are equal, so they are separate.
+    - Some column agrees under the labels, or there is none, so the labels pair them unconfirmed.
+
+    Otherwise UnknownRowsError is raised.
     """
     columns = {
         name: (hashes, second.hashes[name])

@@ -92,7 +92,15 @@ class BiasScales:
         return np.sqrt(self.outcome_variances * self.representer_variances)
 
     def benchmark(self, shorter: "BiasScales", labels: pd.Index) -> pd.DataFrame:
-        """Return the strength of the covariates that the `shorter` estimates leave out."""
+        """Return the strength of the covariates that the `shorter` estimates leave out.
+
+        With a subscript s for those estimates, each effect's row of the frame holds
+
+            cf_y = (σ²ₛ − σ²) / σ²,    cf_d = (ν² − ν²ₛ) / ν²ₛ,
+            delta_theta = θₛ − θ,      rho = (θₛ − θ) / √((σ²ₛ − σ²)(ν² − ν²ₛ)).
+
+        The two shares are clipped to [0, 1], and rho to [−1, 1].
+        """
         outcome_gain = np.maximum(shorter.outcome_variances - self.outcome_variances, 0)
         representer_gain = np.maximum(self.representer_variances - shorter.representer_variances, 0)
         change = shorter.effects - self.effects

@@ -47,7 +47,15 @@ class Strategy:
 def make_strategy(
     sample: Sample, identification: Identification, on_treated: bool, trim: float | None
 ) -> Strategy:
-    """Return the estimator. Raise SeparationError if a fit finds the assignment determined."""
+    """Return the estimator that suits the design, with its rows and any propensity scores.
+
+    - An additive model gets least squares on the formula's columns.
+    - A dose under overlap gets least squares on selected controls and the outcome model's fit.
+    - Arms under overlap get the doubly robust estimator, on the rows that have a comparison and
+      whose propensity scores are all at least `trim`.
+
+    Raise SeparationError if a fit finds that the controls determine the assignment.
+    """
     if trim and identification.comparable is None:
         reason = (
             "is a number" if sample.assigned.arms is None else "is studied by an additive model"
@@ -119,7 +127,12 @@ def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> 
 
 
 def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Array]:
-    """Return the controls, the outcome model, and the assignment's columns that it holds."""
+    """Return the controls to adjust for, the outcome model, and the assignment's columns to use.
+
+    The controls are those that predict the response and, with an instrument, those that predict the
+    treatment. The model is None if it cannot predict. The columns are places in `assigned.columns`:
+    its main ones, and the interactions that the response's fit selected.
+    """
     assigned = sample.assigned
     if not np.ptp(sample.response):
         raise ValueError(
