@@ -160,8 +160,9 @@ class Regression:
         """Estimate Σᵢ tᵢ ŷ(atᵢ), the mean prediction at counterfactual columns.
 
         Each row keeps its own absorbed effects. The estimate is linear in the response, Σ wᵢhᵢyᵢ
-        with h = B B(at)'t, so its influence function is wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate), where e are
-        the residuals enlarged for their leverage (Wooldridge, 2010, section 21.3).
+        with h = X (X'WX)⁻¹ A't, for the columns X and A = `at`. So its influence function is
+        wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate), where e are the residuals enlarged for their leverage
+        (Wooldridge, 2010, section 21.3).
 
         Parameters
         ----------
@@ -223,10 +224,14 @@ class Regression:
         extra: ExtraRegressor,
         keeps_effects: bool,
     ) -> None:
-        """Update a solution for one more regressor, by the Frisch-Waugh-Lovell theorem.
+        """Update a solution in place for one more regressor, by the Frisch-Waugh-Lovell theorem.
 
-        Only the part of the regressor that the columns do not explain is new. The solution stays
-        as it is if that part is too small to be extrapolated.
+        Let u be the regressor's residual on the columns, v = Σ wᵢuᵢ² its variance, and d the mean
+        over the target of its residual at the counterfactual columns. Its slope is b = Σ wᵢuᵢyᵢ /
+        v. The estimate then rises by b·d, and each balancing weight hᵢ by uᵢ·d / v.
+
+        That adds d² / v to Σ wᵢhᵢ², which is proportional to the estimate's variance. The solution
+        stays as it is if the rise would exceed `_MOST_INFLATION` of that sum.
         """
         weights = self._weights
         observed = extra.observed[self._rows]

@@ -116,8 +116,12 @@ class Absorption:
     def leverages(self, weights: Array) -> Array:
         """Return each row's leverage in a weighted regression on the fixed effects alone.
 
-        It is the sum of the one-way leverages, each scaled by the share of the factor's degrees of
-        freedom that is not redundant, with the intercept counted once. This is exact for one
+        It is the sum of the one-way leverages, with the intercept counted once:
+
+            hᵢ = wᵢ [Σ_f s_f / W_f(i) - (Σ_f s_f - 1) / W].
+
+        Here W_f(i) is the weight of row i's level of factor f, W is the total weight, and s_f is
+        the share of the factor's degrees of freedom that is not redundant. This is exact for one
         factor and for a balanced panel.
         """
         df_shares = self.ranks / np.maximum(self.sizes - 1, 1)

@@ -2,9 +2,10 @@
 
 A fit with many columns or fixed effects understates the error, and so stretches the latent scale.
 The first-order relative bias r of that scale follows from the third derivatives of the rows' losses
-(Hahn and Newey, 2004; Fernández-Val and Weidner, 2016). The slopes are then multiplied by √(1 -
-2r). For a continuous response under the probit, this is the factor √(1 - k / n) of least squares
-with k parameters and n rows. In other cases, short panels need the factor from `simulated_bias`.
+(Hahn and Newey, 2004; Fernández-Val and Weidner, 2016). The slopes are then multiplied by
+√(1 - 2r). For a continuous response under the probit, this is the factor √(1 - k / n) of least
+squares with k parameters and n rows. In other cases, short panels need the factor from
+`simulated_bias`.
 """
 
 import math
@@ -24,11 +25,12 @@ from .simulated_bias import simulated_bias
 _STEP = 1e-3
 # A first-order expansion cannot be trusted to give a factor much below one half.
 _MIN_FACTOR = 0.45
-# The analytic factor is used if there are fewer parameters per row than this,
+# With fewer parameters per row than this, the analytic factor is so near 1 that it needs no check.
 _FEW_PARAMETERS = 0.02
-# or if, under the probit, the parameters per row times the probability of a tie are below this,
+# Under the probit it is exact but for ties. It needs no check either while the parameters per row,
+# times the probability of a tie, are below this.
 _FEW_TIES = 0.01
-# or if it differs from the simulated factor by less than this proportion.
+# Otherwise it is kept if it differs from the simulated factor by less than this proportion.
 _AGREEMENT = 0.015
 
 

@@ -148,7 +148,11 @@ class Full(Likelihood):
         return mean + np.sqrt(1 + variance) * self.link.quantile(cumulative)
 
     def informative_share(self, weights: Array) -> float:
-        """Return less than 1 if most responses are tied at one value, or censored on one side."""
+        """Return min(1, 2 (1 - s)), for the largest share s of rows that cannot be told apart.
+
+        Those are the rows tied at one value, or else the rows that may lie in the lowest cell, or
+        in the highest.
+        """
         cells = self.cells
         at_bottom = weights @ (cells.first == 0)
         at_top = weights @ (cells.last == len(cells) - 1)
@@ -161,6 +165,10 @@ class Full(Likelihood):
         return self.cells.shares(weights)
 
     def cutpoint_bias(self, weights: Array) -> float:
+        """Return `_CUTPOINT_BIAS` times max(1 - 2t, 0), for the probability t that two rows tie.
+
+        A binary response has t >= 1/2, and so no such bias.
+        """
         shares = self.level_shares(weights)
         return _CUTPOINT_BIAS * max(1 - 2 * float(shares @ shares), 0)
 

@@ -232,7 +232,7 @@ class Composite(Likelihood):
         return residuals**2 @ self.threshold_weights
 
     def informative_share(self, weights: Array) -> float:
-        """Return less than 1 if most responses lie between the same two thresholds."""
+        """Return min(1, 2 (1 - s)), for the largest share s of rows between two thresholds."""
         return min(1, 2 * (1 - self.level_shares(weights).max()))
 
 

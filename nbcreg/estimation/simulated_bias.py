@@ -51,7 +51,10 @@ _MAX_COPIES = 30
 _EXTRA_DEVIATIONS = np.array([0, 1, 2, 4.0])
 # With more cells than this, the estimated effects need no such noise.
 _COARSE_CELLS = 20
+# The tolerance of the simulated fits. A standard deviation of the index, or a change in the share
+# of kept rows, that is smaller than this counts as none.
 _TOLERANCE = 1e-3
+# A unit with more rows than this takes its errors from several Sobol points.
 _MAX_SOBOL_DIMENSION = 16
 # At least this share of the estimated effects' variance is taken to be real.
 _MIN_RELIABILITY = 0.1

@@ -103,7 +103,12 @@ class Criterion:
         return np.array([self.value(fit) for fit in fits])
 
     def consider(self, fit: Fit) -> None:
-        """Make `fit` the best fit if it beats the current one."""
+        """Make `fit` the best fit if it beats the current one.
+
+        It does if n times its fall in the loss exceeds its added size times the geometric mean of
+        the two fits' costs of a column. That cost takes a pass over the rows, so an upper and a
+        lower bound on it are tried first.
+        """
         gain = self._problem.nobs * (self.best.loss - fit.loss)
         added = self._problem.size(fit) - self._problem.size(self.best)
         if gain > max(added, 1) * self._cost_bound(fit):

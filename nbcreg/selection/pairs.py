@@ -69,7 +69,12 @@ def check_capacity(problem: Problem, n_columns: int) -> None:
 def refit_pair(
     problem: Problem, constraint: Constraint, controls: Array, predictors: Array, start: Fit
 ) -> FitPair:
-    """Fit both models on one set of columns, without a penalty."""
+    """Return the unpenalized free and constrained fits, on the tested columns and the controls.
+
+    The `predictors` join the `controls`, and any that are collinear with earlier ones are left out.
+    Raise `AliasedError` if a tested column is collinear with them, and `TooManyColumnsError` if
+    they leave no residual degrees of freedom.
+    """
     tested = constraint.columns
     check_capacity(problem, len(tested) + len(controls) + len(predictors))
     controls = independent_controls(problem, tested, np.concatenate([controls, predictors]))

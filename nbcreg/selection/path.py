@@ -19,6 +19,7 @@ from .plan import PathPlan
 # the criterion still improves, as it does on tall or nearly collinear designs.
 USUAL_POINTS = 50
 RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
+# A plan's slack loosens the tolerance in proportion to λ, but never beyond this.
 _LOOSEST_TOLERANCE = 1e-3
 
 
@@ -123,7 +124,10 @@ class PathSolver:
 def trace_path(
     problem: Problem, free: Array, constraint: Constraint | None = None
 ) -> tuple[Path, PathSolver]:
-    """Fit a path with the columns `free` unpenalized, and choose by the information criterion."""
+    """Fit a path with the columns `free` unpenalized, and choose by the information criterion.
+
+    Return the path, and its solver, which can then solve the chosen fit more precisely.
+    """
     tracer = PathSolver(problem, free, constraint)
     criterion = Criterion(problem, tracer.fit)
     if problem.options.grid is None:

@@ -196,10 +196,13 @@ class DoubleSelection(Procedure):
         return selector(self.problem, known).each(start, columns)
 
     def _predictors(self, start: Selection, constraint: Constraint, controls: Array) -> Array:
-        """Return the predictors of the tested combinations, and with few rows of their columns.
+        """Return the further controls that predict what is tested.
 
-        A neighbour of b predicts the contrast a - b less well than it predicts b. With few rows
-        the search then misses it, although leaving it out biases the contrast.
+        These predict the tested combinations of columns. With few rows, the predictors of each
+        single column in a contrast are added, unless the fit would then have more columns than half
+        of the informative rows. A neighbour of b predicts the contrast a - b less well than it
+        predicts b. With few rows the search then misses it, although leaving it out biases the
+        contrast.
         """
         problem = self.problem
         search = selector(problem)

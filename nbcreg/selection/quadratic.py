@@ -261,7 +261,11 @@ class Approximation:
 
 
 def _working_rows(fit: Fit, mean_curvature: float, step: NewtonStep) -> tuple[Array, Array]:
-    """Return the working weights and the working response of iterated least squares at a fit."""
+    """Return the working weights and the working response of iterated least squares, each (n,).
+
+    With uᵢ and hᵢ for the first and second derivatives of row i's weighted loss in its index, the
+    weight is hᵢ and the response is xᵢ'β − uᵢ / hᵢ. The hᵢ have the floor `_MIN_CURVATURE`.
+    """
     design = step.design
     row_gradients, weights = step.row_derivatives
     weights = np.maximum(weights, _MIN_CURVATURE * mean_curvature * design.weights)
