@@ -175,8 +175,9 @@ def find_policy(fitted: Fitted, column: int, variables: list[str] | None = None)
         in_fit = set(fitted.fit.columns.tolist())
         variables = owners * (len(owners) == 2) + [
             name
-            for name in _factor_variables(dataset)
-            if name not in owners and in_fit.intersection(columns_of[name])
+            for name, columns in columns_of.items()
+            if len(columns) > 1 and name not in owners and in_fit.intersection(columns)
+            if dataset.variable(name).levels
         ]
     if len(variables) + (len(absorbed.names) if absorbed else 0) < 2:
         return None
@@ -199,8 +200,7 @@ def find_policy(fitted: Fitted, column: int, variables: list[str] | None = None)
         if not adoption.switches_off.any() and (starts[adoption.adopts] < starts.max()).any():
             rows = unit.codes, periods, dataset.response.values, fitted.problem.weights
             policy = Policy(name, time.name, columns, *rows, starts, sign)
-            level = dataset.variable(name).values[treated].iloc[0] if name in columns_of else None
-            return _with_constant_groups(policy, dataset, unit, time, place_of_level, level)
+            return _with_constant_groups(policy, dataset, unit, time, place_of_level)
     return None
 
 
@@ -211,15 +211,6 @@ def _is_unlike_units(factor: _Factor, groups: Array | None) -> tuple[bool, bool]
     """
     crosses = groups is not None and groups.ndim == 1 and not is_nested(factor.codes, groups)
     return is_named_like_time(factor.name), crosses
-
-
-def _factor_variables(dataset: Dataset) -> list[str]:
-    """Return the variables that enter as factors of several columns, such as C(year)."""
-    return [
-        name
-        for name, columns in dataset.variable_columns().items()
-        if len(columns) > 1 and dataset.variable(name).levels
-    ]
 
 
 def _time_order(time: _Factor, treated: Array) -> Array:
@@ -234,11 +225,11 @@ def _time_order(time: _Factor, treated: Array) -> Array:
 
 
 def _with_constant_groups(
-    policy: Policy, dataset: Dataset, unit: _Factor, time: _Factor, places: Array, level: object
+    policy: Policy, dataset: Dataset, unit: _Factor, time: _Factor, places: Array
 ) -> Policy:
     """Add the units whose outcome never varies. Leaving them out would select on the outcome.
 
-    `places` are the periods' numbers, and `level` is the treatment's value in treated rows.
+    `places` gives the period's number of each level of `time`.
     """
     constant = dataset.absorbed and dataset.absorbed.constant_groups
     if not constant or not {unit.name, time.name, policy.name} <= set(constant.variables):
@@ -249,7 +240,8 @@ def _with_constant_groups(
     if not rows.any():
         return policy
     units, periods = numbered(labels[rows])[0], places[times[rows]]
-    treated = (constant.variables[policy.name] == level).to_numpy(bool)[rows]
+    when_treated = dataset.variable(policy.name).values[policy.treated].unique()
+    treated = constant.variables[policy.name].isin(when_treated).to_numpy(bool)[rows]
     return replace(
         policy,
         units=np.append(policy.units, len(policy.first_treated) + units),

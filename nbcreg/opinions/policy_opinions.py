@@ -139,6 +139,9 @@ def _opinions(
     test = _test_on_ranks(panel, controls)
     if test is None:
         return []
+    advice = "The data may not say which holds, so report both."
+    if fitted.dataset.absorbed and sampled is policy:  # An event study needs absorbed units.
+        advice += f" See {_call(policy)}."
     on_ranks = Opinion(
         "the test on ranks",
         _ON_RANKS,
@@ -147,14 +150,12 @@ def _opinions(
         PERCENTILE_POINTS,
         statistic=policy.sign * test.statistics[0],
         depends_on=_SCALE,
-        advice=f"The data may not say which holds, so report both. See {_call(policy)}.",
+        advice=advice,
     )
     if _is_small_count(fitted, policy.response):
         return [on_ranks, *_by_poisson_regression(policy, answer, effect, controls, panel, test)]
-    both_find_one = max(answer.pvalue, on_ranks.pvalue) < TEST_LEVEL and not on_ranks.contradicts(
-        answer
-    )
-    if effect is not None and both_find_one and _levels_differ(panel):
+    both_find_one = max(answer.pvalue, on_ranks.pvalue) < TEST_LEVEL
+    if effect and both_find_one and not on_ranks.contradicts(answer) and _levels_differ(panel):
         return _size_on_ranks(policy, answer, effect, controls, panel, test, on_ranks)
     return [on_ranks]
 

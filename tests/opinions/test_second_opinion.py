@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import nbcreg
 from nbcreg import InferenceWarning, nbc
 from nbcreg.estimation.absorption import Absorption
+from nbcreg.opinions.percentile_rises import PercentileRises, PolicyPanel
 from nbcreg.opinions.poisson import fit_poisson
 from nbcreg.opinions.policy import find_policy
 
@@ -141,9 +142,16 @@ def test_repeated_cross_sections_are_checked_too():
 
 @pytest.mark.filterwarnings("ignore::nbcreg.DataWarning")
 def test_small_counts_are_checked_against_poisson_regression():
-    data = panel(150)
+    data = panel(150).eval("count = count * (unit > 5)")
     results = nbc("count ~ d | unit + year", data).fit(None, **clustered())
     _, (message,) = heard(lambda: results.linear_hypothesis("d"))
+    with pytest.warns(InferenceWarning, match="small counts"):
+        on_ranks = results.event_study("d", "year", trends="ranks").average.params["d"]
+    policy = find_policy(results._fitted, 0)
+    assert len(results._fitted.dataset.rows) < len(policy.units) == len(data)
+    rows = policy.units, policy.periods, policy.response, policy.weights
+    panel_of_check = PolicyPanel(*rows, policy.first_treated, policy.clusters(None))
+    assert PercentileRises(panel_of_check).average().value == pytest.approx(on_ranks)
     data = data[data.groupby("unit")["count"].transform("max") > 0]
     peer = smf.glm("count ~ d + C(unit) + C(year)", data, family=sm.families.Poisson()).fit()
     slope = re.search(r"(\S+) in the log of the mean", message)[1]
