@@ -301,7 +301,7 @@ def find_missing(frame: pd.DataFrame, positions: Array) -> tuple[Array, Array]:
         for dtype in set(dtypes)
         if is_compressed(dtype) or (isinstance(dtype, np.dtype) and dtype.kind in "iub")
     }
-    places = np.arange(len(positions))
+    places: Array = np.arange(len(positions))
     if unread:
         places = places[[dtype not in unread for dtype in dtypes]]
         for place in [k for k, dtype in enumerate(dtypes) if is_compressed(dtype)]:

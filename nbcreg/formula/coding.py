@@ -89,7 +89,7 @@ def _dummy_coding(levels: list[Any], contrast: Any, full: bool) -> _Coding:
         for group in groups
         for suffix in patsy.Treatment().code_with_intercept(group).column_suffixes
     ]
-    columns = np.arange(len(levels))
+    columns: Array = np.arange(len(levels))
     if full:
         return _Coding(columns, suffixes)
     reference = getattr(contrast, "reference", None)

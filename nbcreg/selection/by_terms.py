@@ -216,7 +216,7 @@ class ByTerms(ByColumns):
         """Return the further columns that predict an unpenalized term, as if each were tested."""
         terms = self.terms
         model = chosen.fit.columns
-        predictors = [NO_COLUMNS]
+        predictors: list[Array] = [NO_COLUMNS]
         for term in dict.fromkeys(terms.owner[self.problem.unpenalized].tolist()):
             fitted = np.intersect1d(terms.columns[term], model)
             if 0 < len(fitted) <= MOST_SHOWN:

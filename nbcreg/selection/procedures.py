@@ -120,7 +120,7 @@ class Procedure:
 
         `start` comes from `start_for_tests`. The controls are selected here unless they are given.
         """
-        predictors = NO_COLUMNS
+        predictors: Array = NO_COLUMNS
         if controls is None:
             controls = selector(self.problem).controls(start, constraint)
             check_capacity(self.problem, len(constraint.columns) + len(controls))

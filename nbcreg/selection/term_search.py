@@ -127,7 +127,7 @@ class TermCandidates(Candidates):
         cost = column_cost("calibrated", problem.nobs, self._terms.count)
         self._level = special.chdtrc(1, 2 * margin * cost)
         self._untried = self._terms.widths > 0
-        self._span = np.empty((0, len(problem.design.scale)))
+        self._span: Array = np.empty((0, len(problem.design.scale)))
         self._not_in_span = chosen.fit.columns
 
     def most_promising(self, chosen: Selection) -> Array | None:

@@ -51,7 +51,7 @@ def effects_on_ranks(
     """Estimate the rise in the adopters' percentile, in each period since adoption."""
     policy = panel.policy(treatment)
     ranked = _policy_panel(fitted, policy)
-    rows = np.ones(len(panel.units), bool)
+    rows: Array = np.ones(len(panel.units), bool)
     notes: list[str | NbcregWarning] = []
     model = None
     if len(fitted.names) > len(treatment.positions) or fitted.problem.offset is not None:

@@ -88,7 +88,7 @@ class UntreatedModel:
     @cached_property
     def predictions(self) -> Array:
         """The (n,) predicted means of the untreated outcome."""
-        predictions = np.zeros(len(self._response))
+        predictions: Array = np.zeros(len(self._response))
         if not self._is_predicted.all():
             predictions = _untreated_level_means(
                 self._untreated_codes, self._response, self._treated, self._is_fitted

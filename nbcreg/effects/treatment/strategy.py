@@ -91,7 +91,7 @@ def _with_small_blocks_held(sample: Sample, identification: Identification) -> S
 
     A propensity score without them would weight each block's effect by its treated rows.
     """
-    held = [NO_COLUMNS]
+    held: list[Array] = [NO_COLUMNS]
     for factor in identification.examined:
         if factor.is_factor and len(factor.columns) > 1 and has_small_levels(factor, sample):
             codes = levels_of_dummies(sample.covariates.matrix.take(columns=factor.columns))
