@@ -35,6 +35,7 @@ from ..estimation.dependence import DegreesOfFreedom
 from ..estimation.information import Information, NewtonStep, WorkingModel, single_row_weights
 from ..estimation.likelihoods import Composite, Likelihood
 from ..estimation.problem import Problem
+from .clusters import whitening_of
 from .few_residuals import far_tail_limit, pooled_degrees, understates_scale
 
 # With this many effective rows, a 5% test by the normal distribution rejects about 6.3%.
@@ -164,13 +165,6 @@ def _variance_shares(loadings: Array) -> Array:
     return np.einsum("pnr,pnr->rn", loadings, loadings)
 
 
-def orthonormal(loadings: Array) -> Array:
-    """Return an orthonormal basis, (parts, n, rank), for the span of loadings (parts, n, r)."""
-    lengths, vectors = np.linalg.eigh(sum(part.T @ part for part in loadings))
-    kept = lengths > NEGLIGIBLE * lengths.max()
-    return loadings @ (vectors[:, kept] / np.sqrt(lengths[kept]))
-
-
 class Support(NamedTuple):
     """How the variance of one hypothesis, of one or more restrictions, spreads over the rows.
 
@@ -204,7 +198,9 @@ def support_of(working: WorkingModel, problem: Problem, directions: Array, fitte
     """
     counts = problem.design.counts
     loadings = (working.fitted_error_loadings if fitted else working.error_loadings)(directions)
-    basis = loadings if loadings.shape[2] == 1 else orthonormal(loadings)
+    basis = loadings
+    if loadings.shape[2] > 1:
+        basis = loadings @ whitening_of(np.sum([part.T @ part for part in loadings], axis=0))
     rank = basis.shape[2]
     shares = _variance_shares(basis).sum(axis=0)
     total = weakest = float(effective_rows(shares, counts))

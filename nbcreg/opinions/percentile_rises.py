@@ -19,6 +19,7 @@ import numpy as np
 
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
+from ..covariance.clusters import ONE_CLUSTER
 from ..covariance.estimates import Estimates
 from ..covariance.kinds import covariance_of
 from ..covariance.sampling_error import SamplingError
@@ -28,9 +29,6 @@ from ..estimation.options import FitOptions
 from ..estimation.problem import RowProblem
 from .placements import RankedPanel
 
-# One cluster determines a side's mean if it holds this share of the variance. It lies midway
-# between the share of a lone cluster, 1, and that of one of two, 1/2.
-_ONE_CLUSTER = 0.75
 _ADOPTERS, _OTHERS = 0, 1
 PERCENTILE_POINTS = "percentile points"
 
@@ -240,7 +238,7 @@ def _small_sample_adjustment(sides: list[Array]) -> tuple[list[Array], DegreesOf
     mean = spread = 0.0
     for shares in sides:
         squares = shares**2
-        if squares.max() > _ONE_CLUSTER * squares.sum():
+        if squares.max() > ONE_CLUSTER * squares.sum():
             return [np.ones(len(shares))] * 2, DegreesOfFreedom(math.nan)
         e = squares.sum() / 2 - shares
         kept = 1 + 2 * e

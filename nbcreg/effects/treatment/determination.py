@@ -10,6 +10,7 @@ from scipy import special
 
 from ..._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from ..._support.typing import Array
+from ...estimation.absorption import is_nested
 from ...estimation.design import NO_COLUMNS
 from ...estimation.projection import Projection
 from .adjustment_set import standardized
@@ -42,13 +43,6 @@ class Determination:
 
     kind: Literal["cutoff", "cells", "panel", "unclear"]
     controls: list[Control]
-
-
-def is_constant_within(values: Array, cells: Array) -> bool:
-    """Return whether each cell holds one value only."""
-    value_of_cell = np.empty(cells.max() + 1)
-    value_of_cell[cells] = values
-    return np.array_equal(value_of_cell[cells], values)
 
 
 def _screened_rows(sample: Sample) -> slice:
@@ -133,7 +127,7 @@ def _cutoff(
             n_strays, along = 0, np.empty(number.n_levels, np.intp)
             along[number.codes] = assigned
             is_monotone = (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all()
-            is_sorted = is_monotone and is_constant_within(assigned, number.codes)
+            is_sorted = is_monotone and is_nested(number.codes, assigned)
         if is_sorted and log_orders - n_strays * np.log(sizes.sum()) > least_surprise(sample):
             return Determination("cutoff", [number])
     return None

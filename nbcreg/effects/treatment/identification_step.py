@@ -18,8 +18,9 @@ import numpy as np
 from ..._support.checks import listing
 from ..._support.typing import Array
 from ...data.dataset import Dataset
+from ...estimation.absorption import is_nested
 from .comparable_rows import comparable_rows
-from .determination import Determination, determination_by, is_constant_within, linear_relation
+from .determination import Determination, determination_by, linear_relation
 from .discrete_controls import Control, examined_controls, leading_terms
 from .sample import Sample
 
@@ -107,7 +108,7 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     controls = examined_controls(sample, terms, dataset)
     factors = [control for control in controls if control.is_factor]
     for factor in factors:
-        if is_constant_within(assigned.values, factor.codes):
+        if is_nested(factor.codes, assigned.values):
             raise not_identified(assigned.name, [factor.name])
     if (names := linear_relation(sample, terms)) is not None:
         raise not_identified(assigned.name, names + [f.name for f in factors if f.is_absorbed])

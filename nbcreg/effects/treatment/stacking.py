@@ -121,7 +121,14 @@ def _linked_dependence(parts: list[RowInfluence], union: Union) -> Document:
         what = "their rows or periods, which HAC needs alike"
         if any(len(rows) < union.n_rows for rows in union.places):
             raise _differ_in(what)
-        dependence["periods"] = _in_all_rows([p.dependence["periods"] for p in parts], union, what)
+        periods = [part.dependence["periods"] for part in parts]
+        if all(own is None for own in periods):  # The rows' order is their order in time.
+            if not all(np.array_equal(rows, union.places[0]) for rows in union.places):
+                raise _differ_in(what)
+        elif any(own is None for own in periods):
+            raise _differ_in(what)
+        else:
+            dependence["periods"] = _in_all_rows(periods, union, what)
     return dependence
 
 

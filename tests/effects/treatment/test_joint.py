@@ -153,3 +153,20 @@ def test_event_studies_of_two_samples_and_of_two_outcomes():
     assert gap["Std. Error"].item() == pytest.approx(np.hypot(men.bse[1], women.bse[1]))
     outcomes = nbcreg.joint({"y": men, "z": study("z", data[:600][::-1])})
     assert outcomes.cov_params().loc["y: 1", "z: 1"] > 0.95 * men.bse[1] ** 2
+
+
+def test_effects_on_one_time_series_are_joined_in_the_order_of_their_rows():
+    rng = np.random.default_rng(0)
+    a, b = np.cumsum(rng.normal(size=(2, 400)), axis=1) / 10 + rng.normal(size=(2, 400))
+    data = pd.DataFrame({"a": a, "b": b, "gap": a - b, "d": np.arange(400) // 10 % 2})
+
+    def effect(response, rows=data):
+        results = nbcreg.nbc(f"{response} ~ d", rows).fit(
+            None, cov_type="HAC", cov_kwds={"maxlags": 5}
+        )
+        return results.treatment_effect("d")
+
+    covariance = np.asarray(nbcreg.joint({"a": effect("a"), "b": effect("b")}).cov_params())
+    assert_allclose([1, -1] @ covariance @ [1, -1], effect("gap").bse.iloc[0] ** 2)
+    with pytest.raises(ValueError, match="rows or periods"):
+        nbcreg.joint({"a": effect("a"), "b": effect("b", data.iloc[np.r_[200:400, :200]])})
