@@ -38,8 +38,9 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
     ----------
     endog : array_like
         The response: numbers, or an ordered categorical.
-    exog : array_like
-        The columns, which may outnumber the rows. They are copied, and standardized inside.
+    exog : array_like or sparse matrix
+        The columns, which may outnumber the rows. They are copied, and standardized inside. Sparse,
+        float32, int8 and bool columns stay so, and a read-only memory map is used in place.
     thresholds : int or array_like, default 19
         A number of evenly spaced quantiles of the response, or values of the response.
         Thresholds that split the sample alike are merged, and their weights added.
@@ -72,7 +73,8 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
     absorb : array_like or list, optional
         Labels, or several columns of them. Each level gets a fixed effect, and no dummy is built.
     memory_limit : float, default 4e9
-        A sparse `exog` is made dense, and refused if that would take more bytes than this.
+        An option that needs a compact `exog` as dense doubles, such as `absorb`, is refused if
+        that would take more bytes than this.
 
     Attributes
     ----------
@@ -168,7 +170,7 @@ class NonparametricBoxCox(PenalizedModel, kind="boxcox"):
         eval_env : int or mapping, default 0
             Where other names in the formula are found: this many frames above the caller.
         memory_limit : float, default 4e9
-            A formula whose design would need more bytes than this is refused.
+            A formula whose stored design would need more bytes than this is refused.
         drop_cols : list of str, optional
             Names of design columns to leave out.
 

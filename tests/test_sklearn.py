@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 from sklearn.exceptions import NotFittedError
 from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import GridSearchCV
@@ -124,3 +125,17 @@ def test_a_fit_never_touches_the_warning_filters_that_threads_share(monkeypatch)
     monkeypatch.setattr(warnings, "filterwarnings", record)
     BoxCoxRegressor().fit(X.assign(b=1.0), Y)
     assert not any(ours)
+
+
+@pytest.mark.parametrize("convert", [sparse.csr_array, sparse.coo_matrix, np.int8, "frame"])
+def test_compact_features_stay_so_and_give_the_dense_predictions(convert):
+    rng = np.random.default_rng(0)
+    X = rng.poisson(0.1, (400, 50)).astype(float)
+    y = np.exp(X[:, :3].sum(axis=1) + rng.normal(size=400) / 2)
+    if convert == "frame":
+        stored = pd.DataFrame(X).add_prefix("w").astype(pd.SparseDtype(float, 0))
+    else:
+        stored = convert(X)
+    ours, dense = (BoxCoxRegressor().fit(features, y) for features in (stored, X))
+    assert ours.results_.model._dataset.matrix.nbytes < X.nbytes / 4
+    np.testing.assert_allclose(ours.predict(stored), dense.predict(X), rtol=1e-7)

@@ -239,13 +239,20 @@ def within_matrix(raw: Design, absorption: Absorption) -> ColumnStore:
 
     A column that is collinear with the fixed effects becomes exactly constant.
     """
-    matrix = np.subtract(raw.matrix.dense("absorb="), raw.center, order="F")
-    matrix /= raw.scale
-    absorption.demean(matrix, raw.weights)
+    # Constant columns stay as they are. They include the dummies of a factor that was absorbed.
+    varying = np.flatnonzero(raw.original >= 0)
+    center, scale = raw.center[varying], raw.scale[varying]
+    columns = raw.matrix.take(columns=varying)
+    matrix = np.subtract(columns.dense("absorb=, like any fixed effects,"), center, order="F")
+    matrix /= scale
+    if len(varying):
+        absorption.demean(matrix, raw.weights)
     unexplained = np.array([raw.weights @ column**2 for column in matrix.T])
-    matrix *= raw.scale * (unexplained > 10 * ALIASED)
-    matrix += raw.center
-    return ColumnStore.of(matrix, raw.matrix.memory_limit)
+    matrix *= scale * (unexplained > 10 * ALIASED)
+    matrix += center
+    if len(varying) == len(raw.scale):
+        return ColumnStore.of(matrix, raw.matrix.memory_limit)
+    return raw.matrix.replacing(varying, matrix)
 
 
 def _mark_duplicates(design: Design, fingerprints: Array, preferred: Array) -> None:

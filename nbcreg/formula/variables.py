@@ -35,7 +35,7 @@ def _factor_levels(layout: Layout, name: str) -> list[Any]:
     """
     for factor in layout.factors:
         levels = factor.levels if factor.variables == [name] else None
-        if levels and set(levels) == set(layout.training[name].dropna()):
+        if levels and set(levels) == set(layout.training[name].dropna().drop_duplicates()):
             reference = levels[factor.reference]
             return [reference, *(level for level in levels if level != reference)]
     return []

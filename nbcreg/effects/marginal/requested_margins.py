@@ -87,10 +87,10 @@ class RequestedMargins:
             unidentified = unidentified_variables(self._fitted, self.names)
             setting = {name: held[name] for name in varied_names}
             for name in self.names:
+                is_binary = _is_binary(changes.values(name))
                 for key, margin in self._margins_of(name, changes):
                     if name not in unidentified and not held:
                         position = len(self.keys) if self._groups[0][1] is None else None
-                        is_binary = _is_binary(changes.values(name))
                         self.opinions.examine(key.label, margin, is_binary, position)
                     for group, rows in self._groups:
                         self.keys.append(Key(key.term, key.within | group | setting))

@@ -1,5 +1,7 @@
 """Effects from one regression on all rows: of a dose, and in an additive model."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._support.typing import Array
@@ -54,6 +56,8 @@ class PooledRegression(Estimator):
         columns = assigned.columns[:, self._used]
         self._scales = deviations(columns, problem.rows.weights)
         self._groups = sample.group_indicators()
+        self._members = self._groups.nonzero()
+        self._latest: dict[str, tuple[int, Array]] = {}
         own_columns = self._by_group(standardized(columns, problem.rows.weights))
         self._x = np.column_stack([own_columns, self._groups, controls])
         self._regression = Regression(
@@ -70,15 +74,25 @@ class PooledRegression(Estimator):
 
     def _change(self, move: Array) -> Array:
         """Return the change in all regressors, for this change in the assignment's columns."""
-        change = self._by_group(move[:, self._used] / self._scales)
-        return np.pad(change, ((0, 0), (0, self._x.shape[1] - change.shape[1])))
+        change = np.zeros(self._x.shape)
+        rows, groups = self._members
+        own_columns = len(self._used) * groups[:, None] + np.arange(len(self._used))
+        change[rows[:, None], own_columns] = (move[:, self._used] / self._scales)[rows]
+        return change
+
+    def _remembered(self, kind: str, arm: int, compute: Callable[[], Array]) -> Array:
+        """Return the latest array of this kind if it was for `arm`. All groups of by= share it."""
+        if kind not in self._latest or self._latest[kind][0] != arm:
+            self._latest[kind] = arm, compute()
+        return self._latest[kind][1]
 
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int
     ) -> Estimate:
         """Average the regression's predictions, with every target row put in `arm`."""
         target = self.sample.target(group, self.target_arm(treated))
-        at = self._x + self._change(self.sample.assigned.moves[arm])
+        move = self.sample.assigned.moves[arm]
+        at = self._remembered("at", arm, lambda: self._x + self._change(move))
         return self._regression.average_prediction(response, target, at)
 
     def effect(
@@ -88,11 +102,12 @@ class PooledRegression(Estimator):
         assigned = self.sample.assigned
         target = self.sample.target(group, self.target_arm(treated))
         if assigned.arms is None:
-            change = self._change(assigned.moves[0])
+            move = assigned.moves[0]
             baseline = Estimate.of_mean(response, target, self._sides)
         else:
-            change = self._change(assigned.moves[treated] - assigned.moves[0])
+            move = assigned.moves[treated] - assigned.moves[0]
             baseline = self.mean(response, functional, 0, treated, group)
+        change = self._remembered("change", treated, lambda: self._change(move))
         if not self._regression.identifies(target @ change):
             return Estimate.unidentified(self._sides), baseline
         prediction = self._prediction(functional)
