@@ -199,7 +199,7 @@ def ames() -> None:
         arrays, formula, tested_once, path = in_turns(
             15, *(partial(cpu_seconds, work) for work in works), peer
         )
-    each = in_turns(3, partial(cpu_seconds, lambda: _fit(y, x).test_each()))[0]
+    each = in_turns(3, partial(cpu_seconds, lambda: _fit(y, x).test_each(progress=False)))[0]
     comparisons = [
         ("building and fitting, from arrays", arrays, "a glmnet path", path),
         ("fitting, from the formula", formula, "a glmnet path", path),

@@ -100,7 +100,7 @@ cdef void subtract_products(
 
 
 cdef void mirror(double *matrix, Py_ssize_t size) noexcept nogil:
-    """Copy the lower triangle of the (size, size) `matrix` to the upper, in strips for the cache."""
+    """Copy the lower triangle of the (size, size) `matrix` to the upper, strip by strip."""
     cdef Py_ssize_t strip, i, j
     for strip in range((size + 15) // 16):
         for i in range(16 * strip, size):

@@ -51,7 +51,7 @@ cdef class CoarseColumns:
                 poll(&work_done, 8 * design.rows)
 
     def products(self, const double[::1] values):
-        """Return the copied columns' approximate products Z' values, and below them their bounds."""
+        """Return the copied columns' approximate products Z' values, above their error bounds."""
         cdef CoarseProducts products = CoarseProducts(self)
         products.load(&values[0])
         copied = np.flatnonzero(np.asarray(self.slot) >= 0)

@@ -189,7 +189,9 @@ cdef int dense_by_dense(
     return 0
 
 
-cdef int dense_by_sparse(StandardColumns design, Side dense, Side sparse, double *out) except -1 nogil:
+cdef int dense_by_sparse(
+    StandardColumns design, Side dense, Side sparse, double *out
+) except -1 nogil:
     """Write the correlations of dense columns with sparse ones. Either may be the left side."""
     if not dense.count or not sparse.count:
         return 0
@@ -220,7 +222,9 @@ cdef double sum_by_blocks(Py_ssize_t n, const double *values) noexcept nogil:
     return total
 
 
-cdef int sparse_by_sparse(StandardColumns design, Side left, Side right, double *out) except -1 nogil:
+cdef int sparse_by_sparse(
+    StandardColumns design, Side left, Side right, double *out
+) except -1 nogil:
     """Write the correlations of two sets of sparse columns.
 
     With a sparse column z = b + e, for its base b and entries e, and with s = w'e and W = sum(w),
@@ -246,7 +250,7 @@ cdef int sparse_by_sparse(StandardColumns design, Side left, Side right, double 
     cdef double *left_sums = left_bases + k    # s + b W
     cdef double *sums = left_sums + k
     cdef double *part = sums + k
-    # Row i's entries are `by_row[starts[i] : starts[i + 1]]`, each with its column's place as `row`.
+    # Row i's entries are `by_row[starts[i] : starts[i + 1]]`, with their columns' places as `row`.
     cdef Entry *by_row = <Entry *> (part + k)
     cdef Py_ssize_t *starts = <Py_ssize_t *> (by_row + size)
     memset(starts, 0, (n + 2) * sizeof(Py_ssize_t))

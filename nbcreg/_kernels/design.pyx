@@ -151,7 +151,8 @@ cdef class StandardColumns:
                     self.add_run_dots(j, a, first, rows, values, out + i)
                     done = i + a
                 continue
-            places[waiting], four.x[waiting] = i, <const double *> self.stored.columns[j].data + first
+            places[waiting] = i
+            four.x[waiting] = <const double *> self.stored.columns[j].data + first
             four.center[waiting], four.factor[waiting] = self.center[j], self.inverse_scale[j]
             waiting = (waiting + 1) % 4
             if not waiting:

@@ -184,7 +184,9 @@ cdef class FastSolver(Solver):
             status = self.runaway()
             if status != CONVERGED:
                 return status
-            if self.iterations > self.max_iterations or (bordered and self.failures > MOST_FAILURES):
+            if self.iterations > self.max_iterations:
+                return EXHAUSTED
+            if bordered and self.failures > MOST_FAILURES:
                 return EXHAUSTED
             if refreshed:
                 self.profile(damping)

@@ -100,7 +100,7 @@ cdef class StoredColumns:
         cdef const Py_ssize_t[::1] positions = as_positions(given_positions)
         # The spare entry gives even an empty block an address.
         is_empty = not len(block.data)
-        cdef const double[::1] values = np.zeros(1) if is_empty else np.ascontiguousarray(block.data)
+        cdef const double[::1] values = np.ascontiguousarray([0.0] if is_empty else block.data)
         cdef const int32_t[::1] rows = np.ascontiguousarray(
             [0] if is_empty else block.indices, np.int32
         )

@@ -34,7 +34,7 @@ cdef enum:
     # A block holds few entries of a sparse column, and finding them takes longer than using them.
     # Columns that are mostly sparse are therefore read in *stretches* of this many rows.
     LONG_STRETCH = 8 * BLOCK_ROWS
-    # With more parameters, a Hessian for each slab would take too much memory, so there is one slab.
+    # With more parameters, a Hessian for each slab would take too much memory, so one takes all.
     MOST_IN_SLABS = 1000
 
 # What a pass over the rows is to compute.

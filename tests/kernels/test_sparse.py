@@ -102,6 +102,7 @@ def crossed_factors(n=6000):
     return x @ rng.normal(0, 0.15, x.shape[1]) + rng.normal(size=n), x
 
 
+@pytest.mark.filterwarnings("ignore:With so many columns")
 def test_conjugate_gradients_find_the_probit_fit_of_statsmodels():
     latent, x = crossed_factors()
     model = NonparametricBoxCox(latent > np.median(latent), sparse.csc_matrix(x))
@@ -114,6 +115,7 @@ def test_conjugate_gradients_find_the_probit_fit_of_statsmodels():
     assert_allclose(ours.params, theirs.params[1:], atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:With so many columns")
 def test_conjugate_gradients_give_the_tests_of_a_factored_hessian():
     latent, x = crossed_factors(3000)
     jittered = x + 1e-12 * np.random.default_rng(1).normal(size=x.shape)  # Nothing is sparse here.
