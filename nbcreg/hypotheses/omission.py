@@ -73,7 +73,12 @@ def short_tests(
     models = [[*held, j] for j, held in controls.items() if not is_crowded(problem, len(held) + 1)]
     if not models:
         return {}
-    fits = _fit_all(problem, start, models, at_null=statistic.at_null_fit)
+    # The tests of rare dummies need the constrained fit's variance. Computing it for all columns
+    # costs less than fitting those again.
+    may_need_null = statistic.may_use_null_variance and few_rows.may_need_null_variance(problem)
+    has_sparse_columns = 4 * problem.design.standard.sparse.count > len(problem.design.scale)
+    at_null = statistic.at_null_fit or (may_need_null and has_sparse_columns)
+    fits = _fit_all(problem, start, models, at_null)
     regular = np.flatnonzero(np.isfinite(fits.unexplained))
     if not len(regular):
         return {}
@@ -106,7 +111,8 @@ def short_tests(
         pvalues = two_sided(np.sqrt(values / weights), test_df)
         if statistic.may_use_null_variance:
             few = np.flatnonzero(free_fits.need_null_variance())
-            null_weights = _weights_under_null(problem, start, [models[i] for i in few])
+            known = (fits.null, regular[few]) if at_null else None
+            null_weights = _weights_under_null(problem, start, [models[i] for i in few], known)
             null_df = [few_rows.under_null(problem, degrees[i]).df for i in few]
             z = np.sqrt(values[few] / np.maximum(weights[few], null_weights))
             pvalues[few] = np.maximum(pvalues[few], two_sided(z, null_df))
@@ -127,12 +133,17 @@ def short_tests(
     }
 
 
-def _weights_under_null(problem: Problem, start: Fit, models: list[list[int]]) -> Array:
-    """Return the weight of each model's null distribution, taken at its constrained fit."""
+def _weights_under_null(
+    problem: Problem, start: Fit, models: list[list[int]], known: tuple[Any, Array] | None
+) -> Array:
+    """Return the weight of each model's null distribution, taken at its constrained fit.
+
+    `known` holds those fits and the models' positions among them, if they were kept.
+    """
     if not models:
         return np.empty(0)
-    fits = _fit_all(problem, start, models, at_null=True)
-    stack = _Stack(problem, fits.null, np.arange(len(models)), models)
+    known = known or (_fit_all(problem, start, models, at_null=True).null, np.arange(len(models)))
+    stack = _Stack(problem, *known, models)
     sandwich = stack.sandwich(1.0, [], at_free_fit=False)
     return np.nan_to_num(sandwich.covariance[:, 0, 0] / sandwich.bread[:, 0, 0])
 
