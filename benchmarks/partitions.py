@@ -155,7 +155,7 @@ def cpu_seconds(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.process_time() - start, result
 
 
-def peers(millions: float = 2) -> None:
+def peers(millions: float = 1) -> None:
     """Time a default fit and one test from Parquet, beside fits in memory and dask-glm's."""
     from dask_glm.estimators import LogisticRegression
 
@@ -177,16 +177,15 @@ def peers(millions: float = 2) -> None:
             "nbcreg, persisted": lambda: fit_and_test(held),
             "nbcreg in memory": lambda: fit_and_test(data),
             "nbcreg in memory, quadratic": lambda: fit_and_test(data, solver="quadratic"),
-            "dask-glm's default (ADMM), persisted": lambda: logistic(held),
             "dask-glm's L-BFGS, from Parquet": lambda: logistic(lazy, solver="lbfgs"),
             "dask-glm's L-BFGS, persisted": lambda: logistic(held, solver="lbfgs"),
             "dask-glm's Newton, from Parquet": lambda: logistic(lazy, solver="newton"),
             "dask-glm's Newton, persisted": lambda: logistic(held, solver="newton"),
+            "dask-glm's default (ADMM), persisted": lambda: logistic(held),
         }
-        table = [
-            {"fit": name, "seconds": f"{cpu_seconds(fit)[0]:.1f}"} for name, fit in fits.items()
-        ]
-    show(f"{millions:g} million rows of 20 variables", table)
+        print(f"{millions:g} million rows of 20 variables")
+        for name, fit in fits.items():
+            print(f"{name}: {cpu_seconds(fit)[0]:.1f} s", flush=True)
 
 
 def _at_scale(millions: float) -> dict[str, str]:
@@ -213,7 +212,7 @@ def scale(*sizes: float) -> None:
             show("A default fit and one test", [process.submit(_at_scale, millions).result()])
 
 
-def effects(samples: float = 5) -> None:
+def effects(samples: float = 2) -> None:
     """Compare the effect of a made-up treatment on 50,000 flights with that in memory."""
     all_flights = flight_frame().dropna(subset="arr_delay")
     formula = "y ~ d + distance + hour + origin + C(month)"
