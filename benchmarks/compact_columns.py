@@ -33,6 +33,7 @@ import numpy as np
 import pandas as pd
 from common import duration, in_turns, percents, repeat, run_parts, show
 from scipy import sparse, stats
+from sklearn.preprocessing import StandardScaler
 from sparse_designs import DESIGNS, FLIGHTS_FORMULA, artworks, flight_frame
 from speed import glmnet
 from threadpoolctl import threadpool_limits
@@ -70,11 +71,14 @@ def _fit(y: np.ndarray, x: Any, solver: str = "fast") -> Any:
 
 
 def _adelie(y: np.ndarray, x: sparse.csc_matrix) -> None:
-    """Fit the path that glmnet fits: logistic, on standardized columns."""
+    """Fit the path that glmnet fits: logistic, on scaled columns.
+
+    The intercept centres them. adelie's own standardized view takes several times as long.
+    """
     import adelie
 
     adelie.grpnet(
-        adelie.matrix.standardize(adelie.matrix.sparse(x)),
+        adelie.matrix.sparse(sparse.csc_matrix(StandardScaler(with_mean=False).fit_transform(x))),
         adelie.glm.binomial(1.0 * (y > np.median(y))),
         lmda_path_size=50,
         min_ratio=0.05,

@@ -17,7 +17,7 @@ from .._support.checks import listing, suggestion
 from .._support.typing import Array
 from .._support.warnings import NbcregWarning, warn
 from ..estimation.cells import Cells
-from ..estimation.store import ColumnStore
+from ..estimation.store import MEMORY_LIMIT, ColumnStore
 from .frames import as_frame, as_matrix, default_names, is_frame, named_rows
 from .labels import Absorbed, cluster_codes, several
 from .response import Response
@@ -201,6 +201,8 @@ class Dataset:
         elif isinstance(exog, dict) and is_frame(exog) and not any(map(np.ndim, exog.values())):
             exog = pd.DataFrame([exog])
         frame = as_frame(exog, "exog") if is_frame(exog) else None
+        if frame is not None:
+            self._check_new_size(len(frame), columns)
         if self.formula is not None and transform:
             if frame is None:
                 raise TypeError(
@@ -212,6 +214,16 @@ class Dataset:
             return self._rows_of_matrix(exog, columns, notes), frame
         return named_rows(names, frame, columns, notes), frame
 
+    def _check_new_size(self, n: int, columns: Array) -> None:
+        """Raise if n new rows of `columns` are too large, as those of a large factor may be."""
+        limit = max(self.matrix.memory_limit, MEMORY_LIMIT)
+        if self.matrix.plain is None and (size := 8.0 * n * len(columns)) > limit:
+            raise ValueError(
+                f"The model's {len(columns):,} columns would take {size / 1e9:.3g} GB in {n:,} new "
+                f"rows, which passes memory_limit={self.matrix.memory_limit:.3g} bytes. Predict "
+                f"at most {int(limit / 8 / len(columns)):,} rows at a time."
+            )
+
     def _rows_of_matrix(self, exog: Any, columns: Array, notes: list[NbcregWarning]) -> Array:
         """Do as `new_rows` does for a dense or sparse design matrix without names."""
         p = len(self.names)
@@ -221,6 +233,7 @@ class Dataset:
         if values.shape[1] != p:
             raise ValueError(f"exog has {values.shape[1]} columns, and the model {p}.")
         if issparse(values):
+            self._check_new_size(values.shape[0], columns)
             values = sparse_store(values, "exog", self.matrix.memory_limit)
         elif values.dtype.kind not in "fiub":
             return named_rows(self.names, pd.DataFrame(values, columns=self.names), columns, notes)

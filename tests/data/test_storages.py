@@ -269,3 +269,10 @@ def test_a_formula_keeps_sparse_and_narrow_columns():
     ours, dense = nbc("y ~ . + x2:x3", frame), nbc("y ~ . + x2:x3", frame.astype(float))
     assert ours._dataset.matrix.nbytes < 0.75 * x.nbytes
     assert_same_fit(reloaded(ours.fit()), dense.fit())
+
+
+def test_too_many_new_rows_of_many_columns_are_refused_with_a_number_that_fits():
+    y, x = counts(7)
+    results = NonparametricBoxCox(y, sparse.csr_matrix(x)).fit(penalty=None)
+    with pytest.raises(ValueError, match=r"memory_limit.*at most [\d,]+ rows at a time"):
+        results.predict(sparse.csc_matrix((10**8, 60)))
