@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._support.typing import Array
-from ..estimation.design import ALIASED, NO_COLUMNS
+from ..estimation.design import ALIASED, MAX_GRAM_COLUMNS, NO_COLUMNS, Design
+from ..estimation.factorization import whitened_rows
 from ..estimation.fit import Fit, guarded_inverse
 from ..estimation.information import Information
 from ..estimation.problem import Problem
@@ -121,9 +122,10 @@ class Undetermined:
         no_flags = np.zeros(len(inverse_curvature), bool)
         if fit.separated or not (inverse_curvature > UNBOUNDED).any():
             return cls(no_flags | fit.separated, no_flags)
-        # These are the variance inflation factors.
-        collinearity = np.abs(guarded_inverse(problem.design.correlations(fit.columns)).diagonal())
-        collinearity = np.append(collinearity, np.ones(len(fit.error_scale)))
+        # The other slopes cannot be flagged, whatever their variance inflation factors are.
+        suspects = np.flatnonzero(~(inverse_curvature[: len(fit.columns)] <= UNBOUNDED))
+        collinearity = np.ones(len(inverse_curvature))
+        collinearity[suspects] = _variance_inflation(problem.design, fit.columns, suspects)
         aliased = collinearity > 30 / ALIASED
         flatness = inverse_curvature / collinearity
         # An outlier or a very good fit flattens K too, but then Newton's method has converged.
@@ -131,3 +133,18 @@ class Undetermined:
         diverging = newton_step > _DRIFT * np.abs(fit.parameters)
         unbounded = ((flatness > UNBOUNDED) & diverging) | (flatness > _SURELY_UNBOUNDED)
         return cls(unbounded & ~aliased, aliased)
+
+
+def _variance_inflation(design: Design, columns: Array, wanted: Array) -> Array:
+    """Return the variance inflation factors of the `wanted` positions among `columns`.
+
+    They are diagonal entries of the inverse correlation matrix, and are huge if that is singular.
+    """
+    if len(columns) > MAX_GRAM_COLUMNS and len(wanted) and not design.keeps_correlations:
+        # A factor and a few solves take a third of the time of an inverse. The design keeps no
+        # matrix as large as this, so it may be overwritten.
+        units = 1.0 * (np.arange(len(columns))[:, None] == wanted)
+        solved = whitened_rows(design.correlations(columns), units, ALIASED)
+        if len(solved) == len(columns):
+            return np.einsum("ij,ij->j", solved, solved)
+    return np.abs(guarded_inverse(design.correlations(columns)).diagonal())[wanted]

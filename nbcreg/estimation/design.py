@@ -139,6 +139,8 @@ class Design(PicklesFields):
 
     def correlations(self, columns: Array) -> Array:
         """Return the correlation matrix of `columns`. It is cached, so do not modify it."""
+        if len(columns) > MAX_GRAM_COLUMNS and not self.keeps_correlations:  # Too large to keep.
+            return correlations(self.standard, columns)
         key, matrix = self._latest[0]
         if key != columns.tobytes():
             if self._wants_all(columns):

@@ -142,8 +142,10 @@ def _weights_under_null(
     """
     if not models:
         return np.empty(0)
-    known = known or (_fit_all(problem, start, models, at_null=True).null, np.arange(len(models)))
-    stack = _Stack(problem, *known, models)
+    if known is None:
+        known = _fit_all(problem, start, models, at_null=True).null, np.arange(len(models))
+    fits, positions = known
+    stack = _Stack(problem, fits, positions, models)
     sandwich = stack.sandwich(1.0, [], at_free_fit=False)
     return np.nan_to_num(sandwich.covariance[:, 0, 0] / sandwich.bread[:, 0, 0])
 

@@ -178,15 +178,17 @@ class ByTerms(ByColumns):
         n_initial = len(model)
         if not len(constraint.columns) or n_initial == problem.design.n_usable:
             return NO_COLUMNS
+        candidates = self._candidates(constraint, model)
+        compound_columns = np.flatnonzero(terms.is_compound[terms.owner])
+        barred = np.concatenate([model, chosen.aliased, compound_columns])
+        if not len(candidates) and not len(without(np.flatnonzero(problem.design.usable), barred)):
+            return NO_COLUMNS
         directions, untested = tested_directions(constraint)
         span = span_of(self._correlation_rows(model, fit), model, untested)
-        candidates = self._candidates(constraint, model)
         columns, directions = self._directions(constraint, directions)
         targets = _Targets(
             columns, directions, Correlations(columns, self._correlation_rows(columns))
         )
-        compound_columns = np.flatnonzero(terms.is_compound[terms.owner])
-        barred = np.concatenate([model, chosen.aliased, compound_columns])
         level = special.chdtrc(1, 2 * math.log(max(terms.count, _MIN_TERMS)))
 
         for _ in range(2):  # A term that joins can reveal further plain columns.

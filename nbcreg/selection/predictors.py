@@ -15,7 +15,7 @@ from .._support.tolerances import ROUNDING
 from .._support.typing import Array
 from ..estimation.design import ALIASED, ALL_BUT_ALIASED, NO_COLUMNS, Design
 from ..estimation.factorization import whitened_rows
-from ..estimation.fit import Constraint
+from ..estimation.fit import Constraint, joined
 from ..estimation.problem import Problem
 
 # Eigenvectors reveal collinearity most surely. For more columns than this, they take several times
@@ -167,7 +167,10 @@ def predictors_of_hypothesis(
     """Return the further columns, except `excluded`, that predict what `constraint` tests."""
     tested = constraint.columns
     model = np.concatenate([tested, controls])
-    if not len(tested) or len(model) == problem.design.n_usable:
+    if (
+        not len(tested)
+        or problem.design.usable[joined(model, excluded)].sum() == problem.design.n_usable
+    ):
         return NO_COLUMNS
     directions, mixing = tested_directions(constraint)
     known = known or Correlations.of_columns(problem.design, model)

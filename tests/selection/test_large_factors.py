@@ -75,3 +75,11 @@ def test_the_quadratic_solver_finds_the_signals_among_thousands_of_sparse_column
     assert len(shortlist(stored._fitted.problem)) < p / 20
     assert np.isin([*signals, 700], np.flatnonzero(stored.params)).all()
     assert_allclose(stored.params, dense.params, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_among_a_thousand_levels_only_the_separated_one_has_no_standard_error():
+    data = study(1100, n=11_000)
+    data["y"] = np.where(data.k == 7, 1, np.arange(len(data)) // 1100 % 2)
+    results = nbc("y ~ x + C(k)", data).fit(penalty=None)
+    assert results.bse.index[results.bse.isna()].tolist() == ["C(k)[T.7]"]
