@@ -166,8 +166,8 @@ def peers(millions: float = 1) -> None:
         held, median = lazy.persist(), data.y.median()
 
         def logistic(rows: dd.DataFrame, **options: Any) -> Any:
-            x = rows.drop(columns="y").astype(float).to_dask_array(lengths=True)
-            y = (rows.y > median).to_dask_array(lengths=True)
+            table = rows.astype(float).to_dask_array(lengths=[PARTITION_ROWS] * rows.npartitions)
+            x, y = table[:, :-1], table[:, -1] > median
             if rows is held:
                 x, y = dask.persist(x, y)
             return LogisticRegression(**options).fit(x, y)
