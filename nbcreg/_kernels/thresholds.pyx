@@ -528,8 +528,9 @@ cdef class ThresholdLoss(Loss):
         cdef const Py_ssize_t *columns = self.point.columns
         cdef double *by_row = self.row_buffer.data + n
         clear(out, size)
-        while first < n:  # As many rows at a time as the cache holds.
-            rows = min(<Py_ssize_t> (32 * LONG_STRETCH), n - first)
+        # Each visit to a column waits for memory, so the rows go in few, long parts.
+        while first < n:
+            rows = min(<Py_ssize_t> (256 * LONG_STRETCH), n - first)
             clear(by_row, rows)
             self.design.add_combination(columns, x, size, first, rows, by_row)
             simd.multiply(rows, by_row, self.row_buffer.data + first, by_row)

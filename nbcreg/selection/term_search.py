@@ -202,4 +202,8 @@ def with_neglected_factors(problem: Problem, chosen: Selection, judged_by: Fit) 
             break
         chosen = larger
         judged_by = chosen.fit
+        # Another search is costly beside a large factor, and is in vain if nothing is left to add.
+        taken = joined(chosen.fit.columns, chosen.aliased)
+        if all(np.isin(run, taken).all() for run in _dummy_runs(problem)):
+            break
     return chosen
