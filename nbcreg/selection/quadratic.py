@@ -164,7 +164,9 @@ class Approximation:
     def _at_proposal(cls, problem: Problem) -> "Approximation | None":
         """Expand around the fit of the proposed columns, with g held fixed up to a shift."""
         anchor = _proposal(problem)
-        if not anchor.is_good_start:
+        # A fit that predicts every row has no curvature, so its quadratic would be flat, and no
+        # column would seem worth its cost. Its solver may stop before it reports a separation.
+        if not anchor.is_good_start or anchor.loss < _ANCHOR_TOLERANCE:
             return None
         step = problem.step_at(anchor)
         moments = Moments(step.total(partial(_working_moments, anchor, step.mean_curvature)))

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from cases import clustered, firms
 from numpy.testing import assert_allclose
 
-from nbcreg import NonparametricBoxCox, nbc
+from nbcreg import NonparametricBoxCox, SeparationWarning, nbc
 from nbcreg.simulation import paper_design
 
 DATA = firms(150).assign(w=lambda d: 1 + d.year % 3)
@@ -54,3 +55,10 @@ def test_tall_data_are_fitted_when_every_column_matters(seed):
     y = np.exp(x @ [0.5, 0.5] + rng.normal(size=n))
     results = NonparametricBoxCox(y, x, likelihood="full").fit()
     assert_allclose(results.params, 0.5, atol=0.04)
+
+
+def test_a_column_that_predicts_the_response_without_error_is_kept():
+    amount = np.random.default_rng(0).uniform(-1, 1, 600).clip(min=0)
+    data = pd.DataFrame({"amount": amount, "paid": 1 * (amount > 0)})
+    with pytest.warns(SeparationWarning, match="amount"):
+        nbc("paid ~ amount", data).fit(solver="quadratic", controls="flexible")

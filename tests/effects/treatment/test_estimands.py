@@ -233,6 +233,15 @@ def test_cutoffs_that_differ_by_site_are_a_discontinuity_too(rng):
         fit("y ~ d + score | site", data.eval("d = 1 * (score > 7 + site)")).treatment_effect("d")
 
 
+@pytest.mark.parametrize("terms", ["left + right", "right"])
+def test_a_running_variable_given_as_a_column_for_each_side_is_refused(rng, terms):
+    x = rng.uniform(-1, 1, 600)
+    data = pd.DataFrame({"d": 1 * (x > 0), "left": x.clip(max=0), "right": x.clip(min=0)})
+    data["y"] = data.d + 2 * data.left + 4 * data.right + rng.normal(size=600)
+    with pytest.raises(ValueError, match=r"'right' determine 'd'.*rdrobust"):
+        fit(f"y ~ d + {terms}", data).treatment_effect("d")
+
+
 def test_the_veterans_fuzzy_discontinuity_is_two_stage_least_squares_once_declared():
     men = causaldata.mortgages.load_pandas().data.query("-12 < qob_minus_kw < 12").iloc[::8]
     men = men.eval("above = 1 * (qob_minus_kw > 0)").eval("slope = qob_minus_kw * above")
