@@ -145,7 +145,7 @@ def identify_after_separation(
     names = sample.covariates.names
     others = [names[j] for j in columns.tolist() if j not in in_factors and j < len(names)]
     if others or not factors:
-        raise _discontinuity(sample, others or names)
+        raise _discontinuity(sample, others or names, knows_cutoff=False)
     return _chosen(sample, overlap, Determination("cells", factors), design)
 
 
@@ -190,18 +190,24 @@ def not_identified(name: str, others: list[str]) -> NotIdentifiedError:
     )
 
 
-def _discontinuity(sample: Sample, names: list[str]) -> NotIdentifiedError:
-    """Return the refusal of an assignment that steps with numeric controls."""
+def _discontinuity(
+    sample: Sample, names: list[str], knows_cutoff: bool = True
+) -> NotIdentifiedError:
+    """Return the refusal of an assignment that steps with numeric controls.
+
+    If only a fit found the step, an additive model could not tell where to take the jump.
+    """
     kind = "regression discontinuity or an interrupted time series"
     method = "Least squares"
     if sample.instrument is not None:
         kind, method = "fuzzy regression discontinuity", "Two-stage least squares"
+    first = "" if knows_cutoff else "replace them by each row's signed distance from its cutoff, "
     return NotIdentifiedError(
         f"The controls {listing(names)} determine {sample.assigned.name!r}, so there is no "
-        f"overlap. For a {kind}, use the package rdrobust, which chooses a bandwidth. Or fit the "
-        f"rows near the cutoff and pass design='additive'. {method} then gives the jump at the "
-        "cutoff, which is right only if the formula has the right shape on each side. If this is "
-        "no discontinuity, leave those controls out."
+        f"overlap. For a {kind}, use the package rdrobust, which chooses a bandwidth. Or {first}"
+        f"fit the rows near the cutoff and pass design='additive'. {method} then gives the jump at "
+        "the cutoff, which is right only if the formula has the right shape on each side. If this "
+        "is no discontinuity, leave those controls out."
     )
 
 

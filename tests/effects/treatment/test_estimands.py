@@ -242,6 +242,17 @@ def test_a_running_variable_given_as_a_column_for_each_side_is_refused(rng, term
         fit(f"y ~ d + {terms}", data).treatment_effect("d")
 
 
+def test_the_advice_for_continuous_scores_with_several_cutoffs_gives_the_jump(rng):
+    data = pd.DataFrame({"site": np.arange(900) % 3, "score": rng.uniform(0, 9, 900)})
+    data = data.eval("distance = score - 5 - site").eval("d = 1 * (distance > 0)")
+    data["y"] = data.d * (1 + data.distance) + data.score + rng.normal(size=900)
+    with pytest.raises(ValueError, match="signed distance from its cutoff"):
+        fit("y ~ d * score + C(site)", data).treatment_effect("d")
+    formula = "y ~ d * distance + C(site)"
+    effect = fit(formula, data).treatment_effect("d", design="additive")
+    assert effect.params["d"] == pytest.approx(smf.ols(formula, data).fit().params["d"])
+
+
 def test_the_veterans_fuzzy_discontinuity_is_two_stage_least_squares_once_declared():
     men = causaldata.mortgages.load_pandas().data.query("-12 < qob_minus_kw < 12").iloc[::8]
     men = men.eval("above = 1 * (qob_minus_kw > 0)").eval("slope = qob_minus_kw * above")
