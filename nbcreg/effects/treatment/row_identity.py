@@ -6,6 +6,7 @@ effects' rows are paired by their labels, or by columns that tell the rows apart
 other columns bear out.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -23,6 +24,8 @@ _KEPT_OF_EACH_SORT = 4
 # Values can repeat or coincide by chance. In this share of the rows they are ignored, since so few
 # wrong pairs move a correlation by about as little.
 _BY_CHANCE = 0.02
+# A column beyond the scanned ones is looked at if it is constant within this many clusters.
+_PROBED_CLUSTERS = 10
 
 # The positions of the paired rows in one fit, and in the other.
 Pairs = tuple[Array, Array]
@@ -56,25 +59,42 @@ class RowIdentity:
     cluster_names: list[str]
 
     @classmethod
-    def of(cls, dataset: Dataset, rows: Array, clusters: Array | None) -> "RowIdentity":
+    def of(
+        cls, dataset: Dataset, rows: Array, clusters: Array | None, strata: Array | None = None
+    ) -> "RowIdentity":
         """Describe some `rows`, by their positions among the fitted rows and the added ones.
 
         The added rows are those of the groups with a constant outcome. Columns that name the rows'
-        `clusters`, of shape (n,) or (n, 2), are kept too.
+        `clusters`, of shape (n,) or (n, 2), are kept too, as are those that name the clusters'
+        `strata`.
         """
-        index, frame, own = _known_columns(dataset, rows)
+        ways = [] if clusters is None else list(clusters.reshape(len(rows), -1).T)
+        of_strata = [] if strata is None else [strata[clusters]]
+        index, frame, own = _known_columns(dataset, rows, ways + of_strata)
         head = frame.iloc[:: len(frame) // _SCANNED_ROWS + 1]
         sampled = {name: _hashed(head[name]) for name in frame}
         n_distinct = {name: len(np.unique(hashes)) for name, hashes in sampled.items()}
         most_varied = sorted(n_distinct, key=lambda name: -n_distinct[name])
         constant = [name for name, count in n_distinct.items() if count == 1]
         kept = [name for sort in (own, most_varied, constant) for name in sort[:_KEPT_OF_EACH_SORT]]
-        cluster_names = []
-        for codes in [] if clusters is None else clusters.reshape(len(rows), -1).T:
+
+        def naming(codes: Array, candidates: dict[str, Array]) -> list[str]:
             of_head = codes[:: len(frame) // _SCANNED_ROWS + 1]
-            naming = [name for name in frame if is_same_partition(sampled[name], of_head)]
-            cluster_names += naming[:_KEPT_OF_EACH_SORT]
-        hashes = {name: _hashed(frame[name]) for name in dict.fromkeys(kept + cluster_names)}
+            names = [name for name in candidates if is_same_partition(candidates[name], of_head)]
+            return names[:_KEPT_OF_EACH_SORT]
+
+        cluster_names = [name for codes in ways for name in naming(codes, sampled)]
+        stratum_names = [name for codes in of_strata for name in naming(codes, sampled)]
+        hashes = {
+            name: _hashed(frame[name])
+            for name in dict.fromkeys(kept + cluster_names + stratum_names)
+        }
+        # A survey numbers its clusters anew in each stratum, so it takes two columns to name one.
+        for stratum in stratum_names:
+            within = {name: _nested(sampled[name], sampled[stratum]) for name in frame}
+            for name in naming(ways[0], within):
+                cluster_names.append(f"{name} within {stratum}")
+                hashes[cluster_names[-1]] = _nested(_hashed(frame[name]), hashes[stratum])
         unreliable = [dataset.response.name] if dataset.labelled else list(hashes)
         return cls(index, hashes, unreliable, cluster_names)
 
@@ -91,10 +111,13 @@ class RowIdentity:
         )
 
 
-def _known_columns(dataset: Dataset, rows: Array) -> tuple[pd.Index, pd.DataFrame, list[str]]:
+def _known_columns(
+    dataset: Dataset, rows: Array, groupings: list[Array]
+) -> tuple[pd.Index, pd.DataFrame, list[str]]:
     """Return the rows' labels, their columns, and the names of those that the model uses.
 
-    A loaded fit has lost the user's frame, so it knows only the model's variables.
+    A column that may label one of the rows' `groupings` is returned wherever it stands in the
+    frame. A loaded fit has lost the user's frame, so it knows only the model's variables.
     """
     response = dataset.response
     values = {response.name: pd.Series(response.values)}
@@ -124,7 +147,31 @@ def _known_columns(dataset: Dataset, rows: Array) -> tuple[pd.Index, pd.DataFram
     if dataset.source is not None and len(positions) == len(index):
         for name, column in islice(dataset.source.items(), _SCANNED_COLUMNS):
             columns.setdefault(str(name), column.array[positions[rows]])
+        for codes in groupings:
+            labels_of_groups = _possible_labels(dataset.source, positions[rows], codes)
+            for name, column in islice(labels_of_groups, _SCANNED_COLUMNS):
+                columns.setdefault(name, column.array[positions[rows]])
     return index[rows], pd.DataFrame(columns), [name for name in own if name in columns]
+
+
+def _possible_labels(
+    frame: pd.DataFrame, positions: Array, codes: Array
+) -> Iterator[tuple[str, pd.Series]]:
+    """Yield the unscanned columns that differ between a few groups, and not within them."""
+    _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
+    last = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
+    probed = np.argsort(-sizes, kind="stable")[:_PROBED_CLUSTERS]
+    ends = positions[np.append(first[probed], last[probed])]
+    for name, column in islice(frame.items(), _SCANNED_COLUMNS, None):
+        at_first, at_last = np.asarray(column.array[ends]).astype(object).reshape(2, -1)
+        texts = list(map(str, at_first))
+        if len(set(texts)) > 1 and texts == list(map(str, at_last)):
+            yield str(name), column
+
+
+def _nested(inner: Array, outer: Array) -> Array:
+    """Return a 32-bit hash of each row's pair of hashes."""
+    return pd.util.hash_array(outer.astype(np.uint64) << np.uint64(32) | inner).astype(np.uint32)
 
 
 def _hashed(column: pd.Series) -> Array:
@@ -159,7 +206,8 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
     - A reliable column has no value in common, or no two rows are equal, so they are separate.
     - Some column agrees under the labels, or there is none, so the labels pair them unconfirmed.
 
-    Otherwise UnknownRowsError is raised.
+    Otherwise UnknownRowsError is raised. So it is if the samples seem separate, but one's rows all
+    recur in the other, as they do after a new index or a centred column, and no column names them.
     """
     columns = {
         name: (hashes, second.hashes[name])
@@ -179,17 +227,29 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
 
     unreliable = {*first.unreliable, *second.unreliable}
     of_clusters = set(first.cluster_names) & set(second.cluster_names)
-    if not first.index.isin(second.index).any() or (of_clusters and of_clusters <= apart):
+    key = list(shared.values())
+    is_named = any(not np.ptp(columns[name][0]) and not np.ptp(columns[name][1]) for name in apart)
+    may_be_separate = is_named or not _rows_recur(key)
+    shares_no_label = not first.index.isin(second.index).any()
+    if may_be_separate and (shares_no_label or (of_clusters and of_clusters <= apart)):
         return _NO_PAIRS, True
     if agreeing and all(_agrees(shared[name], by_label) for name in set(shared) - unreliable):
         return by_label, True
-    key = list(shared.values())
     has_no_equal_rows = _identifies(key) and not len(_pairs_by_value(key)[0])
-    if apart - unreliable or (has_no_equal_rows and not agreeing):
+    if may_be_separate and (apart - unreliable or (has_no_equal_rows and not agreeing)):
         return _NO_PAIRS, True
     if len(by_label[0]) and (agreeing or not columns):
         return by_label, False
     raise UnknownRowsError
+
+
+def _rows_recur(columns: list[Pairs]) -> bool:
+    """Return whether all rows of the smaller fit are in the larger, and too varied for chance."""
+    if not columns:
+        return False
+    smaller = min(_combined(columns), key=len)
+    is_varied = len(pd.unique(smaller)) > len(smaller) / 2
+    return is_varied and len(_pairs_by_value(columns)[0]) == len(smaller)
 
 
 def _pairs_by_best_key(columns: dict[str, Pairs]) -> Pairs | None:
@@ -233,7 +293,12 @@ def _pairs_by_value(columns: list[Pairs]) -> Pairs:
         for key in _combined(columns)
     )
     pairs = _pairs_by_label(first, second)
-    return pairs if len(pairs[0]) > _BY_CHANCE * min(len(first), len(second)) else _NO_PAIRS
+    by_chance = _BY_CHANCE * min(len(first), len(second))
+    if len(columns) > 1:
+        # Such a key only just tells rows apart, so its chance pairs are a Poisson count with up to
+        # that mean. Allow four standard deviations.
+        by_chance += 4 * np.sqrt(by_chance)
+    return pairs if len(pairs[0]) > by_chance else _NO_PAIRS
 
 
 def _agrees(column: Pairs, pairs: Pairs) -> bool:

@@ -50,7 +50,7 @@ class RowInfluence:
         dependence = {name: getattr(problem.options, name) for name in _DEPENDENCE}
         if problem.covariance.independent_rows:
             dependence = {"cov_type": "HC0"}
-        identity = RowIdentity.of(dataset, rows, dependence.get("groups"))
+        identity = RowIdentity.of(dataset, rows, dependence.get("groups"), dependence.get("strata"))
         return cls(identity, values, problem.rows.weights, problem.rows.counts, dependence)
 
     @classmethod

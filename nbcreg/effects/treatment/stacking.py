@@ -53,7 +53,7 @@ class Union:
                     (theirs, ours), confirms = paired_rows(earlier, part)
                 except UnknownRowsError:
                     raise MismatchError(
-                        "rows with the same label hold different data, and no column tells which "
+                        "their labels are at odds with their data, and no column tells which "
                         "rows are the same. Fit them on pandas frames that keep one index, without "
                         "reset_index(), or that have a column which identifies each row. For "
                         "separate samples, add a column that names the sample"
