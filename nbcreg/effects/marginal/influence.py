@@ -111,6 +111,9 @@ class Influence:
         gradient = np.reshape([p.gradient for p in parts], (len(parts), len(self._fit.parameters)))
         direct = np.reshape([p.influence for p in parts], (len(parts), len(self._rows.index)))
         del parts
+        # A control whose slope has run off has pinned its rows to the end of the distribution. Its
+        # huge variance says how far the solver went, and not how far the effect may be off.
+        gradient[:, self._linearized.undetermined.unbounded] = 0
         if all_on_index:
             estimates = self._index_estimates(effects, gradient, direct)
         else:

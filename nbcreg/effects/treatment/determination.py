@@ -127,7 +127,7 @@ def _cutoff(
             n_strays, along = 0, np.empty(number.n_levels, np.intp)
             along[number.codes] = assigned
             is_monotone = (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all()
-            is_sorted = is_monotone and is_nested(number.codes, assigned)
+            is_sorted = bool(is_monotone) and is_nested(number.codes, assigned)
         if is_sorted and log_orders - n_strays * np.log(sizes.sum()) > least_surprise(sample):
             return Determination("cutoff", [number])
     return None

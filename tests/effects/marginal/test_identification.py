@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from cases import firms
 from scipy import stats
+from textbook import DESIGNS
 
 from nbcreg import DataWarning, InferenceWarning, NbcregWarning, nbc
 
@@ -39,3 +41,12 @@ def test_an_average_counts_the_units_that_never_change():
     results = nbc("y ~ a | unit", data).fit(None)
     truth = 0.5 * stats.norm.pdf(index).mean()
     assert results.get_margeff("a").params["a"] == pytest.approx(truth, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
+def test_a_control_with_an_unbounded_slope_does_not_widen_the_interval():
+    """Both rows of one pair lie beyond the last threshold, so that pair's dummy is unbounded."""
+    study = DESIGNS["pairs_as_dummies"](np.random.default_rng([2026, 0])).with_effect(1)
+    effects = nbc(study.formula, study.data).fit().get_margeff("d", dummy=True)
+    least_squares = smf.ols(study.formula, study.data).fit()
+    assert effects.margeff_se["d"] == pytest.approx(least_squares.bse["d"], rel=0.15)
