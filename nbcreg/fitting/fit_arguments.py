@@ -155,6 +155,11 @@ def _covariance_keywords(cov_type: str, cov_kwds: Any) -> dict[str, Any]:
     for key in given:
         if key not in accepted:
             raise _mismatch(key, cov_type)
+    if "strata" in given and "groups" not in given:
+        raise ValueError(
+            "cov_kwds has 'strata' but no 'groups'. Give the primary sampling units as 'groups'. "
+            "If single rows were sampled, give a different label for each row."
+        )
     if accepted and accepted[0] not in given:
         raise _mismatch(accepted[0], cov_type)
     # As in statsmodels, clusters are corrected for a small sample and time series are not.

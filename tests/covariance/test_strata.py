@@ -101,6 +101,7 @@ def test_a_stratum_with_one_cluster_is_named(men):
     ("formula", "cov_type", "groups", "message"),
     [
         ("wage ~ educ | age", "cluster", "psu", "absorb=.*strata"),
+        ("wage ~ educ", "cluster", None, "'strata' but no 'groups'"),
         ("wage ~ educ", "CR2", "psu", "'strata'.*'CR2'"),
         ("wage ~ educ", "cluster", ["psu", "age"], "strata and two-way groups"),
     ],

@@ -162,18 +162,20 @@ def _undeclared_factors(matrix: ColumnStore, terms: dict[str, Array]) -> dict[st
     """Return the name of the factor that each of these terms is a dummy of, if it is one.
 
     Such a factor is a run of three or more mutually exclusive 0/1 columns, as `pd.get_dummies`
-    makes them. Selecting those one by one would miss blocks that matter together.
+    makes them. Other numbers may stand between them. Selecting those dummies one by one would miss
+    blocks that matter together.
     """
     means, variances = matrix.moments(np.ones(len(matrix)))
     least, greatest = matrix.extremes()
     is_dummy = (least == 0) & (greatest == 1) & (abs(variances - means * (1 - means)) < ROUNDING)
-    dummies = np.array([c[0] if len(c) == 1 and is_dummy[c[0]] else -1 for c in terms.values()])
-    if (dummies >= 0).sum() < 3:
+    dummies = {name: c[0] for name, c in terms.items() if len(c) == 1 and is_dummy[c[0]]}
+    if len(dummies) < 3:
         return {}
     runs: dict[int, list[str]] = {}
-    for name, column, run in zip(terms, dummies, matrix.exclusive_runs(dummies), strict=True):
-        if column >= 0:
-            runs.setdefault(run, []).append(name)
+    for name, run in zip(
+        dummies, matrix.exclusive_runs(np.array([*dummies.values()])), strict=True
+    ):
+        runs.setdefault(run, []).append(name)
     return {
         name: f"{run[0]} to {run[-1]}"
         for run in runs.values()

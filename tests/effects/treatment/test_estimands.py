@@ -80,6 +80,17 @@ def test_blocks_give_the_mean_of_their_differences_however_they_are_written(
     assert effect.design == "overlap" and "over all rows" in effect.estimand
 
 
+def test_a_number_between_the_dummies_of_blocks_changes_nothing(rng):
+    data, dummies = with_dummies(blocks(rng, 40, 8), "block")
+    names = [name.strip() for name in dummies.split("+")]
+    between = " + ".join([*names[:20], "x", *names[20:]])
+    after, among = (
+        fit(f"y ~ d + {controls}", data).treatment_effect("d").params["d"]
+        for controls in (f"{dummies} + x", between)
+    )
+    assert among == pytest.approx(after, rel=1e-6)
+
+
 @pytest.mark.parametrize("size", [25, 26])
 def test_blocks_that_lack_an_arm_are_left_out_whatever_their_size(rng, size):
     data = blocks(rng, 40, size).eval("d = d * (block % 4 != 1)")
