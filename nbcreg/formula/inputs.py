@@ -42,7 +42,12 @@ def widened(values: pd.Series) -> pd.Series:
 
 
 def as_floats(values: pd.Series) -> pd.Series:
-    """Return a numeric column as floats. Plain booleans and other columns are unchanged."""
+    """Return a numeric column as floats, and nullable text as objects. Others are unchanged.
+
+    Comparing Arrow text, which is Dask's default, gives booleans that allow no arithmetic.
+    """
+    if _kind(values) == "O" and getattr(values.dtype, "na_value", None) is pd.NA:
+        return values.astype(object).where(values.notna(), np.nan)
     numbers = None if values.dtype == bool else as_numbers(values)
     return values if numbers is None else pd.Series(numbers, values.index, name=values.name)
 
