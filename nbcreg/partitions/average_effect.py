@@ -17,6 +17,7 @@ from ..data.problems import Choices
 from ..effects.descriptions import About, Key
 from ..effects.effect_table import UNBOUNDED
 from ..effects.treatment.adjustment_set import ROWS_PER_CONTROL
+from ..effects.treatment.explanations import outlier_warnings
 from ..effects.treatment.identification_step import DESIGNS, NotIdentifiedError
 from ..effects.treatment.overlap import overlap_warnings, with_earlier_names
 from ..effects.treatment.treatment import treatment_effects
@@ -162,6 +163,12 @@ def average_effect(
             "Give the labels numbers",
         )
     treatment = Treatment.of(fitted, variable)
+    if "offset" in dataset.per_row and dataset.offset_name not in dataset.names:
+        # An offset may confound the treatment, and both models' controls are the design's columns.
+        raise refusal(
+            "treatment_effect() with an offset that is not also a column of the model",
+            "Add it as one, as in nbc('y ~ d + x + log_days', data, offset='log_days')",
+        )
     _check_design(fitted, treatment, on, design)
     with fitted.showing_progress():
         models = _outcome_model(fitted, treatment, on == "treated")
@@ -182,11 +189,11 @@ def average_effect(
         regressions = list(map(ArmRegression.of, by_arm, ranges))
         error = ErrorOfEffect(problem, models, regressions)
     estimates = error.estimates(np.array([regressions[1].mean - regressions[0].mean]))
-    return _result(fitted, models, estimates, overlap)
+    return _result(fitted, models, estimates, overlap, error.rows_in_variance)
 
 
 def _result(
-    fitted: PartitionedFit, models: Models, estimates: Any, overlap: Any
+    fitted: PartitionedFit, models: Models, estimates: Any, overlap: Any, rows_in_variance: float
 ) -> TreatmentEffect:
     """Return the table of the one effect, and issue its warnings."""
     treatment, response = models.treatment, fitted.dataset.response
@@ -207,6 +214,7 @@ def _result(
             overlap, ["on='treated'"] * (not models.on_treated) + ["leaving them out"]
         ),
         *small_sample_warnings([treatment.label], estimates.degrees, fitted.problem),
+        *outlier_warnings({treatment.label: rows_in_variance}, fitted.problem.nobs),
     )
     notes.issue()
     settings: dict[str, object] = {

@@ -259,6 +259,12 @@ def _by_row(models: Models, regressions: list[ArmRegression], block: Block) -> A
     return result
 
 
+def _influence_powers(influence: Array, counts: Array) -> Array:
+    """Return the sums of squared and of fourth powers of each row's observations, (n, 2)."""
+    squares = influence**2 / counts
+    return np.column_stack([squares, squares**2 / counts])
+
+
 def _row_sums(models: Models, regressions: list[ArmRegression], block: Block) -> tuple[Any, ...]:
     """Return the sums for the variance of independent rows, and for the rule for few of them."""
     influence, weights, residuals = _by_row(models, regressions, block)
@@ -266,7 +272,7 @@ def _row_sums(models: Models, regressions: list[ArmRegression], block: Block) ->
     sides = np.maximum([weights, -weights], 0)
     shares = weights**2 / counts
     return (
-        influence @ (influence / counts),
+        _influence_powers(influence, counts).sum(axis=0),
         np.array([shares.sum(), shares @ (shares / counts)]),
         np.array([sides.sum(axis=1), (sides**2 / counts).sum(axis=1)]),
         np.array([residuals**2, residuals**4]) @ block.design.weights,
@@ -275,12 +281,14 @@ def _row_sums(models: Models, regressions: list[ArmRegression], block: Block) ->
 
 def _cluster_values(models: Models, regressions: list[ArmRegression], block: Block) -> Array:
     influence, weights, _ = _by_row(models, regressions, block)
-    return np.column_stack([influence, weights**2 / _counts(block)])
+    counts = _counts(block)
+    return np.column_stack([influence, weights**2 / counts, _influence_powers(influence, counts)])
 
 
 def _of_clusters(found: ByLabel) -> tuple[Any, ...]:
-    influence, shares = found.sums.T
-    return influence @ influence, shares.sum(), shares @ shares, Range.of(shares)
+    influence, shares = found.sums[:, :2].T
+    powers = found.sums[:, 2:].sum(axis=0)
+    return influence @ influence, shares.sum(), shares @ shares, Range.of(shares), powers
 
 
 class ErrorOfEffect(SamplingError):
@@ -291,14 +299,15 @@ class ErrorOfEffect(SamplingError):
         self._floor = 0.0
         if isinstance(problem.covariance, SummedCluster):
             values = partial(_cluster_values, models, fits)
-            self._squares, total, squares, shares = problem.covariance.total(
-                values, 2, _of_clusters
+            self._squares, total, squares, shares, self._powers = problem.covariance.total(
+                values, 4, _of_clusters
             )
             on_one = shares.greatest > ONE_CLUSTER * total
             self._reference = cluster_degrees(1, squares / total**2, on_one)
             return
         sums = problem.summed_rows.total(partial(_row_sums, models, fits))
-        self._squares, (total, squares), sides, (variance, fourth_moment) = sums
+        self._powers, (total, squares), sides, (variance, fourth_moment) = sums
+        self._squares = self._powers[0]
         self._reference, self._floor = rule_from_sums(
             rows=total**2 / squares,
             smaller_side=(sides[0] ** 2 / sides[1]).min(),
@@ -306,6 +315,12 @@ class ErrorOfEffect(SamplingError):
             pooled_variance=variance * total,
             kurtosis=fourth_moment / max(variance**2, TINY),
         )
+
+    @property
+    def rows_in_variance(self) -> float:
+        """The effective number of rows that make up the variance."""
+        squares, fourth_powers = self._powers
+        return float(squares**2 / fourth_powers) if fourth_powers else np.inf
 
     def _variance(self) -> Array:
         return np.array([[self.problem.nobs * self._squares]])

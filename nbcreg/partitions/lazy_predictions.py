@@ -74,6 +74,10 @@ def _on_frame(frame: pd.DataFrame, predictor: _Predictor, offset: Any, transform
     return predictor.of_new(frame, offset, transform)
 
 
+def _on_fitted_frame(frame: pd.DataFrame, predictor: _Predictor, reader: Reader, read: Any) -> Any:
+    return predictor.of_fitted(reader, True, read(frame))
+
+
 def predict_lazily(
     fitted: Fitted, exog: Any, which: str, q: Any, y: Any, offset: Any, transform: bool
 ) -> Any:
@@ -91,7 +95,7 @@ def predict_lazily(
         source, offset = source.with_argument("offset", offset)
     if source.is_frame:
         if source.arrays:
-            raise refusal("offset= as an array", "Make it a column of the Dask data")
+            raise refusal("offset= from outside the frame", "Make it a column of the Dask data")
         predictor.of_new(source.empty_frame, offset, transform)  # A missing column is told now.
         empty = predictor.empty_result(source.empty_frame.index)
         return source.table.map_partitions(_on_frame, shared, offset, transform, meta=empty)
@@ -116,6 +120,12 @@ def _of_fitted_rows(predictor: _Predictor, shared: Any, offset: Any) -> Any:
     rows = fitted.problem.summed_rows
     source = rows.source
     reader = dask.delayed(rows.maker.reader, traverse=False)
+    if source.is_frame and not source.arrays:
+        # Dask then knows that the partitions match the frame's. Otherwise it would shuffle the rows
+        # in `data.assign(prediction=...)`, and mix up those whose labels repeat.
+        empty = predictor.empty_result(source.empty_frame.index)
+        read = source.partition_of()
+        return source.table.map_partitions(_on_fitted_frame, shared, reader, read, meta=empty)
     of_fitted = dask.delayed(_Predictor.of_fitted)
     parts = [of_fitted(shared, reader, source.is_frame, each) for each in source.partitions]
     if source.is_frame:

@@ -7,7 +7,7 @@ threads by default, or on the active `distributed.Client`.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -75,6 +75,17 @@ class Partition:
         return int(scrambled(state).sum())
 
 
+def _would_shuffle(frame: Any, series: Any) -> bool:
+    """Return whether Dask would shuffle the rows by their index to add a series to a frame.
+
+    It does so if they come from different collections whose divisions are unknown. That pairs the
+    wrong rows where labels repeat, as they do when each file's index starts at 0.
+    """
+    if frame.known_divisions and series.known_divisions:
+        return False
+    return type(getattr(frame.assign(added=series), "expr", None)).__name__ != "Assign"
+
+
 def _partition(number: int, names: list[str], table: Any, added: dict[str, Any]) -> Partition:
     """Join one partition of the frame or the matrix with those of the `added` arrays."""
     if not isinstance(table, pd.DataFrame):
@@ -88,6 +99,11 @@ def _partition(number: int, names: list[str], table: Any, added: dict[str, Any])
             raise ValueError(
                 f"{name[:-1]} has {len(values)} rows in partition {number}, and the data have "
                 f"{len(frame)}. Split them alike."
+            )
+        if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+            raise ValueError(
+                f"{name[:-1]} has a different index from the data in partition {number}. Take "
+                "both from one Dask frame."
             )
         frame[name] = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
     return Partition(frame, number)
@@ -152,7 +168,7 @@ class Source:
     ----------
     table : dask DataFrame or dask Array
         The frame, or the matrix in blocks of whole rows. Its columns are then x1, x2 and so on.
-    arrays : dict of dask Array
+    arrays : dict of dask Array or Series
         Further columns, each split as the table is.
     wanted : tuple of tuples of str
         The columns to read. Each group has one checksum, which every pass must reproduce.
@@ -202,7 +218,14 @@ class Source:
             return self, value
         name = f"{argument}="
         if self.is_frame and is_dask(value) and hasattr(value, "to_frame"):
-            return replace(self, table=self.table.assign(**{name: value})), name
+            if not _would_shuffle(self.table, value):
+                return replace(self, table=self.table.assign(**{name: value})), name
+            if value.npartitions != self.table.npartitions:
+                raise ValueError(
+                    f"{argument} has {value.npartitions} partitions, and the data have "
+                    f"{self.table.npartitions}. Take both from one Dask frame."
+                )
+            return replace(self, arrays=self.arrays | {name: value}), name
         return replace(self, arrays=self.arrays | {name: self._split_alike(argument, value)}), name
 
     def _split_alike(self, argument: str, value: Any) -> Any:
@@ -250,6 +273,10 @@ class Source:
             dask.delayed(_partition)(i, names, table, {name: added[name][i] for name in added})
             for i, table in enumerate(tables)
         ]
+
+    def partition_of(self) -> Callable[[pd.DataFrame], Partition]:
+        """Return the function that makes a `Partition` of one of a frame without `arrays`."""
+        return partial(_partition, 0, [name for group in self.wanted for name in group], added={})
 
     def total(self, function: Callable[[Partition], Any]) -> Any:
         """Make one pass, and return the sum of `function` over the partitions that have rows."""

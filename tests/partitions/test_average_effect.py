@@ -18,6 +18,7 @@ import nbcreg
         ("y ~ arm + a", {"freq_weights": "times"}, {"use_t": True}, "all"),
         ("y ~ C(d) * b + a", {}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}, "all"),
         ("y ~ d", {}, {}, "all"),
+        ("y ~ d + a + b", {"offset": "a"}, {}, "all"),
     ],
 )
 def test_the_effect_is_that_of_the_unpenalized_fit_in_memory(formula, model, fit, on):
@@ -34,6 +35,24 @@ def test_the_effect_is_that_of_the_unpenalized_fit_in_memory(formula, model, fit
     assert (ours.design, ours.estimand) == (in_memory.design, in_memory.estimand)
     pd.testing.assert_frame_equal(ours.overlap, in_memory.overlap, rtol=1e-5)
     assert str(pickle.loads(pickle.dumps(ours)).summary()) == str(ours.summary())
+
+
+def test_an_offset_that_is_no_control_is_refused_since_it_may_confound():
+    results = nbcreg.nbc("y ~ d + b", split(study(400)), offset="a").fit(None)
+    with pytest.raises(ValueError, match="offset that is not also a column"):
+        results.treatment_effect("d")
+
+
+@pytest.mark.parametrize("fit", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "firm"}}])
+def test_a_variance_that_a_few_extreme_responses_make_is_warned_of_as_in_memory(fit):
+    data = study(600)
+    data.loc[data.index[data.d == 1][:2], "y"] = 500
+    for rows in (split(data, 2), data):
+        results = nbcreg.nbc("y ~ d", rows, freq_weights="times").fit(None, **fit)
+        with pytest.warns(nbcreg.InferenceWarning) as caught:
+            results.treatment_effect("d")
+        times = data.times[data.y == 500].sum()
+        assert any(f"carry the estimate of 'd': about {times}." in str(w.message) for w in caught)
 
 
 def test_without_controls_it_is_the_difference_in_means_with_welchs_error():

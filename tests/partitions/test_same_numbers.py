@@ -154,6 +154,35 @@ def test_a_series_and_a_frame_are_fitted_with_their_names():
     assert (ours.endog_names, ours.exog_names) == ("y", ["d", "a"])
 
 
+def with_repeated_labels(data):
+    """Split 600 rows so that each partition's index starts at 0, as in files without an index."""
+    return of_parts(*(data[i : i + 100].reset_index(drop=True) for i in range(0, 600, 100)))
+
+
+def test_a_series_from_another_frame_keeps_its_rows_when_labels_repeat():
+    data = study(600)
+    y, columns = with_repeated_labels(data[["y"]]).y, with_repeated_labels(data[["d", "a"]])
+    in_memory = nbcreg.NonparametricBoxCox(data.y, data[["d", "a"]]).fit(None)
+    assert_same_fit(nbcreg.NonparametricBoxCox(y, columns).fit(None), in_memory)
+    with pytest.raises(ValueError, match="endog has a different index"):
+        nbcreg.NonparametricBoxCox(split(data, 6).y, columns).fit(None)
+    with pytest.raises(ValueError, match="endog has 2 partitions"):
+        nbcreg.NonparametricBoxCox(split(data, 2).y, columns).fit(None)
+
+
+def test_fitted_predictions_join_their_own_rows_when_labels_repeat():
+    data = study(600)
+    lazy = with_repeated_labels(data)
+    ours, in_memory = both(data, "y ~ d + a", {"penalty": None}, lazy)
+    joined = lazy.assign(index_of_row=ours.predict(which="linear")).compute()
+    np.testing.assert_array_equal(joined.a, data.a)
+    np.testing.assert_allclose(joined.index_of_row, in_memory.predict(which="linear"), atol=1e-6)
+
+
+def test_a_comparison_of_text_can_multiply_a_number():
+    assert_same_fit(*both(study(600), "y ~ b + I((g == 'q') * a)", {"penalty": None}))
+
+
 def test_parquet_files_are_fitted_with_a_dot_and_an_ordered_response(tmp_path):
     import dask.dataframe as dd
 

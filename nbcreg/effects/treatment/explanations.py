@@ -285,7 +285,12 @@ def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]
         if largest := np.abs(row.estimate.influence).max():
             squares = (row.estimate.influence / largest) ** 2 / estimator.sample.counts
             rows_in_variance[label] = kish_rows(squares, used.counts)
-    limit = min(_FEW_ROWS_IN_VARIANCE, used.nobs / 10)
+    return outlier_warnings(rows_in_variance, used.nobs)
+
+
+def outlier_warnings(rows_in_variance: dict[str, float], nobs: float) -> list[Note]:
+    """Warn of each effect whose variance has few effective rows, (Σ ψ²)² / Σ ψ⁴ for influence ψ."""
+    limit = min(_FEW_ROWS_IN_VARIANCE, nobs / 10)
     few = {label: count for label, count in rows_in_variance.items() if count < limit}
     if not few:
         return []
