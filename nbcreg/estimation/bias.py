@@ -43,6 +43,11 @@ def bias_factor(problem: Problem, fit: Fit) -> float:
         within_df = problem.nobs - absorption.sizes.max()
         residual_df = problem.residual_share(len(fit.columns)) * problem.nobs
         return problem.options.simulated_bias * math.sqrt(min(residual_df / within_df, 1))
+    return analytic_factor(problem, fit)
+
+
+def analytic_factor(problem: Problem, fit: Fit) -> float:
+    """Return √(1 - 2r) for the first-order relative bias r of a fit's latent scale."""
     relative_bias = _relative_bias(problem, fit)
     return float(np.sqrt(np.clip(1 - 2 * relative_bias, _MIN_FACTOR**2, 1)))
 

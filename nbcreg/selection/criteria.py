@@ -6,6 +6,7 @@ import numpy as np
 
 from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
+from ..estimation.bias import analytic_factor, has_accurate_formula
 from ..estimation.fit import Fit
 from ..estimation.problem import Problem
 
@@ -45,11 +46,28 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
     """
     step = problem.step_at(fit)
     share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
+    if calibrated and _is_wide_panel_of_ties(problem):
+        factor = analytic_factor(problem, fit)
+        # For a binary response the whole square would miss half of the true columns.
+        other_root = factor if problem.likelihood.estimates_scale else math.sqrt(share)
+        share = min(share, factor * other_root)
     rate = problem.likelihood.column_rate(step.loss, fit, share, calibrated)
     if calibrated:
         rate *= problem.nobs / problem.design.effective_nobs
         rate *= problem.covariance.response_inflation(step)
     return float(rate)
+
+
+def _is_wide_panel_of_ties(problem: Problem) -> bool:
+    """Return whether absorbed effects overfit a tied response, among more columns than rows.
+
+    The effects of a binary panel shrink the error's scale far more than their degrees of freedom
+    say, and false columns then run on to separation. The share of residual degrees of freedom is
+    then replaced by the squared bias factor, which equals that share in least squares.
+    """
+    design = problem.design
+    is_wide = design.n_usable > problem.nobs - design.n_absorbed
+    return design.absorption is not None and is_wide and not has_accurate_formula(problem, 0)
 
 
 class Criterion:
@@ -88,6 +106,8 @@ class Criterion:
         """Return an upper bound on the cost at `fit` and at the best fit, without reading rows."""
         problem = self._problem
         if not problem.covariance.independent_rows or not problem.likelihood.has_unit_rate:
+            return math.inf
+        if _is_wide_panel_of_ties(problem):
             return math.inf
         share = problem.residual_share(max(len(fit.columns), len(self.best.columns)))
         return self._base_cost * max(problem.nobs / problem.design.effective_nobs, 1) / share

@@ -83,3 +83,19 @@ def test_one_gene_and_a_contrast_are_tested_from_a_formula_on_the_nci60_cell_lin
     assert {"g100", "g4000"} <= set(results.selected)
     assert gene.pvalue < 1e-6
     assert contrast.pvalue > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
+@pytest.mark.parametrize("edges", [[0.3], [-1.5, -0.5, 0.5, 1.5]], ids=["binary", "ordinal"])
+def test_the_selection_does_not_run_away_in_a_wide_panel_with_ties(edges):
+    n_false, n_true = [], []
+    for seed in range(6):
+        y, x = study(seed, 300, 600, slopes=(0.9, 0.9, 0.9))
+        model = nbcreg.NonparametricBoxCox(
+            np.digitize(np.log(y), edges), x, absorb=np.arange(300) // 5
+        )
+        selected = set(model.fit(bias_correction=False, progress=False).selected)
+        n_true.append(len(selected & {"x1", "x2", "x3"}))
+        n_false.append(len(selected) - n_true[-1])
+    assert np.mean(n_false) <= 0.6
+    assert np.mean(n_true) >= 2.5
