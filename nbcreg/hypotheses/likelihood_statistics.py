@@ -75,7 +75,8 @@ class LikelihoodStatistic(Statistic):
         if not comparison.pair.free.separated:
             warnings += self._warnings(comparison, degrees)
         outcome = Outcome(value, weights, degrees, warnings)
-        if not (exists and self.may_use_null_variance and comparison.needs_null_variance):
+        needs_null = comparison.needs_null_variance or comparison.is_unbounded_by_chance
+        if not (exists and self.may_use_null_variance and needs_null):
             return outcome
         degrees = under_null(comparison.problem, degrees)
         at_null = replace(outcome, weights=comparison.null_weights, degrees=degrees)

@@ -83,6 +83,8 @@ def _would_shuffle(frame: Any, series: Any) -> bool:
     """
     if frame.known_divisions and series.known_divisions:
         return False
+    if frame.npartitions != series.npartitions:
+        return True
     return type(getattr(frame.assign(added=series), "expr", None)).__name__ != "Assign"
 
 

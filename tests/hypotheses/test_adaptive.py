@@ -35,10 +35,10 @@ def adaptive(results, hypothesis="d"):
 def test_the_union_probability_is_scipys_normal_integral(level):
     tails = level * np.array([4, 1, 1]) / 6
     bounds = stats.norm.isf(tails / 2)
-    normal = stats.multivariate_normal(cov=CORRELATION, abseps=1e-7, releps=1e-7, seed=0)
-    assert union_probability(tails, CORRELATION, 1) == pytest.approx(
-        1 - normal.cdf(bounds, lower_limit=-bounds), rel=0.005
+    inside = stats.multivariate_normal.cdf(
+        bounds, cov=CORRELATION, abseps=1e-7, releps=1e-7, lower_limit=-bounds
     )
+    assert union_probability(tails, CORRELATION, 1) == pytest.approx(1 - inside, rel=0.005)
 
 
 @pytest.mark.parametrize("df", [2, 5])
