@@ -65,7 +65,10 @@ def test_threads_give_the_same_numbers_to_the_last_digit():
     pd.testing.assert_frame_equal(on_threads.tidy(), alone.tidy(), check_exact=True)
 
 
-def test_ctrl_c_cancels_the_pass_and_leaves_the_model_usable():
+def test_ctrl_c_cancels_the_pass_and_leaves_the_model_usable(request):
+    # A process that was started in the background ignores the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     data, reads = study(), []
 
     def read(number):
