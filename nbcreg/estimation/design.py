@@ -35,8 +35,31 @@ class PicklesFields:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
+class RowTotals:
+    """The numbers of rows and of absorbed effects, for a class that holds the rows' weights."""
+
+    weights: Array
+    counts: Array | None
+    absorption: Absorption | None
+
+    @cached_property
+    def nobs(self) -> int:
+        """The number of observations, counting frequency weights."""
+        return len(self.weights) if self.counts is None else int(self.counts.sum())
+
+    @cached_property
+    def effective_nobs(self) -> float:
+        """The number of equally weighted rows that would be as precise (Kish, 1965)."""
+        return float(1 / (self.weights @ self.weights)) if self.counts is None else self.nobs
+
+    @property
+    def n_absorbed(self) -> int:
+        """The degrees of freedom that the absorbed effects use, beyond an intercept."""
+        return 0 if self.absorption is None else int(self.absorption.ranks.sum())
+
+
 @dataclass(frozen=True, eq=False)
-class Design(PicklesFields):
+class Design(RowTotals, PicklesFields):
     """The design matrix, with its row weights and the moments that standardize it.
 
     Attributes
@@ -84,24 +107,9 @@ class Design(PicklesFields):
         return other
 
     @property
-    def n_absorbed(self) -> int:
-        """The degrees of freedom that the absorbed effects use, beyond an intercept."""
-        return 0 if self.absorption is None else int(self.absorption.ranks.sum())
-
-    @property
     def n_rows(self) -> int:
         """The number of rows, whatever their frequency weights."""
         return len(self.weights)
-
-    @cached_property
-    def nobs(self) -> int:
-        """The number of observations, counting frequency weights."""
-        return len(self.weights) if self.counts is None else int(self.counts.sum())
-
-    @cached_property
-    def effective_nobs(self) -> float:
-        """The number of equally weighted rows that would be as precise (Kish)."""
-        return float(1 / (self.weights @ self.weights)) if self.counts is None else self.nobs
 
     @cached_property
     def usable(self) -> Array:

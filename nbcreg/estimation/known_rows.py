@@ -1,13 +1,12 @@
 """What is known of a sample's rows, apart from their columns and their response."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._support.typing import Array
 from .absorption import Absorption
-from .design import Design, PicklesFields
+from .design import Design, PicklesFields, RowTotals
 from .options import FitOptions
 
 # The options of a fit that say how rows are grouped. `Rows` holds them under the same names.
@@ -27,7 +26,7 @@ def renumbered(codes: Array, chosen: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows(PicklesFields):
+class Rows(RowTotals, PicklesFields):
     """How n rows are weighted and grouped, which is all that a covariance needs of them.
 
     Attributes
@@ -65,21 +64,6 @@ class Rows(PicklesFields):
     def written_into(self, options: FitOptions) -> FitOptions:
         """Return `options` with the clusters and periods of these rows."""
         return replace(options, **{name: getattr(self, name) for name in _PER_ROW_OPTIONS})
-
-    @cached_property
-    def nobs(self) -> int:
-        """The number of observations, counting frequency weights."""
-        return len(self.weights) if self.counts is None else int(self.counts.sum())
-
-    @cached_property
-    def effective_nobs(self) -> float:
-        """The number of equally weighted rows that would be as precise (Kish, 1965)."""
-        return float(1 / (self.weights @ self.weights)) if self.counts is None else self.nobs
-
-    @property
-    def n_absorbed(self) -> int:
-        """The degrees of freedom that the absorbed effects use, beyond an intercept."""
-        return 0 if self.absorption is None else int(self.absorption.ranks.sum())
 
     def absorbing(self, codes: Array) -> "Rows":
         """Return these rows with the factors `codes` (n, factors) absorbed in place of their own.
