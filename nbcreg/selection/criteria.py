@@ -47,10 +47,7 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
     step = problem.step_at(fit)
     share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
     if calibrated and _is_wide_panel_of_ties(problem):
-        factor = analytic_factor(problem, fit)
-        # For a binary response the whole square would miss half of the true columns.
-        other_root = factor if problem.likelihood.estimates_scale else math.sqrt(share)
-        share = min(share, factor * other_root)
+        share = min(share, _share_left_by_effects(problem, fit, share))
     rate = problem.likelihood.column_rate(step.loss, fit, share, calibrated)
     if calibrated:
         rate *= problem.nobs / problem.design.effective_nobs
@@ -62,12 +59,22 @@ def _is_wide_panel_of_ties(problem: Problem) -> bool:
     """Return whether absorbed effects overfit a tied response, among more columns than rows.
 
     The effects of a binary panel shrink the error's scale far more than their degrees of freedom
-    say, and false columns then run on to separation. The share of residual degrees of freedom is
-    then replaced by the squared bias factor, which equals that share in least squares.
+    say, and false columns then run on to separation.
     """
     design = problem.design
     is_wide = design.n_usable > problem.nobs - design.n_absorbed
     return design.absorption is not None and is_wide and not has_accurate_formula(problem, 0)
+
+
+def _share_left_by_effects(problem: Problem, fit: Fit, residual_share: float) -> float:
+    """Return the share of the error's variance that a fit with absorbed effects leaves.
+
+    It is b², for the fit's bias factor b. In least squares that equals the `residual_share` of the
+    degrees of freedom, s. A binary response gets b√s, since a cost divided by b² would miss half of
+    its true columns.
+    """
+    factor = analytic_factor(problem, fit)
+    return factor * (factor if problem.likelihood.estimates_scale else math.sqrt(residual_share))
 
 
 class Criterion:
