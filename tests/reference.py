@@ -94,7 +94,7 @@ def assert_same_fit(first, second, rtol=1e-7):
 
 
 def from_r(name):
-    """Return numbers that `benchmarks/r_reference.py` took from R."""
+    """Return numbers that `benchmarks/tools/r_reference.py` took from R."""
     return json.loads(Path(__file__).with_name("from_r.json").read_text())[name]
 
 

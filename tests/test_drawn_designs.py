@@ -1,9 +1,10 @@
-"""Size and power on a few seeded designs. benchmarks/random_designs.py sweeps over many more."""
+"""Size and power on a few seeded designs. The study `random_designs` sweeps over many more."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from drawn_designs import Design
+
+from shared.drawn_designs import Design
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
 

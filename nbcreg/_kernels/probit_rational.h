@@ -1,4 +1,4 @@
-/* Written by benchmarks/probit_rational.py. Relative error: 2.9e-17. */
+/* Written by benchmarks/tools/probit_rational.py. Relative error: 2.9e-17. */
 #define EXCESS_DEGREE 11
 static const double EXCESS_OVER[EXCESS_DEGREE] = {
     1.0,

@@ -30,7 +30,8 @@ from ..selection.by_terms import MOST_SHOWN, selector
 from ..selection.stepwise import Selection
 from .expansions import CLIP, NO_SECOND_BASE, Dictionary
 
-# The sizes of the dictionary's parts. benchmarks/flexible.py measures the tests' size with these.
+# The sizes of the dictionary's parts. benchmarks/evidence/flexible_controls.py measures the tests'
+# size with these.
 _LEADING_BASES = 8  # Bases that get a spline, and all interactions with each other.
 _SCREENED_SPLINES = 6  # Further columns that get a spline.
 _SCREENED_PAIRS = 24  # Further pairs of columns that get an interaction.

@@ -20,7 +20,8 @@ from ..estimation.links import PROBIT
 # Means are tabulated at error scales whose logarithms are multiples of this.
 LOG_SCALE_STEP = 1 / 32
 # The inverse of an estimated g is rough, so it is smoothed before its slope is taken. This is the
-# bandwidth, in error standard deviations. benchmarks/margins.py measures the coverage that results.
+# bandwidth, in error standard deviations. benchmarks/evidence/marginal_effects.py measures the
+# coverage that results.
 _BANDWIDTH = 0.2
 # The `fineness` of the `SmoothSteps` that are rebuilt for each effect's standard error. A coarse
 # grid is enough, since a standard error needs only three digits.

@@ -12,7 +12,7 @@ from .._kernels.cutpoints import CutpointSystem
 from .._support.typing import Array
 
 # With a diagonal preconditioner, conjugate gradients need a step for each link in the chain that
-# joins two levels. From this length on, a spanning tree is faster (benchmarks/option_speed.py).
+# joins two levels. From this length on, a spanning tree is faster (benchmarks/speed/large_data.py).
 _LONG_CHAIN = 40
 
 

@@ -25,7 +25,8 @@ _MANY_CELLS = 1000
 _MOST_EXACT = 20_000
 _BINS = 2000
 # Without ties, estimating the cutpoints gives the slopes a relative bias of this over n. The value
-# is fitted to simulations of 100 to 800 rows, and benchmarks/panels.py shows the bias that remains.
+# is fitted to simulations of 100 to 800 rows, and benchmarks/evidence/bias_correction.py shows the
+# bias that remains.
 _CUTPOINT_BIAS = 1.8
 # This share of the mean cell probability is added in the log score, to bound outliers' influence.
 _LEAST_PROBABILITY = 0.02

@@ -31,7 +31,8 @@ from .links import Link
 from .problem import Problem, refit
 from .store import ColumnStore
 
-# benchmarks/short_panels.py measures the bias, coverage and time that result from these settings.
+# benchmarks/evidence/bias_correction.py measures the bias, coverage and time that result from these
+# settings.
 # The simulation draws this many rows, or this share of the data's rows if that is more.
 _MIN_ROWS = 3600
 _SHARE_OF_ROWS = 0.1

@@ -37,7 +37,7 @@ CONSTANT_COLUMNS = "constant columns"
 # A relative bias of the slopes beyond this is warned of.
 _MOST_BIAS = 0.05
 # The simulated correction typically leaves this share of the bias, and at worst twice as much
-# (benchmarks/short_panels.py).
+# (benchmarks/evidence/bias_correction.py).
 _SHARE_UNCORRECTED = 0.025
 # With a bias of this many standard errors, a 95% interval covers 91% of the time.
 _MOST_BIAS_IN_STANDARD_ERRORS = 0.6

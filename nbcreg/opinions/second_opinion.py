@@ -15,13 +15,15 @@ from .._support.warnings import InferenceWarning, NbcregWarning, with_label
 from ..covariance.null_distributions import two_sided
 
 # Estimates in the same units disagree if their gap is significant at this familywise level, and
-# at least this share of the answer. benchmarks/margins.py counts the warnings under a true model.
+# at least this share of the answer. benchmarks/evidence/marginal_effects.py counts the warnings
+# under a true model.
 _GAP_LEVEL = 0.025
 _MATERIAL_SHARE = 0.1
 # Estimates in different units disagree if their tests at this level reach different conclusions,
 # and their normal scores are this far apart. That is about one standard deviation of the gap
 # between two valid tests of a policy, whose scores have a correlation of 0.8 on real panels.
-# benchmarks/placebo_laws.py measures the false alarms, and the false findings that go unwarned.
+# benchmarks/evidence/placebo_laws.py measures the false alarms, and the false findings that go
+# unwarned.
 TEST_LEVEL = 0.05
 _SCORES_APART = 0.6
 _MOST_SHOWN = 4

@@ -25,7 +25,7 @@ from .new_rows import Rows, read_rows
 from .predict import code_name, predicted_values, warn_if_censored
 
 # The model's intervals are warned of if selection may have hidden this share of the error variance.
-# benchmarks/conformal.py measures their coverage on both sides of it.
+# benchmarks/evidence/predictions.py measures their coverage on both sides of it.
 _MOST_OPTIMISM = 0.07
 # They are warned of too below this many clusters. If clusters explain most of the error, a 95%
 # interval from 10 of them covers 90% of a new cluster's rows, as the t distribution shows.

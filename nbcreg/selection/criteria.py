@@ -11,7 +11,8 @@ from ..estimation.fit import Fit
 from ..estimation.problem import Problem
 
 # A path that is not exhaustive stops this many columns past the criterion's minimum. The design
-# "ten" of benchmarks/calibration.py, correlated slopes of alternating sign, needs over half of it.
+# "ten" of benchmarks/evidence/correlated_controls.py, correlated slopes of alternating sign, needs
+# over half of it.
 COLUMNS_PAST_MINIMUM = 24
 # No term enters that leaves less than this share of the degrees of freedom.
 LEAST_RESIDUAL_SHARE = 0.25

@@ -8,7 +8,7 @@ from .sparsity import is_short_and_wide
 
 # The tolerance of a path that only proposes columns to later steps or refits.
 _PROPOSAL_TOLERANCE = 1e-4
-# From this size one fit of all columns costs less than a path (benchmarks/option_speed.py).
+# From this size one fit of all columns costs less than a path.
 _TALL_ROWS = 50_000
 _TALL_ROWS_A_COLUMN = 250
 # The tolerance of a coarse cross-validated path, as a share of λ.

@@ -27,7 +27,8 @@ from .tuning import Folds, assign_folds, with_penalty_groups
 
 # Correlated columns may help only together, so a search that has stalled tries this many more.
 _LOOKAHEAD = 8
-# At most this many models are refitted. benchmarks/quadratic.py compares the resulting criterion.
+# At most this many models are refitted. benchmarks/evidence/quadratic_solver.py compares the
+# resulting criterion.
 _MAX_ROUNDS = 3
 # A row that the anchor predicts very well has almost no curvature. It gets this share of the mean.
 _MIN_CURVATURE = 0.02

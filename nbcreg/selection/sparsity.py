@@ -9,7 +9,8 @@ import math
 from ..estimation.problem import Problem
 
 # Selection is unreliable once signals × log(candidates) passes this share of the rows
-# (benchmarks/discoveries.py). It then misses signals, so a few are added to those that it found.
+# (benchmarks/evidence/discoveries.py). It then misses signals, so a few are added to those that it
+# found.
 _MOST_SHARE = 0.45
 _UNSEEN_SIGNALS = 3
 # By that rule, this many rows for each unit of log p support about eight signals.

@@ -15,7 +15,8 @@ from .propensity import Propensity
 from .sample import Sample
 
 # The ridge penalty, in rows for each shrunk column: as if together they explained a third of what
-# the model leaves. Half or twice this changes benchmarks/treatment.py's errors by under 1%.
+# the model leaves. Half or twice this changes benchmarks/evidence/treatment_effects.py's errors by
+# under 1%.
 _RIDGE = 2
 
 

@@ -6,9 +6,9 @@ import pytest
 import statsmodels.formula.api as smf
 from cases import firms
 from scipy import stats
-from textbook import DESIGNS
 
 from nbcreg import DataWarning, InferenceWarning, NbcregWarning, nbc
+from shared.textbook import DESIGNS
 
 
 def test_an_absorbed_variable_that_interacts_has_no_effect():

@@ -6,9 +6,9 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import special
-from textbook import DESIGNS, panel, people
 
 from nbcreg import InferenceWarning, nbc
+from shared.textbook import DESIGNS, panel, people
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.DataWarning", "ignore:.*dropped every term")
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from textbook import CASES, DESIGNS, EVENT_STUDIES
 
 import nbcreg
+from shared.textbook import CASES, DESIGNS, EVENT_STUDIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
 

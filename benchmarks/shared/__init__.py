@@ -1,0 +1,1 @@
+"""What the studies share: designs, data, peers, and the means to simulate, time and report."""
