@@ -64,7 +64,7 @@ def test_docstring_examples_print_what_they_show(docstring):
 @pytest.mark.slow
 @pytest.mark.usefixtures("sandbox")
 @pytest.mark.filterwarnings("ignore:The estimate for 'period 4' rests on one cluster")
-@pytest.mark.filterwarnings("ignore:The effect depends on .* '(law|p401k)' is")
+@pytest.mark.filterwarnings("ignore:The effect depends on .* '(law|[ep]401k)' is")
 @pytest.mark.parametrize("page", PAGES_WITH_PYTHON, ids=lambda page: page.name)
 def test_snippets_run(page):
     """A page's snippets run in order in one namespace. Any warning from nbcreg is an error."""
@@ -74,16 +74,19 @@ def test_snippets_run(page):
     assert "nbcreg" in namespace
 
 
-def test_the_readme_shows_what_its_example_prints(capsys):
-    exec(code_blocks(README, "python")[0], {})
-    printed = {line.rstrip() for line in capsys.readouterr().out.splitlines()}
-    shown = code_blocks(README, "text")[0]
-    assert set(shown.splitlines()) <= printed
+@pytest.mark.filterwarnings("ignore:The effect depends on .* 'e401k' is")
+@pytest.mark.parametrize("page", [README, ROOT / "docs" / "start.md"], ids=lambda page: page.name)
+def test_the_first_pages_show_what_their_examples_print(page, capsys):
+    for code, shown in zip(code_blocks(page, "python"), code_blocks(page, "text"), strict=True):
+        exec(code, {})
+        printed = [line.rstrip() for line in capsys.readouterr().out.splitlines()]
+        assert printed == shown.splitlines()
 
 
-def test_the_readmes_command_runs_its_example():
-    script = (ROOT / "docs" / "examples" / "rand_health.py").read_text("utf8")
-    assert script.endswith(code_blocks(README, "python")[0])
+@pytest.mark.parametrize(("position", "name"), [(0, "wide_wages.py"), (1, "rand_health.py")])
+def test_the_readmes_examples_are_its_scripts(position, name):
+    script = (ROOT / "docs" / "examples" / name).read_text("utf8")
+    assert script.endswith(code_blocks(README, "python")[position])
 
 
 @pytest.fixture(scope="module")

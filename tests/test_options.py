@@ -138,7 +138,7 @@ def test_a_pair_works_or_is_refused(a, b):
 
 
 def test_the_manual_lists_the_refused_pairs():
-    page = (Path(__file__).parents[1] / "docs" / "options.md").read_text(encoding="utf8")
+    page = (Path(__file__).parents[1] / "docs" / "rare-options.md").read_text(encoding="utf8")
     rows = [
         line.split("|")[1:3] for line in page.split("## Refused")[1].splitlines() if "`" in line[:4]
     ]

@@ -13,6 +13,5 @@ data["pays"] = data.lncoins > 0  # a share of each bill, by random assignment
 data["health"] = data.hlthg + 2 * data.hlthf + 3 * data.hlthp
 results = nbcreg.nbc("mdvis ~ pays + idp + physlm + disea + C(health)", data).fit()
 
-print(results.linear_hypothesis("pays = 0").table().head(3))  # does paying matter?
 print(results.treatment_effect("pays").tidy().round(3))  # by how many visits?
 print(results.treatment_effect("pays", relative=True).tidy().round(3))  # by what share?
