@@ -149,3 +149,15 @@ def test_the_readme_names_the_pythons_that_the_package_declares():
     declared = re.findall(r"Programming Language :: Python :: (3\.\d+)", project)
     assert f'requires-python = ">={declared[0]}"' in project
     assert f"Python {declared[0]} to {declared[-1]} " in (root / "README.md").read_text("utf8")
+
+
+def test_the_links_of_pages_outside_the_manual_lead_somewhere():
+    """Sphinx checks the manual's own links."""
+    for page in (README, ROOT / "CONTRIBUTING.md", ROOT / "benchmarks" / "README.md"):
+        for path, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", page.read_text("utf8")):
+            target = page.parent / path
+            assert target.exists(), f"{page.name}: {path}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf8"), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in titles]
+                assert anchor in anchors, f"{page.name}: {path}#{anchor}"
