@@ -254,3 +254,26 @@ class DummyRuns(Terms):
 
     def _basis_of(self, term: int) -> FactorBasis:
         return FactorBasis.of(self.design, self.written[term])
+
+
+def undeclared_factors(
+    source: Design | ColumnStore, dummies: Array, means: Array, least_covered: float
+) -> list[Array]:
+    """Return the places among `dummies` of each set of 0/1 columns that looks like a factor.
+
+    That is a run of three or more of which no two are 1 in the same row, as `pd.get_dummies` makes
+    them. Rare dummies often exclude each other by chance, so the run must also cover enough rows.
+
+    Parameters
+    ----------
+    source : Design or ColumnStore
+    dummies : ndarray of int, (k,)
+        The positions of 0/1 columns in `source`, in order. Other columns may stand between them.
+    means : ndarray, (k,)
+        The share of the rows in which each is 1.
+    least_covered : float
+        A factor's `means` sum to more than this.
+    """
+    run = source.exclusive_runs(dummies)
+    is_factor = (np.bincount(run) > 2) & (np.bincount(run, means) > least_covered)
+    return [np.flatnonzero(run == number) for number in np.flatnonzero(is_factor)]

@@ -11,14 +11,14 @@ from .._support.typing import Array
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit, joined, without
 from ..estimation.problem import Problem
-from ..estimation.terms import DummyRuns, Terms
+from ..estimation.terms import DummyRuns, Terms, undeclared_factors
 from .criteria import LEAST_RESIDUAL_SHARE, column_cost
 from .predictors import extended_span, span_of
 from .stepwise import Candidates, Selection, fit_independent
 
-# Rare dummies are often mutually exclusive by accident. To count as a factor, they must together
-# cover more than this share of the rows.
-_FACTOR_COVERAGE = 0.3
+# Exclusive dummies count as a factor if they cover this share of the rows. The bar is low, since
+# they then enter only if a joint test finds that they matter.
+_LEAST_COVERED = 0.3
 # The familywise level of the warning about a neglected factor.
 _NEGLECT_LEVEL = 0.01
 
@@ -164,11 +164,8 @@ def _dummy_runs(problem: Problem) -> list[Array]:
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
     dummies = np.flatnonzero(is_dummy)
-    run = design.exclusive_runs(dummies)
-    is_factor = (np.bincount(run) > 2) & (
-        np.bincount(run, design.center[dummies]) > _FACTOR_COVERAGE
-    )
-    return [dummies[run == number] for number in np.flatnonzero(is_factor)]
+    runs = undeclared_factors(design, dummies, design.center[dummies], _LEAST_COVERED)
+    return [dummies[run] for run in runs]
 
 
 def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:

@@ -11,11 +11,13 @@ from ..._support.typing import Array
 from ...data.dataset import Dataset
 from ...data.expanded import ExpandedDataset
 from ...estimation.store import ColumnStore
+from ...estimation.terms import undeclared_factors
 from ...fitting.fitted import Fitted
 from .assignment import Assignment
 
-# Rare 0/1 columns exclude each other by chance, but those of one factor cover this share of rows.
-_LEAST_COVERED = 0.5
+# Exclusive dummies count as a factor if they cover at least half of the rows. The bar is higher
+# than in `selection.term_search`, since here they become one term without any test.
+_LEAST_COVERED = 0.5 - ROUNDING
 # How the name of a term begins that stands for no variable of the user's.
 UNNAMED = "added column"
 
@@ -116,9 +118,7 @@ def make_covariates(
         for name, columns in dataset.variable_columns().items()
     }
     margins_of = dataset.term_margins()
-    factor_of = _undeclared_factors(
-        matrix, {n: c for n, c in terms.items() if not margins_of.get(n)}
-    )
+    factor_of = _factor_names(matrix, {n: c for n, c in terms.items() if not margins_of.get(n)})
     terms = {name: np.array(columns) for name, columns in _merged(terms, factor_of).items()}
     variables = _merged(variables, factor_of)
     number_of = {name: number for number, name in enumerate(terms)}
@@ -158,29 +158,20 @@ def _other_factors(
     ]
 
 
-def _undeclared_factors(matrix: ColumnStore, terms: dict[str, Array]) -> dict[str, str]:
-    """Return the name of the factor that each of these terms is a dummy of, if it is one.
+def _factor_names(matrix: ColumnStore, terms: dict[str, Array]) -> dict[str, str]:
+    """Return the name of the undeclared factor that each of these terms is a dummy of, if any.
 
-    Such a factor is a run of three or more mutually exclusive 0/1 columns, as `pd.get_dummies`
-    makes them. Other numbers may stand between them. Selecting those dummies one by one would miss
-    blocks that matter together.
+    Selecting those dummies one by one would miss blocks that matter together.
     """
     means, variances = matrix.moments(np.ones(len(matrix)))
     least, greatest = matrix.extremes()
     is_dummy = (least == 0) & (greatest == 1) & (abs(variances - means * (1 - means)) < ROUNDING)
-    dummies = {name: c[0] for name, c in terms.items() if len(c) == 1 and is_dummy[c[0]]}
-    if len(dummies) < 3:
-        return {}
-    runs: dict[int, list[str]] = {}
-    for name, run in zip(
-        dummies, matrix.exclusive_runs(np.array([*dummies.values()])), strict=True
-    ):
-        runs.setdefault(run, []).append(name)
+    names = [name for name, columns in terms.items() if len(columns) == 1 and is_dummy[columns[0]]]
+    dummies = np.array([terms[name][0] for name in names], np.intp)
     return {
-        name: f"{run[0]} to {run[-1]}"
-        for run in runs.values()
-        if len(run) > 2 and sum(means[terms[name][0]] for name in run) > _LEAST_COVERED - ROUNDING
-        for name in run
+        names[place]: f"{names[run[0]]} to {names[run[-1]]}"
+        for run in undeclared_factors(matrix, dummies, means[dummies], _LEAST_COVERED)
+        for place in run
     }
 
 
