@@ -74,3 +74,22 @@ def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> f
     chi2 = special.fdtri(len(weights), denominator, 1 - alpha) / factor
     tail = special.chdtrc(len(weights), chi2)
     return mixture_isf(tail, weights) if tail > _LEAST_TAIL else float(chi2 * weights.max())
+
+
+def partial_f_pvalue(unexplained: Any, n_added: Any, residual_df: Any) -> Any:
+    """Return the p-value of the F test that q columns add nothing to a linear regression.
+
+    With u for the ratio of the residual sums of squares with and without them, which is 1 less
+    their partial R², the statistic is F = (ν / q) (1 − u) / u. Under the null hypothesis u has the
+    distribution Beta(ν / 2, q / 2), whose lower tail is the p-value. The arguments broadcast.
+
+    Parameters
+    ----------
+    unexplained : float or ndarray
+        The ratio u. Rounding may have put it outside [0, 1].
+    n_added : int or ndarray
+        The rank q that the columns add.
+    residual_df : float or ndarray
+        The residual degrees of freedom ν of the regression that has them.
+    """
+    return special.betainc(residual_df / 2, n_added / 2, np.clip(unexplained, 0, 1))

@@ -13,6 +13,7 @@ from scipy import special, stats
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
+from ..covariance.null_distributions import partial_f_pvalue
 from ..estimation.problem import Problem
 from ..estimation.projection import Projection
 from ..estimation.store import ColumnStore
@@ -113,7 +114,7 @@ class CurveTests:
             added, left = longer[1] - shorter[1], df - longer[1]
             if added < 1 or left < 1:
                 return 1.0
-            return float(special.betainc(left / 2, added / 2, min(longer[0] / shorter[0], 1)))
+            return float(partial_f_pvalue(longer[0] / shorter[0], added, left))
 
         if pvalue(scores, spline) < level:
             return curve

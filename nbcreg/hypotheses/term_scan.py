@@ -6,6 +6,7 @@ from scipy import special
 from .._kernels.shares import joint_share
 from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
+from ..covariance.null_distributions import partial_f_pvalue
 from ..estimation.design import Design
 from ..estimation.fit import guarded_inverse
 from ..estimation.terms import Terms
@@ -102,8 +103,9 @@ def _equivalent_gain(r_squared: float, width: int, df: int) -> float:
     """
     if not 0 < width <= df:
         return 0.0
-    pvalue = special.betainc((df + 1 - width) / 2, width / 2, max(1 - r_squared, NEGLIGIBLE))
+    pvalue = partial_f_pvalue(max(1 - r_squared, NEGLIGIBLE), width, df + 1 - width)
     if pvalue > TINY:
+        # The inverse beta function gives the 1 − r² at which one column has this p-value.
         return float(-df / 2 * np.log(special.betaincinv(df / 2, 0.5, pvalue)))
     # So far out, a χ² tail's logarithm is −gain + (width / 2 − 1) log(gain) − log Γ(width / 2).
     gain = float(_gain(r_squared, df))
@@ -112,4 +114,4 @@ def _equivalent_gain(r_squared: float, width: int, df: int) -> float:
 
 def pvalue_of_gain(gain: float, df: int) -> float:
     """Return the p-value of the F test of one column with this gain."""
-    return float(special.betainc(df / 2, 0.5, np.exp(-2 * gain / df)))
+    return float(partial_f_pvalue(np.exp(-2 * gain / df), 1, df))

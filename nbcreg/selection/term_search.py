@@ -1,13 +1,12 @@
 """Find the terms that predict a residual, through many small effects or through one level."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from .._kernels.shares import joint_share, single_shares
 from .._support.tolerances import TINY
 from .._support.typing import Array
+from ..covariance.null_distributions import partial_f_pvalue
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit, joined, without
 from ..estimation.problem import Problem
@@ -82,15 +81,11 @@ def term_pvalues(
     term_r_squared, level_r_squared = np.moveaxis(largest, 1, -1)
 
     is_joint = (widths > 1) & (term_df > 0) & (term_df < df - 1)
-    pvalues = _partial_f_pvalue(term_r_squared, np.where(is_joint, term_df, 1), df)
+    n_added = np.where(is_joint, term_df, 1)
+    pvalues = partial_f_pvalue(1 - term_r_squared, n_added, df - n_added)
     pvalues = np.where(is_single | is_joint, pvalues, 1)
-    level_pvalues = n_levels * _partial_f_pvalue(level_r_squared, 1, df)
+    level_pvalues = n_levels * partial_f_pvalue(1 - level_r_squared, 1, df - 1)
     return np.where(is_joint, np.minimum(pvalues, level_pvalues), pvalues)
-
-
-def _partial_f_pvalue(r_squared: Array, n_added: Any, df: float) -> Array:
-    """Return the p-value of the partial R² of columns added to a fit with `df` residual df."""
-    return special.betainc((df - n_added) / 2, n_added / 2, 1 - np.clip(r_squared, 0, 1))
 
 
 def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
