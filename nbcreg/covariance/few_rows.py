@@ -76,6 +76,14 @@ def effective_rows(shares: Array, counts: Array | None = None) -> Array:
     return np.where(squares > 0, shares.sum(axis=-1) ** 2 / np.maximum(squares, TINY), np.inf)
 
 
+def kish_rows(weights: Array, counts: Array | None) -> float:
+    """Return (Σw)² / Σw², the number of equally weighted rows that is as precise (Kish, 1965).
+
+    This is the ratio of `effective_rows`, taken of the (n,) weights and not of their squares.
+    """
+    return float(effective_rows(weights, counts))
+
+
 _EVENTS: "WeakKeyDictionary[Likelihood, Array | None]" = WeakKeyDictionary()
 
 
@@ -318,12 +326,3 @@ def repaired_variance(
     ratios, rotation = np.linalg.eigh(whiten.T @ variance @ whiten)
     shortfall = (vectors * roots * sizes[:, None]) @ rotation * np.sqrt(np.maximum(1 - ratios, 0))
     return variance + shortfall @ shortfall.T
-
-
-def kish_rows(weights: Array, counts: Array | None) -> float:
-    """Return (Σw)² / Σw², the number of equally weighted rows that is as precise (Kish, 1965).
-
-    `counts` are frequency weights. A row's weight is then shared among its copies.
-    """
-    squares = weights**2 if counts is None else weights**2 / counts
-    return float(weights.sum() ** 2 / squares.sum())

@@ -11,6 +11,20 @@ from .absorption import Absorption
 _LEAST_UNIDENTIFIED_SHARE = 1e-4
 
 
+def deviations(columns: Array, weights: Array) -> Array:
+    """Return the columns' weighted standard deviations, with inf for a constant column.
+
+    The columns have shape (n, k), and the (n,) weights sum to 1.
+    """
+    deviation = np.sqrt(weights @ (columns - weights @ columns) ** 2)
+    return np.where(np.ptp(columns, axis=0) > 0, deviation, np.inf)
+
+
+def standardized(columns: Array, weights: Array) -> Array:
+    """Return the columns with weighted mean 0 and variance 1. A constant column becomes 0."""
+    return (columns - weights @ columns) / deviations(columns, weights)
+
+
 class Projection:
     """Weighted least squares on some columns and any absorbed effects, for many responses.
 

@@ -15,7 +15,7 @@ from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
 from ..covariance.null_distributions import partial_f_pvalue
 from ..estimation.problem import Problem
-from ..estimation.projection import Projection
+from ..estimation.projection import Projection, standardized
 from ..estimation.store import ColumnStore
 
 # The spline's knots are at these quantiles, as under controls="flexible".
@@ -40,7 +40,7 @@ def curve_columns(x: Array, weights: Array, logarithm: bool = False) -> Array:
     knots = np.setdiff1d(values[np.searchsorted(cumulative, _KNOTS)], values[[0, -1]])
     # With m values, the column, its scores and m - 3 hinges fit every one.
     hinges = np.maximum(x[:, None], knots[: len(values) - 3])
-    return _standardized(np.column_stack([scores[cell], hinges]), weights)
+    return standardized(np.column_stack([scores[cell], hinges]), weights)
 
 
 def skewed_columns(matrix: ColumnStore, means: Array) -> Array:
@@ -71,11 +71,6 @@ def products(columns: Array, weights: Array) -> Array:
     return np.reshape(pairs, (len(pairs), len(columns))).T
 
 
-def _standardized(columns: Array, weights: Array) -> Array:
-    centred = columns - weights @ columns
-    return centred / np.sqrt(weights @ centred**2)
-
-
 class CurveTests:
     """Partial F tests of columns' curves, in the regression of z on the columns that are held.
 
@@ -103,7 +98,7 @@ class CurveTests:
             return curves[0]
         if x.min() > 0:
             curves.append(curve_columns(x, weights, logarithm=True))
-        own = _standardized(x[:, None], weights)
+        own = standardized(x[:, None], weights)
         left = [self._projection.residuals(np.column_stack([own, curve])) for curve in curves]
         best = int(np.argmin([self._fit(columns[:, :2])[0] for columns in left]))
         curve, columns = curves[best], left[best]

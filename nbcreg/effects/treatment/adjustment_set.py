@@ -5,24 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support.typing import Array
-from ...estimation.projection import Projection
+from ...estimation.projection import Projection, standardized
 from .sample import Sample
 
 # A regression is trusted with one unshrunk column for this many effective rows.
 ROWS_PER_CONTROL = 4
 # Among more covariates each would be shrunk to little, at a cost that grows with their square.
 _MOST_UNSELECTED = 64
-
-
-def deviations(columns: Array, weights: Array) -> Array:
-    """Return the columns' weighted standard deviations, with inf for a constant column."""
-    deviation = np.sqrt(weights @ (columns - weights @ columns) ** 2)
-    return np.where(np.ptp(columns, axis=0) > 0, deviation, np.inf)
-
-
-def standardized(columns: Array, weights: Array) -> Array:
-    """Return the columns with weighted mean 0 and variance 1. A constant column becomes 0."""
-    return (columns - weights @ columns) / deviations(columns, weights)
 
 
 def side_by_side(parts: list[Array]) -> Array:

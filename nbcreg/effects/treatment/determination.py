@@ -12,8 +12,7 @@ from ..._support.tolerances import HALF_THE_DIGITS, ROUNDING
 from ..._support.typing import Array
 from ...estimation.absorption import is_nested
 from ...estimation.design import NO_COLUMNS
-from ...estimation.projection import Projection
-from .adjustment_set import standardized
+from ...estimation.projection import Projection, standardized
 from .discrete_controls import MOST_EXAMINED, MOST_SCREENED, Control, least_surprise
 from .sample import Sample
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._support.typing import Array
+from ...estimation.projection import deviations, standardized
 from ..estimands import Functional
 from ..estimate import Estimate
 from ..regression import ExtraRegressor, Regression
-from .adjustment_set import deviations, standardized
 from .estimator import Estimator
 from .nuisance import OutcomeModel
 from .sample import Sample

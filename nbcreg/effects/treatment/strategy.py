@@ -7,8 +7,8 @@ import numpy as np
 from ..._support.typing import Array
 from ...estimation.absorption import informative_rows
 from ...estimation.design import NO_COLUMNS
-from ...estimation.projection import Projection
-from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, distinct_columns, standardized
+from ...estimation.projection import Projection, standardized
+from .adjustment_set import ROWS_PER_CONTROL, AdjustmentSet, distinct_columns
 from .comparable_rows import comparable_rows, rows_in_complete_levels
 from .discrete_controls import Control, levels_of_dummies
 from .doubly_robust import DoublyRobust
