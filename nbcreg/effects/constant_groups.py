@@ -1,9 +1,13 @@
 """Adding back the absorbed groups whose outcome never varies, which a fit leaves out.
 
 Such a group's responses are all at one end of their range. Its effect in the model is infinite, so
-no variable moves its outcome. Every average of effects counts its rows with an effect of 0, through
-`with_constant_groups`. A regression across periods, whose other estimates those rows would change,
-is fitted with the rows themselves and needs no such step.
+no variable moves its outcome. An average of effects counts its rows with an effect of 0, through
+`with_constant_groups`.
+
+That step would not do for an additive model, as in a difference in differences. There the groups'
+rows also inform the other effects, such as the periods', so no multiple of the estimate without
+them equals the estimate with them. Least squares is then fitted to those rows too, wherever
+`Sample.with_dropped_rows` can rebuild them.
 """
 
 import math

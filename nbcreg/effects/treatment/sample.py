@@ -145,7 +145,7 @@ class Sample:
         problem = problem_of_rows(self.problem.rows.absorbing(codes), self.problem.options)
         return replace(sample, problem=problem)
 
-    def with_constant_groups(self, dataset: Dataset) -> "Sample | None":
+    def with_dropped_rows(self, dataset: Dataset) -> "Sample | None":
         """Add back the absorbed levels that the fit dropped because their outcome never varies.
 
         They tell a linear model of the time effects, so least squares keeps them. Return None if

@@ -190,7 +190,7 @@ def _choose_strategy(
             )
     if (found := identification.determination) and found.kind == "cutoff":
         sample = at_cutoff(sample, found, dataset)
-    sample = sample.with_constant_groups(dataset) or sample
+    sample = sample.with_dropped_rows(dataset) or sample
     return sample, identification, make_strategy(sample, identification, on_treated, trim)
 
 
