@@ -10,7 +10,7 @@ from scipy import special
 
 from .._support.tolerances import ROUNDING
 from .._support.typing import Array
-from ..estimation.dependence import Covariance, DegreesOfFreedom
+from ..estimation.dependence import DegreesOfFreedom
 from .null_distributions import critical, pvalue, two_sided
 
 # With this many draws, a simultaneous level or an adjusted p-value of 0.05 has a Monte Carlo error
@@ -35,22 +35,6 @@ class Estimates:
     values: Array
     covariance: Array
     degrees: list[DegreesOfFreedom]
-
-    @classmethod
-    def of_scores(
-        cls,
-        values: Array,
-        scores: Array,
-        covariance: Covariance,
-        degrees: list[DegreesOfFreedom],
-        factor: float = 1.0,
-    ) -> "Estimates":
-        """Return estimates whose sampling errors are the row sums of `scores`, of shape (m, n).
-
-        The scores are as `Covariance.scores` returns them. `factor` multiplies the covariance.
-        """
-        variance = covariance.variance_of(scores) if len(scores) else np.empty((0, 0))
-        return cls(values, factor * variance / covariance.rows.nobs, degrees)
 
     def to_document(self) -> dict[str, Any]:
         """Return plain data, whose keys are part of the file format."""

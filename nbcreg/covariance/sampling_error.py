@@ -10,7 +10,8 @@ turn those scores into a standard error and a t statistic's degrees of freedom:
 4. A small-sample factor makes up for the parameters that were fitted.
 
 `SamplingError` takes those steps. Its subclasses say what the scores are: those of a likelihood
-(`fit_error`), or those of a weighted sum of outcomes (`weighted_sums`).
+(`fit_error`), those of a weighted sum of outcomes (`weighted_sums`), or any that a caller already
+has (`ErrorOfScores`).
 """
 
 import math
@@ -83,3 +84,36 @@ class SamplingError(ABC):
     def estimates(self, values: Array) -> Estimates:
         """Return the estimates `values` (r,) with their covariance and degrees of freedom."""
         return Estimates(values, self.covariance, list(self.degrees))
+
+
+class ErrorOfScores(SamplingError):
+    """The sampling error of the sums of given scores, without the rules for few rows or clusters.
+
+    Those rules need the weights or the fit behind the scores. So this serves for correlations, for
+    one part of a variance, and for a check, but not for an interval that is reported.
+
+    Parameters
+    ----------
+    problem : RowProblem
+    scores : ndarray of shape (r, n)
+        Each row's contribution to each estimate's error, as `Covariance.scores` returns them.
+    factor : float
+        The small-sample factor.
+    """
+
+    def __init__(self, problem: RowProblem, scores: Array, factor: float = 1.0) -> None:
+        super().__init__(problem, n_columns=0)
+        self._scores = scores
+        self._given_factor = factor
+
+    def _variance(self) -> Array:
+        return self.problem.covariance.variance_of(self._scores) if len(self._scores) else np.eye(0)
+
+    def _degrees(self) -> list[DegreesOfFreedom]:
+        return [DegreesOfFreedom()] * len(self._scores)
+
+    def _repaired(self, i: int, variance: float) -> float:
+        return variance
+
+    def _factor(self) -> float:
+        return self._given_factor

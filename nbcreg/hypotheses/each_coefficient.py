@@ -11,7 +11,7 @@ from .._support.checks import check_choice, check_probability
 from .._support.parallel import Workers
 from .._support.typing import Array
 from .._support.warnings import InferenceWarning, Notes, warn
-from ..covariance.estimates import Estimates
+from ..covariance.sampling_error import ErrorOfScores
 from ..estimation.fit import Constraint, without
 from ..fitting.fitted import Fitted
 from ..report.tables import confidence_limits
@@ -106,9 +106,6 @@ def _stepped_down(
     if len(known) < 2:
         return adjusted, alpha
     scores = np.array([tests[i].influence for i in known])
-    # Only the covariance of these estimates is used, so any values will do.
-    joint = Estimates.of_scores(pvalues[known], scores, problem.covariance, [])
-    adjusted[known], level = romano_wolf(
-        pvalues[known], joint.covariance, alpha, problem.options.seed
-    )
+    covariance = ErrorOfScores(problem, scores).covariance
+    adjusted[known], level = romano_wolf(pvalues[known], covariance, alpha, problem.options.seed)
     return adjusted, level

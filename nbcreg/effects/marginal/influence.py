@@ -30,6 +30,7 @@ from ..._support.typing import Array
 from ...covariance.estimates import Estimates
 from ...covariance.fit_error import Linearized
 from ...covariance.kinds import for_averages
+from ...covariance.sampling_error import ErrorOfScores
 from ...distribution.smoothing import SmoothSteps
 from ...estimation.information import NewtonStep
 from ..constant_groups import with_constant_groups
@@ -128,9 +129,7 @@ class Influence:
         scores.
         """
         parametric = self._linearized.of_parameters(effects, gradients)
-        sampling = Estimates.of_scores(
-            effects, direct, self._problem.covariance, parametric.degrees
-        )
+        sampling = ErrorOfScores(self._problem, direct)
         return Estimates(effects, parametric.covariance + sampling.covariance, parametric.degrees)
 
     def estimate(self, margin: Margin) -> Estimate:

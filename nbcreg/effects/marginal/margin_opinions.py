@@ -10,7 +10,7 @@ import numpy as np
 from ..._support.typing import Array
 from ..._support.warnings import NbcregWarning
 from ...covariance.estimates import Estimates
-from ...estimation.dependence import DegreesOfFreedom
+from ...covariance.sampling_error import ErrorOfScores
 from ...estimation.fit import guarded_inverse
 from ...opinions import poisson
 from ...opinions.second_opinion import Answer, Check, Opinion, disagreement_warnings
@@ -139,10 +139,7 @@ class MarginOpinions:
     def _standard_error(self, influence: Array) -> float:
         problem = self._rows.problem
         factor = 1 / problem.residual_share(len(self._rows.fit.columns))
-        estimate = Estimates.of_scores(
-            np.zeros(1), influence[None], problem.covariance, [DegreesOfFreedom()], factor
-        )
-        return float(estimate.standard_errors[0])
+        return math.sqrt(abs(ErrorOfScores(problem, influence[None], factor).covariance.item()))
 
     @cached_property
     def _poisson(self) -> poisson.PoissonFit | None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._support.typing import Array
+from ...covariance.sampling_error import ErrorOfScores
 from ...data.dataset import Dataset
 from ...estimation.known_rows import Rows
 from ...estimation.options import FitOptions
@@ -77,7 +78,7 @@ class RowInfluence:
         options = FitOptions(**self.dependence)
         problem = problem_of_rows(Rows(self.weights, self.counts).grouped_as(options), options)
         sizes = np.abs(self.values).max(axis=1, keepdims=True)
-        variance = problem.covariance.variance_of(self.values / np.where(sizes > 0, sizes, 1))
+        variance = ErrorOfScores(problem, self.values / np.where(sizes > 0, sizes, 1)).covariance
         deviations = np.sqrt(np.abs(variance.diagonal()))
         deviations[deviations == 0] = np.inf
         return variance / np.outer(deviations, deviations)
