@@ -155,11 +155,21 @@ def _is_droppable(problem: Problem, columns: Array) -> Array:
     return droppable
 
 
+def _weakest(slopes: Array, inverse: Array, positions: Array) -> tuple[int, float]:
+    """Return the one of `positions` whose column lowers the loss least, and by about how much.
+
+    If the loss is quadratic, column j lowers it by βⱼ² / (2 Aⱼⱼ), for the (k,) `slopes` β and the
+    (k, k) `inverse` Hessian A. That is its Wald statistic over 2n.
+    """
+    falls = 0.5 * slopes[positions] ** 2 / np.abs(inverse[positions, positions])
+    return int(positions[falls.argmin()]), float(falls.min())
+
+
 def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
     """Drop the weakest plain column as long as it gains no more than it costs, and then refit.
 
-    Column j gains about n βⱼ² / (2 Aⱼⱼ), where A is the inverse Hessian. After each drop, β and A
-    are updated as if the loss were quadratic.
+    After column j is dropped, the slopes β and the inverse Hessian A are updated as if the loss
+    were quadratic: β ← β − βⱼ Aⱼ / Aⱼⱼ and A ← A − Aⱼ Aⱼ' / Aⱼⱼ, where Aⱼ is column j of A.
     """
     droppable = _is_droppable(problem, fit.columns)
     kept = np.ones(len(fit.columns), bool)
@@ -167,10 +177,9 @@ def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
     inverse = problem.information(fit).inverse.copy()
     cost = Criterion(problem, fit).cost
     while len(positions := np.flatnonzero(droppable & kept)):
-        gains = 0.5 * problem.nobs * slopes[positions] ** 2 / np.abs(inverse[positions, positions])
-        if gains.min() > cost:
+        j, fall = _weakest(slopes, inverse, positions)
+        if problem.nobs * fall > cost:
             break
-        j = positions[gains.argmin()]
         kept[j] = False
         loadings = inverse[j] / inverse[j, j]
         slopes = slopes - slopes[j] * loadings
@@ -214,5 +223,5 @@ def _without_weakest(problem: Problem, fit: Fit) -> Array | None:
     positions = np.flatnonzero(_is_droppable(problem, fit.columns))
     if not len(positions):
         return None
-    variances = np.abs(problem.information(fit).inverse.diagonal()[positions])
-    return np.delete(fit.columns, positions[(fit.slopes[positions] ** 2 / variances).argmin()])
+    j, _ = _weakest(fit.slopes, problem.information(fit).inverse, positions)
+    return np.delete(fit.columns, j)
