@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from .._support.typing import Array
-from ..estimation.design import Design
+from ..estimation.design import Design, RowTotals
 from ..estimation.store import ColumnStore
 from ..estimation.thresholds import threshold_levels
 from .reading import FittedRows, Reader
@@ -159,8 +159,22 @@ class RowCounts(NamedTuple):
     effective_nobs: float
 
 
+class RealTotals(RowTotals):
+    """A mixin for a holder of moment rows, whose numbers of observations are the real rows'."""
+
+    real: RowCounts
+
+    @property
+    def nobs(self) -> int:
+        return self.real.nobs
+
+    @property
+    def effective_nobs(self) -> float:
+        return self.real.effective_nobs
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MomentDesign(Design):
+class MomentDesign(RealTotals, Design):
     """The design of moment rows. Its numbers of rows and observations are those of the real rows.
 
     Attributes
@@ -181,14 +195,6 @@ class MomentDesign(Design):
     @property
     def n_rows(self) -> int:
         return self.real.n_rows
-
-    @property
-    def nobs(self) -> int:
-        return self.real.nobs
-
-    @property
-    def effective_nobs(self) -> float:
-        return self.real.effective_nobs
 
     @property
     def keeps_correlations(self) -> bool:

@@ -22,24 +22,16 @@ from ..storage.documents import describe_model, restore_fit, restore_model
 from ..storage.migrations import Document
 from . import row_support  # noqa: F401  It registers the counts of rows behind an estimate.
 from .cluster_sums import SummedCluster
-from .moment_rows import MomentDesign, RowCounts
+from .moment_rows import MomentDesign, RealTotals, RowCounts
 from .summed_problem import SummedProblem
 from .value_table import ValueTable
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _CountedRows(Rows):
+class _CountedRows(RealTotals, Rows):
     """The weights of the moment rows, with the numbers of the real ones."""
 
     real: RowCounts
-
-    @property
-    def nobs(self) -> int:
-        return self.real.nobs
-
-    @property
-    def effective_nobs(self) -> float:
-        return self.real.effective_nobs
 
 
 def with_summed_covariance(problem: Problem, name: str = "", n_clusters: int = 0) -> SummedProblem:
