@@ -15,7 +15,7 @@ from .estimate import Estimate
 
 # A residual is taken to keep at least this share of its error's variance. Dividing by less would
 # enlarge little but rounding.
-LEAST_RESIDUAL_SHARE = 0.02
+LEAST_VARIANCE_KEPT = 0.02
 # An extra regressor that the other columns all but explain is extrapolated wildly. It is left out
 # if it would add this share to the estimate's variance.
 MOST_INFLATION = 0.3
@@ -152,7 +152,7 @@ class Regression:
 
     def enlarged(self, residuals: Array) -> Array:
         """Return the residuals of the regression's rows, enlarged for their leverage."""
-        return residuals / np.sqrt(np.maximum(self._residual_shares, LEAST_RESIDUAL_SHARE))
+        return residuals / np.sqrt(np.maximum(self._residual_shares, LEAST_VARIANCE_KEPT))
 
     def average_prediction(
         self, response: Array, target: Array, at: Array, extra: ExtraRegressor | None = None
@@ -264,7 +264,7 @@ class Regression:
         """Return the mean prediction over `target`, with its influence function."""
         outcome_weights, residuals = np.zeros((2, len(target)))
         outcome_weights[self._rows] = self._weights * solution.balancing_weights
-        shares = np.maximum(solution.residual_shares, LEAST_RESIDUAL_SHARE)
+        shares = np.maximum(solution.residual_shares, LEAST_VARIANCE_KEPT)
         residuals[self._rows] = solution.residuals / np.sqrt(shares)
         error_of_slopes = Estimate.of_weighted_sum(
             self._problem, 0.0, outcome_weights, residuals, self._arms

@@ -46,6 +46,9 @@ _MIN_SIGNAL = 0.4
 # The search ends after this many rounds, or at this relative difference between the estimates.
 _MAX_ROUNDS = 4
 _CLOSE_ENOUGH = 0.04
+# If the fit dropped less than this share of the rows, few extreme effects are missing, and the
+# search for the noise that would restore them is skipped.
+_FEW_DROPPED = 0.04
 # Frequency weights are capped at this, since so many rows determine a unit's effect well enough.
 _MAX_COPIES = 30
 # Trial values, in units of the error's, for the standard deviation of noise added to the effects.
@@ -294,7 +297,7 @@ class _Simulation:
         The fit dropped the units with no variation in the outcome, which have the most extreme
         effects. τ is chosen so that the simulation drops the same share of the rows.
         """
-        if self._fitted_share > 1 - _CLOSE_ENOUGH or len(self._cumulative_shares) >= _COARSE_CELLS:
+        if self._fitted_share > 1 - _FEW_DROPPED or len(self._cumulative_shares) >= _COARSE_CELLS:
             return 0.0
         deviations = _EXTRA_DEVIATIONS * self._problem.likelihood.link.variance**0.5
         dropped_shares = []

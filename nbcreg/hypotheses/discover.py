@@ -52,7 +52,7 @@ _LARGEST_GROUP = 50
 # Signals can mask each other, so it also goes this many steps past the last significant one.
 _GENEROSITY = 5
 _PATIENCE = 5
-_ROWS_PER_COLUMN = 8
+_ROWS_PER_HELD_COLUMN = 8
 # The linear model's F test is trusted if no value of the response holds more than this share.
 _LARGEST_MASS = 0.05
 # The probability that a search gives any column a curve that it does not need.
@@ -225,7 +225,7 @@ class _Search:
     def _make_controls_flexible(self) -> None:
         """Give the unpenalized columns curves and products, as far as the rows allow."""
         weights = self.problem.weights
-        room = (self.problem.nobs - self.problem.design.n_absorbed) / _ROWS_PER_COLUMN
+        room = (self.problem.nobs - self.problem.design.n_absorbed) / _ROWS_PER_HELD_COLUMN
         curves = {j: curve_columns(self._column(j), weights) for j in self._unpenalized.tolist()}
         if (room := room - sum(curve.shape[1] for curve in curves.values())) >= 0:
             self.curves = {j: curve for j, curve in curves.items() if curve.size}
@@ -400,7 +400,7 @@ class _Search:
         steps_in_vain = 0
         chosen: list[int] = []
         n_rows = self.problem.nobs - self.problem.design.n_absorbed
-        while len(self.held(chosen)) - len(self._always) <= n_rows / _ROWS_PER_COLUMN:
+        while len(self.held(chosen)) - len(self._always) <= n_rows / _ROWS_PER_HELD_COLUMN:
             gains, df = self.scan.gains(self.held(chosen))
             best = int(gains.argmax())
             pvalue = pvalue_of_gain(gains[best], df)

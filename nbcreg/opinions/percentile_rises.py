@@ -166,7 +166,7 @@ class PercentileRises:
     ) -> None:
         """Add one cohort's comparisons, each of which counts by the weight of its adopters.
 
-        `scores` and `pairs` are the (units, m) arrays of a `Comparison`, and are overwritten.
+        `scores` and `pairs` are the (units, m) arrays of a `CohortChange`, and are overwritten.
         `members` gives those units' numbers in the whole panel, and `times` the places of the m
         target periods. The cohort's effect in a period is its summed scores over its summed pairs.
         Both are rescaled so that the pairs sum to the weight of the adopters that take part.

@@ -17,7 +17,7 @@ from .._support.typing import Array
 _BLOCK_ENTRIES = 2**22
 
 
-class Comparison(NamedTuple):
+class CohortChange(NamedTuple):
     """The change in a cohort's position, for each of N units and each of m target periods.
 
     Attributes
@@ -75,7 +75,7 @@ class RankedPanel:
         is_new_value[self._period_starts[:-1]] = True
         self._tie_starts = np.flatnonzero(is_new_value)
 
-    def compare(self, in_cohort: Array, takes_part: Array, first: int) -> Comparison:
+    def compare(self, in_cohort: Array, takes_part: Array, first: int) -> CohortChange:
         """Compare the cohort's position in m target periods with that in the base periods.
 
         A pair of units counts for a target t and a base s only if both units are seen in both
@@ -121,7 +121,7 @@ class RankedPanel:
         for side in (in_cohort, ~in_cohort):
             opposite_weights = (base_sets & ~side[:, None]).T @ weights
             pairs[side] = repeated_bases[side] @ opposite_weights
-        return Comparison(scores, (weights * pairs)[:, set_of_target])
+        return CohortChange(scores, (weights * pairs)[:, set_of_target])
 
     def _bins(
         self, in_cohort: Array, first: int, stop: int, counted: Array | None = None

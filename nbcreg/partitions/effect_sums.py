@@ -27,7 +27,7 @@ from ..covariance.sampling_error import SamplingError
 from ..covariance.weighted_sums import rule_from_sums
 from ..distribution.transformation import Transformation
 from ..effects.estimands import Mean
-from ..effects.regression import LEAST_RESIDUAL_SHARE, MOST_INFLATION
+from ..effects.regression import LEAST_VARIANCE_KEPT, MOST_INFLATION
 from ..effects.treatment.assignment import variable_name
 from ..effects.treatment.propensity import Propensity
 from ..estimation.dependence import DegreesOfFreedom
@@ -250,7 +250,7 @@ def _by_row(models: Models, regressions: list[ArmRegression], block: Block) -> A
             "ij,ij->i", z @ fit.spread - 2 * single[:, None] * (z @ fit.inverse), z
         )
         residuals = (block.rows.response - z @ fit.slopes) * (weights > 0)
-        residuals /= np.sqrt(np.maximum(kept, LEAST_RESIDUAL_SHARE))
+        residuals /= np.sqrt(np.maximum(kept, LEAST_VARIANCE_KEPT))
         held = np.clip(z, fit.limits.least, fit.limits.greatest)
         predictions = held @ fit.slopes + z[:, -1] - held[:, -1]
         outcome_weights = sign * weights * (z @ fit.balancing)

@@ -46,7 +46,7 @@ from .loss_sums import BlockMaker, SummedRows
 from .moment_rows import MomentDesign, MomentRows, RowCounts, column_sums
 from .partitioned_fit import PartitionedFit, with_summed_covariance
 from .reading import Reader, Variables, as_numbers_or_raise
-from .refusals import MOST_COLUMNS, MOST_THRESHOLDS, check_fit_arguments
+from .refusals import MOST_COLUMNS, MOST_SUMMED_THRESHOLDS, check_fit_arguments
 from .source import Partition, Source, is_added
 from .summed_problem import SummedProblem
 from .survey import Survey, survey
@@ -74,8 +74,8 @@ def _check_arguments(options: RowOptions, choices: Choices, error_scale: Any) ->
         if is_used:
             raise refusal(option)
     count = choices.thresholds if isinstance(choices.thresholds, numbers.Real) else None
-    if float(np.size(choices.thresholds) if count is None else count) > MOST_THRESHOLDS:
-        raise refusal(f"thresholds= of more than {MOST_THRESHOLDS}", "Give fewer")
+    if float(np.size(choices.thresholds) if count is None else count) > MOST_SUMMED_THRESHOLDS:
+        raise refusal(f"thresholds= of more than {MOST_SUMMED_THRESHOLDS}", "Give fewer")
 
 
 def _check_width(n_columns: int) -> None:

@@ -7,7 +7,7 @@ from .._support.dask_data import refusal
 
 # A pass sums a Hessian of all columns and thresholds, whose cost grows with their square.
 MOST_COLUMNS = 1000
-MOST_THRESHOLDS = 1000
+MOST_SUMMED_THRESHOLDS = 1000
 
 # The arguments of `fit` of which some choices need single rows, with the choices that do not.
 _AVAILABLE: dict[str, list[Any]] = {

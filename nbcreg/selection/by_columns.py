@@ -12,7 +12,7 @@ from .predictors import (
     predictors_within,
     span_of,
 )
-from .stepwise import Candidates, ColumnCandidates, Selection, forward_selection
+from .stepwise import ColumnCandidates, ForwardCandidates, Selection, forward_selection
 
 
 class ByColumns:
@@ -26,7 +26,7 @@ class ByColumns:
         Rows of the correlation matrix that were computed in advance.
     """
 
-    candidates: type[Candidates] = ColumnCandidates
+    candidates: type[ForwardCandidates] = ColumnCandidates
 
     def __init__(self, problem: Problem, known: Correlations | None = None) -> None:
         self.problem = problem

@@ -34,6 +34,12 @@ _MAX_ROUNDS = 3
 _MIN_CURVATURE = 0.02
 # The anchor only centres the approximation, so it need not be precise.
 _ANCHOR_TOLERANCE = 2e-3
+# An anchor with a smaller loss is taken to predict every row. At its tolerance, such a loss cannot
+# be told from 0.
+_LEAST_ANCHOR_LOSS = 2e-3
+# Least squares is taken to leave at least this share of the variance. After an exact fit, columns
+# would otherwise cost nothing, and the starting slopes would be infinite.
+_LEAST_UNEXPLAINED = 2e-3
 
 
 def _dense(fit: Fit, p: int) -> Array:
@@ -84,7 +90,7 @@ def _least_squares_search(problem: Problem) -> tuple[Array, float]:
         )
         selected, slopes = search.run(selected.view(np.uint8), 0)
         residual_variance = max(
-            total_variance - slopes @ products, _ANCHOR_TOLERANCE * total_variance
+            total_variance - slopes @ products, _LEAST_UNEXPLAINED * total_variance
         )
     return slopes, total_variance / residual_variance
 
@@ -167,7 +173,7 @@ class Approximation:
         anchor = _proposal(problem)
         # A fit that predicts every row has no curvature, so its quadratic would be flat, and no
         # column would seem worth its cost. Its solver may stop before it reports a separation.
-        if not anchor.is_good_start or anchor.loss < _ANCHOR_TOLERANCE:
+        if not anchor.is_good_start or anchor.loss < _LEAST_ANCHOR_LOSS:
             return None
         step = problem.step_at(anchor)
         moments = Moments(step.total(partial(_working_moments, anchor, step.mean_curvature)))

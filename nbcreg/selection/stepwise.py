@@ -43,7 +43,7 @@ def fit_independent(problem: Problem, columns: Array, start: Fit | None) -> Sele
     return Selection(refit(problem, columns[independent], start), columns[~independent])
 
 
-class Candidates(ABC):
+class ForwardCandidates(ABC):
     """The columns or terms that forward selection may add to a model.
 
     A candidate must lower n times the loss by `margin` times its cost. After the search,
@@ -66,7 +66,7 @@ class Candidates(ABC):
 
 
 def forward_selection(
-    kind: type[Candidates], problem: Problem, chosen: Selection, margin: float
+    kind: type[ForwardCandidates], problem: Problem, chosen: Selection, margin: float
 ) -> Selection:
     """Add candidates of this `kind` until none qualifies, if the plan has forward steps."""
     if not PathPlan.of(problem).steps_forward:
@@ -77,7 +77,7 @@ def forward_selection(
     return replace(chosen, next_gain=candidates.next_gain)
 
 
-class ColumnCandidates(Candidates):
+class ColumnCandidates(ForwardCandidates):
     """Single columns as candidates. The search ends at the first one that is rejected.
 
     The next to be tried has the largest absolute gradient, relative to the standard deviation of

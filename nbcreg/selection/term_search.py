@@ -13,7 +13,7 @@ from ..estimation.problem import Problem
 from ..estimation.terms import DummyRuns, Terms, undeclared_factors
 from .criteria import LEAST_RESIDUAL_SHARE, column_cost
 from .predictors import extended_span, span_of
-from .stepwise import Candidates, Selection, fit_independent
+from .stepwise import ForwardCandidates, Selection, fit_independent
 
 # Exclusive dummies count as a factor if they cover this share of the rows. The bar is low, since
 # they then enter only if a joint test finds that they matter.
@@ -109,7 +109,7 @@ def _enlarged(problem: Problem, chosen: Selection, added: Array) -> Selection | 
     return Selection(larger.fit, joined(chosen.aliased, larger.aliased))
 
 
-class TermCandidates(Candidates):
+class TermCandidates(ForwardCandidates):
     """Whole terms as candidates. The one with the smallest p-value is next, with its margins.
 
     Its p-value must be below that of a single column that just gains `margin` times its cost.
