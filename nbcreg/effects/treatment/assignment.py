@@ -144,15 +144,18 @@ def variable_name(dataset: Dataset, name: Any, argument: str) -> str:
             f"{argument} names {name!r}, which is not a variable or a column of the model. Add it "
             "to the formula." + suggestion(name, [*columns_of, *dataset.names])
         )
-    owners = [variable for variable in columns_of if set(columns) <= set(columns_of[variable])]
-    if len(columns) > 1 and len(owners) != 1:
+    in_term = set(columns)
+    owners = [variable for variable in columns_of if in_term <= set(columns_of[variable])]
+    # Without its margins, a:b has columns that stand for b's main effect, which a does not enter.
+    entering = [variable for variable in columns_of if not in_term.isdisjoint(columns_of[variable])]
+    if len(columns) > 1 and (len(owners) != 1 or len(entering) > 1):
         is_dummy = np.isin(dataset.matrix[:, columns], (0, 1)).all()
         if is_dummy and len(owners) == 2 and dataset.matrix[:, columns].sum(axis=1).max() == 1:
             return name
         raise ValueError(
             f"{name!r} is a term of several variables, with several columns. Name one of "
-            f"{listing(owners)}. For the effect of their product, code each as one numeric "
-            f"column, and write {':'.join(owners)!r}."
+            f"{listing(entering)}. For the effect of their product, code each as one numeric "
+            f"column, and write {':'.join(entering)!r}."
         )
     if len(columns) == 1 and len(owners) == 1 and columns_of[owners[0]] != columns:
         raise ValueError(

@@ -330,6 +330,13 @@ def test_an_intensity_times_a_factor_is_told_how_to_write_the_product(difference
         results.treatment_effect("size:C(post)")
 
 
+@pytest.mark.parametrize("absorbed", ["", " | unit + year"])
+def test_a_product_of_factors_without_margins_is_not_taken_for_one_of_them(difference, absorbed):
+    results = fit(f"y ~ C(treat):C(post){absorbed}", difference, None)
+    with pytest.raises(ValueError, match=r"'C\(treat\):C\(post\)' is a term.*write 'post:treat'"):
+        results.treatment_effect("C(treat):C(post)")
+
+
 def test_a_relative_difference_in_differences_names_its_baseline(difference):
     with pytest.warns(InferenceWarning, match="on='treated'"):
         effect = fit("y ~ d | unit + year", difference).treatment_effect("d", relative=True)
