@@ -85,6 +85,14 @@ def test_a_name_for_a_column_of_an_array_is_warned_of_and_the_remedies_work():
     assert BoxCoxRegressor(unpenalized=[2]).fit(X.to_numpy(), Y).get_support()[2]
 
 
+@pytest.mark.parametrize("container", [list, np.array, pd.Series])
+def test_a_mask_of_unpenalized_features_is_refused_with_a_remedy_that_works(container):
+    mask = container([False, False, True, False, False, False])
+    with pytest.raises(ValueError, match=r"unpenalized takes names or positions.*np\.flatnonzero"):
+        BoxCoxRegressor(unpenalized=mask).fit(X, Y)
+    assert BoxCoxRegressor(unpenalized=np.flatnonzero(mask)).fit(X, Y).get_support()[2]
+
+
 @pytest.mark.parametrize("make", [np.random.RandomState, np.random.default_rng])
 def test_random_state_may_be_a_generator(make):
     first, same, other = (

@@ -297,7 +297,12 @@ class Dataset:
         find = self.find_parameter if error_scale else self.find
         positions: list[int] = []
         for key in [keys] if isinstance(keys, str) or np.ndim(keys) == 0 else keys:
-            if isinstance(key, int | np.integer) and not isinstance(key, bool):
+            if isinstance(key, bool | np.bool_):
+                raise ValueError(
+                    f"{argument} takes names or positions of columns, not True or False. In place "
+                    "of a mask, pass np.flatnonzero(mask)."
+                )
+            if isinstance(key, int | np.integer):
                 if not -len(self.names) <= key < len(self.names):
                     raise ValueError(
                         f"{argument} has position {key}, and there are {len(self.names)} columns."
