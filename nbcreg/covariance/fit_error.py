@@ -23,7 +23,7 @@ from .sampling_error import SamplingError
 from .sandwich import Sandwich, Undetermined, make_sandwich, variance_factor
 
 # The errors of averages are corrected for leverage if the residual degrees of freedom are below
-# this share of the rows.
+# this share of the rows. Above it, the correction 1 / √share would add about 5% or less.
 _CROWDED_SHARE = 0.9
 
 

@@ -23,6 +23,10 @@ UNBOUNDED = 1e5
 _SURELY_UNBOUNDED = 1e14
 # A slope is still diverging if another Newton step would change it by this share.
 _DRIFT = 1e-4
+# A column with a larger variance inflation factor is aliased. One that only just counts as
+# independent has about 1 / ALIASED = 1e12, and `guarded_inverse` gives an exact dependence up to
+# 1e15. This lies midway on a logarithmic scale.
+_ALIASED_INFLATION = 30 / ALIASED
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +130,7 @@ class Undetermined:
         suspects = np.flatnonzero(~(inverse_curvature[: len(fit.columns)] <= UNBOUNDED))
         collinearity = np.ones(len(inverse_curvature))
         collinearity[suspects] = _variance_inflation(problem.design, fit.columns, suspects)
-        aliased = collinearity > 30 / ALIASED
+        aliased = collinearity > _ALIASED_INFLATION
         flatness = inverse_curvature / collinearity
         # An outlier or a very good fit flattens K too, but then Newton's method has converged.
         newton_step = np.abs(information.inverse @ information.gradient)

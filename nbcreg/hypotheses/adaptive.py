@@ -31,7 +31,10 @@ from .union_probability import union_probability
 COMPONENTS = pd.Index(["whole", "top", "bottom"], name="component")
 # The components' shares of the level. The model's own alternative gets the most.
 _SHARES = np.array([4, 1, 1]) / 6
-# A shift of the top is half complete at this normal score, the 73rd percentile, and has this slope.
+# A shift of the top has the shape Φ(steepness · (z − onset)) in the normal score z. It is 12%
+# complete at the median, half at the 73rd percentile, and 91% at the 90th. Both values are
+# judgements: a later or steeper rise would rest on fewer rows, and an earlier or flatter one would
+# repeat the shift of the whole.
 _ONSET = 0.6
 _STEEPNESS = 2
 # The logistic distribution with this slope is close to the normal, but its scores are bounded.

@@ -44,7 +44,10 @@ from .likelihood_statistics import LikelihoodRatio
 from .stray_levels import is_weakened, stray_columns
 from .term_scan import TermScan, pvalue_of_gain
 
-# A candidate can stand in for another if the log-likelihood falls by less than this.
+# A candidate can stand in for another if the log-likelihood falls by less than this. A false column
+# beats the true one by at most half of a χ²₁, so any one rival puts the true column outside its
+# group with a probability of at most about P(χ²₁ > 13) = 0.0003. The value is a judgement, since a
+# wider margin also makes the groups larger.
 _MARGIN = 6.5
 # A group of more distinct candidates says too little to report, unless each is significant.
 _LARGEST_GROUP = 50
@@ -52,6 +55,9 @@ _LARGEST_GROUP = 50
 # Signals can mask each other, so it also goes this many steps past the last significant one.
 _GENEROSITY = 5
 _PATIENCE = 5
+# The search, and the curves of the controls, may each use one column for this many rows. That is a
+# judgement: more columns would find more signals, but among many candidates they would soon fit the
+# noise, and leave the F tests few degrees of freedom.
 _ROWS_PER_HELD_COLUMN = 8
 # The linear model's F test is trusted if no value of the response holds more than this share.
 _LARGEST_MASS = 0.05

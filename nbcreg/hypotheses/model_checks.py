@@ -17,6 +17,7 @@ from .by_threshold import chi2_statistic, constancy_scores
 from .comparison import Comparison
 from .statistic import Statistic
 
+# The checks ask whether a conclusion holds at the conventional level.
 _LEVEL = 0.05
 # Two honest tests near the critical value often fall on either side of it. They must also be this
 # far apart, as normal scores.
@@ -27,7 +28,17 @@ _QUICK_WORK_OF_OTHER_LINKS = 2e6
 
 
 def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
-    """Return whether a check takes about a second or less, by the size of its fits."""
+    """Return whether a check takes about a second or less, by the size of its fits.
+
+    For n rows, p columns and k columns in the tested model, the work is counted as
+
+        n (p + 150 + (k + 10)² / 20),
+
+    and five times that with absorbed effects, which every step must solve for. The terms stand for
+    the passes over all columns, a fixed cost for each row, and the Hessians of a model that gains
+    some splines and products. Their coefficients are rough. The work is counted and not timed, so
+    that every machine makes the same checks.
+    """
     design = fitted.problem.design
     n_rows, n_columns = design.matrix.shape
     n_held = len(comparison.pair.free.columns) + 10

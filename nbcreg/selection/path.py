@@ -21,6 +21,11 @@ USUAL_POINTS = 50
 RELATIVE_GRID = 0.05 ** (np.arange(152) / (USUAL_POINTS - 1))
 # A plan's slack loosens the tolerance in proportion to λ, but never beyond this.
 _LOOSEST_TOLERANCE = 1e-3
+# A fit of all columns bounds the loss, and so can end the path sooner. Its cost grows with the
+# square of the columns, and without many rows for each it overfits, so that the bound is too low to
+# help. These limits are judgements of where it saves more time than it takes.
+_MOST_COLUMNS_FOR_FLOOR = 100
+_LEAST_ROWS_A_COLUMN_FOR_FLOOR = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,7 +187,8 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
 def _loss_floor(problem: Problem, free: Array, constraint: Constraint | None) -> float:
     """Return a lower bound on the loss: that of all columns if it is cheap to fit, or else 0."""
     design = problem.design
-    if design.n_usable > 100 or len(design.weights) < 50 * design.n_usable:
+    p = design.n_usable
+    if p > _MOST_COLUMNS_FOR_FLOOR or len(design.weights) < _LEAST_ROWS_A_COLUMN_FOR_FLOOR * p:
         return 0.0
     columns = joined(free, np.flatnonzero(design.usable))
     full = refit(problem.with_fast_solver(), columns, constraint=constraint)
