@@ -63,6 +63,7 @@ def repair_limit(nobs: float) -> float:
     In a small sample an ordinary column has about n / 3 effective rows. The t distribution is
     enough for such a column, so its standard error stays the usual one.
     """
+    # The limit is half of an ordinary column's n / 3.
     return min(FEW_ROWS, max(FEW_EVENTS, nobs / 6))
 
 

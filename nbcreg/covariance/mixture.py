@@ -31,6 +31,7 @@ def mixture_sf(x: float, weights: Array, shifts: Array | None = None) -> float:
     x = x / largest
     w = np.maximum(weights, 0) / largest
     noncentral = w * (0 if shifts is None else shifts**2)
+    # Beyond these limits the probability is 1 or 0 in floating point.
     if x < 1e-40:
         return 1.0
     if x > 1e4 + 10 * (w + noncentral).sum():
@@ -84,6 +85,8 @@ def mixture_isf(probability: float, weights: Array) -> float:
     if not largest > 0 or _is_scaled_chi2(weights):
         return high
     low = largest * float(special.chdtri(1, probability))
+    # The quantile lies between those of the largest term alone and of equal weights. The bracket is
+    # widened a little, since rounding could put the root just outside.
     return optimize.brentq(
         lambda x: math.log(max(mixture_sf(x, weights), 1e-320) / probability),
         low * 0.999,

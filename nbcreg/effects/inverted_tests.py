@@ -132,6 +132,7 @@ class ArmComparison(InvertedTest):
         if math.isnan(self.df):
             return math.nan
         excludes_zero, holds_zero = 0.0, _LARGEST_SCORE
+        # These halvings find the normal score to within 1e-9.
         for _ in range(36):
             score = (excludes_zero + holds_zero) / 2
             low, high = self._difference(float(two_sided(np.array(score), np.inf)))

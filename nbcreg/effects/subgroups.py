@@ -9,6 +9,7 @@ from .._support.typing import Array
 from ..data.dataset import Dataset
 from ..data.labels import numbered, several
 
+# More values than this suggest a continuous variable, whose groups would have too few rows.
 MOST_SUBGROUPS = 100
 
 

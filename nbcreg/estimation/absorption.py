@@ -60,6 +60,7 @@ class Absorption:
     @cached_property
     def order(self) -> list[int]:
         """The factors from finest to coarsest. The data break ties, not the formula's order."""
+        # The first thousand rows or so are enough to tell two factors apart.
         return sorted(
             range(len(self.sizes)), key=lambda f: (-self.sizes[f], self.codes[:999, f].tolist())
         )

@@ -163,6 +163,7 @@ class Design(RowTotals, PicklesFields):
 
         That is faster when selection repeatedly asks for a large part of a small matrix.
         """
+        # From a sixth of the columns on, a few requests for their rows cost as much as all rows.
         is_large_part = len(columns) > FEW_COLUMNS and len(self.scale) <= 6 * len(columns)
         return self.keeps_correlations or (is_large_part and len(self.scale) <= MAX_GRAM_COLUMNS)
 
@@ -189,6 +190,7 @@ class Design(RowTotals, PicklesFields):
             rows = self.correlations_between(np.array(missing, np.intp))
             recent.update(zip(missing, rows, strict=True))
             self._recent_rows.update(recent)
+            # The cache may take a sixteenth of the design's memory, or 4 MB if that is more.
             if len(recent) * p > max(self.matrix.nbytes // 128, 2**19):
                 self._recent_rows.clear()
         return np.array([recent[j] for j in requested]).reshape(-1, p)
@@ -236,6 +238,7 @@ def make_design(
     probes = np.random.default_rng(0).random((2, n)) / np.sqrt(n)
     center, variance, *fingerprints = matrix.stored.moments(weights, probes)
     scale = np.sqrt(variance)
+    # Rounding alone can give a constant a deviation of about two units in its last place.
     constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
     scale[constant] = 1
     design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)), counts)
@@ -258,6 +261,7 @@ def within_matrix(raw: Design, absorption: Absorption) -> ColumnStore:
     if len(varying):
         absorption.demean(matrix, raw.weights)
     unexplained = np.array([raw.weights @ column**2 for column in matrix.T])
+    # The effects are solved for iteratively, so a collinear column keeps more than rounding.
     matrix *= scale * (unexplained > 10 * ALIASED)
     matrix += center
     if len(varying) == len(raw.scale):
@@ -289,7 +293,8 @@ def _possible_duplicates(columns: Array, fingerprints: Array) -> tuple[Array, Ar
 
     The fingerprints, of shape (2, p), are the standardized columns' absolute products with two
     random vectors. Sorting them avoids comparing all pairs. Accidental agreements in the first
-    grow as p², so the second is used to weed them out.
+    grow as p², so the second is used to weed them out. The tolerances allow for rounding, and a
+    false match costs only the exact comparison that follows.
     """
     order = columns[np.argsort(fingerprints[0, columns])]
     differs_from_next = np.diff(fingerprints[0, order]) >= 1e-7

@@ -195,6 +195,7 @@ class Fit:
 
 def guarded_inverse(matrix: Array) -> Array:
     """Invert a positive semidefinite matrix, or a stack. A null direction comes out huge."""
+    # The diagonal is raised in its last digit, and by 1e-20 in case an entry is exactly 0.
     if matrix.ndim == 2 and len(matrix) > _MOST_BY_ELIMINATION:
         inverse = positive_inverse(matrix, LAST_DIGIT * matrix.diagonal() + 1e-20)
         if inverse is not None:

@@ -157,6 +157,7 @@ class Full(Likelihood):
         cells = self.cells
         at_bottom = weights @ (cells.first == 0)
         at_top = weights @ (cells.last == len(cells) - 1)
+        # The cap keeps the result above 0 where every row is censored at one end.
         largest_share = max(
             cells.weights_of_known_rows(weights).max(), min(max(at_bottom, at_top), 0.999)
         )
@@ -240,6 +241,7 @@ class Full(Likelihood):
             guess = replace(guess, effects=absorption.effects_of(scores, design.weights))
             scores -= absorption.by_row(guess.effects)
         residual_variance = design.weights @ scores**2
+        # The floor keeps the starting slopes finite after an exact fit.
         return guess.scaled(np.sqrt(self.link.variance / max(residual_variance, 1e-3)))
 
     def restart(self, fit: Fit, old: Array, new: Array) -> Fit:

@@ -9,6 +9,9 @@ from scipy import special
 from .._kernels import links as kernels
 from .._support.typing import Array
 
+# The exponential function overflows a little beyond this.
+_LARGEST_EXPONENT = 700
+
 
 class Link(ABC):
     """The distribution of the error, with the distribution function F.
@@ -114,10 +117,10 @@ class Cloglog(Link):
     )
 
     def cdf(self, t: Array) -> Array:
-        return -np.expm1(-np.exp(np.minimum(t, 700)))
+        return -np.expm1(-np.exp(np.minimum(t, _LARGEST_EXPONENT)))
 
     def density(self, t: Array) -> Array:
-        t = np.minimum(t, 700)
+        t = np.minimum(t, _LARGEST_EXPONENT)
         return np.exp(t - np.exp(t))
 
     def quantile(self, probability: Array) -> Array:
@@ -138,7 +141,7 @@ class Loglog(Link):
     )
 
     def cdf(self, t: Array) -> Array:
-        return np.exp(-np.exp(np.minimum(-t, 700)))
+        return np.exp(-np.exp(np.minimum(-t, _LARGEST_EXPONENT)))
 
     def density(self, t: Array) -> Array:
         return self.mirror.density(-t)

@@ -66,6 +66,7 @@ class TermBasis:
         """
         mixture = self.weights @ np.cos(np.arange(self.width) + 1.0)
         design = self.design.distinct_rows(self.columns)
+        # Rounding joins the equal rows whose products differ in their last digits.
         labels = design.standard.combine(self.columns, mixture).round(7)
         basis = replace(self, design=design, level=np.unique(labels, return_inverse=True)[1])
         if (shares := basis._factor_shares()) is None:

@@ -10,6 +10,7 @@ from .._support.typing import Array
 
 # Every fifth percentile, as in Zhou and Zou's paper.
 DEFAULT_THRESHOLDS = 19
+# Each threshold is a pass over the rows, so more would be a mistake that only shows as a long wait.
 MOST_THRESHOLDS = 100_000
 
 
@@ -27,6 +28,7 @@ def order_statistics(response: Array, count: int, row_weights: Array | None = No
         ordered = response[order]
         cumulative_weights = np.cumsum(row_weights[order])
         ranks = -((1 - round(cumulative_weights[-1])) * steps // (count + 1))
+        # The small shift keeps rounding in the cumulative weights from changing a rank.
         positions = np.searchsorted(cumulative_weights, ranks + 1e-7, side="right")
         values = ordered[np.minimum(positions, len(ordered) - 1)]
     return np.maximum(values, ordered[np.searchsorted(ordered, ordered[0], side="right")])

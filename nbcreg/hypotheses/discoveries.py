@@ -12,6 +12,7 @@ from ..storage.migrations import Document
 from ..storage.outdated import Correction
 from ..storage.registry import StoredResult, describe_frame, restore_frame
 
+# A summary names at most this many stand-ins for a discovery, to stay within a few lines.
 _MOST_LISTED = 12
 # How the note on a significant group that is too large to report begins. Saved files hold it too.
 UNREPORTED = "Something near"

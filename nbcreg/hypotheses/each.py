@@ -53,6 +53,8 @@ def each_column(
         and 4 * len(columns) > p
     ):
         known = _all_correlations(problem.design, workers.n_jobs)
+    # A batch shares one call of the kernel. It is kept small enough for its correlations and its
+    # rows' scores to take little memory, and for the workers to get even shares.
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
     task = _Task(problem, start, cells, statistic, known, with_influence)
     # The long route spends its time in Python, where threads would take turns.

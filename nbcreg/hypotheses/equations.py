@@ -20,6 +20,8 @@ from ..data.dataset import Dataset
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?(?=\s*($|[-+*/=,)]))")
 # The places where a name may end.
 _BOUNDARY = re.compile(r"[-+*/=,)]|$")
+# These are far beyond any real hypothesis. They bound the time spent in looking for a name, and
+# keep nested brackets within Python's limit on recursion.
 _LONGEST_NAME = 400
 _MOST_NESTING = 40
 

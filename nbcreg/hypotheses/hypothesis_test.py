@@ -42,6 +42,7 @@ PUBLISHED_PROCEDURE = (
     "The published procedure drops controls of moderate size, and can then reject a true "
     "hypothesis far too often. procedure='double' guards against that."
 )
+# A summary names at most this many controls, to stay within a paragraph.
 _MOST_NAMES = 60
 # The cached properties of a test that are plain data, by their key in its file.
 _SAVED_AS_THEY_ARE = {

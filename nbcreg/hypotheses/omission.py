@@ -76,6 +76,7 @@ def short_tests(
     # The tests of rare dummies need the constrained fit's variance. Computing it for all columns
     # costs less than fitting those again.
     may_need_null = statistic.may_use_null_variance and few_rows.may_need_null_variance(problem)
+    # They are taken to be common if over a quarter of the columns are stored as sparse.
     has_sparse_columns = 4 * problem.design.standard.sparse.count > len(problem.design.scale)
     at_null = statistic.at_null_fit or (may_need_null and has_sparse_columns)
     fits = _fit_all(problem, start, models, at_null)

@@ -22,6 +22,7 @@ from .hypothesis import Hypothesis
 from .statistic import Statistic
 from .stray_levels import MERGES, is_weakened, stray_columns
 
+# Other statistics of one hypothesis reuse its two fits. The limit bounds the memory that they hold.
 _REMEMBERED_HYPOTHESES = 64
 _COMPARERS: "WeakKeyDictionary[Fitted, Callable[[Constraint], Comparison]]" = WeakKeyDictionary()
 

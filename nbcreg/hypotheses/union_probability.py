@@ -9,6 +9,8 @@ from scipy.stats import qmc
 from .._support.tolerances import ROUNDING, TINY
 from .._support.typing import Array
 
+# Sobol points are balanced only in powers of two. More would add digits to a p-value, and time to
+# every test.
 _N_POINTS = 2048
 # Inverting χ² is slow, so the conditioned statistic takes only this many values.
 _N_RADII = 64

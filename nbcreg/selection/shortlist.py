@@ -40,6 +40,7 @@ def shortlist(problem: Problem) -> Array | None:
     if not (is_too_wide and n >= MIN_GRAM_ROWS_PER_COLUMN * MAX_GRAM_COLUMNS):
         return None
     plan = PathPlan.of(problem)
+    # A round is cheap only if most columns, here two thirds, are stored as sparse.
     is_sparse = 3 * design.standard.sparse.count > 2 * p
     if not (is_sparse and plan.steps_forward and problem.terms is None):
         return None

@@ -101,6 +101,7 @@ class ColumnCandidates(ForwardCandidates):
         # At an infinite λ no column enters, but the solver then knows every column's gradient.
         solver = Solver(self.problem, fit.columns, penalized=True)
         solver.start(fit.columns, fit)
+        # The tolerance is looser than the fit's own, so that the solver accepts it as it stands.
         solver.kernel.solve(math.inf, 10 * FINAL_TOLERANCE)
         self._unexplained = 1 - np.einsum("ij,ij->j", self._span, self._span)
         is_eligible = self._unexplained > ALL_BUT_ALIASED

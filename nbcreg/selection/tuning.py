@@ -16,6 +16,7 @@ from .path import Path, PathSolver, trace_path
 from .plan import Anchor, PathPlan
 
 QUIET = Workers(n_jobs=1, progress=False)
+# A fold's fit only ranks the values of λ, so it needs fewer digits than one that is reported.
 _FOLD_TOLERANCE = 1e-6
 # Cross-validation seldom chooses a smaller λ than the lenient criterion does. On a coarse path it
 # therefore tries only this many values from that one on.

@@ -20,6 +20,7 @@ from ..treatment.assignment import Assignment
 
 # More leads leave fewer periods to compare them with, and weaken their joint test.
 _DEFAULT_LEADS = 5
+# Each period's effect has an influence function on every row, so this bounds the memory.
 MOST_PERIODS = 500
 
 

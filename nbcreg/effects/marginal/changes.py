@@ -259,6 +259,7 @@ def _numerical_derivative(change_at: Callable[[Any], Array], numbers: Array, hel
     step = _RELATIVE_STEP * np.where(
         numbers == 0, deviation, np.minimum(np.abs(numbers), deviation)
     )
+    # Far from 0, a smaller step would be lost when it is added to the number.
     step = np.maximum(step, NEGLIGIBLE / 10 * np.abs(numbers))
     # The difference is one-sided at the ends of the range, beyond which a spline is undefined.
     high = np.minimum(numbers + step, highest)

@@ -27,6 +27,7 @@ def distinct_columns(parts: list[Array]) -> tuple[Array, Array]:
     """
     probe = np.cos(np.arange(len(parts[0])))
     fingerprints = np.concatenate([probe @ part for part in parts])
+    # Rounding joins the copies of a column that differ only in their last digits.
     first = np.sort(np.unique(fingerprints.round(6), return_index=True)[1])
     first = first[fingerprints[first] != 0]
     ends = np.searchsorted(first, np.cumsum([part.shape[1] for part in parts]))

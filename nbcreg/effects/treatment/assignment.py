@@ -14,6 +14,7 @@ from ...data.labels import several
 from ...estimation.design import NO_COLUMNS
 from ..marginal.changes import raw_changes
 
+# Each arm needs its own propensity score and regression. More suggest an identifier or a dose.
 MOST_ARMS = 50
 # Columns are compared with an instrument in this many rows first, which rules out nearly all.
 _SCREENED_ROWS = 50

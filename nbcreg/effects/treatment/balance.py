@@ -18,6 +18,7 @@ from .sample import Sample
 
 # The usual rule of thumb for a negligible standardized difference (Austin, 2009).
 _NEGLIGIBLE_DIFFERENCE = 0.1
+# The labels of more covariates would not fit on a page.
 _MOST_PLOTTED = 40
 
 

@@ -25,6 +25,7 @@ _LEFT_BY_ROUNDING = 1e-10
 _LEAST_DOSES = 6
 # A product must be nonzero in this many rows, or rare columns would match by chance.
 _LEAST_NONZERO = 8
+# The search for products compares pairs of columns, so its cost grows with their square.
 _MOST_COLUMNS_FOR_PRODUCTS = 500
 
 

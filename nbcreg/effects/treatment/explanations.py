@@ -290,6 +290,7 @@ def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]
 
 def outlier_warnings(rows_in_variance: dict[str, float], nobs: float) -> list[Note]:
     """Warn of each effect whose variance has few effective rows, (Σ ψ²)² / Σ ψ⁴ for influence ψ."""
+    # Normal influence gives n / 3 effective rows, so a small sample needs a limit well below that.
     limit = min(_FEW_ROWS_IN_VARIANCE, nobs / 10)
     few = {label: count for label, count in rows_in_variance.items() if count < limit}
     if not few:

@@ -53,7 +53,7 @@ class NuisanceFit:
         return np.flatnonzero(np.isin(self.added, self.fit.columns))
 
     def leading_covariates(self) -> Array:
-        """Return the covariates behind the columns whose slopes are among the largest."""
+        """Return the covariates behind the columns with at least a fifth of the largest slope."""
         sizes = np.abs(self.fit.slopes)
         sources = [] if self.expansion is None else self.expansion.sources()
         n_given = len(self.problem.design.scale) - len(sources)

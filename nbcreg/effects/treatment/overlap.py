@@ -9,6 +9,8 @@ from .doubly_robust import DoublyRobust
 
 # Overlap is poor if this share of the target rows has almost no like in an arm.
 _POOR_OVERLAP = 0.02
+# An arm with fewer effective rows draws a warning, since its mean and that mean's variance then
+# rest on a handful of outcomes. The value is a rule of thumb.
 _FEW_EFFECTIVE_ROWS = 10
 
 # The names that release 0.3.0 gave to three columns, which remain in `TreatmentEffect.overlap`.

@@ -43,6 +43,7 @@ class Propensity:
         is_binary = len(shares) == 2
         scores = []
         for arm in range(1 if is_binary else 0, len(shares)):
+            # Rounding makes the shares equal that differ only in their last digits.
             level_shares = _shares_in_levels(sample, arms == arm).round(9)
             added = PROBIT.quantile(np.clip(level_shares, ROUNDING, 1 - ROUNDING))
             model = fit_indicator(sample, arms == arm, added)
