@@ -121,6 +121,7 @@ class Estimates:
         if not deviations.all():
             return math.nan, len(contrasts), math.nan, math.nan
         eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+        # Redundant contrasts leave eigenvalues that are 0 but for rounding, and do not count.
         kept = eigenvalues > 10 * ROUNDING
         df = float(np.min([*self.df, (n_clusters or math.inf) - 1]))
         if not kept.any() or not df >= len(contrasts):

@@ -202,7 +202,12 @@ class Regression:
         extra: ExtraRegressor | None,
         keeps_effects: bool,
     ) -> _Solution:
-        """Fit one response, predict it at the columns `at`, and find the balancing weights."""
+        """Fit one response, predict it at the columns `at`, and find the balancing weights.
+
+        For the whitened columns B = XA of `Projection` and the weights t of the `target`, those
+        weights are h = B A' at' t, so that t'ŷ = Σ wᵢhᵢyᵢ. `keeps_effects` says that each row's
+        absorbed effects stay in its prediction, as they do not in a change.
+        """
         y = self._response_without_effects(response)
         slopes = self._fit.coordinates(y)
         solution = _Solution(
@@ -231,7 +236,7 @@ class Regression:
         v. The estimate then rises by b·d, and each balancing weight hᵢ by uᵢ·d / v.
 
         That adds d² / v to Σ wᵢhᵢ², which is proportional to the estimate's variance. The solution
-        stays as it is if the rise would exceed `_MOST_INFLATION` of that sum.
+        stays as it is if the rise would exceed `MOST_INFLATION` of that sum.
         """
         weights = self._weights
         observed = extra.observed[self._rows]

@@ -293,6 +293,7 @@ def _components(
         variance = error.covariance
         degrees = comparison.degrees if covariance.n_clusters else _fewest(error.degrees)
 
+    # Two components' correlation is that of their (r, r) blocks of V, averaged over the diagonal.
     blocks = variance.reshape(3, n_tested, 3, n_tested)
     traces = np.einsum("ajbj->ab", blocks)
     deviations = np.sqrt(np.maximum(traces.diagonal(), NEGLIGIBLE * traces.max()))

@@ -7,6 +7,7 @@ then along a linear spline. A significant curve becomes part of that column's te
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
@@ -71,6 +72,13 @@ def products(columns: Array, weights: Array) -> Array:
     return np.reshape(pairs, (len(pairs), len(columns))).T
 
 
+class _Added(NamedTuple):
+    """The residual `variance` of a regression with some added columns, and their `rank`."""
+
+    variance: float
+    rank: int
+
+
 class CurveTests:
     """Partial F tests of columns' curves, in the regression of z on the columns that are held.
 
@@ -91,7 +99,12 @@ class CurveTests:
         self.residuals = self._projection.residuals(response)
 
     def needed(self, x: Array, level: float) -> Array:
-        """Return as many of the `curve_columns` of x as are significant: none, one or all."""
+        """Return as many of the `curve_columns` of x as are significant: none, one or all.
+
+        Three nested models add to the held columns: the (n,) column x, then its normal scores or
+        its logarithm, whichever fits better, and then its hinges. All curve columns are returned if
+        the hinges pass their F test at `level`, and otherwise the first if it passes its own.
+        """
         design, weights = self._design, self._design.weights
         curves = [curve_columns(x, weights)]
         if not curves[0].size:
@@ -99,24 +112,26 @@ class CurveTests:
         if x.min() > 0:
             curves.append(curve_columns(x, weights, logarithm=True))
         own = standardized(x[:, None], weights)
-        left = [self._projection.residuals(np.column_stack([own, curve])) for curve in curves]
-        best = int(np.argmin([self._fit(columns[:, :2])[0] for columns in left]))
-        curve, columns = curves[best], left[best]
+        residualized = [
+            self._projection.residuals(np.column_stack([own, curve])) for curve in curves
+        ]
+        best = int(np.argmin([self._fit(columns[:, :2]).variance for columns in residualized]))
+        curve, columns = curves[best], residualized[best]
         line, scores, spline = (self._fit(columns[:, :k]) for k in (1, 2, columns.shape[1]))
         df = design.nobs - design.n_absorbed - self._projection.rank
 
-        def pvalue(shorter: tuple[float, int], longer: tuple[float, int]) -> float:
-            added, left = longer[1] - shorter[1], df - longer[1]
-            if added < 1 or left < 1:
+        def pvalue(shorter: _Added, longer: _Added) -> float:
+            n_added, residual_df = longer.rank - shorter.rank, df - longer.rank
+            if n_added < 1 or residual_df < 1:
                 return 1.0
-            return float(partial_f_pvalue(longer[0] / shorter[0], added, left))
+            return float(partial_f_pvalue(longer.variance / shorter.variance, n_added, residual_df))
 
         if pvalue(scores, spline) < level:
             return curve
         return curve[:, : int(pvalue(line, scores) < level)]
 
-    def _fit(self, columns: Array) -> tuple[float, int]:
-        """Return the residual variance with these residualized columns too, and their rank."""
+    def _fit(self, columns: Array) -> _Added:
+        """Add (n, k) columns, given as their residuals on the held ones, to the regression."""
         projection = Projection(columns, self._design.weights)
         squares = float(self._design.weights @ projection.residuals(self.residuals) ** 2)
-        return max(squares, NEGLIGIBLE), projection.rank
+        return _Added(max(squares, NEGLIGIBLE), projection.rank)

@@ -67,7 +67,8 @@ def normal_scores(problem: Problem) -> Array:
 def _least_squares_search(problem: Problem) -> tuple[Array, float]:
     """Regress the response's normal scores on the columns by stepwise least squares.
 
-    Return the slopes of all columns, and the ratio of the total to the residual variance.
+    The search minimizes RSS / (2σ²) + cost · columns, with the calibrated `column_cost`. Return
+    the (p,) slopes of all columns, and the ratio of the total to the residual variance σ².
     """
     design = problem.design
     p = len(design.scale)

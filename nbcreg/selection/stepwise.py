@@ -118,6 +118,7 @@ class ColumnCandidates(ForwardCandidates):
             self._failed = True
             self.next_gain = gain
             return chosen
+        # One step of Gram-Schmidt extends the span by the new column's standardized residual.
         row = problem.design.correlation_rows(added) - self._span[:, added].T @ self._span
         self._span = np.vstack([self._span, row / np.sqrt(self._unexplained[added])])
         return replace(chosen, fit=larger)

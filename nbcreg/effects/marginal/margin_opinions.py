@@ -128,7 +128,11 @@ class MarginOpinions:
         return mean_change[: len(fit.columns)] * self._rows.share(margin)
 
     def _effect_in(self, regression: tuple[Array, Array], margin: Margin) -> tuple[float, float]:
-        """Return m'b for a linear regression's slopes b, with its standard error."""
+        """Return m'b for a linear regression's slopes b, with its standard error.
+
+        Here m is the margin's `_mean_change`. With the standardized columns X, the weights W and
+        the residuals e, row i has the influence wᵢeᵢ xᵢ'(X'WX)⁻¹m.
+        """
         slopes, weighted_residuals = regression
         change = self._mean_change(margin)
         loadings = self._design.standard.combine(
@@ -137,6 +141,7 @@ class MarginOpinions:
         return float(change @ slopes), self._standard_error(loadings * weighted_residuals)
 
     def _standard_error(self, influence: Array) -> float:
+        """Return the robust standard error of Σ influence, corrected for the fit's columns."""
         problem = self._rows.problem
         factor = 1 / problem.residual_share(len(self._rows.fit.columns))
         return math.sqrt(abs(ErrorOfScores(problem, influence[None], factor).covariance.item()))
