@@ -170,7 +170,7 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
     """
     if not problem.options.bias_correction:
         return problem, fit
-    # The factor depends only weakly on the fit, so a few rounds are taken to be enough.
+    # Each round costs a fit. Four are taken to be enough, and convergence is not tested.
     for _ in range(1 if problem.offset is None else 4):
         problem = problem.with_bias_factor(bias_factor(problem, fit))
         if problem.offset is not None:
