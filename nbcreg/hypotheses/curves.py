@@ -7,14 +7,16 @@ then along a linear spline. A significant curve becomes part of that column's te
 """
 
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from .._support.tolerances import NEGLIGIBLE, ROUNDING
 from .._support.typing import Array
+from ..covariance.null_distributions import partial_f_pvalue
 from ..estimation.problem import Problem
-from ..estimation.projection import Projection
+from ..estimation.projection import Projection, standardized
 from ..estimation.store import ColumnStore
 
 # The spline's knots are at these quantiles, as under controls="flexible".
@@ -39,7 +41,7 @@ def curve_columns(x: Array, weights: Array, logarithm: bool = False) -> Array:
     knots = np.setdiff1d(values[np.searchsorted(cumulative, _KNOTS)], values[[0, -1]])
     # With m values, the column, its scores and m - 3 hinges fit every one.
     hinges = np.maximum(x[:, None], knots[: len(values) - 3])
-    return _standardized(np.column_stack([scores[cell], hinges]), weights)
+    return standardized(np.column_stack([scores[cell], hinges]), weights)
 
 
 def skewed_columns(matrix: ColumnStore, means: Array) -> Array:
@@ -70,9 +72,11 @@ def products(columns: Array, weights: Array) -> Array:
     return np.reshape(pairs, (len(pairs), len(columns))).T
 
 
-def _standardized(columns: Array, weights: Array) -> Array:
-    centred = columns - weights @ columns
-    return centred / np.sqrt(weights @ centred**2)
+class _Added(NamedTuple):
+    """The residual `variance` of a regression with some added columns, and their `rank`."""
+
+    variance: float
+    rank: int
 
 
 class CurveTests:
@@ -95,32 +99,39 @@ class CurveTests:
         self.residuals = self._projection.residuals(response)
 
     def needed(self, x: Array, level: float) -> Array:
-        """Return as many of the `curve_columns` of x as are significant: none, one or all."""
+        """Return as many of the `curve_columns` of x as are significant: none, one or all.
+
+        Three nested models add to the held columns: the (n,) column x, then its normal scores or
+        its logarithm, whichever fits better, and then its hinges. All curve columns are returned if
+        the hinges pass their F test at `level`, and otherwise the first if it passes its own.
+        """
         design, weights = self._design, self._design.weights
         curves = [curve_columns(x, weights)]
         if not curves[0].size:
             return curves[0]
         if x.min() > 0:
             curves.append(curve_columns(x, weights, logarithm=True))
-        own = _standardized(x[:, None], weights)
-        left = [self._projection.residuals(np.column_stack([own, curve])) for curve in curves]
-        best = int(np.argmin([self._fit(columns[:, :2])[0] for columns in left]))
-        curve, columns = curves[best], left[best]
+        own = standardized(x[:, None], weights)
+        residualized = [
+            self._projection.residuals(np.column_stack([own, curve])) for curve in curves
+        ]
+        best = int(np.argmin([self._fit(columns[:, :2]).variance for columns in residualized]))
+        curve, columns = curves[best], residualized[best]
         line, scores, spline = (self._fit(columns[:, :k]) for k in (1, 2, columns.shape[1]))
         df = design.nobs - design.n_absorbed - self._projection.rank
 
-        def pvalue(shorter: tuple[float, int], longer: tuple[float, int]) -> float:
-            added, left = longer[1] - shorter[1], df - longer[1]
-            if added < 1 or left < 1:
+        def pvalue(shorter: _Added, longer: _Added) -> float:
+            n_added, residual_df = longer.rank - shorter.rank, df - longer.rank
+            if n_added < 1 or residual_df < 1:
                 return 1.0
-            return float(special.betainc(left / 2, added / 2, min(longer[0] / shorter[0], 1)))
+            return float(partial_f_pvalue(longer.variance / shorter.variance, n_added, residual_df))
 
         if pvalue(scores, spline) < level:
             return curve
         return curve[:, : int(pvalue(line, scores) < level)]
 
-    def _fit(self, columns: Array) -> tuple[float, int]:
-        """Return the residual variance with these residualized columns too, and their rank."""
+    def _fit(self, columns: Array) -> _Added:
+        """Add (n, k) columns, given as their residuals on the held ones, to the regression."""
         projection = Projection(columns, self._design.weights)
         squares = float(self._design.weights @ projection.residuals(self.residuals) ** 2)
-        return max(squares, NEGLIGIBLE), projection.rank
+        return _Added(max(squares, NEGLIGIBLE), projection.rank)

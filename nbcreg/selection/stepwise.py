@@ -43,7 +43,7 @@ def fit_independent(problem: Problem, columns: Array, start: Fit | None) -> Sele
     return Selection(refit(problem, columns[independent], start), columns[~independent])
 
 
-class Candidates(ABC):
+class ForwardCandidates(ABC):
     """The columns or terms that forward selection may add to a model.
 
     A candidate must lower n times the loss by `margin` times its cost. After the search,
@@ -66,7 +66,7 @@ class Candidates(ABC):
 
 
 def forward_selection(
-    kind: type[Candidates], problem: Problem, chosen: Selection, margin: float
+    kind: type[ForwardCandidates], problem: Problem, chosen: Selection, margin: float
 ) -> Selection:
     """Add candidates of this `kind` until none qualifies, if the plan has forward steps."""
     if not PathPlan.of(problem).steps_forward:
@@ -77,7 +77,7 @@ def forward_selection(
     return replace(chosen, next_gain=candidates.next_gain)
 
 
-class ColumnCandidates(Candidates):
+class ColumnCandidates(ForwardCandidates):
     """Single columns as candidates. The search ends at the first one that is rejected.
 
     The next to be tried has the largest absolute gradient, relative to the standard deviation of
@@ -101,6 +101,7 @@ class ColumnCandidates(Candidates):
         # At an infinite λ no column enters, but the solver then knows every column's gradient.
         solver = Solver(self.problem, fit.columns, penalized=True)
         solver.start(fit.columns, fit)
+        # The tolerance is looser than the fit's own, so that the solver accepts it as it stands.
         solver.kernel.solve(math.inf, 10 * FINAL_TOLERANCE)
         self._unexplained = 1 - np.einsum("ij,ij->j", self._span, self._span)
         is_eligible = self._unexplained > ALL_BUT_ALIASED
@@ -117,6 +118,7 @@ class ColumnCandidates(Candidates):
             self._failed = True
             self.next_gain = gain
             return chosen
+        # One step of Gram-Schmidt extends the span by the new column's standardized residual.
         row = problem.design.correlation_rows(added) - self._span[:, added].T @ self._span
         self._span = np.vstack([self._span, row / np.sqrt(self._unexplained[added])])
         return replace(chosen, fit=larger)
@@ -155,11 +157,21 @@ def _is_droppable(problem: Problem, columns: Array) -> Array:
     return droppable
 
 
+def _weakest(slopes: Array, inverse: Array, positions: Array) -> tuple[int, float]:
+    """Return the one of `positions` whose column lowers the loss least, and by about how much.
+
+    If the loss is quadratic, column j lowers it by βⱼ² / (2 Aⱼⱼ), for the (k,) `slopes` β and the
+    (k, k) `inverse` Hessian A. That is its Wald statistic over 2n.
+    """
+    falls = 0.5 * slopes[positions] ** 2 / np.abs(inverse[positions, positions])
+    return int(positions[falls.argmin()]), float(falls.min())
+
+
 def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
     """Drop the weakest plain column as long as it gains no more than it costs, and then refit.
 
-    Column j gains about n βⱼ² / (2 Aⱼⱼ), where A is the inverse Hessian. After each drop, β and A
-    are updated as if the loss were quadratic.
+    After column j is dropped, the slopes β and the inverse Hessian A are updated as if the loss
+    were quadratic: β ← β − βⱼ Aⱼ / Aⱼⱼ and A ← A − Aⱼ Aⱼ' / Aⱼⱼ, where Aⱼ is column j of A.
     """
     droppable = _is_droppable(problem, fit.columns)
     kept = np.ones(len(fit.columns), bool)
@@ -167,10 +179,9 @@ def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
     inverse = problem.information(fit).inverse.copy()
     cost = Criterion(problem, fit).cost
     while len(positions := np.flatnonzero(droppable & kept)):
-        gains = 0.5 * problem.nobs * slopes[positions] ** 2 / np.abs(inverse[positions, positions])
-        if gains.min() > cost:
+        j, fall = _weakest(slopes, inverse, positions)
+        if problem.nobs * fall > cost:
             break
-        j = positions[gains.argmin()]
         kept[j] = False
         loadings = inverse[j] / inverse[j, j]
         slopes = slopes - slopes[j] * loadings
@@ -214,5 +225,5 @@ def _without_weakest(problem: Problem, fit: Fit) -> Array | None:
     positions = np.flatnonzero(_is_droppable(problem, fit.columns))
     if not len(positions):
         return None
-    variances = np.abs(problem.information(fit).inverse.diagonal()[positions])
-    return np.delete(fit.columns, positions[(fit.slopes[positions] ** 2 / variances).argmin()])
+    j, _ = _weakest(fit.slopes, problem.information(fit).inverse, positions)
+    return np.delete(fit.columns, j)

@@ -1,24 +1,23 @@
 """Find the terms that predict a residual, through many small effects or through one level."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
 from .._kernels.shares import joint_share, single_shares
 from .._support.tolerances import TINY
 from .._support.typing import Array
+from ..covariance.null_distributions import partial_f_pvalue
 from ..estimation.design import NO_COLUMNS
 from ..estimation.fit import Fit, joined, without
 from ..estimation.problem import Problem
-from ..estimation.terms import DummyRuns, Terms
+from ..estimation.terms import DummyRuns, Terms, undeclared_factors
 from .criteria import LEAST_RESIDUAL_SHARE, column_cost
 from .predictors import extended_span, span_of
-from .stepwise import Candidates, Selection, fit_independent
+from .stepwise import ForwardCandidates, Selection, fit_independent
 
-# Rare dummies are often mutually exclusive by accident. To count as a factor, they must together
-# cover more than this share of the rows.
-_FACTOR_COVERAGE = 0.3
+# Exclusive dummies count as a factor if they cover this share of the rows. The bar is low, since
+# they then enter only if a joint test finds that they matter.
+_LEAST_COVERED = 0.3
 # The familywise level of the warning about a neglected factor.
 _NEGLECT_LEVEL = 0.01
 
@@ -82,15 +81,11 @@ def term_pvalues(
     term_r_squared, level_r_squared = np.moveaxis(largest, 1, -1)
 
     is_joint = (widths > 1) & (term_df > 0) & (term_df < df - 1)
-    pvalues = _partial_f_pvalue(term_r_squared, np.where(is_joint, term_df, 1), df)
+    n_added = np.where(is_joint, term_df, 1)
+    pvalues = partial_f_pvalue(1 - term_r_squared, n_added, df - n_added)
     pvalues = np.where(is_single | is_joint, pvalues, 1)
-    level_pvalues = n_levels * _partial_f_pvalue(level_r_squared, 1, df)
+    level_pvalues = n_levels * partial_f_pvalue(1 - level_r_squared, 1, df - 1)
     return np.where(is_joint, np.minimum(pvalues, level_pvalues), pvalues)
-
-
-def _partial_f_pvalue(r_squared: Array, n_added: Any, df: float) -> Array:
-    """Return the p-value of the partial R² of columns added to a fit with `df` residual df."""
-    return special.betainc((df - n_added) / 2, n_added / 2, 1 - np.clip(r_squared, 0, 1))
 
 
 def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
@@ -114,7 +109,7 @@ def _enlarged(problem: Problem, chosen: Selection, added: Array) -> Selection | 
     return Selection(larger.fit, joined(chosen.aliased, larger.aliased))
 
 
-class TermCandidates(Candidates):
+class TermCandidates(ForwardCandidates):
     """Whole terms as candidates. The one with the smallest p-value is next, with its margins.
 
     Its p-value must be below that of a single column that just gains `margin` times its cost.
@@ -164,11 +159,8 @@ def _dummy_runs(problem: Problem) -> list[Array]:
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
     dummies = np.flatnonzero(is_dummy)
-    run = design.exclusive_runs(dummies)
-    is_factor = (np.bincount(run) > 2) & (
-        np.bincount(run, design.center[dummies]) > _FACTOR_COVERAGE
-    )
-    return [dummies[run == number] for number in np.flatnonzero(is_factor)]
+    runs = undeclared_factors(design, dummies, design.center[dummies], _LEAST_COVERED)
+    return [dummies[run] for run in runs]
 
 
 def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
