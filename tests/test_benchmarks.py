@@ -10,11 +10,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+
 from shared.findings import Table, at_least, at_most, by_row, with_mean
 
 ROOT = Path(__file__).parents[1]
 BENCHMARKS, APPENDIX = ROOT / "benchmarks", ROOT / "docs" / "appendix"
-STUDIES = sorted(file for own in ("evidence", "speed") for file in BENCHMARKS.glob(f"{own}/[!_]*.py"))
+STUDIES = sorted(
+    file for own in ("evidence", "speed") for file in BENCHMARKS.glob(f"{own}/[!_]*.py")
+)
 QUOTING_PAGES = ["README.md", "docs/calibration.md", "docs/coverage.md", "docs/speed.md"]
 MADE_UP_STUDY = '''"""A made-up study."""
 from shared.effort import samples

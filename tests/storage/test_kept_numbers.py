@@ -11,6 +11,7 @@ from cases import frame
 import nbcreg
 from nbcreg.covariance.fit_error import Linearized
 from nbcreg.hypotheses.comparison import Comparison
+from shared.textbook import panel
 
 
 def later_release_computes_nothing_alike(patch):
@@ -97,3 +98,13 @@ def test_results_of_format_4_that_were_wrong_say_so():
             nbcreg.load(folder / f"{name}.nbc")
     with pytest.warns(nbcreg.InferenceWarning, match="corrected their sampling error"):
         nbcreg.load(folder / "effect.nbc").sensitivity()
+
+
+@pytest.mark.filterwarnings("ignore:The absorbed levels whose responses are all at one end")
+def test_an_older_difference_that_left_out_constant_units_says_so(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = panel(rng, 200, 4).eval("d = unit % 2 * (year >= 2)").eval("y = 1 * (y > 0.5)")
+    effect = nbcreg.nbc("y ~ d * x | unit + year", data).fit(None).treatment_effect("d")
+    effect._details.estimand = None  # As in a file of release 0.4.0.
+    with pytest.warns(nbcreg.InferenceWarning, match="corrected a difference in differences"):
+        nbcreg.load(saved_by("0.4.0", effect, monkeypatch))

@@ -163,7 +163,15 @@ def of_rows_used(
     notes += _of_trimming(strategy.comparable, strategy.estimator.sample)
     if len(sample.rows) == len(fitted.dataset.rows):
         notes += (sentences := constant_groups_sentences(fitted.dataset))
-        if sentences and sample.instrument is not None:
+        if sentences and identification.is_additive:
+            notes.append(
+                InferenceWarning(
+                    "The absorbed levels whose responses are all at one end could not be added to "
+                    "this regression. They were chosen by their outcomes, so leaving them out can "
+                    "bias the effect. Write the absorbed factors as C(...), before the bar."
+                )
+            )
+        elif sentences and sample.instrument is not None:
             notes.append(
                 "Their share of compliers is taken to be that of the other rows. To estimate it, "
                 "write the absorbed factor as C(...)."

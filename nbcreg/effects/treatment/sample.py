@@ -12,6 +12,7 @@ from ...data.labels import numbered
 from ...estimation.absorption import is_nested
 from ...estimation.known_rows import Rows, renumbered
 from ...estimation.links import Link
+from ...estimation.options import FitOptions
 from ...estimation.problem import RowProblem
 from ...estimation.store import ColumnStore
 from ...fitting.fitted import Fitted
@@ -152,14 +153,11 @@ class Sample:
         there are none, or if what the estimate needs of them is unknown.
         """
         absorbed = dataset.absorbed
-        options = self.problem.options
         is_simple = (
             self.instrument is None
             and len(self.groups) == 1
             and self.treatment.columns.shape[1] == 1
             and len(self.covariates.sources) == self.covariates.matrix.shape[1]
-            and options.cov_type != "HAC"
-            and (options.groups is None or options.groups.ndim == 1)
         )
         if absorbed is None or absorbed.constant_groups is None or not is_simple:
             return None
@@ -178,9 +176,8 @@ class Sample:
 
         n_fitted = len(self.rows)
         codes = np.column_stack([numbered(pd.Series(factor))[0] for factor in labels])
-        if options.groups is not None:
-            clusters = _extended_clusters(options.groups, codes)
-            options = replace(options, groups=clusters)
+        if (options := _extended_dependence(self.problem.options, codes)) is None:
+            return None
         weights = np.append(self.problem.rows.weights, added.weights)
         counts = None
         if self.problem.rows.counts is not None:
@@ -215,6 +212,31 @@ def _extended(treatment: Assignment, added: Array) -> Assignment | None:
     arms = 1 * (column[:, 0] == levels[1])
     moves = [level - column for level in levels]
     return replace(treatment, values=arms * 1.0, columns=column, moves=moves, arms=arms)
+
+
+def _extended_dependence(options: FitOptions, codes: Array) -> FitOptions | None:
+    """Give the rows past the fitted ones their clusters, or their series and periods under HAC.
+
+    `codes` (n, factors) are the absorbed levels of all rows. Return None if no absorbed factor
+    tells the added rows' periods.
+    """
+    if options.groups is not None:
+        ways = [_extended_clusters(way, codes) for way in np.atleast_2d(options.groups.T)]
+        options = replace(options, groups=np.column_stack(ways) if len(ways) > 1 else ways[0])
+    if options.cov_type != "HAC":
+        return options
+    if options.periods is None:
+        return None
+    series, periods = options.periods.T
+    for factor in codes.T:
+        fitted = factor[: len(periods)]
+        if is_nested(fitted, periods) and np.isin(factor, fitted).all():
+            period_of_level = np.zeros(factor.max() + 1, periods.dtype)
+            period_of_level[fitted] = periods
+            # Without `groups`, all rows are one series.
+            extended = _extended_clusters(series, codes) if series.any() else np.zeros_like(factor)
+            return replace(options, periods=np.column_stack([extended, period_of_level[factor]]))
+    return None
 
 
 def _extended_clusters(clusters: Array, codes: Array) -> Array:

@@ -117,10 +117,17 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         self._attach(details)
 
     def _corrections(self) -> list[Correction]:
-        notes = " ".join(self._about.notes)
-        if self.estimand is not None or "rows are compared within the levels of" not in notes:
+        if self.estimand is not None:  # Releases before 0.5.0 saved none.
             return []
-        subject = "the effect within blocks, which was a variance-weighted average over their rows"
+        notes = " ".join(self._about.notes)
+        if "rows are compared within the levels of" in notes:
+            subject = (
+                "the effect within blocks, which was a variance-weighted average"
+            )
+        elif "as in a difference in differences" in notes and "left out of the fit" in notes:
+            subject = "a difference in differences that left out the units that never change"
+        else:
+            return []
         return [Correction("0.5.0", subject)]
 
     @property

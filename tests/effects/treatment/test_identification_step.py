@@ -99,6 +99,56 @@ def test_a_binary_difference_in_differences_keeps_the_units_that_never_change(rn
     assert (effect.nobs, effect.params["d"]) == (800, pytest.approx(peer.params["d"]))
 
 
+def binary_panel(rng):
+    """Many units never change. Most of those are adopters whose outcome is always 1."""
+    data = panel(rng, 200, 8).eval("d = unit % 2 * (year >= 4)")
+    return data.eval("y = 1 * (y + unit % 2 + d > 0.5)")
+
+
+@pytest.mark.filterwarnings("ignore:There are only 8 clusters")
+@pytest.mark.filterwarnings("ignore:The effect depends on")
+@pytest.mark.parametrize(
+    ("cov_type", "keywords", "peers"),
+    [
+        (
+            "cluster",
+            {"groups": ["unit", "year"]},
+            lambda d: ("cluster", {"groups": d[["unit", "year"]].to_numpy()}),
+        ),
+        (
+            "HAC",
+            {"maxlags": 2, "time": "year", "groups": "unit"},
+            lambda d: ("hac-panel", {"maxlags": 2, "groups": d.unit}),
+        ),
+        (
+            "HAC",
+            {"maxlags": 2, "time": "year"},
+            lambda d: (
+                "hac-groupsum",
+                {"maxlags": 2, "time": d.year.to_numpy(), "use_correction": "hac"},
+            ),
+        ),
+    ],
+    ids=["two-way", "HAC within units", "Driscoll-Kraay"],
+)
+def test_no_covariance_changes_a_binary_difference_in_differences(rng, cov_type, keywords, peers):
+    data = binary_panel(rng)
+    results = nbc("y ~ d | unit + year", data).fit(None, cov_type=cov_type, cov_kwds=keywords)
+    effect = results.treatment_effect("d")
+    peer = smf.ols("y ~ d + C(unit) + C(year)", data).fit("pinv", *peers(data))
+    assert results.nobs < 1400
+    assert (effect.nobs, effect.params["d"]) == (1600, pytest.approx(peer.params["d"]))
+    # The two differ in their small-sample factors.
+    assert effect.bse["d"] == pytest.approx(peer.cov_params().d["d"] ** 0.5, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:The effect depends on")
+def test_an_additive_model_that_lacks_the_units_that_never_change_warns(rng):
+    data = binary_panel(rng).assign(x=rng.normal(size=1600))
+    with pytest.warns(InferenceWarning, match="could not be added to this regression"):
+        nbc("y ~ d * x | unit + year", data).fit(None).treatment_effect("d")
+
+
 def test_parallel_trends_in_logs_are_pointed_out(rng):
     data = panel(rng, 400, 6).eval("d = unit % 2 * (year >= 3)")
     data["y"] = np.exp(0.3 * data.y + data.unit % 2 + 0.2 * data.year)
