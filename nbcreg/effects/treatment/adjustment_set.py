@@ -55,7 +55,13 @@ class AdjustmentSet:
 
     @classmethod
     def of(cls, sample: Sample, selected: list[Array]) -> "AdjustmentSet":
-        """Join the standardized controls that each nuisance fit has `selected`."""
+        """Return the controls of a regression adjustment, standardized and without repeats.
+
+        They are the covariates that are exempt from selection (`covariates.kept`), and then the (n,
+        kⱼ) standardized columns that each nuisance fit has `selected`. If the user's fit selects
+        and the covariates are few, the rest are kept apart as `unselected`, for a ridge regression.
+        If it does not select, no control counts as chosen from the data.
+        """
         problem = sample.problem
         matrix = sample.covariates.matrix
         selects = problem.options.penalty is not None
@@ -63,10 +69,11 @@ class AdjustmentSet:
         others = matrix[:, :0]
         if selects and are_few:
             others = side_by_side([matrix[:, :], _reference_indicators(sample)])
-        kept = standardized(matrix[:, sample.covariates.kept], problem.rows.weights)
+        exempt = standardized(matrix[:, sample.covariates.kept], problem.rows.weights)
         columns, ends = distinct_columns(
-            [kept, *selected, standardized(others, problem.rows.weights)]
+            [exempt, *selected, standardized(others, problem.rows.weights)]
         )
+        # `ends[0]` is where the exempt columns end, and `ends[-2]` where the selected ones do.
         controls, unselected = np.split(columns, [ends[-2]], axis=1)
         return cls(controls, int(ends[0 if selects else -2]), unselected)
 
@@ -76,15 +83,25 @@ class AdjustmentSet:
         return self.controls.shape[1] - self.n_given
 
     def leaves_variation_in(self, sample: Sample, columns: Array) -> bool:
-        """Return whether each direction of `columns` varies, given the controls and effects."""
+        """Return whether the controls leave the slopes of the (n, k) `columns` identified.
+
+        That holds if the columns vary, and their residuals on the controls and any absorbed fixed
+        effects have the same rank as they do.
+        """
         rows = sample.problem.rows
         columns = standardized(columns, rows.weights)
-        left = Projection(self.controls, rows.weights, rows.absorption).residuals(columns)
-        return 0 < Projection(columns, rows.weights).rank == Projection(left, rows.weights).rank
+        residuals = Projection(self.controls, rows.weights, rows.absorption).residuals(columns)
+        return (
+            0 < Projection(columns, rows.weights).rank == Projection(residuals, rows.weights).rank
+        )
 
 
 def _reference_indicators(sample: Sample) -> Array:
-    """Return a dummy for each factor's reference level, so that shrinkage treats all alike."""
+    """Return a 0/1 column for the reference level of each factor, as an array (n, factors).
+
+    A factor is a term of several 0/1 columns, and its reference level is the rows in which all are
+    0. With this column added, a ridge penalty shrinks all levels alike.
+    """
     matrix = sample.covariates.matrix
     indicators = [matrix[:, :0]]
     for columns in sample.covariates.terms.values():

@@ -64,7 +64,13 @@ class Assignment:
 
     @classmethod
     def of_values(cls, name: str, values: Array, positions: Array = NO_COLUMNS) -> "Assignment":
-        """Describe a variable that is its own column. It has arms if it takes two values."""
+        """Describe a variable whose only column is its (n,) `values`, at the design's `positions`.
+
+        With two distinct values it has two arms, of which the lower is the reference. Putting a row
+        in an arm changes the column by the arm's value less the row's own, and `moves` holds these
+        changes. Any other variable is a dose, whose one entry of `moves` is the column's
+        derivative, 1.
+        """
         column = values[:, None]
         main = np.zeros(1, np.intp)
         levels = np.unique(values).tolist()
@@ -83,14 +89,23 @@ class Assignment:
         return levels.get_indexer(values.astype(levels.dtype))
 
     def as_dose(self) -> "Assignment":
-        """Treat a variable as a number, even if it takes two values."""
+        """Return a two-armed variable as a number, whose effect is per unit. A dose is unchanged.
+
+        `moves[a]` (n, k) is the change in the variable's columns if all rows were put in arm a. The
+        result's one entry is their derivative: the difference between the arms, divided by that in
+        the first column, which is the variable itself.
+        """
         if self.arms is None:
             return self
         step = self.moves[1] - self.moves[0]
         return replace(self, arms=None, levels=None, moves=[step / step[:, :1]])
 
     def with_columns(self, columns: Array, moves: list[Array]) -> "Assignment":
-        """Append (n, k) columns that move with the variable, and their `moves`."""
+        """Append (n, k) columns that are functions of the variable.
+
+        `moves` holds their (n, k) changes if all rows were put in each arm, or for a dose their
+        derivatives.
+        """
         return replace(
             self,
             columns=np.column_stack([self.columns, columns]),
@@ -114,6 +129,7 @@ class Assignment:
         """
         if self.arms is None or self.levels is None or self.levels == [0, 1]:
             return self
+        # The main columns are those that involve no other variable.
         column = self.columns[:, self.main]
         if len(self.levels) != 2 or not np.array_equal(column.ravel(), 1 - self.arms):
             return self
@@ -128,7 +144,13 @@ class Assignment:
 
 
 def variable_name(dataset: Dataset, name: Any, argument: str) -> str:
-    """Return the variable that a name stands for, or else the column or the interaction."""
+    """Return the name of the treatment that a user's `name` or column number stands for.
+
+    That is a variable of the data if one is named, or if the name is that of a term whose several
+    columns only that variable enters. It is a column's name if the term has one column, and the
+    term's name if it crosses two variables into mutually exclusive dummies. Any other term is
+    refused, as is one of several columns of a single variable. `argument` is for messages.
+    """
     columns_of = dataset.variable_columns()
     if isinstance(name, int | np.integer):
         name = dataset.names[dataset.columns(argument, name)[0]]
@@ -146,28 +168,36 @@ def variable_name(dataset: Dataset, name: Any, argument: str) -> str:
             "to the formula." + suggestion(name, [*columns_of, *dataset.names])
         )
     in_term = set(columns)
-    owners = [variable for variable in columns_of if in_term <= set(columns_of[variable])]
+    # `in_all` lists the variables that enter all of the term's columns, and `in_any` any of them.
+    in_all = [variable for variable in columns_of if in_term <= set(columns_of[variable])]
     # Without its margins, a:b has columns that stand for b's main effect, which a does not enter.
-    entering = [variable for variable in columns_of if not in_term.isdisjoint(columns_of[variable])]
-    if len(columns) > 1 and (len(owners) != 1 or len(entering) > 1):
+    in_any = [variable for variable in columns_of if not in_term.isdisjoint(columns_of[variable])]
+    if len(columns) > 1 and (len(in_all) != 1 or len(in_any) > 1):
         is_dummy = np.isin(dataset.matrix[:, columns], (0, 1)).all()
-        if is_dummy and len(owners) == 2 and dataset.matrix[:, columns].sum(axis=1).max() == 1:
+        if is_dummy and len(in_all) == 2 and dataset.matrix[:, columns].sum(axis=1).max() == 1:
             return name
         raise ValueError(
             f"{name!r} is a term of several variables, with several columns. Name one of "
-            f"{listing(entering)}. For the effect of their product, code each as one numeric "
-            f"column, and write {':'.join(entering)!r}."
+            f"{listing(in_any)}. For the effect of their product, code each as one numeric "
+            f"column, and write {':'.join(in_any)!r}."
         )
-    if len(columns) == 1 and len(owners) == 1 and columns_of[owners[0]] != columns:
+    if len(columns) == 1 and len(in_all) == 1 and columns_of[in_all[0]] != columns:
         raise ValueError(
-            f"{name!r} is one of several columns of {owners[0]!r}, which cannot change apart. "
-            f"Name {owners[0]!r}."
+            f"{name!r} is one of several columns of {in_all[0]!r}, which cannot change apart. "
+            f"Name {in_all[0]!r}."
         )
-    return owners[0] if len(columns) > 1 else dataset.names[columns[0]]
+    return in_all[0] if len(columns) > 1 else dataset.names[columns[0]]
 
 
 def read_treatment(dataset: Dataset, name: str) -> Assignment:
-    """Return the variable or the single column that `variable_name` found."""
+    """Return the treatment `name`, with its design columns and their counterfactual changes.
+
+    The name is that of a variable, a column or an interaction. A factor, or a variable with two
+    values, has arms. Then `moves[a]` (n, k) is the change in its k columns if every row were put in
+    arm a. Any other number is a dose, and `moves[0]` is the columns' derivative in it, or their
+    change for one more unit if the formula jumps. `main` indexes the columns that no other variable
+    enters, or all of them if there is no such column.
+    """
     columns_of = dataset.variable_columns()
     if name not in columns_of:  # A term that is made from variables, such as "group:post".
         positions = np.array(dataset.find(name))
@@ -177,6 +207,7 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
     positions = np.array(columns_of[name], np.intp)
     variable = dataset.variable(name)
     numbers = as_numbers(variable.values)
+    # A direct variable enters the design only as one untransformed column.
     if variable.direct and numbers is not None:
         return Assignment.of_values(name, numbers, positions)
 
@@ -193,6 +224,7 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
         assert numbers is not None
         ((label, change),) = raw_changes(dataset, name, positions)
         moves = [change.by_row(change.step, len(numbers))]
+        # Only a finite difference has a starting point. A derivative has none.
         is_step = change.start is not None
         return Assignment(name, [label], numbers, columns, positions, main, moves, is_step=is_step)
 
@@ -211,11 +243,16 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
 def _cells_of_interaction(dataset: Dataset, name: str, positions: Array) -> Assignment:
     """Return an interaction of exclusive 0/1 columns, such as "group:C(post)", as arms.
 
-    The reference is the rows outside all columns. Where the formula lacks "group" itself, patsy
-    gives every period a column, and then the first period belongs to the reference too.
+    Each of the design's columns at `positions` is an arm, and the reference is the rows outside all
+    of them. Where the formula lacks "group" itself, patsy gives every period a column, and then the
+    first period belongs to the reference too.
+
+    `moves[a]` (n, k) is the change in the k columns if every row were put in arm a. Going to the
+    reference clears a row's 1, or shifts it to the first column if that is the reference's.
     """
     columns = dataset.matrix[:, positions]
     names = dataset.names_of(positions)
+    # Patsy writes "[T." in a name only if it has left out a reference level.
     n_in_reference = int(not any("[T." in column for column in names))
     main = np.arange(n_in_reference, len(positions))
     arms = (columns[:, main] @ (1 + np.arange(len(main)))).astype(np.intp)
@@ -243,7 +280,10 @@ def _arms(name: str, values: pd.Series, levels: list[Any]) -> Array:
 def read_instrument(dataset: Dataset, instrument: Any, treatment: Assignment) -> Assignment:
     """Return the instrument, with its products with controls that the formula holds.
 
-    Its `positions` are those of all design columns that it enters. They are not controls.
+    `instrument` is a name or a column of values. It is matched to the model's variables by its
+    name, and by any design column that has the same values. The result's `positions` are those of
+    all design columns that these variables enter, which must not serve as controls. A product such
+    as z:x becomes a further column of the instrument z, so that it changes when z does.
     """
     instruments = several(instrument, "instrument", (len(dataset.rows), len(dataset.source_index)))
     if len(instruments) != 1:
@@ -263,8 +303,11 @@ def read_instrument(dataset: Dataset, instrument: Any, treatment: Assignment) ->
         values = pd.factorize(series, sort=True)[0] * 1.0
     if values is None or not np.isfinite(values).all() or not np.ptp(values):
         raise ValueError(f"instrument {name!r} must vary, and hold finite numbers or two labels.")
-    start = slice(_SCREENED_ROWS)
-    candidates = np.flatnonzero((dataset.matrix[start] == values[start, None]).all(axis=0))
+    # Comparing the first rows rules out nearly all columns cheaply.
+    first_rows = slice(_SCREENED_ROWS)
+    candidates = np.flatnonzero(
+        (dataset.matrix[first_rows] == values[first_rows, None]).all(axis=0)
+    )
     names = [dataset.names[j] for j in candidates if np.array_equal(dataset.matrix[:, j], values)]
     if isinstance(instrument, str):
         names.append(instrument)
@@ -276,9 +319,11 @@ def read_instrument(dataset: Dataset, instrument: Any, treatment: Assignment) ->
     of_controls = np.setdiff1d([j for c in controls for j in columns_of[c]], treatment.positions)
     for variable in variables:
         if (is_product := np.isin(columns_of[variable], of_controls)).any():
-            written = read_treatment(dataset, variable)
-            if np.array_equal(written.values, assigned.values) and not written.is_step:
-                moves = [move[:, is_product] for move in written.moves]
+            in_formula = read_treatment(dataset, variable)
+            # The products' changes (`moves`) carry over only if the formula codes the variable as
+            # the instrument is coded: with the same values, and the same arms or a derivative.
+            if np.array_equal(in_formula.values, assigned.values) and not in_formula.is_step:
+                moves = [move[:, is_product] for move in in_formula.moves]
                 if len(moves) == len(assigned.moves):
-                    assigned = assigned.with_columns(written.columns[:, is_product], moves)
+                    assigned = assigned.with_columns(in_formula.columns[:, is_product], moves)
     return assigned

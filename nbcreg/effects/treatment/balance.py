@@ -25,9 +25,11 @@ _MOST_PLOTTED = 40
 def balance_table(dataset: Dataset, whole: Sample, estimator: Estimator) -> pd.DataFrame | None:
     """Return each covariate's standardized difference between arms, or None for a dose.
 
-    The difference in means is divided by √((s₁² + s₀²) / 2), from the arms' unweighted variances
-    in the `whole` sample (Austin, 2009). Before and after share that divisor. With several arms,
-    the largest difference from the reference is reported.
+    The column "before" is (x̄₁ − x̄₀) / √((s₁² + s₀²) / 2), from the arms' means and variances
+    under the sampling weights alone (Austin, 2009). They are those of the `whole` sample, before
+    any rows were left out. In "after" the numerator is Σ cᵢxᵢ, for the estimator's weights c, which
+    sum to 1 in the arm and to −1 in the reference. With several arms, the largest difference from
+    the reference is reported.
     """
     arms = whole.assigned.arms
     if arms is None:
@@ -36,16 +38,19 @@ def balance_table(dataset: Dataset, whole: Sample, estimator: Estimator) -> pd.D
     used_rows = estimator.sample.rows
     moments = [
         _mean_and_variance(columns, whole.problem.rows.weights * (arms == arm), whole.problem.nobs)
+        # `moves` has one entry for each arm.
         for arm in range(len(whole.assigned.moves))
     ]
     before, after = [], []
     for arm in range(1, len(moments)):
         deviation = np.sqrt((moments[arm][1] + moments[0][1]) / 2)
+        # A constant covariate gets a difference of 0.
         deviation[~columns.varies()] = np.inf
         weights = np.zeros(len(arms))
         weights[used_rows] = contrast_weights(estimator, arm)
         with np.errstate(divide="ignore", invalid="ignore"):
             before.append((moments[arm][0] - moments[0][0]) / deviation)
+            # Centring at the reference's mean cancels any rounding in the weights' sum of 0.
             after.append((weights @ columns - weights.sum() * moments[0][0]) / deviation)
     return pd.DataFrame({"before": _largest(before), "after": _largest(after)}, names)
 
@@ -59,11 +64,14 @@ def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[st
     names = list(covariates.names)
     columns = [covariates.matrix.take(columns=slice(len(names)))]
     for term, places in covariates.terms.items():
+        # Skip a term of one column, and one that is not among the formula's own columns.
         if not 1 < len(places) <= len(covariates.sources) - places[0]:
             continue
         if (coding := dataset.factor_coding(covariates.sources[places].tolist())) is None:
             continue
         levels, contrast = coding
+        # `contrast` (levels, columns) holds each level's values in the term's columns. A column
+        # indicates a level if its only nonzero entry is 1.
         is_indicator = ((contrast != 0).sum(axis=0) == 1) & (contrast.sum(axis=0) == 1)
         for level in np.flatnonzero(abs(contrast) @ (1.0 * is_indicator) == 0):
             # Two levels' codes differ in this arbitrary combination of the columns.
@@ -76,16 +84,22 @@ def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[st
 
 
 def _mean_and_variance(columns: ColumnStore, weights: Array, nobs: int) -> tuple[Array, Array]:
-    """Return the columns' weighted means and unbiased variances in one arm."""
+    """Return the (p,) weighted means and unbiased variances of the columns in one arm.
+
+    The (n,) `weights` are 0 outside the arm, and sum to its share of the `nobs` observations. The
+    arm counts as at least 2 of them, so that Bessel's correction m / (m − 1) is finite.
+    """
     n_rows = max(weights.sum() * nobs, 2)
     mean, variance = columns.moments(weights)
     return mean, variance * n_rows / (n_rows - 1)
 
 
 def contrast_weights(estimator: Estimator, arm: int) -> Array:
-    """Return weights that sum to 1 in `arm` and to -1 in the reference.
+    """Return (n,) weights that sum to 1 in `arm` and to -1 in the reference.
 
-    They are the inverse-propensity weights, or else those that least squares implies.
+    They are the normalized inverse-propensity weights, or else those that least squares implies:
+    the c for which its estimate is Σ cᵢyᵢ. The latter are averaged over the subgroups of by=, in
+    proportion to the subgroups' total weights.
     """
     sample = estimator.sample
     if isinstance(estimator, DoublyRobust):
@@ -101,6 +115,7 @@ def contrast_weights(estimator: Estimator, arm: int) -> Array:
 
 
 def _largest(differences: list[Array]) -> Array:
+    """Return at each position the entry of largest magnitude among (p,) arrays, with its sign."""
     stacked = np.array(differences)
     return np.take_along_axis(stacked, np.abs(stacked).argmax(axis=0)[None], axis=0)[0]
 

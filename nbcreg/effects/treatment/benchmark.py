@@ -29,12 +29,15 @@ def benchmark_columns(sample: Sample, names: list[str]) -> Array:
 
 
 def without_benchmark(fitted: Fitted, sample: Sample, columns: Array) -> Sample:
-    """Return the sample in which nothing adjusts for these covariate `columns`.
+    """Return the sample in which nothing adjusts for the covariates at the indices `columns`.
 
-    Their interactions with the treatment go too. So do the copies that `make_covariates` adds of
-    the other factor of such an interaction, which follow the formula's own columns.
+    A sensitivity analysis refits on it, to measure those covariates' strength as confounders. The
+    treatment d loses its interaction d:x with each such covariate x. If d has arms, the covariates
+    also hold a copy of x for each interaction, in order after the formula's own columns, and those
+    copies go too.
     """
     covariates, treatment = sample.covariates, sample.treatment
+    # `sources` gives the position in the design of each of the formula's own columns.
     positions = covariates.sources[columns[columns < len(covariates.sources)]]
     _refuse_learned(fitted.dataset, positions)
     interactions = np.setdiff1d(np.arange(len(treatment.positions)), treatment.main)
@@ -50,7 +53,11 @@ def without_benchmark(fitted: Fitted, sample: Sample, columns: Array) -> Sample:
 
 
 def _refuse_learned(dataset: Dataset, positions: Array) -> None:
-    """Refuse covariates that a regressor's predictions would go on adjusting for."""
+    """Refuse to leave out design columns from which a learner given as controls= predicts.
+
+    Its predictions are derived columns that stay among the controls, and would go on adjusting for
+    the columns at `positions`.
+    """
     if not isinstance(dataset, ExpandedDataset) or not dataset.expansion.learned.size:
         return
     derived = np.arange(len(dataset.as_given.names), len(dataset.names))
@@ -62,7 +69,10 @@ def _refuse_learned(dataset: Dataset, positions: Array) -> None:
 
 
 def _of_same_variables(dataset: Dataset, positions: Array) -> list[int]:
-    """Return all design columns of each variable that enters one of these columns by itself."""
+    """Return all design columns of each variable that is alone in a column at `positions`.
+
+    For the column x, those are x itself, and others such as I(x**2) and d:x.
+    """
     by_variable = list(dataset.variable_columns().values())
     n_variables = np.bincount(np.concatenate(by_variable).astype(np.intp))
     of_one_variable = positions[n_variables[positions] == 1]

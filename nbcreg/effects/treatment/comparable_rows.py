@@ -14,9 +14,11 @@ def comparable_rows(
 ) -> tuple[Array, list[Control]]:
     """Return the (n,) mask of the rows that have a comparison, and the factors that left any out.
 
-    A level that lacks an arm is always left out if its factor is among the `blocks`, since its own
-    effect takes up all that it could tell. The levels of another factor are kept if they may lack
-    an arm by chance. Leaving out rows can empty other levels, so the search repeats.
+    A row has a comparison if its level of each of the `factors` holds every treatment arm. `blocks`
+    are the factors that get a fixed effect for each level. Their levels that lack an arm are always
+    left out, since a level's own effect takes up all that it could tell. Those of another factor
+    are left out only if the empty cells of its table of levels by arms are beyond chance, on the
+    scale of −log P. Leaving out rows can empty other cells, so the search repeats.
     """
     arms = sample.assigned.arms
     assert arms is not None
@@ -49,6 +51,7 @@ def _surprise(table: Array) -> float:
     sizes = table.sum(axis=1)
     surprise = 0.0
     for in_arm in table.T:
+        # An arm with no rows at all is missing from every level, which is never put down to chance.
         if not in_arm.any():
             return np.inf
         missed = np.cumsum(np.sort(sizes[in_arm == 0])[::-1])
@@ -66,6 +69,6 @@ def _log_choose(n: Array | float, k: Array | float) -> Array:
 
 
 def rows_in_complete_levels(sample: Sample) -> Array:
-    """Return the rows whose absorbed levels all hold every arm."""
+    """Return the (n,) mask of the rows whose level of each absorbed factor holds every arm."""
     absorbed = [Control("", codes, NO_COLUMNS) for codes in sample.absorbed_codes.T]
     return comparable_rows(sample, absorbed, absorbed)[0]

@@ -69,7 +69,14 @@ class Comparisons:
         self._constant_groups = constant_groups
 
     def estimate(self, functional: Functional, arm: int, group: int, label: str) -> EffectRow:
-        """Estimate the effect of an arm on an estimand in a group. `label` is for messages."""
+        """Return the effect of `arm`, against arm 0, on the estimand `functional` in a subgroup.
+
+        For an estimand E[h(y)], such as a mean or a probability, it is the estimator's effect on
+        h(y). With an instrument it is the effect on the compliers. A relative effect is divided by
+        the baseline, which is the estimand in arm 0, or for a dose its observed value. A binary
+        h(y) with few events gets exact limits. `group` numbers the subgroup of by=, and `label` is
+        for messages.
+        """
         if isinstance(functional, Quantile):
             return self._quantile_effect(functional.probability, arm, group, label)
         if isinstance(functional, QuantileAverage):
@@ -77,24 +84,33 @@ class Comparisons:
         response = functional.observed(self._sample.response)
         assert response is not None
         effect, baseline = self._estimator.effect(response, functional, arm, group)
+        # The subgroup's rows do not identify the effect.
         if math.isnan(effect.value):
             return EffectRow(effect, first_stage=effect if self._sample.instrument else None)
         if self._sample.instrument is not None:
             return self._complier_effect(effect, response, functional, group, label)
+        # Count the absorbed levels that the fit dropped because their outcome never varies.
         effect = self._over_all_rows(effect, arm)
         baseline = self._over_all_rows(baseline, arm, functional)
         row = self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
         is_dose = self._sample.treatment.arms is None
+        # A ratio's exact limits divide by the untreated arm's rate, and a dose has no such arm.
         if self._relative and is_dose:
             return row
         exact = rare_event_test(self._problem, response, effect, baseline, self._relative)
         return row if exact is None else replace(row, test=exact)
 
     def _ratio(self, effect: Estimate, baseline: Estimate, label: str) -> EffectRow:
-        """Return effect / baseline, with Fieller's interval if the ratio is not near normal."""
+        """Return effect / baseline, with Fieller's interval if the ratio is not near normal.
+
+        The delta method serves if the baseline is at least `_PRECISE_DIVISOR` standard errors above
+        0, and the effect does not rest on few rows. The baseline is flagged as weak if its squared
+        t statistic is below `WEAK_DIVISOR`.
+        """
         _require_positive(baseline.value, label)
         both = with_covariance(self._problem, [effect, baseline])
         standard_error = both.standard_errors[1]
+        # The effective number of rows is recorded only if it is small, and is otherwise inf.
         has_few_rows = math.isfinite(both.degrees[0].rows)
         is_normal = baseline.value >= _PRECISE_DIVISOR * standard_error and not has_few_rows
         return EffectRow(
@@ -106,30 +122,37 @@ class Comparisons:
     def _over_all_rows(
         self, estimate: Estimate, arm: int, of: Functional | None = None, factor: float = 1.0
     ) -> Estimate:
-        """Average an estimate with its value in the groups that the fit dropped.
+        """Extend an average θ over the fitted rows to the absorbed levels that the fit dropped.
 
-        That is 0 for an effect. For the baseline `of` an estimand, it is `factor` times their mean.
+        Those levels' outcomes never vary. The result is sθ + (1 − s)m, where s is the fitted rows'
+        share of the weight that is averaged over: that of all rows, or for the ATT that of the rows
+        in `arm`. For an effect m is 0. For the baseline `of` an estimand E[h(y)], m is `factor`
+        times the mean of h(y) in the dropped rows. With an instrument, that factor is the
+        compliers' share.
         """
-        added = self._constant_groups
-        if added is None:
+        dropped = self._constant_groups
+        if dropped is None:
             return estimate
         treatment = self._sample.treatment
         target_arm = self._estimator.target_arm(arm)
-        added_weights = added.weights
+        dropped_weights = dropped.weights
         fitted_weight = self._sample.share
         if target_arm is not None:
-            added_weights = added_weights * (treatment.arms_of(added.values(treatment.name)) == arm)
+            dropped_weights = dropped_weights * (
+                treatment.arms_of(dropped.values(treatment.name)) == arm
+            )
             fitted_weight *= self._problem.rows.weights @ (treatment.arms == arm)
-        if not added_weights.any():
+        if not dropped_weights.any():
             return estimate
         mean = 0.0
         if of is not None:
-            if self._relative and np.isnan(added.response).any():
-                added.values(treatment.name)  # A file of format 2 lacks these rows, and is refused.
-            observed = of.observed(added.response)
+            if self._relative and np.isnan(dropped.response).any():
+                # A model saved in file format 2 lacks these rows' data, so this call raises.
+                dropped.values(treatment.name)
+            observed = of.observed(dropped.response)
             assert observed is not None
-            mean = factor * float(np.average(observed, weights=added_weights))
-        share = fitted_weight / (fitted_weight + added_weights.sum())
+            mean = factor * float(np.average(observed, weights=dropped_weights))
+        share = fitted_weight / (fitted_weight + dropped_weights.sum())
         return with_constant_groups(estimate, self._sample.target(0, target_arm), share, mean)
 
     @cached_property
@@ -139,13 +162,18 @@ class Comparisons:
     def _difference_of_quantiles(
         self, treated: list[ArmQuantile], control: list[ArmQuantile], label: str
     ) -> EffectRow:
-        """Compare the mean of some quantiles between two arms, by their influence functions."""
+        """Return the mean of the `treated` arm's quantiles less that of the `control` arm's.
+
+        The lists hold the two arms' estimates at the same probabilities. The influence function is
+        the same difference of means. A relative effect is divided by the control arm's mean.
+        """
         with_treatment, baseline = (
             Estimate.average([quantile.estimate for quantile in arm], np.ones(len(arm)))
             for arm in (treated, control)
         )
-        # The rows behind a quantile are those behind its distribution function. Their residuals
-        # have no units, so they say nothing of the quantile's variance.
+        # An estimate's row weights tell how many rows it rests on, and are taken from the
+        # distribution functions at the first quantile. Those functions' residuals have no units, so
+        # they say nothing of the quantile's variance, and are set to 0.
         weights = treated[0].cdf_estimate.weights - control[0].cdf_estimate.weights
         effect = replace(with_treatment - baseline, weights=weights, residuals=0 * weights)
         return self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
@@ -153,7 +181,11 @@ class Comparisons:
     def _average_quantile_effect(
         self, probabilities: Array, arm: int, group: int, label: str
     ) -> EffectRow:
-        """Return the effect on the mean of several quantiles, such as a trimmed mean."""
+        """Return the effect of `arm` on the mean of several quantiles, such as a trimmed mean.
+
+        It is the mean of Q₁(p) − Q₀(p) over the `probabilities` p. Q₁ and Q₀ are the quantile
+        functions that the rows of subgroup `group` would have in `arm` and in arm 0.
+        """
         treated, control = (
             [self._quantiles.estimate(level, side, arm, group) for level in probabilities]
             for side in (arm, 0)
@@ -161,7 +193,14 @@ class Comparisons:
         return self._difference_of_quantiles(treated, control, label)
 
     def _quantile_effect(self, probability: float, arm: int, group: int, label: str) -> EffectRow:
-        """Return the effect on one quantile. At ties or with few rows, a test is inverted."""
+        """Return the quantile treatment effect Q₁(p) − Q₀(p) of `arm` against arm 0, in a subgroup.
+
+        The normal approximation fails if either quantile is near a mass point (`is_tied`), or has
+        few rows beyond it (`is_extreme`). Then the interval combines limits for each arm's
+        quantile: from order statistics if rows are few, and otherwise from the distribution
+        function's standard error. The distances to the limits add in squares (Zou and Donner,
+        2008), or at a mass point add as they are.
+        """
         treated = self._quantiles.estimate(probability, arm, arm, group)
         control = self._quantiles.estimate(probability, 0, arm, group)
         row = self._difference_of_quantiles([treated], [control], label)
@@ -175,7 +214,8 @@ class Comparisons:
             test = ArmComparison(treated.by_ranks, control.by_ranks, self._relative, df, is_tied)
         else:
             test = ArmComparison(treated.by_ties, control.by_ties, self._relative, df, True)
-        # The standard error restates the interval's width, if that is finite and above 0.
+        # Rescale the influence function so that the standard error restates the interval's width.
+        # Where that cannot be done it becomes 0, and the table shows no standard error.
         low, high = test.interval(SLOPE_LEVEL)
         standard_error = (high - low) / (2 * critical(SLOPE_LEVEL, df))
         is_known = usual.standard_errors[0] > 0 and 0 < standard_error < np.inf
@@ -191,20 +231,25 @@ class Comparisons:
         group: int,
         label: str,
     ) -> EffectRow:
-        """Return the LATE: the instrument's effect on the response over that on the treatment.
+        """Return the local average treatment effect (LATE), as reduced form over first stage.
 
-        Every regression has the same columns and weights, as in two-stage least squares. For a
-        relative effect the divisor is instead the instrument's effect on y·(d − 1), for the
-        treatment d. The interval is Fieller's, which holds for a weak instrument.
+        These are the instrument's effects on the (n,) `response` y and on the treatment d, in
+        subgroup `group`. Every regression has the same columns and weights, as in two-stage least
+        squares. For a relative effect the divisor is instead the instrument's effect on y·(d − 1).
+        The interval is Fieller's, which holds for a weak instrument.
         """
         sample = self._sample
         treatment = sample.treatment.values
+        # The instrument's arm 1 is compared with its arm 0. `functional` only names the outcome
+        # model's prediction that serves as a regressor.
         first_stage = self._estimator.effect(treatment, functional, 1, group)[0]
         if abs(first_stage.value) <= NEGLIGIBLE * treatment.std() or not np.ptp(treatment):
             raise ValueError(
                 f"{sample.assigned.name!r} does not move {sample.treatment.name!r} at all. Give "
                 "another instrument."
             )
+        # Levels dropped for a constant outcome count with an effect of 0, and are taken to have the
+        # same share of compliers.
         reduced_form = self._over_all_rows(reduced_form, 1)
         divisor = first_stage
         if self._relative:  # The compliers' untreated mean, times their share (Abadie, 2003).

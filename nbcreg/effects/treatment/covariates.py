@@ -60,7 +60,7 @@ class Covariates:
         return replace(self, matrix=self.matrix.replacing(columns))
 
     def with_held(self, columns: Array) -> "Covariates":
-        """Append (n, k) columns that every fit holds."""
+        """Append (n, k) columns that are exempt from selection, each as a term of its own."""
         added = self.matrix.shape[1] + np.arange(columns.shape[1])
         extended = replace(
             self,
@@ -71,7 +71,10 @@ class Covariates:
         return extended.holding_linear(added)
 
     def holding_linear(self, columns: Array) -> "Covariates":
-        """Make every fit hold some columns. Their variables are then never bent or crossed."""
+        """Exempt the `columns` at these indices from selection and penalties, in every fit.
+
+        Their variables then get no splines or products.
+        """
         return replace(
             self,
             kept=np.union1d(self.kept, columns),
@@ -82,22 +85,32 @@ class Covariates:
 def make_covariates(
     fitted: Fitted, treatment: Assignment, instrument: Assignment | None
 ) -> Covariates:
-    """Return the columns that neither variable enters, and what else the fit holds fixed.
+    """Return the controls for a treatment effect, with their grouping into terms and variables.
 
-    That is any offset, any columns from a regressor given as controls=, and the other factor of
-    each interaction with the treatment or the instrument, which the formula may lack.
+    The columns are, in this order:
+
+    - the formula's columns that neither the treatment nor the instrument enters;
+    - x for each interaction d:x of a treatment or instrument d that has arms, since the formula may
+      lack x itself;
+    - any offset, which every regression adjustment keeps;
+    - the predictions of any learner given as controls=, which no nuisance fit penalizes.
+
+    Dummies that together code a factor become one term, so that they are selected together.
     """
     dataset = fitted.dataset.as_given
     assigned = [treatment] if instrument is None else [treatment, instrument]
     excluded = np.concatenate([variable.positions for variable in assigned])
     is_control = ~np.isin(np.arange(len(dataset.names)), excluded)
     sources = np.flatnonzero(is_control)
+    # For each control among the design's columns, its index among the controls.
     place = np.cumsum(is_control) - 1
 
     parts: list[ColumnStore | Array] = [dataset.matrix.take(columns=sources)]
     for variable in assigned:
         if variable.arms is not None:
             interactions = np.setdiff1d(np.arange(variable.columns.shape[1]), variable.main)
+            # These are the interactions with every row put in the last arm, where d:x equals x.
+            # Rounding removes the error of adding that change.
             parts.append((variable.columns + variable.moves[-1])[:, interactions].round(12))
     kept = [place[j] for j in fitted.controls.problem.unpenalized if is_control[j]]
     if "offset" in dataset.per_row and dataset.offset_name != treatment.name:
@@ -117,12 +130,14 @@ def make_covariates(
         name: [place[j] for j in columns if is_control[j]]
         for name, columns in dataset.variable_columns().items()
     }
+    # An interaction's margins are its lower-order terms, such as a and b for a:b.
     margins_of = dataset.term_margins()
     factor_of = _factor_names(matrix, {n: c for n, c in terms.items() if not margins_of.get(n)})
     terms = {name: np.array(columns) for name, columns in _merged(terms, factor_of).items()}
     variables = _merged(variables, factor_of)
     number_of = {name: number for number, name in enumerate(terms)}
     number_of |= {dummy: number_of[factor] for dummy, factor in factor_of.items()}
+    # Each column past the formula's own is a term by itself.
     added = range(len(sources), matrix.shape[1])
     added_names = dict(enumerate(_other_factors(dataset, treatment, variables), len(sources)))
     for j in added:
@@ -144,7 +159,12 @@ def make_covariates(
 def _other_factors(
     dataset: Dataset, treatment: Assignment, variables: dict[str, list[int]]
 ) -> list[str]:
-    """Name, for each interaction with the treatment, its variables that are in no other column."""
+    """Return a name for x in each interaction d:x of a treatment d that has arms.
+
+    The name joins the interaction's variables that enter no control column, and is "" if there are
+    none. `variables` gives each variable's control columns. Products that the user computed outside
+    the formula are skipped.
+    """
     if treatment.arms is None:
         return []
     columns_of = dataset.variable_columns()
@@ -159,12 +179,15 @@ def _other_factors(
 
 
 def _factor_names(matrix: ColumnStore, terms: dict[str, Array]) -> dict[str, str]:
-    """Return the name of the undeclared factor that each of these terms is a dummy of, if any.
+    """Map each term that is one dummy of an undeclared factor to a name for that factor.
 
-    Selecting those dummies one by one would miss blocks that matter together.
+    Such a factor is a run of mutually exclusive 0/1 columns of `matrix`, as `pd.get_dummies` makes
+    them, and is named "first to last". `terms` gives each term's columns. Selecting the dummies one
+    by one would miss those that matter only together.
     """
     means, variances = matrix.moments(np.ones(len(matrix)))
     least, greatest = matrix.extremes()
+    # A column within [0, 1] has the variance m(1 − m), for its mean m, only if it is 0 or 1.
     is_dummy = (least == 0) & (greatest == 1) & (abs(variances - means * (1 - means)) < ROUNDING)
     names = [name for name, columns in terms.items() if len(columns) == 1 and is_dummy[columns[0]]]
     dummies = np.array([terms[name][0] for name in names], np.intp)

@@ -34,14 +34,19 @@ def with_dependent_columns(
 ) -> Assignment:
     """Add to a treatment, or an instrument, the columns of `matrix` that are functions of it.
 
-    These are its polynomials up to the cube, its logarithm, root and inverse, and its products
-    with one other column. The columns at the positions `taken` belong to another variable.
+    A column such as "agesq" cannot be held fixed as a control while "age" changes. Those found are
+    the polynomials in a dose d up to the cube, log d, log(1 + d), √d and 1 / d, and the products of
+    d with one other column. The columns at the positions `taken` belong to another variable. A
+    treatment of more than two arms, or in which the formula jumps, is returned as it is.
+
+    The added columns' `moves` are their derivatives in a dose. For two arms they are the changes if
+    a row were put in arm a, which for a product are the derivative times a − d.
     """
     if treatment.is_step or len(treatment.labels) > 1:
         return treatment
     others = np.setdiff1d(np.arange(matrix.shape[1]), np.append(treatment.positions, taken))
     derivatives = {} if treatment.arms is not None else _curves(treatment.values, matrix, others)
-    n_main = len(derivatives)
+    n_curves = len(derivatives)
     others = np.setdiff1d(others, list(derivatives))
     if len(others) <= _MOST_COLUMNS_FOR_PRODUCTS:
         derivatives |= _products(treatment.values, matrix, others)
@@ -57,7 +62,8 @@ def with_dependent_columns(
     return replace(
         treatment.with_columns(matrix[:, positions], added_moves),
         positions=np.append(treatment.positions, positions),
-        main=np.append(treatment.main, treatment.columns.shape[1] + np.arange(n_main)),
+        # The main columns are those that involve no other variable, so curves but not products.
+        main=np.append(treatment.main, treatment.columns.shape[1] + np.arange(n_curves)),
         computed=positions.tolist(),
     )
 
@@ -77,19 +83,24 @@ def _bases(dose: Array) -> Iterator[tuple[Array, Array]]:
 
 
 def _curves(dose: Array, matrix: ColumnStore, candidates: Array) -> dict[int, Array]:
-    """Return the derivative of each candidate column that is a curve in the dose alone."""
+    """Return, by position, the (n,) derivative of each column that is a curve in the dose alone.
+
+    A column of `matrix` among the `candidates` is such a curve if a constant and one of the
+    families of `_bases` (a cubic, a logarithm, a root or an inverse) fit it exactly. Its derivative
+    is that of the fit. To save time, each family is first tried on a subsample of the rows.
+    """
     if len(np.unique(dose)) < _LEAST_DOSES or not len(candidates):
         return {}
     screened = _screened_rows(np.arange(len(dose)))
     screened_columns = matrix.take(screened, candidates)
     derivatives = {}
-    for basis, rates in _bases(dose):
+    for basis, basis_derivatives in _bases(dose):
         fits = [_exact_fits(basis[screened], chunk)[0] for _, chunk in screened_columns.chunks()]
         for j in candidates[np.concatenate(fits)].tolist():
             is_exact, slopes = _exact_fits(basis, matrix[:, [j]])
             # A straight line in the dose is a duplicate of it, which identifies nothing.
             if is_exact[0] and not _exact_fits(dose[:, None], matrix[:, [j]])[0][0]:
-                derivatives[j] = rates @ slopes[:, 0]
+                derivatives[j] = basis_derivatives @ slopes[:, 0]
     return derivatives
 
 
@@ -110,11 +121,14 @@ def _products(treatment: Array, matrix: ColumnStore, candidates: Array) -> dict[
     derivatives = {}
     for j in candidates[is_zero_if_untreated].tolist():
         ratio = matrix[screened, j] / treatment[screened]
+        # A rare column could match by chance, and a constant ratio is only a multiple of d.
         if np.count_nonzero(matrix[:, j]) < _LEAST_NONZERO or not np.ptp(ratio):
             continue
         for k in candidates[_exact_fits(ratio[:, None], columns)[0]].tolist():
+            # A column that is also 0 wherever d is may be a product itself, so it cannot be x.
             if k == j or (not matrix[~is_treated, k].any() and not is_treated.all()):
                 continue
+            # The match was found in a subsample. Verify it in all rows with d ≠ 0.
             ratios = matrix[is_treated, j] / treatment[is_treated]
             is_exact, slope = _exact_fits(matrix[is_treated, k][:, None], ratios[:, None])
             if is_exact[0]:
@@ -125,15 +139,21 @@ def _products(treatment: Array, matrix: ColumnStore, candidates: Array) -> dict[
 
 
 def _screened_rows(rows: Array) -> Array:
+    """Return evenly spaced `rows`: at least `_SCREENED_ROWS` of them, or else all."""
     return rows[:: max(len(rows) // _SCREENED_ROWS, 1)]
 
 
 def _exact_fits(basis: Array, columns: Array) -> tuple[Array, Array]:
-    """Return which varying columns a basis and a constant fit exactly, and the (k, m) slopes."""
+    """Regress each of the (n, m) `columns` on the (n, k) `basis` and a constant.
+
+    Return the (m,) mask of the columns that vary and are fitted exactly, up to rounding, and the
+    (k, m) least-squares slopes.
+    """
     basis = basis - basis.mean(axis=0)
     varies = np.ptp(columns, axis=0) > 0
     columns = columns - columns.mean(axis=0)
-    sizes = np.where(np.ptp(basis, axis=0) > 0, basis.std(axis=0), np.inf)
-    slopes = Projection(basis / sizes, tolerance=NEGLIGIBLE).slopes(columns) / sizes[:, None]
-    left = ((columns - basis @ slopes) ** 2).sum(axis=0)
-    return varies & (left < _LEFT_BY_ROUNDING * (columns**2).sum(axis=0)), slopes
+    # An infinite scale gives a constant column of the basis a slope of 0.
+    scales = np.where(np.ptp(basis, axis=0) > 0, basis.std(axis=0), np.inf)
+    slopes = Projection(basis / scales, tolerance=NEGLIGIBLE).slopes(columns) / scales[:, None]
+    residual_squares = ((columns - basis @ slopes) ** 2).sum(axis=0)
+    return varies & (residual_squares < _LEFT_BY_ROUNDING * (columns**2).sum(axis=0)), slopes

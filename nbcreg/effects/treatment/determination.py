@@ -45,14 +45,18 @@ class Determination:
 
 
 def _screened_rows(sample: Sample) -> slice:
+    """Return a slice of evenly spaced rows: at least `_SCREENED_ROWS` of them, or else all."""
     return slice(None, None, max(len(sample.rows) // _SCREENED_ROWS, 1))
 
 
 def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None:
-    """Name the covariates of which, with any absorbed effects, the assignment is a linear function.
+    """Name the terms of which, with any absorbed effects, the assignment is a linear function.
 
-    Return None if there is no such function of the first columns of `terms`. As many columns as
-    rows would fit anything, so fewer are taken.
+    The assignment is the treatment, or the instrument if there is one. Its dose, or the indicator
+    of each arm but the reference, is regressed on the first columns of `terms`, which maps names to
+    covariate columns. If a fit is exact, return the terms whose slopes are not 0, in the order of
+    their columns. Otherwise return None. As many columns as rows would fit anything, so at most a
+    third as many are taken, after counting off the absorbed effects.
     """
     assigned = sample.assigned
     rows = sample.problem.rows
@@ -63,6 +67,7 @@ def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None
     else:
         targets = 1.0 * (assigned.arms[:, None] == np.arange(1, len(assigned.moves)))
     screened = _screened_rows(sample)
+    # An exact relation also holds in a subsample, where it is cheaper to rule out.
     if rows.absorption is None and screened.step > 1:
         equal = np.full(len(targets[screened]), 1 / len(targets[screened]))
         trial = Projection(standardized(sample.covariates.matrix[screened, leading], equal))
@@ -72,6 +77,7 @@ def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None
     fit = Projection(columns, rows.weights, rows.absorption)
     for target in standardized(targets, rows.weights).T:
         if rows.weights @ fit.residuals(target) ** 2 < ROUNDING:
+            # A column takes part if its contribution to the fit is well above rounding error.
             is_used = np.abs(fit.slopes(target)) * fit.within.std(axis=0) > 100 * HALF_THE_DIGITS
             return sorted(
                 (name for name in terms if np.isin(terms[name], leading[is_used]).any()),
@@ -81,7 +87,12 @@ def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None
 
 
 def determination_by(sample: Sample, controls: list[Control]) -> Determination | None:
-    """Return the one or two controls that determine the assignment, if any do."""
+    """Return the one or two controls that determine the treatment or instrument, or None.
+
+    The first of these patterns that is found is returned: an exact cutoff in one numeric control;
+    constancy within the cells of two crossed controls; a cutoff that a few stray rows violate; and
+    a dose that is the product of two controls.
+    """
     codes = np.unique(sample.assigned.values, return_inverse=True)[1]
     return (
         _cutoff(sample, codes, controls, 0)
@@ -92,40 +103,53 @@ def determination_by(sample: Sample, controls: list[Control]) -> Determination |
 
 
 def best_split(is_high: Array, number: Control) -> tuple[int, int, int]:
-    """Split a number's ordered levels so that fewest rows are on the wrong side for `is_high`.
+    """Find the cutoff in a numeric control that best separates the rows flagged by `is_high`.
 
-    `is_high` (n,) flags the rows of one arm, which may lie above the split or below it. Return the
-    count of the rows on the wrong side, then the level next to the split on that arm's side, and
-    then the level next to it on the other side.
+    `is_high` (n,) flags the rows of one arm, which may lie above the cutoff or below it.
+    `number.codes` (n,) ranks the control's distinct values from 0. Return the least count of rows
+    on the wrong side, then the rank next to the cutoff on the flagged arm's side, and then the rank
+    next to it on the other side.
     """
+    # For a cutoff just above each rank: the flagged rows below it, less the unflagged ones.
     excess = np.cumsum(np.bincount(number.codes, 2 * is_high - 1))[:-1].astype(int)
-    n_low = int((~is_high).sum())
-    rising, falling = n_low + excess, len(is_high) - n_low - excess
-    if rising.min() <= falling.min():
-        return int(rising.min()), int(rising.argmin()) + 1, int(rising.argmin())
-    return int(falling.min()), int(falling.argmin()), int(falling.argmin()) + 1
+    n_unflagged = int((~is_high).sum())
+    wrong_if_above, wrong_if_below = n_unflagged + excess, len(is_high) - n_unflagged - excess
+    if wrong_if_above.min() <= wrong_if_below.min():
+        return (
+            int(wrong_if_above.min()),
+            int(wrong_if_above.argmin()) + 1,
+            int(wrong_if_above.argmin()),
+        )
+    return int(wrong_if_below.min()), int(wrong_if_below.argmin()), int(wrong_if_below.argmin()) + 1
 
 
 def _cutoff(
     sample: Sample, assigned: Array, controls: list[Control], stray_share: float
 ) -> Determination | None:
-    """Find a number in whose order the `assigned` codes are sorted, but for a share of an arm.
+    """Return the first numeric control at whose cutoffs the assignment steps, or None.
 
-    Of the n! / ∏ nₐ! equally likely orders of arms with nₐ rows each, two are sorted. With k
-    strays, at most nᵏ times as many are. The number must vary on both sides of the cutoff, unlike
-    the years since a policy began.
+    `assigned` (n,) ranks the values of the treatment or instrument from 0. With two values, the
+    rows must be sorted by the control, but for k strays that are at most `stray_share` of the
+    smaller arm. The control must also vary on both sides of the cutoff, unlike the years since a
+    policy began. With more values, the assignment must be a monotone function of the control.
+
+    The pattern must be beyond chance. Of the n! / ∏ nₐ! equally likely orders of arms with nₐ rows
+    each, two are sorted. With k strays, at most nᵏ times as many are. So −log P is at least log(n!
+    / 2∏ nₐ!) − k log n, which must exceed the Bonferroni limit `least_surprise`.
     """
     sizes = np.bincount(assigned, sample.counts)
     log_orders = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum() - np.log(2)
     for number in (control for control in controls if not control.is_factor):
         if len(sizes) == 2:
-            n_strays, *edges = best_split(assigned == 1, number)
-            is_inside = 0 < min(edges) < number.n_levels - 2
+            n_strays, *ranks_at_cutoff = best_split(assigned == 1, number)
+            is_inside = 0 < min(ranks_at_cutoff) < number.n_levels - 2
             is_sorted = is_inside and n_strays <= stray_share * np.bincount(assigned).min()
         else:
-            n_strays, along = 0, np.empty(number.n_levels, np.intp)
-            along[number.codes] = assigned
-            is_monotone = (np.diff(along) >= 0).all() or (np.diff(along) <= 0).all()
+            n_strays, assigned_by_rank = 0, np.empty(number.n_levels, np.intp)
+            assigned_by_rank[number.codes] = assigned
+            is_monotone = (np.diff(assigned_by_rank) >= 0).all() or (
+                np.diff(assigned_by_rank) <= 0
+            ).all()
             is_sorted = bool(is_monotone) and is_nested(number.codes, assigned)
         if is_sorted and log_orders - n_strays * np.log(sizes.sum()) > least_surprise(sample):
             return Determination("cutoff", [number])
@@ -147,34 +171,47 @@ def _n_comparisons(assigned: Array, *codes: Array) -> float:
 
 
 def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
-    """Find a factor and a second control in whose cells the `assigned` codes are constant.
+    """Find a factor and a second control in whose cells the (n,) `assigned` codes are constant.
 
-    A *comparison* is a pair of rows that agree in some controls and differ in the assignment. Fine
-    cells determine anything, since they leave no comparison. But if control A alone leaves c
-    comparisons, and two rows agree in an unrelated control B with probability q, both together
-    leave about cq. They leave none with a probability of about exp(−cq), which must be beyond
-    chance. So is a panel, in which no two rows share a cell although many would by chance.
+    The codes rank the values of the treatment or instrument. A *comparison* is a pair of rows that
+    agree in some controls and differ in these codes. Fine cells determine anything, since they
+    leave no comparison. But if control A alone leaves c comparisons, and two rows agree in an
+    unrelated control B with probability q, both together leave about cq. They leave none with a
+    probability of about exp(−cq), so cq must exceed a Bonferroni limit on −log P. A panel qualifies
+    too: no two rows share a cell, although more pairs than that limit would by chance.
 
-    Each pair of controls gets the share of the expected comparisons that it leaves. The pair with
-    the least share is returned, with the kind that `Determination` describes, or None if every
-    share is at least `_UNCLEAR_SHARE`.
+    Each pair of controls gets the share of the expected comparisons that it leaves. Return None if
+    no share is below `_UNCLEAR_SHARE`, and otherwise the pair with the least share. Its kind is:
+
+    - "unclear" if the share is at least `_STRAY_SHARE`, in which case a dose gives None;
+    - "panel" if hardly any rows share a cell;
+    - "cutoff" if the second control is numeric and each level of the factor has both arms;
+    - "cells" otherwise, as in a difference in differences.
     """
     all_pairs = len(assigned) * (len(assigned) - 1) / 2
     agreement = {control: _n_pairs(control.codes) / all_pairs for control in controls}
-    alone = {c: _n_comparisons(assigned, c.codes) for c in controls if agreement[c]}
-    candidates = [control for control, n_comparisons in alone.items() if n_comparisons]
-    least = least_surprise(sample, 2)
+    comparisons_alone = {c: _n_comparisons(assigned, c.codes) for c in controls if agreement[c]}
+    candidates = [control for control, n_comparisons in comparisons_alone.items() if n_comparisons]
+    chance_limit = least_surprise(sample, 2)
     screened = _screened_rows(sample)
     has_arms = sample.assigned.arms is not None
     is_treated = assigned > (0 if has_arms else np.median(assigned))
     found = []
     for j, second in enumerate(candidates):
         for first in (control for control in candidates[:j] if control.is_factor):
-            expected = alone[first] * agreement[second], alone[second] * agreement[first]
+            # This is cq, with either control as A.
+            expected = (
+                comparisons_alone[first] * agreement[second],
+                comparisons_alone[second] * agreement[first],
+            )
             codes = assigned, first.codes, second.codes
-            n_by_chance = all_pairs * agreement[first] * agreement[second]
-            if max(expected) < least and (n_by_chance < least or _n_pairs(*codes[1:])):
+            n_pairs_by_chance = all_pairs * agreement[first] * agreement[second]
+            if max(expected) < chance_limit and (
+                n_pairs_by_chance < chance_limit or _n_pairs(*codes[1:])
+            ):
                 continue
+            # One row in every `step` holds about 1 / step² of the pairs. Skip the full count if
+            # that subsample puts the share at over twice the limit.
             in_screened = _n_comparisons(*(part[screened] for part in codes))
             if in_screened * screened.step**2 > 2 * _UNCLEAR_SHARE * min(expected):
                 continue
@@ -184,15 +221,17 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
                 and not second.is_factor
                 and (has_arms or not first.is_absorbed)
             ):
+                # Within levels, the treatment must also follow the order of a numeric control, as a
+                # policy follows time.
                 share = max(share, _disorder(is_treated, first, second))
             if share < _UNCLEAR_SHARE:
-                found.append((share, first, second, n_by_chance))
+                found.append((share, first, second, n_pairs_by_chance))
     if not found:
         return None
-    share, first, second, n_by_chance = min(found, key=lambda candidate: candidate[0])
+    share, first, second, n_pairs_by_chance = min(found, key=lambda candidate: candidate[0])
     if share >= _STRAY_SHARE:
         return Determination("unclear", [first, second]) if has_arms else None
-    if _n_pairs(first.codes, second.codes) < _STRAY_SHARE * n_by_chance:
+    if _n_pairs(first.codes, second.codes) < _STRAY_SHARE * n_pairs_by_chance:
         return Determination("panel", [first, second])
     # If every level steps with a number, each has a cutoff, and none is a comparison group.
     all_switch = has_arms and _n_comparisons_by_level(is_treated, first).all()
@@ -207,14 +246,17 @@ def _n_comparisons_by_level(is_treated: Array, factor: Control) -> Array:
 
 
 def _disorder(is_treated: Array, factor: Control, number: Control) -> float:
-    """Return how far the treatment is from following a number, as a policy follows time.
+    """Return how far the treatment is from switching once along `number`, within each level.
 
-    Among the pairs of a treated and an untreated row of one level, take the share in which the
-    treated row comes first. The result is twice its distance from 0 or 1, and about 1 by chance.
+    Take the pairs of a treated and an untreated row in one level of `factor`, and the share s in
+    which the treated row comes first in the order of the numeric control. The result is 2 min(s, 1
+    − s). It is 0 for a policy that starts at some time and stays, and about 1 by chance. It is 1 if
+    there are no such pairs.
     """
     order = np.lexsort((number.codes, factor.codes))
     treated, levels = is_treated[order], factor.codes[order]
     in_level = np.bincount(levels, treated)
+    # Each row's running count of treated rows, which restarts in each level.
     treated_so_far = np.cumsum(treated) - (np.cumsum(in_level) - in_level)[levels]
     n_pairs = _n_comparisons_by_level(is_treated, factor).sum()
     share = treated_so_far[~treated].sum() / n_pairs if n_pairs else 0.5
@@ -222,12 +264,18 @@ def _disorder(is_treated: Array, factor: Control, number: Control) -> float:
 
 
 def _product(sample: Sample, controls: list[Control]) -> Determination | None:
-    """Find two covariates whose product is the dose, such as an intensity and a period."""
+    """Find two controls a and b whose product is the dose, such as an intensity and a period.
+
+    Return the first pair of one-column controls for which a, b, ab and a constant fit the dose
+    exactly, in evenly spaced rows. Its kind is "cells", that of a difference in differences. Return
+    None if there is no such pair, or if the assignment has arms.
+    """
     screened = _screened_rows(sample)
     dose = sample.assigned.values[screened]
     if sample.assigned.arms is not None or not np.ptp(dose):
         return None
     dose = (dose - dose.mean()) / dose.std()
+    # With few rows, fewer controls are tried, since some pair could fit by chance.
     single = [control for control in controls if len(control.columns) == 1][: len(dose) // 3]
     columns = np.concatenate([NO_COLUMNS, *(control.columns for control in single)])
     matrix = standardized(

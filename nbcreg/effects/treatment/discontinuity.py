@@ -14,25 +14,33 @@ from .sample import Sample
 
 
 def cutoff_of(assigned: Assignment, found: Determination) -> float | None:
-    """Return the value at which the assignment steps, or None unless there is exactly one.
+    """Return the cutoff of a regression discontinuity, or None unless there is exactly one.
 
-    The data only bracket it. It is 0 if that fits, since running variables are often centred.
-    Otherwise it is the nearest value on the treated side, as in "from the age of 65".
+    That needs an assignment of two values, and the running variable as the only control `found` to
+    determine it. The data only bracket the cutoff, between two adjacent values. It is taken as 0 if
+    the bracket holds 0, since running variables are often centred. Otherwise it is the end on the
+    treated side, as in "from the age of 65".
     """
     is_high = assigned.values == assigned.values.max()
     is_binary = (is_high | (assigned.values == assigned.values.min())).all()
     running = found.controls[-1]
     if running.numbers is None or not is_binary or len(found.controls) > 1:
         return None
-    edges = running.numbers[list(best_split(is_high, running)[1:])]
-    return 0.0 if edges[0] * edges[1] <= 0 else float(edges[0])
+    bracket = running.numbers[list(best_split(is_high, running)[1:])]
+    return 0.0 if bracket[0] * bracket[1] <= 0 else float(bracket[0])
 
 
 def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
-    """Let the assignment's products with the running variable change as they do at the cutoff.
+    """Return the sample with the assignment's effect evaluated at a discontinuity's cutoff.
 
-    In "y ~ d * x" the effect is b + cx. Only its value at the cutoff is identified: its average
-    over the rows would take a change of slope for a jump.
+    The assignment d is the treatment, or the instrument if there is one. The running variable x is
+    the last control `found` to determine it. In "y ~ d * x" the effect is b + cx. Only its value at
+    the cutoff is identified: its average over the rows would take a change of slope for a jump.
+
+    An effect is the slopes times a contrast (n, k): the change in d's k columns from arm 0 to
+    another arm, or their derivative in a dose. Here that is (1, x). Each column of a contrast that
+    is a polynomial in x, up to the cube, is replaced by its value at the cutoff. The result is
+    stored in `moves`, whose entry a is the columns' change if all rows were put in arm a.
     """
     assigned = sample.assigned
     running = found.controls[-1]
@@ -42,13 +50,14 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
     moves = assigned.moves
     contrasts = moves if assigned.arms is None else [move - moves[0] for move in moves[1:]]
     of_running = dataset.variable_columns()[running.name]
-    is_written = np.isin(assigned.positions, of_running)
+    involves_running = np.isin(assigned.positions, of_running)
     if np.isin(sample.treatment.positions, of_running).any() and assigned.columns.shape[1] == 1:
         raise ValueError(
             f"One instrument cannot also identify the product of {sample.treatment.name!r} with "
             f"{running.name!r}. For a slope on each side of the cutoff, write "
             f"'{running.name}:{assigned.name}' in its place."
         )
+    # The powers are centred at the cutoff, so a fit's intercept is its value there.
     powers = np.vander((x - (cutoff or 0)) / x.std(), 4, increasing=True)
     scales = np.sqrt(np.mean(powers**2, axis=0))
     cubic = Projection(powers / scales)
@@ -59,7 +68,8 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
             axis=0
         )
         is_cubic &= np.ptp(contrast, axis=0) > ROUNDING
-        if is_cubic.sum() < is_written.sum() or (cutoff is None and is_cubic.any()):
+        # Every product with x must be such a polynomial, and then needs a single cutoff.
+        if is_cubic.sum() < involves_running.sum() or (cutoff is None and is_cubic.any()):
             raise ValueError(
                 f"design='additive' finds the jump at one cutoff, and only if {assigned.name!r} is "
                 f"multiplied by powers of {running.name!r} up to the cube. Write those, or leave "

@@ -61,13 +61,21 @@ class Control:
 
 
 def least_surprise(sample: Sample, n_terms_in_pattern: int = 1) -> float:
-    """Return the −log P beyond which a pattern in so many terms is no accident (Bonferroni)."""
+    """Return the −log P beyond which a pattern among the controls is not put down to chance.
+
+    A pattern in k = `n_terms_in_pattern` of the T terms and absorbed factors could have arisen in
+    C(T, k) ways. So Bonferroni's limit at the level α = `_CHANCE` is log(C(T, k) / α).
+    """
     n_terms = len(sample.covariates.terms) + sample.absorbed_codes.shape[1]
     return math.log(max(math.comb(n_terms, n_terms_in_pattern), 1) / _CHANCE)
 
 
 def _association(sample: Sample) -> Array:
-    """Return each covariate's largest absolute correlation with a column of the assignment."""
+    """Return each covariate's largest absolute correlation with a column of the assignment.
+
+    The assignment is the treatment, or the instrument if there is one. Its interactions are left
+    out, and rows are unweighted. The result has shape (p,), and is 0 for a constant covariate.
+    """
     matrix = sample.covariates.matrix
     assigned = sample.assigned.columns[:, sample.assigned.main]
     assigned = (assigned - assigned.mean(axis=0)) / np.maximum(assigned.std(axis=0), TINY)
@@ -77,7 +85,12 @@ def _association(sample: Sample) -> Array:
 
 
 def leading_terms(sample: Sample) -> dict[str, Array]:
-    """Return the columns of the formula's terms that go most with the assignment, from the most."""
+    """Return the `MOST_SCREENED` terms most correlated with the assignment, from the most.
+
+    The result maps a term's name to its covariate columns. Terms are ranked by the sum of their
+    columns' squared correlations with the treatment, or with the instrument if there is one. Added
+    columns that stand for no variable of the user's are left out.
+    """
     covariates = sample.covariates
     squares = _association(sample) ** 2
     terms = [term for term in covariates.terms.items() if not term[0].startswith(UNNAMED)]
@@ -85,9 +98,12 @@ def leading_terms(sample: Sample) -> dict[str, Array]:
 
 
 def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset) -> list[Control]:
-    """Return the absorbed factors, and the first factors, 0/1 columns and numbers of `terms`.
+    """Return the controls that are to be searched for a rule that determines the assignment.
 
-    A term such as bs(age) or d:age stands for the numbers from which it is made.
+    They are the absorbed factors, and then the first `MOST_EXAMINED` each of the factors, the 0/1
+    columns and the numeric variables in `terms`, which maps names to covariate columns. A term such
+    as bs(age) stands for the numeric variables from which it is made. So does an interaction of the
+    treatment or the instrument, such as d:age.
     """
     covariates = sample.covariates
     absorbed = [
@@ -98,24 +114,31 @@ def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset)
     ]
     factors: list[Control] = []
     dummies: list[Control] = []
-    in_numbers = np.delete(sample.treatment.positions, sample.treatment.main).tolist()
+    # The design columns in which to look for numeric variables.
+    numeric_positions = np.delete(sample.treatment.positions, sample.treatment.main).tolist()
     if sample.instrument is not None:
-        in_numbers += sample.instrument.positions.tolist()
+        numeric_positions += sample.instrument.positions.tolist()
     for name, columns in terms.items():
         codes = levels_of_dummies(covariates.matrix.take(columns=columns))
         if codes is None:
-            in_numbers += covariates.sources[columns[columns < len(covariates.sources)]].tolist()
+            numeric_positions += covariates.sources[
+                columns[columns < len(covariates.sources)]
+            ].tolist()
         elif codes.any():
             (dummies if len(columns) == 1 else factors).append(Control(name, codes, columns))
     # Interactions come last, so that a search names the variables rather than their products.
     is_interaction = dict(zip(covariates.terms, map(bool, covariates.margins), strict=True))
-    written = factors[:MOST_EXAMINED] + dummies[:MOST_EXAMINED]
-    written.sort(key=lambda control: is_interaction[control.name])
-    return absorbed + written + _numbers(sample, in_numbers, dataset)
+    in_formula = factors[:MOST_EXAMINED] + dummies[:MOST_EXAMINED]
+    in_formula.sort(key=lambda control: is_interaction[control.name])
+    return absorbed + in_formula + _numbers(sample, numeric_positions, dataset)
 
 
 def levels_of_dummies(columns: ColumnStore) -> Array | None:
-    """Number the distinct rows of a term, or return None unless each has an effect of its own."""
+    """Return each row's level, numbered from 0, if a term's (n, k) columns code a factor.
+
+    They are taken to do so if they have at most k + 1 distinct rows, as many as k slopes and an
+    intercept can give effects of their own. Otherwise return None.
+    """
     least, greatest = columns.extremes()
     # Irrational multiples give different rows different sums.
     multiples = np.sqrt(np.arange(len(least)) + np.pi) / np.where(
@@ -126,17 +149,21 @@ def levels_of_dummies(columns: ColumnStore) -> Array | None:
 
 
 def _numbers(sample: Sample, positions: list[int], dataset: Dataset) -> list[Control]:
-    """Return the first numeric variables that enter the design's columns at these `positions`."""
-    owners: dict[int, list[str]] = {}
+    """Return the first `MOST_EXAMINED` numeric variables that enter the design's `positions`.
+
+    A variable counts if it is finite, has more than two values, and is not coded as a factor. The
+    treatment and the instrument do not count, nor do the columns that were computed from them.
+    """
+    variables_in: dict[int, list[str]] = {}
     for name, columns in dataset.variable_columns().items():
         for position in columns:
-            owners.setdefault(position, []).append(name)
-    names = dict.fromkeys(name for position in positions for name in owners.get(position, []))
+            variables_in.setdefault(position, []).append(name)
+    names = dict.fromkeys(name for position in positions for name in variables_in.get(position, []))
     assigned = [sample.treatment, sample.assigned]
-    own = {dataset.names[j] for part in assigned for j in part.computed}
-    own |= {part.name for part in assigned}
+    excluded = {dataset.names[j] for part in assigned for j in part.computed}
+    excluded |= {part.name for part in assigned}
     numbers = []
-    for name in (name for name in names if name not in own):
+    for name in (name for name in names if name not in excluded):
         variable = dataset.variable(name)
         if variable.levels or (values := as_numbers(variable.values)) is None:
             continue

@@ -51,19 +51,35 @@ class DoublyRobust(Estimator):
         self._pooled: dict[int | None, Regression] = {}
 
     def arm_weights(self, arm: int, treated: int) -> Array:
-        """Return the inverse-propensity weights of an arm's rows, and 0 for the other rows."""
+        """Return the (n,) inverse-propensity weights of an arm's rows, and 0 for the other rows.
+
+        For arm a they are wᵢ / P(a | xᵢ), where w are the sampling weights. For the effect on the
+        rows of arm t = `treated`, they are also multiplied by P(t | xᵢ) / P(t). The stabilized
+        weight, which has the further factor P(a), is capped before that factor is divided out.
+        """
         stabilized = self.propensity.weights(arm, self.target_arm(treated))
         return super().arm_weights(arm, treated) * stabilized / self.propensity.shares[arm]
 
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int
     ) -> Estimate:
-        """Average the arm's regression over the target rows, as the class describes."""
+        """Estimate the mean of the (n,) `response` that the target rows would have in `arm`.
+
+        The target is the rows of subgroup `group`, or for the ATT those of them in arm `treated`.
+        With their weights t, the estimate is Σᵢ tᵢ ŷ(xᵢ). The predictions ŷ for `arm` come from a
+        regression weighted by inverse propensities (Wooldridge, 2010, section 21.3.4). Its
+        regressors are the controls and, if there is an outcome model, that model's prediction m of
+        `functional`.
+
+        With absorbed effects all arms share one regression. Otherwise the arm has its own, in which
+        m is clipped to its range in the arm, and Σᵢ tᵢ(mᵢ − clipped mᵢ) is added to the estimate.
+        """
         regression, columns = self._regression(arm, treated)
         target = self.sample.target(group, self.target_arm(treated))
         if self._model is None:
             return regression.average_prediction(response, target, columns)
         observed = self._model.predict(functional)
+        # `moves[arm]` is the change in the treatment's columns that puts every row in the arm.
         counterfactual = self._model.predict(functional, self.sample.assigned.moves[arm])
         if self._is_pooled:
             prediction = ExtraRegressor(observed, counterfactual)
@@ -80,13 +96,22 @@ class DoublyRobust(Estimator):
     def effect(
         self, response: Array, functional: Functional, treated: int, group: int
     ) -> tuple[Estimate, Estimate]:
-        """Return the mean in arm `treated` less that in arm 0, and the latter."""
+        """Return the mean of `response` in arm `treated` less that in arm 0, and the latter.
+
+        Both are averages over the same rows: those of subgroup `group`, or for the ATT those of
+        them in arm `treated`.
+        """
         with_treatment = self.mean(response, functional, treated, treated, group)
         baseline = self.mean(response, functional, 0, treated, group)
         return with_treatment - baseline, baseline
 
     def _regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
-        """Return the regression that serves an arm, and its columns with all rows in that arm."""
+        """Return the regression for an arm's outcomes, and the (n, k) columns at which it predicts.
+
+        With absorbed effects all arms share one pooled regression, and otherwise each has its own.
+        The weights depend on the arm that is averaged over, which is `treated` for the ATT and None
+        for all rows, so fits are cached by it.
+        """
         target = self.target_arm(treated)
         if not self._is_pooled:
             if (arm, target) not in self._by_arm:
@@ -111,6 +136,7 @@ class DoublyRobust(Estimator):
         adjustment = self._adjustment
         weights = self.arm_weights(arm, treated)
         x = side_by_side([sample.group_indicators(), adjustment.controls, adjustment.unselected])
+        # The first `n_given` controls are those that no selection chose.
         n_unshrunk = len(sample.groups) + adjustment.n_given
         if kish_rows(weights, sample.problem.rows.counts) < ROWS_PER_CONTROL * n_unshrunk:
             n_unshrunk = len(sample.groups)
@@ -121,13 +147,18 @@ class DoublyRobust(Estimator):
             weights,
             self._arms,
             rows=np.flatnonzero(self._arms == arm),
+            # Each of m shrunk columns has a penalty worth `_RIDGE` × m rows.
             ridge=_RIDGE * is_shrunk.sum() * is_shrunk,
             n_selected=adjustment.n_selected,
         )
         return regression, self._within_range(x, arm)
 
     def _pooled_regression(self, treated: int) -> Regression:
-        """Return the one weighted regression that all arms share, with absorbed effects."""
+        """Return the one regression that all arms share, with the absorbed fixed effects.
+
+        Each row has the inverse-propensity weight of its own arm, for the effect of arm `treated`.
+        The weights are kept above 0, so that each absorbed level's weighted mean is defined.
+        """
         problem = self.sample.problem
         weights = sum(self.arm_weights(arm, treated) for arm in range(self._n_arms))
         return Regression(
@@ -150,6 +181,9 @@ class DoublyRobust(Estimator):
         return np.column_stack([*in_arms, groups, self.controls])
 
     def _within_range(self, values: Array, arm: int) -> Array:
-        """Clip to the range in an arm's rows, beyond which a regression can be wildly off."""
+        """Clip each column of `values`, (n,) or (n, k), to its range among the rows of `arm`.
+
+        Beyond that range a regression that was fitted in the arm can be wildly off.
+        """
         in_arm = values.T.compress(self._arms == arm, axis=-1)
         return np.clip(values, in_arm.min(axis=-1), in_arm.max(axis=-1))

@@ -39,9 +39,10 @@ def state_estimand(
     affected: str,
     relative: bool,
 ) -> Estimand:
-    """Say what the estimator estimates.
+    """Return the summary's sentence on which effect is estimated, and over which rows.
 
-    `whole` is the sample before any rows were left out, and `affected` is as in `affected_by`.
+    `whole` is the sample before any rows were left out. `affected` names what the treatment
+    affects, such as "the mean of 'wage'". A `relative` effect's sentence also names its divisor.
     """
     sample = estimator.sample
     effect = f"effect of {sample.treatment.name!r} on {affected}"
@@ -96,7 +97,13 @@ def _of_weighting(whole: Sample, estimator: DoublyRobust, effect: str) -> Estima
 def _of_least_squares(
     sample: Sample, identification: Identification, effect: str, on_treated: bool
 ) -> Estimand:
-    """Describe what one regression on all rows averages (Frisch, Waugh and Lovell)."""
+    """Describe in words the average of effects that one regression on all rows estimates.
+
+    In a regression discontinuity it is the effect at the cutoff. Otherwise, by the
+    Frisch-Waugh-Lovell theorem, rows count by the part of the treatment or instrument that the
+    controls leave unexplained. In a difference in differences the average is over the treated rows.
+    `effect` is a phrase such as "effect of 'd' on the mean of 'y'".
+    """
     assigned = sample.assigned
     who = "" if sample.instrument is None else " over the compliers"
     if (found := identification.determination) and found.kind == "cutoff":
@@ -120,6 +127,7 @@ def _of_least_squares(
             f"{weights}"
         )
         rows = "variance-weighted rows" if sample.instrument is None else "weighted compliers"
+    # The columns other than the main ones are interactions with controls.
     if len(assigned.main) < assigned.columns.shape[1]:
         target = "the treated" if on_treated else "all rows"
         sentence += f"; its products with the controls are averaged over {target}"
@@ -131,14 +139,17 @@ def weight_warnings(
 ) -> list[NbcregWarning]:
     """Warn if least squares weights the rows' effects far from equally.
 
-    A dose's compliers count by how far the instrument moves them, which the data do not show. A
-    cutoff has one effect. Neither is examined. `errors` are the (n,) residuals of the outcome.
+    That is if the implied weights' coefficient of variation exceeds `_UNEQUAL`. `errors` are the
+    (n,) residuals of the outcome. Three cases are not examined. The doubly robust estimator counts
+    its target rows alike. A regression discontinuity has one effect, at its cutoff. An instrumented
+    dose's compliers count by how far the instrument moves them, which the data do not show.
     """
     sample = estimator.sample
     has_dose_compliers = sample.instrument is not None and sample.treatment.arms is None
     if isinstance(estimator, DoublyRobust) or identification.running_variable or has_dose_compliers:
         return []
     assigned = sample.assigned
+    # A difference in differences identifies only the effects on the treated, whatever was asked.
     on_treated = identification.rests_on_treated or estimator.target_arm(1) is not None
     variation = _variation_of_weights(estimator, on_treated and assigned.arms is not None, errors)
     if variation <= _UNEQUAL:
@@ -165,12 +176,15 @@ def weight_warnings(
 def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array) -> float:
     """Return the coefficient of variation of the weights that least squares gives to effects.
 
-    Let r be the treatment less its fit by the controls. A treated row's effect has a weight
-    proportional to its r. If the treatment is random given the controls x, any row's has one
-    proportional to E[r² | x]. The result is the largest over the arms and the groups of by=.
+    Let r be the treatment's residual on the controls x. For an effect `on_treated`, a treated row's
+    weight is proportional to its r. Otherwise, if the treatment is random given x, a row's weight
+    is proportional to E[r² | x]. That is estimated by v, the regression of the centred r² on x,
+    whose variance is corrected for noise. The result is the largest over the arms and the subgroups
+    of by=.
 
-    Nearly every real dose varies more in some rows than in others. So its weights count only if
-    the slope that is left in the outcome's `errors` goes with them.
+    Nearly every real dose varies more in some rows than in others. So its weights count only if its
+    slope varies with v. The score test of that uses sᵢ = tᵢvᵢrᵢeᵢ, for the sampling weights t and
+    the outcome's (n,) residuals e = `errors`. It needs |Σs| / √Σs² to reach `_DISCERNIBLE`.
     """
     sample = estimator.sample
     assigned = sample.assigned
@@ -188,14 +202,15 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array)
             if target @ residuals**2 <= ROUNDING * target.sum():
                 continue  # The group identifies nothing, which has its own warning.
             target = target / target.sum()
-            weights = residuals if on_treated else residuals**2
-            mean = target @ weights
+            effect_weights = residuals if on_treated else residuals**2
+            mean = target @ effect_weights
             if on_treated:
-                variance = target @ (weights - mean) ** 2
+                variance = target @ (effect_weights - mean) ** 2
             else:
-                centred = np.where(group, weights - mean, 0)
+                centred = np.where(group, effect_weights - mean, 0)
                 noise = fit.residuals(centred)
                 variance = _explained_variance(fit, centred, noise, rows.n_absorbed)
+                # `centred` is 0 outside the subgroup, so this gives the variance within it.
                 variance /= rows.weights @ group
                 scores = target * (centred - noise) * residuals * errors
                 if assigned.arms is None and scores.sum() ** 2 < _DISCERNIBLE**2 * (
@@ -207,14 +222,17 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array)
 
 
 def _explained_variance(fit: Projection, values: Array, residuals: Array, n_absorbed: int) -> float:
-    """Return the variance of the fit to centred `values`, less what noise alone could give.
+    """Return the variance of the fit to centred (n,) `values`, less what noise alone could give.
 
-    With k degrees of freedom, m effective rows and a residual variance σ², noise gives σ²χ²ₖ / m.
-    Its mean and three of its standard deviations are taken off.
+    `residuals` are those of the weighted regression `fit`, which has k degrees of freedom with its
+    `n_absorbed` fixed effects. With m = 1 / Σw² effective rows and an error variance σ², noise
+    gives a fitted variance of σ²χ²ₖ / m. Its mean and three of its standard deviations, (k +
+    3√(2k))σ² / m, are taken off. So the result may be negative.
     """
     n_fitted = fit.rank + n_absorbed
     n_rows = 1 / (fit.weights @ fit.weights)
     unexplained = fit.weights @ residuals**2
+    # The residual variance has the mean σ²(m − k) / m, so this estimates σ² / m.
     noise = unexplained / max(n_rows - n_fitted, 1)
     by_chance = noise * (n_fitted + 3 * math.sqrt(2 * n_fitted))
     return float(fit.weights @ values**2 - unexplained - by_chance)

@@ -32,7 +32,11 @@ class Estimator(ABC):
         return treated if self._on_treated else None
 
     def arm_weights(self, arm: int, treated: int) -> Array:
-        """Return weights that make an arm's rows stand for the target, and are 0 in other arms."""
+        """Return (n,) weights that make an arm's rows stand for the rows averaged over.
+
+        They are 0 in other arms. By default they are the sampling weights, whichever arm `treated`
+        is being compared with arm 0.
+        """
         return self.sample.problem.rows.weights * (self.sample.assigned.arms == arm)
 
     def mean(

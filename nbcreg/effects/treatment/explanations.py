@@ -51,11 +51,20 @@ def of_design(
     strategy: Strategy,
     functional: Functional,
 ) -> list[Note]:
-    """Say which design identifies the effect, and what it assumes."""
+    """Return the summary's notes on which design identifies the effect, and what it assumes.
+
+    The first note names one of five cases. An additive model serves a regression discontinuity, a
+    difference in differences, or any other design with additive controls. Overlap serves a dose or
+    arms. Further notes cover an instrument, the columns that were computed from the treatment, and
+    the least-squares estimate that is shown for comparison. `sample.assigned` is the variable taken
+    to be as good as random: the instrument if there is one, and otherwise the treatment.
+    """
     name = sample.assigned.name
     given = "the controls and the absorbed effects" if fitted.dataset.absorbed else "the controls"
     method = "least squares" if sample.instrument is None else "two-stage least squares"
     estimate = f"The estimate is {method}'."
+    # Absorbed levels with a constant outcome were dropped and not added back, so the estimate is
+    # not that of least squares on all rows.
     if constant_groups_sentences(fitted.dataset) and len(sample.rows) == len(fitted.dataset.rows):
         estimate = f"The estimate rests on {method} in the fitted rows."
     if strategy.n_splines:
@@ -76,6 +85,7 @@ def of_design(
             "(parallel trends)."
         )
         is_binary = len(np.unique(sample.response)) == 2
+        # A binary response's probability is its mean, so it needs no further assumption.
         if not isinstance(functional, Mean) and not is_binary:
             notes.append(
                 InferenceWarning(
@@ -119,7 +129,11 @@ def of_design(
 
 
 def of_relative_difference(sample: Sample) -> list[Note]:
-    """Warn that a difference in differences is divided by the baseline of other rows too."""
+    """Warn that a relative difference in differences has the baseline of all rows as divisor.
+
+    Its numerator is the effect on the treated only. The remedy on='treated' is not open to a dose
+    or an instrument, so they get no warning.
+    """
     if sample.treatment.arms is None or sample.instrument is not None:
         return []
     return [
@@ -138,7 +152,11 @@ def of_rows_used(
     strategy: Strategy,
     on_treated: bool,
 ) -> list[Note]:
-    """Say which rows the effect is on, if those are not simply the fitted ones."""
+    """Return notes on which rows the effect is on, if those are not simply the fitted ones.
+
+    Rows may be left out because their level of a factor lacks an arm, or because of their
+    propensity scores. The fit may also have dropped absorbed levels whose outcome never varies.
+    """
     notes: list[Note] = []
     assigned = sample.assigned
     if on_treated and assigned.levels is not None and len(assigned.levels) == 2:
@@ -151,6 +169,9 @@ def of_rows_used(
             f"{listing(identification.names)} that lack a level of {assigned.name!r}. They allow "
             "no comparison, and the effect is that on the other rows."
         )
+        # Leaving out only untreated rows does not change the ATT, so that needs no warning.
+        # Otherwise the remedy depends on whether the limiting controls are absorbed factors,
+        # factors in the formula, or single dummies.
         if on_treated and not assigned.arms[left_out].any():
             notes.append(sentence)
         elif all(control.is_absorbed for control in identification.controls):
@@ -161,6 +182,7 @@ def of_rows_used(
             remedy = f"If these columns and {assigned.name!r} are arms, give them as one factor."
             notes.append(InferenceWarning(f"{sentence} {remedy}"))
     notes += _of_trimming(strategy.comparable, strategy.estimator.sample)
+    # A longer sample has had the dropped levels added back, and needs no note on them.
     if len(sample.rows) == len(fitted.dataset.rows):
         notes += (sentences := constant_groups_sentences(fitted.dataset))
         if sentences and identification.is_additive:
@@ -198,7 +220,7 @@ def _of_trimming(before: Sample, after: Sample) -> list[Note]:
 
 
 def of_first_stage(instrument: str, first_stage: Estimates) -> list[Note]:
-    """Warn of a weak instrument."""
+    """Warn of a weak instrument: one whose least first-stage F = t² is below `WEAK_DIVISOR`."""
     weakest = float(np.nanmin(first_stage.statistics**2))
     if weakest >= WEAK_DIVISOR:
         return []
@@ -218,7 +240,13 @@ def of_inference(
     estimates: Estimates,
     functional: Functional,
 ) -> list[Note]:
-    """Explain each interval that is not the usual one, and warn of those that may not hold."""
+    """Explain each interval that is not the usual one, and warn of those that may not hold.
+
+    `labels`, `rows` and `estimates` have one entry for each effect in the table. The notes cover
+    few rows or clusters, a selection among too many controls, unidentified effects, imprecise
+    baselines of ratios, and outliers. They also explain the intervals that combine separate limits
+    for each arm (`ArmComparison`), as those of rare events and of tied or extreme quantiles do.
+    """
     by_label = dict(zip(labels, rows, strict=True))
     problem = estimator.sample.problem
     notes: list[Note] = [*small_sample_warnings(labels, estimates.degrees, problem)]
@@ -265,7 +293,10 @@ def _of_selection(estimator: Estimator) -> list[Note]:
 
 
 def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
-    """Explain the quantiles' inverted tests, and warn of unbounded intervals."""
+    """Explain the quantile effects whose intervals combine limits for each arm's quantile.
+
+    `tests` holds those comparisons by label. Any whose 95% interval is unbounded draws a warning.
+    """
     notes: list[Note] = []
     if tests:
         notes.append(
@@ -286,11 +317,17 @@ def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
 
 
 def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]:
-    """Warn of the effects whose variance comes from a few rows with extreme responses."""
+    """Warn of the effects whose variance comes from a few rows with extreme responses.
+
+    `rows` holds the table's effects by label. For an effect's influence function ψ, the effective
+    number of observations in its variance Σψ² is Kish's (Σψ²)² / Σψ⁴.
+    """
     used = estimator.sample.problem.rows
     rows_in_variance = {}
     for label, row in rows.items():
         if largest := np.abs(row.estimate.influence).max():
+            # Scaling avoids overflow. A row that stands for c observations has c times the
+            # influence of one, so their squares sum to ψ² / c.
             squares = (row.estimate.influence / largest) ** 2 / estimator.sample.counts
             rows_in_variance[label] = kish_rows(squares, used.counts)
     return outlier_warnings(rows_in_variance, used.nobs)

@@ -79,7 +79,12 @@ class Identification:
 
     @property
     def rests_on_treated(self) -> bool:
-        """Whether only the treated rows' effects can be known, unlike in a panel of switchers."""
+        """Whether only the treated rows' effects are identified.
+
+        That is so if the assignment is constant in the cells of crossed controls, or if a numeric
+        control such as time helps to determine it. It is not so in a panel of two factors with one
+        row in each cell, where units may switch in and out of treatment at random.
+        """
         found = self.determination
         if found is None or not self.is_determined:
             return False
@@ -97,11 +102,13 @@ class Identification:
 
 
 def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
-    """Decide what identifies the effect of a sample's assignment, or raise NotIdentifiedError.
+    """Decide whether overlap or an additive model identifies the effect, or else refuse.
 
-    An assignment that is constant within one factor, or linear in the controls, is refused under
-    any design. Otherwise this looks for one or two controls that determine it, and for the rows
-    that have a comparison. `_chosen` weighs those findings against the declared `design`.
+    The assignment is the treatment, or the instrument if there is one. If it is constant within the
+    levels of one factor, or linear in the controls, NotIdentifiedError is raised under any design.
+    Otherwise this looks for one or two controls that determine it, and for the rows whose factor
+    levels hold every arm. `_chosen` weighs those findings against the declared `design`, which is
+    "auto", "overlap" or "additive".
     """
     assigned = sample.assigned
     terms = leading_terms(sample)
@@ -113,6 +120,7 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     if (names := linear_relation(sample, terms)) is not None:
         raise not_identified(assigned.name, names + [f.name for f in factors if f.is_absorbed])
 
+    # Blocks are the factors that get a fixed effect for each level, without any selection.
     blocks = [
         f
         for f in factors
@@ -128,9 +136,11 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     else:
         comparable, limiting = comparable_rows(sample, factors, blocks)
         overlap = replace(overlap, comparable=comparable, limiting=limiting)
+        # If no row has a comparison, the factors together determine the assignment.
         if not comparable.any() and not (found and found.kind == "cutoff"):
             found = Determination("cells", found.controls if found else limiting)
         absorption = sample.problem.rows.absorption
+        # Crossed fixed effects, such as of units and periods, make the additive model the default.
         is_crossed = absorption is not None and not absorption.is_one_way
     return _chosen(sample, overlap, found, design, is_crossed)
 
@@ -138,7 +148,14 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
 def identify_after_separation(
     sample: Sample, overlap: Identification, columns: Array, design: str
 ) -> Identification:
-    """Decide anew, once a fit has found that these covariate `columns` determine the assignment."""
+    """Decide the design anew, once a fit has found that covariates determine the assignment.
+
+    `overlap` is the earlier decision, `columns` are those covariates' indices, and `design` is what
+    the user declared. If all of the formula's columns among them belong to factors, then the cells
+    of those factors and of the fixed effects determine the assignment, as in a difference in
+    differences. Any other column, or the lack of any factor, suggests a discontinuity at an unknown
+    cutoff, which is refused.
+    """
     used = [c for c in overlap.examined if c in overlap.blocks or np.isin(c.columns, columns).any()]
     factors = [control for control in used if control.is_factor]
     in_factors = [j for factor in factors for j in factor.columns.tolist()]
@@ -156,7 +173,16 @@ def _chosen(
     design: str,
     is_crossed: bool = False,
 ) -> Identification:
-    """Return the declared design, or else the one that `found` implies, or raise."""
+    """Return the identification for the user's `design`, or raise NotIdentifiedError.
+
+    `overlap` is the result if overlap is chosen. `found` holds any controls that determine the
+    assignment, and `is_crossed` says that crossed fixed effects are absorbed.
+
+    - "additive" is always granted. It is the only design for a discontinuity (the kind "cutoff").
+    - "overlap" is refused if the assignment is constant in the cells of crossed controls.
+    - "auto" is additive if controls determine the assignment or fixed effects are crossed, and is
+      otherwise overlap. Without crossed effects, it refuses controls that only nearly determine it.
+    """
     additive = Identification("additive", overlap.examined, overlap.blocks, found)
     kind = found.kind if found else None
     name, names = sample.assigned.name, listing(additive.names)

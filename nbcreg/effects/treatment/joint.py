@@ -70,6 +70,8 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
     on_rows.issue()
 
     errors = np.concatenate([table._estimates.standard_errors for table in tables])
+    # Only the correlations between tables come from the stacked influence functions. Each table's
+    # own block is restored below.
     covariance = influence.correlation() * np.outer(errors, errors)
     keys: list[Key] = []
     tests: dict[int, InvertedTest] = {}
@@ -88,11 +90,13 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
     degrees = [reference for table in tables for reference in table._estimates.degrees]
 
     first = tables[0]._about
+    # Tables that share rows are one sample, whose size is that of the largest.
     nobs: dict[int, int] = {}
     for sample, table in zip(union.samples, tables, strict=True):
         nobs[sample] = max(nobs.get(sample, 0), table._about.nobs)
     n_clusters = first.n_clusters
     if n_clusters and len(nobs) > 1:
+        # Clusters are numbered from 0. Under two-way clustering, the smaller count is reported.
         n_clusters = int(influence.dependence["groups"].max(axis=0).min()) + 1
     about = replace(
         first,

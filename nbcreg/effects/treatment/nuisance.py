@@ -49,11 +49,17 @@ class NuisanceFit:
 
     @property
     def selected_added(self) -> Array:
-        """The places, among the added columns, of those in the model."""
+        """The indices, among the columns added to the covariates, of those that the fit kept."""
         return np.flatnonzero(np.isin(self.added, self.fit.columns))
 
     def leading_covariates(self) -> Array:
-        """Return the covariates behind the columns with at least a fifth of the largest slope."""
+        """Return the indices of the covariates that drive the fit, to name them if it separates.
+
+        They are those behind the columns whose standardized slope is at least a fifth of the
+        largest in size. A spline or a product, which follows the given columns, stands for the
+        covariates from which it is made. The `added` columns, such as the treatment's, are no
+        covariates and are left out.
+        """
         sizes = np.abs(self.fit.slopes)
         sources = [] if self.expansion is None else self.expansion.sources()
         n_given = len(self.problem.design.scale) - len(sources)
@@ -64,7 +70,7 @@ class NuisanceFit:
         return np.setdiff1d(np.concatenate([self.added, *parts]), self.added)
 
     def probabilities(self) -> Array:
-        """Return the fitted P(y = 1 given x) for each row, if the response is binary."""
+        """Return a binary model's (n,) fitted P(y = 1 | x) = 1 − F(c − x'β), for its cutpoint c."""
         return self.problem.likelihood.link.sf(self.fit.cutpoints[0] - self.problem.index(self.fit))
 
 
@@ -75,15 +81,21 @@ class OutcomeModel:
     """
 
     def __init__(self, model: NuisanceFit) -> None:
+        """Keep a fit's ĝ, its (n,) index x'β, and the (k,) slopes of the columns added to it.
+
+        Those columns, such as the treatment's, will change in their own units. So their slopes are
+        converted from the standardized scale.
+        """
         design = model.problem.design
         self._g = Transformation(model.problem, model.fit, model.cells)
         self._index = design.standard.combine(model.fit.columns, model.fit.slopes)
         self._slopes = model.fit.slopes_of(model.added) / design.scale[model.added]
 
     def held_at(self, change: Array) -> "OutcomeModel":
-        """Return the model with the added columns fixed at their values after an (n, k) `change`.
+        """Return the model with its added columns, such as an instrument's, at fixed values.
 
-        Its predictions then depend on the controls alone, and ignore any further change.
+        The (n, k) `change` takes them to those values, and so shifts the index by change @ slopes.
+        The slopes are then set to 0, so that the predictions ignore any further change.
         """
         held = copy.copy(self)
         held._index = self._index + change @ self._slopes
@@ -91,17 +103,31 @@ class OutcomeModel:
         return held
 
     def predict(self, functional: Functional, change: Array | None = None) -> Array:
-        """Return each row's prediction, after any (n, k) change in the added columns."""
+        """Return the (n,) predictions of an estimand, such as E[y | x], under g(y) = x'β + ε.
+
+        A `change` (n, k) in the treatment's or instrument's columns shifts the index x'β by change
+        @ slopes. The error has the scale 1.
+        """
         shift = 0.0 if change is None else change @ self._slopes
         return functional.value(self._g, self._index + shift, 1.0)
 
     def derivative(self, functional: Functional, rates: Array) -> Array:
-        """Return the derivative of each row's prediction, as the added columns move at `rates`."""
+        """Return the (n,) derivative of each row's predicted estimand m in a dose.
+
+        By the chain rule it is m′(x'β) times rates @ slopes, where `rates` (n, k) are the
+        derivatives of the dose's columns. The error has the scale 1.
+        """
         return functional.slope(self._g, self._index, 1.0) * (rates @ self._slopes)
 
 
 def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFit:
-    """Fit the Box-Cox model of the response. `unpenalized` are places among the `added` columns."""
+    """Fit the outcome model g(y) = x'β + ε on the covariates and the (n, k) `added` columns.
+
+    `unpenalized` indexes the added columns that are exempt from selection. With absorbed fixed
+    effects the model is fitted by the full likelihood, in which many distinct responses are binned.
+    Otherwise it is fitted by Zhou and Zou's composite likelihood, of binary regressions at the
+    default thresholds of y.
+    """
     rows = sample.problem.rows
     y = sample.response
     cells = Cells.of_values(y)
@@ -117,7 +143,11 @@ def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFi
 
 
 def fit_indicator(sample: Sample, indicator: Array, added: Array) -> NuisanceFit:
-    """Fit a probit model of a boolean array. The `added` columns are unpenalized."""
+    """Fit a probit of the (n,) boolean `indicator` on the covariates and the `added` columns.
+
+    Those (n, k) columns are unpenalized. A probit is the composite likelihood with one threshold,
+    at 1, which has the weight 1. The response's two cells are the values 0 and 1.
+    """
     likelihood = Composite(indicator * 1.0, np.ones(1), np.ones(1))
     codes = indicator.astype(np.int32)
     cells = Cells(np.arange(2.0), np.arange(2.0), codes, codes)
@@ -125,13 +155,19 @@ def fit_indicator(sample: Sample, indicator: Array, added: Array) -> NuisanceFit
 
 
 def fit_linear(sample: Sample, values: Array, added: Array) -> NuisanceFit:
-    """Fit a linear model of some values, with no absorbed effects. `added` are unpenalized."""
+    """Fit (n,) `values` by least squares on the covariates and the (n, k) `added` columns.
+
+    The added columns are exempt from any selection, and no fixed effects are absorbed.
+    """
     likelihood = LeastSquares.of(values, sample.problem.rows.weights)
     return _fit(sample, likelihood, Cells.of_values(values), added, np.arange(added.shape[1]))
 
 
 def absorbed_part(sample: Sample, values: Array) -> Array:
-    """Return what any absorbed effects predict of the values, as one column or as none."""
+    """Return the weighted least-squares fit of (n,) `values` by the absorbed fixed effects alone.
+
+    It has shape (n, 1), or (n, 0) if nothing is absorbed.
+    """
     absorption = sample.problem.rows.absorption
     if absorption is None:
         return np.empty((len(values), 0))
@@ -150,28 +186,33 @@ def _fit(
 ) -> NuisanceFit:
     """Fit a likelihood on the sample's covariates and the (n, k) `added` columns.
 
-    If the user's fit has a penalty, SCAD selects among the covariates and their splines and
-    products. Otherwise all columns are used as they are. `unpenalized` are places among the added
-    columns. The sample's absorbed effects are in the model only if it `absorbs` them.
+    If the user's fit has a penalty, SCAD selects whole terms among the covariates and their splines
+    and products. Otherwise all columns are used as they are. `unpenalized` indexes the added
+    columns that are exempt from selection. `cells` are the response's ordered distinct values, with
+    each row's place among them. The sample's fixed effects are in the model only if it `absorbs`
+    them.
     """
     covariates = sample.covariates
-    given = sample.problem
+    user_problem = sample.problem
     n_covariates = covariates.matrix.shape[1]
     added_at = n_covariates + np.arange(added.shape[1])
     matrix = ColumnStore.side_by_side([covariates.matrix, added])
 
-    free = np.concatenate([added_at[unpenalized], covariates.unpenalized])
-    rows = given.rows if absorbs else replace(given.rows, absorption=None)
-    design = design_of_rows(rows, matrix, free)
-    free = free[design.usable[free]]
+    exempt = np.concatenate([added_at[unpenalized], covariates.unpenalized])
+    rows = user_problem.rows if absorbs else replace(user_problem.rows, absorption=None)
+    design = design_of_rows(rows, matrix, exempt)
+    # A constant or duplicate column is not usable.
+    exempt = exempt[design.usable[exempt]]
     terms = None
+    # A term's columns are selected together. Its margins are its lower-order terms.
     if any(len(columns) > 1 for columns in covariates.terms.values()):
         term_columns = [*covariates.terms.values(), *added_at[:, None]]
         terms = Terms(design, term_columns, covariates.margins + [[] for _ in added_at])
 
-    selects = given.options.penalty is not None and design.n_usable > len(free)
+    selects = user_problem.options.penalty is not None and design.n_usable > len(exempt)
+    # The method of selection is fixed here, whichever the user's own fit had.
     options = replace(
-        given.options,
+        user_problem.options,
         penalty="scad" if selects else None,
         procedure="double",
         criterion="calibrated",
@@ -181,7 +222,7 @@ def _fit(
         bias_correction=False,
         controls="flexible" if selects and design.usable[:n_covariates].any() else "linear",
     )
-    problem = Problem(given.covariance, options, design, likelihood, design.weights, free)
+    problem = Problem(user_problem.covariance, options, design, likelihood, design.weights, exempt)
     problem = with_options(replace(problem, terms=terms), options)
     variables = [*covariates.variables.values(), added_at.tolist()]
     # Among more pairs than rows, some products fit by chance and hide the effect's error.
@@ -191,11 +232,12 @@ def _fit(
 
 
 def _unless_overfitted(problem: Problem, reported: ReportedFit) -> Fit:
-    """Return the reported fit, or a smaller one if it separates the response only by its size.
+    """Return the selected fit, or a smaller one if it separates the response only by its size.
 
-    Among many candidates, enough columns separate any response. So a separated fit with fewer than
-    `_ROWS_TO_SEPARATE` rows for each column is replaced. Among the path's fits that have so many
-    rows for each, the one with the best criterion is refitted.
+    Among many candidates, enough columns separate any response. So a separated fit with at most
+    `_ROWS_TO_SEPARATE` rows for each column is replaced. The candidates are the first fit of the
+    penalized path, and those that have at least so many rows for each column. The one with the
+    least selection criterion is refitted without a penalty.
     """
     fit = reported.fit
     path = reported.path
