@@ -33,7 +33,11 @@ class ByColumns:
         self.known = known
 
     def forward(self, chosen: Selection, margin: float) -> Selection:
-        """Add the columns that the path missed, if they gain `margin` times their cost."""
+        """Return the model `chosen` after forward selection, which adds what the path missed.
+
+        A candidate joins if it lowers n times the mean loss by more than `margin` times its cost in
+        the information criterion.
+        """
         return forward_selection(self.candidates, self.problem, chosen, margin)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
@@ -47,7 +51,12 @@ class ByColumns:
         )
 
     def predictors_of_unpenalized(self, chosen: Selection) -> Array:
-        """Return the further columns that predict an unpenalized one, given the rest of the fit."""
+        """Return the further columns that predict an unpenalized one, given the rest of the fit.
+
+        This is the second step of double selection, with each unpenalized column in turn as the
+        tested one. `chosen` is the model from the first step, and `chosen.aliased` are the columns
+        that it left out as collinear. The result is the sorted union of the predictors.
+        """
         model = chosen.fit.columns
         # An unpenalized column that was left out as aliased is already predicted by the model.
         targets = np.intersect1d(self.problem.unpenalized, model).tolist()
@@ -55,15 +64,23 @@ class ByColumns:
         return np.array(sorted({j for columns in predictors for j in columns}), np.intp)
 
     def each(self, chosen: Selection, columns: list[int]) -> dict[int, list[int]]:
-        """Map each of `columns` to all the controls for the test of that column alone."""
+        """Map each of `columns` to all the controls for the test of that column alone.
+
+        By double selection, the controls of column j are the other columns of the model `chosen`,
+        which predict the response, followed by those that a scaled lasso selects for predicting
+        column j given them. The columns that `chosen` left out as collinear may not be selected.
+        """
         problem = self.problem
         model = chosen.fit.columns
+        # The correlations of these columns with all others, unless they were computed in advance.
         known = self.known or Correlations.of_columns(
             problem.design, joined(model, np.array(columns, np.intp))
         )
         selected = model.tolist()
         inside = [j for j in columns if j in selected]
         outside = [j for j in columns if j not in selected]
+        # The tests of all columns outside the model project out the same controls, and so share one
+        # search. A column inside the model must first be taken out of the controls.
         span = span_of(known.of(problem.design, model), model)
         search = PredictorSearch(problem, known, span, np.concatenate([model, chosen.aliased]))
         all_predictors = search.of_columns(outside)

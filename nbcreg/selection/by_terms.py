@@ -58,7 +58,11 @@ class ByTerms(ByColumns):
         return self.problem.terms
 
     def _correlation_rows(self, columns: Array, fit: Fit | None = None) -> Array:
-        """Return the correlations of `columns` with all columns, and with any fit's scores."""
+        """Return the (k, p) correlations of k `columns` with all p columns.
+
+        Given a `fit`, one more column holds their products with the rows' standardized scores
+        there, which are the derivatives of the rows' losses in the index x'β.
+        """
         design = self.problem.design
         rows = self.known.of(design, columns) if self.known else design.correlation_rows(columns)
         if fit is None:
@@ -66,13 +70,23 @@ class ByTerms(ByColumns):
         return np.column_stack([rows, self._response_products(fit)[columns]])
 
     def _extended_span(self, span: Array, columns: Array, fit: Fit) -> Array:
+        """Return `span` with `columns` added to the controls that it describes.
+
+        A span is the (rank, p + 1) array Q'[X, s], for an orthonormal basis Q of the controls, the
+        standardized design X, and the rows' standardized scores s at `fit`.
+        """
         return extended_span(span, self._correlation_rows(columns, fit), columns)
 
     def controls(self, chosen: Selection, constraint: Constraint) -> Array:
-        """Return the selected columns, with the rest of the tested terms and their margins.
+        """Return the controls of a test that come from the model `chosen` for the response.
 
-        The aliased columns of compound terms are put back. Otherwise the test would depend on
-        which of a term's columns happened to be left out.
+        They are its columns, the untested columns of the tested terms, and those terms' margins
+        (their lower-order terms, such as a and b for a:b). `constraint.barred` are columns that the
+        hypothesis names but cannot test, and they may not be controls.
+
+        Where `chosen` left out a column of a compound term (a factor, spline or interaction) as
+        collinear, it is put back. Otherwise the test would depend on which one happened to be left
+        out.
         """
         terms = self.terms
         aliased = chosen.aliased[terms.is_compound[terms.owner[chosen.aliased]]]
@@ -80,13 +94,20 @@ class ByTerms(ByColumns):
         return without(columns, joined(constraint.columns, constraint.barred))
 
     def _directions(self, constraint: Constraint, directions: Array) -> tuple[Array, Array]:
-        """Return the columns and the weights of the combinations whose predictors are sought.
+        """Return the combinations of columns whose predictors are sought, as columns and weights.
 
-        A term that is tested as a whole gives one combination for each level, including the
-        reference level, so that the coding does not matter. Otherwise `directions` are kept.
+        Combination i is `X[:, columns] @ weights[i]`, for (m,) columns and (r, m) weights.
+        `directions` has such weights on `constraint.columns`, with a row for each restriction. They
+        are returned as they are unless the hypothesis restricts every one of its slopes and covers
+        a whole term of several columns.
+
+        Such a term gives one combination for each level, including the reference level, so that the
+        coding does not matter. Each other tested column is a combination of its own.
         """
         terms = self.terms
         tested = constraint.columns
+        # `constraint.barred` are named by the hypothesis but cannot be tested. They count toward a
+        # whole term. A term's width is its degrees of freedom.
         whole_terms = [
             t for t in terms.inside(joined(tested, constraint.barred)) if terms.widths[t] > 1
         ]
@@ -99,6 +120,7 @@ class ByTerms(ByColumns):
         blocks = [np.eye(len(columns))[: len(tested)][is_single]]
         for term in whole_terms:
             basis = terms.bases[term]
+            # Column l holds the coefficients on `basis.columns` that single out level l.
             weights = basis.level_weights()
             by_level = np.zeros((weights.shape[1], len(columns)))
             np.add.at(by_level.T, position[basis.columns], weights)
@@ -106,9 +128,12 @@ class ByTerms(ByColumns):
         return columns, np.vstack(blocks)
 
     def _candidates(self, constraint: Constraint, model: Array) -> Array:
-        """Return the compound terms that may join the columns `model` as controls.
+        """Return the factors, splines and interactions that may join the columns `model`.
 
-        An interaction with a tested term may not, since it would change the hypothesis's meaning.
+        These are the compound terms that have any degrees of freedom (`widths`) and are not wholly
+        in the model or barred from the controls. An interaction that has a tested term among its
+        margins (its lower-order terms) may not join, since it would change the hypothesis's
+        meaning.
         """
         terms = self.terms
         tested = set(terms.owner[constraint.columns].tolist())
@@ -120,7 +145,10 @@ class ByTerms(ByColumns):
         )
 
     def _response_products(self, fit: Fit) -> Array:
-        """Return the products of all columns with the rows' standardized scores at the fit."""
+        """Return X'Ws, (p,), for the standardized design X and the row weights W.
+
+        s holds the derivatives of the rows' losses in the index at `fit`, scaled to unit variance.
+        """
         if fit not in self._scores:
             self._scores[fit] = score_products(self.problem, fit)[0][0]
         return self._scores[fit]
@@ -131,12 +159,18 @@ class ByTerms(ByColumns):
         return {}
 
     def _pvalues(self, fit: Fit, span: Array, targets: _Targets, candidates: Array) -> Array:
-        """Return each candidate term's Bonferroni-adjusted p-value for predicting the targets.
+        """Return the (c,) p-values of the `candidates` terms for predicting any of the targets.
 
-        Let d be a target's standardized residual on the span, and u the residual of the rows'
-        scores on the span and d. Every term is tested against d. Effects that are too small to
-        detect in d or in u can still bias a test if they follow the same pattern in both. A term
-        of several columns is therefore also tested against (d + u) / √2 and (d - u) / √2.
+        Target i is the tested combination `X[:, targets.columns] @ targets.directions[i]` of the
+        standardized design X. `span` is the (rank, p + 1) array Q'[X, s]. Here Q is an orthonormal
+        basis of the controls, and s holds the rows' scores at `fit`, scaled to unit variance.
+
+        Let d be a target's residual on Q, scaled to unit variance, and u the residual of s on Q and
+        d. Every term gets a partial F test against d. Effects that are too small to detect in d or
+        in u can still bias a test if they follow the same pattern in both. A term of several
+        columns is therefore also tested against (d + u) / √2 and (d − u) / √2, and gets
+        min(p_d, 2 p₊, 2 p₋). The least p-value over the targets is multiplied by their number
+        (Bonferroni), so it may exceed 1.
         """
         problem = self.problem
         columns = targets.columns
@@ -146,6 +180,7 @@ class ByTerms(ByColumns):
         # The residuals d and u are represented by their products with all columns.
         products = targets.directions @ (targets.correlations.rows - span[:, columns].T @ span)
         variances = np.einsum("ij,ij->i", products[:, columns], targets.directions)
+        # A target that the controls determine leaves nothing to predict.
         varies = variances > ALIASED
         if not varies.any():
             return np.ones(len(candidates))
@@ -153,10 +188,13 @@ class ByTerms(ByColumns):
         d = products[varies] / deviations
         scores = self._response_products(fit) - score_loadings @ span
         overlap = (targets.directions[varies] @ scores[columns])[:, None] / deviations
+        # u is not rescaled. Its variance is 1 less the share of s that Q and d explain, so the
+        # tests of d ± u, which take it as 1, err toward larger p-values.
         u = scores - overlap * d
         residuals = np.array([d, d + u, d - u])
         residuals[1:] /= math.sqrt(2)
 
+        # One design effect of any clusters serves for all targets: the mean over their columns.
         weights = np.abs(targets.directions).mean(axis=0)
         design_effects = problem.covariance.direction_inflation(columns[None], weights[None])
         p_target, p_sum, p_difference = term_pvalues(
@@ -168,8 +206,11 @@ class ByTerms(ByColumns):
     def predictors(self, chosen: Selection, constraint: Constraint, controls: Array) -> Array:
         """Return the further columns that predict what `constraint` tests, given `controls`.
 
-        A scaled lasso selects plain columns. Compound terms then join one at a time, as long as
-        the smallest p-value is below P(χ²₁ > 2 log p), where p is the number of terms.
+        This is the second step of double selection (Belloni, Chernozhukov and Hansen, 2014), for
+        whole terms. A scaled lasso selects among the plain columns, which are terms by themselves.
+        Compound terms (factors, splines and interactions) then join one at a time with their
+        lower-order terms, as long as the smallest p-value is below P(χ²₁ > 2 log p). Here p is the
+        number of terms, and at least `_MIN_TERMS`. `chosen` is the model for the response.
         """
         problem = self.problem
         terms = self.terms
@@ -180,10 +221,13 @@ class ByTerms(ByColumns):
             return NO_COLUMNS
         candidates = self._candidates(constraint, model)
         compound_columns = np.flatnonzero(terms.is_compound[terms.owner])
+        # The lasso may not select these. `chosen.aliased` were left out as collinear.
         barred = np.concatenate([model, chosen.aliased, compound_columns])
         if not len(candidates) and not len(without(np.flatnonzero(problem.design.usable), barred)):
             return NO_COLUMNS
         directions, untested = tested_directions(constraint)
+        # The controls to project out, which include the untested combinations of the tested
+        # columns. The span's last column belongs to the rows' scores, which the lasso does not use.
         span = span_of(self._correlation_rows(model, fit), model, untested)
         columns, directions = self._directions(constraint, directions)
         targets = _Targets(
@@ -215,19 +259,31 @@ class ByTerms(ByColumns):
         return model[n_initial:]
 
     def predictors_of_unpenalized(self, chosen: Selection) -> Array:
-        """Return the further columns that predict an unpenalized term, as if each were tested."""
+        """Return the further columns that predict an unpenalized term, as if each were tested.
+
+        For each such term, the second step of double selection is run for the hypothesis that its
+        slopes are 0, with the rest of the model `chosen` as controls. A term with more than
+        `MOST_SHOWN` fitted columns is taken to be a control itself, and is skipped.
+        """
         terms = self.terms
         model = chosen.fit.columns
         predictors: list[Array] = [NO_COLUMNS]
         for term in dict.fromkeys(terms.owner[self.problem.unpenalized].tolist()):
             fitted = np.intersect1d(terms.columns[term], model)
             if 0 < len(fitted) <= MOST_SHOWN:
+                # The term's columns that the fit left out as collinear may not return as controls.
                 aliased = without(terms.columns[term], fitted)
                 omission = replace(Constraint.omitting(fitted), barred=aliased)
                 predictors.append(self.predictors(chosen, omission, without(model, fitted)))
         return joined(*predictors)
 
     def each(self, chosen: Selection, columns: list[int]) -> dict[int, list[int]]:
+        """Map each of `columns` to all the controls for the test that its slope is 0.
+
+        By double selection, they are the controls from the model `chosen` for the response,
+        followed by the columns that predict the tested one. Any that are collinear with earlier
+        ones are left out.
+        """
         controls_by_column = {}
         for column in columns:
             omission = Constraint.omitting(np.array([column], np.intp))

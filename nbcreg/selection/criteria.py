@@ -23,8 +23,9 @@ _FLOOR_OF_SHARE = 1e-3
 def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
     """Return the cost of one column in a criterion, before it is multiplied by `cost_rate`.
 
-    With n rows and p candidate columns, it is max(log n, log log n · log p) for "gic", log n for
-    "bic", and (log max(n, p) + log p) / 2 for "calibrated".
+    The criterion is n × mean loss + cost × columns. With n rows and p candidate columns, the cost
+    is max(log n, log log n · log p) for Zhou and Zou's "gic", log n for "bic", and (log max(n,
+    p) + log p) / 2 for "calibrated".
 
     A useless column lowers n times the loss by half of a χ² variable, and the largest of p such
     gains is near log p. The calibrated cost is never below that (Foster and George, 1994). If it
@@ -40,13 +41,19 @@ def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
 
 
 def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
-    """Return the factor ω̄ on a column's cost at a fit.
+    """Return the factor ω̄ on a column's cost in the information criterion, at a fit.
 
-    If `calibrated`, it is the variance of an irrelevant column's score divided by its curvature,
-    corrected for degrees of freedom, times the design effects of the weights and of any clusters.
+    An irrelevant column lowers n times the mean loss by about ω̄ χ²₁ / 2. If `calibrated`,
+
+        ω̄ = ω / s × (n / Kish's effective n) × the design effect of any clusters,
+
+    where s = (n − k − 1) / n is the share of the degrees of freedom that k parameters leave, and ω
+    is the variance of such a column's score divided by its curvature. `column_rate` returns ω / s.
+    Otherwise ω̄ is 1, or the error variance in least squares.
     """
     step = problem.step_at(fit)
     share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
+    # Fixed effects overfit a tied response by more than their degrees of freedom say.
     if calibrated and _is_wide_panel_of_ties(problem):
         share = min(share, _share_left_by_effects(problem, fit, share))
     rate = problem.likelihood.column_rate(step.loss, fit, share, calibrated)
@@ -61,6 +68,9 @@ def _is_wide_panel_of_ties(problem: Problem) -> bool:
 
     The effects of a binary panel shrink the error's scale far more than their degrees of freedom
     say, and false columns then run on to separation.
+
+    Ties are judged by `has_accurate_formula`. It is false if the effects are many for the rows, and
+    the response is often tied, is censored or has a link other than the probit.
     """
     design = problem.design
     is_wide = design.n_usable > problem.nobs - design.n_absorbed
@@ -70,9 +80,12 @@ def _is_wide_panel_of_ties(problem: Problem) -> bool:
 def _share_left_by_effects(problem: Problem, fit: Fit, residual_share: float) -> float:
     """Return the share of the error's variance that a fit with absorbed effects leaves.
 
-    It is b², for the fit's bias factor b. In least squares that equals the `residual_share` of the
-    degrees of freedom, s. A binary response gets b√s, since a cost divided by b² would miss half of
-    its true columns.
+    Such a fit overstates the slopes, in units of the error's scale, by 1 / b, where b ≤ 1 is the
+    factor that corrects the incidental parameters bias. The share is then b². In least squares that
+    equals the `residual_share` of the degrees of freedom, s.
+
+    A binary response, for which `estimates_scale` is false, gets b√s. A column's cost is divided by
+    this share, and with b² the selection would miss half of the true columns.
     """
     factor = analytic_factor(problem, fit)
     return factor * (factor if problem.likelihood.estimates_scale else math.sqrt(residual_share))
@@ -111,20 +124,28 @@ class Criterion:
         return self._cost
 
     def _cost_bound(self, fit: Fit) -> float:
-        """Return an upper bound on the cost at `fit` and at the best fit, without reading rows."""
+        """Return an upper bound on a column's cost at `fit` and at the best fit, or inf if unknown.
+
+        The cost is the base cost × ω × (n / effective n) × the clusters' design effect / s. Here ω
+        is the ratio of a score's variance to its curvature, and s is the residual share of the
+        degrees of freedom. For independent rows, and a likelihood with ω ≤ 1 (`has_unit_rate`), the
+        bound puts ω = 1 and takes s at the larger fit. It thus needs no pass over the rows.
+        """
         problem = self._problem
         if not problem.covariance.independent_rows or not problem.likelihood.has_unit_rate:
             return math.inf
+        # There s is replaced by a smaller share, which depends on the rows.
         if _is_wide_panel_of_ties(problem):
             return math.inf
         share = problem.residual_share(max(len(fit.columns), len(self.best.columns)))
         return self._base_cost * max(problem.nobs / problem.design.effective_nobs, 1) / share
 
     def _cost_at(self, fit: Fit) -> float:
+        """Return a column's cost at `fit`, with a floor since it is 0 at a perfect fit."""
         return max(self._base_cost * cost_rate(self._problem, fit, self._calibrated), NEGLIGIBLE)
 
     def value(self, fit: Fit) -> float:
-        """Return the criterion of a fit, with the cost at the best fit."""
+        """Return n × mean loss + cost × size for `fit`, at the best fit's cost of a column."""
         return self._problem.nobs * fit.loss + self.cost * self._problem.size(fit)
 
     def values(self, fits: list[Fit]) -> Array:
@@ -139,6 +160,7 @@ class Criterion:
         """
         gain = self._problem.nobs * (self.best.loss - fit.loss)
         added = self._problem.size(fit) - self._problem.size(self.best)
+        # The fit wins even at the highest possible cost. Its own is computed when it is needed.
         if gain > max(added, 1) * self._cost_bound(fit):
             self.best = fit
             self._cost = None
@@ -157,9 +179,11 @@ class Criterion:
     def most_columns(self, exhaustive: bool) -> int:
         """Return the number of penalized columns beyond which the path should stop.
 
-        That is where the further columns cost more than any fall in the loss could gain, or where
-        they use half of the degrees of freedom. Unless the path is `exhaustive`, it also stops a
-        set distance past the best fit.
+        Let the best fit so far have k penalized columns and the mean loss L. A model with more than
+        k + n (L − `loss_floor`) / cost cannot beat it, since no loss is below `loss_floor`. Unless
+        the path is `exhaustive`, it also stops max(`COLUMNS_PAST_MINIMUM`, k / 2) columns past the
+        best fit. It never uses more than half of the degrees of freedom that the unpenalized
+        columns and the absorbed effects leave.
         """
         max_gain = self._problem.nobs * max(self.best.loss - self.loss_floor, 0)
         n_selected = self._problem.size(self.best) - self._null_size

@@ -40,31 +40,46 @@ class Quadratic:
 
     @classmethod
     def through(cls, slopes: Array, value: float, gradient: Array, curvature: Array) -> "Quadratic":
-        """Return the quadratic that has this value, gradient and curvature at `slopes`."""
+        """Return the quadratic that has this value, gradient and curvature at `slopes`.
+
+        With b₀ for the (p,) `slopes`, g for the gradient and H for the (p, p) curvature, it is
+        value + g'(b − b₀) + (b − b₀)'H(b − b₀) / 2. Written as c − a'b + b'Hb / 2, it has
+        a = Hb₀ − g, which is called `pull`, and c = value + (a − g)'b₀ / 2.
+        """
         pull = curvature @ slopes - gradient
         return cls(curvature, pull, value + (pull - gradient) @ slopes / 2)
 
     def in_basis(self, terms: Terms | None) -> "Quadratic":
-        """Return the same function of the slopes in the terms' basis, if there are terms."""
+        """Return the same quadratic in the coefficients of the terms' bases, if there are terms.
+
+        The columns of XM are an orthonormal basis of each term of the design X, and
+        `terms.in_bases` multiplies by M'. Putting b = Mθ in c − a'b + b'Hb / 2 turns the curvature
+        H into M'HM, and the linear coefficient a, called `pull`, into M'a.
+        """
         if terms is None:
             return self
         curvature = terms.in_bases(terms.in_bases(self.curvature).T)
         return Quadratic(curvature, terms.in_bases(self.pull), self.constant)
 
     def as_problem(self, problem: Problem, rate: float) -> Problem:
-        """Return a problem with this loss and with the options of `problem`.
+        """Return a problem with the loss c − a'b + b'Hb / 2, and with the options of `problem`.
 
-        Its design has p + 1 rows, in the layout that `GramLoss` expects. Their counts add up to
-        the original n, which the criteria need. `rate` is the factor on a column's cost.
+        The ordinary path solver can then minimize it without the data. H is the (p, p) `curvature`,
+        and a is `pull`. In place of a design matrix stands the (p + 1, p) array [H; −a'], whose
+        product with (b, 1) is the gradient Hb − a, as `GramLoss` expects. Its rows' counts add up
+        to the original n, which the information criteria need. `rate` is the factor on a column's
+        cost in them.
         """
         p = len(self.pull)
         rows = np.vstack([self.curvature, -self.pull])
+        # Dividing by the longest column's length leaves none longer than a standardized column.
         size = max(float(np.sqrt((rows * rows).sum(axis=0).max())), TINY)
         design = Design(
             ColumnStore.of(rows / size),
             weights=np.ones(p + 1),
             center=np.zeros(p),
             scale=np.ones(p),
+            # This marks constant and duplicate columns. The terms' bases are taken to have none.
             original=problem.design.original if problem.penalty_groups is None else np.arange(p),
             counts=np.append(np.zeros(p), problem.nobs),
         )
@@ -133,7 +148,12 @@ class Moments:
     def of(
         cls, design: Design, weights: Array, response: Array, rows: Array | None = None
     ) -> "Moments":
-        """Return the moments of the given `rows`, or of all rows."""
+        """Return the weighted cross products Z'WZ over the given `rows`, or over all rows.
+
+        Z = [X, y, 1] holds the p standardized columns, the (n,) `response` and a constant, and W is
+        the diagonal of the (n,) `weights`. X keeps the centres and scales of the whole design, so
+        that the (p + 2, p + 2) tables of disjoint rows add up.
+        """
         matrix = design.matrix
         p = len(design.scale)
         if rows is not None:
@@ -143,6 +163,7 @@ class Moments:
         standard = StandardColumns(matrix.stored, design.center, 1 / design.scale, weights)
         columns = np.arange(p)
         table = np.empty((p + 2, p + 2))
+        # Under these weights the result is X'WX, and need not have a unit diagonal.
         table[:p, :p] = correlations(standard, columns)
         for k, values in enumerate((weights * response, weights), start=p):
             products = [*standard.products(columns, values), values @ response, values.sum()]
@@ -150,14 +171,22 @@ class Moments:
         return cls(table)
 
     def least_squares(self) -> Quadratic:
-        """Return half the sum of squared residuals, with the intercept profiled out."""
+        """Return half the weighted sum of squared residuals, as a quadratic in the p slopes b.
+
+        `table` is Z'WZ for Z = [X, y, 1]. Profiling out the intercept centres X and y at their
+        weighted means, which leaves y'Wy / 2 − b'X'Wy + b'X'WXb / 2 in the centred variables.
+        """
         sums = self.table[-1, :-1]
         total = self.table[-1, -1]
         centred = self.table[:-1, :-1] - np.outer(sums, sums / total)
         return Quadratic(centred[:-1, :-1], centred[-1, :-1], centred[-1, -1] / 2)
 
     def error(self, slopes: Array, training: "Moments") -> float:
-        """Return half the sum of squared residuals, with the intercept of the `training` rows."""
+        """Return half the weighted sum of squared residuals of these rows, at the (p,) `slopes` b.
+
+        `table` is Z'WZ for Z = [X, y, 1], so the result is v'Z'WZv / 2 for v = (b, −1, a). The
+        intercept a is the weighted mean of y − Xb in the `training` rows.
+        """
         coefficients = np.append(slopes, -1)
         intercept = -training.table[-1, :-1] @ coefficients / training.table[-1, -1]
         coefficients = np.append(coefficients, intercept)

@@ -58,6 +58,7 @@ class FitPair:
 
 def check_capacity(problem: Problem, n_columns: int) -> None:
     """Raise `TooManyColumnsError` if so many columns leave no residual degrees of freedom."""
+    # The 2 counts an intercept and one residual degree of freedom.
     if n_columns + problem.design.n_absorbed + 2 > problem.nobs:
         raise TooManyColumnsError(
             f"{n_columns} columns would be fitted without a penalty on {problem.nobs:g} rows, "
@@ -71,9 +72,12 @@ def refit_pair(
 ) -> FitPair:
     """Return the unpenalized free and constrained fits, on the tested columns and the controls.
 
-    The `predictors` join the `controls`, and any that are collinear with earlier ones are left out.
-    Raise `AliasedError` if a tested column is collinear with them, and `TooManyColumnsError` if
-    they leave no residual degrees of freedom.
+    `controls` are the columns that predict the response, and `predictors` the further ones that
+    predict what is tested. Both are fitted, except any that are collinear with earlier ones.
+    `start` gives starting values. Any bias correction takes its factor from the free fit.
+
+    Raise `AliasedError` if a tested column is collinear with the controls, and
+    `TooManyColumnsError` if they leave no residual degrees of freedom.
     """
     tested = constraint.columns
     check_capacity(problem, len(tested) + len(controls) + len(predictors))
@@ -84,10 +88,12 @@ def refit_pair(
         # and simply leaves the tested columns out.
         null = refit(problem, controls, start).led_by(tested)
         corrected_problem, free = corrected(problem, refit(problem, columns, null))
+        # The bias correction rescales any offset, and both fits must have the same one.
         if corrected_problem.offset is not problem.offset:
             null = refit(corrected_problem, controls, null).led_by(tested)
         return FitPair(corrected_problem, constraint, free, null, predictors)
     problem, free = corrected(problem, refit(problem, columns, start))
+    # The hypothesis is about the corrected slopes, and the solver fits the uncorrected ones.
     constraint = constraint.on_scale(problem.bias_factor)
     return FitPair(problem, constraint, free, refit(problem, columns, free, constraint), predictors)
 
@@ -99,10 +105,13 @@ def independent_controls(problem: Problem, tested: Array, controls: Array) -> Ar
     """
     columns = np.concatenate([controls, tested])
     correlations = problem.design.correlations(columns)
+    # A column is collinear if 1 − R² of its regression on those before it is below `ALIASED`.
     independent = unexplained_shares(correlations, ALIASED) >= ALIASED
     if independent[len(controls) :].all():
         return controls[independent[: len(controls)]]
     aliased = ~independent & (np.arange(len(columns)) >= len(controls))
+    # For the error's message, regress each collinear tested column on the independent columns.
+    # Those with a coefficient beyond rounding are the ones that it depends on.
     loadings = np.linalg.solve(
         correlations[np.ix_(independent, independent)], correlations[np.ix_(independent, aliased)]
     )

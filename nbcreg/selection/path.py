@@ -86,6 +86,11 @@ class PathSolver:
     """
 
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
+        """Fit the unpenalized columns `free` alone, and lay out the default grid of λ.
+
+        The grid falls geometrically from the λ below which the first penalized column enters. That
+        is the largest absolute gradient of the loss in such a column, at this fit.
+        """
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
         self.plan = PathPlan.of(problem)
@@ -95,7 +100,12 @@ class PathSolver:
         self.grid = (1 + HALF_THE_DIGITS) * max_lam * RELATIVE_GRID[:: self.plan.stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        """Return the fit at `lam`. It is the previous object if the solution did not change."""
+        """Return the penalized fit at `lam`, starting from the latest fit.
+
+        It is the same object if the solution did not change, so that callers can skip it. On a
+        coarse path the tolerance is loosened to the share `plan.slack` of λ, up to
+        `_LOOSEST_TOLERANCE`.
+        """
         tolerance = max(tolerance, min(self.plan.slack * lam, _LOOSEST_TOLERANCE))
         status = self.solver.kernel.solve(lam, tolerance)
         if self.solver.kernel.moved or status != self.fit.status:
@@ -103,7 +113,11 @@ class PathSolver:
         return self.fit
 
     def follow(self, grid: Array, tolerance: float = PATH_TOLERANCE) -> Iterator[Fit]:
-        """Yield the fits on a given grid, up to and including the first that fails."""
+        """Yield the penalized fit at each λ of a decreasing `grid`, and stop after a failed one.
+
+        The values of the default grid, `self.grid`, that lie above it are solved first and not
+        yielded.
+        """
         # A concave penalty has many minima: arrive at the one that the default path finds.
         for lam in self.grid[self.grid > grid[0]].tolist():
             if not self.solve(lam, tolerance).converged:
@@ -131,7 +145,9 @@ def trace_path(
 ) -> tuple[Path, PathSolver]:
     """Fit a path with the columns `free` unpenalized, and choose by the information criterion.
 
-    Return the path, and its solver, which can then solve the chosen fit more precisely.
+    The chosen λ minimizes n × mean loss + cost × columns. The grid is the user's if there is one,
+    and otherwise the default, which is followed only while a larger model could be chosen. Return
+    the path, and its solver, which can then solve the chosen fit more precisely.
     """
     tracer = PathSolver(problem, free, constraint)
     criterion = Criterion(problem, tracer.fit)
@@ -142,6 +158,7 @@ def trace_path(
     else:
         grid = problem.options.grid
         fits = list(tracer.follow(grid))
+        # A column's cost is evaluated at the best fit, so that fit must be found first.
         for fit in fits:
             criterion.consider(fit)
     values = criterion.values(fits)
@@ -151,7 +168,12 @@ def trace_path(
 
 
 def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
-    """Return the fits along the default grid, until no larger model is worth trying."""
+    """Return the fits along the default grid of λ, until no larger model is worth trying.
+
+    Each new fit is offered to `criterion`, which keeps the best so far and derives from it the
+    largest number of penalized columns worth fitting. The path ends after a fit that exceeds that
+    number or fails, or once all columns are in and the fit no longer changes.
+    """
     fits = [tracer.fit]
     n_usable = problem.design.n_usable
     max_size = criterion.most_columns(tracer.plan.exhaustive)
@@ -159,15 +181,19 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
     ended = len(tracer.fit.columns) == n_usable or not tracer.fit.converged
     for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
         previous = fits[-1]
+        # An exhaustive path goes on until the columns' cost alone rules out a better fit. Past the
+        # usual end of the grid, it too stops a set distance beyond the best fit.
         if step == USUAL_POINTS:
             max_size = criterion.most_columns(exhaustive=False)
         if ended or size > max_size:
             break
+        # The solver gives up, as OVERSIZED, once more slopes than this have grown so large that the
+        # concave penalty no longer shrinks them.
         tracer.solver.kernel.max_unshrunk = max_size
         fit = tracer.solve(lam, tracer.plan.tolerance)
         if fit.status == Status.OVERSIZED:
             break
-        # Terms can be cheap and yet leave the fit no degrees of freedom.
+        # Under a group penalty, a wide term can be cheap and yet leave too few degrees of freedom.
         if (
             problem.penalty_groups
             and problem.residual_share(len(fit.columns)) < LEAST_RESIDUAL_SHARE
@@ -185,7 +211,12 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
 
 
 def _loss_floor(problem: Problem, free: Array, constraint: Constraint | None) -> float:
-    """Return a lower bound on the loss: that of all columns if it is cheap to fit, or else 0."""
+    """Return a lower bound on the mean loss of any model on the path.
+
+    It is the loss of the unpenalized fit of all columns, under any `constraint`, if the columns are
+    few and the rows many. Otherwise, or if that fit fails, it is 0. The `free` columns go first,
+    since the constraint refers to the leading columns.
+    """
     design = problem.design
     p = design.n_usable
     if p > _MOST_COLUMNS_FOR_FLOOR or len(design.weights) < _LEAST_ROWS_A_COLUMN_FOR_FLOOR * p:

@@ -68,7 +68,12 @@ class PathPlan:
 
     @classmethod
     def of(cls, problem: Problem) -> "PathPlan":
-        """Return the plan for a problem."""
+        """Return how the path of λ is computed for a problem, and which stepwise searches follow.
+
+        Double selection refits the chosen columns without a penalty. Its path only has to pick
+        columns, and so may be coarse, or run on a quadratic expansion of the loss around a fit, the
+        `anchor`. Forward and backward steps are taken only under the calibrated criterion.
+        """
         options = problem.options
         likelihood = problem.likelihood.name
         refits = options.procedure == "double"
@@ -78,6 +83,7 @@ class PathPlan:
         return cls(
             refits=refits,
             anchor=_anchor(problem) if refits else None,
+            # An exhaustive path ends only when the columns' cost alone exceeds the best criterion.
             # Only the composite loss comes near enough to 0 for that rule to end a path.
             exhaustive=likelihood == "composite" and options.criterion in ("gic", "bic"),
             steps_forward=takes_steps,
@@ -91,7 +97,14 @@ class PathPlan:
 
 
 def _anchor(problem: Problem) -> Anchor | None:
-    """Return where to expand the loss, or None if the path is to use the exact loss."""
+    """Return the fit around which to expand the loss to second order, or None for the exact loss.
+
+    It is PROPOSAL, the fit of the columns that stepwise least squares selects, if the quadratic
+    solver was asked for and the design suits one Gram matrix (`keeps_correlations`). It is WHOLE,
+    the fit of all columns, for the full likelihood on so many rows that this one fit costs less
+    than a path. Cross-validation cannot use WHOLE, which keeps no values of single rows to split
+    into folds.
+    """
     options = problem.options
     design = problem.design
     # A λ that the user gives refers to the exact loss, and its fit may be far from the proposal.
@@ -104,7 +117,11 @@ def _anchor(problem: Problem) -> Anchor | None:
 
 
 def _resolution(problem: Problem, refits: bool) -> tuple[int, float, float]:
-    """Return the plan's stride, tolerance and slack.
+    """Return how finely a path is followed: its stride, its tolerance and its slack.
+
+    The path takes every stride-th λ of the default grid, and solves it to the tolerance, or to
+    slack × λ if that is looser. `refits` says whether the chosen columns are fitted again without a
+    penalty.
 
     The path takes every λ at the full tolerance, unless it only proposes columns: to forward steps,
     which add what it skipped, or to the refits of cross-validation, which ignore its shrinkage.

@@ -77,7 +77,7 @@ class Procedure:
         self.problem = problem
 
     def estimate(self, workers: Workers) -> ReportedFit:
-        """Return the fit to report."""
+        """Return the unpenalized fit of all columns, except those collinear with earlier ones."""
         problem = self.problem
         check_capacity(problem, len(problem.unpenalized))
         chosen = self._refit(joined(problem.unpenalized, np.flatnonzero(problem.design.usable)))
@@ -105,7 +105,7 @@ class Procedure:
     def controls_of_each(
         self, start: Selection, columns: list[int], known: Correlations | None
     ) -> dict[int, list[int]]:
-        """Return the controls for the test of each column alone."""
+        """Map each of `columns` to its controls, which are the other columns of `start`."""
         model = start.fit.columns.tolist()
         return {j: [k for k in model if k != j] for j in columns}
 
@@ -139,6 +139,12 @@ class DoubleSelection(Procedure):
     post_selection = True
 
     def estimate(self, workers: Workers) -> ReportedFit:
+        """Return the post-double-selection fit (Belloni, Chernozhukov and Hansen, 2014).
+
+        It is the unpenalized fit of the columns that predict the response, and of those that
+        predict an unpenalized column. The fit of the first set alone is kept too, since tests start
+        from it.
+        """
         path, chosen = self._select(workers)
         fit = chosen.fit
         predictors = selector(self.problem).predictors_of_unpenalized(chosen)
@@ -147,7 +153,13 @@ class DoubleSelection(Procedure):
         return ReportedFit(fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
 
     def _select(self, workers: Workers) -> tuple[Path, Selection]:
-        """Select the columns that predict the response, by the path and the steps after it."""
+        """Select the columns that predict the response. Return the path and the unpenalized refit.
+
+        The penalized path proposes columns, on the exact loss or on a quadratic approximation of
+        it. After the exact path come backward elimination, and then forward steps that must gain
+        `_REPORTED_MARGIN` times their cost in the criterion. A sparse design that is too wide for
+        the approximation is first screened down to a shortlist.
+        """
         problem = self.problem
         chosen = None
         check_capacity(problem, len(problem.unpenalized))
@@ -159,15 +171,19 @@ class DoubleSelection(Procedure):
             path = self._path(workers)
         # The unpenalized columns go first, so that they are not the ones left out as aliased.
         chosen = chosen or self._refit(joined(problem.unpenalized, path.best.columns), path.best)
-        # An approximation takes its own steps. On very tall data there are none, since each would
-        # cost a whole fit.
+        # An approximation takes its own steps. On very tall data, where the plan is to expand
+        # around the fit of the whole model, there are none, since each would cost a whole fit.
         if approximation or PathPlan.of(problem).anchor is Anchor.WHOLE:
             return path, chosen
         chosen = replace(chosen, fit=drop_spurious_columns(problem, chosen.fit, path.fits[-1]))
         return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
 
     def _select_among(self, listed: Array, workers: Workers) -> tuple[Path, Selection]:
-        """Select among the `listed` columns, and then take forward steps among all."""
+        """Select among the `listed` columns, and then take forward steps among all.
+
+        The forward steps recover any predictor of the response that the list missed. The path and
+        the model that are returned number their columns as the whole design does.
+        """
 
         def renumbered(fit: Fit) -> Fit:
             return replace(fit, columns=listed[fit.columns])
@@ -179,7 +195,11 @@ class DoubleSelection(Procedure):
     def response_predictors(self, reported: ReportedFit) -> Selection:
         """Return the response's predictors, after forward steps that need only gain their cost.
 
-        They are chosen once, without regard to any hypothesis. Choosing them with the tested
+        The steps start from `reported.screened`, the fit of the columns selected for the response.
+        Its own steps had to gain a multiple of their cost, and `reported.next_gain` is the multiple
+        that the next would have gained, so at 1 or less there is nothing to add.
+
+        The columns are chosen once, without regard to any hypothesis. Choosing them with the tested
         columns in the model would favour controls that make those columns look significant.
         """
         chosen = Selection(reported.screened, reported.aliased)
@@ -207,6 +227,7 @@ class DoubleSelection(Procedure):
         problem = self.problem
         search = selector(problem)
         predictors = search.predictors(start, constraint, controls)
+        # A contrast, such as a = b, has fewer restrictions than columns.
         is_contrast = len(constraint.slope_rows) < len(constraint.columns)
         if not (is_contrast and is_short_and_wide(problem)):
             return predictors
@@ -240,6 +261,12 @@ class Published(Procedure):
     def fit_pair(
         self, start: Selection, constraint: Constraint, controls: Array | None = None
     ) -> FitPair:
+        """Return Zhou and Zou's partial penalized fits, without and with the constraint.
+
+        In both, the tested columns join the unpenalized ones, and the other columns are selected by
+        a path with its own λ. `controls` is therefore ignored. `start.path` is the path of the
+        reported fit, and is reused where it solves the same problem.
+        """
         assert isinstance(start, _OnPath)
         problem = self.problem
         tested = constraint.columns
@@ -247,9 +274,11 @@ class Published(Procedure):
         free = joined(tested, problem.unpenalized)
         check_capacity(problem, len(free))
         independent_controls(problem, tested, free[len(tested) :])  # Raises if one is aliased.
+        # If the tested columns are unpenalized already, the reported path is the unconstrained one.
         unconstrained = path if len(free) == len(problem.unpenalized) else select(problem, free)
         # If the reported path never used the tested columns, it is the path with them held at 0.
         never_entered = constraint.is_omission and not np.isin(tested, path.columns).any()
+        # That does not carry over to cross-validation, where they may have entered in a fold.
         can_reuse = never_entered and problem.options.criterion != "cv"
         constrained = path if can_reuse else select(problem, free, constraint)
         return FitPair(

@@ -30,7 +30,7 @@ _LOOKAHEAD = 8
 # At most this many models are refitted. benchmarks/evidence/quadratic_solver.py compares the
 # resulting criterion.
 _MAX_ROUNDS = 3
-# A row that the anchor predicts very well has almost no curvature. It gets this share of the mean.
+# The least curvature of a row in the working least squares, as a share of the mean.
 _MIN_CURVATURE = 0.02
 # The anchor only centres the approximation, so it need not be precise.
 _ANCHOR_TOLERANCE = 2e-3
@@ -50,12 +50,20 @@ def _dense(fit: Fit, p: int) -> Array:
 
 
 def _most_columns(problem: Problem) -> int:
-    """Return the size of the largest model that a stepwise search may reach."""
+    """Return the size of the largest model that a stepwise search may reach.
+
+    It is one column for every `ROWS_PER_COLUMN` rows, after the rows are discounted for tied or
+    censored responses and the absorbed effects are subtracted.
+    """
     return int((problem.informative_nobs - problem.design.n_absorbed) / ROWS_PER_COLUMN)
 
 
 def normal_scores(problem: Problem) -> Array:
-    """Return the response's normal scores, less their mean and any absorbed effects."""
+    """Return the response's (n,) normal scores, less their mean and any absorbed effects.
+
+    They are Φ⁻¹ of the rows' mid-ranks, and serve as a first guess at g(y). Under least squares
+    they are the standardized response itself.
+    """
     absorption = problem.design.absorption
     scores = problem.likelihood.latent_scores(problem.weights)
     scores = scores - problem.weights @ scores
@@ -76,12 +84,15 @@ def _least_squares_search(problem: Problem) -> tuple[Array, float]:
     products = design.standard.products(np.arange(p), problem.weights * scores)
     total_variance = float(problem.weights @ scores**2)
     cost = column_cost("calibrated", problem.nobs, p + problem.n_unlisted)
+    # An infinite cost keeps a constant or duplicate column out, and -inf forces a column in.
     costs = np.where(design.usable, cost, np.inf)
     costs[problem.unpenalized] = -np.inf
     # A column's cost is in units of the residual variance, which the first round estimates.
     residual_variance = total_variance
     selected = np.zeros(p, bool)
     for _ in range(2):
+        # The search minimizes RSS / (2n) + costs, so the costs are multiplied by σ² / n. Each
+        # column is a group of its own.
         search = StepwiseSearch(
             design.correlations(np.arange(p)),
             products,
@@ -90,6 +101,7 @@ def _least_squares_search(problem: Problem) -> tuple[Array, float]:
             _most_columns(problem),
         )
         selected, slopes = search.run(selected.view(np.uint8), 0)
+        # The floor keeps an exact fit from making the columns free.
         residual_variance = max(
             total_variance - slopes @ products, _LEAST_UNEXPLAINED * total_variance
         )
@@ -97,7 +109,10 @@ def _least_squares_search(problem: Problem) -> tuple[Array, float]:
 
 
 def _proposal(problem: Problem) -> Fit:
-    """Fit the columns that least squares on the response's normal scores selects."""
+    """Return a rough unpenalized fit of the columns that least squares on normal scores selects.
+
+    It uses the problem's own loss, and is the point around which that loss is then expanded.
+    """
     design = problem.design
     likelihood = problem.likelihood
     slopes, variance_ratio = _least_squares_search(problem)
@@ -105,7 +120,10 @@ def _proposal(problem: Problem) -> Fit:
     columns = columns[design.independent(columns)]
     start = None
     if problem.offset is None and design.absorption is None and not likelihood.has_dispersion:
-        # Rescale the least-squares fit so that its residuals have the variance of the error.
+        # Start from the least-squares fit, rescaled so that its residuals have the variance of the
+        # link's error: the slopes are multiplied by √(error variance × total / residual variance).
+        # The cutpoints of the model without columns grow by √(total / residual variance). This
+        # start is not used with an offset or fixed effects, or if the loss is least squares itself.
         start = Fit(
             columns,
             slopes[columns] * likelihood.link.variance**0.5,
@@ -150,7 +168,12 @@ class Approximation:
 
     @classmethod
     def _at_whole_model(cls, problem: Problem) -> "Approximation | None":
-        """Expand around the fit of all columns, with the cutpoints and error scale profiled out."""
+        """Return the loss's expansion around the fit of all columns, or None if that fit fails.
+
+        The gradient is 0 at that fit's slopes b̂, so the loss exceeds its minimum by about
+        (b − b̂)'H(b − b̂) / 2 (Wang and Leng, 2007). H is the (p, p) Hessian in the slopes, with
+        the cutpoints and the error scale's coefficients profiled out.
+        """
         problem = replace(problem, likelihood=problem.likelihood.for_path())
         usable = np.flatnonzero(problem.design.usable)
         p = len(problem.design.scale)
@@ -159,6 +182,7 @@ class Approximation:
         )
         if not anchor.is_good_start:
             return None
+        # Put all p columns in their order, with the slope 0 for those that were left out.
         anchor = anchor.led_by(np.arange(p))
         _, hessian, _ = problem.loss_at(anchor).information(False)
         # The error scale's coefficients follow the p slopes. A Schur complement profiles them out.
@@ -170,7 +194,14 @@ class Approximation:
 
     @classmethod
     def _at_proposal(cls, problem: Problem) -> "Approximation | None":
-        """Expand around the fit of the proposed columns, with g held fixed up to a shift."""
+        """Return the expansion of the loss around a first sparse fit, or None if that fit fails.
+
+        That fit, the anchor, has the columns that stepwise least squares on normal scores selects.
+        The quadratic has the loss's value and gradient there, in the slopes of all p columns. Its
+        curvature is X'HX, as in iteratively reweighted least squares: H holds the rows' second
+        derivatives in the index, and X is centred with those weights. So g is held fixed up to a
+        shift.
+        """
         anchor = _proposal(problem)
         # A fit that predicts every row has no curvature, so its quadratic would be flat, and no
         # column would seem worth its cost. Its solver may stop before it reports a separation.
@@ -182,7 +213,12 @@ class Approximation:
         return cls(problem, anchor, quadratic, working=step)
 
     def _gram_problem(self) -> Problem:
-        """Return the problem whose loss is the quadratic, in the terms' basis if there is one."""
+        """Return a problem whose loss is the quadratic approximation, so that it needs no rows.
+
+        If whole terms are selected, its columns are the terms' orthonormal bases, under a group
+        penalty. The factor on a column's cost in the criterion needs the rows, so it is fixed at
+        its value at the anchor, the fit around which the loss is expanded.
+        """
         rate = cost_rate(self.problem, self.anchor)
         quadratic = self.quadratic.in_basis(self.problem.terms)
         return quadratic.as_problem(with_penalty_groups(self.problem), rate)
@@ -194,18 +230,28 @@ class Approximation:
         return unpenalized if terms is None else terms.in_basis(unpenalized)
 
     def _on_data(self, fit: Fit) -> Fit:
-        """Convert a fit of `_gram_problem` to a start on the data, with the anchor's cutpoints."""
+        """Convert a fit of the quadratic approximation to starting values for a fit on the data.
+
+        The quadratic has only slopes, so the other parameters are those of the anchor, the fit
+        around which it was expanded. It approximates the loss less `floor`, which is added back.
+        """
         if self.problem.terms is not None:
             fit = self.problem.terms.from_basis(fit)
+        # A quadratic can fall below 0, which the loss cannot.
         loss = max(self.floor + fit.loss, 0.0)
         return replace(
             self.anchor, columns=fit.columns, slopes=fit.slopes, loss=loss, status=fit.status
         )
 
     def select(self, given: Problem, workers: Workers) -> tuple[Path, Selection | None]:
-        """Return the path, and the result of a stepwise search from its choice if one is made.
+        """Return the penalized path on the quadratic, and the model that a stepwise search finds.
 
-        `given` is the problem that was passed to `of`, in whose parametrization the fits return.
+        The search starts from the path's chosen fit. The model is None if the plan has no forward
+        steps, or if the loss was expanded around the fit of all columns, in which case `working` is
+        None.
+
+        `given` is the original problem. `self.problem` may parametrize the error's scale
+        differently, for the penalty's sake, and the path's fits are converted back.
         """
         problem = self.problem
         gram_problem = self._gram_problem()
@@ -220,16 +266,25 @@ class Approximation:
         return path.converted(lambda fit: given.likelihood.from_path(self._on_data(fit))), chosen
 
     def _search(self, gram_problem: Problem, start: Fit) -> Selection:
-        """Return the best of the models that stepwise searches on the quadratic lead to.
+        """Return the model of least criterion among those that stepwise searches lead to.
 
-        Each round searches, refits the result on the data, and moves the expansion to that fit
-        without changing its curvature. The rounds end early if a model repeats.
+        The criterion is the mean loss plus `cost` for each penalized column, where `cost` is the
+        calibrated criterion's over n. A search adds and drops groups, which are single columns or
+        whole terms, on the quadratic c − a'b + b'Hb / 2, with a = `pull` and H = `curvature`. The
+        first starts from `start`, a fit of `gram_problem`, which is the problem with that quadratic
+        as its loss.
+
+        Each round searches, refits the result on the data (`problem`), and moves the expansion to
+        that fit without changing H. The rounds end early if a model repeats or a refit fails.
         """
         problem = self.problem
         terms = problem.terms
-        starts, sizes = _groups(gram_problem, terms, self._free())
+        # Group g has the columns from `starts[g]` up to `starts[g + 1]`. It costs `multiples[g]`
+        # times as much as one column, where -inf forces it in and inf keeps it out.
+        starts, multiples = _groups(gram_problem, terms, self._free())
         selected = np.add.reduceat(np.isin(np.arange(starts[-1]), start.columns), starts[:-1]) > 0
         cost = column_cost("calibrated", problem.nobs, gram_problem.n_candidates) / problem.nobs
+        # The factor for the scores' variance and the design effects, as at the first expansion.
         cost *= cost_rate(gram_problem, start)
         quadratic = self.quadratic
         latest = self.anchor
@@ -239,7 +294,7 @@ class Approximation:
                 quadratic = _tangent(latest, problem.step_at(latest), quadratic.curvature)
             in_basis = quadratic.in_basis(terms)
             search = StepwiseSearch(
-                in_basis.curvature, in_basis.pull, starts, cost * sizes, _most_columns(problem)
+                in_basis.curvature, in_basis.pull, starts, cost * multiples, _most_columns(problem)
             )
             selected, _ = search.run(selected.view(np.uint8), _LOOKAHEAD)
             if selected.tobytes() in visited:
@@ -250,17 +305,26 @@ class Approximation:
             chosen = fit_independent(problem, joined(problem.unpenalized, columns), latest)
             criterion = math.inf
             if chosen.fit.converged:
-                criterion = chosen.fit.loss + cost * np.maximum(sizes[selected], 0).sum()
+                # The floor at 0 makes the forced groups free.
+                criterion = chosen.fit.loss + cost * np.maximum(multiples[selected], 0).sum()
             visited[selected.tobytes()] = criterion, chosen
             if not chosen.fit.is_good_start:
                 break
             latest = chosen.fit
         _, best = min(visited.values(), key=lambda visit: visit[0])
-        # A term may still matter through one level, which only the tests' forward steps look for.
+        # `next_gain` bounds what a further forward step could gain, and 0 spares the tests those
+        # steps. A term may still matter through one level, which only their forward steps look for.
         return replace(best, next_gain=0.0 if terms is None else math.inf)
 
     def _cross_validated(self, gram_problem: Problem, path: Path, workers: Workers) -> Path:
-        """Return the path with λ chosen by cross-validation of the working least squares."""
+        """Return the path with λ chosen by cross-validation of the quadratic approximation.
+
+        The quadratic is the weighted least-squares problem of one step of iteratively reweighted
+        least squares from the anchor, the fit around which the loss is expanded. `working` holds
+        the rows' derivatives there. Each fold is reduced to its cross products, so the rows are
+        read only once. The working weights and response are not estimated again without the
+        held-out fold.
+        """
         assert self.working is not None
         design = self.problem.design
         fold = assign_folds(self.problem)
@@ -274,7 +338,9 @@ def _working_rows(fit: Fit, mean_curvature: float, step: NewtonStep) -> tuple[Ar
     """Return the working weights and the working response of iterated least squares, each (n,).
 
     With uᵢ and hᵢ for the first and second derivatives of row i's weighted loss in its index, the
-    weight is hᵢ and the response is xᵢ'β − uᵢ / hᵢ. The hᵢ have the floor `_MIN_CURVATURE`.
+    weight is hᵢ and the response is xᵢ'β − uᵢ / hᵢ. `step` holds these derivatives at `fit`. A row
+    that is predicted very well has almost no curvature, so for each unit of its weight hᵢ is raised
+    to the share `_MIN_CURVATURE` of `mean_curvature`. That keeps its response finite.
     """
     design = step.design
     row_gradients, weights = step.row_derivatives
@@ -283,7 +349,11 @@ def _working_rows(fit: Fit, mean_curvature: float, step: NewtonStep) -> tuple[Ar
 
 
 def _working_moments(fit: Fit, mean_curvature: float, step: NewtonStep) -> Array:
-    """Return the table of `Moments` of those working rows, which is a sum over them."""
+    """Return Z'HZ, (p + 2, p + 2), for Z = [X, z, 1], summed over the rows of `step`.
+
+    X is the standardized design. H and z are the working weights and the working response of
+    iteratively reweighted least squares at `fit`.
+    """
     return Moments.of(step.design, *_working_rows(fit, mean_curvature, step)).table
 
 
@@ -293,12 +363,16 @@ def _tangent(fit: Fit, step: NewtonStep, curvature: Array) -> Quadratic:
 
 
 def _groups(gram_problem: Problem, terms: Terms | None, free: Array) -> tuple[Array, Array]:
-    """Return where each column or term starts, and its cost in units of one column's.
+    """Return the bounds and the costs of the G groups that a stepwise search adds or drops.
 
-    The cost is -inf for one that must be in the model, and inf for one that cannot be.
+    A group is a term's basis if there are `terms`, and else a single column. Group g holds the
+    columns `starts[g]` up to `starts[g + 1]` of `gram_problem`, so `starts` has shape (G + 1,). The
+    (G,) costs are in units of one column's cost in the criterion. They are -inf for a group with an
+    unpenalized (`free`) column, which forces it in, and inf for a constant or duplicate column.
     """
     p = len(gram_problem.design.scale)
     groups = gram_problem.penalty_groups
+    # A term without degrees of freedom repeats a start, and makes no group.
     starts = np.arange(p + 1) if terms is None else np.unique(terms.starts)
     costs = np.where(gram_problem.design.usable, 1.0 if groups is None else groups.costs, np.inf)
     costs[free] = -np.inf
@@ -312,6 +386,12 @@ class _GramFolds(Folds):
     folds: list[Moments]
 
     def errors(self, fold: int) -> Array:
+        """Return half the weighted sum of squared errors in the held-out `fold`, at each λ.
+
+        Each fold's `table` is Z'WZ for Z = [X, y, 1], so its last entry is the fold's total weight,
+        and the training rows' table is the total less the held-out one. The penalized least-squares
+        path is fitted from that table, on the terms' bases if whole terms are selected.
+        """
         terms = self.problem.terms
         held_out = self.folds[fold]
         total = np.sum([moments.table for moments in self.folds], axis=0)
@@ -319,6 +399,7 @@ class _GramFolds(Folds):
         training_share = 1 - held_out.table[-1, -1] / total[-1, -1]
         training = Moments((total - held_out.table) / training_share)
         quadratic = training.least_squares().in_basis(terms)
+        # The 1 is the factor on a column's cost, which is unused since no criterion is evaluated.
         gram_problem = quadratic.as_problem(with_penalty_groups(self.problem), 1.0)
 
         def error(fit: Fit) -> float:

@@ -29,13 +29,21 @@ _LEAST_ADDED = 15
 
 
 def shortlist(problem: Problem) -> Array | None:
-    """Return the columns that the quadratic solver is to choose among, in order.
+    """Screen a wide design down to the columns that the quadratic solver is to choose among.
 
-    Return None if it can take them all, if a shortlist would be too long, or if the problem is not
-    one of single columns that are mostly sparse and that forward steps will check again.
+    In each round the response's normal scores are regressed on the columns listed so far. With r
+    for the residuals, the standardized column xⱼ would lower n / 2 times their mean square by about
+    n mean(xⱼ r)² / 2. It joins if that, in units of mean(r²), exceeds the share `_LENIENCY` of a
+    column's cost in the calibrated criterion. The columns are returned in increasing order.
+
+    Return None if the solver can take all columns, if the list would be too long or add nothing, or
+    if the problem is not one of single columns that are mostly sparse and that forward steps will
+    check again.
     """
     design = problem.design
     n, p = design.matrix.shape
+    # The quadratic solver was asked for, but one Gram matrix of all columns is too large for it. A
+    # shortlist helps only if the rows suffice for the largest Gram matrix that it accepts.
     is_too_wide = design.on_gram and not design.keeps_correlations
     if not (is_too_wide and n >= MIN_GRAM_ROWS_PER_COLUMN * MAX_GRAM_COLUMNS):
         return None
@@ -65,7 +73,11 @@ def shortlist(problem: Problem) -> Array | None:
 
 
 def on_columns(problem: Problem, columns: Array) -> Problem:
-    """Return the problem of some usable `columns`, in order, each of which costs what it did."""
+    """Return the problem restricted to some usable `columns`, given in increasing order.
+
+    They must include the unpenalized ones. A column's cost in the criterion grows with the number
+    of candidates, so `n_unlisted` records how many were left out, and the cost stays as it was.
+    """
     design = problem.design
     part = replace(
         design,

@@ -1,16 +1,11 @@
-"""How many signals a selection can find among so many candidates, with so many rows.
-
-Finding s signals among p candidates takes a number of rows proportional to s log p (Wainwright,
-2009). Both rules here compare the rows with that product.
-"""
+"""How many signals a selection can find among so many candidates, with so many rows."""
 
 import math
 
 from ..estimation.problem import Problem
 
 # Selection is unreliable once signals × log(candidates) passes this share of the rows
-# (benchmarks/evidence/discoveries.py). It then misses signals, so a few are added to those that it
-# found.
+# (benchmarks/evidence/discoveries.py).
 _MOST_SHARE = 0.45
 _UNSEEN_SIGNALS = 3
 # By that rule, this many rows for each unit of log p support about eight signals.
@@ -19,6 +14,10 @@ _SHORT_ROWS = 25
 
 def is_short_and_wide(problem: Problem) -> bool:
     """Return whether the rows support only a few signals, and are under half of the columns.
+
+    With n rows less the absorbed effects and p columns, the rule is n < p / 2 and
+    n < `_SHORT_ROWS` × log p, where the second n is discounted for tied or censored responses.
+    Finding s signals takes a number of rows proportional to s log p (Wainwright, 2009).
 
     One false or missed column then visibly changes the error's estimated scale, and with it every
     slope. With 1000 columns this holds up to 172 informative rows.
@@ -31,6 +30,10 @@ def is_short_and_wide(problem: Problem) -> bool:
 
 def has_too_many_signals(n_found: int, n_candidates: int, n_rows: float) -> bool:
     """Return whether a search that chose `n_found` candidates has too few rows to be trusted.
+
+    Finding s signals among p candidates takes a number of rows proportional to s log p (Wainwright,
+    2009). The rule is s log p > `_MOST_SHARE` × rows, where s counts a few more signals than were
+    found, since a search that is short of rows misses some.
 
     A search that leaves out hardly any candidate has nothing to confuse the signals with.
     """

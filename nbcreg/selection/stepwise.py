@@ -68,7 +68,12 @@ class ForwardCandidates(ABC):
 def forward_selection(
     kind: type[ForwardCandidates], problem: Problem, chosen: Selection, margin: float
 ) -> Selection:
-    """Add candidates of this `kind` until none qualifies, if the plan has forward steps."""
+    """Return the model `chosen` after forward selection, if the problem's plan has forward steps.
+
+    `kind` proposes single columns or whole terms, and admits one that gains `margin` times its cost
+    in the information criterion. The result's `next_gain` is the multiple of its cost that a
+    further step would gain, or inf if that is unknown. It is 0 if no steps are to be taken.
+    """
     if not PathPlan.of(problem).steps_forward:
         return replace(chosen, next_gain=0.0)
     candidates = kind(problem, chosen, margin)
@@ -78,23 +83,31 @@ def forward_selection(
 
 
 class ColumnCandidates(ForwardCandidates):
-    """Single columns as candidates. The search ends at the first one that is rejected.
-
-    The next to be tried has the largest absolute gradient, relative to the standard deviation of
-    its residual on the model's columns.
-    """
+    """Single columns as candidates. The search ends at the first one that is rejected."""
 
     next_gain = 0.0
     _failed = False
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
         super().__init__(problem, chosen, margin)
-        # The span of the model's columns, as in `predictors.span_of`.
+        # The span is Q'X, (k, p), for the standardized design X and an orthonormal basis Q of the
+        # model's k columns. If their correlation matrix is VΛV', it is Λ^(-1/2) V' `rows`. The
+        # floor on Λ guards against collinear columns.
         rows = problem.design.correlation_rows(chosen.fit.columns)
         values, vectors = np.linalg.eigh(rows[:, chosen.fit.columns])
         self._span = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
 
     def most_promising(self, chosen: Selection) -> Array | None:
+        """Return the column to try next, as an array of one, or None to stop.
+
+        It maximizes |gⱼ| / sⱼ, as a score test would, where gⱼ is the loss's gradient in slope j at
+        the current fit. sⱼ² is the variance that the model's columns leave in the standardized
+        column j: 1 less the squared length of column j of `_span`, its products with an orthonormal
+        basis of them.
+
+        The search stops after a rejected column, or before the model has fewer than
+        `ROWS_PER_COLUMN` informative rows for each column.
+        """
         fit = chosen.fit
         if self._failed or ROWS_PER_COLUMN * (len(fit.columns) + 1) > self.problem.informative_nobs:
             return None
@@ -104,12 +117,18 @@ class ColumnCandidates(ForwardCandidates):
         # The tolerance is looser than the fit's own, so that the solver accepts it as it stands.
         solver.kernel.solve(math.inf, 10 * FINAL_TOLERANCE)
         self._unexplained = 1 - np.einsum("ij,ij->j", self._span, self._span)
+        # A column that the model all but determines gets the factor 0, and so is never chosen.
         is_eligible = self._unexplained > ALL_BUT_ALIASED
         deviations = np.sqrt(np.maximum(self._unexplained, ALIASED))
         best, steepness = solver.kernel.steepest(is_eligible / deviations)
         return np.array([best]) if steepness else None
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
+        """Return the refit with the one column `added`, or `chosen` itself if it is rejected.
+
+        It is admitted if the refit converges and n times the fall in the mean loss exceeds `margin`
+        times a column's cost in the information criterion. A rejection ends the search.
+        """
         problem = self.problem
         fit = chosen.fit
         larger = refit(problem, np.append(fit.columns, added), fit)
@@ -118,7 +137,8 @@ class ColumnCandidates(ForwardCandidates):
             self._failed = True
             self.next_gain = gain
             return chosen
-        # One step of Gram-Schmidt extends the span by the new column's standardized residual.
+        # `_span` is Q'X for an orthonormal basis Q of the model's columns. One step of Gram-Schmidt
+        # extends Q by the new column's residual, whose variance is in `_unexplained`.
         row = problem.design.correlation_rows(added) - self._span[:, added].T @ self._span
         self._span = np.vstack([self._span, row / np.sqrt(self._unexplained[added])])
         return replace(chosen, fit=larger)
@@ -129,13 +149,18 @@ def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
 
     Some relevant columns enter the path late, such as correlated ones with slopes of opposite sign.
     Many irrelevant columns have entered by then, so the criterion rejects that part of the path.
+
+    `chosen` is the unpenalized refit of the path's choice, and the better model is the one with the
+    lower information criterion. `chosen` is returned as it is if the plan has no backward steps.
     """
     plan = PathPlan.of(problem)
+    # With few rows and many columns, every model on the way down is refitted and compared.
     if plan.refits_each_step:
         return _best_submodel(problem.with_fast_solver(), chosen, last)
     if not (plan.steps_back and chosen.converged):
         return chosen
     best = _backward_elimination(problem, chosen)
+    # The second start is tried only if it fits better, and only in selection of single columns.
     if not (last.converged and last.loss < best.loss and problem.terms is None):
         return best
     largest = fit_independent(problem, joined(problem.unpenalized, last.columns), last).fit
@@ -163,15 +188,20 @@ def _weakest(slopes: Array, inverse: Array, positions: Array) -> tuple[int, floa
     If the loss is quadratic, column j lowers it by βⱼ² / (2 Aⱼⱼ), for the (k,) `slopes` β and the
     (k, k) `inverse` Hessian A. That is its Wald statistic over 2n.
     """
+    # The absolute value guards against a diagonal entry that rounding has made negative.
     falls = 0.5 * slopes[positions] ** 2 / np.abs(inverse[positions, positions])
     return int(positions[falls.argmin()]), float(falls.min())
 
 
 def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
-    """Drop the weakest plain column as long as it gains no more than it costs, and then refit.
+    """Return the refit after backward elimination among the fit's droppable columns.
 
-    After column j is dropped, the slopes β and the inverse Hessian A are updated as if the loss
-    were quadratic: β ← β − βⱼ Aⱼ / Aⱼⱼ and A ← A − Aⱼ Aⱼ' / Aⱼⱼ, where Aⱼ is column j of A.
+    With the slopes β and the inverse Hessian A, dropping column j raises the mean loss by about
+    βⱼ² / (2 Aⱼⱼ). The weakest column is dropped as long as n times that is at most a column's cost
+    in the information criterion, which is held at its value at `fit`.
+
+    Between steps nothing is refitted. β and A are updated as if the loss were quadratic:
+    β ← β − βⱼ Aⱼ / Aⱼⱼ and A ← A − Aⱼ Aⱼ' / Aⱼⱼ, where Aⱼ is column j of A.
     """
     droppable = _is_droppable(problem, fit.columns)
     kept = np.ones(len(fit.columns), bool)
@@ -190,19 +220,24 @@ def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
 
 
 def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
-    """Return the best of the models on the way down from `chosen`, and from the path's `last` fit.
+    """Return the model of least criterion that backward elimination passes through.
+
+    Elimination starts from `chosen`, and again from `chosen` with the droppable columns of the
+    path's `last` fit added, which is not itself a candidate. Each step drops the column of least
+    Wald statistic, and refits.
 
     With few rows, a handful of false columns can predict the response almost perfectly. At such a
     fit every column looks strong and costs little, so elimination that stops at the first column
     worth its cost would stop at once. Here it goes all the way down. The models are then compared
-    from the smallest up, and a larger one must win at the higher of the two models' costs. As in
-    forward selection, none may add more than one column for five rows.
+    from the smallest up, and a larger one must win at the higher of the two models' costs of a
+    column. None may add to the smallest more than one column for `ROWS_PER_COLUMN` rows.
     """
     late = last.columns[_is_droppable(problem, last.columns)]
     largest = fit_independent(problem, joined(chosen.columns, late), chosen).fit
     models = {frozenset(chosen.columns.tolist()): chosen}
     for fit in (chosen, largest):
         while (smaller := _without_weakest(problem, fit)) is not None:
+            # The rest of the way down is known once the second descent meets the first.
             if (model := frozenset(smaller.tolist())) in models:
                 break
             fit = models[model] = refit(problem, smaller, fit)
@@ -212,8 +247,10 @@ def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     for fit in fits[1:]:
         best = criterion.best
         n_added = len(fit.columns) - len(fits[0].columns)
+        # No larger model can improve on one that predicts the response perfectly.
         if best.separated or ROWS_PER_COLUMN * n_added > problem.informative_nobs:
             break
+        # A `Criterion` takes a column's cost at the fit that it is given, which is its `best`.
         if criterion.value(fit) < criterion.value(best):
             own = Criterion(problem, fit)
             criterion = own if own.value(fit) < own.value(best) else criterion

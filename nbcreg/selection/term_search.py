@@ -43,9 +43,9 @@ def term_pvalues(
     terms : Terms
         All terms.
     span : ndarray, (rank, p)
-        The controls, from `span_of`.
+        Q'X, for the standardized design X and an orthonormal basis Q of the controls.
     products : ndarray, (..., m, p)
-        The products of m residuals of unit variance with the p columns.
+        The products with the p columns of m residuals on the controls, each of unit variance.
     candidates : ndarray of int, (c,)
         The terms to test.
     inflation : float
@@ -57,11 +57,13 @@ def term_pvalues(
     """
     design = problem.design
     rank = len(span)
+    # The residual degrees of freedom of the controls. The floor leaves one after a column is added.
     df = max(design.effective_nobs - rank - 1 - design.n_absorbed, 2)
     residuals = products.reshape(-1, products.shape[-1])
     widths = terms.widths[candidates]
     is_single = widths == 1
-    # A row for each basis vector, with its products with the span and then with the residuals.
+    # A term is tested through an orthonormal basis of it, whose number of vectors is its width.
+    # Here is a row for each vector, with its products with the span and then with the residuals.
     rows = terms.in_bases(np.column_stack([span.T, residuals.T]))
 
     # The partial R² of each whole term, and that of its best level, for each residual.
@@ -77,9 +79,12 @@ def term_pvalues(
         r_squared[0, i], term_df[i] = joint_share(term_rows, rank)
         r_squared[1, i] = single_shares(by_level, rank).max(axis=0)
         n_levels[i] = len(by_level)
+    # Keep the largest partial R² over the m residuals.
     largest = r_squared.reshape(2, len(candidates), *products.shape[:-1]).max(axis=-1)
     term_r_squared, level_r_squared = np.moveaxis(largest, 1, -1)
 
+    # A term of several columns gets the p-value 1 if it adds no rank to the controls, or so much
+    # that at most one residual degree of freedom is left.
     is_joint = (widths > 1) & (term_df > 0) & (term_df < df - 1)
     n_added = np.where(is_joint, term_df, 1)
     pvalues = partial_f_pvalue(1 - term_r_squared, n_added, df - n_added)
@@ -89,9 +94,12 @@ def term_pvalues(
 
 
 def score_products(problem: Problem, fit: Fit) -> tuple[Array, float]:
-    """Return the columns' products with the rows' scores, as (1, p), and their design effect.
+    """Return X'Ws as a (1, p) array, and the design effect of any clusters on its variance.
 
-    The scores are the derivatives of the rows' losses in the index, scaled to unit variance.
+    X is the standardized design and W holds the row weights. The scores s are the derivatives of
+    the rows' losses in the index at `fit`, scaled to unit variance. They play the part of
+    standardized residuals: X'Ws is the loss's gradient in all p slopes, over the scores' root mean
+    square.
     """
     step = problem.step_at(fit)
     products = step.gradient_of_all / np.sqrt(max(step.mean_square_score, TINY))
@@ -110,22 +118,29 @@ def _enlarged(problem: Problem, chosen: Selection, added: Array) -> Selection | 
 
 
 class TermCandidates(ForwardCandidates):
-    """Whole terms as candidates. The one with the smallest p-value is next, with its margins.
-
-    Its p-value must be below that of a single column that just gains `margin` times its cost.
-    """
+    """Whole terms as candidates. The one with the smallest p-value is next, with its margins."""
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
         super().__init__(problem, chosen, margin)
         assert problem.terms is not None
         self._terms = problem.terms
         cost = column_cost("calibrated", problem.nobs, self._terms.count)
+        # A column that lowers n times the loss by margin × cost has a χ²₁ statistic of twice that.
+        # A term must have a smaller p-value than such a column.
         self._level = special.chdtrc(1, 2 * margin * cost)
         self._untried = self._terms.widths > 0
+        # The span is Q'X, (rank, p), for an orthonormal basis Q of the model's columns.
         self._span: Array = np.empty((0, len(problem.design.scale)))
         self._not_in_span = chosen.fit.columns
 
     def most_promising(self, chosen: Selection) -> Array | None:
+        """Return the new columns of the term to try next and of its lower-order terms, or None.
+
+        Each term that is neither in the model nor already tried gets a partial F test of whether it
+        predicts the rows' scores at the current fit, given the model's columns. The term with the
+        smallest p-value is next, if that is below `_level`. `_span` is Q'X, (rank, p), for the
+        standardized design X and an orthonormal basis Q of the model's columns.
+        """
         self._untried[self._terms.inside(joined(chosen.fit.columns, chosen.aliased))] = False
         candidates = np.flatnonzero(self._untried)
         if not len(candidates):
@@ -145,6 +160,10 @@ class TermCandidates(ForwardCandidates):
         return without(self._terms.columns_of([best]), joined(chosen.fit.columns, chosen.aliased))
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
+        """Return the refit with the columns `added`, or `chosen` if it fails or has too few rows.
+
+        The term has already passed its F test, so its fall in the loss is not checked.
+        """
         larger = _enlarged(self.problem, chosen, added)
         if larger is None:
             return chosen
@@ -153,12 +172,18 @@ class TermCandidates(ForwardCandidates):
 
 
 def _dummy_runs(problem: Problem) -> list[Array]:
-    """Return the runs of exclusive dummies, in no compound term, that look like factors."""
+    """Return the columns of each factor that was given as separate 0/1 columns.
+
+    That is a run of three or more dummies of which no two are 1 in the same row, and which together
+    cover over the share `_LEAST_COVERED` of the rows. The dummies of a factor or an interaction in
+    the formula are left out, since such a compound term is already selected as a whole.
+    """
     design = problem.design
     is_dummy = design.is_dummy & design.usable
     if problem.terms is not None:
         is_dummy &= ~problem.terms.is_compound[problem.terms.owner]
     dummies = np.flatnonzero(is_dummy)
+    # A dummy's centre is its mean, which is the share of the rows that it covers.
     runs = undeclared_factors(design, dummies, design.center[dummies], _LEAST_COVERED)
     return [dummies[run] for run in runs]
 
@@ -168,12 +193,17 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
 
     An undeclared factor is a run of three or more mutually exclusive dummies that were candidates
     one by one. Such selection can drop many small effects that are significant together.
+
+    Each run that is not wholly in `fit` is tested for predicting the rows' scores at that fit,
+    given its columns, by the partial F tests of `term_pvalues`. The level is `_NEGLECT_LEVEL` over
+    the number of runs (Bonferroni). These tests take the rows as independent.
     """
     design = problem.design
     selected = set(fit.columns.tolist())
     runs = [run for run in _dummy_runs(problem) if not selected.issuperset(run.tolist())]
     if not runs:
         return []
+    # Each run becomes a term without lower-order terms, and `terms.written[t]` is run t.
     terms = DummyRuns(design, runs, [[] for _ in runs])
     span = span_of(design.correlation_rows(fit.columns), fit.columns)
     products, _ = score_products(problem, fit)
@@ -184,8 +214,10 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
 def with_neglected_factors(problem: Problem, chosen: Selection, judged_by: Fit) -> Selection:
     """Return `chosen` with all the dummies of each factor that the fit `judged_by` neglects.
 
-    The search is repeated, because a weak factor may only show once a strong one is in the model.
-    A factor for which there are too few rows is left out.
+    A factor here is a run of mutually exclusive dummies that were candidates one by one. It is
+    neglected if those that a fit lacks are jointly significant. The search is repeated at the
+    enlarged fit, because a weak factor may only show once a strong one is in the model. It ends
+    without a round's factors if there are too few rows for them, or if their fit fails.
     """
     while factors := neglected_factors(problem, judged_by):
         added = without(joined(*factors), joined(chosen.fit.columns, chosen.aliased))

@@ -18,8 +18,7 @@ from .plan import Anchor, PathPlan
 QUIET = Workers(n_jobs=1, progress=False)
 # A fold's fit only ranks the values of λ, so it needs fewer digits than one that is reported.
 _FOLD_TOLERANCE = 1e-6
-# Cross-validation seldom chooses a smaller λ than the lenient criterion does. On a coarse path it
-# therefore tries only this many values from that one on.
+# On a coarse path, cross-validation tries this many values of λ from the criterion's choice on.
 _FOLD_REACH = 4
 # Each step of a path costs the cube of the columns in it. A term with more degrees of freedom than
 # this is therefore left to the forward steps, if there are any, which judge it by a partial F test.
@@ -29,19 +28,26 @@ _WIDEST_ON_PATH = 256
 def select(
     problem: Problem, free: Array, constraint: Constraint | None = None, workers: Workers = QUIET
 ) -> Path:
-    """Return the path with the columns `free` unpenalized, and λ chosen as the options say."""
+    """Return the penalized path with the columns `free` unpenalized, and with its λ chosen.
+
+    λ minimizes the information criterion, or the held-out error under `criterion="cv"`. Any
+    `constraint` holds in every fit, but is not supported where whole terms are selected.
+    """
     if problem.terms is not None:
         return _select_terms(problem, problem.terms, free, workers)
     likelihood = problem.likelihood
+    # A model of the error's scale is reparametrized so that shrinking it cannot evade the penalty.
     path_likelihood = likelihood.for_path()
     if path_likelihood is not likelihood:
         problem = replace(problem, likelihood=path_likelihood)
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
+        # The full likelihood merges its cells into bins, so that training rows cover held-out ones.
         fold_problem = replace(problem, likelihood=path_likelihood.for_folds(problem.weights))
         fold = assign_folds(problem)
         task = _RowFolds(fold_problem, free, constraint, path.lams, fold)
         path = task.choose(path, tracer.plan, fold.max() + 1, workers)
+    # The penalized fit itself is then reported, so it is solved to the final tolerance.
     if not tracer.plan.refits:
         path = tracer.polish(path)
     return path.converted(likelihood.from_path)
@@ -50,7 +56,11 @@ def select(
 def with_penalty_groups(problem: Problem) -> Problem:
     """Return the problem with a group penalty in place of its terms, if it has any.
 
-    The groups refer to the terms' basis, so the caller must replace the design too.
+    A term's λ is scaled so that an irrelevant term enters as rarely as an irrelevant column, whose
+    χ² statistic must reach twice its calibrated cost. Under "gic" and "bic" a term costs as much as
+    its number of columns in the criterion.
+
+    The groups refer to the terms' orthonormal bases, so the caller must replace the design too.
     """
     if (terms := problem.terms) is None:
         return problem
@@ -62,11 +72,15 @@ def with_penalty_groups(problem: Problem) -> Problem:
 
 
 def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers) -> Path:
-    """Return the path of a group penalty on the terms' basis, converted back to the design.
+    """Return the path of a group penalty on whole terms, with its fits in the design's columns.
 
-    The paper's solver has no group penalty, so the default solver takes its place.
+    As in the group lasso, the penalty acts on the length of each term's coefficients in an
+    orthonormal basis of that term. The terms of the columns `free` are unpenalized. The paper's
+    solver has no group penalty, so the default solver takes its place.
     """
     plan = PathPlan.of(problem)
+    # A very wide term is slow on the path. It is left to the forward steps if any will follow,
+    # which they do not on very tall data (`Anchor.WHOLE`). An unpenalized term always stays.
     is_left_out = terms.widths > _WIDEST_ON_PATH
     is_left_out &= plan.refits and plan.steps_forward and plan.anchor is not Anchor.WHOLE
     is_left_out[terms.owner[terms.completed(free)]] = False
@@ -106,7 +120,12 @@ class Folds(Task, ABC):
         """Return this fold's contribution to the mean held-out error at each λ."""
 
     def along_path(self, training: Problem, error: Callable[[Fit], float]) -> Array:
-        """Return the `error` of the training fit at each λ, or inf where the path has ended."""
+        """Return the `error` of the training fit at each λ, or inf where the path has ended.
+
+        `training` is the problem without the held-out rows, and `error` scores a fit on those rows.
+        If the procedure reports an unpenalized refit, that refit of the selected columns is scored,
+        once for each distinct set of columns. Otherwise the penalized fit is.
+        """
         errors = np.full(len(self.lams), np.inf)
         tracer = PathSolver(training, self.free, self.constraint)
         tolerance = max(tracer.plan.tolerance, _FOLD_TOLERANCE)
@@ -124,7 +143,12 @@ class Folds(Task, ABC):
         return errors
 
     def choose(self, path: Path, plan: PathPlan, count: int, workers: Workers) -> Path:
-        """Return the path with the λ that has the least error over `count` folds."""
+        """Return the path with the λ that has the least held-out error, summed over `count` folds.
+
+        `path.chosen` comes from a lenient information criterion, and cross-validation seldom
+        chooses a smaller λ. A coarse path, which is one with `plan.slack`, is therefore cut off
+        after `_FOLD_REACH` values from that one on.
+        """
         end = path.chosen + _FOLD_REACH if plan.slack else None
         task = replace(self, lams=path.lams[:end])
         batches = [[fold] for fold in range(count)]
@@ -144,6 +168,12 @@ class _RowFolds(Folds):
     fold: Array
 
     def errors(self, fold: int) -> Array:
+        """Return the weighted sum of the prediction errors of the rows in `fold`, at each λ.
+
+        The path is fitted with those rows' weights set to 0. The likelihood defines the error: the
+        ranked probability score, the log score or the squared error. The weights of all rows sum to
+        1, so the folds' results add up to the mean held-out error.
+        """
         problem = self.problem
         held_out = self.fold == fold
 
