@@ -55,18 +55,8 @@ _FAR = 1e3
 class Adaptive(Statistic):
     """A test that the tested columns have no effect at any threshold of the response.
 
-    Let a column move the cutpoint at threshold c by θ·a(c). With z = Φ⁻¹(P(Y ≤ c)), the three
-    shapes are a = 1 for the whole distribution, a = Φ(2(z − 0.6)) for its top, and
-    a = Φ(2(−z − 0.6)) for its bottom.
-
-    1. At the constrained fit, each row gets a score s for each θ. See `row_scores`.
-    2. The scores and the tested columns v are replaced by their residuals on the controls, on any
-       absorbed effects, and on a spline of the linear index.
-    3. Each component is U'V⁻¹U for U = Σ wᵢvᵢsᵢ and its variance V. See `_components`.
-    4. The test takes the smallest p-value relative to its share of the level, and refers that to
-       the components' joint distribution.
-
-    The reported statistic is the χ² that has the test's p-value.
+    It combines score tests for a shift of the whole distribution, of its top and of its bottom.
+    `row_scores` defines those shifts, and `evaluate` the combination.
     """
 
     name = "adaptive"
@@ -88,7 +78,16 @@ class Adaptive(Statistic):
             )
 
     def evaluate(self, comparison: Comparison) -> Outcome:
+        """Test that r slopes are 0, by the weighted minimum p-value of three score tests.
+
+        These *components* test for a shift of the response's whole distribution, of its top and of
+        its bottom. With their p-values pₖ and their shares aₖ of the level (`_SHARES`), let
+        m = minₖ pₖ / aₖ. The test's p-value is the null probability that pₖ ≤ m·aₖ for some k,
+        given the components' correlation. The reported statistic is the χ²(r) value that has this
+        p-value. It is NaN under perfect separation, or with too few rows or clusters.
+        """
         n_tested = comparison.df
+        # `cells` are the response's distinct values. With two, the three shifts coincide.
         if len(comparison.cells) == 2:
             return _at_one_threshold(Score().evaluate(comparison))
         outcome = Outcome(math.nan, np.ones(n_tested), comparison.degrees, comparison.warnings())
@@ -98,25 +97,29 @@ class Adaptive(Statistic):
         residuals = _residualized(comparison)
         statistics, degrees, correlation = _components(comparison, residuals)
         if math.isnan(degrees.df):
+            # A single row or cluster determines a component, so it has no null distribution. Say
+            # so, unless the comparison's own warnings do.
             warnings = outcome.warnings
             if degrees.on_one_row and not comparison.degrees.on_one_row:
                 warnings.append(small_samples.one_row(comparison.tested_names))
             return replace(outcome, degrees=degrees, components=_frame(statistics, math.nan))
         pvalues = np.array([pvalue(value, outcome.weights, degrees) for value in statistics])
-        # The p-value is the chance that any component's, over its share, is as small as the least.
         smallest = (pvalues / _SHARES).min()
         combined = union_probability(np.minimum(smallest * _SHARES, 1), correlation, n_tested)
         # Where the p-value underflows, the largest component is the statistic to many digits.
         value = special.chdtri(n_tested, combined) if combined > 1e-290 else statistics.max()
+        # An interaction of controls, or two-way fixed effects, compare groups across periods. A
+        # rejection led by a tail (component 1 or 2) may then reflect only their unequal spreads.
         absorption = comparison.problem.design.absorption
-        rests_on_model = residuals.is_interaction or not (
+        is_like_diff_in_diff = residuals.is_interaction or not (
             absorption is None or absorption.is_one_way
         )
-        if rests_on_model and combined < 0.05 and np.argmin(pvalues / _SHARES) > 0:
+        if is_like_diff_in_diff and combined < 0.05 and np.argmin(pvalues / _SHARES) > 0:
             outcome.warnings.append(_unequal_spreads())
         return replace(
             outcome,
             value=float(value),
+            # The components' p-values already allow for finite degrees of freedom.
             degrees=DegreesOfFreedom(),
             components=_frame(statistics, pvalues),
             sentences=_explanation(pvalues, combined),
@@ -128,6 +131,7 @@ def _frame(statistics: Array | float, pvalues: Array | float) -> pd.DataFrame:
 
 
 def _at_one_threshold(score_test: Outcome) -> Outcome:
+    """Return the adaptive test of a binary response: each component is the `score_test`."""
     sentence = "The response has two values, so the three components are the ordinary score test."
     components = _frame(score_test.value, score_test.pvalue)
     return replace(score_test, components=components, sentences=[sentence])
@@ -145,15 +149,18 @@ def _unequal_spreads() -> NbcregWarning:
 
 
 def row_scores(comparison: Comparison, bounded: bool = True) -> Array:
-    """Return each row's score for the three shifts at the constrained fit, as an array (n, 3).
+    """Return each row's score for three shifts at the constrained fit, as an array (n, 3).
 
-    A row lies between two cutpoints l and u, measured from its linear index. Its score is
+    A shift moves the cutpoint at threshold c by θ·a(c). With z = Φ⁻¹(P(Y ≤ c)), the shapes are
+    a = 1 for the whole distribution, Φ(2(z − 0.6)) for its top, and Φ(2(−z − 0.6)) for its bottom.
+    A row's response lies between two cutpoints. With l and u for these less its linear index, over
+    the error's scale σ, its score for θ is
 
-        [f(l)·a(l) − f(u)·a(u)] / [F(u) − F(l)],
+        [f(l)·a(l) − f(u)·a(u)] / (σ [F(u) − F(l)]),
 
-    where f and F are the error's density and distribution function. For `bounded` scores,
-    normal errors are taken as logistic, so that outliers weigh less. A censored row's score has
-    mean 0 only under the fitted distribution, so with censoring that is kept.
+    where f and F are the error's density and distribution function. For `bounded` scores, normal
+    errors are taken as logistic, so that outliers weigh less. A censored row's score has mean 0
+    only under the fitted distribution, so with censoring that is kept.
     """
     problem = comparison.problem
     fit = comparison.pair.null
@@ -168,6 +175,8 @@ def row_scores(comparison: Comparison, bounded: bool = True) -> Array:
     link, slope = g.link, 1.0
     if bounded and link is PROBIT and cells.are_exact:
         link, slope = LINKS["logit"], _LOGISTIC_SLOPE
+    # Cell k, a value or an interval of the response, lies between the cutpoints k and k + 1 of
+    # `edges`. A row spans the cells `first` to `last`, which differ only if it is censored.
     edges = np.concatenate([[-_FAR], g.edges, [_FAR]])
     index = problem.index(fit)
     scale = problem.likelihood.error_scales(fit) / slope
@@ -175,9 +184,12 @@ def row_scores(comparison: Comparison, bounded: bool = True) -> Array:
     low, high = (
         np.clip((edges[k] - index) / scale, -link.reach, link.reach) for k in (below, above)
     )
+    # In the upper tail, the survival function avoids subtracting two numbers near 1.
     probability = np.where(low > 0, link.sf(low) - link.sf(high), link.cdf(high) - link.cdf(low))
-    flows = link.density(low)[:, None] * shapes[below] - link.density(high)[:, None] * shapes[above]
-    return flows / (np.maximum(probability, NEGLIGIBLE) * scale)[:, None]
+    numerators = (
+        link.density(low)[:, None] * shapes[below] - link.density(high)[:, None] * shapes[above]
+    )
+    return numerators / (np.maximum(probability, NEGLIGIBLE) * scale)[:, None]
 
 
 class _Residuals(NamedTuple):
@@ -209,16 +221,23 @@ class _Sum(NamedTuple):
 
 
 def _has_few_rows(problem: Problem) -> bool:
+    """Return whether the rows, net of absorbed effects, need the small-sample form of the test.
+
+    Clustered rows never do, since the clusters' own degrees of freedom apply to them.
+    """
     n_rows = problem.nobs - problem.design.n_absorbed
     return n_rows < _FEW_ROWS and problem.covariance.n_clusters is None
 
 
 def _residualized(comparison: Comparison) -> _Residuals:
-    """Regress the tested columns and the scores on the controls, and on a spline of the index.
+    """Return the residuals of the tested columns (n, r) and of the rows' scores (n, 3).
 
-    That spline takes out what a wrong error distribution leaves in the scores' mean. It is left
-    out if it would remove the tested effect, and with few rows, where it costs more power than
-    that bias costs size. The scores are then those of the fitted distribution.
+    Both are regressed on the controls, any absorbed effects, and a linear spline of the constrained
+    fit's index x'β. That spline takes out what a wrong error distribution leaves in the scores'
+    mean. It is left out if it explains much of a tested column, which is then taken for an
+    interaction of controls, since it would remove the tested effect. It is also left out with few
+    rows, where it costs more power than that bias costs size. Without the spline the scores are
+    those of the fitted error distribution, and not the bounded ones.
     """
     problem = comparison.problem
     design = problem.design
@@ -230,8 +249,9 @@ def _residualized(comparison: Comparison) -> _Residuals:
     )
     index = problem.index(null)
     order = np.argsort(index)
-    shares = np.cumsum(weights[order])
-    knots = index[order[np.searchsorted(shares, np.array(_INDEX_KNOTS) - ROUNDING)]]
+    cumulative_weights = np.cumsum(weights[order])
+    # The knots are weighted quantiles of the index.
+    knots = index[order[np.searchsorted(cumulative_weights, np.array(_INDEX_KNOTS) - ROUNDING)]]
 
     def centred(columns: Array) -> Array:
         return columns - weights @ columns
@@ -239,17 +259,18 @@ def _residualized(comparison: Comparison) -> _Residuals:
     tested = design.standardized(tested_columns)
     controls = design.standardized(control_columns)
     spline = np.maximum(index[:, None] - knots, 0)
-    linear, bent = (
+    linear, with_spline = (
         Projection(centred(columns), weights, design.absorption)
         for columns in (controls, np.column_stack([controls, spline]))
     )
-    given_controls, given_spline = (fit.residuals(centred(tested)) for fit in (linear, bent))
+    given_controls, given_spline = (fit.residuals(centred(tested)) for fit in (linear, with_spline))
+    # This is 1 less the spline's partial R², for each tested column.
     kept_share = (weights @ given_spline**2) / np.maximum(weights @ given_controls**2, NEGLIGIBLE)
     has_few_rows = _has_few_rows(problem)
     most_explained = _MOST_EXPLAINED_IN_FEW_ROWS if has_few_rows else _MOST_EXPLAINED
     is_interaction = bool(kept_share.min() < 1 - most_explained)
     has_spline = not (is_interaction or has_few_rows)
-    fit, tested = (bent, given_spline) if has_spline else (linear, given_controls)
+    fit, tested = (with_spline, given_spline) if has_spline else (linear, given_controls)
     scores = fit.residuals(centred(row_scores(comparison, has_spline)))
     return _Residuals(tested, scores, fit.rank, is_interaction)
 
@@ -257,13 +278,15 @@ def _residualized(comparison: Comparison) -> _Residuals:
 def _components(
     comparison: Comparison, residuals: _Residuals
 ) -> tuple[Array, DegreesOfFreedom, Array]:
-    """Return the three χ² statistics, their degrees of freedom, and their sums' correlations.
+    """Return three score statistics (3,), their degrees of freedom, and their correlation (3, 3).
 
-    With v the r tested columns and s a component's scores, its statistic is U'V⁻¹U for
-    U = Σ wᵢvᵢsᵢ. In a large sample V is the robust variance of those terms. With few rows the
-    effect itself would make up much of that V, and no statistic could be large. So s is then first
-    regressed on v too, and V is of the fit's own kind: under the default covariance each
-    component is least squares' F test of s on v.
+    They test for a shift of the whole distribution, of its top and of its bottom. Let v be the r
+    tested columns and s the rows' scores for one shift, both as residuals on the controls, and w
+    the rows' weights. The statistic is U'V⁻¹U for U = Σ wᵢvᵢsᵢ, and is asymptotically χ²(r). In a
+    large sample V is the robust variance of U. With few rows the effect itself would make up much
+    of that V, and no statistic could be large. So s is then first regressed on v too, and V is of
+    the fit's own kind: if that is model-based, each statistic gives least squares' F test of s on
+    v.
     """
     problem = comparison.problem
     covariance = problem.covariance
@@ -276,9 +299,11 @@ def _components(
     loadings = tested.T * weights
     sums = loadings @ scores
     if has_few_rows := _has_few_rows(problem):
+        # The tested columns are now orthonormal, so `sums` (r, 3) are the regression slopes.
         scores = scores - tested @ sums
         n_fitted += n_tested
 
+    # This is n / (n − k − 1), for k regressors.
     factor = 1 / problem.residual_share(n_fitted)
     if has_few_rows and covariance.model_based:
         pooled = (scores.T * weights) @ scores * (factor / problem.nobs)
@@ -287,6 +312,7 @@ def _components(
     else:
         if covariance.n_clusters is not None:
             factor = covariance.small_sample_factor(n_fitted + 1)
+        # `ErrorOfSums` asks which treatment arm each row is in, and here there is only one.
         one_arm = np.zeros(len(weights), np.intp)
         terms = [_Sum(v * s, v, s, one_arm) for s in scores.T for v in loadings]
         error = ErrorOfSums(problem, terms, factor)

@@ -29,10 +29,13 @@ from .evidence import quadratic_form
 def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tuple[Array, Array]:
     """Fit a binary regression at each threshold, and return the slopes and their standard errors.
 
-    Both have shape (K, k), are for standardized columns, and are NaN where a slope is unbounded.
+    At threshold c the response is y >= c, and the regressors are the k `columns`. For the K
+    thresholds of the `composite` likelihood, both results have shape (K, k). They are for
+    standardized columns, have no bias correction, and are NaN where a slope is unbounded.
     """
     slopes, standard_errors = np.empty((2, composite.n_intercepts, len(columns)))
     for k in range(len(slopes)):
+        # `level` counts the thresholds that a row's response reaches.
         single_threshold = Composite(
             (composite.level > k) * 1.0, composite.thresholds[[k]], np.ones(1), link=composite.link
         )
@@ -52,8 +55,13 @@ def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tup
 def _covariance_times(terms: ThresholdTerms, vector: Array) -> Array:
     """Multiply each row's covariance (K, K) of its thresholds' scores by `vector`, giving (n, K).
 
-    Entry (j, l) of that covariance is belowⱼ · aboveₗ for j <= l, so running sums give the product
-    without forming the matrix.
+    The scores are those of the K binary regressions of y >= c. Under the model, entry (j, l) of
+    that covariance is belowⱼ · aboveₗ for j <= l, where `terms.below` and `terms.above` are (n, K).
+    For v = `vector` (K,), entry j of the product is therefore
+
+        aboveⱼ Σ_{l <= j} belowₗ vₗ + belowⱼ Σ_{l > j} aboveₗ vₗ,
+
+    which running sums give without forming the matrix.
     """
     later = np.cumsum((terms.above * vector)[:, ::-1], axis=1)[:, ::-1] - terms.above * vector
     return terms.above * np.cumsum(terms.below * vector, axis=1) + terms.below * later
@@ -62,8 +70,10 @@ def _covariance_times(terms: ThresholdTerms, vector: Array) -> Array:
 def _parameter_matrix(x: Array, basis: Array, products: list[Array], corner: Array) -> Array:
     """Return Σᵢ Zᵢ'AᵢZᵢ, which carries the rows' matrices Aᵢ (K, K) over to the parameters.
 
-    Zᵢ = [f₀xᵢ', f₁xᵢ', ..., -I] is the derivative of row i's K linear predictors in the parameters,
-    where the f are the columns of `basis`. For each f, `products` holds an array (n, K) of the Aᵢf.
+    Aᵢ is row i's Hessian, or its score's variance, in its linear predictors at K thresholds. The
+    predictor at threshold j is Σ_d f_d[j] xᵢ'β_d − cutpointⱼ, for the rows of `x` (n, k) and the
+    columns f_d of `basis` (K, D). Its derivative in the parameters is Zᵢ = [f₀xᵢ', f₁xᵢ', ..., -I],
+    so the result is square of size Dk + K. For each f, `products` holds an array (n, K) of the Aᵢf.
     `corner` is Σᵢ Aᵢ, the block of the cutpoints.
     """
     slopes = np.block([[(x.T * (a @ f)) @ x for f in basis.T] for a in products])
@@ -74,10 +84,12 @@ def _parameter_matrix(x: Array, basis: Array, products: list[Array], corner: Arr
 def constancy_scores(
     problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """Return the efficient score against slopes of `columns` that vary, and its covariance.
+    """Return the score and its covariance, for a test that slopes are equal at all thresholds.
 
-    The score is multiplied by √n, and allows for the estimation of `fit`. It has `degree` entries
-    for each column, ordered by degree and then by column.
+    Under the alternative, the slopes of `columns` are polynomials of this `degree` in the
+    threshold's cutpoint. Under the full likelihood, the columns enter the error scale instead. The
+    score is the efficient one, which allows for the estimation of `fit`, times √n. It has `degree`
+    entries for each column, ordered by degree and then by column.
     """
     return _constancy_scores(problem.likelihood, problem, fit, columns, degree)
 
@@ -86,26 +98,31 @@ def constancy_scores(
 def _constancy_scores(
     likelihood: Any, problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """Return `constancy_scores` for a composite likelihood.
+    """Return the efficient score against slopes that vary by threshold, and its covariance.
 
-    Under the alternative the slopes at threshold j are β + Σ_d γ_d uⱼ^d, for d = 1, ..., `degree`.
-    Here uⱼ is the cutpoint of that threshold in a model without columns.
+    This version is for a composite likelihood. Under the alternative the slopes of `columns` at
+    threshold j are β + Σ_d γ_d f_d(uⱼ), for orthogonal polynomials f_d of degree 1 to `degree`.
+    Here uⱼ is the cutpoint of that threshold in a model without columns. The score is that of γ at
+    γ = 0, times √n, and has shape (degree · len(columns),).
     """
     k = len(fit.columns)
-    slots = [fit.columns.tolist().index(j) for j in columns]
+    positions = [fit.columns.tolist().index(j) for j in columns]
+    # The parameters are β, then γ₁, γ₂, ... for all k columns of the fit, and then the cutpoints.
     information = _varying_information(problem, likelihood, fit, degree)
     score, variance = _efficient_scores(problem, information, np.arange(k, k * (degree + 1)), k)
-    chosen = np.add.outer(k * np.arange(degree), slots).ravel()
+    chosen = np.add.outer(k * np.arange(degree), positions).ravel()
     return score[chosen], variance[np.ix_(chosen, chosen)]
 
 
 def _efficient_scores(
     problem: Problem, information: Information, added: Array, n_columns: int
 ) -> tuple[Array, Array]:
-    """Return the efficient score of the `added` parameters, times √n, and its covariance.
+    """Return the efficient score (m,) of the m `added` parameters, times √n, and its covariance.
 
     With the gradient s and the Hessian H split into the added parameters (1) and the others (0),
-    the efficient score is s₁ - H₁₀ H₀₀⁻¹ s₀.
+    the efficient score is s₁ - H₁₀ H₀₀⁻¹ s₀ = D s, for D = `directions`. Its covariance is D V D',
+    for the variance V of one row's gradient, times the small-sample factor of a fit with
+    `n_columns` slopes.
     """
     tested = np.isin(np.arange(len(information.gradient)), added)
     directions = np.eye(len(tested))[tested]
@@ -122,10 +139,12 @@ def _efficient_scores(
 def _error_scale_scores(
     full: Full, problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """Return `constancy_scores` for the full likelihood.
+    """Return the efficient score against heteroskedasticity in `columns`, and its covariance.
 
-    Under the alternative, `columns` also enter the logarithm of the error scale. That makes their
-    effects differ between thresholds.
+    This is the test of constant slopes for the full likelihood. Under the alternative, the
+    logarithm of the error's scale gains the term x'γ in these columns, which makes their effects
+    differ between thresholds. The score is that of γ at γ = 0, times √n, with an entry for each
+    column.
     """
     if degree > 1:
         raise ValueError("degree above 1 needs likelihood='composite'. Leave it out.")
@@ -134,6 +153,7 @@ def _error_scale_scores(
     if fitted_scale is not None:
         matrix = np.hstack([fitted_scale.standardized(np.arange(full.n_scale)), matrix])
     count = matrix.shape[1]
+    # The columns are already standardized, so they have the centre 0 and the scale 1.
     error_scale = Design(
         ColumnStore.of(matrix), problem.weights, np.zeros(count), np.ones(count), np.arange(count)
     )
@@ -142,6 +162,7 @@ def _error_scale_scores(
         replace(fit, error_scale=np.pad(fit.error_scale, (0, len(columns))))
     )
     added = len(fit.parameters) + np.arange(len(columns))
+    # Without a working regression, the covariance makes no correction for leverage.
     information = replace(information, working=None)
     return _efficient_scores(problem, information, added, len(fit.columns))
 
@@ -149,10 +170,13 @@ def _error_scale_scores(
 def _varying_information(
     problem: Problem, composite: Composite, fit: Fit, degree: int
 ) -> Information:
-    """Return the loss's derivatives at `fit`, in the model whose slopes vary by threshold.
+    """Return the score, its variance and the information at `fit`, if slopes vary by threshold.
 
-    The parameters are k slopes for each orthogonal polynomial of degree 0 to `degree`, and then the
-    K cutpoints, which are not profiled out.
+    At threshold j of K, the linear predictor is Σ_d f_d[j] x'β_d − cutpointⱼ, where the f_d are
+    orthonormal polynomials of degree 0 to `degree` in the cutpoints of a model without columns. The
+    parameters are the k slopes of each β_d, and then the K cutpoints, which are not profiled out.
+    The gradient is that of the mean composite log-likelihood, and the curvature is minus its
+    Hessian. For a robust covariance the variance is left at 0, since the rows' scores give it.
     """
     threshold_weights = composite.threshold_weights
     index = problem.index(fit)
@@ -179,6 +203,8 @@ def _varying_information(
         gradient += scores.sum(axis=0)
         # Each row's Hessian in its K linear predictors is diagonal: expected, or else observed.
         if problem.covariance.model_based:
+            # A row's scores at the thresholds j <= l have the covariance belowⱼ · aboveₗ. That
+            # holds a threshold's weight twice, and the Hessian holds it once.
             diagonals = weights * terms.below * terms.above / threshold_weights
             upper = np.triu((weights * terms.below).T @ terms.above)
             products = [weights * _covariance_times(terms, f) for f in basis.T]
@@ -191,7 +217,10 @@ def _varying_information(
 
 
 def chi2_statistic(score: Array, covariance: Array) -> tuple[float, int]:
-    """Return s'V⁻s for the score s and its covariance V, and the rank of V."""
+    """Return s'V⁻s for the score s (m,) and its covariance V (m, m), and the rank of V.
+
+    V⁻ is the pseudoinverse, so the rank is the χ² statistic's degrees of freedom.
+    """
     values, vectors = np.linalg.eigh(covariance)
     kept = values > ROUNDING * abs(values.max())
     if not kept.any():

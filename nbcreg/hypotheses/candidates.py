@@ -29,8 +29,14 @@ class Candidates:
         unpenalized: Array,
         curves: dict[int, Array] | None = None,
     ) -> None:
-        """`curves` gives some columns' curves, which follow the dataset's columns in `design`."""
+        """Number the candidates: single columns, then factors and splines, then curved columns.
+
+        `curves` maps a column to the extra columns that model its nonlinear effect, which follow
+        the dataset's columns in `design`. A column and those extra ones are one candidate.
+        """
         self._dataset = dataset
+        # `original` maps an exact copy to the column that it copies, a constant to -1, and any
+        # other column to itself.
         self._original = design.original[: len(dataset.names)]
         self._is_single = (self._original >= 0) & ~np.isin(self._original, unpenalized)
         terms = {}
@@ -58,7 +64,7 @@ class Candidates:
         return len(self.singles) + len(self.compound)
 
     def columns(self, candidate: int) -> Array:
-        """Return the design's columns that stand for a candidate."""
+        """Return a candidate's columns: several for a factor, spline or curve, and else one."""
         return self.compound.get(candidate, self.singles[candidate : candidate + 1])
 
     def names(self, candidate: int) -> dict[str, list[str]]:

@@ -71,6 +71,10 @@ class Comparison:
     def __init__(
         self, pair: FitPair, cells: Cells, names_of: Callable[[Array], list[str]] = _numbered
     ) -> None:
+        """Compute the sandwich covariance of Cβ̂ at the unconstrained ("free") fit of the `pair`.
+
+        Raise `AliasedError` if a tested column is a linear combination of the fit's other columns.
+        """
         problem = pair.problem
         free = pair.free
         self.pair = pair
@@ -86,12 +90,15 @@ class Comparison:
         if undetermined.aliased[self._tested].any():
             aliased = free.columns[undetermined.aliased[: len(free.columns)]]
             raise AliasedError(aliased[:1], aliased[1:])
+        # A slope is unbounded if its column predicts some rows perfectly (quasi-separation).
         self._is_unbounded = undetermined.unbounded[self._tested]
         self.unbounded = bool(self._is_unbounded.any())
         error = self._error_at(free, information, pair.constraint.matrix)
         self.degrees = error.joint_degrees
         self._free_sandwich = error.sandwich()
         assert information.working is not None
+        # If the estimate rests on few rows, the free fit may understate a model-based variance. The
+        # likelihood ratio and score tests then take it at the constrained fit too.
         self.needs_null_variance = procedure_of(problem).refits and needs_null_variance(
             problem, information.working, error.directions
         )
@@ -113,14 +120,22 @@ class Comparison:
         return self._names_of(np.concatenate([constraint.columns, of_scale]))
 
     def row_degrees_of_freedom(self, rows: Array) -> list[DegreesOfFreedom]:
-        """Return the reference of each restriction in `rows`, were it tested alone."""
+        """Return the degrees of freedom of each restriction in `rows` (m, q), if tested alone.
+
+        `rows` has a column for each tested parameter. The joint test's degrees of freedom serve if
+        it has one restriction, or if it is asymptotic and no clusters were counted.
+        """
         if self.df == 1 or (math.isinf(self.degrees.df) and math.isinf(self.degrees.clusters)):
             return [self.degrees] * len(rows)
         free = self.pair.free
         return self._error_at(free, self.problem.information(free), rows).degrees
 
     def _error_at(self, fit: Fit, information: Information, rows: Array) -> ErrorOfFit:
-        """Return the sampling error at one fit of `rows` times the tested parameters."""
+        """Return the sampling error at one fit of `rows` (m, q) times the q tested parameters.
+
+        Those combinations are linear, so their gradients are `rows`, padded with zeros for the
+        fit's other parameters. `information` holds the loss's derivatives at `fit`.
+        """
         gradients = np.zeros((len(rows), len(fit.parameters)))
         gradients[:, self.pair.constraint.positions(len(fit.columns))] = rows
         post_selection = procedure_of(self.problem).post_selection
@@ -130,6 +145,11 @@ class Comparison:
 
     @cached_property
     def _null_sandwich(self) -> Sandwich:
+        """The sandwich matrices of Cβ̂ at the constrained fit, which the score tests need.
+
+        A covariance estimator that is derived only for an unconstrained fit, as CR2 is, takes its
+        covariance from that fit instead, unless the estimate there is unbounded.
+        """
         null = self.pair.null
         error = self._error_at(null, self.problem.information(null), self.pair.constraint.matrix)
         sandwich = error.sandwich(of_free_fit=self.degrees)
@@ -139,7 +159,11 @@ class Comparison:
 
     @property
     def evidence(self) -> Evidence:
-        """What the likelihood's statistics are made of."""
+        """The parts of the likelihood ratio, score and Wald statistics of Cβ = t.
+
+        `gain` is the mean loss that the constraint adds, and `gap` (r,) is Cβ̂ − t. The sandwich at
+        the constrained fit is computed only if a statistic asks for it.
+        """
         constraint = self.pair.constraint
         free = self.pair.free
         return Evidence(
@@ -153,7 +177,13 @@ class Comparison:
 
     @property
     def too_few_clusters(self) -> bool:
-        """Whether the scores' variance has a lower rank than the hypothesis."""
+        """Whether the clusters are too few for the covariance of r restrictions to be inverted.
+
+        That is so if there are at most r clusters, or if the F distribution has no denominator
+        degrees of freedom: ν − r + 1 for Hotelling's T², and otherwise ν. It is also so if the
+        covariance has a negative eigenvalue, as two-way clustering can give. Here r is `self.df`,
+        and ν is `self.degrees.df`.
+        """
         n_clusters = self.problem.covariance.n_clusters
         if n_clusters is None:
             return False
@@ -164,7 +194,12 @@ class Comparison:
 
     @cached_property
     def mixture_weights(self) -> Array:
-        """The weights of the likelihood ratio's null distribution, or NaN if it has none."""
+        """The weights λ (r,) of the likelihood ratio's null distribution Σ λⱼ χ²(1).
+
+        They are taken at the unconstrained fit, or at the constrained one if the estimate is
+        unbounded. They are NaN under perfect separation, or if the loss has no curvature in a
+        tested direction even at the constrained fit, so that the bread C K⁻¹ C' is huge.
+        """
         sandwich = self._null_sandwich if self.unbounded else self._free_sandwich
         is_flat = self.unbounded and sandwich.bread.diagonal().max() > 1 / ROUNDING
         if self.pair.free.separated or is_flat:
@@ -173,16 +208,22 @@ class Comparison:
 
     @cached_property
     def null_weights(self) -> Array:
-        """`mixture_weights`, raised to those of the constrained fit."""
+        """The weights λ (r,) of the null distribution Σ λⱼ χ²(1), for a test on few rows.
+
+        The unconstrained fit may then understate the variance, so each sorted weight is the larger
+        of its usual value and its value at the constrained fit.
+        """
         return np.maximum(self.mixture_weights, self.evidence.mixture_weights(self._null_sandwich))
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
         """Return the estimate (m,) of `rows @ slopes`, and its covariance (m, m).
 
         `rows` (m, q) has a column for each tested parameter, and must lie in the span of the rows
-        of C. Those are orthonormal, so `rows @ C'` expresses it in them. An estimate that involves
-        an unbounded slope has a NaN covariance.
+        of the hypothesis's matrix C. Those are orthonormal, so `rows` = MC for M = `rows @ C'`. The
+        covariance is MΣM' / n, where Σ / n is that of Cβ̂. An estimate that involves an unbounded
+        slope has a NaN covariance.
         """
+        # The bias correction multiplies the slopes, but not the error scale's coefficients.
         is_slope = self._tested < len(self.pair.free.columns)
         rows = rows * np.where(is_slope, self.problem.bias_factor, 1)
         mixing = rows @ self.pair.constraint.matrix.T
@@ -193,7 +234,10 @@ class Comparison:
         return rows @ self.pair.free.parameters[self._tested], covariance
 
     def influence(self) -> Array:
-        """Return each row's score along each tested direction, at the free fit."""
+        """Return each row's influence on Cβ̂ at the unconstrained fit, up to sign, as (r, n).
+
+        It is C K⁻¹ sᵢ, for the loss's Hessian K and row i's weighted gradient sᵢ.
+        """
         information = self.problem.information(self.pair.free)
         return self.problem.covariance.scores(
             information, self.pair.constraint.matrix @ information.inverse[self._tested]
@@ -202,26 +246,37 @@ class Comparison:
     def local_distribution(self, inverts_covariance: bool, gap: Array) -> tuple[Array, Array]:
         """Return λ and δ, each (r,), of a statistic's distribution Σ λⱼ (Zⱼ + √n δⱼ)².
 
-        The alternative is Cβ − t = `gap`. The statistic is n g'M⁻¹g for the estimated gap g, whose
-        covariance is Σ / n. M is Σ if the statistic `inverts_covariance`, and otherwise C K⁻¹ C'.
-        Then Σvⱼ = λⱼMvⱼ with vⱼ'Mvⱼ = 1, and δⱼ = vⱼ'gap / √λⱼ.
+        The Zⱼ are independent standard normals, and the alternative is Cβ − t = `gap`. The
+        statistic is n g'M⁻¹g for the estimated gap g, whose covariance is Σ / n. M is Σ if the
+        statistic `inverts_covariance`, and otherwise the bread C K⁻¹ C', for the loss's Hessian K.
+        Then Σvⱼ = λⱼMvⱼ with vⱼ'Mvⱼ = 1, and δⱼ = vⱼ'gap / √λⱼ (Zhou and Zou, Theorem 2).
         """
         sandwich = self._free_sandwich
         metric = sandwich.covariance if inverts_covariance else sandwich.bread
         weights, vectors = relative_eigen(sandwich.covariance, metric)
+        # A singular Σ would otherwise give a division by 0.
         weights = np.maximum(weights, NEGLIGIBLE * weights.max())
         return weights, vectors.T @ gap / np.sqrt(weights)
 
     @cached_property
     def unexplained_share(self) -> float:
-        """The least share of a tested direction's variance that the controls leave."""
+        """The reciprocal of the largest factor by which the controls inflate a tested variance.
+
+        Let R be the correlation matrix of the fit's columns, of which the tested ones (1) come
+        first. In least squares, Cβ̂ has a variance proportional to C (R₁₁)⁻¹ C' without the
+        controls, and to C (R⁻¹)₁₁ C' with them. The result is the least ratio of the two over all
+        combinations of the restrictions, which is their smallest generalized eigenvalue. For one
+        tested column it is 1 − R² of its regression on the controls.
+        """
         design = self.problem.design
         columns = self.pair.free.columns
         rows = self.pair.constraint.slope_rows
         n_tested = len(self.pair.constraint.columns)
         if not n_tested:
+            # Only the error scale is tested.
             return 1.0
         if n_tested == 1:
+            # Each column is regressed on those before it, so the tested one is put last.
             return float(unexplained_shares(design.correlations(columns[::-1].copy()), ALIASED)[-1])
         correlations = design.correlations(columns)
         alone = rows @ guarded_inverse(correlations[:n_tested, :n_tested]) @ rows.T
@@ -253,6 +308,7 @@ class Comparison:
             )
         if not self.pair.converged:
             by_label["not converged"] = ConvergenceWarning(fit_messages.UNCONVERGED)
+        # "Crowded" means so many columns for the rows that tests reject too often.
         if is_crowded(problem, len(free.columns)):
             by_label[CROWDED_LABEL] = fit_messages.crowded(
                 len(free.columns), problem.informative_nobs

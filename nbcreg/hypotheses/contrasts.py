@@ -20,7 +20,12 @@ from .methods import statistic_named
 
 
 def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
-    """Carry out `t_test`: a Wald test of each row alone, with its own selection of controls."""
+    """Return a Wald test of each row of Rβ = q alone, as statsmodels' `t_test` does.
+
+    Each row selects its own controls. Its statistic is (estimate − q) / standard error. The
+    distribution is normal if all degrees of freedom are infinite, and otherwise t, with a huge
+    value in place of inf. `use_t` forces either form.
+    """
     hypothesis = read_hypothesis(fitted.dataset.as_given, r_matrix)
     tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
     effect = np.concatenate([test.effect for test in tests])
@@ -38,10 +43,15 @@ def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResult
 def joint_wald_test(
     fitted: Fitted, r_matrix: Any, use_f: bool | None, scalar: bool | None
 ) -> ContrastResults:
-    """Carry out `wald_test`, with the robust covariance."""
+    """Return the robust Wald test of Rβ = q, as statsmodels' `wald_test` does.
+
+    The statistic is χ² if its variance has infinite degrees of freedom, and is otherwise rescaled
+    to F. `use_f` forces either form. With `scalar=False` it is a (1, 1) array.
+    """
     test = run_test(fitted, read_hypothesis(fitted.dataset.as_given, r_matrix), "wald_godambe")
     statistic = np.array([[test.statistic]]) if scalar is False else test.statistic
     degrees = _chosen_reference(test, "use_f", use_f)
+    # statsmodels takes the degrees of freedom of χ², the number of restrictions, as `df_denom`.
     if math.isinf(degrees.df):
         return ContrastResults(
             statistic=statistic, df_denom=test.df, distribution="chi2", dist_args=(test.df,)
@@ -53,7 +63,13 @@ def joint_wald_test(
 def _chosen_reference(
     test: HypothesisTest, argument: str, wants_finite: bool | None
 ) -> DegreesOfFreedom:
-    """Return the reference that use_t= or use_f= asks for. A test on one cluster has none."""
+    """Return the denominator degrees of freedom that use_t= or use_f= asks for.
+
+    `wants_finite` is that option's value, and `argument` its name. None keeps the test's own, and
+    False gives inf, for the normal or χ² distribution. True keeps the test's own if they are
+    finite, and otherwise gives statsmodels' n − k, or G − 1 for G clusters. NaN, which means that
+    one row or cluster determines the estimate, is always kept.
+    """
     if wants_finite not in (None, True, False):
         raise ValueError(f"{argument} must be True, False or None, not {wants_finite!r}.")
     degrees = test._outcome.degrees
@@ -71,7 +87,14 @@ def _chosen_reference(
 def term_tests(
     fitted: Fitted, skip_single: bool, extra_constraints: Any, combine_terms: Any, method: str
 ) -> WaldTestResults:
-    """Carry out `wald_test_terms`. A term that cannot be tested gets NaN and a warning."""
+    """Return a table of tests that each term's slopes are all 0, for `wald_test_terms`.
+
+    As in statsmodels, `skip_single` leaves out terms of one column, each string in `combine_terms`
+    adds a joint test of the terms whose names contain it, and `extra_constraints` adds pairs of a
+    name and a hypothesis. A term that cannot be tested gets NaN and a warning. If the statistic is
+    a robust Wald or score test, and any term has finite denominator degrees of freedom, all
+    statistics are rescaled from χ² to F by the factor `to_f`.
+    """
     statistic = statistic_named(method)
     terms = fitted.dataset.all_terms()
     hypotheses = [
@@ -127,15 +150,21 @@ def _doubtful_terms(doubts: dict[str, str], missing: list[str], method: str) -> 
 
 
 def ratio_interval(fitted: Fitted, numerator: Any, denominator: Any, alpha: float) -> pd.Series:
-    """Carry out `ratio_conf_int`, by Fieller's (1954) method."""
+    """Return the ratio a / b of two slopes, and its 1 − `alpha` interval by Fieller (1954).
+
+    The interval holds each ρ at which the Wald test of a − ρb = 0 does not reject. It is the whole
+    line if b does not differ significantly from 0.
+    """
     check_probability("alpha", alpha)
     dataset = fitted.dataset
     columns = dataset.columns("numerator", numerator) + dataset.columns("denominator", denominator)
     if len(columns) != 2 or columns[0] == columns[1]:
         raise ValueError("numerator and denominator must be two different single columns.")
+    # The joint test supplies both estimates and their covariance, as `_effect`.
     test = run_test(fitted, Hypothesis.zero(columns), "wald")
     if test.df < 2:
         raise ValueError(f"One of {dataset.quote(columns)} is aliased, so they have no ratio.")
+    # The critical value of t takes the smaller of the two slopes' degrees of freedom.
     limits = fieller_interval(*test._effect, float(critical(alpha, test._row_df.min())))
     if math.isinf(limits[0]):
         warn(
@@ -156,7 +185,10 @@ def pairwise_tests(
     alpha: float = 0.05,
     factor_labels: Any = None,
 ) -> SimpleNamespace:
-    """Carry out `t_test_pairwise`: a Wald test for each pair of a factor's levels."""
+    """Return a Wald test for each pair of a factor's levels, for `t_test_pairwise`.
+
+    `method` is statsmodels' adjustment for multiple tests, by default Holm-Šidák.
+    """
     dataset = fitted.dataset.as_given
     term = term_name
     labels = factor_labels
@@ -169,6 +201,8 @@ def pairwise_tests(
     labels = levels if labels is None else labels
     first, second = np.triu_indices(len(levels), 1)
     matrix = np.zeros((len(first), len(dataset.names)))
+    # Row l of `contrast` is level l's coding in the factor's columns, so a difference of two rows,
+    # times the slopes, is the difference of those levels' effects.
     matrix[:, columns] = contrast[second] - contrast[first]
     names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
     table = t_test_multi(results, matrix, method, alpha, contrast_names=names)

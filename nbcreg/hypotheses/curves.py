@@ -24,10 +24,12 @@ _KNOTS = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 
 
 def curve_columns(x: Array, weights: Array, logarithm: bool = False) -> Array:
-    """Return a column's normal scores and then its hinges, standardized, as an array (n, k).
+    """Return standardized columns (n, k) that let the effect of the column x (n,) be nonlinear.
 
-    With `logarithm`, that of the positive x takes the scores' place, and the hinges are in it. A
-    column with two values has no curve, so k is 0. The row `weights` sum to 1.
+    The first holds x's normal scores, Φ⁻¹ of its weighted mid-ranks. The others are the hinges
+    max(x, knot) of a linear spline, with knots at quantiles of x. With `logarithm`, log x takes the
+    scores' place, and the hinges are in log x. A column with two values has no curve, so k is 0.
+    The row `weights` sum to 1.
     """
     values, cell = np.unique(x, return_inverse=True)
     if len(values) < 3:
@@ -38,6 +40,7 @@ def curve_columns(x: Array, weights: Array, logarithm: bool = False) -> Array:
     if logarithm:
         x, values = np.log(x), np.log(values)
         scores = values
+    # A hinge at the least or the greatest value would be x itself, or a constant.
     knots = np.setdiff1d(values[np.searchsorted(cumulative, _KNOTS)], values[[0, -1]])
     # With m values, the column, its scores and m - 3 hinges fit every one.
     hinges = np.maximum(x[:, None], knots[: len(values) - 3])
@@ -52,10 +55,11 @@ def skewed_columns(matrix: ColumnStore, means: Array) -> Array:
 
 
 def score_correlations(matrix: ColumnStore, targets: Array) -> Array:
-    """Return how closely each column's normal scores follow each of the (n, k) `targets`, (p, k).
+    """Return how closely each of p columns' normal scores follow the `targets` (n, k), as (p, k).
 
-    The values are proportional to absolute correlations. They only rank the columns, so they
-    ignore the rows' weights.
+    The normal scores are s = Φ⁻¹((rank − 1/2) / n), centred. The entry for a target t is
+    |s't| / ‖s‖, the absolute correlation up to a factor that is the same for all columns. The
+    values only rank the columns, so they ignore the rows' weights.
     """
     closeness = np.empty((matrix.shape[1], targets.shape[1]))
     for columns, values in matrix.chunks():
@@ -92,6 +96,7 @@ class CurveTests:
     """
 
     def __init__(self, problem: Problem, response: Array, held: Array) -> None:
+        """Regress the `response` (n,) on a constant, the `held` columns and absorbed effects."""
         design = problem.design
         self._design = design
         x = np.column_stack([np.ones(len(response)), design.standardized(held)])
@@ -99,11 +104,12 @@ class CurveTests:
         self.residuals = self._projection.residuals(response)
 
     def needed(self, x: Array, level: float) -> Array:
-        """Return as many of the `curve_columns` of x as are significant: none, one or all.
+        """Return the columns (n, k) that a nonlinear effect of x (n,) needs, by partial F tests.
 
-        Three nested models add to the held columns: the (n,) column x, then its normal scores or
-        its logarithm, whichever fits better, and then its hinges. All curve columns are returned if
-        the hinges pass their F test at `level`, and otherwise the first if it passes its own.
+        Three nested regressions add to the columns already in the model: x itself, then its normal
+        scores or its logarithm, whichever fits better, and then the hinges of a linear spline. If
+        the hinges are significant at `level`, the result holds the scores (or logarithm) and the
+        hinges. Otherwise it holds the scores alone if they are significant, and else no column.
         """
         design, weights = self._design, self._design.weights
         curves = [curve_columns(x, weights)]
@@ -111,9 +117,9 @@ class CurveTests:
             return curves[0]
         if x.min() > 0:
             curves.append(curve_columns(x, weights, logarithm=True))
-        own = standardized(x[:, None], weights)
+        linear_column = standardized(x[:, None], weights)
         residualized = [
-            self._projection.residuals(np.column_stack([own, curve])) for curve in curves
+            self._projection.residuals(np.column_stack([linear_column, curve])) for curve in curves
         ]
         best = int(np.argmin([self._fit(columns[:, :2]).variance for columns in residualized]))
         curve, columns = curves[best], residualized[best]
@@ -121,6 +127,7 @@ class CurveTests:
         df = design.nobs - design.n_absorbed - self._projection.rank
 
         def pvalue(shorter: _Added, longer: _Added) -> float:
+            """Return the partial F test's p-value for two nested fits, or 1 if there is none."""
             n_added, residual_df = longer.rank - shorter.rank, df - longer.rank
             if n_added < 1 or residual_df < 1:
                 return 1.0
@@ -131,7 +138,12 @@ class CurveTests:
         return curve[:, : int(pvalue(line, scores) < level)]
 
     def _fit(self, columns: Array) -> _Added:
-        """Add (n, k) columns, given as their residuals on the held ones, to the regression."""
+        """Return the mean squared residual after adding `columns` (n, k), and the rank they add.
+
+        The columns and the response are both residuals on the columns already in the model, so
+        regressing one on the other gives the larger model's residuals (Frisch-Waugh-Lovell). The
+        floor keeps ratios of these variances defined after a perfect fit.
+        """
         projection = Projection(columns, self._design.weights)
         squares = float(self._design.weights @ projection.residuals(self.residuals) ** 2)
         return _Added(max(squares, NEGLIGIBLE), projection.rank)

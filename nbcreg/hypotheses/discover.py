@@ -87,12 +87,20 @@ class _Finding(NamedTuple):
 
 
 def _is_beaten(finding: _Finding) -> bool:
-    """Return whether another candidate would gain more in the term's place."""
+    """Return whether a candidate would add more log-likelihood than the term, beyond rounding."""
     return bool(finding.gains.max() > finding.gains[finding.term] * (1 + ROUNDING) + ROUNDING)
 
 
 def discover(fitted: Fitted, alpha: float) -> Discoveries:
-    """Carry out `discover`, whose docstring describes the arguments."""
+    """Return groups of columns, of each of which at least one affects the response.
+
+    A stepwise regression of ĝ(y) chooses terms that are significant at `alpha`, after Bonferroni's
+    correction for all candidates. It is repeated if a column's effect turns out to be nonlinear,
+    with a *curve* of extra columns for it. Each chosen term gives a finding, whose `gains` are the
+    log-likelihoods that the candidates would add in its place. The term's group holds those that
+    fall short of its own gain by less than the finding's `margin`. This follows the credible sets
+    of Wang, Sarkar, Carbonetto and Stephens (2020).
+    """
     check_probability("alpha", alpha)
     if fitted.problem.options.controls == "regressor":
         raise ValueError(
@@ -116,8 +124,10 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
         members = np.flatnonzero((losses < finding.margin) & (finding.gains > 0))
         members = joined(np.array([finding.term]), members[np.argsort(losses[members])])
         name = next(iter(search.candidates.names(finding.term)))
-        least = pvalue_of_gain(finding.gains[members[-1]], finding.df) * len(search.candidates)
-        if len(members) > _LARGEST_GROUP and not (least <= alpha and finding.margin == _MARGIN):
+        # A large group says little. It is reported only if even its worst member is significant,
+        # and the margin was not widened because the linear model overstated the evidence.
+        worst_p = pvalue_of_gain(finding.gains[members[-1]], finding.df) * len(search.candidates)
+        if len(members) > _LARGEST_GROUP and not (worst_p <= alpha and finding.margin == _MARGIN):
             too_wide.append(name)
             continue
         direction = search.direction(finding.term, slopes)
@@ -170,9 +180,11 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
 
 
 def _latent_response(g: Transformation, problem: Problem) -> Array:
-    """Return ĝ(y) less any offset and absorbed effects, standardized.
+    """Return ĝ(y) less any offset and absorbed effects, with mean 0 and variance 1, as (n,).
 
-    A censored row gets the mean of ĝ over the cells in which it may lie.
+    A *cell* is a distinct value or an interval of the response. `g.scores` holds ĝ in each, and
+    `g.masses` its probability. A censored row may lie in any cell from its `first` to its `last`,
+    and gets the mean of ĝ over those, weighted by their probabilities.
     """
     cells = g.cells
     z = g.scores[cells.first]
@@ -195,12 +207,15 @@ class _Search:
     """The search among the candidates of one fit."""
 
     def __init__(self, fitted: Fitted) -> None:
+        """Set up a stepwise linear regression of z = ĝ(y) on the candidate terms of a fit."""
         self.problem = self._linear = fitted.controls.problem
         self.notes = Notes()
         self._fitted = fitted
         self._dataset = fitted.dataset.as_given
         self._cells = fitted.dataset.cells
         unpenalized = self.problem.unpenalized
+        # `_always` are the columns in every model: the unpenalized ones, and later the splines and
+        # products that are derived from them.
         self._always = self._unpenalized = unpenalized[self.problem.design.usable[unpenalized]]
         g = fitted.transformation if fitted.fit.converged else self._transformation_without_fit()
         self._response = _latent_response(g, fitted.problem)
@@ -209,6 +224,8 @@ class _Search:
         if not fitted.controls.is_linear:
             self._make_controls_flexible()
         self._prepare()
+        # The F tests on z are trusted if z follows a normal linear model: no robust covariance,
+        # censoring, modelled error scale or heavy ties. Otherwise the fit's likelihood checks them.
         self._is_linear_model_exact = (
             self.problem.covariance.model_based
             and self._cells.are_exact
@@ -229,7 +246,11 @@ class _Search:
         return Transformation(self.problem, refit(self.problem, self._always), self._cells)
 
     def _make_controls_flexible(self) -> None:
-        """Give the unpenalized columns curves and products, as far as the rows allow."""
+        """Add splines and pairwise products of the unpenalized columns, if the rows allow.
+
+        The budget is one added column for `_ROWS_PER_HELD_COLUMN` rows. The splines are added if
+        all of them fit within it, and the products if all of them fit in what the splines leave.
+        """
         weights = self.problem.weights
         room = (self.problem.nobs - self.problem.design.n_absorbed) / _ROWS_PER_HELD_COLUMN
         curves = {j: curve_columns(self._column(j), weights) for j in self._unpenalized.tolist()}
@@ -242,11 +263,15 @@ class _Search:
         return self._dataset.matrix[:, column]
 
     def _prepare(self, chosen: Array | None = None) -> None:
-        """Append the curves and the products to the design, and list the candidates.
+        """Rebuild the design, the candidates and their F tests, after nonlinear columns are added.
 
-        A missing curve distorts ĝ too, so g is estimated again on any `chosen` columns with theirs.
+        The design is the dataset's columns, then each column's *curve* (the extra columns for its
+        nonlinear effect), and then the controls' products. The controls' curves and products join
+        `_always`, the columns in every model. A missing curve distorts ĝ too, so if `chosen`
+        columns are given, g is estimated again from a fit on them and their curves.
         """
-        places: dict[int, Array] = {}
+        # This maps a column to its curve's columns in the design, less constants and duplicates.
+        positions: dict[int, Array] = {}
         self._always = self._unpenalized
         if blocks := [block for block in (*self.curves.values(), self._products) if block.size]:
             self.problem = append_columns(self._linear, np.column_stack(blocks))
@@ -255,33 +280,38 @@ class _Search:
             *of_curves, of_products = np.split(
                 np.arange(len(self._dataset.names), len(usable)), np.cumsum(widths, dtype=int)
             )
-            places = {j: own[usable[own]] for j, own in zip(self.curves, of_curves, strict=True)}
-            of_controls = [places[j] for j in self._unpenalized.tolist() if j in places]
+            positions = {j: own[usable[own]] for j, own in zip(self.curves, of_curves, strict=True)}
+            of_controls = [positions[j] for j in self._unpenalized.tolist() if j in positions]
             self._always = joined(self._always, *of_controls, of_products[usable[of_products]])
         design = self.problem.design
         if chosen is not None:
-            of_chosen = [places[j] for j in chosen.tolist() if j in places]
+            of_chosen = [positions[j] for j in chosen.tolist() if j in positions]
             columns = np.unique(joined(self._always, chosen, *of_chosen))
             fit = refit(self.problem.with_fast_solver(), columns[design.independent(columns)])
             if fit.converged:
                 g = Transformation(self.problem, fit, self._cells)
                 self._response = _latent_response(g, self.problem)
-        self.candidates = Candidates(self._dataset, design, self._unpenalized, places)
+        self.candidates = Candidates(self._dataset, design, self._unpenalized, positions)
         self.scan = TermScan(design, self._response, self.candidates)
 
     def add_curves(self, findings: list[_Finding]) -> bool:
-        """Give a curve to each column that needs one, and return whether any did.
+        """Give a curve to each column whose effect is not linear, and return whether any got one.
 
-        The unpenalized and the chosen columns are tested, and any that the fit's own flexible
-        controls bent. Then each chosen term's rivals are tested in its place.
+        A *curve* is a column's normal scores or logarithm, and perhaps a linear spline. The
+        unpenalized and the chosen columns are tested for one, as are any from which the fit's own
+        flexible controls were derived. They share `_CURVE_LEVEL` by Bonferroni's rule. The true
+        column may fit best only with its curve, so two kinds of rival are tested too: the
+        runners-up of a term that just got a curve, beside all chosen terms, and the most promising
+        skewed columns, in each term's place.
         """
         terms = [finding.term for finding in findings]
         held = self.held(terms)
         singles = self.candidates.singles
         fit = self._fitted.fit.columns
-        bent = self._fitted.dataset.source_columns(fit[fit >= len(self._dataset.names)])
+        expanded = self._fitted.dataset.source_columns(fit[fit >= len(self._dataset.names)])
+        # Candidates of a single column are numbered first, and `singles` gives their columns.
         chosen = singles[[term for term in terms if term < len(singles)]]
-        tested = joined(self._unpenalized, chosen, np.intersect1d(bent, singles))
+        tested = joined(self._unpenalized, chosen, np.intersect1d(expanded, singles))
         level = _CURVE_LEVEL / max(len(tested), 1)
         added = self._needed_curves(tested, held, level)
         others = [self.held([other for other in terms if other != term]) for term in terms]
@@ -299,26 +329,36 @@ class _Search:
 
     @cached_property
     def is_skewed(self) -> Array:
-        """A flag for each of the dataset's columns."""
+        """Flag each column that reaches over twice as far from its mean on one side as the other.
+
+        Under absorbed effects the design holds residuals, so the means are taken from the dataset.
+        """
         matrix, design = self._dataset.matrix, self._linear.design
         means = matrix.moments(design.weights)[0] if design.absorption else design.center
         return skewed_columns(matrix, means)
 
     def _skewed_rivals(self, others: list[Array]) -> list[Array]:
-        """Return the skewed columns whose normal scores best fit what each set of `others` leaves.
+        """Return, for each chosen term, a few skewed columns that might take its place.
 
-        A few extreme rows can hide such a column from the linear search altogether.
+        `others` has the model's columns without each term in turn. The rivals are the skewed
+        columns whose normal scores correlate most with the residuals of ĝ(y) on those. A few
+        extreme rows can hide such a column from the linear search altogether. None are returned if
+        ranking the skewed columns' entries would take too long.
         """
         singles, matrix = self.candidates.singles, self._dataset.matrix
         skewed = singles[self.is_skewed[singles]]
         if not (others and 0 < len(skewed) * len(matrix) <= _MOST_RANKED):
             return [NO_COLUMNS] * len(others)
-        left = [CurveTests(self.problem, self._response, held).residuals for held in others]
-        closeness = score_correlations(matrix.take(columns=skewed), np.column_stack(left))
+        residuals = [CurveTests(self.problem, self._response, held).residuals for held in others]
+        closeness = score_correlations(matrix.take(columns=skewed), np.column_stack(residuals))
         return [skewed[np.argsort(-own)[:_SKEWED_RIVALS]] for own in closeness.T]
 
     def _needed_curves(self, columns: Array, held: Array, level: float) -> dict[int, Array]:
-        """Return the curves of those `columns` that need one, given the `held` columns."""
+        """Return, by column, the extra columns (n, k) that model a significant nonlinear effect.
+
+        Each of `columns` that has none yet is tested at `level`, controlling for the `held`
+        columns. It must pass both an F test on ĝ(y) and the check in the fit's own likelihood.
+        """
         if not (new := sorted(set(columns.tolist()) - set(self.curves))):
             return {}
         tests = CurveTests(self.problem, self._response, held)
@@ -330,7 +370,12 @@ class _Search:
         }
 
     def _likelihood_confirms(self, column: int, curve: Array, held: Array, level: float) -> bool:
-        """Test a curve in the fit's own model too, since ties in the response alone bend z."""
+        """Return whether the likelihood ratio test also finds a column's effect nonlinear.
+
+        It tests the extra columns `curve` (n, k) at `level`, given `column` and the `held` ones. An
+        F test on ĝ(y) has already passed, but ties in the response alone can make ĝ(y) nonlinear in
+        a column. Where the normal linear model holds for ĝ(y), that F test is enough.
+        """
         if self._is_linear_model_exact:
             return True
         problem = append_columns(self.problem, curve).with_fast_solver()
@@ -349,14 +394,17 @@ class _Search:
     def run(self, alpha: float) -> list[_Finding]:
         """Return the terms that are each the best in their place, and significant at `alpha`.
 
-        After the forward search, each round examines every chosen term given the others, and makes
-        one change. It swaps a term for a candidate that fits better, or else drops the least
-        significant term if that fails Bonferroni's level. The search ends when neither applies.
+        This is stepwise regression of ĝ(y). After forward selection, each round tests every chosen
+        term given the others, and makes one change. It swaps a term for a candidate that would gain
+        more log-likelihood, or else drops the least significant term if that fails Bonferroni's
+        level. The search ends when neither applies. Unless the normal linear model holds for ĝ(y),
+        the terms must also pass the fit's own likelihood ratio test.
         """
         level = alpha / len(self.candidates)
         chosen = self._forward(level)
         # A swap raises the likelihood, so only rounding or unequal widths could make swaps cycle.
         swaps_left = 10 * len(chosen)
+        # This records whether that likelihood ratio test has failed a term that passed its F test.
         has_refuted = False
         while chosen:
             findings = [self._examine(term, chosen) for term in chosen]
@@ -376,7 +424,13 @@ class _Search:
         return []
 
     def direction(self, term: int, slopes: dict[int, float]) -> str:
-        """Return the sign of a term's effect, "+" or "-", or "varies" if it has none."""
+        """Return the sign of a term's effect, "+" or "-", or "varies" if it has none.
+
+        `slopes` maps each standardized column of the model to its slope. A factor or a spline has
+        no sign. A column with a fitted curve has the sign of the correlation between that curve and
+        an increasing function of the column, if its size reaches `_MONOTONE`. For the term's slopes
+        b and its columns' correlations R, that correlation is (Rb)[1] / √(b'Rb).
+        """
         columns = self.candidates.columns(term)
         if len(columns) == 1:
             return "+" if slopes[columns[0]] > 0 else "-"
@@ -389,10 +443,13 @@ class _Search:
         return "varies" if abs(trend) < _MONOTONE else "+" if trend > 0 else "-"
 
     def _among_stand_ins(self, finding: _Finding, chosen: list[int], level: float) -> _Finding:
-        """Set aside the better candidates beside which the term would still be significant.
+        """Return the finding, without the better candidates that do not explain the term's effect.
 
-        Once the likelihood has refuted a term, the linear model is known to overrate some. Those
-        would displace one unrelated term after another, and be refuted each time.
+        `finding.gains` is the log-likelihood that each candidate would add in the term's place. If
+        the term stays significant at `level` beside a better candidate, that one is no substitute,
+        and its gain is set to 0 in place. This is for use once the fit's own likelihood has refuted
+        a term, so that the linear model is known to overrate some. Those would displace one
+        unrelated term after another, and be refuted each time.
         """
         while _is_beaten(finding):
             rival = int(finding.gains.argmax())
@@ -402,7 +459,13 @@ class _Search:
         return finding
 
     def _forward(self, level: float) -> list[int]:
-        """Add the best candidate again and again, to a little past the significant ones."""
+        """Return the candidates that forward selection adds, each the best by its F test.
+
+        Signals can mask each other, so it goes on for up to `_PATIENCE` steps in a row that are not
+        significant at `level`. It stops sooner if chance alone would give over `_GENEROSITY`
+        candidates (or half of all) as good as the best, or if the added columns exceed one for
+        `_ROWS_PER_HELD_COLUMN` rows.
+        """
         steps_in_vain = 0
         chosen: list[int] = []
         n_rows = self.problem.nobs - self.problem.design.n_absorbed
@@ -417,14 +480,22 @@ class _Search:
         return chosen
 
     def _examine(self, term: int, chosen: list[int]) -> _Finding:
+        """Return the partial F test of `term` given the other `chosen` terms.
+
+        The result also has the log-likelihood that each candidate would gain in the term's place.
+        """
         gains, df = self.scan.gains(self.held([other for other in chosen if other != term]))
         return _Finding(term, gains, pvalue_of_gain(gains[term], df), df)
 
     def _checked_by_likelihood(self, findings: list[_Finding]) -> list[_Finding]:
-        """Test each term in the fit's own likelihood and covariance too, and keep the larger p.
+        """Return the findings, each with the larger p-value of its F and likelihood ratio tests.
 
-        The linear model knows nothing of ties, censoring, weights or clusters. Where it overstates
-        a term's evidence it overstates every loss alike, so the margin widens in proportion.
+        A finding is a chosen term with its F test in the linear model for ĝ(y), which knows nothing
+        of ties, censoring, weights or clusters. The likelihood ratio is that of the fit's own model
+        and covariance. A finding's `margin` is the loss of log-likelihood within which another
+        candidate can replace the term. Where the linear model overstates a term's evidence it
+        overstates every loss alike, so the margin widens by the ratio of the χ²(1) values that have
+        the two p-values.
         """
         problem = self.problem.with_fast_solver()
         held = self.held([finding.term for finding in findings])
@@ -435,6 +506,8 @@ class _Search:
             tested = without(self.candidates.columns(finding.term), others)
             comparison = self._compare(problem, tested, others, start)
             if comparison is not None and is_weakened(comparison.degrees):
+                # A factor's very rare levels may have cost the test its degrees of freedom. Leaving
+                # out their columns merges them with the reference level.
                 strays = stray_columns(problem, self._dataset.matrix, tested)
                 if len(strays):
                     comparison = self._compare(problem, without(tested, strays), others, start)
@@ -451,7 +524,11 @@ class _Search:
     def _compare(
         self, problem: Problem, tested: Array, others: Array, start: Fit
     ) -> Comparison | None:
-        """Fit the model with and without the `tested` columns, or return None if it cannot be."""
+        """Fit the columns `others` with and without the `tested` ones, starting from `start`.
+
+        Tested columns that are linear combinations of earlier ones are left out. The result is None
+        if a tested column is still aliased, or if the columns are too many for the rows.
+        """
         is_new = problem.design.independent(joined(others, tested))[len(others) :]
         try:
             constraint = Constraint.omitting(tested[is_new])
@@ -462,7 +539,10 @@ class _Search:
             return None
 
     def _likelihood_pvalue(self, comparison: Comparison) -> float:
-        """Return the likelihood ratio's p-value: 1 if it has none, and 0 under separation."""
+        """Return the likelihood ratio test's p-value, or 1 if it has none.
+
+        Under perfect separation it is 0, so that the linear model's larger p-value stands.
+        """
         if comparison.pair.free.separated:
             self.notes.add(
                 InferenceWarning(
@@ -474,7 +554,8 @@ class _Search:
             return 0.0
         outcome = LikelihoodRatio().evaluate(comparison)
         degrees = outcome.degrees
-        # Bonferroni's correction reads the far tail, where even many clusters need t.
+        # Bonferroni's correction reads the far tail, where even many clusters need t. It gets G − 1
+        # degrees of freedom, for the effective number of clusters G.
         if math.isinf(degrees.df) and math.isfinite(degrees.clusters):
             outcome = replace(outcome, degrees=DegreesOfFreedom(degrees.clusters - 1))
         return 1.0 if math.isnan(outcome.pvalue) else outcome.pvalue

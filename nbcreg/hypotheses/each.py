@@ -44,20 +44,28 @@ def each_column(
     with_influence: bool,
     workers: Workers,
 ) -> list[ColumnTest]:
-    """Test each of `columns` against the same `start`. `with_influence` keeps each row's score."""
+    """Return a test that the slope is 0 for each of `columns`, computed in parallel batches.
+
+    `start` is the selected model, from which each test chooses its controls. `cells` are the
+    response's distinct values or intervals. `with_influence` keeps each row's influence on each
+    estimate, for Romano and Wolf's adjustment.
+    """
     p = len(problem.design.scale)
-    known = None
+    # Double selection needs each tested column's correlations with all p columns. If over a quarter
+    # are tested, and memory allows, the whole matrix is computed once.
+    correlations = None
     if (
         procedure_of(problem).post_selection
         and p * p <= _MOST_CORRELATIONS
         and 4 * len(columns) > p
     ):
-        known = _all_correlations(problem.design, workers.n_jobs)
+        correlations = _all_correlations(problem.design, workers.n_jobs)
     # A batch shares one call of the kernel. It is kept small enough for its correlations and its
     # rows' scores to take little memory, and for the workers to get even shares.
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
-    task = _Task(problem, start, cells, statistic, known, with_influence)
-    # The long route spends its time in Python, where threads would take turns.
+    task = _Task(problem, start, cells, statistic, correlations, with_influence)
+    # Without the compiled kernel (the short route), the time goes to Python, where threads would
+    # take turns.
     prefer = "threads" if has_short_route(problem, start.fit, statistic) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
 
@@ -118,7 +126,12 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
-    """Test by the short route where that serves, and each remaining column by the long one."""
+    """Return a test that the slope is 0 for each column in `batch`, given its own controls.
+
+    The *short route* makes all fits in one compiled call, but serves only some options, leaves out
+    irregular columns, and keeps no row's influence. The rest take the *long route*, a pair of fits
+    each. A constant or aliased column gets NaN.
+    """
     problem = task.problem
     start = task.start
     aliased = set(start.aliased.tolist())
@@ -132,7 +145,11 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
 
 
 def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
-    """Test one column by its own pair of fits, exactly as `linear_hypothesis` does."""
+    """Test that one slope is 0 given `controls`, by a pair of fits as in `linear_hypothesis`.
+
+    The estimate is for the standardized column. If the column is aliased, or the controls are too
+    many for the rows, the result holds only a label that says so.
+    """
     omission = Constraint.omitting(np.array([column], np.intp))
     try:
         pair = procedure_of(task.problem).fit_pair(

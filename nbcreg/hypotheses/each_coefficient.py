@@ -26,7 +26,12 @@ from .run import selection_warnings
 def each_coefficient(
     fitted: Fitted, names: Any, method: str, adjust: str | None, alpha: float, workers: Workers
 ) -> pd.DataFrame:
-    """Carry out `test_each`, whose docstring describes the arguments."""
+    """Return the table of `test_each`: a test that each named column's slope is 0.
+
+    `method` names the statistic, and `adjust` the correction of the p-values for their number. The
+    intervals have coverage 1 − `alpha` each, or jointly under Romano and Wolf's correction. With
+    `names` None, every column that has a slope is tested.
+    """
     statistic = statistic_named(method)
     statistic.require_support(fitted.problem, Constraint.omitting(np.zeros(1, np.intp)))
     check_choice("adjust", adjust, [None, "romano-wolf", *multitest_alias])
@@ -44,6 +49,7 @@ def each_coefficient(
     every = without(every, fitted.controls.untestable(every))
     chosen = every.tolist() if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
+    # Flexible controls must be refitted for each column, so that none is derived from it.
     if fitted.controls.needs_own_fit(np.array(columns, np.intp)):
         tests = each_with_own_fit(fitted.controls, columns, statistic, jointly, workers)
     else:
@@ -55,10 +61,12 @@ def each_coefficient(
                 form.problem, form.start, dataset.cells, columns, statistic, jointly, own_workers
             )
     Notes(selection_warnings(fitted)).issue()
+    # These columns are collinear with the absorbed fixed effects, alone or together.
     unidentified = set(fitted.unidentified.tolist())
     tests = [
         ALIASED_TEST if j in unidentified else test for j, test in zip(columns, tests, strict=True)
     ]
+    # The tests are of standardized columns, and `units` converts their slopes to the user's units.
     units = fitted.per_standard_unit(columns)
     estimates = units * [test.estimate for test in tests]
     errors = units * np.sqrt(np.abs([test.variance for test in tests]))
@@ -99,7 +107,11 @@ def each_coefficient(
 def _stepped_down(
     fitted: Fitted, tests: list[ColumnTest], pvalues: Array, alpha: float
 ) -> tuple[Array, float]:
-    """Return Romano and Wolf's p-values, and the level of each simultaneous interval."""
+    """Return Romano and Wolf's step-down p-values (m,), and each simultaneous interval's level.
+
+    The m estimates come from separate fits, so their covariance is computed from the rows'
+    influences on each. A test whose p-value is NaN keeps it, and does not count.
+    """
     problem = fitted.problem
     known = np.flatnonzero(~np.isnan(pvalues))
     adjusted = pvalues.copy()

@@ -42,10 +42,12 @@ class Evidence:
     null: Callable[[], Sandwich]
 
     def mixture_weights(self, sandwich: Sandwich) -> Array:
-        """Return the weights λ of the null distribution Σ λⱼ χ²(1), from the largest down.
+        """Return the weights λ (r,) of the null distribution Σ λⱼ χ²(1), from the largest down.
 
-        They are the eigenvalues of (C K⁻¹ C')⁻¹ C K⁻¹ V K⁻¹ C', for the Hessian K and the score's
-        variance V. They are all 1 if the loss is a correct likelihood.
+        They are the eigenvalues of (C K⁻¹ C')⁻¹ C K⁻¹ V K⁻¹ C' / φ, for the r restrictions C, the
+        Hessian K, the score's variance V and the dispersion φ. The `sandwich` holds the first
+        matrix as `bread`, and the second as `covariance`. The weights are all 1 if the loss is a
+        correct likelihood. A stack of m tests of one restriction each gives (m, 1).
         """
         if self.gap.shape[-1] == 1:
             ratios = sandwich.covariance[..., 0] / sandwich.bread[..., 0]
@@ -55,14 +57,19 @@ class Evidence:
 
 
 def quadratic_form(vector: Array, matrix: Array) -> Any:
-    """Return v'M⁻¹v. Only vectors of length 1 may be stacked."""
+    """Return v'M⁻¹v for v (r,) and M (r, r). If r is 1, both may have leading axes of a stack."""
     if vector.shape[-1] == 1:
         return vector[..., 0] ** 2 / np.maximum(matrix[..., 0, 0], TINY)
     return vector @ guarded_inverse(matrix) @ vector
 
 
 def relative_eigen(matrix: Array, metric: Array) -> tuple[Array, Array]:
-    """Solve matrix·v = value·metric·v with v'·metric·v = 1, even if `metric` is near singular."""
+    """Solve the generalized eigenproblem A v = λ B v, for A = `matrix` and B = `metric`.
+
+    Both are symmetric, (r, r). The result is the λ (r,) in increasing order, and the v as columns
+    (r, r), with v'Bv = 1. B's eigenvalues are kept above rounding error, so it may be near
+    singular.
+    """
     values, vectors = linalg.eigh(metric, check_finite=False)
     whiten = vectors / np.sqrt(np.maximum(values, LAST_DIGIT * values.max() + TINY))
     values, vectors = linalg.eigh(whiten.T @ matrix @ whiten, check_finite=False)

@@ -11,8 +11,10 @@ from ..covariance.estimates import DRAWS, absolute_draws, level_of_largest
 def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
     """Adjust p-values by a `method` of statsmodels' `multipletests`. NaNs do not count as tests."""
     adjusted = pvalues.copy()
+    # These are the positions in increasing order of p-value. NaNs sort last, and are cut off.
     known = np.argsort(pvalues)[: (~np.isnan(pvalues)).sum()]
     if method == "holm":
+        # Holm's method multiplies the jth smallest of m by m − j + 1, and takes running maxima.
         # statsmodels' version runs the garbage collector, which is slower than a hundred tests.
         steps = pvalues[known] * np.arange(len(known), 0, -1)
         adjusted[known] = np.minimum(np.maximum.accumulate(steps), 1)
@@ -25,10 +27,12 @@ def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
 def romano_wolf(pvalues: Array, covariance: Array, alpha: float, seed: int) -> tuple[Array, float]:
     """Return Romano and Wolf's (2005) step-down p-values, and the simultaneous intervals' level.
 
-    With the hypotheses ordered from most to least significant, step j estimates P(max of |Zₗ| over
-    l >= j exceeds the observed |zⱼ|). The adjusted p-values are the running maxima of these. Z is
-    drawn from the normal distribution with the correlations of `covariance`, which is equivalent to
-    a bootstrap of the influence functions with normal multipliers.
+    `pvalues` (m,) are two-sided, and `covariance` (m, m) is that of the estimates. With the
+    hypotheses ordered from most to least significant, step j estimates P(max of |Zₗ| over l >= j
+    exceeds the observed |zⱼ|). The adjusted p-values are the running maxima of these. Z is drawn
+    from the normal distribution with the correlations of `covariance`, which is equivalent to a
+    bootstrap of the influence functions with normal multipliers. The level is the one at which m
+    separate intervals cover jointly with probability 1 − `alpha`.
     """
     order = np.argsort(pvalues)
     observed = -special.ndtri(pvalues[order] / 2)

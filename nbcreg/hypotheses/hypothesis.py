@@ -41,7 +41,10 @@ class Hypothesis:
 
     @property
     def is_omission(self) -> bool:
-        """Whether the hypothesis sets all its coefficients to 0. The rows must be independent."""
+        """Whether the hypothesis sets all its coefficients to 0.
+
+        Cβ = t says so if t is 0 and C is square, provided that its rows are independent.
+        """
         return len(self.matrix) == len(self.columns) and not self.target.any()
 
     def with_last(self, first: int) -> "Hypothesis":
@@ -68,12 +71,15 @@ class Hypothesis:
 
     def equations(self, names: list[str]) -> list[str]:
         """Return each restriction as text, such as "a - 2*b = 0"."""
+        # Adding 0 turns -0.0 into 0.0, which prints without a sign.
         return [f"{a} = {b + 0:g}" for a, b in zip(self.labels(names), self.target, strict=True)]
 
     def independent(self, names: list[str]) -> "Hypothesis":
-        """Drop the rows that earlier ones imply, and raise ValueError if one contradicts them.
+        """Return Cβ = t without the rows that earlier ones imply, or raise if they contradict.
 
-        The rows are orthogonalized in order by Gram-Schmidt, and the same steps are applied to t.
+        The rows of C (`matrix`) are orthogonalized in order by Gram-Schmidt, and the same steps are
+        applied to t (`target`). A row with no residual depends on the earlier ones. It contradicts
+        them if its entry of t still has a residual, beyond rounding. `names` are for the message.
         """
         if len(self.matrix) == 1 and self.matrix.any():
             return self
@@ -190,6 +196,8 @@ def _from_text(dataset: Dataset, texts: Any, t: Any) -> Hypothesis:
         raise ValueError(f"The hypothesis {texts[0]!r} has no columns: the term is constant.")
     if t is not None and any(equation.has_sides for equation in equations):
         raise ValueError("The hypothesis has right-hand sides already. Leave out t.")
+    # An equation's `form` is its left side less its right: a multiplier for each column, and the
+    # constant under the key None.
     named = dict.fromkeys(j for e in equations for j, v in e.form.items() if j is not None and v)
     slot = {column: j for j, column in enumerate(named)}
     matrix = np.zeros((len(equations), len(slot)))

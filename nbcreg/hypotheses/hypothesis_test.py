@@ -145,6 +145,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @property
     def _fitted(self) -> Fitted:
+        """The fit in which the test ran. Flexible controls may have been rebuilt for it."""
         fitted = self._request[0]
         return fitted if fitted.controls.is_linear else self._prepared.fitted
 
@@ -162,6 +163,10 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @cached_property
     def _effect(self) -> tuple[Array, Array]:
+        """The estimate (r,) of Cβ in the user's units, and its covariance (r, r).
+
+        The fits' slopes are for standardized columns, so C takes on the factors that convert them.
+        """
         units = self._fitted.per_standard_unit(self._hypothesis.columns)
         return self._comparison.effect(self._hypothesis.matrix * units)
 
@@ -182,6 +187,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @cached_property
     def _row_df(self) -> Array:
+        """The degrees of freedom (r,) of the t interval for each row of Cβ; inf means normal."""
         rows = self._hypothesis.matrix * self._fitted.per_standard_unit(self._hypothesis.columns)
         return np.array([degrees.df for degrees in self._comparison.row_degrees_of_freedom(rows)])
 
@@ -191,6 +197,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return self._control_names(self._comparison.pair.free)
 
     def _control_names(self, fit: Fit) -> list[str]:
+        """Return the names of a fit's controls, which are its columns after the tested ones."""
         tested = len(self._comparison.pair.constraint.columns)
         return self._fitted.term_names(fit.columns[tested:])
 
@@ -245,7 +252,11 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return self._comparison.pair.converged
 
     def _partial_fit(self, fit: Fit) -> PartialFit:
-        """Convert one of the two fits to the user's units and names."""
+        """Convert the constrained or the unconstrained fit to the user's units and names.
+
+        Least squares divides the response by `unit`, which scales λ by it and the loss by its
+        square.
+        """
         fitted = replace(self._fitted, problem=self._comparison.problem)
         unit = self._fitted.unit
         return PartialFit(
@@ -343,9 +354,11 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         table = tidy_frame(
             coefficient_frame(gaps, self.sd, self._labels, alpha, self._row_df), alpha
         )
+        # The t values test Cβ − t, but the estimate and its limits are those of Cβ itself.
         table.iloc[:, 0] = self.effect
         table.iloc[:, 4:] = self.conf_int(alpha)
         if self.df == 1 and not self._statistic.follows_estimate:
+            # The adaptive test is no Wald test, so its own signed root is shown beside its p-value.
             table["t value"] = np.copysign(np.sqrt(self.statistic), gaps)
         return table.assign(**{"Pr(>|t|)": self.pvalue}) if self.df == 1 else table
 

@@ -1,8 +1,4 @@
-"""The likelihood ratio, score and Wald statistics of Zhou and Zou, and their robust forms.
-
-Write K for the Hessian of the mean loss, V for the variance of its gradient g, and φ for the
-dispersion. A hat marks the free fit, and a tilde the constrained one.
-"""
+"""The likelihood ratio, score and Wald statistics of Zhou and Zou, and their robust forms."""
 
 import math
 from abc import abstractmethod
@@ -36,11 +32,16 @@ class LikelihoodStatistic(Statistic):
 
     @property
     def needs_finite_estimate(self) -> bool:
+        """Whether it needs a finite Cβ̂, as Wald statistics do. Only those name a `stand_in`."""
         return self.stand_in is not None
 
     @property
     def may_use_null_variance(self) -> bool:
-        """Whether its weights can come from the constrained fit, as a Wald statistic's cannot."""
+        """Whether the weights λ of its null distribution Σ λⱼ χ²(1) may come from the null fit.
+
+        That holds for the likelihood ratio and the plain score statistic. One that inverts the
+        robust covariance has no weights, and a Wald statistic belongs to the unconstrained fit.
+        """
         return not (self.inverts_covariance or self.needs_finite_estimate)
 
     @abstractmethod
@@ -52,13 +53,17 @@ class LikelihoodStatistic(Statistic):
         return degrees
 
     def evaluate(self, comparison: Comparison) -> Outcome:
-        """Return the statistic, which is NaN if it does not exist, with its null distribution.
+        """Return the statistic for r restrictions, or NaN if it has none, with its distribution.
 
-        That is χ² if the statistic inverts the robust covariance, and otherwise Σ λⱼ χ²(1) with the
-        weights of `Evidence.mixture_weights`. If the hypothesis rests on few rows, the weights are
-        also taken at the constrained fit, and the larger p-value stands (see `few_rows`).
+        The null distribution is χ²(r) if the statistic inverts the robust covariance, and otherwise
+        Σ λⱼ χ²(1) for the `mixture_weights` λ. Finite `degrees` of freedom widen its tail, as F
+        does that of χ². If the estimate rests on few rows, the unconstrained fit may understate its
+        variance. The likelihood ratio and score tests then take λ at the constrained fit too, and
+        the larger p-value stands.
         """
         if self.stand_in is not None and comparison.is_unbounded_by_chance:
+            # In a small sample a strong effect can make the estimate infinite. A Wald test then
+            # gives way to the likelihood ratio or robust score test.
             return self.stand_in.evaluate(comparison)
         weights = comparison.mixture_weights
         degrees = self.reference(comparison.problem, comparison.degrees)
@@ -67,6 +72,7 @@ class LikelihoodStatistic(Statistic):
         if self.inverts_covariance:
             weights = np.ones(comparison.df)
             exists &= not comparison.too_few_clusters
+            # Two-way clustering leaves a test of many restrictions fewer degrees of freedom.
             joint_df = comparison.problem.covariance.joint_df(comparison.df)
             if joint_df < degrees.df:
                 degrees = DegreesOfFreedom(joint_df)
@@ -84,7 +90,13 @@ class LikelihoodStatistic(Statistic):
         return at_null if comparison.unbounded else max(at_null, outcome, key=attrgetter("pvalue"))
 
     def _warnings(self, comparison: Comparison, degrees: DegreesOfFreedom) -> list[NbcregWarning]:
-        """Warn if χ² would reject too often, were the clusters' variance a Wishart matrix."""
+        """Warn if a robust test of several restrictions has too few clusters to hold its size.
+
+        If the covariance from G clusters is Wishart, the statistic is Hotelling's T² with G − 1
+        degrees of freedom. `size` is the probability that this exceeds the test's own 5% critical
+        value. A test that already uses Hotelling's distribution, or has no p-value, needs no
+        warning.
+        """
         n_clusters = comparison.problem.covariance.n_clusters
         if not self.inverts_covariance or n_clusters is None or comparison.df < 2:
             return []
@@ -103,11 +115,17 @@ class LikelihoodStatistic(Statistic):
 
 
 class LikelihoodRatio(LikelihoodStatistic):
-    """2n (loss(β̃) − loss(β̂)) / φ. It can be negative if the two fits selected differently."""
+    """The likelihood ratio test."""
 
     name = "lr"
 
     def value(self, evidence: Evidence) -> Any:
+        """Return the likelihood ratio statistic 2n (loss(β̃) − loss(β̂)) / φ.
+
+        `gain` is that difference of mean losses, between the constrained fit β̃ and the
+        unconstrained β̂. The dispersion φ is 1 except in least squares. The statistic can be
+        negative if the two fits selected different columns.
+        """
         return evidence.nobs * (2 * evidence.gain) / evidence.dispersion
 
     def _warnings(self, comparison: Comparison, degrees: DegreesOfFreedom) -> list[NbcregWarning]:
@@ -124,47 +142,72 @@ class LikelihoodRatio(LikelihoodStatistic):
 
 
 class Score(LikelihoodStatistic):
-    """n g̃'K̃⁻¹g̃ / φ."""
+    """Rao's score test."""
 
     name = "score"
     at_null_fit = True
 
     def value(self, evidence: Evidence) -> Any:
+        """Return the score statistic n g'K⁻¹g / φ.
+
+        g and K are the gradient and the Hessian of the mean loss at the constrained fit, whose
+        `score` is g'K⁻¹g. The dispersion φ is 1 except in least squares.
+        """
         return evidence.nobs * evidence.null().score / evidence.dispersion
 
 
 class Wald(LikelihoodStatistic):
-    """n (Cβ̂ − t)'(C K⁻¹ C')⁻¹(Cβ̂ − t) / φ."""
+    """The Wald test that measures distance by the Hessian alone."""
 
     name = "wald"
     stand_in = LikelihoodRatio()
 
     def value(self, evidence: Evidence) -> Any:
+        """Return the Wald statistic n (Cβ̂ − t)'(C K⁻¹ C')⁻¹(Cβ̂ − t) / φ.
+
+        `gap` (r,) is Cβ̂ − t, and `bread` (r, r) is C K⁻¹ C', for the Hessian K of the mean loss at
+        the unconstrained fit. The dispersion φ is 1 except in least squares.
+        """
         distance = quadratic_form(evidence.gap, evidence.free.bread)
         return evidence.nobs * distance / evidence.dispersion
 
 
 class RobustScore(LikelihoodStatistic):
-    """n (C K̃⁻¹g̃)'(C K̃⁻¹ Ṽ K̃⁻¹ C')⁻¹(C K̃⁻¹g̃)."""
+    """The score test with the sandwich (Godambe) covariance."""
 
     name = "score_godambe"
     at_null_fit = True
     inverts_covariance = True
 
     def value(self, evidence: Evidence) -> Any:
+        """Return the robust score statistic n (C K⁻¹g)'(C K⁻¹ V K⁻¹ C')⁻¹(C K⁻¹g), for Cβ = t.
+
+        At the constrained fit, g and K are the gradient and the Hessian of the mean loss, and V is
+        the variance of one row's gradient. `step` (r,) is C K⁻¹g, and `covariance` (r, r) is the
+        sandwich C K⁻¹ V K⁻¹ C'.
+        """
         return evidence.nobs * quadratic_form(evidence.null().step, evidence.null().covariance)
 
     def reference(self, problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
-        """Its variance is taken under the null hypothesis."""
+        """Return the degrees of freedom for a variance that is taken under the null hypothesis.
+
+        A large estimate raises such a variance, so t is needed less often than `degrees`, those of
+        the unconstrained fit, would say.
+        """
         return under_null(problem, degrees)
 
 
 class RobustWald(LikelihoodStatistic):
-    """n (Cβ̂ − t)'(C K⁻¹ V K⁻¹ C')⁻¹(Cβ̂ − t)."""
+    """The Wald test with the sandwich (Godambe) covariance."""
 
     name = "wald_godambe"
     stand_in = RobustScore()
     inverts_covariance = True
 
     def value(self, evidence: Evidence) -> Any:
+        """Return the robust Wald statistic n (Cβ̂ − t)'(C K⁻¹ V K⁻¹ C')⁻¹(Cβ̂ − t).
+
+        At the unconstrained fit, K is the Hessian of the mean loss, and V is the variance of one
+        row's gradient. `gap` (r,) is Cβ̂ − t, and `covariance` (r, r) is C K⁻¹ V K⁻¹ C'.
+        """
         return evidence.nobs * quadratic_form(evidence.gap, evidence.free.covariance)

@@ -48,7 +48,11 @@ def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
 
 
 def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic) -> float:
-    """Return the p-value that `fit(controls="flexible")` would give, or NaN if there is none."""
+    """Return the p-value of the same test under `fit(controls="flexible")`, or NaN if it has none.
+
+    The model is selected again, by double selection, with splines and interactions of the controls
+    among the candidates. None of those is derived from a tested column.
+    """
     fitted.problem.require_rows("form_sensitive")
     options = fitted.problem.with_fast_solver().options
     options = replace(
@@ -62,6 +66,7 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic
     )
     terms = fitted.problem.terms or make_terms(fitted.dataset, fitted.problem.design)
     problem = with_options(replace(fitted.problem.with_bias_factor(1), terms=terms), options)
+    # The constraint was rescaled for the first fit's bias correction. The new fit makes its own.
     constraint = comparison.pair.constraint.on_scale(1 / comparison.problem.bias_factor)
     try:
         controls = make_controls(fitted.dataset, problem)
@@ -75,12 +80,19 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic
 
 def overturns(linear: float, flexible: float) -> bool:
     """Return whether two p-values lie on opposite sides of 5%, and clearly apart."""
+    # The distance is between the z statistics that have these two-sided p-values.
     apart = abs(ndtri(max(linear, TINY) / 2) - ndtri(max(flexible, TINY) / 2))
     return bool((linear < _LEVEL) != (flexible < _LEVEL) and apart > _APART)
 
 
 def varying_slope_sentences(fitted: Fitted, comparison: Comparison) -> list[str]:
-    """Suggest the adaptive test, if the tested columns' slopes differ across the thresholds."""
+    """Suggest the adaptive test, if the tested columns' slopes differ across the thresholds.
+
+    The model says that the binary regressions of y >= c share their slopes at every threshold c.
+    The check is a χ² score test at 5%, against slopes that are linear in the threshold's cutpoint.
+    It is made only for a hypothesis that slopes are 0, which the adaptive test requires, and at a
+    regular unpenalized fit with several thresholds and more clusters, if any, than restrictions.
+    """
     problem = comparison.problem
     pair = comparison.pair
     can_check = (

@@ -43,7 +43,12 @@ class ColumnTest(NamedTuple):
 
 
 def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
-    """Return whether the compiled kernel for stacks of fits serves these options."""
+    """Return whether the compiled kernel that makes many fits in one call serves these options.
+
+    It makes unpenalized fits whose only parameters are slopes and cutpoints (`is_plain`), all from
+    the fit `start`. The covariance must need only each fit's information and rows' scores
+    (`stacks`), and the statistic must be a likelihood ratio, score or Wald statistic.
+    """
     options = problem.options
     return (
         isinstance(statistic, LikelihoodStatistic)
@@ -64,10 +69,14 @@ def short_tests(
 ) -> dict[int, ColumnTest]:
     """Return, by column, the test that its slope is 0 given the columns `controls[column]`.
 
-    All fits are made in one call of the kernel, and the statistics follow the same formulas as in
-    `LikelihoodStatistic.evaluate`. A column is left out of the result if its model is crowded or
-    aliased, its slope may be unbounded, or it has no reference distribution. The caller tests those
-    by the long route, which gives the warnings.
+    Each of the m models is fitted with the column (`free`) and without it (`null`), in one compiled
+    call. The statistic T is a likelihood ratio, score or Wald statistic, and is λ χ²(1) under the
+    null hypothesis, so √(T / λ) is referred to t. The weight λ is 1 for a robust statistic, and
+    otherwise the ratio of the sandwich variance to the inverse Hessian's.
+
+    A column is left out if its model has too many columns for the rows (`is_crowded`), is collinear
+    or did not converge, or if its slope may be unbounded or rests on one row. The caller tests
+    those one at a time, which gives the warnings.
     """
     assert isinstance(statistic, LikelihoodStatistic)
     models = [[*held, j] for j, held in controls.items() if not is_crowded(problem, len(held) + 1)]
@@ -80,6 +89,7 @@ def short_tests(
     has_sparse_columns = 4 * problem.design.standard.sparse.count > len(problem.design.scale)
     at_null = statistic.at_null_fit or (may_need_null and has_sparse_columns)
     fits = _fit_all(problem, start, models, at_null)
+    # `unexplained` is 1 − R² of the tested column on its controls, or NaN if the fits failed.
     regular = np.flatnonzero(np.isfinite(fits.unexplained))
     if not len(regular):
         return {}
@@ -89,10 +99,13 @@ def short_tests(
 
     free_fits = _Stack(problem, fits.free, regular, models)
     degrees = free_fits.degrees_of_freedom()
-    df = np.array([reference.df for reference in degrees])
+    # These are the estimate's degrees of freedom. A test that takes its variance under the null
+    # hypothesis may have more, `test_df`.
+    interval_df = np.array([reference.df for reference in degrees])
     test_df = np.array([statistic.reference(problem, reference).df for reference in degrees])
 
     gain = np.asarray(fits.null.loss)[regular] - free_loss
+    # A model lists its tested column last, but the kernel returns that slope first.
     gap = np.asarray(fits.free.slopes)[regular, :1]
     free = free_fits.sandwich(dispersion, degrees, at_free_fit=True)
 
@@ -111,21 +124,27 @@ def short_tests(
         )
         pvalues = two_sided(np.sqrt(values / weights), test_df)
         if statistic.may_use_null_variance:
+            # An estimate that rests on few rows may have too small a variance at the free fit. So
+            # its test is repeated with the larger of both fits' λ, and the larger p-value stands.
             few = np.flatnonzero(free_fits.need_null_variance())
             known = (fits.null, regular[few]) if at_null else None
             null_weights = _weights_under_null(problem, start, [models[i] for i in few], known)
             null_df = [few_rows.under_null(problem, degrees[i]).df for i in few]
             z = np.sqrt(values[few] / np.maximum(weights[few], null_weights))
             pvalues[few] = np.maximum(pvalues[few], two_sided(z, null_df))
+    # `bread` is the slope's entry of the inverse Hessian, which is huge if the slope diverges. A
+    # negative gain would mean that the free fit is not at its optimum.
     bread = free.bread[:, 0, 0]
     variance = free.covariance[:, 0, 0] / problem.nobs
     sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -NEGLIGIBLE * free_loss)
-    # A test without a reference distribution takes the long route, which says why.
-    sound &= ~np.isnan(df)
+    # The degrees of freedom are NaN if a single row determines the estimate.
+    sound &= ~np.isnan(interval_df)
     explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
     corrections = free_fits.bias_factors()
     estimates = corrections * gap[:, 0]
-    numbers = np.column_stack([estimates, corrections**2 * variance, values, pvalues, df]).tolist()
+    numbers = np.column_stack(
+        [estimates, corrections**2 * variance, values, pvalues, interval_df]
+    ).tolist()
     return {
         models[i][-1]: ColumnTest(
             (EXPLAINED_LABEL,) if explained[i] else (), len(models[i]) - 1, *numbers[i]
@@ -137,9 +156,12 @@ def short_tests(
 def _weights_under_null(
     problem: Problem, start: Fit, models: list[list[int]], known: tuple[Any, Array] | None
 ) -> Array:
-    """Return the weight of each model's null distribution, taken at its constrained fit.
+    """Return λ (m,) of each test's null distribution λ χ²(1), taken at its constrained fit.
 
-    `known` holds those fits and the models' positions among them, if they were kept.
+    Each of the m `models` lists its columns, with the tested one last. λ is that slope's entry of
+    the sandwich K⁻¹VK⁻¹ over its entry of K⁻¹, for the Hessian K and the score's variance V. An
+    undefined ratio gives 0. `known` holds the constrained fits and the models' positions among
+    them, if they were kept. Otherwise they are made again.
     """
     if not models:
         return np.empty(0)
@@ -152,7 +174,11 @@ def _weights_under_null(
 
 
 def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
-    """Fit each model with and without its last column, in one call of the kernel."""
+    """Fit each model, a list of columns, with and without its last column, in one compiled call.
+
+    Every fit begins at the estimates of `start`. With `at_null`, the constrained fits keep their
+    slopes, gradient and information, and not only their loss and cutpoints.
+    """
     slopes = np.zeros(len(problem.design.scale))
     slopes[start.columns] = start.slopes
     solver = Solver(problem, np.arange(len(slopes)))
@@ -166,15 +192,16 @@ def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: boo
 
 
 class _Stack:
-    """The free fits, or the constrained fits, of many models.
-
-    `fits` is the kernel's `StackedFits`, of which those at `positions` belong to `models`. A model
-    lists its tested column last, so a fit's parameters are in the reverse order.
-    """
+    """The free fits, or the constrained fits, of many models."""
 
     def __init__(
         self, problem: Problem, fits: Any, positions: Array, models: list[list[int]]
     ) -> None:
+        """Take the fits of m `models` from the kernel's arrays `fits`, at these `positions`.
+
+        A model lists its tested column last. The kernel reverses that order, so that the tested
+        slope is first in every fit, whose arrays are padded to the size of the largest model.
+        """
         self._problem = problem
         self._columns = [np.array(model[::-1], np.intp) for model in models]
         self._slopes = np.asarray(fits.slopes)[positions]
@@ -189,11 +216,18 @@ class _Stack:
         )
 
     def _loss_at(self, i: int) -> Loss:
-        """Move the shared loss to fit i. That invalidates the working model of any other fit."""
+        """Return the compiled loss, positioned at the estimates of fit i.
+
+        All fits share that one object, so whatever refers to it for another fit becomes invalid.
+        """
         return self._loss.move_to(self._columns[i], self._slopes[i], self._cutpoints[i])
 
     def _error(self, i: int) -> ErrorOfFit:
-        """Return the sampling error of fit i's tested slope. It is valid until the loss moves."""
+        """Return the sampling error of fit i's tested slope, which is the first of its k slopes.
+
+        The stacked arrays are padded to the largest model, so they are cut back to k. The result
+        reads the loss object that all fits share, and is valid until that moves to another fit.
+        """
         columns = self._columns[i]
         k = len(columns)
         stacked = self._information
@@ -205,24 +239,38 @@ class _Stack:
         return ErrorOfFit(self._problem, information, columns, np.eye(1, k), 1.0)
 
     def _row_scores(self, directions: Array) -> Array:
-        """Return each fit's row scores along its own `directions`, as an array (m, r, n)."""
+        """Return d'sᵢ for each fit's directions d and each row's gradient sᵢ, as (m, r, n).
+
+        `directions` (m, r, k) holds r vectors for each of the m fits, padded to the largest model.
+        """
         scores = []
         for i, columns in enumerate(self._columns):
             loss = self._loss_at(i)
+            # This is called for its side effect: `row_scores` needs the derivatives at this fit.
             loss.information(False)
             scores.append(loss.row_scores(directions[i, :, : len(columns)].copy()))
         return np.array(scores)
 
     @cached_property
     def _variance_shares(self) -> Array:
-        """Each row's share of each tested slope's variance, up to a factor, as an array (m, n)."""
+        """Each row's share of each tested slope's variance, up to a factor, as an array (m, n).
+
+        With d for the tested slope's row of the inverse Hessian, xᵢ'd is proportional to the tested
+        column's residual on the controls. For errors of equal variance, row i's share is (wᵢ
+        xᵢ'd)². A row with a frequency weight c counts as c rows of weight wᵢ / c.
+        """
         design = self._problem.design
         directions = np.ascontiguousarray(self._information.inverse[:, 0])
         exposures = np.array(list(map(design.standard.combine, self._columns, directions)))
         return exposures**2 * (design.weights * single_row_weights(design))
 
     def need_null_variance(self) -> Array:
-        """Flag the tests for which `few_rows.needs_null_variance` holds."""
+        """Flag the tests (m,) that must also take their variance at the constrained fit.
+
+        The unconstrained fit understates a model-based composite likelihood's variance if the slope
+        rests on few rows. Their effective number is (Σ sᵢ)² / Σ sᵢ², for the rows' shares sᵢ of the
+        variance. This is `few_rows.needs_null_variance` for a stack of fits.
+        """
         problem = self._problem
         if not few_rows.may_need_null_variance(problem):
             return np.zeros(len(self._columns), bool)
@@ -230,7 +278,12 @@ class _Stack:
         return rows < few_rows.FEW_FOR_THE_MODEL
 
     def degrees_of_freedom(self) -> list[DegreesOfFreedom]:
-        """Return each tested slope's reference. Only those that may rest on few rows need work."""
+        """Return the degrees of freedom of each tested slope's variance.
+
+        Most slopes rest on all rows, and get n − k − 1 for k slopes, or inf in a large sample.
+        Those whose variance may come from few rows, such as a rare dummy's, are counted one at a
+        time.
+        """
         problem = self._problem
         sizes = list(map(len, self._columns))
         by_size = {size: pooled_degrees(problem, size) for size in set(sizes)}
@@ -243,7 +296,13 @@ class _Stack:
     def sandwich(
         self, dispersion: Any, degrees: list[DegreesOfFreedom], at_free_fit: bool
     ) -> Sandwich:
-        """Return the stacked sandwiches of the tested slopes, as `ErrorOfFit.sandwich` would."""
+        """Return the sandwich K⁻¹VK⁻¹ and its parts for m tested slopes, as arrays (m, 1, 1).
+
+        K is a fit's Hessian and V its score's variance, and the tested slope is its first. As in
+        `ErrorOfFit.sandwich`, a robust variance that rests on few rows, by that slope's `degrees`,
+        is `repaired`: corrected for leverage if `at_free_fit`, and raised to at least the pooled
+        variance. An empty `degrees` skips that. Every variance then gets its small-sample factor.
+        """
         problem = self._problem
         first = np.eye(1, self._information.gradient.shape[1])
         sandwich = make_sandwich(problem, self._information, first, dispersion)

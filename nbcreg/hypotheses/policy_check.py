@@ -10,7 +10,13 @@ from .run import PreparedTest
 
 
 def notes_on_policy(prepared: PreparedTest, pvalue: float) -> list[str | NbcregWarning]:
-    """Check a test against others, if its one column is a policy under unit and period effects."""
+    """Return notes and warnings on whether other estimators agree with the test of a policy.
+
+    A *policy* is a treatment that some units of a panel adopt, in a model with unit and period
+    effects. Its test, with this `pvalue`, is a difference in differences, which assumes parallel
+    trends on the scale of the fitted transformation g. The list is empty for any other test than
+    that one such slope is 0, and for least squares, which fits no g.
+    """
     fitted, hypothesis = prepared.fitted, prepared.hypothesis
     column = int(hypothesis.columns[0])
     is_one_slope = len(hypothesis.columns) == 1 and column < len(fitted.names)

@@ -52,7 +52,12 @@ def analyse_power(
     alpha: float,
     method: str,
 ) -> PowerAnalysis:
-    """Carry out `power`, from the statistic's distribution under local alternatives."""
+    """Return a test's power with `nobs` rows, and the rows that `target_power` needs.
+
+    The hypothesis Cβ = t is `written`, and the alternative is Cβ − t = `effect`. With n rows the
+    statistic is then distributed as Σ λⱼ (Zⱼ + √n δⱼ)², for independent standard normal Zⱼ (Zhou
+    and Zou, Theorem 2). The weights λ and the shifts δ are estimated from the fitted data.
+    """
     check_probability("alpha", alpha)
     check_probability("target_power", target_power)
     statistic = statistic_named(method)
@@ -73,6 +78,8 @@ def analyse_power(
     if np.isnan(test.sd).any():
         raise ValueError("The tested coefficients have no variance here, so no power either.")
     comparison = test._comparison
+    # Stated as the right side of a constraint, the effect is converted to the fits' own scale:
+    # standardized columns and orthonormal restrictions, before any bias correction.
     alternative = replace(test._hypothesis, target=gap * np.ones(test.df))
     constraint = constraint_of(test._fitted, alternative).on_scale(comparison.problem.bias_factor)
     weights, shifts = comparison.local_distribution(statistic.inverts_covariance, constraint.target)

@@ -37,7 +37,11 @@ class PreparedTest(NamedTuple):
 
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
-    """Return a hypothesis in the solver's units. Any columns of the error scale must come last."""
+    """Return the hypothesis Cβ = t as a constraint on the slopes of the standardized columns.
+
+    Coefficients that are numbered beyond the dataset's columns belong to the model of the error's
+    scale, and must come last in the hypothesis.
+    """
     columns = hypothesis.columns
     n_columns = len(fitted.dataset.names)
     rows = hypothesis.matrix * fitted.per_standard_unit(columns)
@@ -46,7 +50,13 @@ def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
 
 
 def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -> PreparedTest:
-    """Make a hypothesis's two fits, without its redundant rows and its aliased columns."""
+    """Return the testable part of a hypothesis, and the fits with and without it.
+
+    Rows of C that others imply are dropped. A test that several slopes are all 0 also drops its
+    constant or aliased columns, with a warning, while any other hypothesis on them raises
+    ValueError. If a factor's very rare levels leave its test few degrees of freedom, they are
+    merged with the reference level.
+    """
     fitted = fitted.form_for(hypothesis.columns)
     dataset = fitted.dataset
     design = fitted.problem.design
@@ -56,6 +66,7 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
     notes = Notes(selection_warnings(fitted))
     written = hypothesis.columns
     if redundant := _redundant(fitted, written):
+        # `original` maps a duplicate to the column that it copies, and a constant to -1.
         twins = [design.original[j] for j in redundant if design.original[j] not in (-1, j)]
         reason = "constant or aliased"
         if twins:
@@ -63,6 +74,8 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
         elif len(partners := _aliased_with(fitted, redundant[0])):
             reason += f", a linear combination of {dataset.quote(partners)}"
         hypothesis = _without_aliased(fitted, hypothesis, redundant, reason, notes)
+    # Some aliasing shows only once the controls are chosen, so drop columns until the fits exist. A
+    # dropped column is `barred` from coming back as a control.
     while True:
         barred = without(written, hypothesis.columns)
         try:
@@ -88,7 +101,11 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
 
 
 def selection_warnings(fitted: Fitted) -> list[NbcregWarning]:
-    """Warn if the rows are too few for the controls that every test starts from to be trusted."""
+    """Warn if the rows are too few for the selection of the controls to be trusted.
+
+    Finding s signals among p candidates takes rows in proportion to s log p. The counts are of
+    terms if whole terms are selected, and otherwise of columns.
+    """
     if not fitted.procedure.post_selection:
         return []
     problem = fitted.problem
@@ -111,7 +128,12 @@ def selection_warnings(fitted: Fitted) -> list[NbcregWarning]:
 def _without_strays(
     fitted: Fitted, hypothesis: Hypothesis, comparison: Comparison, notes: Notes
 ) -> tuple[Hypothesis, Comparison]:
-    """Merge a factor's rare levels with another, in the test that it has no effect."""
+    """Return the hypothesis that a factor has no effect, and its fits, with rare levels merged.
+
+    Such *stray* levels would leave the joint test few degrees of freedom. Their dummies are left
+    out of the hypothesis and barred from the controls, which merges them with the reference level.
+    The test stays valid, since all levels are alike under its null hypothesis.
+    """
     strays = stray_columns(fitted.problem, fitted.dataset.matrix, hypothesis.columns)
     if not len(strays):
         return hypothesis, comparison
@@ -164,7 +186,12 @@ def _without_aliased(
 
 
 def _require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
-    """Refuse a hypothesis on a direction of the slopes that the absorbed effects make up for."""
+    """Raise ValueError if absorbed fixed effects leave Cβ unidentified.
+
+    Each row d of `null_directions` is a change of the standardized slopes that the effects make up
+    for, so that no fitted value moves. Cβ is estimable only if Cd = 0 for each, up to rounding. A
+    test that all the columns involved are 0 is allowed, since its aliased ones are dropped later.
+    """
     if not len(fitted.null_directions):
         return
     is_slope = hypothesis.columns < len(fitted.dataset.names)

@@ -21,7 +21,7 @@ MERGES = "The test merges"
 
 
 def is_weakened(degrees: DegreesOfFreedom) -> bool:
-    """Return whether a test has no p-value, or so few degrees of freedom that it loses power."""
+    """Return whether a test has no p-value (NaN), or under 10 denominator degrees of freedom."""
     return not degrees.df >= 2 * FEW_EVENTS
 
 
@@ -35,6 +35,7 @@ def stray_columns(problem: Problem, matrix: ColumnStore, columns: Array) -> Arra
     none = columns[:0]
     if len(columns) < 2 or columns.max() >= matrix.shape[1]:
         return none
+    # Number each row's level, with 0 for the reference. Dummies are 0 or 1, and never overlap.
     level = np.zeros(len(matrix), np.intp)
     for number, column in enumerate(columns.tolist(), start=1):
         values = matrix[:, column]
@@ -45,8 +46,9 @@ def stray_columns(problem: Problem, matrix: ColumnStore, columns: Array) -> Arra
     is_rare = sizes < FEW_EVENTS
     if (groups := problem.options.groups) is not None:
         for clusters in groups.reshape(len(level), -1).T:
-            cells = np.unique(np.column_stack([level, clusters]), axis=0)
-            is_rare |= np.bincount(cells[:, 0], minlength=len(sizes)) < 2
+            level_cluster_pairs = np.unique(np.column_stack([level, clusters]), axis=0)
+            is_rare |= np.bincount(level_cluster_pairs[:, 0], minlength=len(sizes)) < 2
+    # Rare levels that together hold many rows are a part of the factor that a test should keep.
     if sizes[is_rare].sum() > _MOST_STRAY_SHARE * sizes.sum():
         return none
     is_merged = is_rare[1:].copy()

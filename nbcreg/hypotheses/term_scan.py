@@ -23,14 +23,7 @@ _COLUMNS_PER_PASS = 8
 class TermScan:
     """Partial F tests of all candidate terms, for a response z and any small set of held columns.
 
-    The products of a column with all p columns take one pass over the design, and are kept. With
-    P for the (k, p) products of the held columns, G for their Gram matrix and c for the products
-    with z, column j has the squared partial correlation
-
-        r² = (cⱼ − Pⱼ'G⁻¹c)² / [(1 − Pⱼ'G⁻¹Pⱼ) (1 − c'G⁻¹c)].
-
-    A term's *gain* is the log-likelihood −(df / 2) log(1 − r²) that it adds. A term of several
-    columns gets the gain of a single column with the same p-value, so that all compare.
+    The products of a column with all p columns take one pass over the design, and are kept.
 
     Parameters
     ----------
@@ -41,6 +34,7 @@ class TermScan:
     """
 
     def __init__(self, design: Design, response: Array, candidates: Candidates) -> None:
+        """Compute the correlations (p,) of the standardized `response` (n,) with all columns."""
         self._design = design
         self._candidates = candidates
         compound = list(candidates.compound.values())
@@ -51,7 +45,11 @@ class TermScan:
         self._products: dict[int, Array] = {}
 
     def _rows(self, columns: Array) -> Array:
-        """Return the (k, p) correlations of some columns with all, computing each only once."""
+        """Return the (k, p) correlations of k `columns` with all, computing each only once.
+
+        A pass over the design takes hardly longer for a few columns than for one, so it is filled
+        up with the candidates that are likely to be asked for next.
+        """
         if new := [j for j in columns.tolist() if j not in self._products]:
             likely = [j for j in self._likely_next if j not in self._products]
             new = list(dict.fromkeys(new + likely))[: max(len(new), _COLUMNS_PER_PASS)]
@@ -61,7 +59,20 @@ class TermScan:
         return np.array(rows).reshape(len(columns), len(self._with_response))
 
     def gains(self, held: Array) -> tuple[Array, int]:
-        """Return each term's gain given the `held` columns, and the residual degrees of freedom."""
+        """Return the log-likelihood that each candidate would add to a linear model, and its df.
+
+        The model regresses the standardized response on the k `held` columns. With P (k, p) for
+        their correlations with all columns, G (k, k) for those among themselves, and c for the
+        columns' correlations with the response, column j has the squared partial correlation
+
+            r² = (cⱼ − Pⱼ'G⁻¹c_held)² / [(1 − Pⱼ'G⁻¹Pⱼ) (1 − c_held'G⁻¹c_held)].
+
+        Its *gain* is −(df / 2) log(1 − r²), where df counts the residual degrees of freedom once it
+        is added. A column that the model already spans gains 0. A term of several columns
+        (`compound`) gets the gain of a single column with the same p-value, so that all compare.
+        """
+        # This is G^(-1/2) [P, c_held]: the coordinates of every column, and of the response, in an
+        # orthonormal basis of the held columns.
         span = span_of(
             np.column_stack([self._rows(held), self._with_response[held]]), held, aliased=_ALIASED
         )
@@ -70,15 +81,19 @@ class TermScan:
         residual_variance = max(1 - fitted @ fitted, NEGLIGIBLE)
         df = max(self._design.nobs - self._design.n_absorbed - len(span) - 2, 1)
 
-        left = 1 - np.einsum("kp,kp->p", loadings, loadings)
-        explained = np.where(left > _ALIASED, covariances**2 / np.maximum(left, _ALIASED), 0)
+        unexplained = 1 - np.einsum("kp,kp->p", loadings, loadings)
+        explained = np.where(
+            unexplained > _ALIASED, covariances**2 / np.maximum(unexplained, _ALIASED), 0
+        )
         singles = self._candidates.singles
         gains = np.empty(len(self._candidates))
         gains[: len(singles)] = _gain(explained[singles] / residual_variance, df)
         if len(singles) > _COLUMNS_PER_PASS:
+            # The best candidates may be held next, so `_rows` fetches their correlations early.
             best = np.argpartition(-gains[: len(singles)], _COLUMNS_PER_PASS)[:_COLUMNS_PER_PASS]
             self._likely_next = singles[best].tolist()
         if self._candidates.compound:
+            # The same quantities for an orthonormal basis of each term give its partial R².
             rows = self._terms.in_bases(np.column_stack([loadings.T, covariances]))
             by_term = np.split(rows, self._terms.starts[1:-1])
             for t, term_rows in zip(self._candidates.compound, by_term, strict=True):
@@ -87,19 +102,27 @@ class TermScan:
         return gains, df
 
     def slopes(self, held: Array) -> Array:
-        """Return the least-squares slopes of z on the `held` columns."""
+        """Return the least-squares slopes G⁻¹c (k,) of the response on the k `held` columns.
+
+        All are standardized, so G holds the columns' correlations, and c those with the response.
+        """
         return guarded_inverse(self._rows(held)[:, held]) @ self._with_response[held]
 
 
 def _gain(r_squared: Array | float, df: float) -> Array:
+    """Return −(df / 2) log(1 − r²), the normal log-likelihood that a partial R² of r² adds.
+
+    The residual degrees of freedom `df` stand in for n. A perfect fit is capped at a finite gain.
+    """
     return -df / 2 * np.log1p(-np.minimum(r_squared, 1 - NEGLIGIBLE))
 
 
 def _equivalent_gain(r_squared: float, width: int, df: int) -> float:
-    """Return the gain of one column whose F test has the p-value of this term's.
+    """Return the log-likelihood gain of one column whose F test has the p-value of this term's.
 
-    The term adds `width` independent columns, and has the squared partial correlation `r_squared`.
-    `df` counts the residual degrees of freedom that one added column would leave.
+    A column with squared partial correlation r² gains −(df / 2) log(1 − r²), where `df` counts the
+    residual degrees of freedom that it leaves. The term adds `width` independent columns, and has
+    the partial R² `r_squared`. It gains 0 if it adds none, or leaves no degrees of freedom.
     """
     if not 0 < width <= df:
         return 0.0
@@ -107,11 +130,16 @@ def _equivalent_gain(r_squared: float, width: int, df: int) -> float:
     if pvalue > TINY:
         # The inverse beta function gives the 1 − r² at which one column has this p-value.
         return float(-df / 2 * np.log(special.betaincinv(df / 2, 0.5, pvalue)))
-    # So far out, a χ² tail's logarithm is −gain + (width / 2 − 1) log(gain) − log Γ(width / 2).
+    # The p-value underflows. So far out, its logarithm is that of a χ² tail, about
+    # −gain + (width / 2 − 1) log(gain) − log Γ(width / 2). Equate that with the same for width 1.
     gain = float(_gain(r_squared, df))
     return gain - (width - 1) / 2 * np.log(gain) + special.gammaln(width / 2) - special.gammaln(0.5)
 
 
 def pvalue_of_gain(gain: float, df: int) -> float:
-    """Return the p-value of the F test of one column with this gain."""
+    """Return the p-value of the F(1, df) test of a column that adds `gain` to the log-likelihood.
+
+    The gain is −(df / 2) log(1 − r²), so exp(−2 gain / df) is the ratio of the residual sums of
+    squares with and without the column.
+    """
     return float(partial_f_pvalue(np.exp(-2 * gain / df), 1, df))

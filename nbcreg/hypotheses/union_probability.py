@@ -49,8 +49,9 @@ def union_probability(tails: Array, correlation: Array, df: int) -> float:
 
     Each Zₖ is a vector of `df` standard normals, and the same entry of the three has the (3, 3)
     `correlation`. The probability is Σₖ tailsₖ · E[1 / N given event k], where N counts the events
-    that occur (Owen, Maximov and Chertkov, 2019). Each expectation lies between 1/3 and 1, so the
-    relative error, about 0.3%, does not grow in the far tail.
+    that occur (Owen, Maximov and Chertkov, 2019). Each expectation is a mean over fixed
+    quasi-random points. It lies between 1/3 and 1, so the relative error, about 0.3%, does not grow
+    in the far tail.
     """
     bounds = special.chdtri(df, np.maximum(tails, TINY))
     which_radius, along, across = _fixed_points(df)
@@ -58,8 +59,11 @@ def union_probability(tails: Array, correlation: Array, df: int) -> float:
     total = 0.0
     for k in range(3):
         others = [j for j in range(3) if j != k]
-        # By symmetry, Zₖ lies along the first axis.
+        # Draw ‖Zₖ‖ from its tail beyond the bound. By symmetry, Zₖ lies along the first axis.
         radii = np.sqrt(special.chdtri(df, max(tails[k], TINY) * midpoints))[which_radius]
+        # Given Zₖ, the other two are `slopes` · Zₖ plus `root` times two independent normal
+        # vectors. `along` holds their first entries, and `across` a factor of the rest's Gram
+        # matrix.
         slopes = correlation[others, k]
         conditional = correlation[np.ix_(others, others)] - np.outer(slopes, slopes)
         variances, axes = np.linalg.eigh(conditional)
@@ -69,4 +73,5 @@ def union_probability(tails: Array, correlation: Array, df: int) -> float:
             squares += (np.tensordot(root, across, 1) ** 2).sum(axis=1)
         n_events = 1 + (squares >= bounds[others, None]).sum(axis=0)
         total += tails[k] * np.mean(1 / n_events)
+    # A union is at least as likely as its likeliest event.
     return float(np.clip(total, tails.max(), 1))
