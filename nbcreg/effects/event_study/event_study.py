@@ -63,6 +63,13 @@ class EventStudy(EffectTable, kind="event study"):
         bounds: Interval,
         influence: RowInfluence,
     ) -> None:
+        """Store the effects by period since adoption, and test for trends before adoption.
+
+        The test is the Wald test that all leads, the effects in negative `periods`, are 0. It is
+        NaN if there are none. Its p-value and the `average` effect are added to the summary that
+        `about` describes. `bounds` is the range in which an effect must lie, and `influence` holds
+        each row's influence on each effect.
+        """
         super().__init__(estimates, [Key(period) for period in periods], about, bounds=bounds)
         self._labels = self._labels.rename(_AXIS)
         self.average = average
@@ -133,7 +140,12 @@ def study_event(
     leads: int | None,
     trends: str,
 ) -> EventStudy:
-    """Carry out `event_study`, whose docstring describes the arguments."""
+    """Return a 0/1 treatment's effect in each period since adoption, and their average.
+
+    With `trends="model"` the untreated outcomes are imputed under parallel trends in g(y). With
+    "ranks" the effect is the rise in the adopters' percentile among the units not yet treated.
+    `event_study` describes the other arguments.
+    """
     check_choice("trends", trends, ["model", "ranks"])
     if leads is not None:
         check_count("leads", leads, least=0, most=MOST_PERIODS)
@@ -167,6 +179,7 @@ def study_event(
         cov_type=problem.options.cov_type,
         n_clusters=problem.covariance.n_clusters,
     )
+    # The estimates and the rows of their influence hold the periods first, and the average last.
     n_periods = len(effects.periods)
     of_periods = RowInfluence.of_problem(dataset, effects.rows, problem, effects.influence[:-1])
     of_average = replace(of_periods, values=effects.influence[-1:].copy())
@@ -208,7 +221,12 @@ def _read_binary_treatment(fitted: Fitted, variable: Any, trends: str) -> Assign
 
 
 def _notes_on_design(panel: Panel, effects: PeriodEffects, leads_wanted: int | None) -> Notes:
-    """Say what the study assumes, which rows it leaves out, and how it counts time."""
+    """Return notes on what an event study assumes, which rows it omits, and how it counts time.
+
+    `effects` holds the estimates, where negative periods are leads (placebo effects before
+    adoption), and `counted` marks the treated rows that enter the average. `leads_wanted` is the
+    number of leads that the user asked for, if any.
+    """
     n_leads = sum(period < 0 for period in effects.periods)
     assumptions = (
         f"The study assumes that, without the treatment, {effects.assumption}. It also assumes "
@@ -221,6 +239,7 @@ def _notes_on_design(panel: Panel, effects: PeriodEffects, leads_wanted: int | N
     notes = Notes([f"{assumptions} {check}"])
 
     adoption = panel.adoption
+    # A unit `adopts` only if it is seen both untreated and treated.
     n_always_treated = int((np.isfinite(adoption.first_treated) & ~adoption.adopts).sum())
     n_unmatched = int((adoption.adopts[panel.units[panel.treated]] & ~effects.counted).sum())
     if n_always_treated or n_unmatched:

@@ -44,6 +44,13 @@ class Imputation:
         model: UntreatedModel,
         event_time: Array,
     ) -> None:
+        """Regress the model's residuals r = y - m on fixed effects and controls in untreated rows.
+
+        Here m is the model's prediction of the untreated outcome. Treated rows, whose `event_time`
+        is at least 0, get a negligible weight, so they have fitted values r̂ but do not affect the
+        fit. `_row_effects` (n,) is r - r̂: a treated row's estimated effect, and an untreated row's
+        residual. `_arms` is 1 in the rows of units that ever adopt, and 0 in the others.
+        """
         self._problem = problem
         self._controls = controls
         self._response = response
@@ -62,16 +69,26 @@ class Imputation:
         self._adjusted_residuals = self._regression.enlarged(self._row_effects)
 
     def effect(self, rows: Array) -> Estimate:
-        """Estimate the mean effect on the treated rows of an (n,) mask."""
+        """Return the mean effect on the treated rows of an (n,) mask, with its influence function.
+
+        This is the imputation estimator of Borusyak, Jaravel and Spiess (2024): the weighted mean
+        of `_row_effects`, each row's outcome less its imputed untreated outcome. For the variance,
+        a row of the mask has its deviation from that mean as its residual. An untreated row has its
+        regression residual, enlarged for leverage. The error of the model's predictions is added.
+        """
         target = self._target(rows)
         value = float(target @ self._row_effects)
         residuals = np.where(rows, self._row_effects - value, self._adjusted_residuals)
         return self._with_model_error(self._imputed(value, target, residuals))
 
     def linear_average(self) -> Estimate:
-        """Estimate the average with no model, which assumes parallel trends in y itself.
+        """Return the average effect on all treated rows, under parallel trends in y itself.
 
-        A treated row's residual is measured from the effect in its period since adoption.
+        This is the imputation estimator of Borusyak, Jaravel and Spiess (2024), without the model
+        of g. Fixed effects and controls are fitted to y in the untreated rows, and the estimate is
+        the weighted mean of y - ŷ in the treated ones. For the variance, a treated row's residual
+        is its y - ŷ less the mean of those with the same lag, or number of periods since adoption.
+        An untreated row's is enlarged for leverage.
         """
         row_effects = self._regression.residuals(self._response)
         treated = self._event_time >= 0
@@ -84,11 +101,16 @@ class Imputation:
         return self._imputed(float(totals.sum()), target, residuals)
 
     def _imputed(self, value: float, target: Array, residuals: Array) -> Estimate:
-        """Return the estimate Σ (tᵢ - hᵢ) rᵢ, where Σ hᵢrᵢ is the mean of r̂ under the `target` t.
+        """Return an imputation estimate `value` as a weighted sum of outcomes, with its influence.
 
-        With Z for the dummies and the controls, h = W Z (Z'WZ)⁻ Z't.
+        The estimate is Σ tᵢ(rᵢ - r̂ᵢ), where t is `target`, the weights of the treated rows, and r̂
+        is the least-squares fit to an outcome r in the untreated rows. So it equals Σ (tᵢ - hᵢ) rᵢ
+        with h = W Z (Z'WZ)⁻ Z't, for that regression's weights W and its dummies and controls Z.
+        Row i's influence is tᵢ - hᵢ times its entry of `residuals`. All arrays have shape (n,).
         """
         fit = self._regression.projection
+        # Z (Z'WZ)⁻ Z't is the sum of a part for the dummies and BB't, where the `basis` B holds the
+        # controls, made orthonormal and orthogonal to the dummies under W.
         balancing = self._effects.solved(target)
         if fit.rank:
             balancing += fit.basis @ (target @ fit.basis)
@@ -99,16 +121,28 @@ class Imputation:
     def inflation(self) -> float:
         """The factor by which estimating the controls' slopes multiplies the average's variance.
 
-        It is the ratio of Σ (tᵢ - hᵢ)² with and without them, which holds for independent errors.
+        The average effect is Σ (tᵢ - hᵢ) yᵢ, where t weights the treated rows and h are the weights
+        by which the untreated rows' regression imputes their mean. For independent errors of equal
+        variance, the factor is the ratio of Σ (tᵢ - hᵢ)² with and without the controls. It is kept
+        at 1 or more.
         """
         fit = self._regression.projection
         target = self._target(self._event_time >= 0)
-        without = target - fit.weights * self._effects.solved(target)
-        weights = without - fit.weights * (fit.basis @ (target @ fit.basis))
-        return max(float(weights @ weights / (without @ without)), 1.0)
+        # h = W [D (D'WD)⁻ D't + BB't], for the regression's weights W, the fixed effects' dummies
+        # D, and the controls B, made orthonormal and orthogonal to D.
+        without_controls = target - fit.weights * self._effects.solved(target)
+        with_controls = without_controls - fit.weights * (fit.basis @ (target @ fit.basis))
+        return max(
+            float(with_controls @ with_controls / (without_controls @ without_controls)), 1.0
+        )
 
     def _weighted_sum(self, value: float, weights: Array, residuals: Array) -> Estimate:
-        if self._problem.options.cov_type == "CR2":  # It alone adjusts the clusters' residuals.
+        """Return the estimate `value` = Σ wᵢyᵢ, on which row i has the influence wᵢeᵢ.
+
+        The outcomes' `weights` w and the `residuals` e have shape (n,). Under the CR2 covariance,
+        the residuals are first adjusted for their cluster's leverage.
+        """
+        if self._problem.options.cov_type == "CR2":
             return Estimate.of_weighted_sum(self._problem, value, weights, residuals, self._arms)
         return Estimate(value, weights * residuals, weights, residuals, self._arms)
 
@@ -117,10 +151,12 @@ class Imputation:
         return Estimate.of_mean(self._response, self._target(rows), self._arms)
 
     def leads(self, indicators: Array) -> Iterator[Estimate]:
-        """Estimate placebo effects: the slopes of `indicators` in the untreated rows' regression.
+        """Yield placebo effects for the periods before adoption, with their influence functions.
 
-        `indicators` has shape (leads, n). If they are collinear with the fixed effects and the
-        controls, columns are dropped from the end, so the result may be shorter.
+        `indicators` (leads, n) marks the rows in each such period. The effects are their slopes
+        when the model's residuals are regressed on them, the controls and the fixed effects in the
+        untreated rows (Borusyak, Jaravel and Spiess, 2024). Indicators are dropped from the end
+        until each adds to the regression's rank, so there may be fewer effects, or none.
         """
         for n_leads in range(len(indicators), 0, -1):
             columns = np.vstack([indicators[:n_leads], self._controls.T]).T
@@ -131,13 +167,18 @@ class Imputation:
             return
         fit = regression.projection
         residuals = regression.enlarged(regression.residuals(self._model_residuals))
+        # The slopes are A B'W r, for the residuals r, the weights W and the orthonormal `basis` B =
+        # XA. So row j of the `whitening` matrix A gives the weights W B aⱼ of slope j.
         for coordinates in fit.whitening[:n_leads]:
             weights = fit.weights * (fit.basis @ coordinates)
             value = float(weights @ self._model_residuals)
             yield self._with_model_error(self._weighted_sum(value, weights, residuals))
 
     def _regress_on(self, columns: Array) -> Regression:
-        """Return the regression on these columns and the fixed effects, in untreated rows."""
+        """Return weighted least squares on `columns` (n, k) and the fixed effects.
+
+        The treated rows have a negligible weight, so only the untreated rows determine the fit.
+        """
         return Regression(
             self._problem,
             columns,
@@ -148,10 +189,14 @@ class Imputation:
         )
 
     def _target(self, rows: Array) -> Array:
-        """Return weights that sum to 1 over these rows, and are 0 in the others."""
+        """Return the row weights (n,), rescaled to sum to 1 in the mask `rows` and 0 outside it."""
         return self._problem.rows.weights * rows / (self._problem.rows.weights @ rows)
 
     def _with_model_error(self, estimate: Estimate) -> Estimate:
-        """Add the sampling error of the predictions m to an estimate Σ wᵢ(yᵢ - mᵢ)."""
+        """Add the sampling error of the model's predictions m to an estimate Σ wᵢ(yᵢ - mᵢ).
+
+        The given influence (n,) takes m as fixed. Each row also moves Σ wᵢmᵢ through the model's
+        estimated parameters, and that influence is subtracted, as m is.
+        """
         through_model = self._model.influence(estimate.weights)
         return replace(estimate, influence=estimate.influence - through_model)

@@ -30,10 +30,13 @@ def effects_by_model(
 ) -> PeriodEffects:
     """Return the effect on the response in each period since adoption, and the average effect.
 
-    `UntreatedModel` predicts each row's untreated outcome, and `Imputation` averages the treated
-    rows' gaps from it. The estimates are the leads from the earliest on, then the periods from
-    adoption on, and last their average, in which each period counts by its treated rows' weight.
-    Least squares and the test on ranks are run beside it, and reported in the notes.
+    `UntreatedModel` predicts each row's untreated outcome under parallel trends in g(y), and
+    `Imputation` averages the treated rows' gaps from it (Borusyak, Jaravel and Spiess, 2024). With
+    `relative`, each effect is divided by its untreated mean.
+
+    The estimates are up to `leads` placebo effects before adoption, from the earliest on, then the
+    lags 0, 1, ... since adoption, and last the lags' average, in which each counts by its treated
+    rows' weight. Least squares and the test on ranks are run as checks, and reported in the notes.
     """
     sample = StudySample.of(fitted.problem, panel)
     event_time = panel.event_time[sample.estimated]
@@ -52,6 +55,7 @@ def effects_by_model(
 
     lead_periods = panel.lead_periods(sample.estimated, fitted.problem.rows.counts, leads)
     placebos = imputation.leads(event_time == lead_periods[:, None])
+    # The leads run from -1 backwards, and collinear ones are dropped from the end.
     effects = [reported(*pair) for pair in zip(placebos, lead_periods, strict=False)][::-1]
     periods = lead_periods[: len(effects)][::-1].tolist() + lags
 
@@ -60,6 +64,7 @@ def effects_by_model(
     shares = np.bincount(lag_of_row, problem.rows.weights[treated]) / (
         problem.rows.weights @ treated
     )
+    # The average is linear in the lags' effects, and so are its influence and outcome weights.
     by_lag = np.zeros(len(shares))
     influence, weights = np.zeros((2, len(response)))
     for lag in lags:
@@ -91,6 +96,7 @@ def effects_by_model(
             f"average of {by_least_squares.values[0]:.4g} (standard error "
             f"{by_least_squares.standard_errors[0]:.4g})."
         )
+    # The checks by other estimators take each treated row's effect to be that of its lag.
     row_effects = np.zeros(len(panel.response))
     row_effects[panel.treated & sample.estimated] = by_lag[lag_of_row]
     policy = panel.policy(treatment)
@@ -112,6 +118,7 @@ def effects_by_model(
         "share of untreated" if relative else "the response's",
         "trends in g(y) would have been parallel",
         notes,
+        # A response that is never negative cannot fall by more than 100%.
         (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED,
         least_squares,
     )
@@ -120,9 +127,6 @@ def effects_by_model(
 class _ClusterSums:
     """Estimates with one entry for each cluster, so that many periods need little memory.
 
-    A one-way cluster covariance needs only each cluster's summed influence, and its degrees of
-    freedom only the summed squares of the weights. CR2 and two-way clusters keep all rows.
-
     Attributes
     ----------
     problem : RowProblem
@@ -130,6 +134,12 @@ class _ClusterSums:
     """
 
     def __init__(self, problem: RowProblem) -> None:
+        """Decide whether estimates can be reduced to one entry for each cluster, and prepare that.
+
+        They can under the plain one-way cluster covariance. `_kept` (n,) then marks one row of each
+        cluster, `_clusters` gives those rows' cluster numbers, and `problem` describes those rows
+        alone. Under CR2 or two-way clusters all rows are kept.
+        """
         rows = self._rows = problem.rows
         assert rows.groups is not None
         self._groups = rows.groups
@@ -145,11 +155,17 @@ class _ClusterSums:
             self.problem = problem_of_rows(one_of_each, problem.options)
 
     def merged(self, estimate: Estimate) -> Estimate:
-        """Return an estimate on the rows of `problem`."""
+        """Return an estimate Σ wᵢyᵢ with its (n,) arrays reduced to one entry for each cluster.
+
+        A one-way cluster covariance needs only each cluster's summed influence, and its degrees of
+        freedom only each cluster's Σ wᵢ², so a cluster gets the weight √Σ wᵢ². The residuals and
+        arms are not needed, and become 0. Under other covariances the estimate is left as it is.
+        """
         if not self._merges:
             return estimate
         squares = estimate.weights**2
         if self._rows.counts is not None:
+            # A row with the frequency weight c is c copies, each with the weight w / c.
             squares /= self._rows.counts
         influence = np.bincount(self._groups, estimate.influence)[self._clusters]
         weights = np.sqrt(np.bincount(self._groups, squares))[self._clusters]
@@ -157,7 +173,11 @@ class _ClusterSums:
         return Estimate(estimate.value, influence, weights, np.zeros(len(weights)), arms)
 
     def on_rows(self, estimates: list[Estimate]) -> Array:
-        """Return the merged estimates' influence as an array (estimates, all rows)."""
+        """Return the influence of estimates that were reduced to clusters, as (estimates, n).
+
+        Each cluster's summed influence stands in the one row that represents it, and its other rows
+        get 0, so the clusters' sums are unchanged. If nothing was reduced, every row keeps its own.
+        """
         influence = np.zeros((len(estimates), len(self._kept)))
         influence[:, np.flatnonzero(self._kept)] = [estimate.influence for estimate in estimates]
         return influence
@@ -171,10 +191,14 @@ def _as_reported(
     sample: StudySample,
     imputation: Imputation,
 ) -> Estimate:
-    """Extend the effect in a period since adoption, or the average if that is None, to all rows.
+    """Return an effect θ over all rows that count, as a share of the untreated mean if `relative`.
 
-    Groups with no variation in the outcome add an effect of 0. If `relative`, the result is then
-    divided by the untreated mean, which is the observed mean less the effect.
+    `effect` is for a `period` since adoption, or for all treated rows if that is None. It averages
+    the rows `sample.estimated`. Groups with no variation in the outcome count too, with an effect
+    of 0, so θ is `effect` times the estimated rows' share, which is taken as known.
+
+    The relative effect is θ / (ȳ - θ), for the observed mean ȳ of the same rows. Its influence
+    follows from the delta method.
     """
     if not (relative or sample.constant.any()):
         return effect
@@ -185,6 +209,7 @@ def _as_reported(
     if not relative:
         return effect
     mean = np.average(panel.response, weights=counted_weights)
+    # ȳ has the value `mean`, and only the estimated rows add to its sampling error.
     observed = imputation.mean_response(rows[sample.estimated]).times(estimated_share, mean)
     untreated = observed - effect
     if not untreated.value > 0:
@@ -198,7 +223,11 @@ def _as_reported(
 def _linear_average(
     relative: bool, panel: Panel, sample: StudySample, imputation: Imputation
 ) -> list[Estimate]:
-    """Return the linear imputation's average as reported, or nothing if it has no baseline."""
+    """Return the average effect by least-squares imputation in y itself, as a list of one.
+
+    It is in the units of the reported effects. The list is empty if a `relative` effect is asked
+    for and the imputed untreated mean is not positive, which raises the ValueError.
+    """
     try:
         return [
             _as_reported(imputation.linear_average(), None, relative, panel, sample, imputation)
@@ -215,7 +244,13 @@ def _controls_of_check(
     model: UntreatedModel,
     imputation: Imputation,
 ) -> PolicyControls:
-    """Return the controls with the study's own slopes, into which a changing effect cannot leak."""
+    """Return the controls for the estimators that check an event study, such as that on ranks.
+
+    They are the fit's further absorbed factors, the study's standardized controls, and any offset
+    that the unit or period effects do not absorb. The test on ranks uses ĝ(y) - x'β̂. Both ĝ and β̂
+    come from `model`, which has an effect for each cohort in each period, so that an effect that
+    changes over time cannot bias them. If it has no fit, only the factors are returned.
+    """
     controls = PolicyControls.of_factors(fitted, policy)
     rows = np.flatnonzero(sample.among_fitted)
     standardized = list(columns.standardized.T)

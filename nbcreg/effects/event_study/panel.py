@@ -61,17 +61,23 @@ class Panel:
         return self.periods - self.adoption.first_treated[self.units]
 
     def counts(self, of_fitted: Array | None) -> Array | None:
-        """Return all rows' frequency weights given the fitted rows', or None if there are none."""
+        """Return the frequency weights of all rows of the panel, or None if there are none.
+
+        `of_fitted` holds those of the fitted rows, which come first. `self.weights` is proportional
+        to the frequency weights in all rows, so the first row gives the factor.
+        """
         if of_fitted is None:
             return None
         return np.round(self.weights * (of_fitted[0] / self.weights[0]))
 
     def lead_periods(self, rows: Array, counts: Array | None, leads: int | None) -> Array:
-        """Return the periods that get a placebo effect, from -1 backwards, given a mask of `rows`.
+        """Return the leads: the periods before adoption that get a placebo effect, from -1 back.
 
-        The adopters' rows before the earliest lead are the baseline. By default, the leads stop
-        before one whose baseline would have under half as many rows as the lead itself. `counts`
-        are the frequency weights of the fitted rows.
+        Only adopters' rows before adoption that are in the mask `rows` count. Those before the
+        earliest lead are the baseline that the leads are compared with, so the earliest period is
+        never a lead. `leads` is the most to return. By default there are up to `_DEFAULT_LEADS`,
+        and they stop before one whose baseline would have under half as many rows as the lead
+        itself. `counts` are the frequency weights of the fitted rows.
         """
         rows = rows & np.isfinite(self.event_time) & (self.event_time < 0)
         repeats = self.counts(counts)
@@ -83,6 +89,7 @@ class Panel:
         n_rows = n_rows[-periods]
         if leads is None:
             n_baseline_rows = n_rows.sum() - np.cumsum(n_rows)
+            # argmin finds the first period that fails. The earliest has no baseline, so one does.
             leads = min(_DEFAULT_LEADS, int(np.argmin(2 * n_baseline_rows >= n_rows)))
         return periods[: min(leads, len(periods) - 1)]
 
@@ -105,10 +112,14 @@ def require_few_lags(n_lags: int) -> None:
 def read_panel(
     dataset: Dataset, weights: Array, treatment: Assignment, time: Any, unit: str | None
 ) -> Panel:
-    """Read the arguments `time` and `unit`, and date each unit's adoption of the treatment.
+    """Return each row's unit, period and treatment status, and each unit's date of adoption.
 
-    Rows that the fit dropped, for a missing response for example, still show when the treatment
-    began. They are used for the calendar of periods and for the dates, and for nothing else.
+    `time` and `unit` are the arguments of `event_study`, and `weights` are those of the fitted
+    rows. The panel holds the fitted rows, followed by those of groups with no variation in the
+    outcome. A row's arm is 1 if it is treated, 0 if not, and -1 if that is unknown.
+
+    Other rows that the fit dropped, for a missing response for example, still show when the
+    treatment began. They are used for the calendar of periods and for the dates, and nothing else.
     """
     absorbed = dataset.absorbed
     assert absorbed is not None
@@ -133,6 +144,7 @@ def read_panel(
     treated = arms == 1
     adoption = Adoption.of(units[:n_rows], periods[:n_rows], treated[:n_rows])
     _require_staying_on(adoption, treatment, unit)
+    # Dropped rows help to date adoption if their status is known and their unit is in the panel.
     is_dating_row = (arms >= 0) & np.isin(units, units[:n_rows])
     is_dating_row[:n_rows] = False
     adoption = adoption.narrowed_by(
@@ -150,7 +162,12 @@ def read_panel(
 
 
 def _choose_unit(absorbed: Absorbed, periods: Array, treated: Array, unit: str | None) -> str:
-    """Check the user's `unit`, or else find the finest factor in which the treatment stays on."""
+    """Return the name of the absorbed factor whose levels are the units that adopt the treatment.
+
+    A candidate has some level that spans several `periods`. The user's `unit` must be one. By
+    default it is the candidate with the most levels in which no level is untreated again after it
+    is `treated`. If there is none, the first candidate is returned, for the caller to refuse.
+    """
     codes_of = {
         absorbed.names[factor]: absorbed.codes[:, factor]
         for factor in Absorption(absorbed.codes).order
@@ -242,7 +259,12 @@ def _unfitted_times(
 def _times_from_absorbed_factor(
     dataset: Dataset, fitted_times: pd.Series, variables: pd.DataFrame
 ) -> pd.Series | None:
-    """Look the times up through an absorbed factor that determines them in the fitted rows."""
+    """Return the times of some unfitted rows, looked up through an absorbed factor, or None.
+
+    `variables` holds the model's variables in those rows. The factor must have one time in each of
+    its levels among the fitted rows, as the year does. A level with no fitted row gets a missing
+    time. The result is None if no factor serves.
+    """
     absorbed = dataset.absorbed
     assert absorbed is not None
     periods = period_numbers(fitted_times)

@@ -49,12 +49,19 @@ _SCREENED_ROWS = 1000
 def effects_on_ranks(
     fitted: Fitted, treatment: Assignment, panel: Panel, leads: int | None
 ) -> PeriodEffects:
-    """Estimate the rise in the adopters' percentile, in each period since adoption."""
+    """Return the rise in the adopters' percentile in each period since adoption, and its average.
+
+    This is a difference in differences on ranks (Athey and Imbens, 2006): the change since before
+    adoption in 100 P(an adopter's y exceeds that of a unit not yet treated), with ties counted as
+    half. With controls or an offset, ĝ(y) - x'β̂ is ranked instead of y, and the standard errors
+    include the error of β̂. Up to `leads` periods before adoption get a placebo effect.
+    """
     policy = panel.policy(treatment)
     ranked = _policy_panel(fitted, policy)
     rows: Array = np.ones(len(panel.units), bool)
     notes: list[str | NbcregWarning] = []
     model = None
+    # Columns that do not involve the treatment are controls.
     if len(fitted.names) > len(treatment.positions) or fitted.problem.offset is not None:
         sample = StudySample.of(fitted.problem, panel)
         require_few_lags(len(np.unique(panel.event_time[sample.estimated & panel.treated])))
@@ -63,6 +70,7 @@ def effects_on_ranks(
             rows = sample.estimated
             ranked = replace(ranked.of_rows(rows), values=model.latent - model.index_of_controls)
 
+    # The last cohort, or the units that never adopt, have no later units to be compared with.
     is_compared = (policy.first_treated < policy.first_treated.max())[panel.units]
     lead_periods = panel.lead_periods(rows & is_compared, fitted.problem.rows.counts, leads)
     n_leads = -int(lead_periods.min(initial=0))
@@ -78,11 +86,12 @@ def effects_on_ranks(
     problem = _clustered_rows(fitted, panel, ranked.clusters, rows)
     labels = effect_labels(periods)
     notes += small_sample_warnings(labels, estimates.degrees, problem)
-    is_fixed = np.isnan(estimates.standard_errors) & ~np.isnan(estimates.df)
-    if is_fixed.any():
+    # NaN degrees of freedom mean that one cluster dominates, which is a different failure.
+    has_no_variance = np.isnan(estimates.standard_errors) & ~np.isnan(estimates.df)
+    if has_no_variance.any():
         notes.append(
             InferenceWarning(
-                f"The estimate for {listing(np.compress(is_fixed, labels).tolist())} has no "
+                f"The estimate for {listing(np.compress(has_no_variance, labels).tolist())} has no "
                 "standard error or p-value, because all adopters moved alike among the other "
                 "units, or none moved. Add units of the adopters' size, or use trends='model'."
             )
@@ -96,6 +105,7 @@ def effects_on_ranks(
     members = np.flatnonzero(rises.compared_units)
     influence = np.zeros((len(effects), len(units)))
     influence[:, row_of_unit[members]] = [effect.influence[members] for effect in effects]
+    # Mark the treated rows that enter the average: those whose unit has an effect at that lag.
     lags = panel.event_time[panel.treated].astype(np.intp)
     counted = rows[panel.treated]
     counted[counted] = rises.has_effect(panel.units[panel.treated][counted], lags[counted])
@@ -115,7 +125,12 @@ def effects_on_ranks(
 
 
 def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
-    """Return the rows to rank, after refusing clusters and factors that ranks cannot follow."""
+    """Return the panel whose responses are ranked, with each unit's cluster and any strata.
+
+    Strata are regions that have their own period effects, within which units are compared. Raise
+    ValueError if the table of units by periods would be too large and mostly empty, if clusters
+    split a unit or are two-way, or if the fit absorbs a factor that strata cannot stand for.
+    """
     n_units, n_periods = len(policy.first_treated), int(policy.periods.max()) + 1
     if n_units * n_periods > max(_MOST_CELLS, 2 * len(policy.units)):
         raise ValueError(
@@ -143,17 +158,21 @@ def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
 
 
 def _groups_of_all_rows(fitted: Fitted, policy: Policy) -> Array | None:
-    """Return the fit's clusters, extended if possible to the groups with a constant outcome.
+    """Return the rows' cluster numbers, extended if possible to the groups that were not fitted.
 
-    The fit knows only the clusters of its own rows, so this looks for the column that labels them.
+    The fit drops groups with a constant outcome, and knows only the clusters of its own rows. So
+    this looks for a column of the user's data that partitions the fitted rows as the clusters do,
+    and reads the dropped rows' clusters from it. The fit's own clusters, or None, are returned if
+    there is no such column, if they are two-way, or if none of them spans several units.
     """
     groups, dataset = fitted.problem.rows.groups, fitted.dataset.as_given
-    added = dataset.absorbed.constant_groups if dataset.absorbed else None
-    if groups is None or groups.ndim == 2 or added is None or added.rows is None:
+    dropped = dataset.absorbed.constant_groups if dataset.absorbed else None
+    if groups is None or groups.ndim == 2 or dropped is None or dropped.rows is None:
         return groups
     if dataset.source is None or is_nested(groups, policy.units[: len(groups)]):
         return groups
-    positions = np.append(dataset.rows, added.rows)
+    positions = np.append(dataset.rows, dropped.rows)
+    # A column is first compared in a sample of the rows, which is quick and rules out most.
     screened = slice(None, None, len(groups) // _SCREENED_ROWS + 1)
     for name, labels in dataset.source.iloc[dataset.rows[screened]].items():
         if is_same_partition(labels.astype(str).to_numpy(), groups[screened]):
@@ -171,7 +190,12 @@ def _model_of_controls(
     policy: Policy,
     notes: list[str | NbcregWarning],
 ) -> UntreatedModel | None:
-    """Fit the controls' slopes, or return None if units and periods stand for all controls."""
+    """Return the model whose ĝ and slopes β̂ adjust the ranks for controls, as ĝ(y) - x'β̂.
+
+    The result is None if no untreated row can be fitted, or if there is nothing to adjust for: no
+    control has an identified slope, and the unit or period effects absorb any offset. Warnings
+    about controls that the untreated rows do not identify are added to `notes`.
+    """
     rows = fitted.problem.rows.absorbing(sample.codes).subset(sample.among_fitted)
     columns = StudyColumns.of(fitted, treatment, sample, rows, panel.treated[sample.estimated])
     notes += columns.warnings
@@ -187,11 +211,15 @@ def _model_of_controls(
 def _with_error_of_slopes(
     effects: list[Rise], ranked: PolicyPanel, n_leads: int, model: UntreatedModel
 ) -> list[Rise]:
-    """Add the part of each unit's influence that comes through the controls' estimated slopes.
+    """Return the rank effects with the influence that comes through the controls' slopes added.
 
-    Let the units' influence on the k slopes be the (k, N) matrix U S V'. Column j of U S is then
-    one standard error along a principal direction, and row j of V' is that error's influence.
-    Each effect is computed again a step along each direction, which gives its derivative.
+    The effects θ rank `ranked.values` = ĝ(y) - x'β̂, so by the delta method a unit gains the
+    influence ∂θ/∂β' times its influence on β̂. Let the N units' influence on the k slopes be the
+    (k, N) matrix U S V'. Column j of U S is one standard error along a principal direction, and row
+    j of V' is the units' influence on that error.
+
+    Ranks change in jumps, so the derivative along each direction is a forward difference over
+    `_STEP` standard errors. Directions with no variance are skipped.
     """
     n_units = len(ranked.clusters)
     controls, by_row = model.controls_and_influence()
@@ -219,20 +247,25 @@ def _clustered_rows(fitted: Fitted, panel: Panel, clusters: Array, rows: Array) 
 
 
 def _warnings_on_ties(fitted: Fitted, panel: Panel) -> list[NbcregWarning]:
-    """Warn if the response has so many ties that it is no increasing function of a unit's rank.
+    """Return a warning if two rows of a period tie with a probability of `_MOST_TIES` or more.
 
-    Two rows of a period tie with the probability Σ p², for the shares p of its values.
+    The study on ranks takes y to be an increasing function of a unit's latent rank, which heavy
+    ties contradict. The probability is estimated by the share of tied pairs,
+    Σ s(s - 1) / Σ n(n - 1), where s counts the rows with one value in one period, and n those of a
+    period.
     """
-    cells = fitted.dataset.cells
-    n_fitted = len(cells.first)
-    if len(cells) == len(panel.response):
+    # These are the sorted distinct values of y, and `first` numbers each fitted row's value.
+    distinct = fitted.dataset.cells
+    n_fitted = len(distinct.first)
+    if len(distinct) == len(panel.response):
         return []
-    # The rows that were not fitted lie at one end of the response.
-    ends = np.where(panel.response[n_fitted:] > cells.low[0], len(cells) - 1, 0)
-    keys = np.append(cells.first, ends) * (panel.periods.max() + np.int64(1)) + panel.periods
-    sizes = np.unique(keys, return_counts=True)[1]
-    in_periods = np.bincount(panel.periods)
-    share = sizes @ (sizes - 1) / (in_periods @ (in_periods - 1))
+    # The rows that were not fitted come last, and have the lowest or the highest value.
+    ends = np.where(panel.response[n_fitted:] > distinct.low[0], len(distinct) - 1, 0)
+    # Each pair of a value and a period gets its own key.
+    keys = np.append(distinct.first, ends) * (panel.periods.max() + np.int64(1)) + panel.periods
+    tie_sizes = np.unique(keys, return_counts=True)[1]
+    period_sizes = np.bincount(panel.periods)
+    share = tie_sizes @ (tie_sizes - 1) / (period_sizes @ (period_sizes - 1))
     if share < _MOST_TIES:
         return []
     return [
@@ -246,9 +279,12 @@ def _warnings_on_ties(fitted: Fitted, panel: Panel) -> list[NbcregWarning]:
 
 
 def _warnings_on_range(ranked: PolicyPanel) -> list[NbcregWarning]:
-    """Warn if many adopters start above or below all units that adopt later or never.
+    """Return a warning if many adopters start above or below all units that adopt later or never.
 
-    A new row falls outside the range of m like it with the probability 2 / (m + 1).
+    Their percentile cannot move further out, so an effect on them goes unseen. Each row before
+    adoption is compared with the m untreated rows of later cohorts in its period and stratum. If
+    they are exchangeable, it falls outside their range with the probability 2 / (m + 1). The
+    warning comes if the weighted share outside exceeds the mean of that by `_MOST_OUTSIDE`.
     """
     starts, cohorts = np.unique(ranked.first_treated, return_inverse=True)
     untreated = ranked.of_rows(ranked.event_time < 0)
@@ -256,6 +292,8 @@ def _warnings_on_range(ranked: PolicyPanel) -> list[NbcregWarning]:
     places = untreated.periods
     if untreated.strata is not None:
         places = np.unique(untreated.strata * (places.max() + 1) + places, return_inverse=True)[1]
+    # The table has a row for each cohort in order of adoption, and an empty one after the last. Its
+    # columns are the `places`: the periods, or the periods of each stratum.
     shape = len(starts) + 1, places.max() + 1
     cells = cohort * shape[1] + places
 
@@ -263,6 +301,7 @@ def _warnings_on_range(ranked: PolicyPanel) -> list[NbcregWarning]:
         """Combine, for each row, the `entries` of later cohorts' rows in its period and stratum."""
         table = np.full(shape[0] * shape[1], empty)
         combine.at(table, cells, entries)
+        # Accumulate from the last cohort backwards, and read the entry of the next cohort.
         return np.asarray(
             combine.accumulate(table.reshape(shape)[::-1])[::-1].ravel()[cells + shape[1]]
         )

@@ -20,29 +20,37 @@ _DENSE_SHARE = 0.25
 class SolvedEffects(Absorption):
     """The equations D'WD θ = D't for the dummies D, under one set of `weights` W that sum to 1.
 
-    The finest factor's block is diagonal, so it is eliminated. What remains is the Schur complement
-    S = R'WR - B' diag(a)⁻¹ B for the other factors' dummies R, where a holds the finest levels'
-    weights and B their weights in each other level. It is inverted once if it is small, as it is
-    for periods. Otherwise each t is left to conjugate gradients.
+    The block of the finest factor, which has the most levels, is diagonal, so it is eliminated. The
+    system that remains is inverted once if it is small, as it is for periods. Otherwise each t is
+    left to conjugate gradients.
     """
 
     weights: Array
 
     @cached_property
     def _is_direct(self) -> bool:
+        """Whether the factors beside the largest have few enough levels to invert their system."""
         return bool(self.sizes[self.order[1:]].sum() <= _MOST_DIRECT_LEVELS)
 
     @cached_property
     def _finest(self) -> tuple[Array, Array]:
-        """Each row's finest level, and the levels' weights a."""
+        """Each row's level (n,) of the factor with the most levels, and those levels' weights."""
         levels = self.finest.astype(np.intp)
         return levels, np.bincount(levels, self.weights)
 
     @cached_property
     def _others(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix, Array]:
-        """R, B and a generalized inverse of S."""
+        """The matrices R, B and S⁻ that solve the fixed effects' normal equations by elimination.
+
+        The finest factor, that with the most levels, has L levels with the total weights a. R
+        (n, M) holds the dummies of all other factors, and B (L, M) the weight that each finest
+        level shares with each of their levels. Eliminating the finest factor leaves the Schur
+        complement S = R'WR - B' diag(a)⁻¹ B, of shape (M, M), for the row weights W. The dummies
+        are collinear, so S is singular, and S⁻ is a generalized inverse.
+        """
         finest, level_weights = self._finest
         others = self.order[1:]
+        # Number the other factors' levels consecutively, as the columns of R.
         levels = (self.codes[:, others] + np.cumsum([0, *self.sizes[others]])[:-1]).ravel()
         row_starts = np.arange(len(finest) + 1) * len(others)
         weights = np.repeat(self.weights, len(others))
@@ -50,16 +58,25 @@ class SolvedEffects(Absorption):
         gram = (dummies.T @ sparse.csr_matrix((weights, levels, row_starts))).toarray()
         crossed = sparse.csr_matrix((weights, (np.repeat(finest, len(others)), levels)))
         root = sparse.diags(level_weights**-0.5) @ crossed
+        # A dense product is quicker, unless the matrix is mostly empty.
         if root.nnz > _DENSE_SHARE * np.prod(root.shape):
             root = root.toarray()
+        # Scale by the diagonal of R'WR, so that one tolerance finds the null directions of S.
         scales = np.outer(gram.diagonal(), gram.diagonal()) ** -0.5
-        variances, directions = np.linalg.eigh(np.asarray(gram - root.T @ root) * scales)
-        kept = variances > NEGLIGIBLE
-        inverse = (directions[:, kept] / variances[kept]) @ directions[:, kept].T * scales
+        eigenvalues, vectors = np.linalg.eigh(np.asarray(gram - root.T @ root) * scales)
+        kept = eigenvalues > NEGLIGIBLE
+        inverse = (vectors[:, kept] / eigenvalues[kept]) @ vectors[:, kept].T * scales
         return dummies, crossed, inverse
 
     def solved(self, totals: Array) -> Array:
-        """Return Dθ for the (n,) vector t, which is `totals`."""
+        """Return D (D'WD)⁻ D't, of shape (n,), for the fixed effects' dummies D and t = `totals`.
+
+        This is the least-squares fit of the fixed effects to t / w, under the row weights w. A
+        small system is solved by block elimination. Let F be the dummies of the factor with the
+        most levels, a its levels' weights, R the other dummies, B = F'WR, and S⁻ the `inverse` of
+        the Schur complement. The effects are θ_R = S⁻ (R't - B'(F't / a)) and
+        θ_F = (F't - Bθ_R) / a.
+        """
         if not self._is_direct:
             return self.by_row(self.effects_of(totals / self.weights, self.weights))
         finest, level_weights = self._finest
@@ -70,6 +87,12 @@ class SolvedEffects(Absorption):
         return of_finest[finest] + dummies @ of_others
 
     def demean(self, matrix: Array, weights: Array) -> None:
+        """Replace each column of `matrix` (n, k), in place, by its residual on the fixed effects.
+
+        The residual is x - D (D'WD)⁻ D'Wx, for the dummies D and the (n,) `weights` W. The stored
+        inverse serves only for the weights that it was computed with. Other weights, and systems
+        too large to invert, go to the iterative solver.
+        """
         if not (self._is_direct and np.abs(weights / self.weights - 1).max() < NEGLIGIBLE):
             super().demean(matrix, weights)
             return

@@ -31,10 +31,13 @@ IDENTIFIED = HALF_THE_DIGITS / 10
 
 
 def identified_rows(codes: Array, rows: Array) -> Array:
-    """Return whether `rows` alone identify the sum of each row's fixed effects.
+    """Return whether the rows in the mask `rows` identify the sum of each row's fixed effects.
 
-    Each of a row's levels must occur in `rows`, and `rows` must connect those levels.
+    `codes` (n, factors) holds each row's levels, and the result has shape (n,). Each of a row's
+    levels must occur in `rows`. They must also be connected, in the graph that joins two levels
+    whenever one of `rows` has both.
     """
+    # A level that does not occur in `rows` becomes -1.
     codes = renumbered(codes, rows)
     identified = np.asarray((codes >= 0).all(axis=1))
     if identified.any():
@@ -62,22 +65,26 @@ class StudySample:
 
     @classmethod
     def of(cls, problem: Problem, panel: Panel) -> "StudySample":
-        """Leave out the treated rows that no untreated rows can be compared with.
+        """Return the rows of a panel from which an event study estimates effects.
 
-        Those are the rows of always-treated units, and of periods in which every unit is treated.
-        What remains is then cleaned as the fit's own rows were, so that the study is the same as
-        if the data had never held the rows that it leaves out.
+        A row is kept if the untreated rows identify the sum of its fixed effects. That leaves out
+        always-treated units, and periods in which every unit is treated. Singletons and groups with
+        a constant outcome are then dropped as they were for the fit, so that the study is the same
+        as if the data had never held the rows that it leaves out. The constant groups are marked to
+        count with an effect of 0, if their unit and their period have an untreated row.
         """
         assert problem.design.absorption is not None
         n_fitted = len(problem.weights)
         periods = panel.periods[:n_fitted]
         codes = problem.design.absorption.codes
+        # The study needs period effects, so they are added unless an absorbed factor holds them.
         if not any(is_nested(factor, periods) for factor in codes.T):
             codes = np.column_stack([codes, periods])
 
         counts = np.ones(n_fitted) if problem.design.counts is None else problem.design.counts
         untreated = ~panel.treated[:n_fitted]
         estimated = identified_rows(codes, untreated)
+        # The panel lists the constant groups that the fit dropped after the fitted rows.
         constant = np.arange(len(panel.periods)) >= n_fitted
         # If no row was left out, the fit has done the cleaning.
         if estimated.any() and not (estimated.all() and codes is problem.design.absorption.codes):
@@ -86,6 +93,7 @@ class StudySample:
             estimated[rows], constant[rows] = informative_rows(
                 list(codes[rows].T), counts[rows], y, y
             )
+        # The cleaning may have removed untreated rows that identified others.
         if estimated.any() and not estimated.all():
             estimated &= identified_rows(codes, untreated & estimated)
 
@@ -106,7 +114,10 @@ class StudySample:
 
 
 def clustered_rows(fitted: Fitted, panel: Panel, sample: StudySample) -> RowProblem:
-    """Return the sample's rows, clustered by unit unless the fit has clusters of its own."""
+    """Return the weights, fixed effects and covariance estimator for an event study's rows.
+
+    The rows are clustered by unit, unless the fit has clusters of its own.
+    """
     rows = fitted.problem.rows.absorbing(sample.codes).subset(sample.among_fitted)
     options = fitted.problem.options
     if fitted.problem.covariance.n_clusters is None:
@@ -145,10 +156,14 @@ class StudyColumns:
     def of(
         cls, fitted: Fitted, treatment: Assignment, sample: StudySample, rows: Rows, treated: Array
     ) -> "StudyColumns":
-        """Select the controls, and keep those whose slopes the untreated rows identify.
+        """Return an event study's columns, as observed and as they would be without the treatment.
 
-        `rows` and the (n,) mask `treated` describe the sample's rows. A slope that rested on
-        treated rows alone would take a part of the effect for the control's.
+        They are the selected controls, followed by the treatment's other columns, such as its
+        interactions. A control is kept only if the untreated rows identify its slope, given the
+        fixed effects and the controls before it. A slope that rested on treated rows alone would
+        take a part of the effect for the control's, so such a control is dropped with a warning.
+
+        `rows` holds the weights and fixed effects of the sample's n rows, and `treated` is (n,).
         """
         chosen = sample.among_fitted
         selected = _select_controls(fitted, treatment, sample)
@@ -162,6 +177,7 @@ class StudyColumns:
             usable = usable[design.independent(usable)]
             standardized = design.standardized(usable)
             untreated = Projection(standardized, untreated_weights(rows, treated), rows.absorption)
+            # The controls' covariance in the untreated rows, with the fixed effects removed.
             gram = (untreated.within.T * untreated.weights) @ untreated.within
             is_identified = unexplained_shares(gram, IDENTIFIED) >= IDENTIFIED
             if not is_identified.all():
@@ -172,10 +188,14 @@ class StudyColumns:
                 standardized[:, is_identified],
             )
 
+        # Of the columns that involve the treatment, take those that were selected or involve no
+        # other variable. Drop any that is a function of `treated` alone, since the effects of the
+        # cohorts in each period stand for it.
         is_in_model = np.isin(treatment.positions, selected.fit.columns)
         is_in_model[treatment.main] = True
         values = treatment.columns[chosen]
         is_in_model &= [not is_nested(treated.astype(np.intp), column) for column in values.T]
+        # `moves[0]` is the change in those columns if every row were untreated.
         moves = treatment.moves[0][chosen][:, is_in_model]
         observed = np.column_stack([controls, values[:, is_in_model]])
         without_treatment = np.column_stack([controls, values[:, is_in_model] + moves])
@@ -203,8 +223,13 @@ def _unidentified_controls(names: str, treatment: str) -> InferenceWarning:
 def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample) -> Fitted:
     """Return a fit whose columns are the controls that the test of the treatment would use.
 
-    Linear controls are selected again if rows are left out. Only the columns of the result have a
-    meaning. Flexible or learned controls are always those of the whole fit.
+    That test uses double selection: it keeps the controls that predict the response or the
+    treatment. The result is `fitted` itself if that is not a refit after selection, or if there are
+    no controls.
+
+    If the study's `sample` leaves out rows, linear controls are selected again in those that
+    remain. Flexible or learned controls are always those of the whole fit. Only the columns of the
+    result have a meaning.
     """
     n_controls = len(fitted.names) - len(treatment.main)
     if not fitted.procedure.post_selection or (fitted.controls.is_linear and not n_controls):

@@ -57,6 +57,14 @@ class UntreatedModel:
         columns: StudyColumns,
         response: Array,
     ) -> None:
+        """Fit g(y) = fixed effects + x'β + τ(cohort, period) · treated + ε, without a penalty.
+
+        The fit is by the full likelihood, with the link, weights and offset of the user's fit. Of
+        the study's n rows, `_is_fitted` marks those on which every fixed effect has a finite
+        estimate. If none of them is untreated, nothing is fitted and `_has_fit` is False. `_codes`
+        holds the rows' levels of the fixed effects, with τ among them, and `_untreated_codes` the
+        levels that they would have without the treatment.
+        """
         problem, chosen = fitted.problem, sample.among_fitted
         event_time = panel.event_time[sample.estimated]
         self._columns, self._response, self._treated = columns, response, event_time >= 0
@@ -71,8 +79,10 @@ class UntreatedModel:
             return
 
         rows = Rows(problem.weights[chosen], counts).absorbing(self._codes).subset(self._is_fitted)
+        # The rows to fit, as a mask of all rows of the user's fit.
         among_all = chosen.copy()
         among_all[chosen] = self._is_fitted
+        # The response's sorted distinct values are reused if the response is the same.
         cells = fitted.dataset.cells
         if not np.array_equal(response[self._is_fitted], fitted.dataset.response.values):
             cells = Cells.of_values(response[self._is_fitted])
@@ -87,7 +97,11 @@ class UntreatedModel:
 
     @cached_property
     def predictions(self) -> Array:
-        """The (n,) predicted means of the untreated outcome."""
+        """The predicted mean of the untreated outcome in each row, E[y | x, no treatment], (n,).
+
+        It is the model's mean at the row's untreated index and an error scale of 1. Where the
+        fitted rows do not identify that index, a mean of observed untreated outcomes stands in.
+        """
         predictions: Array = np.zeros(len(self._response))
         if not self._is_predicted.all():
             predictions = _untreated_level_means(
@@ -99,7 +113,11 @@ class UntreatedModel:
 
     @cached_property
     def _is_predicted(self) -> Array:
-        """Whether the untreated rows that were fitted identify each row's untreated index."""
+        """Whether the model can predict each row's untreated outcome, as an (n,) mask.
+
+        It can if the untreated rows that were fitted identify the sum of the fixed effects that the
+        row would have without the treatment.
+        """
         if self._is_fitted.all():  # The sample holds only rows that its untreated ones identify.
             return self._is_fitted
         if not self._has_fit:
@@ -108,10 +126,15 @@ class UntreatedModel:
 
     @cached_property
     def _effect_positions(self) -> Array:
-        """For each factor, the position of each predicted row's untreated effect in the fit."""
-        # Stack the rows without their treatment under the rows as fitted, to number both alike.
+        """The positions in `fit.effects` of each predicted row's fixed effects without treatment.
+
+        The shape is (factors, predicted rows). `fit.effects` lists one factor after another, so a
+        position is the factor's start plus the level's number among the fitted rows.
+        """
         levels = self._untreated_codes
         if not self._is_fitted.all():
+            # The fit numbers only the levels of its own rows. Stacking the untreated levels under
+            # the observed ones gives both that numbering.
             stacked = np.vstack([self._codes, levels])
             is_fitted = np.append(self._is_fitted, np.zeros(len(levels), bool))
             levels = renumbered(stacked, is_fitted)[len(levels) :][self._is_predicted]
@@ -119,13 +142,13 @@ class UntreatedModel:
 
     @cached_property
     def _index(self) -> Array:
-        """The predicted rows' index without the treatment."""
+        """Each predicted row's index without the treatment: x'β̂ + fixed effects + offset."""
         effects = self._fit.effects[self._effect_positions].sum(axis=0)
         return self._in_design @ self._fit.slopes + effects + self._offset[self._is_predicted]
 
     @cached_property
     def _mean_slopes(self) -> Array:
-        """The derivative of each prediction in its index."""
+        """∂E[y | η] / ∂η at each predicted row's untreated index η, with an error scale of 1."""
         return Mean().slope(self._g, self._index, 1.0)
 
     @cached_property
@@ -139,7 +162,13 @@ class UntreatedModel:
 
     @cached_property
     def _in_design(self) -> Array:
-        """The predicted rows' untreated columns, demeaned and scaled like the design's."""
+        """The columns without the treatment, on the scale of the fit's slopes, (predicted rows, k).
+
+        The fit's columns are centred, scaled and freed of the fixed effects. The same map is
+        applied here: (x⁰ - mean) / scale - Σ α, where x⁰ is a column's untreated value. The α are
+        the fixed effects of the observed standardized column, by least squares in the fitted rows,
+        taken at the levels that the row would have without the treatment.
+        """
         design: Design = self._problem.design
         transformed = np.empty((self._effect_positions.shape[1], len(self._fit.columns)))
         for place, column in enumerate(self._fit.columns):
@@ -164,19 +193,31 @@ class UntreatedModel:
 
     @property
     def index_of_controls(self) -> Array:
-        """The (n,) part x'β̂ of the index that is due to the controls and the offset."""
+        """The part of each row's index that is due to the controls and the offset, x'β̂ + offset.
+
+        It has shape (n,). The controls are the first `n_controls` columns, and the rest involve the
+        treatment.
+        """
         is_control = self._fit.columns < self._columns.n_controls
         return self._controls @ self._fit.slopes[is_control] + self._offset
 
     @cached_property
     def _controls(self) -> Array:
-        """The controls that have a slope, scaled like the design's but with their effects in."""
+        """The k controls that have a slope in the fit, in all n rows, as an (n, k) array.
+
+        They are centred and scaled as the fit's columns are, so that its slopes apply to them.
+        Unlike those columns, they are not freed of the fixed effects.
+        """
         columns = self._fit.columns[self._fit.columns < self._columns.n_controls]
         design = self._problem.design
         return (self._columns.observed[:, columns] - design.center[columns]) / design.scale[columns]
 
     def controls_and_influence(self) -> tuple[Array, Array]:
-        """Return the (n, k) controls that have a slope, and the rows' (k, n) influence on it."""
+        """Return the (n, k) standardized controls, and the rows' (k, n) influence on their slopes.
+
+        Row i's influence is -H⁻¹sᵢ, for the loss's Hessian H and the row's weighted gradient sᵢ,
+        with g and the fixed effects profiled out. It is 0 in a row that was not fitted.
+        """
         if not self._controls.shape[1]:
             return np.empty((len(self._response), 0)), np.empty((0, len(self._response)))
         is_control = self._fit.columns < self._columns.n_controls
@@ -187,16 +228,23 @@ class UntreatedModel:
 
     @cached_property
     def _grid(self) -> tuple[Array, sparse.spmatrix, sparse.spmatrix]:
-        """The parts of `Mean.edge_gradient` that all effects share, to save a pass over the rows.
+        """A grid and two matrices that give the gradient of Σ wᵢ E[y | ηᵢ] in g's cutpoints.
 
-        These are the G nodes of a grid for the index, the (G, predicted rows) matrix that bins rows
-        on it, and the (cutpoints, G) matrix that turns a density on it into the gradient in the
-        cutpoints.
+        Let e_c be g between the c-th value of y and the next, and Δy_c the gap between those
+        values. The derivative in e_c is -Δy_c f(e_c), with f(e) = Σ wᵢ F'(e - ηᵢ) for the error's
+        distribution function F. Only f depends on the weights, so all effects share these:
+
+        - the G nodes of a grid that covers the untreated indices η;
+        - the (G, predicted rows) matrix that bins the weights linearly on the nodes;
+        - the (cutpoints, G) matrix that turns f at the nodes into the gradient.
         """
+        # Only the nodes are used, and they do not depend on the masses in the second argument.
         nodes = SmoothSteps(self._index, self._index, self._g.link, COARSE).nodes
         at_edges = _interpolation(self._g.edges, nodes, -np.diff(self._g.values))
         likelihood = self._problem.likelihood
         assert isinstance(likelihood, Full)
+        # If the likelihood bins y, each e_c is interpolated between the bins' cutpoints. The chain
+        # rule then applies the transpose of that interpolation.
         if likelihood.edge_scores is not None:
             at_edges = _interpolation(*likelihood.edge_scores).T.tocsr() @ at_edges
         return nodes, _interpolation(self._index, nodes).T, at_edges
@@ -206,11 +254,12 @@ class UntreatedModel:
         return self._absorption.level_sums(self._problem.weights)
 
     def influence(self, weights: Array) -> Array:
-        """Return each row's influence, through the model's estimates, on `weights @ predictions`.
+        """Return each row's influence on Σ wᵢmᵢ through the model's estimated parameters, (n,).
 
-        By the delta method the influence of row i is -G' H^-1 s_i. Here G is the gradient of the
-        weighted sum in all parameters (slopes, fixed effects and the cutpoints of g), H is the
-        Hessian of the loss and s_i is the row's score. Both arrays have shape (n,).
+        Here w are the (n,) `weights`, and mᵢ = E[y | ηᵢ] is the predicted untreated outcome at the
+        index ηᵢ. By the delta method the influence of row i is -G'H⁻¹sᵢ. G is the gradient of the
+        sum in all parameters (slopes, fixed effects and the cutpoints of g), H is the Hessian of
+        the loss, and sᵢ is the row's gradient of the loss. It is 0 in a row that was not fitted.
         """
         influence = np.zeros(len(weights))
         if not self._is_predicted.any():
@@ -218,6 +267,8 @@ class UntreatedModel:
         if not self._is_predicted.all():
             weights = weights[self._is_predicted]
         index_gradient = weights * self._mean_slopes
+        # The gradient in the cutpoints is linear in the density Σ wᵢ F'(e - ηᵢ), where F is the
+        # error's distribution function. That density is computed on a grid of e.
         nodes, binning, to_cutpoints = self._grid
         density = SmoothSteps(nodes, binning @ weights, self._g.link, COARSE).slope(nodes)
         cutpoint_gradient = to_cutpoints @ density
@@ -229,6 +280,9 @@ class UntreatedModel:
         rounding = index_gradient.sum() + cutpoint_gradient.sum()
         effect_gradient -= rounding * self._level_weights
 
+        # H is inverted by blocks. The first step gives the influence through the cutpoints and the
+        # effects at fixed slopes, and what their dependence on the slopes adds to the slopes'
+        # gradient. The second adds the influence through the slopes.
         working = self._information.working
         assert isinstance(working, NewtonStep)
         through_model, slope_gradient = working.loss.through_cutpoints(
@@ -244,12 +298,21 @@ class UntreatedModel:
 
     @cached_property
     def _slope_scores(self) -> Array:
-        """Minus each fitted row's influence on each slope, as an array (slopes, rows)."""
+        """H⁻¹sᵢ, which is minus row i's influence on the slopes, as an array (slopes, fitted rows).
+
+        H is the loss's Hessian and sᵢ the row's gradient, with g and the fixed effects profiled
+        out.
+        """
         return self._information.row_scores(self._information.inverse)
 
 
 def _interpolation(points: Array, nodes: Array, factors: Array | float = 1.0) -> sparse.csr_matrix:
-    """Return the (points, nodes) matrix of linear interpolation, with its rows times `factors`."""
+    """Return the sparse (points, nodes) matrix M that interpolates linearly between sorted nodes.
+
+    For a function f, M @ f(nodes) is about `factors` · f(points), where `factors` is a scalar or
+    has an entry for each point. A row has two entries, for the nodes below and above its point. A
+    point beyond the nodes takes the value at the nearest one.
+    """
     position = np.interp(points, nodes, np.arange(len(nodes)))
     below = np.minimum(position.astype(np.int32), len(nodes) - 2)
     upper = (position - below) * factors
@@ -261,13 +324,18 @@ def _interpolation(points: Array, nodes: Array, factors: Array | float = 1.0) ->
 
 
 def _factors(codes: Array, periods: Array, event_time: Array) -> tuple[Array, Array]:
-    """Return the model's absorbed factors as observed, and as they would be without treatment.
+    """Return the rows' fixed-effect levels as observed, and as they would be without treatment.
 
-    The last factor has a level for the untreated rows of each period, and one for each treated
-    cell. It replaces any of the sample's factors, `codes`, that is constant within periods.
+    Both are (n, factors) arrays. The last factor has a level for the untreated rows of each period,
+    and one for each treated cell, which is one cohort in one period. Without the treatment, a row
+    takes its period's untreated level. That factor replaces any of the sample's factors, `codes`,
+    that is constant within periods. `event_time` (n,) counts the periods since adoption.
     """
     others = [factor for factor in codes.T if not is_nested(periods, factor)]
+    # Renumber the levels that occur from 0, without gaps.
     others = [(np.cumsum(np.bincount(factor) > 0) - 1)[factor] for factor in others]
+    # An untreated row's key is its period. A treated row's is larger, and differs for each pair of
+    # event time and period, which determines the cohort.
     keys = np.maximum(event_time + 1, 0).astype(np.intp) * (periods.max() + 1) + periods
     cell_of_key = np.cumsum(np.bincount(keys) > 0) - 1
     observed = np.column_stack([*others, cell_of_key[keys]])
@@ -275,16 +343,20 @@ def _factors(codes: Array, periods: Array, event_time: Array) -> tuple[Array, Ar
 
 
 def _fittable_rows(counts: Array | None, codes: Array, response: Array, treated: Array) -> Array:
-    """Return the rows on which every fixed effect has a finite estimate.
+    """Return an (n,) mask of the rows on which every fixed effect has a finite estimate.
 
-    A treated cell is left out if it has one row, which its effect would fit exactly, or if its
-    outcomes all lie beyond the untreated rows' range. Such cells say nothing of untreated rows.
+    `codes` (n, factors) holds the rows' levels, and `counts` any frequency weights. The last factor
+    has a level for each treated cell, which is one cohort in one period. A cell is left out if it
+    has one row, which its effect would fit exactly, or if its outcomes all lie above or all below
+    the untreated rows' range. Such cells say nothing of untreated rows. Any level whose outcomes
+    all lie at one end of the range is left out too, since its effect is infinite.
     """
     cells = codes[:, -1]
     reaches_down = np.bincount(cells, response <= response[~treated].max()) > 0
     reaches_up = np.bincount(cells, response >= response[~treated].min()) > 0
     rows = (reaches_down & reaches_up)[cells]
-    # Counting untreated rows twice keeps one that is alone in its unit, whose effect is needed.
+    # `informative_rows` drops singletons. Counting untreated rows twice keeps one that is alone in
+    # its unit, whose effect is needed.
     counts = np.where(treated, 1 if counts is None else counts, 2)
     y = response[rows]
     rows[rows] = informative_rows(list(codes[rows].T), counts[rows], y, y)[0]
@@ -292,10 +364,12 @@ def _fittable_rows(counts: Array | None, codes: Array, response: Array, treated:
 
 
 def _untreated_level_means(codes: Array, response: Array, treated: Array, fitted: Array) -> Array:
-    """Return predictions for rows that the model cannot predict, as a level of theirs is unfitted.
+    """Return (n,) predictions of the untreated outcome for the rows that the model cannot predict.
 
-    The untreated outcomes of such a level lie at one end of the response's range. Its effect is
-    infinite, and the model's prediction tends to the mean of those outcomes.
+    `codes` (n, factors) holds the rows' fixed-effect levels, and `treated` and `fitted` are masks.
+    A level has no fitted untreated row if its untreated outcomes lie at one end of the response's
+    range. Its effect is infinite, and the model's prediction tends to the mean of those outcomes,
+    which its rows get here. Every other row gets the mean of all untreated outcomes.
     """
     means = np.full(len(response), response[~treated].mean())
     for factor in codes.T:
@@ -307,7 +381,12 @@ def _untreated_level_means(codes: Array, response: Array, treated: Array, fitted
 
 
 def _fit_usable_columns(problem: Problem, whole: Fitted, rows: Array) -> Fit:
-    """Fit the columns that the fixed effects, and the columns before them, do not determine."""
+    """Return the unpenalized fit of `problem`, or raise ValueError if it does not converge.
+
+    It leaves out each column that is collinear with the fixed effects and the columns before it.
+    The starting values come from the user's fit, `whole`, among whose rows the mask `rows` marks
+    those of `problem`.
+    """
     usable = np.flatnonzero(problem.design.usable)
     columns = usable[problem.design.independent(usable)]
     # Beyond a thousand rows, the last digits cost a Newton step and are far below any error.
@@ -322,10 +401,13 @@ def _fit_usable_columns(problem: Problem, whole: Fitted, rows: Array) -> Fit:
 
 
 def _start_from(whole: Fitted, rows: Array, problem: Problem, columns: Array) -> Fit | None:
-    """Return starting values for the problem of some `rows` of the user's fit.
+    """Return starting values for fitting `columns` in `problem`, or None if there are no good ones.
 
-    The slopes and effects are those of least squares on that fit's index. Each cutpoint is that
-    fit's at the same quantile of the response.
+    `problem` holds the `rows` (a mask) of the user's fit, `whole`. The slopes and fixed effects are
+    those of least squares on that fit's index, less the offset. Each cutpoint of g is that fit's at
+    the same quantile of the response, for which the cutpoints of the model without columns stand.
+    The user's fit must have converged, with a constant error scale and at least two cutpoints to
+    interpolate between, and the new cutpoints must increase.
     """
     fit, design = whole.fit, problem.design
     if not fit.converged or len(fit.error_scale) or len(fit.cutpoints) < 2:
@@ -337,6 +419,7 @@ def _start_from(whole: Fitted, rows: Array, problem: Problem, columns: Array) ->
     index = whole.problem.index(fit)[rows] - (0 if problem.offset is None else problem.offset)
     products = design.standard.products(columns, design.weights * index)
     slopes = guarded_inverse(design.correlations(columns)) @ products if len(columns) else products
+    # The loss is not yet known (NaN), and the status 0 means converged.
     return Fit(
         columns,
         slopes,

@@ -35,7 +35,11 @@ class Change:
 
     @cached_property
     def involved(self) -> Array:
-        """The positions of the parameters whose columns change in at least one row."""
+        """The positions of the parameters whose columns change in at least one row.
+
+        A column changes if its derivative `step` is not 0 or, for a discrete change, if its value
+        after the change, `step`, differs from that before, `start`.
+        """
         return self.positions[(self.step != (0 if self.start is None else self.start)).any(axis=0)]
 
     @property
@@ -44,14 +48,23 @@ class Change:
         return bool(len(self.involved))
 
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
-        """Return how these changes of the columns move the index and the log error scale."""
-        values = np.append(fit.parameters, 1)[self.positions]
+        """Return the changes in the index η = x'β and in the log error scale log σ = z'γ.
+
+        `columns` (n, q) holds changes in q standardized columns, or has one row if all rows change
+        alike. `self.positions` locates their coefficients in (β, γ). The results are Δx'β and Δz'γ
+        for each row of `columns`. The second is the scalar 0 if no column belongs to z.
+        """
+        # Position -1 is the offset, whose coefficient is 1.
+        coefficients = np.append(fit.parameters, 1)[self.positions]
         in_scale = self.positions >= len(fit.slopes)
-        index = columns @ np.where(in_scale, 0, values)
-        return index, columns @ np.where(in_scale, values, 0) if in_scale.any() else 0.0
+        index = columns @ np.where(in_scale, 0, coefficients)
+        return index, columns @ np.where(in_scale, coefficients, 0) if in_scale.any() else 0.0
 
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
-        """Return the weighted sum over the rows of `columns`, which is `step` or `start`."""
+        """Return Σᵢ wᵢ columnsᵢ, of shape (q,), for the (n,) `weights` w.
+
+        `columns` is an (n, q) change in the model's columns, or one row that stands for all n.
+        """
         return weights @ columns if len(columns) > 1 else weights.sum() * columns[0]
 
     def by_row(self, columns: Array, n: int) -> Array:
@@ -77,18 +90,35 @@ class LevelChange(Change):
     codes: Array
 
     def moves(self, fit: Fit, columns: Array) -> tuple[Array, Array | float]:
-        index, error_scale = super().moves(fit, columns)
-        indices, error_scales = super().moves(fit, self.table)
-        observed = (
-            error_scales[self.codes] if isinstance(error_scales, np.ndarray) else error_scales
+        """Return the changes in x'β and in the log error scale if all rows take one factor level.
+
+        `columns` (1, q) holds the factor's columns at that level, `self.table` (levels, q) those at
+        every level, and `self.codes` (n,) the rows' observed levels. Both predictors are linear, so
+        a row's change is their value at the new level less that at its observed one. The results
+        have shape (n,), but the second is 0 if the factor does not enter the scale.
+        """
+        new_index, new_log_scale = super().moves(fit, columns)
+        level_indices, log_scales = super().moves(fit, self.table)
+        observed_log_scale = (
+            log_scales[self.codes] if isinstance(log_scales, np.ndarray) else log_scales
         )
-        return index - indices[self.codes], error_scale - observed
+        return new_index - level_indices[self.codes], new_log_scale - observed_log_scale
 
     def weighted_sum(self, weights: Array, columns: Array) -> Array:
+        """Return Σᵢ wᵢ (c - xᵢ), of shape (q,): the summed change if all rows take one level.
+
+        `columns` (1, q) holds c, the factor's columns at that level. Row i's observed columns xᵢ
+        are `table[codes[i]]`, so the (n,) `weights` w can be summed by level first.
+        """
         by_level = np.bincount(self.codes, weights, len(self.table))
         return weights.sum() * columns[0] - by_level @ self.table
 
     def by_row(self, columns: Array, n: int) -> Array:
+        """Return the (n, q) change from each row's observed level of a factor to a new level.
+
+        `columns` (1, q) holds the factor's columns at the new level, and `table[codes]` those at
+        the observed ones.
+        """
         return columns - self.table[self.codes]
 
 
@@ -115,10 +145,12 @@ class Margin:
 
 
 def counts_constant_groups(functional: Functional) -> bool:
-    """Return whether groups with a constant outcome have an effect of 0 on this estimand.
+    """Return whether groups with a constant outcome count in an average, with an effect of 0.
 
-    Their index is infinite, and an outcome of 0 has no elasticity. Those averages leave them out,
-    as Poisson regression does.
+    These are fixed-effect groups whose outcomes all lie at one end of the range, such as all 0.
+    Their fixed effect is infinite, so no variable moves their outcome. But an infinite index x'β
+    has no change, and an outcome of 0 has no elasticity. Averages of effects on those two estimands
+    leave the groups out, as Poisson regression does.
     """
     return not (functional.is_index or isinstance(functional, Logarithm))
 
@@ -151,18 +183,27 @@ class FittedRows:
         self._slopes: dict[tuple[Functional, Change | None], tuple[Array, Array | float]] = {}
 
     def weights(self, margin: Margin) -> Array:
-        """Return the weights of the margin's average, which sum to 1."""
+        """Return the (n,) weights with which a marginal effect is averaged. They sum to 1.
+
+        They are the fit's row weights, restricted to the subgroup `margin.rows` if there is one.
+        """
         weights = self.problem.weights
         return weights if margin.rows is None else weights * margin.rows / (weights @ margin.rows)
 
     def share(self, margin: Margin) -> float:
-        """Return the fitted rows' share of those that the margin is averaged over."""
+        """Return the fitted rows' share of all rows over which a marginal effect is averaged.
+
+        The others are in groups with a constant outcome, which the fit dropped and whose effect is
+        0. The share is 1 for an estimand whose average leaves those groups out.
+        """
         return self.fitted_share if counts_constant_groups(margin.functional) else 1.0
 
     def moved(self, margin: Margin, columns: Array | None = None) -> tuple[Array, Any]:
-        """Return each row's index and error scale at the margin's origin.
+        """Return each row's index x'β (n,) and error scale σ at counterfactual covariates.
 
-        If `columns` is given, which is the change's `step` or `start`, it is applied too.
+        Up to two changes are applied to the observed covariates. `margin.origin` sets variables to
+        the values that the user holds them at. `columns`, of shape (n, q) or (1, q), then changes
+        the columns of the variable of interest. The scale is a scalar or has shape (n,).
         """
         moves = []
         if margin.origin is not None:
@@ -177,9 +218,12 @@ class FittedRows:
         return index, scale
 
     def slopes(self, margin: Margin) -> tuple[Array, Array | float]:
-        """Return the estimand's derivatives in each row's index and log error scale.
+        """Return ∂m/∂η and ∂m/∂log σ in each row, for the estimand m of a marginal effect.
 
-        The first is NaN in rows where the estimand is not identified.
+        Here m is a function, such as the conditional mean, of the index η = x'β and the error scale
+        σ. It is differentiated at the observed covariates, or at the held values `margin.origin`.
+        The first result (n,) is NaN where m is not identified, as under censoring. The second is
+        (n,), or 0 if the scale is not modelled.
         """
         functional = margin.functional
         key = (margin.functional, margin.origin)
@@ -193,14 +237,20 @@ class FittedRows:
         return self._slopes[key]
 
     def average(self, margin: Margin) -> float:
-        """Return the average marginal effect over all rows."""
+        """Return the average marginal effect over all rows, fitted or not.
+
+        Rows that the fit dropped for their group's constant outcome add an effect of 0, so the
+        fitted rows' average is multiplied by their share.
+        """
         return self.share(margin) * self.fitted_average(margin)
 
     def fitted_average(self, margin: Margin) -> float:
         """Return the average marginal effect over the fitted rows, Σᵢ wᵢ dᵢ.
 
-        For a discrete change, dᵢ is the difference between the estimand m after and before it. For
-        a derivative in v, dᵢ = ∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v, with index η and scale σ.
+        Let m be the estimand, such as the conditional mean, at the index η and the error scale σ.
+        For a discrete change of the columns, from `change.start` to `change.step`, dᵢ is m after
+        less m before. Without a `start`, `step` holds the columns' derivatives in a variable v, and
+        dᵢ = ∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v. If v changes no column, dᵢ is 0.
         """
         change = margin.change
         slope, scale_slope = self.slopes(margin)

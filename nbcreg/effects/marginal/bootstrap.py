@@ -47,9 +47,11 @@ class _Resampling(Task):
 def bootstrap(
     rows: FittedRows, margins: list[Margin], replications: int, seed: int, workers: Workers
 ) -> Array:
-    """Return the effects in each resample, as an array (replications, margins).
+    """Return Bayesian bootstrap draws of the average marginal effects, (replications, margins).
 
-    The row of a resample whose fit failed is NaN.
+    `rows` holds the original fit, and each of `margins` specifies one effect. A replication gives
+    the rows or clusters random weights, and refits g and the slopes of the selected columns. The
+    selection is not repeated. The row of a replication whose fit failed is NaN.
     """
     problem = rows.problem.with_fast_solver()
     task = _Resampling(
@@ -64,7 +66,11 @@ def _replicate(task: _Resampling, replications: Sequence[int]) -> list[Array]:
 
 
 def _resampled(task: _Resampling, generator: np.random.Generator) -> Array:
-    """Draw new weights, refit the selected columns without a penalty, and return the effects."""
+    """Return one Bayesian bootstrap draw of the average marginal effects, of shape (margins,).
+
+    It draws new row weights, and refits the selected columns without a penalty, starting from the
+    original fit. All effects are NaN if that fit does not converge.
+    """
     problem = task.problem.reweighted(task.covariance.resample(generator))
     start = problem.likelihood.restart(task.fit, task.problem.weights, problem.weights)
     try:

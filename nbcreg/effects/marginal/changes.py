@@ -53,13 +53,20 @@ class _Channel:
 
 
 def _model_channels(fitted: Fitted) -> list[_Channel]:
-    """Return the channel of the index, and that of the error scale if it is modelled."""
+    """Return the linear predictors through which a variable can act, each as a `_Channel`.
+
+    The first is the index x'β, and the second is the log error scale z'γ, if it is modelled. Each
+    lists its columns in the fit, their coefficients' positions in (β, γ), and the divisors that
+    standardize them. Its dataset is given twice, as observed and as changed by the variables that
+    are held at set values, since none is held yet.
+    """
     dataset = fitted.dataset
     columns = fitted.fit.columns
     scale = fitted.problem.design.scale[columns]
     channels = [_Channel(dataset, dataset, columns, np.arange(len(columns)), scale)]
     if (error_scale := dataset.error_scale) is not None:
         scale_columns = np.arange(len(error_scale.names))
+        # `fitted.scales` lists the divisors of all columns of x, and then those of z.
         scale = fitted.scales[len(dataset.names) :]
         channels.append(
             _Channel(error_scale, error_scale, scale_columns, len(columns) + scale_columns, scale)
@@ -68,10 +75,14 @@ def _model_channels(fitted: Fitted) -> list[_Channel]:
 
 
 def held_values(fitted: Fitted, at: str, atexog: Any) -> list[tuple[dict[str, Any], list[str]]]:
-    """Return every combination of the values at which `at` and `atexog` hold the variables.
+    """Return the covariate settings at which marginal effects are to be evaluated.
 
-    Each combination is a dict from names to values. It comes with the names of the variables for
-    which `atexog` gave a list. Factors keep their observed levels, unless `atexog` names them.
+    `at` holds every numeric variable at its mean, its median or 0, or none if it is "overall".
+    `atexog` maps names or column numbers to a value or a list of values, and overrides `at`.
+    Factors keep their observed levels, unless `atexog` names them.
+
+    There is one pair for each combination of the values: a dict from names to values, and the names
+    for which `atexog` gave a list, which tell the settings apart in the table's labels.
     """
     check_choice("at", at, ["overall", "mean", "median", "zero"])
     datasets = {
@@ -104,7 +115,11 @@ def held_values(fitted: Fitted, at: str, atexog: Any) -> list[tuple[dict[str, An
 
 
 def _typical_values(datasets: dict[str, Dataset], weights: Array, at: str) -> dict[str, list[Any]]:
-    """Return the weighted mean, weighted median or zero of each numeric variable, in a list."""
+    """Return each numeric variable's weighted mean, weighted median or 0, as `at` says.
+
+    `datasets` maps each variable to the dataset that holds it, and `weights` (n,) are the row
+    weights. Factors are left out. Each value is a list of one, like the lists of `atexog`.
+    """
     typical: dict[str, list[Any]] = {}
     for name, dataset in datasets.items():
         variable = dataset.variable(name)
@@ -117,7 +132,11 @@ def _typical_values(datasets: dict[str, Dataset], weights: Array, at: str) -> di
 
 
 def _with_held_values(channel: _Channel, held: dict[str, Any]) -> _Channel:
-    """Return the channel with its columns rebuilt at the held variables' values."""
+    """Return a linear predictor's description with its data rebuilt at the `held` values.
+
+    `held` maps variables to the value that all rows are to take. The rebuilt dataset is stored as
+    `moved`. A variable that enters none of the predictor's fitted columns is skipped.
+    """
     columns_of = channel.dataset.variable_columns()
     dataset = channel.dataset
     for name, value in held.items():
@@ -136,6 +155,13 @@ class Changes:
     """
 
     def __init__(self, fitted: Fitted, held: dict[str, Any]) -> None:
+        """Find the fitted columns that each variable enters, with the `held` variables set.
+
+        `held` maps variables to the value that all rows are to take. `origin` becomes the change in
+        the standardized columns from their observed to those values. A channel is one part of the
+        model: the index, the log error scale or the offset. `_channels` maps each variable to the
+        channels that it enters, each cut down to the fitted columns that involve it.
+        """
         dataset = fitted.dataset
         channels = _model_channels(fitted)
         self._held = held
@@ -179,13 +205,15 @@ class Changes:
         return self._channels[name][0].dataset.variable(name).values
 
     def of(self, name: str, dummy: bool, per_log: bool = False) -> Iterator[tuple[str, Change]]:
-        """Yield a label and a change for the variable, or one pair for each level of a factor.
+        """Yield the label and the change in the model's columns for each effect of a variable.
 
-        With `dummy`, a 0/1 variable changes from 0 to 1. With `per_log`, a derivative is taken in
-        the variable's logarithm.
+        A number has one effect, and a factor has one for each level but its reference. With
+        `dummy`, a 0/1 variable changes from 0 to 1. With `per_log`, a derivative is taken in the
+        logarithm of the variable v: ∂x/∂log v = v ∂x/∂v, at v's observed or held values.
         """
         held = self._held.get(name)
         for label, change in _changes(name, self._channels[name], dummy, held):
+            # A change without a `start` is a derivative, which `step` holds.
             if per_log and change.start is None:
                 values = self.values(name).to_numpy(float) if held is None else np.array([held])
                 change = Change(change.positions, change.step * values[:, None])
@@ -193,16 +221,22 @@ class Changes:
 
 
 def raw_changes(dataset: Dataset, name: str, columns: Array) -> list[tuple[str, Change]]:
-    """Return a variable's labelled changes of these `columns`, which are not standardized.
+    """Return the label and the change in a dataset's `columns` for each effect of a variable.
 
-    A 0/1 variable changes from 0 to 1.
+    The changes are in the columns' own units, since every divisor is 1. A factor changes from its
+    reference to each other level, and a 0/1 variable from 0 to 1. Any other number gets the
+    columns' derivatives, or a rise by 1 if they are step functions of it.
     """
     channel = _Channel(dataset, dataset, columns, np.arange(len(columns)), np.ones(len(columns)))
     return list(_changes(name, [channel], True, None))
 
 
 def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
-    """Return the channel of a variable that is also the offset."""
+    """Return the offset as a one-column predictor, for a regressor that is also the offset.
+
+    A change in that variable then moves the offset too. Position -1 marks the offset's fixed
+    coefficient of 1, and dividing by `unit` puts the offset on the scale of the fitted index.
+    """
     names = [str(dataset.offset_name)]
     column = ColumnStore.of(dataset.per_row["offset"][:, None])
     offset = Dataset(
@@ -214,7 +248,18 @@ def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
 def _changes(
     name: str, channels: list[_Channel], dummy: bool, held: Any
 ) -> Iterator[tuple[str, Change]]:
-    """Yield the labelled changes that suit the variable's type. `held` is its value, if held."""
+    """Yield the label and the change in the q fitted columns for each effect of a variable.
+
+    `channels` hold those columns, in the index, the error scale and the offset. `held` is the value
+    at which the variable is held, or None. The change depends on the variable's type:
+
+    - a factor, text or boolean goes from its first level to each other level;
+    - a 0/1 number goes from 0 to 1, if `dummy`;
+    - a number that enters through a step function rises by 1;
+    - any other number gets the columns' derivatives.
+
+    A discrete change is `Change(positions, after, before)`, and a derivative has no `before`.
+    """
     positions = np.concatenate([channel.positions for channel in channels])
     variables = [channel.dataset.variable(name) for channel in channels]
     series = variables[0].values
@@ -236,7 +281,7 @@ def _changes(
         at_zero = change_at(np.zeros(len(series)))
         yield name, Change(positions, at_one, at_zero)
     elif all(variable.direct for variable in variables):
-        # The variable is itself a column, so the derivative is the same in every row.
+        # The variable is itself a column, so the standardized column's derivative is 1 / scale.
         yield name, Change(positions, 1 / np.concatenate([c.scale for c in channels])[None])
     elif any(variable.jumps for variable in variables):
         # A step function has no useful derivative, so the variable rises by one unit.
@@ -248,7 +293,13 @@ def _changes(
 
 
 def _numerical_derivative(change_at: Callable[[Any], Array], numbers: Array, held: Any) -> Array:
-    """Return the columns' derivatives (n, q) in a variable, at its observed or held values."""
+    """Return the (n, q) derivatives of q columns in a variable v, by central differences.
+
+    `change_at` maps n values of v to the change in the columns. They are differentiated at the
+    observed `numbers` (n,), or at the scalar `held` if it is not None. The step is a small share of
+    min(|v|, sd(v)), so that it does not cross 0, where log v is undefined. At v = 0 it is that
+    share of sd(v).
+    """
     deviation = np.nanstd(numbers)
     lowest = np.nanmin(numbers)
     highest = np.nanmax(numbers)
@@ -264,6 +315,7 @@ def _numerical_derivative(change_at: Callable[[Any], Array], numbers: Array, hel
     # The difference is one-sided at the ends of the range, beyond which a spline is undefined.
     high = np.minimum(numbers + step, highest)
     low = np.maximum(numbers - step, lowest)
+    # A constant variable has high = low, and gets the derivative 0.
     return (change_at(high) - change_at(low)) / np.where(high > low, high - low, 1)[:, None]
 
 
@@ -275,10 +327,14 @@ def _level_changes(
     change_at: Callable[[Any], Array],
     positions: Array,
 ) -> Iterator[Change]:
-    """Yield the change from a factor's first level to each other level.
+    """Yield the change in a factor's q columns from its first level to each other level.
 
-    If the factor interacts with nothing, its columns depend on the level alone. One table of them
-    then serves every level, which saves evaluating the formula for each.
+    `series` holds the n observed levels, `channels` the fitted columns, and `positions` their
+    places among the parameters. `change_at` maps n new levels to the (n, q) change from the
+    observed columns, by evaluating the formula.
+
+    If the factor interacts with nothing, its columns depend on the level alone. One (levels, q)
+    table of them then serves every level, which saves evaluating the formula for each.
     """
     values = pd.array(levels, series.dtype)
     n = len(series)
@@ -290,7 +346,10 @@ def _level_changes(
     codes = pd.Index(values).get_indexer(series)
     if len(positions) and len(levels) <= n and codes.min() >= 0 and _acts_alone(name, channels):
         observed = np.hstack([c.moved.matrix[:, c.columns] / c.scale for c in channels])
+        # Take each level's columns from the first row that has it.
         table = observed[np.argmax(codes == np.arange(len(levels))[:, None], axis=1)]
+        # Check the table against one evaluation of the formula that cycles through all levels. It
+        # can be wrong if a level has no row, or if the factor is held at one level.
         trial = np.arange(n) % len(levels)
         if np.allclose(at_levels(trial), table[trial] - table[codes]):
             for k in other_levels:

@@ -91,10 +91,14 @@ class Influence:
         self._unit_shifts: dict[tuple[Any, ...], _Linearization] = {}
 
     def estimates(self, margins: Iterable[Margin]) -> Estimates:
-        """Return the effects with their covariance. The margins are read one at a time.
+        """Return m average marginal effects with their (m, m) covariance, by the delta method.
+
+        An effect's error is about Σᵢ directᵢ + gradient'(b̂ - b), for the k parameters b. The
+        direct influence (m, n) is that of each row with b held fixed, and the gradient is (m, k).
+        Unless all effects are on the index x'β, both parts are summed in each row for a sandwich.
 
         An effect has no standard error if its variable is not in the model, or if it involves a
-        parameter that the data do not determine.
+        parameter that is unbounded or aliased. `margins` is read one effect at a time.
         """
         parts = []
         lacks_standard_error = []
@@ -112,7 +116,7 @@ class Influence:
         gradient = np.reshape([p.gradient for p in parts], (len(parts), len(self._fit.parameters)))
         direct = np.reshape([p.influence for p in parts], (len(parts), len(self._rows.index)))
         del parts
-        # A control whose slope has run off has pinned its rows to the end of the distribution. Its
+        # A control with an unbounded slope predicts its rows perfectly (separation). That slope's
         # huge variance says how far the solver went, and not how far the effect may be off.
         gradient[:, self._linearized.undetermined.unbounded] = 0
         if all_on_index:
@@ -123,17 +127,24 @@ class Influence:
         return estimates.without_standard_errors(np.array(lacks_standard_error, bool))
 
     def _index_estimates(self, effects: Array, gradients: Array, direct: Array) -> Estimates:
-        """Return effects on x'β, with the sum of the parameters' and the covariates' covariance.
+        """Return m average effects on the index x'β, with the covariance G V G' + Var(Σᵢ directᵢ).
 
-        Here the direct influence depends on the covariates alone, so it is uncorrelated with the
-        scores.
+        G is `gradients` (m, k), and V is the parameters' covariance. `direct` (m, n) is each row's
+        influence with the parameters held fixed. For the index it depends on the covariates alone,
+        so it is uncorrelated with the scores, and the two covariances add. The degrees of freedom
+        are those of the first part.
         """
         parametric = self._linearized.of_parameters(effects, gradients)
         sampling = ErrorOfScores(self._problem, direct)
         return Estimates(effects, parametric.covariance + sampling.covariance, parametric.degrees)
 
     def estimate(self, margin: Margin) -> Estimate:
-        """Return one effect, with its direct influence and its gradient in the parameters."""
+        """Return one average marginal effect, with what the delta method needs for its variance.
+
+        That is each row's influence (n,) with the parameters held fixed, and the gradient (k,) in
+        the parameters. Both are 0 if the variable changes no column, or the effect is not
+        identified. Groups that the fit dropped for a constant outcome count with an effect of 0.
+        """
         rows = self._rows
         value = rows.fitted_average(margin)
         if not margin.change.matters or np.isnan(value):
@@ -143,7 +154,16 @@ class Influence:
         return with_constant_groups(on_fitted_rows, rows.weights(margin), rows.share(margin))
 
     def _linearize(self, margin: Margin) -> tuple[Array, Array]:
-        """Return an effect's direct influence (n,) and its gradient in the parameters (k,)."""
+        """Return an effect's row influence (n,) at fixed parameters, and its gradient (k,) in them.
+
+        The effect averages an estimand m(η) at counterfactual columns x + Δx, with η = (x + Δx)'β.
+        So its gradient in β has a part through the observed x, which is in `expansion`, and a part
+        through Δx, which is added here. The error scale's coefficients are treated alike.
+
+        A discrete change is m at Δx = `change.step` less m at Δx = `change.start`. Without a
+        `start`, the effect is the mean of ∂m/∂η · step'β, whose second factor adds the mean of
+        ∂m/∂η · step. `margin.origin` is a further Δx, which holds covariates at given values.
+        """
         change = margin.change
         weights = self._rows.weights(margin)
         if change.start is None:
@@ -166,11 +186,18 @@ class Influence:
         return expansion.direct, gradient
 
     def _linearize_derivative(self, margin: Margin) -> _Linearization:
-        """Linearize an average derivative."""
+        """Return the first-order expansion of an average derivative in a variable v.
+
+        The effect is Σᵢ wᵢ (∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v), for the estimand m, the index η
+        and the error scale σ. The rates ∂η/∂v and ∂log σ/∂v are held fixed here. The result holds
+        the rows' influence (n,), the gradient (k,) in the parameters, and the derivatives in each
+        row's η and log σ. All are linear in the rates.
+        """
         index_rate, scale_rate = margin.change.moves(self._fit, margin.change.step)
         if len(index_rate) > 1 or np.any(scale_rate):
             return self._linearize_rates(margin, index_rate, scale_rate)
-        # Variables that shift every row's index alike are multiples of one cached linearization.
+        # Here ∂η/∂v is one number for all rows and σ does not move, so the expansion is that number
+        # times the one for ∂η/∂v = 1, which all such variables share.
         key = (margin.functional, margin.origin, id(margin.rows))
         if key not in self._unit_shifts:
             self._unit_shifts[key] = self._linearize_rates(margin, 1.0, 0.0)
@@ -181,7 +208,13 @@ class Influence:
         )
 
     def _linearize_rates(self, margin: Margin, index_rate: Any, scale_rate: Any) -> _Linearization:
-        """Linearize the average of `index_rate` ∂m/∂η + `scale_rate` ∂m/∂log σ."""
+        """Return the first-order expansion of the mean of a ∂m/∂η + b ∂m/∂log σ over the rows.
+
+        Here m is the estimand at the index η and the error scale σ. The rates a = `index_rate` and
+        b = `scale_rate` are scalars or have shape (n,). Each derivative is replaced by a central
+        difference, such as a [m(η + h) - m(η - h)] / 2h. The mean is then a weighted sum of values
+        of m, each a `_Term(η, σ, multiplier)`, whose expansion needs no second derivative of m.
+        """
         index, scale = self._rows.moved(margin)
         terms = []
         for side in (1, -1):
@@ -195,7 +228,12 @@ class Influence:
         return self._linearize_terms(margin, terms, derivatives)
 
     def _row_derivatives(self, margin: Margin, term: _Term) -> _RowDerivatives:
-        """Return wᵢaᵢ ∂m/∂ηᵢ and wᵢaᵢ ∂m/∂log σᵢ for one term."""
+        """Return the derivatives of Σᵢ wᵢaᵢ m(ηᵢ, σᵢ) in each row's index ηᵢ and in log σᵢ.
+
+        Here m is the estimand and w are the weights of the average. `term` gives η, the error scale
+        σ and the multiplier a, such as ±1 for the two sides of a discrete change. Both results have
+        shape (n,), but the second is 0 if the scale is not modelled.
+        """
         weights = self._rows.weights(margin) * term.factor
         on_scale: Any = 0.0
         if len(self._fit.error_scale):
@@ -206,18 +244,33 @@ class Influence:
     def _column_change_gradient(
         self, change: Change, columns: Array, on_index: Array, on_scale: Any
     ) -> Array:
-        """Return the part of the gradient (k,) that is due to changing the columns by `columns`."""
+        """Return the part of an effect θ's gradient (k,) that comes from changing the columns.
+
+        `columns` holds changes Δx in q columns, whose parameters are at `change.positions`. By the
+        chain rule a slope's entry is Σᵢ Δxᵢ ∂θ/∂ηᵢ, and that of a coefficient of the log error
+        scale is Σᵢ Δxᵢ ∂θ/∂log σᵢ. `on_index` and `on_scale` (n,) are those two derivatives. The
+        scale's coefficients follow the slopes.
+        """
         gradient = np.zeros(len(self._fit.parameters) + 1)
         positions = change.positions
         gradient[positions] = change.weighted_sum(on_index, columns)
         if (in_scale := positions >= len(self._fit.slopes)).any():
             gradient[positions[in_scale]] = change.weighted_sum(on_scale, columns)[in_scale]
-        return gradient[:-1]  # The last is the offset's.
+        return gradient[:-1]  # The extra entry took position -1, the offset, which is no parameter.
 
     def _linearize_terms(
         self, margin: Margin, terms: list[_Term], derivatives: list[_RowDerivatives]
     ) -> _Linearization:
-        """Linearize a sum of terms, given the derivatives of each."""
+        """Return the first-order expansion of θ = Σᵢ wᵢ Σₜ aᵢₜ m(g, ηᵢₜ, σᵢₜ), by the delta method.
+
+        Each of `terms` gives a multiplier a, and the index η and error scale σ at which to evaluate
+        the estimand m. `derivatives` holds each term's derivatives in the rows' η and log σ.
+
+        Row i's direct influence (n,) is wᵢ times its summand less θ. The gradient (k,) is Σᵢ xᵢ
+        ∂θ/∂ηᵢ for the slopes, and Σᵢ zᵢ ∂θ/∂log σᵢ for the scale's coefficients, at the observed
+        columns x and z. Unless m is the index itself, both gain a part through the estimate of g,
+        whose `edges` are its values between neighbouring values of y.
+        """
         functional = margin.functional
         weights = self._rows.weights(margin)
         direct: Array = np.zeros(len(weights))
@@ -240,7 +293,12 @@ class Influence:
         return _Linearization(direct, gradient, _RowDerivatives(on_index, on_scale))
 
     def _edge_gradient(self, margin: Margin, terms: list[_Term], weights: Array) -> Array:
-        """Return the gradient of a sum of terms in the K - 1 edges of g."""
+        """Return the gradient (K - 1,) of Σᵢ wᵢ Σₜ aᵢₜ m(g, ηᵢₜ, σᵢₜ) in the edges of g.
+
+        The edges are g's values between the K ordered values or intervals of y. Each of `terms`
+        gives a multiplier a, and the index η and error scale σ of the estimand m. The terms are
+        stacked as further rows, with the weights wᵢaᵢₜ. A scalar σ is the same in all terms.
+        """
         scales = [term.scale for term in terms]
         return margin.functional.edge_gradient(
             self._g,
@@ -250,34 +308,50 @@ class Influence:
         )
 
     def _slope_gradient(self, on_index: Array) -> Array:
-        """Turn derivatives in the rows' indices into the gradient Σᵢ xᵢ ∂θ/∂ηᵢ, of shape (k,)."""
+        """Return the gradient Σᵢ xᵢ ∂θ/∂ηᵢ of an effect θ in the slopes, by the chain rule.
+
+        `on_index` (n,) holds ∂θ/∂ηᵢ for the indices ηᵢ = xᵢ'β of the standardized columns. Zeros
+        are appended for the error scale's coefficients, which gives the shape (k,).
+        """
         products = self._problem.design.standard.products(self._fit.columns, on_index)
         return np.pad(products, (0, len(self._fit.error_scale)))
 
     @cached_property
     def _follows_shares(self) -> bool:
-        """Whether each edge e_c of g solves Σᵢ wᵢ F(e_c - ηᵢ) = P(y <= c), given the slopes."""
+        """Whether g's sampling error is derived from the equations Σᵢ wᵢ F(e_c - ηᵢ) = P̂(y <= c).
+
+        They match the model's share of rows up to each value c of y to the sample's. Here e_c is g
+        just above c, η is the index and F the error's distribution function. They serve only
+        without absorbed effects, a modelled error scale or censoring.
+        """
         plain = self._problem.design.absorption is None and not len(self._fit.error_scale)
         return plain and self._g.cells.are_exact
 
     @cached_property
     def _density(self) -> Array:
-        """The marginal density of g(y) at each edge, f_c = Σᵢ wᵢ F'(e_c - ηᵢ)."""
+        """The marginal density of g(y) = η + ε at the K - 1 edges, f_c = Σᵢ wᵢ F'(e_c - ηᵢ).
+
+        Edge e_c is g between the c-th value of y and the next, η is the index, and F is the
+        distribution function of ε. The density is kept above 0, because it serves as a divisor.
+        """
         marginal = SmoothSteps(self._rows.index, self._problem.weights, self._g.link)
         return np.maximum(marginal.slope(self._g.edges), NEGLIGIBLE)
 
     def _through_shares(self, on_edges: Array) -> tuple[Array, Array]:
-        """Return the direct influence and the gradient due to edges that match the sample's shares.
+        """Return the row influence (n,) and parameter gradient (k,) that an effect θ gets from ĝ.
 
-        Differentiating the equation of edge c shows that row i moves it by
-        wᵢ [1(yᵢ <= c) - F(e_c - ηᵢ)] / f_c, and that its gradient in the slopes is
-        Σᵢ wᵢ F'(e_c - ηᵢ) xᵢ / f_c. Both are summed over c with the weights `on_edges`.
+        The edge e_c is g just above the c-th value of y, and `on_edges` (K - 1,) holds ∂θ/∂e_c. The
+        edge solves Σᵢ wᵢ F(e_c - ηᵢ) = P̂(y <= c), for the index η = x'β and the error's
+        distribution function F. With the density f_c = Σᵢ wᵢ F'(e_c - ηᵢ), differentiation shows
+        that row i moves it by wᵢ [1(yᵢ <= c) - F(e_c - ηᵢ)] / f_c, and that its gradient in the
+        slopes is Σᵢ wᵢ F'(e_c - ηᵢ) xᵢ / f_c. Both are summed over c with the weights ∂θ/∂e_c.
         """
         g = self._g
         index = self._rows.index
         weights = self._problem.weights
         per_share = on_edges / self._density
-        # Both sums run over the events y > c: their probabilities, and their indicators.
+        # The bracket equals P(y > c | η) - 1(y > c). `expected` sums the probabilities over c, as a
+        # function of η. `observed` sums the indicators, where `cells.first` numbers each row's y.
         expected = SmoothSteps(g.edges, per_share, g.link.mirror, COARSE)
         observed = np.append(0, np.cumsum(per_share))[g.cells.first]
         influence = expected(index) - observed
@@ -285,10 +359,13 @@ class Influence:
         return direct, self._slope_gradient(weights * expected.slope(index))
 
     def _through_cutpoints(self, on_edges: Array, on_index: Array) -> tuple[Array, Array]:
-        """Return the direct influence and the gradient due to edges that the likelihood estimates.
+        """Return the row influence (n,) and parameter gradient (k,) that an effect θ gets from ĝ.
 
-        The edges are then the full likelihood's cutpoints. Any absorbed effects are estimated with
-        them, and are included here.
+        This is for a likelihood that estimates g's cutpoints, and any absorbed effects, as nuisance
+        parameters c. `on_edges` (K - 1,) holds θ's derivatives in g between the values of y, and
+        `on_index` (n,) those in the rows' indices. They give the gradient d of θ in c. With the
+        loss's Hessian H, and row i's gradient sᵢ in c, the results are -d' H_cc⁻¹ sᵢ and -H_bc
+        H_cc⁻¹ d, where b are the k parameters.
         """
         problem = self._problem
         working = self._linearized.information.working

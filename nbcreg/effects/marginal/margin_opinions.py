@@ -59,15 +59,7 @@ class _Examined(NamedTuple):
 
 
 class MarginOpinions:
-    """Make each margin's change of the columns in other regressions, on the fit's own columns.
-
-    - If the model is right, the residuals h(y) − Ê[h(y) | x] are unrelated to the columns, so their
-      regression adds nothing to an effect. Least squares on y itself would not serve here, since
-      its slope is not the average effect even if the model is right.
-    - Under crossed absorbed effects both models can fit the means of a 0/1 variable, so that the
-      residuals show nothing. That effect is compared with least squares on y too.
-    - An effect on the logarithm of the mean is compared with Poisson regression.
-    """
+    """Check marginal effects against other regressions on the fit's own columns."""
 
     def __init__(self, rows: FittedRows, response: Array) -> None:
         self._rows = rows
@@ -77,15 +69,24 @@ class MarginOpinions:
         self._examined: list[_Examined] = []
 
     def examine(self, label: str, margin: Margin, is_binary: bool, position: int | None) -> None:
-        """Get the opinions on a margin over all rows, which has this `position` in the table.
+        """Estimate a marginal effect by other regressions, and store the results for `warnings`.
 
-        The position is None if the table holds only the margins of subgroups.
+        - An effect on the logarithm of the mean is compared with Poisson regression.
+        - For an estimand E[h(y) | x], the residuals h(y) − Ê[h(y) | x] are regressed on the
+          columns. That adds nothing to the effect if the model is right. Least squares on y would
+          not serve, since its slope is not the average effect even then.
+        - Under crossed absorbed effects the residuals may show nothing for a 0/1 variable
+          (`is_binary`), so its effect on the mean is also compared with least squares on y.
+
+        `position` is the effect's row in the reported table, or None if that holds only subgroups.
+        Nothing is checked if the variable changes no column, or if the response is censored.
         """
         if not margin.change.matters or not self._rows.g.cells.are_exact:
             return
         functional = margin.functional
         others = []
         if functional == Logarithm(Mean()) and self._poisson is not None:
+            # The Poisson regression may have the offset as a last column, which is held fixed.
             change = np.append(self._mean_change(margin), 0)[: len(self._poisson.slopes)]
             error = self._standard_error(self._poisson.influence(change))
             others.append(_Estimated(_LOG_LINEAR, change @ self._poisson.slopes, error))
@@ -99,7 +100,13 @@ class MarginOpinions:
             self._examined.append(_Examined(label, position, value, others))
 
     def warnings(self, estimates: Estimates) -> list[NbcregWarning]:
-        """Warn of the examined effects that an opinion contradicts, given the table's own."""
+        """Return warnings for the marginal effects that another regression contradicts.
+
+        `estimates` is the reported table. Each examined effect has its `position` there, or else a
+        stored value, and other regressions' estimates with their standard errors. Each gap from the
+        model's effect is judged by a t test with one degree of freedom less than there are
+        clusters, or by a normal test without clusters.
+        """
         df = (self._rows.problem.covariance.n_clusters or math.inf) - 1
         errors = np.nan_to_num(estimates.standard_errors)
         checks = []
@@ -107,8 +114,9 @@ class MarginOpinions:
             own_error = 0.0
             if position is not None:
                 value, own_error = estimates.values[position], errors[position]
-            # A correction is itself the gap. Two estimates of one effect are positively
-            # correlated, so the larger of their standard errors serves as that of their gap.
+            # The regression of the model's residuals (`_CORRECTED`) estimates the gap itself. The
+            # others estimate the effect, and are positively correlated with the model, so the
+            # larger of the two standard errors stands in for the unknown one of their gap.
             opinions = [
                 replace(opinion, value=value + other, gap_error=error, gap_df=df)
                 if opinion is _CORRECTED
@@ -119,8 +127,14 @@ class MarginOpinions:
         return disagreement_warnings(checks)
 
     def _mean_change(self, margin: Margin) -> Array:
-        """Return the margin's mean change m in the fit's standardized columns, over all rows."""
+        """Return the mean change in the fit's k standardized columns that an effect is for, (k,).
+
+        It is the mean of the columns' derivatives `step` or, for a discrete change, of their values
+        after it, `step`, less those before, `start`. Times a linear regression's slopes, it gives
+        that regression's average effect. Rows that the fit dropped count as 0, through `share`.
+        """
         fit, weights, change = self._rows.fit, self._rows.problem.weights, margin.change
+        # The entries for the error scale and the offset (position -1) are cut off at the end.
         mean_change = np.zeros(len(fit.parameters) + 1)
         mean_change[change.positions] = change.weighted_sum(weights, change.step)
         if change.start is not None:
@@ -128,10 +142,11 @@ class MarginOpinions:
         return mean_change[: len(fit.columns)] * self._rows.share(margin)
 
     def _effect_in(self, regression: tuple[Array, Array], margin: Margin) -> tuple[float, float]:
-        """Return m'b for a linear regression's slopes b, with its standard error.
+        """Return a linear regression's average marginal effect m'b, with its standard error.
 
-        Here m is the margin's `_mean_change`. With the standardized columns X, the weights W and
-        the residuals e, row i has the influence wᵢeᵢ xᵢ'(X'WX)⁻¹m.
+        `regression` holds the slopes b (k,) and the weighted residuals wᵢeᵢ (n,). The vector m is
+        the mean change in the standardized columns X that the effect is for. Row i has the
+        influence wᵢeᵢ xᵢ'(X'WX)⁻¹m.
         """
         slopes, weighted_residuals = regression
         change = self._mean_change(margin)
@@ -141,16 +156,24 @@ class MarginOpinions:
         return float(change @ slopes), self._standard_error(loadings * weighted_residuals)
 
     def _standard_error(self, influence: Array) -> float:
-        """Return the robust standard error of Σ influence, corrected for the fit's columns."""
+        """Return the sandwich standard error of an estimate whose error is Σᵢ `influence`ᵢ, (n,).
+
+        The variance follows the fit's clusters or lags, and is multiplied by n / (n - k - 1) for
+        its k coefficients, as in HC1.
+        """
         problem = self._rows.problem
         factor = 1 / problem.residual_share(len(self._rows.fit.columns))
+        # A variance with two-way clusters can be negative.
         return math.sqrt(abs(ErrorOfScores(problem, influence[None], factor).covariance.item()))
 
     @cached_property
     def _poisson(self) -> poisson.PoissonFit | None:
-        """The regression on the fit's columns and any offset, or None if it does not apply.
+        """The Poisson regression of y on the fit's columns and absorbed effects, or None.
 
-        A probability is bounded, so its logarithm is known not to be linear.
+        An offset that varies is one more column with a free slope, since it is on the scale of g
+        and not of log E[y]. The model's fitted means are the starting values. The result is None if
+        it does not converge, if y can be negative, or if y has two values: a probability is
+        bounded, so its logarithm is known not to be linear.
         """
         if self._response.min() < 0 or len(self._rows.g.cells) == 2:
             return None
@@ -165,7 +188,12 @@ class MarginOpinions:
         )
 
     def _of_residuals(self, functional: Functional) -> tuple[Array, Array] | None:
-        """Regress an estimand's residuals on the columns. A quantile has none, so gives None."""
+        """Regress the model's residuals h(y) − Ê[h(y) | x] on the fit's columns, and cache that.
+
+        The estimand `functional` is E[h(y) | x], where h(y) is y or an indicator. The result holds
+        the slopes (k,) and that regression's weighted residuals (n,). It is None for an estimand of
+        another form, such as a quantile.
+        """
         if functional not in self._regressions:
             rows, observed = self._rows, functional.observed(self._response)
             self._regressions[functional] = None
@@ -176,16 +204,21 @@ class MarginOpinions:
 
     @cached_property
     def _of_response(self) -> tuple[Array, Array]:
+        """The least-squares slopes (k,) and weighted residuals (n,) of y on the fit's columns."""
         return self._regress(self._response.astype(float))
 
     @cached_property
     def _inverse_gram(self) -> Array:
+        """(X'WX)⁻¹ for the fit's k standardized columns X and the row weights W, (k, k)."""
         return guarded_inverse(self._design.correlations(self._rows.fit.columns))
 
     def _regress(self, residuals: Array) -> tuple[Array, Array]:
-        """Return the slopes of an (n,) array, which is overwritten, and its weighted residuals.
+        """Return the weighted least-squares slopes b (k,) and the weighted residuals wᵢeᵢ (n,).
 
-        Unlike a `Projection`, this makes no dense copy of the columns, whose Gram matrix is known.
+        The (n,) array `residuals` is the dependent variable r, and is overwritten by e. It is
+        regressed on an intercept, any absorbed effects and the fit's standardized columns X. These
+        are already centred and free of the absorbed effects, so b = (X'WX)⁻¹X'Wr, and the mean and
+        the effects are removed afterwards. Unlike a `Projection`, this makes no dense copy of X.
         """
         design = self._design
         columns = self._rows.fit.columns

@@ -47,7 +47,14 @@ def average_effects(
     seed: int,
     workers: Workers,
 ) -> MarginalEffects:
-    """Carry out `get_margeff`, whose docstring describes the arguments."""
+    """Return the table of average marginal effects for `get_margeff`, with its notes.
+
+    Each effect is the mean, over the rows, of the derivative or discrete change of the estimand
+    `which` in one of `variables`. The default is all variables in the selected model. Named
+    variables may get a refit that keeps them and the controls that predict them. Standard errors
+    come from influence functions, or from a Bayesian bootstrap if `replications` is given.
+    `get_margeff` describes the other arguments.
+    """
     if replications is not None:
         check_count("replications", replications, least=2, most=MOST_REPLICATIONS)
     check_count("seed", seed, least=0)
@@ -94,6 +101,7 @@ def average_effects(
     labels = [key.label for key in margins.keys]
     notes.add(*few_rows_sentences(labels, estimates.degrees))
     notes.add(*small_sample_warnings(labels, estimates.degrees, fitted.problem))
+    # A warning on staggered adoption takes the place of those from comparing other estimators.
     notes.add(*(staggered_warnings(fitted, margins.names) or margins.opinions.warnings(estimates)))
     notes.issue()
     about = About.of(fitted, settings, notes.sentences)
@@ -101,7 +109,13 @@ def average_effects(
 
 
 def _notes_on_selection(reported: Fitted, used: Fitted, were_named: bool) -> list[str]:
-    """Say which fit the effects come from, or that selection may have dropped a confounder."""
+    """Return a note on how variable selection bears on the effects, or none if it does not.
+
+    `reported` is the user's fit, and `used` the fit behind the effects. If they differ, the note
+    says why. Otherwise it cautions that a confounder may be missing, unless the user named the
+    variables (`were_named`), the fit is not a refit after selection, or it kept every column that
+    is neither constant nor a duplicate.
+    """
     if used is not reported:
         return [
             "The selected model left out one of these variables, or a control that predicts one. "
@@ -119,7 +133,11 @@ def _notes_on_selection(reported: Fitted, used: Fitted, were_named: bool) -> lis
 
 
 def _read_estimands(dataset: Dataset, which: str, q: Any, y: Any, method: str) -> list[Functional]:
-    """Return what is affected, or its logarithm if `method` asks for an elasticity."""
+    """Return the estimands that the effects are on, such as the mean or each quantile in `q`.
+
+    `which`, `q` and `y` are those of `get_margeff`. The methods "eydx" and "eyex" ask for a
+    semi-elasticity and an elasticity, which are effects on the estimand's logarithm.
+    """
     check_choice("method", method, ["dydx", "eydx", "dyex", "eyex"])
     functionals = read_functionals(which, q, y, dataset.response)
     if not method.startswith("ey"):
@@ -135,9 +153,12 @@ def _read_estimands(dataset: Dataset, which: str, q: Any, y: Any, method: str) -
 def _with_bootstrap_covariance(
     fitted: Fitted, analytic: Estimates, draws: pd.DataFrame, notes: Notes
 ) -> Estimates:
-    """Replace the covariance by that of the `draws`, which have a row for each resample.
+    """Return the `analytic` estimates with the sample covariance of their bootstrap `draws`.
 
-    The analytic estimates still say which effects have a standard error, and on what it rests.
+    `draws` has a row for each resample and a column for each effect, with NaN where it failed. The
+    values and degrees of freedom stay as they are, and an effect with no analytic standard error
+    gets none. Warnings are added to `notes` for failed resamples, and if resampling cannot
+    reproduce the dependence that the fit's covariance allows for.
     """
     n_failed = int(draws.isna().any(axis=1).sum())
     if n_failed:
@@ -161,7 +182,13 @@ def _with_bootstrap_covariance(
 def _without_unknown_effects(
     estimates: Estimates, margins: RequestedMargins, notes: Notes, were_named: bool
 ) -> Estimates:
-    """Set unidentified effects to NaN, and explain each effect that has no standard error."""
+    """Return the estimates with unidentified effects set to NaN, and explain gaps in `notes`.
+
+    An effect is unidentified if its variable is collinear with absorbed effects or other columns.
+    Any other effect without a standard error keeps its value. If that is exactly 0, the variable is
+    not in the selected model, which is a warning only if the user named it (`were_named`).
+    Otherwise its slope is taken to be unbounded. All of these get the default degrees of freedom.
+    """
     labels = [key.label for key in margins.keys]
     unidentified = np.array(margins.unidentified, bool)
     lacks_error = np.isnan(estimates.standard_errors) & ~unidentified

@@ -29,10 +29,12 @@ def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
         return fitted
     reported = fitted
     columns_of = fitted.dataset.as_given.variable_columns()
+    # The number of variables that enter each column. A main term's columns have only one.
     n_variables_in = np.bincount(
         [column for columns in columns_of.values() for column in columns],
         minlength=len(fitted.names),
     )
+    # The user's columns that are in the fit, directly or through derived splines and products.
     in_model = fitted.dataset.source_columns(fitted.fit.columns)
     is_tested = np.zeros(len(fitted.names), bool)
     is_any_dropped = False
@@ -45,7 +47,8 @@ def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
         if is_dropped or np.isin(columns, fitted.fit.columns).any():
             is_tested[main_columns if len(main_columns) else columns] = True
     tested = np.flatnonzero(is_tested)
-    # Splines of a selected variable are part of its effect, so the fit keeps those that it has.
+    # `form_for` rebuilds the derived controls without the tested columns. It is skipped if one of
+    # those is in the model, because the splines of a selected variable are part of its effect.
     if len(tested) and not np.isin(tested, in_model).any():
         fitted = fitted.form_for(tested)
     refitted = fit_of_test(fitted, tested)
@@ -53,24 +56,32 @@ def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
 
 
 def _agree(reported: Fitted, refitted: Fitted, columns: Array) -> bool:
-    """Return whether two fits give these columns all but the same slopes and standard errors."""
+    """Return whether a refit with more controls leaves these columns' slopes all but unchanged.
+
+    No slope may move by more than `_NEGLIGIBLE_SHIFT` of its refitted standard error, and no
+    standard error may grow by more than the factor `_NEGLIGIBLE_WIDENING`. Only those of `columns`
+    that are in both fits are compared.
+    """
     if reported.fit is refitted.fit:
         return True
     columns = np.intersect1d(columns, np.intersect1d(reported.fit.columns, refitted.fit.columns))
-    first, second = (
+    before, after = (
         fitted.linearized.parameters.take(pd.Index(fitted.fit.columns).get_indexer(columns))
         for fitted in (reported, refitted)
     )
-    is_moved = np.abs(second.values - first.values) > _NEGLIGIBLE_SHIFT * second.standard_errors
+    is_moved = np.abs(after.values - before.values) > _NEGLIGIBLE_SHIFT * after.standard_errors
     return not (
-        is_moved | (second.standard_errors > _NEGLIGIBLE_WIDENING * first.standard_errors)
+        is_moved | (after.standard_errors > _NEGLIGIBLE_WIDENING * before.standard_errors)
     ).any()
 
 
 def fit_of_test(fitted: Fitted, columns: Array) -> Fitted:
-    """Return the unconstrained fit of the test that these columns have slope 0.
+    """Return the unconstrained fit behind the test that these design columns have slope 0.
 
-    Return `fitted` itself if the columns were exempt from selection, or cannot be tested.
+    After selection, that fit holds the columns, the selected controls and the controls that predict
+    the columns (double selection). Constant, duplicate and aliased columns are not tested. The
+    result is `fitted` itself if all others were exempt from selection, or if the test cannot be
+    fitted.
     """
     columns = columns[fitted.problem.design.usable[columns]]
     columns = columns[~np.isin(columns, fitted.reported.aliased)]

@@ -81,6 +81,14 @@ class RequestedMargins:
         self.differentiated_binaries: set[str] = set()
 
     def __iter__(self) -> Iterator[Margin]:
+        """Yield the specification of each marginal effect, in the order of the reported table.
+
+        There is one for each setting of the held covariates, variable, level, estimand and
+        subgroup. Iterating also records each effect's label in `keys`, and in `unidentified`
+        whether its variable is collinear with absorbed effects or other columns. Each identified
+        effect at the observed covariates is passed to `opinions`, to be checked by other
+        regressions.
+        """
         for held, varied_names in self._settings:
             changes = Changes(self._fitted, held)
             self.names = self._checked_names(changes)
@@ -90,6 +98,8 @@ class RequestedMargins:
                 is_binary = _is_binary(changes.values(name))
                 for key, margin in self._margins_of(name, changes):
                     if name not in unidentified and not held:
+                        # A group is (labels, mask), and has no mask if it is the whole sample. Only
+                        # then does the table have a row for the effect over all rows.
                         position = len(self.keys) if self._groups[0][1] is None else None
                         self.opinions.examine(key.label, margin, is_binary, position)
                     for group, rows in self._groups:
@@ -98,7 +108,11 @@ class RequestedMargins:
                         yield replace(margin, rows=rows)
 
     def _margins_of(self, name: str, changes: Changes) -> Iterator[tuple[Key, Margin]]:
-        """Yield a variable's margins over all rows, for each of its levels and each estimand."""
+        """Yield the label and specification of a variable's effects, averaged over all rows.
+
+        There is one for each estimand and, for a factor, each level but the reference. A 0/1
+        variable that gets a derivative, which is a change with no `start`, is recorded for a note.
+        """
         for label, change in changes.of(name, self._dummy, self._per_log_of_variable):
             if change.start is None and _is_binary(changes.values(name)):
                 self.differentiated_binaries.add(name)
