@@ -72,14 +72,17 @@ class Absorption:
 
     @cached_property
     def ranks(self) -> Array:
-        """The degrees of freedom that each factor adds to an intercept and the finer ones."""
+        """The degrees of freedom that each factor adds to an intercept and all larger factors."""
         return self.ranks_among(np.ones(len(self.sizes), bool))
 
     def ranks_among(self, factors: Array) -> Array:
-        """Return `ranks` as if only the factors that this mask selects were absorbed.
+        """Return the degrees of freedom of each factor, if only those in the mask were absorbed.
 
-        A factor loses one degree of freedom for each connected component that it forms with a
-        finer factor. The count is exact for two factors, and may be too high for further ones.
+        The factors enter after an intercept, from the most levels to the fewest. Two factors form a
+        graph in which levels are linked if they share a row, and each connected component makes one
+        dummy redundant. So a factor adds its number of levels, less the most components that it
+        forms with an earlier factor, or less 1 if it is the first. The count is exact for two
+        factors, and may be too high for further ones. A factor outside the mask gets 0.
         """
         order = [f for f in self.order if factors[f]]
         ranks = np.zeros(len(self.sizes), np.intp)
@@ -90,14 +93,15 @@ class Absorption:
 
     @property
     def is_one_way(self) -> bool:
-        """Whether the other factors add nothing to the finest one."""
+        """Whether the dummies of the factor with the most levels span those of all the others."""
         return not self.ranks[self.order[1:]].any()
 
     @cached_property
     def _components(self) -> dict[tuple[int, int], Array]:
-        """For each pair of factors, the connected component of each of their levels.
+        """For each pair of factors (a, b), the connected component of each of their levels.
 
-        Two levels are linked if they share a row. The finer factor's levels come first.
+        The graph has a node for each level of either factor, and links two levels if they share a
+        row. Factor a has at least as many levels as b, and its levels come first in the array.
         """
         components = {}
         for a, b in itertools.combinations(self.order, 2):
@@ -108,7 +112,13 @@ class Absorption:
         return components
 
     def are_connected(self, codes: Array) -> Array:
-        """Return whether each new row's levels are connected, which identifies their sum."""
+        """Return whether the sum of each new row's fixed effects can be identified, (m,).
+
+        `codes` (m, factors) holds the new rows' levels. For every two factors, a row's levels must
+        lie in one connected component of the graph that links levels if they share a fitted row.
+        Otherwise a constant could move between the factors' effects in one component, and change
+        the sum.
+        """
         linked = np.ones(len(codes), bool)
         for (a, b), component in self._components.items():
             linked &= component[codes[:, a]] == component[self.sizes[a] + codes[:, b]]
@@ -135,10 +145,15 @@ class Absorption:
 
     @cached_property
     def _tree(self) -> tuple[Array, Array, Array] | None:
-        """A spanning tree of the two finest factors' levels, or None if it has no long chain.
+        """A spanning tree of two factors' levels, to precondition the equations of the effects.
 
-        It consists of the levels in breadth-first order, the parent of each level, and for each
-        row the level that it joins to that level's parent. Where there is none, the entry is -1.
+        The two factors are those with the most levels among the ones that are not redundant. Each
+        row is an edge between its two levels. The result is None unless some level lies at least
+        `_LONG_CHAIN` steps deep, since a diagonal preconditioner is faster on short chains.
+
+        Levels are numbered as in the vector of all effects. The three arrays are the levels in
+        breadth-first order, the parent of each level (-1 at a root), and for each row the child end
+        of its edge (-1 if the edge is not in the tree).
         """
         pair = [f for f in self.order if self.ranks[f]][:2]
         if len(pair) < 2 or self.sizes[pair[1]] < _LONG_CHAIN:
@@ -169,9 +184,12 @@ class Absorption:
         return system if self._tree is None else system.span(*self._tree)
 
     def _system(self, weights: Array) -> CutpointSystem:
-        """Return the normal equations of a weighted regression on the effects alone.
+        """Return the normal equations of a weighted regression on the fixed effects alone.
 
-        The kernel reserves its first two slots for the cutpoints -inf and inf.
+        Their matrix is D'WD, for the effects' dummies D and the (n,) `weights` scaled to sum to 1.
+        The compiled solver is shared with the ordinal likelihood, and keeps its first two unknowns
+        for the cutpoints -inf and inf. So the effects' positions are shifted by 2, and no row has a
+        cutpoint.
         """
         no_cutpoint = np.zeros(len(weights), np.int32)
         system = CutpointSystem(
@@ -180,7 +198,11 @@ class Absorption:
         return self.preconditioned(system).weigh(weights / weights.sum())
 
     def demean(self, matrix: Array, weights: Array) -> None:
-        """Replace standardized columns, in place, by their weighted residuals on the effects."""
+        """Replace the (n, k) columns, in place, by their weighted residuals on the fixed effects.
+
+        This is the within transformation. The columns should have a variance of about 1, since the
+        iterative solver's tolerance is absolute. The (n,) `weights` are positive, on any scale.
+        """
         if not matrix.size:
             return
         system = self._system(weights)
@@ -191,6 +213,7 @@ class Absorption:
             block[:, :width] = columns
             block[:, width:] = 0
             system.weighted_residuals(block)
+            # The kernel returns the residuals times the normalized weights, so divide by those.
             np.multiply(block[:, :width], (weights.sum() / weights)[:, None], out=columns)
 
     def effects_of(self, values: Array, weights: Array) -> Array:
@@ -206,7 +229,11 @@ class Absorption:
         return np.concatenate([np.bincount(codes, values) for codes in self.codes.T])
 
     def centred(self, effects: Array, weights: Array) -> tuple[Array, float]:
-        """Return effects of mean 0 in each factor, and the constant that was taken out."""
+        """Return effects of weighted mean 0 in each factor, and the sum of the means taken out.
+
+        `effects` holds the effects of all levels, factor after factor. The means are over the rows,
+        whose (n,) `weights` sum to 1.
+        """
         means = np.add.reduceat(effects * self.level_sums(weights), self.starts[:-1])
         return effects - np.repeat(means, self.sizes), float(means.sum())
 
@@ -227,11 +254,13 @@ def informative_rows(
     kept = np.ones(len(low), bool)
     no_variation = np.zeros(len(low), bool)
     while kept.any():
-        highest = low[kept].max()
-        lowest = high[kept].min()
-        open_at_top = (kept & (low == highest) & (high > low)).any()
-        at_top = (high > highest) | ((high == highest) & ~open_at_top)
-        at_bottom = (low < lowest) | ((low == lowest) & (high == low))
+        # A row is at the top if no kept row is known to lie above it, and likewise at the bottom.
+        # An interval that is open at its low end lies above a response equal to that.
+        highest_low = low[kept].max()
+        lowest_high = high[kept].min()
+        open_at_top = (kept & (low == highest_low) & (high > low)).any()
+        at_top = (high > highest_low) | ((high == highest_low) & ~open_at_top)
+        at_bottom = (low < lowest_high) | ((low == lowest_high) & (high == low))
         singleton = np.zeros(len(low), bool)
         infinite_effect = np.zeros(len(low), bool)
         for levels in codes:

@@ -35,7 +35,12 @@ _AGREEMENT = 0.015
 
 
 def bias_factor(problem: Problem, fit: Fit) -> float:
-    """Return the factor by which to multiply an unpenalized fit's slopes to remove their bias."""
+    """Return the factor by which to multiply an unpenalized fit's slopes to remove their bias.
+
+    The bias is the incidental parameters bias. The factor is the first-order analytic one, unless
+    the options hold a factor b found by simulation for the G levels of the largest absorbed factor.
+    Then it is b √(d / (n - G)), where d is the fit's residual degrees of freedom.
+    """
     absorption = problem.design.absorption
     if problem.options.simulated_bias is not None and absorption is not None:
         # The simulation covers only the factor with the most levels. The columns and the other
@@ -47,7 +52,13 @@ def bias_factor(problem: Problem, fit: Fit) -> float:
 
 
 def analytic_factor(problem: Problem, fit: Fit) -> float:
-    """Return √(1 - 2r) for the first-order relative bias r of a fit's latent scale."""
+    """Return √(1 - 2r), by which to multiply the slopes to remove their first-order bias.
+
+    Here r is the relative amount by which estimating many parameters inflates all slopes. To first
+    order the factor is 1 - r, and the root matches the √(1 - k / n) of least squares with k
+    parameters. It never enlarges the slopes, and is at least `_MIN_FACTOR`, below which the
+    expansion cannot be trusted.
+    """
     relative_bias = _relative_bias(problem, fit)
     return float(np.sqrt(np.clip(1 - 2 * relative_bias, _MIN_FACTOR**2, 1)))
 
@@ -77,9 +88,18 @@ class _Derivatives(NamedTuple):
 
 
 def _derivatives(problem: Problem, fit: Fit) -> _Derivatives:
-    """Return the derivatives at a fit. Those that the kernel lacks are central differences."""
+    """Return the derivatives of the loss at a fit that the first-order bias formula needs.
+
+    Let ηᵢ be row i's fitted linear index, and b the cutpoints. The loss is evaluated at the indices
+    s ηᵢ + δ and the cutpoints s b, so that s stretches the latent scale and δ shifts every index.
+    The compiled loss gives each row's weighted first and second derivatives in its index: the score
+    and the curvature, both (n,). Central differences about s = 1 and δ = 0 give the curvature's
+    derivative in δ, the derivatives of both in s, and the mean loss's second derivative in s.
+    """
     index = problem.index(fit)
     offset = np.empty(len(index))  # Changed in place, since a new loss costs as much as a pass.
+    # The offset carries the whole index, so this loss has no slopes and no fixed effects. It keeps
+    # only the model of the error's scale, if there is one.
     loss = replace(problem, design=replace(problem.design, absorption=None), offset=offset).loss()
 
     def evaluate(stretch: float, shift: float) -> tuple[float, Array, Array]:
@@ -95,6 +115,7 @@ def _derivatives(problem: Problem, fit: Fit) -> _Derivatives:
     _, _, curvature_below = evaluate(1, -_STEP)
     return _Derivatives(
         score=score,
+        # The floor lets the bias formula divide by the curvature.
         curvature=np.maximum(curvature, NEGLIGIBLE * problem.weights),
         third=(curvature_above - curvature_below) / (2 * _STEP),
         score_by_stretch=(wide_score - narrow_score) / (2 * _STEP),
@@ -106,14 +127,17 @@ def _derivatives(problem: Problem, fit: Fit) -> _Derivatives:
 def _relative_bias(problem: Problem, fit: Fit) -> float:
     """Return the first-order relative bias r of the latent scale, or 0 if it cannot be estimated.
 
-    Let uᵢ and hᵢ be the first and second derivatives of row i's loss in its index. Let D be the
-    derivative in a stretch of the latent scale, as the fixed effects or the intercept adjust to
-    it, and let I be the second such derivative of the loss. For equally weighted rows,
+    All slopes are too large by about the factor 1 + r (Hahn and Newey, 2004; Fernández-Val and
+    Weidner, 2016). Let uᵢ and hᵢ be the first and second derivatives of row i's weighted loss in
+    its linear index. Let D be the derivative in a factor that multiplies the index and the
+    cutpoints, as the fixed effects or the intercept adjust to it, and let I be the second such
+    derivative of the loss. Then
 
-        r = Σᵢ (aᵢ uᵢ Duᵢ - ω vᵢ Dhᵢ / 2) / I + c / n,
+        r = Σᵢ (aᵢ uᵢ Duᵢ / mᵢ - ω vᵢ Dhᵢ / 2) / I + c / n.
 
-    where aᵢ and vᵢ are from `_index_sensitivity`, ω is the likelihood's `score_ratio`, and c is
-    its `cutpoint_bias`.
+    Here aᵢ is the row's leverage over hᵢ, mᵢ is its frequency weight, and ω vᵢ is the variance of
+    its fitted index. The ratio ω of a score's variance to its curvature is 1 for a true likelihood.
+    The term c / n is the bias from estimating the cutpoints, for Kish's effective n.
     """
     design = problem.design
     derivatives = _derivatives(problem, fit)
@@ -126,6 +150,7 @@ def _relative_bias(problem: Problem, fit: Fit) -> float:
     score_change = derivatives.score_by_stretch + curvature * shift
     curvature_change = derivatives.curvature_by_stretch + derivatives.third * shift
 
+    # The weight of one occurrence of each row, so that single_weights / weights is 1 / mᵢ.
     single_weights = problem.weights / (1 if design.counts is None else design.counts)
     sensitivity, variance = _index_sensitivity(problem, len(fit.columns), curvature, single_weights)
     score_ratio = problem.likelihood.score_ratio(problem.loss_at(fit))
@@ -147,9 +172,16 @@ def _index_sensitivity(
 ) -> tuple[Array, Array]:
     """Return how far each row's score moves its own fitted index, and that index's variance.
 
-    The first is the row's leverage divided by its curvature. The columns are taken to contribute
-    equally in every row. `single_weights` are the weights of one occurrence of each row. All
-    arrays have shape (n,).
+    Let hᵢ be the `curvature`, the second derivative of row i's weighted loss in its index. Let wᵢ
+    be the `single_weights`, the weight of one occurrence of the row. Write H = Σ hᵢ and S = Σ wᵢhᵢ,
+    which is the variance of the summed scores under a true likelihood. The results are
+
+        aᵢ = (k + 1) / H + Σ_f d_f / H_f(i),
+        vᵢ = (k + 1) S / H² + Σ_f d_f S_f(i) / H_f(i)².
+
+    The k = `n_columns` slopes and the intercept are taken to contribute equally in every row. For
+    an absorbed factor f, H_f(i) and S_f(i) are the sums within row i's level, and d_f is the
+    factor's degrees of freedom per level. All arrays have shape (n,).
     """
     sensitivity = np.full(len(curvature), (n_columns + 1) / curvature.sum())
     variance = sensitivity * (single_weights @ curvature) / curvature.sum()
@@ -163,10 +195,11 @@ def _index_sensitivity(
 
 
 def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
-    """Return the problem with its bias factor set, and the matching fit, if the options ask.
+    """Return the problem with the factor that corrects the slopes' bias, and the matching fit.
 
-    An offset must have the coefficient 1 after the correction, and so a larger one in the fit. With
-    an offset, the factor and the fit are therefore updated in turn.
+    Both are unchanged unless the options ask for the bias correction. The fit's own slopes stay
+    uncorrected. An offset must have the coefficient 1 after the correction, so the problem divides
+    it by the factor. That changes the fit, and so the factor and the fit are updated in turn.
     """
     if not problem.options.bias_correction:
         return problem, fit
@@ -179,7 +212,13 @@ def corrected(problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
 
 
 def has_accurate_formula(problem: Problem, n_columns: int) -> bool:
-    """Return whether the analytic factor is exact, or so near 1 that its error cannot matter."""
+    """Return whether the analytic bias factor is accurate enough to need no simulation.
+
+    It is near 1, so that its error cannot matter, if the `n_columns` slopes and the absorbed
+    effects are few for the number of rows. For an uncensored response under the probit, it is the
+    factor of least squares and is exact but for ties. There it is enough that the parameters per
+    row, times the probability that two rows tie, are few.
+    """
     likelihood = problem.likelihood
     parameters_per_row = (n_columns + problem.design.n_absorbed) / problem.informative_nobs
     if parameters_per_row < _FEW_PARAMETERS:
@@ -191,12 +230,15 @@ def has_accurate_formula(problem: Problem, n_columns: int) -> bool:
 
 
 def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:
-    """Check the analytic factor by simulation, and use the simulated one if they disagree.
+    """Check the analytic bias factor by simulation, and use the simulated one if they disagree.
 
-    Return the problem, with `options.simulated_bias` set if they do, and the relative bias that
-    the simulation leaves unexplained. That is inf if the simulation failed.
+    Return the problem, with `options.simulated_bias` set if the two differ by `_AGREEMENT` or more,
+    and the relative bias that the simulation leaves unexplained. That is |log| of the last
+    simulated estimate over the observed one. It is inf if the simulation failed, and 0 if none was
+    needed.
     """
     corrects_panel = problem.options.bias_correction and problem.design.absorption is not None
+    # The simulation covers only the absorbed effects, so the columns are counted as 0.
     if not (corrects_panel and fit.converged) or has_accurate_formula(problem, 0):
         return problem, 0.0
     simulation = simulated_bias(problem, fit)

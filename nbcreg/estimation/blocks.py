@@ -73,7 +73,7 @@ class Dense:
 
 @dataclass(frozen=True, eq=False)
 class Compressed:
-    """Columns of which only the nonzero entries are stored. `Dense` documents the methods.
+    """Columns of which only the nonzero entries are stored.
 
     Attributes
     ----------
@@ -108,6 +108,7 @@ class Compressed:
         return self.values
 
     def read(self, rows: Any, columns: Array) -> Array:
+        """Return a dense copy of these rows and columns of the sparse block."""
         if len(columns) == 1:  # SciPy's indexing would take far longer than the copy.
             entries = slice(*self.values.indptr[columns[0] : columns[0] + 2])
             column = np.zeros((self.shape[0], 1))
@@ -116,6 +117,7 @@ class Compressed:
         return self.take(rows, columns).values.toarray(order="F")
 
     def take(self, rows: Any, columns: Array) -> "Compressed":
+        """Return the sparse block of these rows and columns."""
         values = self.values[:, columns]
         if not (isinstance(rows, slice) and rows == ALL_ROWS):
             values = values[rows]
@@ -123,18 +125,21 @@ class Compressed:
         return Compressed(values)
 
     def extremes(self) -> tuple[Array, Array]:
+        """Return each column's least and greatest value, counting the zeros."""
         return self.values.min(axis=0).toarray()[0], self.values.max(axis=0).toarray()[0]
 
     def times(self, slopes: Array) -> Array:
+        """Return the block's product with a vector of one slope for each column."""
         return self.values @ slopes
 
     def products(self, values: Array) -> Array:
+        """Return `values @ X` for the block's columns X, given `values` of shape (n,) or (k, n)."""
         return (self.values.T @ values.T).T
 
 
 @dataclass(frozen=True, eq=False)
 class Coded:
-    """A factor's dummies, or their products with one variable. `Dense` documents the methods.
+    """A factor's dummies, or their products with one variable.
 
     Attributes
     ----------
@@ -159,7 +164,11 @@ class Coded:
         return self.codes.nbytes + (0 if self.values is None else self.values.nbytes)
 
     def _entries(self) -> tuple[Array, Array, Array]:
-        """Return the rows, the columns and the values of the entries that are not 0."""
+        """Return the rows, the columns and the values of the entries that are not 0.
+
+        Row i has its one entry in the column `codes[i]`, or none if that is -1. The entry is
+        `values[i]`, or 1 if there are no `values`.
+        """
         has_entry = self.codes >= 0
         rows = np.flatnonzero(has_entry if self.values is None else has_entry & (self.values != 0))
         values = np.ones(len(rows)) if self.values is None else self.values[rows]
@@ -171,6 +180,10 @@ class Coded:
         return sparse.csc_matrix((values, (rows, columns)), self.shape)
 
     def read(self, rows: Any, columns: Array) -> Array:
+        """Return a dense copy of these rows and columns of a factor's dummies.
+
+        A row can be coded to only one column, so repeated `columns` are read once and then copied.
+        """
         distinct, places = np.unique(columns, return_inverse=True)
         part = self.take(rows, distinct)
         result = np.zeros(part.shape, order="F")
@@ -179,20 +192,31 @@ class Coded:
         return result if np.array_equal(distinct, columns) else result[:, places]
 
     def take(self, rows: Any, columns: Array) -> "Coded":
-        """Return the block of these rows and columns. The columns must be distinct."""
+        """Return the block of these rows and columns. The columns must be distinct.
+
+        A row's code is the one column in which it is not 0. It becomes -1, for none, if that column
+        is not taken.
+        """
         new_code = np.full(self.width + 1, -1, np.int32)  # The last entry is that of the code -1.
         new_code[columns] = np.arange(len(columns))
         values = None if self.values is None else self.values[rows]
         return Coded(new_code[self.codes[rows]], len(columns), values)
 
     def extremes(self) -> tuple[Array, Array]:
+        """Return each column's least and greatest value, counting the zeros."""
         return Compressed(self.compressed()).extremes()
 
     def times(self, slopes: Array) -> Array:
+        """Return the (n,) product of a factor's dummies with one slope for each dummy.
+
+        Each row takes the slope of the column `codes[i]`, times its value there if that is not 1.
+        The code -1 stands for no column, and picks the appended 0.
+        """
         by_row = np.append(slopes, 0)[self.codes]
         return by_row if self.values is None else by_row * self.values
 
     def products(self, values: Array) -> Array:
+        """Return `values @ X` for the block's columns X, given `values` of shape (n,) or (k, n)."""
         return (self.compressed().T @ values.T).T
 
 

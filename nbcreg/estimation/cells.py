@@ -41,6 +41,9 @@ class Cells:
 
         Each row lies in (low, high], or is exact if the two are equal. An innermost interval runs
         from the start of a row to the end of a row, with no other start or end in between.
+
+        These intervals are the cells, and the nonparametric estimate of the distribution puts all
+        its mass on them. Each row gets the first and the last cell that its own interval covers.
         """
         if np.array_equal(low, high):
             return cls.of_values(low)
@@ -63,7 +66,7 @@ class Cells:
 
     @cached_property
     def known(self) -> Array:
-        """Whether each row's cell is known."""
+        """Whether each row is known to lie in one cell, as censoring may leave it several."""
         return self.first == self.last
 
     @property
@@ -84,6 +87,7 @@ class Cells:
             pⱼ ← pⱼ Σᵢ wᵢ / Pᵢ,
 
         where the sum is over the rows that span cell j, and Pᵢ is the total p of row i's cells.
+        Each step is mixed with a little of the uniform distribution, so that no cell gets 0.
         """
         if self.known.all():
             return np.bincount(self.first, weights, len(self))
@@ -91,6 +95,8 @@ class Cells:
         for _ in range(steps):
             cumulative = np.append(0, np.cumsum(shares))
             ratios = weights / (cumulative[self.last + 1] - cumulative[self.first])
+            # A row's wᵢ / Pᵢ enters a running sum at its first cell, and leaves after its last.
+            # That sum is never negative, except by rounding.
             jumps = np.bincount(self.first, ratios, len(self) + 1)
             jumps -= np.bincount(self.last + 1, ratios, len(self) + 1)
             shares = (1 - _EVEN_SHARE) * shares * np.maximum(np.cumsum(jumps[:-1]), 0)
@@ -98,7 +104,11 @@ class Cells:
         return shares / shares.sum()
 
     def merged(self, starts: Array) -> "Cells":
-        """Return fewer cells, in which a new one begins at each of the cells `starts`."""
+        """Return a coarser partition of the response's range, made by joining adjacent cells.
+
+        A new cell begins at old cell 0, and at each of the increasing, positive cell numbers
+        `starts`. Each row's `first` and `last` possible cell are renumbered to match.
+        """
         low = np.append(self.low[0], self.low[starts])
         high = self.high[np.append(starts - 1, -1)]
         merged = np.searchsorted(starts, np.arange(len(self)), "right").astype(np.int32)

@@ -41,7 +41,10 @@ class DegreesOfFreedom(NamedTuple):
 
     @property
     def on_one_row(self) -> bool:
-        """Whether there is no reference distribution because one row determines the estimate."""
+        """Whether there is no reference distribution because one row determines the estimate.
+
+        `df` is then NaN. `rows`, the effective number of rows, is finite only if rows were counted.
+        """
         return math.isnan(self.df) and math.isfinite(self.rows)
 
     @property
@@ -56,9 +59,10 @@ def outer(scores: Array) -> Array:
 
 
 def row_variance(rows: Rows, scores: Array) -> Array:
-    """Return n times the sum of the outer products of the rows' weighted scores, given as (r, n).
+    """Return V = n Σᵢ sᵢsᵢ' / mᵢ, the middle of the sandwich for independent rows, as (r, r).
 
-    A row with a frequency weight counts as that many independent rows.
+    Column i of the (r, n) `scores` is sᵢ, row i's score times its weight. A row with the frequency
+    weight mᵢ counts as mᵢ independent rows, each with the score sᵢ / mᵢ.
     """
     return rows.nobs * outer(scores if rows.counts is None else scores / rows.counts**0.5)
 
@@ -120,11 +124,18 @@ class Covariance:
         return self._design
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
-        """Return V along r `directions`, as an (r, r) matrix."""
+        """Return the (r, r) variance of the scores along the (r, k) `directions`, times n.
+
+        That is DVD', where D is `directions` and V is the middle of the sandwich K⁻¹VK⁻¹ / n. Only
+        a model-based estimator uses `dispersion`, the error variance of least squares.
+        """
         return self.variance_of(self.scores(information, directions))
 
     def scores(self, information: Information, directions: Array) -> Array:
-        """Return the rows' scores along `directions`, enlarged for their leverage if need be."""
+        """Return each row's weighted score times each of the (r, k) `directions`, as (r, n).
+
+        An estimator that corrects for leverage overrides this, and enlarges them.
+        """
         return information.row_scores(directions)
 
     def variance_of(self, scores: Array) -> Array:
@@ -132,7 +143,10 @@ class Covariance:
         return row_variance(self.rows, scores)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        """Return the finite-sample factor on V. `n_parameters` excludes the absorbed effects."""
+        """Return the finite-sample factor on the variance, such as n / (n - k). Here there is none.
+
+        `n_parameters` excludes the absorbed effects.
+        """
         return 1.0
 
     @property
@@ -141,55 +155,73 @@ class Covariance:
         return 1.0
 
     def crossing_factors(self, absorption: Absorption) -> Array:
-        """Return whether each absorbed factor has a level that spans independent units."""
+        """Return whether each absorbed factor has a level that spans independent units.
+
+        The units here are the rows, so every factor is taken to have one.
+        """
         return np.ones(len(absorption.sizes), bool)
 
     def nested_columns(self, columns: Array) -> int:
-        """Return how many of these columns are constant within the independent units."""
+        """Return how many of these columns are constant within clusters. Here there are none."""
         return 0
 
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return the degrees of freedom of each hypothesis in a stack of `directions`."""
+        """Return the degrees of freedom of the estimated variance, for each of several hypotheses.
+
+        `directions` has one leading entry for each hypothesis. Here all get the default, which is
+        infinite and so gives the asymptotic normal or χ² reference.
+        """
         return [DegreesOfFreedom()] * len(directions)
 
     def joint_df(self, restrictions: int) -> float:
-        """Return special denominator degrees of freedom for a test that inverts V, or else inf."""
+        """Return the denominator degrees of freedom of a joint test of so many `restrictions`.
+
+        Only an estimator with a rule of its own, such as two-way clustering, gives a finite value.
+        """
         return math.inf
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
-        """Return the factor by which to enlarge V because the slopes of `columns` were estimated.
+        """Return the factor by which to enlarge the scores' variance, for having fitted `columns`.
 
-        `factor` is the one that applies to a model-based V, and `directions` are the tested ones.
+        `factor` is the one that applies to a model-based variance, and `directions` are the tested
+        ones. The plain sandwich for independent rows is not enlarged.
         """
         return 1.0
 
     def response_inflation(self, step: NewtonStep) -> float:
         """Return the design effect of the rows' dependence on the variance of a column's score.
 
-        `step` has the derivatives of the rows' losses at the fit.
+        `step` has the derivatives of the rows' losses at the fit. Independent rows give 1.
         """
         return 1.0
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
         """Return the design effects on the columns' products with `X[:, columns[i]] @ weights[i]`.
 
-        The result broadcasts to an array with a row for each i and a column for each column of X.
+        The result broadcasts to an array with a row for each i and a column for each column of the
+        design X. A design effect is a variance over that for independent rows, so here it is 1.
         """
         return 1.0
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
-        """Return each row's cross-validation fold, stratified by the response's `level`."""
+        """Return each row's cross-validation fold, stratified by the response's `level`.
+
+        The rows are sorted by the (n,) `level`, with ties in random order, and are dealt to the
+        folds in turn.
+        """
         n = len(level)
         fold = np.empty(n, np.intp)
         fold[np.lexsort((generator.random(n), level))] = np.arange(n) % self.options.folds
         return fold
 
     def resample(self, generator: np.random.Generator) -> Array:
-        """Return the row weights of one bootstrap draw.
+        """Return the (n,) row weights of one draw of the Bayesian bootstrap, not normalized.
 
-        They are exponential. Unlike resampled counts, they never lose a rare level or a cell.
+        Each row's weight is multiplied by a standard exponential. A row with the frequency weight m
+        gets the sum of m of them, which is gamma. Unlike resampled counts, such weights are never
+        0, so no draw loses a rare level of a factor or a value of the response.
         """
         if self.rows.counts is not None:
             return generator.gamma(self.rows.counts)

@@ -49,7 +49,11 @@ class RowTotals:
 
     @cached_property
     def effective_nobs(self) -> float:
-        """The number of equally weighted rows that would be as precise (Kish, 1965)."""
+        """The number of equally weighted rows that would be as precise (Kish, 1965).
+
+        It is 1 / Σ wᵢ² for weights that sum to 1. Frequency weights count real observations, and so
+        give their total.
+        """
         return float(1 / (self.weights @ self.weights)) if self.counts is None else self.nobs
 
     @property
@@ -96,7 +100,11 @@ class Design(RowTotals, PicklesFields):
 
     @property
     def keeps_correlations(self) -> bool:
-        """Whether selection is to run on one Gram matrix, and the design's shape suits that."""
+        """Whether selection is to run on one Gram matrix, and the design's shape suits that.
+
+        The Gram matrix holds the correlations of all p columns. Computing it once saves time only
+        if p is small, both in itself and against the n rows.
+        """
         n, p = self.matrix.shape
         return self.on_gram and p <= min(n / MIN_GRAM_ROWS_PER_COLUMN, MAX_GRAM_COLUMNS)
 
@@ -113,7 +121,10 @@ class Design(RowTotals, PicklesFields):
 
     @cached_property
     def usable(self) -> Array:
-        """Whether each column is neither constant nor a duplicate."""
+        """Whether each column is neither constant nor a duplicate.
+
+        `original[j]` is -1 for a constant, the repeated column for a duplicate, and otherwise j.
+        """
         return self.original == np.arange(len(self.original))
 
     @cached_property
@@ -122,7 +133,11 @@ class Design(RowTotals, PicklesFields):
 
     @cached_property
     def is_dummy(self) -> Array:
-        """Whether each column has the variance that a column of 0 and 1 with its mean has."""
+        """Whether each column looks like a 0/1 dummy: its variance is m(1 - m), for its mean m.
+
+        This needs no pass over the rows. Among columns within [0, 1], only a dummy has that
+        variance.
+        """
         variance = self.scale**2
         return np.abs(variance - self.center * (1 - self.center)) < ROUNDING * variance
 
@@ -133,9 +148,11 @@ class Design(RowTotals, PicklesFields):
 
     @cached_property
     def coarse(self) -> CoarseColumns | None:
-        """A low-precision copy that bounds the gradients cheaply, or None if it would not help.
+        """A low-precision copy of the columns, or None if it would not save time.
 
-        It helps once the matrix outgrows the processor's cache, until many rows widen the bounds.
+        It gives cheap bounds on the loss's gradient in each column, so that the penalized solver
+        can rule out most columns without reading them. It helps once the matrix outgrows the
+        processor's cache, until many rows widen the bounds.
         """
         worthwhile = self.matrix.size > 2**17 and len(self.matrix) <= 20_000
         return CoarseColumns(self.standard) if worthwhile else None
@@ -177,10 +194,15 @@ class Design(RowTotals, PicklesFields):
         return {}
 
     def correlation_rows(self, columns: Array) -> Array:
-        """Return the correlations of k `columns` with all p columns, as a (k, p) array."""
+        """Return the correlations of k `columns` with all p columns, as a (k, p) array.
+
+        They are looked up in the correlation matrix of all columns, if that is worth computing.
+        Otherwise small requests are cached by column, in `_recent_rows`.
+        """
         if self._wants_all(columns):
             return self._all_correlations[columns]
-        # Many rows are rounded differently. Caching them would make results depend on past calls.
+        # A large request is computed with other rounding errors than a small one. Caching it would
+        # make results depend on past calls.
         if len(columns) > FEW_COLUMNS:
             return self.correlations_between(columns)
         p = len(self.scale)
@@ -198,11 +220,17 @@ class Design(RowTotals, PicklesFields):
     def correlations_between(
         self, left: Array, right: Array | None = None, out: Array | None = None
     ) -> Array:
-        """Return the correlations of `left`, in rows, with `right` or else all, without a cache."""
+        """Return the correlations of the columns `left` with the columns `right`, without a cache.
+
+        The result has a row for each of `left`. `right` defaults to all columns.
+        """
         return correlations_between(self.standard, left, right, out)
 
     def independent(self, columns: Array) -> Array:
-        """Return whether each of `columns` is linearly independent of those before it."""
+        """Return whether each of `columns` is linearly independent of those before it.
+
+        It is if 1 - R² in its regression on them is at least `ALIASED`, the allowance for rounding.
+        """
         return unexplained_shares(self.correlations(columns), ALIASED) >= ALIASED
 
     def exclusive_runs(self, dummies: Array) -> Array:
@@ -210,7 +238,11 @@ class Design(RowTotals, PicklesFields):
         return self.matrix.exclusive_runs(dummies)
 
     def distinct_rows(self, columns: Array) -> "Design":
-        """Return a design that has each distinct row of one term's `columns`, with its weight."""
+        """Return a design that has each distinct row of one term's `columns`, with its weight.
+
+        Rows may repeat, so a design in memory serves as it is. One that summarizes rows in
+        partitions overrides this.
+        """
         return self
 
     def standardized(self, columns: Array, rows: Any = slice(None)) -> Array:
@@ -229,14 +261,18 @@ def make_design(
 ) -> Design:
     """Return the design of `matrix`, with its constant and duplicate columns marked.
 
-    Among duplicates, a `preferred` column is kept, or else the first. A column that holds NaN or
-    inf, or overflows, gets a scale that is not finite.
+    The design holds the weighted mean and standard deviation of each of the (n, p) columns.
+    `row_weights` (n,) may have any scale, and `counts` (n,) are the frequency weights. Among
+    duplicates, a column listed in `preferred` is kept, or else the first. A column that holds NaN
+    or inf, or overflows, gets a scale that is not finite.
     """
     matrix = ColumnStore.of(matrix)
     n, p = matrix.shape
     weights = np.full(n, 1 / n) if row_weights is None else row_weights / row_weights.sum()
-    probes = np.random.default_rng(0).random((2, n)) / np.sqrt(n)
-    center, variance, *fingerprints = matrix.stored.moments(weights, probes)
+    # A column's fingerprints are its centred products with two random vectors. Duplicates share
+    # them up to sign and unit, so few pairs of columns need an exact comparison.
+    random_vectors = np.random.default_rng(0).random((2, n)) / np.sqrt(n)
+    center, variance, *fingerprints = matrix.stored.moments(weights, random_vectors)
     scale = np.sqrt(variance)
     # Rounding alone can give a constant a deviation of about two units in its last place.
     constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
@@ -261,7 +297,8 @@ def within_matrix(raw: Design, absorption: Absorption) -> ColumnStore:
     if len(varying):
         absorption.demean(matrix, raw.weights)
     unexplained = np.array([raw.weights @ column**2 for column in matrix.T])
-    # The effects are solved for iteratively, so a collinear column keeps more than rounding.
+    # `unexplained` is 1 - R² on the effects. They are solved for iteratively, so a collinear column
+    # keeps more than rounding, and is set to 0 by ten times the usual tolerance.
     matrix *= scale * (unexplained > 10 * ALIASED)
     matrix += center
     if len(varying) == len(raw.scale):
@@ -272,7 +309,11 @@ def within_matrix(raw: Design, absorption: Absorption) -> ColumnStore:
 def _mark_duplicates(design: Design, fingerprints: Array, preferred: Array) -> None:
     """Record in `design.original` which columns duplicate others, up to origin and unit.
 
-    In each round, the first column of every group is kept and is compared with the rest.
+    A column duplicates another if their squared correlation is 1 up to rounding, and `original`
+    then holds the other's number. Only columns in a group with nearly equal `fingerprints` are
+    compared. These (2, p) numbers are the standardized columns' absolute products with two random
+    vectors. In each round, the first column of every group is kept and its duplicates are removed.
+    Columns listed in `preferred` come first.
     """
     columns, groups = _possible_duplicates(np.flatnonzero(design.original >= 0), fingerprints)
     if not len(columns):
@@ -281,6 +322,7 @@ def _mark_duplicates(design: Design, fingerprints: Array, preferred: Array) -> N
     columns, groups = columns[order], groups[order]
     while len(columns):
         is_first = np.append(True, np.diff(groups) > 0)
+        # For each of the other columns, the first column of its group.
         kept = columns[is_first][np.cumsum(is_first) - 1][~is_first]
         columns, groups = columns[~is_first], groups[~is_first]
         is_duplicate = 1 - correlations_of_pairs(design.standard, kept, columns) ** 2 < ALIASED
@@ -300,9 +342,11 @@ def _possible_duplicates(columns: Array, fingerprints: Array) -> tuple[Array, Ar
     differs_from_next = np.diff(fingerprints[0, order]) >= 1e-7
     if differs_from_next.all():
         return NO_COLUMNS, NO_COLUMNS
+    # A run is a stretch of sorted columns whose first fingerprints agree. Lone columns drop out.
     in_run = ~(np.append(True, differs_from_next) & np.append(differs_from_next, True))
     runs = np.append(0, np.cumsum(differs_from_next))[in_run]
     order = order[in_run]
+    # Within each run, neighbours whose second fingerprints agree too form a group.
     order = order[np.lexsort((fingerprints[1, order], runs))]
     matches_next = (np.diff(runs) == 0) & (np.diff(fingerprints[1, order]) < 1e-5)
     has_match = np.append(False, matches_next) | np.append(matches_next, False)

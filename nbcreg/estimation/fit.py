@@ -53,13 +53,17 @@ class Constraint:
 
     @property
     def is_omission(self) -> bool:
-        """Whether it says only that all of its columns have slope 0."""
+        """Whether it says only that all of its columns have slope 0.
+
+        The rows of `matrix` are independent, so a square one with a `target` of 0 allows only that.
+        """
         return self.matrix.shape == (len(self.columns),) * 2 and not self.target.any()
 
     def positions(self, n_columns: int) -> Array:
         """Return the positions of the constrained values in the `parameters` of a fit.
 
-        The fit has `n_columns` slopes, of which the constraint's come first.
+        Those are the fit's `n_columns` slopes, of which the constraint's come first, and then the
+        coefficients of the error's scale, of which `error_scale` lists the constrained ones.
         """
         return np.concatenate([np.arange(len(self.columns)), n_columns + self.error_scale])
 
@@ -71,14 +75,23 @@ class Constraint:
 
     @cached_property
     def slope_rows(self) -> Array:
-        """An orthonormal basis, as rows, of the combinations of slopes that are constrained."""
+        """An orthonormal basis, as rows, of the combinations of slopes that are constrained.
+
+        The rows of `matrix` are orthonormal already. If it also constrains coefficients of the
+        error's scale, its part for the slopes is not, and an SVD gives a basis of that part's row
+        space.
+        """
         if not len(self.error_scale):
             return self.matrix
         _, lengths, rows = np.linalg.svd(self.matrix[:, : len(self.columns)], full_matrices=False)
         return rows[lengths > NEGLIGIBLE]
 
     def on_scale(self, factor: float) -> "Constraint":
-        """Return the constraint on slopes that are to be multiplied by `factor`."""
+        """Return the constraint on slopes β which says that `factor` × β satisfies this one.
+
+        A hypothesis is about bias-corrected slopes, while the solver fits uncorrected ones. The
+        coefficients of the error's scale, in the last columns of `matrix`, are not rescaled.
+        """
         if factor == 1:
             return self
         rows = self.matrix.copy()
@@ -101,7 +114,12 @@ class Constraint:
     def from_rows(
         cls, columns: Array, rows: Array, target: Array, error_scale: Array
     ) -> "Constraint":
-        """Return the constraint `rows @ values == target`, for linearly independent `rows`."""
+        """Return the constraint `rows @ values == target`, rewritten with orthonormal rows.
+
+        The values are the slopes of `columns`, and then the coefficients of the error's scale that
+        `error_scale` lists. The (restrictions, values) `rows` must be linearly independent. With
+        the QR decomposition rows' = QR, the equivalent constraint is Q' values = (R')⁻¹ target.
+        """
         lengths = np.sqrt((rows * rows).sum(axis=1))
         rows = rows / lengths[:, None]
         target = target / lengths
@@ -154,7 +172,10 @@ class Fit:
         return np.concatenate([self.slopes, self.error_scale])
 
     def scaled(self, factor: float) -> "Fit":
-        """Return the fit on a latent scale that is `factor` times as large."""
+        """Return the fit on a latent scale that is `factor` times as large.
+
+        The slopes, the cutpoints and the fixed effects are all in units of that scale.
+        """
         return replace(
             self,
             slopes=factor * self.slopes,
@@ -194,7 +215,11 @@ class Fit:
 
 
 def guarded_inverse(matrix: Array) -> Array:
-    """Invert a positive semidefinite matrix, or a stack. A null direction comes out huge."""
+    """Invert a positive semidefinite (k, k) matrix, or a stack of them, even if it is singular.
+
+    A ridge of the size of rounding is added first, so that the inverse is huge along a direction of
+    the null space. A large matrix is inverted by its Cholesky factor where that exists, for speed.
+    """
     # The diagonal is raised in its last digit, and by 1e-20 in case an entry is exactly 0.
     if matrix.ndim == 2 and len(matrix) > _MOST_BY_ELIMINATION:
         inverse = positive_inverse(matrix, LAST_DIGIT * matrix.diagonal() + 1e-20)

@@ -60,7 +60,14 @@ class Full(Likelihood):
     name = "full"
 
     def binned(self, weights: Array) -> "Full":
-        """Return the likelihood with bins of equal width in normal scores, if cells are many."""
+        """Return the likelihood with the response grouped into bins, if it has very many values.
+
+        That saves cutpoints to estimate. The cells are the response's distinct values, and the
+        normal score of an edge between two is Φ⁻¹ of the share of the (n,) `weights` below it.
+        About `_BINS` edges are kept, evenly spaced in that score. The scores of all edges and of
+        the kept ones are stored, to interpolate g inside a bin. Nothing is binned if censoring
+        hides some row's cell.
+        """
         if len(self.cells) <= _MOST_EXACT or not self.cells.known.all():
             return self
         scores = PROBIT.quantile(np.cumsum(self.cells.shares(weights))[:-1].clip(0, 1 - LAST_DIGIT))
@@ -70,11 +77,12 @@ class Full(Likelihood):
 
     @cached_property
     def level(self) -> Array:  # type: ignore[override]
-        """The middle of the range of cells in which each row may lie."""
+        """Each row's response as an ordinal number: the middle of the cells in which it may lie."""
         return (self.cells.first + self.cells.last) / 2
 
     @property
     def thresholds(self) -> Array:
+        """The values of the response at which g has a cutpoint: where each later cell begins."""
         return self.cells.low[1:]
 
     @property
@@ -85,15 +93,25 @@ class Full(Likelihood):
 
     @property
     def n_intercepts(self) -> int:
-        """Only one cutpoint counts. The others play the part of a linear model's variance."""
+        """The degrees of freedom taken by parameters other than slopes and fixed effects.
+
+        One cutpoint counts, as the intercept. The others play the part of a linear model's
+        variance. Each of the `n_scale` coefficients of the error's scale counts too.
+        """
         return 1 + self.n_scale
 
     @property
     def estimates_scale(self) -> bool:
+        """Whether the response tells the error's scale, which takes more than two values."""
         return len(self.cells) > 2
 
     @cached_property
     def is_plain(self) -> bool:  # type: ignore[override]
+        """Whether slopes and unconstrained cutpoints are the only parameters.
+
+        That needs a constant error scale, and a row known to lie in each cell of the response. Such
+        a row keeps the cell's two cutpoints apart, so that their order need not be imposed.
+        """
         return self.error_scale is None and bool(self.cells.weights_of_known_rows(None).all())
 
     @property
@@ -102,9 +120,11 @@ class Full(Likelihood):
 
     @cached_property
     def _slots(self) -> tuple[Array, bool]:
-        """Each row's upper cutpoint, and whether the cutpoints' Hessian is tridiagonal.
+        """The number of each row's upper cutpoint, and whether their Hessian is tridiagonal.
 
-        It is tridiagonal if every row with two finite cutpoints lies between adjacent ones.
+        Cutpoint 0 is -inf, so cell j of the response lies between the cutpoints j and j + 1. A
+        row's loss couples its two cutpoints, unless one is infinite. The Hessian is thus
+        tridiagonal if every row lies in a single cell, or reaches the lowest or the highest.
         """
         cells = self.cells
         one_sided = (cells.first == 0) | (cells.last == len(cells) - 1)
@@ -113,7 +133,9 @@ class Full(Likelihood):
     def _cutpoint_system(self, design: Design, n_rows: int) -> CutpointSystem:
         """Return the kernel that solves for the cutpoints and effects in each Newton step.
 
-        Its slots hold -inf, the cutpoints, inf, and then the absorbed effects.
+        Its vector of unknowns, the slots, holds -inf, the cutpoints, inf, and then the absorbed
+        effects. Each row is described by the slots of its lower cutpoint, its upper one and its
+        effects. Effects couple distant slots, so with them the system is never tridiagonal.
         """
         lower = self.cells.first
         upper, tridiagonal = self._slots
@@ -131,8 +153,16 @@ class Full(Likelihood):
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
+        """Return the compiled loss -Σᵢ wᵢ log[F((bᵢ - ηᵢ) / σᵢ) - F((aᵢ - ηᵢ) / σᵢ)].
+
+        Row i has the weight wᵢ, the linear index ηᵢ with its `offset`, and the error scale σᵢ. It
+        lies between the cutpoints aᵢ < bᵢ of its cells, and F is the link. This loss uses no thread
+        `pool`.
+        """
         system = self._cutpoint_system(design, len(weights))
         # A cell with no row of its own could shrink to nothing, so a log barrier keeps it open.
+        # A plain likelihood has no such cell, unless other weights, as in a fold, leave rows out.
+        # The two end cells are infinitely wide, and need no barrier.
         barrier_weights = None
         if not (self.is_plain and weights is design.weights):
             is_empty = self.cells.weights_of_known_rows(weights) == 0
@@ -144,15 +174,23 @@ class Full(Likelihood):
         )
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        """Return starting cutpoints, for a linear index with this `mean` and `variance`.
+
+        Cutpoint k is mean + √(1 + variance) F⁻¹(Pₖ), where F is the link and Pₖ is the weighted
+        share of the responses below it. That is exact for a constant index, or a normal one under
+        the probit.
+        """
+        # A tiny share for every cell keeps the cutpoints finite and strictly increasing.
         shares = self.cells.shares(weights) + HALF_THE_DIGITS / len(weights)
         cumulative = np.cumsum(shares[:-1]) / shares.sum()
         return mean + np.sqrt(1 + variance) * self.link.quantile(cumulative)
 
     def informative_share(self, weights: Array) -> float:
-        """Return min(1, 2 (1 - s)), for the largest share s of rows that cannot be told apart.
+        """Return the effective share of the rows, which is below 1 if most responses are tied.
 
-        Those are the rows tied at one value, or else the rows that may lie in the lowest cell, or
-        in the highest.
+        It is min(1, 2 (1 - s)), which for a binary response is twice the share of the rarer
+        outcome. Here s is the largest weighted share of rows that cannot be told apart: those tied
+        at one value, or those that may lie in the response's lowest cell, or in its highest.
         """
         cells = self.cells
         at_bottom = weights @ (cells.first == 0)
@@ -164,31 +202,48 @@ class Full(Likelihood):
         return min(1, 2 * (1 - largest_share))
 
     def level_shares(self, weights: Array) -> Array:
+        """Return the estimated share of the rows in each cell (distinct value) of the response."""
         return self.cells.shares(weights)
 
     def cutpoint_bias(self, weights: Array) -> float:
-        """Return `_CUTPOINT_BIAS` times max(1 - 2t, 0), for the probability t that two rows tie.
+        """Return n times the slopes' relative bias that comes from estimating the cutpoints.
 
-        A binary response has t >= 1/2, and so no such bias.
+        Without ties it is `_CUTPOINT_BIAS`, a constant fitted to simulations. That is multiplied by
+        max(1 - 2t, 0), for the probability t that two rows tie. A binary response has t >= 1/2, and
+        so no such bias.
         """
         shares = self.level_shares(weights)
         return _CUTPOINT_BIAS * max(1 - 2 * float(shares @ shares), 0)
 
     def error_scales(self, fit: Fit) -> Array | float:
+        """Return each row's error scale exp(z'γ), for its scale columns z, or 1 without those."""
         if self.error_scale is None:
             return 1.0
         return np.exp(self.error_scale.standard.combine(np.arange(self.n_scale), fit.error_scale))
 
     def cell_edges(self, fit: Fit) -> Array:
+        """Return the transformation g at each edge between adjacent values of the response.
+
+        These are the fit's cutpoints, unless the values were grouped into bins. Then `edge_scores`
+        holds the normal scores of all edges and of the bins' edges, and g is interpolated linearly
+        in them.
+        """
         if self.edge_scores is None:
             return fit.cutpoints
         return np.interp(*self.edge_scores, fit.cutpoints)
 
     def cutpoint_gradient(self, on_edges: Array) -> Array:
-        """Apply the transpose of the linear interpolation in `cell_edges`."""
+        """Convert a gradient in g at all edges between response values to one in the cutpoints.
+
+        The two are the same unless the values were grouped into bins. Then `edge_scores` holds the
+        normal scores of all edges and of the cutpoints, and g at an edge is (1 - t) bⱼ + t bⱼ₊₁, by
+        linear interpolation between two cutpoints. By the chain rule, the edge's entry of
+        `on_edges` goes to those two in the shares 1 - t and t.
+        """
         if self.edge_scores is None:
             return on_edges
         n_cutpoints = len(self.edge_scores[1])
+        # Each edge's j + t. The last edge takes t = 1, so that j + 1 exists.
         position = np.interp(*self.edge_scores, np.arange(n_cutpoints))
         below = np.minimum(position.astype(np.intp), n_cutpoints - 2)
         upper_part = on_edges * (position - below)
@@ -197,27 +252,48 @@ class Full(Likelihood):
         )
 
     def for_path(self) -> "Full":
-        """Centre the error scale's columns, so that shrinking the error cannot evade a penalty."""
+        """Return the likelihood for penalized fits, with the error scale's columns z centred.
+
+        The error's scale exp(z'γ) then has the geometric mean 1. Otherwise a fit could evade the
+        penalty by shrinking the error and all slopes together.
+        """
         if self.error_scale is None:
             return self
         means = self.error_scale.weights @ self.error_scale.matrix
         return replace(self, error_scale=replace(self.error_scale, center=means))
 
     def from_path(self, fit: Fit) -> Fit:
+        """Convert a penalized fit, made with the error scale's columns z centred, to these columns.
+
+        Centring divided every row's error scale exp(z'γ) by their weighted geometric mean.
+        Multiplying the slopes, cutpoints and effects by that mean leaves all probabilities as they
+        were.
+        """
         if self.error_scale is None:
             return fit
         return fit.scaled(float(np.exp(self.error_scale.weights @ np.log(self.error_scales(fit)))))
 
     def for_folds(self, weights: Array) -> "Full":
-        """Merge the cells into bins, so that the training rows cover every held-out row's bin."""
+        """Return the likelihood for cross-validation, with the response grouped into a few bins.
+
+        A held-out value that no training row has would get the probability 0. So the response is
+        cut at its weighted quantiles into at most `_FOLD_CELLS` bins, which the training rows can
+        cover.
+        """
         cumulative = np.cumsum(self.cells.shares(weights))[:-1]
+        # The small shift keeps rounding from moving a cut that falls exactly on a cell's edge.
         starts = np.searchsorted(cumulative, np.arange(1, _FOLD_CELLS) / _FOLD_CELLS - NEGLIGIBLE)
         return replace(
             self, cells=self.cells.merged(np.unique(starts.clip(0, len(cumulative) - 1)) + 1)
         )
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
-        """Return the log score: minus the log of the predicted probability of each row's cells."""
+        """Return the log score of each held-out row, for cross-validation.
+
+        It is -log[F((b - η) / σ) - F((a - η) / σ) + c], where the row lies between the cutpoints a
+        and b, F is the link and σ is the error's scale. The small constant c bounds an outlier's
+        score. `rows` is an (n,) mask, and `index` holds the linear index η of those rows only.
+        """
         edges = np.concatenate([[-np.inf], fit.cutpoints, [np.inf]])
         error_scale = np.broadcast_to(self.error_scales(fit), len(rows))[rows]
         high = self.link.cdf((edges[self.cells.last[rows] + 1] - index) / error_scale)
@@ -225,12 +301,20 @@ class Full(Likelihood):
         return -np.log(high - low + _LEAST_PROBABILITY / len(self.cells))
 
     def first_guess(self, design: Design, columns: Array, null: Array) -> Fit | None:
-        """Return least squares on the rows' null cutpoints, rescaled to the error's variance.
+        """Return starting values for a fit of `columns` by least squares, or None to start from 0.
 
-        Starting from 0 is slow with many cells, since a Newton step only doubles the latent scale.
+        `null` holds the cutpoints of the model without columns, and the one above a row's response
+        is a first guess at its g(y). These scores are regressed on the columns, and the residuals
+        on any fixed effects. All estimates are then rescaled so that the residuals have the link's
+        variance.
+
+        This pays only if the response has many distinct values (cells). Starting from 0 is then
+        slow, since a Newton step only doubles the latent scale. It needs each row's cell to be
+        known.
         """
         if not len(columns) or len(self.cells) < _MANY_CELLS or not self.cells.known.all():
             return None
+        # The highest cell has no cutpoint above it, and takes the one below.
         scores = np.append(null, null[-1])[self.cells.first]
         scores -= design.weights @ scores
         products = design.standard.products(columns, design.weights * scores)
@@ -245,15 +329,18 @@ class Full(Likelihood):
         return guess.scaled(np.sqrt(self.link.variance / max(residual_variance, 1e-3)))
 
     def restart(self, fit: Fit, old: Array, new: Array) -> Fit:
-        """Stretch each gap between cutpoints by the ratio of its cell's new weight to its old one.
+        """Return starting values for the (n,) row weights `new`, from a fit with the weights `old`.
 
-        Newton's method would do this slowly. About one cutpoint in each unit of the latent scale
-        is held fixed, so that the changes do not accumulate into a drift.
+        The gap between two cutpoints is roughly proportional to the weight of the responses between
+        them. So each gap is stretched by the ratio of that new weight to the old one, which
+        Newton's method would do slowly. About one cutpoint in each unit of the latent scale is held
+        fixed, so that the changes do not accumulate into a drift.
         """
         cutpoints = fit.cutpoints
         ratio = (self.cells.weights_of_known_rows(new) + TINY) / (
             self.cells.weights_of_known_rows(old) + TINY
         )
+        # The lowest and the highest cell are unbounded, and have no gap.
         stretched = np.append(0, np.cumsum(np.diff(cutpoints) * ratio[1:-1]))
         fixed = np.append(np.unique(np.floor(cutpoints), return_index=True)[1], len(cutpoints) - 1)
         return replace(fit, cutpoints=np.interp(stretched, stretched[fixed], cutpoints[fixed]))

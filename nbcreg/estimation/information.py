@@ -52,10 +52,12 @@ class WorkingModel(ABC):
         """
 
     def error_loadings(self, directions: Array) -> Array:
-        """Return the multiplier of each row's error in each estimate, shaped like `exposures`.
+        """Return the multiplier of each row's error in each of r estimates, as (parts, n, r).
 
-        Its square is proportional to the row's share of the estimate's variance if all errors
-        have the same variance. A row with a frequency weight stands for all its repetitions.
+        The parts are the linear index and, if it is modelled, the error scale. A multiplier's
+        square is proportional to the row's share of the estimate's variance if all errors have the
+        same variance. A row with a frequency weight stands for all its repetitions. By default the
+        multiplier is x'd, for the row's regressors x and each of the (r, k) `directions` d.
         """
         return self.exposures(directions)
 
@@ -110,22 +112,37 @@ class NewtonStep(WorkingModel):
 
     @property
     def mean_square_score(self) -> float:
-        """The weighted mean of the rows' squared derivatives in the index."""
+        """The weighted mean of the rows' squared derivatives in the index.
+
+        It is Σ wᵢuᵢ², for the derivative uᵢ of row i's loss. `row_derivatives` holds wᵢuᵢ.
+        """
         scores = self.row_derivatives[0]
         return float(scores @ (scores / self.design.weights))
 
     @property
     def mean_curvature(self) -> float:
-        """The weighted mean of the rows' second derivatives in the index."""
+        """The weighted mean of the rows' second derivatives in the index.
+
+        `row_derivatives` includes the weights, which sum to 1, so its sum is that mean.
+        """
         return float(self.row_derivatives[1].sum())
 
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
-        """Each row's weighted first and second derivatives in the index. The second is positive."""
+        """Each row's weighted first and second derivatives of the loss in the index, both (n,).
+
+        The second has a tiny positive floor, since it serves as a weight and as a divisor.
+        """
         scores, curvatures = self.row_derivatives
         return scores, np.maximum(curvatures, 10 * LAST_DIGIT * self.design.weights)
 
     def regressors(self) -> Array:
+        """Return the regressors √hᵢ xᵢ of the least-squares problem that gives a Newton step.
+
+        The weight hᵢ is the second derivative of row i's weighted loss in its linear index. The k
+        standardized columns are centred under these weights and followed by a constant, (n, k + 1).
+        With fixed effects they are replaced by their weighted residuals on those instead, (n, k).
+        """
         design = self.design
         _, curvatures = self._derivatives
         x = np.asfortranarray(design.standardized(self.columns))
@@ -138,6 +155,11 @@ class NewtonStep(WorkingModel):
 
     @property
     def residuals(self) -> Array:
+        """Each row's weighted working residual uᵢ / √hᵢ, with the sign of fitted less observed.
+
+        Here uᵢ and hᵢ are the first and second derivatives of its weighted loss in the linear
+        index.
+        """
         scores, curvatures = self._derivatives
         return scores / np.sqrt(curvatures)
 
@@ -148,19 +170,44 @@ class NewtonStep(WorkingModel):
 
     @property
     def absorbed_leverages(self) -> Array | float:
+        """Each row's leverage in a regression on the fixed effects alone, or 0 without any.
+
+        As in a Newton step, the rows are weighted by their losses' second derivatives in the index.
+        """
         absorption = self.design.absorption
         _, curvatures = self._derivatives
         return 0.0 if absorption is None else absorption.leverages(curvatures)
 
     def exposures(self, directions: Array) -> Array:
+        """Return √wᵢ xᵢ'd for each row i and each of the (r, k) `directions` d, as (parts, n, r).
+
+        Here wᵢ is the row's weight, and xᵢ holds its centred, standardized columns. The parts are
+        the linear index and, if it is modelled, the error scale.
+        """
         return (self._along(directions) * np.sqrt(self.design.weights)).swapaxes(1, 2)
 
     def error_loadings(self, directions: Array) -> Array:
+        """Return the multiplier of each row's error in each of r estimates, as (parts, n, r).
+
+        The estimate with the direction d, a row of `directions` (r, k), errs by about Σ wᵢ xᵢ'd εᵢ,
+        for the weights w and the centred columns x. A row with the frequency weight mᵢ averages mᵢ
+        errors, so its multiplier is wᵢ xᵢ'd / √mᵢ. The parts are the linear index and any error
+        scale.
+        """
         values = self._along(directions)
         values *= np.sqrt(self.design.weights * single_row_weights(self.design))
         return values.swapaxes(1, 2)
 
     def fitted_error_loadings(self, directions: Array) -> Array:
+        """Return each row's part in the standard deviation of r estimates, under the fitted model.
+
+        An estimate's error is about the sum of the rows' scores times xᵢ'd, for its direction d, a
+        row of `directions` (r, k). Under the model a score's variance is proportional to wᵢhᵢ,
+        where wᵢ is the weight of one occurrence of the row, and hᵢ is its weighted loss's second
+        derivative in the index. So the result is √(wᵢhᵢ) xᵢ'd, with xᵢ'd centred under h because an
+        intercept is fitted too. Its shape is (parts, n, r), for the linear index and any error
+        scale.
+        """
         _, curvatures = self._derivatives
         values = self._along(directions)
         values -= (values @ curvatures / curvatures.sum())[..., None]
@@ -168,17 +215,28 @@ class NewtonStep(WorkingModel):
         return values.swapaxes(1, 2)
 
     def _along(self, directions: Array) -> Array:
-        """Return the centred, unweighted values x'd, as an array (parts, r, n)."""
+        """Return x'd for each row's centred columns x and each direction d, as (parts, r, n).
+
+        Each of the r `directions` has entries for the slopes, and then for any coefficients of the
+        log of the error's scale. These two sets give the two parts. Without the second there is
+        one.
+        """
         n_slopes = len(self.columns)
         of_index = self._index_along(directions[:, :n_slopes])
         if self._error_scale is None:
             return of_index[None]
         scale_columns = self._error_scale.standardized(np.arange(len(self._error_scale.scale)))
         of_scale = directions[:, n_slopes:] @ scale_columns.T
+        # Unlike the design's, the error scale's columns need not be centred already.
         of_scale -= (of_scale @ self.design.weights)[:, None]
         return np.array([of_index, of_scale])
 
     def _index_along(self, directions: Array) -> Array:
+        """Return `directions @ X.T`, (r, n), for the fit's k standardized columns X.
+
+        A few of the (r, k) `directions` take one pass over the design each. For many, a matrix
+        product is faster, and is done in blocks of rows to bound the memory.
+        """
         design = self.design
         values = np.empty((len(directions), len(design.weights)))
         if len(directions) < _MANY_DIRECTIONS:

@@ -16,7 +16,8 @@ _PER_ROW_OPTIONS = ("groups", "periods", "strata")
 def renumbered(codes: Array, chosen: Array) -> Array:
     """Renumber each factor's levels from 0, keeping only those that occur in the `chosen` rows.
 
-    `codes` has a column for each factor, and so has the result. Other levels become -1.
+    `codes` and the result have shape (n, factors), and `chosen` is an (n,) mask. Other levels
+    become -1.
     """
     columns = []
     for factor in codes.T:
@@ -79,6 +80,7 @@ class Rows(RowTotals, PicklesFields):
         if self.absorption is not None:
             absorption = Absorption(renumbered(self.absorption.codes, chosen)[chosen])
         if self.groups is not None:
+            # One column of cluster numbers for each way of clustering. Each needs two clusters.
             ways = renumbered(self.groups.reshape(len(chosen), -1), chosen)[chosen].astype(np.intp)
             if ways.max(axis=0).min() < 1:
                 raise ValueError(
@@ -87,6 +89,8 @@ class Rows(RowTotals, PicklesFields):
                 )
             groups = ways if self.groups.ndim == 2 else ways[:, 0]
             if self.strata is not None:
+                # `strata` has an entry for each cluster. Those left without a row are still part of
+                # the survey's design, and move to the end to match the new numbers.
                 is_empty = np.bincount(self.groups, chosen, len(self.strata)) == 0
                 strata = self.strata[np.argsort(is_empty, kind="stable")]
         return Rows(

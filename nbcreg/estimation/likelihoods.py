@@ -86,7 +86,10 @@ class Likelihood(ABC):
     def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
         """Return the factor on a column's cost in an information criterion.
 
-        `loss` must be positioned at the fit, and `residual_share` is from `Problem.residual_share`.
+        The `calibrated` criterion scales the cost to the gain in loss that an irrelevant column
+        brings by chance. That gain is proportional to its score's variance over its curvature,
+        taken at the fit where `loss` is positioned. `residual_share`, which is (n - k - 1) / n for
+        k slopes, corrects it for degrees of freedom. The other criteria have the factor 1.
         """
         return self.score_ratio(loss) / residual_share if calibrated else 1.0
 
@@ -95,7 +98,12 @@ class Likelihood(ABC):
         raise NotImplementedError
 
     def latent_scores(self, weights: Array) -> Array:
-        """Return a first guess at g(y): the normal scores of the rows' mid-ranks."""
+        """Return a first guess at g(y): the normal scores of the rows' mid-ranks, (n,).
+
+        A row's score is Φ⁻¹ of the weight of the lower responses plus half the weight of its ties.
+        The `weights` sum to 1, and `level` numbers the responses in their order.
+        """
+        # A censored row's level may lie halfway between two integers.
         codes = (2 * self.level).astype(np.intp)
         shares = np.bincount(codes, weights)
         mid_ranks = np.clip(np.cumsum(shares) - shares / 2, NEGLIGIBLE, 1 - NEGLIGIBLE)
@@ -116,7 +124,10 @@ class Likelihood(ABC):
         return 1.0
 
     def level_shares(self, weights: Array) -> Array:
-        """Return the share of the rows in each group of responses that the loss treats as tied."""
+        """Return the share of the rows in each group of responses that the loss treats as tied.
+
+        By default no responses tie, so each row is a group with its own weight.
+        """
         return weights
 
     def cutpoint_bias(self, weights: Array) -> float:
@@ -124,7 +135,7 @@ class Likelihood(ABC):
         return 0.0
 
     def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
-        """Return the error variance that divides a statistic."""
+        """Return the error variance that divides a statistic. It is 1 where the link fixes it."""
         return 1.0
 
     def error_scales(self, fit: Fit) -> Array | float:
@@ -205,6 +216,12 @@ class Composite(Likelihood):
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
+        """Return the compiled composite loss -Σᵢ Σₖ vᵢ wₖ log Pᵢₖ of Zhou and Zou.
+
+        Here v are the row `weights` and w the threshold weights. Pᵢₖ is the link's probability that
+        row i lies on its observed side of threshold k. `level` counts the thresholds that each row
+        reaches.
+        """
         return ThresholdLoss(
             design.standard,
             weights,
@@ -216,23 +233,47 @@ class Composite(Likelihood):
         )
 
     def level_shares(self, weights: Array) -> Array:
+        """Return the weighted share of the rows in each of the K + 1 intervals between thresholds.
+
+        `level` counts the thresholds at or below each row's response, and so numbers its interval.
+        """
         return np.bincount(self.level.astype(np.intp), weights, len(self.thresholds) + 1)
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        """Return starting cutpoints, for a linear index with this `mean` and `variance`.
+
+        Cutpoint k is mean + √(1 + variance) F⁻¹(Pₖ), where F is the link and Pₖ is the weighted
+        share of the rows below threshold k. That is exact for a constant index, or a normal one
+        under the probit. The clip keeps the cutpoints finite.
+        """
         below = np.clip(np.cumsum(self.level_shares(weights)[:-1]), NEGLIGIBLE, 1 - NEGLIGIBLE)
         return mean + np.sqrt(1 + variance) * self.link.quantile(below)
 
     def score_ratio(self, loss: Loss) -> float:
+        """Return the variance of an irrelevant column's score, divided by its expected curvature.
+
+        It is 1 for a true likelihood, but not for this sum of dependent binary regressions.
+        """
         return loss.score_ratio()
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
-        """Return the ranked probability score. It is bounded, so outliers cannot dominate it."""
+        """Return the ranked probability score of each held-out row, for cross-validation.
+
+        It is Σₖ wₖ (1{y ≥ cₖ} - P(y ≥ cₖ))², over the thresholds cₖ with the weights wₖ. It is
+        bounded, so outliers cannot dominate it. `rows` is an (n,) mask, and `index` holds the
+        linear index of those rows only. `level` counts the thresholds that each row's response
+        reaches.
+        """
         reached = self.level[rows, None] > np.arange(len(self.thresholds))
         residuals: Array = reached - self.link.sf(fit.cutpoints - index[:, None])
         return residuals**2 @ self.threshold_weights
 
     def informative_share(self, weights: Array) -> float:
-        """Return min(1, 2 (1 - s)), for the largest share s of rows between two thresholds."""
+        """Return the effective share of the rows, which is below 1 if most responses are tied.
+
+        It is min(1, 2 (1 - s)), for the largest share s of rows that no threshold separates. For a
+        binary response that is twice the share of the rarer outcome.
+        """
         return min(1, 2 * (1 - self.level_shares(weights).max()))
 
 
@@ -273,26 +314,52 @@ class LeastSquares(Likelihood):
 
     @property
     def estimates_scale(self) -> bool:
+        """Whether the error's variance is estimated, as it is unless it was given."""
         return self.variance is None
 
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
+        """Return the compiled loss Σᵢ wᵢ (yᵢ - ηᵢ + b)² / 2, for the linear index η.
+
+        `level` is the standardized response y. The composite likelihood's kernel computes it, with
+        a single threshold of weight 1 whose cutpoint b is minus the intercept.
+        """
         return ThresholdLoss(
             design.standard, weights, offset, SquaredError(), self.level, np.ones(1), pool
         )
 
     def null_cutpoints(self, weights: Array, mean: float, variance: float) -> Array:
+        """Return minus the intercept, (1,), for a linear index with this `mean`.
+
+        The intercept is the weighted mean of the standardized response `level`, less that of the
+        index.
+        """
         return np.array([mean - weights @ self.level])
 
     def column_rate(self, loss: Loss, fit: Fit, residual_share: float, calibrated: bool) -> float:
+        """Return the error variance, as the factor on a column's cost in an information criterion.
+
+        The squared-error loss is a log-likelihood only once it is divided by that variance, so
+        every criterion needs the factor. `residual_share` is (n - k - 1) / n, for k slopes.
+        """
         return float(self.dispersion(fit.loss, residual_share))
 
     def prediction_errors(self, fit: Fit, index: Array, rows: Array) -> Array:
+        """Return the squared error of each row in the (n,) mask `rows`, given their linear `index`.
+
+        `level` is the standardized response, and the one cutpoint is minus the intercept.
+        """
         return (self.level[rows] - index + fit.cutpoints[0]) ** 2
 
     def latent_scores(self, weights: Array) -> Array:
+        """Return g(y), which in the linear model is the standardized response itself."""
         return self.level
 
     def dispersion(self, loss: Array | float, residual_share: Array | float) -> Array | float:
+        """Return the error variance: the given one, or else the estimate RSS / (n - k - 1).
+
+        `loss` is RSS / 2n, and `residual_share` is (n - k - 1) / n for k slopes. The floor lets a
+        statistic be divided by the result after an exact fit.
+        """
         return self.variance or np.maximum(2 * loss / residual_share, TINY)

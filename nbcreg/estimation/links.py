@@ -48,7 +48,7 @@ class Link(ABC):
         return LINKS[self.mirror_name]
 
     def sf(self, t: Array) -> Array:
-        """Return 1 - F, without cancellation."""
+        """Return 1 - F(t) without cancellation, as the distribution function of -ε at -t."""
         return self.mirror.cdf(-t)
 
     @abstractmethod
@@ -117,13 +117,16 @@ class Cloglog(Link):
     )
 
     def cdf(self, t: Array) -> Array:
+        """Return F(t) = 1 - exp(-exp(t)), with t capped so that exp(t) cannot overflow."""
         return -np.expm1(-np.exp(np.minimum(t, _LARGEST_EXPONENT)))
 
     def density(self, t: Array) -> Array:
+        """Return the minimum Gumbel density exp(t - exp(t)), with t capped against overflow."""
         t = np.minimum(t, _LARGEST_EXPONENT)
         return np.exp(t - np.exp(t))
 
     def quantile(self, probability: Array) -> Array:
+        """Return log(-log(1 - p)), the inverse of F(t) = 1 - exp(-exp(t))."""
         return np.log(-np.log1p(-probability))
 
 
@@ -141,12 +144,15 @@ class Loglog(Link):
     )
 
     def cdf(self, t: Array) -> Array:
+        """Return F(t) = exp(-exp(-t)), with -t capped so that exp(-t) cannot overflow."""
         return np.exp(-np.exp(np.minimum(-t, _LARGEST_EXPONENT)))
 
     def density(self, t: Array) -> Array:
+        """Return the maximum Gumbel density, which is that of -ε, the minimum Gumbel, at -t."""
         return self.mirror.density(-t)
 
     def quantile(self, probability: Array) -> Array:
+        """Return -log(-log p), the inverse of F(t) = exp(-exp(-t))."""
         return -np.log(-np.log(probability))
 
 

@@ -112,17 +112,28 @@ class Problem(RowProblem, PicklesFields):
 
     @property
     def unit(self) -> float:
-        """The factor that converts a fit's latent scale to the one that is reported."""
+        """The factor that converts a fit's latent scale to the one that is reported.
+
+        It undoes the standardization of the response in least squares, and applies the bias
+        correction.
+        """
         return self.likelihood.unit * self.bias_factor
 
     def with_bias_factor(self, factor: float) -> "Problem":
-        """Return the problem with this factor, and with the offset rescaled to match."""
+        """Return the problem in which the bias correction multiplies all estimates by `factor`.
+
+        The offset must come out as the user gave it, so it is stored divided by the current factor.
+        """
         offset = None if self.offset is None else self.offset * (self.bias_factor / factor)
         return replace(self, bias_factor=factor, offset=offset)
 
     @property
     def n_candidates(self) -> int:
-        """The number of usable columns, or of terms under a group penalty."""
+        """The p of an information criterion: how many columns, or terms, selection chooses among.
+
+        Under a group penalty it counts the terms. Otherwise it counts the columns that are neither
+        constant nor duplicates, with the `n_unlisted` ones that screening left out of this design.
+        """
         groups = self.penalty_groups
         return self.design.n_usable + self.n_unlisted if groups is None else groups.count
 
@@ -147,7 +158,10 @@ class Problem(RowProblem, PicklesFields):
 
     @cached_property
     def null_cutpoints(self) -> Array:
-        """The cutpoints of the model without columns; approximate if there is an offset."""
+        """The cutpoints of the model without columns; approximate if there is an offset.
+
+        The linear index is then the offset alone, of which only the mean and the variance are used.
+        """
         mean = variance = 0.0
         if self.offset is not None:
             mean = float(self.weights @ self.offset)
@@ -168,7 +182,9 @@ class Problem(RowProblem, PicklesFields):
         """The number of cutpoints that count as parameters in factors such as n / (n - k).
 
         The cutpoints describe one function, g, and do not each use up a row. Counting them all is
-        harmless in a large sample, but would leave a small one no degrees of freedom.
+        harmless in a large sample, but would leave a small one no degrees of freedom. So at most
+        one counts for every `_ROWS_PER_CUTPOINT` rows, though an intercept and the `n_scale`
+        coefficients of the error's scale always do. The published procedure has no such cap.
         """
         likelihood = self.likelihood
         if self.options.is_published:
@@ -206,7 +222,12 @@ class Problem(RowProblem, PicklesFields):
         return NewtonStep(self.design, fit.columns, self.likelihood.error_scale, self.loss_at(fit))
 
     def information(self, fit: Fit) -> Information:
-        """Return the gradient, the Hessian and the variance of the score at a fit."""
+        """Return the gradient, the Hessian and the variance of the score at a fit.
+
+        The cutpoints are profiled out. For a model-based covariance, the Hessian and the variance
+        are expectations under the model. Otherwise the Hessian is the observed one and the variance
+        is 0, to be estimated from the rows' scores.
+        """
         step = self.step_at(fit)
         gradient, curvature, variance = step.loss.information(self.covariance.model_based)
         return Information(gradient, curvature, variance, step.loss.row_scores, step)
@@ -214,12 +235,18 @@ class Problem(RowProblem, PicklesFields):
     def minimize(
         self, columns: Array, start: Fit | None, constraint: Constraint | None, tolerance: float
     ) -> Fit:
-        """Carry out `refit`."""
+        """Return the unpenalized fit of `columns`, under `constraint` if there is one.
+
+        The constraint's columns must come first. The solver starts from `start`, or else from the
+        likelihood's own guess, which ignores an offset and so is not used with one. It starts from
+        slopes of 0 if there is neither, or if that fit did not converge to moderate slopes.
+        `tolerance` applies to the optimality conditions.
+        """
         if start is None and self.offset is None:
             start = self.likelihood.first_guess(self.design, columns, self.null_cutpoints)
         solver = Solver(self, columns, constraint)
         solver.start(columns, start if start is not None and start.is_good_start else None)
-        return solver.solution(solver.kernel.solve(0, tolerance))
+        return solver.solution(solver.kernel.solve(0, tolerance))  # The penalty's λ is 0.
 
     def index(self, fit: Fit) -> Array:
         """Return the centred linear index of each row, offset and effects included."""
@@ -252,9 +279,6 @@ class Task:
 class Solver:
     """The compiled solver of a problem, with conversions from and to a `Fit`.
 
-    The kernel keeps the error scale's coefficients among the slopes, and the absorbed effects
-    after the cutpoints.
-
     Parameters
     ----------
     problem : Problem
@@ -274,6 +298,12 @@ class Solver:
         constraint: Constraint | None = None,
         penalized: bool = False,
     ) -> None:
+        """Set up the compiled solver to minimize the problem's loss, plus any penalty.
+
+        The `free` columns and the coefficients of the error's scale are never penalized. If
+        `penalized`, every other column that is not constant or a duplicate is a candidate, and the
+        `Screen` finds those whose gradient is large enough to enter. Otherwise they are left out.
+        """
         design = problem.design
         options = problem.options
         self._problem = problem
@@ -295,7 +325,12 @@ class Solver:
             self.kernel.constrain(rows, constraint.target)
 
     def start(self, columns: Array, fit: Fit | None = None) -> None:
-        """Start from `fit`, or else from slopes of 0, on `columns` with the free ones first."""
+        """Set the starting values to those of `fit`, or else to the model with slopes of 0.
+
+        `columns` lists the unpenalized ones first. The kernel takes two vectors of parameters: the
+        slopes, with the error scale's coefficients inserted after the unpenalized ones, and the
+        cutpoints followed by any fixed effects.
+        """
         slopes = np.zeros(len(columns)) if fit is None else fit.slopes_of(columns)
         if len(self._error_scale):
             columns = np.insert(columns, self._n_free, self._error_scale)
@@ -308,7 +343,13 @@ class Solver:
         self.kernel.start(columns, slopes, cutpoints)
 
     def solution(self, status: int) -> Fit:
-        """Return the kernel's current estimates, with each factor's effects centred."""
+        """Return the kernel's current estimates as a `Fit`, with each factor's effects centred.
+
+        The kernel keeps the error scale's coefficients among the slopes, with column numbers beyond
+        the design's, and the fixed effects after the cutpoints. The model depends only on a
+        cutpoint less the index, so the constant that centring takes from the effects is taken from
+        the cutpoints too.
+        """
         columns, slopes, cutpoints = self.kernel.solution()
         fit = Fit(columns, slopes, cutpoints, self.kernel.loss, status)
         if len(self._error_scale):
@@ -338,7 +379,12 @@ def refit(
 
 
 def is_crowded(problem: Problem, n_columns: Any) -> Any:
-    """Return whether there are so many columns per row that tests reject too often."""
+    """Return whether a fit of `n_columns` slopes has so few rows that tests reject too often.
+
+    The rows are discounted if most responses are tied or censored. Without the bias correction,
+    each slope needs `ROWS_PER_COLUMN` of them. With it, each needs two, of those that the absorbed
+    effects leave. `n_columns` may be an array.
+    """
     if problem.options.bias_correction:
         return 2 * n_columns > problem.informative_nobs - problem.design.n_absorbed
     return ROWS_PER_COLUMN * n_columns > problem.informative_nobs

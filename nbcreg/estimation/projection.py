@@ -14,7 +14,8 @@ _LEAST_UNIDENTIFIED_SHARE = 1e-4
 def deviations(columns: Array, weights: Array) -> Array:
     """Return the columns' weighted standard deviations, with inf for a constant column.
 
-    The columns have shape (n, k), and the (n,) weights sum to 1.
+    The columns have shape (n, k), and the (n,) weights sum to 1. Dividing by inf turns a constant
+    into 0. A constant is told by its range, since rounding may leave its deviation above 0.
     """
     deviation = np.sqrt(weights @ (columns - weights @ columns) ** 2)
     return np.where(np.ptp(columns, axis=0) > 0, deviation, np.inf)
@@ -67,6 +68,13 @@ class Projection:
         tolerance: float = ROUNDING,
         ridge: Array | None = None,
     ) -> None:
+        """Whiten the (n, k) columns `x`, so that regressing a response on them takes two products.
+
+        Let X be `x` less its absorbed effects, W the weights and Λ the diagonal `ridge`. From the
+        eigendecomposition X'WX + Λ = UEU', the whitening is A = UE^(-1/2) and the basis is XA. An
+        eigenvalue below `tolerance` times the largest marks a collinear direction, which is left
+        out.
+        """
         self.weights = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
         self.absorption = absorption
         self.within = self._demeaned(x)
@@ -74,6 +82,8 @@ class Projection:
         if ridge is not None:
             gram = gram + np.diag(ridge)
         variances, directions = np.linalg.eigh(gram)
+        # The columns had about unit variance. Comparing with at least 1 therefore drops them all if
+        # the effects explain them all.
         varies = variances > tolerance * variances.max(initial=1)
         self._null_directions = directions[:, ~varies]
         self.whitening = directions[:, varies] / np.sqrt(variances[varies])
@@ -85,16 +95,25 @@ class Projection:
         return self.basis.shape[1]
 
     def identifies(self, combination: Array) -> bool:
-        """Return whether the rows determine `combination @ slopes`, for a (k,) combination."""
+        """Return whether the rows determine `combination @ slopes`, for a (k,) combination.
+
+        They do if it is orthogonal, up to rounding, to the null space of the columns' Gram matrix.
+        """
         unidentified = np.linalg.norm(combination @ self._null_directions)
         return bool(unidentified < _LEAST_UNIDENTIFIED_SHARE * np.linalg.norm(combination))
 
     def coordinates(self, within: Array) -> Array:
-        """Return B'Wy, the slopes on `basis` of a response whose absorbed effects are removed."""
+        """Return B'Wy, the slopes of a response y on the whitened columns B, with the weights W.
+
+        `within` is y less its absorbed effects, of shape (n,) or (n, m).
+        """
         return ((within.T * self.weights) @ self.basis).T
 
     def slopes(self, response: Array) -> Array:
-        """Return a response's slopes, of shape (k,) or (k, m)."""
+        """Return the weighted least-squares slopes of a response, of shape (k,) or (k, m).
+
+        They are its slopes on the whitened columns XA, multiplied by the whitening matrix A.
+        """
         return self.whitening @ self.coordinates(self.without_effects(response))
 
     def residuals(self, response: Array) -> Array:
@@ -106,11 +125,13 @@ class Projection:
         """Return a response, in any units, less its fit by the absorbed effects alone."""
         if self.absorption is None or not response.size:
             return response
-        # The solver's tolerance is absolute. A constant response is scaled by its value.
+        # The iterative solver's tolerance is absolute, so each response is scaled to unit variance
+        # and back. A constant one is scaled by its value.
         size = np.where(np.ptp(response, axis=0), np.std(response, axis=0), abs(response[0]) + TINY)
         return self._demeaned(response / size) * size
 
     def _demeaned(self, x: Array) -> Array:
+        """Return the weighted residuals of `x`, (n,) or (n, k), on any absorbed fixed effects."""
         if self.absorption is None or not x.size:
             return x
         x = np.array(x, float, order="F")

@@ -4,14 +4,11 @@ Panels are simulated from the fitted linear index, with the data's ties and cens
 random draws. The index is rescaled until the uncorrected estimate from the simulated panel equals
 the observed one (Gouriéroux, Phillips and Yu, 2010).
 
-A *unit* is a level of the absorbed factor that has the most levels. Each simulated unit appears
-twice, with the same errors and with opposite deviations of the index from the unit's mean. This
-antithetic pairing cancels most of the Monte Carlo error.
+A *unit* is a level of the absorbed factor that has the most levels.
 
 The model uses only the order of the responses, so a simulated response is just a rank. A *cell* is
 one distinct value of the data's response, or one interval that censoring leaves whole (see
-`Cells`). The cells are numbered from 0 for the lowest. Below, `cell` (n,) holds the number of the
-cell in which each row's response lies, and `top` is the number of the highest cell.
+`Cells`). The cells are numbered from 0 for the lowest.
 """
 
 import math
@@ -110,38 +107,52 @@ class _Censoring:
 
     @classmethod
     def of(cls, cells: Cells, rows: Array, generator: np.random.Generator) -> "_Censoring":
-        """Return the censoring of these rows of the data, with unobserved limits imputed."""
+        """Return the censoring to apply to simulated copies of these `rows` of the data.
+
+        The response's ordered values, or cells, are numbered from 0 to `top`, and each row is known
+        to lie in the cells `first` to `last`. A range that reaches an end is censoring at a limit.
+        For the other rows that limit was not observed, and is drawn at random. Any other range is
+        interval censoring, which becomes a grid of intervals of the same width, starting from
+        `first`.
+        """
         first = cells.first[rows]
         last = cells.last[rows]
         top = len(cells) - 1
         right_censored = (last == top) & (first < last)
         left_censored = (first == 0) & (first < last)
         upper_limit = _censoring_limits(first, right_censored, top, generator)
+        # Left censoring is right censoring with the cells numbered in reverse.
         lower_limit = top - _censoring_limits(top - last, left_censored, top, generator)
         width = np.where(right_censored | left_censored, 1, last - first + 1)
         return cls(lower_limit, upper_limit, first, width, right_censored, left_censored)
 
     def doubled(self) -> "_Censoring":
-        """Return the censoring of these rows followed by their antithetic copies."""
+        """Return the censoring of all rows twice over, since each has an antithetic copy."""
         return _Censoring(*(np.tile(values, 2) for values in vars(self).values()))
 
     def matching_rates(self, cell: Array, kept: Array, top: int) -> "_Censoring":
-        """Tighten the limits until the `kept` rows are censored as often as the data's rows.
+        """Tighten the censoring limits until simulated rows are censored as often as the data's.
 
-        The fit dropped the units that were always censored, so the others' limits are too lenient.
-        `cell` (n,) numbers each row's true cell, from 0 to `top`, and `kept` (n,) is a mask.
+        The fit dropped the panel's units that were always censored, so the others' limits are too
+        lenient. `cell` (n,) is each simulated response before censoring, as an ordinal value from 0
+        to `top`. Only rows in the (n,) mask `kept` count toward the rates.
         """
         upper = _tightened(self.upper_limit, cell, kept, self.right_censored.mean(), top)
+        # Left censoring is right censoring with the values numbered in reverse.
         lower = top - _tightened(
             top - self.lower_limit, top - cell, kept, self.left_censored.mean(), top
         )
+        # Keep the lower limit below the upper, so that no row is censored on both sides.
         return replace(self, lower_limit=np.minimum(lower, upper - 1).clip(0), upper_limit=upper)
 
     def intervals(self, cell: Array, top: int) -> tuple[Array, Array]:
-        """Return the ends of what censoring lets us see of each row's response.
+        """Return the two (n,) ends of what censoring lets us see of each simulated response.
 
-        `cell` (n,) numbers each row's true cell, from 0 to `top`. A row that is known to lie in the
-        cells a to b gets the interval (a - 0.5, b], and one whose cell is known gets equal ends.
+        `cell` (n,) is the true response, as an ordinal value from 0 to `top`. At or beyond one of
+        its limits, a row is known only to lie between that limit and the end of the range.
+        Otherwise it is known up to a block of `width` values, on a grid through `origin`. A row
+        that is known to lie in a to b gets the half-open interval (a - 0.5, b], and one whose value
+        is known gets equal ends.
         """
         first = self.origin + (cell - self.origin) // self.width * self.width
         last = first + self.width - 1
@@ -155,28 +166,35 @@ class _Censoring:
 def _tightened(limits: Array, cell: Array, kept: Array, share: float, top: int) -> Array:
     """Lower all right-censoring `limits` alike, until about this `share` of kept rows is censored.
 
-    A row is censored if its `cell` is at or above its limit. A limit at the highest cell, `top`,
-    censors nothing and stays. The arrays have shape (n,), and `kept` is a mask.
+    `cell` is each row's response as an ordinal value from 0 to `top`, and the row is censored if
+    that is at or above its limit. A limit at `top` censors nothing and stays. The arrays have shape
+    (n,), and `kept` is a mask.
     """
     distances = (limits - cell)[kept & (limits < top)].clip(0)
+    # Entry s is the share of the kept rows that are censored once the limits fall by s.
     share_by_shift = np.cumsum(np.bincount(distances, minlength=1)) / kept.sum()
     shift = np.abs(share_by_shift - share).argmin()
+    # No limit is lowered to 0, where it would hide the response altogether.
     return np.where(limits < top, np.maximum(limits - shift, np.minimum(limits, 1)), top)
 
 
 def _censoring_limits(
     cell: Array, censored: Array, top: int, generator: np.random.Generator
 ) -> Array:
-    """Return the cell at which each row is right-censored, or would have been.
+    """Return the value at which each row is right-censored, or would have been, (n,).
 
-    An uncensored row's limit is drawn from the Kaplan-Meier estimate of the limits' distribution,
-    given that it lies above the row's cell.
+    `cell` (n,) is each row's response as an ordinal value from 0 to `top`, or its limit if it is in
+    the mask `censored`. An uncensored row's limit is drawn from the Kaplan-Meier estimate of the
+    limits' distribution, given that it lies above the row's value. A limit of `top` censors
+    nothing.
     """
     if not censored.any():
         return np.full(len(cell), top)
+    # At risk of censoring at j are the rows at or above j, except those observed to equal j.
     at_risk = len(cell) - np.append(0, np.cumsum(np.bincount(cell, minlength=top + 1)))[:-1]
     at_risk = at_risk - np.bincount(cell, ~censored, top + 1)
     hazard = np.bincount(cell, censored, top + 1) / np.maximum(at_risk, 1)
+    # The limit falls where the cumulative hazard has grown by a standard exponential draw.
     cumulative = np.cumsum(-np.log(np.maximum(1 - hazard, TINY)))
     drawn = np.searchsorted(cumulative, cumulative[cell] + generator.exponential(size=len(cell)))
     return np.where(censored, cell, np.minimum(drawn, top))
@@ -185,9 +203,12 @@ def _censoring_limits(
 def _sample_units(
     units: Array, counts: Array | None, n_rows: float, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Sample whole units, with about `n_rows` rows in all. Return the rows and their new units.
+    """Sample whole units of a panel, with about `n_rows` rows in all, and at least two units.
 
-    No unit is drawn again until all have been drawn. A unit that is drawn again gets a new number.
+    `units` (n,) numbers each row's unit from 0. Return the sampled rows' numbers, sorted by unit,
+    and their units numbered anew. No unit is drawn again until all have been drawn, and one that is
+    drawn again gets a new number. A row is repeated by its frequency weight in `counts`, up to
+    `_MAX_COPIES`, which is enough to determine a unit's effect.
     """
     rows = np.argsort(units, kind="stable")
     if counts is not None:
@@ -195,6 +216,7 @@ def _sample_units(
     sizes = np.bincount(units[rows])
     starts = np.cumsum(sizes) - sizes
     n_units = max(math.ceil(n_rows / sizes.mean()), 2)
+    # `resize` cycles through the permutation if more units are needed than there are.
     drawn = np.resize(generator.permutation(len(sizes)), n_units)
     new_units = np.repeat(np.arange(n_units), sizes[drawn])
     return rows[starts[drawn][new_units] + _position_in_unit(new_units)], new_units
@@ -209,9 +231,12 @@ def _position_in_unit(unit: Array) -> Array:
 def _split_index(
     index: Array, unit: Array, link: Link, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Return the mean index of each row's unit, and the row's deviation from that mean.
+    """Return the mean linear index of each row's unit, and the row's deviation from that mean.
 
-    Weak deviations are scaled up, and random ones are drawn if there are practically none.
+    `unit` numbers each row's unit of the panel, and all arrays have shape (n,). The deviations are
+    the regressor of a simulation that measures a slope's relative bias. That bias hardly depends on
+    their size, but cannot be measured if they are small. So they are scaled up to `_MIN_SIGNAL`
+    standard deviations of the error, and random ones are drawn if there are practically none.
     """
     sizes = np.bincount(unit)
     unit_means = (np.bincount(unit, index) / sizes)[unit]
@@ -226,17 +251,18 @@ def _split_index(
 class _Simulation:
     """A simulated panel whose random draws are fixed, and whose true slope can be varied.
 
-    With the true slope b, the latent response of row t of unit i is
-
-        b (xᵢₜ + √ρ αᵢ) + τ zᵢ + εᵢₜ.
-
-    Here αᵢ is the unit's mean fitted index, xᵢₜ is the row's deviation from it, and ρ is the share
-    of the variance of α that is not estimation noise. The zᵢ are standard normal, and τ is from
-    `_extra_effect_deviation`. The latent response is cut into cells with the data's shares, and
-    then censored.
+    The method `estimate` states the model.
     """
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
+        """Draw all that is random in a panel like the fitted one, for indirect inference.
+
+        Whole units, the levels of the largest absorbed factor, are sampled from the data. A unit's
+        mean fitted index becomes its effect, and the rows' deviations from it become the one
+        regressor. The rows keep their weights and censoring, and the errors are quasi-random draws
+        from the link. Each unit appears twice, with the same errors and the opposite regressor.
+        This antithetic pairing cancels most of the Monte Carlo error.
+        """
         likelihood = problem.likelihood
         design = problem.design
         assert isinstance(likelihood, Full) and design.absorption is not None
@@ -246,6 +272,8 @@ class _Simulation:
         self._fitted_share = design.absorption.fitted_share
 
         n_rows = max(_MIN_ROWS, _SHARE_OF_ROWS * len(design.weights))
+        # The fit kept only `fitted_share` of the rows, since a unit whose responses are all at one
+        # end is dropped. The simulation will lose as many, so it draws more.
         n_rows /= max(self._fitted_share, 1 / _MAX_OVERSAMPLING)
         if len(likelihood.cells) == 2:
             n_rows *= 2  # A binary response is noisier, and quicker to fit.
@@ -256,7 +284,9 @@ class _Simulation:
         unit_means, within = _split_index(problem.index(fit)[rows], unit, link, generator)
         cells = _binned(likelihood.cells, design.weights)
         self.rows_per_unit = len(rows) / n_units
+        # An effect that is estimated from T rows has a sampling variance of about var(ε) / T.
         self._effect_noise_variance = link.variance * np.mean(1 / sizes[unit])
+        # The data's distribution function, which the simulated responses are cut to match.
         self._cumulative_shares = np.cumsum(cells.shares(design.weights, steps=60))[:-1]
 
         # The second half of each array is the antithetic copy of the first.
@@ -270,11 +300,13 @@ class _Simulation:
         self._extra_deviation: float | None = None
 
     def _observe(self, latent: Array) -> tuple[Array, Array, Array]:
-        """Return the ends of each row's observed interval, and whether the row's unit is kept.
+        """Turn simulated (n,) `latent` responses into ordinal, censored ones like the data's.
 
-        A unit is dropped if all its responses are at the bottom, or all at the top. The data's
-        shares of the cells are those among the kept units, so the edges of the cells and the kept
-        units are updated in turn.
+        Return the two ends of each row's observed interval, and whether the row's unit is kept. The
+        latent values are cut at their quantiles, so that the ordinal values 0 to `top` have the
+        data's shares. As in the real fit, a unit is dropped if all its responses are at the bottom,
+        or all at the top. The data's shares are those among the kept units, so the cuts and the
+        kept units are updated in turn, for at most three rounds.
         """
         kept = np.ones(len(latent), bool)
         for _ in range(3):
@@ -292,10 +324,13 @@ class _Simulation:
         return low, high, kept
 
     def _extra_effect_deviation(self, latent: Array) -> float:
-        """Return the standard deviation τ of the noise to add to the units' effects.
+        """Return the standard deviation τ of normal noise to add to the simulated units' effects.
 
         The fit dropped the units with no variation in the outcome, which have the most extreme
-        effects. τ is chosen so that the simulation drops the same share of the rows.
+        effects, and kept `_fitted_share` of the rows. τ is chosen so that the simulation drops the
+        same share. Noise of a few trial sizes is added to the (n,) `latent` responses, and τ² is
+        interpolated between them. It is 0 if few rows were dropped, or if the response has many
+        distinct values.
         """
         if self._fitted_share > 1 - _FEW_DROPPED or len(self._cumulative_shares) >= _COARSE_CELLS:
             return 0.0
@@ -307,7 +342,19 @@ class _Simulation:
         return float(np.interp(1 - self._fitted_share, dropped_shares, deviations**2)) ** 0.5
 
     def estimate(self, true_slope: float) -> float:
-        """Return the uncorrected estimate of the index's slope, or NaN if the fit fails."""
+        """Return the fixed-effects estimate of the slope in a panel simulated with `true_slope`.
+
+        With the true slope b, the latent response of row t of unit i is
+
+            b (xᵢₜ + √ρ αᵢ) + τ zᵢ + εᵢₜ.
+
+        Here αᵢ is the unit's mean fitted index, and xᵢₜ is the row's deviation from it. The
+        reliability ρ is the share of the variance of bα that is not estimation noise. The standard
+        normal zᵢ restore the extreme effects that the real fit dropped, and their scale τ is set on
+        the first call. The response is cut and censored like the data's, and is fitted on x without
+        a bias correction. The result is NaN if that fit fails, or if its slope is not positive and
+        so has no log.
+        """
         effect_variance = true_slope**2 * self._effects.var()
         noise_share = self._effect_noise_variance / max(effect_variance, TINY)
         reliability = max(1 - noise_share, _MIN_RELIABILITY)
@@ -325,7 +372,12 @@ class _Simulation:
         return float(fit.slopes[0]) if fit.converged and fit.slopes[0] > 0 else math.nan
 
     def _panel_problem(self, cells: Cells, kept: Array, unit: Array) -> Problem:
-        """Return the problem of fitting the index's slope and the units' effects to `kept` rows."""
+        """Return the problem of fitting one slope and the units' effects to a simulated panel.
+
+        `kept` masks the simulated rows to fit. `cells` holds their responses, and `unit` numbers
+        their units from 0. The regressor `_within` is left unstandardized, so that its slope
+        compares directly with the true one. The link and the options are those of the real fit.
+        """
         weights = self._weights[kept] / self._weights[kept].sum()
         design = Design(
             ColumnStore.of(self._within[kept, None]),
@@ -347,7 +399,13 @@ class _Simulation:
 
 
 def _starting_values(problem: Problem, unit: Array) -> Fit:
-    """Return the least-squares fit to the normal scores, which saves most Newton steps."""
+    """Return starting values for a panel with one regressor, which save most Newton steps.
+
+    The response's normal scores are regressed by least squares on the regressor and on effects for
+    `unit`, which numbers each row's unit. The regressor has mean 0 in each unit, so the two fits
+    are separate. The scores have about the error's variance, which the residuals alone should have,
+    so all estimates are divided by √(1 - R²). A floor on 1 - R² keeps them finite.
+    """
     likelihood = problem.likelihood
     x = problem.design.matrix[:, 0]
     scores = likelihood.latent_scores(problem.weights) * likelihood.link.variance**0.5
@@ -366,34 +424,43 @@ def _starting_values(problem: Problem, unit: Array) -> Fit:
 
 
 def _binned(cells: Cells, weights: Array) -> Cells:
-    """Merge the cells into about `_MAX_CELLS` bins of equal weight, if there are more."""
+    """Merge the response's ordered values into about `_MAX_CELLS` bins, if there are more.
+
+    The bins are cut at the quantiles under the (n,) row `weights`, so they have about equal weight.
+    """
     if len(cells) <= _MAX_CELLS:
         return cells
     cumulative = np.cumsum(cells.shares(weights))[:-1]
     edges = np.searchsorted(cumulative, np.arange(1, _MAX_CELLS) / _MAX_CELLS)
-    # A mass point keeps its lower edge too, so that it is a bin of its own.
+    # A value that outweighs a bin is also cut off from those below, to be a bin of its own.
     below_mass_points = np.flatnonzero(np.diff(cumulative) > 1 / _MAX_CELLS)
     return cells.merged(np.union1d(edges.clip(0, len(cumulative) - 1), below_mass_points) + 1)
 
 
 def _sobol_errors(link: Link, unit: Array, seed: int) -> Array:
-    """Return quasi-random errors, whose differences within units are evenly distributed.
+    """Return (n,) quasi-random errors with the link's distribution, for a simulated panel.
 
-    A unit's errors are the coordinates of one Sobol point, or of several if the unit is long.
+    `unit` numbers each row's unit, and is sorted. A unit's errors are the quantiles at the
+    coordinates of one scrambled Sobol point, so that their differences within units are evenly
+    distributed. A unit with more than `_MAX_SOBOL_DIMENSION` rows takes several points.
     """
     dimension = min(np.bincount(unit).max(), _MAX_SOBOL_DIMENSION)
     coordinate = _position_in_unit(unit) % dimension
     point = np.cumsum(coordinate == 0) - 1
+    # Sobol points are drawn in powers of 2. The clip keeps the quantiles finite.
     points = qmc.Sobol(dimension, seed=seed).random_base2(math.ceil(math.log2(point[-1] + 1)))
     return link.quantile(np.clip(points[point, coordinate], ROUNDING, 1 - ROUNDING))
 
 
 def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
-    """Return the bias factor for the effects of the absorbed factor with the most levels.
+    """Return the factor on the slopes that removes the bias from the largest absorbed factor.
 
-    The fitted index has the slope 1 in the data. The factor is therefore the true slope b at which
-    the simulated estimate is 1. The secant method finds log b. It starts from the factor of least
-    squares, b = √(1 - 1/T), where T is the mean number of rows per unit.
+    This is indirect inference (Gouriéroux, Phillips and Yu, 2010). The fitted index has the slope 1
+    in the data. The factor is therefore the true slope b at which the estimate from a simulated
+    panel is 1. The secant method finds the log b at which the gap, the log of that estimate, is 0.
+    It starts from the factor of least squares, b = √(1 - 1/T), for the mean number T of rows per
+    level. The factor is capped at 1, and is NaN if the last simulated fit failed. The last gap is
+    returned with it.
     """
     simulation = _Simulation(problem, fit)
     log_factors = [0.5 * math.log(1 - 1 / simulation.rows_per_unit)]
@@ -410,6 +477,7 @@ def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
         elasticity = 1.0
         if len(gaps) > 1:
             elasticity = (gaps[-1] - gaps[-2]) / (log_factors[-1] - log_factors[-2])
+        # Bounds on the secant's slope keep one noisy difference from causing a wild step.
         log_factors.append(log_factors[-1] - gap / np.clip(elasticity, *_ELASTICITIES))
         if abs(gap) < _CLOSE_ENOUGH:
             break

@@ -73,7 +73,11 @@ class ColumnStore:
 
     @classmethod
     def side_by_side(cls, parts: Sequence[Any]) -> "ColumnStore":
-        """Join stores or (n, k) arrays, without copying. The first one's limit is kept."""
+        """Join stores or (n, k) arrays, without copying. The first one's limit is kept.
+
+        Column j of a store is column `place[j]` of its block `owner[j]`, so each store's `owner` is
+        shifted by the number of blocks before it.
+        """
         stores = [cls.of(part) for part in parts]
         stores = [stores[0], *(store for store in stores[1:] if store.shape[1])]
         firsts = np.cumsum([0, *(len(store.blocks) for store in stores)])
@@ -125,7 +129,11 @@ class ColumnStore:
         return stored
 
     def parts(self, columns: Any = slice(None)) -> Iterator[tuple[StoredBlock, Array, Array]]:
-        """Yield each block that holds some of `columns`, with their places in it and among them."""
+        """Yield each storage block that holds some of `columns`, with two arrays of equal length.
+
+        The first has those columns' numbers within the block, and the second their positions among
+        `columns`. Column j of the matrix is column `place[j]` of block `owner[j]`.
+        """
         owner, place = self.owner[columns], np.ascontiguousarray(self.place[columns])
         if len(self.blocks) == 1:
             yield self.blocks[0], place, np.arange(len(place))
@@ -135,6 +143,11 @@ class ColumnStore:
             yield self.blocks[number], place[positions], positions
 
     def __getitem__(self, key: Any) -> Array:
+        """Return `matrix[rows, columns]` as dense doubles, gathered from the storage blocks.
+
+        Each index is a slice, a mask, a number or an array. Unlike in NumPy, two arrays pick a
+        rectangle. If the matrix is stored as one array, `plain`, a slice of it may be a view.
+        """
         rows, columns = key if isinstance(key, tuple) else (key, slice(None))
         if self.plain is not None and (isinstance(rows, slice) or isinstance(columns, slice)):
             return self.plain[rows, columns]
@@ -194,7 +207,11 @@ class ColumnStore:
             yield columns, self[:, columns]
 
     def take(self, rows: Any = ALL_ROWS, columns: Any = slice(None)) -> "ColumnStore":
-        """Return the store of some rows and columns. With all rows, nothing is copied."""
+        """Return the store of some rows and columns. With all rows, nothing is copied.
+
+        Column j is column `place[j]` of block `owner[j]`, so choosing columns only subsets those
+        two arrays. Choosing rows copies from each block the distinct columns that are needed.
+        """
         owner, place = self.owner[columns], self.place[columns]
         if isinstance(rows, slice) and rows == ALL_ROWS:
             return replace(self, owner=owner, place=place)
@@ -205,6 +222,7 @@ class ColumnStore:
             distinct, place[positions] = np.unique(places, return_inverse=True)
             owner[positions] = len(blocks)
             blocks.append(block.take(rows, distinct))
+        # A store without columns keeps one empty block, which tells its number of rows.
         return ColumnStore(
             tuple(blocks) or (self.blocks[0].take(rows, place),), owner, place, self.memory_limit
         )
@@ -232,6 +250,7 @@ class ColumnStore:
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Return each column's mean and variance under `weights`, which need not sum to 1."""
+        # The kernel also takes products with two given vectors, which are not needed here.
         means, variances, *_ = self.stored.moments(
             weights / weights.sum(), np.zeros((2, len(self)))
         )
@@ -248,6 +267,8 @@ class ColumnStore:
         """Return the matrix's product with p `slopes`. Equal rows give exactly equal numbers."""
         product = np.zeros(len(self))
         for block, places, positions in self.parts():
+            # One slope for each of the block's columns: 0 if it is unused, and a sum if it is used
+            # twice.
             product += block.times(np.bincount(places, slopes[positions], block.shape[1]))
         return product
 

@@ -41,17 +41,24 @@ class TermBasis:
 
     @classmethod
     def of(cls, design: Design, term_columns: Array, margins: Array) -> "TermBasis":
-        """Regress the term's columns on the columns `margins`, and whiten the residuals."""
+        """Return an orthonormal basis of what a formula term adds to its lower-order terms.
+
+        `term_columns` and `margins` list the design's columns of the term and of those others. With
+        R for the correlations, m for the margins and t for the term, the term's regression on the
+        margins has the coefficients A = Rₘₘ⁻Rₘₜ, and residuals with the covariance Rₜₜ - RₜₘA =
+        UEU'. The basis is (Xₜ - XₘA) UE^(-1/2), without the directions whose eigenvalue is about 0.
+        """
         columns = np.concatenate([margins, term_columns])
         k = len(margins)
         gram = correlations(design.standard, columns)
-        loadings = gram[:k, k:]
+        coefficients = gram[:k, k:]
         if k:
-            loadings = np.linalg.pinv(gram[:k, :k], NEGLIGIBLE, hermitian=True) @ loadings
-        eigenvalues, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ loadings)
+            coefficients = np.linalg.pinv(gram[:k, :k], NEGLIGIBLE, hermitian=True) @ coefficients
+        eigenvalues, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ coefficients)
         kept = eigenvalues > _MIN_SHARE
         whitening = vectors[:, kept] / np.sqrt(eigenvalues[kept])
-        basis = cls(design, columns, np.vstack([-loadings @ whitening, whitening]))
+        basis = cls(design, columns, np.vstack([-coefficients @ whitening, whitening]))
+        # Only a term of several columns is examined level by level.
         return basis if basis.width < 2 else basis._with_levels()
 
     @property
@@ -60,9 +67,12 @@ class TermBasis:
         return self.weights.shape[1]
 
     def _with_levels(self) -> "TermBasis":
-        """Return the basis with `level` set. A factor's is also rotated to `_sparse_contrasts`.
+        """Return the basis with `level` set, which numbers each row among the distinct rows.
 
-        Distinct rows are told apart by an arbitrary linear combination of the basis vectors.
+        Distinct rows are told apart by an arbitrary linear combination of the basis vectors. If the
+        term is a factor, the basis B is also rotated into contrasts C that are mostly constant,
+        which the solver exploits. Both are orthonormal bases of one space, so the rotation is B'WC,
+        where B and C have a row for each level and W holds the levels' shares.
         """
         mixture = self.weights @ np.cos(np.arange(self.width) + 1.0)
         design = self.design.distinct_rows(self.columns)
@@ -75,7 +85,11 @@ class TermBasis:
         return replace(basis, weights=self.weights @ rotation)
 
     def _factor_shares(self) -> Array | None:
-        """Return the share of the rows in each level if the term is a factor, and else None."""
+        """Return the share of the rows in each level if the term is a factor, and else None.
+
+        `level` numbers the basis's distinct rows from 0. A term acts as a factor if it has one more
+        of them than it has basis vectors, since it then fits any value at each.
+        """
         if self.level is None or self.level.max() != self.width:
             return None
         return np.bincount(self.level, self.design.weights)
@@ -85,9 +99,10 @@ class TermBasis:
         return self.design.standardized(self.columns, rows) @ self.weights
 
     def _distinct_rows(self) -> Array:
-        """Return one row of the basis for each level."""
+        """Return the basis's distinct rows, (levels, width), in the order that `level` numbers."""
         assert self.level is not None
         examples = np.empty(self.level.max() + 1, np.intp)
+        # Of the rows with the same level, any one will do.
         examples[self.level] = np.arange(len(self.level))
         return self._at(examples)
 
@@ -99,14 +114,21 @@ class TermBasis:
     def values(self) -> Array:
         """Return the basis as an (n, width) matrix.
 
-        A factor's rows are looked up, since rounding in a product would hide their sparsity.
+        If the term is a factor, each row is looked up by its `level` in the contrasts that equal
+        the basis. Each contrast has one value at all but two levels, which rounding in a product
+        would hide.
         """
         shares = self._factor_shares()
         return self._at(slice(None)) if shares is None else _sparse_contrasts(shares)[self.level]
 
     @cached_property
     def probes(self) -> Array:
-        """Unit vectors in the basis, as rows, each of which singles out one level of the term."""
+        """Unit vectors in the term's orthonormal basis, (probes, width), one for each level.
+
+        A level is a distinct row b of the basis B. The combination Bb is proportional to the
+        projection of that level's indicator on the basis, so b / |b| singles out the level. Rows of
+        length 0 have no direction, and are skipped. A term of one column has the single vector (1).
+        """
         if self.width < 2:
             return np.ones((1, 1))
         values = self._distinct_rows()
@@ -118,15 +140,27 @@ class TermBasis:
         return values[order] / lengths[order, None]
 
     def by_level(self, products: Array) -> Array:
-        """Convert the basis's products with m vectors, (width, m), to those of the `probes`."""
+        """Convert the basis's products with m vectors, (width, m), to products for single levels.
+
+        Each row of `probes` is the unit combination of basis vectors that singles out one level of
+        the term. The result has shape (probes, m).
+        """
         return self.probes @ products
 
     def level_weights(self) -> Array:
-        """Return the coefficients on `columns` of each of the `probes`, as (k, probes)."""
+        """Return the coefficients on the k standardized `columns` that single out each level.
+
+        `weights` (k, width) turns the columns into the term's basis, and each row of `probes` is
+        the combination of basis vectors for one level. The result has shape (k, probes).
+        """
         return self.weights @ self.probes.T
 
     def factors(self) -> tuple["Entries", "Entries"]:
-        """Return two sparse matrices whose product is `weights`."""
+        """Return two sparse matrices whose product turns the term's columns into its basis.
+
+        Here they are the (k, width) `weights` and an identity. The form serves the basis of a
+        factor, whose two matrices are sparse although their product is not.
+        """
         k, width = self.weights.shape
         each = np.arange(width)
         return (
@@ -153,7 +187,7 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FactorBasis:
-    """The basis of mutually exclusive dummies. `TermBasis` documents the methods.
+    """The basis of mutually exclusive dummies, with the same methods as `TermBasis`.
 
     It follows from the dummies' means alone, and its time and memory are proportional to the number
     of levels L. With D for the (n, L) indicators of all levels, the basis is D S less its mean,
@@ -174,7 +208,12 @@ class FactorBasis:
 
     @classmethod
     def of(cls, design: Design, dummies: Array) -> "FactorBasis":
-        """Return the basis of these dummies. If they cover all rows, the last is the reference."""
+        """Return the orthonormal basis of mutually exclusive `dummies`, from their means alone.
+
+        A dummy's mean, in `design.center`, is its level's share of the rows. The rows in none of
+        them form the reference level, which comes first. If there are none, the last dummy's level
+        does.
+        """
         has_reference_level = design.center[dummies].sum() < 1 - _MIN_SHARE
         if not has_reference_level:
             dummies = dummies[:-1]
@@ -195,7 +234,12 @@ class FactorBasis:
         return np.sqrt(self.shares * (1 - self.shares))
 
     def factors(self) -> tuple[Entries, Entries]:
-        """Return the matrix that turns the standardized dummies into D less its mean, and S."""
+        """Return two sparse matrices whose product turns the standardized dummies into the basis.
+
+        The first, (L - 1, L), gives the centred indicators of all L levels. That of level j + 1 is
+        dummy j times its standard deviation, and that of the reference level 0 is minus their sum.
+        The second, (L, L - 1), holds the contrasts that make those indicators orthonormal.
+        """
         dummies = np.arange(self.width)
         scales = self.design.scale[self.columns]
         levels = np.append(0 * dummies, dummies + 1)
@@ -205,9 +249,14 @@ class FactorBasis:
         return to_levels, self._contrasts
 
     def by_level(self, products: Array) -> Array:
-        """Convert the basis's products to those of the levels' standardized indicators."""
-        # The rows of S less their mean are the basis's distinct rows. Each has two entries at most,
-        # apart from that of the rarest level.
+        """Convert the basis's products with m vectors to those of each level's indicator.
+
+        `products` has shape (L - 1, m), and the result (L, m), for L levels. The basis is
+        orthonormal, so the standardized indicator of level l has the coordinates pₗ bₗ / √(pₗ(1 -
+        pₗ)). Here pₗ is the level's share of the rows, and bₗ is the basis's row at that level.
+        """
+        # The bₗ are the rows of the sparse contrasts, less their mean. Those rows form a diagonal
+        # matrix, with one full row inserted for the rarest level.
         rarest = self.shares.argmin()
         diagonal, rarest_row = self._contrasts.values.reshape(2, -1)
         sums = np.insert(diagonal[:, None] * products, rarest, rarest_row @ products, axis=0)
@@ -216,9 +265,20 @@ class FactorBasis:
         return sums
 
     def level_weights(self) -> Array:
+        """Return the coefficients that turn the standardized dummies into each level's indicator.
+
+        The shape is (L - 1, L) for L levels, and each indicator has mean 0 and variance 1.
+        """
         return self.factors()[0].matrix().toarray() / self._deviations
 
     def stored(self) -> tuple[ColumnStore, Array]:
+        """Return (n, width) columns that equal the factor's basis plus constants, and those.
+
+        Each row holds the contrasts of its level. With few levels they are dense and centred, so
+        the constants are 0. With many they are left uncentred to stay sparse, and the constants are
+        their means.
+        """
+        # At most one dummy is 1 in a row, so this product is its number, or 0 for the reference.
         numbers = np.arange(1.0, self.width + 1)
         level = np.rint(self.design.matrix.take(columns=self.columns) @ numbers).astype(np.intp)
         if self.width <= MOST_DENSE_DUMMIES:
@@ -229,12 +289,13 @@ class FactorBasis:
 
 
 def _contrast_entries(shares: Array) -> Entries:
-    """Return contrasts S, (levels, levels - 1), that are orthonormal once their means are removed.
+    """Return sparse contrasts for a factor, (levels, levels - 1), given its levels' `shares`.
 
-    Each contrast is 0 except at one level and at the rarest level, which the kernels exploit. They
-    come from the Householder reflection that maps the rarest level to the constant. With r for the
-    roots of the `shares`, contrast j is 1 / rⱼ at level j, and rⱼ / (1 + r₀) - rⱼ / r₀ at the
-    rarest level, whose root is r₀.
+    Once their means are removed, they are orthonormal under the shares. Each is 0 except at one
+    level and at the rarest level, which the kernels exploit. They come from the Householder
+    reflection that maps the rarest level to the constant. With r for the roots of the shares,
+    contrast j is 1 / rⱼ at level j, and rⱼ / (1 + r₀) - rⱼ / r₀ at the rarest level, whose root is
+    r₀.
     """
     roots = np.sqrt(shares)
     rarest = shares.argmin()
@@ -250,7 +311,11 @@ def _contrast_entries(shares: Array) -> Entries:
 
 
 def _sparse_contrasts(shares: Array) -> Array:
-    """Return the contrasts of `_contrast_entries` less their means, as a dense array."""
+    """Return a factor's contrasts as a dense (levels, levels - 1) array.
+
+    Under the levels' `shares` of the rows, they have mean 0 and are orthonormal. Each takes one
+    value at all but two levels.
+    """
     entries = _contrast_entries(shares)
     contrasts = np.zeros((entries.height, entries.width))
     contrasts[entries.rows, entries.columns] = entries.values

@@ -73,7 +73,11 @@ class Terms(PicklesFields):
 
     @cached_property
     def columns(self) -> list[Array]:
-        """Each term's usable columns. A duplicate is replaced by the column that it repeats."""
+        """Each term's usable columns. A duplicate is replaced by the column that it repeats.
+
+        `written` has the columns as the formula coded them. `design.original` maps a duplicate to
+        the column that it repeats, and a constant to -1, which is dropped.
+        """
         originals = (self.design.original[columns] for columns in self.written)
         return [
             columns[columns >= 0] if len(columns) == 1 else np.unique(columns[columns >= 0])
@@ -82,7 +86,7 @@ class Terms(PicklesFields):
 
     @cached_property
     def is_compound(self) -> Array:
-        """Whether each term has several columns or has margins, unlike a plain column."""
+        """Whether each term has several columns, or needs lower-order terms, as a:b does."""
         return np.array(
             [
                 len(columns) > 1 or bool(margins)
@@ -91,20 +95,31 @@ class Terms(PicklesFields):
         )
 
     def columns_of(self, terms: Iterable[int]) -> Array:
-        """Return the columns of these terms and of their margins, the margins first."""
+        """Return the columns of these terms and of their margins, the margins first.
+
+        A term's margins are the lower-order terms that it needs, such as a and b for a:b. No column
+        is listed twice.
+        """
         needed = dict.fromkeys(u for t in terms for u in (*self.margins[t], t))
         return np.fromiter(
             dict.fromkeys(j for t in needed for j in self.columns[t].tolist()), np.intp
         )
 
     def completed(self, columns: Array) -> Array:
-        """Return all columns of the terms that these columns belong to, and of their margins."""
+        """Return all columns of these columns' terms, and of the lower-order terms they need."""
         return self.columns_of(dict.fromkeys(self.owner[columns].tolist()))
 
     def inside(self, columns: Array) -> list[int]:
-        """Return the terms that have all of their columns among these."""
+        """Return the formula's terms that have all of their columns among these.
+
+        Constant columns are ignored, and a duplicate counts as present if the column that it
+        repeats is. But at least one of the term's own columns, as `written` by the formula, must be
+        present itself.
+        """
         present = np.zeros(len(self.owner), bool)
         present[columns] = True
+        # Only terms with a present column need checking. `original` maps a duplicate to the column
+        # that it repeats and a constant to -1, and `owner` gives each column's term.
         touched = np.unique(self.owner[present[self.design.original] & (self.design.original >= 0)])
         return [
             t
@@ -113,9 +128,15 @@ class Terms(PicklesFields):
         ]
 
     def _basis_of(self, term: int) -> TermBasis | FactorBasis:
-        """Return a term's basis. It is empty for a plain column that is constant or a repeat."""
+        """Return an orthonormal basis of what a term adds to its margins, or lower-order terms.
+
+        A compound term has several columns, or has margins. If it is just a factor's dummies, its
+        basis has a closed form. A plain term of one column is its own basis. That is empty if the
+        column is constant, or repeats another plain term, so that no column is a candidate twice.
+        """
         columns = self.columns[term]
         if self.is_compound[term]:
+            # The dummies are mutually exclusive if the last of them is still in run 0.
             are_dummies = len(columns) > 1 and self.design.is_dummy[columns].all()
             if (
                 are_dummies
@@ -150,11 +171,14 @@ class Terms(PicklesFields):
 
     @cached_property
     def _mixing(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-        """Two sparse matrices whose product M makes X M the bases, for the standardized design X.
+        """Two sparse matrices whose product M makes X M the orthonormal bases of all terms.
 
-        M itself is dense within a factor's columns.
+        X is the (n, p) standardized design. M itself is dense within a factor's columns, so each
+        term supplies its block of M as a left and a right matrix. The left ones go side by side, in
+        the rows of their terms' columns of X. The right ones form a block diagonal.
         """
         lefts, rights = zip(*(basis.factors() for basis in self.bases), strict=True)
+        # Where each term begins in the inner dimension of the product.
         middles = np.cumsum([0, *(left.width for left in lefts)])
         left = Entries(
             np.concatenate([b.columns[e.rows] for b, e in zip(self.bases, lefts, strict=True)]),
@@ -177,24 +201,34 @@ class Terms(PicklesFields):
         return [factor.T.tocsr() for factor in self._mixing]
 
     def in_bases(self, products: Array) -> Array:
-        """Convert the products X'A of the design with some vectors to those of the basis, M'X'A."""
+        """Convert the design's products X'A with m vectors, (p, m), to those of the terms' bases.
+
+        The bases are X M, for an M that is kept as two sparse factors, so the result is M'X'A.
+        """
         left, right = self._transposed
         return right @ (left @ products)
 
     def to_columns(self, slopes: Array) -> Array:
-        """Convert the slopes b of all basis vectors to those of the design's columns, M b."""
+        """Convert the slopes b of the terms' bases to the (p,) slopes of the standardized design X.
+
+        The bases are X M, for an M that is kept as two sparse factors, so the result is M b.
+        """
         left, right = self._mixing
         return left @ (right @ slopes)
 
     def basis(self, left_out: Array = NO_COLUMNS) -> Design:
-        """Return the design whose columns are the bases of all terms, side by side.
+        """Return the design whose columns are the orthonormal bases of all terms, side by side.
 
-        The terms that are `left_out` keep their places, as constant columns.
+        A group penalty on these columns does not depend on how the terms were coded. Term t takes
+        the `widths[t]` columns from `starts[t]` on. A compound term, which has several columns or
+        lower-order terms, is replaced by its basis. If it is listed in `left_out`, it keeps its
+        place as columns of zeros, which -1 in `original` marks as constant.
         """
         design = self.design
         count = self.starts[-1]
         center, scale, original = np.zeros(count), np.ones(count), np.arange(count)
-        # A plain column is its own basis, and is not copied. `order` picks from all the parts.
+        # A plain column is its own basis, and is not copied. These are stored first and the
+        # compound terms after them, and `order` then puts the columns in the order of the terms.
         is_plain = (self.widths > 0) & ~self.is_compound
         plain = np.array([self.columns[t][0] for t in np.flatnonzero(is_plain)], np.intp)
         places = self.starts[:-1][is_plain]
@@ -223,6 +257,7 @@ class Terms(PicklesFields):
         multiplied by √(q / single). It costs as much as q / single columns, or as much as d
         columns if `by_column` is true.
         """
+        # Each array has one entry for each basis vector, which repeats the value of its term.
         widths = np.repeat(self.widths, self.widths)
         quantiles = special.chdtri(widths, special.chdtrc(1, single))
         ratios = np.where(widths > 1, quantiles / single, 1)
@@ -230,19 +265,30 @@ class Terms(PicklesFields):
         return PenaltyGroups(widths, np.sqrt(ratios), costs, self.count)
 
     def in_basis(self, columns: Array) -> Array:
-        """Return the basis's columns for the terms of these columns, and for their margins."""
+        """Return the numbers of the basis vectors for the terms of these design columns.
+
+        The lower-order terms (margins) that they need are included. Term t has the vectors from
+        `starts[t]` up to `starts[t + 1]`, and `owner` gives each column's term.
+        """
         terms = dict.fromkeys(
             u for t in self.owner[columns].tolist() for u in (*self.margins[t], t)
         )
         return np.concatenate([NO_COLUMNS, *(np.arange(*self.starts[t : t + 2]) for t in terms)])
 
     def columns_in_basis(self, columns: Array) -> Array:
-        """Return the design's columns for the terms of these basis columns, and their margins."""
+        """Return the design's columns for the terms that own the basis vectors `columns`.
+
+        The lower-order terms that they need are included. Term t's vectors begin at `starts[t]`.
+        """
         terms = np.searchsorted(self.starts, columns, "right") - 1
         return self.columns_of(dict.fromkeys(terms.tolist()))
 
     def from_basis(self, fit: Fit) -> Fit:
-        """Convert a fit on `basis` to the design, with all columns of its terms and margins."""
+        """Convert a fit on the terms' orthonormal bases to one on the design's columns.
+
+        The linear index is the same. The result has all columns of the fit's terms, and those of
+        their lower-order terms, of which a basis vector is partly made.
+        """
         slopes = np.zeros(self.starts[-1])
         slopes[fit.columns] = fit.slopes
         columns = self.columns_in_basis(fit.columns)

@@ -49,11 +49,19 @@ class ThresholdTerms:
 def threshold_terms(
     problem: Problem, composite: Composite, fit: Fit, index: Array, rows: slice
 ) -> ThresholdTerms:
-    """Return the derivatives for these `rows`, given the fit's linear `index` in all rows."""
+    """Return the derivatives of each threshold's binary regression in m `rows`, each as (m, K).
+
+    `index` (n,) is the fit's linear index. Let w be a threshold's weight, P the probability that
+    the response reaches it, and f the derivative of P in the index. The score is w f / P if the
+    response reaches the threshold, and -w f / (1 - P) if not. `below` and `above` are the sizes of
+    these two, so named because a row's scores at thresholds k ≤ l have the covariance
+    `below[:, k] * above[:, l]`. The curvature is minus the score's derivative in the index.
+    """
     margins = index[rows, None] - fit.cutpoints
     weights = composite.threshold_weights
     _, score_if_reached, curvature_if_reached = composite.link.kernel.terms(margins)
     _, score_if_not, curvature_if_not = composite.link.kernel.terms(margins, False)
+    # `level` counts the thresholds at or below each row's response.
     reached = composite.level[rows, None] > np.arange(len(weights))
     return ThresholdTerms(
         x=problem.design.standardized(fit.columns, rows),
@@ -71,25 +79,36 @@ def optimal_weights(problem: Problem, composite: Composite, fit: Fit) -> Array:
     profiled out. The slopes' covariance is proportional to H⁻¹VH⁻¹, where
 
         H = Σₖ wₖ Bₖₖ   and   V = Σₖ Σₗ wₖ wₗ Bₖₗ.
+
+    The result has shape (K,) and sums to 1. The current weights are returned if there is nothing to
+    choose, or if the fit did not converge.
     """
     n_thresholds = len(composite.threshold_weights)
     p = len(fit.columns)
     if n_thresholds == 1 or not p or not fit.converged:
         return composite.threshold_weights
+    # The covariances before profiling, (K, K, p + 1, p + 1), with the intercept last.
     moments = _score_moments(problem, composite, fit)
     # Profiling out cutpoint k centres the columns at their means under that threshold's curvature.
     diagonal = np.diag_indices(n_thresholds)
     information = moments[diagonal]
     means = information[:, :p, p:] / information[:, p:, p:]
+    # With Cₖ = [I, -meansₖ] of shape (p, p + 1), Bₖₗ is Cₖ momentsₖₗ Cₗ'.
     centring = np.concatenate([np.broadcast_to(np.eye(p), (n_thresholds, p, p)), -means], axis=2)
     covariances = centring[:, None] @ moments @ centring.transpose(0, 2, 1)[None]
     return _minimize_trace(covariances[diagonal], covariances, composite.threshold_weights)
 
 
 def _score_moments(problem: Problem, composite: Composite, fit: Fit) -> Array:
-    """Return the model's covariances between the scores of every two thresholds.
+    """Return the model's covariances between the scores of every two of the K thresholds.
 
-    The scores are those of the p slopes and an intercept, so the shape is (K, K, p + 1, p + 1).
+    The scores are those of the p slopes and an intercept, so the shape is (K, K, p + 1, p + 1). For
+    thresholds k ≤ l, without their weights, the block is
+
+        Σᵢ vᵢ (fᵢₖ / Pᵢₖ) (fᵢₗ / (1 - Pᵢₗ)) zᵢzᵢ'.
+
+    Here vᵢ is the row's weight, zᵢ is its columns and a 1, Pᵢₖ is its probability of reaching
+    threshold k, and fᵢₖ is the error's density there. The two ratios are `below` and `above`.
     """
     n_thresholds = len(composite.threshold_weights)
     size = len(fit.columns) + 1
@@ -108,7 +127,15 @@ def _score_moments(problem: Problem, composite: Composite, fit: Fit) -> Array:
 
 
 def _minimize_trace(hessians: Array, covariances: Array, start: Array) -> Array:
-    """Minimize the trace of H⁻¹VH⁻¹, given the Bₖₖ as (K, p, p) and the Bₖₗ as (K, K, p, p)."""
+    """Return the (K,) weights w, summing to 1, that minimize the trace of S = H⁻¹VH⁻¹.
+
+    Here H = Σₖ wₖBₖₖ and V = Σₖ Σₗ wₖwₗBₖₗ, for the `hessians` Bₖₖ (K, p, p) and the `covariances`
+    Bₖₗ (K, K, p, p). L-BFGS-B minimizes the log of the trace from the weights `start`, using
+
+        ∂ tr S / ∂wₖ = 2 tr(Σₗ wₗBₗₖ H⁻²) - 2 tr(Bₖₖ S H⁻¹).
+
+    Every weight has a small floor, so that its threshold's cutpoint stays identified.
+    """
 
     def log_trace_and_gradient(w: Array) -> tuple[float, Array]:
         inverse = guarded_inverse(np.tensordot(w, hessians, 1))

@@ -15,11 +15,14 @@ MOST_THRESHOLDS = 100_000
 
 
 def order_statistics(response: Array, count: int, row_weights: Array | None = None) -> Array:
-    """Return the values of zero-based rank ceil((n - 1) k / (count + 1)), k = 1, ..., count.
+    """Return `count` evenly spaced quantiles of the (n,) response, to serve as thresholds.
 
-    A row of weight w counts as w rows. Values equal to the minimum move up to the next one.
+    They are the values of zero-based rank ceil((n - 1) k / (count + 1)), for k = 1, ..., count. A
+    row of weight w counts as w rows. Every row reaches a threshold at the minimum, so such a value
+    moves up to the next distinct one.
     """
     steps = np.arange(1, count + 1)
+    # Both branches take the ceiling in integers, as ceil(a / b) = -(-a // b).
     if row_weights is None:
         ordered = np.sort(response)
         values = ordered[-((1 - len(response)) * steps // (count + 1))]
@@ -39,8 +42,10 @@ def make_thresholds(
 ) -> tuple[Array, Array]:
     """Return the increasing thresholds, and their weights, which sum to 1.
 
-    `thresholds` is a count or a list of values, and `weights` is None for equal weights. Thresholds
-    that split the sample in the same way are merged, and their weights are added.
+    `thresholds` is a count of quantiles of the (n,) `response` under `row_weights`, or a list of
+    values. `weights` has one entry for each threshold, or is None for equal weights. Thresholds of
+    weight 0 are dropped. Those that split the sample in the same way are merged, and their weights
+    are added.
     """
     if isinstance(thresholds, numbers.Number):
         check_count("thresholds, unless it lists values of the response,", thresholds)
@@ -57,6 +62,7 @@ def make_thresholds(
     order = order[shares[order] > 0]
     values = values[order]
     shares = shares[order]
+    # Entry k counts the rows between thresholds k - 1 and k. If there are none, the two merge.
     rows_between = np.bincount(threshold_levels(response, values), minlength=len(values) + 1)
     starts = np.flatnonzero(rows_between[:-1])
     return values[starts], np.add.reduceat(shares, starts) / shares.sum()
