@@ -43,17 +43,23 @@ _LEAST_OF_BOUND_AMONG_MANY = 0.35
 
 
 def whitening_of(products: Array) -> Array:
-    """Return the (r, rank) matrix that makes r vectors orthonormal, given their `products`."""
+    """Return W (r, rank) with W'PW = I, for the Gram matrix P = `products` (r, r) of r vectors.
+
+    The vectors times W are orthonormal. Directions whose eigenvalue is 0 but for rounding are
+    dropped.
+    """
     eigenvalues, vectors = np.linalg.eigh(products)
     kept = eigenvalues > NEGLIGIBLE * eigenvalues.max()
     return vectors[:, kept] / np.sqrt(eigenvalues[kept])
 
 
 def cluster_degrees(rank: int, sum_of_squared_shares: float, on_one: bool) -> DegreesOfFreedom:
-    """Return the reference of a hypothesis, with its effective number of clusters r² / Σ_g γ_g².
+    """Return a hypothesis's degrees of freedom, with its effective number of clusters.
 
-    Here r is the `rank`, and γ_g is cluster g's share of the variance. The reference is the
-    asymptotic one, or there is none (NaN) if the hypothesis rests `on_one` cluster.
+    That number is r² / Σ_g γ_g² (Carter et al., 2017), where γ_g is cluster g's share of the
+    variance, summed over the r = `rank` restrictions. It is only recorded, for warnings. The
+    degrees of freedom are inf, for the normal or χ² distribution, or NaN, for no test, if `on_one`
+    says that one cluster determines the estimate.
     """
     clusters = rank**2 / sum_of_squared_shares if rank else math.inf
     return DegreesOfFreedom(math.nan if on_one else math.inf, clusters)
@@ -63,11 +69,7 @@ class Cluster(Covariance):
     """The one-way cluster-robust covariance, V = n Σ_g s_g s_g', where s_g sums cluster g's scores.
 
     The selection of columns also needs *design effects*: the factors by which clustering multiplies
-    the variance of a mean. For the product of two variables this is Moulton's factor,
-
-        1 + (a - 1)(b - 1) / (m - 1),
-
-    where m is the cluster size, and a and b are the variables' design effects.
+    the variance of a mean.
 
     Attributes
     ----------
@@ -92,27 +94,42 @@ class Cluster(Covariance):
         self._cluster_size = float(self._design_effect(np.ones((n, 1)))[0])
 
     def _design_effect(self, values: Array) -> Array:
-        """Return the design effect of each column of `values` (n, q), whose mean squares are 1."""
+        """Return the factor by which clustering multiplies the variance of each column's mean.
+
+        For a column v of `values` (n, q) with mean square 1, it is n_e Σ_g (Σ_{i in g} wᵢvᵢ)². The
+        row weights w sum to 1, and n_e is Kish's effective sample size, so independent rows would
+        give the mean the variance 1 / n_e. The result has shape (q,).
+        """
         sums = self._cluster_sums @ (values * self.rows.weights[:, None])
         return self.rows.effective_nobs * (sums**2).sum(axis=0)
 
     @cached_property
     def _column_summaries(self) -> Array:
-        """Each column's design effect, and its share of variance between clusters, as (2, p)."""
+        """Each column's design effect, and its share of variance between clusters, as (2, p).
+
+        Let S_g = Σ_{i in g} wᵢxᵢ be cluster g's weighted sum of a standardized column, and W_g its
+        total weight. The design effect is n_e Σ_g S_g², for Kish's effective sample size n_e. The
+        share between clusters is Σ_g S_g² / W_g.
+        """
         design = self.design
         n, p = design.matrix.shape
         weighted_sums = self._cluster_sums @ sparse.diags(self.rows.weights)
-        shares = self._cluster_sums @ self.rows.weights
-        # Each summary is a weighted sum, over the clusters, of a column's squared sums.
-        factors = np.array([np.full(len(shares), self.rows.effective_nobs), 1 / shares])
+        cluster_weights = self._cluster_sums @ self.rows.weights
+        # The two summaries' multipliers of S_g², as (2, G).
+        factors = np.array(
+            [np.full(len(cluster_weights), self.rows.effective_nobs), 1 / cluster_weights]
+        )
         summaries = np.empty((2, p))
-        # A sparse column is centred after it is summed, unless that would cost digits.
+        # Centring would fill a sparse column, so Σ_g (sum - center · W_g)² is expanded instead.
+        # That would cost digits if the mean exceeded the standard deviation.
         is_sparse = design.matrix.is_sparse() & (np.abs(design.center) <= design.scale)
         if is_sparse.any():
             sums = weighted_sums @ design.matrix.take(columns=is_sparse).compressed()
             center = design.center[is_sparse]
-            squares = factors @ sums.multiply(sums) - 2 * center * ((factors * shares) @ sums)
-            squares += np.outer(factors @ shares**2, center**2)
+            squares = factors @ sums.multiply(sums) - 2 * center * (
+                (factors * cluster_weights) @ sums
+            )
+            squares += np.outer(factors @ cluster_weights**2, center**2)
             summaries[:, is_sparse] = squares / design.scale[is_sparse] ** 2
         dense = np.flatnonzero(~is_sparse)
         for chunk in np.array_split(dense, 1 + n * len(dense) // CHUNK_ENTRIES):
@@ -124,13 +141,20 @@ class Cluster(Covariance):
         return self._column_summaries[0]
 
     def _inflation(self, effect: Any) -> Array:
-        """Return Moulton's factor for each column times a variable with design effect `effect`."""
+        """Return the design effect of each column's product with another variable.
+
+        This is Moulton's factor, 1 + (a - 1)(b - 1) / (m - 1), where a = `effect` is that
+        variable's design effect, b is the column's, and m is the mean cluster size. A negative
+        intra-cluster correlation (a or b below 1) counts as 0. The result has the shape of
+        `effect`, and then an axis for the p columns.
+        """
         excess = np.multiply.outer(
             np.maximum(effect - 1, 0), np.maximum(self._column_design_effects - 1, 0)
         )
         return 1 + excess / max(self._cluster_size - 1, ROUNDING)
 
     def variance_of(self, scores: Array) -> Array:
+        """Return n Σ_g s_g s_g' as (r, r), where s_g sums the `scores` (r, n) of cluster g."""
         sums = np.empty((len(scores), self.n_clusters))
         for i, row_scores in enumerate(scores):
             sums[i] = self._cluster_sums @ row_scores
@@ -155,7 +179,10 @@ class Cluster(Covariance):
         return max(self.rows.n_absorbed - int(nested.sum()), 0)
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        """Return G / (G - 1) · (n - 1) / (n - k) for k parameters, under `use_correction`."""
+        """Return G / (G - 1) · (n - 1) / (n - k) for G clusters, or 1 without `use_correction`.
+
+        Here k is `n_parameters` plus the absorbed effects that are not nested in the clusters.
+        """
         if not self.options.use_correction:
             return 1.0
         row_factor = (self.rows.nobs - 1) / residual_df(self, n_parameters + self._absorbed_df)
@@ -169,6 +196,10 @@ class Cluster(Covariance):
         return absorption.cross(self.groups)
 
     def nested_columns(self, columns: Array) -> int:
+        """Return how many of `columns` are constant within clusters.
+
+        Those are the columns whose share of variance between clusters is 1.
+        """
         return int((self._column_summaries[1, columns] > 1 - ROUNDING).sum())
 
     def degrees_of_freedom(
@@ -176,12 +207,17 @@ class Cluster(Covariance):
     ) -> list[DegreesOfFreedom]:
         """Return the effective number of clusters behind each hypothesis (Carter et al., 2017).
 
-        It is r² / Σ_g γ_g², where γ_g is cluster g's share of the variance, summed over the
-        hypothesis's r orthonormalized directions. `directions` has shape (hypotheses, r, k).
+        `directions` (hypotheses, r, k) holds CK⁻¹ for each hypothesis's r restrictions C, where K
+        is the Hessian. Row i's *exposure*, √wᵢ CK⁻¹xᵢ, is the multiplier of its error in the r
+        estimates, in a regression whose rows are scaled by √wᵢ. Once the exposures are
+        orthonormalized, their sum of squares in cluster g is its share γ_g of the variance, and the
+        effective number is r² / Σ_g γ_g². The degrees of freedom beside it are inf, or NaN if one
+        cluster dominates.
         """
         assert information.working is not None
         degrees = []
         for hypothesis in directions:
+            # The shape is (parts, n, r). The parts are the index and any modelled error scale.
             exposures = information.working.exposures(hypothesis)
             exposures = exposures @ whitening_of(np.sum([part.T @ part for part in exposures], 0))
             shares = self._cluster_sums @ np.einsum("pnr,pnr->n", exposures, exposures)
@@ -190,18 +226,26 @@ class Cluster(Covariance):
         return degrees
 
     def _one_cluster_dominates(self, exposures: Array, shares: Array) -> bool:
-        """Return whether some combination of the directions rests on a single cluster."""
+        """Return whether one cluster holds over `ONE_CLUSTER` of some contrast's variance.
+
+        `exposures` (parts, n, r) are the orthonormalized multipliers of the rows' errors in r
+        estimates. A cluster's largest share in any combination of those is the squared spectral
+        norm of its rows. That is at most their sum of squares, given in `shares` (G,), so only
+        clusters with a large entry there are examined.
+        """
         return any(
             np.linalg.norm(np.vstack(list(exposures[:, self.groups == g])), 2) ** 2 > ONE_CLUSTER
             for g in np.flatnonzero(shares > ONE_CLUSTER)
         )
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
-        """Return 1 + (1 - 1/d) k′ / (G - k′), which corrects V for the fitted `columns`.
+        """Return 1 + (1 - 1/d) k′ / (G - k′), which enlarges V for the fitted `columns`.
 
         A column that is constant within clusters uses up one of the G degrees of freedom, so k′ is
-        the sum of the columns' intra-cluster correlations, up to G / 2. That matters only as far as
-        the tested directions vary between clusters too, which their mean design effect d measures.
+        the sum of the columns' intra-cluster correlations, (design effect - 1) / (cluster
+        size - 1). The cap of G / 2 on k′ keeps the result below 2. The loss matters only as far as
+        the tested combinations of columns, `directions` (r, k), vary between clusters too, which
+        their mean design effect d measures. `factor` serves only the model-based covariance.
         """
         excess = np.maximum(self._column_design_effects[columns] - 1, 0).sum()
         df_used = min(excess / max(self._cluster_size - 1, 1), self.n_clusters / 2)
@@ -214,34 +258,53 @@ class Cluster(Covariance):
         return self._design_effect(values) / np.maximum(self.rows.weights @ values**2, TINY)
 
     def _slope_squares(self, step: NewtonStep) -> tuple[float, float]:
-        """Return the sum of squares of the derivatives in the index: by cluster, and by row."""
-        slopes = step.row_derivatives[0]
-        by_row = slopes if self.rows.counts is None else slopes / self.rows.counts
-        return ((self._cluster_sums @ slopes) ** 2).sum(), slopes @ by_row
+        """Return Σ_g (Σ_{i in g} sᵢ)² and Σᵢ sᵢ², whose ratio is the design effect of s.
+
+        Here sᵢ is the weighted derivative of row i's loss in its linear index, a generalized
+        residual. In the second sum, a row with frequency weight c counts as c rows of sᵢ / c.
+        """
+        scores = step.row_derivatives[0]
+        by_row = scores if self.rows.counts is None else scores / self.rows.counts
+        return ((self._cluster_sums @ scores) ** 2).sum(), scores @ by_row
 
     def response_inflation(self, step: NewtonStep) -> float:
+        """Return the factor by which clustering multiplies the variance of a column's score.
+
+        That score sums the column times the rows' generalized residuals at the fit `step`. So the
+        factor is Moulton's, for the residuals' design effect, and it is averaged over the columns.
+        """
         by_cluster, by_row = self._slope_squares(step)
         design_effect = by_cluster / max(by_row, TINY)
         return float(self._inflation(design_effect)[self.design.usable].mean())
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
+        """Return the design effects (r, p) of each column's product with r linear combinations.
+
+        Combination i is X[:, columns[i]] @ weights[i]. Its own design effect is approximated by the
+        mean of its columns', weighted by their squared coefficients, and enters Moulton's factor.
+        """
         return self._inflation(np.average(self._column_design_effects[columns], 1, weights**2))
 
     def folds(self, level: Array, generator: np.random.Generator) -> Array:
+        """Return each row's cross-validation fold, dealing out whole clusters at random."""
         return (generator.permutation(self.n_clusters) % self.options.folds)[self.groups]
 
     def resample(self, generator: np.random.Generator) -> Array:
+        """Return the row weights (n,) of a Bayesian bootstrap, with one Exp(1) draw a cluster."""
         return self.rows.weights * generator.exponential(size=self.n_clusters)[self.groups]
 
 
 def _make_positive_definite(variance: Array, bound: Array) -> Array:
-    """Return a two-way covariance that is positive definite and has the same diagonal.
+    """Return a positive definite version of the two-way `variance` (r, r), with its diagonal.
 
-    `bound` is the sum of the two one-way covariances. The eigenvalues of `variance` relative to it
-    are raised to a floor, and the result is rescaled to the original variances.
+    V₁ + V₂ - V₁₂ can be indefinite or nearly singular, which would inflate a Wald statistic. Its
+    generalized eigenvalues relative to `bound` = V₁ + V₂ are the shares of that sum which it keeps
+    in each direction. If one is below `_LEAST_OF_BOUND`, or `bound` is singular, they are raised to
+    a floor, and the matrix is rebuilt and rescaled to the original variances.
     """
     if len(variance) < 2:
         return variance
+    # `whiten` turns `bound` into the identity. Going through correlations frees it of the units.
     deviations = np.sqrt(np.maximum(bound.diagonal(), TINY))
     eigenvalues, vectors = np.linalg.eigh(bound / np.outer(deviations, deviations))
     kept = eigenvalues > ROUNDING
@@ -249,6 +312,7 @@ def _make_positive_definite(variance: Array, bound: Array) -> Array:
     shares, rotation = np.linalg.eigh(whiten.T @ variance @ whiten)
     if not kept.any() or (kept.all() and shares[0] >= _LEAST_OF_BOUND):
         return variance
+    # Among many restrictions, one share that is too small from noise means that others are too.
     floor = _LEAST_OF_BOUND if len(variance) < _MANY_RESTRICTIONS else _LEAST_OF_BOUND_AMONG_MANY
     root = bound @ whiten @ rotation * np.sqrt(np.maximum(shares, floor))
     root *= np.sqrt(variance.diagonal() / np.maximum((root * root).sum(axis=1), TINY))[:, None]
@@ -256,16 +320,15 @@ def _make_positive_definite(variance: Array, bound: Array) -> Array:
 
 
 class TwoWay(Cluster):
-    """The two-way cluster-robust covariance, V₁ + V₂ - V₁₂ (Cameron, Gelbach and Miller, 2011).
+    """The two-way cluster-robust covariance (Cameron, Gelbach and Miller, 2011).
 
-    V₁ and V₂ cluster by each of the two factors, and V₁₂ by their intersection. Each has its own
-    factor G / (G - 1). The inherited attributes and the cross-validation folds follow the factor
-    with fewer clusters.
+    The inherited attributes and the cross-validation folds follow the factor with fewer clusters.
     """
 
     resampling_fault = "They are conservative for two-way clusters, by a factor of up to 1.7."
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        """Build the one-way estimators for each of the two factors and for their intersection."""
         assert rows.groups is not None
         coarse, fine = sorted(rows.groups.T, key=np.max)
         both = np.unique(coarse * (fine.max() + 1) + fine, return_inverse=True)[1]
@@ -276,19 +339,26 @@ class TwoWay(Cluster):
         self.rows = rows
 
     def variance_of(self, scores: Array) -> Array:
+        """Return V₁ + V₂ - V₁₂ for the `scores` (r, n), as a positive definite (r, r) matrix.
+
+        V₁ and V₂ cluster by each of the two factors, and V₁₂ by their intersection, which both have
+        counted (Cameron, Gelbach and Miller, 2011). Each has its own factor G / (G - 1).
+        """
         first, second, both = (
             way.variance_of(scores) * way.cluster_factor for way in self._one_way
         )
         variance = first + second - both
-        # The difference can be negative. The sum is then a safe bound.
+        # A variance that comes out as 0 or less is replaced by its upper bound, V₁ + V₂.
         failed = np.flatnonzero(variance.diagonal() <= 0)
         variance[failed, failed] = (first + second)[failed, failed]
         return _make_positive_definite(variance, first + second)
 
     def joint_df(self, restrictions: int) -> float:
-        """Return 1 / (1 / (G₁ - 1) + 1 / (G₂ - 1)) for a test of many restrictions, and else inf.
+        """Return the degrees of freedom of V for Hotelling's test, or inf for few restrictions.
 
-        Each one-way covariance is approximately Wishart, and their sampling variances add up.
+        Each one-way covariance is approximately Wishart, and their sampling variances add up. That
+        gives ν = 1 / (1 / (G₁ - 1) + 1 / (G₂ - 1)). For r restrictions ν is at least r + 1, so that
+        the F distribution keeps ν - r + 1 ≥ 2 denominator degrees of freedom.
         """
         if restrictions < _MANY_RESTRICTIONS:
             return math.inf
@@ -296,16 +366,22 @@ class TwoWay(Cluster):
 
     @property
     def cluster_factor(self) -> float:
+        """1, since `variance_of` gives each of its three terms its own G / (G - 1)."""
         return 1.0
 
     def crossing_factors(self, absorption: Absorption) -> Array:
+        """Flag the absorbed factors that are nested in neither of the two clusterings."""
         first, second = (way.crossing_factors(absorption) for way in self._one_way[:2])
         return first & second
 
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return, for each hypothesis, the result of the clustering that supports it less."""
+        """Return, for each hypothesis, the weaker of its two one-way results.
+
+        A result in which one cluster dominates (NaN degrees of freedom) is the weaker. Otherwise it
+        is the one with fewer effective clusters. `directions` has shape (hypotheses, r, k).
+        """
         first, second = (
             way.degrees_of_freedom(information, directions) for way in self._one_way[:2]
         )
@@ -315,11 +391,23 @@ class TwoWay(Cluster):
         ]
 
     def response_inflation(self, step: NewtonStep) -> float:
+        """Return d₁ + d₂ - 1, the design effect of two-way clustering on a column's score.
+
+        This is V₁ + V₂ - V₁₂ in units of the variance under independence, with the intersection's
+        design effect taken as 1.
+        """
         return sum(way.response_inflation(step) for way in self._one_way[:2]) - 1
 
     def direction_inflation(self, columns: Array, weights: Array) -> Array | float:
+        """Return d₁ + d₂ - 1, for the two factors' design effects (r, p) on products of columns.
+
+        This is V₁ + V₂ - V₁₂ in units of the variance under independence, with the intersection's
+        design effect taken as 1.
+        """
         return sum(way.direction_inflation(columns, weights) for way in self._one_way[:2]) - 1
 
     def resample(self, generator: np.random.Generator) -> Array:
+        """Return bootstrap weights (n,): each row's weight times a draw for both its clusters."""
         first, second = (way.resample(generator) for way in self._one_way[:2])
+        # Both include the row's own weight, which must count once.
         return first * second / self.rows.weights

@@ -5,9 +5,6 @@ as weights. Let Q (n, k) be the orthonormal factor of its weighted regressors, a
 cluster g. CR2 multiplies that cluster's residuals by
 
     A_g = (I - Q_g Q_g')^(-1/2).
-
-With the singular value decomposition Q_g = U S V', this is I + U (gain - 1) U', where gain = (1 -
-S²)^(-1/2). So no square matrix of the cluster's size is needed.
 """
 
 import itertools
@@ -42,6 +39,16 @@ class _ClusterAdjustments:
     """
 
     def __init__(self, batches: list[Array], working: WorkingModel) -> None:
+        """Compute (A_g - I) e_g, which CR2 adds to the residuals e_g of each cluster g.
+
+        Let Q_g = U S V' be the singular value decomposition of the cluster's rows of the
+        orthonormal factor of the `working` regression. With gain = (1 - S²)^(-1/2),
+
+            A_g = (I - Q_g Q_g')^(-1/2) = I + U (gain - 1) U',
+
+        so no square matrix of the cluster's size is needed. Each of `batches` holds the rows of
+        equally large clusters, as (clusters, size).
+        """
         q, self._triangle = working.qr
         residuals = working.residuals
         self.parts = []
@@ -58,7 +65,10 @@ class _ClusterAdjustments:
             self.parts.append((s, gain, vt))
 
     def on_q(self, directions: Array) -> Array:
-        """Return the coordinates (k, r) in the basis Q of r directions in the parameters."""
+        """Return R D' (k, r), so that X D' = Q (R D') for the regressors X = QR.
+
+        The r `directions` D refer to the leading columns of X, and are 0 in the others.
+        """
         return self._triangle[:, : directions.shape[1]] @ directions.T
 
 
@@ -85,9 +95,16 @@ class CR2(Cluster):
         return _ADJUSTMENTS[working]
 
     def scores(self, information: Information, directions: Array) -> Array:
+        """Return the rows' scores (r, n) along `directions` (r, k), with CR2's residuals.
+
+        In the fit's least-squares approximation, row i's score along d is (xᵢ'd) eᵢ. CR2 replaces
+        cluster g's residuals e_g by A_g e_g, with A_g = (I - H_gg)^(-1/2) for the hat matrix H
+        (Bell and McCaffrey, 2002). So each score gains xᵢ'd times the change in its residual.
+        """
         scores = information.row_scores(directions)
         working = information.working
-        if working is None:  # Scores of another model, with no leverages to allow for.
+        # Scores of another model come without leverages, so they get the usual G / (G - 1).
+        if working is None:
             return scores * math.sqrt(self.cluster_factor)
         adjustments = self._adjustments(working)
         return (
@@ -95,7 +112,11 @@ class CR2(Cluster):
         )
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
-        """Return the factor for absorbed effects that cross clusters, whose leverage A_g omits."""
+        """Return (n - a + c) / (n - a), for a absorbed effects of which c cross the clusters.
+
+        CR2's adjustment of the residuals allows for the slopes, so `n_parameters` is not used. It
+        omits the absorbed effects' leverage, which matters for those that cross the clusters.
+        """
         rows = self.rows.nobs - self.rows.n_absorbed
         return (rows + self._absorbed_df) / max(rows, 1)
 
@@ -109,7 +130,10 @@ class CR2(Cluster):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return Satterthwaite's degrees of freedom, unless a hypothesis rests on one cluster."""
+        """Return Satterthwaite's degrees of freedom for each hypothesis in `directions` (m, r, k).
+
+        A hypothesis that rests on one cluster keeps the NaN of the plain cluster covariance.
+        """
         assert information.working is not None
         plain = super().degrees_of_freedom(information, directions)
         adjustments = self._adjustments(information.working)
@@ -127,17 +151,18 @@ _ADJUSTMENTS: "WeakKeyDictionary[WorkingModel, _ClusterAdjustments]" = WeakKeyDi
 def _satterthwaite(adjustments: _ClusterAdjustments, directions: Array) -> float:
     """Return the degrees of freedom of the HTZ test (Pustejovsky and Tipton, 2018).
 
-    They are those of the Wishart distribution with the same total variance as the estimated
-    covariance of the r `directions`, after that is standardized to have the identity as its mean:
+    They are those of the Wishart distribution with the same total variance as the CR2 covariance
+    along the `directions` D (r, k), after that is standardized to have the identity as its mean:
 
         df = r (r + 1) / Σ_g Σ_h [tr(P_gh P_gh) + tr(P_gh)²].
 
-    P_gh = 1(g = h) a_g'a_g - b_g'b_h is the covariance (r, r) of two clusters' adjusted scores.
-    Here a_g is A_g times the directions' values in cluster g, and b_g = Q_g'a_g.
+    P_gh = 1(g = h) a_g'a_g - b_g'b_h is the covariance (r, r) of two clusters' adjusted scores
+    under independent errors. With the regressors X = QR and CR2's adjustment A_g of cluster g,
+    a_g = A_g X_g D' and b_g = Q_g'a_g. The result is NaN if the mean, Σ_g P_gg, is singular.
     """
     on_q = adjustments.on_q(directions)
     k, r = on_q.shape
-    # Both a_g and Q_g are expressed in the basis U of their cluster.
+    # With Q_g = U S V', each batch of clusters gives (U'a_g, U'Q_g, S). U cancels in every P_gh.
     parts = [
         ((gain * s)[..., None] * (vt @ on_q), s[..., None] * vt, s)
         for s, gain, vt in adjustments.parts
@@ -149,32 +174,46 @@ def _satterthwaite(adjustments: _ClusterAdjustments, directions: Array) -> float
     if not eigenvalues[0] > NEGLIGIBLE * eigenvalues[-1]:
         return math.nan
     whitened = [(a @ (vectors / np.sqrt(eigenvalues)), q) for a, q, _ in parts]
+    # Both routes give the double sum. The first holds (k r)² numbers.
     if r == 1 or k * r <= _MOST_PRODUCTS:
         return r * (r + 1) / _total_variance_by_columns(whitened)
     return r * (r + 1) / _total_variance_by_rows(whitened)
 
 
 def _total_variance_by_columns(parts: list[tuple[Array, Array]]) -> float:
-    """Return the double sum in `_satterthwaite`, given (a_g, Q_g) for each batch of clusters.
+    """Return Σ_g Σ_h f(P_gh), the denominator of Satterthwaite's degrees of freedom for CR2.
 
-    It sums the terms of b_g'b_h over all pairs, and then corrects the pairs with g = h.
+    Here f(P) = tr(P P) + tr(P)², P_gh = 1(g = h) a_g'a_g - b_g'b_h, and b_g = Q_g'a_g. For each
+    batch of clusters, `parts` holds the adjusted directions a (clusters, s, r) and the orthonormal
+    regressors Q (clusters, s, k). The sum of f(b_g'b_h) is taken over all pairs, and the terms with
+    g = h are then replaced by the right ones.
     """
     aa = np.concatenate([a.swapaxes(1, 2) @ a for a, _ in parts])
     b = np.concatenate([q.swapaxes(1, 2) @ a for a, q in parts])
     bb = b.swapaxes(1, 2) @ b
     n_clusters, k, r = b.shape
+    # With few clusters, the G² pairs are fewer than the k² products of columns.
     if n_clusters <= k and r == 1:
         total = _summed_variance(np.einsum("gas,hat->ghst", b, b, optimize=True))
     else:
+        # gram[i, s, j, t] = Σ_g b_g[i, s] b_g[j, t]. Its square sums tr(P)² over the pairs, and its
+        # product with itself, s and t exchanged, sums tr(P P).
         gram = (b.reshape(n_clusters, -1).T @ b.reshape(n_clusters, -1)).reshape(k, r, k, r)
         total = float((gram * (gram + gram.transpose(0, 3, 2, 1))).sum())
     return total - _summed_variance(bb) + _summed_variance(aa - bb)
 
 
 def _total_variance_by_rows(parts: list[tuple[Array, Array]]) -> float:
-    """Return the same sum one cluster g at a time, which needs less memory for many restrictions.
+    """Return Σ_g Σ_h [tr(P_gh P_gh) + tr(P_gh)²], one cluster g at a time to save memory.
 
-    If there are very many rows, the sum is estimated from an evenly spaced sample of the g.
+    This is the denominator of Satterthwaite's degrees of freedom for CR2, with
+
+        P_gh = a_g' M_gh a_h,    M_gh = 1(g = h) I - Q_g Q_h'.
+
+    For each batch of clusters, `parts` holds the adjusted directions a (clusters, s, r) and the
+    orthonormal regressors Q (clusters, s, k). Neither term changes with the sign of P or with
+    cycling its factors, so the small matrices -M_gh a_h a_g' stand in for the (r, r) ones. If there
+    are very many rows, the sum is estimated from an evenly spaced sample of the g.
     """
     rows = sum(a.shape[0] * a.shape[1] for a, _ in parts)
     stride = math.ceil(rows**2 / _MOST_PAIRS)

@@ -78,7 +78,12 @@ class Estimates:
         )
 
     def simultaneous_level(self, alpha: float, seed: int = 0) -> float:
-        """Return the pointwise level at which the intervals have joint coverage 1 - `alpha`."""
+        """Return the pointwise level at which the intervals have joint coverage 1 - `alpha`.
+
+        This is the sup-t band: the level is 2Φ(-c), where c is the simulated 1 - `alpha` quantile
+        of max |Zⱼ|, for standard normal Z with the estimates' correlations. Estimates without an
+        interval are left out.
+        """
         known = np.flatnonzero((self.standard_errors > 0) & ~np.isnan(self.df))
         if len(known) < 2:
             return alpha
@@ -107,14 +112,18 @@ class Estimates:
     ) -> tuple[float, int, float, float]:
         """Test Cθ = 0 for the `contrasts` C (r, m), by the statistic (Cθ)'(C Σ C')⁻(Cθ).
 
-        Return the statistic, its rank, the degrees of freedom of the covariance Σ, and the p-value.
-        A clustered covariance is taken to be Wishart, so several restrictions are referred to
-        Hotelling's distribution. The statistic and p-value are NaN if there is no valid test.
+        Return the statistic, its rank, the degrees of freedom ν of the covariance Σ, and the
+        p-value. Here ν is the fewest of any estimate, and at most G - 1 for G clusters. If it is
+        finite, Σ is taken to be Wishart, and the reference is Hotelling's T² in place of χ². The
+        statistic and p-value are NaN if an estimate or variance is missing, if no contrast has any
+        variance, or if ν < r.
         """
         if np.isnan(self.covariance).any() or np.isnan(self.values).any():
             return math.nan, len(contrasts), math.nan, math.nan
         differences = contrasts @ self.values
         covariance = contrasts @ self.covariance @ contrasts.T
+        # The rank is judged on correlations, which have no units. The floor keeps a variance that
+        # is only rounding from being scaled up to 1.
         deviations = np.sqrt(
             np.maximum(covariance.diagonal(), ROUNDING * self.standard_errors.max() ** 2)
         )
@@ -142,6 +151,7 @@ def absolute_draws(covariance: Array, seed: int) -> Iterator[Array]:
     generator = np.random.default_rng(seed)
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(standard_errors, standard_errors))
     root = (vectors * np.sqrt(np.maximum(eigenvalues, 0)))[:, eigenvalues > ROUNDING]
+    # Dropping the null directions took a little from each variance, which this restores to 1.
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     for _ in range(10):
         yield np.abs(generator.standard_normal((DRAWS // 10, root.shape[1])) @ root.T)
@@ -150,18 +160,23 @@ def absolute_draws(covariance: Array, seed: int) -> Iterator[Array]:
 def level_of_largest(largest: Iterable[Array], alpha: float, count: int) -> float:
     """Return the pointwise level that gives `count` intervals joint coverage 1 - `alpha`.
 
-    `largest` holds batches of draws of max |Z|. The result is kept between Bonferroni's level and
-    `alpha`, which always bound it.
+    `largest` holds batches of draws of max |Zⱼ|, for correlated standard normal Z. The level is
+    2Φ(-c), where c is their 1 - `alpha` quantile. The exact level lies between Bonferroni's and
+    `alpha`, so the simulated one is kept there.
     """
     level = 2 * special.ndtr(-np.quantile(list(largest), 1 - alpha))
     return float(np.clip(level, alpha / count, alpha))
 
 
 def fieller_interval(values: Array, covariance: Array, z: float) -> tuple[float, float]:
-    """Return Fieller's confidence interval for the ratio a / b of the two `values`.
+    """Return Fieller's (1954) confidence interval for the ratio a / b of the two `values`.
 
-    It holds the r for which |a - r b| is at most `z` standard errors of a - r b, and its ends solve
-    a quadratic in r. If that set is not a bounded interval, the whole line is returned.
+    It holds the r for which |a - r b| is at most `z` standard errors of a - r b. With the (2, 2)
+    `covariance` Σ, its ends solve
+
+        (b² - z² Σ_bb) r² - 2 (a b - z² Σ_ab) r + (a² - z² Σ_aa) = 0.
+
+    If b is within `z` standard errors of 0, the set is unbounded, and the whole line is returned.
     """
     a, b = values
     aa, ab = z * z * covariance[0]

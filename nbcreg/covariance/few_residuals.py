@@ -31,14 +31,19 @@ def far_tail_limit(n_columns: int) -> float:
 
 
 def n_residuals(problem: Problem, n_columns: Any) -> Any:
-    """Return ν for a fit of `n_columns` slopes, or for an array of such fits."""
+    """Return the residual degrees of freedom n - k - 1, for k = `n_columns` slopes.
+
+    Absorbed effects and the error scale's coefficients count toward k too. The result is at least
+    1, and is an array if `n_columns` is.
+    """
     return np.round(problem.residual_share(n_columns) * problem.nobs)
 
 
 def understates_scale(problem: Problem, n_columns: Any) -> Any:
-    """Return whether the error's scale is estimated, and from few residuals.
+    """Return whether a fit of `n_columns` slopes estimates the error's scale from few residuals.
 
-    A binary response has no scale to estimate, and the paper's procedure makes no correction.
+    With ν residual degrees of freedom, the squared scale is too small by the factor ν / n. A binary
+    response has no scale to estimate, and `procedure="published"` makes no correction.
     """
     if problem.options.is_published or not problem.likelihood.estimates_scale:
         return False
@@ -46,11 +51,18 @@ def understates_scale(problem: Problem, n_columns: Any) -> Any:
 
 
 def pooled_degrees(problem: Problem, n_columns: int) -> DegreesOfFreedom:
-    """Return the reference for an estimate that rests on all rows, in a fit of `n_columns`."""
+    """Return the degrees of freedom of an estimate that rests on all rows of a fit.
+
+    They are ν = n - k - 1, for k = `n_columns` slopes, in two cases: if the error's scale is
+    estimated from few residuals, or if t(ν) differs from the normal in the far tail that a
+    correction for testing every column reads. Otherwise they are inf, as they always are under
+    `procedure="published"`. Only one scale is estimated, so joint tests use F and not Hotelling's
+    T².
+    """
     df = float(n_residuals(problem, n_columns))
-    has_thin_tail = df < far_tail_limit(problem.design.n_usable)
+    matters_for_many_tests = df < far_tail_limit(problem.design.n_usable)
     if understates_scale(problem, n_columns) or (
-        has_thin_tail and not problem.options.is_published
+        matters_for_many_tests and not problem.options.is_published
     ):
         return DegreesOfFreedom(df, hotelling=False)
     return DegreesOfFreedom()

@@ -51,7 +51,12 @@ _BLOCK_ENTRIES = 2**24
 
 
 def row_limit(problem: Problem) -> float:
-    """Return the effective number of rows below which an estimate gets a t distribution."""
+    """Return the effective number of rows below which an estimate gets a t distribution.
+
+    A model-based variance pools all rows, so it needs t only below `FEW_EVENTS` events, each of
+    which counts as two rows. A robust one needs t below `FEW_ROWS`, or below a higher limit if
+    there are so many columns that a correction for testing them all reads the far tail.
+    """
     if problem.covariance.model_based:
         return 2 * FEW_EVENTS
     return max(FEW_ROWS, far_tail_limit(problem.design.n_usable))
@@ -89,7 +94,11 @@ _EVENTS: "WeakKeyDictionary[Likelihood, Array | None]" = WeakKeyDictionary()
 
 
 def event_rows(problem: Problem) -> Array | None:
-    """Flag the rows whose response differs from the majority's, or return None if it has none."""
+    """Flag the *events* (n,): the rows whose response differs from a value that most rows share.
+
+    Return None if no value holds more than half of the rows, counting frequency weights. The result
+    is cached for each likelihood.
+    """
     likelihood = problem.likelihood
     if likelihood not in _EVENTS:
         level = likelihood.level
@@ -97,6 +106,7 @@ def event_rows(problem: Problem) -> Array | None:
         order = np.argsort(level)
         frequencies = np.ones(len(level)) if counts is None else counts
         half = frequencies.sum() / 2
+        # A value that more than half of the rows share must be the median.
         median = level[order[np.searchsorted(np.cumsum(frequencies[order]), half)]]
         events = level != median
         _EVENTS[likelihood] = events if frequencies @ events < half else None
@@ -104,7 +114,11 @@ def event_rows(problem: Problem) -> Array | None:
 
 
 def _event_rate(problem: Problem, shares: Array) -> Array:
-    """Return the share of each estimate's variance that lies in events, given `shares` (..., n)."""
+    """Return the share of each estimate's variance that lies in events, as an array (...).
+
+    `shares` (..., n) are the rows' parts of the variance. An event is a row whose response differs
+    from a value that most rows share. If there is no such value, every row counts.
+    """
     events = event_rows(problem)
     if events is None:
         return np.ones(shares.shape[:-1])
@@ -114,8 +128,10 @@ def _event_rate(problem: Problem, shares: Array) -> Array:
 def informative_share(problem: Problem, observed_rate: Any) -> Any:
     """Return the share of an estimate's effective rows that count as informative.
 
-    It is twice the event rate, and at most 1. The rate is the whole sample's, as the null
-    hypothesis expects, or the `observed_rate` among the rows behind an estimate if that is higher.
+    If most responses are tied at one value, only the other rows, the events, carry information. The
+    share is twice the event rate, so that a balanced binary response counts in full, and at most 1.
+    The rate is the whole sample's, as the null hypothesis expects, or the `observed_rate` among the
+    rows behind an estimate if that is higher.
     """
     events = event_rows(problem)
     expected_rate = 1.0 if events is None else problem.design.weights @ events
@@ -123,7 +139,10 @@ def informative_share(problem: Problem, observed_rate: Any) -> Any:
 
 
 def needs_count(problem: Problem) -> bool:
-    """Return whether the effective number of rows can matter to this problem's tests."""
+    """Return whether the effective number of rows can matter to this problem's tests.
+
+    A model-based variance pools all rows, so there it matters only if most responses are tied.
+    """
     return not problem.covariance.model_based or event_rows(problem) is not None
 
 
@@ -132,45 +151,66 @@ def _has_several_thresholds(problem: Problem) -> bool:
 
 
 def may_need_null_variance(problem: Problem) -> bool:
-    """Return whether the model's own variance, relative to its curvature, depends on the fit."""
+    """Return whether a nonrobust test may also need the variance under the null hypothesis.
+
+    That is so under the composite likelihood with several thresholds, where the ratio of the
+    score's variance to the curvature depends on the fit at which both are taken.
+    """
     return problem.covariance.model_based and _has_several_thresholds(problem)
 
 
 def needs_null_variance(problem: Problem, working: WorkingModel, directions: Array) -> bool:
-    """Return whether a nonrobust test of these `directions` (r, k) rests on few rows."""
+    """Return whether a nonrobust test must also reject with the constrained fit's variance.
+
+    Under the composite likelihood, the unconstrained fit moves a few tested rows to the outer
+    thresholds, where their scores vary less, and so understates the variance. This matters if some
+    combination of the tested `directions` (r, k) has under `FEW_FOR_THE_MODEL` effective rows.
+    """
     if not may_need_null_variance(problem):
         return False
     return support_of(working, problem, directions, False).weakest < FEW_FOR_THE_MODEL
 
 
 def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
-    """Return the reference for a variance taken under the null hypothesis, given the free fit's.
+    """Return the degrees of freedom for a variance that is estimated under the null hypothesis.
 
-    The t distribution allows for a variance that is small by chance when the estimate is large.
-    Under the null hypothesis a large estimate raises the variance, so t would only cost power. It
-    stays if the user asks for it, for clusters, and for the skewed scores of very few events. It
-    also stays for an error scale from few residuals, except under the composite likelihood, whose
-    variance under the null hypothesis is large enough to allow for that.
+    They are the unconstrained fit's `degrees`, or inf where t is not needed. The t distribution
+    allows for a variance that is small by chance when the estimate is large. Under the null
+    hypothesis a large estimate raises the variance, so t would only cost power. It stays if the
+    user asks for it, for clusters, and in the two cases below. NaN, for no test, stays too.
     """
     covariance = problem.covariance
     if problem.options.use_t or covariance.n_clusters or math.isnan(degrees.df):
         return degrees
+    # The effective rows are recorded only if they are few.
     has_few_rows = math.isfinite(degrees.rows)
     if _has_several_thresholds(problem):
+        # A model-based variance has few rows only with very few events, whose scores are skewed.
+        # Few residuals need no t here: the composite likelihood's variance under the null
+        # hypothesis is large enough to allow for them.
         needs_t = has_few_rows and covariance.model_based
     else:
+        # Other likelihoods also keep a t that is due to few residual degrees of freedom.
         needs_t = covariance.model_based or not has_few_rows or understates_scale(problem, 0)
     return degrees if needs_t else DegreesOfFreedom(rows=degrees.rows)
 
 
 def may_be_few(problem: Problem, shares: Array) -> Array:
-    """Flag the estimates that `rows_behind` must examine, from their shares of variance (m, n)."""
+    """Flag the estimates (m,) that have so few informative rows that they may need t.
+
+    `shares` (m, n) are the rows' parts s of each estimate's variance. The effective number of rows,
+    (Σ s)² / Σ s², is discounted if most responses are tied, and compared with `row_limit`.
+    """
     rows = effective_rows(shares, problem.design.counts)
     return rows * informative_share(problem, _event_rate(problem, shares)) < row_limit(problem)
 
 
 def _variance_shares(loadings: Array) -> Array:
-    """Turn loadings (parts, n, r) into each row's share of each variance, (r, n)."""
+    """Return each row's part of the variance of r estimates, (r, n), up to a common factor.
+
+    It is the square of the row's loading, the multiplier of its error in the estimate. `loadings`
+    has shape (parts, n, r), and the parts, the index and any modelled error scale, are summed.
+    """
     return np.einsum("pnr,pnr->rn", loadings, loadings)
 
 
@@ -200,7 +240,14 @@ class Support(NamedTuple):
 
 @singledispatch
 def support_of(working: WorkingModel, problem: Problem, directions: Array, fitted: bool) -> Support:
-    """Return the support of `directions` (r, k), for `fitted` error variances or for equal ones.
+    """Return how the variance of r estimates spreads over the rows.
+
+    `directions` (r, k) is CK⁻¹, for restrictions C and the Hessian K. Row i's *loading* is the
+    multiplier of its error in the estimates, for errors of equal variance or, if `fitted`, of the
+    variances that the fit implies. Once the loadings are orthonormalized, their sum of squares sᵢ
+    is the row's share of the variance, and the `total` effective rows are (Σ s)² / Σ s². The
+    `weakest` are the least such count among the combinations that load most on one of the
+    `LEVERAGE_ROWS` rows of highest leverage.
 
     This and `screen` are all that the rule reads of the rows. Rows in partitions register their own
     versions, which work from sums.
@@ -208,6 +255,7 @@ def support_of(working: WorkingModel, problem: Problem, directions: Array, fitte
     counts = problem.design.counts
     loadings = (working.fitted_error_loadings if fitted else working.error_loadings)(directions)
     basis = loadings
+    # The shape is (parts, n, r). The parts are the index and any modelled error scale.
     if loadings.shape[2] > 1:
         basis = loadings @ whitening_of(np.sum([part.T @ part for part in loadings], axis=0))
     rank = basis.shape[2]
@@ -218,16 +266,19 @@ def support_of(working: WorkingModel, problem: Problem, directions: Array, fitte
         leverages = shares if counts is None else shares / counts
         combinations = basis[:, np.argsort(-leverages)[:LEVERAGE_ROWS]].reshape(-1, rank)
         weakest = float(effective_rows(_variance_shares(basis @ combinations.T), counts).min())
+    # The harmonic mean of the weights, which gives the pooled variance its design effect.
     weight = shares.sum() / max((shares / single_row_weights(problem.design)).sum(), TINY)
     return Support(rank, total, weakest, float(_event_rate(problem, shares)), float(weight))
 
 
 def _larger_support(problem: Problem, working: WorkingModel, directions: Array) -> Support:
-    """Count with equal error variances and with the fitted ones, and keep the larger count.
+    """Return the effective rows behind `directions` (r, k), by the more generous of two counts.
 
-    An outlying row that the fit predicts with certainty has a large v but no influence.
+    One takes the errors' variances as equal, and the other as the fit implies them. An outlying row
+    that the fit predicts with certainty dominates the first count, although it has no influence.
     """
     equal = support_of(working, problem, directions, False)
+    # Least squares implies equal variances, so there is only one count.
     if problem.likelihood.has_dispersion:
         return equal
     fitted = support_of(working, problem, directions, True)
@@ -235,12 +286,14 @@ def _larger_support(problem: Problem, working: WorkingModel, directions: Array) 
 
 
 def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> DegreesOfFreedom:
-    """Return the reference of one hypothesis, whose restrictions have these `directions` (r, k).
+    """Return a hypothesis's degrees of freedom, from the effective number of rows behind it.
 
-    It is the asymptotic one, unless the weakest combination of the restrictions has fewer
-    informative rows than `row_limit`. A robust variance then has m - r degrees of freedom, for the
-    m effective rows of all restrictions together, and no reference if those are under r / 2. With
-    few events, or a model-based variance, they are at most the informative part of m.
+    `directions` (r, k) is CK⁻¹, for its restrictions C and the Hessian K. The degrees of freedom
+    are inf unless the weakest combination of the restrictions has fewer informative rows than
+    `row_limit`. A robust variance then has m - r, after Satterthwaite (1946), for the m effective
+    rows of all restrictions together. Under r / 2 that becomes NaN, for no test, since the rows are
+    fitted almost exactly. If most responses are tied, or the variance is model-based, the degrees
+    of freedom are at most the informative part of m, or 1 if that is less.
     """
     support = _larger_support(problem, working, directions)
     informative = float(informative_share(problem, support.event_rate))
@@ -259,13 +312,19 @@ def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> D
 def row_degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
-    """Apply the rule to each hypothesis in a stack of `directions` (m, r, k) at a fit."""
+    """Return the degrees of freedom of each of m hypotheses at a fit without clusters.
+
+    Each gets the fewer of two: those of the fit's residuals, given its `n_columns` slopes, and
+    those of the effective rows behind the hypothesis. `directions` (m, r, k) holds CK⁻¹, for each
+    hypothesis's r restrictions C and the Hessian K.
+    """
     working = information.working
     assert working is not None
     usual = pooled_degrees(problem, n_columns)
     degrees = [usual] * len(directions)
     if not len(directions) or not needs_count(problem):
         return degrees
+    # Single restrictions are screened all at once, which spares most of them the full count.
     if directions.shape[1] == 1:
         doubtful = screen(working, problem, directions[:, 0])
     else:
@@ -282,7 +341,11 @@ def fewer_degrees(by_rows: DegreesOfFreedom, pooled: DegreesOfFreedom) -> Degree
 
 @singledispatch
 def screen(working: WorkingModel, problem: Problem, directions: Array) -> Array:
-    """Flag those of the single `directions` (m, k) that may rest on few rows, as an array (m,)."""
+    """Flag those of m estimates that may rest on few effective rows, as an array (m,).
+
+    Each row of `directions` (m, k) is K⁻¹c, for an estimate c'β̂ and the Hessian K. The count takes
+    the errors' variances as equal, and is made in blocks of estimates to bound the memory.
+    """
     block = max(_BLOCK_ENTRIES // len(problem.weights), 1)
     flags = []
     for start in range(0, len(directions), block):
@@ -306,24 +369,32 @@ def repaired_variance(
 ) -> Array:
     """Return a robust `variance` (r, r) from few rows, corrected for leverage and given a floor.
 
-    With K the Hessian and D the `directions` (r, k), `bread` is D K D'. The floor is the pooled
-    variance φ D K D' times the design effect of the weights, where φ is the working model's
-    residual variance. The result is the smallest matrix that is at least as large as both,
-    in the basis that makes both diagonal. A fit under the null hypothesis does not shrink the
-    tested rows' residuals, so leverage is corrected only `at_free_fit`.
+    The correction is m / (m - r), for the m effective rows behind the `directions` D (r, k). A fit
+    under the null hypothesis does not shrink the tested rows' residuals, so it applies only
+    `at_free_fit`, the unconstrained one.
+
+    A few rows can have small residuals by chance. So the floor is the pooled variance φ D K D'
+    times the design effect of the weights, where φ is the residual variance of the `working`
+    regression, K is the Hessian, and `bread` is D K D'. For r > 1 the larger of the two matrices is
+    taken entry by entry, in the basis that makes both diagonal.
     """
     assert isinstance(working, NewtonStep)
     support = _larger_support(problem, working, directions)
     if at_free_fit and not problem.covariance.corrects_leverage:
+        # Below m - r = r / 2 there is no test, and the divisor is only kept positive.
         variance = variance * support.total / max(support.total - support.rank, support.rank / 2)
     design_effect = problem.nobs * support.weight
     pooled = working.residual_variance * design_effect * bread
     if len(variance) == 1:
         return np.maximum(variance, pooled)
-    sizes = np.sqrt(np.maximum(pooled.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(pooled / np.outer(sizes, sizes))
-    roots = np.sqrt(np.maximum(values, NEGLIGIBLE))
-    whiten = vectors / roots / sizes[:, None]
+    # `ratios` are the eigenvalues of `variance` relative to `pooled`. Those below 1 are raised to
+    # 1.
+    deviations = np.sqrt(np.maximum(pooled.diagonal(), TINY))
+    eigenvalues, vectors = np.linalg.eigh(pooled / np.outer(deviations, deviations))
+    roots = np.sqrt(np.maximum(eigenvalues, NEGLIGIBLE))
+    whiten = vectors / roots / deviations[:, None]
     ratios, rotation = np.linalg.eigh(whiten.T @ variance @ whiten)
-    shortfall = (vectors * roots * sizes[:, None]) @ rotation * np.sqrt(np.maximum(1 - ratios, 0))
+    shortfall = (
+        (vectors * roots * deviations[:, None]) @ rotation * np.sqrt(np.maximum(1 - ratios, 0))
+    )
     return variance + shortfall @ shortfall.T

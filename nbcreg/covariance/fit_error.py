@@ -68,10 +68,14 @@ class ErrorOfFit(SamplingError):
         return self.problem.covariance.variance(self.information, self.directions, self._dispersion)
 
     def _degrees(self) -> list[DegreesOfFreedom]:
+        """Return the degrees of freedom of each of the r functions, tested on its own."""
         return self._degrees_of(self.directions[:, None])
 
     def _degrees_of(self, hypotheses: Array) -> list[DegreesOfFreedom]:
-        """Return the degrees of freedom of each of m sets of directions, given as (m, r, k)."""
+        """Return the degrees of freedom of m hypotheses, from the clusters or rows behind each.
+
+        `hypotheses` (m, r, k) holds CK⁻¹, for each one's r gradients C and the Hessian K.
+        """
         if self._is_clustered:
             return self.problem.covariance.degrees_of_freedom(self.information, hypotheses)
         return row_degrees_of_freedom(self.problem, self.information, hypotheses, self.n_columns)
@@ -82,6 +86,7 @@ class ErrorOfFit(SamplingError):
         return self._under_use_t(self._degrees_of(self.directions[None])[0])
 
     def _repaired(self, i: int, variance: float) -> float:
+        """Return the `variance` of function i alone, enlarged if it rests on few rows."""
         own = slice(i, i + 1)
         return self.repaired(np.array([[variance]]), self.degrees[i], which=own).item()
 
@@ -92,7 +97,13 @@ class ErrorOfFit(SamplingError):
         at_free_fit: bool = True,
         which: slice = slice(None),
     ) -> Array:
-        """Return the joint `variance` of the functions `which`, enlarged if it has few rows."""
+        """Return the joint `variance` of the functions `which`, enlarged if it rests on few rows.
+
+        `variance` is n times their covariance, and `degrees` has their effective number of rows. If
+        those are few, a robust variance is raised to the pooled one, which is proportional to the
+        bread CK⁻¹C' for the gradients C and the Hessian K. `at_free_fit` says that the fit is the
+        unconstrained one, where the variance is also corrected for leverage.
+        """
         if not needs_repair(self.problem, degrees):
             return variance
         directions = self.directions[which]
@@ -101,16 +112,20 @@ class ErrorOfFit(SamplingError):
         return repaired_variance(self.problem, working, directions, variance, bread, at_free_fit)
 
     def _factor(self) -> float:
+        """Return the small-sample factor on the variance, for the slopes that were fitted."""
+        # Any later parameters belong to the error scale, and have no column in the design.
         of_slopes = self.directions[:, : self.n_columns].copy()
         return variance_factor(
             self.problem, self.n_columns, self._post_selection, self._columns, of_slopes
         )
 
     def sandwich(self, of_free_fit: DegreesOfFreedom | None = None) -> Sandwich:
-        """Return the matrices for a test of all r functions.
+        """Return CK⁻¹C', CK⁻¹VK⁻¹C' and the score's terms, for a test of all r functions.
 
-        At a fit under the null hypothesis, give the `joint_degrees` of the unconstrained fit. They
-        decide whether the variance rests on few rows.
+        C holds their gradients, K is the Hessian and V is the score's variance. The covariance
+        includes the floor for few rows and the small-sample factor. At a fit under the null
+        hypothesis, give the `joint_degrees` of the unconstrained fit as `of_free_fit`. They decide
+        whether the variance rests on few rows.
         """
         problem = self.problem
         at_free_fit = of_free_fit is None
@@ -118,6 +133,7 @@ class ErrorOfFit(SamplingError):
         if is_small and problem.covariance.corrects_leverage and not at_free_fit:
             # The tested columns shrank no residual here. In a small sample, enlarging the
             # residuals for their leverage all the same would leave the score test no power.
+            # So HC0 takes the place of HC3.
             plain = replace(problem, covariance=HC0(problem.rows, problem.options))
             error = ErrorOfFit(plain, self.information, self._columns, self._gradients, 1.0)
             return error.sandwich(of_free_fit)
@@ -133,13 +149,18 @@ class _ErrorOfAverages(ErrorOfFit):
     No model says how the direct influence varies with the scores, so the variance is always
     estimated from the rows. It is then robust even if the fit's covariance is model-based, and an
     estimate that rests on few rows is treated as it would be under HC0.
-
-    `direct` (r, n) is each row's direct influence, and is overwritten. `between_rows` is the fit's
-    covariance, or one that clusters a panel's rows by unit although the fit does not.
     """
 
     def __init__(self, of_fit: ErrorOfFit, direct: Array, between_rows: Covariance) -> None:
+        """Form each row's total influence: its direct one, plus that through the parameters.
+
+        `direct` (r, n) is the influence with the parameters held fixed, and is overwritten. The
+        other part is -CK⁻¹sᵢ, for the gradients C in `of_fit`, the Hessian K and the gradient sᵢ of
+        the row's loss. `between_rows` is the fit's covariance estimator, or one that clusters a
+        panel's rows by unit although the fit does not.
+        """
         problem = of_fit.problem
+        # The variance is estimated from the rows in any case, so HC0's rules apply to it.
         if problem.covariance.model_based:
             problem = replace(problem, covariance=HC0(problem.rows, problem.options))
         super().__init__(problem, of_fit.information, of_fit._columns, of_fit._gradients, 1.0)
@@ -153,6 +174,12 @@ class _ErrorOfAverages(ErrorOfFit):
         return self._between_rows.variance_of(self._scores) if len(self._scores) else np.eye(0)
 
     def _degrees(self) -> list[DegreesOfFreedom]:
+        """Return each estimate's degrees of freedom, which are normally those of the fit.
+
+        If the fit's covariance is model-based, `self.problem` is a copy with HC0 in its place. An
+        estimate then takes HC0's degrees of freedom if its rows are so few that its variance is
+        given a floor.
+        """
         if self.problem is self._of_fit.problem:
             return super()._degrees()
         return [
@@ -161,22 +188,37 @@ class _ErrorOfAverages(ErrorOfFit):
         ]
 
     def _repaired(self, i: int, variance: float) -> float:
+        """Return estimate i's `variance`, raised to its floors for few units and for few rows."""
         return super()._repaired(i, max(variance, self._floors[i]))
 
     def _factor(self) -> float:
+        """Return the small-sample factor of the covariance estimator that sums the influences.
+
+        A model-based estimator's factor allows for no leverage, but this variance comes from the
+        rows' scores, which leverage shrinks. So if k slopes use up over a tenth of the rows, and no
+        effects are absorbed, the factor is at least n / (n - k - 1).
+        """
         problem = replace(self._of_fit.problem, covariance=self._between_rows)
         factor = variance_factor(problem, self.n_columns, False, self._columns, self.directions)
-        share = problem.residual_share(self.n_columns)
-        is_crowded = share < _CROWDED_SHARE and not problem.design.n_absorbed
-        # The model's own factor allows for no leverage, which shrinks the rows' scores.
-        return max(factor, 1 / share) if problem.covariance.model_based and is_crowded else factor
+        residual_share = problem.residual_share(self.n_columns)
+        has_many_slopes = residual_share < _CROWDED_SHARE and not problem.design.n_absorbed
+        return (
+            max(factor, 1 / residual_share)
+            if problem.covariance.model_based and has_many_slopes
+            else factor
+        )
 
     def _floors_for_few_units(self, direct: Array) -> Array:
-        """Return the least variance of each estimate, which is 0 unless it rests on few units.
+        """Return each estimate's least variance (r,), which is 0 unless it rests on few units.
 
-        A variable that changes in a few units has scores that sum to almost 0 within each, so
-        clustering by unit loses their variance. The floor takes the scores as the fit's covariance
-        does, and clusters only the rows' direct influence.
+        It applies if a panel's rows are clustered by unit although the fit's are not. A variable
+        that changes in a few units has scores that sum to almost 0 within each, so clustering loses
+        their variance. With under `FEW_CLUSTERS` effective units, the floor is therefore
+
+            V_rows(total influence) + max(V_units(direct) - V_rows(direct), 0),
+
+        where V_rows is the fit's estimator and V_units the clustered one. `direct` (r, n) is the
+        rows' influence with the parameters held fixed, and the total adds that through them.
         """
         floors = np.zeros(len(direct))
         by_rows, by_units = self._of_fit.problem.covariance, self._between_rows
@@ -222,7 +264,10 @@ class Linearized:
         return ErrorOfFit(self.problem, self.information, fit.columns, gradients, dispersion)
 
     def of_parameters(self, values: Array, gradients: Array) -> Estimates:
-        """Return the estimates of functions of the parameters alone."""
+        """Return functions of the parameters alone, with their covariance by the delta method.
+
+        They have the `values` (m,), and the `gradients` (m, k) in the parameters.
+        """
         return self.error(gradients).estimates(values)
 
     def of_rows(

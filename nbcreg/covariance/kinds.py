@@ -28,7 +28,10 @@ _AnyProblem = TypeVar("_AnyProblem", bound=RowProblem)
 
 
 def covariance_of(rows: Rows, options: FitOptions, design: Design | None = None) -> Covariance:
-    """Return the covariance estimator that `options` name, for these rows."""
+    """Return the covariance estimator that `options` name, for these rows.
+
+    Survey strata, or two columns of clusters, call for their own form of the cluster covariance.
+    """
     if rows.strata is not None:
         return Stratified(rows, options, design)
     is_two_way = rows.groups is not None and rows.groups.ndim == 2
@@ -36,7 +39,11 @@ def covariance_of(rows: Rows, options: FitOptions, design: Design | None = None)
 
 
 def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
-    """Return a model's problem with a fit's options, and the covariance estimator they name."""
+    """Return a model's problem with a fit's options, and the covariance estimator they name.
+
+    It keeps the formula's terms only if the penalty is to select whole terms.
+    """
+    # The quadratic solver selects on the columns' Gram matrix.
     if options.solver == "quadratic" and options.penalty:
         problem = replace(problem, design=problem.design.for_gram())
     covariance = covariance_of(Rows.of(problem.design, options), options, problem.design)

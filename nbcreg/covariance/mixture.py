@@ -22,12 +22,18 @@ def _is_scaled_chi2(weights: Array) -> bool:
 
 
 def mixture_sf(x: float, weights: Array, shifts: Array | None = None) -> float:
-    """Return the probability of exceeding `x`, with a relative error of about 1e-10 in any tail."""
+    """Return P(Σⱼ wⱼ (Zⱼ + dⱼ)² > x), for independent standard normal Zⱼ.
+
+    The `weights` w and the `shifts` d, by default 0, have shape (r,). Equal weights without shifts
+    give a scaled χ². Otherwise the moment generating function is inverted numerically, with a
+    relative error of about 1e-10 in any tail. The result is NaN if no weight is positive.
+    """
     largest = max(weights.tolist())
     if math.isnan(x) or not largest > 0:
         return math.nan
     if shifts is None and _is_scaled_chi2(weights):
         return float(special.chdtrc(len(weights), max(x, 0) / largest))
+    # The integral expects a largest weight of 1. A negative weight is taken for rounding.
     x = x / largest
     w = np.maximum(weights, 0) / largest
     noncentral = w * (0 if shifts is None else shifts**2)
@@ -40,9 +46,14 @@ def mixture_sf(x: float, weights: Array, shifts: Array | None = None) -> float:
 
 
 def _saddle_point(x: float, w: Array, noncentral: Array) -> tuple[float, float]:
-    """Return the s in (0, 1/2) that minimizes log M(s) - s x - log s, and the width there.
+    """Return the s in (0, 1/2) that minimizes h(s) = log M(s) - s x - log s, and h''(s)^(-1/2).
 
-    The width is the second derivative to the power -1/2. See `_contour_integral` for M.
+    M is the moment generating function of Σⱼ wⱼ (Zⱼ + dⱼ)², for standard normal Zⱼ. The largest of
+    the weights `w` (r,) is 1, so M diverges at 1/2. With `noncentral` for wⱼdⱼ²,
+
+        h'(s) = Σⱼ [wⱼ / (1 - 2wⱼs) + wⱼdⱼ² / (1 - 2wⱼs)²] - x - 1 / s.
+
+    The two results are the centre and the width of the integrand that gives the tail beyond x.
     """
 
     def derivative(s: float) -> float:
@@ -56,7 +67,7 @@ def _saddle_point(x: float, w: Array, noncentral: Array) -> tuple[float, float]:
 
 
 def _contour_integral(x: float, w: Array, noncentral: Array) -> float:
-    """Return the tail probability as the integral of M(s) exp(-s x) / (2πi s).
+    """Return P(Σⱼ wⱼ (Zⱼ + dⱼ)² > x) as the integral of M(s) exp(-s x) / (2πi s).
 
     The largest weight is 1, `noncentral` holds wⱼdⱼ², and M is the moment generating function:
 
@@ -73,13 +84,18 @@ def _contour_integral(x: float, w: Array, noncentral: Array) -> float:
     s = saddle + width * (0.4 * (np.cosh(u) - 1) + 1j * np.sinh(u))
     divisors = 1 - 2 * np.multiply.outer(s, w)
     exponent = (noncentral * s[:, None] / divisors - 0.5 * np.log(divisors)).sum(axis=1) - s * x
+    # The value at the saddle point is factored out, so that the terms do not underflow.
     peak = exponent[0].real
     terms = (np.exp(exponent - peak) / s * (0.4 * np.sinh(u) + 1j * np.cosh(u))).imag
     return min(1.0, float(math.exp(peak) * width * _STEP * (terms.sum() - terms[0] / 2) / math.pi))
 
 
 def mixture_isf(probability: float, weights: Array) -> float:
-    """Return the value that the central mixture exceeds with the given probability."""
+    """Return the x with P(Σⱼ wⱼ χ²(1) > x) = `probability`, for the `weights` w (r,).
+
+    Equal weights give a scaled χ² quantile. Otherwise the root is found on the logarithm of the
+    tail, which is nearly linear in x.
+    """
     largest = float(weights.max())
     high = largest * float(special.chdtri(len(weights), probability))
     if not largest > 0 or _is_scaled_chi2(weights):
@@ -109,13 +125,15 @@ class LocalPower:
         self._critical = mixture_isf(alpha, weights)
 
     def power(self, rows: float) -> float:
-        """Return the power with this many rows."""
+        """Return P(Σⱼ wⱼ (Zⱼ + √n dⱼ)² > critical value), the power with n = `rows` rows."""
         return mixture_sf(self._critical, self._weights, math.sqrt(rows) * self._shifts)
 
     def rows_for(self, power: float) -> float:
         """Return the number of rows needed for this power, or inf if the hypothesis is true."""
         if not self._shifts.any():
             return math.inf
+        # Power rises with the rows. The bracket starts where the noncentral part of the mean, n
+        # Σ wⱼdⱼ², equals the critical value.
         high = self._critical / float(self._weights @ self._shifts**2)
         while self.power(high) < power:
             high *= 2

@@ -52,20 +52,28 @@ def f_distribution(count: int, degrees: DegreesOfFreedom) -> tuple[float, float]
 def pvalue(statistic: float, weights: Array, degrees: DegreesOfFreedom) -> float:
     """Return the p-value of a statistic that is asymptotically Σⱼ wⱼ χ²(1), for the `weights` w.
 
-    With finite degrees of freedom, the statistic is first mapped to the χ² value with the same tail
-    probability, which is then referred to an F distribution.
+    If the variance has finite degrees of freedom, the statistic is first mapped to the χ²(r) value
+    with the same tail probability, for r weights. That is rescaled and referred to an F
+    distribution, which is the usual F or Hotelling test if the weights are equal. The result is NaN
+    if F has no denominator degrees of freedom.
     """
     tail = mixture_sf(statistic, weights)
     count = len(weights)
     if math.isinf(degrees.df):
         return tail
+    # A tail that is too small to invert falls back on a lower bound for the χ² value.
     chi2 = special.chdtri(count, tail) if tail > _LEAST_TAIL else statistic / weights.max()
     denominator, factor = f_distribution(count, degrees)
     return float(special.fdtrc(count, denominator, chi2 * factor)) if denominator > 0 else math.nan
 
 
 def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> float:
-    """Return the statistic at which `pvalue` equals `alpha`."""
+    """Return the critical value at level `alpha` of a statistic that tends to Σⱼ wⱼ χ²(1).
+
+    This inverts `pvalue`. If the variance has finite degrees of freedom, the critical value of F is
+    rescaled to a χ²(r) value, for the r `weights` w, and then mapped to the weighted sum's quantile
+    with the same tail probability. It is NaN if F has no denominator degrees of freedom.
+    """
     if math.isinf(degrees.df):
         return mixture_isf(alpha, weights)
     denominator, factor = f_distribution(len(weights), degrees)
@@ -73,6 +81,7 @@ def critical_value(alpha: float, weights: Array, degrees: DegreesOfFreedom) -> f
         return math.nan
     chi2 = special.fdtri(len(weights), denominator, 1 - alpha) / factor
     tail = special.chdtrc(len(weights), chi2)
+    # A tail that is too small to invert falls back on an upper bound for the quantile.
     return mixture_isf(tail, weights) if tail > _LEAST_TAIL else float(chi2 * weights.max())
 
 

@@ -31,10 +31,16 @@ class ModelBased(Covariance):
     model_based = True
 
     def variance(self, information: Information, directions: Array, dispersion: Any) -> Array:
+        """Return φ D V D' (r, r), where V is the variance of one row's score under the model.
+
+        D is `directions` (r, k), and the `dispersion` φ is the error variance in least squares, and
+        otherwise 1. All may have a leading axis for a stack of fits.
+        """
         variance = directions @ information.model_variance @ directions.swapaxes(-1, -2)
         return variance * np.asarray(dispersion)[..., None, None]
 
     def fitting_factor(self, factor: Any, columns: Array, directions: Array) -> Any:
+        """Return `factor` unchanged: the caller's n / (n - k - 1) for k estimated slopes, or 1."""
         return factor
 
 
@@ -43,9 +49,10 @@ class HC0(Covariance):
 
 
 class HC1(HC0):
-    """HC0 multiplied by n / (n - k), for k parameters including any absorbed effects."""
+    """HC0 multiplied by n / (n - k)."""
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
+        """Return n / (n - k), where k counts `n_parameters` and any absorbed effects."""
         return self.rows.nobs / residual_df(self, n_parameters + self.rows.n_absorbed)
 
 
@@ -56,6 +63,12 @@ class HC3(Covariance):
     corrects_leverage = True
 
     def scores(self, information: Information, directions: Array) -> Array:
+        """Return the rows' scores (r, n) along `directions` (r, k), each divided by 1 - h.
+
+        The leverage h is the row's diagonal entry of the hat matrix QQ' in the fit's least-squares
+        approximation, `working`, plus that of any absorbed effects. Under frequency weights it is
+        the leverage of one copy of the row. Scores without such a regression are left as they are.
+        """
         scores = information.row_scores(directions)
         counts = self.rows.counts
         if information.working is None:
@@ -71,19 +84,19 @@ class HC3(Covariance):
 class HAC(Covariance):
     """Newey and West's (1987) covariance, robust to heteroscedasticity and autocorrelation.
 
-    Scores that are l periods apart get Bartlett's weight, 1 - l / (maxlags + 1). The rows are taken
-    to be in time order, unless the options give `periods`. Then the scores of rows with the same
-    series and time are summed first, as by Driscoll and Kraay (1998).
+    The rows are taken to be in time order, unless the options give `periods`.
     """
 
     independent_rows = False
 
     @cached_property
     def _time_index(self) -> Array:
-        """Each row's position on a single time axis.
+        """Each row's position (n,) on a single time axis.
 
-        The series are laid end to end, further apart than the longest lag. Longer gaps are
-        shortened.
+        Without `periods`, whose columns are each row's series and time, it is the row's number.
+        Otherwise the series are laid end to end, more than `maxlags` apart, so that no lag joins
+        two of them. A longer gap is cut to maxlags + 1, which changes no lag's weight and keeps the
+        axis short.
         """
         if (periods := self.rows.periods) is None:
             return np.arange(len(self.rows.weights))
@@ -93,6 +106,11 @@ class HAC(Covariance):
         return np.append(0, np.cumsum(np.minimum(np.diff(distinct), span)))[time_of_row]
 
     def variance_of(self, scores: Array) -> Array:
+        """Return Newey and West's (1987) n Σₜ Σᵤ max(1 - |t - u| / (L + 1), 0) sₜsᵤ', as (r, r).
+
+        L is `maxlags`, and sₜ is column t of `scores` (r, n), which may be a stack. If the rows
+        have `periods`, sₜ sums the rows of one series and time, as by Driscoll and Kraay (1998).
+        """
         span = self.options.maxlags + 1
         if self.rows.periods is not None:
             sums = [
@@ -100,12 +118,14 @@ class HAC(Covariance):
                 for row_scores in scores.reshape(-1, scores.shape[-1])
             ]
             scores = np.reshape(sums, (*scores.shape[:-1], self._time_index.max() + 1))
-        # Bartlett's weights are the overlaps of moving windows.
+        # Two times l apart share L + 1 - l windows of length L + 1. So the outer products of all
+        # moving sums, divided by L + 1, give Bartlett's weights.
         padding = [(0, 0)] * (scores.ndim - 1) + [(span, span - 1)]
         running = np.cumsum(np.pad(scores, padding), axis=-1)
         return self.rows.nobs * outer(running[..., span:] - running[..., :-span]) / span
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
+        """Return n / (n - k) under `use_correction`, with any absorbed effects counted in k."""
         n_fitted = n_parameters + self.rows.n_absorbed
         return self.rows.nobs / residual_df(self, n_fitted) if self.options.use_correction else 1.0
 
@@ -114,9 +134,12 @@ class HAC(Covariance):
         return self._time_index * self.options.folds // (self._time_index.max() + 1)
 
     def resample(self, generator: np.random.Generator) -> Array:
-        """Draw bootstrap weights that are correlated over time as Bartlett's weights prescribe.
+        """Return the row weights (n,) of one bootstrap draw, with multipliers correlated in time.
 
-        They are moving sums of gamma variables, with mean 1 and variance 1.
+        Each multiplier is a moving sum of L + 1 independent Gamma(1 / (L + 1)) variables, for
+        L = `maxlags`. So it has mean 1 and variance 1, and two that are l periods apart have
+        Bartlett's weight 1 - l / (L + 1) as their correlation. The floor keeps every weight
+        positive.
         """
         n = self._time_index.max() + 1
         span = self.options.maxlags + 1

@@ -44,7 +44,7 @@ class SamplingError(ABC):
 
     @abstractmethod
     def _variance(self) -> Array:
-        """Return n times the estimates' covariance, (r, r), before steps 3 and 4."""
+        """Return n times the estimates' covariance, (r, r), before any floor or factor."""
 
     @abstractmethod
     def _degrees(self) -> list[DegreesOfFreedom]:
@@ -63,6 +63,10 @@ class SamplingError(ABC):
         return self.problem.covariance.n_clusters is not None
 
     def _under_use_t(self, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
+        """Return `degrees`, with inf replaced by G - 1 or n - k if the user asked for `use_t`.
+
+        As in statsmodels, a joint test then uses the plain F distribution and not Hotelling's.
+        """
         if not (self.problem.options.use_t and math.isinf(degrees.df)):
             return degrees
         return degrees._replace(df=conventional_df(self.problem, self.n_columns), hotelling=False)
@@ -74,7 +78,11 @@ class SamplingError(ABC):
 
     @cached_property
     def covariance(self) -> Array:
-        """The estimates' covariance, of shape (r, r)."""
+        """The estimates' covariance (r, r), with the corrections for small samples.
+
+        `_variance` gives n times the covariance. Only its diagonal is raised for few rows, which
+        keeps it positive semidefinite.
+        """
         variance = self._variance()
         variance = (variance + variance.T) / 2
         repaired = [self._repaired(i, value) for i, value in enumerate(variance.diagonal())]

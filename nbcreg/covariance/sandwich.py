@@ -54,12 +54,19 @@ class Sandwich:
 
 
 def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_COLUMNS) -> Any:
-    """Return the covariance estimator's usual factor on V, such as n / (n - k) for HC1.
+    """Return the covariance estimator's usual small-sample factor, such as n / (n - k) for HC1.
 
-    `n_columns` is the number of slopes of one fit, or an array of them for a stack of fits.
+    Here k counts the cutpoints and `n_columns` slopes. `n_columns` is an array for a stack of fits,
+    and `columns` (slopes,) are a single fit's positions in the design.
+
+    Absorbed effects that are nested in the clusters do not count toward k. If whole terms are
+    selected, such effects can enter as columns instead, and should cost no more. So a column is
+    exempt if it is constant within clusters and its term is *compound*: it has several columns, as
+    a factor does, or needs lower-order terms, as an interaction does. A plain regressor always
+    counts.
     """
     if problem.terms is not None:
-        # Like absorbed effects, a factor that is nested in the clusters must not cost twice.
+        # `owner` gives each column's term.
         compound = problem.terms.is_compound[problem.terms.owner[columns]]
         n_columns = n_columns - problem.covariance.nested_columns(columns[compound])
     return problem.covariance.small_sample_factor(n_columns + problem.cutpoint_df)
@@ -68,28 +75,45 @@ def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_CO
 def variance_factor(
     problem: Problem, n_columns: Any, post_selection: bool, columns: Array, directions: Array
 ) -> Any:
-    """Return the factor on V that makes up for having fitted `columns`, along `directions`.
+    """Return the factor on a sandwich variance that makes up for k = `n_columns` fitted slopes.
 
-    It starts from `small_sample_factor`. Tests after double selection, and model-based ones with a
-    bias correction, also get the covariance's `fitting_factor`. With few residuals it is at least
-    n / (n - k - 1), unless the covariance corrects for leverage or clusters in a way of its own.
+    It is built in three steps:
+
+    1. Start from the estimator's usual factor, such as n / (n - k) for HC1.
+    2. In a test after double selection (`post_selection`), or a model-based one with a bias
+       correction, multiply by `fitting_factor`. That is n / (n - k - 1) for a model-based variance,
+       up to G / (G - k′) for G clusters of which the columns use up k′, and otherwise 1.
+    3. If few residuals estimate the error's scale, its square is too small by (n - k - 1) / n. So
+       raise the factor to at least the inverse of that. HC3 and the clustered covariances have
+       their own corrections, and skip this step.
+
+    `columns` (k,) are the fit's columns, and `directions` (r, k) the tested combinations of them.
+    Only clustered covariances read those two. For a stack of fits, `n_columns` and the result are
+    arrays.
     """
     covariance = problem.covariance
-    for_scale = 1 / problem.residual_share(n_columns)
+    residual_factor = 1 / problem.residual_share(n_columns)
     if covariance.model_based and problem.likelihood.has_dispersion:
-        for_scale = 1.0  # The dispersion is already unbiased.
+        residual_factor = 1.0  # Least squares already divides its σ̂² by n - k - 1.
     factor = small_sample_factor(problem, n_columns, columns)
     if post_selection or (problem.options.bias_correction and covariance.model_based):
-        factor = factor * covariance.fitting_factor(for_scale, columns, directions)
+        factor = factor * covariance.fitting_factor(residual_factor, columns, directions)
     if covariance.corrects_leverage or covariance.n_clusters is not None:
         return factor
-    return np.where(understates_scale(problem, n_columns), np.maximum(factor, for_scale), factor)
+    return np.where(
+        understates_scale(problem, n_columns), np.maximum(factor, residual_factor), factor
+    )
 
 
 def make_sandwich(
     problem: Problem, information: Information, rows: Array, dispersion: Any
 ) -> Sandwich:
-    """Return the sandwich for the restrictions C = `rows`, before any small-sample factor."""
+    """Return CK⁻¹C', CK⁻¹VK⁻¹C', CK⁻¹s and s'K⁻¹s, before any small-sample factor.
+
+    C = `rows` (r, k) holds the restrictions. K is the Hessian of the mean loss, s is its gradient,
+    and V is the variance of one row's score, for one fit or a stack. `dispersion` is the error
+    variance in least squares, and otherwise 1.
+    """
     directions = rows @ information.inverse
     gradient = information.gradient[..., None]
     return Sandwich(
@@ -121,12 +145,19 @@ class Undetermined:
 
     @classmethod
     def at(cls, problem: Problem, fit: Fit, information: Information) -> "Undetermined":
-        """Find the parameters with a huge entry in K⁻¹, and tell separation from collinearity."""
+        """Flag the parameters whose variance is huge, and tell collinearity from separation.
+
+        A parameter's diagonal entry of the inverse Hessian K⁻¹ is divided by its column's variance
+        inflation factor. If that factor is itself huge, the column is aliased. If the quotient is
+        huge, the loss is flat for another reason. The estimate is then unbounded if a further
+        Newton step would still move it, or if the quotient is extreme. If the solver found complete
+        separation, every parameter is unbounded.
+        """
         inverse_curvature = np.abs(information.inverse.diagonal())
         no_flags = np.zeros(len(inverse_curvature), bool)
         if fit.separated or not (inverse_curvature > UNBOUNDED).any():
             return cls(no_flags | fit.separated, no_flags)
-        # The other slopes cannot be flagged, whatever their variance inflation factors are.
+        # Only slopes with a huge or NaN entry can be flagged, so the others are not examined.
         suspects = np.flatnonzero(~(inverse_curvature[: len(fit.columns)] <= UNBOUNDED))
         collinearity = np.ones(len(inverse_curvature))
         collinearity[suspects] = _variance_inflation(problem.design, fit.columns, suspects)
@@ -147,6 +178,8 @@ def _variance_inflation(design: Design, columns: Array, wanted: Array) -> Array:
     if len(columns) > MAX_GRAM_COLUMNS and len(wanted) and not design.keeps_correlations:
         # A factor and a few solves take a third of the time of an inverse. The design keeps no
         # matrix as large as this, so it may be overwritten.
+        # With the Cholesky factor L, entry j is |L⁻¹eⱼ|². If L drops an aliased column, the guarded
+        # inverse below is used after all.
         units = 1.0 * (np.arange(len(columns))[:, None] == wanted)
         solved = whitened_rows(design.correlations(columns), units, ALIASED)
         if len(solved) == len(columns):

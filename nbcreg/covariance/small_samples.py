@@ -49,6 +49,7 @@ def few_rows_sentences(names: list[str], degrees: list[DegreesOfFreedom]) -> lis
 def few_clusters_warnings(problem: RowProblem) -> list[NbcregWarning]:
     """Warn that the clusters are few, unless the fit already applies the remedy."""
     n_clusters = problem.covariance.n_clusters
+    # CR2 and survey designs already use t, with degrees of freedom that reflect the clusters.
     has_own_df = problem.options.cov_type == "CR2" or problem.options.strata is not None
     if n_clusters is None or n_clusters >= FEW_CLUSTERS or has_own_df:
         return []
@@ -64,9 +65,11 @@ def few_clusters_warnings(problem: RowProblem) -> list[NbcregWarning]:
 
 
 def rests_on_few_clusters(degrees: DegreesOfFreedom) -> bool:
-    """Return whether the effective clusters are few, and far fewer than the reference assumes.
+    """Return whether an estimate's effective clusters are too few for its reference distribution.
 
-    The reference that `use_t` asks for, which is not Hotelling's, is the user's own choice.
+    They must be under `FEW_EFFECTIVE`, and under half of the degrees of freedom that the test
+    assumes. Finite degrees of freedom without `hotelling` come from `use_t`. That is the user's own
+    choice of reference, so it is never flagged.
     """
     is_default = math.isinf(degrees.df) or degrees.hotelling
     return is_default and degrees.clusters < FEW_EFFECTIVE and 2 * degrees.clusters < degrees.df

@@ -19,16 +19,12 @@ from .clusters import Cluster
 class Stratified(Cluster):
     """The linearization variance for clusters drawn with replacement in each stratum.
 
-    If stratum h has n_h clusters, whose summed scores s_g have the mean s̄_h, then
-
-        V = n Σ_h n_h / (n_h - 1) Σ_g (s_g - s̄_h)(s_g - s̄_h)'
-
-    (Binder, 1983). A cluster of the design that has no row in the fit counts with s_g = 0, as in
-    the analysis of a subpopulation. The reference is t with the number of clusters less the number
-    of strata, among those that have rows, and Korn and Graubard's (1990) F for joint tests.
+    The reference is t with `design_df` degrees of freedom, and Korn and Graubard's (1990) F for
+    joint tests.
     """
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        """Record each cluster's stratum, and build the matrix that averages clusters by stratum."""
         super().__init__(rows, options, design)
         assert rows.strata is not None
         self._strata = rows.strata
@@ -40,10 +36,20 @@ class Stratified(Cluster):
 
     @property
     def design_df(self) -> int:
-        """The design's degrees of freedom, and at least 1."""
+        """The number of clusters less that of strata, among those with rows, and at least 1."""
+        # `_strata` has each cluster's stratum, and the clusters without rows come last.
         return max(self.n_clusters - len(np.unique(self._strata[: self.n_clusters])), 1)
 
     def variance_of(self, scores: Array) -> Array:
+        """Return Binder's (1983) linearization variance (r, r) of the `scores` (r, n), times n.
+
+        If stratum h has n_h clusters, whose summed scores s_g have the mean s̄_h, then
+
+            V = n Σ_h n_h / (n_h - 1) Σ_g (s_g - s̄_h)(s_g - s̄_h)'.
+
+        The factor n_h / (n_h - 1) needs `use_correction`. A cluster of the survey that has no row
+        in the fit comes last and counts with s_g = 0, as in the analysis of a subpopulation.
+        """
         sums = np.zeros((len(self._strata), len(scores)))
         for i, row_scores in enumerate(scores):
             sums[: self.n_clusters, i] = self._cluster_sums @ row_scores
@@ -54,6 +60,7 @@ class Stratified(Cluster):
 
     @property
     def cluster_factor(self) -> float:
+        """1, since `variance_of` gives each stratum its own n_h / (n_h - 1)."""
         return 1.0
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
@@ -62,7 +69,10 @@ class Stratified(Cluster):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return the design's degrees of freedom, unless a hypothesis rests on one cluster."""
+        """Return the survey's degrees of freedom, clusters less strata, for each hypothesis.
+
+        A hypothesis that rests on one cluster keeps the NaN of the plain cluster covariance.
+        """
         df = self.design_df
         return [
             plain if math.isnan(plain.df) else plain._replace(df=df)
@@ -70,7 +80,13 @@ class Stratified(Cluster):
         ]
 
     def resample(self, generator: np.random.Generator) -> Array:
-        """Draw n_h - 1 clusters of each stratum, and rescale their weights (Rao and Wu, 1988)."""
+        """Return the row weights (n,) of one draw of Rao and Wu's (1988) rescaled bootstrap.
+
+        From each stratum's n_h clusters, n_h - 1 are drawn with replacement. A cluster that is
+        drawn m times has its rows' weights multiplied by m n_h / (n_h - 1), which has mean 1. One
+        that is not drawn keeps a negligible weight, so that no level or response value is lost.
+        """
+        # `_strata` has each cluster's stratum, and `groups` each row's cluster.
         factors = np.empty(len(self._strata))
         for stratum, size in enumerate(self._sizes.tolist()):
             draws = generator.multinomial(size - 1, np.full(size, 1 / size))

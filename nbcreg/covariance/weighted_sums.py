@@ -62,11 +62,13 @@ class ErrorOfSums(SamplingError):
         self._given_factor = factor
 
     def _variance(self) -> Array:
+        """Return n times the covariance (r, r) of the sums of the rows' influences."""
         influence = np.array([each.influence for each in self._sums])
         return self.problem.covariance.variance_of(influence) if len(influence) else np.eye(0)
 
     @cached_property
     def _by_rows(self) -> list[tuple[DegreesOfFreedom, float]]:
+        """Each estimate's degrees of freedom and least variance, from its effective rows."""
         return [_rule_for_rows(self.problem, each.weights, each.residuals) for each in self._sums]
 
     def _degrees(self) -> list[DegreesOfFreedom]:
@@ -75,6 +77,11 @@ class ErrorOfSums(SamplingError):
         return [degrees for degrees, _ in self._by_rows]
 
     def _by_clusters(self, estimate: WeightedSum) -> DegreesOfFreedom:
+        """Return the degrees of freedom of an estimate Σ wᵢyᵢ under clustering.
+
+        The covariance estimators define them for a regression. So the sum is written as one, on wᵢ
+        within each arm, which has the leverages of a difference in means.
+        """
         weights = estimate.weights
         if not weights.any():
             return DegreesOfFreedom()
@@ -84,6 +91,10 @@ class ErrorOfSums(SamplingError):
         return self.problem.covariance.degrees_of_freedom(information, direction[None])[0]
 
     def _repaired(self, i: int, variance: float) -> float:
+        """Return `variance`, which is n times estimate i's, raised to any floor for few rows.
+
+        That floor is the pooled variance σ² Σ wᵢ² of independent rows, so clusters get none.
+        """
         if self._is_clustered:
             return variance
         _, floor = self._by_rows[i]
@@ -94,7 +105,11 @@ class ErrorOfSums(SamplingError):
 
 
 def influence_of_sum(problem: RowProblem, weights: Array, residuals: Array, arms: Array) -> Array:
-    """Return wᵢ times each residual, which CR2 first adjusts for its cluster's leverage."""
+    """Return each row's contribution wᵢeᵢ to the error of Σ wᵢyᵢ, as an array (n,).
+
+    Under CR2 the `residuals` e are first adjusted for their cluster's leverage, as in a difference
+    of means between the `arms` (n,), which number the sides of the comparison.
+    """
     comparison = _ComparisonOfMeans(weights, residuals, arms, problem.rows.counts)
     return problem.covariance.scores(*comparison.information_and_direction())[0]
 
@@ -107,6 +122,11 @@ class _ComparisonOfMeans(WorkingModel):
     """
 
     def __init__(self, weights: Array, residuals: Array, arms: Array, counts: Array | None) -> None:
+        """Set up the regression of Σ wᵢyᵢ. Only arms with a weight other than 0 get a column.
+
+        A row with frequency weight c has its weight divided by √c and its residual multiplied by
+        √c, as in weighted least squares. Their product stays the same.
+        """
         self._root_counts = 1.0 if counts is None else np.sqrt(counts)
         self._weights = weights
         self._residuals = residuals
@@ -117,6 +137,7 @@ class _ComparisonOfMeans(WorkingModel):
             self._arms_in_use = arms[:1]
 
     def regressors(self) -> Array:
+        """Return a column for each arm, (n, arms): wᵢ / √(frequency) in its rows, and else 0."""
         in_arm = self._arms == self._arms_in_use[:, None]
         return (self._weights / self._root_counts * in_arm).T
 
@@ -125,10 +146,15 @@ class _ComparisonOfMeans(WorkingModel):
         return self._residuals * self._root_counts
 
     def exposures(self, directions: Array) -> Array:
+        """Return each row's regressors times the `directions` (r, arms), as (1, n, r)."""
         return (self.regressors() @ directions.T)[None]
 
     def information_and_direction(self) -> tuple[Information, Array]:
-        """Return the regression's information, and the (1, arms) direction that sums the arms."""
+        """Return the regression's information, and the (1, arms) direction that sums the arms.
+
+        Along that direction, row i's score is wᵢ times its residual. The covariance estimators read
+        only the scores and the regression here, so the gradient and matrices are placeholders.
+        """
         n_arms = len(self._arms_in_use)
 
         def row_scores(directions: Array) -> Array:
@@ -142,25 +168,20 @@ class _ComparisonOfMeans(WorkingModel):
 def _rule_for_rows(
     problem: RowProblem, weights: Array, residuals: Array
 ) -> tuple[DegreesOfFreedom, float]:
-    """Apply the rule of `few_rows` to Σ wᵢyᵢ, and return its reference and least variance.
+    """Return the degrees of freedom of Σ wᵢyᵢ for independent rows, and a floor for its variance.
 
-    The rows with positive and with negative weights are the two sides of a comparison. The rule
-    applies if the smaller side has under `_SMALL_SIDE` effective rows. The least variance is then
-    the pooled one, σ² Σ wᵢ², unless the whole sample is as small.
-
-    That floor also applies if a small side meets heavy-tailed errors. With kurtosis κ, a variance
-    from m rows has only 2m / (κ − 1) degrees of freedom, and is smallest when the mean is too.
-
-    Parameters
-    ----------
-    problem : RowProblem
-    weights, residuals : ndarray of shape (n,)
-        The weights wᵢ, and the residuals of y.
+    `weights` w and the `residuals` of y have shape (n,). This computes what `rule_from_sums`
+    decides on: the effective number of rows, (Σ w²)² / Σ w⁴; Kish's effective size of the smaller
+    side, where the sides are the rows with positive and with negative weights; and the variance σ²
+    and the kurtosis of the residuals whose weight is not 0. The floor is 0 or the pooled variance,
+    σ² Σ wᵢ². An estimate that is in effect one row's error gets NaN degrees of freedom, for no
+    test.
     """
     counts = problem.rows.counts
     largest = np.abs(weights).max()
     if not largest > 0:
         return DegreesOfFreedom(), 0.0
+    # A row with frequency weight c stands for c rows, each with the weight w / c.
     shares = weights**2 if counts is None else weights**2 / counts
     rows = float(
         effective_rows((weights / largest) ** 2 / (1 if counts is None else counts), counts)
@@ -168,7 +189,8 @@ def _rule_for_rows(
     if rows < _LEAST_ROWS:
         return DegreesOfFreedom(math.nan, rows=rows), 0.0
     sides = [np.maximum(sign * weights / largest, 0) for sign in (1, -1)]
-    # A mean has one side only, although regression may give some of its rows negative weights.
+    # A mean has one side only, although regression may give some of its rows negative weights. So a
+    # side counts only if it has at least half of the other's total weight.
     smaller_side = min(
         kish_rows(side, counts) for side in sides if side.sum() >= 0.5 * max(map(np.sum, sides))
     )
@@ -184,7 +206,19 @@ def _rule_for_rows(
 def rule_from_sums(
     rows: float, smaller_side: float, n_used: float, pooled_variance: float, kurtosis: float
 ) -> tuple[DegreesOfFreedom, float]:
-    """Return the reference and the least variance of Σ wᵢyᵢ, by the rule in `_rule_for_rows`.
+    """Return the degrees of freedom of a comparison Σ wᵢyᵢ, and a floor for its robust variance.
+
+    The comparison is *small* if its smaller side has under `_SMALL_SIDE` effective rows, or the
+    estimate has under `FEW_EVENTS`. It then gets t with `rows` - 1 degrees of freedom
+    (Satterthwaite, 1946), and otherwise the normal distribution.
+
+    A variance from few rows can be near 0 by chance, so it is at least the pooled one in two cases.
+    Otherwise the floor is 0.
+
+    - The comparison is small, and `rows` is also few for a sample of `n_used` (`repair_limit`).
+    - The variance is *noisy*. With kurtosis κ, a variance from m rows has only 2m / (κ − 1) degrees
+      of freedom. Those of the smaller side are under 2 · `FEW_EVENTS`, and that side has less than
+      one in `_UNBALANCED` of the rows. Such a variance is smallest when the side's mean is too.
 
     Parameters
     ----------

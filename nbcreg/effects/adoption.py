@@ -39,7 +39,12 @@ def staggered_warnings(fitted: Fitted, names: list[str]) -> list[NbcregWarning]:
 
 
 def staggered_by_controls(name: str, controls: list[Array], treated: Array) -> list[NbcregWarning]:
-    """Give the same warning where two `controls`, by their codes, stand for units and periods."""
+    """Warn of staggered adoption where units and periods enter as two factors among the controls.
+
+    Two-way fixed effects then compare late adopters with units that are already treated. `controls`
+    holds each factor's level codes (n,), and the one with more levels is taken for the units.
+    `treated` (n,) flags the rows that have one of the two values of the treatment `name`.
+    """
     if len(controls) != 2:
         return []
     units, periods = sorted(controls, key=np.max, reverse=True)
@@ -63,13 +68,19 @@ def _treated_rows(dataset: Dataset, name: str) -> list[Array]:
     numbers = as_numbers(values)
     if numbers is not None:
         is_highest = numbers == numbers.max()
+        # There are just two values if every row has either the highest or the lowest, but not both.
         return [is_highest] if (is_highest ^ (numbers == numbers.min())).all() else []
     codes, levels = numbered(values)
     return [codes == 1, codes == 0] if len(levels) == 2 else []
 
 
 def _is_staggered(absorbed: Absorbed, unit: int, time: int, treated: Array) -> bool:
-    """Return whether adoption is staggered, if these two absorbed factors are unit and time."""
+    """Return whether units adopt the treatment at different times, and then stay treated.
+
+    `unit` and `time` are the positions of the two absorbed factors that are taken for those roles,
+    and `treated` (n,) flags the treated rows. If the periods' labels have no order, any order may
+    do.
+    """
     units = absorbed.codes[:, unit]
     periods = absorbed.codes[:, time]
     times = pd.Series(absorbed.levels[time])
@@ -84,14 +95,18 @@ def _is_staggered(absorbed: Absorbed, unit: int, time: int, treated: Array) -> b
 def _is_staggered_in_some_order(units: Array, periods: Array, treated: Array) -> bool:
     """Return whether periods of unknown order, such as month names, show staggered adoption.
 
-    Each row says that its period comes before its unit's adoption, or after it. Some order of the
-    periods agrees with all rows exactly if the directed graph of these statements has no cycle.
+    The arguments have each row's unit number, period number and treatment status. A graph gets a
+    node for each unit's adoption and for each period, and each row gives an edge from the earlier
+    of its two nodes to the later. Some order of the periods keeps every unit treated after its
+    adoption exactly if that graph has no cycle. Adoption is then staggered if, among the units that
+    are seen to adopt, some period has both treated and untreated ones.
     """
     n_units = units.max() + 1
     n_nodes = n_units + periods.max() + 1
     earlier = np.where(treated, units, n_units + periods)
     later = np.where(treated, n_units + periods, units)
     graph = sparse.coo_matrix((np.ones(len(units), bool), (earlier, later)), (n_nodes, n_nodes))
+    # A cycle would join several nodes into one strongly connected component.
     if connected_components(graph, connection="strong")[0] < n_nodes:
         return False
     adopts = Adoption.of(units, periods, treated).adopts[units]

@@ -22,21 +22,30 @@ class StepCdf:
 
     @classmethod
     def of_weights(cls, values: Array, weights: Array) -> "StepCdf":
-        """Accumulate weights on sorted values. Some weights may be negative.
+        """Return the distribution function that puts `weights` (n,) on the sorted `values` (n,).
 
-        Sorting the sums makes the function increase: it is the rearrangement of Chernozhukov,
-        Fernández-Val and Galichon (2010).
+        Rows with a weight of 0 are dropped, and the rest are scaled to sum to 1. Regression
+        adjustment can give negative weights, so the cumulative sums may fall. Sorting them makes
+        the function increase: it is the rearrangement of Chernozhukov, Fernández-Val and Galichon
+        (2010).
         """
         used = np.abs(weights) > ROUNDING * np.abs(weights).max()
         return cls(values[used], np.sort(np.cumsum(weights[used]) / weights[used].sum()))
 
     def quantile(self, probability: Array | float) -> Array:
-        """Return the smallest value at which the function reaches each probability."""
+        """Return the smallest value at which the distribution function reaches each probability.
+
+        It may fall short by rounding. A probability that is never reached gives the largest value.
+        """
         places = np.searchsorted(self.cdf, probability - ROUNDING)
         return self.values[np.minimum(places, len(self.values) - 1)]
 
     def largest_mass_point(self, low: float, high: float) -> float:
-        """Return the largest probability that tied rows have at one value from `low` to `high`."""
+        """Return the largest probability that tied rows have at one value from `low` to `high`.
+
+        That is the distribution function's jump across the run of equal values. A value that only
+        one row has is no mass point, so the result is 0 without ties.
+        """
         inside = np.flatnonzero((self.values >= low) & (self.values <= high))
         _, first, n_tied = np.unique(self.values[inside], return_index=True, return_counts=True)
         cdf = np.append(0, self.cdf)
@@ -63,11 +72,7 @@ class ArmLimits(ABC):
 
 @dataclass(frozen=True)
 class Proportion(ArmLimits):
-    """An estimate that moves `scale` times as far as an event `rate` among `n_rows` effective rows.
-
-    The rate's limits are Clopper and Pearson's, on the effective number of rows (Korn and
-    Graubard, 1998).
-    """
+    """An estimate that moves `scale` times as far as an event `rate` in `n_rows` effective rows."""
 
     value: float
     rate: float
@@ -79,6 +84,13 @@ class Proportion(ArmLimits):
         return self.value
 
     def limits(self, alpha: float, df: float) -> Array:
+        """Return the lower and upper limit of an arm's mean, from exact limits for its event rate.
+
+        With x = rate · n events among n effective rows, Clopper and Pearson's limits are the α/2
+        quantile of Beta(x, n - x + 1) and the 1 - α/2 quantile of Beta(x + 1, n - x) (Korn and
+        Graubard, 1998). They are 0 without events, and 1 with nothing else. The arm's estimate
+        `value` moves `scale` times as far as the rate. Exact limits need no `df`.
+        """
         events = self.rate * self.n_rows
         others = self.n_rows - events
         low = special.betaincinv(events, others + 1, alpha / 2) if events > ROUNDING else 0.0
@@ -91,10 +103,7 @@ class Proportion(ArmLimits):
 
 @dataclass(frozen=True, eq=False)
 class TiedQuantile(ArmLimits):
-    """A quantile whose limits invert the normal interval for the distribution function at it.
-
-    That holds at mass points too (Chernozhukov, Fernández-Val, Melly and Wüthrich, 2020).
-    """
+    """A quantile whose limits invert the normal interval for the distribution function at it."""
 
     distribution: StepCdf
     probability: float
@@ -105,6 +114,12 @@ class TiedQuantile(ArmLimits):
         return float(self.distribution.quantile(self.probability))
 
     def limits(self, alpha: float, df: float) -> Array:
+        """Return the limits F̂⁻¹(p - c·s) and F̂⁻¹(p + c·s) of the quantile at probability p.
+
+        Here s is the standard error of the distribution function F̂ at the quantile, and c is the
+        critical value of t with `df` degrees of freedom. No density is needed, so the limits hold
+        at mass points too (Chernozhukov, Fernández-Val, Melly and Wüthrich, 2020).
+        """
         margin = critical(alpha, df) * self.cdf_standard_error
         return self.distribution.quantile(self.probability + margin * np.array([-1, 1]))
 
@@ -118,11 +133,7 @@ class TiedQuantile(ArmLimits):
 
 @dataclass(frozen=True, eq=False)
 class OrderStatistics(ArmLimits):
-    """A quantile whose limits are two order statistics of `n_rows` effective rows.
-
-    The number of rows below the true quantile is binomial. If that number may well be 0 or all,
-    the data set no limit on that side.
-    """
+    """A quantile whose limits are two order statistics of `n_rows` effective rows."""
 
     distribution: StepCdf
     probability: float
@@ -133,6 +144,15 @@ class OrderStatistics(ArmLimits):
         return float(self.distribution.quantile(self.probability))
 
     def limits(self, alpha: float, df: float) -> Array:
+        """Return the distribution-free limits of the quantile at p: two order statistics.
+
+        Of n effective rows, the number below the true quantile is Binomial(n, p). The lower limit's
+        rank is that distribution's α/2 quantile, and the upper one's is found likewise from the
+        top. Rank j is read from the weighted distribution at j / n. A rank outside 1 to n means
+        that the data set no limit on that side. The interval is widened, if need be, to hold the
+        estimate. Exact limits need no `df`.
+        """
+        # Adjustment for covariates can move p outside (0, 1).
         probability = float(np.clip(self.probability, ROUNDING, 1 - ROUNDING))
         lower_rank = stats.binom.ppf(alpha / 2, self.n_rows, probability)
         upper_rank = self.n_rows + 1 - stats.binom.ppf(alpha / 2, self.n_rows, 1 - probability)

@@ -34,14 +34,18 @@ class _EffectNames(Dataset):
 
 
 def read_contrast(names: list[str], C: Any, t: Any) -> Hypothesis:
-    """Return the independent rows of a hypothesis on the effects with these labels."""
+    """Return the independent rows of the hypothesis Cθ = t on the effects θ labelled `names`."""
+    # A label such as "train, q=0.5" names one effect, and must not be parsed as equations.
     if isinstance(C, str) and C in names:
         return read_hypothesis(_EffectNames(names), np.eye(len(names))[names.index(C)], t)
     return read_hypothesis(_EffectNames(names), C, t).independent(names)
 
 
 def contrast_estimates(effects: Estimates, matrix: Array) -> Estimates:
-    """Return `matrix @ effects`. Each row has the fewest degrees of freedom of its effects."""
+    """Return the contrasts Cθ with their covariance C Σ C', for C = `matrix` (r, m).
+
+    Each contrast gets the fewest degrees of freedom among the effects θ that it involves.
+    """
     df = [float(np.min(effects.df[row != 0])) for row in matrix]
     covariance = matrix @ effects.covariance @ matrix.T
     return Estimates(matrix @ effects.values, covariance, list(map(DegreesOfFreedom, df)))
@@ -102,9 +106,11 @@ class EffectContrast(Displayed, StoredResult, kind="effect contrast"):
         return self._estimates.intervals(alpha)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
-        """Return the table of contrasts, in which each statistic is measured from its t."""
+        """Return the table of the contrasts Cθ, with statistics and p-values for Cθ = t."""
         check_probability("alpha", alpha)
         frame = estimates_frame(self._estimates, self._labels, alpha)
+        # These two columns are the statistic and the p-value, which so far test Cθ = 0. A single
+        # contrast shows the overall test's p-value, so that the two agree.
         frame.iloc[:, 2] = self._gaps.statistics
         frame.iloc[:, -3] = self.pvalue if len(frame) == 1 else self._gaps.pvalues
         return frame

@@ -36,7 +36,11 @@ class Key:
 
 
 def functional_keys(q: Any, y: Any) -> list[dict[str, Any]]:
-    """Return what tells the estimands apart in labels, which is nothing unless a list gave them."""
+    """Return a label such as {"q": 0.25} for each quantile `q` or cutoff `y` in a list.
+
+    A single value needs no label, and gives [{}]. Values are rounded for display, unless that would
+    make two of them equal.
+    """
     name, given = ("q", q) if y is None else ("y", y)
     if not np.ndim(given):
         return [{}]

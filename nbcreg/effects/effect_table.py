@@ -146,15 +146,18 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return TableFacts(about.response, names, about.nobs, *covariance, about.absorbed, {})
 
     def _pvalues(self) -> Array:
+        """Return the effects' p-values: those of t tests, or of an effect's own inverted test."""
         pvalues = self._estimates.pvalues
         for i, test in self._inverted_tests.items():
             pvalues[i] = test.pvalue()
         return pvalues
 
     def _statistics(self) -> Array:
-        """Return t statistics that never contradict the p-values.
+        """Return t statistics (m,) that never contradict the p-values.
 
-        A ratio keeps its usual statistic if that and Fieller's test agree at the usual levels.
+        Most are estimate / standard error. An effect whose p-value comes from an inverted test,
+        such as an exact one, gets the t value that has this two-sided p-value, with the estimate's
+        sign. A ratio keeps its usual statistic if that and Fieller's test agree at 10%, 5% and 1%.
         """
         estimates = self._estimates
         statistics = estimates.statistics
@@ -167,6 +170,10 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return statistics
 
     def _intervals(self, alpha: float) -> Array:
+        """Return the effects' limits (m, 2) at coverage 1 - `alpha`, within the possible range.
+
+        They are estimate ± critical value · standard error, unless the effect inverts its own test.
+        """
         limits = self._estimates.intervals(alpha)
         for i, test in self._inverted_tests.items():
             limits[i] = test.interval(alpha)
@@ -179,6 +186,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return np.where(is_inside, np.clip(limits, low, high), limits)
 
     def _limits(self, alpha: float, simultaneous: bool) -> Array:
+        """Return pointwise limits (m, 2), or the sup-t band that covers all effects at once."""
         check_probability("alpha", alpha)
         return self._intervals(self._estimates.simultaneous_level(alpha) if simultaneous else alpha)
 
@@ -244,6 +252,7 @@ class EffectTable(Displayed, Tabulated, StoredResult):
     def _frame(self, alpha: float) -> pd.DataFrame:
         """Return the table of effects, with the p-values and limits of any inverted tests."""
         frame = estimates_frame(self._estimates, self._labels, alpha)
+        # These columns are the statistic, the p-value and the two limits.
         frame.iloc[:, 2] = self._statistics()
         frame.iloc[:, -3] = self._pvalues()
         frame.iloc[:, -2:] = self._intervals(alpha)
@@ -286,7 +295,12 @@ class EffectTable(Displayed, Tabulated, StoredResult):
     def _wald_test(
         self, null: str, estimates: Estimates, contrasts: Array, used: Array
     ) -> tuple[JointTest, Notes]:
-        """Test that contrasts of `estimates` are 0. They involve the effects at `used`."""
+        """Return the Wald test that `contrasts` (r, m) of `estimates` are 0, and its warnings.
+
+        `null` words the hypothesis, and `used` are the table's rows that it involves. A warning is
+        issued if there is no p-value, or if one of those effects has an interval far from the
+        normal one, since the Wald test takes every effect as normal.
+        """
         test = JointTest(null, *estimates.wald_test(contrasts, self._about.n_clusters))
         notes = Notes()
         inexact = [i for i in used.tolist() if i in self._inverted_tests and not self._is_normal(i)]
@@ -309,7 +323,10 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return test, notes
 
     def _is_normal(self, i: int) -> bool:
-        """Return whether an inverted test's interval is close to the estimate ± 1.96 errors."""
+        """Return whether effect i's interval from its inverted test is close to the usual one.
+
+        At 95%, each limit must lie within half a standard error of the t interval's.
+        """
         usual = self._estimates.intervals(0.05)[i]
         gaps = np.abs(self._inverted_tests[i].interval(0.05) - usual)
         return bool(gaps.max() <= 0.5 * self._estimates.standard_errors[i])

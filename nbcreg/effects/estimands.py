@@ -57,7 +57,10 @@ class Functional(ABC):
         return self.value(g, index, scale)
 
     def scale_slope(self, g: Transformation, index: Array, scale: Any) -> Array:
-        """Return the derivative in the error scale's logarithm."""
+        """Return ∂m / ∂log σ (n,), for the estimand m and the error scale σ = `scale`.
+
+        It is a central difference, with the step `LOG_SCALE_STEP` in log σ.
+        """
         wider, narrower = (
             self.value(g, index, scale * np.exp(side * LOG_SCALE_STEP)) for side in (1, -1)
         )
@@ -65,7 +68,10 @@ class Functional(ABC):
 
     @abstractmethod
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
-        """Return the derivative of `weights @ smooth_value` in each of g's edges."""
+        """Return the derivative of `weights @ smooth_value` in each edge of g, as (cells - 1,).
+
+        An *edge* is the value of g between two neighbouring values, or cells, of the response.
+        """
 
     def observed(self, response: Array) -> Array | None:
         """Return h(y) if the estimand is E[h(y) | x], and None otherwise."""
@@ -75,8 +81,10 @@ class Functional(ABC):
 def _by_scale(index: Array, scale: Any) -> Iterator[tuple[float, Any, Any]]:
     """Yield what is needed to interpolate linearly in log σ between tabulated error scales.
 
-    Each item is a tabulated scale, the rows whose scale is next to it, and their interpolation
-    weights. A row appears twice, for the tabulated scales below and above its scale.
+    The tabulated scales are exp(j · `LOG_SCALE_STEP`) for integers j. Each item is one of them, a
+    mask of the rows whose `scale` σ is next to it, and those rows' interpolation weights. A row
+    appears twice, for the tabulated scales below and above its own. `index` (n,) gives only the
+    shape. If σ is the number 1, a single item covers all rows.
     """
     if np.ndim(scale) == 0 and scale == 1:
         yield 1.0, ..., 1.0
@@ -91,18 +99,19 @@ def _by_scale(index: Array, scale: Any) -> Iterator[tuple[float, Any, Any]]:
 
 @dataclass(frozen=True)
 class Mean(Functional):
-    """The conditional mean, E[y | x] = y₀ + Σ_c Δy_c [1 - F((e_c - η) / σ)].
-
-    Here y₀ is the lowest value of the response, e_c is the edge of g between cells c and c + 1, and
-    Δy_c is the difference between those cells' values. The mean is NaN if a cell is open-ended.
-    """
+    """The conditional mean, E[y | x]."""
 
     label = "mean"
 
     def _interpolate(
         self, g: Transformation, index: Array, scale: Any, read: Callable[..., Array]
     ) -> Array:
-        """Evaluate `read(table, η / σ, σ)` at the tabulated scales, and interpolate."""
+        """Return `read(table, η / σ, σ)` for each row (n,), interpolated in the log of its scale.
+
+        η is `index`. For an error scale σ on a grid, `table` maps η / σ to the conditional mean
+        less the lowest response. Each row mixes the two grid scales around its own `scale`. The
+        result is NaN if censoring leaves a tail of the response unknown.
+        """
         if g.is_open:
             return np.full(np.shape(index), np.nan)
         result = np.zeros(np.shape(index)) * scale
@@ -113,12 +122,33 @@ class Mean(Functional):
         return result
 
     def value(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return E[y | x] = y₀ + Σ_c Δy_c [1 - F((e_c - η) / σ)] for each row, as (n,).
+
+        Here η is `index`, σ is `scale` and F is the error's distribution function. The response
+        starts at y₀, and rises by Δy_c where g(y) passes the edge e_c. `table` holds the sum, as a
+        function of u = η / σ.
+        """
         return self._interpolate(g, index, scale, lambda table, u, _: g.values[0] + table(u))
 
     def slope(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return ∂E[y | x] / ∂η = Σ_c Δy_c f((e_c - η) / σ) / σ for each row, as (n,).
+
+        Here η is `index`, σ is `scale` and f is the error's density. The response rises by Δy_c
+        where g(y) passes the edge e_c. `table` holds the mean, less a constant, as a function of
+        u = η / σ.
+        """
         return self._interpolate(g, index, scale, lambda table, u, sigma: table.slope(u) / sigma)
 
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
+        """Return the derivative of Σᵢ wᵢ E[y | xᵢ] in each edge e_c of g, as (cells - 1,).
+
+        The response rises by Δy_c where g(y) passes e_c, so the derivative is
+
+            -Δy_c Σᵢ wᵢ f((e_c - ηᵢ) / σᵢ) / σᵢ,
+
+        for the error's density f, the `index` η, the `scale` σ and the `weights` w (n,). The sum is
+        the weighted density of g(y) at the edge. It is computed by binning, for each σ on a grid.
+        """
         density = np.zeros(len(g.edges))
         for sigma, rows, share in _by_scale(index, scale):
             table = SmoothSteps(index[rows] / sigma, share * weights[rows], g.link, COARSE)
@@ -149,22 +179,45 @@ class Quantile(Functional):
         return scale * g.error * g.link.quantile(self.probability)
 
     def value(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return g⁻¹(η + σ F⁻¹(q)) (n,), for the `index` η and the error's quantile σ F⁻¹(q)."""
         return g.inverse(index + self._error_quantile(g, scale))
 
     def smooth_value(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return the conditional quantile (n,), with g⁻¹ smoothed by a normal kernel.
+
+        It is y₀ + Σ_c Δy_c Φ((z - e_c) / h), where z is the `index` plus the error's quantile and h
+        is `_BANDWIDTH`. The response starts at y₀, and rises by Δy_c where g(y) passes the edge
+        e_c.
+        """
+        # A lowest cell that is censored from below counts as its finite end.
         lowest = g.values[0] if np.isfinite(g.values[0]) else g.cells.high[0]
         return lowest + g.smooth_inverse(_BANDWIDTH)(
             (index + self._error_quantile(g, scale)) / _BANDWIDTH
         )
 
     def slope(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return the smoothed quantile's derivative in the index, Σ_c Δy_c φ((z - e_c) / h) / h.
+
+        Here z (n,) is the `index` plus the error's quantile, φ is the normal density and h is
+        `_BANDWIDTH`. The response rises by Δy_c where g(y) passes the edge e_c.
+        """
         z = index + self._error_quantile(g, scale)
         return g.smooth_inverse(_BANDWIDTH).slope(z / _BANDWIDTH) / _BANDWIDTH
 
     def scale_slope(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return the derivative of g⁻¹(η + σ F⁻¹(q)) in log σ: that in η, times σ F⁻¹(q)."""
         return self.slope(g, index, scale) * self._error_quantile(g, scale)
 
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
+        """Return the derivative of Σᵢ wᵢ (smoothed quantile)ᵢ in each edge e_c, as (cells - 1,).
+
+        The response rises by Δy_c where g(y) passes e_c, so the derivative is
+
+            -Δy_c Σᵢ wᵢ φ((e_c - zᵢ) / h) / h,
+
+        where zᵢ is the `index` plus the error's quantile, and w is `weights` (n,). The normal
+        density φ is the smoothing kernel, whatever the error's distribution, and h is `_BANDWIDTH`.
+        """
         table = SmoothSteps(
             (index + self._error_quantile(g, scale)) / _BANDWIDTH, weights, PROBIT, COARSE
         )
@@ -191,14 +244,30 @@ class Probability(Functional):
         return f"P(Y <= {self.limit if self.written is None else self.written})"
 
     def value(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return P(y <= limit | x) = F((z - η) / σ) for each row, as (n,).
+
+        F is the error's distribution function, η is `index`, and z is the largest latent value
+        whose response is at most the limit. σ is `scale`, widened by `g.error` after a bias
+        correction.
+        """
         return g.link.cdf((g.ceiling(self.limit) - index) / (scale * g.error))
 
     def slope(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return the derivative of P(y <= limit | x) in the `index` η, -f((z - η) / σ) / σ.
+
+        Here f is the error's density, and z is the largest latent value whose response is at most
+        the limit. σ is `scale`, widened by `g.error` after a bias correction.
+        """
         scale = scale * g.error
         return -g.link.density((g.ceiling(self.limit) - index) / scale) / scale
 
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
-        """Return the gradient in the edges, with g(limit) interpolated between the nearest two."""
+        """Return the derivative of Σᵢ wᵢ P(y <= limit | xᵢ) in each edge of g, as (cells - 1,).
+
+        The edges are the values of g between neighbouring responses. The probability depends on
+        g(limit) - η, so its derivative in g(limit) is minus that in the `index` η. That is shared
+        between the two nearest edges, as if g(limit) were interpolated linearly between them.
+        """
         edges = np.arange(len(g.edges))
         position = np.interp(g.ceiling(self.limit), g.edges, edges)
         return -(weights @ self.slope(g, index, scale)) * np.maximum(1 - abs(edges - position), 0)
@@ -255,12 +324,18 @@ class Logarithm(Functional):
         return np.log(self._floored_value(g, index, scale))
 
     def slope(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return ∂log m / ∂η = (∂m / ∂η) / m (n,), for the inner estimand m and the `index` η."""
         return self.inner.slope(g, index, scale) / self._floored_value(g, index, scale)
 
     def scale_slope(self, g: Transformation, index: Array, scale: Any) -> Array:
+        """Return (∂m / ∂log σ) / m (n,), for the inner estimand m and the error `scale` σ."""
         return self.inner.scale_slope(g, index, scale) / self._floored_value(g, index, scale)
 
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
+        """Return the derivative of Σᵢ wᵢ log mᵢ in the edges of g, for the inner estimand m.
+
+        By the chain rule it is that of Σᵢ vᵢ mᵢ, with the weights vᵢ = wᵢ / mᵢ held fixed.
+        """
         return self.inner.edge_gradient(
             g, index, scale, weights / self._floored_value(g, index, scale)
         )

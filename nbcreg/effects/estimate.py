@@ -44,22 +44,31 @@ class Estimate:
     def of_weighted_sum(
         cls, problem: RowProblem, value: float, weights: Array, residuals: Array, arms: Array
     ) -> "Estimate":
-        """Return an estimate Σ wᵢyᵢ, whose influence is wᵢ times the residual.
+        """Return an estimate Σ wᵢyᵢ that equals `value`, with the influence wᵢ times the residual.
 
-        Under CR2 the residuals are first adjusted for their cluster's leverage.
+        The arrays have shape (n,), and `arms` numbers each row's side of the comparison. Under CR2
+        the residuals are first adjusted for their cluster's leverage.
         """
         influence = influence_of_sum(problem, weights, residuals, arms)
         return cls(value, influence, weights, residuals, arms)
 
     @classmethod
     def of_mean(cls, values: Array, target: Array, arms: Array) -> "Estimate":
-        """Return the mean of `values` under the weights `target`, which sum to 1."""
+        """Return the mean Σ tᵢvᵢ of `values` (n,), with the influence tᵢ(vᵢ − mean).
+
+        The weights t = `target` sum to 1, and `arms` numbers each row's side of the comparison.
+        """
         mean = float(target @ values)
         return cls(mean, target * (values - mean), target, values - mean, arms)
 
     @classmethod
     def of_model(cls, value: float, direct: Array, gradient: Array) -> "Estimate":
-        """Return a function of a fitted model. It weights no outcome, except through the fit."""
+        """Return the estimate of a function of a fitted model.
+
+        `direct` (n,) is each row's influence with the parameters held fixed, and `gradient` (k,) is
+        the derivative in them. Outcomes enter only through the fit, so the outcome weights, the
+        residuals and the arms are all 0.
+        """
         zeros = np.broadcast_to(0, len(direct))
         return cls(value, direct, zeros, zeros, zeros, gradient)
 
@@ -79,13 +88,20 @@ class Estimate:
         return cls(math.nan, zeros, zeros, zeros, arms)
 
     def plus_mean(self, values: Array, target: Array) -> "Estimate":
-        """Add the mean of `values`, which are functions of the covariates and not outcomes."""
+        """Add the mean Σ tᵢvᵢ of `values` (n,), under the weights t = `target` that sum to 1.
+
+        The influence gains tᵢ(vᵢ − mean). The values are functions of the covariates, such as
+        predictions, so the weights on the outcomes do not change.
+        """
         mean = float(target @ values)
         influence = self.influence + target * (values - mean)
         return replace(self, value=self.value + mean, influence=influence)
 
     def times(self, factor: float, value: float | None = None) -> "Estimate":
-        """Multiply by a constant, or apply a function with this derivative and this `value`."""
+        """Return the estimate times `factor`, or a smooth function of it by the delta method.
+
+        For a function, `factor` is its derivative at the estimate, and `value` is its value there.
+        """
         return replace(
             self,
             value=factor * self.value if value is None else value,
@@ -95,6 +111,10 @@ class Estimate:
         )
 
     def __add__(self, other: "Estimate") -> "Estimate":
+        """Return the sum of two estimates from the same rows, whose influences add row by row.
+
+        So do their weights on the outcomes, and their gradients in a model's parameters.
+        """
         # A row keeps its residual from the regression in which it weighs more.
         weighs_more_here = np.abs(self.weights) >= np.abs(other.weights)
         return Estimate(
@@ -110,7 +130,11 @@ class Estimate:
         return self + other.times(-1.0)
 
     def over(self, divisor: "Estimate") -> "Estimate":
-        """Return the ratio, by the delta method. It rests on the rows that its numerator does."""
+        """Return the ratio R = a / b of this estimate to `divisor`, by the delta method.
+
+        Its influence is (influence of a − R · influence of b) / b, and its gradient likewise. The
+        weights on the outcomes serve to count the rows behind it, and are the numerator's, over b.
+        """
         ratio = self.value / divisor.value
         return replace(
             self,

@@ -51,16 +51,23 @@ class Fieller(InvertedTest):
     estimates: Estimates
 
     def interval(self, alpha: float) -> Array:
+        """Return the smallest interval (2,) that holds Fieller's confidence set for a / b.
+
+        The critical value has the degrees of freedom of the numerator a. If those are NaN there is
+        no test, and the limits are NaN too.
+        """
         z = float(critical(alpha, self.estimates.df[0]))
         if math.isnan(z):
             return np.full(2, np.nan)
         return np.array(fieller_interval(self.estimates.values, self.estimates.covariance, z))
 
     def pieces(self, alpha: float) -> list[Interval]:
-        """Return the set of r with (a − r·b)² ≤ z² Var(a − r·b), for the critical value z.
+        """Return Fieller's confidence set for the ratio a / b, as one interval or two rays.
 
-        That is the quadratic inequality r²·square − 2r·cross + constant ≤ 0. If b is not
-        significant then `square` is negative, and the set is two rays or the whole line.
+        It holds the r with (a − r·b)² ≤ z² Var(a − r·b), for the critical value z. That is the
+        quadratic inequality r²·square − 2r·cross + constant ≤ 0. If b is not significant then
+        `square` is negative, and the set lies outside the two roots, or is the whole line if there
+        are none.
         """
         z = float(critical(alpha, self.estimates.df[0]))
         values = self.estimates.values
@@ -73,6 +80,7 @@ class Fieller(InvertedTest):
         return [(-math.inf, float(low)), (float(high), math.inf)]
 
     def pvalue(self) -> float:
+        """Return the p-value of a / b = 0, which in Fieller's test is that of a = 0."""
         return float(self.estimates.pvalues[0])
 
     def to_document(self) -> Document:
@@ -83,9 +91,7 @@ class Fieller(InvertedTest):
 class ArmComparison(InvertedTest):
     """A difference between two arms, or their ratio less 1, from each arm's own limits.
 
-    The distances to the arms' limits add in squares, as standard errors do. This is the method of
-    variance estimates recovery (Zou and Donner, 2008). At mass points a limit says nothing of a
-    variance, so with `worst_case` the distances themselves add.
+    `worst_case` is for quantiles at mass points, where a limit says nothing of a variance.
     """
 
     treated: ArmLimits
@@ -95,12 +101,23 @@ class ArmComparison(InvertedTest):
     worst_case: bool = False
 
     def interval(self, alpha: float) -> Array:
+        """Return the limits (2,) of treated − control, or of treated / control − 1 if relative.
+
+        They are NaN if `df` is, which marks an effect that rests on one row or one cluster.
+        """
         if math.isnan(self.df):
             return np.full(2, np.nan)
         return self._ratio(alpha) - 1 if self.relative else self._difference(alpha)
 
     def _difference(self, alpha: float) -> Array:
-        """Return the limits for the treated arm's value less the control arm's."""
+        """Return the limits (2,) for the treated arm's value less the control arm's.
+
+        The lower limit pairs the treated arm's lower limit with the control arm's upper one, and
+        the upper limit the other two. Their distances from the arms' estimates add in squares, as
+        standard errors do. This is the method of variance estimates recovery, MOVER (Zou and
+        Donner, 2008). At mass points a limit says nothing of a variance, so with `worst_case` the
+        distances themselves add.
+        """
         treated = self.treated.limits(alpha, self.df)
         control = self.control.limits(alpha, self.df)[::-1]
         if self.worst_case:
@@ -109,7 +126,17 @@ class ArmComparison(InvertedTest):
         return self.treated.estimate - self.control.estimate + margins * np.array([-1, 1])
 
     def _ratio(self, alpha: float) -> Array:
-        """Return the limits for the treated arm's value over the control arm's."""
+        """Return the limits (2,) for a / b, the treated arm's value over the control arm's.
+
+        By the method of variance estimates recovery, MOVER (Zou and Donner, 2008), the lower limit
+        is the r at which the lower limit of a − r·b is 0:
+
+            (a − r·b)² = (a − a_low)² + r²(b_high − b)².
+
+        The upper limit is 1 over the lower limit of b / a, or inf if that is not positive. With
+        `worst_case`, for mass points, the limits are the extreme ratios of the arms' own limits,
+        and are infinite if b may be 0 or an arm is unbounded.
+        """
         treated = self.treated.limits(alpha, self.df)
         control = self.control.limits(alpha, self.df)
         if self.worst_case:
@@ -117,6 +144,7 @@ class ArmComparison(InvertedTest):
                 return np.array([-np.inf, np.inf])
             ratios = np.divide.outer(treated, control)
             return np.array([ratios.min(), ratios.max()])
+        # The equation holds for a, b ≥ 0, so a negative estimate of a is taken as 0.
         numerator = max(self.treated.estimate, 0.0)
         divisor = self.control.estimate
         low = _least_ratio(numerator, treated[0], divisor, control[1])
@@ -128,7 +156,12 @@ class ArmComparison(InvertedTest):
 
     @cached_property
     def _pvalue(self) -> float:
-        """The largest level at which the interval for the difference holds 0, by bisection."""
+        """The p-value of no effect: the largest α at which the difference's interval holds 0.
+
+        A ratio is 1 exactly if the difference is 0, so this serves both. The bisection runs on the
+        normal score z, with α = 2Φ(−z), so that small p-values keep their relative accuracy. A
+        larger z gives a wider interval.
+        """
         if math.isnan(self.df):
             return math.nan
         excludes_zero, holds_zero = 0.0, _LARGEST_SCORE
@@ -154,9 +187,12 @@ class ArmComparison(InvertedTest):
 
 
 def _least_ratio(a: float, a_low: float, b: float, b_high: float) -> float:
-    """Return the lower limit r of a / b, which solves (a − r·b)² = (a − a_low)² + r²(b_high − b)².
+    """Return the lower confidence limit of a / b, for estimates a, b ≥ 0.
 
-    Both a and b are at least 0. The limit is -inf if a may be negative.
+    Given a's lower limit and b's upper one, the method of variance estimates recovery (Zou and
+    Donner, 2008) solves (a − r·b)² = (a − a_low)² + r²(b_high − b)², which is
+    r²·square − 2ab·r + constant = 0. The limit is the root between 0 and a / b. It is -inf if a may
+    be negative, and 0 if a may be 0 or b has no upper limit.
     """
     if a_low < -ROUNDING * b:
         return -math.inf
@@ -164,6 +200,7 @@ def _least_ratio(a: float, a_low: float, b: float, b_high: float) -> float:
         return 0.0
     constant = a_low * (2 * a - a_low)
     square = b_high * (2 * b - b_high)
+    # This form of the root stays accurate when `square` is near 0 or negative.
     divisor = a * b + math.sqrt(max((a * b) ** 2 - constant * square, 0))
     return constant / divisor if divisor > 0 else 0.0
 

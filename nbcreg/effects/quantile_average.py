@@ -19,6 +19,7 @@ class QuantileAverage(Functional):
     half_step = Quantile.half_step
 
     def _mean_of(self, method: str, *arguments: Any) -> Array:
+        """Return the mean, over `probabilities`, of what each `Quantile`'s `method` returns."""
         parts = [getattr(Quantile(level), method)(*arguments) for level in self.probabilities]
         return np.mean(parts, axis=0)
 

@@ -85,6 +85,12 @@ class Regression:
         ridge: Array | None = None,
         n_selected: int = 0,
     ) -> None:
+        """Factor the weighted regression on the columns `x` (n, k), once for all responses.
+
+        Only `rows` are fitted, beside any effects in `absorption`. `ridge` (k,) is each column's
+        penalty, as a number of rows. This also finds the share of its error's variance that each
+        residual keeps, allowing for leverage and for `n_selected` columns chosen on these rows.
+        """
         self._problem = problem
         self._arms = arms
         self._rows = rows
@@ -94,6 +100,7 @@ class Regression:
         # Under frequency weights, leverage is that of one copy of a row.
         counts = problem.rows.counts
         self._copy_weights = self._weights if counts is None else self._weights / counts[rows]
+        # This is 1 / n for equal weights, and in general 1 over Kish's effective sample size.
         share_of_one_row = self._weights @ self._copy_weights
 
         x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
@@ -102,17 +109,26 @@ class Regression:
         self._x = x
         self._whitening, self._basis = self._fit.whitening, self._fit.basis
         self._residual_shares = self._shares_kept_by_residuals()
+        # Columns that were selected for their fit shrink the residuals by more than their leverage,
+        # so each is charged a second degree of freedom.
         self._residual_shares /= 1 + n_selected * share_of_one_row
 
     @cached_property
     def _effects_in_x(self) -> Array:
+        """The part of the columns (n, k) that the absorbed effects explain."""
         return self._x - self._fit.within
 
     def _shares_kept_by_residuals(self) -> Array:
-        """Return Var(residualᵢ) / Var(error) = 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ², for the hat matrix H.
+        """Return Var(residualᵢ) / Var(error) = 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ² for each fitted row.
 
-        The formula takes the errors' variances as equal. Absorbed effects that are nested in the
-        clusters take nothing from the clusters' sums, so their leverage is not counted.
+        The errors' variances are taken as equal. The weighted hat matrix is Hᵢⱼ = bᵢ'bⱼwⱼ, for the
+        rows bᵢ of the orthonormal `basis`. Under frequency weights, wⱼ is the weight of one copy of
+        row j, and the sum runs over all copies.
+
+        Each absorbed factor adds the same two terms for its level means, Hᵢⱼ = wⱼ / (the level's
+        weight), with cross terms left out. A factor that is nested in the clusters takes nothing
+        from the clusters' sums, so it is not counted. Nor is one that the other factors make
+        redundant.
         """
         basis, weights, copy_weights = self._basis, self._weights, self._copy_weights
         squares = (basis.T * (weights * copy_weights)) @ basis
@@ -151,7 +167,11 @@ class Regression:
         return self._fit
 
     def enlarged(self, residuals: Array) -> Array:
-        """Return the residuals of the regression's rows, enlarged for their leverage."""
+        """Return the regression's residuals, rescaled so that each has its error's variance.
+
+        Each is divided by the root of Var(residual) / Var(error), which is 1 − leverage for equal
+        weights, as in HC2. The floor keeps a row that is fitted almost exactly from being blown up.
+        """
         return residuals / np.sqrt(np.maximum(self._residual_shares, LEAST_VARIANCE_KEPT))
 
     def average_prediction(
@@ -174,11 +194,14 @@ class Regression:
         extra : ExtraRegressor, optional
             One more regressor for this response.
         """
+        # Without absorbed effects a prediction is at'b, which has the form of a change.
         if self._absorption is None:
             return self.average_change(response, target, at, extra)
+        # With them it is (at − effects in x)'b + effects in y, by Frisch-Waugh-Lovell.
         solution = self._solve(response, target, at - self._effects_in_x, extra, keeps_effects=True)
         effects_in_response = response - self._response_without_effects(response)
         solution.predictions = solution.predictions + effects_in_response
+        # The effects in y are linear in y too, so h gains the absorbed effects' fit to t / w.
         target_by_level = self._absorption.effects_of(target / self._weights, self._weights)
         solution.balancing_weights += self._absorption.by_row(target_by_level)
         return self._as_estimate(solution, target)
@@ -188,8 +211,9 @@ class Regression:
     ) -> Estimate:
         """Estimate Σᵢ tᵢ changeᵢ'b, the mean change in the prediction as the columns change.
 
-        The arguments are those of `average_prediction`, but `change` and `extra.counterfactual`
-        are differences or derivatives, in which absorbed effects cancel.
+        Here b are the slopes of `response` (n,), and the weights t = `target` (n,) sum to 1.
+        `change` (n, k) holds differences or derivatives of the columns, in which absorbed effects
+        cancel. `extra` is one more regressor, whose `counterfactual` is such a change too.
         """
         solution = self._solve(response, target, change, extra, keeps_effects=False)
         return self._as_estimate(solution, target)
@@ -202,11 +226,12 @@ class Regression:
         extra: ExtraRegressor | None,
         keeps_effects: bool,
     ) -> _Solution:
-        """Fit one response, predict it at the columns `at`, and find the balancing weights.
+        """Return the residuals of `response` (n,), its predictions at `at` (n, k), and weights h.
 
-        For the whitened columns B = XA of `Projection` and the weights t of the `target`, those
-        weights are h = B A' at' t, so that t'ŷ = Σ wᵢhᵢyᵢ. `keeps_effects` says that each row's
-        absorbed effects stay in its prediction, as they do not in a change.
+        Let B = XA be the whitened columns, with B'WB = I for the regression's weights w. The slopes
+        are A B'Wy. So the mean prediction under the weights t = `target` (n,) is Σ wᵢhᵢyᵢ, with the
+        *balancing weights* h = B A' at' t. Any `extra` regressor is then added. `keeps_effects`
+        tells it that `at` holds levels, less their absorbed effects, and not changes.
         """
         y = self._response_without_effects(response)
         slopes = self._fit.coordinates(y)
@@ -231,12 +256,15 @@ class Regression:
     ) -> None:
         """Update a solution in place for one more regressor, by the Frisch-Waugh-Lovell theorem.
 
-        Let u be the regressor's residual on the columns, v = Σ wᵢuᵢ² its variance, and d the mean
-        over the target of its residual at the counterfactual columns. Its slope is b = Σ wᵢuᵢyᵢ /
-        v. The estimate then rises by b·d, and each balancing weight hᵢ by uᵢ·d / v.
+        The estimate is the mean prediction of `y` at the columns `at` (n, k), under the weights
+        `target` (n,). It equals Σ wᵢhᵢyᵢ, for the balancing weights h. Let u be the `extra`
+        regressor's residual on the columns, v = Σ wᵢuᵢ² its variance, and d, the imbalance, the
+        target's mean of that residual at the counterfactual values. Its slope is b = Σ wᵢuᵢyᵢ / v.
+        The estimate then rises by b·d, and each hᵢ by uᵢ·d / v.
 
         That adds d² / v to Σ wᵢhᵢ², which is proportional to the estimate's variance. The solution
-        stays as it is if the rise would exceed `MOST_INFLATION` of that sum.
+        stays as it is if the rise would exceed `MOST_INFLATION` of that sum, or if the regressor is
+        constant or collinear with the columns.
         """
         weights = self._weights
         observed = extra.observed[self._rows]
@@ -246,31 +274,41 @@ class Regression:
         observed = observed / deviation
         within = self._fit.without_effects(observed)
         loadings = self._fit.coordinates(within)
-        new_part = within - self._basis @ loadings
-        new_part_at = extra.counterfactual / deviation - at @ (self._whitening @ loadings)
+        residual = within - self._basis @ loadings
+        residual_at = extra.counterfactual / deviation - at @ (self._whitening @ loadings)
+        # A level, unlike a change, holds the regressor's absorbed effects, which must come out.
         if keeps_effects:
-            new_part_at = new_part_at - (observed - within)
+            residual_at = residual_at - (observed - within)
 
-        variance = (weights * new_part) @ within
-        imbalance = target @ new_part_at
+        variance = (weights * residual) @ within
+        imbalance = target @ residual_at
+        # The sum counts as at least 1, its value for a plain mean, in which every hᵢ is 1.
         variance_so_far = max(weights @ solution.balancing_weights**2, 1)
         if variance <= max(imbalance**2 / (MOST_INFLATION * variance_so_far), HALF_THE_DIGITS):
             return
 
-        slope = (weights * new_part) @ y / variance
-        solution.residuals = solution.residuals - slope * new_part
-        solution.predictions = solution.predictions + slope * new_part_at
-        solution.balancing_weights = solution.balancing_weights + new_part * (imbalance / variance)
-        squares = (weights * self._copy_weights) @ new_part**2 / variance
-        leverage_change = new_part**2 / variance * (squares - 2 * self._copy_weights)
+        slope = (weights * residual) @ y / variance
+        solution.residuals = solution.residuals - slope * residual
+        solution.predictions = solution.predictions + slope * residual_at
+        solution.balancing_weights = solution.balancing_weights + residual * (imbalance / variance)
+        # The hat matrix gains uᵢuⱼwⱼ / v, which changes each residual's share of its error's
+        # variance, 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ². The cross term, 0 for equal weights, is left out.
+        squares = (weights * self._copy_weights) @ residual**2 / variance
+        leverage_change = residual**2 / variance * (squares - 2 * self._copy_weights)
         solution.residual_shares = solution.residual_shares + leverage_change
 
     def _as_estimate(self, solution: _Solution, target: Array) -> Estimate:
-        """Return the mean prediction over `target`, with its influence function."""
+        """Return the mean prediction Σ tᵢŷᵢ under the weights t = `target`, with its influence.
+
+        The influence is wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate). The first term is the slopes' error, for the
+        balancing weights h and the residuals e enlarged for their leverage, and is 0 outside the
+        regression's rows. The second is the error of averaging over a sample of the covariates.
+        """
         outcome_weights, residuals = np.zeros((2, len(target)))
         outcome_weights[self._rows] = self._weights * solution.balancing_weights
         shares = np.maximum(solution.residual_shares, LEAST_VARIANCE_KEPT)
         residuals[self._rows] = solution.residuals / np.sqrt(shares)
+        # Its value is 0 here, since the mean of the predictions supplies the whole estimate.
         error_of_slopes = Estimate.of_weighted_sum(
             self._problem, 0.0, outcome_weights, residuals, self._arms
         )

@@ -40,7 +40,7 @@ def read_q_or_y(which: str, q: Any, y: Any, response: Response) -> Array:
 
 
 def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Functional]:
-    """Return a functional for each value of `q` or `y`."""
+    """Return the estimands that `which` names, one for each quantile `q` or cutoff `y`."""
     at = np.atleast_1d(read_q_or_y(which, q, y, response)).tolist()
     if not at or np.isnan(at).any() or len(set(at)) < len(at):
         raise ValueError("q or y must be a number, or a list of different numbers.")
@@ -49,6 +49,7 @@ def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Fun
             f"{'q' if y is None else 'y'} has {len(at)} values, past the limit of {MOST_VALUES} "
             "for one table of effects. Give a coarser grid."
         )
+    # Each cutoff also goes along as the user wrote it, for its label.
     if y is not None:
         return list(map(Probability, at, [y] if np.ndim(y) == 0 else list(y)))
     return list(map(FUNCTIONALS[which], at))

@@ -14,18 +14,20 @@ from ..estimation.terms import Terms
 
 
 def problem_of_rows(rows: Rows, options: FitOptions) -> RowProblem:
-    """Return all that an estimate with an influence function needs, for these rows.
+    """Return the rows with a robust covariance estimator, for estimates with influence functions.
 
-    The clusters and periods are those of `rows`, whatever `options` hold.
+    The clusters and periods are those of `rows`, whatever `options` hold. Independent rows get HC0,
+    since such estimates already adjust their residuals for leverage.
     """
     options = rows.written_into(options)
     return with_plain_robust_covariance(RowProblem(covariance_of(rows, options), options))
 
 
 def design_of_rows(rows: Rows, matrix: ColumnStore, preferred: Array) -> Design:
-    """Return the design of `matrix` (n, p) on these rows, within any effects that they absorb.
+    """Return the standardized columns of `matrix` (n, p), less any effects that `rows` absorb.
 
-    Among duplicate columns, a `preferred` one is kept.
+    The within transformation changes the columns' variances, so they are standardized again after
+    it. Among duplicate columns, one whose position is in `preferred` is kept.
     """
     design = make_design(matrix, rows.weights, preferred, rows.counts)
     if rows.absorption is None:
