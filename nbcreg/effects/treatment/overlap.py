@@ -22,7 +22,16 @@ EARLIER_NAMES = {
 
 
 def overlap_table(estimator: DoublyRobust) -> pd.DataFrame:
-    """Describe each arm's weights. The reference gets the worst figures among its comparisons."""
+    """Return diagnostics of the inverse-propensity weights, with one row for each arm.
+
+    The columns are the arm's number of rows, Kish's effective number (Σw)² / Σw² under its weights
+    w, the range of P(arm | x) over the rows of all arms, and the share of the target rows at whose
+    covariates the arm's weight is capped. The target rows are those over which the effect is
+    averaged: all rows, or the treated for the ATT.
+
+    Arm 0, the reference, is compared with every other arm, and for the ATT its weights differ
+    between those comparisons. It gets the fewest effective rows and the largest share among them.
+    """
     sample = estimator.sample
     assigned = sample.assigned
     assert assigned.levels is not None
@@ -56,7 +65,11 @@ def with_earlier_names(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def overlap_warnings(table: pd.DataFrame, remedies: list[str]) -> list[NbcregWarning]:
-    """Warn of thin arms, and of poor overlap with `remedies` that the call does not use yet."""
+    """Warn if many inverse-propensity weights are capped, or an arm has few effective rows.
+
+    `table` is from `overlap_table`, with a row for each arm. `remedies` are the options to suggest
+    for poor overlap, such as "trim=0.1".
+    """
     warnings: list[NbcregWarning] = []
     capped = table["share of weights capped"]
     if capped.max() > _POOR_OVERLAP:

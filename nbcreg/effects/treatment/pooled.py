@@ -56,10 +56,13 @@ class PooledRegression(Estimator):
         columns = assigned.columns[:, self._used]
         self._scales = deviations(columns, problem.rows.weights)
         self._groups = sample.group_indicators()
+        # The row and the group of each 1 among those indicators.
         self._members = self._groups.nonzero()
         self._latest: dict[str, tuple[int, Array]] = {}
-        own_columns = self._by_group(standardized(columns, problem.rows.weights))
-        self._x = np.column_stack([own_columns, self._groups, controls])
+        # The regressors are the treatment's standardized columns once for each group of by=, an
+        # intercept for each group, and then the controls, whose slopes all groups share.
+        treatment_columns = self._by_group(standardized(columns, problem.rows.weights))
+        self._x = np.column_stack([treatment_columns, self._groups, controls])
         self._regression = Regression(
             problem,
             self._x,
@@ -70,10 +73,17 @@ class PooledRegression(Estimator):
         )
 
     def _by_group(self, columns: Array) -> Array:
+        """Return the products of (n, k) columns with each group's indicator, as (n, groups · k)."""
         return np.column_stack([columns * rows[:, None] for rows in self._groups.T])
 
     def _change(self, move: Array) -> Array:
-        """Return the change in all regressors, for this change in the assignment's columns."""
+        """Return the (n, p) change in all regressors, if the treatment's columns change by `move`.
+
+        `move` has a row for each of the n rows, and is in the columns' original units. The
+        regressors begin with one standardized copy of the used treatment columns for each group of
+        by=. A row's change goes into its own group's copy, and the intercepts and the controls do
+        not change.
+        """
         change = np.zeros(self._x.shape)
         rows, groups = self._members
         own_columns = len(self._used) * groups[:, None] + np.arange(len(self._used))
@@ -89,8 +99,15 @@ class PooledRegression(Estimator):
     def mean(
         self, response: Array, functional: Functional, arm: int, treated: int, group: int
     ) -> Estimate:
-        """Average the regression's predictions, with every target row put in `arm`."""
+        """Estimate the mean of the (n,) `response`, were every target row put in `arm`.
+
+        This is regression adjustment: Σᵢ tᵢ ŷᵢ, where ŷᵢ is the least-squares prediction with row
+        i's treatment columns set to `arm`. The weights t sum to 1 over the target rows: those of
+        the `group` of by=, or for the ATT those of them in the arm `treated`. `functional` is not
+        needed, since no outcome model is a regressor when the treatment has arms.
+        """
         target = self.sample.target(group, self.target_arm(treated))
+        # How each row's treatment columns would change, were it in `arm`.
         move = self.sample.assigned.moves[arm]
         at = self._remembered("at", arm, lambda: self._x + self._change(move))
         return self._regression.average_prediction(response, target, at)
@@ -98,7 +115,16 @@ class PooledRegression(Estimator):
     def effect(
         self, response: Array, functional: Functional, treated: int, group: int
     ) -> tuple[Estimate, Estimate]:
-        """Average the change in the predictions. It is NaN if the rows do not identify it."""
+        """Estimate the effect on the mean of the (n,) `response`, and the effect's baseline.
+
+        The effect is Σᵢ tᵢ Δxᵢ'b, for the least-squares slopes b. The weights t sum to 1 over the
+        rows of the `group` of by=, or for the ATT over those of them in the arm `treated`. Δx is
+        the regressors' change from arm 0 to `treated`, or per unit of a dose (a numeric treatment).
+        The effect is NaN if collinearity leaves that combination of slopes undetermined.
+
+        The baseline is the adjusted mean in arm 0, or for a dose the observed mean. Any outcome
+        model's prediction of the estimand `functional` is one more regressor.
+        """
         assigned = self.sample.assigned
         target = self.sample.target(group, self.target_arm(treated))
         if assigned.arms is None:
@@ -114,7 +140,12 @@ class PooledRegression(Estimator):
         return self._regression.average_change(response, target, change, prediction), baseline
 
     def _prediction(self, functional: Functional) -> ExtraRegressor | None:
-        """Return the model's prediction, with its derivative in the dose."""
+        """Return the outcome model's prediction of an estimand as a regressor, or None if no model.
+
+        It has two (n,) parts: the prediction at the observed dose, and its derivative in the dose.
+        If the formula is a step function of the dose, the change for one more unit replaces the
+        derivative. `moves[0]` holds that derivative or change for the dose's own columns.
+        """
         if self._model is None:
             return None
         assigned = self.sample.assigned
@@ -126,7 +157,12 @@ class PooledRegression(Estimator):
 
 
 def _sides_of_comparison(sample: Sample) -> Array:
-    """Return the groups whose clusters are counted apart: the arms, or ever and never treated."""
+    """Return the side of the comparison that each row is on, as (n,) integers.
+
+    A variance's degrees of freedom treat the effect as a comparison of these sides' means. A side
+    is an arm, and a dose has a single side. Under one-way clustering the sides are whole clusters:
+    1 for those with any row outside the reference arm 0, and 0 for the never treated.
+    """
     arms = sample.assigned.arms
     clusters = sample.problem.options.groups
     if arms is None:

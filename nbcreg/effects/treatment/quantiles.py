@@ -47,12 +47,7 @@ class ArmQuantile:
 
 
 class ArmQuantiles:
-    """The quantiles of the response in an estimator's arms.
-
-    An adjusted mean is a weighted sum Σ wᵢyᵢ. The weights that estimate F(c) = E[1{y ≤ c}] at a
-    pilot quantile c give the whole distribution function near c, which is then inverted. The
-    quantile's influence function is that of F(c), times minus the slope of the inverse.
-    """
+    """The quantiles of the response in an estimator's arms."""
 
     def __init__(self, estimator: Estimator) -> None:
         self._estimator = estimator
@@ -60,18 +55,24 @@ class ArmQuantiles:
         self._order = np.argsort(self._response)
 
     def _distribution(self, weights: Array) -> StepCdf:
+        """Return the response's distribution function Σ wᵢ1{yᵢ ≤ c} / Σ wᵢ, for (n,) weights."""
         return StepCdf.of_weights(self._response[self._order], weights[self._order])
 
     def estimate(self, probability: float, arm: int, treated: int, group: int) -> ArmQuantile:
-        """Estimate the target rows' quantile, were they all in `arm`.
+        """Estimate the response's quantile at the `probability` p, were all target rows in `arm`.
 
-        Let F̂ be the adjusted distribution function, and s its standard error at the pilot
-        quantile. The estimate is F̂⁻¹(p) for the `probability` p. The slope of the inverse is
+        The target rows are those of the `group` of by=, or for the ATT those of them in the arm
+        `treated`. The arm's weighted quantile is a pilot c. The estimator's adjusted mean of
+        1{y ≤ c} estimates F(c), with a standard error s, as Σ wᵢ1{yᵢ ≤ c} plus an offset from the
+        outcome model. The same weights and offset give the distribution function F̂ near c.
+
+        The estimate is F̂⁻¹(p). Its influence function is that of F̂(c), times minus the slope
 
             [F̂⁻¹(p + zs) − F̂⁻¹(p − zs)] / 2zs,
 
         where z is the normal critical value at `SLOPE_LEVEL`. The quantile counts as tied if one
-        value between those two ends holds more probability than zs.
+        value between those two ends holds more probability than zs. The result also has limits for
+        use at ties, and from order statistics for use with few rows beyond the quantile.
         """
         estimator = self._estimator
         problem = estimator.sample.problem
@@ -82,13 +83,15 @@ class ArmQuantiles:
         n_rows = kish_rows(cdf.weights, problem.rows.counts)
         is_extreme = n_rows * min(probability, 1 - probability) < _LEAST_ROWS_BEYOND
 
-        # What the model adds beyond the arm's range moves the whole distribution near the pilot.
+        # Inverting F̂ at p is inverting its weighted sum at p less the offset. That `level` can fall
+        # outside [0, 1], hence the absolute value and the clip below.
         level = probability - (cdf.value - cdf.weights @ is_below)
         distribution = self._distribution(cdf.weights)
         binomial_error = math.sqrt(abs(level * (1 - level)) / n_rows)
         cdf_error = float(with_covariance(problem, [cdf]).standard_errors[0])
         if not cdf_error > ROUNDING:  # At the top value, every row is at most the pilot.
             cdf_error = binomial_error
+        # Under clusters or lags, the effective rows are divided by the design effect.
         if not problem.covariance.independent_rows and cdf_error > binomial_error:
             n_rows *= (binomial_error / cdf_error) ** 2
 

@@ -31,10 +31,16 @@ def rare_event_test(
 ) -> ArmComparison | None:
     """Return exact limits for an effect, or None unless the response is binary with few events.
 
-    The effect is Σ wᵢyᵢ. The rows with positive and with negative weights are the two sides of a
-    comparison of proportions: in an experiment, the two arms. Each side gets Clopper and Pearson's
-    limits on its effective rows. Under clusters or lags those rows are divided by the design
-    effect, which is the effect's estimated variance over its binomial one, and at least 1.
+    The `effect` is Σ wᵢyᵢ, for the (n,) `response` y. The rows with positive and with negative
+    weights are the two sides of a comparison of proportions: in an experiment, the two arms. Events
+    are few if a side has too few of either outcome, observed or expected at the pooled rate, for
+    the normal approximation.
+
+    Each side's rate gets Clopper and Pearson's limits on Kish's effective number of rows (Korn and
+    Graubard, 1998). Under clusters or lags that number is divided by the design effect, which is
+    the effect's estimated variance over its binomial one, and at least 1. The limits are placed
+    around the untreated mean `baseline` and around `baseline` + `effect`. The result combines them
+    into limits for the effect, or if `relative` for its ratio to the baseline.
     """
     lowest, highest = response.min(), response.max()
     is_event = response == highest
@@ -44,7 +50,7 @@ def rare_event_test(
     for sign in (1, -1):
         weights = np.maximum(sign * effect.weights, 0)
         if weights.max() <= ROUNDING * np.abs(effect.weights).max():
-            return None
+            return None  # All weights have one sign, so there are not two sides to compare.
         rate = float(np.clip(np.average(is_event, weights=weights), 0, 1))
         sides.append(_Side(rate, kish_rows(weights, problem.rows.counts), weights.sum()))
     pooled_rate = np.average([s.rate for s in sides], weights=[s.n_rows for s in sides])
@@ -54,6 +60,7 @@ def rare_event_test(
         return None
 
     usual = with_covariance(problem, [effect])
+    # A side adds ±step · weight · rate to the effect, since y need not be coded as 0 and 1.
     step = highest - lowest
     design_effect = 1.0
     if not problem.covariance.independent_rows:

@@ -62,28 +62,34 @@ class RowIdentity:
     def of(
         cls, dataset: Dataset, rows: Array, clusters: Array | None, strata: Array | None = None
     ) -> "RowIdentity":
-        """Describe some `rows`, by their positions among the fitted rows and the added ones.
+        """Record the labels of n rows and hashes of a few columns, to recognize them in other fits.
 
-        The added rows are those of the groups with a constant outcome. Columns that name the rows'
-        `clusters`, of shape (n,) or (n, 2), are kept too, as are those that name the clusters'
-        `strata`.
+        `rows` are positions among the fitted rows. Positions past those are rows that the fit
+        dropped for a constant outcome. A few columns of each sort are kept: the model's own, the
+        most varied (which may identify a row), and the constant ones (which may name the sample).
+
+        So are the columns that group the rows just as the clusters or the strata do, since those
+        can match the clusters of two fits. `clusters` has each row's cluster, with shape (n,) or
+        for two-way clustering (n, 2), and `strata` has each cluster's stratum.
         """
-        ways = [] if clusters is None else list(clusters.reshape(len(rows), -1).T)
+        clusterings = [] if clusters is None else list(clusters.reshape(len(rows), -1).T)
         of_strata = [] if strata is None else [strata[clusters]]
-        index, frame, own = _known_columns(dataset, rows, ways + of_strata)
-        head = frame.iloc[:: len(frame) // _SCANNED_ROWS + 1]
-        sampled = {name: _hashed(head[name]) for name in frame}
+        index, frame, own = _known_columns(dataset, rows, clusterings + of_strata)
+        # For speed, the columns are judged on evenly spaced rows.
+        spaced_rows = frame.iloc[:: len(frame) // _SCANNED_ROWS + 1]
+        sampled = {name: _hashed(spaced_rows[name]) for name in frame}
         n_distinct = {name: len(np.unique(hashes)) for name, hashes in sampled.items()}
         most_varied = sorted(n_distinct, key=lambda name: -n_distinct[name])
         constant = [name for name, count in n_distinct.items() if count == 1]
         kept = [name for sort in (own, most_varied, constant) for name in sort[:_KEPT_OF_EACH_SORT]]
 
         def naming(codes: Array, candidates: dict[str, Array]) -> list[str]:
-            of_head = codes[:: len(frame) // _SCANNED_ROWS + 1]
-            names = [name for name in candidates if is_same_partition(candidates[name], of_head)]
+            """Name the first few `candidates` that group the spaced rows as the (n,) `codes` do."""
+            spaced = codes[:: len(frame) // _SCANNED_ROWS + 1]
+            names = [name for name in candidates if is_same_partition(candidates[name], spaced)]
             return names[:_KEPT_OF_EACH_SORT]
 
-        cluster_names = [name for codes in ways for name in naming(codes, sampled)]
+        cluster_names = [name for codes in clusterings for name in naming(codes, sampled)]
         stratum_names = [name for codes in of_strata for name in naming(codes, sampled)]
         hashes = {
             name: _hashed(frame[name])
@@ -92,9 +98,10 @@ class RowIdentity:
         # A survey numbers its clusters anew in each stratum, so it takes two columns to name one.
         for stratum in stratum_names:
             within = {name: _nested(sampled[name], sampled[stratum]) for name in frame}
-            for name in naming(ways[0], within):
+            for name in naming(clusterings[0], within):
                 cluster_names.append(f"{name} within {stratum}")
                 hashes[cluster_names[-1]] = _nested(_hashed(frame[name]), hashes[stratum])
+        # In another fit, the response's name or an array's column may mean another variable.
         unreliable = [dataset.response.name] if dataset.labelled else list(hashes)
         return cls(index, hashes, unreliable, cluster_names)
 
@@ -114,10 +121,13 @@ class RowIdentity:
 def _known_columns(
     dataset: Dataset, rows: Array, groupings: list[Array]
 ) -> tuple[pd.Index, pd.DataFrame, list[str]]:
-    """Return the rows' labels, their columns, and the names of those that the model uses.
+    """Return the index labels of some rows, a frame of their data, and the model's columns in it.
 
-    A column that may label one of the rows' `groupings` is returned wherever it stands in the
-    frame. A loaded fit has lost the user's frame, so it knows only the model's variables.
+    `rows` (n,) are positions among the fitted rows. Positions past those are rows that the fit
+    dropped for a constant outcome. The frame has the absorbed factors, the response, and the first
+    `_SCANNED_COLUMNS` of the model's variables and of the user's columns. A later column is added
+    if it may label one of the `groupings`, each of which is (n,) codes of clusters or strata. A
+    loaded fit has lost the user's frame, so it knows only the model's variables.
     """
     response = dataset.response
     values = {response.name: pd.Series(response.values)}
@@ -128,7 +138,7 @@ def _known_columns(
     own = list(values)
     index, positions = dataset.index, dataset.rows
     values = {name: column.reset_index(drop=True) for name, column in values.items()}
-    if rows.max() >= len(index):
+    if rows.max() >= len(index):  # Append the rows that the fit dropped.
         assert absorbed is not None and absorbed.constant_groups is not None
         added = absorbed.constant_groups
         known = dict(added.variables.items()) | {response.name: pd.Series(added.response)}
@@ -144,6 +154,7 @@ def _known_columns(
             positions = np.append(positions, added.rows)
             index = dataset.source_index[positions]
     columns = {name: column.array[rows] for name, column in values.items()}
+    # The user's frame can be read only if every row's position in it is known.
     if dataset.source is not None and len(positions) == len(index):
         for name, column in islice(dataset.source.items(), _SCANNED_COLUMNS):
             columns.setdefault(str(name), column.array[positions[rows]])
@@ -157,7 +168,13 @@ def _known_columns(
 def _possible_labels(
     frame: pd.DataFrame, positions: Array, codes: Array
 ) -> Iterator[tuple[str, pd.Series]]:
-    """Yield the unscanned columns that differ between a few groups, and not within them."""
+    """Yield the name and values of each column of a wide frame that may label some groups.
+
+    `codes` (n,) are the groups, such as clusters, of the frame's rows at `positions` (n,). This is
+    a cheap screen of the columns past the first `_SCANNED_COLUMNS`, which the caller reads anyway.
+    A column passes if, in the few largest groups, it is equal in each group's first and last row
+    and is not the same for all of those groups.
+    """
     _, first, sizes = np.unique(codes, return_index=True, return_counts=True)
     last = len(codes) - 1 - np.unique(codes[::-1], return_index=True)[1]
     probed = np.argsort(-sizes, kind="stable")[:_PROBED_CLUSTERS]
@@ -175,7 +192,12 @@ def _nested(inner: Array, outer: Array) -> Array:
 
 
 def _hashed(column: pd.Series) -> Array:
-    """Return a 32-bit hash of each value, which is the same for 1, 1.0 and True."""
+    """Return a 32-bit hash of each value, as an array (n,), by which to compare two fits' data.
+
+    The hash does not depend on how a value is stored: it is the same for 1, 1.0 and True, and for a
+    category and its label. A missing value has the hash 0. For that a 0 is appended to the levels'
+    hashes, where pandas' missing code −1 finds it.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return np.append(_hashed(pd.Series(column.cat.categories)), np.uint32(0))[column.cat.codes]
     if column.dtype.kind in "biuf":
@@ -195,19 +217,22 @@ def is_same_partition(labels: Array, codes: Array) -> bool:
 
 
 def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
-    """Return the rows that two fits share, and whether their columns confirm that.
+    """Return the positions in each fit of the rows that two fits share, and whether that is sure.
 
-    The first of these that holds decides:
+    Index labels alone prove nothing, since `reset_index` reuses them. So the hashed data columns
+    that both fits kept are compared too. A column is reliable unless its name may mean another
+    variable in the other fit, as the response's may. The first of these that holds decides:
 
     - All columns agree in the rows with equal labels, so the labels pair the rows.
     - Some columns identify the rows, so those pair them.
-    - The fits share no label, or no cluster, so the samples are separate.
+    - The fits share no label, or no cluster, so the samples are separate and there are no pairs.
     - All reliable columns with common values agree under the labels, so the labels pair the rows.
     - A reliable column has no value in common, or no two rows are equal, so they are separate.
     - Some column agrees under the labels, or there is none, so the labels pair them unconfirmed.
 
-    Otherwise UnknownRowsError is raised. So it is if the samples seem separate, but one's rows all
-    recur in the other, as they do after a new index or a centred column, and no column names them.
+    Otherwise UnknownRowsError is raised. Samples are not taken as separate if one's rows all recur
+    in the other, as they do after a new index or a centred column, unless a column names the
+    samples by being a different constant in each.
     """
     columns = {
         name: (hashes, second.hashes[name])
@@ -220,23 +245,25 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
         return by_label, True
 
     # A column with no value in common was rewritten, or else the samples are separate.
-    apart = {name for name, column in columns.items() if not _has_common_values(*column)}
-    shared = {name: column for name, column in columns.items() if name not in apart}
+    disjoint = {name for name, column in columns.items() if not _has_common_values(*column)}
+    shared = {name: column for name, column in columns.items() if name not in disjoint}
     if (pairs := _pairs_by_best_key(shared)) is not None:
         return pairs, True
 
     unreliable = {*first.unreliable, *second.unreliable}
     of_clusters = set(first.cluster_names) & set(second.cluster_names)
     key = list(shared.values())
-    is_named = any(not np.ptp(columns[name][0]) and not np.ptp(columns[name][1]) for name in apart)
-    may_be_separate = is_named or not _rows_recur(key)
+    names_samples = any(
+        not np.ptp(columns[name][0]) and not np.ptp(columns[name][1]) for name in disjoint
+    )
+    may_be_separate = names_samples or not _rows_recur(key)
     shares_no_label = not first.index.isin(second.index).any()
-    if may_be_separate and (shares_no_label or (of_clusters and of_clusters <= apart)):
+    if may_be_separate and (shares_no_label or (of_clusters and of_clusters <= disjoint)):
         return _NO_PAIRS, True
     if agreeing and all(_agrees(shared[name], by_label) for name in set(shared) - unreliable):
         return by_label, True
     has_no_equal_rows = _identifies(key) and not len(_pairs_by_value(key)[0])
-    if may_be_separate and (apart - unreliable or (has_no_equal_rows and not agreeing)):
+    if may_be_separate and (disjoint - unreliable or (has_no_equal_rows and not agreeing)):
         return _NO_PAIRS, True
     if len(by_label[0]) and (agreeing or not columns):
         return by_label, False
@@ -244,7 +271,13 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
 
 
 def _rows_recur(columns: list[Pairs]) -> bool:
-    """Return whether all rows of the smaller fit are in the larger, and too varied for chance."""
+    """Return whether every row of the smaller of two fits has its own equal row in the larger.
+
+    That suggests that one sample is a part of the other. Each of the `columns` is a pair of arrays:
+    the hashes of one data column in the first fit's rows, and in the second's. Rows of a few
+    discrete values would recur in a separate sample too. So the answer is False unless the smaller
+    fit has more distinct rows than half its size.
+    """
     if not columns:
         return False
     smaller = min(_combined(columns), key=len)
@@ -253,28 +286,34 @@ def _rows_recur(columns: list[Pairs]) -> bool:
 
 
 def _pairs_by_best_key(columns: dict[str, Pairs]) -> Pairs | None:
-    """Pair rows by the key under which the most cells agree, or return None if there is no key.
+    """Match two fits' rows as a database join does, and return their positions in each, or None.
 
+    `columns` has, by name, the hashes of a data column in the first fit's rows and in the second's.
     A key is one column that tells the rows apart, or else the fewest of the most varied columns
-    that do. If other columns vary, one must bear it out, for row numbers pair any two surveys.
+    that do so together. Row numbers would match any two surveys, so if any other column varies, one
+    such must be equal in all matched rows. Among the keys that pass, the one with the most equal
+    values in its matched rows, over all columns, is used.
     """
     varying = [name for name, column in columns.items() if np.ptp(column[0])]
     varying.sort(key=lambda name: -len(pd.unique(columns[name][0])))
     keys = [[name] for name in varying if _identifies([columns[name]])]
     leading = (varying[:count] for count in range(2, len(varying) + 1))
     keys = keys or list(islice((k for k in leading if _identifies([columns[n] for n in k])), 1))
-    best, most_cells = None, 0
+    best, most_equal = None, 0
     for key in keys:
         pairs = _pairs_by_value([columns[name] for name in key])
-        is_borne_out = len(key) == len(varying) or set(_agreeing(columns, pairs)) - set(key)
-        cells = sum((a[pairs[0]] == b[pairs[1]]).sum() for a, b in columns.values())
-        if is_borne_out and cells > most_cells:
-            best, most_cells = pairs, cells
+        is_confirmed = len(key) == len(varying) or set(_agreeing(columns, pairs)) - set(key)
+        n_equal = sum((a[pairs[0]] == b[pairs[1]]).sum() for a, b in columns.values())
+        if is_confirmed and n_equal > most_equal:
+            best, most_equal = pairs, n_equal
     return best
 
 
 def _pairs_by_label(first: pd.Index, second: pd.Index) -> Pairs:
-    """Pair equal labels. Labels that repeat pair rows only if both indexes are the same."""
+    """Return the positions in `first`, and in `second`, of the labels that both indexes hold.
+
+    Repeated labels are ambiguous, so then no rows are paired unless the indexes are identical.
+    """
     if first.equals(second):
         return np.arange(len(first)), np.arange(len(first))
     if not (first.is_unique and second.is_unique):
@@ -284,9 +323,12 @@ def _pairs_by_label(first: pd.Index, second: pd.Index) -> Pairs:
 
 
 def _pairs_by_value(columns: list[Pairs]) -> Pairs:
-    """Pair the rows that are equal in these columns, unless they are as few as chance gives.
+    """Return the positions, in each of two fits, of the rows that are equal in all `columns`.
 
-    The few rows of one fit that are equal to each other are paired in their order.
+    Each column is a pair of arrays: its values' hashes in the first fit's rows, and in the
+    second's. Duplicate rows are paired in their order, the k-th copy in one fit with the k-th in
+    the other. Separate samples can have a few equal rows by coincidence. So no pairs are returned
+    unless they exceed the share `_BY_CHANCE` of the smaller fit's rows.
     """
     first, second = (
         pd.MultiIndex.from_arrays([key, pd.Series(key).groupby(key).cumcount()])
@@ -302,12 +344,20 @@ def _pairs_by_value(columns: list[Pairs]) -> Pairs:
 
 
 def _agrees(column: Pairs, pairs: Pairs) -> bool:
-    """Return whether a column, given as its hashes in both fits, is equal in the paired rows."""
+    """Return whether a data column is equal in all rows that were paired between two fits.
+
+    `column` holds its values' hashes in each fit, and `pairs` the paired rows' positions in each.
+    """
     return np.array_equal(column[0][pairs[0]], column[1][pairs[1]])
 
 
 def _agreeing(columns: dict[str, Pairs], pairs: Pairs) -> list[str]:
-    """Name the columns that bear a pairing out: they vary, and are equal in the paired rows."""
+    """Name the columns that confirm a pairing of two fits' rows, by being equal in all pairs.
+
+    Each column holds its values' hashes in each fit, and `pairs` the paired rows' positions in
+    each. A column that is constant in those rows would agree under any pairing, so it does not
+    count.
+    """
     return [
         name
         for name, column in columns.items()
@@ -316,12 +366,20 @@ def _agreeing(columns: dict[str, Pairs], pairs: Pairs) -> list[str]:
 
 
 def _has_common_values(first: Array, second: Array) -> bool:
+    """Return whether a column's values in two fits, given as hashes, overlap beyond coincidence.
+
+    They do if over the share `_BY_CHANCE` of either fit's rows have a value that the other has.
+    """
     shares = pd.Series(first).isin(second).mean(), pd.Series(second).isin(first).mean()
     return bool(max(shares) > _BY_CHANCE)
 
 
 def _combined(columns: list[Pairs]) -> Pairs:
-    """Return one key for each row of either fit, from its hashes in several columns."""
+    """Hash several columns into one key for each row, and return the keys of each of two fits.
+
+    Each column is a pair of arrays: its values' hashes in the first fit's rows, and in the
+    second's. Rows that are equal in all columns get the same key.
+    """
     first, second = (
         pd.util.hash_pandas_object(pd.DataFrame(np.column_stack(side)), index=False).to_numpy()
         for side in zip(*columns, strict=True)
@@ -330,7 +388,12 @@ def _combined(columns: list[Pairs]) -> Pairs:
 
 
 def _identifies(columns: list[Pairs]) -> bool:
-    """Return whether these columns together tell nearly all rows apart, in both fits."""
+    """Return whether these columns together tell nearly all rows apart, in each of two fits.
+
+    Each column is a pair of arrays: its values' hashes in the first fit's rows, and in the
+    second's. Up to the share `_BY_CHANCE` of the rows may be in tied pairs. Each such pair loses
+    one distinct value, hence the half.
+    """
     return bool(columns) and all(
         len(pd.unique(key)) >= (1 - _BY_CHANCE / 2) * len(key) for key in _combined(columns)
     )

@@ -44,11 +44,14 @@ class RowInfluence:
     def of_problem(
         cls, dataset: Dataset, rows: Array, problem: RowProblem, values: Array
     ) -> "RowInfluence":
-        """Record influence functions on all rows of a problem.
+        """Record the influence functions `values` (m, n) of m effects, on all rows of a problem.
 
-        `rows` are their positions among the fitted rows, followed by any that were added back.
+        They are kept with what a later joint covariance needs: the rows' weights, their clusters or
+        lags, and what identifies them in the user's data. `rows` (n,) are their positions among the
+        fitted rows. Positions past those are rows that the fit dropped for a constant outcome.
         """
         dependence = {name: getattr(problem.options, name) for name in _DEPENDENCE}
+        # One name for every covariance of independent rows lets such fits be joined.
         if problem.covariance.independent_rows:
             dependence = {"cov_type": "HC0"}
         identity = RowIdentity.of(dataset, rows, dependence.get("groups"), dependence.get("strata"))
@@ -58,7 +61,11 @@ class RowInfluence:
     def of(
         cls, dataset: Dataset, whole: Sample, used: Sample, estimates: list[Estimate]
     ) -> "RowInfluence":
-        """Record estimates from the `used` rows. Other rows of `whole` have no influence."""
+        """Record the influence functions of m `estimates` on the `whole` sample, as (m, n).
+
+        The estimates come from the subsample `used`, such as the rows left after trimming. The
+        other rows have an influence of 0.
+        """
         values = np.zeros((len(estimates), len(whole.rows)))
         values[:, used.rows] = [estimate.influence for estimate in estimates]
         return cls.of_problem(dataset, np.arange(len(whole.rows)), whole.problem, values)
@@ -74,9 +81,16 @@ class RowInfluence:
         return cls(**parts)
 
     def correlation(self) -> Array:
-        """Return the effects' (m, m) correlation matrix, under the clusters or lags."""
+        """Return the effects' (m, m) correlation matrix, from their influence functions.
+
+        `values` (m, n) holds each row's contribution to each effect's error. For independent rows
+        the covariance is proportional to Σᵢ ψᵢψᵢ', over its columns ψᵢ. Otherwise it is the cluster
+        or HAC estimate that `dependence` names. An effect with no variance has a row and a column
+        of 0.
+        """
         options = FitOptions(**self.dependence)
         problem = problem_of_rows(Rows(self.weights, self.counts).grouped_as(options), options)
+        # Rescaling each effect changes no correlation, and keeps the squares from overflowing.
         sizes = np.abs(self.values).max(axis=1, keepdims=True)
         variance = ErrorOfScores(problem, self.values / np.where(sizes > 0, sizes, 1)).covariance
         deviations = np.sqrt(np.abs(variance.diagonal()))

@@ -65,7 +65,11 @@ class Sample:
         instrument: Assignment | None,
         groups: list[Array],
     ) -> "Sample":
-        """Return all fitted rows."""
+        """Return the sample of all n fitted rows, with the formula's other columns as covariates.
+
+        `groups` has an (n,) mask for each group of by=. Independent rows get the covariance HC0,
+        since the effects' residuals are already adjusted for leverage.
+        """
         problem = fitted.controls.problem
         return cls(
             with_plain_robust_covariance(problem),
@@ -101,7 +105,11 @@ class Sample:
         return np.column_stack(self.groups).astype(float)
 
     def target(self, group: int, arm: int | None = None) -> Array:
-        """Return weights that sum to 1 over a group's rows, or over those of them in one arm."""
+        """Return the (n,) weights, which sum to 1, with which an effect is averaged over the rows.
+
+        They are the rows' own weights within one `group` of by=, and 0 elsewhere. With an `arm`, as
+        for the ATT, they are also 0 outside that arm.
+        """
         weights = self.problem.rows.weights * self.groups[group]
         if arm is not None:
             weights = weights * (self.assigned.arms == arm)
@@ -125,7 +133,13 @@ class Sample:
         )
 
     def absorbing(self, factors: list[Array], columns: Array) -> "Sample":
-        """Absorb more factors, given by their codes, in place of the `columns` of their dummies."""
+        """Return the sample in which more factors are absorbed fixed effects, not dummies.
+
+        Absorbed fixed effects are removed by demeaning, without building their dummies. Each of the
+        `factors` is an (n,) array of the rows' levels, numbered from 0, and joins those that are
+        already absorbed. `columns` are the positions of their dummies among the covariates. Those
+        are set to 0, so that they adjust for nothing and the other covariates keep their positions.
+        """
         if not factors:
             return self
         codes = np.column_stack([self.absorbed_codes, *factors])
@@ -133,7 +147,12 @@ class Sample:
         return replace(self, problem=problem, covariates=self.covariates.without(columns))
 
     def with_effects_by_group(self, columns: Array) -> "Sample":
-        """Give each group its own absorbed effects, and its own slopes for some covariates."""
+        """Return the sample in which each group of by= has its own fixed effects and some slopes.
+
+        The covariates at the positions `columns` are multiplied by the indicator of each group but
+        the first, which keeps the original slopes. The products are appended as covariates that
+        selection cannot drop. Each absorbed factor is replaced by its interaction with the groups.
+        """
         indicators = self.group_indicators()
         matrix = self.covariates.matrix[:, columns]
         matrix = matrix[:, np.ptp(matrix, axis=0) > 0]
@@ -141,16 +160,23 @@ class Sample:
         sample = replace(self, covariates=self.covariates.with_held(by_group))
         if self.problem.rows.absorption is None:
             return sample
+        # One code for each pair of a level and a group, as an array (n, factors).
         crossed = self.absorbed_codes * len(self.groups) + indicators.argmax(axis=1)[:, None]
         codes = renumbered(crossed, np.ones(len(crossed), bool))
         problem = problem_of_rows(self.problem.rows.absorbing(codes), self.problem.options)
         return replace(sample, problem=problem)
 
     def with_dropped_rows(self, dataset: Dataset) -> "Sample | None":
-        """Add back the absorbed levels that the fit dropped because their outcome never varies.
+        """Return the sample with the rows appended that the fit dropped for a constant outcome.
 
-        They tell a linear model of the time effects, so least squares keeps them. Return None if
-        there are none, or if what the estimate needs of them is unknown.
+        If all responses in a level of an absorbed factor, such as a unit of a panel, are at one end
+        of the range, its fixed effect in the Box-Cox model is infinite. But its rows tell a linear
+        model of the time effects, so least squares needs them. Their design columns, levels,
+        weights and clusters are rebuilt here.
+
+        Return None if there are no such rows, or if they cannot be rebuilt. They never are with an
+        instrument, groups of by=, a treatment of several columns, or covariates that are not the
+        formula's.
         """
         absorbed = dataset.absorbed
         is_simple = (
@@ -163,6 +189,7 @@ class Sample:
             return None
         added = absorbed.constant_groups
         try:
+            # Evaluate the formula on those rows. The last column only marks incomplete rows.
             columns = dataset.replay(added.variables, np.arange(len(dataset.names)), [])[:, :-1]
             labels = [
                 np.append(absorbed.labels(f).astype(object), added.values(name).astype(object))
@@ -178,6 +205,7 @@ class Sample:
         codes = np.column_stack([numbered(pd.Series(factor))[0] for factor in labels])
         if (options := _extended_dependence(self.problem.options, codes)) is None:
             return None
+        # Both parts are shares of the fitted rows' total weight, so times nobs they are counts.
         weights = np.append(self.problem.rows.weights, added.weights)
         counts = None
         if self.problem.rows.counts is not None:
@@ -199,7 +227,15 @@ class Sample:
 
 
 def _extended(treatment: Assignment, added: Array) -> Assignment | None:
-    """Extend a treatment of one column to rows with these values of it, if that is possible."""
+    """Return a treatment of one design column with more rows, in which that column is `added`.
+
+    The result's `moves` are rebuilt for all rows. For a dose they are the column's derivative, 1.
+    For each arm they are the column's change, were every row in that arm.
+
+    Return None if the column does not tell the new rows' treatment. A dose must be the column
+    itself, and not a function of it. Arms must be two, each with one value of the column, and every
+    added value must be one of those.
+    """
     column = np.append(treatment.columns, added)[:, None]
     if treatment.arms is None:
         if not np.array_equal(treatment.values, treatment.columns[:, 0]):
@@ -215,12 +251,15 @@ def _extended(treatment: Assignment, added: Array) -> Assignment | None:
 
 
 def _extended_dependence(options: FitOptions, codes: Array) -> FitOptions | None:
-    """Give the rows past the fitted ones their clusters, or their series and periods under HAC.
+    """Return the options with clusters, or HAC series and periods, for rows added after the fit's.
 
-    `codes` (n, factors) are the absorbed levels of all rows. Return None if no absorbed factor
-    tells the added rows' periods.
+    `codes` (n, factors) are the levels of the absorbed factors in all rows, with the fitted rows
+    first. An added row's period is read from a factor each of whose levels lies in one period and
+    occurs among the fitted rows. Under HAC, return None if there is no such factor, or if the fit
+    has no periods.
     """
     if options.groups is not None:
+        # There are two sets of clusters under two-way clustering.
         ways = [_extended_clusters(way, codes) for way in np.atleast_2d(options.groups.T)]
         options = replace(options, groups=np.column_stack(ways) if len(ways) > 1 else ways[0])
     if options.cov_type != "HAC":
@@ -240,10 +279,12 @@ def _extended_dependence(options: FitOptions, codes: Array) -> FitOptions | None
 
 
 def _extended_clusters(clusters: Array, codes: Array) -> Array:
-    """Give the rows past the fitted ones a cluster, from the absorbed factors' `codes` of all rows.
+    """Return the (n,) clusters of all rows, given the `clusters` of the first, fitted ones.
 
-    The coarsest factor that is nested in the clusters decides. Each of its new levels is a new
-    cluster. With no such factor, each added row is one.
+    `codes` (n, factors) are the levels of the absorbed factors in all rows. Among the factors whose
+    levels each lie within one cluster, the one with the fewest levels stands in for the clusters.
+    An added row joins the cluster of its level, and a level without fitted rows is a new cluster.
+    With no such factor, each added row is one. The clusters are numbered anew from 0.
     """
     n_fitted = len(clusters)
     nested = [factor for factor in codes.T if is_nested(factor[:n_fitted], clusters)]

@@ -58,11 +58,15 @@ class BiasScales:
     def of(
         cls, estimator: Estimator, estimates: list[Estimate], compared: list[tuple[int, int]]
     ) -> "BiasScales":
-        """Return the scales of `estimates`, given the arm and the group that each is for.
+        """Return each estimate's scale S = √(σ²ν²) of omitted-variable bias, and its variance.
 
-        With residuals e, σ² has the influence function e² − σ², and ν² has 2m(α) − α² − ν², where
-        m(α) is the effect that the estimate would find if α were the outcome (Chernozhukov et al.,
-        2022). The influence of √(σ²ν²) follows by the delta method.
+        `compared` has the treated arm and the group of by= of each estimate θ = Σ wᵢyᵢ. Let t be
+        the rows' weights, which sum to 1 in that group. The Riesz representer is αᵢ = wᵢ / tᵢ, and
+        with the outcome's residuals e, σ² = Σ tᵢeᵢ² and ν² = Σ tᵢαᵢ² (Chernozhukov et al., 2022).
+
+        σ² has the influence function e² − σ², and ν² has 2m(α) − α² − ν², where m(α) is the effect
+        that the estimate would find if α were the outcome. That of S follows by the delta method,
+        and gives Var(S) and Cov(θ, S).
         """
         sample = estimator.sample
         parts = []
@@ -73,14 +77,15 @@ class BiasScales:
             )
             sigma2 = target @ estimate.residuals**2
             nu2 = target @ representer**2
-            of_sigma2 = target * (estimate.residuals**2 - sigma2)
-            of_nu2 = 2 * _effect_on_representer(estimator, arm, group)
-            of_nu2 -= target * (representer**2 - nu2)
+            sigma2_influence = target * (estimate.residuals**2 - sigma2)
+            # 2m(α) − α² − ν² is taken as 2(m(α) − ν²) − (α² − ν²).
+            nu2_influence = 2 * _effect_on_representer(estimator, arm, group)
+            nu2_influence -= target * (representer**2 - nu2)
             scale = math.sqrt(sigma2 * nu2)
-            of_scale = (nu2 * of_sigma2 + sigma2 * of_nu2) / max(2 * scale, TINY)
+            influence = (nu2 * sigma2_influence + sigma2 * nu2_influence) / max(2 * scale, TINY)
             # The scale rests on the same rows as the effect, but is no sum of their residuals.
             zeros = np.zeros(len(target))
-            both = [estimate, replace(estimate, value=scale, influence=of_scale, residuals=zeros)]
+            both = [estimate, replace(estimate, value=scale, influence=influence, residuals=zeros)]
             variance = with_covariance(sample.problem, both).covariance
             parts.append([estimate.value, sigma2, nu2, variance[1, 1], variance[0, 1]])
         effects, sigma2, nu2, scale_variances, covariances = np.array(parts).T
@@ -92,14 +97,18 @@ class BiasScales:
         return np.sqrt(self.outcome_variances * self.representer_variances)
 
     def benchmark(self, shorter: "BiasScales", labels: pd.Index) -> pd.DataFrame:
-        """Return the strength of the covariates that the `shorter` estimates leave out.
+        """Return how strongly some observed covariates confound, as a yardstick for a hidden one.
 
-        With a subscript s for those estimates, each effect's row of the frame holds
+        `shorter` is from estimates that leave those covariates out, and has the subscript s below.
+        θ is an effect, σ² the outcome's residual variance, and ν² the mean square of the Riesz
+        representer (Chernozhukov et al., 2022). The frame has a row for each of the effects'
+        `labels`:
 
             cf_y = (σ²ₛ − σ²) / σ²,    cf_d = (ν² − ν²ₛ) / ν²ₛ,
             delta_theta = θₛ − θ,      rho = (θₛ − θ) / √((σ²ₛ − σ²)(ν² − ν²ₛ)).
 
-        The two shares are clipped to [0, 1], and rho to [−1, 1].
+        cf_y and cf_d serve as shares of variance and rho as a correlation, but the estimates can
+        fall outside those ranges. So they are clipped to [0, 1] and to [−1, 1].
         """
         outcome_gain = np.maximum(shorter.outcome_variances - self.outcome_variances, 0)
         representer_gain = np.maximum(self.representer_variances - shorter.representer_variances, 0)
@@ -115,11 +124,16 @@ class BiasScales:
 
 
 def _effect_on_representer(estimator: Estimator, arm: int, group: int) -> Array:
-    """Return each row's share of m(α) − ν², the first part of the influence of ν².
+    """Return the (n,) terms tᵢ(mᵢ − Σ tⱼmⱼ), a part of the influence function of ν² = E[α²].
 
-    m(α) is α in the `arm` less α in the reference, at the row's covariates. For the average effect
-    that is 1 / P(arm | x) + 1 / P(reference | x). In a regression on the treatment, α is the
-    treatment's residual over its variance, so m(α) = ν² in every row.
+    α is the Riesz representer of the effect of `arm` in a `group` of by=: the function for which
+    the effect is E[αy]. The weights t sum to 1 over the rows that the effect is averaged over. mᵢ
+    is α in the `arm` less α in the reference arm 0, at row i's covariates, and has the mean ν²
+    (Chernozhukov et al., 2022).
+
+    Under propensity weighting α is an arm's weight, negated in the reference. So for the average
+    effect m = 1 / P(arm | x) + 1 / P(reference | x). In a regression on the treatment, α is the
+    treatment's residual over its variance, so m is the same in every row and the terms are 0.
     """
     sample = estimator.sample
     if not isinstance(estimator, DoublyRobust):
@@ -128,20 +142,32 @@ def _effect_on_representer(estimator: Estimator, arm: int, group: int) -> Array:
     contrast = np.zeros(len(sample.rows))
     for side in (arm, 0):
         weights = estimator.propensity.weights(side, target_arm)
+        # Rescale, so that the weights times the arm's indicator have mean 1 in the group.
         contrast += weights / (sample.target(group) @ (weights * (sample.assigned.arms == side)))
     averaged_over = sample.target(group, target_arm)
     return averaged_over * (contrast - averaged_over @ contrast)
 
 
 def _strength(cf_y: Any, cf_d: Any, rho: float) -> Any:
-    """Return |ρ| √(cf_y · cf_d / (1 − cf_d)), which is infinite at cf_d = 1 unless it is 0."""
+    """Return a confounder's strength |ρ| √(cf_y · cf_d / (1 − cf_d)), elementwise.
+
+    Its bias is at most this times the effect's scale √(σ²ν²) (Chernozhukov et al., 2022). It
+    explains the share `cf_y` of the outcome's residual variance and the share `cf_d` of the Riesz
+    representer's, and `rho` is the correlation of those two parts. At cf_d = 1 the strength is
+    infinite, unless cf_y or ρ is 0, in which case it is 0.
+    """
     product = np.asarray(rho**2 * cf_y * cf_d)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.sqrt(np.where(product == 0, 0, product / (1 - cf_d)))
 
 
 def _equal_shares(strength: Array) -> Array:
-    """Return the c for which cf_y = cf_d = c gives √(c² / (1 − c)) = `strength`."""
+    """Return the share c = cf_y = cf_d at which a confounder has a given `strength` s.
+
+    The confounder explains that share of the variance of both the outcome's residuals and the Riesz
+    representer, so s = √(c² / (1 − c)). The root in [0, 1] is c = 2 / (1 + √(1 + 4 / s²)), a form
+    that also holds at s = 0 and at s = ∞.
+    """
     with np.errstate(divide="ignore"):
         return 2 / (1 + np.sqrt(1 + 4 / strength**2))
 
@@ -184,7 +210,10 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         self._benchmark_names = benchmark_names
         self.cf_y, self.cf_d, self.rho = confounder
         self.benchmark = benchmark
+        # The bounds are θ ± strength · S, for each effect θ and its scale of bias S = √(σ²ν²).
         self.bounds = self._frame(self._bounds(_strength(*confounder)))
+        # A bound reaches 0 at the strength |θ| / S. The robustness value is the share cf_y = cf_d
+        # that has this strength.
         self._robustness = self._shares_for(
             np.abs(scales.effects) / np.maximum(scales.scales, TINY)
         )
@@ -195,30 +224,45 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return pd.DataFrame(limits, self._labels, ["lower", "upper"])
 
     def _shares_for(self, strength: Array) -> Array:
+        """Return the share c = cf_y = cf_d for which |ρ| √(c² / (1 − c)) equals each `strength`.
+
+        That is the share of variance that a hidden confounder must explain, in both the outcome and
+        the weights, at the assumed correlation ρ. The floor on |ρ| avoids a division by 0.
+        """
         return _equal_shares(strength / max(abs(self.rho), ROUNDING))
 
     def _bounds(self, strength: Any) -> Array:
+        """Return the bounds θ ± `strength` · S on m effects θ, as an array (m, 2).
+
+        S = √(σ²ν²) is an effect's largest bias from a hidden confounder of unit strength
+        (Chernozhukov et al., 2022). `strength` is one number, or one for each effect.
+        """
         return self._scales.effects[:, None] + np.outer(strength * self._scales.scales, [-1, 1])
 
     def _limits(self, strength: float, alpha: float) -> Array:
         """Return confidence limits for the bounds θ ± `strength` · S, as an array (m, 2).
 
-        Let a be the distance from θ to its own limit, b be `strength` times the margin of S, and r
-        be their correlation. A bound's margin is √(a² ± 2rab + b²). That is the delta method if
+        θ are m effects, and S their estimated largest bias from a hidden confounder of unit
+        strength. Let a be the distance from θ to its own limit at coverage 1 − `alpha`, b be
+        `strength` times the margin of error of S, and r be the correlation of θ and S. A bound's
+        margin is √(a² ± 2rab + b²), with the minus for the lower bound. That is the delta method if
         the effect's interval is symmetric, and carries an exact interval over otherwise (Zou and
-        Donner, 2008). No confounding is always possible, so the limits hold the effect's own.
+        Donner, 2008). There may be no confounding, so the limits are widened to contain the
+        effect's own interval.
         """
         scales, estimates = self._scales, self._effects._estimates
         sides = np.array([-1, 1])
         own = self._effects._intervals(alpha)
         own_margins = np.abs(own - scales.effects[:, None])
         scale_errors = np.sqrt(np.maximum(scales.scale_variances, 0))
-        added = (strength * critical(alpha, estimates.df) * scale_errors)[:, None]
+        bias_margins = (strength * critical(alpha, estimates.df) * scale_errors)[:, None]
         errors = estimates.standard_errors * scale_errors
         correlation = np.divide(scales.covariances, errors, np.zeros(len(errors)), where=errors > 0)
         correlation = sides * np.clip(correlation, -1, 1)[:, None]
         # The square is completed, so that an infinite margin stays infinite.
-        margins = np.hypot(own_margins + correlation * added, np.sqrt(1 - correlation**2) * added)
+        margins = np.hypot(
+            own_margins + correlation * bias_margins, np.sqrt(1 - correlation**2) * bias_margins
+        )
         return sides * np.maximum(sides * self._bounds(strength) + margins, sides * own)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -238,9 +282,17 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return self._frame(self._limits(_strength(self.cf_y, self.cf_d, self.rho), alpha))
 
     def _robustness_of_intervals(self, alpha: float) -> Array:
-        """Return the cf_y = cf_d at which each interval first holds 0."""
+        """Return the robustness value of each effect's interval at coverage 1 − `alpha`, as (m,).
+
+        It is the share of variance cf_y = cf_d that a hidden confounder must explain for the
+        confidence limits of the bounds θ ± strength · S to reach 0. The strength is found between 0
+        and |θ| / S, where the bound itself is 0, and is then converted to a share. The value is 0
+        if the interval already holds 0. It is NaN if the interval is undefined or the scale of bias
+        S is 0.
+        """
 
         def distance_from_zero(strength: float, i: int) -> float:
+            """Return how far effect i's limits are from 0, which is negative if they enclose it."""
             low, high = self._limits(strength, alpha)[i]
             return float(max(low, -high))
 
@@ -329,6 +381,8 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
             points[", ".join(self._benchmark_names)] = tuple(
                 self.benchmark[["cf_d", "cf_y"]].iloc[i]
             )
+        # The axes go a little past every point of interest, but not to 1, where the bias is
+        # infinite.
         reach = min(1.4 * max(self._robustness[i], np.max(list(points.values())), 0.02), 0.99)
         cf_d, cf_y = np.meshgrid(*[np.linspace(0, reach, 120)] * 2)
         bias = _strength(cf_y, cf_d, self.rho) * self._scales.scales[i]

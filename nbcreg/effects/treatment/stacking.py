@@ -39,15 +39,21 @@ class Union:
 
     @classmethod
     def of(cls, parts: list[RowIdentity]) -> "Union":
-        """Pair each part's rows with those of the earlier parts, and append the rest."""
+        """Return the union of the rows of several fits, the `parts`, with each shared row once.
+
+        Each part's rows are matched with those of the earlier parts, and the unmatched ones are
+        appended. The result holds the position in the union of every part's rows. It also gives
+        each part a sample number: the least among the earlier parts that it was matched with, or
+        else its own position. Raise MismatchError if the data do not tell which rows are the same.
+        """
         identity, is_confirmed = parts[0], True
         places: list[Array] = [np.arange(len(identity.index))]
         samples = [0]
         for j, part in enumerate(parts[1:], start=1):
-            own = np.full(len(part.index), -1)
+            place = np.full(len(part.index), -1)  # In the union. It is -1 until a row is matched.
             samples.append(j)
             for i, earlier in enumerate(parts[:j]):
-                if own.min() >= 0:
+                if place.min() >= 0:
                     break
                 try:
                     (theirs, ours), confirms = paired_rows(earlier, part)
@@ -58,15 +64,16 @@ class Union:
                         "reset_index(), or that have a column which identifies each row. For "
                         "separate samples, add a column that names the sample"
                     ) from None
-                is_new = (own[ours] < 0) & ~np.isin(places[i][theirs], own)
-                own[ours[is_new]] = places[i][theirs[is_new]]
+                # A row keeps its first match, and no two rows of one part take the same place.
+                is_new = (place[ours] < 0) & ~np.isin(places[i][theirs], place)
+                place[ours[is_new]] = places[i][theirs[is_new]]
                 is_confirmed &= confirms
                 if len(ours):
                     samples[j] = min(samples[j], samples[i])
-            added = own < 0
-            own[added] = len(identity.index) + np.arange(added.sum())
+            added = place < 0
+            place[added] = len(identity.index) + np.arange(added.sum())
             identity = identity.extended(part, added)
-            places.append(own)
+            places.append(place)
         return cls(identity, places, samples, is_confirmed)
 
     @property
@@ -75,9 +82,11 @@ class Union:
 
 
 def stacked(parts: list[RowInfluence], union: Union) -> RowInfluence:
-    """Stack influence functions on the `union` of their rows, or raise MismatchError.
+    """Stack several fits' influence functions on the `union` of their rows, for a joint covariance.
 
-    A row has no influence on an effect whose fit did not have it.
+    Each of the `parts` has an array (its effects, its rows), and the result has one of shape (all
+    effects, rows of the union). A row has an influence of 0 on an effect whose fit did not have it.
+    Raise MismatchError if the fits disagree on the weights, clusters or lags.
     """
     dependence = _linked_dependence(parts, union)
     weights = _linked_weights([part.weights for part in parts], union)
@@ -98,17 +107,27 @@ def _differ_in(what: str) -> MismatchError:
 
 
 def _in_all_rows(by_part: list[Array], union: Union, what: str) -> Array:
-    """Return the parts' values for all rows, if the parts agree in the rows that they share."""
+    """Merge one array for each fit, with an entry for each of its rows, into one for their union.
+
+    `union.places` has the positions of each fit's rows in the union. If two fits disagree in a row
+    that they share, raise MismatchError, whose message calls the values `what`.
+    """
     values = np.empty((union.n_rows, *by_part[0].shape[1:]), by_part[0].dtype)
     for rows, own in zip(union.places, by_part, strict=True):
         values[rows] = own
+    # A later fit has overwritten any shared rows, so reading them back shows a disagreement.
     if not all(map(np.array_equal, (values[rows] for rows in union.places), by_part)):
         raise _differ_in(what)
     return values
 
 
 def _linked_dependence(parts: list[RowInfluence], union: Union) -> Document:
-    """Return the options on clusters and lags for all rows."""
+    """Return the covariance options of several fits, `parts`, restated for the union of their rows.
+
+    The fits must have the same kind of covariance and the same lags. Their clusters and strata are
+    numbered anew across the fits. Under HAC they must all have the same rows in the same periods.
+    Otherwise MismatchError is raised.
+    """
     for name in ("cov_type", "maxlags"):
         if len({part.dependence.get(name) for part in parts}) > 1:
             raise _differ_in("their cov_type or clusters")
@@ -133,7 +152,12 @@ def _linked_dependence(parts: list[RowInfluence], union: Union) -> Document:
 
 
 def _linked_weights(weights: list[Array], union: Union) -> Array:
-    """Return weights for all rows, if the fits' weights are proportional in the rows they share."""
+    """Return weights that sum to 1 on the union of several fits' rows, from each fit's `weights`.
+
+    A fit's weights sum to 1 on its own rows, so they are known only up to a factor. Each fit is
+    rescaled to equal the earlier ones in the rows that it shares with them, and MismatchError is
+    raised if no one factor does that. A fit that shares no row is rescaled to a mean weight of 1.
+    """
     linked = np.full(union.n_rows, np.nan)
     for part, rows in zip(weights, union.places, strict=True):
         is_shared = ~np.isnan(linked[rows])
@@ -145,7 +169,13 @@ def _linked_weights(weights: list[Array], union: Union) -> Array:
 
 
 def _linked_strata(parts: list[RowInfluence], clusters: Array, union: Union) -> Array | None:
-    """Return the stratum of each of the union's `clusters`, and then of those without rows."""
+    """Return the survey stratum of each cluster in the union of several fits' rows, or None.
+
+    `clusters` has the cluster of each row of the union, numbered from 0. A stratified variance also
+    counts the design's clusters that have no row, as in the analysis of a subpopulation. So entries
+    for those are appended, until each stratum has as many clusters as any of the fits, the `parts`,
+    gave it. The result is None if no fit has strata.
+    """
     strata = [
         part.dependence["strata"] for part in parts if part.dependence.get("strata") is not None
     ]
@@ -154,22 +184,28 @@ def _linked_strata(parts: list[RowInfluence], clusters: Array, union: Union) -> 
     if len(strata) < len(parts):
         raise _differ_in("their strata")
     by_row = [own[part.dependence["groups"]] for own, part in zip(strata, parts, strict=True)]
-    linked = _linked_groups(parts, by_row, union, "strata")
-    of_cluster = linked[np.unique(clusters, return_index=True)[1]]
+    of_row = _linked_groups(parts, by_row, union, "strata")
+    of_cluster = of_row[np.unique(clusters, return_index=True)[1]]
     sizes = np.bincount(of_cluster)
     in_design = sizes.copy()
     for own, own_by_row, rows in zip(strata, by_row, union.places, strict=True):
-        np.maximum.at(in_design, linked[rows], np.bincount(own)[own_by_row])
+        np.maximum.at(in_design, of_row[rows], np.bincount(own)[own_by_row])
     return np.append(of_cluster, np.repeat(np.arange(len(sizes)), in_design - sizes))
 
 
 def _linked_groups(
     parts: list[RowInfluence], groups: list[Array], union: Union, what: str
 ) -> Array:
-    """Number the clusters or strata of all rows, of which each fit numbered its own as `groups`.
+    """Number the clusters, or the strata, in the union of several fits' rows.
 
-    Two fits' clusters are one if they share a row, or a name: a village's men and its women depend
-    on each other, although they are in separate samples.
+    Each of the fits, `parts`, numbered its own as `groups`, of shape (its rows,) or for two-way
+    clustering (its rows, 2). The result has the same form for the union's rows. Two fits' clusters
+    are one if they share a row, or a name in the data: a village's men and its women depend on each
+    other, although they are in separate samples. So the new clusters are the connected components
+    of a graph with those links.
+
+    If that merges two clusters of one fit, the fits were clustered differently. MismatchError is
+    then raised, and its message calls the groups `what`.
     """
     by_part = [own.reshape(len(own), -1) for own in groups]
     if len({own.shape[1] for own in by_part}) > 1:
@@ -195,7 +231,16 @@ def _linked_groups(
 def _links_by_name(
     parts: list[RowIdentity], clusters: list[Array], union: Union
 ) -> list[tuple[Array, Array]]:
-    """Return the pairs of `clusters` to which a column of the data gives the same name."""
+    """Return the pairs of clusters, from different fits, that have the same name in the data.
+
+    `clusters` has an array for each of the fits, `parts`, with each row's cluster. A column names
+    the clusters of two fits if it groups the rows of each just as they do, and is equal in the rows
+    that the fits share. Among such columns, the one that matches the most clusters is used. An
+    entry of the result is two equally long arrays, of the matched clusters in two fits.
+
+    Separate samples have no rows to link their clusters, so without such a column they raise
+    MismatchError.
+    """
     naming = [
         {name for name, hashes in part.hashes.items() if is_same_partition(hashes, own)}
         for part, own in zip(parts, clusters, strict=True)

@@ -49,12 +49,16 @@ def make_strategy(
 ) -> Strategy:
     """Return the estimator that suits the design, with its rows and any propensity scores.
 
-    - An additive model gets least squares on the formula's columns.
-    - A dose under overlap gets least squares on selected controls and the outcome model's fit.
-    - Arms under overlap get the doubly robust estimator, on the rows that have a comparison and
-      whose propensity scores are all at least `trim`.
+    - If the effect is identified by an additive model, as in a difference in differences, it gets
+      least squares on the formula's columns.
+    - A dose (a numeric treatment) that is identified by overlap gets least squares on selected
+      controls and the outcome model's prediction.
+    - Arms under overlap get the doubly robust estimator. It uses the rows in the mask
+      `identification.comparable`, which leaves out factors' levels that lack an arm, and of those
+      the rows whose propensity scores are all at least `trim`. The scores are not fitted again
+      after trimming. `on_treated` asks for the ATT.
 
-    Raise SeparationError if a fit finds that the controls determine the assignment.
+    Raise SeparationError if a fit finds that the controls determine the treatment or instrument.
     """
     if trim and identification.comparable is None:
         reason = (
@@ -67,6 +71,7 @@ def make_strategy(
     if identification.is_additive:
         return _additive_strategy(sample, identification, on_treated)
     sample = _with_absorbed(sample, identification.blocks)
+    # A dose has no arms, and so no such mask.
     if identification.comparable is None:
         return Strategy(_dose_estimator(sample), sample)
     require_all_arms(sample, identification.comparable)
@@ -76,6 +81,7 @@ def make_strategy(
     if trim:
         kept = propensity.scores.min(axis=0) >= trim
         require_all_arms(comparable, kept, trim)
+        # Trimming can leave a level of an absorbed factor without one of the arms.
         kept[kept] = rows_in_complete_levels(comparable.subset(kept))
         require_all_arms(comparable, kept, trim)
     trimmed = comparable.subset(kept)
@@ -87,13 +93,17 @@ def make_strategy(
 
 
 def _with_small_blocks_held(sample: Sample, identification: Identification) -> Sample:
-    """Protect from selection the factors of a few small levels, each of which holds every arm.
+    """Return the sample in which the propensity model cannot drop the dummies of small blocks.
 
-    A propensity score without them would weight each block's effect by its treated rows.
+    Blocks are the levels of a factor within which the treatment may have been randomized. A factor
+    is protected if it has several dummies, its levels have too few rows for selection to judge
+    them, and none of its rows is left out for lying in a level that lacks an arm. A propensity
+    score without it would weight each block's effect by its treated rows, and not by its size.
     """
     held: list[Array] = [NO_COLUMNS]
     for factor in identification.examined:
         if factor.is_factor and len(factor.columns) > 1 and has_small_levels(factor, sample):
+            # The factor's own codes are from before any rows were left out.
             codes = levels_of_dummies(sample.covariates.matrix.take(columns=factor.columns))
             assert codes is not None
             in_sample = [replace(factor, codes=codes)]
@@ -103,7 +113,11 @@ def _with_small_blocks_held(sample: Sample, identification: Identification) -> S
 
 
 def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> None:
-    """Refuse unless the rows of a mask hold each arm twice, in every group."""
+    """Raise ValueError unless the (n,) mask `rows` has two rows of each arm in each group of by=.
+
+    One row would leave an arm's mean without a variance. A numeric treatment has no arms, and
+    always passes. `trim` is any bound on the propensity score that gave the mask, for the message.
+    """
     arms = sample.assigned.arms
     if arms is None:
         return
@@ -127,11 +141,15 @@ def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> 
 
 
 def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Array]:
-    """Return the controls to adjust for, the outcome model, and the assignment's columns to use.
+    """Select the controls to adjust for, and return them, the outcome model and columns to use.
 
-    The controls are those that predict the response and, with an instrument, those that predict the
-    treatment. The model is None if it cannot predict. The columns are places in `assigned.columns`:
-    its main ones, and the interactions that the response's fit selected.
+    `sample.assigned` is the treatment, or the instrument if there is one. The response is fitted on
+    its design columns and the covariates. The controls are those that predict the response and,
+    with an instrument, those that predict the treatment. The model is None if it cannot predict.
+    The columns are positions in `assigned.columns`: its main effects, which are unpenalized, and
+    those of its interactions that the response's fit selected.
+
+    Raise SeparationError if the controls and fixed effects leave the main effects collinear.
     """
     assigned = sample.assigned
     if not np.ptp(sample.response):
@@ -143,15 +161,20 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
     selected = [outcome.controls, *_controls_without_assignment(sample)]
     if sample.instrument is not None:
         treatment = sample.treatment.values
+        # The first stage. Any fixed effects enter it as one column of their fitted values.
         added = np.column_stack([assigned.columns, absorbed_part(sample, treatment)])
         if np.ptp(treatment):
             selected.append(fit_linear(sample, treatment, added).controls)
         if model is not None and assigned.arms is None:
+            # With a numeric instrument fixed at its mean, the prediction depends on the controls
+            # alone. So the instrument enters only linearly, as in two-stage least squares.
             model = model.held_at(assigned.columns.mean(axis=0) - assigned.columns)
     adjustment = AdjustmentSet.of(sample, selected)
     if not adjustment.leaves_variation_in(sample, assigned.columns[:, assigned.main]):
+        # This fit only finds the covariates to name in the error.
         explanation = fit_linear(sample, assigned.values, absorbed_part(sample, assigned.values))
         raise SeparationError(explanation.leading_covariates())
+    # A linear fit of the response has one more added column, for any fixed effects.
     selected_own = outcome.selected_added[outcome.selected_added < assigned.columns.shape[1]]
     return adjustment, model, np.union1d(assigned.main, selected_own)
 
@@ -159,9 +182,17 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
 def _fit_response(
     sample: Sample, added: Array, unpenalized: Array
 ) -> tuple[NuisanceFit, OutcomeModel | None]:
-    """Return the fit that selects the response's controls, and its model if that can predict."""
+    """Fit the response on the covariates and (n, k) `added` columns, to select its controls.
+
+    Return the fit and a model for predictions. The fit is the Box-Cox model, in which the added
+    columns at the positions `unpenalized` escape selection, and the model is None unless it
+    converged. If that model cannot use all rows, the fit is least squares with every added column
+    unpenalized, and the model is None. Fixed effects then enter as one column of their fitted
+    values.
+    """
     y = sample.response
-    # The Box-Cox model has no finite effect for a level whose outcome never varies.
+    # The Box-Cox model cannot use an absorbed level of one row, nor one whose responses are all at
+    # one end of the range, since its effect is infinite.
     if informative_rows(list(sample.absorbed_codes.T), sample.counts, y, y)[0].all():
         outcome = fit_response(sample, added, unpenalized)
         return outcome, OutcomeModel(outcome) if outcome.fit.converged else None
@@ -169,10 +200,12 @@ def _fit_response(
 
 
 def _controls_without_assignment(sample: Sample) -> list[Array]:
-    """With few rows for the columns, return the response's predictors in a fit of the controls.
+    """Return the controls that predict the response in a fit that leaves the treatment out.
 
-    Beside the assignment a confounder has less left to explain, and with few rows the selection
-    misses it. Double selection chooses this way (Belloni, Chernozhukov and Hansen, 2014).
+    Beside the treatment a confounder has less left to explain, and with few rows the selection
+    misses it. Double selection chooses this way (Belloni, Chernozhukov and Hansen, 2014). The list
+    has one (n, k) array of standardized controls. It is empty unless the sample is short and wide,
+    with so many candidate columns that its rows can find only a few.
     """
     if not sample.is_short_and_wide:
         return []
@@ -180,12 +213,22 @@ def _controls_without_assignment(sample: Sample) -> list[Array]:
 
 
 def _dose_estimator(sample: Sample) -> Estimator:
+    """Return least squares for a numeric treatment, with the effect averaged over all rows.
+
+    The regressors are the treatment's or instrument's `used` columns, the selected controls, and
+    the outcome model's prediction, which lets the effect be nonlinear.
+    """
     adjustment, model, used = _fit_outcome(sample)
     return PooledRegression(sample, adjustment.controls, False, adjustment.n_selected, used, model)
 
 
 def _with_absorbed(sample: Sample, factors: list[Control]) -> Sample:
-    """Absorb those of these factors that are still among the covariates."""
+    """Return the sample in which these factors are absorbed fixed effects, in place of dummies.
+
+    Each factor's levels are read from its dummy columns among the covariates. A factor is left as
+    it is if it is already absorbed, has a single level in these rows, or has more distinct rows
+    than its dummies can give separate effects.
+    """
     written = [factor.columns for factor in dict.fromkeys(factors) if not factor.is_absorbed]
     codes = [levels_of_dummies(sample.covariates.matrix.take(columns=c)) for c in written]
     # Rows that were added back can hold a level of which the factor has no column.
@@ -195,9 +238,12 @@ def _with_absorbed(sample: Sample, factors: list[Control]) -> Sample:
 
 
 def _with_controls_held(sample: Sample, identification: Identification) -> Sample:
-    """Protect the controls on which an additive model rests, and absorb those of many levels.
+    """Return the sample in which selection cannot drop the controls that identify the effect.
 
-    Absorbing changes no estimate. It is faster, and lets clusters be nested in a factor.
+    In an additive model those are the controls that determine the treatment, such as the units and
+    periods of a difference in differences, and the `blocks`, which are factors with fixed effects.
+    Any such factor with many levels is absorbed in place of its dummies. That changes no estimate.
+    It is faster, and lets the covariance allow for a factor that is nested in the clusters.
     """
     controls = [*identification.controls, *identification.blocks]
     held = np.concatenate([NO_COLUMNS, *(control.columns for control in controls)])
@@ -210,7 +256,12 @@ def _with_controls_held(sample: Sample, identification: Identification) -> Sampl
 
 
 def _formula_columns(sample: Sample) -> Array | None:
-    """Return all covariates, standardized, or None if the rows are too few to hold them all."""
+    """Return all covariates that vary, standardized, as (n, k), or None if they need selection.
+
+    They need it if there are fewer than `ROWS_PER_CONTROL` rows for each, after the degrees of
+    freedom of any fixed effects, or if they number over `_MOST_UNSELECTED`. If the user's fit has
+    no penalty, it asked for no selection, and all are returned.
+    """
     problem = sample.problem
     matrix = sample.covariates.matrix
     varying = np.flatnonzero(matrix.varies())
@@ -223,10 +274,13 @@ def _formula_columns(sample: Sample) -> Array | None:
 def _additive_strategy(
     sample: Sample, identification: Identification, on_treated: bool
 ) -> Strategy:
-    """Return least squares on the formula's columns.
+    """Return least squares on the formula's columns, for an effect that additivity identifies.
 
-    Controls are selected only if the rows are too few for them all, or if the user's fit has
-    flexible controls. Those that determine the treatment are never dropped, shrunk or interacted.
+    An example is a difference in differences. Controls are selected only if the user's fit has a
+    penalty, and either the rows are too few for all columns or that fit has flexible controls
+    (splines and products). The selected ones join those that are `given`: all of the formula's, or
+    with too few rows only the protected ones. Controls that determine the treatment are never
+    dropped, shrunk or interacted. `on_treated` averages the effect over the treated rows.
     """
     require_all_arms(sample, np.ones(len(sample.rows), bool))
     held = _with_controls_held(sample, identification)
@@ -244,6 +298,7 @@ def _additive_strategy(
         return Strategy(PooledRegression(held, given, on_treated), sample)
 
     controls = distinct_columns([given, *_selected_controls(held)])[0]
+    # Selected columns count, for the degrees of freedom, by the rank that they add to the given.
     rank_given, rank = (
         Projection(x, rows.weights, rows.absorption).rank for x in (given, controls)
     )
@@ -253,7 +308,14 @@ def _additive_strategy(
 
 
 def _selected_controls(sample: Sample) -> list[Array]:
-    """Return the flexible controls that predict the response, and any instrumented treatment."""
+    """Return the controls that selection finds among the covariates, their splines and products.
+
+    Each entry is an (n, k) array of standardized columns from one fit. The first fit is of the
+    response, with the main effects of the treatment, or of the instrument if there is one,
+    unpenalized. A sample with few rows for its columns adds a fit without those. An instrument adds
+    the first stage: a linear fit of the treatment on the instrument, any fixed effects and the
+    covariates.
+    """
     added = sample.assigned.columns[:, sample.assigned.main]
     selected = [_fit_response(sample, added, np.arange(added.shape[1]))[0].controls]
     selected += _controls_without_assignment(sample)
@@ -265,9 +327,12 @@ def _selected_controls(sample: Sample) -> list[Array]:
 
 
 def least_squares(sample: Sample, identification: Identification, strategy: Strategy) -> Estimator:
-    """Return plain least squares on the formula's controls, for the reader to compare.
+    """Return plain least squares on the formula's controls, which is shown beside the estimate.
 
-    If those are too many for the rows, it takes the controls that the `strategy` selected.
+    `strategy` holds the main estimator. Under an additive model without added splines, that is
+    already this regression. Otherwise the regression has the same fixed effects and all of the
+    formula's covariates, and averages over all rows. If those covariates are too many for the rows,
+    it takes the main estimator's rows and selected controls.
     """
     estimator = strategy.estimator
     if identification.is_additive and not strategy.n_splines:

@@ -71,7 +71,16 @@ def treatment_effects(
     trim: float | None,
     design: str,
 ) -> TreatmentEffect:
-    """Carry out `treatment_effect`, whose docstring describes the arguments."""
+    """Estimate the effects of a treatment `variable`, with their covariance and diagnostics.
+
+    This carries out the public `treatment_effect`, whose docstring describes the arguments. It
+    decides whether overlap or an additive model identifies the effect, and builds the doubly robust
+    or least-squares estimator that suits. It then estimates one effect for each treated arm,
+    estimand and group of by=. Each such combination is a `cell`, and one row of the table.
+
+    The rest adds what is reported beside the effects: any first stage, plain least squares for
+    comparison, the overlap, the inputs of a sensitivity analysis, and warnings.
+    """
     check_choice("on", on, ["all", "treated"])
     check_choice("design", design, DESIGNS)
     on_treated = on == "treated"
@@ -122,6 +131,7 @@ def treatment_effects(
     if instrument is not None:
         grids.append(_first_stage(estimator, rows, labels, details, notes))
     plain = least_squares(sample, identification, strategy)
+    # Least squares is for means, so beside quantiles it shows the effect on the mean.
     if is_made_of_quantiles(functionals[0]):
         plain_cells = _cells(treatment.labels, [Mean()], [{}], group_labels)
     else:
@@ -132,6 +142,8 @@ def treatment_effects(
         linear = []
     if linear:
         grids.append(_least_squares(plain, identification, plain_cells, linear, details))
+    # Test the estimates against two-stage least squares, if that is another estimator of the same
+    # effects. The two may have used different rows.
     if linear and instrument is not None and plain is not estimator and plain_cells is cells:
         ours = [on_all_rows(row.estimate, estimator.sample.rows, len(sample.rows)) for row in rows]
         linear = [on_all_rows(each, plain.sample.rows, len(sample.rows)) for each in linear]
@@ -143,6 +155,7 @@ def treatment_effects(
         details.overlap = with_earlier_names(table)
         grids.append(Grid.of_frame(table))
         notes.add(*overlap_warnings(table, remedies))
+    # The bound on a hidden confounder's bias needs an estimate that is linear in the outcomes.
     if instrument is None and not relative and not is_made_of_quantiles(functionals[0]):
         details.bias_scales = _bias_scales(estimator, cells, rows)
         details.refit = partial(
@@ -153,6 +166,7 @@ def treatment_effects(
     notes.add(
         *(staggered or weight_warnings(estimator, identification, rows[0].estimate.residuals))
     )
+    # A single difference in differences is checked against estimators with other assumptions.
     is_one_mean = len(cells) == 1 and isinstance(functionals[0], Mean)
     is_policy = identification.is_determined and treatment.arms is not None and not instrument
     if is_policy and is_one_mean and not staggered:
@@ -178,7 +192,14 @@ def treatment_effects(
 def _choose_strategy(
     fitted: Fitted, sample: Sample, design: str, on_treated: bool, trim: float | None
 ) -> tuple[Sample, Identification, Strategy]:
-    """Decide what identifies the effect, and build its estimator. The sample may gain rows."""
+    """Return the sample to use, what identifies the effect, and the estimator that suits it.
+
+    `design` is "overlap", "additive" or "auto". Under overlap, a nuisance fit may find that the
+    controls determine the treatment after all. The design is then decided again, which gives an
+    additive model or an error. For an additive model the sample changes in two ways. In a
+    regression discontinuity, the effect is evaluated at the cutoff. And rows that the fit dropped
+    for a constant outcome are added back where possible, since least squares can use them.
+    """
     dataset = fitted.dataset.as_given
     identification = identify(sample, dataset, design)
     if not identification.is_additive:
@@ -212,8 +233,14 @@ def _cells(
 def _estimate(
     fitted: Fitted, estimator: Estimator, cells: list[Cell], relative: bool
 ) -> list[EffectRow]:
-    """Estimate each row of the table. Levels dropped for a constant outcome have effect 0."""
+    """Estimate the effect for each label, estimand, treated arm and group of by= in `cells`.
+
+    `relative` divides each effect by its untreated baseline. The fit drops the levels of an
+    absorbed factor whose outcomes are all at one end of the range. Unless the estimator's sample
+    has those rows back, they are averaged in with an effect of 0.
+    """
     absorbed = fitted.dataset.absorbed
+    # Rows that were added back are numbered after the fitted ones.
     holds_constant_groups = estimator.sample.rows[-1] >= len(fitted.dataset.rows)
     constant_groups = absorbed.constant_groups if absorbed and not holds_constant_groups else None
     comparisons = Comparisons(estimator, relative, constant_groups)
@@ -226,10 +253,12 @@ def _estimate(
 def _with_reference(
     estimator: Estimator, identification: Identification, estimates: list[Estimate]
 ) -> Estimates:
-    """Return the estimates with their covariance and their reference distributions.
+    """Return the estimates with their joint covariance and each t statistic's degrees of freedom.
 
-    A difference in differences often rests on few clusters, so an additive model's estimate gets
-    t with its effective clusters less one (Carter, Schnepel and Steigerwald, 2017).
+    A difference in differences often rests on few clusters. So where an additive model's estimate
+    would be referred to the normal distribution, it gets t with its effective number of clusters
+    less one, and at least 1 (Carter, Schnepel and Steigerwald, 2017). Without clusters that number
+    is infinite, and nothing changes. A standard error of 0 is reported as unknown (NaN).
     """
     joint = with_covariance(estimator.sample.problem, estimates)
     for i, reference in enumerate(joint.degrees):
@@ -241,8 +270,13 @@ def _with_reference(
 def _warnings_on_adoption(
     fitted: Fitted, treatment: Assignment, identification: Identification
 ) -> list[NbcregWarning]:
-    """Warn if units adopt the treatment at different times."""
+    """Warn of staggered adoption, under which a two-way fixed-effects estimate can be far off.
+
+    The panel's units and periods are first sought in the fit itself. Failing that, if crossed
+    controls determine a treatment of two arms, those controls are tried as the units and periods.
+    """
     warnings = staggered_warnings(fitted, [treatment.name])
+    # `moves` has one entry for each arm.
     if warnings or not identification.is_determined or len(treatment.moves) != 2:
         return warnings
     codes = [control.codes for control in identification.controls]
@@ -252,7 +286,12 @@ def _warnings_on_adoption(
 def _first_stage(
     estimator: Estimator, rows: list[EffectRow], labels: list[str], details: Details, notes: Notes
 ) -> Grid:
-    """Record the instrument's effect on the treatment, and warn if it is weak."""
+    """Return the summary's table of the first stage: the instrument's effect on the treatment.
+
+    `rows` are the estimated effects, each with its first stage, and `labels` name them. The table
+    is also stored in `details`, with 95% intervals, and any warning of a weak instrument in
+    `notes`.
+    """
     stages = [row.first_stage for row in rows if row.first_stage is not None]
     estimates = with_covariance(estimator.sample.problem, stages)
     frame = estimates_frame(estimates, labels, 0.05)
@@ -277,7 +316,10 @@ def _least_squares(
 
 
 def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd.DataFrame | None:
-    """Return each fitted row's score for each arm. A row without a comparison has NaN."""
+    """Return the propensity scores as a frame (fitted rows, arms), or None if none were fitted.
+
+    A row that was left out because its level of some factor lacks an arm has NaN.
+    """
     if strategy.propensity is None:
         return None
     scores = np.full((len(sample.rows), len(strategy.propensity.scores)), np.nan)
@@ -286,7 +328,12 @@ def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd
 
 
 def _assignment(fitted: Fitted, sample: Sample, estimator: Estimator) -> pd.DataFrame | None:
-    """Return each fitted row's arm, its weight in the sample, and its weight in each comparison."""
+    """Return each fitted row's arm and weights, or None unless propensity scores weight the rows.
+
+    "frequency" is the row's weight in the sample. For each treated arm, one more column has the
+    inverse-propensity weights of its comparison with the reference arm 0. They sum to 1 in each of
+    those two arms, and are 0 in other arms and in rows that the estimator left out.
+    """
     if not isinstance(estimator, DoublyRobust):
         return None
     assigned = sample.assigned
@@ -303,6 +350,10 @@ def _assignment(fitted: Fitted, sample: Sample, estimator: Estimator) -> pd.Data
 
 
 def _bias_scales(estimator: Estimator, cells: list[Cell], rows: list[EffectRow]) -> BiasScales:
+    """Return the scales of omitted-variable bias, which a sensitivity analysis of effects needs.
+
+    `rows` are the estimated effects, and each one's entry of `cells` ends with its arm and group.
+    """
     compared = [(arm, group) for *_, arm, group in cells]
     return BiasScales.of(estimator, [row.estimate for row in rows], compared)
 
@@ -316,7 +367,13 @@ def _scales_without(
     trim: float | None,
     names: list[str],
 ) -> BiasScales:
-    """Estimate the effects again on the same rows, without the named covariates."""
+    """Estimate the effects again without the covariates in `names`, and return their bias scales.
+
+    The scales hold each effect with the variances of its residuals and of its Riesz representer.
+    Their change from the full model measures how strongly those covariates confound, which is a
+    benchmark for a hidden confounder. `cells` lists the effects. Covariates that determine the
+    treatment, limit the rows or are absorbed are refused, since the design would change.
+    """
     columns = benchmark_columns(sample, names)
     relied_on = dict.fromkeys([*identification.controls, *identification.blocks])
     if held := [c.name for c in relied_on if np.isin(c.columns, columns).any()]:
@@ -324,6 +381,7 @@ def _scales_without(
             f"benchmark names {listing(held)}, on which the identification of the effect rests. "
             "Name other covariates."
         )
+    # Trim by the full model's propensity scores, so that both estimates are on the same rows.
     if trim:
         sample = make_strategy(sample, identification, on_treated, trim).estimator.sample
         identification = replace(identification, comparable=np.ones(len(sample.rows), bool))
@@ -333,7 +391,13 @@ def _scales_without(
 
 
 def _bounds(sample: Sample, functional: Functional, relative: bool) -> Interval:
-    """Return the range in which the effect of an arm must lie."""
+    """Return the range in which the effect must lie, whatever the data say of it.
+
+    The effect is on the estimand `functional` of the response, or of 1{y ≤ c} for a probability. A
+    difference between two arms in a 0/1 outcome lies in [−1, 1]. A `relative` effect,
+    (treated − untreated) / untreated, is at least −1 if the outcome is never negative. A dose's
+    slope and an instrument's ratio are given no bounds.
+    """
     if sample.treatment.arms is None or sample.instrument is not None:
         return UNBOUNDED
     observed = functional.observed(sample.response)

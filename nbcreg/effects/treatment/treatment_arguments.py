@@ -16,7 +16,11 @@ from .dependent_columns import with_dependent_columns
 
 
 def read_estimands(dataset: Dataset, which: str, q: Any, y: Any) -> list[Functional]:
-    """Return the estimands. which='linear' is refused, as it is not in the response's units."""
+    """Return the estimands that `which` names, at any quantile levels `q` or thresholds `y`.
+
+    which='linear' is refused, as it is not in the response's units. So are a censored response, and
+    a probability P(response ≤ y) whose indicator is the same in every row.
+    """
     check_choice("which", which, [name for name in FUNCTIONALS if name != "linear"])
     functionals = read_functionals(which, q, y, dataset.response)
     if not dataset.cells.are_exact:
@@ -38,7 +42,12 @@ def read_estimands(dataset: Dataset, which: str, q: Any, y: Any) -> list[Functio
 def read_assignments(
     dataset: Dataset, variable: Any, instrument: Any, on_treated: bool
 ) -> tuple[Assignment, Assignment | None]:
-    """Return the treatment with all columns that move with it, and any instrument."""
+    """Return the treatment that `variable` names, and the instrument or None.
+
+    Each comes with all design columns that change when it does, such as its interactions. For the
+    ATT (`on_treated`), two labelled arms are ordered so that the formula's 0/1 column marks the
+    treated.
+    """
     treatment = read_treatment(dataset, variable_name(dataset, variable, "variable"))
     if on_treated:
         treatment = treatment.with_formula_as_treated()

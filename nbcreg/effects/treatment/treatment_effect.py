@@ -117,13 +117,15 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         self._attach(details)
 
     def _corrections(self) -> list[Correction]:
+        """List the corrections of later releases that apply to this effect, if it was loaded.
+
+        An effect from before release 0.5.0 is recognized as affected by the wording of its notes.
+        """
         if self.estimand is not None:  # Releases before 0.5.0 saved none.
             return []
         notes = " ".join(self._about.notes)
         if "rows are compared within the levels of" in notes:
-            subject = (
-                "the effect within blocks, which was a variance-weighted average"
-            )
+            subject = "the effect within blocks, which was a variance-weighted average"
         elif "as in a difference in differences" in notes and "left out of the fit" in notes:
             subject = "a difference in differences that left out the units that never change"
         else:
@@ -274,6 +276,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
             raise TypeError(
                 f"benchmark must be a covariate's name or a list of names, not {benchmark!r}."
             )
+        # A benchmark compares the estimates with those that leave the named covariates out.
         strengths = None
         if names:
             if self._details.refit is None:

@@ -26,17 +26,25 @@ def notes_on_trends(
     relative: bool,
     on_treated: bool,
 ) -> list[str | NbcregWarning]:
-    """Check a difference in differences on the mean, which is the one effect of `estimates`.
+    """Warn if estimators with other assumptions contradict a difference in differences in means.
 
-    Parallel trends in y rule them out on most other scales (Roth and Sant'Anna, 2023).
+    Least squares assumes parallel trends in y, which rules them out on most other scales (Roth and
+    Sant'Anna, 2023). So its effect, the only one in `estimates`, is compared with others, such as
+    that of the test on ranks. That needs a policy: a treatment that stays on once a unit of a panel
+    adopts it. Without one there are no notes.
+
+    The size of the effect is compared too, if it can be put in the response's units. A `relative`
+    effect r on the treated is δ / (ȳ − δ), for their observed mean ȳ, so that δ = ȳr / (1 + r).
     """
     tested = treatment.positions[treatment.main]
     columns_of = fitted.dataset.as_given.variable_columns()
+    # Besides the absorbed factors, these controls may be the panel's units and periods.
     variables = [c.name for c in identification.controls if not c.is_absorbed]
     variables = [name for name in variables if name in columns_of]
     policy = find_policy(fitted, int(tested[0]), variables)
     if policy is None:
         return []
+    # The sign is -1 if the rows under the policy are the treatment's reference arm.
     first_row_agrees = policy.treated[0] == (treatment.values[0] == 1)
     policy = replace(policy, sign=1 if first_row_agrees else -1)
     own_columns = {j for name in variables for j in columns_of[name]} | set(treatment.positions)
@@ -58,10 +66,12 @@ def notes_on_trends(
 def warnings_on_instrument(
     whole: Sample, labels: list[str], ours: list[Estimate], linear: list[Estimate]
 ) -> list[NbcregWarning]:
-    """Check effects with an instrument against those of two-stage least squares, `linear`.
+    """Warn of instrumented effects, `ours`, that disagree with two-stage least squares, `linear`.
 
-    All estimates are on the rows of `whole`. The two share most of their error, so their gap is
-    judged by its own influence function, as in Hausman's (1978) test.
+    Both lists have an estimate for each of the `labels`, with its influence function on the rows of
+    the sample `whole`. The two estimators share most of their error, so the standard error of their
+    gap comes from the difference of their influence functions, as in Hausman's (1978) test. The
+    texts state what each estimator assumes, for the warning.
     """
     gaps = with_covariance(whole.problem, [a - b for a, b in zip(ours, linear, strict=True)])
     checks = []
@@ -87,7 +97,11 @@ def warnings_on_instrument(
 
 
 def on_all_rows(estimate: Estimate, rows: Array, n_rows: int) -> Estimate:
-    """Return an estimate from some `rows` as one from all, in which the others have no part."""
+    """Return an estimate from a subsample, with its per-row arrays extended to all `n_rows` rows.
+
+    `rows` are the subsample's positions. The other rows get an influence, a weight and a residual
+    of 0, so that estimates from different subsamples can be subtracted.
+    """
 
     def spread(values: Array) -> Array:
         result = np.zeros(n_rows, values.dtype)
