@@ -208,33 +208,32 @@ class Cluster(Covariance):
         """Return the effective number of clusters behind each hypothesis (Carter et al., 2017).
 
         `directions` (hypotheses, r, k) holds CK⁻¹ for each hypothesis's r restrictions C, where K
-        is the Hessian. Row i's *exposure*, √wᵢ CK⁻¹xᵢ, is the multiplier of its error in the r
-        estimates, in a regression whose rows are scaled by √wᵢ. Once the exposures are
-        orthonormalized, their sum of squares in cluster g is its share γ_g of the variance, and the
-        effective number is r² / Σ_g γ_g². The degrees of freedom beside it are inf, or NaN if one
-        cluster dominates.
+        is the Hessian. With sampling weights w, row i's *loading* wᵢ CK⁻¹xᵢ multiplies
+        its error in the r estimates. Once the loadings are orthonormalized, their sum of squares in
+        cluster g is its share γ_g of the variance, and the effective number is r² / Σ_g γ_g². The
+        degrees of freedom beside it are inf, or NaN if one cluster dominates.
         """
         assert information.working is not None
         degrees = []
         for hypothesis in directions:
             # The shape is (parts, n, r). The parts are the index and any modelled error scale.
-            exposures = information.working.exposures(hypothesis)
-            exposures = exposures @ whitening_of(np.sum([part.T @ part for part in exposures], 0))
-            shares = self._cluster_sums @ np.einsum("pnr,pnr->n", exposures, exposures)
-            on_one = self._one_cluster_dominates(exposures, shares)
-            degrees.append(cluster_degrees(exposures.shape[2], shares @ shares, on_one))
+            loadings = information.working.error_loadings(hypothesis)
+            loadings = loadings @ whitening_of(np.sum([part.T @ part for part in loadings], 0))
+            shares = self._cluster_sums @ np.einsum("pnr,pnr->n", loadings, loadings)
+            on_one = self._one_cluster_dominates(loadings, shares)
+            degrees.append(cluster_degrees(loadings.shape[2], shares @ shares, on_one))
         return degrees
 
-    def _one_cluster_dominates(self, exposures: Array, shares: Array) -> bool:
+    def _one_cluster_dominates(self, loadings: Array, shares: Array) -> bool:
         """Return whether one cluster holds over `ONE_CLUSTER` of some contrast's variance.
 
-        `exposures` (parts, n, r) are the orthonormalized multipliers of the rows' errors in r
+        `loadings` (parts, n, r) are the orthonormalized multipliers of the rows' errors in r
         estimates. A cluster's largest share in any combination of those is the squared spectral
         norm of its rows. That is at most their sum of squares, given in `shares` (G,), so only
         clusters with a large entry there are examined.
         """
         return any(
-            np.linalg.norm(np.vstack(list(exposures[:, self.groups == g])), 2) ** 2 > ONE_CLUSTER
+            np.linalg.norm(np.vstack(list(loadings[:, self.groups == g])), 2) ** 2 > ONE_CLUSTER
             for g in np.flatnonzero(shares > ONE_CLUSTER)
         )
 

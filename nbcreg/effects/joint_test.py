@@ -20,11 +20,11 @@ class JointTest(Displayed, StoredFields, kind="joint test"):
     statistic : float
         The Wald statistic, on the scale of χ².
     pvalue : float
-        Its tail probability: under χ², or under Hotelling's F if the errors are clustered.
+        Its tail probability: under χ², or under Hotelling's F if `df_denom` is finite.
     df : int
         The number of independent restrictions.
     df_denom : float
-        The degrees of freedom of the covariance; inf without clusters or ``use_t``.
+        The degrees of freedom of the covariance; inf without clusters, few rows or ``use_t``.
     """
 
     null: str

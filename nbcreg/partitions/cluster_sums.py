@@ -65,14 +65,22 @@ def _scores(fit: Fit, directions: Array, block: Block) -> Array:
 
 def _shares(fit: Fit, directions: Array, starts: Array, block: Block) -> Array:
     """Return each row's share of each hypothesis, whose directions begin at `starts`."""
-    return np.add.reduceat(block.step_at(fit).exposures(directions)[0] ** 2, starts, axis=1)
+    return np.add.reduceat(block.step_at(fit).error_loadings(directions)[0] ** 2, starts, axis=1)
 
 
-def _exposure_products(fit: Fit, directions: Array, name: str, labels: Array, block: Block) -> Any:
-    """Return Σ e e' over the rows of each cluster in `labels`, for their exposures e."""
-    exposures = block.step_at(fit).exposures(directions)[0]
+def _loading_products(fit: Fit, directions: Array, block: Block) -> Array:
+    """Return Σ e e' (r, r), for the multipliers e of the rows' errors in r estimates."""
+    loadings = block.step_at(fit).error_loadings(directions)[0]
+    return loadings.T @ loadings
+
+
+def _products_by_cluster(
+    fit: Fit, directions: Array, name: str, labels: Array, block: Block
+) -> Any:
+    """Return Σ e e' over the rows of each cluster in `labels`, for their loadings e."""
+    loadings = block.step_at(fit).error_loadings(directions)[0]
     of_rows = block.rows.partition.hashes(name)[block.rows.positions]
-    return np.array([exposures[of_rows == g].T @ exposures[of_rows == g] for g in labels])
+    return np.array([loadings[of_rows == g].T @ loadings[of_rows == g] for g in labels])
 
 
 class SummedCluster(Cluster):
@@ -166,8 +174,13 @@ class SummedCluster(Cluster):
         assert isinstance(step, SummedStep)
         if not directions.size:
             return [DegreesOfFreedom()] * len(directions)
-        correlations = self.design.correlations(step.columns)
-        bases = [whitening_of(each @ correlations @ each.T).T @ each for each in directions]
+        if math.isclose(self.rows.effective_nobs, self.rows.nobs):
+            # With equal sampling weights, the columns' correlations save a pass.
+            products = self.design.correlations(step.columns) / self.rows.nobs
+        else:
+            each_slope = np.eye(len(step.columns))
+            products = step.rows.total(partial(_loading_products, step.fit, each_slope))
+        bases = [whitening_of(each @ products @ each.T).T @ each for each in directions]
         starts = np.cumsum([0, *map(len, bases)])
 
         def of_shares(found: ByLabel) -> tuple[Array, dict[int, list[int]]]:
@@ -188,6 +201,6 @@ class SummedCluster(Cluster):
             return bool(labels)
         of_clusters = np.array(labels, np.uint64)
         products = step.rows.total(
-            partial(_exposure_products, step.fit, basis, self._name, of_clusters)
+            partial(_products_by_cluster, step.fit, basis, self._name, of_clusters)
         )
         return bool(np.linalg.eigvalsh(products).max() > ONE_CLUSTER)

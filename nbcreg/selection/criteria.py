@@ -40,6 +40,11 @@ def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
     return 0.5 * (max(log_n, log_p) + log_p) if criterion == "calibrated" else 1.0
 
 
+def is_calibrated(problem: Problem) -> bool:
+    """Return whether a column's cost is scaled to its gain by chance. GIC's and BIC's are not."""
+    return problem.options.criterion in ("calibrated", "cv")
+
+
 def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
     """Return the factor ω̄ on a column's cost in the information criterion, at a fit.
 
@@ -109,7 +114,7 @@ class Criterion:
     def __init__(self, problem: Problem, null: Fit) -> None:
         name = problem.options.criterion
         self._problem = problem
-        self._calibrated = name in ("calibrated", "cv")
+        self._calibrated = is_calibrated(problem)
         self._base_cost = column_cost(name, problem.nobs, problem.n_candidates)
         self._null_size = problem.size(null)
         self._cost: float | None = None

@@ -18,7 +18,7 @@ from ..estimation.fit import Fit, joined
 from ..estimation.information import NewtonStep
 from ..estimation.problem import PATH_TOLERANCE, ROWS_PER_COLUMN, Problem, refit
 from ..estimation.terms import Terms
-from .criteria import column_cost, cost_rate
+from .criteria import column_cost, cost_rate, is_calibrated
 from .gram import Moments, Quadratic
 from .path import Path, trace_path
 from .plan import Anchor, PathPlan
@@ -219,7 +219,7 @@ class Approximation:
         penalty. The factor on a column's cost in the criterion needs the rows, so it is fixed at
         its value at the anchor, the fit around which the loss is expanded.
         """
-        rate = cost_rate(self.problem, self.anchor)
+        rate = cost_rate(self.problem, self.anchor, is_calibrated(self.problem))
         quadratic = self.quadratic.in_basis(self.problem.terms)
         return quadratic.as_problem(with_penalty_groups(self.problem), rate)
 

@@ -127,3 +127,30 @@ def test_two_ways_by_name_or_by_value(frame):
     assert_allclose(errors, [errors[0]] * 3)
     with pytest.raises(ValueError, match="one or two columns"):
         model.fit(cov_type="cluster", cov_kwds={"groups": ["firm", "year", "g"]})
+
+
+def one_heavy_cluster(weight, seed=0):
+    """Half of 60 clusters are treated, to no effect. The rows of a treated one have this weight."""
+    rng, cluster = np.random.default_rng(seed), np.arange(600) // 10
+    data = pd.DataFrame(
+        {"cluster": cluster, "d": cluster % 2, "w": np.where(cluster == 1, weight, 1)}
+    )
+    return data.assign(y=0.7 * rng.normal(size=60)[cluster] + rng.normal(size=600))
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "CR2"])
+def test_a_cluster_whose_sampling_weights_dominate_the_variance_leaves_no_pvalue(cov_type):
+    # It has 63% of the treated weight, and so 97% of the variance of the difference in means.
+    model = nbc("y ~ d", one_heavy_cluster(50), weights="w")
+    with pytest.warns(nbcreg.InferenceWarning, match="rests on one cluster"):
+        results = model.fit(None, cov_type=cov_type, cov_kwds={"groups": "cluster"})
+    assert np.isnan(results.pvalues["d"])
+
+
+def test_the_effective_clusters_count_sampling_weights_by_their_squares():
+    weights = np.array([8] + [1] * 29)
+    variances = np.append((weights / weights.sum()) ** 2, np.full(30, 1 / 30**2))
+    effective = variances.sum() ** 2 / (variances**2).sum()
+    model = nbc("y ~ d", one_heavy_cluster(8), weights="w")
+    with pytest.warns(nbcreg.InferenceWarning, match=f"{effective:.1f}"):
+        model.fit(None, cov_type="cluster", cov_kwds={"groups": "cluster"})

@@ -250,3 +250,11 @@ def test_thresholds_are_exact_for_any_values_and_any_split(seed, count, is_weigh
         for thresholds in (count, np.array([1.5, 2])):
             found = value_table.exact_thresholds(table, thresholds, None, 1.0, look_within)
             np.testing.assert_array_equal(found, make_thresholds(y, thresholds, None, weights))
+
+
+def test_a_cluster_whose_sampling_weights_dominate_leaves_no_pvalue():
+    data = study()
+    data["w"] = np.where(data.firm == 3, data.firm.nunique() / 2, 1)
+    with pytest.warns(nbcreg.InferenceWarning, match="rests on one cluster"):
+        results = nbcreg.nbc("y ~ a", split(data), weights="w").fit(None, **CLUSTERS)
+    assert np.isnan(results.pvalues["a"])

@@ -62,3 +62,14 @@ def test_a_column_that_predicts_the_response_without_error_is_kept():
     data = pd.DataFrame({"amount": amount, "paid": 1 * (amount > 0)})
     with pytest.warns(SeparationWarning, match="amount"):
         nbc("paid ~ amount", data).fit(solver="quadratic", controls="flexible")
+
+
+@pytest.mark.parametrize("criterion", ["gic", "bic"])
+def test_the_papers_criteria_select_as_under_the_default_solver(criterion):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 30))
+    y = np.exp(x[:, :4] @ [1, 1, 0.17, 0.17] + rng.normal(size=1000))  # z is about 5 for x3, x4.
+    model = NonparametricBoxCox(y, x)
+    ours, usual = (model.fit(criterion=criterion, solver=own) for own in ("quadratic", "fast"))
+    assert ours.selected == usual.selected == ["x1", "x2"]
+    assert model.fit(solver="quadratic").selected == ["x1", "x2", "x3", "x4"]

@@ -102,18 +102,17 @@ def determination_by(sample: Sample, controls: list[Control]) -> Determination |
     )
 
 
-def best_split(is_high: Array, number: Control) -> tuple[int, int, int]:
+def best_split(is_high: Array, number: Control, counts: Array) -> tuple[int, int, int]:
     """Find the cutoff in a numeric control that best separates the rows flagged by `is_high`.
 
     `is_high` (n,) flags the rows of one arm, which may lie above the cutoff or below it.
-    `number.codes` (n,) ranks the control's distinct values from 0. Return the least count of rows
-    on the wrong side, then the rank next to the cutoff on the flagged arm's side, and then the rank
-    next to it on the other side.
+    `number.codes` (n,) ranks the control's distinct values from 0, and `counts` (n,) are the rows'
+    frequency weights. Return the least count of rows on the wrong side, then the rank next to the
+    cutoff on the flagged arm's side, and then the rank next to it on the other side.
     """
     # For a cutoff just above each rank: the flagged rows below it, less the unflagged ones.
-    excess = np.cumsum(np.bincount(number.codes, 2 * is_high - 1))[:-1].astype(int)
-    n_unflagged = int((~is_high).sum())
-    wrong_if_above, wrong_if_below = n_unflagged + excess, len(is_high) - n_unflagged - excess
+    excess = np.cumsum(np.bincount(number.codes, (2 * is_high - 1) * counts))[:-1]
+    wrong_if_above, wrong_if_below = counts @ ~is_high + excess, counts @ is_high - excess
     if wrong_if_above.min() <= wrong_if_below.min():
         return (
             int(wrong_if_above.min()),
@@ -141,9 +140,9 @@ def _cutoff(
     log_orders = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum() - np.log(2)
     for number in (control for control in controls if not control.is_factor):
         if len(sizes) == 2:
-            n_strays, *ranks_at_cutoff = best_split(assigned == 1, number)
+            n_strays, *ranks_at_cutoff = best_split(assigned == 1, number, sample.counts)
             is_inside = 0 < min(ranks_at_cutoff) < number.n_levels - 2
-            is_sorted = is_inside and n_strays <= stray_share * np.bincount(assigned).min()
+            is_sorted = is_inside and n_strays <= stray_share * sizes.min()
         else:
             n_strays, assigned_by_rank = 0, np.empty(number.n_levels, np.intp)
             assigned_by_rank[number.codes] = assigned
@@ -156,18 +155,18 @@ def _cutoff(
     return None
 
 
-def _n_pairs(*codes: Array) -> float:
-    """Return the number of pairs of rows that agree in all of these codes."""
+def _n_pairs(counts: Array, *codes: Array) -> float:
+    """Count the pairs of rows that agree in all `codes`, where row i occurs counts[i] times."""
     cells = codes[0].astype(np.int64)
     for other in codes[1:]:
         cells = pd.factorize(cells * (other.max() + 1) + other)[0]
-    sizes = np.bincount(cells)
+    sizes = np.bincount(cells, counts)
     return float(sizes @ (sizes - 1.0)) / 2
 
 
-def _n_comparisons(assigned: Array, *codes: Array) -> float:
+def _n_comparisons(counts: Array, assigned: Array, *codes: Array) -> float:
     """Return the number of pairs of rows that agree in these codes and differ in `assigned`."""
-    return _n_pairs(*codes) - _n_pairs(*codes, assigned)
+    return _n_pairs(counts, *codes) - _n_pairs(counts, *codes, assigned)
 
 
 def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
@@ -188,14 +187,19 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
     - "cutoff" if the second control is numeric and each level of the factor has both arms;
     - "cells" otherwise, as in a difference in differences.
     """
-    all_pairs = len(assigned) * (len(assigned) - 1) / 2
-    agreement = {control: _n_pairs(control.codes) / all_pairs for control in controls}
-    comparisons_alone = {c: _n_comparisons(assigned, c.codes) for c in controls if agreement[c]}
+    counts = sample.counts
+    all_pairs = counts.sum() * (counts.sum() - 1) / 2
+    agreement = {control: _n_pairs(counts, control.codes) / all_pairs for control in controls}
+    comparisons_alone = {
+        c: _n_comparisons(counts, assigned, c.codes) for c in controls if agreement[c]
+    }
     candidates = [control for control, n_comparisons in comparisons_alone.items() if n_comparisons]
     chance_limit = least_surprise(sample, 2)
     screened = _screened_rows(sample)
     has_arms = sample.assigned.arms is not None
-    is_treated = assigned > (0 if has_arms else np.median(assigned))
+    # A dose counts as treated above its median.
+    median = np.searchsorted(np.cumsum(np.bincount(assigned, counts)), counts.sum() / 2)
+    is_treated = assigned > (0 if has_arms else median)
     found = []
     for j, second in enumerate(candidates):
         for first in (control for control in candidates[:j] if control.is_factor):
@@ -207,15 +211,15 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
             codes = assigned, first.codes, second.codes
             n_pairs_by_chance = all_pairs * agreement[first] * agreement[second]
             if max(expected) < chance_limit and (
-                n_pairs_by_chance < chance_limit or _n_pairs(*codes[1:])
+                n_pairs_by_chance < chance_limit or _n_pairs(counts, *codes[1:])
             ):
                 continue
             # One row in every `step` holds about 1 / step² of the pairs. Skip the full count if
             # that subsample puts the share at over twice the limit.
-            in_screened = _n_comparisons(*(part[screened] for part in codes))
+            in_screened = _n_comparisons(*(part[screened] for part in (counts, *codes)))
             if in_screened * screened.step**2 > 2 * _UNCLEAR_SHARE * min(expected):
                 continue
-            share = _n_comparisons(*codes) / min(expected)
+            share = _n_comparisons(counts, *codes) / min(expected)
             if (
                 share < _UNCLEAR_SHARE
                 and not second.is_factor
@@ -223,7 +227,7 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
             ):
                 # Within levels, the treatment must also follow the order of a numeric control, as a
                 # policy follows time.
-                share = max(share, _disorder(is_treated, first, second))
+                share = max(share, _disorder(counts, is_treated, first, second))
             if share < _UNCLEAR_SHARE:
                 found.append((share, first, second, n_pairs_by_chance))
     if not found:
@@ -231,35 +235,39 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
     share, first, second, n_pairs_by_chance = min(found, key=lambda candidate: candidate[0])
     if share >= _STRAY_SHARE:
         return Determination("unclear", [first, second]) if has_arms else None
-    if _n_pairs(first.codes, second.codes) < _STRAY_SHARE * n_pairs_by_chance:
+    if _n_pairs(counts, first.codes, second.codes) < _STRAY_SHARE * n_pairs_by_chance:
         return Determination("panel", [first, second])
     # If every level steps with a number, each has a cutoff, and none is a comparison group.
-    all_switch = has_arms and _n_comparisons_by_level(is_treated, first).all()
+    all_switch = has_arms and _n_comparisons_by_level(counts, is_treated, first).all()
     return Determination(
         "cutoff" if all_switch and not second.is_factor else "cells", [first, second]
     )
 
 
-def _n_comparisons_by_level(is_treated: Array, factor: Control) -> Array:
+def _n_comparisons_by_level(counts: Array, is_treated: Array, factor: Control) -> Array:
     """Return each level's number of pairs of a treated and an untreated row."""
-    return np.bincount(factor.codes, is_treated) * np.bincount(factor.codes, ~is_treated)
+    treated, untreated = (
+        np.bincount(factor.codes, counts * arm) for arm in (is_treated, ~is_treated)
+    )
+    return treated * untreated
 
 
-def _disorder(is_treated: Array, factor: Control, number: Control) -> float:
+def _disorder(counts: Array, is_treated: Array, factor: Control, number: Control) -> float:
     """Return how far the treatment is from switching once along `number`, within each level.
 
     Take the pairs of a treated and an untreated row in one level of `factor`, and the share s in
     which the treated row comes first in the order of the numeric control. The result is 2 min(s, 1
     − s). It is 0 for a policy that starts at some time and stays, and about 1 by chance. It is 1 if
-    there are no such pairs.
+    there are no such pairs. Row i occurs counts[i] times.
     """
     order = np.lexsort((number.codes, factor.codes))
-    treated, levels = is_treated[order], factor.codes[order]
+    treated, untreated = (counts * is_treated)[order], (counts * ~is_treated)[order]
+    levels = factor.codes[order]
     in_level = np.bincount(levels, treated)
     # Each row's running count of treated rows, which restarts in each level.
     treated_so_far = np.cumsum(treated) - (np.cumsum(in_level) - in_level)[levels]
-    n_pairs = _n_comparisons_by_level(is_treated, factor).sum()
-    share = treated_so_far[~treated].sum() / n_pairs if n_pairs else 0.5
+    n_pairs = _n_comparisons_by_level(counts, is_treated, factor).sum()
+    share = treated_so_far @ untreated / n_pairs if n_pairs else 0.5
     return float(2 * min(share, 1 - share))
 
 

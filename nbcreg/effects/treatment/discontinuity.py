@@ -8,12 +8,11 @@ from ..._support.tolerances import ROUNDING
 from ..._support.typing import Array
 from ...data.dataset import Dataset
 from ...estimation.projection import Projection
-from .assignment import Assignment
 from .determination import Determination, best_split
 from .sample import Sample
 
 
-def cutoff_of(assigned: Assignment, found: Determination) -> float | None:
+def cutoff_of(sample: Sample, found: Determination) -> float | None:
     """Return the cutoff of a regression discontinuity, or None unless there is exactly one.
 
     That needs an assignment of two values, and the running variable as the only control `found` to
@@ -21,12 +20,13 @@ def cutoff_of(assigned: Assignment, found: Determination) -> float | None:
     the bracket holds 0, since running variables are often centred. Otherwise it is the end on the
     treated side, as in "from the age of 65".
     """
-    is_high = assigned.values == assigned.values.max()
-    is_binary = (is_high | (assigned.values == assigned.values.min())).all()
+    values = sample.assigned.values
+    is_high = values == values.max()
+    is_binary = (is_high | (values == values.min())).all()
     running = found.controls[-1]
     if running.numbers is None or not is_binary or len(found.controls) > 1:
         return None
-    bracket = running.numbers[list(best_split(is_high, running)[1:])]
+    bracket = running.numbers[list(best_split(is_high, running, sample.counts)[1:])]
     return 0.0 if bracket[0] * bracket[1] <= 0 else float(bracket[0])
 
 
@@ -46,12 +46,17 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
     running = found.controls[-1]
     assert running.numbers is not None
     x = running.numbers[running.codes]
-    cutoff = cutoff_of(assigned, found)
+    cutoff = cutoff_of(sample, found)
     moves = assigned.moves
     contrasts = moves if assigned.arms is None else [move - moves[0] for move in moves[1:]]
     of_running = dataset.variable_columns()[running.name]
     involves_running = np.isin(assigned.positions, of_running)
     if np.isin(sample.treatment.positions, of_running).any() and assigned.columns.shape[1] == 1:
+        if sample.instrument is None:
+            raise ValueError(
+                f"The formula has {assigned.name!r} only in a product with {running.name!r}, so it "
+                f"allows no jump at the cutoff. Write '{assigned.name} * {running.name}'."
+            )
         raise ValueError(
             f"One instrument cannot also identify the product of {sample.treatment.name!r} with "
             f"{running.name!r}. For a slope on each side of the cutoff, write "

@@ -107,7 +107,7 @@ def _of_least_squares(
     assigned = sample.assigned
     who = "" if sample.instrument is None else " over the compliers"
     if (found := identification.determination) and found.kind == "cutoff":
-        running, cutoff = found.controls[-1], cutoff_of(assigned, found)
+        running, cutoff = found.controls[-1], cutoff_of(sample, found)
         where = f"the steps in {running.name!r}"
         if cutoff is not None:
             where = f"the cutoff, {running.name} = {cutoff:g}"

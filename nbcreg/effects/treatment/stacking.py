@@ -42,9 +42,9 @@ class Union:
         """Return the union of the rows of several fits, the `parts`, with each shared row once.
 
         Each part's rows are matched with those of the earlier parts, and the unmatched ones are
-        appended. The result holds the position in the union of every part's rows. It also gives
-        each part a sample number: the least among the earlier parts that it was matched with, or
-        else its own position. Raise MismatchError if the data do not tell which rows are the same.
+        appended. The result holds the position in the union of every part's rows. Parts that share
+        rows, directly or through another part, get one sample number: the position of the first of
+        them. Raise MismatchError if the data do not tell which rows are the same.
         """
         identity, is_confirmed = parts[0], True
         places: list[Array] = [np.arange(len(identity.index))]
@@ -69,7 +69,8 @@ class Union:
                 place[ours[is_new]] = places[i][theirs[is_new]]
                 is_confirmed &= confirms
                 if len(ours):
-                    samples[j] = min(samples[j], samples[i])
+                    joined = samples[i], samples[j]
+                    samples = [min(joined) if own in joined else own for own in samples]
             added = place < 0
             place[added] = len(identity.index) + np.arange(added.sum())
             identity = identity.extended(part, added)
@@ -159,7 +160,13 @@ def _linked_weights(weights: list[Array], union: Union) -> Array:
     raised if no one factor does that. A fit that shares no row is rescaled to a mean weight of 1.
     """
     linked = np.full(union.n_rows, np.nan)
-    for part, rows in zip(weights, union.places, strict=True):
+    waiting = list(range(len(weights)))
+    while waiting:
+        # Two fits with no row in common get their relative scale from a third that spans both. So a
+        # fit that shares rows with the linked ones goes before any that does not.
+        j = min(waiting, key=lambda j: np.isnan(linked[union.places[j]]).all())
+        waiting.remove(j)
+        part, rows = weights[j], union.places[j]
         is_shared = ~np.isnan(linked[rows])
         ratios = linked[rows][is_shared] / part[is_shared] if is_shared.any() else [len(part)]
         if not np.allclose(ratios, ratios[0]):

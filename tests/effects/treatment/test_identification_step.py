@@ -203,3 +203,35 @@ def test_the_years_since_adoption_are_no_running_variable(rng):
     effect = nbc("y ~ d + since | unit + year", data).fit().treatment_effect("d")
     peer = smf.ols("y ~ d + since + C(unit) + C(year)", data).fit()
     assert effect.params["d"] == pytest.approx(peer.params["d"], abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
+@pytest.mark.parametrize(
+    ("assignment", "formula", "declared", "strays"),
+    [
+        ("group * (year >= 4)", "y ~ d + group + I(year >= 4)", "auto", 40),
+        ("group * (year >= 4)", "y ~ d + group + year", "auto", 0),
+        ("1 * (year >= 4)", "y ~ d * year", "additive", 40),
+    ],
+    ids=["difference", "with a trend", "cutoff"],
+)
+def test_frequency_weights_give_the_design_of_the_repeated_rows(
+    rng, assignment, formula, declared, strays
+):
+    data = pd.DataFrame({"group": rng.integers(2, size=4000), "year": rng.integers(8, size=4000)})
+    data["d"] = data.eval(assignment)
+    data["y"] = rng.poisson(2 + data.d + data.group)
+    data["d"] = data.d.mask(data.index < strays, 1 - data.d)
+    table = data.value_counts().reset_index(name="n")
+    repeated, weighted = (
+        model.fit(None).treatment_effect("d", design=declared)
+        for model in (nbc(formula, data), nbc(formula, table, freq_weights="n"))
+    )
+    assert (weighted.design, weighted.estimand) == ("additive", repeated.estimand)
+    assert_allclose(weighted.tidy(), repeated.tidy(), rtol=1e-6, atol=1e-12)
+
+
+def test_a_formula_that_allows_no_jump_at_the_cutoff_is_refused(rng):
+    results = nbc("y ~ x + d:x", people(rng).eval("d = 1 * (x > 0)")).fit(None)
+    with pytest.raises(ValueError, match=r"allows no jump at the cutoff. Write 'd \* x'"):
+        results.treatment_effect("d", design="additive")

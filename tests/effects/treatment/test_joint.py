@@ -223,3 +223,17 @@ def test_rows_of_separate_samples_that_coincide_by_chance_are_not_paired():
         for rows in (workers[is_first], workers[~is_first])
     ]
     assert correlation(*effects) == 0
+
+
+def test_two_samples_and_their_union_join_in_any_order():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"d": rng.integers(2, size=400), "x": rng.normal(size=400)})
+    data = data.assign(y=data.d + data.x + rng.normal(size=400), w=1 + 2 * (data.index % 2))
+    parts = {"men": data[1::2], "women": data[::2], "all": data}
+    effects = {
+        name: nbcreg.nbc("y ~ d + x", rows, weights="w").fit(None).treatment_effect("d")
+        for name, rows in parts.items()
+    }
+    union_last, union_first = nbcreg.joint(effects), nbcreg.joint(dict(reversed(effects.items())))
+    assert union_last.nobs == union_first.nobs == 400
+    assert_allclose(union_last.cov_params(), union_first.cov_params().iloc[::-1, ::-1], atol=1e-12)
