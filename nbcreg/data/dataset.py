@@ -363,6 +363,25 @@ class Dataset:
             )
         return ways[0] if len(ways) == 1 else np.column_stack(ways)
 
+    def clusters_with_constant_groups(self, groups: Any) -> Array | None:
+        """Return cluster codes for the fitted rows, and then for those of the constant groups.
+
+        Those are the absorbed levels that the fit drops because their outcome never varies. Return
+        None if there are none, or if `groups` does not give a label to each of their rows.
+        """
+        added = self.absorbed.constant_groups if self.absorbed else None
+        if added is None or added.rows is None:
+            return None
+        rows = np.append(self.rows, added.rows)
+        try:
+            ways = [
+                cluster_codes(per_row("groups", way, self.source_index, self.source).iloc[rows])
+                for way in several(groups, "groups", (len(self.rows), len(self.source_index)))
+            ]
+        except ValueError:
+            return None
+        return ways[0] if len(ways) == 1 else np.column_stack(ways)
+
     def _clusters(self, groups: Any) -> Array:
         return cluster_codes(self.identifiers("groups", groups))
 

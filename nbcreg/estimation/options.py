@@ -39,6 +39,9 @@ class FitOptions:
         The bias factor that a simulation found for the absorbed factor with the most levels.
     strata : ndarray or None
         Each cluster's stratum in a survey. Clusters of the design that have no row come last.
+    all_groups : ndarray or None
+        Like `groups`, for the fitted rows and then for those of the absorbed levels whose outcome
+        never varies. A difference in differences adds those rows back.
     """
 
     penalty: str | None = "scad"
@@ -60,6 +63,7 @@ class FitOptions:
     periods: Array | None = None
     simulated_bias: float | None = None
     strata: Array | None = None
+    all_groups: Array | None = None
 
     def __post_init__(self) -> None:
         check_choice("penalty", self.penalty, [*PENALTIES, None])

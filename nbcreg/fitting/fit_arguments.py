@@ -74,6 +74,7 @@ def read_options(
         keywords["groups"], keywords["strata"] = read_strata(dataset, groups, keywords["strata"])
     elif groups is not None:
         keywords["groups"] = dataset.clusters(groups)
+        keywords["all_groups"] = dataset.clusters_with_constant_groups(groups)
     options = FitOptions(
         procedure=procedure,
         criterion=DEFAULT_CRITERION[procedure] if criterion is None else criterion,

@@ -51,7 +51,8 @@ _KEYS = {
     Dataset: "matrix names rows source_index labelled n_missing per_row offset_name terms",
     Design: "weights center scale original",
     FitOptions: "penalty procedure criterion grid cov_type groups solver maxiter folds seed "
-    "select bias_correction maxlags use_correction use_t controls periods simulated_bias strata",
+    "select bias_correction maxlags use_correction use_t controls periods simulated_bias strata "
+    "all_groups",
     Absorbed: "names variables levels codes singletons uninformative",
     ConstantGroups: "weights response variables",
     Fit: "columns slopes cutpoints loss status lam spread effects",
@@ -314,6 +315,11 @@ def _check_options(options: FitOptions, n: int) -> None:
     """Raise unless the loaded cluster codes and time periods are valid for n rows."""
     if (groups := options.groups) is not None:
         _require(groups.shape in ((n,), (n, 2)) and groups.min() >= 0)
+    if (all_groups := options.all_groups) is not None:
+        _require(groups is not None and all_groups.shape[1:] == groups.shape[1:])
+        _require(
+            len(all_groups) >= n and 0 <= all_groups.min() <= all_groups.max() < len(all_groups)
+        )
     if (strata := options.strata) is not None:
         _require(groups is not None and strata.ndim == 1 and groups.max() < len(strata))
         _require(strata.min() >= 0 and np.bincount(strata).min() > 1)

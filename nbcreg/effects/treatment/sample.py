@@ -251,44 +251,49 @@ def _extended(treatment: Assignment, added: Array) -> Assignment | None:
 
 
 def _extended_dependence(options: FitOptions, codes: Array) -> FitOptions | None:
-    """Return the options with clusters, or HAC series and periods, for rows added after the fit's.
+    """Give the rows past the fitted ones their clusters, or their series and periods under HAC.
 
-    `codes` (n, factors) are the levels of the absorbed factors in all rows, with the fitted rows
-    first. An added row's period is read from a factor each of whose levels lies in one period and
-    occurs among the fitted rows. Under HAC, return None if there is no such factor, or if the fit
-    has no periods.
+    `codes` (n, factors) are the absorbed levels of all rows. Clusters that the fit did not record
+    for the added rows are inferred from those levels. Return None if they do not tell.
     """
+    if options.all_groups is not None:
+        return replace(options, groups=options.all_groups)
     if options.groups is not None:
-        # There are two sets of clusters under two-way clustering.
-        ways = [_extended_clusters(way, codes) for way in np.atleast_2d(options.groups.T)]
-        options = replace(options, groups=np.column_stack(ways) if len(ways) > 1 else ways[0])
+        ways = [_extended_labels(way, codes) for way in np.atleast_2d(options.groups.T)]
+        known = [way for way in ways if way is not None]
+        if len(known) < len(ways):
+            return None
+        return replace(options, groups=np.column_stack(known) if len(known) > 1 else known[0])
     if options.cov_type != "HAC":
         return options
     if options.periods is None:
         return None
     series, periods = options.periods.T
-    for factor in codes.T:
-        fitted = factor[: len(periods)]
-        if is_nested(fitted, periods) and np.isin(factor, fitted).all():
-            period_of_level = np.zeros(factor.max() + 1, periods.dtype)
-            period_of_level[fitted] = periods
-            # Without `groups`, all rows are one series.
-            extended = _extended_clusters(series, codes) if series.any() else np.zeros_like(factor)
-            return replace(options, periods=np.column_stack([extended, period_of_level[factor]]))
-    return None
+    # Without `groups`, all rows are one series.
+    all_series = _extended_labels(series, codes) if series.any() else 0 * codes[:, 0]
+    # The place in time of a period with no fitted row is unknown.
+    all_periods = _extended_labels(periods, codes, may_be_new=False)
+    if all_series is None or all_periods is None:
+        return None
+    return replace(options, periods=np.column_stack([all_series, all_periods]))
 
 
-def _extended_clusters(clusters: Array, codes: Array) -> Array:
-    """Return the (n,) clusters of all rows, given the `clusters` of the first, fitted ones.
+def _extended_labels(labels: Array, codes: Array, may_be_new: bool = True) -> Array | None:
+    """Extend the fitted rows' `labels`, such as clusters, to the rows that were added after them.
 
-    `codes` (n, factors) are the levels of the absorbed factors in all rows. Among the factors whose
-    levels each lie within one cluster, the one with the fewest levels stands in for the clusters.
-    An added row joins the cluster of its level, and a level without fitted rows is a new cluster.
-    With no such factor, each added row is one. The clusters are numbered anew from 0.
+    `codes` (n, factors) are the absorbed levels of all rows. A factor tells the labels if each of
+    its levels has one label, and the added rows are in levels that were fitted. If labels
+    `may_be_new`, a factor that has one level for each label tells them too, and each of its added
+    levels gets a new label. Return None if no factor does either.
     """
-    n_fitted = len(clusters)
-    nested = [factor for factor in codes.T if is_nested(factor[:n_fitted], clusters)]
-    factor = min(nested, key=np.max, default=np.arange(len(codes)))
-    cluster_of_level = clusters.max() + 1 + np.arange(factor.max() + 1)
-    cluster_of_level[factor[:n_fitted]] = clusters
-    return np.unique(cluster_of_level[factor], return_inverse=True)[1]
+    for factor in codes.T:
+        fitted = factor[: len(labels)]
+        if not is_nested(fitted, labels):
+            continue
+        new_levels = np.setdiff1d(factor, fitted)
+        if not len(new_levels) or (may_be_new and is_nested(labels, fitted)):
+            label_of_level = np.zeros(factor.max() + 1, labels.dtype)
+            label_of_level[fitted] = labels
+            label_of_level[new_levels] = labels.max() + 1 + np.arange(len(new_levels))
+            return label_of_level[factor]
+    return None

@@ -1,7 +1,10 @@
 """Treatments that other columns determine, in whole or in part."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
@@ -140,6 +143,22 @@ def test_no_covariance_changes_a_binary_difference_in_differences(rng, cov_type,
     assert (effect.nobs, effect.params["d"]) == (1600, pytest.approx(peer.params["d"]))
     # The two differ in their small-sample factors.
     assert effect.bse["d"] == pytest.approx(peer.cov_params().d["d"] ** 0.5, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore:The effect depends on")
+@pytest.mark.parametrize("given", ["by name", "as values", "after loading"])
+def test_units_that_never_change_stay_in_their_states_clusters(rng, given):
+    data = binary_panel(rng).eval("state = unit % 40")
+    groups = data.state.to_numpy() if given == "as values" else "state"
+    model = nbc("y ~ d | unit + year", data)
+    results = model.fit(None, cov_type="cluster", cov_kwds={"groups": groups})
+    if given == "after loading":
+        results = pickle.loads(pickle.dumps(results))
+    effect = results.treatment_effect("d")
+    peer = pyfixest.feols("y ~ d | unit + year", data, vcov={"CRV1": "state"})
+    assert effect._about.n_clusters == 40
+    assert effect.params["d"] == pytest.approx(peer.coef()["d"])
+    assert effect.bse["d"] == pytest.approx(peer.se()["d"], rel=0.02)
 
 
 @pytest.mark.filterwarnings("ignore:The effect depends on")
