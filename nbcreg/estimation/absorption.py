@@ -187,13 +187,15 @@ class Absorption:
         """Return the normal equations of a weighted regression on the fixed effects alone.
 
         Their matrix is D'WD, for the effects' dummies D and the (n,) `weights` scaled to sum to 1.
-        The compiled solver is shared with the ordinal likelihood, and keeps its first two unknowns
-        for the cutpoints -inf and inf. So the effects' positions are shifted by 2, and no row has a
-        cutpoint.
+        The compiled solver is shared with the ordinal likelihood, whose unknowns are -inf, the
+        cutpoints, inf and then the effects. Here there are no cutpoints, so the `positions` of each
+        row's effects are shifted by 2, and both of its cutpoints are given as the unused unknown 0.
         """
         no_cutpoint = np.zeros(len(weights), np.int32)
+        n_effects = self.starts[-1]
+        n_cutpoints, tridiagonal = 0, False
         system = CutpointSystem(
-            no_cutpoint, no_cutpoint, self.positions + 2, 0, self.starts[-1] + 2, False
+            no_cutpoint, no_cutpoint, self.positions + 2, n_cutpoints, n_effects + 2, tridiagonal
         )
         return self.preconditioned(system).weigh(weights / weights.sum())
 

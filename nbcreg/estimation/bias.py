@@ -108,11 +108,11 @@ def _derivatives(problem: Problem, fit: Fit) -> _Derivatives:
         score, curvature = loss.row_derivatives()
         return loss.value, score, curvature
 
-    value, score, curvature = evaluate(1, 0)
-    wide_value, wide_score, wide_curvature = evaluate(1 + _STEP, 0)
-    narrow_value, narrow_score, narrow_curvature = evaluate(1 - _STEP, 0)
-    _, _, curvature_above = evaluate(1, _STEP)
-    _, _, curvature_below = evaluate(1, -_STEP)
+    value, score, curvature = evaluate(stretch=1, shift=0)
+    wide_value, wide_score, wide_curvature = evaluate(stretch=1 + _STEP, shift=0)
+    narrow_value, narrow_score, narrow_curvature = evaluate(stretch=1 - _STEP, shift=0)
+    _, _, curvature_above = evaluate(stretch=1, shift=_STEP)
+    _, _, curvature_below = evaluate(stretch=1, shift=-_STEP)
     return _Derivatives(
         score=score,
         # The floor lets the bias formula divide by the curvature.
@@ -129,24 +129,27 @@ def _relative_bias(problem: Problem, fit: Fit) -> float:
 
     All slopes are too large by about the factor 1 + r (Hahn and Newey, 2004; Fernández-Val and
     Weidner, 2016). Let uᵢ and hᵢ be the first and second derivatives of row i's weighted loss in
-    its linear index. Let D be the derivative in a factor that multiplies the index and the
-    cutpoints, as the fixed effects or the intercept adjust to it, and let I be the second such
-    derivative of the loss. Then
+    its linear index. A stretch multiplies the index and the cutpoints alike. Let D be the total
+    derivative in the stretch, as the fixed effects or the intercept are refitted, and let the
+    information I be the second such derivative of the loss. Then
 
         r = Σᵢ (aᵢ uᵢ Duᵢ / mᵢ - ω vᵢ Dhᵢ / 2) / I + c / n.
 
-    Here aᵢ is the row's leverage over hᵢ, mᵢ is its frequency weight, and ω vᵢ is the variance of
-    its fitted index. The ratio ω of a score's variance to its curvature is 1 for a true likelihood.
-    The term c / n is the bias from estimating the cutpoints, for Kish's effective n.
+    Here aᵢ (`sensitivity`) is the row's leverage divided by hᵢ, mᵢ is its frequency weight, and
+    ω vᵢ is the variance of its fitted index. The ratio ω of a score's variance to its curvature is
+    1 for a true likelihood. The term c / n is the bias from estimating the cutpoints, for Kish's
+    effective n.
     """
     design = problem.design
     derivatives = _derivatives(problem, fit)
     curvature = derivatives.curvature
-    # How far the refitted effects move each row's index, per unit of stretch.
+    # A name that ends in `_by_stretch` is a partial derivative, with the effects held. To keep
+    # their scores at 0, the refitted effects move each row's index by `shift` per unit of stretch.
     shift = -_project_on_effects(problem, derivatives.score_by_stretch / curvature, curvature)
     information = derivatives.stretch_curvature - curvature @ shift**2
     if not (fit.converged and information > ROUNDING):
         return 0.0
+    # Duᵢ and Dhᵢ, by the chain rule. `third` is the derivative of hᵢ in the index.
     score_change = derivatives.score_by_stretch + curvature * shift
     curvature_change = derivatives.curvature_by_stretch + derivatives.third * shift
 
@@ -232,14 +235,15 @@ def has_accurate_formula(problem: Problem, n_columns: int) -> bool:
 def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:
     """Check the analytic bias factor by simulation, and use the simulated one if they disagree.
 
-    Return the problem, with `options.simulated_bias` set if the two differ by `_AGREEMENT` or more,
-    and the relative bias that the simulation leaves unexplained. That is |log| of the last
-    simulated estimate over the observed one. It is inf if the simulation failed, and 0 if none was
-    needed.
+    The factor multiplies the slopes, to remove the incidental parameters bias of fixed effects.
+    Return the problem, with `options.simulated_bias` set if the two factors differ by the
+    proportion `_AGREEMENT` or more. Also return the relative bias that the simulation leaves
+    unexplained: |gap|, where the gap is the log of the last simulated estimate over the observed
+    one. It is inf if the simulation failed, and 0 if none was needed.
     """
     corrects_panel = problem.options.bias_correction and problem.design.absorption is not None
     # The simulation covers only the absorbed effects, so the columns are counted as 0.
-    if not (corrects_panel and fit.converged) or has_accurate_formula(problem, 0):
+    if not (corrects_panel and fit.converged) or has_accurate_formula(problem, n_columns=0):
         return problem, 0.0
     simulation = simulated_bias(problem, fit)
     if math.isnan(simulation.factor):

@@ -163,7 +163,11 @@ class Design(RowTotals, PicklesFields):
         return [(b"", np.empty((0, 0)))]
 
     def correlations(self, columns: Array) -> Array:
-        """Return the correlation matrix of `columns`. It is cached, so do not modify it."""
+        """Return the weighted correlation matrix of k `columns`, (k, k). Do not modify it.
+
+        The latest result is cached in `_latest`. Where it pays to keep the correlations of all
+        columns (`_wants_all`, which `keeps_correlations` implies), it is cut from that matrix.
+        """
         if len(columns) > MAX_GRAM_COLUMNS and not self.keeps_correlations:  # Too large to keep.
             return correlations(self.standard, columns)
         key, matrix = self._latest[0]
@@ -277,7 +281,9 @@ def make_design(
     # Rounding alone can give a constant a deviation of about two units in its last place.
     constant = np.isfinite(scale) & (scale <= 4e-16 * np.abs(center))
     scale[constant] = 1
-    design = Design(matrix, weights, center, scale, np.where(constant, -1, np.arange(p)), counts)
+    # Entry j is -1 for a constant, and otherwise j until it is found to duplicate another column.
+    original = np.where(constant, -1, np.arange(p))
+    design = Design(matrix, weights, center, scale, original, counts)
     if np.isfinite(scale).all():
         _mark_duplicates(design, np.abs(fingerprints) / scale, preferred)
     return design
@@ -286,13 +292,15 @@ def make_design(
 def within_matrix(raw: Design, absorption: Absorption) -> ColumnStore:
     """Return the within transformation of the columns, with their means added back.
 
-    A column that is collinear with the fixed effects becomes exactly constant.
+    Each of the (n, p) columns of `raw` becomes its weighted residual on the fixed effects plus its
+    mean, in its own units. One that is collinear with the effects becomes exactly constant.
     """
-    # Constant columns stay as they are. They include the dummies of a factor that was absorbed.
+    # Constant columns, which `original` marks by -1, stay as they are. They include the dummies of
+    # a factor that was absorbed.
     varying = np.flatnonzero(raw.original >= 0)
     center, scale = raw.center[varying], raw.scale[varying]
     columns = raw.matrix.take(columns=varying)
-    matrix = np.subtract(columns.dense("absorb=, like any fixed effects,"), center, order="F")
+    matrix = np.subtract(columns.dense(need="absorb=, like any fixed effects,"), center, order="F")
     matrix /= scale
     if len(varying):
         absorption.demean(matrix, raw.weights)

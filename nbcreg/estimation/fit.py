@@ -97,6 +97,7 @@ class Constraint:
         rows = self.matrix.copy()
         rows[:, : len(self.columns)] *= factor
         scaled = Constraint.from_rows(self.columns, rows, self.target, self.error_scale)
+        # `barred` lists the columns that may not serve as controls, which no scaling changes.
         return replace(scaled, barred=self.barred)
 
     def __hash__(self) -> int:

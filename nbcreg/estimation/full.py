@@ -131,11 +131,13 @@ class Full(Likelihood):
         return cells.last + 1, bool((cells.known | one_sided).all())
 
     def _cutpoint_system(self, design: Design, n_rows: int) -> CutpointSystem:
-        """Return the kernel that solves for the cutpoints and effects in each Newton step.
+        """Return the compiled solver of a Newton step's equations in the cutpoints and effects.
 
-        Its vector of unknowns, the slots, holds -inf, the cutpoints, inf, and then the absorbed
-        effects. Each row is described by the slots of its lower cutpoint, its upper one and its
-        effects. Effects couple distant slots, so with them the system is never tridiagonal.
+        Its vector of unknowns holds -inf, the cutpoints, inf, and then the absorbed fixed effects.
+        A slot is a position in that vector, so the response's jth ordered value, or cell, lies
+        between the slots j and j + 1. `lower` and `upper` (n,) are the slots of the cutpoints
+        around each row's response, and `effects` (n, factors) are those of its fixed effects.
+        `tridiagonal` says whether the Hessian couples only adjacent cutpoints.
         """
         lower = self.cells.first
         upper, tridiagonal = self._slots
@@ -146,8 +148,9 @@ class Full(Likelihood):
             no_effects = np.empty((n_rows, 0), np.int32)
             return CutpointSystem(lower, upper, no_effects, n_cutpoints, n_slots, tridiagonal)
         effects = absorption.positions + np.int32(n_slots)
-        n_slots += absorption.starts[-1]
-        system = CutpointSystem(lower, upper, effects, n_cutpoints, n_slots, False)
+        n_slots += absorption.starts[-1]  # The number of levels of all factors together.
+        tridiagonal = False  # Effects couple distant slots.
+        system = CutpointSystem(lower, upper, effects, n_cutpoints, n_slots, tridiagonal)
         return absorption.preconditioned(system)
 
     def loss(
@@ -156,17 +159,18 @@ class Full(Likelihood):
         """Return the compiled loss -Σᵢ wᵢ log[F((bᵢ - ηᵢ) / σᵢ) - F((aᵢ - ηᵢ) / σᵢ)].
 
         Row i has the weight wᵢ, the linear index ηᵢ with its `offset`, and the error scale σᵢ. It
-        lies between the cutpoints aᵢ < bᵢ of its cells, and F is the link. This loss uses no thread
-        `pool`.
+        lies between the cutpoints aᵢ < bᵢ, and F is the link. This loss uses no thread `pool`.
+
+        A cell is the range of the response between two adjacent cutpoints. If no row is known to
+        lie in it, as under censoring or in a training fold, its width could shrink to 0. The loss
+        then gains a vanishing multiple of -log(width) / n, a log barrier that keeps the cell open.
         """
         system = self._cutpoint_system(design, len(weights))
-        # A cell with no row of its own could shrink to nothing, so a log barrier keeps it open.
-        # A plain likelihood has no such cell, unless other weights, as in a fold, leave rows out.
-        # The two end cells are infinitely wide, and need no barrier.
         barrier_weights = None
+        # `is_plain` implies that every cell has a row, so only other weights can leave one empty.
         if not (self.is_plain and weights is design.weights):
             is_empty = self.cells.weights_of_known_rows(weights) == 0
-            if is_empty[1:-1].any():
+            if is_empty[1:-1].any():  # The two end cells are infinitely wide.
                 barrier_weights = is_empty / design.nobs
         error_scale = None if self.error_scale is None else self.error_scale.standard
         return IntervalLoss(
@@ -233,12 +237,13 @@ class Full(Likelihood):
         return np.interp(*self.edge_scores, fit.cutpoints)
 
     def cutpoint_gradient(self, on_edges: Array) -> Array:
-        """Convert a gradient in g at all edges between response values to one in the cutpoints.
+        """Return a quantity's gradient in the fitted cutpoints b, by the chain rule.
 
-        The two are the same unless the values were grouped into bins. Then `edge_scores` holds the
-        normal scores of all edges and of the cutpoints, and g at an edge is (1 - t) bⱼ + t bⱼ₊₁, by
-        linear interpolation between two cutpoints. By the chain rule, the edge's entry of
-        `on_edges` goes to those two in the shares 1 - t and t.
+        `on_edges` is its gradient in the transformation g at each edge between two adjacent values
+        of the response. Each edge has its own cutpoint, unless the values were grouped into bins.
+        Then `edge_scores` is a pair, the normal scores of all edges and of the cutpoints, and g at
+        an edge is (1 - t) bⱼ + t bⱼ₊₁, by linear interpolation in those scores. So the edge's entry
+        of `on_edges` goes to bⱼ and bⱼ₊₁ in the shares 1 - t and t.
         """
         if self.edge_scores is None:
             return on_edges
@@ -320,7 +325,15 @@ class Full(Likelihood):
         products = design.standard.products(columns, design.weights * scores)
         slopes = guarded_inverse(design.correlations(columns)) @ products
         scores -= design.standard.combine(columns, slopes)
-        guess = Fit(columns, slopes, null, np.nan, 0, error_scale=np.zeros(self.n_scale))
+        # Starting values have no loss yet. The status 0, converged, lets the solver accept them.
+        guess = Fit(
+            columns,
+            slopes,
+            cutpoints=null,
+            loss=np.nan,
+            status=0,
+            error_scale=np.zeros(self.n_scale),
+        )
         if (absorption := design.absorption) is not None:
             guess = replace(guess, effects=absorption.effects_of(scores, design.weights))
             scores -= absorption.by_row(guess.effects)
@@ -342,5 +355,7 @@ class Full(Likelihood):
         )
         # The lowest and the highest cell are unbounded, and have no gap.
         stretched = np.append(0, np.cumsum(np.diff(cutpoints) * ratio[1:-1]))
+        # The first cutpoint of each unit interval stays, as does the last of all. The others are
+        # placed between these in proportion to the stretched gaps.
         fixed = np.append(np.unique(np.floor(cutpoints), return_index=True)[1], len(cutpoints) - 1)
         return replace(fit, cutpoints=np.interp(stretched, stretched[fixed], cutpoints[fixed]))

@@ -201,15 +201,15 @@ class NewtonStep(WorkingModel):
     def fitted_error_loadings(self, directions: Array) -> Array:
         """Return each row's part in the standard deviation of r estimates, under the fitted model.
 
-        An estimate's error is about the sum of the rows' scores times xᵢ'd, for its direction d, a
-        row of `directions` (r, k). Under the model a score's variance is proportional to wᵢhᵢ,
-        where wᵢ is the weight of one occurrence of the row, and hᵢ is its weighted loss's second
-        derivative in the index. So the result is √(wᵢhᵢ) xᵢ'd, with xᵢ'd centred under h because an
-        intercept is fitted too. Its shape is (parts, n, r), for the linear index and any error
-        scale.
+        The error of an estimate c'β̂ is about the sum of the rows' scores times xᵢ'd, where d = K⁻¹c
+        is a row of `directions` (r, k) and K is the loss's Hessian. Under the model a score's
+        variance is proportional to wᵢhᵢ, where wᵢ is the weight of one occurrence of the row, and
+        hᵢ is its weighted loss's second derivative in the index. So the result is √(wᵢhᵢ) xᵢ'd,
+        with xᵢ'd centred under h because an intercept is fitted too. Its shape is (1, n, r), or
+        (2, n, r) with a second slice for the columns of a model of the error's scale.
         """
         _, curvatures = self._derivatives
-        values = self._along(directions)
+        values = self._along(directions)  # xᵢ'd, with the rows on the last axis.
         values -= (values @ curvatures / curvatures.sum())[..., None]
         values *= np.sqrt(curvatures * single_row_weights(self.design))
         return values.swapaxes(1, 2)
@@ -217,9 +217,10 @@ class NewtonStep(WorkingModel):
     def _along(self, directions: Array) -> Array:
         """Return x'd for each row's centred columns x and each direction d, as (parts, r, n).
 
-        Each of the r `directions` has entries for the slopes, and then for any coefficients of the
-        log of the error's scale. These two sets give the two parts. Without the second there is
-        one.
+        A direction is a change in the parameters: the slopes, and then any coefficients of the log
+        of the error's scale, whose columns are the design `_error_scale`. Part 0 is the resulting
+        change in each row's linear index. Part 1 is that in its log scale, if the scale is
+        modelled.
         """
         n_slopes = len(self.columns)
         of_index = self._index_along(directions[:, :n_slopes])

@@ -74,7 +74,12 @@ class Rows(RowTotals, PicklesFields):
         return replace(self, absorption=Absorption(codes.astype(np.int32)))
 
     def subset(self, chosen: Array) -> "Rows":
-        """Return the rows in the (n,) mask `chosen`, with levels and clusters numbered anew."""
+        """Return the rows in the (n,) mask `chosen`, with levels and clusters numbered anew.
+
+        The levels are those of the absorbed factors. `groups` holds each row's cluster, (n,), or
+        (n, 2) under two-way clustering. `counts` are frequency weights, and `periods` place each
+        row in time.
+        """
         weights = self.weights[chosen]
         absorption = groups = strata = None
         if self.absorption is not None:
@@ -94,10 +99,10 @@ class Rows(RowTotals, PicklesFields):
                 is_empty = np.bincount(self.groups, chosen, len(self.strata)) == 0
                 strata = self.strata[np.argsort(is_empty, kind="stable")]
         return Rows(
-            weights / weights.sum(),
-            None if self.counts is None else self.counts[chosen],
-            absorption,
-            groups,
-            None if self.periods is None else self.periods[chosen],
-            strata,
+            weights=weights / weights.sum(),
+            counts=None if self.counts is None else self.counts[chosen],
+            absorption=absorption,
+            groups=groups,
+            periods=None if self.periods is None else self.periods[chosen],
+            strata=strata,
         )

@@ -181,10 +181,11 @@ class Problem(RowProblem, PicklesFields):
     def cutpoint_df(self) -> int:
         """The number of cutpoints that count as parameters in factors such as n / (n - k).
 
-        The cutpoints describe one function, g, and do not each use up a row. Counting them all is
-        harmless in a large sample, but would leave a small one no degrees of freedom. So at most
-        one counts for every `_ROWS_PER_CUTPOINT` rows, though an intercept and the `n_scale`
-        coefficients of the error's scale always do. The published procedure has no such cap.
+        Before a cap it is `n_intercepts`: one for each threshold of the composite likelihood, and
+        otherwise one intercept and the `n_scale` coefficients of the error's scale. Counting every
+        threshold is harmless in a large sample, but would leave a small one no degrees of freedom.
+        So at most one counts for every `_ROWS_PER_CUTPOINT` rows, though the intercept and the
+        scale's coefficients always do. The paper's procedure (`is_published`) has no such cap.
         """
         likelihood = self.likelihood
         if self.options.is_published:
@@ -308,28 +309,33 @@ class Solver:
         options = problem.options
         self._problem = problem
         self._n_free = len(free)
+        # The kernel treats the error scale's coefficients as slopes, numbered after the design's.
         self._error_scale = problem.scale_columns
         penalty = screen = None
         if penalized and options.penalty:
             penalty = PENALTIES[options.penalty]()
             is_candidate = design.usable.astype(np.uint8)
             is_candidate[free] = False
+            # `coarse` is a low-precision copy of the columns, which bounds gradients cheaply.
             screen = Screen(design.standard, is_candidate, design.coarse)
         unpenalized = np.concatenate([free, self._error_scale])
         self.kernel = SOLVERS[options.solver](problem.loss(), unpenalized, penalty, screen)
         self.kernel.max_iterations = options.maxiter
         if screen is not None and problem.penalty_groups is not None:
+            # A group penalty: for each column, its term's number of columns and factor on λ.
             self.kernel.group(problem.penalty_groups.widths, problem.penalty_groups.rates)
         if constraint is not None:
-            rows = constraint.rows_for(len(free), len(self._error_scale))
+            # The constraint is rows @ (the coefficients of `unpenalized`) = target.
+            rows = constraint.rows_for(n_columns=len(free), n_scale=len(self._error_scale))
             self.kernel.constrain(rows, constraint.target)
 
     def start(self, columns: Array, fit: Fit | None = None) -> None:
         """Set the starting values to those of `fit`, or else to the model with slopes of 0.
 
-        `columns` lists the unpenalized ones first. The kernel takes two vectors of parameters: the
-        slopes, with the error scale's coefficients inserted after the unpenalized ones, and the
-        cutpoints followed by any fixed effects.
+        `columns` lists the `_n_free` unpenalized ones first. The compiled solver takes two vectors
+        of parameters. One holds the slopes, with the error scale's coefficients inserted after the
+        unpenalized ones, under the column numbers `_error_scale`. The other holds the cutpoints,
+        followed by the fixed effects of all `absorption.starts[-1]` levels, if there are any.
         """
         slopes = np.zeros(len(columns)) if fit is None else fit.slopes_of(columns)
         if len(self._error_scale):
@@ -345,13 +351,14 @@ class Solver:
     def solution(self, status: int) -> Fit:
         """Return the kernel's current estimates as a `Fit`, with each factor's effects centred.
 
-        The kernel keeps the error scale's coefficients among the slopes, with column numbers beyond
-        the design's, and the fixed effects after the cutpoints. The model depends only on a
-        cutpoint less the index, so the constant that centring takes from the effects is taken from
-        the cutpoints too.
+        The kernel, or compiled solver, keeps the error scale's coefficients among the slopes, under
+        the column numbers `_error_scale`, which follow the design's. It keeps the fixed effects
+        after the cutpoints. The model depends only on a cutpoint less the index, so the constant
+        that centring takes from the effects is taken from the cutpoints too. `status` says how the
+        solver stopped.
         """
         columns, slopes, cutpoints = self.kernel.solution()
-        fit = Fit(columns, slopes, cutpoints, self.kernel.loss, status)
+        fit = Fit(columns, slopes, cutpoints, loss=self.kernel.loss, status=status)
         if len(self._error_scale):
             is_slope = columns < self._error_scale[0]
             fit = replace(
@@ -361,7 +368,8 @@ class Solver:
                 error_scale=slopes[~is_slope],
             )
         if (absorption := self._problem.design.absorption) is not None:
-            cutpoints, effects = np.split(fit.cutpoints, [-absorption.starts[-1]])
+            n_effects = absorption.starts[-1]
+            cutpoints, effects = np.split(fit.cutpoints, [-n_effects])
             effects, constant = absorption.centred(effects, self._problem.design.weights)
             fit = replace(fit, cutpoints=cutpoints - constant, effects=effects)
         return fit

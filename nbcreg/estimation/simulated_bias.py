@@ -124,7 +124,14 @@ class _Censoring:
         # Left censoring is right censoring with the cells numbered in reverse.
         lower_limit = top - _censoring_limits(top - last, left_censored, top, generator)
         width = np.where(right_censored | left_censored, 1, last - first + 1)
-        return cls(lower_limit, upper_limit, first, width, right_censored, left_censored)
+        return cls(
+            lower_limit,
+            upper_limit,
+            origin=first,
+            width=width,
+            right_censored=right_censored,
+            left_censored=left_censored,
+        )
 
     def doubled(self) -> "_Censoring":
         """Return the censoring of all rows twice over, since each has an antithetic copy."""
@@ -275,18 +282,21 @@ class _Simulation:
         # The fit kept only `fitted_share` of the rows, since a unit whose responses are all at one
         # end is dropped. The simulation will lose as many, so it draws more.
         n_rows /= max(self._fitted_share, 1 / _MAX_OVERSAMPLING)
-        if len(likelihood.cells) == 2:
+        if len(likelihood.cells) == 2:  # The cells are the response's distinct values.
             n_rows *= 2  # A binary response is noisier, and quicker to fit.
-        rows, unit = _sample_units(design.absorption.finest, design.counts, n_rows, generator)
+        unit_in_data = design.absorption.finest
+        rows, unit = _sample_units(unit_in_data, design.counts, n_rows, generator)
         sizes = np.bincount(unit)
         n_units = len(sizes)
+        # Rows with frequency weights (`counts`) were repeated instead, and so weigh equally.
         weights = design.weights[rows] if design.counts is None else np.ones(len(rows))
         unit_means, within = _split_index(problem.index(fit)[rows], unit, link, generator)
         cells = _binned(likelihood.cells, design.weights)
         self.rows_per_unit = len(rows) / n_units
         # An effect that is estimated from T rows has a sampling variance of about var(ε) / T.
         self._effect_noise_variance = link.variance * np.mean(1 / sizes[unit])
-        # The data's distribution function, which the simulated responses are cut to match.
+        # The data's distribution function, which the simulated responses are cut to match. Under
+        # censoring it is found by `steps` steps of Turnbull's EM algorithm.
         self._cumulative_shares = np.cumsum(cells.shares(design.weights, steps=60))[:-1]
 
         # The second half of each array is the antithetic copy of the first.
@@ -296,6 +306,8 @@ class _Simulation:
         self._unit = np.append(unit, unit + n_units)
         self._effects = np.tile(unit_means - unit_means.mean(), 2)
         self._weights = np.tile(weights, 2)
+        # The dropped units had the most extreme effects. To restore them, `estimate` adds a normal
+        # draw to each unit's effect, with a standard deviation that it sets on its first call.
         self._effect_draws = generator.standard_normal(n_units)[self._unit % n_units]
         self._extra_deviation: float | None = None
 
@@ -417,7 +429,7 @@ def _starting_values(problem: Problem, unit: Array) -> Fit:
         slopes=np.array([slope]),
         cutpoints=problem.null_cutpoints,
         loss=math.nan,
-        status=0,
+        status=0,  # Converged, so that the solver accepts these values.
         effects=effects,
     )
     return start.scaled(max(residual_share, _MIN_RESIDUAL_SHARE) ** -0.5)
@@ -482,5 +494,5 @@ def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
         if abs(gap) < _CLOSE_ENOUGH:
             break
     if not gaps:
-        return SimulatedBias(math.nan, math.inf)
-    return SimulatedBias(min(math.exp(log_factors[-1]), 1), gaps[-1])
+        return SimulatedBias(factor=math.nan, gap=math.inf)
+    return SimulatedBias(factor=min(math.exp(log_factors[-1]), 1), gap=gaps[-1])

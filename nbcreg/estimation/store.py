@@ -50,7 +50,8 @@ class ColumnStore:
     def of(cls, matrix: Any, memory_limit: float = MEMORY_LIMIT) -> "ColumnStore":
         """Return the store of one block, sparse matrix or (n, p) array. A store is returned as is.
 
-        An array is held as column-major doubles, and is not copied if it is so already.
+        An array is held as column-major doubles, and is not copied if it is so already. Column j of
+        a store is column `place[j]` of its storage block `owner[j]`, and here there is one block.
         """
         if isinstance(matrix, ColumnStore):
             return matrix
@@ -59,7 +60,12 @@ class ColumnStore:
         elif isinstance(matrix, np.ndarray):
             matrix = Dense(np.require(matrix, float, ["F", "A"]))
         p = matrix.shape[1]
-        return cls((matrix,), np.zeros(p, np.intp), np.arange(p), memory_limit)
+        return cls(
+            blocks=(matrix,),
+            owner=np.zeros(p, np.intp),
+            place=np.arange(p),
+            memory_limit=memory_limit,
+        )
 
     @classmethod
     def of_blocks(
@@ -119,7 +125,11 @@ class ColumnStore:
 
     @cached_property
     def stored(self) -> StoredColumns:
-        """The kernels' view of the columns."""
+        """The same matrix in the form that the compiled code reads.
+
+        Each storage block is registered as dense or as sparse. Its columns `places` are the
+        matrix's columns `positions`.
+        """
         stored = StoredColumns(*self.shape)
         for block, places, positions in self.parts():
             if isinstance(block, Dense):

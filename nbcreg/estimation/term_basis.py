@@ -57,8 +57,10 @@ class TermBasis:
         eigenvalues, vectors = np.linalg.eigh(gram[k:, k:] - gram[k:, :k] @ coefficients)
         kept = eigenvalues > _MIN_SHARE
         whitening = vectors[:, kept] / np.sqrt(eigenvalues[kept])
-        basis = cls(design, columns, np.vstack([-coefficients @ whitening, whitening]))
-        # Only a term of several columns is examined level by level.
+        # The basis is the standardized columns [Xₘ, Xₜ] times `weights`.
+        basis = cls(design, columns, weights=np.vstack([-coefficients @ whitening, whitening]))
+        # With several vectors, the basis's distinct rows (its levels) are numbered too, so that
+        # selection can test each level alone.
         return basis if basis.width < 2 else basis._with_levels()
 
     @property
@@ -69,12 +71,15 @@ class TermBasis:
     def _with_levels(self) -> "TermBasis":
         """Return the basis with `level` set, which numbers each row among the distinct rows.
 
-        Distinct rows are told apart by an arbitrary linear combination of the basis vectors. If the
-        term is a factor, the basis B is also rotated into contrasts C that are mostly constant,
-        which the solver exploits. Both are orthonormal bases of one space, so the rotation is B'WC,
-        where B and C have a row for each level and W holds the levels' shares.
+        The basis is the k standardized `columns` times `weights` (k, width). Its distinct rows, or
+        levels, are told apart by an arbitrary linear combination of its vectors. With width + 1
+        levels the term is a factor. Its basis B is then rotated into contrasts C that each take one
+        value at all but two levels, so that the solver can treat them as sparse. Both are
+        orthonormal bases of one space, so the rotation is B'WC, where B and C have a row for each
+        level and the diagonal W holds the levels' shares of the rows.
         """
         mixture = self.weights @ np.cos(np.arange(self.width) + 1.0)
+        # This is the design itself, unless that only summarizes rows that lie in partitions.
         design = self.design.distinct_rows(self.columns)
         # Rounding joins the equal rows whose products differ in their last digits.
         labels = design.standard.combine(self.columns, mixture).round(7)
@@ -123,18 +128,20 @@ class TermBasis:
 
     @cached_property
     def probes(self) -> Array:
-        """Unit vectors in the term's orthonormal basis, (probes, width), one for each level.
+        """Unit vectors, (levels, width), with which to test each level of a formula term alone.
 
-        A level is a distinct row b of the basis B. The combination Bb is proportional to the
-        projection of that level's indicator on the basis, so b / |b| singles out the level. Rows of
-        length 0 have no direction, and are skipped. A term of one column has the single vector (1).
+        The term has the orthonormal basis B, (n, width), and a level is a distinct row b of B. The
+        combination Bb is proportional to the projection of that level's indicator on the basis, so
+        b / |b| singles out the level. Rows of length 0 have no direction, and are skipped. A term
+        of one column has the single vector (1).
         """
         if self.width < 2:
             return np.ones((1, 1))
         values = self._distinct_rows()
         lengths = np.linalg.norm(values, axis=1)
-        # A spline has too many distinct rows, so keep a few that span the range of leverages.
         order = np.argsort(lengths)[np.sort(lengths) > HALF_THE_DIGITS]
+        # A spline has too many levels to test, so keep about three for each basis vector, evenly
+        # spaced in the order of their leverages |b|².
         if len(order) > (max_probes := 3 * self.width + 3):
             order = order[np.linspace(0, len(order) - 1, max_probes).round().astype(int)]
         return values[order] / lengths[order, None]
@@ -158,14 +165,21 @@ class TermBasis:
     def factors(self) -> tuple["Entries", "Entries"]:
         """Return two sparse matrices whose product turns the term's columns into its basis.
 
-        Here they are the (k, width) `weights` and an identity. The form serves the basis of a
-        factor, whose two matrices are sparse although their product is not.
+        The basis is the k standardized columns times the (k, width) `weights`, so these are
+        `weights` and an identity. There are two only to match `FactorBasis.factors`, whose two
+        matrices are sparse although their product is not.
         """
         k, width = self.weights.shape
         each = np.arange(width)
         return (
-            Entries(np.arange(k).repeat(width), np.tile(each, k), self.weights.ravel(), k, width),
-            Entries(each, each, np.ones(width), width, width),
+            Entries(
+                rows=np.arange(k).repeat(width),
+                columns=np.tile(each, k),
+                values=self.weights.ravel(),
+                height=k,
+                width=width,
+            ),
+            Entries(rows=each, columns=each, values=np.ones(width), height=width, width=width),
         )
 
 
@@ -236,7 +250,8 @@ class FactorBasis:
     def factors(self) -> tuple[Entries, Entries]:
         """Return two sparse matrices whose product turns the standardized dummies into the basis.
 
-        The first, (L - 1, L), gives the centred indicators of all L levels. That of level j + 1 is
+        A factor of L levels has `width` = L - 1 dummies, and as many orthonormal basis vectors. The
+        first matrix, (L - 1, L), gives the centred indicators of all levels. That of level j + 1 is
         dummy j times its standard deviation, and that of the reference level 0 is minus their sum.
         The second, (L, L - 1), holds the contrasts that make those indicators orthonormal.
         """
@@ -244,23 +259,29 @@ class FactorBasis:
         scales = self.design.scale[self.columns]
         levels = np.append(0 * dummies, dummies + 1)
         to_levels = Entries(
-            np.tile(dummies, 2), levels, np.append(-scales, scales), self.width, self.width + 1
+            rows=np.tile(dummies, 2),
+            columns=levels,
+            values=np.append(-scales, scales),
+            height=self.width,
+            width=self.width + 1,
         )
         return to_levels, self._contrasts
 
     def by_level(self, products: Array) -> Array:
-        """Convert the basis's products with m vectors to those of each level's indicator.
+        """Return the inner products of each level's standardized indicator with m vectors, (L, m).
 
-        `products` has shape (L - 1, m), and the result (L, m), for L levels. The basis is
-        orthonormal, so the standardized indicator of level l has the coordinates pₗ bₗ / √(pₗ(1 -
-        pₗ)). Here pₗ is the level's share of the rows, and bₗ is the basis's row at that level.
+        `products` (L - 1, m) holds those of the orthonormal basis of a factor with L levels. Let pₗ
+        be level l's share of the rows, sₗ = √(pₗ(1 - pₗ)) its indicator's standard deviation, and
+        bₗ the basis's row at that level. The standardized indicator has the coordinates pₗbₗ / sₗ
+        in the basis, so row l of the result is (pₗ / sₗ) bₗ' `products`.
         """
-        # The bₗ are the rows of the sparse contrasts, less their mean. Those rows form a diagonal
-        # matrix, with one full row inserted for the rarest level.
+        # The bₗ are the rows of the (L, L - 1) contrasts, less their mean under p. The contrasts
+        # are a diagonal matrix with a full row inserted for the rarest level, and their `values`
+        # list the diagonal and then that row.
         rarest = self.shares.argmin()
         diagonal, rarest_row = self._contrasts.values.reshape(2, -1)
         sums = np.insert(diagonal[:, None] * products, rarest, rarest_row @ products, axis=0)
-        sums -= self.shares @ sums
+        sums -= self.shares @ sums  # Row l is now bₗ' products.
         sums *= (self.shares / self._deviations)[:, None]
         return sums
 
@@ -272,11 +293,12 @@ class FactorBasis:
         return self.factors()[0].matrix().toarray() / self._deviations
 
     def stored(self) -> tuple[ColumnStore, Array]:
-        """Return (n, width) columns that equal the factor's basis plus constants, and those.
+        """Return (n, width) columns that equal a factor's basis plus constants, and the constants.
 
-        Each row holds the contrasts of its level. With few levels they are dense and centred, so
-        the constants are 0. With many they are left uncentred to stay sparse, and the constants are
-        their means.
+        The orthonormal basis gives each row the centred contrasts of its level, and `width` is the
+        number of dummies. With few levels the columns are dense and centred, so the constants are
+        0. With many they are left uncentred to stay sparse, and the constants are their means under
+        the levels' `shares` of the rows.
         """
         # At most one dummy is 1 in a row, so this product is its number, or 0 for the reference.
         numbers = np.arange(1.0, self.width + 1)
@@ -291,22 +313,22 @@ class FactorBasis:
 def _contrast_entries(shares: Array) -> Entries:
     """Return sparse contrasts for a factor, (levels, levels - 1), given its levels' `shares`.
 
-    Once their means are removed, they are orthonormal under the shares. Each is 0 except at one
-    level and at the rarest level, which the kernels exploit. They come from the Householder
-    reflection that maps the rarest level to the constant. With r for the roots of the shares,
-    contrast j is 1 / rⱼ at level j, and rⱼ / (1 + r₀) - rⱼ / r₀ at the rarest level, whose root is
-    r₀.
+    Let r hold the square roots of the shares, with r₀ for the rarest level. Every other level j has
+    a contrast that is 1 / rⱼ at j, rⱼ / (1 + r₀) - rⱼ / r₀ at the rarest level, and 0 elsewhere.
+    Once their means are removed, the contrasts are orthonormal under the shares. Multiplied by r
+    entry by entry, they are then columns of the Householder reflection that maps the rarest level's
+    unit vector to -r.
     """
     roots = np.sqrt(shares)
     rarest = shares.argmin()
     others = np.delete(np.arange(len(shares)), rarest)
     at_rarest = roots[others] / (1 + roots[rarest]) - roots[others] / roots[rarest]
     return Entries(
-        np.append(others, np.full(len(others), rarest)),
-        np.tile(np.arange(len(others)), 2),
-        np.append(1 / roots[others], at_rarest),
-        len(shares),
-        len(others),
+        rows=np.append(others, np.full(len(others), rarest)),
+        columns=np.tile(np.arange(len(others)), 2),
+        values=np.append(1 / roots[others], at_rarest),
+        height=len(shares),
+        width=len(others),
     )
 
 

@@ -112,9 +112,10 @@ class Terms(PicklesFields):
     def inside(self, columns: Array) -> list[int]:
         """Return the formula's terms that have all of their columns among these.
 
-        Constant columns are ignored, and a duplicate counts as present if the column that it
-        repeats is. But at least one of the term's own columns, as `written` by the formula, must be
-        present itself.
+        `written[t]` lists term t's columns as the formula coded them. `self.columns[t]` drops the
+        constant ones, and replaces each duplicate by the column that it repeats. All of the second
+        list must be present. So must one of the first, or a term that only repeats the columns of
+        others would count too.
         """
         present = np.zeros(len(self.owner), bool)
         present[columns] = True
@@ -136,7 +137,8 @@ class Terms(PicklesFields):
         """
         columns = self.columns[term]
         if self.is_compound[term]:
-            # The dummies are mutually exclusive if the last of them is still in run 0.
+            # `exclusive_runs` splits the dummies into runs, numbered from 0, within which no two
+            # are 1 in the same row. They are one factor's if the last dummy is still in run 0.
             are_dummies = len(columns) > 1 and self.design.is_dummy[columns].all()
             if (
                 are_dummies
@@ -145,6 +147,7 @@ class Terms(PicklesFields):
             ):
                 return FactorBasis.of(self.design, columns)
             return TermBasis.of(self.design, columns, self.columns_of(self.margins[term]))
+        # `columns` omits a constant and has a duplicate's original, whose term may be another one.
         owner = self.owner[columns[0]] if len(columns) else term
         repeats_plain_column = owner != term and not self.is_compound[owner]
         width = 0 if repeats_plain_column else len(columns)
@@ -175,24 +178,28 @@ class Terms(PicklesFields):
 
         X is the (n, p) standardized design. M itself is dense within a factor's columns, so each
         term supplies its block of M as a left and a right matrix. The left ones go side by side, in
-        the rows of their terms' columns of X. The right ones form a block diagonal.
+        the rows of their terms' columns of X. The right ones form a block diagonal, in which term
+        t's columns begin at `starts[t]`. `Entries` lists a sparse matrix's nonzero entries.
         """
         lefts, rights = zip(*(basis.factors() for basis in self.bases), strict=True)
         # Where each term begins in the inner dimension of the product.
         middles = np.cumsum([0, *(left.width for left in lefts)])
+        n_columns = len(self.owner)
         left = Entries(
-            np.concatenate([b.columns[e.rows] for b, e in zip(self.bases, lefts, strict=True)]),
-            np.concatenate([e.columns + middles[t] for t, e in enumerate(lefts)]),
-            np.concatenate([e.values for e in lefts]),
-            len(self.owner),
-            middles[-1],
+            rows=np.concatenate(
+                [b.columns[e.rows] for b, e in zip(self.bases, lefts, strict=True)]
+            ),
+            columns=np.concatenate([e.columns + middles[t] for t, e in enumerate(lefts)]),
+            values=np.concatenate([e.values for e in lefts]),
+            height=n_columns,
+            width=middles[-1],
         )
         right = Entries(
-            np.concatenate([e.rows + middles[t] for t, e in enumerate(rights)]),
-            np.concatenate([e.columns + self.starts[t] for t, e in enumerate(rights)]),
-            np.concatenate([e.values for e in rights]),
-            middles[-1],
-            self.starts[-1],
+            rows=np.concatenate([e.rows + middles[t] for t, e in enumerate(rights)]),
+            columns=np.concatenate([e.columns + self.starts[t] for t, e in enumerate(rights)]),
+            values=np.concatenate([e.values for e in rights]),
+            height=middles[-1],
+            width=self.starts[-1],
         )
         return left.matrix(), right.matrix()
 
@@ -222,7 +229,8 @@ class Terms(PicklesFields):
         A group penalty on these columns does not depend on how the terms were coded. Term t takes
         the `widths[t]` columns from `starts[t]` on. A compound term, which has several columns or
         lower-order terms, is replaced by its basis. If it is listed in `left_out`, it keeps its
-        place as columns of zeros, which -1 in `original` marks as constant.
+        place as columns of zeros, which -1 in `original` marks as constant. A design standardizes
+        its stored columns as (x - center) / scale, and it is those that are the bases.
         """
         design = self.design
         count = self.starts[-1]
@@ -243,6 +251,7 @@ class Terms(PicklesFields):
             if term in left_out:
                 part, original[own] = ColumnStore.of(sparse.csc_matrix((design.n_rows, width))), -1
             else:
+                # The stored columns are the basis plus constants, which centring removes.
                 part, center[own] = self.bases[term].stored()
             parts.append(part)
             order[own], n_stored = n_stored + np.arange(width), n_stored + width
@@ -254,15 +263,16 @@ class Terms(PicklesFields):
 
         `single` is the χ² statistic that one column must reach. A term of d columns must reach the
         quantile q of χ² on d degrees of freedom that has the same tail probability. Its λ is
-        multiplied by √(q / single). It costs as much as q / single columns, or as much as d
-        columns if `by_column` is true.
+        multiplied by the rate √(q / single). In an information criterion it costs as much as
+        q / single columns, or as d columns if `by_column` is true. That cost is divided equally
+        among its d columns.
         """
-        # Each array has one entry for each basis vector, which repeats the value of its term.
+        # `self.widths` holds each term's d. The arrays below repeat a term's value d times.
         widths = np.repeat(self.widths, self.widths)
         quantiles = special.chdtri(widths, special.chdtrc(1, single))
         ratios = np.where(widths > 1, quantiles / single, 1)
         costs = np.ones(len(widths)) if by_column else ratios / widths
-        return PenaltyGroups(widths, np.sqrt(ratios), costs, self.count)
+        return PenaltyGroups(widths, rates=np.sqrt(ratios), costs=costs, count=self.count)
 
     def in_basis(self, columns: Array) -> Array:
         """Return the numbers of the basis vectors for the terms of these design columns.

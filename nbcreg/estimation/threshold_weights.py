@@ -59,6 +59,8 @@ def threshold_terms(
     """
     margins = index[rows, None] - fit.cutpoints
     weights = composite.threshold_weights
+    # `terms` returns the summed loss, which is not needed, and the unweighted score and curvature.
+    # Its flag, true by default, says whether the response reaches the threshold.
     _, score_if_reached, curvature_if_reached = composite.link.kernel.terms(margins)
     _, score_if_not, curvature_if_not = composite.link.kernel.terms(margins, False)
     # `level` counts the thresholds at or below each row's response.
@@ -108,7 +110,8 @@ def _score_moments(problem: Problem, composite: Composite, fit: Fit) -> Array:
         Σᵢ vᵢ (fᵢₖ / Pᵢₖ) (fᵢₗ / (1 - Pᵢₗ)) zᵢzᵢ'.
 
     Here vᵢ is the row's weight, zᵢ is its columns and a 1, Pᵢₖ is its probability of reaching
-    threshold k, and fᵢₖ is the error's density there. The two ratios are `below` and `above`.
+    threshold k, and fᵢₖ is the error's density there. `threshold_terms` gives the first ratio as
+    `below` and the second as `above`, with a column for each threshold.
     """
     n_thresholds = len(composite.threshold_weights)
     size = len(fit.columns) + 1
