@@ -82,9 +82,13 @@ class ByColumns:
         # The tests of all columns outside the model project out the same controls, and so share one
         # search. A column inside the model must first be taken out of the controls.
         span = span_of(known.of(problem.design, model), model)
-        search = PredictorSearch(problem, known, span, np.concatenate([model, chosen.aliased]))
+        search = PredictorSearch(
+            problem, known, span, barred=np.concatenate([model, chosen.aliased])
+        )
         all_predictors = search.of_columns(outside)
-        all_predictors += predictors_within(problem, model, inside, chosen.aliased, known)
+        all_predictors += predictors_within(
+            problem, model, inside, excluded=chosen.aliased, known=known
+        )
         return {
             j: [k for k in selected if k != j] + predictors
             for j, predictors in zip(outside + inside, all_predictors, strict=True)

@@ -97,12 +97,13 @@ class ByTerms(ByColumns):
         """Return the combinations of columns whose predictors are sought, as columns and weights.
 
         Combination i is `X[:, columns] @ weights[i]`, for (m,) columns and (r, m) weights.
-        `directions` has such weights on `constraint.columns`, with a row for each restriction. They
-        are returned as they are unless the hypothesis restricts every one of its slopes and covers
-        a whole term of several columns.
+        `directions` has such weights on `constraint.columns`, with a row for each restriction.
 
-        Such a term gives one combination for each level, including the reference level, so that the
-        coding does not matter. Each other tested column is a combination of its own.
+        Suppose that the hypothesis fixes each of its slopes, and covers all the dummies of a
+        factor. The combinations are then the indicators of all its levels, including the reference
+        level, so that the coding does not matter. Any other whole term of several columns is
+        treated alike, and each remaining tested column is a combination of its own. For all other
+        hypotheses, `directions` is returned as it is.
         """
         terms = self.terms
         tested = constraint.columns
@@ -114,6 +115,8 @@ class ByTerms(ByColumns):
         if len(directions) < len(tested) or not whole_terms:
             return tested, directions
         columns = joined(tested, *(terms.bases[t].columns for t in whole_terms))
+        # `position` maps a column of the design to its place in `columns`, and `terms.owner` maps
+        # it to its term. The first block has a unit row for each tested column of no whole term.
         position = np.empty(len(terms.owner), np.intp)
         position[columns] = np.arange(len(columns))
         is_single = ~np.isin(terms.owner[tested], whole_terms)
@@ -177,7 +180,8 @@ class ByTerms(ByColumns):
         score_loadings = span[:, -1]
         span = span[:, :-1]
 
-        # The residuals d and u are represented by their products with all columns.
+        # The residuals d and u are never formed. Each target has a row of their products with the p
+        # columns, d'X and u'X. `targets.correlations.rows` is `X[:, columns]'X`.
         products = targets.directions @ (targets.correlations.rows - span[:, columns].T @ span)
         variances = np.einsum("ij,ij->i", products[:, columns], targets.directions)
         # A target that the controls determine leaves nothing to predict.
@@ -186,6 +190,7 @@ class ByTerms(ByColumns):
             return np.ones(len(candidates))
         deviations = np.sqrt(variances[varies, None])
         d = products[varies] / deviations
+        # The residual of s on Q has the products `scores` with X, and `overlap` with d.
         scores = self._response_products(fit) - score_loadings @ span
         overlap = (targets.directions[varies] @ scores[columns])[:, None] / deviations
         # u is not rescaled. Its variance is 1 less the share of s that Q and d explain, so the
@@ -194,11 +199,14 @@ class ByTerms(ByColumns):
         residuals = np.array([d, d + u, d - u])
         residuals[1:] /= math.sqrt(2)
 
-        # One design effect of any clusters serves for all targets: the mean over their columns.
+        # Clusters inflate the variance of these products. One design effect serves for all: that
+        # of a target with the mean absolute weights, averaged over the p columns.
         weights = np.abs(targets.directions).mean(axis=0)
         design_effects = problem.covariance.direction_inflation(columns[None], weights[None])
+        inflation = np.mean(design_effects).item()
+        # Each of the three holds every candidate's least p-value over the targets.
         p_target, p_sum, p_difference = term_pvalues(
-            problem, self.terms, span, residuals, candidates, np.mean(design_effects).item()
+            problem, self.terms, span, residuals, candidates, inflation
         )
         p_any = np.minimum(p_target, 2 * np.minimum(p_sum, p_difference))
         return len(d) * np.where(self.terms.widths[candidates] > 1, p_any, p_target)
@@ -226,9 +234,11 @@ class ByTerms(ByColumns):
         if not len(candidates) and not len(without(np.flatnonzero(problem.design.usable), barred)):
             return NO_COLUMNS
         directions, untested = tested_directions(constraint)
-        # The controls to project out, which include the untested combinations of the tested
-        # columns. The span's last column belongs to the rows' scores, which the lasso does not use.
-        span = span_of(self._correlation_rows(model, fit), model, untested)
+        # The span is Q'[X, s], for the standardized design X, the rows' scores s at `fit`, and an
+        # orthonormal basis Q of what is projected out: the controls, and the untested combinations
+        # of the tested columns. The lasso does not use its last column.
+        span = span_of(self._correlation_rows(model, fit), model, mixing=untested)
+        # Target i is `X[:, columns] @ directions[i]`. A tested factor has one for each level.
         columns, directions = self._directions(constraint, directions)
         targets = _Targets(
             columns, directions, Correlations(columns, self._correlation_rows(columns))
@@ -248,13 +258,14 @@ class ByTerms(ByColumns):
                 best = pvalues.argmin()
                 if not pvalues[best] < level:
                     break
+                # `constraint.barred` are columns that the hypothesis names but cannot test.
                 added = without(
                     terms.columns_of([candidates[best]]), joined(model, constraint.barred)
                 )
                 candidates = np.delete(candidates, best)
                 model = joined(model, added)
                 span = self._extended_span(span, added, fit)
-            if len(candidates) == n_candidates:
+            if len(candidates) == n_candidates:  # No term joined.
                 break
         return model[n_initial:]
 

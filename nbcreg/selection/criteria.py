@@ -112,6 +112,12 @@ class Criterion:
     """
 
     def __init__(self, problem: Problem, null: Fit) -> None:
+        """Set up the criterion n × mean loss + cost × columns, with `null` as the best fit so far.
+
+        A column's cost is `_base_cost`, which depends only on n and the number of candidates, times
+        a factor that is evaluated at the best fit. `_cost` holds that product once it is needed.
+        `loss_floor` is a lower bound on any model's loss, which a caller may raise.
+        """
         name = problem.options.criterion
         self._problem = problem
         self._calibrated = is_calibrated(problem)
@@ -139,7 +145,7 @@ class Criterion:
         problem = self._problem
         if not problem.covariance.independent_rows or not problem.likelihood.has_unit_rate:
             return math.inf
-        # There s is replaced by a smaller share, which depends on the rows.
+        # In such a panel the cost divides by less than s, and by how much depends on the rows.
         if _is_wide_panel_of_ties(problem):
             return math.inf
         share = problem.residual_share(max(len(fit.columns), len(self.best.columns)))
@@ -159,9 +165,9 @@ class Criterion:
     def consider(self, fit: Fit) -> None:
         """Make `fit` the best fit if it beats the current one.
 
-        It does if n times its fall in the loss exceeds its added size times the geometric mean of
-        the two fits' costs of a column. That cost takes a pass over the rows, so an upper and a
-        lower bound on it are tried first.
+        It does if n × (its fall in the mean loss) > (its added size) × √(c c'), where c is a
+        column's cost at the current best fit (`self.cost`) and c' is that at `fit`. Computing c'
+        takes a pass over the rows, so an upper and a lower bound on √(c c') are tried first.
         """
         gain = self._problem.nobs * (self.best.loss - fit.loss)
         added = self._problem.size(fit) - self._problem.size(self.best)
@@ -170,13 +176,13 @@ class Criterion:
             self.best = fit
             self._cost = None
             return
-        # The cost falls no faster than the loss, which rules out most fits without reading rows.
+        # The cost is taken to fall no faster than the loss, so that c' ≥ c × `loss_ratio`.
         # A quadratic approximation to the loss can fall below 0, if only by rounding.
         loss_ratio = min(max(fit.loss, 0) / max(self.best.loss, TINY), 1)
         if gain <= added * self.cost * math.sqrt(loss_ratio):
             return
         cost = self._cost_at(fit)
-        # The cost at a separated fit is 0, which must not make its columns free.
+        # A separated fit, which predicts every row, has c' = 0. It is charged c instead.
         if gain > added * (self.cost if fit.separated else math.sqrt(cost * self.cost)):
             self.best = fit
             self._cost = cost

@@ -74,7 +74,10 @@ def refit_pair(
 
     `controls` are the columns that predict the response, and `predictors` the further ones that
     predict what is tested. Both are fitted, except any that are collinear with earlier ones.
-    `start` gives starting values. Any bias correction takes its factor from the free fit.
+    `start` gives starting values, and the tested columns come first in both fits.
+
+    If the options ask for a bias correction, `corrected` estimates its factor on the slopes from
+    the free fit, and stores it in the problem. The fits' own slopes stay uncorrected.
 
     Raise `AliasedError` if a tested column is collinear with the controls, and
     `TooManyColumnsError` if they leave no residual degrees of freedom.
@@ -84,8 +87,9 @@ def refit_pair(
     controls = independent_controls(problem, tested, np.concatenate([controls, predictors]))
     columns = np.concatenate([tested, controls])
     if constraint.is_omission and len(without(tested, start.columns)):
-        # `start` lacks a tested column, so it is nearer the constrained fit. That fit comes first,
-        # and simply leaves the tested columns out.
+        # The hypothesis sets the tested slopes to 0, and `start` lacks one of them, so it is nearer
+        # the constrained fit. That fit comes first. It leaves the tested columns out, and `led_by`
+        # lists them with the slope 0.
         null = refit(problem, controls, start).led_by(tested)
         corrected_problem, free = corrected(problem, refit(problem, columns, null))
         # The bias correction rescales any offset, and both fits must have the same one.
@@ -95,7 +99,8 @@ def refit_pair(
     problem, free = corrected(problem, refit(problem, columns, start))
     # The hypothesis is about the corrected slopes, and the solver fits the uncorrected ones.
     constraint = constraint.on_scale(problem.bias_factor)
-    return FitPair(problem, constraint, free, refit(problem, columns, free, constraint), predictors)
+    null = refit(problem, columns, free, constraint)
+    return FitPair(problem, constraint, free, null, predictors)
 
 
 def independent_controls(problem: Problem, tested: Array, controls: Array) -> Array:

@@ -94,6 +94,7 @@ class PathSolver:
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
         self.plan = PathPlan.of(problem)
+        # At an infinite λ no penalized column enters.
         self.fit = self.solver.solution(self.solver.kernel.solve(math.inf, FINAL_TOLERANCE))
         max_lam = self.solver.kernel.largest_pull()
         # The margin keeps rounding from letting a column in at the first point.
@@ -164,15 +165,20 @@ def trace_path(
     values = criterion.values(fits)
     # Among fits that are equal up to rounding, take the one with the largest λ.
     chosen = int(np.argmax(values <= values.min() + ROUNDING))
-    return Path(grid[: len(fits)], fits, values, chosen), tracer
+    return Path(lams=grid[: len(fits)], fits=fits, criterion=values, chosen=chosen), tracer
 
 
 def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
     """Return the fits along the default grid of λ, until no larger model is worth trying.
 
-    Each new fit is offered to `criterion`, which keeps the best so far and derives from it the
-    largest number of penalized columns worth fitting. The path ends after a fit that exceeds that
-    number or fails, or once all columns are in and the fit no longer changes.
+    `tracer` solves each λ from the fit before. Each new fit is offered to `criterion`, which keeps
+    the best so far and derives from it `max_size`, the most penalized columns worth fitting. The
+    path ends after a fit that exceeds that size or fails, or once all columns are in and the fit no
+    longer changes.
+
+    Ordinarily `max_size` lies at most a set number of columns beyond the best fit. An `exhaustive`
+    path goes on until the columns' cost alone rules out a better fit, but only for the first
+    `USUAL_POINTS` values of λ.
     """
     fits = [tracer.fit]
     n_usable = problem.design.n_usable
@@ -181,8 +187,6 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
     ended = len(tracer.fit.columns) == n_usable or not tracer.fit.converged
     for step, lam in enumerate(tracer.grid[1:].tolist(), start=1):
         previous = fits[-1]
-        # An exhaustive path goes on until the columns' cost alone rules out a better fit. Past the
-        # usual end of the grid, it too stops a set distance beyond the best fit.
         if step == USUAL_POINTS:
             max_size = criterion.most_columns(exhaustive=False)
         if ended or size > max_size:
@@ -200,11 +204,13 @@ def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list
         ):
             break
         fits.append(fit)
-        if fit is not previous:
+        if fit is not previous:  # The solver returns the same object if nothing moved.
             size = problem.size(fit) - problem.size(fits[0])
             ended = not fit.converged
             criterion.consider(fit)
-            max_size = criterion.most_columns(tracer.plan.exhaustive and step < USUAL_POINTS)
+            max_size = criterion.most_columns(
+                exhaustive=tracer.plan.exhaustive and step < USUAL_POINTS
+            )
         elif len(fit.columns) == n_usable:
             break
     return fits

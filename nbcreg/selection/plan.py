@@ -99,11 +99,11 @@ class PathPlan:
 def _anchor(problem: Problem) -> Anchor | None:
     """Return the fit around which to expand the loss to second order, or None for the exact loss.
 
-    It is PROPOSAL, the fit of the columns that stepwise least squares selects, if the quadratic
-    solver was asked for and the design suits one Gram matrix (`keeps_correlations`). It is WHOLE,
-    the fit of all columns, for the full likelihood on so many rows that this one fit costs less
-    than a path. Cross-validation cannot use WHOLE, which keeps no values of single rows to split
-    into folds.
+    It is PROPOSAL, the fit of the columns that stepwise least squares selects, if the design
+    `keeps_correlations`. That means that the options name the quadratic solver, and that the
+    columns are few enough for one Gram matrix of them all. It is WHOLE, the fit of all columns, for
+    the full likelihood on so many rows that this one fit costs less than a path. Cross-validation
+    cannot use WHOLE, which keeps no values of single rows to split into folds.
     """
     options = problem.options
     design = problem.design
@@ -128,6 +128,8 @@ def _resolution(problem: Problem, refits: bool) -> tuple[int, float, float]:
     """
     criterion = problem.options.criterion
     selects_terms = refits and problem.penalty_groups is not None
+    # The options name the quadratic solver, and this problem is its approximation of the loss,
+    # which is minimized from a Gram matrix without the rows.
     on_gram = problem.options.solver == problem.likelihood.name == "quadratic"
     if criterion == "cv" and on_gram:
         # No steps follow cross-validation, and a fit on a Gram matrix is cheap.
@@ -137,8 +139,8 @@ def _resolution(problem: Problem, refits: bool) -> tuple[int, float, float]:
         # drifting slopes of rare levels.
         return _COARSE_STRIDE, _PROPOSAL_TOLERANCE, _FOLD_SLACK
     if criterion == "calibrated" and (on_gram or problem.options.controls != "linear"):
-        # A stepwise search follows on a Gram matrix. Among splines and interactions, which are
-        # nearly collinear, the forward steps choose better than the path does.
+        # On a Gram matrix, a stepwise search follows. Controls that are not "linear" are splines
+        # and interactions. These are nearly collinear, so forward steps choose better than a path.
         return _COARSE_STRIDE, _PROPOSAL_TOLERANCE, 0.0
     if criterion == "calibrated" and selects_terms:
         # Forward steps can add a term, but no step removes one that a coarse path let in.

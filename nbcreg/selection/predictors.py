@@ -191,8 +191,11 @@ def predictors_of_hypothesis(
         return NO_COLUMNS
     directions, untested = tested_directions(constraint)
     known = known or Correlations.of_columns(problem.design, model)
-    span = span_of(known.of(problem.design, model), model, untested)
-    search = PredictorSearch(problem, known, span, np.concatenate([model, excluded]))
+    # The span is Q'X, for the standardized design X and an orthonormal basis Q of all that is
+    # projected out. `mixing` replaces the tested columns by their untested combinations.
+    span = span_of(known.of(problem.design, model), model, mixing=untested)
+    search = PredictorSearch(problem, known, span, barred=np.concatenate([model, excluded]))
+    # Row i of this (r, p) mask marks the predictors of `X[:, tested] @ directions[i]`.
     is_predictor = search.of_directions(np.tile(tested, (len(directions), 1)), directions)
     return np.flatnonzero(is_predictor.any(axis=0))
 
@@ -224,6 +227,6 @@ def predictors_within(
         residual = pseudoinverse[model == column][0]
         residual = residual / np.linalg.norm(residual)
         span_of_others = span - np.outer(residual, residual @ span)
-        search = PredictorSearch(problem, known, span_of_others, barred, len(span) - 1)
+        search = PredictorSearch(problem, known, span_of_others, barred, rank=len(span) - 1)
         predictors += search.of_columns([column])
     return predictors

@@ -81,7 +81,7 @@ class Procedure:
         problem = self.problem
         check_capacity(problem, len(problem.unpenalized))
         chosen = self._refit(joined(problem.unpenalized, np.flatnonzero(problem.design.usable)))
-        return ReportedFit(chosen.fit, chosen.fit, None, chosen.aliased)
+        return ReportedFit(fit=chosen.fit, screened=chosen.fit, path=None, aliased=chosen.aliased)
 
     def _refit(self, columns: Array, start: Fit | None = None) -> Selection:
         """Fit the linearly independent ones among `columns`, without a penalty."""
@@ -118,7 +118,9 @@ class Procedure:
     ) -> FitPair:
         """Return the unconstrained and the constrained fit of a hypothesis.
 
-        `start` comes from `start_for_tests`. The controls are selected here unless they are given.
+        Both are unpenalized fits of the tested columns and the controls. Unless the `controls` are
+        given, they come from `start`, the model selected for the response. Double selection adds
+        `predictors`, the columns that predict what is tested.
         """
         predictors: Array = NO_COLUMNS
         if controls is None:
@@ -142,15 +144,21 @@ class DoubleSelection(Procedure):
         """Return the post-double-selection fit (Belloni, Chernozhukov and Hansen, 2014).
 
         It is the unpenalized fit of the columns that predict the response, and of those that
-        predict an unpenalized column. The fit of the first set alone is kept too, since tests start
-        from it.
+        predict an unpenalized column. The fit of the first set alone is kept as `screened`, since
+        tests start from it.
         """
         path, chosen = self._select(workers)
         fit = chosen.fit
         predictors = selector(self.problem).predictors_of_unpenalized(chosen)
         if len(predictors):
             fit = self._refit(joined(fit.columns, predictors), fit).fit
-        return ReportedFit(fit, chosen.fit, path, chosen.aliased, chosen.next_gain)
+        return ReportedFit(
+            fit=fit,
+            screened=chosen.fit,
+            path=path,
+            aliased=chosen.aliased,
+            next_gain=chosen.next_gain,
+        )
 
     def _select(self, workers: Workers) -> tuple[Path, Selection]:
         """Select the columns that predict the response. Return the path and the unpenalized refit.
@@ -169,6 +177,7 @@ class DoubleSelection(Procedure):
             path, chosen = approximation.select(problem, workers)
         else:
             path = self._path(workers)
+        # Unless the approximation's own stepwise search gave a model, refit the path's choice.
         # The unpenalized columns go first, so that they are not the ones left out as aliased.
         chosen = chosen or self._refit(joined(problem.unpenalized, path.best.columns), path.best)
         # An approximation takes its own steps. On very tall data, where the plan is to expand
@@ -203,7 +212,9 @@ class DoubleSelection(Procedure):
         columns in the model would favour controls that make those columns look significant.
         """
         chosen = Selection(reported.screened, reported.aliased)
-        return selector(self.problem).forward(chosen, 1) if reported.next_gain > 1 else chosen
+        return (
+            selector(self.problem).forward(chosen, margin=1) if reported.next_gain > 1 else chosen
+        )
 
     def start_for_tests(self, reported: ReportedFit) -> Selection:
         """Return the response's predictors, and the dummies that matter jointly as a factor."""
@@ -218,11 +229,11 @@ class DoubleSelection(Procedure):
     def _predictors(self, start: Selection, constraint: Constraint, controls: Array) -> Array:
         """Return the further controls that predict what is tested.
 
-        These predict the tested combinations of columns. With few rows, the predictors of each
-        single column in a contrast are added, unless the fit would then have more columns than half
-        of the informative rows. A neighbour of b predicts the contrast a - b less well than it
+        They are selected given `controls`, for each combination of columns that is tested. For a
+        contrast such as a − b, a column that is correlated with b predicts a − b less well than it
         predicts b. With few rows the search then misses it, although leaving it out biases the
-        contrast.
+        contrast. In that case the predictors of a and of b are added too, unless the fit would have
+        more columns than half of the rows (discounted for tied or censored responses).
         """
         problem = self.problem
         search = selector(problem)
@@ -231,6 +242,8 @@ class DoubleSelection(Procedure):
         is_contrast = len(constraint.slope_rows) < len(constraint.columns)
         if not (is_contrast and is_short_and_wide(problem)):
             return predictors
+        # The hypothesis that all these slopes are 0 tests each column singly. It keeps the same
+        # columns `barred` from the controls.
         each_column = replace(Constraint.omitting(constraint.columns), barred=constraint.barred)
         both = joined(predictors, search.predictors(start, each_column, controls))
         n_fitted = len(constraint.columns) + len(controls) + len(both)
@@ -252,7 +265,7 @@ class Published(Procedure):
 
     def estimate(self, workers: Workers) -> ReportedFit:
         path = self._path(workers)
-        return ReportedFit(path.best, path.best, path, NO_COLUMNS)
+        return ReportedFit(fit=path.best, screened=path.best, path=path, aliased=NO_COLUMNS)
 
     def start_for_tests(self, reported: ReportedFit) -> Selection:
         assert reported.path is not None
@@ -281,13 +294,14 @@ class Published(Procedure):
         # That does not carry over to cross-validation, where they may have entered in a fold.
         can_reuse = never_entered and problem.options.criterion != "cv"
         constrained = path if can_reuse else select(problem, free, constraint)
+        # Each fit is the one at its path's chosen λ, with the tested columns moved to the front.
         return FitPair(
             problem,
             constraint,
-            unconstrained.best.led_by(tested),
-            constrained.best.led_by(tested),
-            NO_COLUMNS,
-            unconstrained.complete and constrained.complete,
+            free=unconstrained.best.led_by(tested),
+            null=constrained.best.led_by(tested),
+            predictors=NO_COLUMNS,
+            paths_complete=unconstrained.complete and constrained.complete,
         )
 
 

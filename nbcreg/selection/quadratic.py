@@ -75,32 +75,36 @@ def normal_scores(problem: Problem) -> Array:
 def _least_squares_search(problem: Problem) -> tuple[Array, float]:
     """Regress the response's normal scores on the columns by stepwise least squares.
 
-    The search minimizes RSS / (2σ²) + cost · columns, with the calibrated `column_cost`. Return
-    the (p,) slopes of all columns, and the ratio of the total to the residual variance σ².
+    The search minimizes RSS / (2σ²) + cost · columns, with the calibrated `column_cost`. It runs
+    twice: first with the scores' total variance as σ², and then with the residual variance of that
+    first result. Return the (p,) slopes of all columns, and the ratio of the total to the residual
+    variance.
     """
     design = problem.design
     p = len(design.scale)
     scores = normal_scores(problem)
     products = design.standard.products(np.arange(p), problem.weights * scores)
     total_variance = float(problem.weights @ scores**2)
+    # Candidates that an earlier screening left out of this design count too.
     cost = column_cost("calibrated", problem.nobs, p + problem.n_unlisted)
     # An infinite cost keeps a constant or duplicate column out, and -inf forces a column in.
     costs = np.where(design.usable, cost, np.inf)
     costs[problem.unpenalized] = -np.inf
-    # A column's cost is in units of the residual variance, which the first round estimates.
     residual_variance = total_variance
     selected = np.zeros(p, bool)
     for _ in range(2):
-        # The search minimizes RSS / (2n) + costs, so the costs are multiplied by σ² / n. Each
-        # column is a group of its own.
+        # The kernel minimizes RSS / (2n) + costs, from X'X / n and X'y / n, so the costs are
+        # multiplied by σ² / n. It adds and drops groups of columns, here of one column each.
+        group_starts = np.arange(p + 1)
         search = StepwiseSearch(
             design.correlations(np.arange(p)),
             products,
-            np.arange(p + 1),
+            group_starts,
             costs * residual_variance / design.effective_nobs,
             _most_columns(problem),
         )
-        selected, slopes = search.run(selected.view(np.uint8), 0)
+        lookahead = 0  # The search stops as soon as no single step helps.
+        selected, slopes = search.run(selected.view(np.uint8), lookahead)
         # The floor keeps an exact fit from making the columns free.
         residual_variance = max(
             total_variance - slopes @ products, _LEAST_UNEXPLAINED * total_variance
@@ -125,9 +129,9 @@ def _proposal(problem: Problem) -> Fit:
         # The cutpoints of the model without columns grow by √(total / residual variance). This
         # start is not used with an offset or fixed effects, or if the loss is least squares itself.
         start = Fit(
-            columns,
-            slopes[columns] * likelihood.link.variance**0.5,
-            problem.null_cutpoints,
+            columns=columns,
+            slopes=slopes[columns] * likelihood.link.variance**0.5,
+            cutpoints=problem.null_cutpoints,
             loss=math.nan,
             status=0,
             error_scale=np.zeros(likelihood.n_scale),
@@ -171,9 +175,11 @@ class Approximation:
         """Return the loss's expansion around the fit of all columns, or None if that fit fails.
 
         The gradient is 0 at that fit's slopes b̂, so the loss exceeds its minimum by about
-        (b − b̂)'H(b − b̂) / 2 (Wang and Leng, 2007). H is the (p, p) Hessian in the slopes, with
-        the cutpoints and the error scale's coefficients profiled out.
+        (b − b̂)'H(b − b̂) / 2 (Wang and Leng, 2007). H is the (p, p) observed Hessian in the slopes,
+        with all other parameters profiled out. The minimum itself is kept as `floor`.
         """
+        # This centres the columns z of any error scale exp(z'γ). A penalized fit could otherwise
+        # evade the penalty by shrinking the error and all slopes together.
         problem = replace(problem, likelihood=problem.likelihood.for_path())
         usable = np.flatnonzero(problem.design.usable)
         p = len(problem.design.scale)
@@ -184,13 +190,17 @@ class Approximation:
             return None
         # Put all p columns in their order, with the slope 0 for those that were left out.
         anchor = anchor.led_by(np.arange(p))
-        _, hessian, _ = problem.loss_at(anchor).information(False)
-        # The error scale's coefficients follow the p slopes. A Schur complement profiles them out.
+        model_based = False  # The observed Hessian is wanted, and not its expectation.
+        _gradient, hessian, _score_variance = problem.loss_at(anchor).information(model_based)
+        # That Hessian comes with the cutpoints already profiled out. It covers the p slopes and
+        # then γ, which a Schur complement profiles out too.
         curvature = hessian[:p, :p] - hessian[:p, p:] @ np.linalg.solve(
             hessian[p:, p:], hessian[p:, :p]
         )
-        quadratic = Quadratic.through(anchor.slopes, 0.0, np.zeros(p), curvature)
-        return cls(problem, anchor, quadratic, anchor.loss)
+        quadratic = Quadratic.through(
+            anchor.slopes, value=0.0, gradient=np.zeros(p), curvature=curvature
+        )
+        return cls(problem, anchor, quadratic, floor=anchor.loss)
 
     @classmethod
     def _at_proposal(cls, problem: Problem) -> "Approximation | None":
@@ -207,10 +217,14 @@ class Approximation:
         # column would seem worth its cost. Its solver may stop before it reports a separation.
         if not anchor.is_good_start or anchor.loss < _LEAST_ANCHOR_LOSS:
             return None
-        step = problem.step_at(anchor)
-        moments = Moments(step.total(partial(_working_moments, anchor, step.mean_curvature)))
-        quadratic = _tangent(anchor, step, moments.least_squares().curvature)
-        return cls(problem, anchor, quadratic, working=step)
+        derivatives = problem.step_at(anchor)
+        # These are Z'HZ for Z = [X, working response, 1], summed over any partitions of the rows.
+        # The mean curvature sets a floor on the entries of H.
+        cross_products = derivatives.total(
+            partial(_working_moments, anchor, derivatives.mean_curvature)
+        )
+        curvature = Moments(cross_products).least_squares().curvature
+        return cls(problem, anchor, _tangent(anchor, derivatives, curvature), working=derivatives)
 
     def _gram_problem(self) -> Problem:
         """Return a problem whose loss is the quadratic approximation, so that it needs no rows.
@@ -246,12 +260,12 @@ class Approximation:
     def select(self, given: Problem, workers: Workers) -> tuple[Path, Selection | None]:
         """Return the penalized path on the quadratic, and the model that a stepwise search finds.
 
-        The search starts from the path's chosen fit. The model is None if the plan has no forward
-        steps, or if the loss was expanded around the fit of all columns, in which case `working` is
-        None.
+        The search starts from the path's chosen fit. There is no search, and the model is None,
+        unless the options call for forward steps and the loss was expanded around a sparse fit.
+        Only such an expansion keeps the rows' derivatives, `working`.
 
-        `given` is the original problem. `self.problem` may parametrize the error's scale
-        differently, for the penalty's sake, and the path's fits are converted back.
+        `given` is the original problem. `self.problem` may differ from it by centring the columns
+        of the error's scale, and `from_path` then converts the path's fits back.
         """
         problem = self.problem
         gram_problem = self._gram_problem()
@@ -268,11 +282,11 @@ class Approximation:
     def _search(self, gram_problem: Problem, start: Fit) -> Selection:
         """Return the model of least criterion among those that stepwise searches lead to.
 
-        The criterion is the mean loss plus `cost` for each penalized column, where `cost` is the
-        calibrated criterion's over n. A search adds and drops groups, which are single columns or
-        whole terms, on the quadratic c − a'b + b'Hb / 2, with a = `pull` and H = `curvature`. The
-        first starts from `start`, a fit of `gram_problem`, which is the problem with that quadratic
-        as its loss.
+        The criterion is the mean loss plus `cost` for each penalized column. A search minimizes it
+        with the loss replaced by the quadratic c − a'b + b'Hb / 2, for a = `pull` and H =
+        `curvature`. It adds and drops groups, which are single columns or whole terms (each as the
+        vectors of an orthonormal basis). The first search begins at the columns of `start`, a fit
+        of `gram_problem`, whose loss is that quadratic.
 
         Each round searches, refits the result on the data (`problem`), and moves the expansion to
         that fit without changing H. The rounds end early if a model repeats or a refit fails.
@@ -281,28 +295,32 @@ class Approximation:
         terms = problem.terms
         # Group g has the columns from `starts[g]` up to `starts[g + 1]`. It costs `multiples[g]`
         # times as much as one column, where -inf forces it in and inf keeps it out.
-        starts, multiples = _groups(gram_problem, terms, self._free())
-        selected = np.add.reduceat(np.isin(np.arange(starts[-1]), start.columns), starts[:-1]) > 0
+        starts, multiples = _groups(gram_problem, terms, free=self._free())
+        is_in_start = np.isin(np.arange(starts[-1]), start.columns)
+        selected = np.add.reduceat(is_in_start, starts[:-1]) > 0
         cost = column_cost("calibrated", problem.nobs, gram_problem.n_candidates) / problem.nobs
-        # The factor for the scores' variance and the design effects, as at the first expansion.
+        # Scale the cost to an irrelevant column's gain by chance, as it is at the first expansion.
         cost *= cost_rate(gram_problem, start)
         quadratic = self.quadratic
-        latest = self.anchor
+        expanded_at = self.anchor
         visited: dict[bytes, tuple[float, Selection]] = {}
         for round_number in range(_MAX_ROUNDS):
             if round_number > 0:
-                quadratic = _tangent(latest, problem.step_at(latest), quadratic.curvature)
+                quadratic = _tangent(expanded_at, problem.step_at(expanded_at), quadratic.curvature)
             in_basis = quadratic.in_basis(terms)
             search = StepwiseSearch(
                 in_basis.curvature, in_basis.pull, starts, cost * multiples, _most_columns(problem)
             )
-            selected, _ = search.run(selected.view(np.uint8), _LOOKAHEAD)
+            selected, _slopes = search.run(selected.view(np.uint8), _LOOKAHEAD)
             if selected.tobytes() in visited:
                 break
             columns = np.flatnonzero(np.repeat(selected, np.diff(starts)))
             if terms is not None:
+                # Go back from basis vectors to the design's columns of their terms.
                 columns = terms.columns_in_basis(columns)
-            chosen = fit_independent(problem, joined(problem.unpenalized, columns), latest)
+            chosen = fit_independent(
+                problem, joined(problem.unpenalized, columns), start=expanded_at
+            )
             criterion = math.inf
             if chosen.fit.converged:
                 # The floor at 0 makes the forced groups free.
@@ -310,10 +328,11 @@ class Approximation:
             visited[selected.tobytes()] = criterion, chosen
             if not chosen.fit.is_good_start:
                 break
-            latest = chosen.fit
+            expanded_at = chosen.fit
         _, best = min(visited.values(), key=lambda visit: visit[0])
-        # `next_gain` bounds what a further forward step could gain, and 0 spares the tests those
-        # steps. A term may still matter through one level, which only their forward steps look for.
+        # Before any test, forward selection resumes unless `next_gain` says that no step can pay.
+        # Single columns need no more steps. Terms do, since this search judged each as a whole,
+        # and forward selection also finds one that matters through a single level.
         return replace(best, next_gain=0.0 if terms is None else math.inf)
 
     def _cross_validated(self, gram_problem: Problem, path: Path, workers: Workers) -> Path:
@@ -328,10 +347,15 @@ class Approximation:
         assert self.working is not None
         design = self.problem.design
         fold = assign_folds(self.problem)
-        working = _working_rows(self.anchor, self.working.mean_curvature, self.working)
-        folds = [Moments.of(design, *working, np.flatnonzero(fold == k)) for k in np.unique(fold)]
-        task = _GramFolds(self.problem, self._free(), None, path.lams, folds)
-        return task.choose(path, PathPlan.of(gram_problem), len(folds), workers)
+        weights, response = _working_rows(self.anchor, self.working.mean_curvature, self.working)
+        folds = [
+            Moments.of(design, weights, response, rows=np.flatnonzero(fold == k))
+            for k in np.unique(fold)
+        ]
+        task = _GramFolds(
+            self.problem, free=self._free(), constraint=None, lams=path.lams, folds=folds
+        )
+        return task.choose(path, PathPlan.of(gram_problem), count=len(folds), workers=workers)
 
 
 def _working_rows(fit: Fit, mean_curvature: float, step: NewtonStep) -> tuple[Array, Array]:
@@ -389,8 +413,9 @@ class _GramFolds(Folds):
         """Return half the weighted sum of squared errors in the held-out `fold`, at each λ.
 
         Each fold's `table` is Z'WZ for Z = [X, y, 1], so its last entry is the fold's total weight,
-        and the training rows' table is the total less the held-out one. The penalized least-squares
-        path is fitted from that table, on the terms' bases if whole terms are selected.
+        and the training rows' table is the total less the held-out one. A penalized least-squares
+        path on that table selects the columns, and their unpenalized refit is scored. If whole
+        terms are selected, the path runs on an orthonormal basis of each, with a group penalty.
         """
         terms = self.problem.terms
         held_out = self.folds[fold]
@@ -399,11 +424,12 @@ class _GramFolds(Folds):
         training_share = 1 - held_out.table[-1, -1] / total[-1, -1]
         training = Moments((total - held_out.table) / training_share)
         quadratic = training.least_squares().in_basis(terms)
-        # The 1 is the factor on a column's cost, which is unused since no criterion is evaluated.
-        gram_problem = quadratic.as_problem(with_penalty_groups(self.problem), 1.0)
+        # `rate` scales the information criterion, which is not evaluated here.
+        gram_problem = quadratic.as_problem(with_penalty_groups(self.problem), rate=1.0)
 
         def error(fit: Fit) -> float:
             slopes = _dense(fit, len(gram_problem.design.scale))
+            # The intercept, like the slopes, comes from the training rows.
             return held_out.error(slopes if terms is None else terms.to_columns(slopes), training)
 
         return self.along_path(gram_problem, error)

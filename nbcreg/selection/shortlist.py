@@ -42,8 +42,9 @@ def shortlist(problem: Problem) -> Array | None:
     """
     design = problem.design
     n, p = design.matrix.shape
-    # The quadratic solver was asked for, but one Gram matrix of all columns is too large for it. A
-    # shortlist helps only if the rows suffice for the largest Gram matrix that it accepts.
+    # The options name the quadratic solver (`on_gram`), but one Gram matrix of all columns is too
+    # large (not `keeps_correlations`). A shortlist helps only if the rows suffice for the largest
+    # Gram matrix that the solver accepts.
     is_too_wide = design.on_gram and not design.keeps_correlations
     if not (is_too_wide and n >= MIN_GRAM_ROWS_PER_COLUMN * MAX_GRAM_COLUMNS):
         return None
@@ -64,6 +65,7 @@ def shortlist(problem: Problem) -> Array | None:
         listed = np.union1d(listed, added)
         if len(listed) > MAX_GRAM_COLUMNS:
             return None
+        # A round that adds only a few columns is the last.
         if len(added) < _LEAST_ADDED:
             return listed if len(listed) > len(problem.unpenalized) else None
         # The small ridge allows for collinear columns.

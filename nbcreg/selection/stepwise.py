@@ -89,10 +89,14 @@ class ColumnCandidates(ForwardCandidates):
     _failed = False
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
+        """Prepare forward selection from the model `chosen`, whose k columns it projects out.
+
+        `_span` is Q'X, (k, p), for the standardized design X and an orthonormal basis Q of the
+        model's columns. If their correlation matrix is VΛV', it is Λ^(-1/2) V' times their (k, p)
+        correlations with all columns. The floor on Λ guards against collinear columns. A candidate
+        must gain `margin` times its cost in the information criterion.
+        """
         super().__init__(problem, chosen, margin)
-        # The span is Q'X, (k, p), for the standardized design X and an orthonormal basis Q of the
-        # model's k columns. If their correlation matrix is VΛV', it is Λ^(-1/2) V' `rows`. The
-        # floor on Λ guards against collinear columns.
         rows = problem.design.correlation_rows(chosen.fit.columns)
         values, vectors = np.linalg.eigh(rows[:, chosen.fit.columns])
         self._span = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
@@ -120,6 +124,7 @@ class ColumnCandidates(ForwardCandidates):
         # A column that the model all but determines gets the factor 0, and so is never chosen.
         is_eligible = self._unexplained > ALL_BUT_ALIASED
         deviations = np.sqrt(np.maximum(self._unexplained, ALIASED))
+        # This gives the candidate with the largest |gⱼ| × factor, and that product.
         best, steepness = solver.kernel.steepest(is_eligible / deviations)
         return np.array([best]) if steepness else None
 
@@ -174,9 +179,14 @@ def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
 
 
 def _is_droppable(problem: Problem, columns: Array) -> Array:
-    """Flag the `columns` that are penalized, and belong to no factor, spline or interaction."""
+    """Flag the `columns` of a model that backward elimination may drop one at a time.
+
+    They are the penalized columns, except where whole terms are selected. There a factor, spline or
+    interaction in the model must stay whole, and keep its lower-order terms, such as a for a:b.
+    """
     droppable = ~np.isin(columns, problem.unpenalized)
     if (terms := problem.terms) is not None:
+        # `owner` gives each column's term. `completed` adds all that those terms need.
         compound = columns[terms.is_compound[terms.owner[columns]]]
         droppable &= ~np.isin(columns, terms.completed(compound))
     return droppable
@@ -222,15 +232,16 @@ def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
 def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     """Return the model of least criterion that backward elimination passes through.
 
-    Elimination starts from `chosen`, and again from `chosen` with the droppable columns of the
-    path's `last` fit added, which is not itself a candidate. Each step drops the column of least
-    Wald statistic, and refits.
+    There are two descents. One starts from `chosen`. The other starts from `largest`, which adds
+    the droppable columns of the path's `last` fit, and whose submodels alone are compared. Each
+    step drops the column of least Wald statistic, and refits.
 
-    With few rows, a handful of false columns can predict the response almost perfectly. At such a
-    fit every column looks strong and costs little, so elimination that stops at the first column
-    worth its cost would stop at once. Here it goes all the way down. The models are then compared
-    from the smallest up, and a larger one must win at the higher of the two models' costs of a
-    column. None may add to the smallest more than one column for `ROWS_PER_COLUMN` rows.
+    The criterion is n × mean loss + cost × columns, and the cost falls as the fit at which it is
+    evaluated improves. With few rows, a handful of false columns can predict the response almost
+    perfectly, and so look worth their cost. Each descent therefore goes all the way down. The
+    models are then compared from the smallest up, and one replaces the best so far only if it wins
+    at both models' costs. None may add to the smallest more than one column for every
+    `ROWS_PER_COLUMN` rows.
     """
     late = last.columns[_is_droppable(problem, last.columns)]
     largest = fit_independent(problem, joined(chosen.columns, late), chosen).fit
@@ -250,7 +261,7 @@ def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
         # No larger model can improve on one that predicts the response perfectly.
         if best.separated or ROWS_PER_COLUMN * n_added > problem.informative_nobs:
             break
-        # A `Criterion` takes a column's cost at the fit that it is given, which is its `best`.
+        # `Criterion(problem, f)` evaluates the cost at the fit f, and holds f as its `best`.
         if criterion.value(fit) < criterion.value(best):
             own = Criterion(problem, fit)
             criterion = own if own.value(fit) < own.value(best) else criterion

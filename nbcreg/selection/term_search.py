@@ -121,15 +121,20 @@ class TermCandidates(ForwardCandidates):
     """Whole terms as candidates. The one with the smallest p-value is next, with its margins."""
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
+        """Prepare forward selection of whole terms from the model `chosen`.
+
+        A term may join if its p-value is below `_level` = P(χ²₁ > 2 × `margin` × cost). That is the
+        p-value of a single column which lowers n times the mean loss by `margin` times its cost in
+        the information criterion. Every term with any degrees of freedom (`widths`) may be tried.
+        """
         super().__init__(problem, chosen, margin)
         assert problem.terms is not None
         self._terms = problem.terms
         cost = column_cost("calibrated", problem.nobs, self._terms.count)
-        # A column that lowers n times the loss by margin × cost has a χ²₁ statistic of twice that.
-        # A term must have a smaller p-value than such a column.
         self._level = special.chdtrc(1, 2 * margin * cost)
         self._untried = self._terms.widths > 0
-        # The span is Q'X, (rank, p), for an orthonormal basis Q of the model's columns.
+        # `_span` will be Q'X, (rank, p), for the standardized design X and an orthonormal basis Q
+        # of the model's columns. It starts empty, and takes in `_not_in_span` when it is next used.
         self._span: Array = np.empty((0, len(problem.design.scale)))
         self._not_in_span = chosen.fit.columns
 
@@ -167,6 +172,7 @@ class TermCandidates(ForwardCandidates):
         larger = _enlarged(self.problem, chosen, added)
         if larger is None:
             return chosen
+        # The next step must add these columns to those that it projects out of the candidates.
         self._not_in_span = added
         return larger
 
@@ -203,7 +209,8 @@ def neglected_factors(problem: Problem, fit: Fit) -> list[Array]:
     runs = [run for run in _dummy_runs(problem) if not selected.issuperset(run.tolist())]
     if not runs:
         return []
-    # Each run becomes a term without lower-order terms, and `terms.written[t]` is run t.
+    # Each run becomes a term without lower-order terms, and `terms.written[t]` is run t. The fit's
+    # columns are projected out through `span`, which is Q'X for an orthonormal basis Q of them.
     terms = DummyRuns(design, runs, [[] for _ in runs])
     span = span_of(design.correlation_rows(fit.columns), fit.columns)
     products, _ = score_products(problem, fit)

@@ -36,18 +36,20 @@ def select(
     if problem.terms is not None:
         return _select_terms(problem, problem.terms, free, workers)
     likelihood = problem.likelihood
-    # A model of the error's scale is reparametrized so that shrinking it cannot evade the penalty.
+    # This centres the columns z of any error scale exp(z'γ), and `from_path` undoes it at the end.
+    # A fit could otherwise evade the penalty by shrinking the error and all slopes together.
     path_likelihood = likelihood.for_path()
     if path_likelihood is not likelihood:
         problem = replace(problem, likelihood=path_likelihood)
     path, tracer = trace_path(problem, free, constraint)
     if problem.options.criterion == "cv" and len(path.lams) > 1:
-        # The full likelihood merges its cells into bins, so that training rows cover held-out ones.
+        # Under the full likelihood, a held-out response that no training row has would get the
+        # probability 0. `for_folds` therefore groups the response's values into a few bins.
         fold_problem = replace(problem, likelihood=path_likelihood.for_folds(problem.weights))
         fold = assign_folds(problem)
-        task = _RowFolds(fold_problem, free, constraint, path.lams, fold)
-        path = task.choose(path, tracer.plan, fold.max() + 1, workers)
-    # The penalized fit itself is then reported, so it is solved to the final tolerance.
+        task = _RowFolds(fold_problem, free, constraint, lams=path.lams, fold=fold)
+        path = task.choose(path, tracer.plan, count=fold.max() + 1, workers=workers)
+    # If no unpenalized refit follows, this fit is reported, so it is solved to the final tolerance.
     if not tracer.plan.refits:
         path = tracer.polish(path)
     return path.converted(likelihood.from_path)
@@ -79,16 +81,18 @@ def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers)
     solver has no group penalty, so the default solver takes its place.
     """
     plan = PathPlan.of(problem)
-    # A very wide term is slow on the path. It is left to the forward steps if any will follow,
-    # which they do not on very tall data (`Anchor.WHOLE`). An unpenalized term always stays.
+    # A term with very many degrees of freedom (`widths`) is slow on the path. It is left to the
+    # forward steps if any will follow, which they do not on very tall data (`Anchor.WHOLE`).
     is_left_out = terms.widths > _WIDEST_ON_PATH
     is_left_out &= plan.refits and plan.steps_forward and plan.anchor is not Anchor.WHOLE
+    # The terms of the unpenalized columns always stay, and so do their lower-order terms.
     is_left_out[terms.owner[terms.completed(free)]] = False
-    basis = terms.basis(np.flatnonzero(is_left_out))
+    basis = terms.basis(left_out=np.flatnonzero(is_left_out))
     covariance = type(problem.covariance).of(basis, problem.options)
     on_basis = with_penalty_groups(problem.with_fast_solver())
     on_basis = replace(on_basis, design=basis, covariance=covariance)
-    return select(on_basis, terms.in_basis(free), None, workers).converted(terms.from_basis)
+    path = select(on_basis, free=terms.in_basis(free), constraint=None, workers=workers)
+    return path.converted(terms.from_basis)
 
 
 def assign_folds(problem: Problem) -> Array:
@@ -146,14 +150,17 @@ class Folds(Task, ABC):
         """Return the path with the λ that has the least held-out error, summed over `count` folds.
 
         `path.chosen` comes from a lenient information criterion, and cross-validation seldom
-        chooses a smaller λ. A coarse path, which is one with `plan.slack`, is therefore cut off
-        after `_FOLD_REACH` values from that one on.
+        chooses a smaller λ. A coarse path, whose tolerance is loosened by `plan.slack`, is
+        therefore cut off after `_FOLD_REACH` values from that one on.
         """
         end = path.chosen + _FOLD_REACH if plan.slack else None
         task = replace(self, lams=path.lams[:end])
         batches = [[fold] for fold in range(count)]
+        # Each fold gives `task.errors(fold)`, its held-out error at every λ.
         errors = np.sum(workers.map(_errors, task, batches, "folds"), axis=0)
-        return Path(task.lams, path.fits[:end], errors, int(np.argmin(errors)))
+        return Path(
+            lams=task.lams, fits=path.fits[:end], criterion=errors, chosen=int(np.argmin(errors))
+        )
 
 
 def _errors(task: Folds, folds: Sequence[int]) -> list[Array]:
