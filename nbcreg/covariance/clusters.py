@@ -84,13 +84,15 @@ class Cluster(Covariance):
     independent_rows = False
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
+        """Record each row's cluster, and build the (G, n) 0/1 matrix that sums rows by cluster."""
         super().__init__(rows, options, design)
         assert rows.groups is not None
         self.groups = rows.groups
         self.n_clusters = int(rows.groups.max()) + 1
         n = len(self.groups)
         self._cluster_sums = sparse.csr_matrix((np.ones(n), (self.groups, np.arange(n))))
-        # The design effect of a constant is the size-weighted mean size of the clusters.
+        # With n_g rows in cluster g, this is the size-weighted mean size Σ n_g² / n. That is the
+        # design effect of a constant, a form that also allows for unequal weights.
         self._cluster_size = float(self._design_effect(np.ones((n, 1)))[0])
 
     def _design_effect(self, values: Array) -> Array:
@@ -175,6 +177,7 @@ class Cluster(Covariance):
         absorption = self.rows.absorption
         if absorption is None:
             return 0
+        # The degrees of freedom of each factor that is nested in the clusters, not crossing them.
         nested = absorption.ranks_among(~self.crossing_factors(absorption))
         return max(self.rows.n_absorbed - int(nested.sum()), 0)
 
@@ -327,13 +330,18 @@ class TwoWay(Cluster):
     resampling_fault = "They are conservative for two-way clusters, by a factor of up to 1.7."
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
-        """Build the one-way estimators for each of the two factors and for their intersection."""
+        """Build the one-way estimators for each of the two factors and for their intersection.
+
+        `rows.groups` (n, 2) has each row's two clusters, numbered from 0. The `coarse` factor is
+        the one with fewer clusters, and `both` numbers the pairs of clusters that occur.
+        """
         assert rows.groups is not None
         coarse, fine = sorted(rows.groups.T, key=np.max)
         both = np.unique(coarse * (fine.max() + 1) + fine, return_inverse=True)[1]
         self._one_way = [
             Cluster(replace(rows, groups=g), options, design) for g in (coarse, fine, both)
         ]
+        # Inherited attributes, such as `n_clusters`, follow the coarse factor. `rows` keeps both.
         super().__init__(self._one_way[0].rows, options, design)
         self.rows = rows
 

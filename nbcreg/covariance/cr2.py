@@ -107,9 +107,9 @@ class CR2(Cluster):
         if working is None:
             return scores * math.sqrt(self.cluster_factor)
         adjustments = self._adjustments(working)
-        return (
-            scores + (working.qr[0] @ adjustments.on_q(directions)).T * adjustments.added_residuals
-        )
+        # With the regressors X = QR and the directions D, `on_q` is RD'. So this is DX', (r, n).
+        along_directions = (working.qr[0] @ adjustments.on_q(directions)).T
+        return scores + along_directions * adjustments.added_residuals
 
     def small_sample_factor(self, n_parameters: Any) -> Any:
         """Return (n - a + c) / (n - a), for a absorbed effects of which c cross the clusters.
@@ -160,14 +160,15 @@ def _satterthwaite(adjustments: _ClusterAdjustments, directions: Array) -> float
     under independent errors. With the regressors X = QR and CR2's adjustment A_g of cluster g,
     a_g = A_g X_g D' and b_g = Q_g'a_g. The result is NaN if the mean, Σ_g P_gg, is singular.
     """
-    on_q = adjustments.on_q(directions)
+    on_q = adjustments.on_q(directions)  # R D', so that X_g D' = Q_g R D'.
     k, r = on_q.shape
-    # With Q_g = U S V', each batch of clusters gives (U'a_g, U'Q_g, S). U cancels in every P_gh.
+    # With the singular value decomposition Q_g = U S V', A_g U is U times gain = (1 - S²)^(-1/2).
+    # Each batch of equally large clusters gives (U'a_g, U'Q_g, S), as U cancels in every P_gh.
     parts = [
         ((gain * s)[..., None] * (vt @ on_q), s[..., None] * vt, s)
         for s, gain, vt in adjustments.parts
     ]
-    mean = np.zeros((r, r))
+    mean = np.zeros((r, r))  # Σ_g P_gg, where P_gg = (U'a_g)' (I - S²) (U'a_g).
     for a, _, s in parts:
         mean += ((1 - s * s)[..., None] * a).reshape(-1, r).T @ a.reshape(-1, r)
     eigenvalues, vectors = np.linalg.eigh(mean)

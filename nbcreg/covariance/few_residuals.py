@@ -54,10 +54,10 @@ def pooled_degrees(problem: Problem, n_columns: int) -> DegreesOfFreedom:
     """Return the degrees of freedom of an estimate that rests on all rows of a fit.
 
     They are ν = n - k - 1, for k = `n_columns` slopes, in two cases: if the error's scale is
-    estimated from few residuals, or if t(ν) differs from the normal in the far tail that a
-    correction for testing every column reads. Otherwise they are inf, as they always are under
-    `procedure="published"`. Only one scale is estimated, so joint tests use F and not Hotelling's
-    T².
+    estimated from few residuals, or if t(ν) differs from the normal at Bonferroni's critical value
+    for testing all usable columns. Otherwise they are inf, as they always are under
+    `procedure="published"`, which makes no small-sample correction. Only one scale is estimated, so
+    joint tests use F and not Hotelling's T².
     """
     df = float(n_residuals(problem, n_columns))
     matters_for_many_tests = df < far_tail_limit(problem.design.n_usable)

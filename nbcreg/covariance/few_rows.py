@@ -168,7 +168,7 @@ def needs_null_variance(problem: Problem, working: WorkingModel, directions: Arr
     """
     if not may_need_null_variance(problem):
         return False
-    return support_of(working, problem, directions, False).weakest < FEW_FOR_THE_MODEL
+    return support_of(working, problem, directions, fitted=False).weakest < FEW_FOR_THE_MODEL
 
 
 def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
@@ -176,8 +176,12 @@ def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
 
     They are the unconstrained fit's `degrees`, or inf where t is not needed. The t distribution
     allows for a variance that is small by chance when the estimate is large. Under the null
-    hypothesis a large estimate raises the variance, so t would only cost power. It stays if the
-    user asks for it, for clusters, and in the two cases below. NaN, for no test, stays too.
+    hypothesis a large estimate raises the variance, so t would only cost power.
+
+    NaN, for no test, always stays, and so does t under `use_t` or clusters. Otherwise a composite
+    likelihood, which sums binary ones over several thresholds of y, keeps t only for a model-based
+    variance with few effective rows. Any other likelihood drops t only for a robust variance with
+    few effective rows, in a sample that is not itself small.
     """
     covariance = problem.covariance
     if problem.options.use_t or covariance.n_clusters or math.isnan(degrees.df):
@@ -190,8 +194,11 @@ def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
         # hypothesis is large enough to allow for them.
         needs_t = has_few_rows and covariance.model_based
     else:
-        # Other likelihoods also keep a t that is due to few residual degrees of freedom.
-        needs_t = covariance.model_based or not has_few_rows or understates_scale(problem, 0)
+        # Unless the effective rows are few, a t is due to few residual degrees of freedom. The
+        # sample is small if even a fit without slopes has few residuals for the error's scale.
+        needs_t = (
+            covariance.model_based or not has_few_rows or understates_scale(problem, n_columns=0)
+        )
     return degrees if needs_t else DegreesOfFreedom(rows=degrees.rows)
 
 
@@ -242,17 +249,16 @@ class Support(NamedTuple):
 def support_of(working: WorkingModel, problem: Problem, directions: Array, fitted: bool) -> Support:
     """Return how the variance of r estimates spreads over the rows.
 
-    `directions` (r, k) is CK⁻¹, for restrictions C and the Hessian K. Row i's *loading* is the
-    multiplier of its error in the estimates, for errors of equal variance or, if `fitted`, of the
-    variances that the fit implies. Once the loadings are orthonormalized, their sum of squares sᵢ
-    is the row's share of the variance, and the `total` effective rows are (Σ s)² / Σ s². The
-    `weakest` are the least such count among the combinations that load most on one of the
-    `LEVERAGE_ROWS` rows of highest leverage.
+    `directions` (r, k) is CK⁻¹, for restrictions C and the Hessian K. In `working`, the fit's
+    least-squares approximation, the estimates err by Σ vᵢεᵢ. The *loadings* vᵢ (r,) are those for
+    errors of equal variance or, if `fitted`, of the variances that the fit implies. Once they are
+    orthonormalized, sᵢ = |vᵢ|² is row i's share of the variance, and the `total` effective rows are
+    (Σ s)² / Σ s². The `weakest` is the least such count among the combinations vⱼ'(estimates), for
+    the `LEVERAGE_ROWS` rows j of highest leverage.
 
-    This and `screen` are all that the rule reads of the rows. Rows in partitions register their own
-    versions, which work from sums.
+    Data in partitions register their own versions of this and of `screen`, which work from sums.
     """
-    counts = problem.design.counts
+    counts = problem.design.counts  # The frequency weights, or None.
     loadings = (working.fitted_error_loadings if fitted else working.error_loadings)(directions)
     basis = loadings
     # The shape is (parts, n, r). The parts are the index and any modelled error scale.
@@ -266,9 +272,11 @@ def support_of(working: WorkingModel, problem: Problem, directions: Array, fitte
         leverages = shares if counts is None else shares / counts
         combinations = basis[:, np.argsort(-leverages)[:LEVERAGE_ROWS]].reshape(-1, rank)
         weakest = float(effective_rows(_variance_shares(basis @ combinations.T), counts).min())
-    # The harmonic mean of the weights, which gives the pooled variance its design effect.
+    # The sampling weights' harmonic mean under the shares s. Times n, it is their design effect.
     weight = shares.sum() / max((shares / single_row_weights(problem.design)).sum(), TINY)
-    return Support(rank, total, weakest, float(_event_rate(problem, shares)), float(weight))
+    # The share of the variance in rows whose response differs from one that most rows have.
+    event_rate = float(_event_rate(problem, shares))
+    return Support(rank, total, weakest, event_rate, float(weight))
 
 
 def _larger_support(problem: Problem, working: WorkingModel, directions: Array) -> Support:
@@ -277,30 +285,35 @@ def _larger_support(problem: Problem, working: WorkingModel, directions: Array) 
     One takes the errors' variances as equal, and the other as the fit implies them. An outlying row
     that the fit predicts with certainty dominates the first count, although it has no influence.
     """
-    equal = support_of(working, problem, directions, False)
+    equal = support_of(working, problem, directions, fitted=False)
     # Least squares implies equal variances, so there is only one count.
     if problem.likelihood.has_dispersion:
         return equal
-    fitted = support_of(working, problem, directions, True)
+    fitted = support_of(working, problem, directions, fitted=True)
+    # `weakest` counts the rows behind the combination of the r estimates that has the fewest.
     return fitted if fitted.weakest > equal.weakest else equal
 
 
 def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> DegreesOfFreedom:
     """Return a hypothesis's degrees of freedom, from the effective number of rows behind it.
 
-    `directions` (r, k) is CK⁻¹, for its restrictions C and the Hessian K. The degrees of freedom
-    are inf unless the weakest combination of the restrictions has fewer informative rows than
-    `row_limit`. A robust variance then has m - r, after Satterthwaite (1946), for the m effective
-    rows of all restrictions together. Under r / 2 that becomes NaN, for no test, since the rows are
-    fitted almost exactly. If most responses are tied, or the variance is model-based, the degrees
-    of freedom are at most the informative part of m, or 1 if that is less.
+    `directions` (r, k) is CK⁻¹, for its restrictions C and the Hessian K. An estimate with the
+    error Σ vᵢεᵢ has (Σ v²)² / Σ v⁴ effective rows. If most responses are tied at one value, only a
+    share a of these is informative: twice the rate of the other responses, and at most 1.
+
+    - If every combination of the restrictions has at least `row_limit` informative rows, df = inf.
+    - Otherwise a robust variance has df = m - r (Satterthwaite, 1946), for the m effective rows of
+      all restrictions together. Under r / 2 the rows are fitted almost exactly: NaN, for no test.
+    - If a < 1, or the variance is model-based, df is then capped at max(a m, 1).
     """
+    # Its `total` is m, its `rank` is r, and its `weakest` is the least count of any combination.
     support = _larger_support(problem, working, directions)
     informative = float(informative_share(problem, support.event_rate))
     rows = support.weakest * informative
     if not rows < row_limit(problem):
         return DegreesOfFreedom()
-    # In a one-way layout, these are the degrees of freedom within the tested groups.
+    # In a one-way layout, m - r are the degrees of freedom within the tested groups. A model-based
+    # variance pools all rows instead.
     df = math.inf if problem.covariance.model_based else support.total - support.rank
     if df < support.rank / 2:
         return DegreesOfFreedom(math.nan, rows=rows)
@@ -322,6 +335,7 @@ def row_degrees_of_freedom(
     assert working is not None
     usual = pooled_degrees(problem, n_columns)
     degrees = [usual] * len(directions)
+    # A model-based variance pools all rows, so it needs no count unless most responses are tied.
     if not len(directions) or not needs_count(problem):
         return degrees
     # Single restrictions are screened all at once, which spares most of them the full count.
@@ -343,8 +357,10 @@ def fewer_degrees(by_rows: DegreesOfFreedom, pooled: DegreesOfFreedom) -> Degree
 def screen(working: WorkingModel, problem: Problem, directions: Array) -> Array:
     """Flag those of m estimates that may rest on few effective rows, as an array (m,).
 
-    Each row of `directions` (m, k) is K⁻¹c, for an estimate c'β̂ and the Hessian K. The count takes
-    the errors' variances as equal, and is made in blocks of estimates to bound the memory.
+    Each row of `directions` (m, k) is K⁻¹c, for an estimate c'β̂ and the Hessian K. In `working`,
+    the fit's least-squares approximation, that estimate errs by Σ vᵢεᵢ. With errors of equal
+    variance, the loadings v give the rows the shares v² of the variance, and (Σ v²)² / Σ v⁴ rows
+    are effective. The estimates are taken in blocks to bound the memory.
     """
     block = max(_BLOCK_ENTRIES // len(problem.weights), 1)
     flags = []
@@ -369,16 +385,19 @@ def repaired_variance(
 ) -> Array:
     """Return a robust `variance` (r, r) from few rows, corrected for leverage and given a floor.
 
-    The correction is m / (m - r), for the m effective rows behind the `directions` D (r, k). A fit
-    under the null hypothesis does not shrink the tested rows' residuals, so it applies only
-    `at_free_fit`, the unconstrained one.
+    `directions` (r, k) is CK⁻¹ and `bread` is CK⁻¹C', for restrictions C and the Hessian K. The
+    correction is m / (m - r), for the m effective rows behind them. It applies only `at_free_fit`,
+    the unconstrained fit, since one under the null hypothesis does not shrink the tested rows'
+    residuals. HC3 has made its own.
 
-    A few rows can have small residuals by chance. So the floor is the pooled variance φ D K D'
-    times the design effect of the weights, where φ is the residual variance of the `working`
-    regression, K is the Hessian, and `bread` is D K D'. For r > 1 the larger of the two matrices is
-    taken entry by entry, in the basis that makes both diagonal.
+    A few rows can have small residuals by chance. So the floor is the pooled variance: `bread`
+    times the residual variance of `working`, the fit's least-squares approximation, times the
+    design effect of the sampling weights. For r > 1 the larger of the two matrices is taken entry
+    by entry, in the basis that makes both diagonal.
     """
     assert isinstance(working, NewtonStep)
+    # Its `total` is m and its `rank` is r. Its `weight` is the harmonic mean of those rows'
+    # sampling weights, which is 1 / n if all are equal.
     support = _larger_support(problem, working, directions)
     if at_free_fit and not problem.covariance.corrects_leverage:
         # Below m - r = r / 2 there is no test, and the divisor is only kept positive.
@@ -387,8 +406,8 @@ def repaired_variance(
     pooled = working.residual_variance * design_effect * bread
     if len(variance) == 1:
         return np.maximum(variance, pooled)
-    # `ratios` are the eigenvalues of `variance` relative to `pooled`. Those below 1 are raised to
-    # 1.
+    # With pooled = LL', `whiten` is L⁻ᵀ and `ratios` are the eigenvalues of L⁻¹ variance L⁻ᵀ.
+    # The `shortfall` raises those below 1 to 1. L is found from correlations, which have no units.
     deviations = np.sqrt(np.maximum(pooled.diagonal(), TINY))
     eigenvalues, vectors = np.linalg.eigh(pooled / np.outer(deviations, deviations))
     roots = np.sqrt(np.maximum(eigenvalues, NEGLIGIBLE))

@@ -56,6 +56,12 @@ class ErrorOfFit(SamplingError):
         dispersion: float,
         post_selection: bool = False,
     ) -> None:
+        """Form the directions CK⁻¹ (r, k), which turn a row's score into its effect on r functions.
+
+        C holds the functions' `gradients` (r, k), and `information` has the Hessian K of the fit on
+        `columns`. `dispersion` is the error variance in least squares, and otherwise 1. With
+        `post_selection`, the small-sample factor allows for the selection of the controls.
+        """
         super().__init__(problem, len(columns))
         self.information = information
         self.directions = gradients @ information.inverse
@@ -120,22 +126,24 @@ class ErrorOfFit(SamplingError):
         )
 
     def sandwich(self, of_free_fit: DegreesOfFreedom | None = None) -> Sandwich:
-        """Return CK⁻¹C', CK⁻¹VK⁻¹C' and the score's terms, for a test of all r functions.
+        """Return CK⁻¹C', CK⁻¹VK⁻¹C', CK⁻¹s and s'K⁻¹s, for a joint test of r functions.
 
-        C holds their gradients, K is the Hessian and V is the score's variance. The covariance
-        includes the floor for few rows and the small-sample factor. At a fit under the null
-        hypothesis, give the `joint_degrees` of the unconstrained fit as `of_free_fit`. They decide
-        whether the variance rests on few rows.
+        C holds their gradients, K and s are the loss's Hessian and gradient, and V is the score's
+        variance. The covariance CK⁻¹VK⁻¹C' gets the small-sample factor, and is raised to the
+        pooled one if it rests on few effective rows. At a fit under the null hypothesis, those rows
+        are read from `of_free_fit`, the test's degrees of freedom at the unconstrained fit.
         """
         problem = self.problem
         at_free_fit = of_free_fit is None
-        is_small = understates_scale(problem, self.n_columns)
-        if is_small and problem.covariance.corrects_leverage and not at_free_fit:
+        has_few_residuals = understates_scale(problem, self.n_columns)
+        if has_few_residuals and problem.covariance.corrects_leverage and not at_free_fit:
             # The tested columns shrank no residual here. In a small sample, enlarging the
             # residuals for their leverage all the same would leave the score test no power.
             # So HC0 takes the place of HC3.
             plain = replace(problem, covariance=HC0(problem.rows, problem.options))
-            error = ErrorOfFit(plain, self.information, self._columns, self._gradients, 1.0)
+            error = ErrorOfFit(
+                plain, self.information, self._columns, self._gradients, dispersion=1.0
+            )
             return error.sandwich(of_free_fit)
         sandwich = make_sandwich(problem, self.information, self._gradients, self._dispersion)
         degrees = self.joint_degrees if of_free_fit is None else of_free_fit
@@ -157,13 +165,17 @@ class _ErrorOfAverages(ErrorOfFit):
         `direct` (r, n) is the influence with the parameters held fixed, and is overwritten. The
         other part is -CK⁻¹sᵢ, for the gradients C in `of_fit`, the Hessian K and the gradient sᵢ of
         the row's loss. `between_rows` is the fit's covariance estimator, or one that clusters a
-        panel's rows by unit although the fit does not.
+        panel's rows by unit although the fit does not. Such clusters can lose variance, so each
+        estimate also gets a floor.
         """
         problem = of_fit.problem
-        # The variance is estimated from the rows in any case, so HC0's rules apply to it.
+        # No model says how the two parts covary, so the variance is always estimated from the rows.
+        # It then needs the small-sample corrections of a robust covariance, HC0.
         if problem.covariance.model_based:
             problem = replace(problem, covariance=HC0(problem.rows, problem.options))
-        super().__init__(problem, of_fit.information, of_fit._columns, of_fit._gradients, 1.0)
+        super().__init__(
+            problem, of_fit.information, of_fit._columns, of_fit._gradients, dispersion=1.0
+        )
         self._of_fit = of_fit
         self._between_rows = between_rows
         self._floors = self._floors_for_few_units(direct)
@@ -174,12 +186,14 @@ class _ErrorOfAverages(ErrorOfFit):
         return self._between_rows.variance_of(self._scores) if len(self._scores) else np.eye(0)
 
     def _degrees(self) -> list[DegreesOfFreedom]:
-        """Return each estimate's degrees of freedom, which are normally those of the fit.
+        """Return the degrees of freedom of each of r averages, such as marginal effects.
 
-        If the fit's covariance is model-based, `self.problem` is a copy with HC0 in its place. An
-        estimate then takes HC0's degrees of freedom if its rows are so few that its variance is
-        given a floor.
+        They are normally the `usual` ones, of the same function of the parameters under the fit's
+        own covariance. But an average's variance is estimated from the rows even if the fit's is
+        model-based. It then takes the `robust` degrees of freedom, HC0's, if it rests on so few
+        effective rows that a robust variance needs a floor.
         """
+        # The two problems differ only if HC0 has replaced a model-based covariance.
         if self.problem is self._of_fit.problem:
             return super()._degrees()
         return [
@@ -192,15 +206,22 @@ class _ErrorOfAverages(ErrorOfFit):
         return super()._repaired(i, max(variance, self._floors[i]))
 
     def _factor(self) -> float:
-        """Return the small-sample factor of the covariance estimator that sums the influences.
+        """Return the small-sample factor on the variance of averages, such as marginal effects.
 
-        A model-based estimator's factor allows for no leverage, but this variance comes from the
-        rows' scores, which leverage shrinks. So if k slopes use up over a tenth of the rows, and no
-        effects are absorbed, the factor is at least n / (n - k - 1).
+        It is the usual factor of `_between_rows`, the covariance estimator that sums the rows'
+        influences. A model-based estimator's factor allows for no leverage, but this variance comes
+        from the rows' scores, which leverage shrinks. So if k slopes use up over a tenth of the
+        rows, and no effects are absorbed, the factor is then at least n / (n - k - 1).
         """
         problem = replace(self._of_fit.problem, covariance=self._between_rows)
-        factor = variance_factor(problem, self.n_columns, False, self._columns, self.directions)
-        residual_share = problem.residual_share(self.n_columns)
+        factor = variance_factor(
+            problem,
+            self.n_columns,
+            post_selection=False,
+            columns=self._columns,
+            directions=self.directions,
+        )
+        residual_share = problem.residual_share(self.n_columns)  # (n - k - 1) / n
         has_many_slopes = residual_share < _CROWDED_SHARE and not problem.design.n_absorbed
         return (
             max(factor, 1 / residual_share)
@@ -224,10 +245,12 @@ class _ErrorOfAverages(ErrorOfFit):
         by_rows, by_units = self._of_fit.problem.covariance, self._between_rows
         if by_units is by_rows:
             return floors
-        references = by_units.degrees_of_freedom(self.information, self.directions[:, None])
-        for i, reference in enumerate(references):
-            if reference.clusters < FEW_CLUSTERS:
+        # Each estimate is a hypothesis of its own, and `clusters` is its effective number of units.
+        by_estimate = by_units.degrees_of_freedom(self.information, self.directions[:, None])
+        for i, degrees in enumerate(by_estimate):
+            if degrees.clusters < FEW_CLUSTERS:
                 own = direct[i : i + 1]
+                # A row moves the parameters against its score, so that part is subtracted.
                 total = own - by_rows.scores(self.information, self.directions[i : i + 1])
                 between_units = by_units.variance_of(own) - by_rows.variance_of(own)
                 floors[i] = by_rows.variance_of(total).item() + max(between_units.item(), 0)

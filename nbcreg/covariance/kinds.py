@@ -41,9 +41,10 @@ def covariance_of(rows: Rows, options: FitOptions, design: Design | None = None)
 def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
     """Return a model's problem with a fit's options, and the covariance estimator they name.
 
-    It keeps the formula's terms only if the penalty is to select whole terms.
+    A problem holds the columns, the likelihood and the weights. Its `terms` group the columns, as
+    the dummies of one factor. They are kept only if the penalty is to select such groups whole.
     """
-    # The quadratic solver selects on the columns' Gram matrix.
+    # The quadratic solver selects on the Gram matrix X'X. `for_gram` sets only a flag to that end.
     if options.solver == "quadratic" and options.penalty:
         problem = replace(problem, design=problem.design.for_gram())
     covariance = covariance_of(Rows.of(problem.design, options), options, problem.design)
@@ -66,6 +67,7 @@ def for_averages(problem: Problem) -> Covariance:
     absorption = problem.design.absorption
     if absorption is None or not covariance.independent_rows:
         return covariance
+    # The units are the levels of the `finest` absorbed factor, the one that has the most levels.
     if absorption.sizes.max() < FEW_CLUSTERS:
         return covariance
     return by_units(problem, absorption.finest)

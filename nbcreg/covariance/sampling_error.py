@@ -80,8 +80,9 @@ class SamplingError(ABC):
     def covariance(self) -> Array:
         """The estimates' covariance (r, r), with the corrections for small samples.
 
-        `_variance` gives n times the covariance. Only its diagonal is raised for few rows, which
-        keeps it positive semidefinite.
+        It is V / n times the small-sample factor, for V = `_variance()`. A robust variance that
+        rests on few rows can be small by chance, so `_repaired` first raises it to a floor. Only
+        the diagonal is raised, which keeps V positive semidefinite.
         """
         variance = self._variance()
         variance = (variance + variance.T) / 2

@@ -81,8 +81,9 @@ def variance_factor(
 
     1. Start from the estimator's usual factor, such as n / (n - k) for HC1.
     2. In a test after double selection (`post_selection`), or a model-based one with a bias
-       correction, multiply by `fitting_factor`. That is n / (n - k - 1) for a model-based variance,
-       up to G / (G - k′) for G clusters of which the columns use up k′, and otherwise 1.
+       correction, allow for overfitting by `fitting_factor`. That is n / (n - k - 1) for a
+       model-based variance, and 1 for a robust one without clusters. For G clusters it is up to
+       G / (G - k′), where k′ sums the columns' intra-cluster correlations.
     3. If few residuals estimate the error's scale, its square is too small by (n - k - 1) / n. So
        raise the factor to at least the inverse of that. HC3 and the clustered covariances have
        their own corrections, and skip this step.
@@ -92,7 +93,7 @@ def variance_factor(
     arrays.
     """
     covariance = problem.covariance
-    residual_factor = 1 / problem.residual_share(n_columns)
+    residual_factor = 1 / problem.residual_share(n_columns)  # n / (n - k - 1)
     if covariance.model_based and problem.likelihood.has_dispersion:
         residual_factor = 1.0  # Least squares already divides its σ̂² by n - k - 1.
     factor = small_sample_factor(problem, n_columns, columns)
@@ -117,10 +118,10 @@ def make_sandwich(
     directions = rows @ information.inverse
     gradient = information.gradient[..., None]
     return Sandwich(
-        directions @ rows.T,
-        problem.covariance.variance(information, directions, dispersion),
-        (directions @ gradient)[..., 0],
-        (gradient * (information.inverse @ gradient)).sum(axis=(-1, -2)),
+        bread=directions @ rows.T,
+        covariance=problem.covariance.variance(information, directions, dispersion),
+        step=(directions @ gradient)[..., 0],
+        score=(gradient * (information.inverse @ gradient)).sum(axis=(-1, -2)),
     )
 
 
@@ -156,7 +157,7 @@ class Undetermined:
         inverse_curvature = np.abs(information.inverse.diagonal())
         no_flags = np.zeros(len(inverse_curvature), bool)
         if fit.separated or not (inverse_curvature > UNBOUNDED).any():
-            return cls(no_flags | fit.separated, no_flags)
+            return cls(unbounded=no_flags | fit.separated, aliased=no_flags)
         # Only slopes with a huge or NaN entry can be flagged, so the others are not examined.
         suspects = np.flatnonzero(~(inverse_curvature[: len(fit.columns)] <= UNBOUNDED))
         collinearity = np.ones(len(inverse_curvature))
@@ -167,7 +168,7 @@ class Undetermined:
         newton_step = np.abs(information.inverse @ information.gradient)
         diverging = newton_step > _DRIFT * np.abs(fit.parameters)
         unbounded = ((flatness > UNBOUNDED) & diverging) | (flatness > _SURELY_UNBOUNDED)
-        return cls(unbounded & ~aliased, aliased)
+        return cls(unbounded=unbounded & ~aliased, aliased=aliased)
 
 
 def _variance_inflation(design: Design, columns: Array, wanted: Array) -> Array:

@@ -79,14 +79,18 @@ class ErrorOfSums(SamplingError):
     def _by_clusters(self, estimate: WeightedSum) -> DegreesOfFreedom:
         """Return the degrees of freedom of an estimate Σ wᵢyᵢ under clustering.
 
-        The covariance estimators define them for a regression. So the sum is written as one, on wᵢ
-        within each arm, which has the leverages of a difference in means.
+        The cluster covariances define them for a combination of a regression's coefficients. So
+        the sum is recast as a regression with one column for each arm, or side of the comparison,
+        that holds wᵢ in the arm's rows and 0 elsewhere. That has the leverages of a difference in
+        means, and `direction` (1, arms) adds up its columns. Weights that are all 0 give inf.
         """
         weights = estimate.weights
         if not weights.any():
             return DegreesOfFreedom()
         # The degrees of freedom depend on the weights alone, so any residuals will do.
-        comparison = _ComparisonOfMeans(weights, weights, estimate.arms, self.problem.rows.counts)
+        comparison = _ComparisonOfMeans(
+            weights, residuals=weights, arms=estimate.arms, counts=self.problem.rows.counts
+        )
         information, direction = comparison.information_and_direction()
         return self.problem.covariance.degrees_of_freedom(information, direction[None])[0]
 
@@ -122,10 +126,12 @@ class _ComparisonOfMeans(WorkingModel):
     """
 
     def __init__(self, weights: Array, residuals: Array, arms: Array, counts: Array | None) -> None:
-        """Set up the regression of Σ wᵢyᵢ. Only arms with a weight other than 0 get a column.
+        """Recast an estimate Σ wᵢyᵢ as a regression, so that its rows have leverages.
 
-        A row with frequency weight c has its weight divided by √c and its residual multiplied by
-        √c, as in weighted least squares. Their product stays the same.
+        All arrays have shape (n,), and `arms` numbers each row's side of the comparison, such as
+        treated or control. Each arm gets a column that holds the `weights` w in its rows, unless
+        those are all 0. A row with frequency weight c, in `counts`, has w divided by √c and its
+        residual multiplied by √c, as in weighted least squares. Their product stays the same.
         """
         self._root_counts = 1.0 if counts is None else np.sqrt(counts)
         self._weights = weights
@@ -133,7 +139,7 @@ class _ComparisonOfMeans(WorkingModel):
         self._arms = arms
         if weights.any():
             self._arms_in_use = np.flatnonzero(np.bincount(arms, weights != 0))
-        else:
+        else:  # One column of zeros is kept, so that the regression is not empty.
             self._arms_in_use = arms[:1]
 
     def regressors(self) -> Array:
@@ -150,18 +156,27 @@ class _ComparisonOfMeans(WorkingModel):
         return (self.regressors() @ directions.T)[None]
 
     def information_and_direction(self) -> tuple[Information, Array]:
-        """Return the regression's information, and the (1, arms) direction that sums the arms.
+        """Present an estimate Σ wᵢyᵢ in the form that the covariance estimators take from a fit.
 
-        Along that direction, row i's score is wᵢ times its residual. The covariance estimators read
-        only the scores and the regression here, so the gradient and matrices are placeholders.
+        This regression has a column for each arm of the comparison, with wᵢ in that arm's rows. Row
+        i's score along a direction d is (xᵢ'd) eᵢ, for its regressors x and residual e. So the
+        direction of ones (1, arms), which is returned too, gives the influence wᵢeᵢ. Only the
+        scores and the regression are read, so the gradient and the matrices are placeholders.
         """
         n_arms = len(self._arms_in_use)
 
         def row_scores(directions: Array) -> Array:
+            # The exposures are xᵢ'd, as (1, n, r).
             return self.exposures(directions)[0].T * self.residuals
 
         identity = np.eye(n_arms)
-        information = Information(np.zeros(n_arms), identity, identity, row_scores, self)
+        information = Information(
+            gradient=np.zeros(n_arms),
+            curvature=identity,
+            model_variance=identity,
+            row_scores=row_scores,
+            working=self,
+        )
         return information, np.ones((1, n_arms))
 
 
@@ -170,12 +185,12 @@ def _rule_for_rows(
 ) -> tuple[DegreesOfFreedom, float]:
     """Return the degrees of freedom of Σ wᵢyᵢ for independent rows, and a floor for its variance.
 
-    `weights` w and the `residuals` of y have shape (n,). This computes what `rule_from_sums`
-    decides on: the effective number of rows, (Σ w²)² / Σ w⁴; Kish's effective size of the smaller
-    side, where the sides are the rows with positive and with negative weights; and the variance σ²
-    and the kurtosis of the residuals whose weight is not 0. The floor is 0 or the pooled variance,
-    σ² Σ wᵢ². An estimate that is in effect one row's error gets NaN degrees of freedom, for no
-    test.
+    `weights` w and the `residuals` of y have shape (n,). The estimate has m = (Σ w²)² / Σ w⁴
+    effective rows. Its two *sides* are the rows with positive and with negative weights, each with
+    Kish's effective size (Σ w)² / Σ w². If m or the smaller side is small, `rule_from_sums` gives
+    m - 1 degrees of freedom, and otherwise inf. If a robust variance would be too noisy, given
+    those counts and the residuals' kurtosis, the floor is the pooled variance σ² Σ wᵢ², and
+    otherwise 0. An estimate that is in effect one row's error gets NaN, for no test.
     """
     counts = problem.rows.counts
     largest = np.abs(weights).max()
@@ -200,7 +215,8 @@ def _rule_for_rows(
     squares = residuals[used] ** 2
     variance = float(np.average(squares, weights=problem.rows.weights[used]))
     kurtosis = np.average((squares / max(variance, TINY)) ** 2, weights=problem.rows.weights[used])
-    return rule_from_sums(rows, smaller_side, n_used, variance * float(shares.sum()), kurtosis)
+    pooled_variance = variance * float(shares.sum())
+    return rule_from_sums(rows, smaller_side, n_used, pooled_variance, kurtosis)
 
 
 def rule_from_sums(

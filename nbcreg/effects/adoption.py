@@ -78,8 +78,8 @@ def _is_staggered(absorbed: Absorbed, unit: int, time: int, treated: Array) -> b
     """Return whether units adopt the treatment at different times, and then stay treated.
 
     `unit` and `time` are the positions of the two absorbed factors that are taken for those roles,
-    and `treated` (n,) flags the treated rows. If the periods' labels have no order, any order may
-    do.
+    and `treated` (n,) flags the treated rows. If the periods' labels have no order, as month names
+    have none, it is enough that some order of them shows this.
     """
     units = absorbed.codes[:, unit]
     periods = absorbed.codes[:, time]

@@ -23,9 +23,10 @@ def with_constant_groups(
 ) -> Estimate:
     """Turn an average θ over fitted rows into the average sθ + (1 − s)m over all rows.
 
-    The `share` s of the fitted rows is an estimate too, with the variance s(1 − s) / N among N
-    units. Giving the fitted rows the further influence s(θ − m)√(1 − s), spread by their weights,
-    adds (θ − m)² times that variance.
+    The fit leaves out groups whose outcome never varies, and m is the average in their rows. The
+    `share` s of the fitted rows is an estimate too, with the variance s(1 − s) / N among N units.
+    Each fitted row gets the further influence tᵢ s(θ − m)√(1 − s), for its `target` weight t. The
+    sN fitted units then have about 1 / sN of it each, which adds (θ − m)² times that variance.
 
     Parameters
     ----------
@@ -39,7 +40,7 @@ def with_constant_groups(
     if share == 1:
         return estimate
     gap = estimate.value - in_constant_groups
-    scaled = estimate.times(share, in_constant_groups + share * gap)
+    scaled = estimate.times(share, value=in_constant_groups + share * gap)
     return replace(scaled, influence=scaled.influence + target * share * gap * math.sqrt(1 - share))
 
 

@@ -54,6 +54,11 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         inverted_tests: dict[int, InvertedTest] | None = None,
         bounds: Interval = UNBOUNDED,
     ) -> None:
+        """Hold m effects, a label for each in `keys`, and the summary's description in `about`.
+
+        `inverted_tests` has, by position, the effects whose interval and p-value invert a test such
+        as Fieller's. `bounds` is the range of possible values, at which intervals are cut off.
+        """
         self._estimates = estimates
         self._keys = keys
         self._about = about
@@ -127,7 +132,8 @@ class EffectTable(Displayed, Tabulated, StoredResult):
             covariance = self._estimates.take(known).covariance
             # An effect with a p-value but no standard error counts as independent of the others.
             covariance = np.nan_to_num(covariance) + np.diag(~(covariance.diagonal() > 0))
-            adjusted[known] = romano_wolf(adjusted[known], covariance, 0.05, seed=0)[0]
+            # `alpha` affects only the second result, the level of simultaneous intervals.
+            adjusted[known], _ = romano_wolf(adjusted[known], covariance, alpha=0.05, seed=0)
         return self._labelled(np.minimum(adjusted, 1))
 
     @property
@@ -223,7 +229,9 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         Series
             For each effect, a list of (lower, upper) pairs.
         """
-        sets = [[tuple(limits)] for limits in self._limits(alpha, False).tolist()]
+        sets = [[tuple(limits)] for limits in self._limits(alpha, simultaneous=False).tolist()]
+        # Only a set that inverts a test can have two pieces. They are cut off at the effect's range
+        # of possible values, and a ray that lies wholly outside it is dropped.
         for i, test in self._inverted_tests.items():
             pieces = self._within_bounds(np.array(test.pieces(alpha)), self._estimates.values[i])
             if len(pieces) > 1:
@@ -354,9 +362,12 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         # Each restriction is scaled by its own standard error, since effects may differ in units.
         gaps = gaps.times(1 / np.where(gaps.standard_errors > 0, gaps.standard_errors, 1))
         null = ", ".join(hypothesis.equations(names))
-        if len(used) == 1 and hypothesis.is_omission:  # The table has this very test.
+        # That a single effect is 0 is the table's own test, which may be exact and no Wald test.
+        if len(used) == 1 and hypothesis.is_omission:
             statistic, pvalue = self._statistics()[used[0]] ** 2, self._pvalues()[used[0]]
-            test = JointTest(null, float(statistic), 1, float(gaps.df[0]), float(pvalue))
+            test = JointTest(
+                null, float(statistic), df=1, df_denom=float(gaps.df[0]), pvalue=float(pvalue)
+            )
             notes = Notes()
         else:
             test, notes = self._wald_test(null, gaps, np.eye(len(gaps.values)), used)
@@ -377,9 +388,9 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         if len(at := self._compared()) < 2:
             raise ValueError("There is one effect. Ask for several, with by= or a list for q or y.")
         differences = np.diff(np.eye(len(at)), axis=0)
-        return self._wald_test("the effects are equal", self._estimates.take(at), differences, at)[
-            0
-        ]
+        effects = self._estimates.take(at)
+        test, _ = self._wald_test("the effects are equal", effects, differences, used=at)
+        return test
 
     def _axis_label(self, alpha: float, simultaneous: bool) -> str:
         """Return a plot's label, such as "effect on wage, 95% interval"."""
@@ -406,6 +417,8 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         """
         limits, keys = self._limits(alpha, simultaneous), self._keys
         label = self._axis_label(alpha, simultaneous)
+        # A key is an effect's term and its labels `within`, such as {"q": 0.25, "sex": "f"}. If the
+        # first label is a numeric q or y it is the x axis, and the rest of the key names a curve.
         along = next(iter(keys[0].within), None) if keys else None
         if along not in ("q", "y") or not all(np.isreal(key.within[along]) for key in keys):
             return plots.coefficients(self.params, limits, label, ax)

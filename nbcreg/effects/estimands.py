@@ -106,15 +106,16 @@ class Mean(Functional):
     def _interpolate(
         self, g: Transformation, index: Array, scale: Any, read: Callable[..., Array]
     ) -> Array:
-        """Return `read(table, η / σ, σ)` for each row (n,), interpolated in the log of its scale.
+        """Return E[y | x] or its slope for each row (n,), in the model g(y) = η + σε.
 
-        η is `index`. For an error scale σ on a grid, `table` maps η / σ to the conditional mean
-        less the lowest response. Each row mixes the two grid scales around its own `scale`. The
-        result is NaN if censoring leaves a tail of the response unknown.
+        η is `index` and σ is `scale`. For each σ on a grid, a table maps η / σ to the conditional
+        mean less the lowest response, and `read(table, η / σ, σ)` takes the wanted quantity from
+        it. Each row is interpolated linearly in log σ, between the two grid scales around its own.
+        The result is NaN if g `is_open`: censoring then leaves a tail of the response unknown.
         """
         if g.is_open:
             return np.full(np.shape(index), np.nan)
-        result = np.zeros(np.shape(index)) * scale
+        result = np.zeros(np.shape(index)) * scale  # A row whose scale is NaN stays NaN.
         for tabulated_scale, rows, weight in _by_scale(index, scale):
             result[rows] += weight * read(
                 g.mean_table(tabulated_scale), index[rows] / tabulated_scale, tabulated_scale
@@ -142,12 +143,14 @@ class Mean(Functional):
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
         """Return the derivative of Σᵢ wᵢ E[y | xᵢ] in each edge e_c of g, as (cells - 1,).
 
-        The response rises by Δy_c where g(y) passes e_c, so the derivative is
+        In the model g(y) = η + σε, an edge is the value of g between two neighbouring responses, or
+        cells. The response rises there by Δy_c, so the derivative is
 
             -Δy_c Σᵢ wᵢ f((e_c - ηᵢ) / σᵢ) / σᵢ,
 
         for the error's density f, the `index` η, the `scale` σ and the `weights` w (n,). The sum is
-        the weighted density of g(y) at the edge. It is computed by binning, for each σ on a grid.
+        the weighted density of g(y) at the edge. Each row is shared between two values of σ on a
+        grid, and for each of those `table` is the binned distribution function Σ w F(u - η / σ).
         """
         density = np.zeros(len(g.edges))
         for sigma, rows, share in _by_scale(index, scale):

@@ -113,17 +113,18 @@ class Estimate:
     def __add__(self, other: "Estimate") -> "Estimate":
         """Return the sum of two estimates from the same rows, whose influences add row by row.
 
-        So do their weights on the outcomes, and their gradients in a model's parameters.
+        So do their `weights` w, as sums Σ wᵢyᵢ of the outcomes, and their gradients in a model's
+        parameters. Both have the same `arms`, each row's side of the comparison.
         """
         # A row keeps its residual from the regression in which it weighs more.
         weighs_more_here = np.abs(self.weights) >= np.abs(other.weights)
         return Estimate(
-            self.value + other.value,
-            self.influence + other.influence,
-            self.weights + other.weights,
-            np.where(weighs_more_here, self.residuals, other.residuals),
-            self.arms,
-            self.gradient + other.gradient,
+            value=self.value + other.value,
+            influence=self.influence + other.influence,
+            weights=self.weights + other.weights,
+            residuals=np.where(weighs_more_here, self.residuals, other.residuals),
+            arms=self.arms,
+            gradient=self.gradient + other.gradient,
         )
 
     def __sub__(self, other: "Estimate") -> "Estimate":
@@ -133,7 +134,8 @@ class Estimate:
         """Return the ratio R = a / b of this estimate to `divisor`, by the delta method.
 
         Its influence is (influence of a − R · influence of b) / b, and its gradient likewise. The
-        weights on the outcomes serve to count the rows behind it, and are the numerator's, over b.
+        `weights` w of a = Σ wᵢyᵢ serve to count the effective rows behind an estimate, and the
+        ratio takes w / b, with b as if known.
         """
         ratio = self.value / divisor.value
         return replace(

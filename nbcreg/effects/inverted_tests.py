@@ -115,8 +115,8 @@ class ArmComparison(InvertedTest):
         The lower limit pairs the treated arm's lower limit with the control arm's upper one, and
         the upper limit the other two. Their distances from the arms' estimates add in squares, as
         standard errors do. This is the method of variance estimates recovery, MOVER (Zou and
-        Donner, 2008). At mass points a limit says nothing of a variance, so with `worst_case` the
-        distances themselves add.
+        Donner, 2008). For a quantile at tied values a limit says nothing of a variance, so with
+        `worst_case` the distances themselves add.
         """
         treated = self.treated.limits(alpha, self.df)
         control = self.control.limits(alpha, self.df)[::-1]

@@ -87,9 +87,11 @@ class Regression:
     ) -> None:
         """Factor the weighted regression on the columns `x` (n, k), once for all responses.
 
-        Only `rows` are fitted, beside any effects in `absorption`. `ridge` (k,) is each column's
-        penalty, as a number of rows. This also finds the share of its error's variance that each
-        residual keeps, allowing for leverage and for `n_selected` columns chosen on these rows.
+        Only `rows` are fitted, beside any fixed effects in `absorption`. `ridge` (k,) is each
+        column's penalty, as a number of rows, and a direction of the columns with under `tolerance`
+        of the variance is left out. `arms` (n,), each row's side of the comparison, is only passed
+        on to the estimates. This also finds Var(residual) / Var(error) for each row, allowing for
+        leverage and for `n_selected` columns that were chosen on these rows.
         """
         self._problem = problem
         self._arms = arms
@@ -103,10 +105,12 @@ class Regression:
         # This is 1 / n for equal weights, and in general 1 over Kish's effective sample size.
         share_of_one_row = self._weights @ self._copy_weights
 
+        # Both branches are x[rows]. The second keeps each column contiguous in memory.
         x = x[rows] if isinstance(rows, slice) else x.T.take(rows, axis=1).T
         penalty = None if ridge is None else ridge * share_of_one_row
         self._fit = Projection(x, self._weights, absorption, tolerance=tolerance, ridge=penalty)
         self._x = x
+        # The basis is the columns, less any fixed effects, times the matrix that whitens them.
         self._whitening, self._basis = self._fit.whitening, self._fit.basis
         self._residual_shares = self._shares_kept_by_residuals()
         # Columns that were selected for their fit shrink the residuals by more than their leverage,
@@ -180,9 +184,9 @@ class Regression:
         """Estimate Σᵢ tᵢ ŷ(atᵢ), the mean prediction at counterfactual columns.
 
         Each row keeps its own absorbed effects. The estimate is linear in the response, Σ wᵢhᵢyᵢ
-        with h = X (X'WX)⁻¹ A't, for the columns X and A = `at`. So its influence function is
-        wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate), where e are the residuals enlarged for their leverage
-        (Wooldridge, 2010, section 21.3).
+        with the balancing weights h = X (X'WX)⁻¹ A't, for the regression's weights w, its columns X
+        and A = `at`. So its influence function is wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate), where e are the
+        residuals enlarged for their leverage (Wooldridge, 2010, section 21.3).
 
         Parameters
         ----------
@@ -201,7 +205,8 @@ class Regression:
         solution = self._solve(response, target, at - self._effects_in_x, extra, keeps_effects=True)
         effects_in_response = response - self._response_without_effects(response)
         solution.predictions = solution.predictions + effects_in_response
-        # The effects in y are linear in y too, so h gains the absorbed effects' fit to t / w.
+        # The effects in y are Py, for the weighted projection P on the factors' dummies. Since WP
+        # is symmetric, t'Py = Σ wᵢ (P(t / w))ᵢ yᵢ. So h gains P(t / w), found by level.
         target_by_level = self._absorption.effects_of(target / self._weights, self._weights)
         solution.balancing_weights += self._absorption.by_row(target_by_level)
         return self._as_estimate(solution, target)
@@ -234,7 +239,7 @@ class Regression:
         tells it that `at` holds levels, less their absorbed effects, and not changes.
         """
         y = self._response_without_effects(response)
-        slopes = self._fit.coordinates(y)
+        slopes = self._fit.coordinates(y)  # B'Wy, the slopes on the whitened columns.
         solution = _Solution(
             predictions=at @ (self._whitening @ slopes),
             residuals=y - self._basis @ slopes,
@@ -272,11 +277,14 @@ class Regression:
         if deviation <= ROUNDING * np.abs(observed).max():
             return
         observed = observed / deviation
+        # Regress it on the absorbed effects, and then on the orthonormal basis of the columns. The
+        # whitening turns slopes on that basis into slopes on the columns themselves.
         within = self._fit.without_effects(observed)
-        loadings = self._fit.coordinates(within)
-        residual = within - self._basis @ loadings
-        residual_at = extra.counterfactual / deviation - at @ (self._whitening @ loadings)
-        # A level, unlike a change, holds the regressor's absorbed effects, which must come out.
+        slopes_on_basis = self._fit.coordinates(within)
+        residual = within - self._basis @ slopes_on_basis
+        residual_at = extra.counterfactual / deviation - at @ (self._whitening @ slopes_on_basis)
+        # With `keeps_effects` the counterfactual is a value of the regressor, not a change in it.
+        # It then holds the regressor's absorbed effects, which must come out.
         if keeps_effects:
             residual_at = residual_at - (observed - within)
 
@@ -292,7 +300,8 @@ class Regression:
         solution.predictions = solution.predictions + slope * residual_at
         solution.balancing_weights = solution.balancing_weights + residual * (imbalance / variance)
         # The hat matrix gains uᵢuⱼwⱼ / v, which changes each residual's share of its error's
-        # variance, 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ². The cross term, 0 for equal weights, is left out.
+        # variance, 1 − 2Hᵢᵢ + Σⱼ Hᵢⱼ². The cross term, 0 for equal weights, is left out. The copy
+        # weights are w divided by any frequency weights.
         squares = (weights * self._copy_weights) @ residual**2 / variance
         leverage_change = residual**2 / variance * (squares - 2 * self._copy_weights)
         solution.residual_shares = solution.residual_shares + leverage_change
@@ -300,9 +309,11 @@ class Regression:
     def _as_estimate(self, solution: _Solution, target: Array) -> Estimate:
         """Return the mean prediction Σ tᵢŷᵢ under the weights t = `target`, with its influence.
 
-        The influence is wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate). The first term is the slopes' error, for the
-        balancing weights h and the residuals e enlarged for their leverage, and is 0 outside the
-        regression's rows. The second is the error of averaging over a sample of the covariates.
+        The estimate is linear in the outcomes, Σ wᵢhᵢyᵢ, for the regression's weights w and the
+        balancing weights h. Its influence is wᵢhᵢeᵢ + tᵢ(ŷᵢ − estimate). The first term is the
+        slopes' error, and is 0 outside the regression's rows. The second is the error of averaging
+        over a sample of the covariates. As in HC2, eᵢ is the residual divided by the root of its
+        share of the error's variance, with a floor for rows that are fitted almost exactly.
         """
         outcome_weights, residuals = np.zeros((2, len(target)))
         outcome_weights[self._rows] = self._weights * solution.balancing_weights
@@ -310,7 +321,7 @@ class Regression:
         residuals[self._rows] = solution.residuals / np.sqrt(shares)
         # Its value is 0 here, since the mean of the predictions supplies the whole estimate.
         error_of_slopes = Estimate.of_weighted_sum(
-            self._problem, 0.0, outcome_weights, residuals, self._arms
+            self._problem, value=0.0, weights=outcome_weights, residuals=residuals, arms=self._arms
         )
         return error_of_slopes.plus_mean(solution.predictions, target)
 

@@ -50,7 +50,7 @@ def subproblem(
     chosen : ndarray of bool, (n,)
         The m rows to keep.
     rows : Rows
-        What is known of those m rows. It is usually `problem.rows.subset(chosen)`.
+        Their weights, clusters, periods and fixed effects: usually `problem.rows.subset(chosen)`.
     matrix : ColumnStore, (m, p)
         Their columns in the user's units.
     likelihood : Likelihood
@@ -62,8 +62,12 @@ def subproblem(
         design=design,
         likelihood=likelihood,
         weights=design.weights,
+        # A column that is constant or a duplicate in these rows is no longer usable.
         unpenalized=problem.unpenalized[design.usable[problem.unpenalized]],
         offset=None if problem.offset is None else problem.offset[chosen],
+        # The same groups of columns, with the same lower-order terms, on the new design.
         terms=problem.terms and Terms(design, problem.terms.written, problem.terms.margins),
     )
-    return with_options(restricted, rows.written_into(problem.options), problem.threads)
+    # The options hold each row's cluster and period, so these must be the chosen rows' own.
+    options = rows.written_into(problem.options)
+    return with_options(restricted, options, problem.threads)
