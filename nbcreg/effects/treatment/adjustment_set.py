@@ -57,10 +57,11 @@ class AdjustmentSet:
     def of(cls, sample: Sample, selected: list[Array]) -> "AdjustmentSet":
         """Return the controls of a regression adjustment, standardized and without repeats.
 
-        They are the covariates that are exempt from selection (`covariates.kept`), and then the (n,
-        kⱼ) standardized columns that each nuisance fit has `selected`. If the user's fit selects
-        and the covariates are few, the rest are kept apart as `unselected`, for a ridge regression.
-        If it does not select, no control counts as chosen from the data.
+        They are the covariates that are exempt from selection (`covariates.kept`), and then the
+        standardized (n, kⱼ) columns that each nuisance fit has `selected`. If the user's fit
+        selects and the covariates are few, the rest are kept apart as `unselected`, for a ridge
+        regression. `n_given` counts the leading controls that no selection chose: the exempt ones,
+        or all of them if the user's fit does not select.
         """
         problem = sample.problem
         matrix = sample.covariates.matrix
@@ -75,7 +76,7 @@ class AdjustmentSet:
         )
         # `ends[0]` is where the exempt columns end, and `ends[-2]` where the selected ones do.
         controls, unselected = np.split(columns, [ends[-2]], axis=1)
-        return cls(controls, int(ends[0 if selects else -2]), unselected)
+        return cls(controls, n_given=int(ends[0 if selects else -2]), unselected=unselected)
 
     @property
     def n_selected(self) -> int:

@@ -69,13 +69,13 @@ class Assignment:
         With two distinct values it has two arms, of which the lower is the reference. Putting a row
         in an arm changes the column by the arm's value less the row's own, and `moves` holds these
         changes. Any other variable is a dose, whose one entry of `moves` is the column's
-        derivative, 1.
+        derivative, 1. `main` indexes the columns that no other variable enters: here the only one.
         """
         column = values[:, None]
         main = np.zeros(1, np.intp)
         levels = np.unique(values).tolist()
         if len(levels) != 2:
-            return cls(name, [name], values, column, positions, main, [np.ones_like(column)])
+            return cls(name, [name], values, column, positions, main, moves=[np.ones_like(column)])
         arms = 1 * (values == levels[1])
         moves = [level - column for level in levels]
         label = name if levels == [0, 1] else f"{name} ({levels[0]:g} to {levels[1]:g})"
@@ -125,7 +125,8 @@ class Assignment:
     def with_formula_as_treated(self) -> "Assignment":
         """Swap two arms if the formula's 0/1 column is 1 in the reference, as in I(arm == 'a').
 
-        Labels sort alphabetically, which says nothing of who the treated are.
+        The reference, arm 0, is the label that sorts first, which says nothing of who the treated
+        are. `levels` and `moves` have one entry for each arm, and so are reversed.
         """
         if self.arms is None or self.levels is None or self.levels == [0, 1]:
             return self
@@ -196,7 +197,8 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
     values, has arms. Then `moves[a]` (n, k) is the change in its k columns if every row were put in
     arm a. Any other number is a dose, and `moves[0]` is the columns' derivative in it, or their
     change for one more unit if the formula jumps. `main` indexes the columns that no other variable
-    enters, or all of them if there is no such column.
+    enters, or all of them if there is no such column. `positions` are the k columns' places in the
+    design matrix, and the labels name the effects: one for a dose, or for each arm but the first.
     """
     columns_of = dataset.variable_columns()
     if name not in columns_of:  # A term that is made from variables, such as "group:post".
@@ -220,15 +222,17 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
     if not levels and (numbers is None or variable.values.nunique() == 2):
         distinct = variable.values.dropna().unique().tolist()
         levels = sorted(distinct, key=str if numbers is None else None)
-    if not levels:
+    if not levels:  # A dose has one effect, and so one change in the columns.
         assert numbers is not None
         ((label, change),) = raw_changes(dataset, name, positions)
+        # `step` is the derivative or finite difference, which is broadcast to the n rows.
         moves = [change.by_row(change.step, len(numbers))]
         # Only a finite difference has a starting point. A derivative has none.
         is_step = change.start is not None
         return Assignment(name, [label], numbers, columns, positions, main, moves, is_step=is_step)
 
     arms = _arms(name, variable.values, levels)
+    # Evaluate the formula with the variable set to each level in turn, in its own dtype.
     typed_levels = pd.array(levels, variable.values.dtype)
     moves = [
         dataset.change(name, pd.Series(typed_levels.take(np.full(len(arms), arm))), positions)
@@ -243,12 +247,13 @@ def read_treatment(dataset: Dataset, name: str) -> Assignment:
 def _cells_of_interaction(dataset: Dataset, name: str, positions: Array) -> Assignment:
     """Return an interaction of exclusive 0/1 columns, such as "group:C(post)", as arms.
 
-    Each of the design's columns at `positions` is an arm, and the reference is the rows outside all
-    of them. Where the formula lacks "group" itself, patsy gives every period a column, and then the
-    first period belongs to the reference too.
+    Each of the design's k columns at `positions` is an arm, and the reference is the rows outside
+    all of them. Where the formula lacks "group" itself, patsy gives every period a column, and then
+    the first column belongs to the reference too. `main` indexes the columns that are arms.
 
-    `moves[a]` (n, k) is the change in the k columns if every row were put in arm a. Going to the
-    reference clears a row's 1, or shifts it to the first column if that is the reference's.
+    `moves[a]` (n, k) is the change in the columns if every row were put in arm a. Going to the
+    reference clears a row's 1, or shifts it to the first column if that is the reference's. Going
+    to another arm adds a step from there: +1 in the arm's column, and −1 in any of the reference.
     """
     columns = dataset.matrix[:, positions]
     names = dataset.names_of(positions)
@@ -315,13 +320,15 @@ def read_instrument(dataset: Dataset, instrument: Any, treatment: Assignment) ->
     variables = [variable for variable in dict.fromkeys(names) if variable in columns_of]
     positions = sorted({j for variable in variables for j in columns_of[variable]})
     assigned = Assignment.of_values(name, values, np.array(positions, np.intp))
+    # A product is a column that a control enters too. One with the treatment stays the treatment's.
     controls = set(columns_of) - {*variables, treatment.name}
     of_controls = np.setdiff1d([j for c in controls for j in columns_of[c]], treatment.positions)
     for variable in variables:
         if (is_product := np.isin(columns_of[variable], of_controls)).any():
             in_formula = read_treatment(dataset, variable)
-            # The products' changes (`moves`) carry over only if the formula codes the variable as
-            # the instrument is coded: with the same values, and the same arms or a derivative.
+            # `moves` has the columns' change for each arm, or a dose's one derivative. They carry
+            # over only if the formula codes the variable as the instrument is coded: with the same
+            # values and arms, and not as a step function of a dose.
             if np.array_equal(in_formula.values, assigned.values) and not in_formula.is_step:
                 moves = [move[:, is_product] for move in in_formula.moves]
                 if len(moves) == len(assigned.moves):

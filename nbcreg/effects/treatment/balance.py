@@ -64,17 +64,19 @@ def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[st
     names = list(covariates.names)
     columns = [covariates.matrix.take(columns=slice(len(names)))]
     for term, places in covariates.terms.items():
-        # Skip a term of one column, and one that is not among the formula's own columns.
+        # The formula's own columns come first, and `sources` has their positions in the design.
+        # Skip a term that is not among them, or that has one column.
         if not 1 < len(places) <= len(covariates.sources) - places[0]:
             continue
         if (coding := dataset.factor_coding(covariates.sources[places].tolist())) is None:
             continue
         levels, contrast = coding
         # `contrast` (levels, columns) holds each level's values in the term's columns. A column
-        # indicates a level if its only nonzero entry is 1.
+        # indicates a level if its only nonzero entry is 1. The loop takes the other levels.
         is_indicator = ((contrast != 0).sum(axis=0) == 1) & (contrast.sum(axis=0) == 1)
         for level in np.flatnonzero(abs(contrast) @ (1.0 * is_indicator) == 0):
-            # Two levels' codes differ in this arbitrary combination of the columns.
+            # Find the rows whose columns equal the level's row of `contrast`. A sum with irrational
+            # coefficients tells the levels apart, so one number per row is compared.
             mixture = np.sqrt(np.arange(len(places)) + np.pi)
             by_row = covariates.matrix.take(columns=places) @ mixture
             rows = np.isclose(by_row, (contrast @ mixture)[level], rtol=ROUNDING, atol=ROUNDING)
@@ -103,14 +105,15 @@ def contrast_weights(estimator: Estimator, arm: int) -> Array:
     """
     sample = estimator.sample
     if isinstance(estimator, DoublyRobust):
-        treated, control = (estimator.arm_weights(side, arm) for side in (arm, 0))
+        treated, control = (estimator.arm_weights(arm=side, treated=arm) for side in (arm, 0))
         return treated / treated.sum() - control / control.sum()
-    effects = [
-        estimator.effect(sample.response, Mean(), arm, group)[0].weights
+    # `effect` returns the effect and its baseline, and the effect's `weights` are c.
+    weights_by_group = [
+        estimator.effect(sample.response, Mean(), treated=arm, group=group)[0].weights
         for group in range(len(sample.groups))
     ]
     return np.average(
-        effects, axis=0, weights=sample.problem.rows.weights @ sample.group_indicators()
+        weights_by_group, axis=0, weights=sample.problem.rows.weights @ sample.group_indicators()
     )
 
 

@@ -40,6 +40,7 @@ def without_benchmark(fitted: Fitted, sample: Sample, columns: Array) -> Sample:
     # `sources` gives the position in the design of each of the formula's own columns.
     positions = covariates.sources[columns[columns < len(covariates.sources)]]
     _refuse_learned(fitted.dataset, positions)
+    # `main` indexes those of the treatment's columns that no other variable enters.
     interactions = np.setdiff1d(np.arange(len(treatment.positions)), treatment.main)
     involved = _of_same_variables(fitted.dataset.as_given, positions)
     is_removed = np.isin(treatment.positions[interactions], involved)
@@ -53,10 +54,11 @@ def without_benchmark(fitted: Fitted, sample: Sample, columns: Array) -> Sample:
 
 
 def _refuse_learned(dataset: Dataset, positions: Array) -> None:
-    """Refuse to leave out design columns from which a learner given as controls= predicts.
+    """Raise ValueError if a learner given as controls= predicts from the columns at `positions`.
 
-    Its predictions are derived columns that stay among the controls, and would go on adjusting for
-    the columns at `positions`.
+    The learner is a scikit-learn regressor. Its predictions, `expansion.learned`, are derived
+    columns that follow the formula's own (`as_given`) in the design. They stay among the controls,
+    and so would go on adjusting for columns that a benchmark is meant to leave out.
     """
     if not isinstance(dataset, ExpandedDataset) or not dataset.expansion.learned.size:
         return
@@ -82,7 +84,11 @@ def _of_same_variables(dataset: Dataset, positions: Array) -> list[int]:
 
 
 def _without_columns(treatment: Assignment, removed: Array) -> Assignment:
-    """Return the treatment without those of its columns that are at the places `removed`."""
+    """Return the treatment without the interactions at the indices `removed` among its k columns.
+
+    `columns` and each of `moves` are (n, k), and `positions` (k,) places them in the design. `main`
+    indexes the columns that are no interactions, which all stay, and so is only renumbered.
+    """
     if not len(removed):
         return treatment
     kept = np.setdiff1d(np.arange(len(treatment.positions)), removed)

@@ -91,7 +91,7 @@ class Comparisons:
             return self._complier_effect(effect, response, functional, group, label)
         # Count the absorbed levels that the fit dropped because their outcome never varies.
         effect = self._over_all_rows(effect, arm)
-        baseline = self._over_all_rows(baseline, arm, functional)
+        baseline = self._over_all_rows(baseline, arm, of=functional)
         row = self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
         is_dose = self._sample.treatment.arms is None
         # A ratio's exact limits divide by the untreated arm's rate, and a dose has no such arm.
@@ -110,7 +110,7 @@ class Comparisons:
         _require_positive(baseline.value, label)
         both = with_covariance(self._problem, [effect, baseline])
         standard_error = both.standard_errors[1]
-        # The effective number of rows is recorded only if it is small, and is otherwise inf.
+        # The effect's degrees of freedom record its effective number of rows only if that is small.
         has_few_rows = math.isfinite(both.degrees[0].rows)
         is_normal = baseline.value >= _PRECISE_DIVISOR * standard_error and not has_few_rows
         return EffectRow(
@@ -134,7 +134,8 @@ class Comparisons:
         if dropped is None:
             return estimate
         treatment = self._sample.treatment
-        target_arm = self._estimator.target_arm(arm)
+        target_arm = self._estimator.target_arm(arm)  # This is `arm` for the ATT, or else None.
+        # Both weights are in units of the total weight of all rows that the user's model fitted.
         dropped_weights = dropped.weights
         fitted_weight = self._sample.share
         if target_arm is not None:
@@ -147,13 +148,15 @@ class Comparisons:
         mean = 0.0
         if of is not None:
             if self._relative and np.isnan(dropped.response).any():
-                # A model saved in file format 2 lacks these rows' data, so this call raises.
+                # A model loaded from an old file lacks these rows' data. Asking for any of it
+                # raises the error that says so.
                 dropped.values(treatment.name)
             observed = of.observed(dropped.response)
             assert observed is not None
             mean = factor * float(np.average(observed, weights=dropped_weights))
         share = fitted_weight / (fitted_weight + dropped_weights.sum())
-        return with_constant_groups(estimate, self._sample.target(0, target_arm), share, mean)
+        averaging_weights = self._sample.target(group=0, arm=target_arm)
+        return with_constant_groups(estimate, averaging_weights, share, in_constant_groups=mean)
 
     @cached_property
     def _quantiles(self) -> ArmQuantiles:
@@ -171,9 +174,9 @@ class Comparisons:
             Estimate.average([quantile.estimate for quantile in arm], np.ones(len(arm)))
             for arm in (treated, control)
         )
-        # An estimate's row weights tell how many rows it rests on, and are taken from the
-        # distribution functions at the first quantile. Those functions' residuals have no units, so
-        # they say nothing of the quantile's variance, and are set to 0.
+        # An estimate's (n,) `weights` and `residuals` serve for its degrees of freedom. A quantile
+        # is no weighted sum, so it borrows the weights of F̂(c) = Σ wᵢ1{yᵢ ≤ c} at each arm's first
+        # quantile c. F̂'s residuals say nothing of a variance in y's units, and are set to 0.
         weights = treated[0].cdf_estimate.weights - control[0].cdf_estimate.weights
         effect = replace(with_treatment - baseline, weights=weights, residuals=0 * weights)
         return self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
@@ -184,10 +187,11 @@ class Comparisons:
         """Return the effect of `arm` on the mean of several quantiles, such as a trimmed mean.
 
         It is the mean of Q₁(p) − Q₀(p) over the `probabilities` p. Q₁ and Q₀ are the quantile
-        functions that the rows of subgroup `group` would have in `arm` and in arm 0.
+        functions that the rows of subgroup `group` would have in `arm` and in arm 0. For the ATT
+        both are those of the treated, which are the subgroup's rows in `arm`.
         """
         treated, control = (
-            [self._quantiles.estimate(level, side, arm, group) for level in probabilities]
+            [self._quantiles.estimate(p, arm=side, treated=arm, group=group) for p in probabilities]
             for side in (arm, 0)
         )
         return self._difference_of_quantiles(treated, control, label)
@@ -197,12 +201,12 @@ class Comparisons:
 
         The normal approximation fails if either quantile is near a mass point (`is_tied`), or has
         few rows beyond it (`is_extreme`). Then the interval combines limits for each arm's
-        quantile: from order statistics if rows are few, and otherwise from the distribution
-        function's standard error. The distances to the limits add in squares (Zou and Donner,
-        2008), or at a mass point add as they are.
+        quantile: from order statistics if rows are few (`by_ranks`), and otherwise from the
+        distribution function's standard error (`by_ties`). The distances to the limits add in
+        squares (Zou and Donner, 2008), or at a mass point add as they are (`worst_case`).
         """
-        treated = self._quantiles.estimate(probability, arm, arm, group)
-        control = self._quantiles.estimate(probability, 0, arm, group)
+        treated = self._quantiles.estimate(probability, arm=arm, treated=arm, group=group)
+        control = self._quantiles.estimate(probability, arm=0, treated=arm, group=group)
         row = self._difference_of_quantiles([treated], [control], label)
         is_tied = treated.is_tied or control.is_tied
         is_extreme = treated.is_extreme or control.is_extreme
@@ -211,12 +215,16 @@ class Comparisons:
         usual = with_covariance(self._problem, [row.estimate])
         df = float(usual.df[0])
         if is_extreme:
-            test = ArmComparison(treated.by_ranks, control.by_ranks, self._relative, df, is_tied)
+            test = ArmComparison(
+                treated.by_ranks, control.by_ranks, self._relative, df, worst_case=is_tied
+            )
         else:
-            test = ArmComparison(treated.by_ties, control.by_ties, self._relative, df, True)
+            test = ArmComparison(
+                treated.by_ties, control.by_ties, self._relative, df, worst_case=True
+            )
         # Rescale the influence function so that the standard error restates the interval's width.
         # Where that cannot be done it becomes 0, and the table shows no standard error.
-        low, high = test.interval(SLOPE_LEVEL)
+        low, high = test.interval(SLOPE_LEVEL)  # This is the 95% interval.
         standard_error = (high - low) / (2 * critical(SLOPE_LEVEL, df))
         is_known = usual.standard_errors[0] > 0 and 0 < standard_error < np.inf
         factor = standard_error / usual.standard_errors[0] if is_known else 0.0
@@ -235,26 +243,29 @@ class Comparisons:
 
         These are the instrument's effects on the (n,) `response` y and on the treatment d, in
         subgroup `group`. Every regression has the same columns and weights, as in two-stage least
-        squares. For a relative effect the divisor is instead the instrument's effect on y·(d − 1).
-        The interval is Fieller's, which holds for a weak instrument.
+        squares. The interval is Fieller's, which holds for a weak instrument.
+
+        For a relative effect the divisor is instead the instrument's effect on y·(d − 1). That is
+        the compliers' untreated mean times their share, which is the first stage (Abadie, 2003).
         """
         sample = self._sample
         treatment = sample.treatment.values
-        # The instrument's arm 1 is compared with its arm 0. `functional` only names the outcome
-        # model's prediction that serves as a regressor.
-        first_stage = self._estimator.effect(treatment, functional, 1, group)[0]
+        # `effect` compares the instrument's arm 1 with its arm 0, and also returns a baseline.
+        # `functional` only names the outcome model's prediction that serves as a regressor.
+        first_stage = self._estimator.effect(treatment, functional, treated=1, group=group)[0]
         if abs(first_stage.value) <= NEGLIGIBLE * treatment.std() or not np.ptp(treatment):
             raise ValueError(
                 f"{sample.assigned.name!r} does not move {sample.treatment.name!r} at all. Give "
                 "another instrument."
             )
-        # Levels dropped for a constant outcome count with an effect of 0, and are taken to have the
-        # same share of compliers.
-        reduced_form = self._over_all_rows(reduced_form, 1)
+        # Add back the levels of fixed effects that the fit dropped for a constant outcome. They
+        # count with an effect of 0, and are taken to have the same share of compliers.
+        reduced_form = self._over_all_rows(reduced_form, arm=1)
         divisor = first_stage
-        if self._relative:  # The compliers' untreated mean, times their share (Abadie, 2003).
-            divisor = self._estimator.effect(response * (treatment - 1), functional, 1, group)[0]
-            divisor = self._over_all_rows(divisor, 1, functional, first_stage.value)
+        if self._relative:
+            product = response * (treatment - 1)
+            divisor = self._estimator.effect(product, functional, treated=1, group=group)[0]
+            divisor = self._over_all_rows(divisor, arm=1, of=functional, factor=first_stage.value)
             _require_positive(divisor.value / first_stage.value, label)
         test = Fieller(with_covariance(self._problem, [reduced_form, divisor]))
         return EffectRow(reduced_form.over(divisor), test, first_stage)

@@ -60,7 +60,11 @@ class Covariates:
         return replace(self, matrix=self.matrix.replacing(columns))
 
     def with_held(self, columns: Array) -> "Covariates":
-        """Append (n, k) columns that are exempt from selection, each as a term of its own."""
+        """Append (n, k) columns that are exempt from selection, each as a term of its own.
+
+        `terms` maps names to columns. `margins` lists each term's lower-order terms, such as a and
+        b for a:b, and the new terms have none.
+        """
         added = self.matrix.shape[1] + np.arange(columns.shape[1])
         extended = replace(
             self,
@@ -95,9 +99,11 @@ def make_covariates(
     - any offset, which every regression adjustment keeps;
     - the predictions of any learner given as controls=, which no nuisance fit penalizes.
 
-    Dummies that together code a factor become one term, so that they are selected together.
+    `terms` and `variables` map the names of the formula's terms and variables to these columns.
+    Dummies that together code a factor become one term, so that they are selected together. The
+    columns that the user's fit left unpenalized are `kept` in every adjustment, like the offset.
     """
-    dataset = fitted.dataset.as_given
+    dataset = fitted.dataset.as_given  # This lacks any splines or predictions that the fit derived.
     assigned = [treatment] if instrument is None else [treatment, instrument]
     excluded = np.concatenate([variable.positions for variable in assigned])
     is_control = ~np.isin(np.arange(len(dataset.names)), excluded)
@@ -109,8 +115,8 @@ def make_covariates(
     for variable in assigned:
         if variable.arms is not None:
             interactions = np.setdiff1d(np.arange(variable.columns.shape[1]), variable.main)
-            # These are the interactions with every row put in the last arm, where d:x equals x.
-            # Rounding removes the error of adding that change.
+            # Adding `moves[-1]` puts every row in the last arm, where d:x equals x. Rounding
+            # removes the error of that addition.
             parts.append((variable.columns + variable.moves[-1])[:, interactions].round(12))
     kept = [place[j] for j in fitted.controls.problem.unpenalized if is_control[j]]
     if "offset" in dataset.per_row and dataset.offset_name != treatment.name:
@@ -132,12 +138,14 @@ def make_covariates(
     }
     # An interaction's margins are its lower-order terms, such as a and b for a:b.
     margins_of = dataset.term_margins()
+    # Merge the dummies of each undeclared factor, which are sought among the terms without margins.
     factor_of = _factor_names(matrix, {n: c for n, c in terms.items() if not margins_of.get(n)})
     terms = {name: np.array(columns) for name, columns in _merged(terms, factor_of).items()}
     variables = _merged(variables, factor_of)
     number_of = {name: number for number, name in enumerate(terms)}
     number_of |= {dummy: number_of[factor] for dummy, factor in factor_of.items()}
-    # Each column past the formula's own is a term by itself.
+    # Each column past the formula's own is a term by itself. The x of a d:x is named after x, if
+    # the formula lacks it.
     added = range(len(sources), matrix.shape[1])
     added_names = dict(enumerate(_other_factors(dataset, treatment, variables), len(sources)))
     for j in added:
@@ -159,11 +167,14 @@ def make_covariates(
 def _other_factors(
     dataset: Dataset, treatment: Assignment, variables: dict[str, list[int]]
 ) -> list[str]:
-    """Return a name for x in each interaction d:x of a treatment d that has arms.
+    """Return a name for x in each interaction column d:x of a treatment d that has arms.
 
-    The name joins the interaction's variables that enter no control column, and is "" if there are
-    none. `variables` gives each variable's control columns. Products that the user computed outside
-    the formula are skipped.
+    Each such x is added to the controls, and needs a name if the formula lacks it. So "y ~ d + d:x"
+    gives ["x"], and "y ~ d * x" gives [""]. The name joins the column's other variables that enter
+    no control, by `variables`, which maps each variable to its columns among the controls.
+
+    The interactions are the treatment's columns other than its `main` ones. Those that the user
+    `computed` outside the formula are skipped.
     """
     if treatment.arms is None:
         return []

@@ -95,9 +95,9 @@ def determination_by(sample: Sample, controls: list[Control]) -> Determination |
     """
     codes = np.unique(sample.assigned.values, return_inverse=True)[1]
     return (
-        _cutoff(sample, codes, controls, 0)
+        _cutoff(sample, codes, controls, stray_share=0)
         or _cells(sample, codes, controls)
-        or _cutoff(sample, codes, controls, _STRAY_SHARE)
+        or _cutoff(sample, codes, controls, stray_share=_STRAY_SHARE)
         or _product(sample, controls)
     )
 
@@ -141,6 +141,8 @@ def _cutoff(
     for number in (control for control in controls if not control.is_factor):
         if len(sizes) == 2:
             n_strays, *ranks_at_cutoff = best_split(assigned == 1, number, sample.counts)
+            # `number.codes` ranks the control's `n_levels` distinct values, and the cutoff lies
+            # between two adjacent ranks. Each side must have two values or more.
             is_inside = 0 < min(ranks_at_cutoff) < number.n_levels - 2
             is_sorted = is_inside and n_strays <= stray_share * sizes.min()
         else:
@@ -149,6 +151,7 @@ def _cutoff(
             is_monotone = (np.diff(assigned_by_rank) >= 0).all() or (
                 np.diff(assigned_by_rank) <= 0
             ).all()
+            # Nesting means that each value of the control has a single value of the assignment.
             is_sorted = bool(is_monotone) and is_nested(number.codes, assigned)
         if is_sorted and log_orders - n_strays * np.log(sizes.sum()) > least_surprise(sample):
             return Determination("cutoff", [number])
@@ -173,28 +176,27 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
     """Find a factor and a second control in whose cells the (n,) `assigned` codes are constant.
 
     The codes rank the values of the treatment or instrument. A *comparison* is a pair of rows that
-    agree in some controls and differ in these codes. Fine cells determine anything, since they
-    leave no comparison. But if control A alone leaves c comparisons, and two rows agree in an
-    unrelated control B with probability q, both together leave about cq. They leave none with a
-    probability of about exp(−cq), so cq must exceed a Bonferroni limit on −log P. A panel qualifies
-    too: no two rows share a cell, although more pairs than that limit would by chance.
+    agree in some controls and differ in these codes. If control A alone leaves c comparisons, and
+    two rows agree in an unrelated control B with probability q, both together leave about cq.
 
-    Each pair of controls gets the share of the expected comparisons that it leaves. Return None if
-    no share is below `_UNCLEAR_SHARE`, and otherwise the pair with the least share. Its kind is:
+    Each pair of controls is scored by the share of those expected comparisons that it does leave,
+    which is 0 if it determines the codes and about 1 by chance. Return None if no share is below
+    `_UNCLEAR_SHARE`, and otherwise the pair with the least share. Its kind is:
 
-    - "unclear" if the share is at least `_STRAY_SHARE`, in which case a dose gives None;
+    - "unclear" if the share is at least the lower limit `_STRAY_SHARE` (a dose then gives None);
     - "panel" if hardly any rows share a cell;
     - "cutoff" if the second control is numeric and each level of the factor has both arms;
     - "cells" otherwise, as in a difference in differences.
     """
-    counts = sample.counts
+    counts = sample.counts  # These are the rows' frequency weights.
     all_pairs = counts.sum() * (counts.sum() - 1) / 2
     agreement = {control: _n_pairs(counts, control.codes) / all_pairs for control in controls}
     comparisons_alone = {
         c: _n_comparisons(counts, assigned, c.codes) for c in controls if agreement[c]
     }
     candidates = [control for control, n_comparisons in comparisons_alone.items() if n_comparisons]
-    chance_limit = least_surprise(sample, 2)
+    # This is Bonferroni's limit on −log P, for a search over all pairs of terms.
+    chance_limit = least_surprise(sample, n_terms_in_pattern=2)
     screened = _screened_rows(sample)
     has_arms = sample.assigned.arms is not None
     # A dose counts as treated above its median.
@@ -210,6 +212,8 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
             )
             codes = assigned, first.codes, second.codes
             n_pairs_by_chance = all_pairs * agreement[first] * agreement[second]
+            # Fine cells leave no comparison by chance, with P ≈ exp(−cq). Skip the pair unless that
+            # is unlikely, or it is a panel: no two rows share a cell, though many would by chance.
             if max(expected) < chance_limit and (
                 n_pairs_by_chance < chance_limit or _n_pairs(counts, *codes[1:])
             ):
@@ -226,7 +230,8 @@ def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determin
                 and (has_arms or not first.is_absorbed)
             ):
                 # Within levels, the treatment must also follow the order of a numeric control, as a
-                # policy follows time.
+                # policy follows time. The disorder too is 0 if it does, and about 1 by chance. A
+                # dose within the levels of an absorbed factor is exempt.
                 share = max(share, _disorder(counts, is_treated, first, second))
             if share < _UNCLEAR_SHARE:
                 found.append((share, first, second, n_pairs_by_chance))

@@ -26,7 +26,9 @@ def cutoff_of(sample: Sample, found: Determination) -> float | None:
     running = found.controls[-1]
     if running.numbers is None or not is_binary or len(found.controls) > 1:
         return None
-    bracket = running.numbers[list(best_split(is_high, running, sample.counts)[1:])]
+    # `numbers` are the sorted distinct values. Of the two ranks, the treated side's comes first.
+    ranks_at_cutoff = best_split(is_high, running, sample.counts)[1:]
+    bracket = running.numbers[list(ranks_at_cutoff)]
     return 0.0 if bracket[0] * bracket[1] <= 0 else float(bracket[0])
 
 
@@ -37,20 +39,21 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
     the last control `found` to determine it. In "y ~ d * x" the effect is b + cx. Only its value at
     the cutoff is identified: its average over the rows would take a change of slope for a jump.
 
-    An effect is the slopes times a contrast (n, k): the change in d's k columns from arm 0 to
-    another arm, or their derivative in a dose. Here that is (1, x). Each column of a contrast that
-    is a polynomial in x, up to the cube, is replaced by its value at the cutoff. The result is
-    stored in `moves`, whose entry a is the columns' change if all rows were put in arm a.
+    An effect is the slopes times a contrast (n, k), which in that example has the rows (1, x). It
+    is the change in d's k columns from arm 0 to another arm a, `moves[a] - moves[0]`, or for a dose
+    their derivative `moves[0]`. Each column of a contrast that is a polynomial in x, up to the
+    cube, is replaced by its value at the cutoff, and `moves` is rebuilt from the result.
     """
     assigned = sample.assigned
     running = found.controls[-1]
     assert running.numbers is not None
-    x = running.numbers[running.codes]
+    x = running.numbers[running.codes]  # The distinct values, at each row's rank.
     cutoff = cutoff_of(sample, found)
     moves = assigned.moves
     contrasts = moves if assigned.arms is None else [move - moves[0] for move in moves[1:]]
     of_running = dataset.variable_columns()[running.name]
     involves_running = np.isin(assigned.positions, of_running)
+    # A treatment that is multiplied by x needs an assignment of two columns: a jump and a slope.
     if np.isin(sample.treatment.positions, of_running).any() and assigned.columns.shape[1] == 1:
         if sample.instrument is None:
             raise ValueError(

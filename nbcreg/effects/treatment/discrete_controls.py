@@ -107,26 +107,30 @@ def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset)
     """
     covariates = sample.covariates
     absorbed = [
-        Control(name, codes, NO_COLUMNS)
+        Control(name, codes, columns=NO_COLUMNS)
         for name, codes in zip(
             dataset.absorbed.names if dataset.absorbed else [], sample.absorbed_codes.T, strict=True
         )
     ]
     factors: list[Control] = []
     dummies: list[Control] = []
-    # The design columns in which to look for numeric variables.
+    # Collect the design columns in which to look for numeric variables. The treatment's columns
+    # other than its `main` ones are its interactions.
     numeric_positions = np.delete(sample.treatment.positions, sample.treatment.main).tolist()
     if sample.instrument is not None:
         numeric_positions += sample.instrument.positions.tolist()
     for name, columns in terms.items():
         codes = levels_of_dummies(covariates.matrix.take(columns=columns))
         if codes is None:
+            # The term is no factor. `sources` has the design's positions of the first covariates,
+            # which are the formula's own. The later ones have none.
             numeric_positions += covariates.sources[
                 columns[columns < len(covariates.sources)]
             ].tolist()
-        elif codes.any():
+        elif codes.any():  # The factor has more than one level.
             (dummies if len(columns) == 1 else factors).append(Control(name, codes, columns))
-    # Interactions come last, so that a search names the variables rather than their products.
+    # Interactions, the terms with lower-order terms (`margins`), come last. So a search names the
+    # variables rather than their products.
     is_interaction = dict(zip(covariates.terms, map(bool, covariates.margins), strict=True))
     in_formula = factors[:MOST_EXAMINED] + dummies[:MOST_EXAMINED]
     in_formula.sort(key=lambda control: is_interaction[control.name])
@@ -152,7 +156,9 @@ def _numbers(sample: Sample, positions: list[int], dataset: Dataset) -> list[Con
     """Return the first `MOST_EXAMINED` numeric variables that enter the design's `positions`.
 
     A variable counts if it is finite, has more than two values, and is not coded as a factor. The
-    treatment and the instrument do not count, nor do the columns that were computed from them.
+    treatment and the instrument do not count, nor do the columns that were computed from them. Each
+    result has the rows' (n,) ranks as `codes`, its columns among the covariates, and its sorted
+    distinct values as `numbers`.
     """
     variables_in: dict[int, list[str]] = {}
     for name, columns in dataset.variable_columns().items():
@@ -170,7 +176,7 @@ def _numbers(sample: Sample, positions: list[int], dataset: Dataset) -> list[Con
         distinct, codes = np.unique(values, return_inverse=True)
         if len(distinct) > 2 and np.isfinite(distinct).all():
             places = np.array(sample.covariates.variables.get(name, []), np.intp)
-            numbers.append(Control(name, codes, places, distinct))
+            numbers.append(Control(name, codes, columns=places, numbers=distinct))
         if len(numbers) == MOST_EXAMINED:
             break
     return numbers

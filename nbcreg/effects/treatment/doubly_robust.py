@@ -71,8 +71,10 @@ class DoublyRobust(Estimator):
         regressors are the controls and, if there is an outcome model, that model's prediction m of
         `functional`.
 
-        With absorbed effects all arms share one regression. Otherwise the arm has its own, in which
-        m is clipped to its range in the arm, and Σᵢ tᵢ(mᵢ − clipped mᵢ) is added to the estimate.
+        The regression is fitted to m at the observed arms, and predicts from m with every row put
+        in `arm`. With absorbed effects all arms share one pooled regression. Otherwise the arm has
+        its own, and m is clipped to its range in the arm. Σᵢ tᵢ(mᵢ − clipped mᵢ) is then added to
+        the estimate, unless the arms are an instrument's.
         """
         regression, columns = self._regression(arm, treated)
         target = self.sample.target(group, self.target_arm(treated))
@@ -87,7 +89,7 @@ class DoublyRobust(Estimator):
         clipped = self._within_range(counterfactual, arm)
         prediction = ExtraRegressor(observed, clipped)
         estimate = regression.average_prediction(response, target, columns, prediction)
-        # An instrument's regressions serve several responses, of which the model predicts one.
+        # With an instrument `response` may be the treatment, which m does not predict.
         if self.sample.instrument is not None:
             return estimate
         # Beyond the range of the arm's own predictions, the model stands in for the regression.
@@ -101,8 +103,8 @@ class DoublyRobust(Estimator):
         Both are averages over the same rows: those of subgroup `group`, or for the ATT those of
         them in arm `treated`.
         """
-        with_treatment = self.mean(response, functional, treated, treated, group)
-        baseline = self.mean(response, functional, 0, treated, group)
+        with_treatment = self.mean(response, functional, arm=treated, treated=treated, group=group)
+        baseline = self.mean(response, functional, arm=0, treated=treated, group=group)
         return with_treatment - baseline, baseline
 
     def _regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
@@ -124,8 +126,9 @@ class DoublyRobust(Estimator):
     def _regression_in_arm(self, arm: int, treated: int) -> tuple[Regression, Array]:
         """Return an arm's weighted ridge regression, and the (n, k) columns at which it predicts.
 
-        The columns are the groups' indicators, the controls and the unselected covariates. For
-        prediction they are clipped to their range in the arm.
+        The rows have their inverse-propensity weights for the effect of arm `treated`. The columns
+        are an indicator of each subgroup of by=, the controls, and any covariates that selection
+        left out (`unselected`). For prediction they are clipped to their range in the arm.
 
         The weights and the outcome model remove the confounding, so the slopes can be shrunk. That
         keeps columns which are all but collinear in the arm from being extrapolated. The groups'
@@ -145,10 +148,11 @@ class DoublyRobust(Estimator):
             sample.problem,
             x,
             weights,
-            self._arms,
+            arms=self._arms,
             rows=np.flatnonzero(self._arms == arm),
             # Each of m shrunk columns has a penalty worth `_RIDGE` × m rows.
             ridge=_RIDGE * is_shrunk.sum() * is_shrunk,
+            # Controls that were selected on these rows each cost a further degree of freedom.
             n_selected=adjustment.n_selected,
         )
         return regression, self._within_range(x, arm)
@@ -156,16 +160,19 @@ class DoublyRobust(Estimator):
     def _pooled_regression(self, treated: int) -> Regression:
         """Return the one regression that all arms share, with the absorbed fixed effects.
 
+        Its columns `x` are an intercept for each arm in each subgroup of by=, and the controls.
         Each row has the inverse-propensity weight of its own arm, for the effect of arm `treated`.
-        The weights are kept above 0, so that each absorbed level's weighted mean is defined.
+        The weights are kept above 0, so that each absorbed level's weighted mean is defined. Each
+        of the `n_selected` controls that were chosen on these rows costs a further degree of
+        freedom.
         """
         problem = self.sample.problem
         weights = sum(self.arm_weights(arm, treated) for arm in range(self._n_arms))
         return Regression(
             problem,
-            self._pooled_columns(self._arms),
-            np.maximum(weights, ROUNDING * problem.rows.weights),
-            self._arms,
+            x=self._pooled_columns(self._arms),
+            weights=np.maximum(weights, ROUNDING * problem.rows.weights),
+            arms=self._arms,
             absorption=problem.rows.absorption,
             n_selected=self._adjustment.n_selected,
         )

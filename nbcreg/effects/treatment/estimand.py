@@ -46,7 +46,8 @@ def state_estimand(
     """
     sample = estimator.sample
     effect = f"effect of {sample.treatment.name!r} on {affected}"
-    on_treated = estimator.target_arm(1) is not None
+    # A target arm is the one that effects are averaged over, and is None for all rows.
+    on_treated = estimator.target_arm(treated=1) is not None
     if isinstance(estimator, DoublyRobust):
         sentence, rows = _of_weighting(whole, estimator, effect)
     else:
@@ -75,7 +76,12 @@ def affected_by(functionals: list[Functional], response: str) -> str:
 
 
 def _of_weighting(whole: Sample, estimator: DoublyRobust, effect: str) -> Estimand:
-    """Describe the doubly robust estimator's average, which counts each target row alike."""
+    """Say in words over which rows the doubly robust estimator averages the effect, all alike.
+
+    They are the compliers if there is an instrument, and otherwise the treated or all rows. `whole`
+    is the sample before any rows were left out for a lack of overlap. `effect` is a phrase such as
+    "effect of 'd' on the mean of 'y'". The result holds a sentence and a short name for the rows.
+    """
     sample = estimator.sample
     n_used = sample.problem.nobs
     is_whole = n_used == whole.problem.nobs
@@ -86,7 +92,8 @@ def _of_weighting(whole: Sample, estimator: DoublyRobust, effect: str) -> Estima
             "moves (the local average treatment effect)",
             "compliers",
         )
-    if estimator.target_arm(1) is not None:
+    on_treated = estimator.target_arm(treated=1) is not None
+    if on_treated:
         rows = "the treated" if is_whole else "the treated kept"
         return Estimand(f"The {effect} over the treated rows{kept} (the ATT)", rows)
     if is_whole:
@@ -101,8 +108,11 @@ def _of_least_squares(
 
     In a regression discontinuity it is the effect at the cutoff. Otherwise, by the
     Frisch-Waugh-Lovell theorem, rows count by the part of the treatment or instrument that the
-    controls leave unexplained. In a difference in differences the average is over the treated rows.
-    `effect` is a phrase such as "effect of 'd' on the mean of 'y'".
+    controls leave unexplained. A difference in differences identifies only the treated rows'
+    effects (`rests_on_treated`), whether or not the user asked for those by `on_treated`.
+
+    `effect` is a phrase such as "effect of 'd' on the mean of 'y'". The result holds a sentence and
+    a short name for the rows. `assigned` is the instrument if there is one, or else the treatment.
     """
     assigned = sample.assigned
     who = "" if sample.instrument is None else " over the compliers"
@@ -150,10 +160,12 @@ def weight_warnings(
         return []
     assigned = sample.assigned
     # A difference in differences identifies only the effects on the treated, whatever was asked.
-    on_treated = identification.rests_on_treated or estimator.target_arm(1) is not None
+    on_treated = identification.rests_on_treated or estimator.target_arm(treated=1) is not None
     variation = _variation_of_weights(estimator, on_treated and assigned.arms is not None, errors)
     if variation <= _UNEQUAL:
         return []
+    # `identification.controls` are any that determine the treatment. A numeric one, such as the
+    # year, enters as a trend, and after the formula's bar it would get fixed effects.
     if assigned.arms is None:
         remedy = "Compare groups with by=, or cut the dose into levels"
     elif trends := [control.name for control in identification.controls if not control.is_factor]:
@@ -178,9 +190,9 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array)
 
     Let r be the treatment's residual on the controls x. For an effect `on_treated`, a treated row's
     weight is proportional to its r. Otherwise, if the treatment is random given x, a row's weight
-    is proportional to E[r² | x]. That is estimated by v, the regression of the centred r² on x,
-    whose variance is corrected for noise. The result is the largest over the arms and the subgroups
-    of by=.
+    is proportional to E[r² | x]. Its deviation from the mean is estimated by v, the fitted values
+    of the centred r² on x, whose variance is corrected for noise. The result is the largest over
+    the subgroups of by=, and over the indicators of the arms other than 0.
 
     Nearly every real dose varies more in some rows than in others. So its weights count only if its
     slope varies with v. The score test of that uses sᵢ = tᵢvᵢrᵢeᵢ, for the sampling weights t and
@@ -212,7 +224,8 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array)
                 variance = _explained_variance(fit, centred, noise, rows.n_absorbed)
                 # `centred` is 0 outside the subgroup, so this gives the variance within it.
                 variance /= rows.weights @ group
-                scores = target * (centred - noise) * residuals * errors
+                v = centred - noise
+                scores = target * v * residuals * errors
                 if assigned.arms is None and scores.sum() ** 2 < _DISCERNIBLE**2 * (
                     scores @ scores
                 ):

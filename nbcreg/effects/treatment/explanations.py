@@ -156,6 +156,11 @@ def of_rows_used(
 
     Rows may be left out because their level of a factor lacks an arm, or because of their
     propensity scores. The fit may also have dropped absorbed levels whose outcome never varies.
+
+    The (n,) mask `identification.comparable` flags the rows of `sample` whose levels hold every
+    arm, and `identification.controls` are the factors that rule out the others.
+    `strategy.comparable` is the sample of the flagged rows, and the estimator's is that after
+    trimming.
     """
     notes: list[Note] = []
     assigned = sample.assigned
@@ -170,8 +175,8 @@ def of_rows_used(
             "no comparison, and the effect is that on the other rows."
         )
         # Leaving out only untreated rows does not change the ATT, so that needs no warning.
-        # Otherwise the remedy depends on whether the limiting controls are absorbed factors,
-        # factors in the formula, or single dummies.
+        # Otherwise the remedy depends on whether those controls are absorbed factors, factors in
+        # the formula, or single dummies, which may code further arms of the same treatment.
         if on_treated and not assigned.arms[left_out].any():
             notes.append(sentence)
         elif all(control.is_absorbed for control in identification.controls):
@@ -181,7 +186,7 @@ def of_rows_used(
         else:
             remedy = f"If these columns and {assigned.name!r} are arms, give them as one factor."
             notes.append(InferenceWarning(f"{sentence} {remedy}"))
-    notes += _of_trimming(strategy.comparable, strategy.estimator.sample)
+    notes += _of_trimming(before=strategy.comparable, after=strategy.estimator.sample)
     # A longer sample has had the dropped levels added back, and needs no note on them.
     if len(sample.rows) == len(fitted.dataset.rows):
         notes += (sentences := constant_groups_sentences(fitted.dataset))
@@ -282,7 +287,12 @@ def of_inference(
 
 
 def _of_selection(estimator: Estimator) -> list[Note]:
-    """Warn if the rows are too few for a selection to find the confounders among the columns."""
+    """Warn if the rows are too few for a selection to find the confounders among the columns.
+
+    Finding s of p columns takes a number of rows proportional to s log p (Wainwright, 2009), which
+    `has_too_many_signals` checks for the controls that were found. It is checked only in a sample
+    that `is_short_and_wide`: one with few rows, and over twice as many columns to select from.
+    """
     n_rows = estimator.sample.problem.rows.effective_nobs
     n_found, n_columns = estimator.controls.shape[1], estimator.sample.covariates.matrix.shape[1]
     if not (

@@ -120,23 +120,26 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
     if (names := linear_relation(sample, terms)) is not None:
         raise not_identified(assigned.name, names + [f.name for f in factors if f.is_absorbed])
 
-    # Blocks are the factors that get a fixed effect for each level, without any selection.
+    # Blocks are the factors that get a fixed effect for each level, without any selection: those
+    # that the user absorbed, and those whose levels are many and too small to be judged.
     blocks = [
         f
         for f in factors
         if f.is_absorbed or (f.n_levels >= MANY_LEVELS and has_small_levels(f, sample))
     ]
     found = determination_by(sample, controls)
-    overlap = Identification("overlap", controls, blocks)
+    overlap = Identification("overlap", examined=controls, blocks=blocks)
     is_crossed = False
     if assigned.arms is None:
-        # The regression for a dose holds absorbed effects as they are, so it needs no other route.
+        # A dose's regression under overlap already has the absorbed factors as additive effects. So
+        # if only they determine the dose, the design need not change.
         if design != "additive" and found and all(c.is_absorbed for c in found.controls):
             return overlap
     else:
+        # Flag the rows whose levels hold every arm. The `limiting` factors rule out the others.
         comparable, limiting = comparable_rows(sample, factors, blocks)
         overlap = replace(overlap, comparable=comparable, limiting=limiting)
-        # If no row has a comparison, the factors together determine the assignment.
+        # If no row is left, the factors' cells determine the assignment, unless a cutoff does.
         if not comparable.any() and not (found and found.kind == "cutoff"):
             found = Determination("cells", found.controls if found else limiting)
         absorption = sample.problem.rows.absorption
@@ -156,10 +159,11 @@ def identify_after_separation(
     differences. Any other column, or the lack of any factor, suggests a discontinuity at an unknown
     cutoff, which is refused.
     """
+    # Of the controls that were examined, take the fixed effects (`blocks`) and any in `columns`.
     used = [c for c in overlap.examined if c in overlap.blocks or np.isin(c.columns, columns).any()]
     factors = [control for control in used if control.is_factor]
     in_factors = [j for factor in factors for j in factor.columns.tolist()]
-    names = sample.covariates.names
+    names = sample.covariates.names  # Only the formula's columns have names, and they come first.
     others = [names[j] for j in columns.tolist() if j not in in_factors and j < len(names)]
     if others or not factors:
         raise _discontinuity(sample, others or names, knows_cutoff=False)
@@ -175,15 +179,17 @@ def _chosen(
 ) -> Identification:
     """Return the identification for the user's `design`, or raise NotIdentifiedError.
 
-    `overlap` is the result if overlap is chosen. `found` holds any controls that determine the
-    assignment, and `is_crossed` says that crossed fixed effects are absorbed.
+    `overlap` is the result if overlap is chosen, and `is_crossed` says that crossed fixed effects
+    are absorbed. `found` holds any controls that determine the treatment or instrument. Its kind is
+    "cutoff" for a discontinuity, "cells" if the treatment is constant in the cells of crossed
+    controls, "panel" if those cells are single rows, and "unclear" if it is only nearly constant.
 
-    - "additive" is always granted. It is the only design for a discontinuity (the kind "cutoff").
-    - "overlap" is refused if the assignment is constant in the cells of crossed controls.
-    - "auto" is additive if controls determine the assignment or fixed effects are crossed, and is
-      otherwise overlap. Without crossed effects, it refuses controls that only nearly determine it.
+    - "additive" is always granted, and a cutoff is refused under any other design.
+    - "overlap" is refused for the kind "cells", which leaves hardly any rows to compare.
+    - "auto" is additive if anything was found or fixed effects are crossed, and is otherwise
+      overlap. Without crossed effects, it refuses the kind "unclear".
     """
-    additive = Identification("additive", overlap.examined, overlap.blocks, found)
+    additive = Identification("additive", overlap.examined, overlap.blocks, determination=found)
     kind = found.kind if found else None
     name, names = sample.assigned.name, listing(additive.names)
     if design == "additive":

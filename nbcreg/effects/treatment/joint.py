@@ -62,6 +62,7 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
     tables = list(effects.values())
     parts = [_influence_of(name, effect) for name, effect in effects.items()]
     try:
+        # Match the effects' rows, and set their influence functions side by side on all of them.
         union = Union.of([part.identity for part in parts])
         influence = stacked(parts, union)
     except MismatchError as error:
@@ -73,6 +74,8 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
     # Only the correlations between tables come from the stacked influence functions. Each table's
     # own block is restored below.
     covariance = influence.correlation() * np.outer(errors, errors)
+    # Keys label the rows of the table. An inverted test, such as Fieller's, replaces a row's normal
+    # interval. Each note is listed with the effects that have it.
     keys: list[Key] = []
     tests: dict[int, InvertedTest] = {}
     notes: dict[str, list[str]] = {}
@@ -87,8 +90,9 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
         for note in table._about.notes:
             notes.setdefault(note, []).append(str(name))
     values = np.concatenate([table._estimates.values for table in tables])
-    degrees = [reference for table in tables for reference in table._estimates.degrees]
+    degrees = [df for table in tables for df in table._estimates.degrees]
 
+    # `_about` is a summary's heading, notes and further tables (`grids`).
     first = tables[0]._about
     # Tables that share rows are one sample, whose size is that of the largest.
     nobs: dict[int, int] = {}
@@ -111,15 +115,16 @@ def joint(effects: Mapping[str, EffectTable]) -> TreatmentEffect:
         notes=[
             note if len(names) == len(tables) else f"For {', '.join(names)}: {note}"
             for note, names in notes.items()
-            if "shown for comparison" not in note
+            if "shown for comparison" not in note  # The least-squares tables are not carried over.
         ]
         + on_rows.sentences,
         grids=[],
     )
+    # Intervals are clipped to the effects' possible range only if all tables have the same one.
     bounds = {table._bounds for table in tables}
     estimates = Estimates(values, covariance, degrees)
     shared_bounds = bounds.pop() if len(bounds) == 1 else UNBOUNDED
-    # An event study has neither attribute, and its average has both.
+    # An event study has no `design` or `estimand`, but its average has both.
     stated: list[Any] = [getattr(table, "average", table) for table in tables]
     designs = {effect.design for effect in stated}
     estimands = dict.fromkeys(effect.estimand for effect in stated)
@@ -150,7 +155,11 @@ def _influence_of(name: str, effect: EffectTable) -> RowInfluence:
 
 
 def _notes_on_rows(names: list[str], union: Union) -> Notes:
-    """Say which effects are from separate samples, and warn of rows that were paired on trust."""
+    """Say which effects are from separate samples, and warn of rows that were paired on trust.
+
+    `union` matches the rows of the effects with these `names`. For each effect, `union.samples`
+    gives the number of the first effect in its sample, and different samples share no row.
+    """
     notes = Notes()
     if len(firsts := sorted(set(union.samples))) > 1:
         notes.add(

@@ -56,9 +56,9 @@ class NuisanceFit:
         """Return the indices of the covariates that drive the fit, to name them if it separates.
 
         They are those behind the columns whose standardized slope is at least a fifth of the
-        largest in size. A spline or a product, which follows the given columns, stands for the
-        covariates from which it is made. The `added` columns, such as the treatment's, are no
-        covariates and are left out.
+        largest in size. The design has `n_given` columns, and then any splines and products. Each
+        of those stands for the columns from which it is made, which `sources` lists for each of its
+        factors. The `added` columns, such as the treatment's, are no covariates and are left out.
         """
         sizes = np.abs(self.fit.slopes)
         sources = [] if self.expansion is None else self.expansion.sources()
@@ -135,10 +135,13 @@ def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFi
     if rows.absorption is not None:
         likelihood = Full(cells, sample.link).binned(rows.weights)
         return _fit(sample, likelihood, cells, added, unpenalized, absorbs=True)
+    # The thresholds are quantiles of y under the rows' weights, and count equally in the loss.
     row_weights = None if np.ptp(rows.weights) == 0 else rows.weights * rows.nobs
-    thresholds, weights = make_thresholds(y, DEFAULT_THRESHOLDS, None, row_weights)
-    levels = threshold_levels(y, thresholds) * 1.0
-    likelihood = Composite(levels, thresholds, weights, link=sample.link)
+    thresholds, threshold_weights = make_thresholds(
+        y, DEFAULT_THRESHOLDS, weights=None, row_weights=row_weights
+    )
+    n_thresholds_reached = threshold_levels(y, thresholds) * 1.0
+    likelihood = Composite(n_thresholds_reached, thresholds, threshold_weights, link=sample.link)
     return _fit(sample, likelihood, cells, added, unpenalized)
 
 
@@ -148,10 +151,10 @@ def fit_indicator(sample: Sample, indicator: Array, added: Array) -> NuisanceFit
     Those (n, k) columns are unpenalized. A probit is the composite likelihood with one threshold,
     at 1, which has the weight 1. The response's two cells are the values 0 and 1.
     """
-    likelihood = Composite(indicator * 1.0, np.ones(1), np.ones(1))
+    likelihood = Composite(indicator * 1.0, thresholds=np.ones(1), threshold_weights=np.ones(1))
     codes = indicator.astype(np.int32)
-    cells = Cells(np.arange(2.0), np.arange(2.0), codes, codes)
-    return _fit(sample, likelihood, cells, added, np.arange(added.shape[1]))
+    cells = Cells(low=np.arange(2.0), high=np.arange(2.0), first=codes, last=codes)
+    return _fit(sample, likelihood, cells, added, unpenalized=np.arange(added.shape[1]))
 
 
 def fit_linear(sample: Sample, values: Array, added: Array) -> NuisanceFit:
@@ -200,7 +203,7 @@ def _fit(
 
     exempt = np.concatenate([added_at[unpenalized], covariates.unpenalized])
     rows = user_problem.rows if absorbs else replace(user_problem.rows, absorption=None)
-    design = design_of_rows(rows, matrix, exempt)
+    design = design_of_rows(rows, matrix, preferred=exempt)
     # A constant or duplicate column is not usable.
     exempt = exempt[design.usable[exempt]]
     terms = None
@@ -210,7 +213,9 @@ def _fit(
         terms = Terms(design, term_columns, covariates.margins + [[] for _ in added_at])
 
     selects = user_problem.options.penalty is not None and design.n_usable > len(exempt)
-    # The method of selection is fixed here, whichever the user's own fit had.
+    # The method is fixed here, whichever the user's own fit had. Double selection adds the columns
+    # that predict the exempt ones. The calibrated criterion picks the penalty on the default grid,
+    # and "flexible" controls offer the splines and products.
     options = replace(
         user_problem.options,
         penalty="scad" if selects else None,
@@ -222,12 +227,17 @@ def _fit(
         bias_correction=False,
         controls="flexible" if selects and design.usable[:n_covariates].any() else "linear",
     )
-    problem = Problem(user_problem.covariance, options, design, likelihood, design.weights, exempt)
+    problem = Problem(
+        user_problem.covariance, options, design, likelihood, design.weights, unpenalized=exempt
+    )
     problem = with_options(replace(problem, terms=terms), options)
+    # Each variable's columns. The added ones count as one variable, so that none of them gets a
+    # spline or a product if any is exempt.
     variables = [*covariates.variables.values(), added_at.tolist()]
     # Among more pairs than rows, some products fit by chance and hide the effect's error.
-    form = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
-    problem, reported, expansion = form.fit()
+    controls = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
+    # The problem comes back with the splines and products appended, as `expansion` defines them.
+    problem, reported, expansion = controls.fit()
     return NuisanceFit(problem, _unless_overfitted(problem, reported), cells, added_at, expansion)
 
 
@@ -237,7 +247,8 @@ def _unless_overfitted(problem: Problem, reported: ReportedFit) -> Fit:
     Among many candidates, enough columns separate any response. So a separated fit with at most
     `_ROWS_TO_SEPARATE` rows for each column is replaced. The candidates are the first fit of the
     penalized path, and those that have at least so many rows for each column. The one with the
-    least selection criterion is refitted without a penalty.
+    least selection criterion is refitted without a penalty. Rows are discounted if most responses
+    are tied, as with a rare treatment (`informative_nobs`).
     """
     fit = reported.fit
     path = reported.path
@@ -246,4 +257,4 @@ def _unless_overfitted(problem: Problem, reported: ReportedFit) -> Fit:
         return fit
     small = [i for i, step in enumerate(path.fits) if len(step.columns) <= most_columns or not i]
     best = path.fits[min(small, key=path.criterion.__getitem__)]
-    return fit_independent(problem, joined(problem.unpenalized, best.columns), best).fit
+    return fit_independent(problem, joined(problem.unpenalized, best.columns), start=best).fit
