@@ -21,21 +21,6 @@ class PooledRegression(Estimator):
 
     Each group of rows has its own slopes b for T. The effect is Σᵢ tᵢ ΔTᵢ'b over the target rows,
     where ΔT is the change from arm 0 to another, or the derivative in the dose.
-
-    Parameters
-    ----------
-    sample : Sample
-    controls : ndarray of shape (n, k)
-        Standardized columns.
-    on_treated : bool
-        Whether to average over the treated rows only.
-    n_selected : int
-        How many of the controls were chosen for their fit to these rows.
-    used : ndarray of int, optional
-        The indices of the columns of T to include, by default all.
-    model : OutcomeModel, optional
-        For a dose, a model whose prediction is one more regressor. It lets the effect bend as g
-        does. Without it the estimate is plain least squares.
     """
 
     def __init__(
@@ -47,20 +32,30 @@ class PooledRegression(Estimator):
         used: Array | None = None,
         model: OutcomeModel | None = None,
     ) -> None:
+        """Set up least squares on the treatment and the standardized (n, k) `controls`.
+
+        The regressors are the treatment's standardized columns once for each group of by=, an
+        intercept for each group, and then the controls, whose slopes all groups share. With an
+        instrument, its columns replace the treatment's. `used` are the indices of those to include,
+        by default all. `on_treated` averages effects over the treated rows only.
+
+        `n_selected` of the controls were chosen for their fit to these rows, which costs degrees of
+        freedom. For a dose, the prediction of an outcome `model` can be one more regressor. It lets
+        the effect bend as the response's transformation g does.
+        """
         super().__init__(sample, controls, on_treated)
         problem = sample.problem
         assigned = sample.assigned
         self._model = model
         self._used = np.arange(assigned.columns.shape[1]) if used is None else used
+        # Each row's arm, or whether its cluster is ever treated, for the degrees of freedom.
         self._sides = _sides_of_comparison(sample)
         columns = assigned.columns[:, self._used]
         self._scales = deviations(columns, problem.rows.weights)
         self._groups = sample.group_indicators()
         # The row and the group of each 1 among those indicators.
         self._members = self._groups.nonzero()
-        self._latest: dict[str, tuple[int, Array]] = {}
-        # The regressors are the treatment's standardized columns once for each group of by=, an
-        # intercept for each group, and then the controls, whose slopes all groups share.
+        self._latest: dict[str, tuple[int, Array]] = {}  # The cache of `_remembered`.
         treatment_columns = self._by_group(standardized(columns, problem.rows.weights))
         self._x = np.column_stack([treatment_columns, self._groups, controls])
         self._regression = Regression(
@@ -109,8 +104,9 @@ class PooledRegression(Estimator):
         target = self.sample.target(group, self.target_arm(treated))
         # How each row's treatment columns would change, were it in `arm`.
         move = self.sample.assigned.moves[arm]
-        at = self._remembered("at", arm, lambda: self._x + self._change(move))
-        return self._regression.average_prediction(response, target, at)
+        # The (n, p) regressors after that change are cached, since all groups share them.
+        x_in_arm = self._remembered("at", arm, lambda: self._x + self._change(move))
+        return self._regression.average_prediction(response, target, x_in_arm)
 
     def effect(
         self, response: Array, functional: Functional, treated: int, group: int
@@ -127,12 +123,14 @@ class PooledRegression(Estimator):
         """
         assigned = self.sample.assigned
         target = self.sample.target(group, self.target_arm(treated))
+        # `moves` has the change in the treatment's columns per unit of a dose, or else for each arm
+        # their change were every row put in it.
         if assigned.arms is None:
             move = assigned.moves[0]
             baseline = Estimate.of_mean(response, target, self._sides)
         else:
             move = assigned.moves[treated] - assigned.moves[0]
-            baseline = self.mean(response, functional, 0, treated, group)
+            baseline = self.mean(response, functional, arm=0, treated=treated, group=group)
         change = self._remembered("change", treated, lambda: self._change(move))
         if not self._regression.identifies(target @ change):
             return Estimate.unidentified(self._sides), baseline

@@ -71,15 +71,17 @@ class ArmQuantiles:
             [F̂⁻¹(p + zs) − F̂⁻¹(p − zs)] / 2zs,
 
         where z is the normal critical value at `SLOPE_LEVEL`. The quantile counts as tied if one
-        value between those two ends holds more probability than zs. The result also has limits for
-        use at ties, and from order statistics for use with few rows beyond the quantile.
+        value between those two ends holds more probability than zs, and as extreme if few rows lie
+        beyond it. The delta method fails in those cases, so the result has two other intervals.
+        `by_ties` inverts the interval for F(c), and `by_ranks` is a pair of order statistics.
         """
         estimator = self._estimator
         problem = estimator.sample.problem
         pilot_weights = estimator.arm_weights(arm, treated) * estimator.sample.groups[group]
-        pilot = Probability(self._distribution(pilot_weights).quantile(probability))
-        is_below = pilot.observed(self._response)
-        cdf = estimator.mean(is_below, pilot, arm, treated, group)
+        pilot = self._distribution(pilot_weights).quantile(probability)
+        at_pilot = Probability(pilot)  # The estimand P(y ≤ c).
+        is_below = at_pilot.observed(self._response)
+        cdf = estimator.mean(is_below, at_pilot, arm, treated, group)
         n_rows = kish_rows(cdf.weights, problem.rows.counts)
         is_extreme = n_rows * min(probability, 1 - probability) < _LEAST_ROWS_BEYOND
 
@@ -100,10 +102,10 @@ class ArmQuantiles:
         low, high = distribution.quantile(ends)
         slope = (high - low) / max(np.ptp(ends), ROUNDING)
         return ArmQuantile(
-            estimate=cdf.times(-slope, float(distribution.quantile(level))),
+            estimate=cdf.times(factor=-slope, value=float(distribution.quantile(level))),
             cdf_estimate=cdf,
             by_ties=TiedQuantile(distribution, level, cdf_error),
-            by_ranks=OrderStatistics(distribution, level, max(int(n_rows + ROUNDING), 1)),
+            by_ranks=OrderStatistics(distribution, level, n_rows=max(int(n_rows + ROUNDING), 1)),
             is_tied=distribution.largest_mass_point(low, high) > margin,
             is_extreme=is_extreme,
         )

@@ -52,7 +52,9 @@ def rare_event_test(
         if weights.max() <= ROUNDING * np.abs(effect.weights).max():
             return None  # All weights have one sign, so there are not two sides to compare.
         rate = float(np.clip(np.average(is_event, weights=weights), 0, 1))
-        sides.append(_Side(rate, kish_rows(weights, problem.rows.counts), weights.sum()))
+        sides.append(
+            _Side(rate, n_rows=kish_rows(weights, problem.rows.counts), weight=weights.sum())
+        )
     pooled_rate = np.average([s.rate for s in sides], weights=[s.n_rows for s in sides])
     expected = min(side.n_rows for side in sides) * min(pooled_rate, 1 - pooled_rate)
     observed = min(side.n_rows * min(side.rate, 1 - side.rate) for side in sides)
@@ -68,7 +70,9 @@ def rare_event_test(
         design_effect = max(usual.covariance.item() / binomial, 1.0) if binomial else 1.0
     values = baseline.value + effect.value, baseline.value
     treated, control = (
-        Proportion(value, side.rate, side.n_rows / design_effect, float(step * side.weight))
+        Proportion(
+            value, side.rate, n_rows=side.n_rows / design_effect, scale=float(step * side.weight)
+        )
         for value, side in zip(values, sides, strict=True)
     )
-    return ArmComparison(treated, control, relative, float(usual.df[0]))
+    return ArmComparison(treated, control, relative, df=float(usual.df[0]))

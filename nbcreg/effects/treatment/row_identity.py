@@ -74,14 +74,15 @@ class RowIdentity:
         """
         clusterings = [] if clusters is None else list(clusters.reshape(len(rows), -1).T)
         of_strata = [] if strata is None else [strata[clusters]]
-        index, frame, own = _known_columns(dataset, rows, clusterings + of_strata)
+        index, frame, in_model = _known_columns(dataset, rows, groupings=clusterings + of_strata)
         # For speed, the columns are judged on evenly spaced rows.
         spaced_rows = frame.iloc[:: len(frame) // _SCANNED_ROWS + 1]
         sampled = {name: _hashed(spaced_rows[name]) for name in frame}
         n_distinct = {name: len(np.unique(hashes)) for name, hashes in sampled.items()}
         most_varied = sorted(n_distinct, key=lambda name: -n_distinct[name])
         constant = [name for name, count in n_distinct.items() if count == 1]
-        kept = [name for sort in (own, most_varied, constant) for name in sort[:_KEPT_OF_EACH_SORT]]
+        sorts = in_model, most_varied, constant
+        kept = [name for sort in sorts for name in sort[:_KEPT_OF_EACH_SORT]]
 
         def naming(codes: Array, candidates: dict[str, Array]) -> list[str]:
             """Name the first few `candidates` that group the spaced rows as the (n,) `codes` do."""
@@ -101,7 +102,8 @@ class RowIdentity:
             for name in naming(clusterings[0], within):
                 cluster_names.append(f"{name} within {stratum}")
                 hashes[cluster_names[-1]] = _nested(_hashed(frame[name]), hashes[stratum])
-        # In another fit, the response's name or an array's column may mean another variable.
+        # In another fit, the response's name may mean another variable. So may every column's, if
+        # the data were arrays without labels.
         unreliable = [dataset.response.name] if dataset.labelled else list(hashes)
         return cls(index, hashes, unreliable, cluster_names)
 
@@ -135,23 +137,25 @@ def _known_columns(
         values[name] = dataset.variable(name).values
     if absorbed := dataset.absorbed:
         values = {name: absorbed.labels(f) for f, name in enumerate(absorbed.names)} | values
-    own = list(values)
+    in_model = list(values)
+    # The fitted rows' labels, and their positions in the user's frame, which is `dataset.source`.
     index, positions = dataset.index, dataset.rows
     values = {name: column.reset_index(drop=True) for name, column in values.items()}
     if rows.max() >= len(index):  # Append the rows that the fit dropped.
         assert absorbed is not None and absorbed.constant_groups is not None
-        added = absorbed.constant_groups
-        known = dict(added.variables.items()) | {response.name: pd.Series(added.response)}
+        dropped = absorbed.constant_groups
+        # Only the columns that were stored for those rows too can be kept.
+        known = dict(dropped.variables.items()) | {response.name: pd.Series(dropped.response)}
         values = {
             name: pd.concat([column, known[name]], ignore_index=True)
             for name, column in values.items()
             if name in known
         }
-        if added.rows is None:  # A loaded fit does not know where those rows stood.
-            labels = [f"row {i} with a constant outcome" for i in range(len(added.response))]
+        if dropped.rows is None:  # A loaded fit does not know where those rows stood.
+            labels = [f"row {i} with a constant outcome" for i in range(len(dropped.response))]
             index = index.append(pd.Index(labels))
         else:
-            positions = np.append(positions, added.rows)
+            positions = np.append(positions, dropped.rows)
             index = dataset.source_index[positions]
     columns = {name: column.array[rows] for name, column in values.items()}
     # The user's frame can be read only if every row's position in it is known.
@@ -162,7 +166,7 @@ def _known_columns(
             labels_of_groups = _possible_labels(dataset.source, positions[rows], codes)
             for name, column in islice(labels_of_groups, _SCANNED_COLUMNS):
                 columns.setdefault(name, column.array[positions[rows]])
-    return index[rows], pd.DataFrame(columns), [name for name in own if name in columns]
+    return index[rows], pd.DataFrame(columns), [name for name in in_model if name in columns]
 
 
 def _possible_labels(
@@ -220,19 +224,19 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
     """Return the positions in each fit of the rows that two fits share, and whether that is sure.
 
     Index labels alone prove nothing, since `reset_index` reuses them. So the hashed data columns
-    that both fits kept are compared too. A column is reliable unless its name may mean another
-    variable in the other fit, as the response's may. The first of these that holds decides:
+    that both fits kept are compared too. A column agrees if it is equal in the rows with equal
+    labels, and confirms the labels if it also varies there. It is reliable unless its name may mean
+    another variable in the other fit, as the response's may. The first rule that holds decides:
 
-    - All columns agree in the rows with equal labels, so the labels pair the rows.
-    - Some columns identify the rows, so those pair them.
-    - The fits share no label, or no cluster, so the samples are separate and there are no pairs.
-    - All reliable columns with common values agree under the labels, so the labels pair the rows.
-    - A reliable column has no value in common, or no two rows are equal, so they are separate.
-    - Some column agrees under the labels, or there is none, so the labels pair them unconfirmed.
+    1. A column confirms the labels and all agree. The labels pair the rows.
+    2. Some columns serve as a key, as in a database join. They pair the rows.
+    3. The fits share no label, or no cluster. The samples are separate, with no pairs.
+    4. A column confirms the labels, and all reliable ones with common values agree. As in 1.
+    5. A reliable column has no value in common, or no row is in both fits and no column confirms
+       the labels. As in 3.
+    6. A column confirms the labels, or there is no column. The labels pair the rows, but unsurely.
 
-    Otherwise UnknownRowsError is raised. Samples are not taken as separate if one's rows all recur
-    in the other, as they do after a new index or a centred column, unless a column names the
-    samples by being a different constant in each.
+    If none holds, UnknownRowsError is raised.
     """
     columns = {
         name: (hashes, second.hashes[name])
@@ -240,33 +244,35 @@ def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
         if name in second.hashes
     }
     by_label = _pairs_by_label(first.index, second.index)
-    agreeing = _agreeing(columns, by_label)
-    if agreeing and all(_agrees(column, by_label) for column in columns.values()):
-        return by_label, True
+    confirming = _agreeing(columns, by_label)
+    if confirming and all(_agrees(column, by_label) for column in columns.values()):
+        return by_label, True  # Rule 1.
 
     # A column with no value in common was rewritten, or else the samples are separate.
     disjoint = {name for name, column in columns.items() if not _has_common_values(*column)}
     shared = {name: column for name, column in columns.items() if name not in disjoint}
     if (pairs := _pairs_by_best_key(shared)) is not None:
-        return pairs, True
+        return pairs, True  # Rule 2.
 
     unreliable = {*first.unreliable, *second.unreliable}
-    of_clusters = set(first.cluster_names) & set(second.cluster_names)
+    cluster_columns = set(first.cluster_names) & set(second.cluster_names)
     key = list(shared.values())
+    # Rules 3 and 5 are skipped if one fit's rows all recur in the other, as after a new index or a
+    # centred column, unless a column names the samples by being a different constant in each.
     names_samples = any(
         not np.ptp(columns[name][0]) and not np.ptp(columns[name][1]) for name in disjoint
     )
     may_be_separate = names_samples or not _rows_recur(key)
     shares_no_label = not first.index.isin(second.index).any()
-    if may_be_separate and (shares_no_label or (of_clusters and of_clusters <= disjoint)):
-        return _NO_PAIRS, True
-    if agreeing and all(_agrees(shared[name], by_label) for name in set(shared) - unreliable):
-        return by_label, True
+    if may_be_separate and (shares_no_label or (cluster_columns and cluster_columns <= disjoint)):
+        return _NO_PAIRS, True  # Rule 3.
+    if confirming and all(_agrees(shared[name], by_label) for name in set(shared) - unreliable):
+        return by_label, True  # Rule 4.
     has_no_equal_rows = _identifies(key) and not len(_pairs_by_value(key)[0])
-    if may_be_separate and (disjoint - unreliable or (has_no_equal_rows and not agreeing)):
-        return _NO_PAIRS, True
-    if len(by_label[0]) and (agreeing or not columns):
-        return by_label, False
+    if may_be_separate and (disjoint - unreliable or (has_no_equal_rows and not confirming)):
+        return _NO_PAIRS, True  # Rule 5.
+    if len(by_label[0]) and (confirming or not columns):
+        return by_label, False  # Rule 6.
     raise UnknownRowsError
 
 
@@ -288,24 +294,30 @@ def _rows_recur(columns: list[Pairs]) -> bool:
 def _pairs_by_best_key(columns: dict[str, Pairs]) -> Pairs | None:
     """Match two fits' rows as a database join does, and return their positions in each, or None.
 
-    `columns` has, by name, the hashes of a data column in the first fit's rows and in the second's.
-    A key is one column that tells the rows apart, or else the fewest of the most varied columns
-    that do so together. Row numbers would match any two surveys, so if any other column varies, one
-    such must be equal in all matched rows. Among the keys that pass, the one with the most equal
-    values in its matched rows, over all columns, is used.
+    `columns` maps each data column's name to two arrays of hashed values, one for each fit. The
+    result is two equally long arrays of row positions, again one for each fit.
+
+    Each column that tells the rows apart is a candidate key. If there is none, the one candidate is
+    the shortest run of the most varied columns that does so. A key can match unrelated rows, as row
+    numbers do in any two surveys. So it is accepted only if a column outside it varies and is equal
+    in all matched rows, or if it leaves no varying column to check. Among the accepted keys, the
+    one whose matched rows have the most equal values, over all columns, is used.
     """
     varying = [name for name, column in columns.items() if np.ptp(column[0])]
     varying.sort(key=lambda name: -len(pd.unique(columns[name][0])))
     keys = [[name] for name in varying if _identifies([columns[name]])]
-    leading = (varying[:count] for count in range(2, len(varying) + 1))
-    keys = keys or list(islice((k for k in leading if _identifies([columns[n] for n in k])), 1))
+    runs = (varying[:count] for count in range(2, len(varying) + 1))
+    identifying_runs = (run for run in runs if _identifies([columns[name] for name in run]))
+    keys = keys or list(islice(identifying_runs, 1))
     best, most_equal = None, 0
     for key in keys:
-        pairs = _pairs_by_value([columns[name] for name in key])
-        is_confirmed = len(key) == len(varying) or set(_agreeing(columns, pairs)) - set(key)
-        n_equal = sum((a[pairs[0]] == b[pairs[1]]).sum() for a, b in columns.values())
-        if is_confirmed and n_equal > most_equal:
-            best, most_equal = pairs, n_equal
+        matched = _pairs_by_value([columns[name] for name in key])
+        leaves_none_to_check = len(key) == len(varying)
+        # `_agreeing` names the columns that vary in the matched rows and are equal in all of them.
+        is_accepted = leaves_none_to_check or set(_agreeing(columns, matched)) - set(key)
+        n_equal = sum((a[matched[0]] == b[matched[1]]).sum() for a, b in columns.values())
+        if is_accepted and n_equal > most_equal:
+            best, most_equal = matched, n_equal
     return best
 
 

@@ -78,12 +78,13 @@ class BiasScales:
             sigma2 = target @ estimate.residuals**2
             nu2 = target @ representer**2
             sigma2_influence = target * (estimate.residuals**2 - sigma2)
-            # 2m(α) − α² − ν² is taken as 2(m(α) − ν²) − (α² − ν²).
+            # 2m(α) − α² − ν² is taken as 2(m(α) − ν²) − (α² − ν²). The call gives t(m(α) − ν²).
             nu2_influence = 2 * _effect_on_representer(estimator, arm, group)
             nu2_influence -= target * (representer**2 - nu2)
             scale = math.sqrt(sigma2 * nu2)
             influence = (nu2 * sigma2_influence + sigma2 * nu2_influence) / max(2 * scale, TINY)
-            # The scale rests on the same rows as the effect, but is no sum of their residuals.
+            # S keeps the effect's row weights, since it rests on the same rows. It is not a
+            # weighted sum of the outcomes, so it has no residuals.
             zeros = np.zeros(len(target))
             both = [estimate, replace(estimate, value=scale, influence=influence, residuals=zeros)]
             variance = with_covariance(sample.problem, both).covariance
@@ -204,13 +205,20 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         benchmark: pd.DataFrame | None,
         benchmark_names: list[str],
     ) -> None:
+        """Compute the bounds and robustness values of the `effects` under a hidden `confounder`.
+
+        `scales` has each effect θ and its scale of bias S = √(σ²ν²), for the outcome's residual
+        variance σ² and the mean square ν² of the Riesz representer (Chernozhukov et al., 2022).
+        The confounder explains the shares cf_y and cf_d of those two, with the correlation ρ. The
+        bounds are θ ± strength · S, at its strength |ρ| √(cf_y · cf_d / (1 − cf_d)). Any
+        `benchmark` has the same three numbers for the observed covariates in `benchmark_names`.
+        """
         self._scales = scales
         self._effects = effects
         self._labels = effects._labels
         self._benchmark_names = benchmark_names
         self.cf_y, self.cf_d, self.rho = confounder
         self.benchmark = benchmark
-        # The bounds are θ ± strength · S, for each effect θ and its scale of bias S = √(σ²ν²).
         self.bounds = self._frame(self._bounds(_strength(*confounder)))
         # A bound reaches 0 at the strength |θ| / S. The robustness value is the share cf_y = cf_d
         # that has this strength.
@@ -303,7 +311,9 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
             if distance_from_zero(0, i) <= 0:
                 strengths[i] = 0
             elif distance_from_zero(0, i) > 0 and scale > 0:
-                strengths[i] = optimize.brentq(distance_from_zero, 0, abs(effect) / scale, (i,))
+                strengths[i] = optimize.brentq(
+                    distance_from_zero, 0, abs(effect) / scale, args=(i,)
+                )
         return self._shares_for(strengths)
 
     def summary(self, alpha: float = 0.05) -> Report:
@@ -404,6 +414,7 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return ax.figure
 
     def _corrections(self) -> list[Correction]:
+        """List what later releases corrected, for a warning when an older result is loaded."""
         subject = (
             "the sampling error of a bound, and the benchmark of a covariate that interacts with "
             "the treatment"

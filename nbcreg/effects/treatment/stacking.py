@@ -127,7 +127,8 @@ def _linked_dependence(parts: list[RowInfluence], union: Union) -> Document:
 
     The fits must have the same kind of covariance and the same lags. Their clusters and strata are
     numbered anew across the fits. Under HAC they must all have the same rows in the same periods.
-    Otherwise MismatchError is raised.
+    Otherwise MismatchError is raised. `union.places` has the positions of each fit's rows in the
+    union.
     """
     for name in ("cov_type", "maxlags"):
         if len({part.dependence.get(name) for part in parts}) > 1:
@@ -158,6 +159,7 @@ def _linked_weights(weights: list[Array], union: Union) -> Array:
     A fit's weights sum to 1 on its own rows, so they are known only up to a factor. Each fit is
     rescaled to equal the earlier ones in the rows that it shares with them, and MismatchError is
     raised if no one factor does that. A fit that shares no row is rescaled to a mean weight of 1.
+    `union.places` has the positions of each fit's rows in the union.
     """
     linked = np.full(union.n_rows, np.nan)
     waiting = list(range(len(weights)))
@@ -190,14 +192,18 @@ def _linked_strata(parts: list[RowInfluence], clusters: Array, union: Union) -> 
         return None
     if len(strata) < len(parts):
         raise _differ_in("their strata")
+    # In a fit's own numbering, "strata" has each cluster's stratum and "groups" each row's cluster.
     by_row = [own[part.dependence["groups"]] for own, part in zip(strata, parts, strict=True)]
-    of_row = _linked_groups(parts, by_row, union, "strata")
-    of_cluster = of_row[np.unique(clusters, return_index=True)[1]]
-    sizes = np.bincount(of_cluster)
-    in_design = sizes.copy()
-    for own, own_by_row, rows in zip(strata, by_row, union.places, strict=True):
-        np.maximum.at(in_design, of_row[rows], np.bincount(own)[own_by_row])
-    return np.append(of_cluster, np.repeat(np.arange(len(sizes)), in_design - sizes))
+    stratum_of_row = _linked_groups(parts, by_row, union, what="strata")
+    first_rows = np.unique(clusters, return_index=True)[1]
+    stratum_of_cluster = stratum_of_row[first_rows]
+    # Count each stratum's clusters: those that have rows, and the most that any fit's design has.
+    n_with_rows = np.bincount(stratum_of_cluster)
+    n_in_design = n_with_rows.copy()
+    for own, own_by_row, rows_in_union in zip(strata, by_row, union.places, strict=True):
+        np.maximum.at(n_in_design, stratum_of_row[rows_in_union], np.bincount(own)[own_by_row])
+    of_empty_clusters = np.repeat(np.arange(len(n_with_rows)), n_in_design - n_with_rows)
+    return np.append(stratum_of_cluster, of_empty_clusters)
 
 
 def _linked_groups(
@@ -220,13 +226,15 @@ def _linked_groups(
     ways = []
     for way in range(by_part[0].shape[1]):
         codes = [own[:, way] for own in by_part]
-        # The graph's nodes are the union's rows, and then each part's clusters.
+        # The graph's nodes are the union's rows, and then each part's clusters. An edge joins each
+        # of a part's rows, at its position `union.places`, to its cluster.
         starts = union.n_rows + np.cumsum([0, *(own.max() + 1 for own in codes)])
         nodes = [start + own for start, own in zip(starts, codes, strict=False)]
         edges = list(zip(union.places, nodes, strict=True))
         edges += _links_by_name([part.identity for part in parts], nodes, union)
         heads, tails = map(np.concatenate, zip(*edges, strict=True))
-        graph = sparse.coo_matrix((np.ones(len(heads), bool), (heads, tails)), 2 * (starts[-1],))
+        shape = 2 * (starts[-1],)  # The last start is the number of nodes.
+        graph = sparse.coo_matrix((np.ones(len(heads), bool), (heads, tails)), shape)
         linked = connected_components(graph, directed=False)[1][: union.n_rows]
         for own, rows in zip(codes, union.places, strict=True):
             if len(np.unique(linked[rows])) < len(np.unique(own)):
@@ -245,8 +253,9 @@ def _links_by_name(
     that the fits share. Among such columns, the one that matches the most clusters is used. An
     entry of the result is two equally long arrays, of the matched clusters in two fits.
 
-    Separate samples have no rows to link their clusters, so without such a column they raise
-    MismatchError.
+    `part.hashes` has a fit's hashed data columns, `union.places` the positions of each fit's rows
+    in the union of all, and `union.samples` a number for each fit's sample. Separate samples have
+    no rows to link their clusters, so without such a column they raise MismatchError.
     """
     naming = [
         {name for name, hashes in part.hashes.items() if is_same_partition(hashes, own)}

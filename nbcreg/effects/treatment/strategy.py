@@ -73,7 +73,7 @@ def make_strategy(
     sample = _with_absorbed(sample, identification.blocks)
     # A dose has no arms, and so no such mask.
     if identification.comparable is None:
-        return Strategy(_dose_estimator(sample), sample)
+        return Strategy(_dose_estimator(sample), comparable=sample)
     require_all_arms(sample, identification.comparable)
     comparable = sample.subset(identification.comparable)
     propensity = Propensity.of(_with_small_blocks_held(comparable, identification))
@@ -86,19 +86,19 @@ def make_strategy(
         require_all_arms(comparable, kept, trim)
     trimmed = comparable.subset(kept)
     adjustment, model, _ = _fit_outcome(trimmed)
-    scores = propensity.subset(kept, trimmed)
-    return Strategy(
-        DoublyRobust(trimmed, adjustment, model, scores, on_treated), comparable, propensity
-    )
+    trimmed_propensity = propensity.subset(kept, trimmed)
+    estimator = DoublyRobust(trimmed, adjustment, model, trimmed_propensity, on_treated)
+    return Strategy(estimator, comparable, propensity)
 
 
 def _with_small_blocks_held(sample: Sample, identification: Identification) -> Sample:
     """Return the sample in which the propensity model cannot drop the dummies of small blocks.
 
-    Blocks are the levels of a factor within which the treatment may have been randomized. A factor
-    is protected if it has several dummies, its levels have too few rows for selection to judge
-    them, and none of its rows is left out for lying in a level that lacks an arm. A propensity
-    score without it would weight each block's effect by its treated rows, and not by its size.
+    Blocks are the levels of a factor within which the treatment may have been randomized. A
+    propensity score without them would weight each block's effect by its treated rows, and not by
+    its size. So a factor among the controls in `identification.examined` is exempt from
+    selection if it has several dummies, its levels have too few rows for selection to judge them,
+    and the sample has two or more of its levels, each of which holds every arm.
     """
     held: list[Array] = [NO_COLUMNS]
     for factor in identification.examined:
@@ -107,7 +107,8 @@ def _with_small_blocks_held(sample: Sample, identification: Identification) -> S
             codes = levels_of_dummies(sample.covariates.matrix.take(columns=factor.columns))
             assert codes is not None
             in_sample = [replace(factor, codes=codes)]
-            if codes.any() and comparable_rows(sample, in_sample, in_sample)[0].all():
+            # The first result is the mask of the rows whose level holds every arm.
+            if codes.any() and comparable_rows(sample, in_sample, blocks=in_sample)[0].all():
                 held.append(factor.columns)
     return replace(sample, covariates=sample.covariates.holding_linear(np.concatenate(held)))
 
@@ -141,13 +142,14 @@ def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> 
 
 
 def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Array]:
-    """Select the controls to adjust for, and return them, the outcome model and columns to use.
+    """Regress the response on the treatment and the covariates, to select what to adjust for.
 
-    `sample.assigned` is the treatment, or the instrument if there is one. The response is fitted on
-    its design columns and the covariates. The controls are those that predict the response and,
-    with an instrument, those that predict the treatment. The model is None if it cannot predict.
-    The columns are positions in `assigned.columns`: its main effects, which are unpenalized, and
-    those of its interactions that the response's fit selected.
+    `assigned` is the treatment, or the instrument if there is one. Its design `columns` (n, k) are
+    its main effects, at the positions `main`, and its interactions. The three results are:
+
+    - the controls that predict the response and, with an instrument, the treatment;
+    - the Box-Cox model of the response, for predictions, or None if it could not be fitted;
+    - the positions, among those k columns, of the main effects and of the selected interactions.
 
     Raise SeparationError if the controls and fixed effects leave the main effects collinear.
     """
@@ -157,7 +159,7 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
             f"The response never varies in the rows that allow a comparison of {assigned.name!r}. "
             "Leave out controls that rule out an arm, or give a smaller trim."
         )
-    outcome, model = _fit_response(sample, assigned.columns, assigned.main)
+    outcome, model = _fit_response(sample, added=assigned.columns, unpenalized=assigned.main)
     selected = [outcome.controls, *_controls_without_assignment(sample)]
     if sample.instrument is not None:
         treatment = sample.treatment.values
@@ -168,13 +170,14 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
         if model is not None and assigned.arms is None:
             # With a numeric instrument fixed at its mean, the prediction depends on the controls
             # alone. So the instrument enters only linearly, as in two-stage least squares.
-            model = model.held_at(assigned.columns.mean(axis=0) - assigned.columns)
+            model = model.held_at(change=assigned.columns.mean(axis=0) - assigned.columns)
     adjustment = AdjustmentSet.of(sample, selected)
     if not adjustment.leaves_variation_in(sample, assigned.columns[:, assigned.main]):
         # This fit only finds the covariates to name in the error.
         explanation = fit_linear(sample, assigned.values, absorbed_part(sample, assigned.values))
         raise SeparationError(explanation.leading_covariates())
-    # A linear fit of the response has one more added column, for any fixed effects.
+    # `selected_added` has the positions of the selected ones among the columns given as `added`. A
+    # least-squares fit appends one for any fixed effects, which is not the treatment's.
     selected_own = outcome.selected_added[outcome.selected_added < assigned.columns.shape[1]]
     return adjustment, model, np.union1d(assigned.main, selected_own)
 
@@ -193,7 +196,8 @@ def _fit_response(
     y = sample.response
     # The Box-Cox model cannot use an absorbed level of one row, nor one whose responses are all at
     # one end of the range, since its effect is infinite.
-    if informative_rows(list(sample.absorbed_codes.T), sample.counts, y, y)[0].all():
+    is_usable, _ = informative_rows(list(sample.absorbed_codes.T), sample.counts, low=y, high=y)
+    if is_usable.all():
         outcome = fit_response(sample, added, unpenalized)
         return outcome, OutcomeModel(outcome) if outcome.fit.converged else None
     return fit_linear(sample, y, np.column_stack([added, absorbed_part(sample, y)])), None
@@ -209,7 +213,8 @@ def _controls_without_assignment(sample: Sample) -> list[Array]:
     """
     if not sample.is_short_and_wide:
         return []
-    return [_fit_response(sample, np.empty((len(sample.rows), 0)), NO_COLUMNS)[0].controls]
+    fit, _ = _fit_response(sample, added=np.empty((len(sample.rows), 0)), unpenalized=NO_COLUMNS)
+    return [fit.controls]
 
 
 def _dose_estimator(sample: Sample) -> Estimator:
@@ -219,20 +224,33 @@ def _dose_estimator(sample: Sample) -> Estimator:
     the outcome model's prediction, which lets the effect be nonlinear.
     """
     adjustment, model, used = _fit_outcome(sample)
-    return PooledRegression(sample, adjustment.controls, False, adjustment.n_selected, used, model)
+    return PooledRegression(
+        sample,
+        adjustment.controls,
+        on_treated=False,
+        n_selected=adjustment.n_selected,
+        used=used,
+        model=model,
+    )
 
 
 def _with_absorbed(sample: Sample, factors: list[Control]) -> Sample:
     """Return the sample in which these factors are absorbed fixed effects, in place of dummies.
 
-    Each factor's levels are read from its dummy columns among the covariates. A factor is left as
-    it is if it is already absorbed, has a single level in these rows, or has more distinct rows
-    than its dummies can give separate effects.
+    Absorbed effects are removed by demeaning. Each factor's levels are read from its k dummy
+    columns among the covariates, and numbered from 0. A factor keeps its dummies if these rows have
+    a single level of it, or if the dummies have over k + 1 distinct rows, since absorbing would
+    then fit more effects than they do.
     """
-    written = [factor.columns for factor in dict.fromkeys(factors) if not factor.is_absorbed]
-    codes = [levels_of_dummies(sample.covariates.matrix.take(columns=c)) for c in written]
-    # Rows that were added back can hold a level of which the factor has no column.
-    absorbed = [(c, k) for c, k in zip(written, codes, strict=True) if k is not None and k.any()]
+    dummy_sets = [factor.columns for factor in dict.fromkeys(factors) if not factor.is_absorbed]
+    # The codes are None with over k + 1 distinct rows. That can happen if the sample has rows that
+    # the user's fit dropped, whose levels have no dummy.
+    codes = [levels_of_dummies(sample.covariates.matrix.take(columns=c)) for c in dummy_sets]
+    absorbed = [
+        (columns, levels)
+        for columns, levels in zip(dummy_sets, codes, strict=True)
+        if levels is not None and levels.any()
+    ]
     dummies = np.concatenate([NO_COLUMNS, *(columns for columns, _ in absorbed)])
     return sample.absorbing([levels for _, levels in absorbed], dummies)
 
@@ -251,7 +269,8 @@ def _with_controls_held(sample: Sample, identification: Identification) -> Sampl
     sample = _with_absorbed(
         sample, [c for c in controls if c.is_factor and c.n_levels >= MANY_LEVELS]
     )
-    # Each group of by= is compared with its own untreated rows, since groups' trends may differ.
+    # Groups of by= may have different trends, so each gets its own fixed effects and its own slopes
+    # for these controls. It is then compared with its own untreated rows.
     return sample.with_effects_by_group(np.unique(held)) if len(sample.groups) > 1 else sample
 
 
@@ -276,18 +295,20 @@ def _additive_strategy(
 ) -> Strategy:
     """Return least squares on the formula's columns, for an effect that additivity identifies.
 
-    An example is a difference in differences. Controls are selected only if the user's fit has a
-    penalty, and either the rows are too few for all columns or that fit has flexible controls
-    (splines and products). The selected ones join those that are `given`: all of the formula's, or
-    with too few rows only the protected ones. Controls that determine the treatment are never
-    dropped, shrunk or interacted. `on_treated` averages the effect over the treated rows.
+    An example is a difference in differences. The regression holds the `given` controls. They are
+    all of the formula's or, if the rows are too few for that, those that are exempt from selection,
+    such as the units and periods that determine the treatment.
+
+    Selection adds more only if the user's fit has a penalty, and either the rows are too few or
+    that fit has flexible controls (splines and products). `on_treated` averages the effect over the
+    treated rows.
     """
     require_all_arms(sample, np.ones(len(sample.rows), bool))
     held = _with_controls_held(sample, identification)
     covariates = held.covariates
     rows, options = held.problem.rows, held.problem.options
     formula_columns = _formula_columns(held)
-    if formula_columns is None:
+    if formula_columns is None:  # The rows are too few. `kept` lists the exempt columns.
         given = standardized(covariates.matrix[:, covariates.kept], rows.weights)
     else:
         given = formula_columns
@@ -295,16 +316,18 @@ def _additive_strategy(
     is_candidate[covariates.unpenalized] = False
     selects = formula_columns is None or options.controls == "flexible"
     if options.penalty is None or not selects or not is_candidate.any():
-        return Strategy(PooledRegression(held, given, on_treated), sample)
+        return Strategy(PooledRegression(held, given, on_treated), comparable=sample)
 
-    controls = distinct_columns([given, *_selected_controls(held)])[0]
+    controls, _ = distinct_columns([given, *_selected_controls(held)])
     # Selected columns count, for the degrees of freedom, by the rank that they add to the given.
     rank_given, rank = (
         Projection(x, rows.weights, rows.absorption).rank for x in (given, controls)
     )
     n_selected = rank - rank_given
     estimator = PooledRegression(held, controls if n_selected else given, on_treated, n_selected)
-    return Strategy(estimator, sample, n_splines=0 if formula_columns is None else n_selected)
+    # If all of the formula's columns were given, those that selection adds are splines or products.
+    n_splines = 0 if formula_columns is None else n_selected
+    return Strategy(estimator, comparable=sample, n_splines=n_splines)
 
 
 def _selected_controls(sample: Sample) -> list[Array]:
@@ -317,7 +340,8 @@ def _selected_controls(sample: Sample) -> list[Array]:
     covariates.
     """
     added = sample.assigned.columns[:, sample.assigned.main]
-    selected = [_fit_response(sample, added, np.arange(added.shape[1]))[0].controls]
+    outcome, _ = _fit_response(sample, added, unpenalized=np.arange(added.shape[1]))
+    selected = [outcome.controls]
     selected += _controls_without_assignment(sample)
     if sample.instrument is not None:
         treatment = sample.treatment.values
@@ -339,9 +363,9 @@ def least_squares(sample: Sample, identification: Identification, strategy: Stra
         return estimator
     if identification.is_additive:
         sample = estimator.sample
-    else:
+    else:  # `blocks` are the factors that the main estimator gave fixed effects.
         sample = _with_absorbed(sample, identification.blocks)
     controls = _formula_columns(sample)
     if controls is None:
-        return PooledRegression(estimator.sample, estimator.controls, False)
-    return PooledRegression(sample, controls, False)
+        return PooledRegression(estimator.sample, estimator.controls, on_treated=False)
+    return PooledRegression(sample, controls, on_treated=False)

@@ -133,7 +133,9 @@ def treatment_effects(
     plain = least_squares(sample, identification, strategy)
     # Least squares is for means, so beside quantiles it shows the effect on the mean.
     if is_made_of_quantiles(functionals[0]):
-        plain_cells = _cells(treatment.labels, [Mean()], [{}], group_labels)
+        plain_cells = _cells(
+            treatment.labels, [Mean()], functional_labels=[{}], group_labels=group_labels
+        )
     else:
         plain_cells = cells
     try:
@@ -158,16 +160,20 @@ def treatment_effects(
     # The bound on a hidden confounder's bias needs an estimate that is linear in the outcomes.
     if instrument is None and not relative and not is_made_of_quantiles(functionals[0]):
         details.bias_scales = _bias_scales(estimator, cells, rows)
+        # A sensitivity benchmark calls this later, with the names of the covariates to leave out.
         details.refit = partial(
             _scales_without, fitted, sample, identification, cells, on_treated, trim
         )
     notes.add(*explanations.of_inference(estimator, labels, rows, estimates, functionals[0]))
+    # Staggered adoption is one cause of unequal weights on the rows' effects, so its warning
+    # replaces the general one.
     staggered = _warnings_on_adoption(fitted, instrument or treatment, identification)
     notes.add(
         *(staggered or weight_warnings(estimator, identification, rows[0].estimate.residuals))
     )
     # A single difference in differences is checked against estimators with other assumptions.
     is_one_mean = len(cells) == 1 and isinstance(functionals[0], Mean)
+    # `is_determined` means that crossed controls, such as units and periods, fix the treatment.
     is_policy = identification.is_determined and treatment.arms is not None and not instrument
     if is_policy and is_one_mean and not staggered:
         notes.add(
@@ -184,6 +190,7 @@ def treatment_effects(
     )
     if problem.covariance.independent_rows:
         about = replace(about, cov_type="robust")
+    # Some effects, as with rare events, get their interval by inverting a test of their own.
     tests = {i: row.test for i, row in enumerate(rows) if row.test is not None}
     bounds = _bounds(sample, functionals[0], relative)
     return TreatmentEffect(estimates, [key for key, *_ in cells], about, tests, bounds, details)
@@ -221,7 +228,12 @@ def _cells(
     functional_labels: list[dict[str, Any]],
     group_labels: list[dict[str, Any]],
 ) -> list[Cell]:
-    """List the table's rows: one for each arm, estimand and group, in that order."""
+    """List the effects to estimate: one for each treated arm, estimand and group of by=.
+
+    Each entry has the label of its row in the table, the estimand, the arm and the group's index.
+    Arms are numbered from 1, since arm 0 is the reference. The labels of estimands and groups are
+    dictionaries, such as {"q": 0.5}, and a row's label merges the two.
+    """
     return [
         (Key(arm_label, functional_label | group_label), functional, arm, group)
         for arm, arm_label in enumerate(arm_labels, start=1)
@@ -235,9 +247,9 @@ def _estimate(
 ) -> list[EffectRow]:
     """Estimate the effect for each label, estimand, treated arm and group of by= in `cells`.
 
-    `relative` divides each effect by its untreated baseline. The fit drops the levels of an
-    absorbed factor whose outcomes are all at one end of the range. Unless the estimator's sample
-    has those rows back, they are averaged in with an effect of 0.
+    `relative` divides each effect by its untreated baseline. The user's fit drops the
+    `constant_groups`: the levels of a fixed effect whose outcomes are all at one end of the range.
+    Unless the estimator's sample has those rows back, they are averaged in with an effect of 0.
     """
     absorbed = fitted.dataset.absorbed
     # Rows that were added back are numbered after the fitted ones.
@@ -294,10 +306,12 @@ def _first_stage(
     """
     stages = [row.first_stage for row in rows if row.first_stage is not None]
     estimates = with_covariance(estimator.sample.problem, stages)
-    frame = estimates_frame(estimates, labels, 0.05)
-    details.first_stage = tidy_frame(frame, 0.05)
+    frame = estimates_frame(estimates, labels, alpha=0.05)
+    details.first_stage = tidy_frame(frame, alpha=0.05)
     notes.add(*explanations.of_first_stage(estimator.sample.assigned.name, estimates))
-    return Grid.of_frame(frame.rename(columns={"coef": "first stage"}), ["P>|z|", "P>|t|"])
+    return Grid.of_frame(
+        frame.rename(columns={"coef": "first stage"}), probabilities=["P>|z|", "P>|t|"]
+    )
 
 
 def _least_squares(
@@ -307,12 +321,16 @@ def _least_squares(
     effects: list[Estimate],
     details: Details,
 ) -> Grid:
-    """Record the `effects` of plain least squares, and return their table for the summary."""
+    """Return the summary's table of the `effects` that plain least squares or 2SLS estimates.
+
+    `estimator` is that regression, and each entry of `cells` begins with an effect's label. The
+    table has 95% intervals, and is also stored in `details`.
+    """
     estimates = _with_reference(estimator, identification, effects)
-    frame = estimates_frame(estimates, [key.label for key, *_ in cells], 0.05)
-    details.least_squares = tidy_frame(frame, 0.05)
+    frame = estimates_frame(estimates, [key.label for key, *_ in cells], alpha=0.05)
+    details.least_squares = tidy_frame(frame, alpha=0.05)
     heading = "least squares" if estimator.sample.instrument is None else "2SLS"
-    return Grid.of_frame(frame.rename(columns={"coef": heading}), ["P>|z|", "P>|t|"])
+    return Grid.of_frame(frame.rename(columns={"coef": heading}), probabilities=["P>|z|", "P>|t|"])
 
 
 def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd.DataFrame | None:
@@ -386,7 +404,7 @@ def _scales_without(
         sample = make_strategy(sample, identification, on_treated, trim).estimator.sample
         identification = replace(identification, comparable=np.ones(len(sample.rows), bool))
     shorter = without_benchmark(fitted, sample, columns)
-    estimator = make_strategy(shorter, identification, on_treated, None).estimator
+    estimator = make_strategy(shorter, identification, on_treated, trim=None).estimator
     return _bias_scales(estimator, cells, _estimate(fitted, estimator, cells, relative=False))
 
 

@@ -90,8 +90,9 @@ def refuse_unsupported(
             f"{dataset.response.name!r} holds labels, which have no units for a mean or a "
             "quantile. Use which='cdf' with a label as y=, or give the labels numbers."
         )
-    linear = np.union1d(treatment.positions, (instrument or treatment).positions)
-    if len(fitted.controls.untestable(linear)):
+    # If a learner models the controls, only the unpenalized columns have coefficients.
+    own_columns = np.union1d(treatment.positions, (instrument or treatment).positions)
+    if len(fitted.controls.untestable(own_columns)):
         raise ValueError(
             f"With controls= a regressor, the columns of {name!r}, and of an instrument in the "
             "formula, must be in unpenalized=. Name them there."

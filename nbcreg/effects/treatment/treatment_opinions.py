@@ -29,37 +29,44 @@ def notes_on_trends(
     """Warn if estimators with other assumptions contradict a difference in differences in means.
 
     Least squares assumes parallel trends in y, which rules them out on most other scales (Roth and
-    Sant'Anna, 2023). So its effect, the only one in `estimates`, is compared with others, such as
-    that of the test on ranks. That needs a policy: a treatment that stays on once a unit of a panel
-    adopts it. Without one there are no notes.
+    Sant'Anna, 2023). So `policy_notes` compares its effect, the only one in `estimates`, with a
+    test that needs no scale: whether the adopters' ranks among the other units change. Small counts
+    also get Poisson regression. Both need a policy, which is a treatment that stays on once a unit
+    of a panel adopts it. Without one there are no notes.
 
-    The size of the effect is compared too, if it can be put in the response's units. A `relative`
-    effect r on the treated is δ / (ȳ − δ), for their observed mean ȳ, so that δ = ȳr / (1 + r).
+    The effect's size is compared too, if it gives the policy's effect δ in the response's units. A
+    `relative` effect r on the treated is δ / (ȳ − δ), for their mean ȳ, so that δ = ȳr / (1 + r).
     """
-    tested = treatment.positions[treatment.main]
+    tested = treatment.positions[treatment.main]  # The design's columns for its main effect.
     columns_of = fitted.dataset.as_given.variable_columns()
-    # Besides the absorbed factors, these controls may be the panel's units and periods.
+    # The panel's units and periods are absorbed, or among the controls that determine treatment.
     variables = [c.name for c in identification.controls if not c.is_absorbed]
     variables = [name for name in variables if name in columns_of]
-    policy = find_policy(fitted, int(tested[0]), variables)
+    policy = find_policy(fitted, column=int(tested[0]), variables=variables)
     if policy is None:
         return []
-    # The sign is -1 if the rows under the policy are the treatment's reference arm.
+    # `policy.treated` marks the rows under the policy. The sign is -1 if they are the treatment's
+    # reference arm 0, and not its arm 1. With two arms, one row tells which.
     first_row_agrees = policy.treated[0] == (treatment.values[0] == 1)
     policy = replace(policy, sign=1 if first_row_agrees else -1)
-    own_columns = {j for name in variables for j in columns_of[name]} | set(treatment.positions)
-    if len(fitted.names) > len(own_columns):
-        # The user's fit may have dropped the treatment, or a control that predicts it.
-        fitted = fit_of_test(fitted.form_for(tested), tested)
+    panel_columns = {j for name in variables for j in columns_of[name]} | set(treatment.positions)
+    has_other_controls = len(fitted.names) > len(panel_columns)
+    if has_other_controls:
+        # The other estimators take those controls from the fit, whose selection may have dropped
+        # the treatment or a confounder. So use the double-selection fit, which holds the treatment
+        # and the controls that predict it or the response. None of them is derived from it.
+        with_treatment_linear = fitted.form_for(tested)
+        fitted = fit_of_test(with_treatment_linear, tested)
     value = estimates.values[0]
     assumption = f"trends are parallel in {fitted.dataset.response.name!r} itself"
     answer = Answer("least squares", assumption, value, estimates.pvalues[0])
     effect = None
     if not relative:
-        effect = EffectOnMean(value * policy.sign * policy.treated, is_relative=False)
+        effect = EffectOnMean(by_row=value * policy.sign * policy.treated, is_relative=False)
     elif on_treated and policy.sign == 1 and value > -1:
+        # Only with the sign 1 is r an effect on the rows under the policy, whose mean is ȳ.
         amount = policy.treated_mean * value / (1 + value)
-        effect = EffectOnMean(amount * policy.treated, is_relative=True)
+        effect = EffectOnMean(by_row=amount * policy.treated, is_relative=True)
     return policy_notes(fitted, policy, treatment.labels[0], answer, effect)
 
 
