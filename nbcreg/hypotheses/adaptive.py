@@ -232,12 +232,14 @@ def _has_few_rows(problem: Problem) -> bool:
 def _residualized(comparison: Comparison) -> _Residuals:
     """Return the residuals of the tested columns (n, r) and of the rows' scores (n, 3).
 
+    The scores are for a shift of the response's whole distribution, of its top and of its bottom.
     Both are regressed on the controls, any absorbed effects, and a linear spline of the constrained
     fit's index x'β. That spline takes out what a wrong error distribution leaves in the scores'
     mean. It is left out if it explains much of a tested column, which is then taken for an
     interaction of controls, since it would remove the tested effect. It is also left out with few
     rows, where it costs more power than that bias costs size. Without the spline the scores are
-    those of the fitted error distribution, and not the bounded ones.
+    those of the fitted error distribution. With it they are `bounded`: normal errors are taken as
+    logistic, so that outliers weigh less. The result also has the regression's rank.
     """
     problem = comparison.problem
     design = problem.design
@@ -271,7 +273,7 @@ def _residualized(comparison: Comparison) -> _Residuals:
     is_interaction = bool(kept_share.min() < 1 - most_explained)
     has_spline = not (is_interaction or has_few_rows)
     fit, tested = (with_spline, given_spline) if has_spline else (linear, given_controls)
-    scores = fit.residuals(centred(row_scores(comparison, has_spline)))
+    scores = fit.residuals(centred(row_scores(comparison, bounded=has_spline)))
     return _Residuals(tested, scores, fit.rank, is_interaction)
 
 
@@ -312,11 +314,17 @@ def _components(
     else:
         if covariance.n_clusters is not None:
             factor = covariance.small_sample_factor(n_fitted + 1)
-        # `ErrorOfSums` asks which treatment arm each row is in, and here there is only one.
+        # `ErrorOfSums` gives the robust covariance (3r, 3r) of the entries of the three U. It asks
+        # which treatment arm each row is in, and here there is only one.
         one_arm = np.zeros(len(weights), np.intp)
-        terms = [_Sum(v * s, v, s, one_arm) for s in scores.T for v in loadings]
+        terms = [
+            _Sum(influence=wv * s, weights=wv, residuals=s, arms=one_arm)
+            for s in scores.T
+            for wv in loadings
+        ]
         error = ErrorOfSums(problem, terms, factor)
         variance = error.covariance
+        # With clusters the slopes' degrees of freedom serve, and otherwise the least of any sum.
         degrees = comparison.degrees if covariance.n_clusters else _fewest(error.degrees)
 
     # Two components' correlation is that of their (r, r) blocks of V, averaged over the diagonal.

@@ -35,9 +35,13 @@ def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tup
     """
     slopes, standard_errors = np.empty((2, composite.n_intercepts, len(columns)))
     for k in range(len(slopes)):
-        # `level` counts the thresholds that a row's response reaches.
+        # `level` counts the thresholds that a row's response reaches. With threshold k alone, it is
+        # 0 or 1, and the composite likelihood is that of a binary regression.
         single_threshold = Composite(
-            (composite.level > k) * 1.0, composite.thresholds[[k]], np.ones(1), link=composite.link
+            level=(composite.level > k) * 1.0,
+            thresholds=composite.thresholds[[k]],
+            threshold_weights=np.ones(1),
+            link=composite.link,
         )
         binary = replace(
             problem,
@@ -109,7 +113,9 @@ def _constancy_scores(
     positions = [fit.columns.tolist().index(j) for j in columns]
     # The parameters are β, then γ₁, γ₂, ... for all k columns of the fit, and then the cutpoints.
     information = _varying_information(problem, likelihood, fit, degree)
-    score, variance = _efficient_scores(problem, information, np.arange(k, k * (degree + 1)), k)
+    score, variance = _efficient_scores(
+        problem, information, added=np.arange(k, k * (degree + 1)), n_columns=k
+    )
     chosen = np.add.outer(k * np.arange(degree), positions).ravel()
     return score[chosen], variance[np.ix_(chosen, chosen)]
 
@@ -130,7 +136,7 @@ def _efficient_scores(
     directions[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
         curvature[np.ix_(~tested, ~tested)]
     )
-    variance = problem.covariance.variance(information, directions, 1.0)
+    variance = problem.covariance.variance(information, directions, dispersion=1.0)
     variance = variance * small_sample_factor(problem, n_columns)
     return np.sqrt(problem.nobs) * directions @ information.gradient, variance
 
@@ -149,22 +155,30 @@ def _error_scale_scores(
     if degree > 1:
         raise ValueError("degree above 1 needs likelihood='composite'. Leave it out.")
     matrix = problem.design.standardized(columns)
+    # The scale may depend on some columns already. The new ones follow those.
     fitted_scale = full.error_scale
     if fitted_scale is not None:
         matrix = np.hstack([fitted_scale.standardized(np.arange(full.n_scale)), matrix])
     count = matrix.shape[1]
-    # The columns are already standardized, so they have the centre 0 and the scale 1.
+    # The columns are already standardized, so they have the centre 0 and the scale 1. Each is its
+    # own `original`, which means that none is marked as a constant or a duplicate.
     error_scale = Design(
-        ColumnStore.of(matrix), problem.weights, np.zeros(count), np.ones(count), np.arange(count)
+        ColumnStore.of(matrix),
+        problem.weights,
+        center=np.zeros(count),
+        scale=np.ones(count),
+        original=np.arange(count),
     )
     alternative = replace(problem, likelihood=replace(full, error_scale=error_scale))
+    # The derivatives are those of the larger model, at the present estimates and γ = 0.
     information = alternative.information(
         replace(fit, error_scale=np.pad(fit.error_scale, (0, len(columns))))
     )
     added = len(fit.parameters) + np.arange(len(columns))
-    # Without a working regression, the covariance makes no correction for leverage.
+    # Leverages come from `working`, the regression of iterated least squares at the fit. Without
+    # it, the covariance makes no correction for them.
     information = replace(information, working=None)
-    return _efficient_scores(problem, information, added, len(fit.columns))
+    return _efficient_scores(problem, information, added, n_columns=len(fit.columns))
 
 
 def _varying_information(
@@ -180,7 +194,7 @@ def _varying_information(
     """
     threshold_weights = composite.threshold_weights
     index = problem.index(fit)
-    null_cutpoints = composite.null_cutpoints(problem.weights, 0, 0)
+    null_cutpoints = composite.null_cutpoints(problem.weights, mean=0, variance=0)
     basis = np.linalg.qr(np.vander(null_cutpoints, degree + 1, increasing=True))[0]
     n_parameters = len(fit.columns) * (degree + 1) + len(threshold_weights)
     gradient = np.zeros(n_parameters)
@@ -188,7 +202,11 @@ def _varying_information(
     variance = np.zeros((n_parameters, n_parameters))
 
     def chunks() -> Iterator[tuple[ThresholdTerms, Array, Array]]:
-        """Yield the terms, the weights and the weighted scores of each block of rows."""
+        """Yield the terms, weights (m, 1) and weighted parameter scores of each block of m rows.
+
+        `terms.x` (m, k) holds the columns. `terms.score` and `terms.curvature`, (m, K), are the
+        log-likelihood's first and minus its second derivative in each threshold's linear predictor.
+        """
         for start in range(0, len(index), CHUNK_ROWS):
             rows = slice(start, start + CHUNK_ROWS)
             terms = threshold_terms(problem, composite, fit, index, rows)
@@ -203,14 +221,17 @@ def _varying_information(
         gradient += scores.sum(axis=0)
         # Each row's Hessian in its K linear predictors is diagonal: expected, or else observed.
         if problem.covariance.model_based:
-            # A row's scores at the thresholds j <= l have the covariance belowⱼ · aboveₗ. That
-            # holds a threshold's weight twice, and the Hessian holds it once.
+            # For a threshold with weight w, probability P of being reached, and error density h,
+            # below = wh / P and above = wh / (1 − P). So the expected Hessian is below · above / w,
+            # and a row's scores at the thresholds j <= l have the covariance belowⱼ · aboveₗ.
             diagonals = weights * terms.below * terms.above / threshold_weights
             upper = np.triu((weights * terms.below).T @ terms.above)
             products = [weights * _covariance_times(terms, f) for f in basis.T]
             variance += _parameter_matrix(terms.x, basis, products, upper + np.triu(upper, 1).T)
         else:
             diagonals = weights * terms.curvature
+        # For the rows' (K, K) matrices A, `_parameter_matrix` applies the chain rule. It takes each
+        # row's A f_d, and the sum of the A.
         products = [diagonals * f for f in basis.T]
         curvature += _parameter_matrix(terms.x, basis, products, np.diag(diagonals.sum(axis=0)))
     return Information(gradient, curvature, variance, row_scores)

@@ -33,6 +33,10 @@ class Candidates:
 
         `curves` maps a column to the extra columns that model its nonlinear effect, which follow
         the dataset's columns in `design`. A column and those extra ones are one candidate.
+        Constant and `unpenalized` columns are none, and exact copies count once.
+
+        `singles` lists the candidates of one column. `compound` maps the number of every other
+        candidate to its columns, and `curved` that of a curved one to the column that it extends.
         """
         self._dataset = dataset
         # `original` maps an exact copy to the column that it copies, a constant to -1, and any

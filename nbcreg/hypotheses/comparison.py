@@ -73,7 +73,9 @@ class Comparison:
     ) -> None:
         """Compute the sandwich covariance of Cβ̂ at the unconstrained ("free") fit of the `pair`.
 
-        Raise `AliasedError` if a tested column is a linear combination of the fit's other columns.
+        `df` is the number of rows of C, `_tested` the positions of its columns among the fit's
+        parameters, and `degrees` the denominator degrees of freedom of that covariance. Raise
+        `AliasedError` if a tested column is a linear combination of the fit's other columns.
         """
         problem = pair.problem
         free = pair.free
@@ -86,9 +88,11 @@ class Comparison:
         self._dispersion = problem.dispersion(len(free.columns), free.loss)
 
         information = problem.information(free)
+        # This flags each parameter that has no estimate, as `aliased` or as `unbounded`.
         undetermined = Undetermined.at(problem, free, information)
         if undetermined.aliased[self._tested].any():
             aliased = free.columns[undetermined.aliased[: len(free.columns)]]
+            # The tested columns come first in the fit, so the first aliased one is reported.
             raise AliasedError(aliased[:1], aliased[1:])
         # A slope is unbounded if its column predicts some rows perfectly (quasi-separation).
         self._is_unbounded = undetermined.unbounded[self._tested]
@@ -152,6 +156,7 @@ class Comparison:
         """
         null = self.pair.null
         error = self._error_at(null, self.problem.information(null), self.pair.constraint.matrix)
+        # The unconstrained fit's degrees of freedom decide whether to correct for few rows.
         sandwich = error.sandwich(of_free_fit=self.degrees)
         if self.problem.covariance.suits_null_fit or self.unbounded:
             return sandwich

@@ -120,6 +120,7 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
     held = search.held([finding.term for finding in findings])
     slopes = dict(zip(held.tolist(), search.scan.slopes(held), strict=True))
     for finding in sorted(findings, key=lambda finding: (finding.pvalue, -finding.gains.max())):
+        # The group is the chosen term, and then its substitutes by increasing loss.
         losses = finding.gains[finding.term] - finding.gains
         members = np.flatnonzero((losses < finding.margin) & (finding.gains > 0))
         members = joined(np.array([finding.term]), members[np.argsort(losses[members])])
@@ -131,6 +132,7 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
             too_wide.append(name)
             continue
         direction = search.direction(finding.term, slopes)
+        # For each member, this maps its name and those of its exact copies to their columns' names.
         named = {t: search.candidates.names(t) for t in members.tolist()}
         groups.append([name for t in named for names in named[t].values() for name in names])
         losses_by_group.append({name: max(float(losses[t]), 0) for t in named for name in named[t]})
@@ -140,6 +142,7 @@ def discover(fitted: Fitted, alpha: float) -> Discoveries:
             f"{UNREPORTED} {listing(too_wide)} matters, but over {_LARGEST_GROUP} candidates could "
             "stand in for it, so it is not reported as a group."
         )
+    # `slopes` has a key for each column of the final model.
     if curved := [column for column in search.curves if column in slopes]:
         names = listing(fitted.dataset.names_of(curved))
         notes.add(f"The search gave {names} a curve, so that no other column could stand for it.")
@@ -207,7 +210,12 @@ class _Search:
     """The search among the candidates of one fit."""
 
     def __init__(self, fitted: Fitted) -> None:
-        """Set up a stepwise linear regression of z = ĝ(y) on the candidate terms of a fit."""
+        """Set up a stepwise linear regression of z = ĝ(y) on the candidate terms of a fit.
+
+        It starts from the user's own columns (`_linear`), without any that the fit derived from
+        them. `problem` later gains nonlinear columns: `curves` maps a column to its spline (n, k),
+        and `_products` holds the pairwise products of the unpenalized columns.
+        """
         self.problem = self._linear = fitted.controls.problem
         self.notes = Notes()
         self._fitted = fitted
@@ -225,7 +233,8 @@ class _Search:
             self._make_controls_flexible()
         self._prepare()
         # The F tests on z are trusted if z follows a normal linear model: no robust covariance,
-        # censoring, modelled error scale or heavy ties. Otherwise the fit's likelihood checks them.
+        # censoring (`are_exact`), modelled error scale (`n_scale`), other link, or value of y with
+        # a large probability (`masses`). Otherwise the fit's likelihood checks them.
         self._is_linear_model_exact = (
             self.problem.covariance.model_based
             and self._cells.are_exact
@@ -307,23 +316,27 @@ class _Search:
         terms = [finding.term for finding in findings]
         held = self.held(terms)
         singles = self.candidates.singles
-        fit = self._fitted.fit.columns
-        expanded = self._fitted.dataset.source_columns(fit[fit >= len(self._dataset.names)])
+        # Derived columns, such as splines and products, are numbered after the dataset's own.
+        in_fit = self._fitted.fit.columns
+        sources = self._fitted.dataset.source_columns(in_fit[in_fit >= len(self._dataset.names)])
         # Candidates of a single column are numbered first, and `singles` gives their columns.
         chosen = singles[[term for term in terms if term < len(singles)]]
-        tested = joined(self._unpenalized, chosen, np.intersect1d(expanded, singles))
+        tested = joined(self._unpenalized, chosen, np.intersect1d(sources, singles))
         level = _CURVE_LEVEL / max(len(tested), 1)
         added = self._needed_curves(tested, held, level)
+        # `held` is all of the model's columns, and `others` has them without each term in turn.
         others = [self.held([other for other in terms if other != term]) for term in terms]
         for finding, rest, skewed in zip(
             findings, others, self._skewed_rivals(others), strict=True
         ):
             if self.candidates.columns(finding.term)[0] in added:
+                # `gains` is the log-likelihood that each candidate would add in the term's place.
                 nearest = singles[np.argsort(-finding.gains[: len(singles)])[:_RIVALS]]
                 added = self._needed_curves(nearest, held, level) | added
             added = self._needed_curves(without(skewed, held), rest, level) | added
         self.curves |= added
         if added:
+            # Rebuild the design with the curves, and estimate g again from the model's own columns.
             self._prepare(held[held < len(self._dataset.names)])
         return bool(added)
 
@@ -374,7 +387,8 @@ class _Search:
 
         It tests the extra columns `curve` (n, k) at `level`, given `column` and the `held` ones. An
         F test on ĝ(y) has already passed, but ties in the response alone can make ĝ(y) nonlinear in
-        a column. Where the normal linear model holds for ĝ(y), that F test is enough.
+        a column. Where the normal linear model holds for ĝ(y), that F test is enough. Otherwise a
+        test that cannot be made, for aliasing or perfect separation, confirms nothing.
         """
         if self._is_linear_model_exact:
             return True
@@ -382,7 +396,7 @@ class _Search:
         tested = np.arange(len(self.problem.design.scale), len(problem.design.scale))
         others = np.union1d(held, [column])
         others = others[problem.design.independent(others)]
-        comparison = self._compare(problem, tested, others, refit(problem, others))
+        comparison = self._compare(problem, tested, others, start=refit(problem, others))
         if comparison is None or comparison.pair.free.separated:
             return False
         return LikelihoodRatio().evaluate(comparison).pvalue < level
@@ -404,12 +418,16 @@ class _Search:
         chosen = self._forward(level)
         # A swap raises the likelihood, so only rounding or unequal widths could make swaps cycle.
         swaps_left = 10 * len(chosen)
-        # This records whether that likelihood ratio test has failed a term that passed its F test.
+        # Once the likelihood ratio test has failed a term that passed its F test, the linear model
+        # is known to overrate some candidates. One may then replace a term only if the term is no
+        # longer significant beside it (`_among_stand_ins`).
         has_refuted = False
         while chosen:
             findings = [self._examine(term, chosen) for term in chosen]
             if has_refuted:
                 findings = [self._among_stand_ins(finding, chosen, level) for finding in findings]
+            # A finding's `gains` are the log-likelihoods that the candidates would add in the
+            # term's place. The term is beaten if another's is larger than its own.
             if (beaten := list(filter(_is_beaten, findings))) and swaps_left:
                 chosen[chosen.index(beaten[0].term)] = int(beaten[0].gains.argmax())
                 swaps_left -= 1
@@ -533,7 +551,10 @@ class _Search:
         try:
             constraint = Constraint.omitting(tested[is_new])
             return Comparison(
-                refit_pair(problem, constraint, others, NO_COLUMNS, start), self._cells
+                refit_pair(
+                    problem, constraint, controls=others, predictors=NO_COLUMNS, start=start
+                ),
+                self._cells,
             )
         except (AliasedError, TooManyColumnsError):
             return None

@@ -93,18 +93,23 @@ def each_with_own_fit(
 
 
 def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTest]:
-    """Test each column after a flexible fit that derives no control from that column."""
+    """Return a test that the slope is 0 for each column, after a model selection of its own.
+
+    The candidate controls include splines and products, but none that is derived from the tested
+    column, since those would take up its effect. `reported` is the selected model and its fit.
+    """
     tests = []
     for column in batch:
+        # Unpenalized columns stay linear in any case, so they need not be named.
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
         problem, reported, _ = task.controls.fit(tested=tested)
         of_column = _Task(
             problem,
-            procedure_of(problem).start_for_tests(reported),
-            task.controls.cells,
-            task.statistic,
-            None,
-            task.with_influence,
+            start=procedure_of(problem).start_for_tests(reported),
+            cells=task.controls.cells,
+            statistic=task.statistic,
+            known=None,  # No correlations of columns were computed in advance.
+            with_influence=task.with_influence,
         )
         tests += _test_batch(of_column, [column])
     return tests
@@ -115,7 +120,8 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
     p = len(design.scale)
     columns = np.arange(p)
     rows = np.empty((p, p))
-    # Ctrl-C waits for the parts that threads have begun.
+    # A part has `size` rows of the result, each of n·p multiplications. It is kept to about 2³¹ of
+    # those, because Ctrl-C waits for the parts that threads have begun.
     size = min(max(2**31 // design.matrix.size, 1), 128)
     parts = [slice(start, start + size) for start in range(0, p, size)]
     run_on_threads(
@@ -128,9 +134,10 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
     """Return a test that the slope is 0 for each column in `batch`, given its own controls.
 
-    The *short route* makes all fits in one compiled call, but serves only some options, leaves out
-    irregular columns, and keeps no row's influence. The rest take the *long route*, a pair of fits
-    each. A constant or aliased column gets NaN.
+    Each column's controls are chosen from the selected model `task.start` onward, with the help of
+    any correlations that are `known` in advance. `short_tests` makes all fits in one compiled call.
+    It serves only some options, leaves out doubtful fits, and does not keep the rows' influences on
+    the estimates. The other columns are tested one at a time. A constant or aliased one gets NaN.
     """
     problem = task.problem
     start = task.start
@@ -163,12 +170,12 @@ def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
     estimate, covariance = comparison.effect(omission.matrix)
     outcome = task.statistic.evaluate(comparison)
     return ColumnTest(
-        tuple(Notes(outcome.warnings).labels),
-        len(pair.free.columns) - 1,
-        estimate[0],
-        covariance[0, 0],
-        outcome.value,
-        outcome.pvalue,
-        comparison.degrees.df,
-        comparison.influence()[0] if task.with_influence else None,
+        labels=tuple(Notes(outcome.warnings).labels),
+        n_controls=len(pair.free.columns) - 1,
+        estimate=estimate[0],
+        variance=covariance[0, 0],
+        statistic=outcome.value,
+        pvalue=outcome.pvalue,
+        df=comparison.degrees.df,
+        influence=comparison.influence()[0] if task.with_influence else None,
     )

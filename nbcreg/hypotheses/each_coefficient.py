@@ -33,6 +33,7 @@ def each_coefficient(
     `names` None, every column that has a slope is tested.
     """
     statistic = statistic_named(method)
+    # Whether the statistic is supported does not depend on the column, so the first stands for all.
     statistic.require_support(fitted.problem, Constraint.omitting(np.zeros(1, np.intp)))
     check_choice("adjust", adjust, [None, "romano-wolf", *multitest_alias])
     check_probability("alpha", alpha)
@@ -46,19 +47,29 @@ def each_coefficient(
             "the correlations of the estimates, which that test does not follow. Use adjust='holm'."
         )
     every: Array = np.arange(len(fitted.names))
+    # If a regressor models the controls, only the unpenalized columns have a slope to test.
     every = without(every, fitted.controls.untestable(every))
     chosen = every.tolist() if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
     # Flexible controls must be refitted for each column, so that none is derived from it.
     if fitted.controls.needs_own_fit(np.array(columns, np.intp)):
-        tests = each_with_own_fit(fitted.controls, columns, statistic, jointly, workers)
+        tests = each_with_own_fit(
+            fitted.controls, columns, statistic, with_influence=jointly, workers=workers
+        )
     else:
+        # Here this returns the fit itself, after refusing any column that has no slope.
         form = fitted.form_for(np.array(columns, np.intp))
         # Dask spreads each pass over its own workers, and the bar counts those passes.
         own_workers = workers if fitted.problem.in_memory else QUIET
         with fitted.showing_progress(workers.progress):
             tests = each_column(
-                form.problem, form.start, dataset.cells, columns, statistic, jointly, own_workers
+                form.problem,
+                form.start,
+                dataset.cells,
+                columns,
+                statistic,
+                with_influence=jointly,
+                workers=own_workers,
             )
     Notes(selection_warnings(fitted)).issue()
     # These columns are collinear with the absorbed fixed effects, alone or together.
@@ -76,6 +87,7 @@ def each_coefficient(
     else:
         adjusted, level = adjust_pvalues(pvalues, adjust, alpha), alpha
     limits = confidence_limits(estimates, errors, level, np.array([test.df for test in tests]))
+    # A test's `labels` are the short forms of its warnings.
     if labels := Counter(label for test in tests for label in test.labels):
         counts = "; ".join(f"{label} ({count})" for label, count in labels.items())
         doubtful = [j for j, test in zip(columns, tests, strict=True) if test.labels]

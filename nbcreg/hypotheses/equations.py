@@ -101,20 +101,25 @@ class _Parser:
         return equations
 
     def equation(self) -> list[Equation]:
-        """Read one equation. A term gives one for each column, and "a = b = c" gives two."""
+        """Read one equation, and return its restrictions, each as its left side less its right.
+
+        "a = b = c" gives two. The name of a term of several columns, such as a factor, gives one
+        for each column. A side maps each column to its multiplier, and None to the constant.
+        """
         start = self.at
         columns = self.name()
         if columns is not None and len(columns) != 1:
             has_sides = bool(self.take("="))
             value = self.sum() if has_sides else {}
             return [Equation(_add_multiple({j: 1.0}, value, -1), has_sides) for j in columns]
+        # It is no such term, so go back and read it as arithmetic.
         self.at = start
         sides = [self.sum()]
         while self.take("="):
             sides.append(self.sum())
         if len(sides) == 1:
-            return [Equation(sides[0], False)]
-        return [Equation(_add_multiple(a, b, -1), True) for a, b in pairwise(sides)]
+            return [Equation(sides[0], has_sides=False)]
+        return [Equation(_add_multiple(a, b, -1), has_sides=True) for a, b in pairwise(sides)]
 
     def sum(self) -> Form:
         """Read products that are added or subtracted."""
@@ -125,7 +130,11 @@ class _Parser:
         return total
 
     def product(self) -> Form:
-        """Read operands that are multiplied or divided. Only one may contain a coefficient."""
+        """Read operands that are multiplied or divided. Only one may contain a coefficient.
+
+        A `Form` maps each column to its multiplier, and None to the constant. So one whose only key
+        is None is a number.
+        """
         form = self.operand()
         while symbol := self.take("*/"):
             other = self.operand()
@@ -139,7 +148,10 @@ class _Parser:
         return form
 
     def operand(self) -> Form:
-        """Read a number, a column's name or a sum in parentheses, with any signs before it."""
+        """Read a number, a column's name or a sum in parentheses, with any signs before it.
+
+        The result maps each column to its multiplier, and None to the constant.
+        """
         sign = 1.0
         while symbol := self.take("+-"):
             sign = sign if symbol == "+" else -sign
@@ -163,6 +175,7 @@ class _Parser:
                 raise self.fail("lacks a ')'")
             self.nesting -= 1
             return _add_multiple({}, form, sign)
+        # Nothing fits. For the message, take the text up to the next operator outside brackets.
         word = re.match(r"(\([^)]*\)|\[[^]]*\]|[^-+*/=,)])*", self.text[start:])
         if word is None or not word.group().strip():
             raise self.fail("lacks a name or a number")

@@ -81,6 +81,8 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
     def __init__(self, fitted: Fitted, hypothesis: Hypothesis, method: str) -> None:
         self._request = fitted, hypothesis
         self.method = method
+        # The first use of `_prepared` drops what cannot be tested, and makes the fits with and
+        # without the rest of the hypothesis (`_comparison`).
         self._hypothesis = self._prepared.hypothesis
         self._outcome = self._statistic.evaluate(self._comparison)
         self._notes = Notes([*self._prepared.warnings, *self._outcome.warnings])
@@ -223,7 +225,13 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return self._has_linear_controls and overturns(self.pvalue, self._flexible_pvalue)
 
     def _model_checks(self) -> list[str]:
-        """Say if flexible controls or the adaptive test would be better, where that is quick."""
+        """Return the summary's advice from two checks of the model, which run only if quick.
+
+        The first repeats the test with splines and interactions of the controls, and sets
+        `form_sensitive` if that overturns it. A result that is already cached is used in any case.
+        The second suggests the adaptive test if the tested slopes vary by threshold. It is skipped
+        for the adaptive test itself, which alone has `follows_estimate` false.
+        """
         if not self._fitted.problem.in_memory:
             return [
                 "The controls are linear. On Dask data it is not checked whether splines and "
@@ -254,18 +262,20 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
     def _partial_fit(self, fit: Fit) -> PartialFit:
         """Convert the constrained or the unconstrained fit to the user's units and names.
 
-        Least squares divides the response by `unit`, which scales λ by it and the loss by its
-        square.
+        Least squares divides the response by `unit`, which scales the penalty's λ by it and the
+        loss by its square.
         """
+        # The conversion must use the test's own bias correction, which its problem holds.
         fitted = replace(self._fitted, problem=self._comparison.problem)
         unit = self._fitted.unit
         return PartialFit(
-            fitted.by_column(fitted.slopes(fit)),
-            fitted.cutpoints(fit),
-            fitted.dataset.names_of(fitted.given(np.sort(fit.columns))),
-            fit.lam * unit,
-            fit.loss * unit**2,
-            fit.converged,
+            params=fitted.by_column(fitted.slopes(fit)),
+            cutpoints=fitted.cutpoints(fit),
+            # `given` leaves out derived columns, such as splines.
+            selected=fitted.dataset.names_of(fitted.given(np.sort(fit.columns))),
+            lam=fit.lam * unit,
+            loss=fit.loss * unit**2,
+            converged=fit.converged,
         )
 
     @cached_property
@@ -354,7 +364,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         table = tidy_frame(
             coefficient_frame(gaps, self.sd, self._labels, alpha, self._row_df), alpha
         )
-        # The t values test Cβ − t, but the estimate and its limits are those of Cβ itself.
+        # The t values test Cβ − t, but the estimate (column 0) and its limits (4 and 5) are of Cβ.
         table.iloc[:, 0] = self.effect
         table.iloc[:, 4:] = self.conf_int(alpha)
         if self.df == 1 and not self._statistic.follows_estimate:

@@ -55,11 +55,11 @@ class LikelihoodStatistic(Statistic):
     def evaluate(self, comparison: Comparison) -> Outcome:
         """Return the statistic for r restrictions, or NaN if it has none, with its distribution.
 
-        The null distribution is χ²(r) if the statistic inverts the robust covariance, and otherwise
-        Σ λⱼ χ²(1) for the `mixture_weights` λ. Finite `degrees` of freedom widen its tail, as F
-        does that of χ². If the estimate rests on few rows, the unconstrained fit may understate its
-        variance. The likelihood ratio and score tests then take λ at the constrained fit too, and
-        the larger p-value stands.
+        For r = `comparison.df`, the null distribution is χ²(r) if the statistic inverts the robust
+        covariance, and otherwise Σ λⱼ χ²(1) for the `mixture_weights` λ. Finite denominator
+        `degrees` of freedom widen its tail, as F does that of χ². If the estimate rests on few
+        rows, the unconstrained fit may understate its variance. The likelihood ratio and score
+        tests then take λ at the constrained fit too, and the larger p-value stands.
         """
         if self.stand_in is not None and comparison.is_unbounded_by_chance:
             # In a small sample a strong effect can make the estimate infinite. A Wald test then
@@ -67,6 +67,7 @@ class LikelihoodStatistic(Statistic):
             return self.stand_in.evaluate(comparison)
         weights = comparison.mixture_weights
         degrees = self.reference(comparison.problem, comparison.degrees)
+        # λ is NaN under perfect separation, or if the loss is flat in a tested direction.
         exists = not math.isnan(weights[0])
         exists &= not (self.needs_finite_estimate and comparison.unbounded)
         if self.inverts_covariance:
@@ -76,6 +77,7 @@ class LikelihoodStatistic(Statistic):
             joint_df = comparison.problem.covariance.joint_df(comparison.df)
             if joint_df < degrees.df:
                 degrees = DegreesOfFreedom(joint_df)
+        # A likelihood ratio can be negative if the two fits selected different columns.
         value = max(float(self.value(comparison.evidence)), 0.0) if exists else math.nan
         warnings = comparison.warnings()
         if not comparison.pair.free.separated:
@@ -84,18 +86,21 @@ class LikelihoodStatistic(Statistic):
         needs_null = comparison.needs_null_variance or comparison.is_unbounded_by_chance
         if not (exists and self.may_use_null_variance and needs_null):
             return outcome
+        # A large estimate raises a variance that is taken under the null hypothesis, so t is needed
+        # less often, and the degrees of freedom may become infinite.
         degrees = under_null(comparison.problem, degrees)
         at_null = replace(outcome, weights=comparison.null_weights, degrees=degrees)
-        # Without a finite estimate the first outcome has the constrained fit's variance too.
+        # With an unbounded estimate, `outcome` took λ at the constrained fit already.
         return at_null if comparison.unbounded else max(at_null, outcome, key=attrgetter("pvalue"))
 
     def _warnings(self, comparison: Comparison, degrees: DegreesOfFreedom) -> list[NbcregWarning]:
         """Warn if a robust test of several restrictions has too few clusters to hold its size.
 
-        If the covariance from G clusters is Wishart, the statistic is Hotelling's T² with G − 1
-        degrees of freedom. `size` is the probability that this exceeds the test's own 5% critical
-        value. A test that already uses Hotelling's distribution, or has no p-value, needs no
-        warning.
+        The test has `comparison.df` restrictions, and `degrees` are its denominator degrees of
+        freedom. If the covariance from G clusters is Wishart, the statistic is really Hotelling's
+        T² with G − 1 of those. `size` is the probability that this exceeds the test's own 5%
+        critical value. A test that already uses Hotelling's distribution, or has no p-value, needs
+        no warning.
         """
         n_clusters = comparison.problem.covariance.n_clusters
         if not self.inverts_covariance or n_clusters is None or comparison.df < 2:
@@ -103,8 +108,13 @@ class LikelihoodStatistic(Statistic):
         is_hotelling = math.isfinite(degrees.df) and degrees.hotelling
         if comparison.too_few_clusters or math.isnan(degrees.df) or is_hotelling:
             return []
+        # These are the weights of the statistic's χ²(1) terms.
         ones = np.ones(comparison.df)
-        size = pvalue(critical_value(0.05, ones, degrees), ones, DegreesOfFreedom(n_clusters - 1))
+        size = pvalue(
+            critical_value(0.05, ones, degrees),
+            ones,
+            DegreesOfFreedom(n_clusters - 1, hotelling=True),
+        )
         if size <= _WORST_SIZE:
             return []
         warning = InferenceWarning(

@@ -55,6 +55,7 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic
     """
     fitted.problem.require_rows("form_sensitive")
     options = fitted.problem.with_fast_solver().options
+    # These are double selection's defaults, whatever procedure, criterion and λ the first fit had.
     options = replace(
         options,
         penalty=options.penalty or "scad",
@@ -64,6 +65,7 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic
         controls="flexible",
         cov_type=robust_covariance_type(fitted.dataset, options, "flexible"),
     )
+    # Selection here takes whole terms, such as a factor. A bias factor of 1 is no correction.
     terms = fitted.problem.terms or make_terms(fitted.dataset, fitted.problem.design)
     problem = with_options(replace(fitted.problem.with_bias_factor(1), terms=terms), options)
     # The constraint was rescaled for the first fit's bias correction. The new fit makes its own.
@@ -71,6 +73,7 @@ def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic
     try:
         controls = make_controls(fitted.dataset, problem)
         problem, reported, _ = controls.fit(tested=np.sort(constraint.columns))
+        # `reported` is the newly selected model, from which the test chooses its controls.
         procedure = procedure_of(problem)
         pair = procedure.fit_pair(procedure.start_for_tests(reported), constraint)
         return statistic.evaluate(Comparison(pair, comparison.cells)).pvalue
@@ -90,8 +93,9 @@ def varying_slope_sentences(fitted: Fitted, comparison: Comparison) -> list[str]
 
     The model says that the binary regressions of y >= c share their slopes at every threshold c.
     The check is a χ² score test at 5%, against slopes that are linear in the threshold's cutpoint.
-    It is made only for a hypothesis that slopes are 0, which the adaptive test requires, and at a
-    regular unpenalized fit with several thresholds and more clusters, if any, than restrictions.
+    It is made only for a hypothesis that slopes are 0, which the adaptive test requires. The fit
+    must be unpenalized (`refits`), converged and finite, with several thresholds, no modelled error
+    scale (`n_scale`) or absorbed effects, and more clusters, if any, than restrictions (`df`).
     """
     problem = comparison.problem
     pair = comparison.pair
@@ -107,7 +111,7 @@ def varying_slope_sentences(fitted: Fitted, comparison: Comparison) -> list[str]
     )
     if not can_check:
         return []
-    scores = constancy_scores(problem, pair.free, pair.constraint.columns, 1)
+    scores = constancy_scores(problem, pair.free, pair.constraint.columns, degree=1)
     statistic, df = chi2_statistic(*scores)
     pvalue = chdtrc(df, statistic)
     if not pvalue < _LEVEL:

@@ -45,9 +45,11 @@ class ColumnTest(NamedTuple):
 def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
     """Return whether the compiled kernel that makes many fits in one call serves these options.
 
-    It makes unpenalized fits whose only parameters are slopes and cutpoints (`is_plain`), all from
-    the fit `start`. The covariance must need only each fit's information and rows' scores
-    (`stacks`), and the statistic must be a likelihood ratio, score or Wald statistic.
+    It makes unpenalized fits (`refits`) whose only parameters are slopes and cutpoints
+    (`is_plain`), with no absorbed effects. All begin at `start`, which must have converged to
+    moderate slopes. The covariance must need only each fit's information and rows' scores
+    (`stacks`), and the statistic must be a likelihood ratio, score or Wald statistic. The published
+    solver ("paper") and the degrees of freedom that `use_t` asks for are not supported.
     """
     options = problem.options
     return (
@@ -59,6 +61,7 @@ def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
         and problem.covariance.stacks
         and not options.use_t
         and problem.design.absorption is None
+        # The bias correction would rescale the offset differently for each model.
         and not (options.bias_correction and problem.offset is not None)
         and start.is_good_start
     )
@@ -82,10 +85,10 @@ def short_tests(
     models = [[*held, j] for j, held in controls.items() if not is_crowded(problem, len(held) + 1)]
     if not models:
         return {}
-    # The tests of rare dummies need the constrained fit's variance. Computing it for all columns
-    # costs less than fitting those again.
+    # `at_null` keeps the constrained fits' information. Score tests need it, and so may the tests
+    # of rare dummies. If those are many, keeping it for all costs less than fitting them again.
     may_need_null = statistic.may_use_null_variance and few_rows.may_need_null_variance(problem)
-    # They are taken to be common if over a quarter of the columns are stored as sparse.
+    # They are taken to be many if over a quarter of the columns are stored as sparse.
     has_sparse_columns = 4 * problem.design.standard.sparse.count > len(problem.design.scale)
     at_null = statistic.at_null_fit or (may_need_null and has_sparse_columns)
     fits = _fit_all(problem, start, models, at_null)
@@ -99,11 +102,12 @@ def short_tests(
 
     free_fits = _Stack(problem, fits.free, regular, models)
     degrees = free_fits.degrees_of_freedom()
-    # These are the estimate's degrees of freedom. A test that takes its variance under the null
-    # hypothesis may have more, `test_df`.
+    # The t distribution of the estimate has `interval_df`. A test that takes its variance under the
+    # null hypothesis may have more degrees of freedom, `test_df`.
     interval_df = np.array([reference.df for reference in degrees])
     test_df = np.array([statistic.reference(problem, reference).df for reference in degrees])
 
+    # `gain` is the mean loss that the column removes, and `gap` (m, 1) is its slope.
     gain = np.asarray(fits.null.loss)[regular] - free_loss
     # A model lists its tested column last, but the kernel returns that slope first.
     gap = np.asarray(fits.free.slopes)[regular, :1]
@@ -139,15 +143,16 @@ def short_tests(
     sound = (bread > 0) & (bread <= UNBOUNDED) & (variance > 0) & (gain > -NEGLIGIBLE * free_loss)
     # The degrees of freedom are NaN if a single row determines the estimate.
     sound &= ~np.isnan(interval_df)
-    explained = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
+    nearly_collinear = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
     corrections = free_fits.bias_factors()
     estimates = corrections * gap[:, 0]
+    # These are a `ColumnTest`'s estimate, variance, statistic, p-value and degrees of freedom.
     numbers = np.column_stack(
         [estimates, corrections**2 * variance, values, pvalues, interval_df]
     ).tolist()
     return {
         models[i][-1]: ColumnTest(
-            (EXPLAINED_LABEL,) if explained[i] else (), len(models[i]) - 1, *numbers[i]
+            (EXPLAINED_LABEL,) if nearly_collinear[i] else (), len(models[i]) - 1, *numbers[i]
         )
         for i in np.flatnonzero(sound).tolist()
     }
@@ -169,16 +174,19 @@ def _weights_under_null(
         known = _fit_all(problem, start, models, at_null=True).null, np.arange(len(models))
     fits, positions = known
     stack = _Stack(problem, fits, positions, models)
-    sandwich = stack.sandwich(1.0, [], at_free_fit=False)
+    # Empty `degrees` leave out the correction of a robust variance for few rows.
+    sandwich = stack.sandwich(dispersion=1.0, degrees=[], at_free_fit=False)
     return np.nan_to_num(sandwich.covariance[:, 0, 0] / sandwich.bread[:, 0, 0])
 
 
 def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
     """Fit each model, a list of columns, with and without its last column, in one compiled call.
 
-    Every fit begins at the estimates of `start`. With `at_null`, the constrained fits keep their
-    slopes, gradient and information, and not only their loss and cutpoints.
+    The result stacks the fits with that column as `free`, and those without as `null`. Every fit
+    begins at the estimates of `start`. With `at_null`, the `null` fits keep their slopes, gradient
+    and information, and not only their loss and cutpoints.
     """
+    # The starting slopes (p,) cover all of the design's columns, so any model can take its own.
     slopes = np.zeros(len(problem.design.scale))
     slopes[start.columns] = start.slopes
     solver = Solver(problem, np.arange(len(slopes)))
@@ -186,6 +194,7 @@ def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: boo
     fits = OmissionFits(
         solver.kernel, slopes, start.cutpoints, model_based, at_null, FINAL_TOLERANCE
     )
+    # The models' columns are passed end to end, and model i begins at `starts[i]`.
     starts = np.cumsum([0, *map(len, models)], dtype=np.intp)
     fits.fit(np.array([j for model in models for j in model], np.intp), starts)
     return fits
@@ -231,12 +240,19 @@ class _Stack:
         columns = self._columns[i]
         k = len(columns)
         stacked = self._information
-        working = NewtonStep(self._problem.design, columns, None, self._loss_at(i))
-        matrices = stacked.curvature[i, :k, :k], stacked.model_variance[i, :k, :k]
+        # This is the weighted regression of iterated least squares at the fit.
+        working = NewtonStep(self._problem.design, columns, error_scale=None, loss=self._loss_at(i))
         information = Information(
-            stacked.gradient[i, :k], *matrices, working.loss.row_scores, working
+            gradient=stacked.gradient[i, :k],
+            curvature=stacked.curvature[i, :k, :k],
+            model_variance=stacked.model_variance[i, :k, :k],
+            row_scores=working.loss.row_scores,
+            working=working,
         )
-        return ErrorOfFit(self._problem, information, columns, np.eye(1, k), 1.0)
+        first_slope = np.eye(1, k)
+        return ErrorOfFit(
+            self._problem, information, columns, gradients=first_slope, dispersion=1.0
+        )
 
     def _row_scores(self, directions: Array) -> Array:
         """Return d'sᵢ for each fit's directions d and each row's gradient sᵢ, as (m, r, n).
@@ -246,7 +262,8 @@ class _Stack:
         scores = []
         for i, columns in enumerate(self._columns):
             loss = self._loss_at(i)
-            # This is called for its side effect: `row_scores` needs the derivatives at this fit.
+            # `row_scores` needs the derivatives that this call leaves in `loss`. False asks for the
+            # observed ones, and not their expectations under the model.
             loss.information(False)
             scores.append(loss.row_scores(directions[i, :, : len(columns)].copy()))
         return np.array(scores)
@@ -280,14 +297,15 @@ class _Stack:
     def degrees_of_freedom(self) -> list[DegreesOfFreedom]:
         """Return the degrees of freedom of each tested slope's variance.
 
-        Most slopes rest on all rows, and get n − k − 1 for k slopes, or inf in a large sample.
-        Those whose variance may come from few rows, such as a rare dummy's, are counted one at a
-        time.
+        Most slopes rest on all rows, and get n − k − 1 for k slopes, or inf in a large sample. If
+        a slope's variance may come from few rows, as a rare dummy's does, its degrees of freedom
+        are computed as in a single test, from the effective number of those rows.
         """
         problem = self._problem
         sizes = list(map(len, self._columns))
         by_size = {size: pooled_degrees(problem, size) for size in set(sizes)}
         degrees = [by_size[size] for size in sizes]
+        # That number matters only to a robust variance, or if most responses are tied.
         if few_rows.needs_count(problem):
             for i in np.flatnonzero(few_rows.may_be_few(problem, self._variance_shares)).tolist():
                 degrees[i] = self._error(i).joint_degrees
@@ -312,7 +330,10 @@ class _Stack:
                 variance[:] = self._error(i).repaired(variance, reference, at_free_fit)
         sizes = np.array(list(map(len, self._columns)))
         post_selection = procedure_of(problem).post_selection
-        factor = variance_factor(problem, sizes, post_selection, NO_COLUMNS, NO_COLUMNS)
+        # Only clustered covariances read `columns` and `directions`, and those are never stacked.
+        factor = variance_factor(
+            problem, sizes, post_selection, columns=NO_COLUMNS, directions=NO_COLUMNS
+        )
         sandwich.covariance[:] *= np.asarray(factor)[..., None, None]
         return sandwich
 

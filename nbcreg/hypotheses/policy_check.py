@@ -20,16 +20,26 @@ def notes_on_policy(prepared: PreparedTest, pvalue: float) -> list[str | NbcregW
     fitted, hypothesis = prepared.fitted, prepared.hypothesis
     column = int(hypothesis.columns[0])
     is_one_slope = len(hypothesis.columns) == 1 and column < len(fitted.names)
+    # Only least squares has a dispersion parameter.
     rests_on_g = not fitted.problem.likelihood.has_dispersion
     if not (is_one_slope and hypothesis.is_omission and rests_on_g and fitted.problem.in_memory):
         return []
     pair = prepared.comparison.pair
+    # The comparison is with the test's own unconstrained fit, whose controls may differ from the
+    # reported fit's. So `model` is the fitted model with that fit in its place.
     model = replace(fitted, problem=pair.problem, reported=replace(fitted.reported, fit=pair.free))
     policy = find_policy(model, column)
     if policy is None:
         return []
     assumption = IN_FITTED_SCALE
+    # If units adopt at different times, one slope must serve all of those cohorts.
     if policy.is_staggered:
         assumption += ", and that the effect is the same in every cohort and period"
-    answer = Answer("the model", assumption, model.slopes(pair.free)[column], pvalue, "in g(y)")
+    answer = Answer(
+        source="the model",
+        assumption=assumption,
+        value=model.slopes(pair.free)[column],
+        pvalue=pvalue,
+        units="in g(y)",
+    )
     return policy_notes(model, policy, fitted.names[column], answer)

@@ -57,9 +57,11 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
     ValueError. If a factor's very rare levels leave its test few degrees of freedom, they are
     merged with the reference level.
     """
+    # Select again if any control, such as a spline or a product, may derive from a tested column.
     fitted = fitted.form_for(hypothesis.columns)
     dataset = fitted.dataset
     design = fitted.problem.design
+    # Coefficients of the error's scale are numbered after the slopes, and are moved to the end.
     hypothesis = hypothesis.independent(dataset.parameter_names).with_last(len(dataset.names))
     statistic.require_support(fitted.problem, constraint_of(fitted, hypothesis))
     _require_estimable(fitted, hypothesis)
@@ -87,6 +89,7 @@ def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -
         hypothesis = _without_aliased(fitted, hypothesis, aliased, reason, notes)
     if hypothesis.is_omission and is_weakened(comparison.degrees):
         hypothesis, comparison = _without_strays(fitted, hypothesis, comparison, notes)
+    # A column is not `usable` if it is constant or a copy. A tested one then stands for its copies.
     if design.n_usable < len(dataset.names):
         copies = np.flatnonzero(np.isin(design.original, hypothesis.columns) & ~design.usable)
         if len(copies):
@@ -157,11 +160,17 @@ def _redundant(fitted: Fitted, columns: Array) -> list[int]:
 
 
 def _aliased_with(fitted: Fitted, column: int) -> Array:
-    """Return the model's columns of which a column that was left out is a linear combination."""
+    """Return the selected model's columns of which `column` is a linear combination, if any.
+
+    The check for collinearity raises an error that lists them as `others`. A constant or an exact
+    copy of another column is not `usable`, and gets an empty result.
+    """
     design = fitted.problem.design
     if design.usable[column]:
         try:
-            independent_controls(fitted.problem, np.array([column]), fitted.start.fit.columns)
+            independent_controls(
+                fitted.problem, tested=np.array([column]), controls=fitted.start.fit.columns
+            )
         except AliasedError as error:
             return error.others
     return np.empty(0, np.intp)
@@ -189,8 +198,9 @@ def _require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
     """Raise ValueError if absorbed fixed effects leave Cβ unidentified.
 
     Each row d of `null_directions` is a change of the standardized slopes that the effects make up
-    for, so that no fitted value moves. Cβ is estimable only if Cd = 0 for each, up to rounding. A
-    test that all the columns involved are 0 is allowed, since its aliased ones are dropped later.
+    for, so that no fitted value moves. Cβ is estimable only if Cd = 0 for each, up to rounding. The
+    `unidentified` columns are those with a nonzero entry in some d. A test that sets all of them to
+    0 is allowed, since its aliased columns are dropped later.
     """
     if not len(fitted.null_directions):
         return
@@ -198,6 +208,7 @@ def _require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
     columns = hypothesis.columns[is_slope]
     if hypothesis.is_omission and np.isin(fitted.unidentified, columns).all():
         return
+    # This is C for the slopes of the standardized columns.
     rows = hypothesis.matrix[:, is_slope] * fitted.per_standard_unit(columns)
     sizes = np.abs(rows).max(axis=1, initial=0)
     loadings = rows @ fitted.null_directions[:, columns].T

@@ -38,10 +38,14 @@ class TermScan:
         self._design = design
         self._candidates = candidates
         compound = list(candidates.compound.values())
-        self._terms = Terms(design, compound, [[] for _ in compound])
+        # Each candidate of several columns, such as a factor, gets an orthonormal basis. It has no
+        # `margins`, the lower-order terms to which that basis would be made orthogonal.
+        self._terms = Terms(design, compound, margins=[[] for _ in compound])
+        # These are the columns whose correlations are worth computing before they are asked for.
         self._likely_next: list[int] = []
         every_column = np.arange(len(design.scale))
         self._with_response = design.standard.products(every_column, design.weights * response)
+        # This will map a column to its correlations (p,) with all columns.
         self._products: dict[int, Array] = {}
 
     def _rows(self, columns: Array) -> Array:
@@ -93,7 +97,8 @@ class TermScan:
             best = np.argpartition(-gains[: len(singles)], _COLUMNS_PER_PASS)[:_COLUMNS_PER_PASS]
             self._likely_next = singles[best].tolist()
         if self._candidates.compound:
-            # The same quantities for an orthonormal basis of each term give its partial R².
+            # For an orthonormal basis of a term, with loadings S and covariances c, the explained
+            # variance is c'(I − SS')⁻¹c. `width` counts the directions that are new to the model.
             rows = self._terms.in_bases(np.column_stack([loadings.T, covariances]))
             by_term = np.split(rows, self._terms.starts[1:-1])
             for t, term_rows in zip(self._candidates.compound, by_term, strict=True):

@@ -18,21 +18,17 @@ _N_RADII = 64
 
 @lru_cache(16)
 def _fixed_points(df: int) -> tuple[Array, Array, Array]:
-    """Return quasi-random draws for `union_probability`, the same on every call.
+    """Return fixed quasi-random draws for the lengths of three correlated normal vectors.
 
-    Given one of the three vectors, the other two are mixtures of two independent vectors of `df`
-    standard normals. Only their lengths matter, so each is split into its component along the given
-    vector and the rest. The rest enters through its (2, 2) Gram matrix, which is Wishart with df -
-    1 degrees of freedom.
+    Each vector holds `df` standard normals, and one of them, Z, is conditioned to be longer than a
+    bound. Given Z, each other one is ρZ + aU + bV, for constants ρ, a and b, and independent
+    standard normal vectors U and V. With the first axis along Z, its length depends only on ‖Z‖
+    and on two parts of U and V. So the three results are, for each of the Sobol points:
 
-    Returns
-    -------
-    which_radius : ndarray of int, (points,)
-        Which of the `_N_RADII` lengths the given vector has.
-    along : ndarray of shape (2, points)
-        The components along the given vector.
-    across : ndarray of shape (2, 2, points)
-        Bartlett's triangular factor of that Gram matrix.
+    1. The index (points,) of one of `_N_RADII` equally likely values of ‖Z‖.
+    2. The first entries (2, points) of U and V.
+    3. Bartlett's factor L (2, 2, points) of the Gram matrix LL' of their other entries, which is
+       Wishart: L₁₁² ~ χ²(df − 1), L₂₁ ~ N(0, 1) and L₂₂² ~ χ²(df − 2).
     """
     uniforms = qmc.Sobol(6, seed=0).random(_N_POINTS).T
     across = np.zeros((2, 2, _N_POINTS))
