@@ -75,12 +75,14 @@ class EventStudy(EffectTable, kind="event study"):
         self.average = average
         self._influence: RowInfluence | None = influence
         leads = np.flatnonzero(self._labels < 0)
+        # The statistic, the number of restrictions, the denominator's degrees of freedom, and the
+        # p-value.
         test = np.nan, 0, np.nan, np.nan
         if len(leads):
             test = estimates.take(leads).wald_test(np.eye(len(leads)), about.n_clusters)
         self.pretrend_test = JointTest("all leads are 0", *test)
         settings = about.settings | {"Pre-trend p-value": probability(self.pretrend_test.pvalue)}
-        frame = average._frame(0.05).set_axis(["average"]).rename(columns={"coef": "effect"})
+        frame = average._frame(alpha=0.05).set_axis(["average"]).rename(columns={"coef": "effect"})
         grid = Grid.of_frame(frame, ["P>|z|", "P>|t|"])
         self._about = replace(about, settings=settings, grids=[grid])
 
@@ -191,12 +193,14 @@ def study_event(
         details=Details(
             influence=of_average,
             least_squares=effects.least_squares,
-            design="additive",
+            design="additive",  # An additive model identifies the effect, and not overlap.
             estimand=_ESTIMANDS[trends],
         ),
     )
     by_period = effects.estimates.take(np.arange(n_periods))
-    return EventStudy(by_period, effects.periods, about, average, effects.bounds, of_periods)
+    return EventStudy(
+        by_period, effects.periods, about, average, bounds=effects.bounds, influence=of_periods
+    )
 
 
 def _read_binary_treatment(fitted: Fitted, variable: Any, trends: str) -> Assignment:
@@ -204,6 +208,7 @@ def _read_binary_treatment(fitted: Fitted, variable: Any, trends: str) -> Assign
     dataset = fitted.dataset.as_given
     if dataset.absorbed is None:
         raise ValueError("event_study() needs absorbed units. Write 'y ~ treated | unit + year'.")
+    # Ordered labels have ranks but no mean, so only trends="model" refuses them.
     if not dataset.cells.are_exact or (dataset.response.labels is not None and trends == "model"):
         raise ValueError(
             f"event_study() needs a number in every row, and {dataset.response.name!r} is censored "

@@ -129,7 +129,8 @@ class Imputation:
         fit = self._regression.projection
         target = self._target(self._event_time >= 0)
         # h = W [D (D'WD)⁻ D't + BB't], for the regression's weights W, the fixed effects' dummies
-        # D, and the controls B, made orthonormal and orthogonal to D.
+        # D, and the controls B, made orthonormal and orthogonal to D. `solved` gives the first term
+        # in the brackets, and `basis` is B.
         without_controls = target - fit.weights * self._effects.solved(target)
         with_controls = without_controls - fit.weights * (fit.basis @ (target @ fit.basis))
         return max(
@@ -166,9 +167,11 @@ class Imputation:
         else:
             return
         fit = regression.projection
+        # For the variance, the regression's residuals are enlarged for their leverage, as in HC2.
         residuals = regression.enlarged(regression.residuals(self._model_residuals))
-        # The slopes are A B'W r, for the residuals r, the weights W and the orthonormal `basis` B =
-        # XA. So row j of the `whitening` matrix A gives the weights W B aⱼ of slope j.
+        # Let X be the columns less their fixed effects, W the weights and r the model's residuals.
+        # The `basis` B = XA is orthonormal under W, for the `whitening` matrix A, so the slopes are
+        # A B'W r. Slope j is thus a weighted sum of r, with the weights W B aⱼ for row aⱼ of A.
         for coordinates in fit.whitening[:n_leads]:
             weights = fit.weights * (fit.basis @ coordinates)
             value = float(weights @ self._model_residuals)

@@ -32,11 +32,15 @@ def effects_by_model(
 
     `UntreatedModel` predicts each row's untreated outcome under parallel trends in g(y), and
     `Imputation` averages the treated rows' gaps from it (Borusyak, Jaravel and Spiess, 2024). With
-    `relative`, each effect is divided by its untreated mean.
+    `relative`, each effect is divided by its untreated mean. The estimates are up to `leads`
+    placebo effects before adoption, then the lags 0, 1, ... since adoption, and last the lags'
+    average, in which each counts by its treated rows' weight. The notes compare that average with
+    least squares, and with a difference in differences on the ranks of y.
 
-    The estimates are up to `leads` placebo effects before adoption, from the earliest on, then the
-    lags 0, 1, ... since adoption, and last the lags' average, in which each counts by its treated
-    rows' weight. Least squares and the test on ranks are run as checks, and reported in the notes.
+    Three masks run over the panel's rows. `sample.estimated` marks the n rows whose fixed effects
+    the untreated rows identify, and arrays cover these unless they belong to `panel`.
+    `sample.constant` marks the groups with a constant outcome, which count with an effect of 0, and
+    `sample.counted` marks both. `among_fitted` is `estimated`, cut to the panel's fitted rows.
     """
     sample = StudySample.of(fitted.problem, panel)
     event_time = panel.event_time[sample.estimated]
@@ -48,6 +52,7 @@ def effects_by_model(
     model = UntreatedModel(fitted, panel, sample, columns, response)
     imputation = Imputation(problem, columns.standardized, response, model, event_time)
 
+    # To save memory, each effect's influence is summed within clusters as soon as it is computed.
     by_cluster = _ClusterSums(problem)
 
     def reported(effect: Estimate, period: int | None) -> Estimate:
@@ -64,7 +69,8 @@ def effects_by_model(
     shares = np.bincount(lag_of_row, problem.rows.weights[treated]) / (
         problem.rows.weights @ treated
     )
-    # The average is linear in the lags' effects, and so are its influence and outcome weights.
+    # Each effect is a weighted sum of the n outcomes, whose `weights` set its degrees of freedom.
+    # The average is linear in the lags' effects, and so are those weights and its influence.
     by_lag = np.zeros(len(shares))
     influence, weights = np.zeros((2, len(response)))
     for lag in lags:
@@ -90,7 +96,8 @@ def effects_by_model(
     least_squares = None
     if linear := _linear_average(relative, panel, sample, imputation):
         by_least_squares = with_covariance(by_cluster.problem, [by_cluster.merged(linear[0])])
-        least_squares = tidy_frame(estimates_frame(by_least_squares, [treatment.name], 0.05), 0.05)
+        frame = estimates_frame(by_least_squares, [treatment.name], alpha=0.05)
+        least_squares = tidy_frame(frame, alpha=0.05)
         notes.append(
             "If trends are parallel in the response itself, imputation by least squares gives an "
             f"average of {by_least_squares.values[0]:.4g} (standard error "
@@ -103,24 +110,24 @@ def effects_by_model(
     notes += policy_notes(
         fitted,
         policy,
-        treatment.name,
-        Answer("the model", IN_FITTED_SCALE, estimates.values[-1], estimates.pvalues[-1]),
-        EffectOnMean(row_effects, relative),
-        _controls_of_check(fitted, policy, sample, columns, model, imputation),
+        label=treatment.name,
+        answer=Answer("the model", IN_FITTED_SCALE, estimates.values[-1], estimates.pvalues[-1]),
+        effect=EffectOnMean(row_effects, relative),
+        controls=_controls_of_check(fitted, policy, sample, columns, model, imputation),
     )
     return PeriodEffects(
-        periods,
-        estimates,
-        np.flatnonzero(sample.among_fitted),
-        problem,
-        by_cluster.on_rows(effects),
-        sample.counted[panel.treated],
-        "share of untreated" if relative else "the response's",
-        "trends in g(y) would have been parallel",
-        notes,
+        periods=periods,
+        estimates=estimates,
+        rows=np.flatnonzero(sample.among_fitted),
+        problem=problem,
+        influence=by_cluster.on_rows(effects),
+        counted=sample.counted[panel.treated],
+        units="share of untreated" if relative else "the response's",
+        assumption="trends in g(y) would have been parallel",
+        notes=notes,
         # A response that is never negative cannot fall by more than 100%.
-        (-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED,
-        least_squares,
+        bounds=(-1.0, np.inf) if relative and panel.response.min() >= 0 else UNBOUNDED,
+        least_squares=least_squares,
     )
 
 
@@ -191,14 +198,15 @@ def _as_reported(
     sample: StudySample,
     imputation: Imputation,
 ) -> Estimate:
-    """Return an effect θ over all rows that count, as a share of the untreated mean if `relative`.
+    """Return an effect θ that allows for unfitted groups, or θ / (ȳ - θ) if `relative`.
 
     `effect` is for a `period` since adoption, or for all treated rows if that is None. It averages
-    the rows `sample.estimated`. Groups with no variation in the outcome count too, with an effect
-    of 0, so θ is `effect` times the estimated rows' share, which is taken as known.
+    only the panel's rows in the mask `sample.estimated`. Groups with no variation in the outcome,
+    `sample.constant`, have an effect of 0. θ is the mean over both kinds, `sample.counted`, so it
+    is `effect` times the estimated rows' share, which is taken as known.
 
-    The relative effect is θ / (ȳ - θ), for the observed mean ȳ of the same rows. Its influence
-    follows from the delta method.
+    ȳ is the observed mean of the same rows, so ȳ - θ is their mean without the treatment. The
+    ratio's influence function follows from the delta method.
     """
     if not (relative or sample.constant.any()):
         return effect
@@ -210,7 +218,7 @@ def _as_reported(
         return effect
     mean = np.average(panel.response, weights=counted_weights)
     # ȳ has the value `mean`, and only the estimated rows add to its sampling error.
-    observed = imputation.mean_response(rows[sample.estimated]).times(estimated_share, mean)
+    observed = imputation.mean_response(rows[sample.estimated]).times(estimated_share, value=mean)
     untreated = observed - effect
     if not untreated.value > 0:
         raise ValueError(
@@ -225,8 +233,9 @@ def _linear_average(
 ) -> list[Estimate]:
     """Return the average effect by least-squares imputation in y itself, as a list of one.
 
-    It is in the units of the reported effects. The list is empty if a `relative` effect is asked
-    for and the imputed untreated mean is not positive, which raises the ValueError.
+    It is over all treated rows (the period None), in the units of the reported effects. The list is
+    empty if the effect is `relative` to an untreated mean that is not positive, which is the
+    ValueError that is caught.
     """
     try:
         return [
@@ -244,12 +253,16 @@ def _controls_of_check(
     model: UntreatedModel,
     imputation: Imputation,
 ) -> PolicyControls:
-    """Return the controls for the estimators that check an event study, such as that on ranks.
+    """Return the controls for the other estimators with which an event study is compared.
 
-    They are the fit's further absorbed factors, the study's standardized controls, and any offset
-    that the unit or period effects do not absorb. The test on ranks uses ĝ(y) - x'β̂. Both ĝ and β̂
-    come from `model`, which has an effect for each cohort in each period, so that an effect that
-    changes over time cannot bias them. If it has no fit, only the factors are returned.
+    They are the fit's absorbed factors beyond units and periods, the study's standardized controls,
+    and any offset that varies within both units and periods. The columns cover only the study's
+    rows, `sample.among_fitted`.
+
+    One of those estimators is a difference in differences on the ranks of ĝ(y) - x'β̂. Both ĝ and
+    β̂ come from `model`, which has an effect for each cohort in each period, so that an effect that
+    changes over time cannot bias them. If it has no fit, only the factors are returned. `inflation`
+    is the factor by which estimating the controls' slopes raises the effect's variance.
     """
     controls = PolicyControls.of_factors(fitted, policy)
     rows = np.flatnonzero(sample.among_fitted)
@@ -260,5 +273,5 @@ def _controls_of_check(
     if not standardized or model.g is None:
         return controls
     return controls.with_columns(
-        rows, standardized, model.index_of_controls, model.g, imputation.inflation
+        rows, standardized, index=model.index_of_controls, g=model.g, inflation=imputation.inflation
     )

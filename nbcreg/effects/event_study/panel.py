@@ -151,13 +151,13 @@ def read_panel(
         units[is_dating_row], periods[is_dating_row], treated[is_dating_row]
     )
     return Panel(
-        units[:n_rows],
-        periods[:n_rows],
-        treated[:n_rows],
-        weights,
-        response,
-        adoption,
-        rows["time"].rename(fitted_times.name),
+        units=units[:n_rows],
+        periods=periods[:n_rows],
+        treated=treated[:n_rows],
+        weights=weights,
+        response=response,
+        adoption=adoption,
+        times=rows["time"].rename(fitted_times.name),
     )
 
 
@@ -168,6 +168,7 @@ def _choose_unit(absorbed: Absorbed, periods: Array, treated: Array, unit: str |
     default it is the candidate with the most levels in which no level is untreated again after it
     is `treated`. If there is none, the first candidate is returned, for the caller to refuse.
     """
+    # `order` runs from the factor with the most levels to that with the fewest.
     codes_of = {
         absorbed.names[factor]: absorbed.codes[:, factor]
         for factor in Absorption(absorbed.codes).order
@@ -201,7 +202,7 @@ def _require_staying_on(adoption: Adoption, treatment: Assignment, unit: str) ->
 def _constant_rows(
     dataset: Dataset, constant_groups: ConstantGroups, treatment: Assignment, time: Any, unit: str
 ) -> pd.DataFrame:
-    """Return the unit, time and arm of the rows in groups with no variation in the outcome."""
+    """Return the unit, time and arm (1 if treated, else 0) of groups with a constant outcome."""
     arms = treatment.arms_of(constant_groups.values(treatment.name))
     times = _unfitted_times(dataset, time, constant_groups.variables, constant_groups.rows)
     if times is None or times.isna().any():

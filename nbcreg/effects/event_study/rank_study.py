@@ -55,13 +55,18 @@ def effects_on_ranks(
     adoption in 100 P(an adopter's y exceeds that of a unit not yet treated), with ties counted as
     half. With controls or an offset, ĝ(y) - x'β̂ is ranked instead of y, and the standard errors
     include the error of β̂. Up to `leads` periods before adoption get a placebo effect.
+
+    `ranked` holds the values that are ranked, with each row's unit and period and each unit's
+    cluster. The mask `rows` marks the panel's rows that are used. With controls, they are those
+    whose fixed effects the untreated rows identify, `sample.estimated`. Each effect has one
+    influence value for each unit.
     """
     policy = panel.policy(treatment)
     ranked = _policy_panel(fitted, policy)
     rows: Array = np.ones(len(panel.units), bool)
     notes: list[str | NbcregWarning] = []
     model = None
-    # Columns that do not involve the treatment are controls.
+    # The treatment enters the design's columns at `positions`. Any others are controls.
     if len(fitted.names) > len(treatment.positions) or fitted.problem.offset is not None:
         sample = StudySample.of(fitted.problem, panel)
         require_few_lags(len(np.unique(panel.event_time[sample.estimated & panel.treated])))
@@ -82,6 +87,7 @@ def effects_on_ranks(
         effects = _with_error_of_slopes(effects, ranked, n_leads, model)
     estimates = with_cluster_covariance(effects, ranked.clusters)
 
+    # From here on, leave out the units that took part in no comparison.
     rows = rows & rises.compared_units[panel.units]
     problem = _clustered_rows(fitted, panel, ranked.clusters, rows)
     labels = effect_labels(periods)
@@ -98,7 +104,8 @@ def effects_on_ranks(
         )
     notes += _warnings_on_ties(fitted, panel) + _warnings_on_range(ranked)
 
-    # A unit's rows share a cluster, so its influence may stand on any one of them.
+    # The result needs the influence by row, (effects, rows used). A unit's rows share a cluster, so
+    # its influence may stand on any one of them.
     units = panel.units[rows]
     row_of_unit = np.zeros(len(ranked.clusters), np.intp)
     row_of_unit[units] = np.arange(len(units))
@@ -110,17 +117,17 @@ def effects_on_ranks(
     counted = rows[panel.treated]
     counted[counted] = rises.has_effect(panel.units[panel.treated][counted], lags[counted])
     return PeriodEffects(
-        periods,
-        estimates,
-        np.flatnonzero(rows),
-        problem,
-        influence,
-        counted,
-        PERCENTILE_POINTS,
-        "the adopters would have kept their rank among the units not yet treated"
+        periods=periods,
+        estimates=estimates,
+        rows=np.flatnonzero(rows),
+        problem=problem,
+        influence=influence,
+        counted=counted,
+        units=PERCENTILE_POINTS,
+        assumption="the adopters would have kept their rank among the units not yet treated"
         + ", given the controls" * (model is not None),
-        notes,
-        (-100.0, 100.0),
+        notes=notes,
+        bounds=(-100.0, 100.0),
     )
 
 
@@ -153,8 +160,15 @@ def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
             "periods, ranks can absorb only each region's own periods, as in 'region:year'. Write "
             f"{name!r} before the bar with C(), where it is a control."
         )
-    rows = policy.units, policy.periods, policy.response, policy.weights
-    return PolicyPanel(*rows, policy.first_treated, clusters, strata)
+    return PolicyPanel(
+        units=policy.units,
+        periods=policy.periods,
+        values=policy.response,
+        weights=policy.weights,
+        first_treated=policy.first_treated,
+        clusters=clusters,
+        strata=strata,
+    )
 
 
 def _groups_of_all_rows(fitted: Fitted, policy: Policy) -> Array | None:
@@ -171,6 +185,7 @@ def _groups_of_all_rows(fitted: Fitted, policy: Policy) -> Array | None:
         return groups
     if dataset.source is None or is_nested(groups, policy.units[: len(groups)]):
         return groups
+    # `source` is the user's data frame, and each `rows` holds positions in it.
     positions = np.append(dataset.rows, dropped.rows)
     # A column is first compared in a sample of the rows, which is quick and rules out most.
     screened = slice(None, None, len(groups) // _SCREENED_ROWS + 1)
@@ -192,10 +207,13 @@ def _model_of_controls(
 ) -> UntreatedModel | None:
     """Return the model whose ĝ and slopes β̂ adjust the ranks for controls, as ĝ(y) - x'β̂.
 
-    The result is None if no untreated row can be fitted, or if there is nothing to adjust for: no
-    control has an identified slope, and the unit or period effects absorb any offset. Warnings
-    about controls that the untreated rows do not identify are added to `notes`.
+    The result is None if no untreated row can be fitted, which leaves `model.g` None. It is also
+    None if there is nothing to adjust for: no control has an identified slope, and any offset is
+    constant within units or within periods. Warnings about controls that the untreated rows do not
+    identify are added to `notes`.
     """
+    # `estimated` marks the study's rows among the panel's, and `among_fitted` among the fit's.
+    # `codes` holds the levels of the fixed effects, which always include the periods.
     rows = fitted.problem.rows.absorbing(sample.codes).subset(sample.among_fitted)
     columns = StudyColumns.of(fitted, treatment, sample, rows, panel.treated[sample.estimated])
     notes += columns.warnings

@@ -67,10 +67,11 @@ class StudySample:
     def of(cls, problem: Problem, panel: Panel) -> "StudySample":
         """Return the rows of a panel from which an event study estimates effects.
 
-        A row is kept if the untreated rows identify the sum of its fixed effects. That leaves out
-        always-treated units, and periods in which every unit is treated. Singletons and groups with
-        a constant outcome are then dropped as they were for the fit, so that the study is the same
-        as if the data had never held the rows that it leaves out. The constant groups are marked to
+        The mask `estimated` keeps a row if the untreated rows identify the sum of its fixed
+        effects, whose levels are in `codes` (fitted rows, factors). That leaves out always-treated
+        units, and periods in which every unit is treated. Singletons and groups with a constant
+        outcome are then dropped as they were for the fit, so that the study is the same as if the
+        data had never held the rows that it leaves out. The mask `constant` marks those groups to
         count with an effect of 0, if their unit and their period have an untreated row.
         """
         assert problem.design.absorption is not None
@@ -86,14 +87,14 @@ class StudySample:
         estimated = identified_rows(codes, untreated)
         # The panel lists the constant groups that the fit dropped after the fitted rows.
         constant = np.arange(len(panel.periods)) >= n_fitted
-        # If no row was left out, the fit has done the cleaning.
+        # If no row was left out and no factor added, the fit has already dropped all such groups.
         if estimated.any() and not (estimated.all() and codes is problem.design.absorption.codes):
             rows = np.flatnonzero(estimated)
             y = panel.response[rows]
             estimated[rows], constant[rows] = informative_rows(
-                list(codes[rows].T), counts[rows], y, y
+                list(codes[rows].T), counts[rows], low=y, high=y
             )
-        # The cleaning may have removed untreated rows that identified others.
+        # Dropping them may have removed untreated rows that identified others.
         if estimated.any() and not estimated.all():
             estimated &= identified_rows(codes, untreated & estimated)
 
@@ -116,7 +117,9 @@ class StudySample:
 def clustered_rows(fitted: Fitted, panel: Panel, sample: StudySample) -> RowProblem:
     """Return the weights, fixed effects and covariance estimator for an event study's rows.
 
-    The rows are clustered by unit, unless the fit has clusters of its own.
+    The rows are clustered by unit, unless the fit has clusters of its own. `sample.estimated` marks
+    them among the panel's rows, and `among_fitted` among the fit's. `sample.codes` holds the levels
+    of the fixed effects, which always include the periods.
     """
     rows = fitted.problem.rows.absorbing(sample.codes).subset(sample.among_fitted)
     options = fitted.problem.options
@@ -163,7 +166,9 @@ class StudyColumns:
         fixed effects and the controls before it. A slope that rested on treated rows alone would
         take a part of the effect for the control's, so such a control is dropped with a warning.
 
-        `rows` holds the weights and fixed effects of the sample's n rows, and `treated` is (n,).
+        The study has n rows, which `sample.among_fitted` marks among the fit's. `rows` holds their
+        weights and fixed effects, and `treated` is (n,). The treatment enters the design's columns
+        at `treatment.positions`, of which the `main` ones involve no other variable.
         """
         chosen = sample.among_fitted
         selected = _select_controls(fitted, treatment, sample)
@@ -172,13 +177,15 @@ class StudyColumns:
         standardized = controls
         warnings: list[NbcregWarning] = []
         if len(candidates):
-            design = design_of_rows(rows, ColumnStore.of(controls), NO_COLUMNS)
+            # Remove the fixed effects, and drop the controls that are then constant or collinear.
+            design = design_of_rows(rows, ColumnStore.of(controls), preferred=NO_COLUMNS)
             usable = np.flatnonzero(design.usable)
             usable = usable[design.independent(usable)]
             standardized = design.standardized(usable)
             untreated = Projection(standardized, untreated_weights(rows, treated), rows.absorption)
             # The controls' covariance in the untreated rows, with the fixed effects removed.
             gram = (untreated.within.T * untreated.weights) @ untreated.within
+            # A control must keep the share `IDENTIFIED` of its variance, given those before it.
             is_identified = unexplained_shares(gram, IDENTIFIED) >= IDENTIFIED
             if not is_identified.all():
                 names = selected.dataset.quote(candidates[usable[~is_identified]])
@@ -221,27 +228,32 @@ def _unidentified_controls(names: str, treatment: str) -> InferenceWarning:
 
 
 def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample) -> Fitted:
-    """Return a fit whose columns are the controls that the test of the treatment would use.
+    """Return a fit whose columns include the controls that double selection keeps for a treatment.
 
-    That test uses double selection: it keeps the controls that predict the response or the
-    treatment. The result is `fitted` itself if that is not a refit after selection, or if there are
-    no controls.
+    Those are the controls that predict the response or the treatment. Only the result's columns are
+    of use, and not its slopes. It is `fitted` itself if that did not use double selection
+    (`post_selection`), or if there are no controls.
 
-    If the study's `sample` leaves out rows, linear controls are selected again in those that
-    remain. Flexible or learned controls are always those of the whole fit. Only the columns of the
-    result have a meaning.
+    If the study leaves out some fitted rows, linear controls are selected again in those that
+    remain, `sample.among_fitted`. Controls that enter through splines or a learner are always
+    selected in all rows.
     """
+    # Of the design's columns that the treatment enters, `positions`, the `main` ones involve no
+    # other variable.
     n_controls = len(fitted.names) - len(treatment.main)
     if not fitted.procedure.post_selection or (fitted.controls.is_linear and not n_controls):
         return fitted
     rows = sample.among_fitted
     if fitted.controls.is_linear and not rows.all():
+        # Repeat the penalized fit in these rows, with the full likelihood and the same link.
         dataset = fitted.dataset
         whole = fitted.controls.problem
-        known = whole.rows.subset(rows)
+        kept_rows = whole.rows.subset(rows)
         likelihood = Full(Cells.of_values(dataset.response.values[rows]), whole.likelihood.link)
         matrix = ColumnStore.of(dataset.matrix).take(rows)
-        problem = subproblem(whole, rows, known, matrix, likelihood.binned(known.weights))
+        problem = subproblem(whole, rows, kept_rows, matrix, likelihood.binned(kept_rows.weights))
         fitted = replace(fitted, problem=problem, reported=procedure_of(problem).estimate(QUIET))
     tested = treatment.positions[treatment.main]
+    # `form_for` rebuilds any splines and products so that none involves the tested columns.
+    # `fit_of_test` then refits with those columns and the controls that predict them.
     return fit_of_test(fitted.form_for(tested), tested)

@@ -59,11 +59,12 @@ class UntreatedModel:
     ) -> None:
         """Fit g(y) = fixed effects + x'β + τ(cohort, period) · treated + ε, without a penalty.
 
-        The fit is by the full likelihood, with the link, weights and offset of the user's fit. Of
-        the study's n rows, `_is_fitted` marks those on which every fixed effect has a finite
+        The fit is by the full likelihood, with the link, weights and offset of the user's fit. The
+        study has n rows, which `sample.estimated` marks among the panel's and `among_fitted` among
+        the fit's. Of these, `_is_fitted` marks those on which every fixed effect has a finite
         estimate. If none of them is untreated, nothing is fitted and `_has_fit` is False. `_codes`
-        holds the rows' levels of the fixed effects, with τ among them, and `_untreated_codes` the
-        levels that they would have without the treatment.
+        (n, factors) holds the rows' levels of the fixed effects, with τ among them, and
+        `_untreated_codes` the levels that they would have without the treatment.
         """
         problem, chosen = fitted.problem, sample.among_fitted
         event_time = panel.event_time[sample.estimated]
@@ -88,10 +89,11 @@ class UntreatedModel:
             cells = Cells.of_values(response[self._is_fitted])
         likelihood = Full(cells, problem.likelihood.link).binned(rows.weights)
         options = FitOptions(penalty=None, maxiter=problem.options.maxiter)
-        plain = replace(problem, unpenalized=NO_COLUMNS, terms=None)
-        plain = with_options(plain, options, problem.threads)
+        # `unpenalized` and `terms` refer to the user's columns, which the study's now replace.
+        template = replace(problem, unpenalized=NO_COLUMNS, terms=None)
+        template = with_options(template, options, problem.threads)
         matrix = ColumnStore.of(columns.observed[self._is_fitted])
-        self._problem = subproblem(plain, among_all, rows, matrix, likelihood)
+        self._problem = subproblem(template, among_all, rows, matrix, likelihood)
         self._fit = _fit_usable_columns(self._problem, fitted, among_all)
         self._g = Transformation(self._problem, self._fit, cells)
 
@@ -220,8 +222,10 @@ class UntreatedModel:
         """
         if not self._controls.shape[1]:
             return np.empty((len(self._response), 0)), np.empty((0, len(self._response)))
+        # The controls come before the columns that involve the treatment.
         is_control = self._fit.columns < self._columns.n_controls
         influence = np.zeros(self._controls.shape[::-1])
+        # `row_scores` multiplies each sᵢ by these rows of H⁻¹.
         directions = self._information.inverse[is_control]
         influence[:, self._is_fitted] = -self._information.row_scores(directions)
         return self._controls, influence
@@ -238,13 +242,17 @@ class UntreatedModel:
         - the (G, predicted rows) matrix that bins the weights linearly on the nodes;
         - the (cutpoints, G) matrix that turns f at the nodes into the gradient.
         """
-        # Only the nodes are used, and they do not depend on the masses in the second argument.
-        nodes = SmoothSteps(self._index, self._index, self._g.link, COARSE).nodes
-        at_edges = _interpolation(self._g.edges, nodes, -np.diff(self._g.values))
+        # Only the nodes are used, and they do not depend on the masses.
+        nodes = SmoothSteps(
+            locations=self._index, masses=self._index, link=self._g.link, fineness=COARSE
+        ).nodes
+        # `edges` are the e_c, and `values` the sorted values of y.
+        at_edges = _interpolation(self._g.edges, nodes, factors=-np.diff(self._g.values))
         likelihood = self._problem.likelihood
         assert isinstance(likelihood, Full)
-        # If the likelihood bins y, each e_c is interpolated between the bins' cutpoints. The chain
-        # rule then applies the transpose of that interpolation.
+        # Unless the likelihood bins y, the e_c are its cutpoints. If it does, each is interpolated
+        # between the bins' cutpoints, and `edge_scores` holds the points and nodes for that. The
+        # chain rule then applies the transpose of that interpolation.
         if likelihood.edge_scores is not None:
             at_edges = _interpolation(*likelihood.edge_scores).T.tocsr() @ at_edges
         return nodes, _interpolation(self._index, nodes).T, at_edges
@@ -260,35 +268,39 @@ class UntreatedModel:
         index ηᵢ. By the delta method the influence of row i is -G'H⁻¹sᵢ. G is the gradient of the
         sum in all parameters (slopes, fixed effects and the cutpoints of g), H is the Hessian of
         the loss, and sᵢ is the row's gradient of the loss. It is 0 in a row that was not fitted.
+        Only the rows whose η is identified, `_is_predicted`, enter G.
         """
         influence = np.zeros(len(weights))
         if not self._is_predicted.any():
             return influence
         if not self._is_predicted.all():
             weights = weights[self._is_predicted]
-        index_gradient = weights * self._mean_slopes
+        index_gradient = weights * self._mean_slopes  # wᵢ ∂mᵢ/∂ηᵢ
         # The gradient in the cutpoints is linear in the density Σ wᵢ F'(e - ηᵢ), where F is the
         # error's distribution function. That density is computed on a grid of e.
         nodes, binning, to_cutpoints = self._grid
         density = SmoothSteps(nodes, binning @ weights, self._g.link, COARSE).slope(nodes)
         cutpoint_gradient = to_cutpoints @ density
+        # A fixed effect's gradient is the sum over the rows whose untreated index includes it.
         effect_gradient = np.zeros(len(self._fit.effects))
         for positions in self._effect_positions:
             effect_gradient += np.bincount(positions, index_gradient, len(effect_gradient))
         # Adding a constant to the cutpoints and the effects changes nothing, so the gradient
-        # along that direction is 0. Remove what rounding has left of it.
+        # along that direction is 0. Remove what rounding has left of it, from each level in
+        # proportion to its rows' weight.
         rounding = index_gradient.sum() + cutpoint_gradient.sum()
         effect_gradient -= rounding * self._level_weights
 
-        # H is inverted by blocks. The first step gives the influence through the cutpoints and the
-        # effects at fixed slopes, and what their dependence on the slopes adds to the slopes'
-        # gradient. The second adds the influence through the slopes.
+        # H is inverted by blocks, with c for the cutpoints and effects and b for the slopes.
+        # `through_cutpoints` returns -G_c' H_cc⁻¹ sᵢ for each fitted row, and -H_bc H_cc⁻¹ G_c.
         working = self._information.working
         assert isinstance(working, NewtonStep)
         through_model, slope_gradient = working.loss.through_cutpoints(
             np.append(cutpoint_gradient, effect_gradient)
         )
         if len(slope_gradient):
+            # Add G_b = Σ wᵢ ∂mᵢ/∂ηᵢ xᵢ, for the untreated columns x in `_in_design`. The slopes'
+            # rows of H⁻¹sᵢ are `_slope_scores`, of shape (slopes, fitted rows).
             slope_gradient = slope_gradient + index_gradient @ self._in_design
             through_model -= slope_gradient @ self._slope_scores
         if len(through_model) == len(influence):
@@ -355,11 +367,11 @@ def _fittable_rows(counts: Array | None, codes: Array, response: Array, treated:
     reaches_down = np.bincount(cells, response <= response[~treated].max()) > 0
     reaches_up = np.bincount(cells, response >= response[~treated].min()) > 0
     rows = (reaches_down & reaches_up)[cells]
-    # `informative_rows` drops singletons. Counting untreated rows twice keeps one that is alone in
-    # its unit, whose effect is needed.
+    # The first mask of `informative_rows` drops singletons and levels at one end of the range.
+    # Counting untreated rows twice keeps one that is alone in its unit, whose effect is needed.
     counts = np.where(treated, 1 if counts is None else counts, 2)
     y = response[rows]
-    rows[rows] = informative_rows(list(codes[rows].T), counts[rows], y, y)[0]
+    rows[rows] = informative_rows(list(codes[rows].T), counts[rows], low=y, high=y)[0]
     return rows
 
 
@@ -404,8 +416,10 @@ def _start_from(whole: Fitted, rows: Array, problem: Problem, columns: Array) ->
     """Return starting values for fitting `columns` in `problem`, or None if there are no good ones.
 
     `problem` holds the `rows` (a mask) of the user's fit, `whole`. The slopes and fixed effects are
-    those of least squares on that fit's index, less the offset. Each cutpoint of g is that fit's at
-    the same quantile of the response, for which the cutpoints of the model without columns stand.
+    those of least squares on that fit's index, less the offset. Each cutpoint of g is interpolated
+    from that fit's at the same quantile of the response. The quantiles are matched through
+    `null_cutpoints`, which are about F⁻¹(share of rows below the cutpoint) for the link F.
+
     The user's fit must have converged, with a constant error scale and at least two cutpoints to
     interpolate between, and the new cutpoints must increase.
     """
@@ -419,12 +433,11 @@ def _start_from(whole: Fitted, rows: Array, problem: Problem, columns: Array) ->
     index = whole.problem.index(fit)[rows] - (0 if problem.offset is None else problem.offset)
     products = design.standard.products(columns, design.weights * index)
     slopes = guarded_inverse(design.correlations(columns)) @ products if len(columns) else products
-    # The loss is not yet known (NaN), and the status 0 means converged.
     return Fit(
         columns,
         slopes,
         cutpoints,
-        np.nan,
-        0,
+        loss=np.nan,
+        status=0,  # This is the solver's code for convergence.
         effects=design.absorption.effects_of(index, design.weights),
     )

@@ -55,9 +55,16 @@ def bootstrap(
     """
     problem = rows.problem.with_fast_solver()
     task = _Resampling(
-        problem, for_averages(problem), rows.fit, rows.g.cells, rows.fitted_share, margins, seed
+        problem=problem,
+        covariance=for_averages(problem),  # It decides whether rows or clusters get the weights.
+        fit=rows.fit,
+        cells=rows.g.cells,
+        fitted_share=rows.fitted_share,
+        margins=margins,
+        seed=seed,
     )
-    return np.array(workers.map(_replicate, task, in_batches(range(replications), 10), "resamples"))
+    batches = in_batches(range(replications), size=10)
+    return np.array(workers.map(_replicate, task, batches, "resamples"))
 
 
 def _replicate(task: _Resampling, replications: Sequence[int]) -> list[Array]:

@@ -57,19 +57,29 @@ def _model_channels(fitted: Fitted) -> list[_Channel]:
 
     The first is the index x'β, and the second is the log error scale z'γ, if it is modelled. Each
     lists its columns in the fit, their coefficients' positions in (β, γ), and the divisors that
-    standardize them. Its dataset is given twice, as observed and as changed by the variables that
-    are held at set values, since none is held yet.
+    standardize them. `moved` is for the data with some variables held at set values. None is held
+    yet, so it is the observed dataset.
     """
     dataset = fitted.dataset
     columns = fitted.fit.columns
     scale = fitted.problem.design.scale[columns]
-    channels = [_Channel(dataset, dataset, columns, np.arange(len(columns)), scale)]
+    channels = [
+        _Channel(
+            dataset, moved=dataset, columns=columns, positions=np.arange(len(columns)), scale=scale
+        )
+    ]
     if (error_scale := dataset.error_scale) is not None:
         scale_columns = np.arange(len(error_scale.names))
         # `fitted.scales` lists the divisors of all columns of x, and then those of z.
         scale = fitted.scales[len(dataset.names) :]
         channels.append(
-            _Channel(error_scale, error_scale, scale_columns, len(columns) + scale_columns, scale)
+            _Channel(
+                error_scale,
+                moved=error_scale,
+                columns=scale_columns,
+                positions=len(columns) + scale_columns,
+                scale=scale,
+            )
         )
     return channels
 
@@ -161,6 +171,9 @@ class Changes:
         the standardized columns from their observed to those values. A channel is one part of the
         model: the index, the log error scale or the offset. `_channels` maps each variable to the
         channels that it enters, each cut down to the fitted columns that involve it.
+
+        A channel has its observed `dataset`, the same data `moved` to the held values, its fitted
+        `columns`, their `positions` among the parameters, and the `scale` that standardizes them.
         """
         dataset = fitted.dataset
         channels = _model_channels(fitted)
@@ -182,6 +195,7 @@ class Changes:
                 self._channels.setdefault(name, []).append(
                     _Channel(channel.dataset, channel.moved, *subset)
                 )
+        # A regressor that is also the offset acts through both.
         if dataset.offset_name in self._channels:
             offset = _offset_channel(dataset, fitted.problem.unit)
             self._channels[dataset.offset_name].append(offset)
@@ -228,7 +242,7 @@ def raw_changes(dataset: Dataset, name: str, columns: Array) -> list[tuple[str, 
     columns' derivatives, or a rise by 1 if they are step functions of it.
     """
     channel = _Channel(dataset, dataset, columns, np.arange(len(columns)), np.ones(len(columns)))
-    return list(_changes(name, [channel], True, None))
+    return list(_changes(name, [channel], dummy=True, held=None))
 
 
 def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
@@ -240,9 +254,22 @@ def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
     names = [str(dataset.offset_name)]
     column = ColumnStore.of(dataset.per_row["offset"][:, None])
     offset = Dataset(
-        dataset.response, column, names, dataset.rows, dataset.source_index, False, 0, {}
+        response=dataset.response,
+        matrix=column,
+        names=names,
+        rows=dataset.rows,
+        source_index=dataset.source_index,
+        labelled=False,
+        n_missing=0,
+        per_row={},
     )
-    return _Channel(offset, offset, np.array([0]), np.array([-1]), np.array([unit]))
+    return _Channel(
+        offset,
+        moved=offset,
+        columns=np.array([0]),
+        positions=np.array([-1]),
+        scale=np.array([unit]),
+    )
 
 
 def _changes(
@@ -250,8 +277,10 @@ def _changes(
 ) -> Iterator[tuple[str, Change]]:
     """Yield the label and the change in the q fitted columns for each effect of a variable.
 
-    `channels` hold those columns, in the index, the error scale and the offset. `held` is the value
-    at which the variable is held, or None. The change depends on the variable's type:
+    `channels` has an entry for each part of the model that the variable enters: the index, the
+    error scale or the offset. Each gives its `columns`, their `positions` among the parameters,
+    the divisors that standardize them (`scale`), and its data with any held variables set
+    (`moved`). `held` is this variable's held value, or None. The change depends on its type:
 
     - a factor, text or boolean goes from its first level to each other level;
     - a 0/1 number goes from 0 to 1, if `dummy`;

@@ -95,7 +95,8 @@ class Influence:
 
         An effect's error is about Σᵢ directᵢ + gradient'(b̂ - b), for the k parameters b. The
         direct influence (m, n) is that of each row with b held fixed, and the gradient is (m, k).
-        Unless all effects are on the index x'β, both parts are summed in each row for a sandwich.
+        If all effects are on the index x'β, the two parts are uncorrelated and their covariances
+        add. Otherwise they are summed in each row, and the covariance is a sandwich of those sums.
 
         An effect has no standard error if its variable is not in the model, or if it involves a
         parameter that is unbounded or aliased. `margins` is read one effect at a time.
@@ -103,9 +104,11 @@ class Influence:
         parts = []
         lacks_standard_error = []
         all_on_index = True
-        undetermined = np.append(self._linearized.undetermined.flags, False)  # For the offset.
+        # The appended entry serves position -1, the offset, whose coefficient is known.
+        undetermined = np.append(self._linearized.undetermined.flags, False)
         for margin in margins:
             estimate = self.estimate(margin)
+            # `involved` lists the parameters whose columns change, and `matters` says if any do.
             is_estimated = margin.change.matters and not np.isnan(estimate.value)
             parts.append(estimate)
             lacks_standard_error.append(
@@ -173,8 +176,9 @@ class Influence:
                 change, change.step, weights * slope, weights * scale_slope
             )
         else:
-            after = _Term(*self._rows.moved(margin, change.step), 1.0)
-            before = _Term(*self._rows.moved(margin, change.start), -1.0)
+            # `moved` gives the rows' index and error scale after a change Δx.
+            after = _Term(*self._rows.moved(margin, change.step), factor=1.0)
+            before = _Term(*self._rows.moved(margin, change.start), factor=-1.0)
             at_after = self._row_derivatives(margin, after)
             at_before = self._row_derivatives(margin, before)
             expansion = self._linearize_terms(margin, [after, before], [at_after, at_before])
@@ -193,6 +197,7 @@ class Influence:
         the rows' influence (n,), the gradient (k,) in the parameters, and the derivatives in each
         row's η and log σ. All are linear in the rates.
         """
+        # `step` holds the columns' derivatives in v, which `moves` multiplies by the coefficients.
         index_rate, scale_rate = margin.change.moves(self._fit, margin.change.step)
         if len(index_rate) > 1 or np.any(scale_rate):
             return self._linearize_rates(margin, index_rate, scale_rate)
@@ -200,7 +205,7 @@ class Influence:
         # times the one for ∂η/∂v = 1, which all such variables share.
         key = (margin.functional, margin.origin, id(margin.rows))
         if key not in self._unit_shifts:
-            self._unit_shifts[key] = self._linearize_rates(margin, 1.0, 0.0)
+            self._unit_shifts[key] = self._linearize_rates(margin, index_rate=1.0, scale_rate=0.0)
         direct, gradient, (on_index, on_scale) = self._unit_shifts[key]
         rate = index_rate[0]
         return _Linearization(
@@ -266,10 +271,10 @@ class Influence:
         Each of `terms` gives a multiplier a, and the index η and error scale σ at which to evaluate
         the estimand m. `derivatives` holds each term's derivatives in the rows' η and log σ.
 
-        Row i's direct influence (n,) is wᵢ times its summand less θ. The gradient (k,) is Σᵢ xᵢ
-        ∂θ/∂ηᵢ for the slopes, and Σᵢ zᵢ ∂θ/∂log σᵢ for the scale's coefficients, at the observed
-        columns x and z. Unless m is the index itself, both gain a part through the estimate of g,
-        whose `edges` are its values between neighbouring values of y.
+        Row i's direct influence (n,), with the parameters held fixed, is wᵢ times its summand less
+        θ. The gradient (k,) is Σᵢ xᵢ ∂θ/∂ηᵢ for the slopes, and Σᵢ zᵢ ∂θ/∂log σᵢ for the scale's
+        coefficients, at the observed columns x and z. Unless m is the index itself, both gain a
+        part through the estimate of g, whose edges are its values between neighbouring values of y.
         """
         functional = margin.functional
         weights = self._rows.weights(margin)
@@ -284,6 +289,9 @@ class Influence:
             gradient[len(self._fit.slopes) :] = scale.standard.products(columns, on_scale)
         if not functional.is_index:
             on_edges = self._edge_gradient(margin, terms, weights)
+            # In the plainest models, the error of ĝ is derived from equations that match the fitted
+            # distribution of y to the sample's shares. Otherwise it comes from the likelihood's
+            # Hessian in the cutpoints.
             if self._follows_shares:
                 direct_via_g, gradient_via_g = self._through_shares(on_edges)
             else:
@@ -351,7 +359,8 @@ class Influence:
         weights = self._problem.weights
         per_share = on_edges / self._density
         # The bracket equals P(y > c | η) - 1(y > c). `expected` sums the probabilities over c, as a
-        # function of η. `observed` sums the indicators, where `cells.first` numbers each row's y.
+        # function of η: `SmoothSteps` is η ↦ Σ_c per_share_c F*(η - e_c), where `mirror` is the law
+        # F* of -ε. `observed` sums the indicators, where `cells.first` numbers each row's y.
         expected = SmoothSteps(g.edges, per_share, g.link.mirror, COARSE)
         observed = np.append(0, np.cumsum(per_share))[g.cells.first]
         influence = expected(index) - observed

@@ -75,8 +75,9 @@ class MarginOpinions:
         - For an estimand E[h(y) | x], the residuals h(y) − Ê[h(y) | x] are regressed on the
           columns. That adds nothing to the effect if the model is right. Least squares on y would
           not serve, since its slope is not the average effect even then.
-        - Under crossed absorbed effects the residuals may show nothing for a 0/1 variable
-          (`is_binary`), so its effect on the mean is also compared with least squares on y.
+        - With crossed fixed effects, such as units and years, it matters whether they add up in y
+          or in g(y), and the residuals may not show that. So the effect of a 0/1 variable
+          (`is_binary`) on the mean is also compared with least squares on y.
 
         `position` is the effect's row in the reported table, or None if that holds only subgroups.
         Nothing is checked if the variable changes no column, or if the response is censored.
@@ -103,9 +104,10 @@ class MarginOpinions:
         """Return warnings for the marginal effects that another regression contradicts.
 
         `estimates` is the reported table. Each examined effect has its `position` there, or else a
-        stored value, and other regressions' estimates with their standard errors. Each gap from the
-        model's effect is judged by a t test with one degree of freedom less than there are
-        clusters, or by a normal test without clusters.
+        stored `value`. Each of its `others` is another regression: an `opinion` that describes it,
+        its estimate and its standard error. Each gap from the model's effect is divided by
+        `gap_error` and referred to t with one degree of freedom less than there are clusters, or to
+        the normal without clusters. An effect that has no standard error counts as known.
         """
         df = (self._rows.problem.covariance.n_clusters or math.inf) - 1
         errors = np.nan_to_num(estimates.standard_errors)
@@ -123,7 +125,9 @@ class MarginOpinions:
                 else replace(opinion, value=other, gap_error=max(error, own_error), gap_df=df)
                 for opinion, other, error in others
             ]
-            checks.append(Check(label, Answer("the model", _ONLY_SHIFTS, value), opinions))
+            checks.append(
+                Check(label, Answer("the model", assumption=_ONLY_SHIFTS, value=value), opinions)
+            )
         return disagreement_warnings(checks)
 
     def _mean_change(self, margin: Margin) -> Array:

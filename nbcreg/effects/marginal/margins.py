@@ -69,13 +69,14 @@ def average_effects(
         fitted = fit_for_variables(reported, variables)
         fitted.require_convergence("get_margeff")
     else:
-        variables = Changes(fitted, {}).in_the_model
+        variables = Changes(fitted, held={}).in_the_model
     labelled = list(zip(functionals, functional_keys(q, y), strict=True))
     margins = RequestedMargins(
         fitted, variables, labelled, dummy=dummy, at=at, atexog=atexog, by=by, method=method
     )
 
-    # The bootstrap needs all margins at once. The influence functions take one at a time.
+    # A margin specifies one effect, and may hold a large matrix. The influence functions take one
+    # at a time, but the bootstrap needs all at once. Iterating fills `margins.keys` and `.names`.
     listed = None if replications is None else list(margins)
     estimates = Influence(margins.rows, fitted.linearized).estimates(
         margins if listed is None else listed
@@ -101,7 +102,8 @@ def average_effects(
     labels = [key.label for key in margins.keys]
     notes.add(*few_rows_sentences(labels, estimates.degrees))
     notes.add(*small_sample_warnings(labels, estimates.degrees, fitted.problem))
-    # A warning on staggered adoption takes the place of those from comparing other estimators.
+    # `opinions` warns if least squares or Poisson regression contradicts an effect. A warning on
+    # staggered adoption takes the place of those.
     notes.add(*(staggered_warnings(fitted, margins.names) or margins.opinions.warnings(estimates)))
     notes.issue()
     about = About.of(fitted, settings, notes.sentences)
@@ -230,6 +232,7 @@ def _notes_on_meaning(dataset: Dataset, functional: Functional, margins: Request
             "change from 0 to 1 pass dummy=True."
         )
     if not functional.is_index:
+        # Means and quantiles of a labelled response are in category codes. Probabilities are not.
         if not functional.label.startswith("P("):
             notes.add(*dataset.response.code_note)
         notes.add(*constant_groups_sentences(dataset, counts_constant_groups(functional)))

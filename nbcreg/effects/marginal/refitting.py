@@ -20,10 +20,12 @@ _NEGLIGIBLE_WIDENING = 1.15
 def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
     """Return a fit that includes these variables, and the controls that predict them.
 
-    The reported fit may drop a variable, or a control that confounds it, such as the group in a
-    difference in differences. The fit behind the test of the variables' main terms keeps both, by
-    double selection (Belloni, Chernozhukov and Hansen, 2014). If that changes next to nothing, the
-    reported fit is returned, so that the effects agree with its coefficients.
+    Selection may drop a variable, or a control that confounds it, such as the group in a difference
+    in differences. Double selection (Belloni, Chernozhukov and Hansen, 2014) keeps both, so the
+    result is the unconstrained fit of the test of the variables' main terms. If no variable had
+    been dropped and their slopes and standard errors barely change, the user's fit is returned, so
+    that the effects agree with its coefficients. So it is if tests do not select their controls
+    (`post_selection` is False).
     """
     if not fitted.procedure.post_selection:
         return fitted
@@ -47,8 +49,8 @@ def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
         if is_dropped or np.isin(columns, fitted.fit.columns).any():
             is_tested[main_columns if len(main_columns) else columns] = True
     tested = np.flatnonzero(is_tested)
-    # `form_for` rebuilds the derived controls without the tested columns. It is skipped if one of
-    # those is in the model, because the splines of a selected variable are part of its effect.
+    # `form_for` refits with splines and products of the untested columns only. It is skipped if a
+    # tested column is in the model, because a selected variable's splines are part of its effect.
     if len(tested) and not np.isin(tested, in_model).any():
         fitted = fitted.form_for(tested)
     refitted = fit_of_test(fitted, tested)
@@ -80,8 +82,8 @@ def fit_of_test(fitted: Fitted, columns: Array) -> Fitted:
 
     After selection, that fit holds the columns, the selected controls and the controls that predict
     the columns (double selection). Constant, duplicate and aliased columns are not tested. The
-    result is `fitted` itself if all others were exempt from selection, or if the test cannot be
-    fitted.
+    result is `fitted` itself if the remaining `columns` were all unpenalized, and so exempt from
+    selection, or if the test cannot be fitted.
     """
     columns = columns[fitted.problem.design.usable[columns]]
     columns = columns[~np.isin(columns, fitted.reported.aliased)]
@@ -91,4 +93,5 @@ def fit_of_test(fitted: Fitted, columns: Array) -> Fitted:
         pair = compare(fitted, Constraint.omitting(columns)).pair
     except (AliasedError, TooManyColumnsError):
         return fitted
+    # A test compares a pair of fits, of which `free` is the unconstrained one.
     return replace(fitted, problem=pair.problem, reported=replace(fitted.reported, fit=pair.free))

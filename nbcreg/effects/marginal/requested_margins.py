@@ -58,6 +58,13 @@ class RequestedMargins:
         by: Any,
         method: str,
     ) -> None:
+        """Read the arguments of `get_margeff` into the settings and subgroups to iterate over.
+
+        `functionals` pairs each estimand with its part of a label. The methods "dyex" and "eyex"
+        differentiate in a variable's logarithm. `fitted_share` is the share of rows outside the
+        fixed-effect groups with a constant outcome, which the fit dropped. If those count in the
+        average, with an effect of 0, `by` is refused, since their subgroups are unknown.
+        """
         dataset = fitted.dataset
         self._fitted = fitted
         self._variables = variables
@@ -89,6 +96,8 @@ class RequestedMargins:
         effect at the observed covariates is passed to `opinions`, to be checked by other
         regressions.
         """
+        # `held` maps variables to the value that all rows take. Only the `varied_names`, for which
+        # the user gave a list of values, appear in the labels.
         for held, varied_names in self._settings:
             changes = Changes(self._fitted, held)
             self.names = self._checked_names(changes)
@@ -98,9 +107,10 @@ class RequestedMargins:
                 is_binary = _is_binary(changes.values(name))
                 for key, margin in self._margins_of(name, changes):
                     if name not in unidentified and not held:
-                        # A group is (labels, mask), and has no mask if it is the whole sample. Only
-                        # then does the table have a row for the effect over all rows.
-                        position = len(self.keys) if self._groups[0][1] is None else None
+                        # The check is of the effect over all rows, which has a position in the
+                        # table only if there are no subgroups.
+                        first_group_rows = self._groups[0][1]
+                        position = len(self.keys) if first_group_rows is None else None
                         self.opinions.examine(key.label, margin, is_binary, position)
                     for group, rows in self._groups:
                         self.keys.append(Key(key.term, key.within | group | setting))
