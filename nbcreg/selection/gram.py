@@ -92,6 +92,7 @@ class Quadratic:
             likelihood=_GramLikelihood(size, self.constant, rate),
             covariance=Covariance.of(design, problem.options),
             weights=design.weights,
+            n_unlisted=problem.n_unlisted,
         )
 
 

@@ -11,7 +11,8 @@ from scipy import sparse
 from nbcreg import NonparametricBoxCox, nbc
 from nbcreg.estimation.design import NO_COLUMNS, make_design
 from nbcreg.estimation.term_basis import FactorBasis
-from nbcreg.selection.shortlist import shortlist
+from nbcreg.selection.gram import Quadratic
+from nbcreg.selection.shortlist import on_columns, shortlist
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.NbcregWarning")
 
@@ -83,3 +84,11 @@ def test_among_a_thousand_levels_only_the_separated_one_has_no_standard_error():
     data["y"] = np.where(data.k == 7, 1, np.arange(len(data)) // 1100 % 2)
     results = nbc("y ~ x + C(k)", data).fit(penalty=None)
     assert results.bse.index[results.bse.isna()].tolist() == ["C(k)[T.7]"]
+
+
+def test_a_shortlist_leaves_the_number_of_candidates_that_sets_a_columns_cost():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 50))
+    problem = NonparametricBoxCox(x[:, 0] + rng.normal(size=200), x).fit()._fitted.problem
+    listed = on_columns(problem, np.arange(5))
+    assert Quadratic(np.eye(5), np.zeros(5), 0.0).as_problem(listed, 1.0).n_candidates == 50
