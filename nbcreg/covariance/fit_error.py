@@ -56,11 +56,15 @@ class ErrorOfFit(SamplingError):
         dispersion: float,
         post_selection: bool = False,
     ) -> None:
-        """Form the directions CK⁻¹ (r, k), which turn a row's score into its effect on r functions.
+        """Set up the delta-method covariance CK⁻¹VK⁻¹C' / n of r functions of a fit's k parameters.
 
-        C holds the functions' `gradients` (r, k), and `information` has the Hessian K of the fit on
-        `columns`. `dispersion` is the error variance in least squares, and otherwise 1. With
-        `post_selection`, the small-sample factor allows for the selection of the controls.
+        C holds the functions' `gradients` (r, k). `information` has the Hessian K of the mean loss,
+        for the fit on the design's `columns`, and the rows' scores, whose variance is V. The
+        `directions` CK⁻¹ (r, k) turn a row's score into minus its influence on the functions.
+
+        A model-based V is multiplied by `dispersion`, which is the error variance in least squares
+        and otherwise 1. With `post_selection`, the small-sample factor on the covariance also
+        allows for overfitting by selected controls.
         """
         super().__init__(problem, len(columns))
         self.information = information
@@ -103,12 +107,18 @@ class ErrorOfFit(SamplingError):
         at_free_fit: bool = True,
         which: slice = slice(None),
     ) -> Array:
-        """Return the joint `variance` of the functions `which`, enlarged if it rests on few rows.
+        """Return a robust variance, enlarged if it rests on so few rows that it may be too small.
 
-        `variance` is n times their covariance, and `degrees` has their effective number of rows. If
-        those are few, a robust variance is raised to the pooled one, which is proportional to the
-        bread CK⁻¹C' for the gradients C and the Hessian K. `at_free_fit` says that the fit is the
-        unconstrained one, where the variance is also corrected for leverage.
+        This object holds functions of a fit's parameters, with the gradients C, and `which` picks r
+        of them. `variance` (r, r) is n times their covariance, and `degrees.rows` is the effective
+        number of rows that determine them. It is returned unchanged if those are many, or if it is
+        model-based.
+
+        Otherwise it is raised to at least the pooled variance σ²CK⁻¹C', which homoskedastic errors
+        would give, times the design effect of any sampling weights. K is the Hessian, `directions`
+        is CK⁻¹, and σ² is the residual variance of `working`, the fit's least-squares
+        approximation. An unconstrained fit (`at_free_fit`) shrinks those rows' residuals, so there
+        the variance is first corrected for leverage.
         """
         if not needs_repair(self.problem, degrees):
             return variance
@@ -126,12 +136,20 @@ class ErrorOfFit(SamplingError):
         )
 
     def sandwich(self, of_free_fit: DegreesOfFreedom | None = None) -> Sandwich:
-        """Return CK⁻¹C', CK⁻¹VK⁻¹C', CK⁻¹s and s'K⁻¹s, for a joint test of r functions.
+        """Return the matrices for the Wald, score and likelihood-ratio tests of r restrictions.
 
-        C holds their gradients, K and s are the loss's Hessian and gradient, and V is the score's
-        variance. The covariance CK⁻¹VK⁻¹C' gets the small-sample factor, and is raised to the
-        pooled one if it rests on few effective rows. At a fit under the null hypothesis, those rows
-        are read from `of_free_fit`, the test's degrees of freedom at the unconstrained fit.
+        Let C (r, k) hold the restrictions' gradients, K and s be the mean loss's Hessian and
+        gradient, and V be the variance of a row's score. The result has four parts:
+
+            bread = CK⁻¹C' (r, r),   covariance = CK⁻¹VK⁻¹C' (r, r),
+            step = CK⁻¹s (r,),       score = s'K⁻¹s.
+
+        If few effective rows determine the restrictions, a robust covariance is raised to the one
+        that homoskedastic errors would give. Every covariance is then multiplied by the
+        small-sample factor.
+
+        `of_free_fit` is None if this is the unconstrained fit. At the fit under the null hypothesis
+        it is the unconstrained fit's degrees of freedom, whose count of effective rows is reused.
         """
         problem = self.problem
         at_free_fit = of_free_fit is None
@@ -139,7 +157,7 @@ class ErrorOfFit(SamplingError):
         if has_few_residuals and problem.covariance.corrects_leverage and not at_free_fit:
             # The tested columns shrank no residual here. In a small sample, enlarging the
             # residuals for their leverage all the same would leave the score test no power.
-            # So HC0 takes the place of HC3.
+            # So HC0 takes the place of HC3. Being robust, it ignores the dispersion.
             plain = replace(problem, covariance=HC0(problem.rows, problem.options))
             error = ErrorOfFit(
                 plain, self.information, self._columns, self._gradients, dispersion=1.0
@@ -160,17 +178,26 @@ class _ErrorOfAverages(ErrorOfFit):
     """
 
     def __init__(self, of_fit: ErrorOfFit, direct: Array, between_rows: Covariance) -> None:
-        """Form each row's total influence: its direct one, plus that through the parameters.
+        """Set up the covariance of r averages over the rows, such as average marginal effects.
 
-        `direct` (r, n) is the influence with the parameters held fixed, and is overwritten. The
-        other part is -CK⁻¹sᵢ, for the gradients C in `of_fit`, the Hessian K and the gradient sᵢ of
-        the row's loss. `between_rows` is the fit's covariance estimator, or one that clusters a
-        panel's rows by unit although the fit does not. Such clusters can lose variance, so each
-        estimate also gets a floor.
+        An average varies both with the rows that are sampled and with the fitted parameters. So row
+        i's total influence on the averages, which is kept as column i of `_scores` (r, n), is
+
+            directᵢ - CK⁻¹sᵢ.
+
+        `direct` (r, n) is the influence with the parameters held fixed, and is overwritten.
+        `of_fit` has the averages' gradients C in the parameters, the Hessian K, and the gradient sᵢ
+        of each row's loss.
+
+        `between_rows` estimates the variance of the summed influences. It is the fit's covariance
+        estimator, or one that clusters a panel's rows by unit although the fit does not. That
+        clustering understates the variance of an average that rests on few units, so `_floors` (r,)
+        bounds each variance from below.
         """
         problem = of_fit.problem
         # No model says how the two parts covary, so the variance is always estimated from the rows.
-        # It then needs the small-sample corrections of a robust covariance, HC0.
+        # It then needs the small-sample corrections of a robust covariance, HC0. A robust
+        # covariance ignores the dispersion.
         if problem.covariance.model_based:
             problem = replace(problem, covariance=HC0(problem.rows, problem.options))
         super().__init__(
@@ -186,14 +213,18 @@ class _ErrorOfAverages(ErrorOfFit):
         return self._between_rows.variance_of(self._scores) if len(self._scores) else np.eye(0)
 
     def _degrees(self) -> list[DegreesOfFreedom]:
-        """Return the degrees of freedom of each of r averages, such as marginal effects.
+        """Return the t degrees of freedom of each of r averages, such as average marginal effects.
 
-        They are normally the `usual` ones, of the same function of the parameters under the fit's
-        own covariance. But an average's variance is estimated from the rows even if the fit's is
-        model-based. It then takes the `robust` degrees of freedom, HC0's, if it rests on so few
-        effective rows that a robust variance needs a floor.
+        An average's variance is always robust, that is, estimated from the rows' influences. If the
+        fit's covariance is robust too, the average gets the degrees of freedom of a function of the
+        parameters with the same gradient, which the base class computes.
+
+        If the fit's covariance is model-based, that function has two answers: the `usual` one under
+        the model (`_of_fit`), and the `robust` one under HC0. The usual one is kept, to agree with
+        the fit's own tests, unless so few effective rows determine the average that its robust
+        variance is unreliable (`needs_repair`).
         """
-        # The two problems differ only if HC0 has replaced a model-based covariance.
+        # `self.problem` is the fit's own, or else a copy with HC0 for its model-based covariance.
         if self.problem is self._of_fit.problem:
             return super()._degrees()
         return [
@@ -208,10 +239,14 @@ class _ErrorOfAverages(ErrorOfFit):
     def _factor(self) -> float:
         """Return the small-sample factor on the variance of averages, such as marginal effects.
 
-        It is the usual factor of `_between_rows`, the covariance estimator that sums the rows'
-        influences. A model-based estimator's factor allows for no leverage, but this variance comes
-        from the rows' scores, which leverage shrinks. So if k slopes use up over a tenth of the
-        rows, and no effects are absorbed, the factor is then at least n / (n - k - 1).
+        Fitting k slopes shrinks the rows' scores, from which this variance is estimated. The factor
+        that makes up for it is that of the averages' covariance estimator `_between_rows`, such as
+        n / (n - k) for HC1. The further allowance for selected controls is for tests of slopes, and
+        is left out.
+
+        A model-based estimator does not use the rows' scores, so its factor need not allow for
+        their shrinkage. If the slopes use up over a tenth of the rows, and no fixed effects are
+        absorbed, its factor is therefore raised to at least n / (n - k - 1).
         """
         problem = replace(self._of_fit.problem, covariance=self._between_rows)
         factor = variance_factor(
@@ -230,16 +265,19 @@ class _ErrorOfAverages(ErrorOfFit):
         )
 
     def _floors_for_few_units(self, direct: Array) -> Array:
-        """Return each estimate's least variance (r,), which is 0 unless it rests on few units.
+        """Return lower bounds (r,) on n times the variances of r averages over a panel's rows.
 
-        It applies if a panel's rows are clustered by unit although the fit's are not. A variable
-        that changes in a few units has scores that sum to almost 0 within each, so clustering loses
-        their variance. With under `FEW_CLUSTERS` effective units, the floor is therefore
+        The averages, such as marginal effects, may be clustered by unit (V_units) although the
+        fit's own variance estimator (V_rows) is not. A variable that changes in only a few units
+        has scores that sum to almost 0 within each, so V_units misses the error of its slope. An
+        average that rests on under `FEW_CLUSTERS` effective units therefore gets the bound
 
-            V_rows(total influence) + max(V_units(direct) - V_rows(direct), 0),
+            V_rows(total) + max(V_units(direct) - V_rows(direct), 0).
 
-        where V_rows is the fit's estimator and V_units the clustered one. `direct` (r, n) is the
-        rows' influence with the parameters held fixed, and the total adds that through them.
+        This is the unclustered variance, plus what clustering adds to the part that does not
+        involve the slopes. `direct` (r, n) is the rows' influence with the parameters held fixed.
+        `total` adds -CK⁻¹sᵢ for a row with the score sᵢ, where `directions` (r, k) is CK⁻¹, the
+        averages' gradients times the inverse Hessian. All other bounds are 0.
         """
         floors = np.zeros(len(direct))
         by_rows, by_units = self._of_fit.problem.covariance, self._between_rows

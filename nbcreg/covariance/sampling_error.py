@@ -78,11 +78,13 @@ class SamplingError(ABC):
 
     @cached_property
     def covariance(self) -> Array:
-        """The estimates' covariance (r, r), with the corrections for small samples.
+        """The covariance (r, r) of r estimates, with the corrections for small samples.
 
-        It is V / n times the small-sample factor, for V = `_variance()`. A robust variance that
-        rests on few rows can be small by chance, so `_repaired` first raises it to a floor. Only
-        the diagonal is raised, which keeps V positive semidefinite.
+        `_variance()` is n times their uncorrected covariance, such as a sandwich estimate. A robust
+        variance that rests on few rows can be small by chance, so `_repaired` raises such a
+        diagonal entry to a floor, such as the variance under homoskedastic errors. Raising only the
+        diagonal keeps the matrix positive semidefinite. It is then divided by n, and multiplied by
+        a factor that makes up for the k fitted parameters, such as HC1's n / (n - k).
         """
         variance = self._variance()
         variance = (variance + variance.T) / 2

@@ -77,12 +77,13 @@ class ErrorOfSums(SamplingError):
         return [degrees for degrees, _ in self._by_rows]
 
     def _by_clusters(self, estimate: WeightedSum) -> DegreesOfFreedom:
-        """Return the degrees of freedom of an estimate Σ wᵢyᵢ under clustering.
+        """Return the t degrees of freedom and effective number of clusters of an estimate Σ wᵢyᵢ.
 
-        The cluster covariances define them for a combination of a regression's coefficients. So
-        the sum is recast as a regression with one column for each arm, or side of the comparison,
-        that holds wᵢ in the arm's rows and 0 elsewhere. That has the leverages of a difference in
-        means, and `direction` (1, arms) adds up its columns. Weights that are all 0 give inf.
+        They show whether a few clusters carry most of the weights w (n,). The cluster covariances
+        compute them only for a combination of a regression's coefficients. So the sum is recast as
+        a regression with one column for each arm, such as treated and control, that holds wᵢ in the
+        arm's rows and 0 elsewhere. That has the leverages of a difference in means, and the
+        combination `direction` (1, arms) is all ones. If all weights are 0, both numbers are inf.
         """
         weights = estimate.weights
         if not weights.any():
@@ -92,6 +93,7 @@ class ErrorOfSums(SamplingError):
             weights, residuals=weights, arms=estimate.arms, counts=self.problem.rows.counts
         )
         information, direction = comparison.information_and_direction()
+        # The method takes a stack of hypotheses, and here there is one.
         return self.problem.covariance.degrees_of_freedom(information, direction[None])[0]
 
     def _repaired(self, i: int, variance: float) -> float:
@@ -234,7 +236,8 @@ def rule_from_sums(
     - The comparison is small, and `rows` is also few for a sample of `n_used` (`repair_limit`).
     - The variance is *noisy*. With kurtosis κ, a variance from m rows has only 2m / (κ − 1) degrees
       of freedom. Those of the smaller side are under 2 · `FEW_EVENTS`, and that side has less than
-      one in `_UNBALANCED` of the rows. Such a variance is smallest when the side's mean is too.
+      one in `_UNBALANCED` of the rows. With a skewed outcome, a side that happens to lack large
+      values has both a low mean and a low variance, so a test would reject too often.
 
     Parameters
     ----------
@@ -254,5 +257,6 @@ def rule_from_sums(
     has_floor = is_noisy or (is_small and rows < repair_limit(n_used))
     floor = pooled_variance if has_floor else 0.0
     if is_small:
+        # The variance is a single estimated scale, so Hotelling's matrix form does not apply.
         return DegreesOfFreedom(rows - 1, hotelling=False, rows=rows), floor
     return DegreesOfFreedom(), floor

@@ -23,7 +23,14 @@ FUNCTIONALS: dict[str, Callable[[Any], Functional]] = {
 
 
 def read_q_or_y(which: str, q: Any, y: Any, response: Response) -> Array:
-    """Check which=, q= and y=. Return y for a cdf, q for a quantile, and otherwise 0.5."""
+    """Check the arguments that choose a summary of the response, and return where to evaluate it.
+
+    `which` is "mean", "median", "quantile", "cdf" or "linear" (the index x'β). A "quantile" needs
+    the probabilities `q`, and a "cdf" needs the cutoffs `y` of P(response ≤ y). These are returned
+    as floats, of shape () or (m,), with the `response`'s category labels replaced by their codes.
+    The other three take neither, and get 0.5: the median's probability, which the mean and the
+    index ignore.
+    """
     check_choice("which", which, list(FUNCTIONALS))
     for argument, value, owner in (("q", q, "quantile"), ("y", y, "cdf")):
         if (value is None) == (which == owner):
@@ -40,7 +47,13 @@ def read_q_or_y(which: str, q: Any, y: Any, response: Response) -> Array:
 
 
 def read_functionals(which: str, q: Any, y: Any, response: Response) -> list[Functional]:
-    """Return the estimands that `which` names, one for each quantile `q` or cutoff `y`."""
+    """Return the summaries of the response's distribution on which effects are to be estimated.
+
+    `which="quantile"` gives one quantile for each probability in `q`, and "cdf" gives one
+    P(response ≤ c) for each cutoff c in `y`. Either may be a number or a list, and a cutoff may be
+    one of the `response`'s category labels. "mean", "median" and "linear" (the index x'β) each give
+    a list of one. For those `at` is [0.5], which only the median reads.
+    """
     at = np.atleast_1d(read_q_or_y(which, q, y, response)).tolist()
     if not at or np.isnan(at).any() or len(set(at)) < len(at):
         raise ValueError("q or y must be a number, or a list of different numbers.")

@@ -37,9 +37,14 @@ _AGREEMENT = 0.015
 def bias_factor(problem: Problem, fit: Fit) -> float:
     """Return the factor by which to multiply an unpenalized fit's slopes to remove their bias.
 
-    The bias is the incidental parameters bias. The factor is the first-order analytic one, unless
-    the options hold a factor b found by simulation for the G levels of the largest absorbed factor.
-    Then it is b √(d / (n - G)), where d is the fit's residual degrees of freedom.
+    Many columns or fixed effects overfit, which understates the error's scale and inflates all
+    slopes alike: the incidental parameters bias. In least squares with d residual degrees of
+    freedom, the factor that undoes this is √(d / n). `analytic_factor` generalizes that to first
+    order, and is the default.
+
+    The options may instead hold a factor b, found by simulation, for the G levels of the largest
+    absorbed factor alone. The other parameters take the degrees of freedom from n - G down to d, so
+    the result is then b √(d / (n - G)).
     """
     absorption = problem.design.absorption
     if problem.options.simulated_bias is not None and absorption is not None:
@@ -175,16 +180,22 @@ def _index_sensitivity(
 ) -> tuple[Array, Array]:
     """Return how far each row's score moves its own fitted index, and that index's variance.
 
-    Let hᵢ be the `curvature`, the second derivative of row i's weighted loss in its index. Let wᵢ
-    be the `single_weights`, the weight of one occurrence of the row. Write H = Σ hᵢ and S = Σ wᵢhᵢ,
-    which is the variance of the summed scores under a true likelihood. The results are
+    The incidental parameters bias arises from these two: a row's index x'β plus fixed effects is
+    correlated with its own error, and is noisy. Let hᵢ be the `curvature`, the second derivative of
+    row i's weighted loss in its index. Let wᵢ be the `single_weights`, the row's weight divided by
+    any frequency count.
+
+    An intercept shared by some rows has the error -Σ scores / H, for H = Σ hᵢ. Under a true
+    likelihood their summed scores have the variance S = Σ wᵢhᵢ. So that intercept adds 1 / H to
+    each row's sensitivity aᵢ, and S / H² to its variance vᵢ. Summing over all parameters gives
 
         aᵢ = (k + 1) / H + Σ_f d_f / H_f(i),
         vᵢ = (k + 1) S / H² + Σ_f d_f S_f(i) / H_f(i)².
 
-    The k = `n_columns` slopes and the intercept are taken to contribute equally in every row. For
-    an absorbed factor f, H_f(i) and S_f(i) are the sums within row i's level, and d_f is the
-    factor's degrees of freedom per level. All arrays have shape (n,).
+    The k = `n_columns` slopes are each counted like the overall intercept, with H and S summed over
+    all rows. For an absorbed factor f, H_f(i) and S_f(i) are the sums within row i's level, and d_f
+    is the factor's degrees of freedom (`ranks`) over its number of levels (`sizes`). The arguments
+    h and w and the results a and v have shape (n,).
     """
     sensitivity = np.full(len(curvature), (n_columns + 1) / curvature.sum())
     variance = sensitivity * (single_weights @ curvature) / curvature.sum()
@@ -235,11 +246,15 @@ def has_accurate_formula(problem: Problem, n_columns: int) -> bool:
 def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:
     """Check the analytic bias factor by simulation, and use the simulated one if they disagree.
 
-    The factor multiplies the slopes, to remove the incidental parameters bias of fixed effects.
+    The factor multiplies the slopes, to remove the incidental parameters bias of fixed effects. Its
+    first-order formula can fail in short panels. The simulation (indirect inference) searches for
+    the true slopes at which a simulated panel gives the estimates of `fit`. It is skipped if no
+    panel is to be corrected, the fit did not converge, or the formula is known to be accurate.
+
     Return the problem, with `options.simulated_bias` set if the two factors differ by the
-    proportion `_AGREEMENT` or more. Also return the relative bias that the simulation leaves
-    unexplained: |gap|, where the gap is the log of the last simulated estimate over the observed
-    one. It is inf if the simulation failed, and 0 if none was needed.
+    proportion `_AGREEMENT` or more. Also return how far the search ended from a match, so that the
+    caller can warn: |gap|, where the gap is the log of the last simulated estimate over the
+    observed one. It is inf if the simulation failed, and 0 if it was skipped.
     """
     corrects_panel = problem.options.bias_correction and problem.design.absorption is not None
     # The simulation covers only the absorbed effects, so the columns are counted as 0.

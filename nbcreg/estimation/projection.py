@@ -122,7 +122,12 @@ class Projection:
         return within - self.basis @ self.coordinates(within)
 
     def without_effects(self, response: Array) -> Array:
-        """Return a response, in any units, less its fit by the absorbed effects alone."""
+        """Return a response's residuals on the absorbed fixed effects: its within transformation.
+
+        The response has shape (n,) or (n, m), in any units, and so has the result. The effects are
+        fitted by least squares with the rows' `weights`. Regressing the result on the columns' own
+        residuals gives the slopes of the joint fit (Frisch-Waugh-Lovell).
+        """
         if self.absorption is None or not response.size:
             return response
         # The iterative solver's tolerance is absolute, so each response is scaled to unit variance

@@ -75,15 +75,17 @@ def threshold_terms(
 
 
 def optimal_weights(problem: Problem, composite: Composite, fit: Fit) -> Array:
-    """Return the threshold weights w that minimize the sum of the standardized slopes' variances.
+    """Return the weights (K,) of the composite likelihood that make its slopes most precise.
 
-    Let Bₖₗ be the covariance of the slopes' scores at the thresholds k and l, with the cutpoints
-    profiled out. The slopes' covariance is proportional to H⁻¹VH⁻¹, where
+    That likelihood adds up K binary regressions, of whether the response reaches threshold k, with
+    the weights wₖ. They share the p slopes, and each has its own intercept, or cutpoint. Let Bₖₗ
+    (p, p) be the covariance of the slopes' scores at the thresholds k and l, at the pilot `fit` and
+    with the cutpoints profiled out. The slopes' covariance is proportional to H⁻¹VH⁻¹, where
 
         H = Σₖ wₖ Bₖₖ   and   V = Σₖ Σₗ wₖ wₗ Bₖₗ.
 
-    The result has shape (K,) and sums to 1. The current weights are returned if there is nothing to
-    choose, or if the fit did not converge.
+    The result minimizes the trace of that for standardized columns, and sums to 1. The current
+    weights are returned if there is one threshold or no slope, or if the fit did not converge.
     """
     n_thresholds = len(composite.threshold_weights)
     p = len(fit.columns)

@@ -9,7 +9,11 @@ from ..covariance.estimates import DRAWS, absolute_draws, level_of_largest
 
 
 def adjust_pvalues(pvalues: Array, method: str | None, alpha: float) -> Array:
-    """Adjust p-values by a `method` of statsmodels' `multipletests`. NaNs do not count as tests."""
+    """Return the (m,) p-values adjusted for multiple testing. NaNs stay, and do not count as tests.
+
+    `method` is one of statsmodels' `multipletests`, or None for no adjustment. The level `alpha` is
+    passed on, since the two-stage false discovery rate methods depend on it.
+    """
     adjusted = pvalues.copy()
     # These are the positions in increasing order of p-value. NaNs sort last, and are cut off.
     known = np.argsort(pvalues)[: (~np.isnan(pvalues)).sum()]

@@ -21,11 +21,16 @@ _FLOOR_OF_SHARE = 1e-3
 
 
 def column_cost(criterion: str, nobs: float, n_columns: int) -> float:
-    """Return the cost of one column in a criterion, before it is multiplied by `cost_rate`.
+    """Return the cost of one column in the information criterion n × mean loss + cost × columns.
 
-    The criterion is n × mean loss + cost × columns. With n rows and p candidate columns, the cost
-    is max(log n, log log n · log p) for Zhou and Zou's "gic", log n for "bic", and (log max(n,
-    p) + log p) / 2 for "calibrated".
+    With n = `nobs` rows and p = `n_columns` candidate columns, it is
+
+        "gic" (Zhou and Zou's)   max(log n, log log n · log p),
+        "bic"                    log n,
+        "calibrated"             (log max(n, p) + log p) / 2,
+        "cv"                     1.
+
+    A caller may still scale it to the noise at a fit, by `cost_rate`.
 
     A useless column lowers n times the loss by half of a χ² variable, and the largest of p such
     gains is near log p. The calibrated cost is never below that (Foster and George, 1994). If it
@@ -46,17 +51,23 @@ def is_calibrated(problem: Problem) -> bool:
 
 
 def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
-    """Return the factor ω̄ on a column's cost in the information criterion, at a fit.
+    """Return the factor ω̄ that scales a column's cost in the information criterion to the noise.
 
-    An irrelevant column lowers n times the mean loss by about ω̄ χ²₁ / 2. If `calibrated`,
+    At `fit`, an irrelevant column lowers n times the mean loss by about ω̄ χ²₁ / 2. Multiplying the
+    cost by ω̄ keeps such columns equally unlikely to enter under any loss, weights or clusters. If
+    `calibrated`,
 
-        ω̄ = ω / s × (n / Kish's effective n) × the design effect of any clusters,
+        ω̄ = ω / s × (n / Kish's effective n) × the design effect of any clusters.
 
-    where s = (n − k − 1) / n is the share of the degrees of freedom that k parameters leave, and ω
-    is the variance of such a column's score divided by its curvature. `column_rate` returns ω / s.
-    Otherwise ω̄ is 1, or the error variance in least squares.
+    Here ω is the variance of such a column's score divided by its curvature, and
+    s = (n − k − 1) / n is the share of the degrees of freedom that k slopes and absorbed effects
+    leave. In a panel with a tied response and more columns than rows, s is lowered to the share of
+    the error's variance that the fixed effects leave. `column_rate` returns ω / s, and
+    `response_inflation` the design effect.
+
+    If not `calibrated`, as for BIC, ω̄ is 1, or the error variance in least squares.
     """
-    step = problem.step_at(fit)
+    step = problem.step_at(fit)  # The rows' losses and their derivatives at the fit.
     share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
     # Fixed effects overfit a tied response by more than their degrees of freedom say.
     if calibrated and _is_wide_panel_of_ties(problem):
@@ -112,11 +123,16 @@ class Criterion:
     """
 
     def __init__(self, problem: Problem, null: Fit) -> None:
-        """Set up the criterion n × mean loss + cost × columns, with `null` as the best fit so far.
+        """Set up the information criterion n × mean loss + cost × size, to rank a path's fits.
+
+        A fit's size is its number of columns, or under a group penalty its groups' cost in units of
+        one column. `null` is the fit without penalized columns, and is the best fit until another
+        beats it.
 
         A column's cost is `_base_cost`, which depends only on n and the number of candidates, times
-        a factor that is evaluated at the best fit. `_cost` holds that product once it is needed.
-        `loss_floor` is a lower bound on any model's loss, which a caller may raise.
+        a factor that is evaluated at the best fit. If `_calibrated`, that factor scales the cost to
+        what an irrelevant column gains by chance. `_cost` caches the product. `loss_floor` is a
+        lower bound on any model's loss, which a caller may raise to end the path sooner.
         """
         name = problem.options.criterion
         self._problem = problem
@@ -135,17 +151,23 @@ class Criterion:
         return self._cost
 
     def _cost_bound(self, fit: Fit) -> float:
-        """Return an upper bound on a column's cost at `fit` and at the best fit, or inf if unknown.
+        """Return a cheap upper bound on a column's cost in the information criterion, or else inf.
 
-        The cost is the base cost × ω × (n / effective n) × the clusters' design effect / s. Here ω
-        is the ratio of a score's variance to its curvature, and s is the residual share of the
-        degrees of freedom. For independent rows, and a likelihood with ω ≤ 1 (`has_unit_rate`), the
-        bound puts ω = 1 and takes s at the larger fit. It thus needs no pass over the rows.
+        The exact cost takes a pass over the rows, and the bound often settles a comparison of `fit`
+        with the best fit so far without it. The cost at a fit is
+
+            base cost × ω × (n / Kish's effective n) × the clusters' design effect / s,
+
+        where ω is the ratio of a score's variance to its curvature, and s is the share of the
+        degrees of freedom that the fit leaves. For independent rows the design effect is 1, and if
+        the likelihood `has_unit_rate` then ω ≤ 1. The bound puts ω = 1 and takes s at the larger of
+        the two fits, so it holds at both.
         """
         problem = self._problem
         if not problem.covariance.independent_rows or not problem.likelihood.has_unit_rate:
             return math.inf
-        # In such a panel the cost divides by less than s, and by how much depends on the rows.
+        # Where fixed effects overfit a tied response, s is lowered by an amount that depends on the
+        # rows, so no bound is known.
         if _is_wide_panel_of_ties(problem):
             return math.inf
         share = problem.residual_share(max(len(fit.columns), len(self.best.columns)))
@@ -163,15 +185,21 @@ class Criterion:
         return np.array([self.value(fit) for fit in fits])
 
     def consider(self, fit: Fit) -> None:
-        """Make `fit` the best fit if it beats the current one.
+        """Make `fit` the best fit on the path if it beats the current one in the criterion.
 
-        It does if n × (its fall in the mean loss) > (its added size) × √(c c'), where c is a
-        column's cost at the current best fit (`self.cost`) and c' is that at `fit`. Computing c'
-        takes a pass over the rows, so an upper and a lower bound on √(c c') are tried first.
+        The criterion is n × mean loss + cost × size, where the size counts columns. A column's cost
+        is scaled to the noise that a fit leaves, so it is c = `self.cost` at the current best fit
+        and c' at `fit`. The two are compared at the geometric mean, so `fit` wins if
+
+            n × (fall in the mean loss) > (added size) × √(c c').
+
+        Computing c' takes a pass over the rows, so an upper and a lower bound on √(c c') are tried
+        first. `_cost` caches the best fit's cost, and is None until that is needed.
         """
         gain = self._problem.nobs * (self.best.loss - fit.loss)
         added = self._problem.size(fit) - self._problem.size(self.best)
-        # The fit wins even at the highest possible cost. Its own is computed when it is needed.
+        # The fit wins even at the highest possible cost. Charging at least one column keeps this
+        # shortcut valid if `added` is 0 or negative.
         if gain > max(added, 1) * self._cost_bound(fit):
             self.best = fit
             self._cost = None

@@ -116,11 +116,13 @@ class Procedure:
     def fit_pair(
         self, start: Selection, constraint: Constraint, controls: Array | None = None
     ) -> FitPair:
-        """Return the unconstrained and the constrained fit of a hypothesis.
+        """Return the two fits that a test compares: without and with the hypothesis `constraint`.
 
-        Both are unpenalized fits of the tested columns and the controls. Unless the `controls` are
-        given, they come from `start`, the model selected for the response. Double selection adds
-        `predictors`, the columns that predict what is tested.
+        Both are unpenalized fits of the tested columns, `constraint.columns`, and of the same
+        controls. Given `controls`, which are positions in the design, are used without further
+        selection. Otherwise they are the untested columns of `start`, the model selected for the
+        response. Double selection then also controls for `predictors`, the columns that predict the
+        tested ones, since omitting those would bias the test. `start.fit` supplies starting values.
         """
         predictors: Array = NO_COLUMNS
         if controls is None:
@@ -143,9 +145,15 @@ class DoubleSelection(Procedure):
     def estimate(self, workers: Workers) -> ReportedFit:
         """Return the post-double-selection fit (Belloni, Chernozhukov and Hansen, 2014).
 
-        It is the unpenalized fit of the columns that predict the response, and of those that
-        predict an unpenalized column. The fit of the first set alone is kept as `screened`, since
-        tests start from it.
+        The unpenalized columns are those whose slopes the user wants. The first selection finds the
+        columns that predict the response. The second finds those that predict an unpenalized
+        column, since omitting even a weak confounder would bias its slope. `fit` has both sets,
+        without a penalty.
+
+        The rest of the result describes the first selection, from which tests start. `screened` is
+        its unpenalized fit, `path` its regularization path, and `aliased` the columns that it left
+        out as collinear. One more forward step would gain at most `next_gain` times its cost in the
+        information criterion.
         """
         path, chosen = self._select(workers)
         fit = chosen.fit
@@ -161,12 +169,18 @@ class DoubleSelection(Procedure):
         )
 
     def _select(self, workers: Workers) -> tuple[Path, Selection]:
-        """Select the columns that predict the response. Return the path and the unpenalized refit.
+        """Select the columns that predict the response: the first step of double selection.
 
-        The penalized path proposes columns, on the exact loss or on a quadratic approximation of
-        it. After the exact path come backward elimination, and then forward steps that must gain
-        `_REPORTED_MARGIN` times their cost in the criterion. A sparse design that is too wide for
-        the approximation is first screened down to a shortlist.
+        Return the regularization path, and the unpenalized fit of the selected columns with a list
+        of those left out as collinear. The penalized path proposes columns, and `path.best` is its
+        fit at the chosen λ. There are three routes:
+
+        1. A sparse design that is too wide for the quadratic solver is first cut to a shortlist.
+        2. Where a quadratic `Approximation` of the loss applies, the path and any stepwise search
+           run on it.
+        3. Otherwise the path's choice is refitted and pruned by backward elimination. Forward steps
+           then add what lowers n times the loss by `_REPORTED_MARGIN` times its cost in the
+           information criterion.
         """
         problem = self.problem
         chosen = None
@@ -180,10 +194,11 @@ class DoubleSelection(Procedure):
         # Unless the approximation's own stepwise search gave a model, refit the path's choice.
         # The unpenalized columns go first, so that they are not the ones left out as aliased.
         chosen = chosen or self._refit(joined(problem.unpenalized, path.best.columns), path.best)
-        # An approximation takes its own steps. On very tall data, where the plan is to expand
-        # around the fit of the whole model, there are none, since each would cost a whole fit.
+        # An approximation has taken its own steps. `Anchor.WHOLE` marks very tall data, which get
+        # no stepwise search, since each step would cost a whole fit.
         if approximation or PathPlan.of(problem).anchor is Anchor.WHOLE:
             return path, chosen
+        # Elimination may also start from the path's last fit, to find columns that entered late.
         chosen = replace(chosen, fit=drop_spurious_columns(problem, chosen.fit, path.fits[-1]))
         return path, selector(problem).forward(chosen, _REPORTED_MARGIN)
 

@@ -121,11 +121,18 @@ class TermCandidates(ForwardCandidates):
     """Whole terms as candidates. The one with the smallest p-value is next, with its margins."""
 
     def __init__(self, problem: Problem, chosen: Selection, margin: float) -> None:
-        """Prepare forward selection of whole terms from the model `chosen`.
+        """Prepare forward selection of a formula's whole terms, starting from the model `chosen`.
 
-        A term may join if its p-value is below `_level` = P(χ²₁ > 2 × `margin` × cost). That is the
-        p-value of a single column which lowers n times the mean loss by `margin` times its cost in
-        the information criterion. Every term with any degrees of freedom (`widths`) may be tried.
+        A term, such as a factor or a spline, has several columns, so it is judged by an F test. The
+        test's `_level` is set to be as strict as the rule for a single column, which joins if it
+        lowers n times the mean loss by `margin` times its cost in the information criterion. An
+        irrelevant column lowers that by χ²₁ / 2, so
+
+            `_level` = P(χ²₁ > 2 × `margin` × cost).
+
+        The cost is that of the "calibrated" criterion, the only one under which forward steps are
+        taken. `_untried` flags the terms that remain candidates: at first, all whose number of
+        degrees of freedom (`widths`) is not 0.
         """
         super().__init__(problem, chosen, margin)
         assert problem.terms is not None
@@ -165,14 +172,17 @@ class TermCandidates(ForwardCandidates):
         return without(self._terms.columns_of([best]), joined(chosen.fit.columns, chosen.aliased))
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
-        """Return the refit with the columns `added`, or `chosen` if it fails or has too few rows.
+        """Take one step of forward selection: refit the model `chosen` with a term's columns.
 
-        The term has already passed its F test, so its fall in the loss is not checked.
+        `added` holds those columns' positions in the design. The term has already passed its F
+        test, so its fall in the loss is not checked. Return the larger unpenalized model, or
+        `chosen` itself if the refit would leave too few residual degrees of freedom or does not
+        converge.
         """
         larger = _enlarged(self.problem, chosen, added)
         if larger is None:
             return chosen
-        # The next step must add these columns to those that it projects out of the candidates.
+        # The next F tests are given the model's columns, so their basis must take these in.
         self._not_in_span = added
         return larger
 

@@ -55,13 +55,16 @@ class AdjustmentSet:
 
     @classmethod
     def of(cls, sample: Sample, selected: list[Array]) -> "AdjustmentSet":
-        """Return the controls of a regression adjustment, standardized and without repeats.
+        """Return the controls for a treatment effect's regression, standardized and not repeated.
 
-        They are the covariates that are exempt from selection (`covariates.kept`), and then the
-        standardized (n, kⱼ) columns that each nuisance fit has `selected`. If the user's fit
-        selects and the covariates are few, the rest are kept apart as `unselected`, for a ridge
-        regression. `n_given` counts the leading controls that no selection chose: the exempt ones,
-        or all of them if the user's fit does not select.
+        `controls` (n, k) starts with the covariates that are exempt from selection,
+        `covariates.kept`. Then come the `selected` ones: standardized (n, kⱼ) columns from each
+        auxiliary fit, such as that of the response. `n_given` counts the leading controls that no
+        selection chose: the exempt ones, or all if the user's fit has no penalty.
+
+        Selection can miss weak confounders. So if the fit selects and the covariates are few, the
+        rest are kept as `unselected` (n, m), to enter under a ridge penalty. They include a dummy
+        for each factor's reference level, so that the penalty shrinks all levels alike.
         """
         problem = sample.problem
         matrix = sample.covariates.matrix
@@ -71,6 +74,7 @@ class AdjustmentSet:
         if selects and are_few:
             others = side_by_side([matrix[:, :], _reference_indicators(sample)])
         exempt = standardized(matrix[:, sample.covariates.kept], problem.rows.weights)
+        # Repeats are dropped, so of `others` only the columns that were not yet taken remain.
         columns, ends = distinct_columns(
             [exempt, *selected, standardized(others, problem.rows.weights)]
         )

@@ -101,10 +101,12 @@ class Assignment:
         return replace(self, arms=None, levels=None, moves=[step / step[:, :1]])
 
     def with_columns(self, columns: Array, moves: list[Array]) -> "Assignment":
-        """Append (n, k) columns that are functions of the variable.
+        """Return this treatment or instrument with more design columns that change when it does.
 
-        `moves` holds their (n, k) changes if all rows were put in each arm, or for a dose their
-        derivatives.
+        An effect must count the change in every such column, for example a product with a control.
+        `columns` (n, k) are the new ones as observed. `moves` has an (n, k) array for each arm:
+        their change if all rows were put in that arm. For a continuous dose it has one array, their
+        derivative in the dose.
         """
         return replace(
             self,
@@ -113,7 +115,12 @@ class Assignment:
         )
 
     def subset(self, rows: Array) -> "Assignment":
-        """Return the assignment of some rows."""
+        """Return this treatment or instrument for the `rows` that an (n,) mask picks.
+
+        Four fields have an entry for each row: the variable's `values`, the design `columns` that
+        it enters, those columns' counterfactual changes (`moves`), and the row's arm. A continuous
+        dose has no `arms`.
+        """
         return replace(
             self,
             values=self.values[rows],
@@ -123,10 +130,16 @@ class Assignment:
         )
 
     def with_formula_as_treated(self) -> "Assignment":
-        """Swap two arms if the formula's 0/1 column is 1 in the reference, as in I(arm == 'a').
+        """Return the treatment with its two arms ordered so that the formula's 1 marks the treated.
 
-        The reference, arm 0, is the label that sorts first, which says nothing of who the treated
-        are. `levels` and `moves` have one entry for each arm, and so are reversed.
+        The effect on the treated averages over arm 1. By default arm 0 is the label that sorts
+        first, which says nothing of who the treated are. If the formula has I(arm == 'a'), its 0/1
+        column is 1 in arm 0, and the arms are swapped. A continuous dose (no `arms`), a variable
+        that is itself coded 0/1, and any other coding are left as they are.
+
+        `arms` and `values` (n,) both hold each row's arm number, and so are flipped. `levels` holds
+        each arm's label and `moves` the design's change if all rows were in it, and so they are
+        reversed.
         """
         if self.arms is None or self.levels is None or self.levels == [0, 1]:
             return self

@@ -59,21 +59,25 @@ class ArmQuantiles:
         return StepCdf.of_weights(self._response[self._order], weights[self._order])
 
     def estimate(self, probability: float, arm: int, treated: int, group: int) -> ArmQuantile:
-        """Estimate the response's quantile at the `probability` p, were all target rows in `arm`.
+        """Estimate the potential outcome's quantile at the `probability` p, for a quantile effect.
 
-        The target rows are those of the `group` of by=, or for the ATT those of them in the arm
-        `treated`. The arm's weighted quantile is a pilot c. The estimator's adjusted mean of
-        1{y ≤ c} estimates F(c), with a standard error s, as Σ wᵢ1{yᵢ ≤ c} plus an offset from the
-        outcome model. The same weights and offset give the distribution function F̂ near c.
+        It is the response's quantile were all target rows in `arm`. The target rows are those of
+        the `group` of by=, or for the effect on the treated those of them in the arm `treated`. No
+        density is estimated:
 
-        The estimate is F̂⁻¹(p). Its influence function is that of F̂(c), times minus the slope
+        1. The pilot c is the quantile of the arm's rows under their sampling weights, times any
+           inverse-propensity weights.
+        2. The estimator's covariate-adjusted mean of 1{y ≤ c}, `cdf`, estimates F(c) with a
+           standard error s. It is Σ wᵢ1{yᵢ ≤ c} plus an offset from the outcome model. The same
+           weights and offset give the distribution function F̂ near c.
+        3. The estimate is F̂⁻¹(p). Its influence function is that of F̂(c), times minus the slope
+           [F̂⁻¹(p + zs) − F̂⁻¹(p − zs)] / 2zs, for the normal critical value z at `SLOPE_LEVEL`.
 
-            [F̂⁻¹(p + zs) − F̂⁻¹(p − zs)] / 2zs,
-
-        where z is the normal critical value at `SLOPE_LEVEL`. The quantile counts as tied if one
-        value between those two ends holds more probability than zs, and as extreme if few rows lie
-        beyond it. The delta method fails in those cases, so the result has two other intervals.
-        `by_ties` inverts the interval for F(c), and `by_ranks` is a pair of order statistics.
+        The result holds that estimate and `cdf`, and two fallback intervals for when the delta
+        method fails. `by_ties` maps the normal interval for F(c) through F̂⁻¹. It serves if one
+        value between the slope's two ends has more probability than zs (`is_tied`). `by_ranks` is a
+        pair of order statistics, for when few effective rows lie beyond the quantile
+        (`is_extreme`).
         """
         estimator = self._estimator
         problem = estimator.sample.problem

@@ -199,13 +199,21 @@ def treatment_effects(
 def _choose_strategy(
     fitted: Fitted, sample: Sample, design: str, on_treated: bool, trim: float | None
 ) -> tuple[Sample, Identification, Strategy]:
-    """Return the sample to use, what identifies the effect, and the estimator that suits it.
+    """Decide how a treatment effect is identified, and build the estimator that suits.
 
-    `design` is "overlap", "additive" or "auto". Under overlap, a nuisance fit may find that the
-    controls determine the treatment after all. The design is then decided again, which gives an
-    additive model or an error. For an additive model the sample changes in two ways. In a
-    regression discontinuity, the effect is evaluated at the cutoff. And rows that the fit dropped
-    for a constant outcome are added back where possible, since least squares can use them.
+    Under "overlap", rows with like controls occur under different treatments and can be compared.
+    Under "additive", the effect rests on the model's additive form, as in a difference in
+    differences or a regression discontinuity. `design` is one of these, or "auto" to decide from
+    the data. Overlap may prove false only when a nuisance fit finds that some columns predict the
+    treatment perfectly (`SeparationError`), which leads to the additive model or to an error.
+
+    Return the rows to use, the design with any controls that determine the treatment (its
+    `determination`), and the estimator with any propensity scores. `on_treated` asks for the effect
+    on the treated, and `trim` drops rows with extreme propensity scores.
+
+    Under the additive model the sample changes in two ways. In a regression discontinuity, the
+    effect is evaluated at the cutoff. And rows that the fit dropped for a constant outcome are
+    added back where possible, since least squares can use them.
     """
     dataset = fitted.dataset.as_given
     identification = identify(sample, dataset, design)
@@ -245,11 +253,18 @@ def _cells(
 def _estimate(
     fitted: Fitted, estimator: Estimator, cells: list[Cell], relative: bool
 ) -> list[EffectRow]:
-    """Estimate the effect for each label, estimand, treated arm and group of by= in `cells`.
+    """Estimate one treatment effect for each of the `cells`, which are the rows of the table.
 
-    `relative` divides each effect by its untreated baseline. The user's fit drops the
-    `constant_groups`: the levels of a fixed effect whose outcomes are all at one end of the range.
-    Unless the estimator's sample has those rows back, they are averaged in with an effect of 0.
+    A cell is a label, a summary of the response such as its mean, a treated arm, and a group of
+    by=. Its effect is that summary under the arm less that under the reference arm, or a dose's
+    slope. `relative` divides it by the untreated baseline. Each result holds the estimate with its
+    influence function, any instrument's first stage, and any test that replaces the normal
+    approximation.
+
+    The user's fit drops the `constant_groups`: the levels of a fixed effect whose outcomes are all
+    at one end of the range. Their fixed effect is infinite, so in the model no treatment moves
+    them. Unless the estimator's sample has those rows back, they are averaged in with an effect of
+    0.
     """
     absorbed = fitted.dataset.absorbed
     # Rows that were added back are numbered after the fitted ones.
@@ -265,12 +280,16 @@ def _estimate(
 def _with_reference(
     estimator: Estimator, identification: Identification, estimates: list[Estimate]
 ) -> Estimates:
-    """Return the estimates with their joint covariance and each t statistic's degrees of freedom.
+    """Return r effects with their covariance (r, r) and their t statistics' degrees of freedom.
 
-    A difference in differences often rests on few clusters. So where an additive model's estimate
-    would be referred to the normal distribution, it gets t with its effective number of clusters
-    less one, and at least 1 (Carter, Schnepel and Steigerwald, 2017). Without clusters that number
-    is infinite, and nothing changes. A standard error of 0 is reported as unknown (NaN).
+    `is_additive` says that the effects are identified by an additive model rather than by overlap,
+    as in a difference in differences. Such an estimate often rests on few clusters, for example a
+    few treated states. So if its reference distribution would be the normal (`df` is inf), it gets
+    t with G - 1 degrees of freedom, and at least 1. G is `clusters`, its effective number of
+    clusters (Carter, Schnepel and Steigerwald, 2017). Without clusters G is inf, and nothing
+    changes.
+
+    A standard error of 0 would claim certainty, so it is reported as unknown (NaN).
     """
     joint = with_covariance(estimator.sample.problem, estimates)
     for i, reference in enumerate(joint.degrees):
@@ -282,10 +301,13 @@ def _with_reference(
 def _warnings_on_adoption(
     fitted: Fitted, treatment: Assignment, identification: Identification
 ) -> list[NbcregWarning]:
-    """Warn of staggered adoption, under which a two-way fixed-effects estimate can be far off.
+    """Return a warning if units adopt the treatment at different times, or else an empty list.
 
-    The panel's units and periods are first sought in the fit itself. Failing that, if crossed
-    controls determine a treatment of two arms, those controls are tried as the units and periods.
+    Two-way fixed effects then use already-treated units as controls, so the estimate can be far
+    off. The units and periods are first sought among the fit's absorbed factors. They may instead
+    be ordinary controls: `is_determined` says that crossing the factors `identification.controls`
+    fixes each row's treatment, as in a difference in differences. For a treatment of two arms those
+    factors are tried next, each as its rows' level `codes` (n,).
     """
     warnings = staggered_warnings(fitted, [treatment.name])
     # `moves` has one entry for each arm.
@@ -334,9 +356,12 @@ def _least_squares(
 
 
 def _propensity_scores(fitted: Fitted, sample: Sample, strategy: Strategy) -> pd.DataFrame | None:
-    """Return the propensity scores as a frame (fitted rows, arms), or None if none were fitted.
+    """Return P(arm | controls) to report, as a frame (fitted rows, arms), or None if not fitted.
 
-    A row that was left out because its level of some factor lacks an arm has NaN.
+    The scores, (arms, m), were fitted on the m rows that have a comparison, and `comparable.rows`
+    gives their positions among the fitted rows. Any other row has NaN: it was left out because its
+    level of some factor lacks an arm. The frame's columns are the arms' labels, those of the
+    instrument if there is one.
     """
     if strategy.propensity is None:
         return None
