@@ -172,16 +172,20 @@ def needs_null_variance(problem: Problem, working: WorkingModel, directions: Arr
 
 
 def under_null(problem: Problem, degrees: DegreesOfFreedom) -> DegreesOfFreedom:
-    """Return the degrees of freedom for a variance that is estimated under the null hypothesis.
+    """Return the degrees of freedom of a test that takes its variance from the constrained fit.
 
-    They are the unconstrained fit's `degrees`, or inf where t is not needed. The t distribution
-    allows for a variance that is small by chance when the estimate is large. Under the null
-    hypothesis a large estimate raises the variance, so t would only cost power.
+    `degrees` are those at the unconstrained fit: `df` for the reference distribution t, and `rows`,
+    the effective number of rows behind the estimate. The t distribution allows for a variance that
+    is small by chance when the estimate is large. Under the null hypothesis a large estimate raises
+    the variance, so t may only cost power. The result is `degrees` where t is still needed, and
+    otherwise has df = inf, for the normal distribution.
 
-    NaN, for no test, always stays, and so does t under `use_t` or clusters. Otherwise a composite
-    likelihood, which sums binary ones over several thresholds of y, keeps t only for a model-based
-    variance with few effective rows. Any other likelihood drops t only for a robust variance with
-    few effective rows, in a sample that is not itself small.
+    - `degrees` always stand if the user asked for t (`use_t`), under clusters, and if df is NaN,
+      which means that there is no test.
+    - A composite likelihood, which sums binary ones over several thresholds of y, keeps t only for
+      a model-based variance with few effective rows.
+    - Any other likelihood drops t only for a robust variance with few effective rows, in a sample
+      that is not itself small.
     """
     covariance = problem.covariance
     if problem.options.use_t or covariance.n_clusters or math.isnan(degrees.df):
@@ -247,16 +251,23 @@ class Support(NamedTuple):
 
 @singledispatch
 def support_of(working: WorkingModel, problem: Problem, directions: Array, fitted: bool) -> Support:
-    """Return how the variance of r estimates spreads over the rows.
+    """Count the effective rows behind r estimates, to tell if they need small-sample corrections.
 
     `directions` (r, k) is CK⁻¹, for restrictions C and the Hessian K. In `working`, the fit's
     least-squares approximation, the estimates err by Σ vᵢεᵢ. The *loadings* vᵢ (r,) are those for
     errors of equal variance or, if `fitted`, of the variances that the fit implies. Once they are
-    orthonormalized, sᵢ = |vᵢ|² is row i's share of the variance, and the `total` effective rows are
-    (Σ s)² / Σ s². The `weakest` is the least such count among the combinations vⱼ'(estimates), for
-    the `LEVERAGE_ROWS` rows j of highest leverage.
+    orthonormalized, sᵢ = |vᵢ|² is row i's share of the variance. The result holds five numbers:
 
-    Data in partitions register their own versions of this and of `screen`, which work from sums.
+    - `rank` counts the linearly independent estimates.
+    - `total` is their effective number of rows, (Σ s)² / Σ s².
+    - `weakest` is the least such count among the combinations vⱼ'(estimates), for the
+      `LEVERAGE_ROWS` rows j of highest leverage.
+    - `event_rate` is the share of Σ s in the rows whose response differs from a value that most
+      rows have, or 1 if there is no such value.
+    - `weight` is Σ s / Σ (s / w), a harmonic mean of the sampling weights w. Times n, it is their
+      design effect.
+
+    Data in partitions register their own version of this function, which works from sums.
     """
     counts = problem.design.counts  # The frequency weights, or None.
     loadings = (working.fitted_error_loadings if fitted else working.error_loadings)(directions)
@@ -272,39 +283,47 @@ def support_of(working: WorkingModel, problem: Problem, directions: Array, fitte
         leverages = shares if counts is None else shares / counts
         combinations = basis[:, np.argsort(-leverages)[:LEVERAGE_ROWS]].reshape(-1, rank)
         weakest = float(effective_rows(_variance_shares(basis @ combinations.T), counts).min())
-    # The sampling weights' harmonic mean under the shares s. Times n, it is their design effect.
     weight = shares.sum() / max((shares / single_row_weights(problem.design)).sum(), TINY)
-    # The share of the variance in rows whose response differs from one that most rows have.
     event_rate = float(_event_rate(problem, shares))
     return Support(rank, total, weakest, event_rate, float(weight))
 
 
 def _larger_support(problem: Problem, working: WorkingModel, directions: Array) -> Support:
-    """Return the effective rows behind `directions` (r, k), by the more generous of two counts.
+    """Count the effective rows behind r estimates in two ways, and return the larger count.
 
-    One takes the errors' variances as equal, and the other as the fit implies them. An outlying row
-    that the fit predicts with certainty dominates the first count, although it has no influence.
+    A test on few rows needs a small-sample correction. An estimate with the error Σ vᵢεᵢ has
+    (Σ v²)² / Σ v⁴ effective rows. The loadings v come from `working`, the fit's least-squares
+    approximation, and `directions` (r, k), which is CK⁻¹ for restrictions C and the Hessian K.
+
+    One count takes the errors' variances as equal, and the other as the fit implies them. An
+    outlying row that the fit predicts with certainty dominates the first, although it has no
+    influence. The result has the count for all r estimates together (`total`), and for their
+    combination with the fewest rows (`weakest`), which decides between the two.
     """
     equal = support_of(working, problem, directions, fitted=False)
-    # Least squares implies equal variances, so there is only one count.
+    # Only least squares has a dispersion. It implies equal variances, so the two counts agree.
     if problem.likelihood.has_dispersion:
         return equal
     fitted = support_of(working, problem, directions, fitted=True)
-    # `weakest` counts the rows behind the combination of the r estimates that has the fewest.
     return fitted if fitted.weakest > equal.weakest else equal
 
 
 def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> DegreesOfFreedom:
-    """Return a hypothesis's degrees of freedom, from the effective number of rows behind it.
+    """Return the denominator degrees of freedom for a t or F test that may rest on few rows.
 
-    `directions` (r, k) is CK⁻¹, for its restrictions C and the Hessian K. An estimate with the
-    error Σ vᵢεᵢ has (Σ v²)² / Σ v⁴ effective rows. If most responses are tied at one value, only a
-    share a of these is informative: twice the rate of the other responses, and at most 1.
+    `directions` (r, k) is CK⁻¹, for the r restrictions C and the Hessian K. In `working`, the fit's
+    least-squares approximation, an estimate has the error Σ vᵢεᵢ, and (Σ v²)² / Σ v⁴ effective
+    rows. If most responses are tied at one value, only a share a of these is informative: twice the
+    rate of the other responses, and at most 1.
 
-    - If every combination of the restrictions has at least `row_limit` informative rows, df = inf.
+    - If every combination of the restrictions has enough informative rows, df = inf. Enough is
+      `row_limit`: 10 for a model-based variance, and 30 or more for a robust one.
     - Otherwise a robust variance has df = m - r (Satterthwaite, 1946), for the m effective rows of
-      all restrictions together. Under r / 2 the rows are fitted almost exactly: NaN, for no test.
+      all restrictions together. Below r / 2 the rows are fitted almost exactly, so there is no test
+      and df is NaN.
     - If a < 1, or the variance is model-based, df is then capped at max(a m, 1).
+
+    If the informative rows are few, the result also records their least number as `rows`.
     """
     # Its `total` is m, its `rank` is r, and its `weakest` is the least count of any combination.
     support = _larger_support(problem, working, directions)
@@ -319,17 +338,24 @@ def rows_behind(problem: Problem, working: WorkingModel, directions: Array) -> D
         return DegreesOfFreedom(math.nan, rows=rows)
     if informative < 1 or problem.covariance.model_based:
         df = min(df, max(support.total * informative, 1))
+    # A joint test then refers to F(r, df), and not to Hotelling's T².
     return DegreesOfFreedom(df, hotelling=False, rows=rows)
 
 
 def row_degrees_of_freedom(
     problem: Problem, information: Information, directions: Array, n_columns: int
 ) -> list[DegreesOfFreedom]:
-    """Return the degrees of freedom of each of m hypotheses at a fit without clusters.
+    """Return the denominator degrees of freedom of m t or F tests, at a fit without clusters.
 
-    Each gets the fewer of two: those of the fit's residuals, given its `n_columns` slopes, and
-    those of the effective rows behind the hypothesis. `directions` (m, r, k) holds CK⁻¹, for each
-    hypothesis's r restrictions C and the Hessian K.
+    They allow for the noise in the estimated variance. Each test gets the smaller of two numbers:
+
+    - The residual degrees of freedom of the fit, which has `n_columns` slopes, or inf if they are
+      too many to matter.
+    - Satterthwaite's, from the effective rows (Σ v²)² / Σ v⁴ of an estimate with the error Σ vᵢεᵢ,
+      or inf if those are many. They are few for the slope of a rare 0/1 column.
+
+    The loadings v come from `information.working`, the fit's least-squares approximation, and
+    `directions` (m, r, k), which holds CK⁻¹ for each test's r restrictions C and the Hessian K.
     """
     working = information.working
     assert working is not None

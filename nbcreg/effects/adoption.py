@@ -116,7 +116,13 @@ def _is_staggered_in_some_order(units: Array, periods: Array, treated: Array) ->
 
 
 def _staggered_warning(dataset: Dataset, name: str, time: str) -> InferenceWarning:
-    """Recommend `event_study`, after any change to the data that it would ask for."""
+    """Return the warning that staggered adoption of the treatment `name` biases its estimate.
+
+    Two-way fixed effects use units that are already treated as controls. The warning recommends
+    `event_study`, with the factor `time` as the periods. That needs a numeric response without
+    censoring (`cells.are_exact`), a numeric treatment and ordered periods, so the message also says
+    how to mend whichever of these the data lack.
+    """
     steps = []
     if not dataset.cells.are_exact or dataset.response.labels is not None:
         steps.append(f"replace {dataset.response.name!r} by a 0/1 indicator")

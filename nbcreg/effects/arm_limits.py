@@ -43,8 +43,11 @@ class StepCdf:
     def largest_mass_point(self, low: float, high: float) -> float:
         """Return the largest probability that tied rows have at one value from `low` to `high`.
 
-        That is the distribution function's jump across the run of equal values. A value that only
-        one row has is no mass point, so the result is 0 without ties.
+        A large mass point near a quantile makes its normal interval unreliable. `values` (n,) has
+        each row's response, sorted and with repeats, and `cdf` (n,) the cumulative probability
+        through that row. A value's mass is the rise of `cdf` across its run of rows. A value that
+        only one row has is no mass point, so the result is 0 without ties. At least one row must
+        lie in the range.
         """
         inside = np.flatnonzero((self.values >= low) & (self.values <= high))
         _, first, n_tied = np.unique(self.values[inside], return_index=True, return_counts=True)
@@ -84,12 +87,16 @@ class Proportion(ArmLimits):
         return self.value
 
     def limits(self, alpha: float, df: float) -> Array:
-        """Return the lower and upper limit of an arm's mean, from exact limits for its event rate.
+        """Return the 1 − α confidence limits (2,) of an arm's mean of a response with two values.
 
-        With x = rate · n events among n effective rows, Clopper and Pearson's limits are the α/2
-        quantile of Beta(x, n - x + 1) and the 1 - α/2 quantile of Beta(x + 1, n - x) (Korn and
-        Graubard, 1998). They are 0 without events, and 1 with nothing else. The arm's estimate
-        `value` moves `scale` times as far as the rate. Exact limits need no `df`.
+        They replace the normal interval when events are rare. With x = `rate` · n events among n
+        effective rows, Clopper and Pearson's limits for the rate are the α/2 quantile of
+        Beta(x, n - x + 1) and the 1 - α/2 quantile of Beta(x + 1, n - x) (Korn and Graubard, 1998).
+        The lower is 0 without events, and the upper is 1 if all rows are events.
+
+        Their distances from the rate are placed around `value`, the arm's adjusted mean. `scale`
+        converts them to its units: it is the gap between the response's two values, times the arm's
+        total weight in the estimate. Exact limits need no degrees of freedom `df`.
         """
         events = self.rate * self.n_rows
         others = self.n_rows - events
@@ -124,6 +131,12 @@ class TiedQuantile(ArmLimits):
         return self.distribution.quantile(self.probability + margin * np.array([-1, 1]))
 
     def to_document(self) -> Document:
+        """Return plain data from which a saved quantile's confidence limits can be recomputed.
+
+        They are the estimated distribution function (`values` and `cdf`), the quantile's level
+        `probability`, and that function's standard error at the quantile. `kind` tells
+        `restore_arm_limits` which class to rebuild.
+        """
         return vars(self.distribution) | {
             "kind": "tied quantile",
             "probability": self.probability,
@@ -162,6 +175,12 @@ class OrderStatistics(ArmLimits):
         return np.array([low, high])
 
     def to_document(self) -> Document:
+        """Return plain data from which a saved quantile's confidence limits can be recomputed.
+
+        They are the estimated distribution function (`values` and `cdf`), the quantile's level
+        `probability`, and the effective number of rows, which sets the limits' ranks. `kind` tells
+        `restore_arm_limits` which class to rebuild.
+        """
         return vars(self.distribution) | {
             "kind": "order statistics",
             "probability": self.probability,
@@ -170,7 +189,12 @@ class OrderStatistics(ArmLimits):
 
 
 def restore_arm_limits(document: Document) -> ArmLimits:
-    """Build the limits that `ArmLimits.to_document` described."""
+    """Rebuild a saved estimate for one treatment arm, which gives confidence limits at any level.
+
+    `document` is the dictionary that its `to_document` wrote. Its `kind` names the method: Clopper
+    and Pearson's limits for a proportion, an inverted interval for the distribution function at a
+    quantile with ties, or else two order statistics around a quantile.
+    """
     if document["kind"] == "proportion":
         return Proportion(*(document[key] for key in ("value", "rate", "n_rows", "scale")))
     distribution = StepCdf(document["values"], document["cdf"])

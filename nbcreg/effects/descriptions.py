@@ -27,7 +27,12 @@ class Key:
         return ", ".join([str(self.term), *parts]) if parts else self.term
 
     def to_document(self) -> Document:
-        """Return plain data. A group's level of another type is kept as its text."""
+        """Return this label of an effect as plain data, for saving the results to a file.
+
+        `term` is the effect's variable or level. `within` tells it from that term's other effects,
+        as {"q": 0.5} or {"region": "north"} does, and is saved as (name, value) pairs. A value that
+        is neither a number nor a string, such as a date, is saved as its text.
+        """
         within = [
             (name, value if isinstance(value, int | float | str) else f"{value}")
             for name, value in self.within.items()
@@ -68,7 +73,13 @@ class About:
 
     @classmethod
     def of(cls, fitted: Fitted, settings: dict[str, object], notes: list[str]) -> "About":
-        """Describe effects that use all rows of a fit, and its covariance."""
+        """Collect the facts that a printed summary shows around a table of effects.
+
+        The response's name, the numbers of rows and clusters, the type of covariance and the
+        factors with absorbed fixed effects are read from `fitted`. So the effects should use that
+        fit's rows and covariance. `settings` maps the labels of further lines in the heading to
+        their values, and `notes` are the summary's sentences and warnings.
+        """
         absorbed = fitted.dataset.absorbed
         problem = fitted.problem
         return cls(

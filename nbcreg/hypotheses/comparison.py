@@ -71,11 +71,16 @@ class Comparison:
     def __init__(
         self, pair: FitPair, cells: Cells, names_of: Callable[[Array], list[str]] = _numbered
     ) -> None:
-        """Compute the sandwich covariance of Cβ̂ at the unconstrained ("free") fit of the `pair`.
+        """Prepare the tests of Cβ = t, by computing the sandwich covariance of Cβ̂.
 
-        `df` is the number of rows of C, `_tested` the positions of its columns among the fit's
-        parameters, and `degrees` the denominator degrees of freedom of that covariance. Raise
-        `AliasedError` if a tested column is a linear combination of the fit's other columns.
+        `pair` holds the constraint, the unconstrained fit `free` at which the covariance is taken,
+        and the constrained fit `null`. `cells`, the response's distinct values or intervals, is
+        only stored. `names_of` turns column numbers into names, for warnings.
+
+        `df` is the number of rows of C, and `degrees` has the denominator degrees of freedom of the
+        joint test. `_tested` holds the positions of C's columns among the fit's parameters.
+        `_dispersion` is the error variance in least squares, and otherwise 1. Raise `AliasedError`
+        if a tested column is a linear combination of the fit's other columns.
         """
         problem = pair.problem
         free = pair.free
@@ -87,6 +92,7 @@ class Comparison:
         self._tested = pair.constraint.positions(len(free.columns))
         self._dispersion = problem.dispersion(len(free.columns), free.loss)
 
+        # This holds the loss's Hessian and the rows' scores.
         information = problem.information(free)
         # This flags each parameter that has no estimate, as `aliased` or as `unbounded`.
         undetermined = Undetermined.at(problem, free, information)
@@ -102,7 +108,8 @@ class Comparison:
         self._free_sandwich = error.sandwich()
         assert information.working is not None
         # If the estimate rests on few rows, the free fit may understate a model-based variance. The
-        # likelihood ratio and score tests then take it at the constrained fit too.
+        # likelihood ratio and score tests then take it at the constrained fit too. This applies
+        # only if the tests use unpenalized fits (`refits`).
         self.needs_null_variance = procedure_of(problem).refits and needs_null_variance(
             problem, information.working, error.directions
         )
@@ -135,10 +142,17 @@ class Comparison:
         return self._error_at(free, self.problem.information(free), rows).degrees
 
     def _error_at(self, fit: Fit, information: Information, rows: Array) -> ErrorOfFit:
-        """Return the sampling error at one fit of `rows` (m, q) times the q tested parameters.
+        """Return an object that gives the variances of m combinations of the q tested parameters.
 
-        Those combinations are linear, so their gradients are `rows`, padded with zeros for the
-        fit's other parameters. `information` holds the loss's derivatives at `fit`.
+        The combinations are the `rows` (m, q). With G for `rows` padded with zeros for the fit's
+        other parameters, n times their covariance is the sandwich GK⁻¹VK⁻¹G'. The result computes
+        that matrix and its degrees of freedom on demand. `information` supplies the loss's Hessian
+        K and the scores' variance V at `fit`, which may be the constrained or the unconstrained
+        one.
+
+        At either fit, `_dispersion` is the unconstrained fit's error variance in least squares, and
+        otherwise 1. With `post_selection`, a small-sample factor on the variance allows for the
+        controls having been selected from the same data.
         """
         gradients = np.zeros((len(rows), len(fit.parameters)))
         gradients[:, self.pair.constraint.positions(len(fit.columns))] = rows
@@ -149,10 +163,15 @@ class Comparison:
 
     @cached_property
     def _null_sandwich(self) -> Sandwich:
-        """The sandwich matrices of Cβ̂ at the constrained fit, which the score tests need.
+        """The matrices of the score tests of Cβ = t, evaluated at the constrained fit.
 
-        A covariance estimator that is derived only for an unconstrained fit, as CR2 is, takes its
-        covariance from that fit instead, unless the estimate there is unbounded.
+        With the loss's gradient s and Hessian K, and the scores' variance V, they are the `bread`
+        CK⁻¹C' (r, r), the `covariance` CK⁻¹VK⁻¹C' (r, r), the Newton `step` CK⁻¹s (r,) and the
+        scalar `score` s'K⁻¹s.
+
+        A covariance estimator that is derived only for an unconstrained fit, as the cluster-robust
+        CR2 is, has `suits_null_fit` False. Its covariance is taken from that fit instead, unless a
+        tested estimate there is `unbounded` by separation.
         """
         null = self.pair.null
         error = self._error_at(null, self.problem.information(null), self.pair.constraint.matrix)
@@ -164,10 +183,16 @@ class Comparison:
 
     @property
     def evidence(self) -> Evidence:
-        """The parts of the likelihood ratio, score and Wald statistics of Cβ = t.
+        """The quantities from which the likelihood ratio, score and Wald tests of Cβ = t are made.
 
-        `gain` is the mean loss that the constraint adds, and `gap` (r,) is Cβ̂ − t. The sandwich at
-        the constrained fit is computed only if a statistic asks for it.
+        - `gain` is the mean loss that the constraint adds. The likelihood ratio statistic is
+          2n · gain / dispersion, where the dispersion is the error variance in least squares, and
+          otherwise 1.
+        - `gap` (r,) is Cβ̂ − t at the unconstrained fit, which the Wald tests compare with 0.
+        - `free` holds that fit's (r, r) matrices CK⁻¹C' and CK⁻¹VK⁻¹C', for the loss's Hessian K
+          and the scores' variance V. The second is n times the covariance of the gap.
+        - `null` returns those matrices at the constrained fit, with its score. It is a function, so
+          that they are computed only if a test needs them.
         """
         constraint = self.pair.constraint
         free = self.pair.free
@@ -221,14 +246,18 @@ class Comparison:
         return np.maximum(self.mixture_weights, self.evidence.mixture_weights(self._null_sandwich))
 
     def effect(self, rows: Array) -> tuple[Array, Array]:
-        """Return the estimate (m,) of `rows @ slopes`, and its covariance (m, m).
+        """Return the estimates (m,) of linear combinations Lβ, and their covariance (m, m).
 
-        `rows` (m, q) has a column for each tested parameter, and must lie in the span of the rows
-        of the hypothesis's matrix C. Those are orthonormal, so `rows` = MC for M = `rows @ C'`. The
-        covariance is MΣM' / n, where Σ / n is that of Cβ̂. An estimate that involves an unbounded
-        slope has a NaN covariance.
+        β holds the q parameters in the hypothesis Cβ = t, at the unconstrained fit. L is `rows`
+        (m, q), and must lie in the span of C's rows. Those are orthonormal, so L = MC for M = LC'.
+        The covariance is MΣM' / n, where Σ / n is the sandwich covariance of Cβ̂. It is NaN for a
+        combination that involves a slope which separation leaves unbounded.
+
+        The slopes are multiplied by `bias_factor`, which removes the incidental parameters bias of
+        fixed effects, and is 1 without that correction.
         """
-        # The bias correction multiplies the slopes, but not the error scale's coefficients.
+        # The parameters are the slopes and then any coefficients of the error scale, which get no
+        # bias correction. `_tested` holds β's positions among them.
         is_slope = self._tested < len(self.pair.free.columns)
         rows = rows * np.where(is_slope, self.problem.bias_factor, 1)
         mixing = rows @ self.pair.constraint.matrix.T
@@ -291,7 +320,19 @@ class Comparison:
         return float(relative_eigen(alone, controlled)[0][0])
 
     def warnings(self) -> list[NbcregWarning]:
-        """Return what makes any test on these fits missing or doubtful, each with a short label."""
+        """Return the reasons why a test of this hypothesis is missing or doubtful, as warnings.
+
+        Perfect separation leaves no test, so it is reported alone. Otherwise there is a warning,
+        with a short label, for each of these:
+
+        - A tested estimate is unbounded. In a small sample a strong effect can cause that
+          (`is_unbounded_by_chance`), and other tests then replace the Wald tests.
+        - The constrained or the unconstrained fit did not converge.
+        - The controls are too many for the rows, or all but explain a tested column.
+        - The clusters are too few to invert the sandwich covariance, as the Godambe tests must.
+        - The estimate rests on one cluster, one row or few effective clusters. `degrees`, the
+          test's degrees of freedom, records those counts.
+        """
         free = self.pair.free
         problem = self.problem
         if free.separated:

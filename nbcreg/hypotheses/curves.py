@@ -96,7 +96,13 @@ class CurveTests:
     """
 
     def __init__(self, problem: Problem, response: Array, held: Array) -> None:
-        """Regress the `response` (n,) on a constant, the `held` columns and absorbed effects."""
+        """Fit the linear model against which F tests will judge a column's nonlinear effect.
+
+        The `response` (n,) is the transformed outcome ĝ(y). It is regressed, by least squares under
+        the rows' weights, on a constant, any absorbed fixed effects and the design's columns at the
+        indices `held`. The `residuals` (n,) are what a curve may still explain. The projection is
+        kept to take the same regressors out of each candidate curve.
+        """
         design = problem.design
         self._design = design
         x = np.column_stack([np.ones(len(response)), design.standardized(held)])

@@ -62,13 +62,18 @@ class Quadratic:
         return Quadratic(curvature, terms.in_bases(self.pull), self.constant)
 
     def as_problem(self, problem: Problem, rate: float) -> Problem:
-        """Return a problem with the loss c − a'b + b'Hb / 2, and with the options of `problem`.
+        """Disguise this quadratic as a regression problem, so that selection needs no data rows.
 
-        The ordinary path solver can then minimize it without the data. H is the (p, p) `curvature`,
-        and a is `pull`. In place of a design matrix stands the (p + 1, p) array [H; −a'], whose
-        product with (b, 1) is the gradient Hb − a, as `GramLoss` expects. Its rows' counts add up
-        to the original n, which the information criteria need. `rate` is the factor on a column's
-        cost in them.
+        The quadratic c − a'b + b'Hb / 2 stands for the loss of `problem` in its p slopes b. H is
+        the (p, p) `curvature`, a is `pull` (p,) and c is `constant`. In least squares, H = X'WX and
+        a = X'Wy. The result has this loss and the penalty options of `problem`, so the ordinary
+        solver can trace its penalized path.
+
+        In place of a design matrix stands the (p + 1, p) array [H; −a'], whose transpose times
+        (b, 1) is the gradient Hb − a. It is stored divided by `size`, which the loss undoes, and is
+        neither centred nor scaled further. Its rows' counts add up to the original n, which the
+        information criteria need. `rate` multiplies their penalty for each column, as the error
+        variance does in least squares.
         """
         p = len(self.pull)
         rows = np.vstack([self.curvature, -self.pull])
@@ -149,11 +154,14 @@ class Moments:
     def of(
         cls, design: Design, weights: Array, response: Array, rows: Array | None = None
     ) -> "Moments":
-        """Return the weighted cross products Z'WZ over the given `rows`, or over all rows.
+        """Reduce the rows at the indices `rows`, or all rows, to their cross products Z'WZ.
 
-        Z = [X, y, 1] holds the p standardized columns, the (n,) `response` and a constant, and W is
-        the diagonal of the (n,) `weights`. X keeps the centres and scales of the whole design, so
-        that the (p + 2, p + 2) tables of disjoint rows add up.
+        This (p + 2, p + 2) table is all that weighted least squares needs, so a penalized path or a
+        fold of cross-validation can be fitted without reading the rows again.
+
+        Z = [X, y, 1] holds the design's p standardized columns, the (n,) `response` and a constant,
+        and W is the diagonal of the (n,) `weights`. X keeps the centres and scales of the whole
+        design, so that the tables of disjoint rows add up.
         """
         matrix = design.matrix
         p = len(design.scale)
@@ -164,8 +172,9 @@ class Moments:
         standard = StandardColumns(matrix.stored, design.center, 1 / design.scale, weights)
         columns = np.arange(p)
         table = np.empty((p + 2, p + 2))
-        # Under these weights the result is X'WX, and need not have a unit diagonal.
+        # `correlations` computes X'WX, which under these weights need not have a unit diagonal.
         table[:p, :p] = correlations(standard, columns)
+        # The last two rows are Z'Wy and Z'W1, and `products` gives X' times a vector.
         for k, values in enumerate((weights * response, weights), start=p):
             products = [*standard.products(columns, values), values @ response, values.sum()]
             table[k] = table[:, k] = products

@@ -83,6 +83,13 @@ class Influence:
     """The delta method for the average marginal effects of one fit."""
 
     def __init__(self, rows: FittedRows, linearized: Linearized) -> None:
+        """Set up the delta method for average marginal effects in the model g(y) = x'β + ε.
+
+        `rows` holds the fit, the estimate of g and each row's index x'β, over which effects are
+        averaged. `linearized` holds the loss's Hessian and the rows' scores, which give the
+        parameters' sampling error. `_unit_shifts` caches the expansion of an average derivative in
+        the index, since all variables that enter linearly share it up to their slope.
+        """
         self._rows = rows
         self._linearized = linearized
         self._problem = rows.problem
@@ -142,11 +149,16 @@ class Influence:
         return Estimates(effects, parametric.covariance + sampling.covariance, parametric.degrees)
 
     def estimate(self, margin: Margin) -> Estimate:
-        """Return one average marginal effect, with what the delta method needs for its variance.
+        """Return one average marginal effect θ, with what the delta method needs for its variance.
 
-        That is each row's influence (n,) with the parameters held fixed, and the gradient (k,) in
-        the parameters. Both are 0 if the variable changes no column, or the effect is not
-        identified. Groups that the fit dropped for a constant outcome count with an effect of 0.
+        `margin` names the estimand, such as the mean of y, the change in a variable, and the rows
+        to average over. The result has the value, each row's influence (n,) with the parameters
+        held fixed, and the gradient (k,) in the parameters. The last two are 0 if the variable
+        changes no column (`change.matters` is False), or if θ is not identified, and so NaN.
+
+        A fit with fixed effects drops the groups whose outcome is constant. Where the average
+        includes them they have the effect 0, so θ is multiplied by the fitted rows' `share` of all
+        rows, and the influence allows for that share being estimated.
         """
         rows = self._rows
         value = rows.fitted_average(margin)
@@ -190,19 +202,24 @@ class Influence:
         return expansion.direct, gradient
 
     def _linearize_derivative(self, margin: Margin) -> _Linearization:
-        """Return the first-order expansion of an average derivative in a variable v.
+        """Return what the delta method needs for the variance of an average derivative in v.
 
-        The effect is Σᵢ wᵢ (∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v), for the estimand m, the index η
-        and the error scale σ. The rates ∂η/∂v and ∂log σ/∂v are held fixed here. The result holds
-        the rows' influence (n,), the gradient (k,) in the parameters, and the derivatives in each
-        row's η and log σ. All are linear in the rates.
+        For a variable v, the effect is θ = Σᵢ wᵢ (∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v). Here m is
+        the estimand, such as the mean of y, η is the index x'β, σ is the error scale, and the
+        weights w sum to 1. The rates ∂η/∂v and ∂log σ/∂v are held fixed, and the caller adds their
+        own dependence on the parameters.
+
+        The result holds the rows' influence (n,) at fixed parameters, θ's gradient (k,) in the
+        parameters, and its derivatives (n,) in each row's η and log σ. All are linear in the rates.
         """
         # `step` holds the columns' derivatives in v, which `moves` multiplies by the coefficients.
         index_rate, scale_rate = margin.change.moves(self._fit, margin.change.step)
+        # `index_rate` has n entries, or a single one if all rows have the same rate.
         if len(index_rate) > 1 or np.any(scale_rate):
             return self._linearize_rates(margin, index_rate, scale_rate)
         # Here ∂η/∂v is one number for all rows and σ does not move, so the expansion is that number
-        # times the one for ∂η/∂v = 1, which all such variables share.
+        # times the one for ∂η/∂v = 1, which is cached. It depends only on the estimand, any values
+        # at which covariates are held (`origin`), and the rows that are averaged over.
         key = (margin.functional, margin.origin, id(margin.rows))
         if key not in self._unit_shifts:
             self._unit_shifts[key] = self._linearize_rates(margin, index_rate=1.0, scale_rate=0.0)
@@ -249,12 +266,16 @@ class Influence:
     def _column_change_gradient(
         self, change: Change, columns: Array, on_index: Array, on_scale: Any
     ) -> Array:
-        """Return the part of an effect θ's gradient (k,) that comes from changing the columns.
+        """Return the part of an effect θ's gradient (k,) due to a counterfactual change Δx.
 
-        `columns` holds changes Δx in q columns, whose parameters are at `change.positions`. By the
-        chain rule a slope's entry is Σᵢ Δxᵢ ∂θ/∂ηᵢ, and that of a coefficient of the log error
-        scale is Σᵢ Δxᵢ ∂θ/∂log σᵢ. `on_index` and `on_scale` (n,) are those two derivatives. The
-        scale's coefficients follow the slopes.
+        θ is evaluated at the index η = (x + Δx)'β and the log error scale log σ = (z + Δz)'γ, and
+        the k parameters are β and then γ. By the chain rule the change adds Σᵢ Δxᵢ ∂θ/∂ηᵢ to the
+        gradient in β, and Σᵢ Δzᵢ ∂θ/∂log σᵢ to that in γ. `on_index` and `on_scale` (n,) are those
+        two derivatives.
+
+        `columns` gives the changes in q columns, as (n, q) or as one row for all.
+        `change.positions` (q,) locates their parameters, and `change.weighted_sum(a, columns)` is
+        Σᵢ aᵢΔxᵢ.
         """
         gradient = np.zeros(len(self._fit.parameters) + 1)
         positions = change.positions
@@ -266,15 +287,20 @@ class Influence:
     def _linearize_terms(
         self, margin: Margin, terms: list[_Term], derivatives: list[_RowDerivatives]
     ) -> _Linearization:
-        """Return the first-order expansion of θ = Σᵢ wᵢ Σₜ aᵢₜ m(g, ηᵢₜ, σᵢₜ), by the delta method.
+        """Return what the delta method needs for the variance of θ = Σᵢ wᵢ Σₜ aᵢₜ m(g, ηᵢₜ, σᵢₜ).
 
-        Each of `terms` gives a multiplier a, and the index η and error scale σ at which to evaluate
-        the estimand m. `derivatives` holds each term's derivatives in the rows' η and log σ.
+        θ is a marginal effect in the model g(y) = η + σε, and the row weights w sum to 1. Each of
+        `terms` gives a multiplier a, and the index η and error scale σ at which to evaluate the
+        estimand m, such as the mean of y. `derivatives` holds each term's derivatives in the rows'
+        η and log σ. The result has three parts:
 
-        Row i's direct influence (n,), with the parameters held fixed, is wᵢ times its summand less
-        θ. The gradient (k,) is Σᵢ xᵢ ∂θ/∂ηᵢ for the slopes, and Σᵢ zᵢ ∂θ/∂log σᵢ for the scale's
-        coefficients, at the observed columns x and z. Unless m is the index itself, both gain a
-        part through the estimate of g, whose edges are its values between neighbouring values of y.
+        - Each row's influence (n,) with the parameters held fixed, wᵢ(Σₜ aᵢₜmᵢₜ - θ).
+        - The gradient (k,), which is Σᵢ xᵢ ∂θ/∂ηᵢ for the slopes and Σᵢ zᵢ ∂θ/∂log σᵢ for the
+          scale's coefficients, at the observed columns x and z.
+        - The derivatives ∂θ/∂ηᵢ and ∂θ/∂log σᵢ, summed over the terms.
+
+        Unless m is the index itself, the first two gain a part through the estimate of g, whose
+        edges are its values between neighbouring values of y.
         """
         functional = margin.functional
         weights = self._rows.weights(margin)
@@ -289,9 +315,9 @@ class Influence:
             gradient[len(self._fit.slopes) :] = scale.standard.products(columns, on_scale)
         if not functional.is_index:
             on_edges = self._edge_gradient(margin, terms, weights)
-            # In the plainest models, the error of ĝ is derived from equations that match the fitted
-            # distribution of y to the sample's shares. Otherwise it comes from the likelihood's
-            # Hessian in the cutpoints.
+            # Without fixed effects, a modelled scale or censoring, the error of ĝ is derived from
+            # equations that match the fitted P(y <= c) to the sample's share at each value c.
+            # Otherwise it comes from the likelihood's Hessian in g's cutpoints.
             if self._follows_shares:
                 direct_via_g, gradient_via_g = self._through_shares(on_edges)
             else:
@@ -368,13 +394,17 @@ class Influence:
         return direct, self._slope_gradient(weights * expected.slope(index))
 
     def _through_cutpoints(self, on_edges: Array, on_index: Array) -> tuple[Array, Array]:
-        """Return the row influence (n,) and parameter gradient (k,) that an effect θ gets from ĝ.
+        """Return what estimating g adds to an effect θ's row influence (n,) and gradient (k,).
 
-        This is for a likelihood that estimates g's cutpoints, and any absorbed effects, as nuisance
-        parameters c. `on_edges` (K - 1,) holds θ's derivatives in g between the values of y, and
-        `on_index` (n,) those in the rows' indices. They give the gradient d of θ in c. With the
-        loss's Hessian H, and row i's gradient sᵢ in c, the results are -d' H_cc⁻¹ sᵢ and -H_bc
-        H_cc⁻¹ d, where b are the k parameters.
+        Both enter θ's delta-method variance. The likelihood estimates g at cutpoints of y. Those
+        values and any absorbed fixed effects are nuisance parameters c, beside the k parameters b.
+        With the loss's Hessian H, row i moves ĉ by -H_cc⁻¹ sᵢ, for its gradient sᵢ in c, and ĉ
+        follows b at the rate -H_cc⁻¹ H_cb. So for d = ∂θ/∂c the results are -d'H_cc⁻¹ sᵢ and
+        -H_bc H_cc⁻¹ d. This method assembles d, and `loss.through_cutpoints` solves for them.
+
+        The cutpoints' part of d comes from `on_edges` (K - 1,), θ's derivatives in g between the K
+        values of y. A fixed effect's entry is the sum over its rows of `on_index` (n,), θ's
+        derivatives in the rows' indices.
         """
         problem = self._problem
         working = self._linearized.information.working
@@ -382,7 +412,8 @@ class Influence:
         gradient = problem.likelihood.cutpoint_gradient(on_edges)
         if (absorption := problem.design.absorption) is not None:
             # Adding one constant to the effects and the cutpoints changes nothing, so the gradient
-            # must sum to exactly 0. This removes the rounding error from that sum.
+            # must sum to exactly 0. Any rounding error in the sum is taken from the rows in
+            # proportion to their weights, which sum to 1.
             balanced = on_index - problem.weights * (on_index.sum() + gradient.sum())
             gradient = np.append(gradient, absorption.level_sums(balanced))
         return working.loss.through_cutpoints(gradient)

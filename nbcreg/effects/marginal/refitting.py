@@ -18,14 +18,19 @@ _NEGLIGIBLE_WIDENING = 1.15
 
 
 def fit_for_variables(fitted: Fitted, names: list[str]) -> Fitted:
-    """Return a fit that includes these variables, and the controls that predict them.
+    """Return the fit from which to estimate the marginal effects of the variables in `names`.
 
-    Selection may drop a variable, or a control that confounds it, such as the group in a difference
-    in differences. Double selection (Belloni, Chernozhukov and Hansen, 2014) keeps both, so the
-    result is the unconstrained fit of the test of the variables' main terms. If no variable had
-    been dropped and their slopes and standard errors barely change, the user's fit is returned, so
-    that the effects agree with its coefficients. So it is if tests do not select their controls
-    (`post_selection` is False).
+    Selection may have dropped such a variable, or a control that confounds it, such as the group in
+    a difference in differences. So the model is refitted by double selection (Belloni, Chernozhukov
+    and Hansen, 2014): it holds the variables' main terms, the controls that predict the response,
+    and those that predict the variables. This is the unconstrained fit of the test of those terms,
+    whose columns are called `tested` below.
+
+    The user's own fit, `fitted`, is returned in two cases:
+
+    - Its procedure does not select controls for tests (`post_selection` is False).
+    - It dropped none of the variables, and the refit barely changes their slopes and standard
+      errors. The effects then agree with the coefficients that the user has seen.
     """
     if not fitted.procedure.post_selection:
         return fitted
@@ -78,12 +83,16 @@ def _agree(reported: Fitted, refitted: Fitted, columns: Array) -> bool:
 
 
 def fit_of_test(fitted: Fitted, columns: Array) -> Fitted:
-    """Return the unconstrained fit behind the test that these design columns have slope 0.
+    """Return the model refitted by double selection, to estimate the effects of these `columns`.
 
-    After selection, that fit holds the columns, the selected controls and the controls that predict
-    the columns (double selection). Constant, duplicate and aliased columns are not tested. The
-    result is `fitted` itself if the remaining `columns` were all unpenalized, and so exempt from
-    selection, or if the test cannot be fitted.
+    Selection for the response alone may drop the columns, which are indices in the design, or their
+    confounders. The refit holds them, the selected controls and the controls that predict them. It
+    is the unconstrained fit of the test that their slopes are 0. The result is a copy of `fitted`
+    in which it replaces `reported.fit`, the fit that estimates are read from.
+
+    Constant, duplicate and aliased columns are not tested. `fitted` itself is returned if the
+    remaining columns were all unpenalized, and so exempt from selection, or if the test cannot be
+    fitted.
     """
     columns = columns[fitted.problem.design.usable[columns]]
     columns = columns[~np.isin(columns, fitted.reported.aliased)]

@@ -69,7 +69,12 @@ def with_dependent_columns(
 
 
 def _bases(dose: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield families of functions of the dose, each with its derivatives, as (n, k) arrays."""
+    """Yield bases with which to recognize a column, such as age², as a function of a treatment.
+
+    For the numeric treatment d, `dose` (n,), they are a cubic polynomial and then, where d's range
+    allows, log(1 + d), log d, √d and 1 / d. Each comes as a pair of (n, k) arrays: its k functions,
+    and their derivatives in d. The cubic uses standardized d, for numerical stability.
+    """
     z = (dose - dose.mean()) / dose.std()
     rates = np.column_stack([np.ones_like(z), 2 * z, 3 * z**2]) / dose.std()
     yield np.column_stack([z, z**2, z**3]), rates

@@ -36,12 +36,16 @@ class Propensity:
 
     @classmethod
     def of(cls, sample: Sample) -> "Propensity":
-        """Estimate P(arm | controls) for every row, by a probit of each arm against the rest.
+        """Estimate the propensity scores P(arm | controls), for inverse-propensity weighting.
 
-        Two arms need one probit. With more, each row's fitted probabilities are rescaled to sum to
-        1. An absorbed factor (fixed effects) enters through one unpenalized regressor Φ⁻¹(s), where
-        s is the arm's share of the row's level. Raise SeparationError if a probit predicts its arm
-        perfectly.
+        The result holds the scores (arms, n), and each arm's share (arms,) of the rows' weights,
+        which sum to 1. `sample.assigned.arms` (n,) numbers each row's arm of the treatment, or of
+        the instrument if there is one.
+
+        Each arm gets a probit against the rest on the sample's covariates, and each row's fitted
+        probabilities are rescaled to sum to 1. Two arms need only one probit. A factor with fixed
+        effects enters through one unpenalized regressor Φ⁻¹(s), where s is the arm's share of the
+        row's level. Raise SeparationError if a probit predicts its arm perfectly.
         """
         arms = sample.assigned.arms
         assert arms is not None

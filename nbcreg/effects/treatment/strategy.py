@@ -47,18 +47,21 @@ class Strategy:
 def make_strategy(
     sample: Sample, identification: Identification, on_treated: bool, trim: float | None
 ) -> Strategy:
-    """Return the estimator that suits the design, with its rows and any propensity scores.
+    """Choose the estimator of a treatment effect that suits what identifies the effect.
 
-    - If the effect is identified by an additive model, as in a difference in differences, it gets
-      least squares on the formula's columns.
-    - A dose (a numeric treatment) that is identified by overlap gets least squares on selected
-      controls and the outcome model's prediction.
-    - Arms under overlap get the doubly robust estimator. It uses the rows in the mask
-      `identification.comparable`, which leaves out factors' levels that lack an arm, and of those
-      the rows whose propensity scores are all at least `trim`. The scores are not fitted again
-      after trimming. `on_treated` asks for the ATT.
+    - Under an additive model, as in a difference in differences, it is least squares on the
+      formula's columns.
+    - For a dose (a numeric treatment) that varies among rows with the same controls, it is least
+      squares on selected controls and the outcome model's prediction.
+    - For arms that overlap, it is the doubly robust estimator, which combines propensity scores
+      with an outcome model. It uses the rows in the mask `identification.comparable`, which leaves
+      out factors' levels that lack an arm. Of those it keeps the rows whose scores are all at least
+      `trim`, and does not fit the scores again.
 
-    Raise SeparationError if a fit finds that the controls determine the treatment or instrument.
+    `on_treated` asks for the ATT, and the factors in `identification.blocks` get fixed effects. The
+    result holds the estimator, the sample before trimming, and that sample's propensity scores if
+    there are any. Raise SeparationError if a fit finds that the controls determine the treatment or
+    instrument.
     """
     if trim and identification.comparable is None:
         reason = (
@@ -76,6 +79,7 @@ def make_strategy(
         return Strategy(_dose_estimator(sample), comparable=sample)
     require_all_arms(sample, identification.comparable)
     comparable = sample.subset(identification.comparable)
+    # Selection for the scores must not drop a factor whose levels are too small to judge.
     propensity = Propensity.of(_with_small_blocks_held(comparable, identification))
     kept = np.ones(len(comparable.rows), bool)
     if trim:
@@ -185,17 +189,20 @@ def _fit_outcome(sample: Sample) -> tuple[AdjustmentSet, OutcomeModel | None, Ar
 def _fit_response(
     sample: Sample, added: Array, unpenalized: Array
 ) -> tuple[NuisanceFit, OutcomeModel | None]:
-    """Fit the response on the covariates and (n, k) `added` columns, to select its controls.
+    """Fit the response, to find the controls that predict it and a model for its predictions.
 
-    Return the fit and a model for predictions. The fit is the Box-Cox model, in which the added
-    columns at the positions `unpenalized` escape selection, and the model is None unless it
-    converged. If that model cannot use all rows, the fit is least squares with every added column
-    unpenalized, and the model is None. Fixed effects then enter as one column of their fitted
-    values.
+    The regressors are the sample's covariates and the (n, k) `added` columns, such as the
+    treatment's. The first result is the fit, whose `controls` are the covariates that selection
+    kept. The second predicts the response, or is None if there is no model to do so.
+
+    Ordinarily the fit is of g(y) = x'β + ε with g unknown, in which the added columns at the
+    positions `unpenalized` escape selection. It gives predictions only if it converged. If fixed
+    effects keep that model from using all rows, the fit is least squares with every added column
+    unpenalized, and gives none. The fixed effects then enter as one column of their fitted values.
     """
     y = sample.response
-    # The Box-Cox model cannot use an absorbed level of one row, nor one whose responses are all at
-    # one end of the range, since its effect is infinite.
+    # With g unknown, a fixed effect's level is of no use if it has one row, or if its responses are
+    # all at one end of the range, which makes the effect infinite. Equal bounds mean no censoring.
     is_usable, _ = informative_rows(list(sample.absorbed_codes.T), sample.counts, low=y, high=y)
     if is_usable.all():
         outcome = fit_response(sample, added, unpenalized)
@@ -218,10 +225,15 @@ def _controls_without_assignment(sample: Sample) -> list[Array]:
 
 
 def _dose_estimator(sample: Sample) -> Estimator:
-    """Return least squares for a numeric treatment, with the effect averaged over all rows.
+    """Return the least-squares estimator of a numeric treatment's effect, averaged over all rows.
 
-    The regressors are the treatment's or instrument's `used` columns, the selected controls, and
-    the outcome model's prediction, which lets the effect be nonlinear.
+    A first fit of g(y) = x'β + ε, with g unknown, selects the controls and the treatment's
+    interactions. The estimator regresses y itself on those controls, on the treatment's main and
+    selected columns (at the indices `used`), and on that `model`'s prediction if it has one. The
+    prediction is curved in the dose as the inverse of g is, so the effect need not be linear.
+
+    An instrument, if there is one, takes the treatment's place. `n_selected` counts the controls
+    that were chosen from the data, which cost degrees of freedom.
     """
     adjustment, model, used = _fit_outcome(sample)
     return PooledRegression(
@@ -258,10 +270,14 @@ def _with_absorbed(sample: Sample, factors: list[Control]) -> Sample:
 def _with_controls_held(sample: Sample, identification: Identification) -> Sample:
     """Return the sample in which selection cannot drop the controls that identify the effect.
 
-    In an additive model those are the controls that determine the treatment, such as the units and
-    periods of a difference in differences, and the `blocks`, which are factors with fixed effects.
-    Any such factor with many levels is absorbed in place of its dummies. That changes no estimate.
-    It is faster, and lets the covariance allow for a factor that is nested in the clusters.
+    Under an additive model the estimate is confounded without them. They are
+    `identification.controls`, which determine the treatment, as the units and periods of a
+    difference in differences do, and `identification.blocks`, the factors with fixed effects.
+    `holding_linear` exempts their columns from penalties, and from splines and products.
+
+    Any such factor with many levels is absorbed by demeaning, in place of its dummies. That changes
+    no estimate. It is faster, and lets the covariance allow for a factor that is nested in the
+    clusters.
     """
     controls = [*identification.controls, *identification.blocks]
     held = np.concatenate([NO_COLUMNS, *(control.columns for control in controls)])
@@ -293,25 +309,28 @@ def _formula_columns(sample: Sample) -> Array | None:
 def _additive_strategy(
     sample: Sample, identification: Identification, on_treated: bool
 ) -> Strategy:
-    """Return least squares on the formula's columns, for an effect that additivity identifies.
+    """Return the least-squares estimator of an effect that an additive model identifies.
 
-    An example is a difference in differences. The regression holds the `given` controls. They are
-    all of the formula's or, if the rows are too few for that, those that are exempt from selection,
-    such as the units and periods that determine the treatment.
+    An example is a difference in differences. The response is regressed on the treatment, any fixed
+    effects and the `given` controls. These are all of the formula's or, if the rows are too few for
+    that, those exempt from selection, such as the units and periods that determine the treatment.
+    `on_treated` averages the effect over the treated rows.
 
-    Selection adds more only if the user's fit has a penalty, and either the rows are too few or
-    that fit has flexible controls (splines and products). `on_treated` averages the effect over the
-    treated rows.
+    Selection adds more controls only if the user's fit has a penalty, and either the rows are too
+    few or that fit has flexible controls (splines and products). The result holds the estimator,
+    the whole `sample`, since no rows are trimmed, and the number of such flexible columns that were
+    added to the formula's.
     """
     require_all_arms(sample, np.ones(len(sample.rows), bool))
     held = _with_controls_held(sample, identification)
     covariates = held.covariates
     rows, options = held.problem.rows, held.problem.options
     formula_columns = _formula_columns(held)
-    if formula_columns is None:  # The rows are too few. `kept` lists the exempt columns.
+    if formula_columns is None:  # The rows are too few. Every adjustment holds those in `kept`.
         given = standardized(covariates.matrix[:, covariates.kept], rows.weights)
     else:
         given = formula_columns
+    # Selection can choose only among the columns that vary and are penalized.
     is_candidate = covariates.matrix.varies()
     is_candidate[covariates.unpenalized] = False
     selects = formula_columns is None or options.controls == "flexible"
@@ -331,13 +350,17 @@ def _additive_strategy(
 
 
 def _selected_controls(sample: Sample) -> list[Array]:
-    """Return the controls that selection finds among the covariates, their splines and products.
+    """Return the controls that selection adds to the regression of an additive model's effect.
 
-    Each entry is an (n, k) array of standardized columns from one fit. The first fit is of the
-    response, with the main effects of the treatment, or of the instrument if there is one,
-    unpenalized. A sample with few rows for its columns adds a fit without those. An instrument adds
-    the first stage: a linear fit of the treatment on the instrument, any fixed effects and the
-    covariates.
+    The candidates are the covariates, their splines and their products. The list has an (n, k)
+    array of standardized columns from each of up to three fits, and the caller takes their union:
+
+    - The response is fitted with the main effects of `assigned` unpenalized. That is the treatment,
+      or the instrument if there is one.
+    - A sample with few rows for its columns adds a fit of the response without those effects, since
+      they can hide a confounder from the selection.
+    - An instrument adds the first stage: a linear fit of the treatment on the instrument, the
+      covariates and one column for the fitted values of any fixed effects.
     """
     added = sample.assigned.columns[:, sample.assigned.main]
     outcome, _ = _fit_response(sample, added, unpenalized=np.arange(added.shape[1]))
@@ -351,17 +374,21 @@ def _selected_controls(sample: Sample) -> list[Array]:
 
 
 def least_squares(sample: Sample, identification: Identification, strategy: Strategy) -> Estimator:
-    """Return plain least squares on the formula's controls, which is shown beside the estimate.
+    """Return the plain regression estimator that a summary shows as a check on the main estimate.
 
-    `strategy` holds the main estimator. Under an additive model without added splines, that is
-    already this regression. Otherwise the regression has the same fixed effects and all of the
-    formula's covariates, and averages over all rows. If those covariates are too many for the rows,
-    it takes the main estimator's rows and selected controls.
+    It regresses the response on the treatment, the main estimator's fixed effects and all of the
+    formula's covariates, and averages the effect over all rows. If those covariates are too many
+    for the rows, it takes the main estimator's rows and selected controls instead.
+
+    `strategy` holds the main estimator. Under an additive model, as in a difference in differences,
+    that is itself least squares. It is then returned as it is, unless selection gave it splines or
+    products of the controls, which `n_splines` counts.
     """
     estimator = strategy.estimator
     if identification.is_additive and not strategy.n_splines:
         return estimator
     if identification.is_additive:
+        # This sample already has the fixed effects.
         sample = estimator.sample
     else:  # `blocks` are the factors that the main estimator gave fixed effects.
         sample = _with_absorbed(sample, identification.blocks)
