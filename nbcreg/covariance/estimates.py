@@ -37,7 +37,11 @@ class Estimates:
     degrees: list[DegreesOfFreedom]
 
     def to_document(self) -> dict[str, Any]:
-        """Return plain data, whose keys are part of the file format."""
+        """Return the m estimates as a dict for saving, whose keys are part of the file format.
+
+        It holds the `values` (m,) and their `covariance` (m, m). Each estimate also has a record of
+        its `degrees` of freedom, and these are stored as one list of m entries for each field.
+        """
         degrees = {
             field: [getattr(reference, field) for reference in self.degrees]
             for field in DegreesOfFreedom._fields
@@ -145,7 +149,9 @@ class Estimates:
 def absolute_draws(covariance: Array, seed: int) -> Iterator[Array]:
     """Yield `DRAWS` draws of |Z|, for standard normal Z with the correlations of `covariance`.
 
-    They come in ten batches, each with a row for a draw and a column for an estimate.
+    Simultaneous intervals and familywise p-values of m estimates come from the distribution of
+    max |Zⱼ|, which these draws simulate. `covariance` is (m, m), with a positive diagonal, and may
+    be singular. The draws come in ten batches of shape (`DRAWS` / 10, m), to bound the memory.
     """
     standard_errors = np.sqrt(covariance.diagonal())
     generator = np.random.default_rng(seed)

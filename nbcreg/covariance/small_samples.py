@@ -12,10 +12,13 @@ from .clusters import FEW_CLUSTERS, FEW_EFFECTIVE
 def small_sample_warnings(
     names: list[str], degrees: list[DegreesOfFreedom], problem: RowProblem
 ) -> list[NbcregWarning]:
-    """Warn of the named estimates that have no p-value, or one that is too small.
+    """Return warnings for the named estimates that have no p-value, or one that is too small.
 
-    These rest on one row, on one cluster, or on few clusters where there seem to be many. If the
-    clusters themselves are few, `few_clusters_warnings` covers all estimates at once.
+    `degrees` has an entry for each name, with the effective numbers of `rows` and `clusters` that
+    carry the estimate's variance. If one row or one cluster determines an estimate, that variance
+    cannot be measured, and there is no p-value. If the effective clusters are few, the p-value is
+    too small. This is reported only where the sample has at least `FEW_CLUSTERS`, since with fewer,
+    `few_clusters_warnings` covers all estimates at once.
     """
     by_name = dict(zip(names, degrees, strict=True))
     warnings: list[NbcregWarning] = []
@@ -76,7 +79,13 @@ def rests_on_few_clusters(degrees: DegreesOfFreedom) -> bool:
 
 
 def few_clusters_remedy(problem: RowProblem) -> str:
-    """Recommend CR2, or the t distribution where CR2 is not available."""
+    """Return the advice that ends a warning that few clusters make p-values too small.
+
+    The best remedy is Bell and McCaffrey's (2002) CR2 covariance, which corrects each cluster's
+    residuals for their leverage. It needs rows in memory, a constant error scale, one-way clusters
+    and no survey strata. Where one of these fails, the advice is to change that, or to use the t
+    distribution in place of the normal (`use_t`), as a fit with strata already does.
+    """
     groups = problem.options.groups
     is_two_way = groups is not None and groups.ndim == 2
     if not problem.in_memory:
@@ -93,7 +102,12 @@ def few_clusters_remedy(problem: RowProblem) -> str:
 
 
 def few_effective_clusters(names: list[str], clusters: float, problem: RowProblem) -> NbcregWarning:
-    """Warn that the named estimates rest on about this many `clusters`."""
+    """Return the warning that a few clusters hold most of the named estimates' variance.
+
+    `clusters` is the least effective number of clusters among them (Carter et al., 2017). For one
+    estimate that is 1 / Σ γ_g², where γ_g is cluster g's share of its variance. `problem` decides
+    which remedy is available.
+    """
     message = (
         f"The estimate for {listing(names)} rests on about {clusters:.1f} effective clusters, so "
         f"cov_type='cluster' gives p-values that are too small. {few_clusters_remedy(problem)}"

@@ -67,6 +67,12 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         self._labels = pd.Index([key.label for key in keys])
 
     def _to_document(self) -> Document:
+        """Return the table as a dict for saving, from which `_from_document` rebuilds it.
+
+        It holds the summary's heading and notes (`_about`), the effects with their covariance,
+        their labels (`keys`), and the range of their possible values (`bounds`). An effect whose
+        interval inverts a test, such as Fieller's, has that test stored with its row number.
+        """
         return self._about.to_document() | {
             "estimates": self._estimates.to_document(),
             "keys": [key.to_document() for key in self._keys],
@@ -78,6 +84,12 @@ class EffectTable(Displayed, Tabulated, StoredResult):
 
     @classmethod
     def _from_document(cls, document: Document) -> Any:
+        """Rebuild a saved table of effects from the dict that `_to_document` returned.
+
+        A subclass's constructor takes other arguments, so it is bypassed: the base class's sets the
+        shared state, and `_restore_details` sets the rest. If the dict lacks those entries, no
+        interval inverts a test, and the effects' range of possible values is unbounded.
+        """
         table = object.__new__(cls)
         tests = document.get("inverted_tests", [])
         EffectTable.__init__(
@@ -258,9 +270,15 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return pd.DataFrame(self._estimates.covariance.copy(), self._labels, self._labels)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
-        """Return the table of effects, with the p-values and limits of any inverted tests."""
+        """Return a row for each effect, with its test of 0 and its 1 − `alpha` interval.
+
+        The columns are the estimate, its standard error, the z or t statistic, any degrees of
+        freedom, the p-value and the two limits. `estimates_frame` fills them by Wald's method. The
+        statistic, p-value and limits are then replaced by the table's own. Those differ where an
+        effect inverts another test, such as Fieller's, or an interval passes the effect's range.
+        """
         frame = estimates_frame(self._estimates, self._labels, alpha)
-        # These columns are the statistic, the p-value and the two limits.
+        # The last three are counted from the end, since a column "df" may precede them.
         frame.iloc[:, 2] = self._statistics()
         frame.iloc[:, -3] = self._pvalues()
         frame.iloc[:, -2:] = self._intervals(alpha)
@@ -393,7 +411,13 @@ class EffectTable(Displayed, Tabulated, StoredResult):
         return test
 
     def _axis_label(self, alpha: float, simultaneous: bool) -> str:
-        """Return a plot's label, such as "effect on wage, 95% interval"."""
+        """Return a plot's label, such as "effect on wage, 95% interval".
+
+        The wording follows the lines of the summary's heading, `settings`. Its "Units" are "share
+        of untreated" for a relative effect. "Effect on" names the estimand, which for the
+        response's distribution function is "P(Y <= c)" at one value c, and "cdf" at several.
+        Intervals with `simultaneous` coverage are called a band.
+        """
         settings, kind = self._about.settings, "band" if simultaneous else "interval"
         effect = "relative effect" if "share" in str(settings.get("Units")) else "effect"
         affected = self._about.response

@@ -85,13 +85,17 @@ class Regression:
         ridge: Array | None = None,
         n_selected: int = 0,
     ) -> None:
-        """Factor the weighted regression on the columns `x` (n, k), once for all responses.
+        """Factor the least-squares regression on `x` (n, k) with the row `weights` (n,).
 
-        Only `rows` are fitted, beside any fixed effects in `absorption`. `ridge` (k,) is each
-        column's penalty, as a number of rows, and a direction of the columns with under `tolerance`
-        of the variance is left out. `arms` (n,), each row's side of the comparison, is only passed
-        on to the estimates. This also finds Var(residual) / Var(error) for each row, allowing for
-        leverage and for `n_selected` columns that were chosen on these rows.
+        Effects are estimated by averaging its predictions, and this one factorization serves every
+        response. Only `rows` are fitted, beside any fixed effects in `absorption`. `ridge` (k,) is
+        each column's penalty, as a number of rows, and a direction of the columns with under
+        `tolerance` of the variance is left out. `problem` supplies the frequency weights and the
+        kind of covariance. `arms` (n,), each row's treatment group, is passed on to the estimates.
+
+        Residuals understate the errors, so standard errors need Var(residual) / Var(error) for each
+        row. That is found here too, allowing for leverage and for `n_selected` columns that were
+        chosen on these rows.
         """
         self._problem = problem
         self._arms = arms

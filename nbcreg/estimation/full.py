@@ -131,13 +131,16 @@ class Full(Likelihood):
         return cells.last + 1, bool((cells.known | one_sided).all())
 
     def _cutpoint_system(self, design: Design, n_rows: int) -> CutpointSystem:
-        """Return the compiled solver of a Newton step's equations in the cutpoints and effects.
+        """Return the compiled solver of Hx = v, for the Hessian H in the cutpoints and effects.
 
-        Its vector of unknowns holds -inf, the cutpoints, inf, and then the absorbed fixed effects.
-        A slot is a position in that vector, so the response's jth ordered value, or cell, lies
-        between the slots j and j + 1. `lower` and `upper` (n,) are the slots of the cutpoints
-        around each row's response, and `effects` (n, factors) are those of its fixed effects.
-        `tridiagonal` says whether the Hessian couples only adjacent cutpoints.
+        The loss solves such systems to profile the cutpoints and any absorbed fixed effects out of
+        a Newton step. If H couples only adjacent cutpoints, it is `tridiagonal` and is solved
+        directly. Otherwise preconditioned conjugate gradients solve it.
+
+        The vector x has a position, or slot, for -inf, each cutpoint, inf, and then each fixed
+        effect. So the response's jth ordered value, or cell, lies between the slots j and j + 1.
+        `lower` and `upper` (n,) are the slots of the cutpoints around each row's response, and
+        `effects` (n, factors) are those of its fixed effects.
         """
         lower = self.cells.first
         upper, tridiagonal = self._slots
@@ -192,9 +195,14 @@ class Full(Likelihood):
     def informative_share(self, weights: Array) -> float:
         """Return the effective share of the rows, which is below 1 if most responses are tied.
 
-        It is min(1, 2 (1 - s)), which for a binary response is twice the share of the rarer
-        outcome. Here s is the largest weighted share of rows that cannot be told apart: those tied
-        at one value, or those that may lie in the response's lowest cell, or in its highest.
+        Tied rows say little about the slopes. Rules that depend on the sample size, such as the
+        limit on a model's columns, therefore multiply n by this share.
+
+        It is min(1, 2 (1 - s)), which is 1 for a balanced binary response, and twice the share of
+        the rarer outcome for any other. Here s is the largest share of the (n,) `weights`, which
+        sum to 1, in rows that cannot be told apart: those tied at one value, or those that may have
+        the lowest value, or the highest. The values are the ordered `cells`, and a censored row
+        lies anywhere from its `first` cell to its `last`.
         """
         cells = self.cells
         at_bottom = weights @ (cells.first == 0)

@@ -139,6 +139,8 @@ class NewtonStep(WorkingModel):
     def regressors(self) -> Array:
         """Return the regressors √hᵢ xᵢ of the least-squares problem that gives a Newton step.
 
+        The leverages of HC3 and CR2 are defined for least squares, so they are taken from these.
+
         The weight hᵢ is the second derivative of row i's weighted loss in its linear index. The k
         standardized columns are centred under these weights and followed by a constant, (n, k + 1).
         With fixed effects they are replaced by their weighted residuals on those instead, (n, k).
@@ -199,14 +201,17 @@ class NewtonStep(WorkingModel):
         return values.swapaxes(1, 2)
 
     def fitted_error_loadings(self, directions: Array) -> Array:
-        """Return each row's part in the standard deviation of r estimates, under the fitted model.
+        """Return the multiplier of each row's error in r estimates, under the fitted variances.
 
-        The error of an estimate c'β̂ is about the sum of the rows' scores times xᵢ'd, where d = K⁻¹c
-        is a row of `directions` (r, k) and K is the loss's Hessian. Under the model a score's
-        variance is proportional to wᵢhᵢ, where wᵢ is the weight of one occurrence of the row, and
-        hᵢ is its weighted loss's second derivative in the index. So the result is √(wᵢhᵢ) xᵢ'd,
-        with xᵢ'd centred under h because an intercept is fitted too. Its shape is (1, n, r), or
-        (2, n, r) with a second slice for the columns of a model of the error's scale.
+        A multiplier's square is proportional to the row's share of an estimate's variance, so these
+        show whether the estimate rests on few rows. The shape is (1, n, r), or (2, n, r) if the
+        error's scale is modelled, with the columns of that model as x in the second slice.
+
+        The error of c'β̂ is about the sum of the rows' scores times xᵢ'd, where d = K⁻¹c is a row
+        of `directions` (r, k) and K is the loss's Hessian. Under the model a score's variance is
+        proportional to wᵢhᵢ, where wᵢ is the weight of one occurrence of the row, and hᵢ is its
+        weighted loss's second derivative in the index. So the multiplier is √(wᵢhᵢ) xᵢ'd, with xᵢ'd
+        centred under h because an intercept is fitted too.
         """
         _, curvatures = self._derivatives
         values = self._along(directions)  # xᵢ'd, with the rows on the last axis.

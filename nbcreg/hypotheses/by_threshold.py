@@ -29,9 +29,11 @@ from .evidence import quadratic_form
 def separate_fits(problem: Problem, composite: Composite, columns: Array) -> tuple[Array, Array]:
     """Fit a binary regression at each threshold, and return the slopes and their standard errors.
 
-    At threshold c the response is y >= c, and the regressors are the k `columns`. For the K
-    thresholds of the `composite` likelihood, both results have shape (K, k). They are for
-    standardized columns, have no bias correction, and are NaN where a slope is unbounded.
+    The model says that the regressions of y >= c share their slopes at all thresholds c, and a plot
+    of these separate estimates checks that. `composite` is the likelihood that sums those
+    regressions, and supplies the thresholds and the link. The regressors are the design's
+    `columns`. Both results have shape (thresholds, columns). They are for standardized columns,
+    have no bias correction, and are NaN where a slope is unbounded or a fit does not converge.
     """
     slopes, standard_errors = np.empty((2, composite.n_intercepts, len(columns)))
     for k in range(len(slopes)):
@@ -102,12 +104,16 @@ def constancy_scores(
 def _constancy_scores(
     likelihood: Any, problem: Problem, fit: Fit, columns: Array, degree: int
 ) -> tuple[Array, Array]:
-    """Return the efficient score against slopes that vary by threshold, and its covariance.
+    """Return the efficient score and its covariance, to test that slopes are constant in y.
 
-    This version is for a composite likelihood. Under the alternative the slopes of `columns` at
-    threshold j are β + Σ_d γ_d f_d(uⱼ), for orthogonal polynomials f_d of degree 1 to `degree`.
-    Here uⱼ is the cutpoint of that threshold in a model without columns. The score is that of γ at
-    γ = 0, times √n, and has shape (degree · len(columns),).
+    This version is for the composite likelihood, a sum of binary regressions of y >= c that share
+    their slopes β at all thresholds c. Under the alternative, the slopes of `columns`, which must
+    be in `fit`, are β + Σ_d γ_d f_d(uⱼ) at threshold j. The f_d are orthogonal polynomials of
+    degree 1 to `degree`, and uⱼ is the threshold's cutpoint in a model without columns.
+
+    The score is that of γ at γ = 0, adjusted for the estimation of β and the cutpoints, times √n.
+    Its m = degree · len(columns) entries are ordered by degree and then by column, and its
+    covariance is (m, m).
     """
     k = len(fit.columns)
     positions = [fit.columns.tolist().index(j) for j in columns]
@@ -125,10 +131,12 @@ def _efficient_scores(
 ) -> tuple[Array, Array]:
     """Return the efficient score (m,) of the m `added` parameters, times √n, and its covariance.
 
-    With the gradient s and the Hessian H split into the added parameters (1) and the others (0),
-    the efficient score is s₁ - H₁₀ H₀₀⁻¹ s₀ = D s, for D = `directions`. Its covariance is D V D',
-    for the variance V of one row's gradient, times the small-sample factor of a fit with
-    `n_columns` slopes.
+    These give a score test that the parameters at the indices `added` are 0, which allows for the
+    estimation of the others. `information` holds the mean loss's gradient s and Hessian H
+    (`curvature`) at the fit without them. With both split into the added parameters (1) and the
+    others (0), the efficient score is s₁ - H₁₀ H₀₀⁻¹ s₀ = D s, for D = `directions`. Its (m, m)
+    covariance is D V D', for the model-based or robust variance V of one row's gradient, times the
+    small-sample factor of a fit with `n_columns` slopes.
     """
     tested = np.isin(np.arange(len(information.gradient)), added)
     directions = np.eye(len(tested))[tested]
@@ -136,6 +144,7 @@ def _efficient_scores(
     directions[:, ~tested] = -curvature[np.ix_(tested, ~tested)] @ guarded_inverse(
         curvature[np.ix_(~tested, ~tested)]
     )
+    # Only least squares has a dispersion other than 1, and it has no thresholds to compare.
     variance = problem.covariance.variance(information, directions, dispersion=1.0)
     variance = variance * small_sample_factor(problem, n_columns)
     return np.sqrt(problem.nobs) * directions @ information.gradient, variance
@@ -147,10 +156,11 @@ def _error_scale_scores(
 ) -> tuple[Array, Array]:
     """Return the efficient score against heteroskedasticity in `columns`, and its covariance.
 
-    This is the test of constant slopes for the full likelihood. Under the alternative, the
-    logarithm of the error's scale gains the term x'γ in these columns, which makes their effects
-    differ between thresholds. The score is that of γ at γ = 0, times √n, with an entry for each
-    column.
+    This is the test of constant slopes for the `full` likelihood, P(Y <= y) = F((g(y) − x'β) / σ).
+    Under the alternative, log σ gains the term x'γ in these m columns, which makes their effects
+    differ between thresholds. That has one parameter for each column, so `degree` must be 1. The
+    score (m,) is that of γ at γ = 0, adjusted for the estimation of `fit`, times √n. Its covariance
+    is (m, m).
     """
     if degree > 1:
         raise ValueError("degree above 1 needs likelihood='composite'. Leave it out.")
@@ -175,8 +185,8 @@ def _error_scale_scores(
         replace(fit, error_scale=np.pad(fit.error_scale, (0, len(columns))))
     )
     added = len(fit.parameters) + np.arange(len(columns))
-    # Leverages come from `working`, the regression of iterated least squares at the fit. Without
-    # it, the covariance makes no correction for them.
+    # HC3 and CR2 take leverages from `working`, the regression of iterated least squares at the
+    # fit. Without it they make no such correction, as in the composite likelihood's test.
     information = replace(information, working=None)
     return _efficient_scores(problem, information, added, n_columns=len(fit.columns))
 
@@ -184,16 +194,22 @@ def _error_scale_scores(
 def _varying_information(
     problem: Problem, composite: Composite, fit: Fit, degree: int
 ) -> Information:
-    """Return the score, its variance and the information at `fit`, if slopes vary by threshold.
+    """Return the derivatives at `fit` that a score test against varying slopes needs.
 
-    At threshold j of K, the linear predictor is Σ_d f_d[j] x'β_d − cutpointⱼ, where the f_d are
-    orthonormal polynomials of degree 0 to `degree` in the cutpoints of a model without columns. The
-    parameters are the k slopes of each β_d, and then the K cutpoints, which are not profiled out.
-    The gradient is that of the mean composite log-likelihood, and the curvature is minus its
-    Hessian. For a robust covariance the variance is left at 0, since the rows' scores give it.
+    The composite likelihood sums binary regressions at K thresholds of the response. Here it is
+    enlarged so that the linear predictor at threshold j is Σ_d f_d[j] x'β_d − cutpointⱼ, where the
+    f_d are orthonormal polynomials of degree 0 to `degree` in the cutpoints of a model without
+    columns. At `fit` only β₀ is nonzero. The q parameters are the k slopes of each β_d, and then
+    the K cutpoints, which are not profiled out.
+
+    The result holds the gradient (q,) of the mean log-likelihood, minus its Hessian (q, q), and the
+    variance (q, q) of one row's score under the model. For a robust covariance that variance is
+    left at 0. It comes instead from `row_scores`, which maps directions (r, q) to the rows'
+    weighted scores along them, (r, n).
     """
     threshold_weights = composite.threshold_weights
     index = problem.index(fit)
+    # Without columns, the linear index has the mean 0 and the variance 0.
     null_cutpoints = composite.null_cutpoints(problem.weights, mean=0, variance=0)
     basis = np.linalg.qr(np.vander(null_cutpoints, degree + 1, increasing=True))[0]
     n_parameters = len(fit.columns) * (degree + 1) + len(threshold_weights)

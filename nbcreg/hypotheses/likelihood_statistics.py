@@ -53,19 +53,26 @@ class LikelihoodStatistic(Statistic):
         return degrees
 
     def evaluate(self, comparison: Comparison) -> Outcome:
-        """Return the statistic for r restrictions, or NaN if it has none, with its distribution.
+        """Return this likelihood ratio, score or Wald statistic, with its null distribution.
 
-        For r = `comparison.df`, the null distribution is χ²(r) if the statistic inverts the robust
-        covariance, and otherwise Σ λⱼ χ²(1) for the `mixture_weights` λ. Finite denominator
-        `degrees` of freedom widen its tail, as F does that of χ². If the estimate rests on few
-        rows, the unconstrained fit may understate its variance. The likelihood ratio and score
-        tests then take λ at the constrained fit too, and the larger p-value stands.
+        `comparison` holds the fits with and without r = `comparison.df` linear restrictions, and
+        `self.value` is the statistic's formula in their losses and derivatives (`evidence`). The
+        result holds the value, or NaN if there is none, the weights λ (r,) of its null distribution
+        Σ λⱼ χ²(1), denominator `degrees` of freedom, and any warnings.
+
+        Every λ is 1 if the statistic inverts the robust covariance. Otherwise they are the
+        eigenvalues of that covariance relative to the inverse Hessian. Finite `degrees` widen the
+        tail, as F does that of χ². If the estimate rests on few rows, the unconstrained fit may
+        understate its variance. The likelihood ratio and plain score tests
+        (`may_use_null_variance`) then take λ at the constrained fit too, and the larger p-value
+        stands.
         """
         if self.stand_in is not None and comparison.is_unbounded_by_chance:
             # In a small sample a strong effect can make the estimate infinite. A Wald test then
             # gives way to the likelihood ratio or robust score test.
             return self.stand_in.evaluate(comparison)
         weights = comparison.mixture_weights
+        # These are the degrees of freedom of the estimate's variance, which a subclass may adjust.
         degrees = self.reference(comparison.problem, comparison.degrees)
         # λ is NaN under perfect separation, or if the loss is flat in a tested direction.
         exists = not math.isnan(weights[0])
@@ -139,7 +146,12 @@ class LikelihoodRatio(LikelihoodStatistic):
         return evidence.nobs * (2 * evidence.gain) / evidence.dispersion
 
     def _warnings(self, comparison: Comparison, degrees: DegreesOfFreedom) -> list[NbcregWarning]:
-        """Warn if the ratio is negative by more than rounding."""
+        """Return a warning if the likelihood ratio statistic is negative by more than rounding.
+
+        A fit under the null hypothesis cannot beat the unconstrained fit of the same model, but it
+        can if the two selected different columns. The caller then reports the statistic as 0.
+        `degrees` is unused, and is there for the method that this overrides.
+        """
         value = float(self.value(comparison.evidence))
         if not value < -10 * HALF_THE_DIGITS:
             return []

@@ -26,11 +26,16 @@ def is_weakened(degrees: DegreesOfFreedom) -> bool:
 
 
 def stray_columns(problem: Problem, matrix: ColumnStore, columns: Array) -> Array:
-    """Return those of a factor's 0/1 `columns` to leave out, so that no level is rare.
+    """Return those of a factor's dummies to leave out of its joint test, so that no level is rare.
 
-    A level is rare if it has under `FEW_EVENTS` rows, or lies in one cluster. Leaving out its
-    column merges it with the reference. A rare reference is merged with the commonest level. The
-    result is empty if the columns are not one factor's dummies. It does not depend on the response.
+    A joint test has the degrees of freedom of its weakest direction, so one rare level would take
+    its power. Leaving out a dummy merges its level with the reference, which is valid since all
+    levels are alike under the null hypothesis. A rare reference is merged with the commonest level.
+
+    `columns` are the dummies' indices in `matrix` (n, p). A level is rare if it has under
+    `FEW_EVENTS` rows, or lies in one cluster, so the response plays no part. The result is empty if
+    the columns are not one factor's dummies, if the rare levels together hold many rows, or if no
+    dummy would be left to test.
     """
     none = columns[:0]
     if len(columns) < 2 or columns.max() >= matrix.shape[1]:

@@ -68,11 +68,15 @@ class PathPlan:
 
     @classmethod
     def of(cls, problem: Problem) -> "PathPlan":
-        """Return how the path of λ is computed for a problem, and which stepwise searches follow.
+        """Return how columns are selected: the settings of the penalized path, and any later steps.
 
-        Double selection refits the chosen columns without a penalty. Its path only has to pick
-        columns, and so may be coarse, or run on a quadratic expansion of the loss around a fit, the
-        `anchor`. Forward and backward steps are taken only under the calibrated criterion.
+        The path is a sequence of fits at falling penalties λ. Double selection `refits` the chosen
+        columns without a penalty. Its path only has to pick columns, and so may be coarse
+        (`stride`, `tolerance`, `slack`), or run on a quadratic expansion of the loss around a fit,
+        the `anchor`.
+
+        Stepwise selection corrects the path's choice only under the "calibrated" information
+        criterion, in which a column costs at least what the best irrelevant one gains by chance.
         """
         options = problem.options
         likelihood = problem.likelihood.name
@@ -89,6 +93,8 @@ class PathPlan:
             steps_forward=takes_steps,
             # Under the other losses, irrelevant columns leave the path as their gradients fade.
             steps_back=takes_steps and likelihood == "full",
+            # With few rows and many columns, one false column changes every slope, so backward
+            # elimination must fit the model anew after each removal.
             refits_each_step=takes_steps and is_short_and_wide(problem),
             stride=stride,
             tolerance=tolerance,
@@ -99,10 +105,13 @@ class PathPlan:
 def _anchor(problem: Problem) -> Anchor | None:
     """Return the fit around which to expand the loss to second order, or None for the exact loss.
 
-    It is PROPOSAL, the fit of the columns that stepwise least squares selects, if the design
-    `keeps_correlations`. That means that the options name the quadratic solver, and that the
-    columns are few enough for one Gram matrix of them all. It is WHOLE, the fit of all columns, for
-    the full likelihood on so many rows that this one fit costs less than a path. Cross-validation
+    Selecting columns on such a quadratic needs only a Gram matrix, which saves most passes over the
+    rows. The result names one of two fits.
+
+    PROPOSAL is the fit of the columns that stepwise least squares selects. It is used if the design
+    `keeps_correlations`: the options name the quadratic solver, and the columns are few enough for
+    one Gram matrix of them all. WHOLE is the fit of all columns. It is used for the full likelihood
+    on so many rows that this one fit costs less than a path of penalized fits. Cross-validation
     cannot use WHOLE, which keeps no values of single rows to split into folds.
     """
     options = problem.options
@@ -117,16 +126,19 @@ def _anchor(problem: Problem) -> Anchor | None:
 
 
 def _resolution(problem: Problem, refits: bool) -> tuple[int, float, float]:
-    """Return how finely a path is followed: its stride, its tolerance and its slack.
+    """Return the stride, tolerance and slack that set how finely a penalized path is computed.
 
-    The path takes every stride-th λ of the default grid, and solves it to the tolerance, or to
-    slack × λ if that is looser. `refits` says whether the chosen columns are fitted again without a
-    penalty.
+    The path fits the model at every stride-th penalty λ of the default grid. Each fit meets its
+    optimality conditions to the tolerance, or to slack × λ if that is looser. `refits` says whether
+    the chosen columns are fitted again without a penalty.
 
-    The path takes every λ at the full tolerance, unless it only proposes columns: to forward steps,
-    which add what it skipped, or to the refits of cross-validation, which ignore its shrinkage.
+    A coarse path saves time, and suffices if it only proposes columns. That is so under the
+    "calibrated" information criterion, where forward selection then adds what the path skipped, and
+    under cross-validation ("cv") of refits, which ignore its shrinkage. The strides grow from fine
+    to medium to coarse. In all other cases the path takes every λ, at the full tolerance.
     """
     criterion = problem.options.criterion
+    # A group penalty selects whole terms, such as all dummies of a factor.
     selects_terms = refits and problem.penalty_groups is not None
     # The options name the quadratic solver, and this problem is its approximation of the loss,
     # which is minimized from a Gram matrix without the rows.

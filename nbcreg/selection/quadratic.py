@@ -174,9 +174,11 @@ class Approximation:
     def _at_whole_model(cls, problem: Problem) -> "Approximation | None":
         """Return the loss's expansion around the fit of all columns, or None if that fit fails.
 
+        With very many rows, selecting columns on this quadratic is cheaper than on the loss itself.
         The gradient is 0 at that fit's slopes b̂, so the loss exceeds its minimum by about
-        (b − b̂)'H(b − b̂) / 2 (Wang and Leng, 2007). H is the (p, p) observed Hessian in the slopes,
-        with all other parameters profiled out. The minimum itself is kept as `floor`.
+        (b − b̂)'H(b − b̂) / 2 (Wang and Leng, 2007). H is the (p, p) observed Hessian in the
+        slopes, with all other parameters profiled out. The result holds the fit (`anchor`), this
+        quadratic, and the minimum itself as `floor`.
         """
         # This centres the columns z of any error scale exp(z'γ). A penalized fit could otherwise
         # evade the penalty by shrinking the error and all slopes together.
@@ -204,13 +206,15 @@ class Approximation:
 
     @classmethod
     def _at_proposal(cls, problem: Problem) -> "Approximation | None":
-        """Return the expansion of the loss around a first sparse fit, or None if that fit fails.
+        """Return a quadratic approximation of the loss around a sparse fit, or None if that fails.
 
-        That fit, the anchor, has the columns that stepwise least squares on normal scores selects.
-        The quadratic has the loss's value and gradient there, in the slopes of all p columns. Its
+        Columns can be selected on it with few further passes over the rows. The fit, or anchor, has
+        the columns that stepwise least squares on the response's normal scores selects. The
+        quadratic has the loss's value and gradient there, in the slopes of all p columns. Its
         curvature is X'HX, as in iteratively reweighted least squares: H holds the rows' second
-        derivatives in the index, and X is centred with those weights. So g is held fixed up to a
-        shift.
+        derivatives in the index, and X is centred with those weights. So the response's
+        transformation g is held fixed up to a shift. The rows' derivatives are kept as `working`,
+        for cross-validation.
         """
         anchor = _proposal(problem)
         # A fit that predicts every row has no curvature, so its quadratic would be flat, and no
@@ -246,8 +250,10 @@ class Approximation:
     def _on_data(self, fit: Fit) -> Fit:
         """Convert a fit of the quadratic approximation to starting values for a fit on the data.
 
-        The quadratic has only slopes, so the other parameters are those of the anchor, the fit
-        around which it was expanded. It approximates the loss less `floor`, which is added back.
+        The quadratic has only slopes, so the cutpoints and other parameters are those of the
+        anchor, the fit around which it was expanded. It approximates the loss less the constant
+        `floor`, which is added back. If whole terms are selected, `fit` is in an orthonormal basis
+        of each term, and is first converted to the design's columns.
         """
         if self.problem.terms is not None:
             fit = self.problem.terms.from_basis(fit)
@@ -258,14 +264,17 @@ class Approximation:
         )
 
     def select(self, given: Problem, workers: Workers) -> tuple[Path, Selection | None]:
-        """Return the penalized path on the quadratic, and the model that a stepwise search finds.
+        """Select columns on the quadratic approximation of the loss, which is faster than on it.
 
-        The search starts from the path's chosen fit. There is no search, and the model is None,
-        unless the options call for forward steps and the loss was expanded around a sparse fit.
-        Only such an expansion keeps the rows' derivatives, `working`.
+        The first result is the path: the penalized fits at falling λ, with one chosen by the
+        information criterion or by cross-validation. Its fits are converted to starting values for
+        the `given` problem. `self.problem` may differ from that by centring the columns of the
+        error's scale, which `from_path` undoes.
 
-        `given` is the original problem. `self.problem` may differ from it by centring the columns
-        of the error's scale, and `from_path` then converts the path's fits back.
+        The second is the model that a stepwise search reaches from the chosen fit, `path.best`,
+        refitted on the data without a penalty. It is None unless the options call for forward steps
+        and the loss was expanded around a sparse fit. Only such an expansion keeps the rows'
+        derivatives, `working`.
         """
         problem = self.problem
         gram_problem = self._gram_problem()
@@ -280,16 +289,18 @@ class Approximation:
         return path.converted(lambda fit: given.likelihood.from_path(self._on_data(fit))), chosen
 
     def _search(self, gram_problem: Problem, start: Fit) -> Selection:
-        """Return the model of least criterion among those that stepwise searches lead to.
+        """Select columns by stepwise searches on the quadratic, and return their unpenalized fit.
 
         The criterion is the mean loss plus `cost` for each penalized column. A search minimizes it
-        with the loss replaced by the quadratic c − a'b + b'Hb / 2, for a = `pull` and H =
-        `curvature`. It adds and drops groups, which are single columns or whole terms (each as the
-        vectors of an orthonormal basis). The first search begins at the columns of `start`, a fit
-        of `gram_problem`, whose loss is that quadratic.
+        with the loss replaced by the quadratic c − a'b + b'Hb / 2 in the slopes b, for a = `pull`
+        and H = `curvature`. It adds and drops groups, which are single columns or whole terms (each
+        as the vectors of an orthonormal basis). The first search begins at the columns of `start`,
+        a fit of `gram_problem`, whose loss is that quadratic.
 
-        Each round searches, refits the result on the data (`problem`), and moves the expansion to
-        that fit without changing H. The rounds end early if a model repeats or a refit fails.
+        The quadratic is accurate only near the fit at which it was expanded, at first `anchor`. So
+        each round searches, refits the result on the data (`problem`), and moves the expansion to
+        that fit without changing H. The rounds end early if a model repeats or a refit fails. The
+        refit with the least criterion under the exact loss is returned.
         """
         problem = self.problem
         terms = problem.terms
@@ -299,7 +310,8 @@ class Approximation:
         is_in_start = np.isin(np.arange(starts[-1]), start.columns)
         selected = np.add.reduceat(is_in_start, starts[:-1]) > 0
         cost = column_cost("calibrated", problem.nobs, gram_problem.n_candidates) / problem.nobs
-        # Scale the cost to an irrelevant column's gain by chance, as it is at the first expansion.
+        # An irrelevant column lowers n times the loss by about ω χ²(1) / 2, so the cost is
+        # multiplied by ω, as estimated at the anchor.
         cost *= cost_rate(gram_problem, start)
         quadratic = self.quadratic
         expanded_at = self.anchor
@@ -330,23 +342,25 @@ class Approximation:
                 break
             expanded_at = chosen.fit
         _, best = min(visited.values(), key=lambda visit: visit[0])
-        # Before any test, forward selection resumes unless `next_gain` says that no step can pay.
-        # Single columns need no more steps. Terms do, since this search judged each as a whole,
-        # and forward selection also finds one that matters through a single level.
+        # `next_gain` bounds the ratio of a further step's gain to its cost. Above 1, forward
+        # selection resumes before any test. Single columns need no more steps. Terms do, since this
+        # search judged each as a whole, and may have missed one that matters through one level.
         return replace(best, next_gain=0.0 if terms is None else math.inf)
 
     def _cross_validated(self, gram_problem: Problem, path: Path, workers: Workers) -> Path:
         """Return the path with λ chosen by cross-validation of the quadratic approximation.
 
         The quadratic is the weighted least-squares problem of one step of iteratively reweighted
-        least squares from the anchor, the fit around which the loss is expanded. `working` holds
-        the rows' derivatives there. Each fold is reduced to its cross products, so the rows are
-        read only once. The working weights and response are not estimated again without the
-        held-out fold.
+        least squares from the anchor, the fit around which the loss is expanded. The rows'
+        derivatives there, `working`, give its weights and response, which are not estimated again
+        without the held-out fold. The chosen λ has the least held-out squared error in that
+        problem. Each fold is reduced to its cross products, so the rows are read only once. `path`
+        holds the fits on all rows of `gram_problem`, whose loss is the quadratic.
         """
         assert self.working is not None
         design = self.problem.design
         fold = assign_folds(self.problem)
+        # The mean curvature sets a floor on the weights, which keeps the response finite.
         weights, response = _working_rows(self.anchor, self.working.mean_curvature, self.working)
         folds = [
             Moments.of(design, weights, response, rows=np.flatnonzero(fold == k))
@@ -412,10 +426,12 @@ class _GramFolds(Folds):
     def errors(self, fold: int) -> Array:
         """Return half the weighted sum of squared errors in the held-out `fold`, at each λ.
 
-        Each fold's `table` is Z'WZ for Z = [X, y, 1], so its last entry is the fold's total weight,
-        and the training rows' table is the total less the held-out one. A penalized least-squares
-        path on that table selects the columns, and their unpenalized refit is scored. If whole
-        terms are selected, the path runs on an orthonormal basis of each, with a group penalty.
+        This cross-validates the least-squares problem that approximates the loss, with the working
+        response y and weights W of iteratively reweighted least squares. Each fold's `table` is
+        Z'WZ for Z = [X, y, 1], so its last entry is the fold's total weight, and the training rows'
+        table is the total less the held-out one. A penalized path on that table selects the
+        columns, and their unpenalized refit is scored. If whole terms are selected, the path runs
+        on an orthonormal basis of each, with a group penalty.
         """
         terms = self.problem.terms
         held_out = self.folds[fold]

@@ -56,11 +56,13 @@ def select(
 
 
 def with_penalty_groups(problem: Problem) -> Problem:
-    """Return the problem with a group penalty in place of its terms, if it has any.
+    """Return the problem with a group penalty that selects whole terms, if it has any `terms`.
 
-    A term's λ is scaled so that an irrelevant term enters as rarely as an irrelevant column, whose
-    χ² statistic must reach twice its calibrated cost. Under "gic" and "bic" a term costs as much as
-    its number of columns in the criterion.
+    A term is a set of columns, such as a factor's dummies. Its λ is scaled so that an irrelevant
+    term enters as rarely as an irrelevant column. A column lowers n times the mean loss by half of
+    its χ² statistic, so it enters if that statistic is twice its cost in the "calibrated"
+    information criterion. A term of d columns must reach the quantile of χ²(d) with the same tail
+    probability. Under "gic" and "bic" it costs as much as d columns in the criterion (`by_column`).
 
     The groups refer to the terms' orthonormal bases, so the caller must replace the design too.
     """
@@ -74,21 +76,24 @@ def with_penalty_groups(problem: Problem) -> Problem:
 
 
 def _select_terms(problem: Problem, terms: Terms, free: Array, workers: Workers) -> Path:
-    """Return the path of a group penalty on whole terms, with its fits in the design's columns.
+    """Return the penalized path that selects whole terms, with its fits in the design's columns.
 
-    As in the group lasso, the penalty acts on the length of each term's coefficients in an
-    orthonormal basis of that term. The terms of the columns `free` are unpenalized. The paper's
-    solver has no group penalty, so the default solver takes its place.
+    A term is a set of columns, such as a factor's dummies. As in the group lasso, the penalty acts
+    on the length of its coefficients in an orthonormal basis of that term, so the choice does not
+    depend on how it is coded. `select` traces the path and chooses λ on a design of these bases.
+    The terms of the columns `free` are unpenalized.
     """
     plan = PathPlan.of(problem)
-    # A term with very many degrees of freedom (`widths`) is slow on the path. It is left to the
-    # forward steps if any will follow, which they do not on very tall data (`Anchor.WHOLE`).
+    # A term with very many degrees of freedom (`widths`) is slow on the path. It is left to
+    # forward selection if that will follow, which it does not on data with so many rows that the
+    # loss is expanded around the fit of all columns (`Anchor.WHOLE`).
     is_left_out = terms.widths > _WIDEST_ON_PATH
     is_left_out &= plan.refits and plan.steps_forward and plan.anchor is not Anchor.WHOLE
     # The terms of the unpenalized columns always stay, and so do their lower-order terms.
     is_left_out[terms.owner[terms.completed(free)]] = False
     basis = terms.basis(left_out=np.flatnonzero(is_left_out))
     covariance = type(problem.covariance).of(basis, problem.options)
+    # The option solver="paper" has no group penalty, so the default solver takes its place.
     on_basis = with_penalty_groups(problem.with_fast_solver())
     on_basis = replace(on_basis, design=basis, covariance=covariance)
     path = select(on_basis, free=terms.in_basis(free), constraint=None, workers=workers)
@@ -147,11 +152,14 @@ class Folds(Task, ABC):
         return errors
 
     def choose(self, path: Path, plan: PathPlan, count: int, workers: Workers) -> Path:
-        """Return the path with the λ that has the least held-out error, summed over `count` folds.
+        """Return the path with its penalty λ chosen by cross-validation over `count` folds.
 
-        `path.chosen` comes from a lenient information criterion, and cross-validation seldom
-        chooses a smaller λ. A coarse path, whose tolerance is loosened by `plan.slack`, is
-        therefore cut off after `_FOLD_REACH` values from that one on.
+        `path` holds the fits on all rows, at falling λ. In the result, `criterion` is the held-out
+        error at each λ, summed over the folds, and `chosen` is the position of its minimum.
+
+        On entry, `path.chosen` comes from a lenient information criterion, and cross-validation
+        seldom chooses a smaller λ. So if the plan trades precision for speed (`plan.slack` is not
+        0), only `_FOLD_REACH` values from that position on are tried, and the rest are dropped.
         """
         end = path.chosen + _FOLD_REACH if plan.slack else None
         task = replace(self, lams=path.lams[:end])

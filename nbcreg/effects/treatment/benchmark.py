@@ -14,7 +14,13 @@ from .sample import Sample
 
 
 def benchmark_columns(sample: Sample, names: list[str]) -> Array:
-    """Return the covariate columns of the variables, terms or columns that are named."""
+    """Return the indices, among the sample's covariates, of the columns that `names` refer to.
+
+    A sensitivity analysis leaves these out, to use their strength as a benchmark for a hidden
+    confounder. A name may be that of a variable, which stands for every column that it enters, of a
+    formula's term, such as a factor's dummies, or of one column. An ambiguous name is read in that
+    order. An unknown one raises ValueError.
+    """
     covariates = sample.covariates
     columns_of = {name: [j] for j, name in enumerate(covariates.names)}
     columns_of |= {name: list(columns) for name, columns in covariates.terms.items()}
@@ -31,10 +37,13 @@ def benchmark_columns(sample: Sample, names: list[str]) -> Array:
 def without_benchmark(fitted: Fitted, sample: Sample, columns: Array) -> Sample:
     """Return the sample in which nothing adjusts for the covariates at the indices `columns`.
 
-    A sensitivity analysis refits on it, to measure those covariates' strength as confounders. The
-    treatment d loses its interaction d:x with each such covariate x. If d has arms, the covariates
-    also hold a copy of x for each interaction, in order after the formula's own columns, and those
-    copies go too.
+    A sensitivity analysis refits on it, to measure those covariates' strength as confounders. A
+    covariate x can also enter through an interaction d:x with the treatment d, so that goes too.
+
+    If d is categorical (has `arms`), the covariates also hold a copy of x for each d:x, since the
+    formula may lack x itself. These copies follow the formula's own columns, in the order of the
+    interactions, and each goes with its interaction. ValueError is raised if x feeds a machine
+    learner whose predictions are among the controls, since those would still adjust for it.
     """
     covariates, treatment = sample.covariates, sample.treatment
     # `sources` gives the position in the design of each of the formula's own columns.
@@ -42,6 +51,7 @@ def without_benchmark(fitted: Fitted, sample: Sample, columns: Array) -> Sample:
     _refuse_learned(fitted.dataset, positions)
     # `main` indexes those of the treatment's columns that no other variable enters.
     interactions = np.setdiff1d(np.arange(len(treatment.positions)), treatment.main)
+    # These are all design columns that the removed variables enter, such as x, x² and d:x.
     involved = _of_same_variables(fitted.dataset.as_given, positions)
     is_removed = np.isin(treatment.positions[interactions], involved)
     if treatment.arms is not None:
@@ -71,11 +81,15 @@ def _refuse_learned(dataset: Dataset, positions: Array) -> None:
 
 
 def _of_same_variables(dataset: Dataset, positions: Array) -> list[int]:
-    """Return all design columns of each variable that is alone in a column at `positions`.
+    """Return the design columns that must go if the variables behind `positions` are left out.
 
-    For the column x, those are x itself, and others such as I(x**2) and d:x.
+    Both are indices of the design's columns. A column at `positions` that is made from one
+    variable, such as x or I(x**2), stands for that variable, and brings in every column that it
+    enters, such as d:x. A column of several variables, such as x:z, brings in nothing. An index may
+    repeat.
     """
     by_variable = list(dataset.variable_columns().values())
+    # For each column, the number of variables that enter it.
     n_variables = np.bincount(np.concatenate(by_variable).astype(np.intp))
     of_one_variable = positions[n_variables[positions] == 1]
     return [
@@ -86,8 +100,11 @@ def _of_same_variables(dataset: Dataset, positions: Array) -> list[int]:
 def _without_columns(treatment: Assignment, removed: Array) -> Assignment:
     """Return the treatment without the interactions at the indices `removed` among its k columns.
 
-    `columns` and each of `moves` are (n, k), and `positions` (k,) places them in the design. `main`
-    indexes the columns that are no interactions, which all stay, and so is only renumbered.
+    When a covariate x is left out of the model, its interaction d:x with the treatment d must go
+    too. `columns` (n, k) are the design's columns that d enters, and `positions` (k,) are their
+    indices in the design. Each of `moves` (n, k) is their change if all rows were put in one arm,
+    or for a continuous d, their change per unit. `main` indexes the columns of d alone, which all
+    stay, and so is only renumbered.
     """
     if not len(removed):
         return treatment

@@ -50,13 +50,18 @@ def _screened_rows(sample: Sample) -> slice:
 
 
 def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None:
-    """Name the terms of which, with any absorbed effects, the assignment is a linear function.
+    """Name the terms of which, with any absorbed effects, the treatment is a linear function.
 
-    The assignment is the treatment, or the instrument if there is one. Its dose, or the indicator
-    of each arm but the reference, is regressed on the first columns of `terms`, which maps names to
-    covariate columns. If a fit is exact, return the terms whose slopes are not 0, in the order of
-    their columns. Otherwise return None. As many columns as rows would fit anything, so at most a
-    third as many are taken, after counting off the absorbed effects.
+    The treatment's effect cannot then be told from theirs, and the caller refuses to estimate it.
+    If there is an instrument, that is `assigned` and is examined instead. Its value if it is
+    continuous, or else the indicator of each arm but the reference, is regressed on the terms. If a
+    fit is exact, return the terms whose slopes are not 0, in the order of their columns. Otherwise
+    return None.
+
+    `terms` maps names to covariate columns, from the term most correlated with the treatment on.
+    The regression takes up to `MOST_EXAMINED` columns of each, and `MOST_SCREENED` in all. As many
+    columns as rows would fit anything, so it also takes at most a third as many, after counting off
+    the absorbed effects.
     """
     assigned = sample.assigned
     rows = sample.problem.rows
@@ -89,10 +94,15 @@ def linear_relation(sample: Sample, terms: dict[str, Array]) -> list[str] | None
 def determination_by(sample: Sample, controls: list[Control]) -> Determination | None:
     """Return the one or two controls that determine the treatment or instrument, or None.
 
+    Rows that agree in such controls have the same treatment, so overlap fails, and the effect needs
+    another design, such as a discontinuity or a difference in differences. The result holds those
+    `controls` and the `kind` of pattern, from which the caller decides the design.
+
     The first of these patterns that is found is returned: an exact cutoff in one numeric control;
     constancy within the cells of two crossed controls; a cutoff that a few stray rows violate; and
-    a dose that is the product of two controls.
+    a continuous treatment that is the product of two controls.
     """
+    # Each row's rank, from 0, among the distinct values of the treatment or instrument.
     codes = np.unique(sample.assigned.values, return_inverse=True)[1]
     return (
         _cutoff(sample, codes, controls, stray_share=0)
@@ -104,6 +114,8 @@ def determination_by(sample: Sample, controls: list[Control]) -> Determination |
 
 def best_split(is_high: Array, number: Control, counts: Array) -> tuple[int, int, int]:
     """Find the cutoff in a numeric control that best separates the rows flagged by `is_high`.
+
+    This detects and locates a regression discontinuity, with `number` as the running variable.
 
     `is_high` (n,) flags the rows of one arm, which may lie above the cutoff or below it.
     `number.codes` (n,) ranks the control's distinct values from 0, and `counts` (n,) are the rows'
@@ -125,16 +137,20 @@ def best_split(is_high: Array, number: Control, counts: Array) -> tuple[int, int
 def _cutoff(
     sample: Sample, assigned: Array, controls: list[Control], stray_share: float
 ) -> Determination | None:
-    """Return the first numeric control at whose cutoffs the assignment steps, or None.
+    """Find a numeric control whose cutoffs set the treatment, as in a regression discontinuity.
+
+    No rows with the same value of that control could then be compared. Return the first such
+    control, as a finding of the kind "cutoff", or None.
 
     `assigned` (n,) ranks the values of the treatment or instrument from 0. With two values, the
-    rows must be sorted by the control, but for k strays that are at most `stray_share` of the
-    smaller arm. The control must also vary on both sides of the cutoff, unlike the years since a
-    policy began. With more values, the assignment must be a monotone function of the control.
+    control must sort the rows into the two arms, but for k strays that are at most `stray_share` of
+    the smaller arm. It must also vary on both sides of the cutoff, unlike the years since a policy
+    began. With more values, `assigned` must be a monotone function of the control.
 
     The pattern must be beyond chance. Of the n! / ∏ nₐ! equally likely orders of arms with nₐ rows
-    each, two are sorted. With k strays, at most nᵏ times as many are. So −log P is at least log(n!
-    / 2∏ nₐ!) − k log n, which must exceed the Bonferroni limit `least_surprise`.
+    each, two are sorted. With k strays, at most nᵏ times as many are. So −log P is at least
+    log(n! / 2∏ nₐ!) − k log n, which must exceed `least_surprise`, Bonferroni's limit for a search
+    over all controls. Rows count by their frequency weights, `sample.counts`.
     """
     sizes = np.bincount(assigned, sample.counts)
     log_orders = special.gammaln(sizes.sum() + 1) - special.gammaln(sizes + 1).sum() - np.log(2)
@@ -173,15 +189,17 @@ def _n_comparisons(counts: Array, assigned: Array, *codes: Array) -> float:
 
 
 def _cells(sample: Sample, assigned: Array, controls: list[Control]) -> Determination | None:
-    """Find a factor and a second control in whose cells the (n,) `assigned` codes are constant.
+    """Find a factor and a second control that together determine the treatment, or return None.
 
-    The codes rank the values of the treatment or instrument. A *comparison* is a pair of rows that
-    agree in some controls and differ in these codes. If control A alone leaves c comparisons, and
-    two rows agree in an unrelated control B with probability q, both together leave about cq.
+    An example is a policy that is set by state and year. Overlap then fails, and the effect needs
+    another design. `assigned` (n,) ranks the values of the treatment or instrument, which has
+    discrete arms or is a continuous dose. Each control's `codes` (n,) number its values.
 
-    Each pair of controls is scored by the share of those expected comparisons that it does leave,
-    which is 0 if it determines the codes and about 1 by chance. Return None if no share is below
-    `_UNCLEAR_SHARE`, and otherwise the pair with the least share. Its kind is:
+    A *comparison* is a pair of rows that agree in some controls and differ in `assigned`. If
+    control A alone leaves c comparisons, and two rows agree in an unrelated control B with
+    probability q, both together leave about cq. Each pair of controls is scored by the share of
+    those that it does leave, which is 0 if it determines the treatment and about 1 by chance. If
+    the least share is below `_UNCLEAR_SHARE`, that pair is returned, with the kind of pattern:
 
     - "unclear" if the share is at least the lower limit `_STRAY_SHARE` (a dose then gives None);
     - "panel" if hardly any rows share a cell;
@@ -260,10 +278,14 @@ def _n_comparisons_by_level(counts: Array, is_treated: Array, factor: Control) -
 def _disorder(counts: Array, is_treated: Array, factor: Control, number: Control) -> float:
     """Return how far the treatment is from switching once along `number`, within each level.
 
-    Take the pairs of a treated and an untreated row in one level of `factor`, and the share s in
-    which the treated row comes first in the order of the numeric control. The result is 2 min(s, 1
-    − s). It is 0 for a policy that starts at some time and stays, and about 1 by chance. It is 1 if
-    there are no such pairs. Row i occurs counts[i] times.
+    This tells a policy that follows time from a treatment that only happens to be constant in small
+    cells. `is_treated` (n,) flags the rows, and row i occurs counts[i] times. `factor.codes` (n,)
+    are the rows' levels, such as states, and `number.codes` (n,) rank a control such as the year.
+
+    Take the pairs of a treated and an untreated row in one level, and the share s in which the
+    treated row comes first in `number`, with ties left in the rows' order. The result is
+    2 min(s, 1 − s). It is 0 for a policy that starts at some time and stays, and about 1 by chance.
+    It is 1 if there are no such pairs.
     """
     order = np.lexsort((number.codes, factor.codes))
     treated, untreated = (counts * is_treated)[order], (counts * ~is_treated)[order]
@@ -279,9 +301,11 @@ def _disorder(counts: Array, is_treated: Array, factor: Control, number: Control
 def _product(sample: Sample, controls: list[Control]) -> Determination | None:
     """Find two controls a and b whose product is the dose, such as an intensity and a period.
 
-    Return the first pair of one-column controls for which a, b, ab and a constant fit the dose
-    exactly, in evenly spaced rows. Its kind is "cells", that of a difference in differences. Return
-    None if there is no such pair, or if the assignment has arms.
+    The dose is a continuous treatment or instrument. If it is such a product, it cannot vary among
+    rows with the same controls, and its effect needs a difference in differences. The result names
+    that pattern "cells", with the first pair of one-column controls for which a, b, ab and a
+    constant fit the dose exactly. For speed, only evenly spaced rows are fitted. Return None if
+    there is no such pair, or if the treatment is categorical (has `arms`) or constant.
     """
     screened = _screened_rows(sample)
     dose = sample.assigned.values[screened]
