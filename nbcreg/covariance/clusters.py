@@ -84,15 +84,20 @@ class Cluster(Covariance):
     independent_rows = False
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
-        """Record each row's cluster, and build the (G, n) 0/1 matrix that sums rows by cluster."""
+        """Set up the cluster-robust covariance, from each row's cluster in `rows.groups` (n,).
+
+        The G clusters are numbered from 0. `_cluster_sums` is the (G, n) 0/1 matrix that sums the
+        rows' scores by cluster. `_cluster_size` is the mean size m in Moulton's factor
+        1 + (m - 1)ρ, by which an intra-cluster correlation ρ inflates a variance.
+        """
         super().__init__(rows, options, design)
         assert rows.groups is not None
         self.groups = rows.groups
         self.n_clusters = int(rows.groups.max()) + 1
         n = len(self.groups)
         self._cluster_sums = sparse.csr_matrix((np.ones(n), (self.groups, np.arange(n))))
-        # With n_g rows in cluster g, this is the size-weighted mean size Σ n_g² / n. That is the
-        # design effect of a constant, a form that also allows for unequal weights.
+        # With n_g rows in cluster g, m = Σ n_g² / n. That is the design effect of a constant, for
+        # which ρ = 1, and computing it so also allows for unequal weights.
         self._cluster_size = float(self._design_effect(np.ones((n, 1)))[0])
 
     def _design_effect(self, values: Array) -> Array:
@@ -109,9 +114,13 @@ class Cluster(Covariance):
     def _column_summaries(self) -> Array:
         """Each column's design effect, and its share of variance between clusters, as (2, p).
 
-        Let S_g = Σ_{i in g} wᵢxᵢ be cluster g's weighted sum of a standardized column, and W_g its
-        total weight. The design effect is n_e Σ_g S_g², for Kish's effective sample size n_e. The
-        share between clusters is Σ_g S_g² / W_g.
+        The design effect is the factor by which clustering multiplies the variance of the column's
+        mean, and selection raises its penalties by it. A share of 1 marks a column that is constant
+        within clusters.
+
+        Let the row weights w sum to 1, and let x be a column with weighted mean 0 and variance 1.
+        With S_g = Σ_{i in g} wᵢxᵢ and W_g = Σ_{i in g} wᵢ for cluster g, the design effect is n_e
+        Σ_g S_g², for Kish's effective sample size n_e. The share is Σ_g S_g² / W_g.
         """
         design = self.design
         n, p = design.matrix.shape
@@ -169,9 +178,11 @@ class Cluster(Covariance):
 
     @cached_property
     def _absorbed_df(self) -> int:
-        """The number of absorbed effects that count as parameters in the small-sample factor.
+        """The number of fixed effects that count toward k in the correction (n - 1) / (n - k).
 
-        Effects that are nested in the clusters do not count, since they leave the clusters' summed
+        That correction enlarges the cluster-robust variance for the k fitted parameters. The
+        absorbed fixed effects have `n_absorbed` degrees of freedom in all. Those of a factor whose
+        levels each lie within one cluster do not count, since they leave the clusters' summed
         scores unchanged.
         """
         absorption = self.rows.absorption
@@ -208,13 +219,17 @@ class Cluster(Covariance):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return the effective number of clusters behind each hypothesis (Carter et al., 2017).
+        """Return each hypothesis's effective number of clusters, and whether it can be tested.
 
-        `directions` (hypotheses, r, k) holds CK⁻¹ for each hypothesis's r restrictions C, where K
-        is the Hessian. With sampling weights w, row i's *loading* wᵢ CK⁻¹xᵢ multiplies
-        its error in the r estimates. Once the loadings are orthonormalized, their sum of squares in
-        cluster g is its share γ_g of the variance, and the effective number is r² / Σ_g γ_g². The
-        degrees of freedom beside it are inf, or NaN if one cluster dominates.
+        `directions` (hypotheses, r, k) holds CK⁻¹, for a hypothesis's r restrictions C on the k
+        parameters and the Hessian K. `information.working` holds the fit's rows. With sampling
+        weights w, row i's *loading* wᵢ CK⁻¹xᵢ multiplies its error in the r estimates. Once the
+        loadings are orthonormalized, their sum of squares in cluster g is its share γ_g of the
+        variance. The effective number of clusters is r² / Σ_g γ_g² (Carter et al., 2017).
+
+        Each result records that number as `clusters`, to warn if it is small. Its `df` is inf,
+        since this covariance uses the normal or χ² distribution. It is NaN, for no test, if one
+        cluster holds over the share `ONE_CLUSTER` of some tested contrast's variance.
         """
         assert information.working is not None
         degrees = []
@@ -330,10 +345,12 @@ class TwoWay(Cluster):
     resampling_fault = "They are conservative for two-way clusters, by a factor of up to 1.7."
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
-        """Build the one-way estimators for each of the two factors and for their intersection.
+        """Set up the two-way cluster-robust variance V₁ + V₂ - V₁₂, from three one-way estimators.
 
-        `rows.groups` (n, 2) has each row's two clusters, numbered from 0. The `coarse` factor is
-        the one with fewer clusters, and `both` numbers the pairs of clusters that occur.
+        `rows.groups` (n, 2) has each row's cluster under two factors, such as firm and year,
+        numbered from 0. V₁ clusters by the `coarse` factor, which has fewer clusters, and V₂ by the
+        `fine` one. Rows that share both clusters are counted twice, so V₁₂ clusters by the pairs
+        that occur, which `both` numbers.
         """
         assert rows.groups is not None
         coarse, fine = sorted(rows.groups.T, key=np.max)
@@ -384,10 +401,15 @@ class TwoWay(Cluster):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return, for each hypothesis, the weaker of its two one-way results.
+        """Return each hypothesis's degrees of freedom under the less favourable of two clusterings.
 
-        A result in which one cluster dominates (NaN degrees of freedom) is the weaker. Otherwise it
-        is the one with fewer effective clusters. `directions` has shape (hypotheses, r, k).
+        A two-way variance is no more reliable than either of its one-way parts. Each part gives the
+        effective number of `clusters` behind the estimate, and a `df` that is NaN if one cluster
+        determines it, so that there is no test. A result with NaN is taken first, and otherwise the
+        one with fewer effective clusters.
+
+        `information` describes the fit. `directions` (hypotheses, r, k) holds CK⁻¹, for a
+        hypothesis's r restrictions C on the k parameters and the Hessian K.
         """
         first, second = (
             way.degrees_of_freedom(information, directions) for way in self._one_way[:2]

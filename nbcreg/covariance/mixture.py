@@ -129,11 +129,17 @@ class LocalPower:
         return mixture_sf(self._critical, self._weights, math.sqrt(rows) * self._shifts)
 
     def rows_for(self, power: float) -> float:
-        """Return the number of rows needed for this power, or inf if the hypothesis is true."""
+        """Return the least sample size n at which the test rejects with the probability `power`.
+
+        With n rows the statistic is distributed as Σⱼ wⱼ (Zⱼ + √n dⱼ)², for independent standard
+        normal Zⱼ, the `_weights` w and the `_shifts` d. The test rejects above `_critical`, and
+        `self.power(n)` is the probability of that. The shifts are all 0 if the null hypothesis is
+        true, and the result is then inf. `power` must lie between the test's level and 1.
+        """
         if not self._shifts.any():
             return math.inf
-        # Power rises with the rows. The bracket starts where the noncentral part of the mean, n
-        # Σ wⱼdⱼ², equals the critical value.
+        # Power rises with n. The bracket starts where the critical value equals n Σ wⱼdⱼ², the
+        # noncentral part of the statistic's mean.
         high = self._critical / float(self._weights @ self._shifts**2)
         while self.power(high) < power:
             high *= 2

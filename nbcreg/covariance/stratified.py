@@ -24,7 +24,12 @@ class Stratified(Cluster):
     """
 
     def __init__(self, rows: Rows, options: FitOptions, design: Design | None = None) -> None:
-        """Record each cluster's stratum, and build the matrix that averages clusters by stratum."""
+        """Set up a survey's variance, which centres the clusters' summed scores within strata.
+
+        `rows.strata` (G,) gives the stratum of each cluster, not of each row, numbered from 0.
+        `_sizes` (H,) counts the clusters in each of the H strata. `_stratum_means` is the (H, G)
+        matrix that averages the clusters of each stratum.
+        """
         super().__init__(rows, options, design)
         assert rows.strata is not None
         self._strata = rows.strata
@@ -69,9 +74,15 @@ class Stratified(Cluster):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return the survey's degrees of freedom, clusters less strata, for each hypothesis.
+        """Return the degrees of freedom of each hypothesis's t or F test in a stratified survey.
 
-        A hypothesis that rests on one cluster keeps the NaN of the plain cluster covariance.
+        They are `design_df`, the number of clusters less that of strata, whatever the hypothesis.
+        The unstratified cluster covariance still examines each one, and its effective number of
+        clusters is kept. So is its `df` of NaN, for no test, if one cluster determines the
+        estimate.
+
+        `information` describes the fit. `directions` (hypotheses, r, k) holds CK⁻¹, for a
+        hypothesis's r restrictions C on the k parameters and the Hessian K.
         """
         df = self.design_df
         return [

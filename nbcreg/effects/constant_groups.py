@@ -21,21 +21,18 @@ from .estimate import Estimate
 def with_constant_groups(
     estimate: Estimate, target: Array, share: float, in_constant_groups: float = 0.0
 ) -> Estimate:
-    """Turn an average θ over fitted rows into the average sθ + (1 − s)m over all rows.
+    """Turn an average θ over the fitted rows into the average sθ + (1 − s)m over all rows.
 
-    The fit leaves out groups whose outcome never varies, and m is the average in their rows. The
-    `share` s of the fitted rows is an estimate too, with the variance s(1 − s) / N among N units.
-    Each fitted row gets the further influence tᵢ s(θ − m)√(1 − s), for its `target` weight t. The
-    sN fitted units then have about 1 / sN of it each, which adds (θ − m)² times that variance.
+    A fit with fixed effects leaves out the groups whose outcomes are all at one end of the range,
+    since their effects are infinite. The fitted rows are the `share` s of all rows. The average in
+    the others is m = `in_constant_groups`: 0 for an effect, and their mean outcome for a baseline.
+    `target` (n,) holds the fitted rows' weights t in θ, which sum to 1.
 
-    Parameters
-    ----------
-    estimate : Estimate
-    target : ndarray of shape (n,)
-        The weights, which sum to 1, of the fitted rows that it averages over.
-    share : float
-    in_constant_groups : float
-        The average m in the other rows: 0 for an effect, and their mean outcome for a baseline.
+    An estimate's variance is the sum of squares of its rows' `influence`, taken by cluster if there
+    are any. The share is estimated too, with the variance s(1 − s) / N among N independent units,
+    which adds (θ − m)² s(1 − s) / N to the result's. The dropped rows have no entries to carry
+    that, so each fitted row gets the further influence tᵢ s(θ − m)√(1 − s). With sN fitted units of
+    weight about 1 / sN, the squares of these sum to that amount.
     """
     if share == 1:
         return estimate
@@ -45,7 +42,13 @@ def with_constant_groups(
 
 
 def constant_groups_sentences(dataset: Dataset, count_as_zero: bool = True) -> list[str]:
-    """Say how many rows were dropped from the fit because their group's outcome never varies."""
+    """Return a summary's note on the rows dropped for a constant outcome, or [] if there are none.
+
+    A level of an absorbed factor has an infinite fixed effect if its responses are all at one end
+    of the range, so the fit leaves its rows out. `fitted_share` is the weighted share of the rows
+    that remain. The note gives the dropped share, and says whether the reported averages count
+    those rows with an effect of 0 (`count_as_zero`) or omit them.
+    """
     if not dataset.absorbed or dataset.absorbed.fitted_share == 1:
         return []
     here = "count here with an effect of 0" if count_as_zero else "out of these averages"

@@ -101,6 +101,10 @@ class Estimate:
         """Return the estimate times `factor`, or a smooth function of it by the delta method.
 
         For a function, `factor` is its derivative at the estimate, and `value` is its value there.
+
+        Everything that measures the error to first order is multiplied by `factor`: the rows'
+        contributions to the error (`influence`, (n,)), their outcomes' coefficients in the estimate
+        Σ wᵢyᵢ (`weights`, (n,)), and the derivatives in any fitted model's parameters (`gradient`).
         """
         return replace(
             self,
@@ -111,12 +115,18 @@ class Estimate:
         )
 
     def __add__(self, other: "Estimate") -> "Estimate":
-        """Return the sum of two estimates from the same rows, whose influences add row by row.
+        """Return the sum of two estimates from the same n rows, with what its variance needs.
 
-        So do their `weights` w, as sums Σ wᵢyᵢ of the outcomes, and their gradients in a model's
-        parameters. Both have the same `arms`, each row's side of the comparison.
+        Three parts are linear in the estimate, and so add: the rows' contributions to its error
+        (`influence`), their outcomes' coefficients in Σ wᵢyᵢ (`weights`), and its derivatives in
+        any fitted model's parameters (`gradient`). Both estimates must have the same `arms`, each
+        row's side of the comparison, such as treated or control.
+
+        The outcome's `residuals` (n,) do not add. They serve only to estimate the errors' variance
+        and kurtosis when few rows carry the weight.
         """
-        # A row keeps its residual from the regression in which it weighs more.
+        # Each estimate may come from its own regression. A row keeps its residual from the one in
+        # which it weighs more.
         weighs_more_here = np.abs(self.weights) >= np.abs(other.weights)
         return Estimate(
             value=self.value + other.value,
@@ -131,11 +141,14 @@ class Estimate:
         return self + other.times(-1.0)
 
     def over(self, divisor: "Estimate") -> "Estimate":
-        """Return the ratio R = a / b of this estimate to `divisor`, by the delta method.
+        """Return the ratio R = a / b of this estimate a to the `divisor` b, by the delta method.
 
-        Its influence is (influence of a − R · influence of b) / b, and its gradient likewise. The
-        `weights` w of a = Σ wᵢyᵢ serve to count the effective rows behind an estimate, and the
-        ratio takes w / b, with b as if known.
+        To first order the ratio's error is (error of a − R · error of b) / b. That rule applies to
+        `influence` (n,), each row's contribution to the error, and to `gradient`, the derivatives
+        in any fitted model's parameters. The two estimates must come from the same rows.
+
+        The `weights` w (n,) of a = Σ wᵢyᵢ serve to count the effective rows behind an estimate, and
+        the ratio takes w / b, with b as if known.
         """
         ratio = self.value / divisor.value
         return replace(

@@ -216,11 +216,16 @@ class Composite(Likelihood):
     def loss(
         self, design: Design, weights: Array, offset: Array | None, pool: RowThreads | None
     ) -> Loss:
-        """Return the compiled composite loss -Σᵢ Σₖ vᵢ wₖ log Pᵢₖ of Zhou and Zou.
+        """Return the compiled object that evaluates Zhou and Zou's loss and its derivatives.
 
-        Here v are the row `weights` and w the threshold weights. Pᵢₖ is the link's probability that
-        row i lies on its observed side of threshold k. `level` counts the thresholds that each row
-        reaches.
+        The loss -Σᵢ Σₖ vᵢ wₖ log Pᵢₖ pools K binary regressions with common slopes β, one for each
+        threshold cₖ of the response. Here v are the row `weights` (n,), and w the
+        `threshold_weights` (K,). For the link's distribution function F and the cutpoints
+        bₖ = g(cₖ), Pᵢₖ is F(bₖ - ηᵢ) if yᵢ < cₖ, and 1 - F(bₖ - ηᵢ) otherwise. The index ηᵢ is xᵢ'β
+        on the standardized `design`, plus any `offset` (n,).
+
+        The response enters as `level` (n,), the number of thresholds at or below each yᵢ. The
+        threads of any `pool` share the rows.
         """
         return ThresholdLoss(
             design.standard,

@@ -69,17 +69,20 @@ class TermBasis:
         return self.weights.shape[1]
 
     def _with_levels(self) -> "TermBasis":
-        """Return the basis with `level` set, which numbers each row among the distinct rows.
+        """Return the basis with its distinct rows numbered, so that each can be tested as a level.
 
-        The basis is the k standardized `columns` times `weights` (k, width). Its distinct rows, or
-        levels, are told apart by an arbitrary linear combination of its vectors. With width + 1
-        levels the term is a factor. Its basis B is then rotated into contrasts C that each take one
-        value at all but two levels, so that the solver can treat them as sparse. Both are
-        orthonormal bases of one space, so the rotation is B'WC, where B and C have a row for each
-        level and the diagonal W holds the levels' shares of the rows.
+        A formula term's orthonormal basis is its k standardized `columns` times `weights`
+        (k, width). The result's `level` (n,) gives each row's number among the distinct rows, which
+        are told apart by an arbitrary linear combination of the basis vectors.
+
+        With width + 1 levels the term is a factor, and `_factor_shares` gives the levels' shares of
+        the rows. Its basis B is then rotated into contrasts C that each take one value at all but
+        two levels, so that the solver can treat them as sparse. Both are orthonormal bases of one
+        space, so the rotation is B'WC, where B and C have a row for each level and the diagonal W
+        holds the shares.
         """
         mixture = self.weights @ np.cos(np.arange(self.width) + 1.0)
-        # This is the design itself, unless that only summarizes rows that lie in partitions.
+        # Data in memory give the design itself. Partitioned data give one row for each level.
         design = self.design.distinct_rows(self.columns)
         # Rounding joins the equal rows whose products differ in their last digits.
         labels = design.standard.combine(self.columns, mixture).round(7)
@@ -163,11 +166,13 @@ class TermBasis:
         return self.weights @ self.probes.T
 
     def factors(self) -> tuple["Entries", "Entries"]:
-        """Return two sparse matrices whose product turns the term's columns into its basis.
+        """Return sparse matrices A and S such that XAS is the formula term's orthonormal basis.
 
-        The basis is the k standardized columns times the (k, width) `weights`, so these are
-        `weights` and an identity. There are two only to match `FactorBasis.factors`, whose two
-        matrices are sparse although their product is not.
+        X holds the k standardized columns of the term and its lower-order terms. The pair serves to
+        convert slopes between the basis, on which whole terms are penalized, and those columns.
+        Here A is the (k, width) `weights` and S is an identity. There are two only to match
+        `FactorBasis.factors`, whose matrices are sparse although their product is not. `Entries`
+        lists a sparse matrix's entries by row, column and value.
         """
         k, width = self.weights.shape
         each = np.arange(width)
@@ -248,12 +253,15 @@ class FactorBasis:
         return np.sqrt(self.shares * (1 - self.shares))
 
     def factors(self) -> tuple[Entries, Entries]:
-        """Return two sparse matrices whose product turns the standardized dummies into the basis.
+        """Return sparse matrices A and S such that XAS is the factor's orthonormal basis.
 
-        A factor of L levels has `width` = L - 1 dummies, and as many orthonormal basis vectors. The
-        first matrix, (L - 1, L), gives the centred indicators of all levels. That of level j + 1 is
+        X holds the `width` = L - 1 standardized dummies of a factor with L levels. The product AS
+        is dense, so keeping the two apart lets slopes be converted between the basis and the
+        dummies in time proportional to L. `Entries` lists a sparse matrix's nonzero entries.
+
+        A is (L - 1, L), and XA holds the centred indicators of all levels. That of level j + 1 is
         dummy j times its standard deviation, and that of the reference level 0 is minus their sum.
-        The second, (L, L - 1), holds the contrasts that make those indicators orthonormal.
+        S is (L, L - 1), and holds the contrasts that make those indicators orthonormal.
         """
         dummies = np.arange(self.width)
         scales = self.design.scale[self.columns]
@@ -293,12 +301,16 @@ class FactorBasis:
         return self.factors()[0].matrix().toarray() / self._deviations
 
     def stored(self) -> tuple[ColumnStore, Array]:
-        """Return (n, width) columns that equal a factor's basis plus constants, and the constants.
+        """Return the factor's orthonormal basis as uncentred columns (n, L - 1), and their means.
 
-        The orthonormal basis gives each row the centred contrasts of its level, and `width` is the
-        number of dummies. With few levels the columns are dense and centred, so the constants are
-        0. With many they are left uncentred to stay sparse, and the constants are their means under
-        the levels' `shares` of the rows.
+        In the design on which whole terms are penalized, these columns replace the `width` = L - 1
+        dummies of a factor with L levels, so that the penalty does not depend on the coding. That
+        design subtracts the means (L - 1,) whenever it uses a column.
+
+        Each row holds its level's row of the sparse (L, L - 1) `_contrasts`, which are orthonormal
+        under the levels' `shares` of the rows once they are centred. With few levels they are
+        centred here and stored dense, so the means are 0. With many, centring would fill in their
+        zeros, so they are stored as they are.
         """
         # At most one dummy is 1 in a row, so this product is its number, or 0 for the reference.
         numbers = np.arange(1.0, self.width + 1)

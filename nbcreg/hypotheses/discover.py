@@ -210,11 +210,16 @@ class _Search:
     """The search among the candidates of one fit."""
 
     def __init__(self, fitted: Fitted) -> None:
-        """Set up a stepwise linear regression of z = ĝ(y) on the candidate terms of a fit.
+        """Set up the search for the columns that affect the response, from a fit of g(y) = x'β + ε.
 
-        It starts from the user's own columns (`_linear`), without any that the fit derived from
-        them. `problem` later gains nonlinear columns: `curves` maps a column to its spline (n, k),
-        and `_products` holds the pairwise products of the unpenalized columns.
+        With g estimated, the model is linear in z = ĝ(y), so the search is a stepwise least squares
+        regression of z on the candidate terms. `_response` (n,) is z, standardized. `_cells` are
+        the distinct values or intervals of y, on which g is estimated.
+
+        `_linear` is the regression problem on the user's own columns, without any that the fit
+        derived from them. `problem` is the same with nonlinear columns appended: `curves` maps a
+        column to its spline (n, k), and `_products` holds the unpenalized columns' pairwise
+        products. If the fit allowed nonlinear controls, those columns get both from the start.
         """
         self.problem = self._linear = fitted.controls.problem
         self.notes = Notes()
@@ -244,7 +249,12 @@ class _Search:
         )
 
     def _transformation_without_fit(self) -> Transformation:
-        """Estimate g from the unpenalized columns alone, and warn that this was needed."""
+        """Estimate g in g(y) = x'β + ε without the candidates, since the user's fit failed.
+
+        The search regresses ĝ(y) on the candidates, so it needs some ĝ even if that fit did not
+        converge. This one comes from a fit on `_always`, the unpenalized columns, and is evaluated
+        on `_cells`, the distinct values or intervals of y. A warning is recorded.
+        """
         self.notes.add(
             InferenceWarning(
                 "The fit did not converge, so the search takes g from a model without candidates. "
@@ -272,12 +282,18 @@ class _Search:
         return self._dataset.matrix[:, column]
 
     def _prepare(self, chosen: Array | None = None) -> None:
-        """Rebuild the design, the candidates and their F tests, after nonlinear columns are added.
+        """Rebuild the stepwise regression of ĝ(y), so that it includes the current nonlinear terms.
 
-        The design is the dataset's columns, then each column's *curve* (the extra columns for its
-        nonlinear effect), and then the controls' products. The controls' curves and products join
-        `_always`, the columns in every model. A missing curve distorts ĝ too, so if `chosen`
-        columns are given, g is estimated again from a fit on them and their curves.
+        `curves` maps a column to its *curve*, the (n, k) extra columns for its nonlinear effect,
+        and `_products` holds the unpenalized columns' pairwise products. This sets:
+
+        - `problem`: the user's columns (`_linear`), followed by the curves and the products.
+        - `_always`: the columns in every model, which are the unpenalized ones with their curves
+          and products.
+        - `_response`: ĝ(y), standardized, (n,). A missing curve distorts ĝ too, so if `chosen`
+          columns are given, g is estimated again from a fit that adds them and their curves.
+        - `candidates`: the terms that may be chosen, where a column and its curve form one term.
+        - `scan`: the object that computes every candidate's partial F test for `_response`.
         """
         # This maps a column to its curve's columns in the design, less constants and duplicates.
         positions: dict[int, Array] = {}
@@ -304,14 +320,20 @@ class _Search:
         self.scan = TermScan(design, self._response, self.candidates)
 
     def add_curves(self, findings: list[_Finding]) -> bool:
-        """Give a curve to each column whose effect is not linear, and return whether any got one.
+        """Give a curve to each column whose effect on ĝ(y) is nonlinear, and say if any got one.
 
-        A *curve* is a column's normal scores or logarithm, and perhaps a linear spline. The
-        unpenalized and the chosen columns are tested for one, as are any from which the fit's own
-        flexible controls were derived. They share `_CURVE_LEVEL` by Bonferroni's rule. The true
-        column may fit best only with its curve, so two kinds of rival are tested too: the
-        runners-up of a term that just got a curve, beside all chosen terms, and the most promising
-        skewed columns, in each term's place.
+        A *curve* is a few extra columns: a column's normal scores or logarithm, and perhaps a
+        linear spline. Without it, other columns could be chosen just to mimic the nonlinearity.
+        `findings` has one entry for each term that the stepwise search chose. Three sets of columns
+        are tested, and `_needed_curves(columns, controls, level)` maps those that pass to curves:
+
+        1. The unpenalized and the chosen columns, and any from which the user's fit derived a
+           spline or product. Bonferroni's rule divides `_CURVE_LEVEL` among them, and the other two
+           sets use the same level.
+        2. The `_RIVALS` best substitutes for a chosen term that just got a curve, given the whole
+           model. The true column may be among them, and fit best only with its own curve.
+        3. A few skewed columns in each chosen term's place, since extreme rows can hide such a
+           column from a linear search.
         """
         terms = [finding.term for finding in findings]
         held = self.held(terms)
@@ -367,10 +389,15 @@ class _Search:
         return [skewed[np.argsort(-own)[:_SKEWED_RIVALS]] for own in closeness.T]
 
     def _needed_curves(self, columns: Array, held: Array, level: float) -> dict[int, Array]:
-        """Return, by column, the extra columns (n, k) that model a significant nonlinear effect.
+        """Map each of `columns` whose effect is significantly nonlinear to the columns that fit it.
 
-        Each of `columns` that has none yet is tested at `level`, controlling for the `held`
-        columns. It must pass both an F test on ĝ(y) and the check in the fit's own likelihood.
+        Those (n, k) extra columns are its *curve*: its normal scores or logarithm, and perhaps a
+        linear spline. Columns that already have one, in `self.curves`, are skipped.
+
+        Two tests must reject linearity at `level`, given the `held` columns. Partial F tests in the
+        regression of the transformed response ĝ(y), `_response`, propose a curve, which is empty if
+        a line suffices. Ties in y alone can make ĝ(y) look curved, so the likelihood ratio test of
+        the fitted model must confirm it, unless the normal linear model holds for ĝ(y).
         """
         if not (new := sorted(set(columns.tolist()) - set(self.curves))):
             return {}
@@ -477,12 +504,16 @@ class _Search:
         return finding
 
     def _forward(self, level: float) -> list[int]:
-        """Return the candidates that forward selection adds, each the best by its F test.
+        """Return the numbers of the terms that forward selection adds to the regression of ĝ(y).
 
-        Signals can mask each other, so it goes on for up to `_PATIENCE` steps in a row that are not
-        significant at `level`. It stops sooner if chance alone would give over `_GENEROSITY`
-        candidates (or half of all) as good as the best, or if the added columns exceed one for
-        `_ROWS_PER_HELD_COLUMN` rows.
+        Each step adds the candidate with the largest `gains`, the rise in the normal
+        log-likelihood, and computes its partial F test. `held(chosen)` lists the model's columns:
+        those in every model (`_always`) and the chosen terms'.
+
+        The selection is generous, since a later stage drops terms. Signals can mask each other, so
+        it goes on for up to `_PATIENCE` steps in a row that are not significant at `level`. It
+        stops sooner if chance alone would give over `_GENEROSITY` candidates (or half of all) as
+        good as the best, or if the added columns exceed one for `_ROWS_PER_HELD_COLUMN` rows.
         """
         steps_in_vain = 0
         chosen: list[int] = []
@@ -508,14 +539,18 @@ class _Search:
     def _checked_by_likelihood(self, findings: list[_Finding]) -> list[_Finding]:
         """Return the findings, each with the larger p-value of its F and likelihood ratio tests.
 
-        A finding is a chosen term with its F test in the linear model for ĝ(y), which knows nothing
-        of ties, censoring, weights or clusters. The likelihood ratio is that of the fit's own model
-        and covariance. A finding's `margin` is the loss of log-likelihood within which another
-        candidate can replace the term. Where the linear model overstates a term's evidence it
-        overstates every loss alike, so the margin widens by the ratio of the χ²(1) values that have
-        the two p-values.
+        A finding is a chosen term with its F test in the linear model for ĝ(y). That test can
+        overstate the evidence, as it does not allow for ties, censoring, clusters or the variance
+        that sampling weights add. So each term is tested again, given the other terms, under the
+        fit's own likelihood and covariance. A test that cannot be made gives the p-value 1.
+
+        A finding's `margin` is the loss of log-likelihood within which another candidate can
+        replace the term. Where the linear model overstates a term's evidence it overstates every
+        loss alike, so the margin widens by the ratio of the χ²(1) values that have the two
+        p-values. A likelihood ratio p-value below `TINY` is in effect 0, and changes nothing.
         """
         problem = self.problem.with_fast_solver()
+        # `self.held` gives the columns of some terms, after those that are in every model.
         held = self.held([finding.term for finding in findings])
         start = refit(problem, held[problem.design.independent(held)])
         checked = []
@@ -524,8 +559,9 @@ class _Search:
             tested = without(self.candidates.columns(finding.term), others)
             comparison = self._compare(problem, tested, others, start)
             if comparison is not None and is_weakened(comparison.degrees):
-                # A factor's very rare levels may have cost the test its degrees of freedom. Leaving
-                # out their columns merges them with the reference level.
+                # The test has few denominator degrees of freedom, or none. A factor's very rare
+                # levels may be the cause, and leaving out their dummies merges them with the
+                # reference level.
                 strays = stray_columns(problem, self._dataset.matrix, tested)
                 if len(strays):
                     comparison = self._compare(problem, without(tested, strays), others, start)
@@ -542,10 +578,14 @@ class _Search:
     def _compare(
         self, problem: Problem, tested: Array, others: Array, start: Fit
     ) -> Comparison | None:
-        """Fit the columns `others` with and without the `tested` ones, starting from `start`.
+        """Return the two fits that a likelihood ratio test of the `tested` columns compares.
 
-        Tested columns that are linear combinations of earlier ones are left out. The result is None
-        if a tested column is still aliased, or if the columns are too many for the rows.
+        They are the unpenalized fits of the columns `others` with and without the tested ones,
+        starting from the fit `start`. The result also holds the tested slopes' covariance. Tested
+        columns that are linear combinations of earlier ones in the design are left out first.
+
+        The result is None if there is no test: the columns are too many for the rows, or a tested
+        slope still proves unidentified, as when the fit's information matrix is singular in it.
         """
         is_new = problem.design.independent(joined(others, tested))[len(others) :]
         try:
@@ -560,9 +600,12 @@ class _Search:
             return None
 
     def _likelihood_pvalue(self, comparison: Comparison) -> float:
-        """Return the likelihood ratio test's p-value, or 1 if it has none.
+        """Return the p-value of the likelihood ratio test that checks a term chosen by an F test.
 
-        Under perfect separation it is 0, so that the linear model's larger p-value stands.
+        `comparison` holds the fits with the term (`pair.free`) and without it. The caller keeps the
+        larger of this p-value and that of the F test in the linear model for ĝ(y). So a test that
+        has no p-value gives 1, which rejects the term. Perfect separation gives 0 and a warning,
+        which leaves the F test's p-value standing.
         """
         if comparison.pair.free.separated:
             self.notes.add(
@@ -575,8 +618,9 @@ class _Search:
             return 0.0
         outcome = LikelihoodRatio().evaluate(comparison)
         degrees = outcome.degrees
-        # Bonferroni's correction reads the far tail, where even many clusters need t. It gets G − 1
-        # degrees of freedom, for the effective number of clusters G.
+        # An infinite `df` means the χ² limit. Bonferroni's correction reads the far tail, where
+        # that is too liberal even with many clusters. So the test gets G − 1 denominator degrees of
+        # freedom, for the effective number of clusters G, which is finite only under clustering.
         if math.isinf(degrees.df) and math.isfinite(degrees.clusters):
             outcome = replace(outcome, degrees=DegreesOfFreedom(degrees.clusters - 1))
         return 1.0 if math.isnan(outcome.pvalue) else outcome.pvalue

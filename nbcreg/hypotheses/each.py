@@ -44,11 +44,15 @@ def each_column(
     with_influence: bool,
     workers: Workers,
 ) -> list[ColumnTest]:
-    """Return a test that the slope is 0 for each of `columns`, computed in parallel batches.
+    """Test, for each of `columns` in turn, that its slope is 0, in parallel batches.
 
-    `start` is the selected model, from which each test chooses its controls. `cells` are the
-    response's distinct values or intervals. `with_influence` keeps each row's influence on each
-    estimate, for Romano and Wolf's adjustment.
+    The result has a record for each column, in order, with the standardized column's slope, its
+    variance, the value of the test `statistic`, the p-value and any warnings.
+
+    `start` is the model selected for the response. Each test takes its controls from it, and under
+    double selection (`post_selection`) adds the columns that predict the tested one. `cells` are
+    the response's distinct values or intervals. `with_influence` keeps each row's influence on each
+    estimate, for Romano and Wolf's multiple-testing adjustment.
     """
     p = len(problem.design.scale)
     # Double selection needs each tested column's correlations with all p columns. If over a quarter
@@ -64,8 +68,8 @@ def each_column(
     # rows' scores to take little memory, and for the workers to get even shares.
     size = min(max(_MOST_CORRELATIONS // p, 4), max(200_000 // len(problem.weights), 1), 50)
     task = _Task(problem, start, cells, statistic, correlations, with_influence)
-    # Without the compiled kernel (the short route), the time goes to Python, where threads would
-    # take turns.
+    # The "short route" makes a batch's fits in one compiled call, which threads can run at once.
+    # Without it the time goes to Python, where they would take turns.
     prefer = "threads" if has_short_route(problem, start.fit, statistic) else "processes"
     return workers.map(_test_batch, task, in_batches(columns, size), "coefficients", prefer)
 
@@ -93,15 +97,18 @@ def each_with_own_fit(
 
 
 def _flexible_batch(task: _FlexibleTask, batch: Sequence[int]) -> list[ColumnTest]:
-    """Return a test that the slope is 0 for each column, after a model selection of its own.
+    """Test that each column in `batch` has the slope 0, with nonlinear controls chosen for it.
 
-    The candidate controls include splines and products, but none that is derived from the tested
-    column, since those would take up its effect. `reported` is the selected model and its fit.
+    The candidate controls include splines and products. Any that were derived from the tested
+    column would take up its effect, so the model is selected anew for each column, without those.
+    The result has a record for each column, with its slope, variance, statistic and p-value.
     """
     tests = []
     for column in batch:
         # Unpenalized columns stay linear in any case, so they need not be named.
         tested = without(np.array([column], np.intp), task.problem.unpenalized)
+        # `problem` has the derived columns appended, and `reported` is the model selected from it.
+        # `start_for_tests` takes from that model the columns that predict the response.
         problem, reported, _ = task.controls.fit(tested=tested)
         of_column = _Task(
             problem,
@@ -132,12 +139,19 @@ def _all_correlations(design: Design, n_jobs: int | None) -> Correlations:
 
 
 def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
-    """Return a test that the slope is 0 for each column in `batch`, given its own controls.
+    """Test that each column in `batch` has the slope 0, given controls that are chosen for it.
 
-    Each column's controls are chosen from the selected model `task.start` onward, with the help of
-    any correlations that are `known` in advance. `short_tests` makes all fits in one compiled call.
-    It serves only some options, leaves out doubtful fits, and does not keep the rows' influences on
-    the estimates. The other columns are tested one at a time. A constant or aliased one gets NaN.
+    The result has a record for each column, in order, with its slope, variance, statistic and
+    p-value. These are NaN for a column that is constant, a duplicate, or collinear with the model.
+
+    A column's controls come from `task.start`, the model selected for the response. Double
+    selection adds the columns that predict the tested one, using any correlations `known` in
+    advance. Each test compares the fits with and without its column.
+
+    For speed, `short_tests` makes all these fits in one compiled call, if it supports the model and
+    covariance (`has_short_route`) and the rows' influences on the estimates are not needed. It
+    skips a column that needs a warning, as for collinearity or a failure to converge. `_long_test`
+    gives the remaining columns the same test, one at a time.
     """
     problem = task.problem
     start = task.start
@@ -152,10 +166,15 @@ def _test_batch(task: _Task, batch: Sequence[int]) -> list[ColumnTest]:
 
 
 def _long_test(task: _Task, column: int, controls: list[int]) -> ColumnTest:
-    """Test that one slope is 0 given `controls`, by a pair of fits as in `linear_hypothesis`.
+    """Test that `column` has the slope 0, by fitting the `controls` with and without it.
 
-    The estimate is for the standardized column. If the column is aliased, or the controls are too
-    many for the rows, the result holds only a label that says so.
+    This is the general route, which serves every model and covariance. `task.start` is the selected
+    model that the fits start from, and `task.statistic` the test, such as the likelihood ratio.
+
+    The result holds the standardized column's slope and variance at the fit with it (`pair.free`),
+    the statistic with its p-value and denominator `df`, and short `labels` of any warnings. On
+    request it also holds each row's `influence` (n,) on the slope. If the column is collinear with
+    the controls, or they are too many for the rows, it holds only a label that says so.
     """
     omission = Constraint.omitting(np.array([column], np.intp))
     try:

@@ -42,12 +42,15 @@ class Evidence:
     null: Callable[[], Sandwich]
 
     def mixture_weights(self, sandwich: Sandwich) -> Array:
-        """Return the weights λ (r,) of the null distribution Σ λⱼ χ²(1), from the largest down.
+        """Return the weights λ (r,) of a test's null distribution Σ λⱼ χ²(1), in decreasing order.
 
-        They are the eigenvalues of (C K⁻¹ C')⁻¹ C K⁻¹ V K⁻¹ C' / φ, for the r restrictions C, the
-        Hessian K, the score's variance V and the dispersion φ. The `sandwich` holds the first
-        matrix as `bread`, and the second as `covariance`. The weights are all 1 if the loss is a
-        correct likelihood. A stack of m tests of one restriction each gives (m, 1).
+        This is the limit of the likelihood ratio for r restrictions Cβ = t, and of the Wald and
+        score statistics that use the Hessian K as their metric. With V for the score's variance,
+        the `sandwich` holds the (r, r) matrices `bread` = CK⁻¹C' and `covariance` = CK⁻¹VK⁻¹C'. The
+        weights are the eigenvalues of bread⁻¹ covariance / φ, where the `dispersion` φ is the error
+        variance of a linear model, and otherwise 1. A correct likelihood makes them all 1.
+
+        `gap` is Cβ̂ − t, and only tells r here. A stack of m tests with r = 1 gives (m, 1).
         """
         if self.gap.shape[-1] == 1:
             ratios = sandwich.covariance[..., 0] / sandwich.bread[..., 0]

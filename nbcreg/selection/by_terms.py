@@ -58,10 +58,15 @@ class ByTerms(ByColumns):
         return self.problem.terms
 
     def _correlation_rows(self, columns: Array, fit: Fit | None = None) -> Array:
-        """Return the (k, p) correlations of k `columns` with all p columns.
+        """Return the (k, p) correlations of k `columns` with all p columns of the design.
 
-        Given a `fit`, one more column holds their products with the rows' standardized scores
-        there, which are the derivatives of the rows' losses in the index x'β.
+        Selection computes its partial regressions from these, without the rows. They are looked up
+        in `known` if correlations were computed in advance.
+
+        Given a `fit`, the result is (k, p + 1), so that the columns can be projected out of the
+        fit's residuals too. The last column is X'Ws, for the k standardized columns X and the row
+        weights W. The generalized residuals s are the derivatives of the rows' losses in the index
+        x'β, scaled to unit variance.
         """
         design = self.problem.design
         rows = self.known.of(design, columns) if self.known else design.correlation_rows(columns)
@@ -94,21 +99,22 @@ class ByTerms(ByColumns):
         return without(columns, joined(constraint.columns, constraint.barred))
 
     def _directions(self, constraint: Constraint, directions: Array) -> tuple[Array, Array]:
-        """Return the combinations of columns whose predictors are sought, as columns and weights.
+        """Return the variables that the second step of double selection must find predictors of.
 
-        Combination i is `X[:, columns] @ weights[i]`, for (m,) columns and (r, m) weights.
-        `directions` has such weights on `constraint.columns`, with a row for each restriction.
+        Variable i is `X[:, columns] @ weights[i]` for the standardized design X, and the result is
+        these (m,) columns and (r, m) weights. Ordinarily they are the tested `constraint.columns`
+        and `directions`, which has a row of weights on them for each restriction.
 
-        Suppose that the hypothesis fixes each of its slopes, and covers all the dummies of a
-        factor. The combinations are then the indicators of all its levels, including the reference
-        level, so that the coding does not matter. Any other whole term of several columns is
-        treated alike, and each remaining tested column is a combination of its own. For all other
-        hypotheses, `directions` is returned as it is.
+        The exception is a hypothesis that fixes every tested slope and covers a whole term of
+        several columns, such as all the dummies of a factor. Its predictors must not depend on the
+        coding, so the term gives one variable for each level: the standardized indicator, including
+        that of the reference level. For a spline or an interaction, a level is a distinct row, and
+        its indicator is projected on the term. Each other tested column is a variable of its own.
         """
         terms = self.terms
         tested = constraint.columns
-        # `constraint.barred` are named by the hypothesis but cannot be tested. They count toward a
-        # whole term. A term's width is its degrees of freedom.
+        # `inside` lists the terms that the columns cover. Columns that the hypothesis names but
+        # cannot test (`barred`) count toward that. A term's width is its degrees of freedom.
         whole_terms = [
             t for t in terms.inside(joined(tested, constraint.barred)) if terms.widths[t] > 1
         ]
@@ -131,12 +137,15 @@ class ByTerms(ByColumns):
         return columns, np.vstack(blocks)
 
     def _candidates(self, constraint: Constraint, model: Array) -> Array:
-        """Return the factors, splines and interactions that may join the columns `model`.
+        """Return the numbers of the compound terms that may become further controls of a test.
 
-        These are the compound terms that have any degrees of freedom (`widths`) and are not wholly
-        in the model or barred from the controls. An interaction that has a tested term among its
-        margins (its lower-order terms) may not join, since it would change the hypothesis's
-        meaning.
+        A compound term is a factor, spline or interaction. `model` holds the tested columns and the
+        controls so far, and `constraint.barred` the columns that the hypothesis names but cannot
+        test. A candidate has a column outside both, and at least one degree of freedom (`widths`).
+
+        An interaction is no candidate if a tested term is among its `margins`, or lower-order
+        terms: with a:b in the model, the slope of a would mean something else. `owner` maps a
+        column to its term, and `inside` lists the terms that some columns cover wholly.
         """
         terms = self.terms
         tested = set(terms.owner[constraint.columns].tolist())
@@ -212,13 +221,20 @@ class ByTerms(ByColumns):
         return len(d) * np.where(self.terms.widths[candidates] > 1, p_any, p_target)
 
     def predictors(self, chosen: Selection, constraint: Constraint, controls: Array) -> Array:
-        """Return the further columns that predict what `constraint` tests, given `controls`.
+        """Return the further columns to control for, because they predict what `constraint` tests.
 
-        This is the second step of double selection (Belloni, Chernozhukov and Hansen, 2014), for
-        whole terms. A scaled lasso selects among the plain columns, which are terms by themselves.
-        Compound terms (factors, splines and interactions) then join one at a time with their
-        lower-order terms, as long as the smallest p-value is below P(χ²₁ > 2 log p). Here p is the
-        number of terms, and at least `_MIN_TERMS`. `chosen` is the model for the response.
+        This is the second step of double selection (Belloni, Chernozhukov and Hansen, 2014), which
+        catches confounders that `chosen`, the model for the response, missed. The *targets* are the
+        tested combinations of `constraint.columns`, and are regressed given the `controls`.
+
+        1. A scaled lasso of each target selects among the plain columns, each a term by itself.
+        2. Compound terms (factors, splines and interactions) join one at a time, with their
+           lower-order terms. The next is the one with the least p-value in a partial F test for
+           predicting a target, alone or together with the response's generalized residuals. It
+           needs a p-value below P(χ²₁ > 2 log p), the level that matches the lasso's penalty. Here
+           p is the number of terms, and at least `_MIN_TERMS`.
+
+        If a compound term joined, both steps run once more.
         """
         problem = self.problem
         terms = self.terms
@@ -234,9 +250,9 @@ class ByTerms(ByColumns):
         if not len(candidates) and not len(without(np.flatnonzero(problem.design.usable), barred)):
             return NO_COLUMNS
         directions, untested = tested_directions(constraint)
-        # The span is Q'[X, s], for the standardized design X, the rows' scores s at `fit`, and an
-        # orthonormal basis Q of what is projected out: the controls, and the untested combinations
-        # of the tested columns. The lasso does not use its last column.
+        # The span is Q'[X, s], for the standardized design X, the generalized residuals s at `fit`,
+        # and an orthonormal basis Q of what is projected out: the controls, and the untested
+        # combinations of the tested columns. The lasso does not use its last column.
         span = span_of(self._correlation_rows(model, fit), model, mixing=untested)
         # Target i is `X[:, columns] @ directions[i]`. A tested factor has one for each level.
         columns, directions = self._directions(constraint, directions)
@@ -270,11 +286,14 @@ class ByTerms(ByColumns):
         return model[n_initial:]
 
     def predictors_of_unpenalized(self, chosen: Selection) -> Array:
-        """Return the further columns that predict an unpenalized term, as if each were tested.
+        """Return the columns to add to the model `chosen`, so that no confounder is left out.
 
-        For each such term, the second step of double selection is run for the hypothesis that its
-        slopes are 0, with the rest of the model `chosen` as controls. A term with more than
-        `MOST_SHOWN` fitted columns is taken to be a control itself, and is skipped.
+        The unpenalized terms are those whose slopes the user wants to estimate. A column that
+        predicts one of them can bias those slopes even if it predicts the response too weakly to be
+        chosen. So for each such term, the second step of double selection finds its predictors, as
+        for a test that its slopes are 0 with the rest of the model as controls. The result is their
+        union. A term with more than `MOST_SHOWN` fitted columns is taken to be a control itself,
+        and is skipped. `terms.owner` maps a column to its term.
         """
         terms = self.terms
         model = chosen.fit.columns

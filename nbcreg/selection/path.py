@@ -86,10 +86,15 @@ class PathSolver:
     """
 
     def __init__(self, problem: Problem, free: Array, constraint: Constraint | None) -> None:
-        """Fit the unpenalized columns `free` alone, and lay out the default grid of λ.
+        """Prepare a path of penalized fits: fit the unpenalized columns, and lay out a grid of λ.
+
+        `free` lists the unpenalized columns, and any linear `constraint` on their slopes holds in
+        every fit. `fit` is always the latest fit, from which the next one starts.
 
         The grid falls geometrically from the λ below which the first penalized column enters. That
-        is the largest absolute gradient of the loss in such a column, at this fit.
+        is the largest absolute gradient of the loss in such a column (`largest_pull`), at the fit
+        of `free` alone. The `plan` says how finely the path is followed: one that only proposes
+        columns to a later step may take every `stride`-th value of `RELATIVE_GRID`.
         """
         self.solver = Solver(problem, free, constraint, penalized=True)
         self.solver.start(free)
@@ -101,11 +106,15 @@ class PathSolver:
         self.grid = (1 + HALF_THE_DIGITS) * max_lam * RELATIVE_GRID[:: self.plan.stride]
 
     def solve(self, lam: float, tolerance: float = PATH_TOLERANCE) -> Fit:
-        """Return the penalized fit at `lam`, starting from the latest fit.
+        """Minimize the penalized loss at λ = `lam`, starting from the latest fit, and return it.
 
-        It is the same object if the solution did not change, so that callers can skip it. On a
-        coarse path the tolerance is loosened to the share `plan.slack` of λ, up to
-        `_LOOSEST_TOLERANCE`.
+        The solver stops when no optimality condition is violated by more than `tolerance`. A path
+        that only proposes columns for cross-validated refits needs less precision, so its tolerance
+        is loosened to `plan.slack` × λ, up to `_LOOSEST_TOLERANCE`. Other paths have a slack of 0.
+
+        The result becomes `self.fit`, and its `status` says whether it converged. If neither the
+        parameters (`moved`) nor the status changed, it is the same object as before, so that
+        callers can skip it.
         """
         tolerance = max(tolerance, min(self.plan.slack * lam, _LOOSEST_TOLERANCE))
         status = self.solver.kernel.solve(lam, tolerance)
@@ -129,7 +138,15 @@ class PathSolver:
                 return
 
     def polish(self, path: Path) -> Path:
-        """Return the path with its chosen fit solved to the final tolerance."""
+        """Return the path with the fit at its chosen λ solved again, to `FINAL_TOLERANCE`.
+
+        Fits along a path are only precise enough to choose λ, and a reported fit needs more digits.
+        The path is returned unchanged if the chosen fit or the new one did not converge.
+
+        `path.best` is a copy of `path.fits[path.chosen]` that also records its λ. The original is
+        repeated in `path.fits` wherever neighbouring λ have the same solution, and every such entry
+        is replaced.
+        """
         best = path.best
         if not best.converged:
             return path
@@ -144,11 +161,19 @@ class PathSolver:
 def trace_path(
     problem: Problem, free: Array, constraint: Constraint | None = None
 ) -> tuple[Path, PathSolver]:
-    """Fit a path with the columns `free` unpenalized, and choose by the information criterion.
+    """Select a model: fit the penalized regression along a decreasing grid of λ, and choose one λ.
 
-    The chosen λ minimizes n × mean loss + cost × columns. The grid is the user's if there is one,
-    and otherwise the default, which is followed only while a larger model could be chosen. Return
-    the path, and its solver, which can then solve the chosen fit more precisely.
+    The columns `free` are unpenalized, and any linear `constraint` holds in every fit. The chosen λ
+    minimizes the information criterion n × mean loss + cost × columns. A column's cost is the
+    penalty of the criterion that the options name, such as log n, times a factor for the scores'
+    variance at the best fit.
+
+    The grid is the user's if there is one. Otherwise it is the default, which is followed only
+    while a larger model could still win. A lower bound on the loss, `loss_floor`, tells that
+    sooner.
+
+    Return the path (each λ, its fit and its criterion, and the position of the chosen one) and its
+    solver, which can then solve the chosen fit more precisely.
     """
     tracer = PathSolver(problem, free, constraint)
     criterion = Criterion(problem, tracer.fit)
@@ -169,16 +194,17 @@ def trace_path(
 
 
 def _descend(tracer: PathSolver, criterion: Criterion, problem: Problem) -> list[Fit]:
-    """Return the fits along the default grid of λ, until no larger model is worth trying.
+    """Return the penalized fits along the default grid of λ, until no larger model is worth trying.
 
-    `tracer` solves each λ from the fit before. Each new fit is offered to `criterion`, which keeps
-    the best so far and derives from it `max_size`, the most penalized columns worth fitting. The
-    path ends after a fit that exceeds that size or fails, or once all columns are in and the fit no
-    longer changes.
+    `tracer` solves each λ from the fit before, and starts with only the unpenalized columns. The
+    information `criterion`, n × mean loss + cost × size, keeps the best fit so far. A fit's size is
+    its number of columns, or under a group penalty its terms' cost in units of one column's.
 
-    Ordinarily `max_size` lies at most a set number of columns beyond the best fit. An `exhaustive`
-    path goes on until the columns' cost alone rules out a better fit, but only for the first
-    `USUAL_POINTS` values of λ.
+    From the best fit the criterion derives `max_size`, the largest penalized size worth fitting. On
+    an `exhaustive` path, that is where the cost alone rules out a better fit. On other paths, and
+    after the first `USUAL_POINTS` values of λ, it is also at most a limited way beyond the best
+    fit. The path ends after a fit that exceeds that size or fails, or once all usable columns are
+    in and the fit no longer changes. Entry i of the result belongs to `tracer.grid[i]`.
     """
     fits = [tracer.fit]
     n_usable = problem.design.n_usable

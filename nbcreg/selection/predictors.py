@@ -207,12 +207,16 @@ def predictors_within(
     excluded: Array,
     known: Correlations | None = None,
 ) -> list[list[int]]:
-    """Return the predictors of each of these `columns` of a `model`, given its other columns.
+    """Return, for each of some `columns` of a `model`, a list of the columns that predict it.
 
-    They are what a scaled lasso selects among the columns that are neither in the model nor
-    `excluded`. The model is projected out through its span, the (rank, p) array Q'X for the
-    standardized design X and an orthonormal basis Q of the model's columns. `known` holds any
-    correlations that were computed in advance.
+    This is the second step of double selection for columns that are already in the model: their
+    predictors become further controls, since leaving those out could bias their slopes. A scaled
+    lasso regresses each on the columns that are neither in the model nor `excluded`, after the
+    model's other columns are projected out.
+
+    The projection uses the model's *span*, the (rank, p) array Q'X for the standardized design X
+    and an orthonormal basis Q of the model's columns. `known` holds any correlations that were
+    computed in advance.
     """
     if not columns or len(model) == problem.design.n_usable:
         return [[] for _ in columns]

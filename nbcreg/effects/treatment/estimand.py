@@ -39,14 +39,20 @@ def state_estimand(
     affected: str,
     relative: bool,
 ) -> Estimand:
-    """Return the summary's sentence on which effect is estimated, and over which rows.
+    """Say in words which treatment effect is estimated, and over which rows it is averaged.
 
-    `whole` is the sample before any rows were left out. `affected` names what the treatment
-    affects, such as "the mean of 'wage'". A `relative` effect's sentence also names its divisor.
+    The result holds a sentence for the summary, and a short name for the rows, such as "the
+    treated". The rows depend on the `estimator`, which is doubly robust or least squares, and on
+    the design that `identification` found, such as a discontinuity. `whole` is the sample before
+    any rows were left out. `affected` is a phrase such as "the mean of 'wage'".
+
+    A `relative` effect is divided by a baseline, which the sentence names too: the untreated
+    outcome of the rows in question. A continuous dose (`arms` is None) has no untreated state, so
+    its baseline is the observed mean.
     """
     sample = estimator.sample
     effect = f"effect of {sample.treatment.name!r} on {affected}"
-    # A target arm is the one that effects are averaged over, and is None for all rows.
+    # This is the arm whose rows the effect of arm 1 is averaged over, or None for all rows.
     on_treated = estimator.target_arm(treated=1) is not None
     if isinstance(estimator, DoublyRobust):
         sentence, rows = _of_weighting(whole, estimator, effect)
@@ -66,7 +72,13 @@ def state_estimand(
 
 
 def affected_by(functionals: list[Functional], response: str) -> str:
-    """Return what the treatment affects, in words, such as "the mean of 'wage'"."""
+    """Return what the treatment affects, in words, such as "the mean of 'wage'".
+
+    `functionals` are the features of the distribution of the variable named `response` whose
+    changes are estimated, and are all of one kind. They are its mean, or quantiles or averages of
+    quantiles, or else its distribution function at some values y. A single quantile is named by its
+    `label`.
+    """
     first = functionals[0]
     if isinstance(first, Mean):
         return f"the mean of {response!r}"
@@ -104,18 +116,27 @@ def _of_weighting(whole: Sample, estimator: DoublyRobust, effect: str) -> Estima
 def _of_least_squares(
     sample: Sample, identification: Identification, effect: str, on_treated: bool
 ) -> Estimand:
-    """Describe in words the average of effects that one regression on all rows estimates.
+    """Say in words which average of the rows' effects a least squares regression estimates.
 
-    In a regression discontinuity it is the effect at the cutoff. Otherwise, by the
-    Frisch-Waugh-Lovell theorem, rows count by the part of the treatment or instrument that the
-    controls leave unexplained. A difference in differences identifies only the treated rows'
-    effects (`rests_on_treated`), whether or not the user asked for those by `on_treated`.
+    The result holds a sentence for the summary, and a short name for the rows. `effect` is a phrase
+    such as "effect of 'd' on the mean of 'y'". With an instrument, the average is over the
+    compliers. There are three cases:
 
-    `effect` is a phrase such as "effect of 'd' on the mean of 'y'". The result holds a sentence and
-    a short name for the rows. `assigned` is the instrument if there is one, or else the treatment.
+    1. In a regression discontinuity it is the effect at the cutoff, or at the running variable's
+       steps if no single cutoff is found.
+    2. A difference in differences identifies only the treated rows' effects (`rests_on_treated`).
+       This case needs a discrete treatment and no instrument.
+    3. Otherwise, by the Frisch-Waugh-Lovell theorem, rows count by the variance of the treatment or
+       instrument that the controls leave unexplained.
+
+    `on_treated` says whether the user asked for the effect on the treated. It matters only if the
+    treatment interacts with controls, and then sets the rows over which those are averaged.
     """
+    # This is the instrument if there is one, or else the treatment. Its `arms` (n,) number each
+    # row's level, and are None for a continuous dose.
     assigned = sample.assigned
     who = "" if sample.instrument is None else " over the compliers"
+    # `found` lists the controls that determine the assignment, with any running variable last.
     if (found := identification.determination) and found.kind == "cutoff":
         running, cutoff = found.controls[-1], cutoff_of(sample, found)
         where = f"the steps in {running.name!r}"
@@ -137,7 +158,7 @@ def _of_least_squares(
             f"{weights}"
         )
         rows = "variance-weighted rows" if sample.instrument is None else "weighted compliers"
-    # The columns other than the main ones are interactions with controls.
+    # `main` lists its columns that involve no other variable. The rest are interactions.
     if len(assigned.main) < assigned.columns.shape[1]:
         target = "the treated" if on_treated else "all rows"
         sentence += f"; its products with the controls are averaged over {target}"
@@ -186,17 +207,23 @@ def weight_warnings(
 
 
 def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array) -> float:
-    """Return the coefficient of variation of the weights that least squares gives to effects.
+    """Return the coefficient of variation of the weights that least squares gives to rows' effects.
 
-    Let r be the treatment's residual on the controls x. For an effect `on_treated`, a treated row's
-    weight is proportional to its r. Otherwise, if the treatment is random given x, a row's weight
-    is proportional to E[r² | x]. Its deviation from the mean is estimated by v, the fitted values
-    of the centred r² on x, whose variance is corrected for noise. The result is the largest over
-    the subgroups of by=, and over the indicators of the arms other than 0.
+    A large value means that the estimate may be far from the plain average effect. Let r be the
+    residual of the treatment (or of its instrument) on the controls x. All means use the sampling
+    weights t, scaled to sum to 1 over the rows whose effects are averaged.
 
-    Nearly every real dose varies more in some rows than in others. So its weights count only if its
-    slope varies with v. The score test of that uses sᵢ = tᵢvᵢrᵢeᵢ, for the sampling weights t and
-    the outcome's (n,) residuals e = `errors`. It needs |Σs| / √Σs² to reach `_DISCERNIBLE`.
+    - For an effect `on_treated`, a treated row's weight is proportional to its r. The result is
+      sd(r) / |mean(r)| among the treated.
+    - Otherwise, if the treatment is random given x, a row's weight is proportional to E[r² | x].
+      The fitted values v of the centred r² on x estimate its deviation from the mean. The result is
+      sd(v) / mean(r²), with the variance of v corrected for noise.
+
+    The largest value is returned, over the subgroups of by= and the indicators of a discrete
+    treatment's `arms` other than the reference 0. A continuous dose has `arms` None. Its weights
+    are nearly always unequal, so they count only if its slope varies with v. The score test of that
+    uses sᵢ = tᵢvᵢrᵢeᵢ, for the outcome's (n,) residuals e = `errors`, and needs |Σs| / √Σs² to
+    reach `_DISCERNIBLE`.
     """
     sample = estimator.sample
     assigned = sample.assigned
@@ -204,7 +231,7 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array)
     columns = np.column_stack([sample.group_indicators(), estimator.controls])
     fit = Projection(columns, rows.weights, rows.absorption)
     treatments = [assigned.values / assigned.values.std()]
-    if assigned.arms is not None:
+    if assigned.arms is not None:  # `moves` has one entry for each arm.
         treatments = [1.0 * (assigned.arms == arm) for arm in range(1, len(assigned.moves))]
     variations = [0.0]
     for treatment in treatments:
@@ -235,12 +262,16 @@ def _variation_of_weights(estimator: Estimator, on_treated: bool, errors: Array)
 
 
 def _explained_variance(fit: Projection, values: Array, residuals: Array, n_absorbed: int) -> float:
-    """Return the variance of the fit to centred (n,) `values`, less what noise alone could give.
+    """Return a cautious estimate of how much of the variance of `values` a regression explains.
 
-    `residuals` are those of the weighted regression `fit`, which has k degrees of freedom with its
-    `n_absorbed` fixed effects. With m = 1 / Σw² effective rows and an error variance σ², noise
-    gives a fitted variance of σ²χ²ₖ / m. Its mean and three of its standard deviations, (k +
-    3√(2k))σ² / m, are taken off. So the result may be negative.
+    Many regressors fit some noise, which must not pass for real variation. `values` (n,) have mean
+    0 under the weights w of the regression `fit`, which sum to 1, and `residuals` (n,) are theirs.
+    The fitted variance is then Σ w values² − Σ w residuals².
+
+    The regression has k degrees of freedom, with its `n_absorbed` fixed effects. With m = 1 / Σw²
+    effective rows and an error variance σ², noise alone gives a fitted variance of σ²χ²ₖ / m. Its
+    mean and three standard deviations, (k + 3√(2k))σ² / m, are taken off, so the result may be
+    negative.
     """
     n_fitted = fit.rank + n_absorbed
     n_rows = 1 / (fit.weights @ fit.weights)
