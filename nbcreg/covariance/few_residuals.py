@@ -51,13 +51,16 @@ def understates_scale(problem: Problem, n_columns: Any) -> Any:
 
 
 def pooled_degrees(problem: Problem, n_columns: int) -> DegreesOfFreedom:
-    """Return the degrees of freedom of an estimate that rests on all rows of a fit.
+    """Return the degrees of freedom for t and F tests of an estimate that rests on all n rows.
 
-    They are ν = n - k - 1, for k = `n_columns` slopes, in two cases: if the error's scale is
-    estimated from few residuals, or if t(ν) differs from the normal at Bonferroni's critical value
-    for testing all usable columns. Otherwise they are inf, as they always are under
-    `procedure="published"`, which makes no small-sample correction. Only one scale is estimated, so
-    joint tests use F and not Hotelling's T².
+    A fit of k = `n_columns` slopes leaves ν = n - k - 1, less any absorbed effects. They are used
+    in two cases. One is that the error's scale is estimated from fewer than 50 residuals
+    (`understates_scale`). The other is that t(ν) has a markedly heavier tail than the normal at
+    Bonferroni's critical value for testing all usable columns (ν < `far_tail_limit`).
+
+    Otherwise the result is the default of inf, which gives normal and χ² tests. That is always so
+    under `procedure="published"`, which makes no small-sample correction. Only one scale is
+    estimated, so joint tests use F and not Hotelling's T².
     """
     df = float(n_residuals(problem, n_columns))
     matters_for_many_tests = df < far_tail_limit(problem.design.n_usable)

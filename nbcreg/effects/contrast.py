@@ -76,6 +76,12 @@ class EffectContrast(Displayed, StoredResult, kind="effect contrast"):
         labels: list[str],
         notes: list[str],
     ) -> None:
+        """Hold the result of testing Cθ = t, for r linear contrasts Cθ of a table's effects θ.
+
+        `test` is the joint test of all r restrictions, and `notes` are the remarks for its summary.
+        `estimates` has the contrasts Cθ̂ with their covariance, `target` (r,) is t, and `labels`
+        names each contrast. `_gaps` are Cθ̂ − t, from which each restriction gets its own test.
+        """
         self._test = test
         self._estimates = estimates
         self._target = target
@@ -106,11 +112,16 @@ class EffectContrast(Displayed, StoredResult, kind="effect contrast"):
         return self._estimates.intervals(alpha)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
-        """Return the table of the contrasts Cθ, with statistics and p-values for Cθ = t."""
+        """Return a table with a row for each restriction of the hypothesis Cθ = t on effects θ.
+
+        Its columns are the contrast Cθ̂, its standard error, the statistic (Cθ̂ − t) / s.e., any
+        degrees of freedom, the p-value, and the two limits for Cθ at coverage 1 − `alpha`.
+        `_estimates` holds Cθ̂, and `_gaps` holds Cθ̂ − t with the same covariance.
+        """
         check_probability("alpha", alpha)
         frame = estimates_frame(self._estimates, self._labels, alpha)
-        # These two columns are the statistic and the p-value, which so far test Cθ = 0. A single
-        # contrast shows the overall test's p-value, so that the two agree.
+        # Replace the statistic and the p-value, which so far test Cθ = 0. A single contrast shows
+        # the overall p-value, which may come from an exact test, so that the two agree.
         frame.iloc[:, 2] = self._gaps.statistics
         frame.iloc[:, -3] = self.pvalue if len(frame) == 1 else self._gaps.pvalues
         return frame
@@ -146,6 +157,11 @@ class EffectContrast(Displayed, StoredResult, kind="effect contrast"):
         return Report("Test on Effects", grids, [f"Hypothesis: {self._test.null}.", *self._notes])
 
     def _to_document(self) -> Document:
+        """Return the dict from which this test of Cθ = t is saved, and rebuilt when loaded.
+
+        It has the constructor's arguments: the joint test, the contrasts Cθ̂ with their covariance,
+        the right side t, the contrasts' names, and the summary's remarks.
+        """
         return {
             "test": self._test._to_document(),
             "estimates": self._estimates.to_document(),

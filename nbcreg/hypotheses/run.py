@@ -37,10 +37,15 @@ class PreparedTest(NamedTuple):
 
 
 def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
-    """Return the hypothesis Cβ = t as a constraint on the slopes of the standardized columns.
+    """Restate the user's hypothesis Cβ = t for the solver, which fits standardized columns.
 
-    Coefficients that are numbered beyond the dataset's columns belong to the model of the error's
-    scale, and must come last in the hypothesis.
+    β holds the coefficients at the positions `hypothesis.columns`, in the user's units, and C is
+    `hypothesis.matrix`. A standardized slope bⱼ gives βⱼ = uⱼbⱼ, where u (`per_standard_unit`)
+    undoes the scaling of the column and of the response. So the constraint is C diag(u) b = t,
+    which `from_rows` rewrites with orthonormal rows.
+
+    Positions beyond the dataset's columns are coefficients of the model of the error's scale. They
+    must come last in the hypothesis, and the constraint numbers them separately from 0.
     """
     columns = hypothesis.columns
     n_columns = len(fitted.dataset.names)
@@ -50,12 +55,17 @@ def constraint_of(fitted: Fitted, hypothesis: Hypothesis) -> Constraint:
 
 
 def prepare_test(fitted: Fitted, hypothesis: Hypothesis, statistic: Statistic) -> PreparedTest:
-    """Return the testable part of a hypothesis, and the fits with and without it.
+    """Reduce a hypothesis Cβ = t to what the data can test, and fit the models to compare.
 
-    Rows of C that others imply are dropped. A test that several slopes are all 0 also drops its
-    constant or aliased columns, with a warning, while any other hypothesis on them raises
-    ValueError. If a factor's very rare levels leave its test few degrees of freedom, they are
-    merged with the reference level.
+    The result holds the selected model in which the test is run, the reduced hypothesis, the
+    unconstrained and constrained fits (`comparison`), and the warnings to issue. `statistic`, such
+    as Wald's or the likelihood ratio, is only asked whether it can test such a hypothesis.
+
+    Rows of C that others imply are dropped. A test that several slopes are all 0 (`is_omission`)
+    also drops, with a warning, its columns that are constant or *aliased*, which means linear
+    combinations of others. Any other hypothesis on them raises ValueError. If a factor's very rare
+    levels leave its test few degrees of freedom (`is_weakened`), they are merged with the reference
+    level.
     """
     # Select again if any control, such as a spline or a product, may derive from a tested column.
     fitted = fitted.form_for(hypothesis.columns)
@@ -160,10 +170,12 @@ def _redundant(fitted: Fitted, columns: Array) -> list[int]:
 
 
 def _aliased_with(fitted: Fitted, column: int) -> Array:
-    """Return the selected model's columns of which `column` is a linear combination, if any.
+    """Return the design's columns of which `column` is a linear combination, to name in a message.
 
-    The check for collinearity raises an error that lists them as `others`. A constant or an exact
-    copy of another column is not `usable`, and gets an empty result.
+    They are sought among the columns selected for the response, `fitted.start.fit.columns`.
+    `independent_controls` is called only for its error, which it raises if the tested column is
+    collinear with those, and which lists the ones involved as `others`. The result is empty if
+    there are none, or if `column` is a constant or an exact copy, and so not `usable`.
     """
     design = fitted.problem.design
     if design.usable[column]:
@@ -218,7 +230,16 @@ def _require_estimable(fitted: Fitted, hypothesis: Hypothesis) -> None:
 
 
 def compare(fitted: Fitted, constraint: Constraint) -> Comparison:
-    """Return the fits with and without a constraint, which are remembered for later tests."""
+    """Return the unconstrained and the constrained fit, which a test of `constraint` compares.
+
+    `constraint` is a linear hypothesis on the standardized slopes. The fit's selection `procedure`
+    chooses the controls of both fits, beginning from `start`, its model for the response. The
+    `Comparison` derives the test statistics from the pair. It also gets the response's distinct
+    values (`cells`), and a function that names columns in warnings.
+
+    Other statistics for the same hypothesis need the same two fits, so the latest pairs are cached.
+    `_COMPARERS` is a weak dictionary, which holds each model's cache for as long as that lives.
+    """
     if fitted not in _COMPARERS:
         # The closure must not hold `fitted`, or the weak reference would never expire.
         procedure, start, dataset = fitted.procedure, fitted.start, fitted.dataset

@@ -34,7 +34,15 @@ class TermScan:
     """
 
     def __init__(self, design: Design, response: Array, candidates: Candidates) -> None:
-        """Compute the correlations (p,) of the standardized `response` (n,) with all columns."""
+        """Prepare the partial F tests by which a stepwise search finds the terms that matter.
+
+        `candidates` are the terms that may enter a linear model of the (n,) `response`: single
+        columns of the (n, p) `design`, and `compound` terms of several, such as factors. The
+        response must have mean 0 and variance 1 under the design's row weights, which sum to 1. So
+        its weighted products with the standardized columns are its (p,) correlations,
+        `_with_response`. The p × p correlations among the columns are too many, and only the rows
+        needed are computed.
+        """
         self._design = design
         self._candidates = candidates
         compound = list(candidates.compound.values())
@@ -63,7 +71,11 @@ class TermScan:
         return np.array(rows).reshape(len(columns), len(self._with_response))
 
     def gains(self, held: Array) -> tuple[Array, int]:
-        """Return the log-likelihood that each candidate would add to a linear model, and its df.
+        """Return the log-likelihood that each candidate term would add to a linear model, and df.
+
+        A stepwise search uses these *gains*, one for each candidate, to choose and test its next
+        term. The candidates are the single columns `singles`, and then the `compound` terms of
+        several.
 
         The model regresses the standardized response on the k `held` columns. With P (k, p) for
         their correlations with all columns, G (k, k) for those among themselves, and c for the
@@ -71,9 +83,10 @@ class TermScan:
 
             r² = (cⱼ − Pⱼ'G⁻¹c_held)² / [(1 − Pⱼ'G⁻¹Pⱼ) (1 − c_held'G⁻¹c_held)].
 
-        Its *gain* is −(df / 2) log(1 − r²), where df counts the residual degrees of freedom once it
-        is added. A column that the model already spans gains 0. A term of several columns
-        (`compound`) gets the gain of a single column with the same p-value, so that all compare.
+        Its gain is −(df / 2) log(1 − r²). Here df is the number of rows less the absorbed effects,
+        the rank of the held columns, and 2 for the intercept and column j. A column that the model
+        already spans gains 0. A compound term gets the gain of a single column with the same
+        p-value, so that all compare.
         """
         # This is G^(-1/2) [P, c_held]: the coordinates of every column, and of the response, in an
         # orthonormal basis of the held columns.

@@ -29,16 +29,21 @@ _LEAST_ADDED = 15
 
 
 def shortlist(problem: Problem) -> Array | None:
-    """Screen a wide design down to the columns that the quadratic solver is to choose among.
+    """Screen a wide design down to the columns among which variable selection is to choose.
 
-    In each round the response's normal scores are regressed on the columns listed so far. With r
-    for the residuals, the standardized column xⱼ would lower n / 2 times their mean square by about
-    n mean(xⱼ r)² / 2. It joins if that, in units of mean(r²), exceeds the share `_LENIENCY` of a
-    column's cost in the calibrated criterion. The columns are returned in increasing order.
+    The quadratic solver selects on a second-order approximation of the loss, and needs the Gram
+    matrix of its candidates, which limits them to `MAX_GRAM_COLUMNS`. The result is the sorted
+    indices of at most so many, including the unpenalized ones.
 
-    Return None if the solver can take all columns, if the list would be too long or add nothing, or
-    if the problem is not one of single columns that are mostly sparse and that forward steps will
-    check again.
+    In each round the response's normal scores, a first guess at g(y), are regressed on the columns
+    listed so far. With r for the residuals, the standardized column xⱼ would gain about
+    n mean(xⱼ r)² / (2 mean(r²)) in log-likelihood, with means under row weights that sum to 1. It
+    joins if that exceeds the share `_LENIENCY` of (log max(n, p) + log p) / 2, which is a column's
+    cost in the selection criterion. The strongest `_MOST_ADDED` join in a round.
+
+    Return None, for no screening, if the solver can take all columns, or if the list would be too
+    long or add nothing. Screening also needs mostly sparse columns that are selected singly (no
+    `terms`), and a later forward selection among all columns, which recovers any that it misses.
     """
     design = problem.design
     n, p = design.matrix.shape
@@ -75,10 +80,15 @@ def shortlist(problem: Problem) -> Array | None:
 
 
 def on_columns(problem: Problem, columns: Array) -> Problem:
-    """Return the problem restricted to some usable `columns`, given in increasing order.
+    """Return a regression `problem` cut to a shortlist of `columns`, to select among those alone.
 
-    They must include the unpenalized ones. A column's cost in the criterion grows with the number
-    of candidates, so `n_unlisted` records how many were left out, and the cost stays as it was.
+    The columns are sorted indices, and are renumbered from 0. They must include the unpenalized
+    ones, and be usable: neither constant nor copies. So each is its own `original`, the column that
+    it duplicates. The covariance estimator holds the design, and is rebuilt for the smaller one.
+
+    A column's cost in the selection criterion grows with the number of candidates. The shortlist
+    was chosen from the same data, so `n_unlisted` counts those left out, and the cost stays as it
+    was.
     """
     design = problem.design
     part = replace(

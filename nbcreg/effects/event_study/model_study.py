@@ -28,19 +28,22 @@ from .untreated_model import UntreatedModel
 def effects_by_model(
     fitted: Fitted, treatment: Assignment, panel: Panel, relative: bool, leads: int | None
 ) -> PeriodEffects:
-    """Return the effect on the response in each period since adoption, and the average effect.
+    """Return an event study: the effect on y in each period since adoption, and their average.
 
     `UntreatedModel` predicts each row's untreated outcome under parallel trends in g(y), and
     `Imputation` averages the treated rows' gaps from it (Borusyak, Jaravel and Spiess, 2024). With
     `relative`, each effect is divided by its untreated mean. The estimates are up to `leads`
     placebo effects before adoption, then the lags 0, 1, ... since adoption, and last the lags'
-    average, in which each counts by its treated rows' weight. The notes compare that average with
-    least squares, and with a difference in differences on the ranks of y.
+    average, in which each counts by its treated rows' weight. The result also has their covariance,
+    their influence functions (estimates, n), and notes that compare the average with least squares
+    and with a difference in differences on the ranks of y.
 
-    Three masks run over the panel's rows. `sample.estimated` marks the n rows whose fixed effects
-    the untreated rows identify, and arrays cover these unless they belong to `panel`.
-    `sample.constant` marks the groups with a constant outcome, which count with an effect of 0, and
-    `sample.counted` marks both. `among_fitted` is `estimated`, cut to the panel's fitted rows.
+    `panel` has each row's unit, period and `event_time`, the periods since its unit adopted the
+    `treatment`. Its first rows are those of the user's fit, `fitted`. `sample.estimated` marks the
+    n rows whose fixed effects the untreated rows identify, and arrays cover these unless they
+    belong to `panel`. `sample.constant` marks the groups with a constant outcome, which count with
+    an effect of 0, and `sample.counted` marks both. `among_fitted` is `estimated`, cut to the
+    fitted rows.
     """
     sample = StudySample.of(fitted.problem, panel)
     event_time = panel.event_time[sample.estimated]
@@ -55,6 +58,7 @@ def effects_by_model(
     # To save memory, each effect's influence is summed within clusters as soon as it is computed.
     by_cluster = _ClusterSums(problem)
 
+    # `_as_reported` counts in the constant groups, and forms the ratio if `relative`.
     def reported(effect: Estimate, period: int | None) -> Estimate:
         return by_cluster.merged(_as_reported(effect, period, relative, panel, sample, imputation))
 
@@ -103,7 +107,9 @@ def effects_by_model(
             f"average of {by_least_squares.values[0]:.4g} (standard error "
             f"{by_least_squares.standard_errors[0]:.4g})."
         )
-    # The checks by other estimators take each treated row's effect to be that of its lag.
+    # Warn if another estimator contradicts the average, which is the `answer` to be checked.
+    # `policy` gives them each unit's adoption date. To check the effect's size, they take each
+    # treated row's effect to be that of its lag.
     row_effects = np.zeros(len(panel.response))
     row_effects[panel.treated & sample.estimated] = by_lag[lag_of_row]
     policy = panel.policy(treatment)
@@ -141,11 +147,16 @@ class _ClusterSums:
     """
 
     def __init__(self, problem: RowProblem) -> None:
-        """Decide whether estimates can be reduced to one entry for each cluster, and prepare that.
+        """Prepare to store each estimate's (n,) influence function as one sum for each cluster.
 
-        They can under the plain one-way cluster covariance. `_kept` (n,) then marks one row of each
-        cluster, `_clusters` gives those rows' cluster numbers, and `problem` describes those rows
-        alone. Under CR2 or two-way clusters all rows are kept.
+        That saves memory in a study of many periods. It loses nothing under the plain one-way
+        cluster covariance, which depends only on those sums (`_merges`). Under CR2, which adjusts
+        for each row's leverage, or under two-way clusters, all n rows are kept.
+
+        The argument `problem` has the rows' weights, their cluster numbers `groups`, and the choice
+        of covariance. `_kept` (n,) marks the one row of each cluster that carries its sum, and
+        `_clusters` gives those rows' cluster numbers. `self.problem` describes the kept rows alone,
+        so that the usual covariance code applies to the sums.
         """
         rows = self._rows = problem.rows
         assert rows.groups is not None
@@ -155,9 +166,11 @@ class _ClusterSums:
         self.problem = problem
         if self._merges:
             row_of_cluster = np.empty(rows.groups.max() + 1, np.intp)
+            # Of a cluster's rows, the last one assigned remains.
             row_of_cluster[rows.groups] = np.arange(len(rows.groups))
             self._kept[row_of_cluster] = True
             self._clusters = rows.groups[self._kept]
+            # The sums already allow for frequency weights and fixed effects.
             one_of_each = replace(rows, counts=None, absorption=None).subset(self._kept)
             self.problem = problem_of_rows(one_of_each, problem.options)
 
@@ -231,11 +244,16 @@ def _as_reported(
 def _linear_average(
     relative: bool, panel: Panel, sample: StudySample, imputation: Imputation
 ) -> list[Estimate]:
-    """Return the average effect by least-squares imputation in y itself, as a list of one.
+    """Return the average effect under parallel trends in y itself, to show beside that in g(y).
 
-    It is over all treated rows (the period None), in the units of the reported effects. The list is
-    empty if the effect is `relative` to an untreated mean that is not positive, which is the
-    ValueError that is caught.
+    `linear_average` fits the fixed effects and controls to y by least squares in the untreated
+    rows, and averages y - ŷ over the treated rows (Borusyak, Jaravel and Spiess, 2024).
+    `_as_reported` makes that comparable with the main estimate: groups with a constant outcome
+    count with an effect of 0, and a `relative` effect is divided by the untreated mean. The period
+    None stands for all treated rows.
+
+    The result is a list of that one estimate. It is empty if the divisor is not positive, which
+    raises the ValueError that is caught: a comparison must not stop the study.
     """
     try:
         return [
@@ -253,16 +271,18 @@ def _controls_of_check(
     model: UntreatedModel,
     imputation: Imputation,
 ) -> PolicyControls:
-    """Return the controls for the other estimators with which an event study is compared.
+    """Return what the estimators that check an event study must adjust for, to be comparable.
 
-    They are the fit's absorbed factors beyond units and periods, the study's standardized controls,
-    and any offset that varies within both units and periods. The columns cover only the study's
-    rows, `sample.among_fitted`.
+    They allow for the units and periods of `policy`, the panel with each unit's adoption date. The
+    result adds the fit's other absorbed factors, the study's k standardized controls, and any
+    offset that neither unit nor period effects can stand for. The offset becomes one more column,
+    scaled like the others. The columns cover only the study's m `rows` among the fit's.
 
-    One of those estimators is a difference in differences on the ranks of ĝ(y) - x'β̂. Both ĝ and
-    β̂ come from `model`, which has an effect for each cohort in each period, so that an effect that
-    changes over time cannot bias them. If it has no fit, only the factors are returned. `inflation`
-    is the factor by which estimating the controls' slopes raises the effect's variance.
+    One check is a difference in differences on the ranks of ĝ(y) - x'β̂, so the result also has ĝ
+    and the (m,) index x'β̂. Both come from `model`, which has an effect for each cohort in each
+    period, so that an effect that changes over time cannot bias them. If it has no fit, only the
+    factors are returned. `inflation` is the factor by which estimating the controls' slopes raises
+    the effect's variance in least squares, and the test on ranks borrows it.
     """
     controls = PolicyControls.of_factors(fitted, policy)
     rows = np.flatnonzero(sample.among_fitted)

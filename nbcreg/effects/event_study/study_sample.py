@@ -159,16 +159,21 @@ class StudyColumns:
     def of(
         cls, fitted: Fitted, treatment: Assignment, sample: StudySample, rows: Rows, treated: Array
     ) -> "StudyColumns":
-        """Return an event study's columns, as observed and as they would be without the treatment.
+        """Return the regressors of the model that predicts an event study's untreated outcomes.
 
-        They are the selected controls, followed by the treatment's other columns, such as its
-        interactions. A control is kept only if the untreated rows identify its slope, given the
-        fixed effects and the controls before it. A slope that rested on treated rows alone would
-        take a part of the effect for the control's, so such a control is dropped with a warning.
+        They are k selected controls, followed by j columns that involve the treatment, such as its
+        interactions. The result has these (n, k + j) columns as observed, to fit the model, and as
+        they would be without the treatment, to predict from it. It also has the (n, k) controls
+        standardized and freed of the fixed effects, and any warnings.
+
+        A control is kept only if the untreated rows identify its slope, given the fixed effects and
+        the controls before it. A slope that rested on treated rows alone would take a part of the
+        effect for the control's, so such a control is dropped with a warning.
 
         The study has n rows, which `sample.among_fitted` marks among the fit's. `rows` holds their
-        weights and fixed effects, and `treated` is (n,). The treatment enters the design's columns
-        at `treatment.positions`, of which the `main` ones involve no other variable.
+        weights and fixed effects, and `treated` is an (n,) mask. `treatment.columns` are the
+        design's columns that the treatment enters, and `positions` their places in the design.
+        Those of them that `main` indexes involve no other variable.
         """
         chosen = sample.among_fitted
         selected = _select_controls(fitted, treatment, sample)
@@ -183,7 +188,8 @@ class StudyColumns:
             usable = usable[design.independent(usable)]
             standardized = design.standardized(usable)
             untreated = Projection(standardized, untreated_weights(rows, treated), rows.absorption)
-            # The controls' covariance in the untreated rows, with the fixed effects removed.
+            # The controls' covariance in the untreated rows: the treated have negligible weights,
+            # and `within` is the controls less the fixed effects under those weights.
             gram = (untreated.within.T * untreated.weights) @ untreated.within
             # A control must keep the share `IDENTIFIED` of its variance, given those before it.
             is_identified = unexplained_shares(gram, IDENTIFIED) >= IDENTIFIED
@@ -228,15 +234,16 @@ def _unidentified_controls(names: str, treatment: str) -> InferenceWarning:
 
 
 def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample) -> Fitted:
-    """Return a fit whose columns include the controls that double selection keeps for a treatment.
+    """Choose an event study's controls, and return a fit whose `fit.columns` include them.
 
-    Those are the controls that predict the response or the treatment. Only the result's columns are
-    of use, and not its slopes. It is `fitted` itself if that did not use double selection
-    (`post_selection`), or if there are no controls.
+    Double selection keeps the controls that predict the response or the `treatment`, so that a
+    confounder is not lost for predicting only one of them well. The caller uses only the result's
+    columns, and not its slopes. The result is the user's fit, `fitted`, if that did not use double
+    selection (`post_selection`), or if there are no controls.
 
-    If the study leaves out some fitted rows, linear controls are selected again in those that
-    remain, `sample.among_fitted`. Controls that enter through splines or a learner are always
-    selected in all rows.
+    The study may leave out some fitted rows, such as always-treated units. Linear controls are then
+    selected again in those that remain, `sample.among_fitted`. Controls that enter through splines
+    or a learner are always selected in all rows.
     """
     # Of the design's columns that the treatment enters, `positions`, the `main` ones involve no
     # other variable.
@@ -245,7 +252,9 @@ def _select_controls(fitted: Fitted, treatment: Assignment, sample: StudySample)
         return fitted
     rows = sample.among_fitted
     if fitted.controls.is_linear and not rows.all():
-        # Repeat the penalized fit in these rows, with the full likelihood and the same link.
+        # Repeat the selection for the response in these rows, with the same link. `Full` is the
+        # likelihood of y's ordered values, which are binned if they are many. `reported` is the
+        # newly selected model, from which the last step starts. `QUIET` shows no progress.
         dataset = fitted.dataset
         whole = fitted.controls.problem
         kept_rows = whole.rows.subset(rows)

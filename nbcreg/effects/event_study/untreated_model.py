@@ -57,14 +57,21 @@ class UntreatedModel:
         columns: StudyColumns,
         response: Array,
     ) -> None:
-        """Fit g(y) = fixed effects + x'β + τ(cohort, period) · treated + ε, without a penalty.
+        """Fit the model from which an event study predicts each row's outcome without treatment.
 
-        The fit is by the full likelihood, with the link, weights and offset of the user's fit. The
-        study has n rows, which `sample.estimated` marks among the panel's and `among_fitted` among
-        the fit's. Of these, `_is_fitted` marks those on which every fixed effect has a finite
-        estimate. If none of them is untreated, nothing is fitted and `_has_fit` is False. `_codes`
-        (n, factors) holds the rows' levels of the fixed effects, with τ among them, and
-        `_untreated_codes` the levels that they would have without the treatment.
+            g(y) = fixed effects + x'β + τ(cohort, period) · treated + ε
+
+        A cohort holds the units that adopt in the same period. Since τ is free in every cohort and
+        period, an effect that varies cannot bias the other parameters. The fit is unpenalized, by
+        the full likelihood of y's ordered values, with the link, weights and offset of the user's
+        fit, `fitted`. `_fit` holds the estimates, and `_g` the transformation ĝ.
+
+        The study has n rows, which `sample.estimated` marks among the panel's and `among_fitted`
+        among the fit's. y is `response` (n,), x is `columns.observed` (n, k), and `event_time`
+        counts the periods since adoption. `_codes` (n, factors) holds the rows' levels of the fixed
+        effects, with τ among them, and `_untreated_codes` their levels without treatment.
+        `_is_fitted` marks the rows on which every fixed effect has a finite estimate. If none of
+        them is untreated, nothing is fitted and `_has_fit` is False.
         """
         problem, chosen = fitted.problem, sample.among_fitted
         event_time = panel.event_time[sample.estimated]
@@ -89,7 +96,8 @@ class UntreatedModel:
             cells = Cells.of_values(response[self._is_fitted])
         likelihood = Full(cells, problem.likelihood.link).binned(rows.weights)
         options = FitOptions(penalty=None, maxiter=problem.options.maxiter)
-        # `unpenalized` and `terms` refer to the user's columns, which the study's now replace.
+        # Keep the offset of the user's problem, and swap in the study's rows, columns and
+        # likelihood. `unpenalized` and `terms` number the user's columns, so they are cleared.
         template = replace(problem, unpenalized=NO_COLUMNS, terms=None)
         template = with_options(template, options, problem.threads)
         matrix = ColumnStore.of(columns.observed[self._is_fitted])
@@ -99,10 +107,12 @@ class UntreatedModel:
 
     @cached_property
     def predictions(self) -> Array:
-        """The predicted mean of the untreated outcome in each row, E[y | x, no treatment], (n,).
+        """Each row's predicted outcome without treatment, from which effects are measured, (n,).
 
-        It is the model's mean at the row's untreated index and an error scale of 1. Where the
-        fitted rows do not identify that index, a mean of observed untreated outcomes stands in.
+        It is E[y | η] = E[ĝ⁻¹(η + ε)], at the row's untreated `_index` η = x'β̂ + fixed effects +
+        offset. The error ε has the scale 1, since this model lets no covariate change it. Only the
+        rows in `_is_predicted` have an identified η. The others, such as those of a unit whose
+        untreated outcomes are all at y's minimum, get a mean of observed untreated outcomes.
         """
         predictions: Array = np.zeros(len(self._response))
         if not self._is_predicted.all():
@@ -164,12 +174,18 @@ class UntreatedModel:
 
     @cached_property
     def _in_design(self) -> Array:
-        """The columns without the treatment, on the scale of the fit's slopes, (predicted rows, k).
+        """The regressors without the treatment, which times `fit.slopes` give the untreated x'β̂.
 
-        The fit's columns are centred, scaled and freed of the fixed effects. The same map is
-        applied here: (x⁰ - mean) / scale - Σ α, where x⁰ is a column's untreated value. The α are
-        the fixed effects of the observed standardized column, by least squares in the fitted rows,
-        taken at the levels that the row would have without the treatment.
+        The shape is (predicted rows, k), for the rows whose untreated outcome the model identifies
+        (`_is_predicted`) and the fit's k columns. The slopes belong to columns that were centred,
+        scaled and freed of the fixed effects, so the same map must be applied here:
+
+            (x⁰ - mean) / scale - Σ α.
+
+        x⁰ is a column's untreated value, and the mean is under the fitted rows' weights, which sum
+        to 1. The α are the fixed effects of the observed standardized column, by least squares in
+        the fitted rows. `_effect_positions` (factors, predicted rows) picks those of the levels
+        that each row would have without the treatment.
         """
         design: Design = self._problem.design
         transformed = np.empty((self._effect_positions.shape[1], len(self._fit.columns)))
@@ -215,10 +231,12 @@ class UntreatedModel:
         return (self._columns.observed[:, columns] - design.center[columns]) / design.scale[columns]
 
     def controls_and_influence(self) -> tuple[Array, Array]:
-        """Return the (n, k) standardized controls, and the rows' (k, n) influence on their slopes.
+        """Return the (n, k) standardized controls x, and the rows' (k, n) influence on β̂.
 
-        Row i's influence is -H⁻¹sᵢ, for the loss's Hessian H and the row's weighted gradient sᵢ,
-        with g and the fixed effects profiled out. It is 0 in a row that was not fitted.
+        An event study on ranks compares the ranks of ĝ(y) - x'β̂, and needs both to add the error
+        of the controls' slopes β̂ to its own. The rows' influences sum to about β̂ - β. Row i's is
+        -H⁻¹sᵢ, for the Hessian H of the negative log-likelihood and the row's term sᵢ in its
+        gradient, with g and the fixed effects profiled out. It is 0 in a row that was not fitted.
         """
         if not self._controls.shape[1]:
             return np.empty((len(self._response), 0)), np.empty((0, len(self._response)))
@@ -232,17 +250,24 @@ class UntreatedModel:
 
     @cached_property
     def _grid(self) -> tuple[Array, sparse.spmatrix, sparse.spmatrix]:
-        """A grid and two matrices that give the gradient of Σ wᵢ E[y | ηᵢ] in g's cutpoints.
+        """A grid and two matrices that carry the error of ĝ into each effect's standard error.
 
-        Let e_c be g between the c-th value of y and the next, and Δy_c the gap between those
-        values. The derivative in e_c is -Δy_c f(e_c), with f(e) = Σ wᵢ F'(e - ηᵢ) for the error's
-        distribution function F. Only f depends on the weights, so all effects share these:
+        An effect subtracts a sum Σ wᵢ E[y | ηᵢ] of predictions at the untreated indices ηᵢ, with
+        its own row weights w. The delta method needs that sum's gradient in g's cutpoints. Let e_c
+        be g between the c-th value of y and the next, Δy_c the gap between those values, and F the
+        error's distribution function. Then
 
-        - the G nodes of a grid that covers the untreated indices η;
-        - the (G, predicted rows) matrix that bins the weights linearly on the nodes;
-        - the (cutpoints, G) matrix that turns f at the nodes into the gradient.
+            E[y | η] = min y + Σ Δy_c (1 - F(e_c - η)),
+
+        so the derivative in e_c is -Δy_c f(e_c), with f(e) = Σ wᵢ F'(e - ηᵢ). To save time, f is
+        computed on a grid. Only f depends on w, so all effects share the three results:
+
+            nodes (G,), the grid, which covers the indices η;
+            a (G, predicted rows) matrix, which bins the weights linearly on the nodes;
+            a (cutpoints, G) matrix, which turns f at the nodes into the gradient.
         """
-        # Only the nodes are used, and they do not depend on the masses.
+        # `SmoothSteps` is built only for its grid, which ignores the masses, so any array will do
+        # for them. A coarse grid is enough for a standard error.
         nodes = SmoothSteps(
             locations=self._index, masses=self._index, link=self._g.link, fineness=COARSE
         ).nodes

@@ -56,16 +56,19 @@ def balance_table(dataset: Dataset, whole: Sample, estimator: Estimator) -> pd.D
 
 
 def _with_every_level(dataset: Dataset, covariates: Covariates) -> tuple[list[str], ColumnStore]:
-    """Return the covariates' names and columns, and an indicator of each level that has no column.
+    """Return the names and the (n, p) columns of a balance table, with every level of a factor.
 
-    That is a factor's reference level, or every level under a coding such as `Sum`. With two
-    levels, one column says all. The indicators come last, and are named like "region[north]".
+    Balance should be checked in each level, but the formula's coding gives no indicator to the
+    reference level, nor to any level under a coding such as `Sum`. The missing indicators are
+    appended to the formula's columns, and are named like "region[north]". A factor of two levels
+    needs none, since its one column says all.
     """
     names = list(covariates.names)
     columns = [covariates.matrix.take(columns=slice(len(names)))]
     for term, places in covariates.terms.items():
-        # The formula's own columns come first, and `sources` has their positions in the design.
-        # Skip a term that is not among them, or that has one column.
+        # `places` are the term's columns in `covariates.matrix`. The formula's own columns come
+        # first there, and `sources` has their positions in the design. Skip a term that has one
+        # column, or whose columns run past the formula's.
         if not 1 < len(places) <= len(covariates.sources) - places[0]:
             continue
         if (coding := dataset.factor_coding(covariates.sources[places].tolist())) is None:
@@ -97,11 +100,15 @@ def _mean_and_variance(columns: ColumnStore, weights: Array, nobs: int) -> tuple
 
 
 def contrast_weights(estimator: Estimator, arm: int) -> Array:
-    """Return (n,) weights that sum to 1 in `arm` and to -1 in the reference.
+    """Return the (n,) weights c with which an estimator compares `arm` with the reference arm 0.
 
-    They are the normalized inverse-propensity weights, or else those that least squares implies:
-    the c for which its estimate is Σ cᵢyᵢ. The latter are averaged over the subgroups of by=, in
-    proportion to the subgroups' total weights.
+    They sum to 1 in `arm` and to -1 in the reference, so Σ cᵢxᵢ is the imbalance in a covariate x
+    that the weighting leaves. For a doubly robust estimator they are the inverse-propensity
+    weights, normalized in each arm. Its `treated=` names the arm whose rows the ATT averages over.
+
+    For a regression they are the c for which its estimated effect on the mean is Σ cᵢyᵢ. Each
+    subgroup of by= has its own c, and these are averaged in proportion to the subgroups' total
+    sampling weights.
     """
     sample = estimator.sample
     if isinstance(estimator, DoublyRobust):
@@ -124,9 +131,16 @@ def _largest(differences: list[Array]) -> Array:
 
 
 def plot_balance(table: pd.DataFrame, ax: Any) -> Any:
-    """Draw a Love plot of the covariates with the largest differences."""
+    """Draw a Love plot, which shows whether weighting balanced the arms, and return its figure.
+
+    `table` has a row for each covariate, with its standardized difference in means between the arms
+    ``before`` and ``after`` weighting. The `_MOST_PLOTTED` covariates with the largest difference
+    in either column are drawn, sorted by its size before. Dashed lines at ±0.1 mark the usual limit
+    of a negligible difference. If `ax` is None, new axes are made.
+    """
     shown = table.loc[table.abs().max(axis=1).sort_values().index[-_MOST_PLOTTED:]]
     shown = shown.loc[shown.before.abs().sort_values().index]
+    # The height of a new figure grows with the number of covariates.
     ax = make_axes(ax, max(2.4, 1.2 + 0.24 * len(shown)))
     rows = np.arange(len(shown))
     ax.plot(shown.before, rows, "o", color="0.45", fillstyle="none", label="before weighting")

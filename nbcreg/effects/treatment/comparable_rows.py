@@ -14,12 +14,18 @@ def comparable_rows(
 ) -> tuple[Array, list[Control]]:
     """Return the (n,) mask of the rows that have a comparison, and the factors that left any out.
 
-    A row has a comparison if its level of each of the `factors` holds every treatment arm. `blocks`
-    are the factors that get a fixed effect for each level. Their levels that lack an arm are always
-    left out, since a level's own effect takes up all that it could tell. Those of another factor
-    are left out only if the empty cells of its table of levels by arms are beyond chance, on the
-    scale of −log P. Leaving out rows can empty other cells, so the search repeats.
+    A treatment's effect is identified only where the arms overlap. So a row has a comparison if its
+    level of each of the categorical `factors` holds every treatment arm. `blocks` are the factors
+    that get a fixed effect for each level. Their levels that lack an arm are always left out, since
+    a level's own effect takes up all that it could tell.
+
+    A small level of another factor may lack an arm by chance. Such levels are left out only if the
+    empty cells of the factor's table of levels by arms are too unlikely under random assignment:
+    their −log P (`_surprise`) must pass Bonferroni's 5% limit over all terms (`least_surprise`).
+    Leaving out rows can empty other cells, so the search repeats.
     """
+    # Each row's arm and level (`codes`) are numbered from 0, `counts` are its frequency weights,
+    # and `moves` has one entry for each arm.
     arms = sample.assigned.arms
     assert arms is not None
     n_arms = len(sample.assigned.moves)

@@ -62,6 +62,13 @@ class Comparisons:
     def __init__(
         self, estimator: Estimator, relative: bool, constant_groups: ConstantGroups | None
     ) -> None:
+        """Prepare to turn an `estimator` of the arms' adjusted means into rows of an effect table.
+
+        With `relative`, each effect is divided by its baseline, such as the untreated mean.
+        `constant_groups` are any levels of the fixed effects that the fit dropped because their
+        outcome never varies. Averages count their rows with an effect of 0. `_sample` holds the
+        estimator's data, and `_problem` the rows' weights and clusters, for standard errors.
+        """
         self._estimator = estimator
         self._sample = estimator.sample
         self._problem = estimator.sample.problem
@@ -122,13 +129,16 @@ class Comparisons:
     def _over_all_rows(
         self, estimate: Estimate, arm: int, of: Functional | None = None, factor: float = 1.0
     ) -> Estimate:
-        """Extend an average θ over the fitted rows to the absorbed levels that the fit dropped.
+        """Turn an average θ over the fitted rows into one over all rows, as the user asked for.
 
-        Those levels' outcomes never vary. The result is sθ + (1 − s)m, where s is the fitted rows'
-        share of the weight that is averaged over: that of all rows, or for the ATT that of the rows
-        in `arm`. For an effect m is 0. For the baseline `of` an estimand E[h(y)], m is `factor`
-        times the mean of h(y) in the dropped rows. With an instrument, that factor is the
-        compliers' share.
+        The fit dropped the levels of fixed effects whose outcome never varies, such as units whose
+        binary outcome is always 0. The result is sθ + (1 − s)m, with an influence function that
+        allows for estimating s. Here s is the fitted rows' share of the weight that is averaged
+        over: that of all rows, or for the ATT that of the rows in `arm`.
+
+        m is the average in the dropped rows. If θ is an effect, `of` is None and m is 0. If θ is
+        the baseline `of` an estimand E[h(y)], m is `factor` times their mean of h(y). The factor is
+        1, except that with an instrument it is the compliers' share.
         """
         dropped = self._constant_groups
         if dropped is None:
@@ -136,6 +146,7 @@ class Comparisons:
         treatment = self._sample.treatment
         target_arm = self._estimator.target_arm(arm)  # This is `arm` for the ATT, or else None.
         # Both weights are in units of the total weight of all rows that the user's model fitted.
+        # `share` is the part of that which the estimator uses, after any trimming.
         dropped_weights = dropped.weights
         fitted_weight = self._sample.share
         if target_arm is not None:
@@ -165,18 +176,21 @@ class Comparisons:
     def _difference_of_quantiles(
         self, treated: list[ArmQuantile], control: list[ArmQuantile], label: str
     ) -> EffectRow:
-        """Return the mean of the `treated` arm's quantiles less that of the `control` arm's.
+        """Return the effect on a quantile, or on a mean of several, as a row of the effect table.
 
-        The lists hold the two arms' estimates at the same probabilities. The influence function is
-        the same difference of means. A relative effect is divided by the control arm's mean.
+        `treated` and `control` hold the two arms' covariate-adjusted quantiles Q₁(p) and Q₀(p), at
+        the same probabilities p. The effect is the plain mean of Q₁(p) − Q₀(p), and its influence
+        function is the same mean of theirs. A relative effect is divided by the mean of Q₀(p).
+        `label` names the effect in the error that is raised if that divisor is not positive.
         """
         with_treatment, baseline = (
             Estimate.average([quantile.estimate for quantile in arm], np.ones(len(arm)))
             for arm in (treated, control)
         )
-        # An estimate's (n,) `weights` and `residuals` serve for its degrees of freedom. A quantile
-        # is no weighted sum, so it borrows the weights of F̂(c) = Σ wᵢ1{yᵢ ≤ c} at each arm's first
-        # quantile c. F̂'s residuals say nothing of a variance in y's units, and are set to 0.
+        # The degrees of freedom of an estimate Σ wᵢyᵢ come from its (n,) `weights` and `residuals`.
+        # A quantile is no such sum, so it borrows the weights of the arm's distribution function
+        # F̂(c) = Σ wᵢ1{yᵢ ≤ c} at its first quantile c (`cdf_estimate`). F̂'s residuals say nothing
+        # of a variance in y's units, and are set to 0.
         weights = treated[0].cdf_estimate.weights - control[0].cdf_estimate.weights
         effect = replace(with_treatment - baseline, weights=weights, residuals=0 * weights)
         return self._ratio(effect, baseline, label) if self._relative else EffectRow(effect)
@@ -197,13 +211,18 @@ class Comparisons:
         return self._difference_of_quantiles(treated, control, label)
 
     def _quantile_effect(self, probability: float, arm: int, group: int, label: str) -> EffectRow:
-        """Return the quantile treatment effect Q₁(p) − Q₀(p) of `arm` against arm 0, in a subgroup.
+        """Return the quantile treatment effect Q₁(p) − Q₀(p), as a row of the effect table.
+
+        Q₁ and Q₀ are the quantiles at p = `probability` that the rows of subgroup `group` would
+        have in `arm` and in arm 0. For the ATT both are for its rows in the arm `treated=`. A
+        relative effect is divided by Q₀, and `label` names it in errors.
 
         The normal approximation fails if either quantile is near a mass point (`is_tied`), or has
-        few rows beyond it (`is_extreme`). Then the interval combines limits for each arm's
-        quantile: from order statistics if rows are few (`by_ranks`), and otherwise from the
-        distribution function's standard error (`by_ties`). The distances to the limits add in
-        squares (Zou and Donner, 2008), or at a mass point add as they are (`worst_case`).
+        few rows beyond it (`is_extreme`). The row then gets a `test`, which supplies its interval
+        and p-value by combining limits for each arm's quantile. They come from order statistics if
+        rows are few (`by_ranks`), and otherwise from inverting an interval for the distribution
+        function (`by_ties`). The distances to the limits add in squares (Zou and Donner, 2008). At
+        a mass point a distance says nothing of a variance, so they add as they are (`worst_case`).
         """
         treated = self._quantiles.estimate(probability, arm=arm, treated=arm, group=group)
         control = self._quantiles.estimate(probability, arm=0, treated=arm, group=group)
@@ -241,12 +260,15 @@ class Comparisons:
     ) -> EffectRow:
         """Return the local average treatment effect (LATE), as reduced form over first stage.
 
-        These are the instrument's effects on the (n,) `response` y and on the treatment d, in
-        subgroup `group`. Every regression has the same columns and weights, as in two-stage least
-        squares. The interval is Fieller's, which holds for a weak instrument.
+        `reduced_form` is the instrument's effect on the (n,) `response` y in subgroup `group`, and
+        the first stage is its effect on the treatment d. Every regression has the same columns and
+        weights, as in two-stage least squares. The result holds the ratio, the first stage, and
+        Fieller's test, whose interval stays valid for a weak instrument.
 
-        For a relative effect the divisor is instead the instrument's effect on y·(d − 1). That is
-        the compliers' untreated mean times their share, which is the first stage (Abadie, 2003).
+        For a relative effect the divisor is instead the instrument's effect on y·(d − 1), which is
+        the compliers' untreated mean times their share (Abadie, 2003). The first stage is that
+        share and cancels, which leaves the LATE over the untreated mean. That mean must be
+        positive, and `label` names the effect in the error if it is not.
         """
         sample = self._sample
         treatment = sample.treatment.values
@@ -265,6 +287,7 @@ class Comparisons:
         if self._relative:
             product = response * (treatment - 1)
             divisor = self._estimator.effect(product, functional, treated=1, group=group)[0]
+            # Their part of the divisor is their observed mean of y times the compliers' share.
             divisor = self._over_all_rows(divisor, arm=1, of=functional, factor=first_stage.value)
             _require_positive(divisor.value / first_stage.value, label)
         test = Fieller(with_covariance(self._problem, [reduced_form, divisor]))

@@ -121,12 +121,16 @@ class OutcomeModel:
 
 
 def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFit:
-    """Fit the outcome model g(y) = x'β + ε on the covariates and the (n, k) `added` columns.
+    """Fit the outcome model g(y) = x'β + ε, whose controls and predictions adjust an effect.
 
-    `unpenalized` indexes the added columns that are exempt from selection. With absorbed fixed
-    effects the model is fitted by the full likelihood, in which many distinct responses are binned.
-    Otherwise it is fitted by Zhou and Zou's composite likelihood, of binary regressions at the
-    default thresholds of y.
+    x holds the sample's covariates and the (n, k) `added` columns, which are the treatment's or the
+    instrument's. `unpenalized` indexes the added columns that are exempt from selection. The result
+    has the selected columns with their slopes, and the cutpoints that estimate g.
+
+    With absorbed fixed effects the model is fitted by the full likelihood of y's ordered distinct
+    values (`cells`), which are binned if they are many. Otherwise it is fitted by Zhou and Zou's
+    composite likelihood, which sums the binary regressions of 1{y ≥ c} at up to 19 thresholds c,
+    with common slopes.
     """
     rows = sample.problem.rows
     y = sample.response
@@ -135,7 +139,8 @@ def fit_response(sample: Sample, added: Array, unpenalized: Array) -> NuisanceFi
     if rows.absorption is not None:
         likelihood = Full(cells, sample.link).binned(rows.weights)
         return _fit(sample, likelihood, cells, added, unpenalized, absorbs=True)
-    # The thresholds are quantiles of y under the rows' weights, and count equally in the loss.
+    # The thresholds are every fifth percentile of y, and count equally in the loss
+    # (`weights=None`). Unequal row weights, which sum to 1, are rescaled to act as counts.
     row_weights = None if np.ptp(rows.weights) == 0 else rows.weights * rows.nobs
     thresholds, threshold_weights = make_thresholds(
         y, DEFAULT_THRESHOLDS, weights=None, row_weights=row_weights
@@ -167,9 +172,11 @@ def fit_linear(sample: Sample, values: Array, added: Array) -> NuisanceFit:
 
 
 def absorbed_part(sample: Sample, values: Array) -> Array:
-    """Return the weighted least-squares fit of (n,) `values` by the absorbed fixed effects alone.
+    """Return one column that stands for all fixed effects in a regression of the (n,) `values`.
 
-    It has shape (n, 1), or (n, 0) if nothing is absorbed.
+    It is the least-squares fit of `values` by the absorbed fixed effects alone, under the rows'
+    sampling weights. A fit that selects controls without absorbing those effects takes it as a
+    regressor in their place. It has shape (n, 1), or (n, 0) if nothing is absorbed.
     """
     absorption = sample.problem.rows.absorption
     if absorption is None:
@@ -187,13 +194,16 @@ def _fit(
     unpenalized: Array,
     absorbs: bool = False,
 ) -> NuisanceFit:
-    """Fit a likelihood on the sample's covariates and the (n, k) `added` columns.
+    """Select and fit a nuisance model for a treatment effect: of the outcome or of the treatment.
+
+    `likelihood` holds the modelled variable and its loss, and `cells` its ordered distinct values,
+    with each row's place among them. The regressors are the sample's covariates and then the (n, k)
+    `added` columns, such as the treatment's. `unpenalized` indexes the added columns that are
+    exempt from selection. The sample's fixed effects are in the model only if it `absorbs` them.
 
     If the user's fit has a penalty, SCAD selects whole terms among the covariates and their splines
-    and products. Otherwise all columns are used as they are. `unpenalized` indexes the added
-    columns that are exempt from selection. `cells` are the response's ordered distinct values, with
-    each row's place among them. The sample's fixed effects are in the model only if it `absorbs`
-    them.
+    and products. Otherwise all columns are used as they are. The result holds the design with any
+    splines and products appended, the fit of the chosen columns, and the added columns' positions.
     """
     covariates = sample.covariates
     user_problem = sample.problem
@@ -203,6 +213,7 @@ def _fit(
 
     exempt = np.concatenate([added_at[unpenalized], covariates.unpenalized])
     rows = user_problem.rows if absorbs else replace(user_problem.rows, absorption=None)
+    # Of columns that are copies of each other, an exempt one is `preferred` and stays usable.
     design = design_of_rows(rows, matrix, preferred=exempt)
     # A constant or duplicate column is not usable.
     exempt = exempt[design.usable[exempt]]
@@ -214,8 +225,9 @@ def _fit(
 
     selects = user_problem.options.penalty is not None and design.n_usable > len(exempt)
     # The method is fixed here, whichever the user's own fit had. Double selection adds the columns
-    # that predict the exempt ones. The calibrated criterion picks the penalty on the default grid,
-    # and "flexible" controls offer the splines and products.
+    # that predict the exempt ones. The calibrated criterion, a BIC whose cost grows with the number
+    # of candidates, picks the penalty on the default grid. The solver selects on a quadratic
+    # approximation of the loss, and "flexible" controls offer the splines and products.
     options = replace(
         user_problem.options,
         penalty="scad" if selects else None,
@@ -237,6 +249,7 @@ def _fit(
     # Among more pairs than rows, some products fit by chance and hide the effect's error.
     controls = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
     # The problem comes back with the splines and products appended, as `expansion` defines them.
+    # `reported` is the selected fit, which is cut down if it separates the data only by its size.
     problem, reported, expansion = controls.fit()
     return NuisanceFit(problem, _unless_overfitted(problem, reported), cells, added_at, expansion)
 

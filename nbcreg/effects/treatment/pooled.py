@@ -32,16 +32,19 @@ class PooledRegression(Estimator):
         used: Array | None = None,
         model: OutcomeModel | None = None,
     ) -> None:
-        """Set up least squares on the treatment and the standardized (n, k) `controls`.
+        """Set up regression adjustment by one least-squares fit that pools the rows of all arms.
 
-        The regressors are the treatment's standardized columns once for each group of by=, an
-        intercept for each group, and then the controls, whose slopes all groups share. With an
-        instrument, its columns replace the treatment's. `used` are the indices of those to include,
-        by default all. `on_treated` averages effects over the treated rows only.
+        It estimates the effect of a dose (a numeric treatment), or of arms under an additive model.
+        The (n, p) regressors `_x` are the treatment's standardized columns once for each subgroup
+        of by=, an intercept for each subgroup, and the standardized (n, k) `controls`, whose slopes
+        all subgroups share. Any fixed effects are absorbed, and the response is given later.
 
-        `n_selected` of the controls were chosen for their fit to these rows, which costs degrees of
-        freedom. For a dose, the prediction of an outcome `model` can be one more regressor. It lets
-        the effect bend as the response's transformation g does.
+        `sample.assigned` is the treatment, or the instrument if there is one. `used` indexes those
+        of its columns to include, by default all, and `_scales` are their standard deviations.
+        `on_treated` averages effects over the treated rows only (the ATT). `n_selected` of the
+        controls were chosen for their fit to these rows, which costs degrees of freedom. For a
+        dose, the prediction of an outcome `model` g(y) = x'β + ε can be one more regressor. It lets
+        the effect bend as the transformation g does.
         """
         super().__init__(sample, controls, on_treated)
         problem = sample.problem
@@ -138,11 +141,14 @@ class PooledRegression(Estimator):
         return self._regression.average_change(response, target, change, prediction), baseline
 
     def _prediction(self, functional: Functional) -> ExtraRegressor | None:
-        """Return the outcome model's prediction of an estimand as a regressor, or None if no model.
+        """Return the regressor that lets a dose's effect be nonlinear, or None without a model.
 
-        It has two (n,) parts: the prediction at the observed dose, and its derivative in the dose.
+        It is the prediction m(x) of the estimand `functional`, such as E[y | x], by the outcome
+        model g(y) = x'β + ε. Least squares gives it a slope b, so it adds b ∂m/∂dose to each row's
+        effect. The result therefore has two (n,) parts: m at the observed dose, and ∂m/∂dose.
+
         If the formula is a step function of the dose, the change for one more unit replaces the
-        derivative. `moves[0]` holds that derivative or change for the dose's own columns.
+        derivative. `moves[0]` (n, k) holds that derivative or change for the dose's own k columns.
         """
         if self._model is None:
             return None

@@ -58,15 +58,20 @@ class BiasScales:
     def of(
         cls, estimator: Estimator, estimates: list[Estimate], compared: list[tuple[int, int]]
     ) -> "BiasScales":
-        """Return each estimate's scale S = √(σ²ν²) of omitted-variable bias, and its variance.
+        """Return what is needed to bound the bias of m `estimates` from a hidden confounder.
 
-        `compared` has the treated arm and the group of by= of each estimate θ = Σ wᵢyᵢ. Let t be
-        the rows' weights, which sum to 1 in that group. The Riesz representer is αᵢ = wᵢ / tᵢ, and
-        with the outcome's residuals e, σ² = Σ tᵢeᵢ² and ν² = Σ tᵢαᵢ² (Chernozhukov et al., 2022).
+        The bias is at most the confounder's strength times S = √(σ²ν²) (Chernozhukov et al., 2022).
+        The result has (m,) arrays of the estimates θ, σ², ν², Var(S) and Cov(θ, S). The last two
+        give the bounds their confidence limits.
 
-        σ² has the influence function e² − σ², and ν² has 2m(α) − α² − ν², where m(α) is the effect
-        that the estimate would find if α were the outcome. That of S follows by the delta method,
-        and gives Var(S) and Cov(θ, S).
+        `compared` has the treated arm and the subgroup of by= of each estimate θ = Σ wᵢyᵢ. Let t
+        (`target`) be the rows' sampling weights, which sum to 1 in that subgroup and are 0 outside.
+        The Riesz representer is αᵢ = wᵢ / tᵢ, and with the outcome's residuals e, σ² = Σ tᵢeᵢ² and
+        ν² = Σ tᵢαᵢ².
+
+        σ² has the influence function e² − σ², and ν² has 2m(α) − α² − ν², where m(α) is a row's α
+        in the treated arm less its α in the reference. Each is stored times t, so that its sum is
+        the estimation error. By the delta method, that of S is (ν² IF(σ²) + σ² IF(ν²)) / 2S.
         """
         sample = estimator.sample
         parts = []
@@ -317,7 +322,14 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return self._shares_for(strengths)
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """Summarize the bounds, the robustness values and any benchmark.
+        """Summarize how far a hidden confounder could move each effect.
+
+        The table has each effect's bounds under the assumed confounder, and confidence limits for
+        those bounds. The confounder explains the share cf_y of the outcome's residual variance and
+        the share cf_d of the variance of the estimate's weights, and rho is the correlation of
+        those two parts. The robustness value (RV) is the share cf_y = cf_d at which a bound reaches
+        0. The RV of the interval is that at which a confidence limit does. With a benchmark, a
+        second table has the bounds under a confounder with the shares of the named covariates.
 
         Parameters
         ----------
@@ -367,7 +379,17 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return Report("Sensitivity to a Hidden Confounder", grids, notes)
 
     def plot(self, ax: Any = None, effect: Any = None) -> Any:
-        """Draw contours of the bound nearer to 0, against the confounder's two shares.
+        """Plot how strong a hidden confounder must be to bring an effect θ to 0.
+
+        The axes are the shares that it explains of the variance of the estimate's weights (cf_d)
+        and of the outcome's residual variance (cf_y). The contours are of the bound on the side of
+        0,
+
+            θ − sign(θ) · |ρ| √(cf_y · cf_d / (1 − cf_d)) · S,
+
+        where ρ is the assumed correlation of those two parts, and S the effect's bias at unit
+        strength. The contour at 0 is red. Points mark the assumed confounder, and any observed
+        covariates that were named as a benchmark.
 
         Parameters
         ----------
@@ -391,8 +413,8 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
             points[", ".join(self._benchmark_names)] = tuple(
                 self.benchmark[["cf_d", "cf_y"]].iloc[i]
             )
-        # The axes go a little past every point of interest, but not to 1, where the bias is
-        # infinite.
+        # The axes go a little past the points, and past the robustness value, where the contour at
+        # 0 crosses the diagonal. They stop short of 1, where the bias is infinite.
         reach = min(1.4 * max(self._robustness[i], np.max(list(points.values())), 0.02), 0.99)
         cf_d, cf_y = np.meshgrid(*[np.linspace(0, reach, 120)] * 2)
         bias = _strength(cf_y, cf_d, self.rho) * self._scales.scales[i]
@@ -414,7 +436,12 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return ax.figure
 
     def _corrections(self) -> list[Correction]:
-        """List what later releases corrected, for a warning when an older result is loaded."""
+        """List the errors that past releases made in a sensitivity analysis, with when each ended.
+
+        A `Correction` has the release that fixed an error, and the words for what was wrong.
+        Loading a saved result warns of each one that is later than the release that computed the
+        result.
+        """
         subject = (
             "the sampling error of a bound, and the benchmark of a covariate that interacts with "
             "the treatment"
@@ -422,6 +449,13 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         return [Correction("0.5.0", subject)]
 
     def _to_document(self) -> Document:
+        """Return the dict from which this sensitivity analysis is saved, and rebuilt when loaded.
+
+        It has the constructor's arguments: the effects' scales of bias, their table, the assumed
+        confounder's two shares of variance and their correlation, and any benchmark covariates'
+        strengths and names. The bounds are computed again from these. Only the effects' intervals
+        are needed, so the base class's method saves their table without its diagnostics.
+        """
         return {
             "scales": vars(self._scales),
             "effects": EffectTable._to_document(self._effects),
@@ -432,6 +466,12 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
 
     @classmethod
     def _from_document(cls, document: Document) -> "Sensitivity":
+        """Rebuild a saved sensitivity analysis from `document`, a dict of constructor arguments.
+
+        Three of them were saved as plain dicts, and become objects again: the effects' scales of
+        bias, the table of effects, and the frame of the benchmark covariates' strengths, which may
+        be None. The constructor then computes the bounds again.
+        """
         parts = dict(document)
         parts["scales"] = BiasScales(**document["scales"])
         parts["effects"] = _Effects._from_document(document["effects"])

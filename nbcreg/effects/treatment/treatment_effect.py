@@ -82,6 +82,12 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         self._attach(details or Details())
 
     def _attach(self, details: Details) -> None:
+        """Keep the diagnostics of a new or loaded effect, and expose some as public attributes.
+
+        They are the design ("overlap" or "additive"), a sentence that states the estimand, and
+        three tables: of each arm's propensity weights, of an instrument's effect on the treatment,
+        and of the least-squares estimate for comparison. One that does not apply is None.
+        """
         self._details = details
         self.design = details.design
         self.estimand = details.estimand
@@ -95,6 +101,13 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
             raise refusal(option)
 
     def _to_document(self) -> Document:
+        """Return the dict from which this effect is saved: its table, and then its diagnostics.
+
+        Those are the design's name, the sentence that states the estimand, and the data frames
+        named in `_FRAMES`, such as overlap and balance. The rows' influence functions and the
+        scales of omitted-variable bias are saved too, so that `joint` and `sensitivity` work on a
+        loaded effect. A part that does not apply is saved as None.
+        """
         details = self._details
         return (
             super()._to_document()
@@ -105,9 +118,16 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         )
 
     def _restore_details(self, document: Document) -> None:
-        """Restore the diagnostics. A pickle of release 0.3.0 lacks most of them."""
+        """Restore a loaded effect's diagnostics from `document`, the dict in which it was saved.
+
+        They are the data frames named in `_FRAMES`, such as overlap and balance, the design's name,
+        and the sentence that states the estimand. The rows' influence functions serve `joint`, and
+        the scales of omitted-variable bias serve `sensitivity`. A pickle of release 0.3.0 lacks
+        most of these, and a missing one stays None.
+        """
         details = Details(**{name: restore_frame(document.get(name)) for name in _FRAMES})
         details.design, details.estimand = document["design"], document["estimand"]
+        # An older overlap table has other column names. It keeps them, and gets today's too.
         if details.overlap is not None and "min. propensity" not in details.overlap:
             details.overlap = with_earlier_names(details.overlap)
         if influence := document.get("influence"):
@@ -117,9 +137,11 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         self._attach(details)
 
     def _corrections(self) -> list[Correction]:
-        """List the corrections of later releases that apply to this effect, if it was loaded.
+        """List the known errors of past releases that affect this effect, for a warning on loading.
 
-        An effect from before release 0.5.0 is recognized as affected by the wording of its notes.
+        A `Correction` has the release that fixed an error, and the words for what was wrong.
+        Release 0.5.0 corrected two kinds of design. An older effect is recognized as one of them by
+        the wording of its summary's notes, so that effects that were right load without a warning.
         """
         if self.estimand is not None:  # Releases before 0.5.0 saved none.
             return []
@@ -229,6 +251,12 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
     ) -> Sensitivity:
         """Bound the effects under a hidden confounder of a given strength.
 
+        An estimate θ = Σ wᵢyᵢ is biased by at most
+        ``|rho|`` · √(cf_y · cf_d / (1 − cf_d)) · √(σ²ν²), where σ² is the outcome's residual
+        variance and ν² is the mean square of n·wᵢ. The bounds are θ plus and minus that. The result
+        also has their confidence limits, and the robustness value: the share cf_y = cf_d at which a
+        bound reaches 0.
+
         Parameters
         ----------
         cf_y : float, default 0.03
@@ -256,6 +284,7 @@ class TreatmentEffect(EffectTable, kind="treatment effect"):
         if not isinstance(rho, numbers.Real) or not -1 <= rho <= 1:
             raise ValueError(f"rho must be a correlation from -1 to 1, not {rho!r}.")
         self._require_rows("sensitivity()")
+        # Each effect's θ, σ² and ν², which were kept when it was estimated.
         scales = self._details.bias_scales
         if scales is None:
             raise ValueError(
