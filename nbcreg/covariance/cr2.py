@@ -39,15 +39,19 @@ class _ClusterAdjustments:
     """
 
     def __init__(self, batches: list[Array], working: WorkingModel) -> None:
-        """Compute (A_g - I) e_g, which CR2 adds to the residuals e_g of each cluster g.
+        """Compute CR2's adjustment of each cluster's residuals, which fitting makes too small.
 
-        Let Q_g = U S V' be the singular value decomposition of the cluster's rows of the
-        orthonormal factor of the `working` regression. With gain = (1 - S²)^(-1/2),
+        `working` is the weighted least-squares regression that approximates the fit, with residuals
+        e (n,) and regressors X = QR. CR2 replaces cluster g's residuals e_g by A_g e_g. With the
+        singular value decomposition Q_g = U S V' of the cluster's rows of Q, and gain =
+        (1 - S²)^(-1/2),
 
             A_g = (I - Q_g Q_g')^(-1/2) = I + U (gain - 1) U',
 
-        so no square matrix of the cluster's size is needed. Each of `batches` holds the rows of
-        equally large clusters, as (clusters, size).
+        so no square matrix of the cluster's size is needed. Each of `batches` holds the row numbers
+        of equally large clusters, as (clusters, size). `added_residuals` (n,) becomes (A_g - I)
+        e_g. For the degrees of freedom, `parts` keeps each batch's S, gain and V', and `_triangle`
+        keeps R.
         """
         q, self._triangle = working.qr
         residuals = working.residuals
@@ -95,11 +99,14 @@ class CR2(Cluster):
         return _ADJUSTMENTS[working]
 
     def scores(self, information: Information, directions: Array) -> Array:
-        """Return the rows' scores (r, n) along `directions` (r, k), with CR2's residuals.
+        """Return the rows' scores (r, n), whose cluster sums give r estimates' CR2 covariance.
 
-        In the fit's least-squares approximation, row i's score along d is (xᵢ'd) eᵢ. CR2 replaces
-        cluster g's residuals e_g by A_g e_g, with A_g = (I - H_gg)^(-1/2) for the hat matrix H
-        (Bell and McCaffrey, 2002). So each score gains xᵢ'd times the change in its residual.
+        The estimate c'β̂ has the direction d = K⁻¹c, for the Hessian K, and `directions` (r, k)
+        holds one for each. In the fit's least-squares approximation, `information.working`, the
+        estimate's error is about the sum of the rows' scores (xᵢ'd) eᵢ. Fitting shrinks the
+        residuals e, so CR2 replaces those of cluster g by A_g e_g, with A_g = (I - H_gg)^(-1/2) for
+        the hat matrix H (Bell and McCaffrey, 2002). Each score thus gains xᵢ'd times the change in
+        its residual, which `added_residuals` (n,) holds.
         """
         scores = information.row_scores(directions)
         working = information.working
@@ -130,9 +137,15 @@ class CR2(Cluster):
     def degrees_of_freedom(
         self, information: Information, directions: Array
     ) -> list[DegreesOfFreedom]:
-        """Return Satterthwaite's degrees of freedom for each hypothesis in `directions` (m, r, k).
+        """Return Satterthwaite's degrees of freedom for the t or F test of each of m hypotheses.
 
-        A hypothesis that rests on one cluster keeps the NaN of the plain cluster covariance.
+        They allow for the noise in a CR2 covariance from few clusters. `directions` (m, r, k) holds
+        CK⁻¹ for each hypothesis, where C is its r restrictions on the k parameters and K is the
+        Hessian. The clusters' leverages are those of `information.working`, the weighted
+        least-squares regression that approximates the fit.
+
+        The plain cluster covariance, the parent class, gives NaN where one cluster dominates a
+        hypothesis's variance. No test is valid then, so that result is kept.
         """
         assert information.working is not None
         plain = super().degrees_of_freedom(information, directions)
@@ -149,16 +162,18 @@ _ADJUSTMENTS: "WeakKeyDictionary[WorkingModel, _ClusterAdjustments]" = WeakKeyDi
 
 
 def _satterthwaite(adjustments: _ClusterAdjustments, directions: Array) -> float:
-    """Return the degrees of freedom of the HTZ test (Pustejovsky and Tipton, 2018).
+    """Return the degrees of freedom for a test of r restrictions with the CR2 covariance.
 
-    They are those of the Wishart distribution with the same total variance as the CR2 covariance
-    along the `directions` D (r, k), after that is standardized to have the identity as its mean:
+    This is the approximate Hotelling T² test, HTZ, of Pustejovsky and Tipton (2018). The
+    restrictions' estimated covariance is standardized to have the identity as its mean, and is
+    matched to the Wishart distribution with the same total variance. Over the clusters g and h,
 
         df = r (r + 1) / Σ_g Σ_h [tr(P_gh P_gh) + tr(P_gh)²].
 
     P_gh = 1(g = h) a_g'a_g - b_g'b_h is the covariance (r, r) of two clusters' adjusted scores
-    under independent errors. With the regressors X = QR and CR2's adjustment A_g of cluster g,
-    a_g = A_g X_g D' and b_g = Q_g'a_g. The result is NaN if the mean, Σ_g P_gg, is singular.
+    under independent errors. Here a_g = A_g X_g D' and b_g = Q_g'a_g, for the regressors X = QR and
+    CR2's adjustment A_g = (I - Q_g Q_g')^(-1/2). The `directions` D (r, k) are the restrictions
+    times the inverse Hessian. The result is NaN if the mean, Σ_g P_gg, is singular.
     """
     on_q = adjustments.on_q(directions)  # R D', so that X_g D' = Q_g R D'.
     k, r = on_q.shape
@@ -182,12 +197,18 @@ def _satterthwaite(adjustments: _ClusterAdjustments, directions: Array) -> float
 
 
 def _total_variance_by_columns(parts: list[tuple[Array, Array]]) -> float:
-    """Return Σ_g Σ_h f(P_gh), the denominator of Satterthwaite's degrees of freedom for CR2.
+    """Return the total variance of a CR2 covariance (r, r), for its degrees of freedom.
 
-    Here f(P) = tr(P P) + tr(P)², P_gh = 1(g = h) a_g'a_g - b_g'b_h, and b_g = Q_g'a_g. For each
-    batch of clusters, `parts` holds the adjusted directions a (clusters, s, r) and the orthonormal
-    regressors Q (clusters, s, k). The sum of f(b_g'b_h) is taken over all pairs, and the terms with
-    g = h are then replaced by the right ones.
+    Over all pairs of the G clusters it is Σ_g Σ_h f(P_gh), with f(P) = tr(P P) + tr(P)², which
+    `_summed_variance` sums over a stack of matrices. The covariance of two clusters' scores is
+
+        P_gh = 1(g = h) a_g'a_g - b_g'b_h,    b_g = Q_g'a_g.
+
+    a_g (s, r) holds the weights of cluster g's errors in r estimates, after CR2's adjustment, and
+    Q_g (s, k) holds its rows of the orthonormalized regressors. Both are rotated to s ≤ k rows.
+    `parts` has a pair of stacks (a, Q) for each batch of equally large clusters.
+
+    The sum of f(b_g'b_h) is taken over all pairs, and the terms with g = h are then corrected.
     """
     aa = np.concatenate([a.swapaxes(1, 2) @ a for a, _ in parts])
     b = np.concatenate([q.swapaxes(1, 2) @ a for a, q in parts])
@@ -205,16 +226,20 @@ def _total_variance_by_columns(parts: list[tuple[Array, Array]]) -> float:
 
 
 def _total_variance_by_rows(parts: list[tuple[Array, Array]]) -> float:
-    """Return Σ_g Σ_h [tr(P_gh P_gh) + tr(P_gh)²], one cluster g at a time to save memory.
+    """Return the total variance of a CR2 covariance (r, r), one cluster at a time to save memory.
 
-    This is the denominator of Satterthwaite's degrees of freedom for CR2, with
+    It is the denominator of Satterthwaite's degrees of freedom. Over the clusters g and h, it is
 
+        Σ_g Σ_h [tr(P_gh P_gh) + tr(P_gh)²],
         P_gh = a_g' M_gh a_h,    M_gh = 1(g = h) I - Q_g Q_h'.
 
-    For each batch of clusters, `parts` holds the adjusted directions a (clusters, s, r) and the
-    orthonormal regressors Q (clusters, s, k). Neither term changes with the sign of P or with
-    cycling its factors, so the small matrices -M_gh a_h a_g' stand in for the (r, r) ones. If there
-    are very many rows, the sum is estimated from an evenly spaced sample of the g.
+    a_g (s, r) holds the weights of cluster g's errors in r estimates, after CR2's adjustment, and
+    Q_g (s, k) holds its rows of the orthonormalized regressors. Both are rotated to s ≤ k rows.
+    `parts` has a pair of stacks (a, Q) for each batch of equally large clusters.
+
+    `_summed_variance` sums the bracket over a stack of matrices. Neither trace term changes with
+    the sign of P or with cycling its factors, so the small matrices -M_gh a_h a_g' stand in for the
+    (r, r) ones. With very many rows, the sum is estimated from an evenly spaced sample of the g.
     """
     rows = sum(a.shape[0] * a.shape[1] for a, _ in parts)
     stride = math.ceil(rows**2 / _MOST_PAIRS)

@@ -6,7 +6,12 @@ from ..estimation.cells import Cells
 
 
 def unidentified_range(cells: Cells) -> str:
-    """Say where censoring hides the response's distribution, and what can be asked instead."""
+    """Return a message on where censoring hides the response's distribution, and what to ask for.
+
+    `cells` divides the response's range into K ordered values or intervals, with the ends `low` and
+    `high` (K,). The first cell starts at -inf if the lowest responses are left-censored, and the
+    last ends at inf if the highest are right-censored. Nothing is known inside such a cell.
+    """
     ends = []
     if math.isinf(cells.low[0]):
         ends.append(f"below {cells.high[0]:g}")

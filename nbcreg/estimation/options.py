@@ -81,7 +81,11 @@ class FitOptions:
 
     @property
     def kinds(self) -> dict[str, object]:
-        """The options that choose a method, by name, without those that have no effect."""
+        """The options that choose a method, by name, for checking which can be combined.
+
+        Without a penalty nothing is selected. The options of selection then have no effect and
+        cannot conflict with others, so `penalty=None` is listed in their place.
+        """
         kinds: dict[str, object] = {
             "solver": self.solver,
             "cov_type": self.cov_type,

@@ -158,9 +158,11 @@ class Problem(RowProblem, PicklesFields):
 
     @cached_property
     def null_cutpoints(self) -> Array:
-        """The cutpoints of the model without columns; approximate if there is an offset.
+        """The cutpoints of the model with all slopes 0, which are the solver's starting values.
 
-        The linear index is then the offset alone, of which only the mean and the variance are used.
+        A cutpoint is the transformation g at a threshold of the response. With an offset they are
+        approximate: the linear index is then the offset, of which only the mean and the variance
+        are used. The row `weights` (n,) sum to 1.
         """
         mean = variance = 0.0
         if self.offset is not None:
@@ -179,13 +181,16 @@ class Problem(RowProblem, PicklesFields):
 
     @property
     def cutpoint_df(self) -> int:
-        """The number of cutpoints that count as parameters in factors such as n / (n - k).
+        """The number of parameters, beside slopes and fixed effects, in the k of n / (n - k).
 
-        Before a cap it is `n_intercepts`: one for each threshold of the composite likelihood, and
-        otherwise one intercept and the `n_scale` coefficients of the error's scale. Counting every
-        threshold is harmless in a large sample, but would leave a small one no degrees of freedom.
-        So at most one counts for every `_ROWS_PER_CUTPOINT` rows, though the intercept and the
-        scale's coefficients always do. The paper's procedure (`is_published`) has no such cap.
+        Before a cap it is `n_intercepts`. The composite likelihood, a sum of binary regressions,
+        has an intercept (cutpoint) for each threshold. Any other has one intercept, and the
+        `n_scale` coefficients of a model for the error's scale.
+
+        Counting every threshold is harmless in a large sample, but would leave a small one no
+        degrees of freedom. So at most one counts for every `_ROWS_PER_CUTPOINT` rows, though one
+        intercept and the scale's coefficients always do. `procedure="published"` reproduces the
+        published method, and so has no such cap.
         """
         likelihood = self.likelihood
         if self.options.is_published:
@@ -299,11 +304,15 @@ class Solver:
         constraint: Constraint | None = None,
         penalized: bool = False,
     ) -> None:
-        """Set up the compiled solver to minimize the problem's loss, plus any penalty.
+        """Set up the compiled solver, `kernel`, to minimize the problem's loss plus any penalty.
 
-        The `free` columns and the coefficients of the error's scale are never penalized. If
-        `penalized`, every other column that is not constant or a duplicate is a candidate, and the
-        `Screen` finds those whose gradient is large enough to enter. Otherwise they are left out.
+        `free` holds the indices of the design's columns that are always in the model. They and the
+        coefficients of the error's scale are never penalized. If `penalized`, every other column
+        that is not constant or a duplicate is a candidate, and the `Screen` finds those whose
+        gradient is large enough to enter. Otherwise they are left out.
+
+        `constraint` is a linear null hypothesis that the estimates must satisfy, as for a test's
+        constrained fit. Its columns must come first in `free`.
         """
         design = problem.design
         options = problem.options

@@ -86,7 +86,12 @@ class Terms(PicklesFields):
 
     @cached_property
     def is_compound(self) -> Array:
-        """Whether each term has several columns, or needs lower-order terms, as a:b does."""
+        """Whether each of the formula's terms must be selected as a group, as a mask (terms,).
+
+        A term must if the formula coded it as several columns (`written`), as for a factor or a
+        spline, or if it needs lower-order terms (`margins`), as a:b needs a and b. Any other term
+        is a plain column, which can enter or leave a model alone.
+        """
         return np.array(
             [
                 len(columns) > 1 or bool(margins)
@@ -129,11 +134,15 @@ class Terms(PicklesFields):
         ]
 
     def _basis_of(self, term: int) -> TermBasis | FactorBasis:
-        """Return an orthonormal basis of what a term adds to its margins, or lower-order terms.
+        """Return an orthonormal basis of what a term adds to its lower-order terms, or margins.
 
-        A compound term has several columns, or has margins. If it is just a factor's dummies, its
-        basis has a closed form. A plain term of one column is its own basis. That is empty if the
-        column is constant, or repeats another plain term, so that no column is a candidate twice.
+        A group penalty on this basis does not depend on how the term was coded. `TermBasis(design,
+        columns, W)` stands for X[:, columns] W, (n, width), with X the standardized design.
+
+        A compound term has several columns, or has margins. Its basis spans its columns' residuals
+        on the margins. For a factor's dummies alone, `FactorBasis` has that in closed form. A plain
+        term of one column is its own basis, with W = 1. Its width is 0 if the column is constant,
+        or repeats another plain term, so that no column is a candidate twice.
         """
         columns = self.columns[term]
         if self.is_compound[term]:
@@ -174,12 +183,16 @@ class Terms(PicklesFields):
 
     @cached_property
     def _mixing(self) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-        """Two sparse matrices whose product M makes X M the orthonormal bases of all terms.
+        """Sparse L and R such that X L R holds the orthonormal bases of all terms, side by side.
 
-        X is the (n, p) standardized design. M itself is dense within a factor's columns, so each
-        term supplies its block of M as a left and a right matrix. The left ones go side by side, in
-        the rows of their terms' columns of X. The right ones form a block diagonal, in which term
-        t's columns begin at `starts[t]`. `Entries` lists a sparse matrix's nonzero entries.
+        X is the (n, p) standardized design. The product L R converts slopes on the bases, where the
+        group penalty acts, to slopes on X. It is kept in two parts since it is dense within a
+        factor, whose many levels would take quadratic memory.
+
+        Each term's basis is X[:, basis.columns] Lₜ Rₜ, and `factors` gives those two matrices as
+        `Entries`, or lists of nonzero entries. L has the Lₜ side by side, in the rows of their
+        columns of X. R is the block diagonal of the Rₜ, in which term t's columns begin at
+        `starts[t]`.
         """
         lefts, rights = zip(*(basis.factors() for basis in self.bases), strict=True)
         # Where each term begins in the inner dimension of the product.
@@ -227,10 +240,14 @@ class Terms(PicklesFields):
         """Return the design whose columns are the orthonormal bases of all terms, side by side.
 
         A group penalty on these columns does not depend on how the terms were coded. Term t takes
-        the `widths[t]` columns from `starts[t]` on. A compound term, which has several columns or
-        lower-order terms, is replaced by its basis. If it is listed in `left_out`, it keeps its
-        place as columns of zeros, which -1 in `original` marks as constant. A design standardizes
-        its stored columns as (x - center) / scale, and it is those that are the bases.
+        the `widths[t]` columns from `starts[t]` on. A plain column is its own basis. A compound
+        term, which has several columns or lower-order terms, is replaced by `bases[t]`.
+
+        `left_out` numbers the compound terms that are too wide for the penalized fit. They keep
+        their places as columns of zeros.
+
+        A design stores a `matrix`, and the bases are its standardized columns, (matrix - center) /
+        scale. `original` has each column's own number, or -1 for a constant one, which no fit uses.
         """
         design = self.design
         count = self.starts[-1]

@@ -78,13 +78,18 @@ class Adaptive(Statistic):
             )
 
     def evaluate(self, comparison: Comparison) -> Outcome:
-        """Test that r slopes are 0, by the weighted minimum p-value of three score tests.
+        """Test that r slopes are 0, with power also against an effect in only one tail.
 
-        These *components* test for a shift of the response's whole distribution, of its top and of
-        its bottom. With their p-values pₖ and their shares aₖ of the level (`_SHARES`), let
-        m = minₖ pₖ / aₖ. The test's p-value is the null probability that pₖ ≤ m·aₖ for some k,
-        given the components' correlation. The reported statistic is the χ²(r) value that has this
-        p-value. It is NaN under perfect separation, or with too few rows or clusters.
+        `comparison` holds the fits with and without the r columns, and `pair.null` is the one
+        without. Three score tests, the *components*, test for a shift of the response's whole
+        distribution, of its top and of its bottom. With their p-values pₖ and their shares aₖ of
+        the level (`_SHARES`), let m = minₖ pₖ / aₖ. The test's p-value is the null probability that
+        pₖ ≤ m·aₖ for some k, given the components' correlation.
+
+        The result holds a statistic and its null distribution Σⱼ weightsⱼ χ²(1), which finite
+        `degrees` of freedom widen as F does. Here the weights are r ones, and the statistic is the
+        χ²(r) value that has the test's p-value. It is NaN under perfect separation, or with too few
+        rows or clusters.
         """
         n_tested = comparison.df
         # `cells` are the response's distinct values. With two, the three shifts coincide.
@@ -149,23 +154,25 @@ def _unequal_spreads() -> NbcregWarning:
 
 
 def row_scores(comparison: Comparison, bounded: bool = True) -> Array:
-    """Return each row's score for three shifts at the constrained fit, as an array (n, 3).
+    """Return the rows' scores (n, 3) for shifts of the whole distribution, its top and bottom.
 
-    A shift moves the cutpoint at threshold c by θ·a(c). With z = Φ⁻¹(P(Y ≤ c)), the shapes are
-    a = 1 for the whole distribution, Φ(2(z − 0.6)) for its top, and Φ(2(−z − 0.6)) for its bottom.
-    A row's response lies between two cutpoints. With l and u for these less its linear index, over
-    the error's scale σ, its score for θ is
+    The adaptive test correlates them with the tested columns. They are taken at the fit without
+    those columns, in which P(Y ≤ c) = F((g(c) − x'β) / σ). A shift lowers the cutpoint g(c) by
+    θ·a(c). With z = Φ⁻¹ of the response's overall P(Y ≤ c), the shapes are a = 1 for the whole, and
+    the smooth steps Φ(2(z − 0.6)) for the top and Φ(2(−z − 0.6)) for the bottom. A row's response
+    lies between two cutpoints. With l and u for (g − x'β) / σ at those, its score for θ is
 
         [f(l)·a(l) − f(u)·a(u)] / (σ [F(u) − F(l)]),
 
     where f and F are the error's density and distribution function. For `bounded` scores, normal
-    errors are taken as logistic, so that outliers weigh less. A censored row's score has mean 0
-    only under the fitted distribution, so with censoring that is kept.
+    errors are taken as logistic with about the same spread, so that outliers weigh less. A censored
+    row's score has mean 0 only under the fitted distribution, so with censoring that is kept.
     """
     problem = comparison.problem
     fit = comparison.pair.null
     cells = comparison.cells
     g = Transformation(problem, fit, cells)
+    # `masses` are the overall probabilities of the response's ordered values, so this is z.
     normal_scores = special.ndtri(
         np.clip(np.append(0, np.cumsum(g.masses)), ROUNDING, 1 - ROUNDING)
     )
@@ -230,16 +237,19 @@ def _has_few_rows(problem: Problem) -> bool:
 
 
 def _residualized(comparison: Comparison) -> _Residuals:
-    """Return the residuals of the tested columns (n, r) and of the rows' scores (n, 3).
+    """Partial the controls out of the tested columns (n, r) and the rows' scores (n, 3).
 
-    The scores are for a shift of the response's whole distribution, of its top and of its bottom.
-    Both are regressed on the controls, any absorbed effects, and a linear spline of the constrained
-    fit's index x'β. That spline takes out what a wrong error distribution leaves in the scores'
-    mean. It is left out if it explains much of a tested column, which is then taken for an
-    interaction of controls, since it would remove the tested effect. It is also left out with few
-    rows, where it costs more power than that bias costs size. Without the spline the scores are
-    those of the fitted error distribution. With it they are `bounded`: normal errors are taken as
-    logistic, so that outliers weigh less. The result also has the regression's rank.
+    The adaptive test sums the products of these residuals, which allows for the controls' slopes
+    being estimated. The scores are for a shift of the response's whole distribution, of its top and
+    of its bottom. The regressors are the other columns of the constrained and the free fit, any
+    absorbed effects, and a linear spline of the constrained fit's index x'β. The row weights sum to
+    1.
+
+    The spline takes out what a wrong error distribution leaves in the scores' mean. With it the
+    scores are `bounded`: normal errors are taken as logistic, so that outliers weigh less. It is
+    left out with few rows, where it costs more power than that bias costs size. It is also left out
+    if it explains much of a tested column, since it would remove the tested effect. That column is
+    taken for an interaction of controls, which the result reports beside the regression's rank.
     """
     problem = comparison.problem
     design = problem.design
@@ -282,13 +292,16 @@ def _components(
 ) -> tuple[Array, DegreesOfFreedom, Array]:
     """Return three score statistics (3,), their degrees of freedom, and their correlation (3, 3).
 
-    They test for a shift of the whole distribution, of its top and of its bottom. Let v be the r
-    tested columns and s the rows' scores for one shift, both as residuals on the controls, and w
-    the rows' weights. The statistic is U'V⁻¹U for U = Σ wᵢvᵢsᵢ, and is asymptotically χ²(r). In a
-    large sample V is the robust variance of U. With few rows the effect itself would make up much
-    of that V, and no statistic could be large. So s is then first regressed on v too, and V is of
-    the fit's own kind: if that is model-based, each statistic gives least squares' F test of s on
-    v.
+    They test for a shift of the whole distribution, of its top and of its bottom, and the adaptive
+    test needs the correlation to combine their p-values. `residuals` holds the tested columns v
+    (n, r) and the three shifts' scores s (n, 3), both less their regression on `n_fitted` controls.
+    With row weights w that sum to 1, a shift's statistic is U'V⁻¹U for U = Σ wᵢvᵢsᵢ, and is
+    asymptotically χ²(r).
+
+    In a large sample V is the robust variance of U. With few rows the effect itself would make up
+    much of that V, and no statistic could be large. So s is then first regressed on v too. If the
+    fit's covariance is model-based, V is then the homoskedastic var(s) I / n for orthonormal v,
+    which gives least squares' F test of s on v.
     """
     problem = comparison.problem
     covariance = problem.covariance

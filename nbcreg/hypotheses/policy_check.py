@@ -10,12 +10,17 @@ from .run import PreparedTest
 
 
 def notes_on_policy(prepared: PreparedTest, pvalue: float) -> list[str | NbcregWarning]:
-    """Return notes and warnings on whether other estimators agree with the test of a policy.
+    """Check the test of a policy against other estimators, and return any warnings or notes.
 
     A *policy* is a treatment that some units of a panel adopt, in a model with unit and period
-    effects. Its test, with this `pvalue`, is a difference in differences, which assumes parallel
-    trends on the scale of the fitted transformation g. The list is empty for any other test than
-    that one such slope is 0, and for least squares, which fits no g.
+    effects. Its test is a difference in differences, which assumes parallel trends on the scale of
+    the fitted transformation g. So its `pvalue` and slope are compared with a test on ranks, and
+    for small counts with Poisson regression. A warning says if those contradict it, and a note if
+    the check was skipped as too slow.
+
+    `prepared` holds the fitted model, the hypothesis, and the test's `pair` of constrained and free
+    fits. The list is empty for any other test than that one such slope is 0, for least squares,
+    which fits no g, and for partitioned data, whose rows are not in memory.
     """
     fitted, hypothesis = prepared.fitted, prepared.hypothesis
     column = int(hypothesis.columns[0])

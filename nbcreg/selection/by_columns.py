@@ -51,11 +51,15 @@ class ByColumns:
         )
 
     def predictors_of_unpenalized(self, chosen: Selection) -> Array:
-        """Return the further columns that predict an unpenalized one, given the rest of the fit.
+        """Return the sorted indices of the further columns that predict an unpenalized column.
 
-        This is the second step of double selection, with each unpenalized column in turn as the
-        tested one. `chosen` is the model from the first step, and `chosen.aliased` are the columns
-        that it left out as collinear. The result is the sorted union of the predictors.
+        This is the second step of double selection. An unpenalized column is typically a treatment,
+        whose slope is biased if a confounder is left out for predicting the response only weakly.
+        So the reported fit also includes these columns.
+
+        `chosen` is the first step's model of the response. For each unpenalized column in it, a
+        scaled lasso selects predictors from outside the model, given the model's other columns. It
+        may not select `chosen.aliased`, the columns that the model left out as collinear.
         """
         model = chosen.fit.columns
         # An unpenalized column that was left out as aliased is already predicted by the model.
@@ -64,11 +68,15 @@ class ByColumns:
         return np.array(sorted({j for columns in predictors for j in columns}), np.intp)
 
     def each(self, chosen: Selection, columns: list[int]) -> dict[int, list[int]]:
-        """Map each of `columns` to all the controls for the test of that column alone.
+        """Map each of `columns` to the indices of the controls for the test of that column alone.
 
-        By double selection, the controls of column j are the other columns of the model `chosen`,
-        which predict the response, followed by those that a scaled lasso selects for predicting
-        column j given them. The columns that `chosen` left out as collinear may not be selected.
+        Double selection guards the test of column j against omitted confounders. Its controls are
+        the other columns of the model `chosen`, which predict the response, followed by those that
+        a scaled lasso selects for predicting column j given them. The lasso may not select
+        `chosen.aliased`, the columns that the model left out as collinear.
+
+        The lasso needs only the columns' correlations, `known`. It projects the model out through
+        `span`, which is Q'X for the standardized design X and an orthonormal basis Q of the model.
         """
         problem = self.problem
         model = chosen.fit.columns

@@ -68,11 +68,16 @@ class ForwardCandidates(ABC):
 def forward_selection(
     kind: type[ForwardCandidates], problem: Problem, chosen: Selection, margin: float
 ) -> Selection:
-    """Return the model `chosen` after forward selection, if the problem's plan has forward steps.
+    """Return the model `chosen` after forward selection, which adds what the penalty missed.
 
-    `kind` proposes single columns or whole terms, and admits one that gains `margin` times its cost
-    in the information criterion. The result's `next_gain` is the multiple of its cost that a
-    further step would gain, or inf if that is unknown. It is 0 if no steps are to be taken.
+    A penalty can miss a column that is correlated with those in the model. `kind` is the class that
+    proposes single columns or whole terms. It admits one that lowers n × mean loss by more than
+    `margin` times its cost in the information criterion. No steps are taken if the user fixed λ or
+    chose a criterion other than "calibrated" (`steps_forward`).
+
+    The result's `next_gain` is the multiple of its cost that a further step would gain, or inf if
+    that is unknown, or 0 if no steps are to be taken. It tells a later search with a lower margin
+    whether resuming can pay.
     """
     if not PathPlan.of(problem).steps_forward:
         return replace(chosen, next_gain=0.0)
@@ -102,15 +107,18 @@ class ColumnCandidates(ForwardCandidates):
         self._span = (vectors / np.sqrt(np.maximum(values, ALIASED))).T @ rows
 
     def most_promising(self, chosen: Selection) -> Array | None:
-        """Return the column to try next, as an array of one, or None to stop.
+        """Return the column that forward selection should try next, as an array of one, or None.
 
-        It maximizes |gⱼ| / sⱼ, as a score test would, where gⱼ is the loss's gradient in slope j at
-        the current fit. sⱼ² is the variance that the model's columns leave in the standardized
-        column j: 1 less the squared length of column j of `_span`, its products with an orthonormal
-        basis of them.
+        To avoid a refit for every candidate, it takes the one with the largest |gⱼ| / sⱼ, as a
+        score test would. gⱼ is the loss's gradient in slope j at the current fit, `chosen.fit`. sⱼ²
+        is the residual variance of the standardized column j on the model's columns. `_span` is
+        Q'X, (k, p), for the standardized design X and an orthonormal basis Q of those columns, so
+        sⱼ² = 1 - Σᵢ `_span`[i, j]². It is stored in `_unexplained`, for use if the column is
+        admitted.
 
-        The search stops after a rejected column, or before the model has fewer than
-        `ROWS_PER_COLUMN` informative rows for each column.
+        None ends the search. That happens after a rejected column (`_failed`), or if one more would
+        leave under `ROWS_PER_COLUMN` rows for each column, after a discount for tied or censored
+        responses.
         """
         fit = chosen.fit
         if self._failed or ROWS_PER_COLUMN * (len(fit.columns) + 1) > self.problem.informative_nobs:
@@ -129,10 +137,14 @@ class ColumnCandidates(ForwardCandidates):
         return np.array([best]) if steepness else None
 
     def admit(self, chosen: Selection, added: Array) -> Selection:
-        """Return the refit with the one column `added`, or `chosen` itself if it is rejected.
+        """Take a step of forward selection: return the refit with the column `added`, if it pays.
 
-        It is admitted if the refit converges and n times the fall in the mean loss exceeds `margin`
-        times a column's cost in the information criterion. A rejection ends the search.
+        `added` (1,) is the column's index. Its gain is n times the fall in the mean loss, as a
+        multiple of a column's cost in the information criterion. It is admitted if that exceeds
+        `margin` and the refit converges.
+
+        Otherwise `chosen` is returned as it is, and `_failed` ends the search. The gain is kept in
+        `next_gain`, so that a later search with a lower margin knows whether resuming can pay.
         """
         problem = self.problem
         fit = chosen.fit
@@ -142,24 +154,29 @@ class ColumnCandidates(ForwardCandidates):
             self._failed = True
             self.next_gain = gain
             return chosen
-        # `_span` is Q'X for an orthonormal basis Q of the model's columns. One step of Gram-Schmidt
-        # extends Q by the new column's residual, whose variance is in `_unexplained`.
+        # The next step ranks the columns by their residuals on the model. For that `_span` is Q'X,
+        # (k, p), with X the standardized design and Q an orthonormal basis of the model. Extend Q
+        # by the new column's residual (Gram-Schmidt), whose variance is in `_unexplained` (p,).
         row = problem.design.correlation_rows(added) - self._span[:, added].T @ self._span
         self._span = np.vstack([self._span, row / np.sqrt(self._unexplained[added])])
         return replace(chosen, fit=larger)
 
 
 def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
-    """Apply backward elimination to `chosen` and to the path's `last` fit, and return the better.
+    """Return the selected model after backward elimination of columns not worth their cost.
 
-    Some relevant columns enter the path late, such as correlated ones with slopes of opposite sign.
-    Many irrelevant columns have entered by then, so the criterion rejects that part of the path.
+    `chosen` is the unpenalized refit of the model that was picked on the path of penalties λ, and
+    `last` is the path's fit at its smallest λ. Some relevant columns enter the path late, such as
+    correlated ones with slopes of opposite sign. Many irrelevant ones have entered by then, so the
+    criterion, n × mean loss + cost × columns, rejects that part of the path. Elimination therefore
+    starts from both fits, and the result with the lower criterion is returned.
 
-    `chosen` is the unpenalized refit of the path's choice, and the better model is the one with the
-    lower information criterion. `chosen` is returned as it is if the plan has no backward steps.
+    The `plan` follows from the fit's options and the data's shape. With few rows and many columns
+    it `refits_each_step`, and `_best_submodel` does the whole search. Otherwise it `steps_back`
+    only for the full likelihood under the calibrated criterion, and else `chosen` is returned as it
+    is.
     """
     plan = PathPlan.of(problem)
-    # With few rows and many columns, every model on the way down is refitted and compared.
     if plan.refits_each_step:
         return _best_submodel(problem.with_fast_solver(), chosen, last)
     if not (plan.steps_back and chosen.converged):
@@ -168,6 +185,7 @@ def drop_spurious_columns(problem: Problem, chosen: Fit, last: Fit) -> Fit:
     # The second start is tried only if it fits better, and only in selection of single columns.
     if not (last.converged and last.loss < best.loss and problem.terms is None):
         return best
+    # Refit the last model without the penalty, and without any collinear columns.
     largest = fit_independent(problem, joined(problem.unpenalized, last.columns), last).fit
     if not largest.converged:
         return best
@@ -230,18 +248,19 @@ def _backward_elimination(problem: Problem, fit: Fit) -> Fit:
 
 
 def _best_submodel(problem: Problem, chosen: Fit, last: Fit) -> Fit:
-    """Return the model of least criterion that backward elimination passes through.
+    """Return the best model on the way of backward elimination, for few rows and many columns.
 
-    There are two descents. One starts from `chosen`. The other starts from `largest`, which adds
-    the droppable columns of the path's `last` fit, and whose submodels alone are compared. Each
-    step drops the column of least Wald statistic, and refits.
+    `chosen` is the model picked on the path of penalties, and `last` is the path's least penalized
+    fit. One descent starts from `chosen`. A second starts from `largest`, which adds the columns of
+    `last` that may be dropped singly, and is not itself a candidate. Each step drops the penalized
+    column of least Wald statistic, and refits.
 
-    The criterion is n × mean loss + cost × columns, and the cost falls as the fit at which it is
-    evaluated improves. With few rows, a handful of false columns can predict the response almost
-    perfectly, and so look worth their cost. Each descent therefore goes all the way down. The
-    models are then compared from the smallest up, and one replaces the best so far only if it wins
-    at both models' costs. None may add to the smallest more than one column for every
-    `ROWS_PER_COLUMN` rows.
+    Models are judged by n × mean loss + cost × columns. The cost scales with the noise that a fit
+    leaves, so it is lower at a closer fit. With few rows, a handful of false columns can predict
+    the response almost perfectly, and so look worth their cost. Each descent therefore goes all the
+    way down. The models are then compared from the smallest up, and one replaces the best so far
+    only if it wins at both models' costs. None may add to the smallest more than one column for
+    every `ROWS_PER_COLUMN` rows, after a discount for tied or censored responses.
     """
     late = last.columns[_is_droppable(problem, last.columns)]
     largest = fit_independent(problem, joined(chosen.columns, late), chosen).fit

@@ -71,13 +71,17 @@ class Panel:
         return np.round(self.weights * (of_fitted[0] / self.weights[0]))
 
     def lead_periods(self, rows: Array, counts: Array | None, leads: int | None) -> Array:
-        """Return the leads: the periods before adoption that get a placebo effect, from -1 back.
+        """Return the leads: the event times from -1 back whose placebo effects test for trends.
 
-        Only adopters' rows before adoption that are in the mask `rows` count. Those before the
-        earliest lead are the baseline that the leads are compared with, so the earliest period is
-        never a lead. `leads` is the most to return. By default there are up to `_DEFAULT_LEADS`,
-        and they stop before one whose baseline would have under half as many rows as the lead
-        itself. `counts` are the frequency weights of the fitted rows.
+        A row's `event_time` is its period less that in which its unit adopts the treatment, or -inf
+        if it never does. Only the rows in the mask `rows` with a finite, negative one count. Those
+        before the earliest lead are the baseline that the leads are compared with, so the earliest
+        period is never a lead.
+
+        `leads` is the most to return. By default there are up to `_DEFAULT_LEADS`, and they stop
+        before one whose baseline would have under half as many rows as the lead itself. `counts`
+        are the fitted rows' frequency weights or None, and `self.counts` extends them to all of the
+        panel's rows.
         """
         rows = rows & np.isfinite(self.event_time) & (self.event_time < 0)
         repeats = self.counts(counts)
@@ -112,14 +116,17 @@ def require_few_lags(n_lags: int) -> None:
 def read_panel(
     dataset: Dataset, weights: Array, treatment: Assignment, time: Any, unit: str | None
 ) -> Panel:
-    """Return each row's unit, period and treatment status, and each unit's date of adoption.
+    """Return an event study's panel: each row's unit, period and status, and the adoption dates.
 
-    `time` and `unit` are the arguments of `event_study`, and `weights` are those of the fitted
-    rows. The panel holds the fitted rows, followed by those of groups with no variation in the
-    outcome. A row's arm is 1 if it is treated, 0 if not, and -1 if that is unknown.
+    `time` is the name or the values of the time variable. `unit` names the absorbed factor whose
+    levels adopt the treatment, and is inferred if None. `weights` (n,) are those of the fitted
+    rows. A row's arm is 1 if it is treated, 0 if not, and -1 if that is unknown. `adoption` holds
+    each unit's last untreated and first treated period.
 
-    Other rows that the fit dropped, for a missing response for example, still show when the
-    treatment began. They are used for the calendar of periods and for the dates, and nothing else.
+    The panel has the fitted rows, followed by those of the fixed-effect groups with a constant
+    outcome, which the fit dropped but which count with an effect of 0. Other dropped rows, with a
+    missing response for example, still show which periods exist and when the treatment began. They
+    are used for that alone, so only `times`, the calendar, includes them.
     """
     absorbed = dataset.absorbed
     assert absorbed is not None
@@ -218,7 +225,14 @@ def _constant_rows(
 def _dropped_rows(
     dataset: Dataset, treatment: Assignment, time: Any, unit: str
 ) -> pd.DataFrame | None:
-    """Return the unit, time and arm (-1 if unknown) of the other rows that were not fitted."""
+    """Return the unit, time and arm of the rows that the fit dropped as incomplete or singletons.
+
+    An event study uses them to date each unit's adoption of the treatment. The arm is 1 if the row
+    is treated, 0 if not, and -1 if that is unknown. `time` is the name or the values of the time
+    variable, and `unit` names the units' factor. `absorbed.dropped` holds these rows' variables,
+    indexed by position in the user's data. It lacks the groups that were dropped for a constant
+    outcome. Rows with no unit or time are left out, and the result is None if none remains.
+    """
     assert dataset.absorbed is not None
     variables = dataset.absorbed.dropped
     if variables is None:
@@ -237,10 +251,16 @@ def _dropped_rows(
 def _unfitted_times(
     dataset: Dataset, time: Any, variables: pd.DataFrame, positions: Array | None
 ) -> pd.Series | None:
-    """Return the time in some rows that were not fitted, or None if it cannot be found.
+    """Return the times of m rows that the fit dropped, to place them in an event study, or None.
 
-    `variables` holds the model's variables in those rows, and `positions` their places in the
-    user's data. A result that was loaded from a file no longer has the data's other columns.
+    `time` is the user's argument: a name, or values for all rows or for the fitted ones only.
+    `variables` holds the model's variables in the m rows, and `positions` (m,) their places in the
+    user's data, if known. The first of these sources that has the times is used:
+
+    1. the model's variable that `time` names;
+    2. the user's frame (`source`, which a loaded fit lacks), its index, or values for all rows;
+    3. the model's variable that has the same name as the series of values;
+    4. an absorbed factor, such as the year, each of whose levels has one time.
     """
     if isinstance(time, str):
         if time in variables:

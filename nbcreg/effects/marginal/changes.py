@@ -219,15 +219,20 @@ class Changes:
         return self._channels[name][0].dataset.variable(name).values
 
     def of(self, name: str, dummy: bool, per_log: bool = False) -> Iterator[tuple[str, Change]]:
-        """Yield the label and the change in the model's columns for each effect of a variable.
+        """Yield a label and a `Change` for each marginal effect of the variable `name`.
+
+        A `Change` says how the q standardized columns that involve the variable move, and their
+        `positions` among the parameters. For a discrete change, `start` and `step` are the columns
+        before and after it, less their current values. For a derivative, `step` holds it and
+        `start` is None. Each is (n, q), or (1, q) if all rows move alike.
 
         A number has one effect, and a factor has one for each level but its reference. With
-        `dummy`, a 0/1 variable changes from 0 to 1. With `per_log`, a derivative is taken in the
-        logarithm of the variable v: ∂x/∂log v = v ∂x/∂v, at v's observed or held values.
+        `dummy`, a 0/1 variable changes from 0 to 1. With `per_log`, as for an elasticity, a
+        derivative is taken in the logarithm of the variable v: ∂x/∂log v = v ∂x/∂v. There v is as
+        observed, unless the user `held` it at one value.
         """
         held = self._held.get(name)
         for label, change in _changes(name, self._channels[name], dummy, held):
-            # A change without a `start` is a derivative, which `step` holds.
             if per_log and change.start is None:
                 values = self.values(name).to_numpy(float) if held is None else np.array([held])
                 change = Change(change.positions, change.step * values[:, None])
@@ -248,8 +253,11 @@ def raw_changes(dataset: Dataset, name: str, columns: Array) -> list[tuple[str, 
 def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
     """Return the offset as a one-column predictor, for a regressor that is also the offset.
 
-    A change in that variable then moves the offset too. Position -1 marks the offset's fixed
-    coefficient of 1, and dividing by `unit` puts the offset on the scale of the fitted index.
+    That variable's marginal effect then includes its effect through the offset. The result has a
+    dataset of that one column. `moved` would be the data with variables held at set values, and is
+    the same since an offset cannot be held. Position -1 among the parameters marks the fixed
+    coefficient of 1. `unit` converts the solver's latent scale to the reported one, in which the
+    offset is given, so `scale` divides the column by it.
     """
     names = [str(dataset.offset_name)]
     column = ColumnStore.of(dataset.per_row["offset"][:, None])
@@ -275,19 +283,21 @@ def _offset_channel(dataset: Dataset, unit: float) -> _Channel:
 def _changes(
     name: str, channels: list[_Channel], dummy: bool, held: Any
 ) -> Iterator[tuple[str, Change]]:
-    """Yield the label and the change in the q fitted columns for each effect of a variable.
+    """Yield a label, and the change in q fitted columns, for each marginal effect of a variable.
 
     `channels` has an entry for each part of the model that the variable enters: the index, the
-    error scale or the offset. Each gives its `columns`, their `positions` among the parameters,
-    the divisors that standardize them (`scale`), and its data with any held variables set
-    (`moved`). `held` is this variable's held value, or None. The change depends on its type:
+    error scale or the offset. Each gives its `columns`, their `positions` among the parameters, the
+    divisors that standardize them (`scale`), and its data with any held variables set (`moved`).
+    `held` is this variable's held value, or None. The change depends on its type:
 
     - a factor, text or boolean goes from its first level to each other level;
     - a 0/1 number goes from 0 to 1, if `dummy`;
     - a number that enters through a step function rises by 1;
     - any other number gets the columns' derivatives.
 
-    A discrete change is `Change(positions, after, before)`, and a derivative has no `before`.
+    A discrete change is `Change(positions, after, before)`, where both arrays are the standardized
+    columns less their values in `moved`. A derivative is `Change(positions, derivatives)`. Each
+    array is (n, q), or (1, q) if all rows change alike.
     """
     positions = np.concatenate([channel.positions for channel in channels])
     variables = [channel.dataset.variable(name) for channel in channels]
@@ -356,14 +366,17 @@ def _level_changes(
     change_at: Callable[[Any], Array],
     positions: Array,
 ) -> Iterator[Change]:
-    """Yield the change in a factor's q columns from its first level to each other level.
+    """Yield, for a factor's marginal effects, its q columns' change from level 0 to each other.
 
-    `series` holds the n observed levels, `channels` the fitted columns, and `positions` their
-    places among the parameters. `change_at` maps n new levels to the (n, q) change from the
-    observed columns, by evaluating the formula.
+    `series` holds the n observed levels. `change_at` maps n new levels to the (n, q) change in the
+    standardized columns, by evaluating the formula. Each result is `Change(positions, after,
+    before)`, with two such arrays and the columns' `positions` among the parameters.
 
-    If the factor interacts with nothing, its columns depend on the level alone. One (levels, q)
-    table of them then serves every level, which saves evaluating the formula for each.
+    If the factor interacts with nothing, its columns depend on the level alone, and one (levels, q)
+    table saves evaluating the formula for each. A `LevelChange` then holds the table's rows after
+    and before, and subtracts each row's own, `table[codes]`, when it is used. The table is read
+    from `channels`, the model's linear predictors, each of which has its data (`moved`), the
+    factor's `columns` in it, and the divisors that standardize them (`scale`).
     """
     values = pd.array(levels, series.dtype)
     n = len(series)

@@ -58,12 +58,16 @@ class RequestedMargins:
         by: Any,
         method: str,
     ) -> None:
-        """Read the arguments of `get_margeff` into the settings and subgroups to iterate over.
+        """Read the arguments of `get_margeff`, which say what effects of `variables` to estimate.
 
-        `functionals` pairs each estimand with its part of a label. The methods "dyex" and "eyex"
-        differentiate in a variable's logarithm. `fitted_share` is the share of rows outside the
-        fixed-effect groups with a constant outcome, which the fit dropped. If those count in the
-        average, with an effect of 0, `by` is refused, since their subgroups are unknown.
+        `functionals` pairs each estimand, such as the mean or a quantile, with its part of a label,
+        such as {"q": 0.25}. With `dummy`, a 0/1 variable changes from 0 to 1. `at` and `atexog`
+        hold covariates at set values, and `by` names subgroups to average within. The methods
+        "dyex" and "eyex" differentiate in a variable's logarithm.
+
+        The fit dropped the fixed-effect groups with a constant outcome, and `fitted_share` is the
+        share of rows that it kept. If the dropped rows count in the average, with an effect of 0,
+        `by` is refused, since their subgroups are unknown.
         """
         dataset = fitted.dataset
         self._fitted = fitted
@@ -80,8 +84,11 @@ class RequestedMargins:
                 "Their groups are unknown, so by= is not available. Fit each group apart with "
                 "subset=."
             )
+        # The rows' fitted distributions, and the check of each effect against other regressions.
         self.rows = FittedRows(fitted.problem, fitted.fit, dataset.cells, fitted_share)
         self.opinions = MarginOpinions(self.rows, dataset.response.values)
+        # Iteration fills these: the variables, each effect's label, whether its variable is
+        # collinear with others, and the 0/1 variables that got a derivative.
         self.names: list[str] = []
         self.keys: list[Key] = []
         self.unidentified: list[bool] = []
@@ -91,10 +98,14 @@ class RequestedMargins:
         """Yield the specification of each marginal effect, in the order of the reported table.
 
         There is one for each setting of the held covariates, variable, level, estimand and
-        subgroup. Iterating also records each effect's label in `keys`, and in `unidentified`
-        whether its variable is collinear with absorbed effects or other columns. Each identified
-        effect at the observed covariates is passed to `opinions`, to be checked by other
-        regressions.
+        subgroup. A `Margin` holds no estimate yet. It has the estimand, the change in the model's
+        columns, and the mask of the `rows` to average over, which is None for all rows.
+
+        Iterating also records each effect's label in `keys`, as its term and a dict `within` of
+        what sets it apart, such as {"q": 0.5}. `unidentified` records whether its variable is
+        collinear with absorbed effects or other columns. Each identified effect at the observed
+        covariates is passed to `opinions`, which estimates it by other regressions so as to warn of
+        a wrong model.
         """
         # `held` maps variables to the value that all rows take. Only the `varied_names`, for which
         # the user gave a list of values, appear in the labels.
@@ -118,10 +129,16 @@ class RequestedMargins:
                         yield replace(margin, rows=rows)
 
     def _margins_of(self, name: str, changes: Changes) -> Iterator[tuple[Key, Margin]]:
-        """Yield the label and specification of a variable's effects, averaged over all rows.
+        """Yield the label and the specification of each average marginal effect of one variable.
 
-        There is one for each estimand and, for a factor, each level but the reference. A 0/1
-        variable that gets a derivative, which is a change with no `start`, is recorded for a note.
+        There is one for each estimand in `_functionals`, such as the mean or a quantile, and for a
+        factor for each level but the reference. A `Key` labels it by the variable or level, and by
+        a dict such as {"q": 0.25}. A `Margin` holds the estimand, the variable's change in the
+        model's columns, and the `origin`: the move to any covariate values that the user fixed, or
+        None.
+
+        A change with no `start` is a derivative. A 0/1 variable that gets one is recorded, so that
+        a note can say that this is not its change from 0 to 1.
         """
         for label, change in changes.of(name, self._dummy, self._per_log_of_variable):
             if change.start is None and _is_binary(changes.values(name)):

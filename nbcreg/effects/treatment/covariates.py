@@ -60,10 +60,12 @@ class Covariates:
         return replace(self, matrix=self.matrix.replacing(columns))
 
     def with_held(self, columns: Array) -> "Covariates":
-        """Append (n, k) columns that are exempt from selection, each as a term of its own.
+        """Return the controls with further `columns` (n, k) that selection may not drop.
 
-        `terms` maps names to columns. `margins` lists each term's lower-order terms, such as a and
-        b for a:b, and the new terms have none.
+        This adds what an estimate requires and the formula lacks, such as the products of controls
+        with subgroup indicators. Each new column is a term of its own, under a placeholder name.
+        `terms` maps names to column indices. `margins` lists each term's lower-order terms, such as
+        a and b for a:b, and the new terms have none.
         """
         added = self.matrix.shape[1] + np.arange(columns.shape[1])
         extended = replace(
@@ -75,9 +77,13 @@ class Covariates:
         return extended.holding_linear(added)
 
     def holding_linear(self, columns: Array) -> "Covariates":
-        """Exempt the `columns` at these indices from selection and penalties, in every fit.
+        """Return the controls with the `columns` at these indices forced into every fit.
 
-        Their variables then get no splines or products.
+        This is for controls that identify a treatment effect, such as the units and periods of a
+        difference in differences, which selection must not drop. `kept` lists the columns that
+        every least-squares adjustment includes. `unpenalized` lists those that the penalized models
+        of the outcome and the treatment always include. Those models add no splines or products of
+        them.
         """
         return replace(
             self,
@@ -167,14 +173,16 @@ def make_covariates(
 def _other_factors(
     dataset: Dataset, treatment: Assignment, variables: dict[str, list[int]]
 ) -> list[str]:
-    """Return a name for x in each interaction column d:x of a treatment d that has arms.
+    """Return a name for x in each column d:x that interacts a discrete treatment d with some x.
 
     Each such x is added to the controls, and needs a name if the formula lacks it. So "y ~ d + d:x"
-    gives ["x"], and "y ~ d * x" gives [""]. The name joins the column's other variables that enter
-    no control, by `variables`, which maps each variable to its columns among the controls.
+    gives ["x"]. "y ~ d * x" gives [""], since x is already a control and its copy stays unnamed.
+    The name joins the column's other variables that enter no control. `variables` maps each
+    variable to its columns among the controls.
 
-    The interactions are the treatment's columns other than its `main` ones. Those that the user
-    `computed` outside the formula are skipped.
+    The interactions are the treatment's design columns, `positions`, other than its `main` ones.
+    Those that the user `computed` outside the formula come last, and are skipped. A continuous
+    treatment has no `arms` and adds no x, so its list is empty.
     """
     if treatment.arms is None:
         return []

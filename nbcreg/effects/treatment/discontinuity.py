@@ -15,10 +15,13 @@ from .sample import Sample
 def cutoff_of(sample: Sample, found: Determination) -> float | None:
     """Return the cutoff of a regression discontinuity, or None unless there is exactly one.
 
-    That needs an assignment of two values, and the running variable as the only control `found` to
-    determine it. The data only bracket the cutoff, between two adjacent values. It is taken as 0 if
-    the bracket holds 0, since running variables are often centred. Otherwise it is the end on the
-    treated side, as in "from the age of 65".
+    `found.controls` lists the controls that determine the assignment, which is the treatment or
+    else its instrument. One cutoff needs an assignment of two values, and a numeric running
+    variable as the only such control.
+
+    The split that leaves the fewest rows on the wrong side only brackets the cutoff, between two
+    adjacent values. It is taken as 0 if the bracket holds 0, since running variables are often
+    centred. Otherwise it is the end on the treated side, as in "from the age of 65".
     """
     values = sample.assigned.values
     is_high = values == values.max()
@@ -26,7 +29,8 @@ def cutoff_of(sample: Sample, found: Determination) -> float | None:
     running = found.controls[-1]
     if running.numbers is None or not is_binary or len(found.controls) > 1:
         return None
-    # `numbers` are the sorted distinct values. Of the two ranks, the treated side's comes first.
+    # `best_split` gives the misplaced rows' count, under the frequency weights `counts`, and then
+    # the ranks next to the cutoff, the treated side's first. `numbers` has each rank's value.
     ranks_at_cutoff = best_split(is_high, running, sample.counts)[1:]
     bracket = running.numbers[list(ranks_at_cutoff)]
     return 0.0 if bracket[0] * bracket[1] <= 0 else float(bracket[0])
@@ -36,13 +40,15 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
     """Return the sample with the assignment's effect evaluated at a discontinuity's cutoff.
 
     The assignment d is the treatment, or the instrument if there is one. The running variable x is
-    the last control `found` to determine it. In "y ~ d * x" the effect is b + cx. Only its value at
-    the cutoff is identified: its average over the rows would take a change of slope for a jump.
+    the last of the controls `found` to determine it. In "y ~ d * x" the effect is b + cx. Only its
+    value at the cutoff is identified: its average over the rows would take a change of slope for a
+    jump.
 
-    An effect is the slopes times a contrast (n, k), which in that example has the rows (1, x). It
-    is the change in d's k columns from arm 0 to another arm a, `moves[a] - moves[0]`, or for a dose
-    their derivative `moves[0]`. Each column of a contrast that is a polynomial in x, up to the
-    cube, is replaced by its value at the cutoff, and `moves` is rebuilt from the result.
+    An effect is the slopes of d's k columns times a contrast (n, k), which in that example has the
+    rows (1, x). For a discrete d, `moves[a]` (n, k) is the change in those columns if all rows took
+    arm a, so a contrast is `moves[a] - moves[0]`. A continuous d has no `arms`, and its contrast is
+    the columns' derivative, `moves[0]`. Each column of a contrast that is a polynomial in x, up to
+    the cube, is replaced by its value at the cutoff. Only `moves` changes in the result.
     """
     assigned = sample.assigned
     running = found.controls[-1]
@@ -65,7 +71,8 @@ def at_cutoff(sample: Sample, found: Determination, dataset: Dataset) -> Sample:
             f"{running.name!r}. For a slope on each side of the cutoff, write "
             f"'{running.name}:{assigned.name}' in its place."
         )
-    # The powers are centred at the cutoff, so a fit's intercept is its value there.
+    # The powers are centred at the cutoff, so a fit's intercept is its value there. The scaling
+    # leaves the column of ones, and so the intercept, as it is.
     powers = np.vander((x - (cutoff or 0)) / x.std(), 4, increasing=True)
     scales = np.sqrt(np.mean(powers**2, axis=0))
     cubic = Projection(powers / scales)

@@ -73,8 +73,10 @@ def least_surprise(sample: Sample, n_terms_in_pattern: int = 1) -> float:
 def _association(sample: Sample) -> Array:
     """Return each covariate's largest absolute correlation with a column of the assignment.
 
-    The assignment is the treatment, or the instrument if there is one. Its interactions are left
-    out, and rows are unweighted. The result has shape (p,), and is 0 for a constant covariate.
+    This ranks the covariates, so that the search for those that determine the assignment can be
+    limited to the likeliest. The assignment is the treatment, or the instrument if there is one.
+    Only its `main` columns count, and not its interactions. Rows are unweighted. The result has
+    shape (p,), and is 0 for a constant covariate.
     """
     matrix = sample.covariates.matrix
     assigned = sample.assigned.columns[:, sample.assigned.main]
@@ -98,12 +100,17 @@ def leading_terms(sample: Sample) -> dict[str, Array]:
 
 
 def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset) -> list[Control]:
-    """Return the controls that are to be searched for a rule that determines the assignment.
+    """Return the controls to search for a rule that determines the treatment, or its instrument.
 
-    They are the absorbed factors, and then the first `MOST_EXAMINED` each of the factors, the 0/1
-    columns and the numeric variables in `terms`, which maps names to covariate columns. A term such
-    as bs(age) stands for the numeric variables from which it is made. So does an interaction of the
-    treatment or the instrument, such as d:age.
+    Such a rule, like a cutoff in age or a policy's states and years, leaves no comparable treated
+    and untreated rows, and so changes how the effect is identified. Each `Control` has a name, the
+    rows' (n,) level numbers, and its columns among the covariates.
+
+    The list has the absorbed factors, and then the first `MOST_EXAMINED` each of the factors, the
+    0/1 columns and the numeric variables in `terms`. That maps names to covariate columns, from the
+    term most correlated with the treatment or instrument. A term such as bs(age) stands for the
+    numeric variables from which it is made. So does an interaction such as d:age of the treatment
+    or the instrument.
     """
     covariates = sample.covariates
     absorbed = [
@@ -138,10 +145,12 @@ def examined_controls(sample: Sample, terms: dict[str, Array], dataset: Dataset)
 
 
 def levels_of_dummies(columns: ColumnStore) -> Array | None:
-    """Return each row's level, numbered from 0, if a term's (n, k) columns code a factor.
+    """Recover a factor from a term's (n, k) columns: return the rows' levels (n,), or None.
 
-    They are taken to do so if they have at most k + 1 distinct rows, as many as k slopes and an
-    intercept can give effects of their own. Otherwise return None.
+    The levels are numbered from 0. With them the factor can be absorbed as fixed effects, or the
+    treatment compared within its levels, however it was coded. The columns count as a factor if
+    they have at most k + 1 distinct rows, since k slopes and an intercept can give so many an
+    effect each. Otherwise the result is None.
     """
     least, greatest = columns.extremes()
     # Irrational multiples give different rows different sums.
@@ -153,12 +162,15 @@ def levels_of_dummies(columns: ColumnStore) -> Array | None:
 
 
 def _numbers(sample: Sample, positions: list[int], dataset: Dataset) -> list[Control]:
-    """Return the first `MOST_EXAMINED` numeric variables that enter the design's `positions`.
+    """Return the numeric variables at whose cutoffs the treatment or instrument might switch.
 
-    A variable counts if it is finite, has more than two values, and is not coded as a factor. The
-    treatment and the instrument do not count, nor do the columns that were computed from them. Each
-    result has the rows' (n,) ranks as `codes`, its columns among the covariates, and its sorted
-    distinct values as `numbers`.
+    These candidates for a discontinuity's running variable are the first `MOST_EXAMINED` that enter
+    the design's columns at `positions`. A variable counts if it is finite, has more than two
+    values, and is not coded as a factor. The treatment and the instrument do not count, nor do the
+    columns that the user `computed` from them beforehand, such as a square.
+
+    Each result has the rows' (n,) ranks as `codes`, its columns among the covariates, and its
+    sorted distinct values as `numbers`.
     """
     variables_in: dict[int, list[str]] = {}
     for name, columns in dataset.variable_columns().items():

@@ -62,15 +62,18 @@ class RowIdentity:
     def of(
         cls, dataset: Dataset, rows: Array, clusters: Array | None, strata: Array | None = None
     ) -> "RowIdentity":
-        """Record the labels of n rows and hashes of a few columns, to recognize them in other fits.
+        """Return a fingerprint of a fit's n rows: their index labels, and hashes of a few columns.
 
-        `rows` are positions among the fitted rows. Positions past those are rows that the fit
-        dropped for a constant outcome. A few columns of each sort are kept: the model's own, the
-        most varied (which may identify a row), and the constant ones (which may name the sample).
+        The covariance of two fits' effects depends on which rows and clusters they share, and their
+        fingerprints tell that without the data. `rows` (n,) are positions among the fitted rows.
+        Positions past those are rows of fixed-effect groups that were dropped for a constant
+        outcome.
 
-        So are the columns that group the rows just as the clusters or the strata do, since those
-        can match the clusters of two fits. `clusters` has each row's cluster, with shape (n,) or
-        for two-way clustering (n, 2), and `strata` has each cluster's stratum.
+        A few columns of each sort are hashed: the model's own, the most varied (which may identify
+        a row), and the constant ones (which may name the sample). So are the columns that group the
+        rows just as the clusters or the strata do, since those can match the clusters of two fits.
+        `clusters` has each row's cluster, with shape (n,) or for two-way clustering (n, 2), and
+        `strata` has each cluster's stratum.
         """
         clusterings = [] if clusters is None else list(clusters.reshape(len(rows), -1).T)
         of_strata = [] if strata is None else [strata[clusters]]
@@ -108,7 +111,13 @@ class RowIdentity:
         return cls(index, hashes, unreliable, cluster_names)
 
     def extended(self, other: "RowIdentity", added: Array) -> "RowIdentity":
-        """Append the rows of `other` in the mask `added`, and keep the columns that both have."""
+        """Return the record of the union of two fits' rows, over which their effects are stacked.
+
+        A record has the rows' labels, `index`, and for some data columns the `hashes` of their
+        values. The mask `added` flags the rows of `other` that this record lacks, and they are
+        appended. Only a column that both records have is known in every row, so the rest are
+        dropped.
+        """
         return replace(
             self,
             index=self.index.append(other.index[added]),
@@ -123,13 +132,16 @@ class RowIdentity:
 def _known_columns(
     dataset: Dataset, rows: Array, groupings: list[Array]
 ) -> tuple[pd.Index, pd.DataFrame, list[str]]:
-    """Return the index labels of some rows, a frame of their data, and the model's columns in it.
+    """Gather the data by which n rows of a fit may be recognized in another fit.
 
-    `rows` (n,) are positions among the fitted rows. Positions past those are rows that the fit
-    dropped for a constant outcome. The frame has the absorbed factors, the response, and the first
-    `_SCANNED_COLUMNS` of the model's variables and of the user's columns. A later column is added
-    if it may label one of the `groupings`, each of which is (n,) codes of clusters or strata. A
-    loaded fit has lost the user's frame, so it knows only the model's variables.
+    Return the rows' index labels, a frame of n rows, and the names of its columns that are in the
+    model. `rows` (n,) are positions among the fitted rows. Positions past those are the rows of
+    `constant_groups`, the fixed-effect groups that were dropped for a constant outcome.
+
+    The frame has the absorbed factors, the response, and the first `_SCANNED_COLUMNS` of the
+    model's variables and of the user's columns. A later column is added if it may label one of the
+    `groupings`, each of which is (n,) codes of clusters or strata. A fit loaded from a file has
+    lost the user's frame, so it knows only the model's variables.
     """
     response = dataset.response
     values = {response.name: pd.Series(response.values)}
@@ -221,19 +233,22 @@ def is_same_partition(labels: Array, codes: Array) -> bool:
 
 
 def paired_rows(first: RowIdentity, second: RowIdentity) -> tuple[Pairs, bool]:
-    """Return the positions in each fit of the rows that two fits share, and whether that is sure.
+    """Find the rows that two fits share, on which the covariance of their effects depends.
 
-    Index labels alone prove nothing, since `reset_index` reuses them. So the hashed data columns
-    that both fits kept are compared too. A column agrees if it is equal in the rows with equal
-    labels, and confirms the labels if it also varies there. It is reliable unless its name may mean
-    another variable in the other fit, as the response's may. The first rule that holds decides:
+    Return two equally long arrays, of those rows' positions in each fit, and whether the data bear
+    the pairing out. Each argument holds a fit's `index` labels and the `hashes` of some data
+    columns. Labels alone prove nothing, since `reset_index` reuses them.
+
+    A column *agrees* if it is equal in the rows with equal labels, and *confirms* the labels if it
+    also varies there. It is *reliable* unless its name may mean another variable in the other fit,
+    as the response's may. The first rule that holds decides:
 
     1. A column confirms the labels and all agree. The labels pair the rows.
     2. Some columns serve as a key, as in a database join. They pair the rows.
     3. The fits share no label, or no cluster. The samples are separate, with no pairs.
     4. A column confirms the labels, and all reliable ones with common values agree. As in 1.
-    5. A reliable column has no value in common, or no row is in both fits and no column confirms
-       the labels. As in 3.
+    5. A reliable column has no value in common. Or the other columns tell the rows apart, match
+       none of them, and do not confirm the labels. As in 3.
     6. A column confirms the labels, or there is no column. The labels pair the rows, but unsurely.
 
     If none holds, UnknownRowsError is raised.
@@ -335,12 +350,13 @@ def _pairs_by_label(first: pd.Index, second: pd.Index) -> Pairs:
 
 
 def _pairs_by_value(columns: list[Pairs]) -> Pairs:
-    """Return the positions, in each of two fits, of the rows that are equal in all `columns`.
+    """Find the rows that two fits share by a join on `columns`, and return their positions.
 
     Each column is a pair of arrays: its values' hashes in the first fit's rows, and in the
-    second's. Duplicate rows are paired in their order, the k-th copy in one fit with the k-th in
-    the other. Separate samples can have a few equal rows by coincidence. So no pairs are returned
-    unless they exceed the share `_BY_CHANCE` of the smaller fit's rows.
+    second's. The result is two equally long arrays. Duplicate rows are paired in their order, the
+    k-th copy in one fit with the k-th in the other. Separate samples can have a few equal rows by
+    coincidence. So no pairs are returned unless they exceed the share `_BY_CHANCE` of the smaller
+    fit's rows, plus a margin if the join is on several columns.
     """
     first, second = (
         pd.MultiIndex.from_arrays([key, pd.Series(key).groupby(key).cumcount()])
@@ -349,8 +365,8 @@ def _pairs_by_value(columns: list[Pairs]) -> Pairs:
     pairs = _pairs_by_label(first, second)
     by_chance = _BY_CHANCE * min(len(first), len(second))
     if len(columns) > 1:
-        # Such a key only just tells rows apart, so its chance pairs are a Poisson count with up to
-        # that mean. Allow four standard deviations.
+        # A key of several columns may only just tell rows apart. Its chance pairs are then a
+        # Poisson count with a mean of up to `by_chance`, so allow four standard deviations.
         by_chance += 4 * np.sqrt(by_chance)
     return pairs if len(pairs[0]) > by_chance else _NO_PAIRS
 
