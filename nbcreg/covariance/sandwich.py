@@ -54,16 +54,18 @@ class Sandwich:
 
 
 def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_COLUMNS) -> Any:
-    """Return the covariance estimator's usual small-sample factor, such as n / (n - k) for HC1.
+    """Return the usual degrees-of-freedom factor by which a sandwich covariance is multiplied.
 
-    Here k counts the cutpoints and `n_columns` slopes. `n_columns` is an array for a stack of fits,
-    and `columns` (slopes,) are a single fit's positions in the design.
+    It is n / (n - k) for HC1, and G / (G - 1) · (n - 1) / (n - k) for G clusters.
+    `problem.covariance` applies its own formula. Here k counts `n_columns` slopes, the intercepts
+    (`cutpoint_df`), and the absorbed fixed effects that are not nested in the clusters. For a stack
+    of fits, `n_columns` and the result are arrays.
 
-    Absorbed effects that are nested in the clusters do not count toward k. If whole terms are
-    selected, such effects can enter as columns instead, and should cost no more. So a column is
-    exempt if it is constant within clusters and its term is *compound*: it has several columns, as
-    a factor does, or needs lower-order terms, as an interaction does. A plain regressor always
-    counts.
+    Nested fixed effects should be left out of k also when they enter as dummy columns. That can
+    happen if selection keeps or drops the formula's terms whole (`problem.terms` is set). So among
+    a single fit's `columns`, its positions in the design, one is not counted if it is constant
+    within clusters and its term is *compound*: a factor with several columns, say, or an
+    interaction. A plain regressor always counts.
     """
     if problem.terms is not None:
         # `owner` gives each column's term.
@@ -75,22 +77,24 @@ def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_CO
 def variance_factor(
     problem: Problem, n_columns: Any, post_selection: bool, columns: Array, directions: Array
 ) -> Any:
-    """Return the factor on a sandwich variance that makes up for k = `n_columns` fitted slopes.
+    """Return the factor that enlarges a test's variance for having fitted k = `n_columns` slopes.
 
-    It is built in three steps:
+    A fit's residuals are smaller than the errors, so the plain variance is too small. The factor is
+    built in three steps:
 
-    1. Start from the estimator's usual factor, such as n / (n - k) for HC1.
-    2. In a test after double selection (`post_selection`), or a model-based one with a bias
-       correction, allow for overfitting by `fitting_factor`. That is n / (n - k - 1) for a
-       model-based variance, and 1 for a robust one without clusters. For G clusters it is up to
-       G / (G - k′), where k′ sums the columns' intra-cluster correlations.
-    3. If few residuals estimate the error's scale, its square is too small by (n - k - 1) / n. So
-       raise the factor to at least the inverse of that. HC3 and the clustered covariances have
-       their own corrections, and skip this step.
+    1. Start from the covariance estimator's usual factor, such as n / (n - k) for HC1.
+    2. Multiply by `fitting_factor` if the test selected its controls (`post_selection`), or is
+       model-based with a bias correction. That factor is n / (n - k - 1) for a model-based
+       variance, and 1 for CR2 or a robust one without clusters. For G clusters it is
+       1 + (1 - 1/d) k′ / (G - k′), where k′ sums the columns' intra-cluster correlations and d is
+       the design effect of the tested combinations.
+    3. If the error's scale is estimated from few residuals (`understates_scale`), its square is too
+       small by (n - k - 1) / n. So raise the factor to at least the inverse of that. HC3 and the
+       clustered covariances have their own corrections, and skip this step.
 
-    `columns` (k,) are the fit's columns, and `directions` (r, k) the tested combinations of them.
-    Only clustered covariances read those two. For a stack of fits, `n_columns` and the result are
-    arrays.
+    `columns` (k,) are the fit's positions in the design, and `directions` (r, k) the tested
+    combinations of them. Only clustered covariances read those two. For a stack of fits,
+    `n_columns` and the result are arrays.
     """
     covariance = problem.covariance
     residual_factor = 1 / problem.residual_share(n_columns)  # n / (n - k - 1)
@@ -109,11 +113,19 @@ def variance_factor(
 def make_sandwich(
     problem: Problem, information: Information, rows: Array, dispersion: Any
 ) -> Sandwich:
-    """Return CK⁻¹C', CK⁻¹VK⁻¹C', CK⁻¹s and s'K⁻¹s, before any small-sample factor.
+    """Return the four quantities from which tests of r restrictions Cβ = t are computed at a fit.
 
-    C = `rows` (r, k) holds the restrictions. K is the Hessian of the mean loss, s is its gradient,
-    and V is the variance of one row's score, for one fit or a stack. `dispersion` is the error
-    variance in least squares, and otherwise 1.
+    C is `rows` (r, k). `information` holds the gradient s (k,) of the mean loss and the inverse of
+    its Hessian K (k, k). V is the variance of one row's score, as `problem.covariance` estimates
+    it: from the model, robustly or by cluster. No small-sample factor is applied.
+
+    - `bread` (r, r) is CK⁻¹C'. Against `covariance` it calibrates the likelihood ratio.
+    - `covariance` (r, r) is CK⁻¹VK⁻¹C', which is n times the covariance of Cβ̂.
+    - `step` (r,) is CK⁻¹s, by which a Newton step from the fit would lower Cβ.
+    - `score` is s'K⁻¹s, the score statistic divided by n.
+
+    For a stack of fits, each has one more leading axis. `dispersion` scales a model-based V. It is
+    the error variance in least squares, and otherwise 1.
     """
     directions = rows @ information.inverse
     gradient = information.gradient[..., None]
@@ -146,19 +158,25 @@ class Undetermined:
 
     @classmethod
     def at(cls, problem: Problem, fit: Fit, information: Information) -> "Undetermined":
-        """Flag the parameters whose variance is huge, and tell collinearity from separation.
+        """Flag the parameters that the data do not determine, through collinearity or separation.
 
-        A parameter's diagonal entry of the inverse Hessian K⁻¹ is divided by its column's variance
-        inflation factor. If that factor is itself huge, the column is aliased. If the quotient is
-        huge, the loss is flat for another reason. The estimate is then unbounded if a further
-        Newton step would still move it, or if the quotient is extreme. If the solver found complete
-        separation, every parameter is unbounded.
+        Such parameters have no valid standard error. The result has two (k,) masks over
+        `fit.parameters`, which are the slopes of `fit.columns` and then any coefficients of the
+        error's scale. `aliased` marks a column that is a linear combination of others. `unbounded`
+        marks an estimate that diverges, because its column predicts some rows perfectly.
+
+        Both show as a huge diagonal entry of K⁻¹ = `information.inverse`, the inverse Hessian of
+        the mean loss. The columns are standardized, so fixed thresholds serve. If a column's
+        variance inflation factor is huge, it is aliased. If the entry is still huge when divided by
+        that factor, the loss is flat for another reason. The estimate is then unbounded if a
+        further Newton step would still move it, or if the quotient is extreme. If the solver found
+        complete separation, every parameter is unbounded.
         """
         inverse_curvature = np.abs(information.inverse.diagonal())
         no_flags = np.zeros(len(inverse_curvature), bool)
         if fit.separated or not (inverse_curvature > UNBOUNDED).any():
             return cls(unbounded=no_flags | fit.separated, aliased=no_flags)
-        # Only slopes with a huge or NaN entry can be flagged, so the others are not examined.
+        # Inflation factors are costly, so only slopes with a huge or NaN entry get one.
         suspects = np.flatnonzero(~(inverse_curvature[: len(fit.columns)] <= UNBOUNDED))
         collinearity = np.ones(len(inverse_curvature))
         collinearity[suspects] = _variance_inflation(problem.design, fit.columns, suspects)
@@ -172,16 +190,20 @@ class Undetermined:
 
 
 def _variance_inflation(design: Design, columns: Array, wanted: Array) -> Array:
-    """Return the variance inflation factors of the `wanted` positions among `columns`.
+    """Return the variance inflation factors 1 / (1 - R²) of some of a fit's columns, as (m,).
 
-    They are diagonal entries of the inverse correlation matrix, and are huge if that is singular.
+    They tell whether collinearity explains a slope's huge variance. `columns` (k,) are the fit's
+    positions in the `design`, and `wanted` (m,) are positions among those k. The factors are
+    diagonal entries of the inverse of the columns' (k, k) correlation matrix. For a collinear
+    column, `guarded_inverse` gives a huge entry, which may have either sign.
     """
     if len(columns) > MAX_GRAM_COLUMNS and len(wanted) and not design.keeps_correlations:
-        # A factor and a few solves take a third of the time of an inverse. The design keeps no
-        # matrix as large as this, so it may be overwritten.
-        # With the Cholesky factor L, entry j is |L⁻¹eⱼ|². If L drops an aliased column, the guarded
-        # inverse below is used after all.
+        # For many columns, a Cholesky factor L and a few solves take a third of the time of an
+        # inverse: entry j is |L⁻¹eⱼ|², for the unit vector eⱼ. Factoring overwrites the matrix,
+        # which is safe because this design does not cache it (`keeps_correlations`).
         units = 1.0 * (np.arange(len(columns))[:, None] == wanted)
+        # This is L⁻¹ `units`, less a row for each column whose 1 - R² is below `ALIASED`. If any
+        # row is missing, the inverse is needed after all.
         solved = whitened_rows(design.correlations(columns), units, ALIASED)
         if len(solved) == len(columns):
             return np.einsum("ij,ij->j", solved, solved)

@@ -141,19 +141,25 @@ class Mean(Functional):
         return self._interpolate(g, index, scale, lambda table, u, sigma: table.slope(u) / sigma)
 
     def edge_gradient(self, g: Transformation, index: Array, scale: Any, weights: Array) -> Array:
-        """Return the derivative of Σᵢ wᵢ E[y | xᵢ] in each edge e_c of g, as (cells - 1,).
+        """Return the derivative of Σᵢ wᵢ E[y | xᵢ] in each edge e_c of g, as (K - 1,).
 
-        In the model g(y) = η + σε, an edge is the value of g between two neighbouring responses, or
-        cells. The response rises there by Δy_c, so the derivative is
+        The delta method needs it to carry the error of the estimated g into an effect's standard
+        error. In the model g(y) = η + σε, the response has K ordered values `g.values`. The edge
+        e_c is the value of g between two neighbouring ones, which differ by Δy_c. So
 
-            -Δy_c Σᵢ wᵢ f((e_c - ηᵢ) / σᵢ) / σᵢ,
+            E[y | xᵢ] = (lowest value) + Σ_c Δy_c (1 - F((e_c - ηᵢ) / σᵢ)),
 
-        for the error's density f, the `index` η, the `scale` σ and the `weights` w (n,). The sum is
-        the weighted density of g(y) at the edge. Each row is shared between two values of σ on a
-        grid, and for each of those `table` is the binned distribution function Σ w F(u - η / σ).
+        for the error's distribution function F = `g.link`. With its density f, the derivative is
+
+            -Δy_c Σᵢ wᵢ f((e_c - ηᵢ) / σᵢ) / σᵢ.
+
+        Here η is `index` (n,), w is `weights` (n,), and σ is `scale`, a number or (n,).
         """
         density = np.zeros(len(g.edges))
         for sigma, rows, share in _by_scale(index, scale):
+            # Each row is shared between the two values of σ on a grid that are next to its own.
+            # `table` approximates u ↦ Σ w F(u - η / σ) by binning, and `slope` is its derivative. A
+            # standard error needs few digits, so the bins are `COARSE`.
             table = SmoothSteps(index[rows] / sigma, share * weights[rows], g.link, COARSE)
             density += table.slope(g.edges / sigma) / sigma
         return -np.diff(g.values) * density
@@ -309,6 +315,12 @@ class Logarithm(Functional):
         return self.inner.label
 
     def _check_positive(self, values: Array) -> Array:
+        """Return `values` unchanged, or raise ValueError if any is 0 or negative.
+
+        They are the rows' (n,) predictions of an estimand such as the mean, which `self.label`
+        names. An elasticity is an effect on their logarithm, so they must be positive. A NaN, which
+        marks a prediction that is not identified, passes.
+        """
         if (values <= 0).any():
             raise ValueError(
                 f"The predicted {self.label} is not positive in every row, so it has no "

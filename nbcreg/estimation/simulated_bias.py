@@ -138,11 +138,17 @@ class _Censoring:
         return _Censoring(*(np.tile(values, 2) for values in vars(self).values()))
 
     def matching_rates(self, cell: Array, kept: Array, top: int) -> "_Censoring":
-        """Tighten the censoring limits until simulated rows are censored as often as the data's.
+        """Return the censoring tightened until simulated rows are censored as often as the data's.
 
-        The fit dropped the panel's units that were always censored, so the others' limits are too
-        lenient. `cell` (n,) is each simulated response before censoring, as an ordinal value from 0
-        to `top`. Only rows in the (n,) mask `kept` count toward the rates.
+        A panel that is simulated to measure the slopes' bias must be censored like the real one.
+        Each row is censored at or beyond its own `lower_limit` and `upper_limit` (n,). These were
+        estimated without the units that were always censored, which the fit dropped, so they censor
+        too few rows. On each side all limits move inward by one common amount. The target rate is
+        the mean of `left_censored` or `right_censored`, the (n,) masks of the rows that were
+        censored in the data.
+
+        `cell` (n,) is each simulated response before censoring, as an ordinal value from 0 to
+        `top`. Only rows in the (n,) mask `kept` count toward the simulated rates.
         """
         upper = _tightened(self.upper_limit, cell, kept, self.right_censored.mean(), top)
         # Left censoring is right censoring with the values numbered in reverse.
@@ -438,10 +444,14 @@ def _starting_values(problem: Problem, unit: Array) -> Fit:
 def _binned(cells: Cells, weights: Array) -> Cells:
     """Merge the response's ordered values into about `_MAX_CELLS` bins, if there are more.
 
-    The bins are cut at the quantiles under the (n,) row `weights`, so they have about equal weight.
+    This keeps simulated fits small, since they have a cutpoint between each two values. `cells`
+    holds the K ordered values, or censoring intervals, and those in which each row may lie. The
+    result holds the same for the bins. They are cut at the quantiles under the (n,) row `weights`,
+    which sum to 1, so they have about equal weight.
     """
     if len(cells) <= _MAX_CELLS:
         return cells
+    # Entry j is P(y ≤ value j). A cut at j falls just above that value, so a bin starts at j + 1.
     cumulative = np.cumsum(cells.shares(weights))[:-1]
     edges = np.searchsorted(cumulative, np.arange(1, _MAX_CELLS) / _MAX_CELLS)
     # A value that outweighs a bin is also cut off from those below, to be a bin of its own.
@@ -465,14 +475,20 @@ def _sobol_errors(link: Link, unit: Array, seed: int) -> Array:
 
 
 def simulated_bias(problem: Problem, fit: Fit) -> SimulatedBias:
-    """Return the factor on the slopes that removes the bias from the largest absorbed factor.
+    """Return the factor on the slopes that removes their incidental parameters bias in a panel.
 
-    This is indirect inference (Gouriéroux, Phillips and Yu, 2010). The fitted index has the slope 1
-    in the data. The factor is therefore the true slope b at which the estimate from a simulated
-    panel is 1. The secant method finds the log b at which the gap, the log of that estimate, is 0.
-    It starts from the factor of least squares, b = √(1 - 1/T), for the mean number T of rows per
-    level. The factor is capped at 1, and is NaN if the last simulated fit failed. The last gap is
-    returned with it.
+    A fixed effect for each unit, estimated from its few rows, inflates the slopes of `fit`. The
+    units are the levels of the absorbed factor that has the most levels. The inflation is measured
+    by indirect inference (Gouriéroux, Phillips and Yu, 2010).
+
+    Take the fitted index x'β̂ as a single regressor. In the data its estimated slope is 1, by
+    construction. `simulation.estimate(b)` is its estimated slope in a panel simulated with the true
+    slope b. The factor is the b at which that is 1 too, so that bβ̂ is the corrected estimate. The
+    secant method finds the log b at which the gap, log `estimate(b)`, is 0. It starts from the
+    factor of least squares, b = √(1 - 1/T), for the mean number T of rows per unit.
+
+    The result holds the factor, capped at 1 so that it only shrinks, and the last gap, which shows
+    how nearly the search converged. They are NaN and inf if the last simulated fit failed.
     """
     simulation = _Simulation(problem, fit)
     log_factors = [0.5 * math.log(1 - 1 / simulation.rows_per_unit)]

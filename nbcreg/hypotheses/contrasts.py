@@ -20,11 +20,15 @@ from .methods import statistic_named
 
 
 def z_tests(fitted: Fitted, r_matrix: Any, use_t: bool | None) -> ContrastResults:
-    """Return a Wald test of each row of Rβ = q alone, as statsmodels' `t_test` does.
+    """Return a separate Wald test of each restriction in Rβ = q, as statsmodels' `t_test` does.
 
-    Each row selects its own controls. Its statistic is (estimate − q) / standard error. The
-    distribution is normal if all degrees of freedom are infinite, and otherwise t, with a huge
-    value in place of inf. `use_t` forces either form.
+    `r_matrix` is text, a matrix R (with q = 0) or a pair (R, q). If the fit selects variables, each
+    restriction is tested in its own refit, whose controls are selected for the coefficients that it
+    involves. The result holds each estimate of Rβ, its standard error, and the statistic (estimate
+    − q) / standard error.
+
+    The reference distribution is normal if all tests' degrees of freedom are infinite. Otherwise it
+    is t, with `LARGEST_DF` in place of inf. `use_t` True forces t, and False the normal.
     """
     hypothesis = read_hypothesis(fitted.dataset.as_given, r_matrix)
     tests = [run_test(fitted, hypothesis.row(i), "wald") for i in range(len(hypothesis.matrix))]
@@ -136,7 +140,13 @@ def term_tests(
 
 
 def _doubtful_terms(doubts: dict[str, str], missing: list[str], method: str) -> InferenceWarning:
-    """List the terms whose tests are missing or doubtful, and give the reason for the first."""
+    """Return one warning for all the problems in a table of tests of the formula's terms.
+
+    `doubts` maps a term's name to the error or warning that its test gave. `missing` names the
+    terms whose p-value is NaN. Only one reason is quoted, preferably a missing test's. Unless
+    `method` is already "lr", the likelihood ratio is suggested, because it can also test a term
+    with an unbounded slope.
+    """
     sentences = []
     if missing:
         sentences.append(f"Terms {listing(missing)} cannot be tested, and are NaN.")
@@ -185,9 +195,17 @@ def pairwise_tests(
     alpha: float = 0.05,
     factor_labels: Any = None,
 ) -> SimpleNamespace:
-    """Return a Wald test for each pair of a factor's levels, for `t_test_pairwise`.
+    """Test for each pair of a factor's levels that their effects are equal, for `t_test_pairwise`.
 
-    `method` is statsmodels' adjustment for multiple tests, by default Holm-Šidák.
+    `term_name` names the factor, and `factor_labels` may rename its L levels. `fitted` supplies the
+    factor's coding. `results` is the public results object of the same fit, whose `t_test`
+    statsmodels calls for the Wald tests. `method` adjusts them for multiplicity at the level
+    `alpha`, by default as Holm-Šidák.
+
+    The result has statsmodels' attributes. `result_frame` has a row for each of the L(L - 1) / 2
+    pairs, with the later level's effect less the earlier one's, and its raw and adjusted p-values.
+    `contrasts` (pairs, slopes) gives those differences from the slopes, and `contrast_matrix` (L,
+    factor's columns) is the coding.
     """
     dataset = fitted.dataset.as_given
     term = term_name

@@ -37,6 +37,15 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         settings: dict[str, Any],
         notes: list[str],
     ) -> None:
+        """Store the findings of `discover`: groups of candidates, of which at least one matters.
+
+        Correlated candidates (columns or whole terms) can stand in for each other, so each finding
+        is a group, led by the one that fits best. The first three arguments have an entry for each
+        group. `table` gives the leading candidate, the direction of its effect and its p-value.
+        `losses` maps each candidate, the leading one first, to the log-likelihood that is lost if
+        it replaces the leading one. `groups` lists the names of their columns. `settings` and
+        `notes` are the heading and the footnotes of the summary.
+        """
         self._table = table
         self._losses = losses
         self._settings = settings
@@ -62,7 +71,12 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         return self._table.assign(size=sizes, alternatives=alternatives)
 
     def summary(self) -> Report:
-        """Summarize the discoveries, and what they mean.
+        """Return a printable table of the discoveries, with notes on how to read it.
+
+        A discovery is a group of columns or terms that can stand in for each other, of which at
+        least one matters. Its row shows the leading one, which fits best, the direction of its
+        effect, its p-value corrected for the search, and the group's size. The other members are
+        listed in the notes.
 
         Returns
         -------
@@ -75,6 +89,8 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
             "A column that is in no group may still matter."
         ]
         if not self.groups:
+            # A note that begins with `UNREPORTED` tells of a significant group that was too large
+            # to list. It would then be false to say that nothing is significant.
             is_empty = not any(note.startswith(UNREPORTED) for note in self._notes)
             notes = [
                 "No column is significant once the search among all is allowed for."
@@ -88,12 +104,17 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         return Report("Discoveries", grids, notes + self._notes)
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot each group's candidates by how much worse than the leading one they fit.
+        """Plot how clearly each discovery's leading column beats those that could stand in for it.
+
+        A discovery is a group of candidate columns or terms, of which at least one matters. Each
+        group gets a line, labelled with the best-fitting candidate, the direction of its effect and
+        its p-value. That candidate is a diamond at 0. Every other is a dot at the log-likelihood
+        that is lost by using it instead, so the data cannot tell a dot near 0 from the leader.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
-            Where to draw.
+            Where to draw. By default a new figure is made.
 
         Returns
         -------
@@ -101,6 +122,7 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         """
         ax = make_axes(ax, max(2.4, 1.2 + 0.35 * len(self)))
         labels = []
+        # Each group's `losses` maps its candidates to their losses, with the leading one first.
         for row, losses in enumerate(self._losses):
             ax.plot(
                 list(losses.values())[1:], [row] * (len(losses) - 1), "o", color="0.5", alpha=0.6
@@ -117,6 +139,11 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         return ax.figure
 
     def _corrections(self) -> list[Correction]:
+        """Return the releases that fixed errors in `discover`, each with what it corrected.
+
+        Loading a result that an earlier release computed warns "Release 0.5.0 corrected
+        <subject>.", so that the user knows to search again.
+        """
         subject = (
             "discoveries, which could be false beside a skewed or curved column, and missing "
             "beside a stray level or in a large block of near copies"
@@ -124,6 +151,13 @@ class Discoveries(Displayed, StoredResult, kind="discoveries"):
         return [Correction("0.5.0", subject)]
 
     def _to_document(self) -> Document:
+        """Return the result of `discover` as plain data to save, for `_from_document` to read.
+
+        Each discovery is a group of columns, of which at least one matters. "table" has each
+        group's leading candidate, direction and p-value, with the DataFrame converted to plain
+        data. "losses" has the log-likelihood that each candidate loses against the leading one, and
+        "groups" the columns' names. "settings" and "notes" are the summary's heading and footnotes.
+        """
         return {
             "table": describe_frame(self._table),
             "losses": self._losses,

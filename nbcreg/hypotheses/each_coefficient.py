@@ -26,11 +26,18 @@ from .run import selection_warnings
 def each_coefficient(
     fitted: Fitted, names: Any, method: str, adjust: str | None, alpha: float, workers: Workers
 ) -> pd.DataFrame:
-    """Return the table of `test_each`: a test that each named column's slope is 0.
+    """Return the table of `test_each`: for each named column, a test that its slope is 0.
 
-    `method` names the statistic, and `adjust` the correction of the p-values for their number. The
-    intervals have coverage 1 − `alpha` each, or jointly under Romano and Wolf's correction. With
-    `names` None, every column that has a slope is tested.
+    With `names` None, every column that has a slope is tested. The other columns are a test's
+    candidate controls. `fitted.controls` says how they enter: linearly, with derived splines and
+    products ("flexible"), or through a machine-learning regressor. `method` names the statistic,
+    and `adjust` the correction of the p-values for their number. `workers` run the tests.
+
+    The table has a row for each column: the slope and its standard error in the user's units, the
+    statistic, the raw and adjusted p-values, an interval, the number of controls in the test, and
+    any warnings. The intervals have coverage 1 − `alpha` each, or jointly under Romano and Wolf's
+    correction. That needs each estimate's influence function, and a statistic that is
+    asymptotically a quadratic form in the estimate (`follows_estimate`).
     """
     statistic = statistic_named(method)
     # Whether the statistic is supported does not depend on the column, so the first stands for all.
@@ -47,7 +54,8 @@ def each_coefficient(
             "the correlations of the estimates, which that test does not follow. Use adjust='holm'."
         )
     every: Array = np.arange(len(fitted.names))
-    # If a regressor models the controls, only the unpenalized columns have a slope to test.
+    # A machine-learning regressor gives its inputs no slopes, which leaves only the columns that
+    # the user named in unpenalized=.
     every = without(every, fitted.controls.untestable(every))
     chosen = every.tolist() if names is None else dataset.as_given.columns("names", names)
     columns = list(dict.fromkeys(chosen))
@@ -57,7 +65,8 @@ def each_coefficient(
             fitted.controls, columns, statistic, with_influence=jointly, workers=workers
         )
     else:
-        # Here this returns the fit itself, after refusing any column that has no slope.
+        # All tests can share one fit. `form` is `fitted` itself: the call only refuses any column
+        # that has no slope.
         form = fitted.form_for(np.array(columns, np.intp))
         # Dask spreads each pass over its own workers, and the bar counts those passes.
         own_workers = workers if fitted.problem.in_memory else QUIET
@@ -119,10 +128,16 @@ def each_coefficient(
 def _stepped_down(
     fitted: Fitted, tests: list[ColumnTest], pvalues: Array, alpha: float
 ) -> tuple[Array, float]:
-    """Return Romano and Wolf's step-down p-values (m,), and each simultaneous interval's level.
+    """Return Romano and Wolf's step-down p-values (m,), and the α for simultaneous intervals.
 
-    The m estimates come from separate fits, so their covariance is computed from the rows'
-    influences on each. A test whose p-value is NaN keeps it, and does not count.
+    The adjustment controls the familywise error rate of m `tests` of single slopes, whose raw
+    `pvalues` (m,) are given. If each slope's interval has the coverage 1 − α, all cover jointly
+    with probability 1 − `alpha`.
+
+    Both need the estimates' correlations. These come from separate fits, so their covariance is the
+    sum of products of each test's `influence` (n,), the rows' contributions to its error.
+    `ErrorOfScores` forms it with the fit's clusters or other dependence. A test whose p-value is
+    NaN keeps it, and does not count.
     """
     problem = fitted.problem
     known = np.flatnonzero(~np.isnan(pvalues))

@@ -58,7 +58,11 @@ class Hypothesis:
         return Hypothesis(self.columns[used], self.matrix[i : i + 1, used], self.target[i : i + 1])
 
     def labels(self, names: list[str]) -> list[str]:
-        """Return the left side of each restriction as text, such as "a - 2*b"."""
+        """Return the left side of each restriction in Cβ = t as text, such as "a - 2*b".
+
+        `self.matrix` (r, q) is C for the q coefficients involved, and `self.columns` (q,) are their
+        positions in `names`, the names of all coefficients. Multipliers of 0 are left out.
+        """
         labels = []
         for row in self.matrix:
             text = ""
@@ -66,6 +70,7 @@ class Hypothesis:
                 sign = "-" if value < 0 else "+"
                 multiplier = "" if abs(value) == 1 else f"{abs(value):g}*"
                 text += f" {sign} {multiplier}{names[j]}"
+            # The text opens with " + " or " - ". Drop the first, and shorten the second to "-".
             labels.append(text[3:] if text.startswith(" +") else "-" + text[3:])
         return labels
 
@@ -111,9 +116,15 @@ class Hypothesis:
 
 
 def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None) -> Hypothesis:
-    """Return the hypothesis that the arguments of `linear_hypothesis` state.
+    """Return the linear hypothesis Cβ = t, read from any form in which a user may write it.
 
-    Rows that depend on others are kept. `Hypothesis.independent` removes them.
+    `C` may be one or more texts such as "a = 2*b", a DataFrame, Series or dict of multipliers by
+    coefficient name, or an array with a row for each restriction. An array covers the coefficients
+    named in `columns`, or by default all slopes. statsmodels' pair (R, q) and patsy's constraints
+    are accepted too. `t` is a number or has one for each restriction, and None means 0.
+
+    `dataset` supplies the names. The result holds the positions (q,) of the coefficients involved,
+    C (r, q) for those, and t (r,). Rows that others imply are kept.
     """
     C, t = _unpack(C, t)
     texts = [C] if isinstance(C, str) else C
@@ -128,7 +139,13 @@ def read_hypothesis(dataset: Dataset, C: Any, t: Any = None, columns: Any = None
 
 
 def _unpack(C: Any, t: Any) -> tuple[Any, Any]:
-    """Return C as text, an array or a DataFrame, and t, which some forms of C contain."""
+    """Return C and t of a user's hypothesis Cβ = t, with C as text, an array or a DataFrame.
+
+    A pair (R, q) and a patsy constraint contain the right side, which becomes `t` unless that was
+    given too. A sparse matrix becomes dense. A dict or Series of multipliers by coefficient name
+    becomes a DataFrame of one row, which is one restriction. statsmodels reads a dict differently,
+    so one without `t` draws a warning. Anything else is returned as it is.
+    """
     if isinstance(C, tuple) and len(C) == 2 and np.ndim(C[0]) > 0 and t is None:
         C, t = C  # statsmodels' (R, q)
     if issparse(C):
@@ -150,7 +167,16 @@ def _unpack(C: Any, t: Any) -> tuple[Any, Any]:
 
 
 def _from_matrix(dataset: Dataset, C: Any, t: Any, columns: Any) -> Hypothesis:
-    """Return the hypothesis of a DataFrame, or of an array over `columns` or all coefficients."""
+    """Return the linear hypothesis Cβ = t, for a matrix `C` with a row for each restriction.
+
+    A DataFrame's column labels name the coefficients that it multiplies. An array multiplies those
+    named in `columns`, or by default all slopes. `dataset.columns` turns names into positions, and
+    with `error_scale=True` also accepts the coefficients of the model for the error's scale. `t` is
+    a number or has one for each row, and None means 0.
+
+    The result holds the positions (q,) of the coefficients involved, C (r, q) for those, and t
+    (r,). A coefficient whose multipliers are all 0 is left out, unless `columns` names it.
+    """
     matrix = np.atleast_2d(finite_array("C", C))
     if matrix.ndim != 2 or not matrix.size:
         raise ValueError("C must be a matrix with a row for each restriction.")
@@ -176,7 +202,11 @@ def _from_matrix(dataset: Dataset, C: Any, t: Any, columns: Any) -> Hypothesis:
 
 
 def _target(t: Any, rows: int) -> Array:
-    """Return t with one value for each row. A scalar is repeated, and None means 0."""
+    """Return the right side of a hypothesis Cβ = t as an array, for a C with this many `rows`.
+
+    The user's `t` may have a value for each row, or be one number for all, or be None for 0. The
+    result has shape (rows,). Raise ValueError if `t` has another size or is not finite.
+    """
     target = np.zeros(rows) if t is None else finite_array("t", t)
     if target.ndim == 0:
         return np.full(rows, float(target))
@@ -186,10 +216,19 @@ def _target(t: Any, rows: int) -> Array:
 
 
 def _from_text(dataset: Dataset, texts: Any, t: Any) -> Hypothesis:
-    """Return the hypothesis of some equations, with its columns in order of appearance."""
+    """Return the linear hypothesis Cβ = t that `texts` such as ["a = 2*b", "c"] state.
+
+    A text may hold several equations, and a term's name gives one for each of its columns. Their
+    right sides are either written with "=" (`has_sides`) or given as `t`, and are otherwise 0.
+    Constants are moved to the right side.
+
+    The result holds the positions (q,) in `dataset` of the coefficients involved, in order of
+    appearance, then C (r, q) for those, and t (r,).
+    """
     equations = []
     for text in texts:
-        # A whole name first, so that a column named "1" or "a, b" can be tested.
+        # A text that is a column's whole name, such as "1" or "a, b", is quoted with Q() so that it
+        # is not parsed as an expression.
         is_one_name = text in dataset.position and not text.isidentifier()
         equations += parse_equations(f"Q('{text}')" if is_one_name else text, dataset)
     if not equations:

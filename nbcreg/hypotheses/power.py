@@ -52,11 +52,17 @@ def analyse_power(
     alpha: float,
     method: str,
 ) -> PowerAnalysis:
-    """Return a test's power with `nobs` rows, and the rows that `target_power` needs.
+    """Return a test's power with `nobs` rows, and the number of rows that `target_power` needs.
 
-    The hypothesis Cβ = t is `written`, and the alternative is Cβ − t = `effect`. With n rows the
-    statistic is then distributed as Σ λⱼ (Zⱼ + √n δⱼ)², for independent standard normal Zⱼ (Zhou
-    and Zou, Theorem 2). The weights λ and the shifts δ are estimated from the fitted data.
+    `written` is the hypothesis Cβ = t as the user gave it, with r restrictions. It is tested at the
+    level `alpha` by the statistic that `method` names. The alternative is Cβ − t = `effect`, which
+    is one number or (r,). `nobs` defaults to the size of the fitted data, which serve as a pilot.
+
+    With n rows the statistic is distributed as Σⱼ λⱼ (Zⱼ + √n δⱼ)², for r independent standard
+    normal Zⱼ (Zhou and Zou, Theorem 2). The power is the probability that this exceeds the critical
+    value that it has at δ = 0. The weights λ and the shifts δ are estimated from the pilot. The
+    formula holds only for a statistic that is asymptotically a quadratic form in Cβ̂ − t
+    (`follows_estimate`), so any other is refused.
     """
     check_probability("alpha", alpha)
     check_probability("target_power", target_power)
@@ -77,6 +83,8 @@ def analyse_power(
         raise ValueError("effect needs one value for each row of C, and C independent rows.")
     if np.isnan(test.sd).any():
         raise ValueError("The tested coefficients have no variance here, so no power either.")
+    # `_comparison` holds the fits with and without the hypothesis. `_hypothesis` is `written` as it
+    # was tested, and `_fitted` the model that it was tested in.
     comparison = test._comparison
     # Stated as the right side of a constraint, the effect is converted to the fits' own scale:
     # standardized columns and orthonormal restrictions, before any bias correction.

@@ -54,13 +54,15 @@ def effects_on_ranks(
     This is a difference in differences on ranks (Athey and Imbens, 2006): the change since before
     adoption in 100 P(an adopter's y exceeds that of a unit not yet treated), with ties counted as
     half. With controls or an offset, ĝ(y) - x'β̂ is ranked instead of y, and the standard errors
-    include the error of β̂. Up to `leads` periods before adoption get a placebo effect.
+    include the error of β̂. Only the rows whose fixed effects the untreated rows identify,
+    `sample.estimated`, are then used. Up to `leads` periods before adoption get a placebo effect.
 
-    `ranked` holds the values that are ranked, with each row's unit and period and each unit's
-    cluster. The mask `rows` marks the panel's rows that are used. With controls, they are those
-    whose fixed effects the untreated rows identify, `sample.estimated`. Each effect has one
-    influence value for each unit.
+    `panel` holds each row's unit, period, response and treatment status, and `treatment` locates
+    the treatment in the design of `fitted`. The result has the effects of m periods and then their
+    average, with their covariance by cluster and their (m + 1, rows used) influence functions.
     """
+    # `policy` gives each unit's period of adoption. `ranked` adds its cluster, and holds the values
+    # to rank. The mask `rows` marks the panel's rows that are used.
     policy = panel.policy(treatment)
     ranked = _policy_panel(fitted, policy)
     rows: Array = np.ones(len(panel.units), bool)
@@ -73,12 +75,14 @@ def effects_on_ranks(
         model = _model_of_controls(fitted, treatment, panel, sample, policy, notes)
         if model is not None:
             rows = sample.estimated
+            # `latent` is ĝ(y), and `index_of_controls` is x'β̂ plus any offset.
             ranked = replace(ranked.of_rows(rows), values=model.latent - model.index_of_controls)
 
     # The last cohort, or the units that never adopt, have no later units to be compared with.
     is_compared = (policy.first_treated < policy.first_treated.max())[panel.units]
     lead_periods = panel.lead_periods(rows & is_compared, fitted.problem.rows.counts, leads)
     n_leads = -int(lead_periods.min(initial=0))
+    # This computes the effects, each with one influence value for each unit.
     rises = PercentileRises(ranked, n_leads)
     periods = rises.event_times
     require_few_lags(sum(period >= 0 for period in periods))
@@ -132,11 +136,19 @@ def effects_on_ranks(
 
 
 def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
-    """Return the panel whose responses are ranked, with each unit's cluster and any strata.
+    """Return the data for an event study on ranks, or raise ValueError if the fit rules one out.
 
-    Strata are regions that have their own period effects, within which units are compared. Raise
-    ValueError if the table of units by periods would be too large and mostly empty, if clusters
-    split a unit or are two-way, or if the fit absorbs a factor that strata cannot stand for.
+    `policy` describes a treatment that stays on once a unit adopts it. It gives each row's unit,
+    period, response and weight (n,), and each unit's period of adoption, `first_treated` (N,). The
+    result copies those, with the responses as the values to rank, and adds two things from the fit:
+
+    - `clusters` (N,) is each unit's cluster, or the unit itself if the fit has none.
+    - `strata` (n,) is each row's region, if the fit absorbs region × period effects, and otherwise
+      None. Units are then compared only within their region.
+
+    The study is refused if the table of units by periods would be too large and mostly empty, if
+    clusters split a unit or are two-way, or if the fit absorbs a factor that strata cannot stand
+    for. `others` holds the positions of such factors.
     """
     n_units, n_periods = len(policy.first_treated), int(policy.periods.max()) + 1
     if n_units * n_periods > max(_MOST_CELLS, 2 * len(policy.units)):
@@ -144,6 +156,7 @@ def _policy_panel(fitted: Fitted, policy: Policy) -> PolicyPanel:
             f"trends='ranks' would need too much memory for {n_units} units in {n_periods} "
             "periods, most of which have no row. Give time= in longer periods."
         )
+    # `policy` includes rows that the fit dropped for a constant outcome. They need clusters too.
     clusters = policy.clusters(_groups_of_all_rows(fitted, policy))
     if clusters is None:
         raise ValueError(
@@ -205,7 +218,13 @@ def _model_of_controls(
     policy: Policy,
     notes: list[str | NbcregWarning],
 ) -> UntreatedModel | None:
-    """Return the model whose ĝ and slopes β̂ adjust the ranks for controls, as ĝ(y) - x'β̂.
+    """Return the model whose ĝ and slopes β̂ adjust an event study's ranks, as ĝ(y) - x'β̂.
+
+    The model is g(y) = unit effect + period effect + x'β + τ + ε, for the controls x. Treated rows
+    get a free τ for each adoption cohort and period, so the treatment's effect cannot leak into β̂.
+    `panel` holds the rows' responses and treatment status, and `sample` marks the rows to fit.
+    `treatment` tells which of the design's columns are not controls. `policy` serves only to check
+    whether an offset varies both within units and within periods.
 
     The result is None if no untreated row can be fitted, which leaves `model.g` None. It is also
     None if there is nothing to adjust for: no control has an identified slope, and any offset is
@@ -229,17 +248,20 @@ def _model_of_controls(
 def _with_error_of_slopes(
     effects: list[Rise], ranked: PolicyPanel, n_leads: int, model: UntreatedModel
 ) -> list[Rise]:
-    """Return the rank effects with the influence that comes through the controls' slopes added.
+    """Return an event study's effects on ranks, with the error of the controls' slopes added.
 
-    The effects θ rank `ranked.values` = ĝ(y) - x'β̂, so by the delta method a unit gains the
-    influence ∂θ/∂β' times its influence on β̂. Let the N units' influence on the k slopes be the
-    (k, N) matrix U S V'. Column j of U S is one standard error along a principal direction, and row
-    j of V' is the units' influence on that error.
+    Each of `effects` has a `value` θ in percentile points, and an `influence` (N,): each unit's
+    contribution to its error, with β̂ held fixed. But the values that are ranked, `ranked.values` =
+    ĝ(y) - x'β̂, depend on the k slopes β̂ that `model` estimated. By the delta method, a unit gains
+    the influence ∂θ/∂β' times its influence on β̂.
 
-    Ranks change in jumps, so the derivative along each direction is a forward difference over
-    `_STEP` standard errors. Directions with no variance are skipped.
+    Let the units' influence on β̂ be the (k, N) matrix with the SVD U S V'. Column j of U S is one
+    standard error along a principal direction, and row j of V' is the units' influence on that
+    error. Ranks change in jumps, so the derivative along each direction is a forward difference
+    over `_STEP` standard errors. Directions with no variance are skipped.
     """
     n_units = len(ranked.clusters)
+    # The controls x are (n, k), and the rows' influence on β̂ is (k, n).
     controls, by_row = model.controls_and_influence()
     if not len(by_row):
         return effects
@@ -249,6 +271,7 @@ def _with_error_of_slopes(
     added = np.zeros((len(effects), n_units))
     for j in np.flatnonzero(errors > ROUNDING * errors[0]):
         moved = ranked.values - controls @ (_STEP * errors[j] * directions[:, j])
+        # Recompute all effects, in the same order and with the same `n_leads` placebo periods.
         changes = PercentileRises(replace(ranked, values=moved), n_leads).values - values
         added += np.outer(changes / _STEP, influences[j])
     return [

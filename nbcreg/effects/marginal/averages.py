@@ -174,12 +174,20 @@ class FittedRows:
     """
 
     def __init__(self, problem: Problem, fit: Fit, cells: Cells, fitted_share: float = 1.0) -> None:
+        """Evaluate the fitted model g(y) = η + σε in each row, for computing marginal effects.
+
+        `fit` is the solution of `problem`, and `cells` holds the response's ordered values, from
+        which the estimate of g is built. `index` is η = x'β (n,), and `scale` is σ, a number or
+        (n,). `fitted_share` is the share of the sample that was fitted. The rest are fixed-effect
+        groups whose outcome is always at one end of its range, and whose marginal effects are 0.
+        """
         self.problem = problem
         self.fit = fit
         self.fitted_share = fitted_share
         self.g = Transformation(problem, fit, cells)
         self.index = problem.index(fit)
         self.scale = problem.likelihood.error_scales(fit)
+        # A cache of (∂m/∂η, ∂m/∂log σ), by the estimand m and the covariates' held values.
         self._slopes: dict[tuple[Functional, Change | None], tuple[Array, Array | float]] = {}
 
     def weights(self, margin: Margin) -> Array:
@@ -245,18 +253,26 @@ class FittedRows:
         return self.share(margin) * self.fitted_average(margin)
 
     def fitted_average(self, margin: Margin) -> float:
-        """Return the average marginal effect over the fitted rows, Σᵢ wᵢ dᵢ.
+        """Return one average marginal effect, Σᵢ wᵢ dᵢ, over the rows that the fit did not drop.
 
-        Let m be the estimand, such as the conditional mean, at the index η and the error scale σ.
-        For a discrete change of the columns, from `change.start` to `change.step`, dᵢ is m after
-        less m before. Without a `start`, `step` holds the columns' derivatives in a variable v, and
-        dᵢ = ∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v. If v changes no column, dᵢ is 0.
+        The weights w are the fit's row weights, scaled to sum to 1 in any subgroup that `margin`
+        names. Row i's effect dᵢ is on the estimand m(η, σ) = `margin.functional`, such as the
+        conditional mean, at the index η = x'β and the error scale σ. `margin.change` says how a
+        variable v changes the model's columns:
+
+        - If v changes no column, dᵢ is 0.
+        - For a derivative, `start` is None and `step` holds the columns' derivatives in v. Then
+          dᵢ = ∂m/∂η · ∂η/∂v + ∂m/∂log σ · ∂log σ/∂v.
+        - For a discrete change, `start` and `step` give the columns before and after it, and dᵢ is
+          m after less m before.
         """
         change = margin.change
+        # ∂m/∂η and ∂m/∂log σ in each row.
         slope, scale_slope = self.slopes(margin)
         if not change.matters:
             by_row = 0 * slope  # This stays NaN where the estimand is not identified.
         elif change.start is None:
+            # ∂η/∂v and ∂log σ/∂v: the columns' derivatives times their coefficients.
             index_rate, scale_rate = change.moves(self.fit, change.step)
             by_row = slope * index_rate + scale_slope * scale_rate
         else:

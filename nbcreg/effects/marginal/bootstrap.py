@@ -75,13 +75,18 @@ def _replicate(task: _Resampling, replications: Sequence[int]) -> list[Array]:
 def _resampled(task: _Resampling, generator: np.random.Generator) -> Array:
     """Return one Bayesian bootstrap draw of the average marginal effects, of shape (margins,).
 
-    It draws new row weights, and refits the selected columns without a penalty, starting from the
-    original fit. All effects are NaN if that fit does not converge.
+    `task` holds the original problem and its fit, and in `margins` the specification of each
+    effect. Its `covariance` draws random weights for the rows, or for whole clusters. Under those
+    weights, g and the slopes of the selected columns are refitted without a penalty, and the
+    effects are averaged anew. All effects are NaN if that fit does not converge.
     """
     problem = task.problem.reweighted(task.covariance.resample(generator))
+    # Start from the original fit, with its cutpoints adapted from the old weights to the new.
     start = problem.likelihood.restart(task.fit, task.problem.weights, problem.weights)
     try:
         fit = refit(problem, task.fit.columns, start)
+        # The response's ordered values (`cells`) stay as they were, and so does the share of the
+        # sample that was fitted and not dropped for a constant outcome.
         rows = FittedRows(problem, fit, task.cells, task.fitted_share)
         effects = np.array([rows.average(margin) for margin in task.margins])
     except ValueError:  # The equations of the absorbed effects did not converge.

@@ -47,13 +47,22 @@ def average_effects(
     seed: int,
     workers: Workers,
 ) -> MarginalEffects:
-    """Return the table of average marginal effects for `get_margeff`, with its notes.
+    """Return the table of average marginal effects for `get_margeff`, and issue its warnings.
 
-    Each effect is the mean, over the rows, of the derivative or discrete change of the estimand
-    `which` in one of `variables`. The default is all variables in the selected model. Named
-    variables may get a refit that keeps them and the controls that predict them. Standard errors
-    come from influence functions, or from a Bayesian bootstrap if `replications` is given.
-    `get_margeff` describes the other arguments.
+    Each effect is the mean, over the rows, of the derivative or discrete change of an estimand in
+    one of `variables`. The default is all variables in the selected model. If selection dropped a
+    named variable or a control that predicts it, the effects come from a refit that has both. The
+    result holds the effects, their covariance, their labels and the summary's notes.
+
+    - `which` names the estimand: the mean, the median, the quantiles `q`, P(Y ≤ `y`) or x'β.
+    - `dummy` gives a 0/1 variable its change from 0 to 1, and not a derivative.
+    - `at` holds the numeric variables at their mean, median or 0, or as observed ("overall").
+      `atexog` holds some variables at given values.
+    - `by` names groups of rows, each of which gets its own averages.
+    - `method` is "dydx", or "eydx", "dyex" or "eyex" for the log of the estimand, the variable or
+      both.
+    - `replications` asks for standard errors from so many Bayesian bootstrap draws, made with
+      `seed` on `workers`. With None they come from influence functions, by the delta method.
     """
     if replications is not None:
         check_count("replications", replications, least=2, most=MOST_REPLICATIONS)
@@ -76,8 +85,10 @@ def average_effects(
     )
 
     # A margin specifies one effect, and may hold a large matrix. The influence functions take one
-    # at a time, but the bootstrap needs all at once. Iterating fills `margins.keys` and `.names`.
+    # at a time, but the bootstrap needs all at once. Iterating fills `margins.keys` and `.names`,
+    # the labels of the effects and of their variables.
     listed = None if replications is None else list(margins)
+    # `rows` gives the model's predictions, and `linearized` carries the fit's error over to them.
     estimates = Influence(margins.rows, fitted.linearized).estimates(
         margins if listed is None else listed
     )
@@ -220,7 +231,17 @@ def _without_unknown_effects(
 
 
 def _notes_on_meaning(dataset: Dataset, functional: Functional, margins: RequestedMargins) -> Notes:
-    """Say what the effects assume, and in what units and over which rows they are measured."""
+    """Return the summary's notes on what average marginal effects assume and how to read them.
+
+    The first says that they rest on the model. Others name any 0/1 variables among `margins.names`
+    that got a derivative, where the user may have wanted the change from 0 to 1.
+
+    `functional` is the estimand that is affected, such as the mean. Unless it is the index x'β
+    (`is_index`), two more notes may apply. One gives the units, if the response is categorical and
+    was coded 0, 1, 2 and so on. The other concerns fixed-effect groups that the fit dropped for a
+    constant outcome. It says whether they count with an effect of 0, or are left out of the
+    averages, as they are for an elasticity.
+    """
     notes = Notes()
     notes.add(
         "These effects assume the model: that each variable only shifts g(y). treatment_effect() "

@@ -34,7 +34,14 @@ _MANY_TRIMMED = 0.25
 def settings(
     estimator: Estimator, functionals: list[Functional], which: str, over: str, relative: bool
 ) -> dict[str, object]:
-    """Return the lines of the summary's heading. `over` names the rows that the effect is on."""
+    """Return the heading of a treatment effect's printed summary, as a value for each caption.
+
+    `functionals` are the features of the response's distribution that are affected, all of one
+    kind: the mean, some quantiles, or some probabilities P(Y ≤ y). One is named by its own label,
+    and several by `which`, the user's word for the kind. `over` names the rows that the effect is
+    averaged over, such as "the treated". A `relative` effect is divided by the untreated value.
+    `estimator.controls` (n, k) are the columns that were adjusted for, and only k is shown.
+    """
     units = "probability" if isinstance(functionals[0], Probability) else "the response's"
     return {
         "Effect on": functionals[0].label if len(functionals) == 1 else which,
@@ -51,13 +58,23 @@ def of_design(
     strategy: Strategy,
     functional: Functional,
 ) -> list[Note]:
-    """Return the summary's notes on which design identifies the effect, and what it assumes.
+    """Return the summary's notes on what identifies a treatment effect, and what that assumes.
 
-    The first note names one of five cases. An additive model serves a regression discontinuity, a
-    difference in differences, or any other design with additive controls. Overlap serves a dose or
-    arms. Further notes cover an instrument, the columns that were computed from the treatment, and
-    the least-squares estimate that is shown for comparison. `sample.assigned` is the variable taken
-    to be as good as random: the instrument if there is one, and otherwise the treatment.
+    The notes concern `sample.assigned`, the variable taken to be as good as random: the instrument
+    if there is one, and otherwise the treatment. The first note names one of five cases. In three,
+    the effect rests on a regression in which the controls' effects add up:
+
+    1. The variable steps at a cutoff in a `running_variable`: a regression discontinuity.
+    2. Crossed controls, such as unit and period, fix its value (`is_determined`): a difference in
+       differences. This draws a warning if the estimand `functional` is not a mean.
+    3. Any other additive design (`is_additive`).
+
+    In the other two it rests on overlap, meaning that rows with like controls differ in the
+    variable. That is either a numeric dose (`arms` is None), or has discrete arms.
+
+    Further notes cover an instrument, any columns that the user computed from the treatment or
+    instrument, and the least-squares estimate that is shown for comparison. `strategy.n_splines`
+    counts the selected terms that an additive regression added to the formula's columns.
     """
     name = sample.assigned.name
     given = "the controls and the absorbed effects" if fitted.dataset.absorbed else "the controls"
@@ -129,10 +146,14 @@ def of_design(
 
 
 def of_relative_difference(sample: Sample) -> list[Note]:
-    """Warn that a relative difference in differences has the baseline of all rows as divisor.
+    """Return a warning that a relative difference in differences mixes two populations.
 
-    Its numerator is the effect on the treated only. The remedy on='treated' is not open to a dose
-    or an instrument, so they get no warning.
+    The caller has found that relative=True was given without on='treated'. The ratio is then
+
+        (effect on the treated) / (mean of all rows without treatment),
+
+    whereas on='treated' would divide by the treated rows' own mean without treatment. That remedy
+    is not open to a numeric dose (`arms` is None) or with an instrument, so they get an empty list.
     """
     if sample.treatment.arms is None or sample.instrument is not None:
         return []
@@ -152,15 +173,22 @@ def of_rows_used(
     strategy: Strategy,
     on_treated: bool,
 ) -> list[Note]:
-    """Return notes on which rows the effect is on, if those are not simply the fitted ones.
+    """Return notes on which rows a treatment effect is on, if not simply on the fitted ones.
 
-    Rows may be left out because their level of a factor lacks an arm, or because of their
-    propensity scores. The fit may also have dropped absorbed levels whose outcome never varies.
+    Leaving rows out changes the estimand, so each of three causes is reported:
 
-    The (n,) mask `identification.comparable` flags the rows of `sample` whose levels hold every
-    arm, and `identification.controls` are the factors that rule out the others.
-    `strategy.comparable` is the sample of the flagged rows, and the estimator's is that after
-    trimming.
+    1. A level of a factor, such as a site, lacks one of the treatment's arms. The (n,) mask
+       `identification.comparable` flags the other rows of `sample`. `identification.controls` are
+       the factors at fault, and `identification.names` their names.
+    2. Extreme propensity scores were trimmed. `strategy.comparable` is the sample before trimming,
+       which holds the flagged rows, and `strategy.estimator.sample` is the sample after it.
+    3. The fit dropped fixed-effect levels whose outcome never varies, and they were not added back.
+       That can bias an additive model's least squares, and so draws a warning there. With an
+       instrument, a note says what is assumed of those levels' compliers.
+
+    For the effect on the treated (`on_treated`), a first note says which of two arms that is.
+    `sample.assigned` is the instrument if there is one, and otherwise the treatment. Its `arms`
+    (n,) are 0 in untreated rows, and `sample.counts` are the frequency weights.
     """
     notes: list[Note] = []
     assigned = sample.assigned
@@ -207,7 +235,16 @@ def of_rows_used(
 
 
 def _of_trimming(before: Sample, after: Sample) -> list[Note]:
-    """Say how many rows trimming left out, and warn if they are many of the treated."""
+    """Return a note on how many rows were trimmed for extreme propensity scores, if any were.
+
+    `before` and `after` are a treatment effect's sample before and after trimming. The effect is on
+    the remaining rows only. Trimming is meant for the tails, so the note becomes a warning if over
+    the share `_MANY_TRIMMED` of the treated rows are lost.
+
+    Rows are counted with their frequency weights, `counts`. `assigned.values` is each row's arm,
+    with 0 for the untreated. With an instrument it is the instrument's arm, so the rows above 0 are
+    called "encouraged".
+    """
     n_rows, n_kept = before.problem.nobs, after.problem.nobs
     if n_rows == n_kept:
         return []
@@ -225,7 +262,13 @@ def _of_trimming(before: Sample, after: Sample) -> list[Note]:
 
 
 def of_first_stage(instrument: str, first_stage: Estimates) -> list[Note]:
-    """Warn of a weak instrument: one whose least first-stage F = t² is below `WEAK_DIVISOR`."""
+    """Return a warning if the instrument of this name is weak, and otherwise an empty list.
+
+    `first_stage` holds the instrument's effects on the treatment, one for each effect in the table,
+    such as one for each subgroup. Its `statistics` are their t statistics, so F = t². The
+    instrument is weak if the smallest F is below `WEAK_DIVISOR`, Staiger and Stock's (1997) bound
+    of 10. The effect is divided by the first stage, and is then far from normally distributed.
+    """
     weakest = float(np.nanmin(first_stage.statistics**2))
     if weakest >= WEAK_DIVISOR:
         return []
@@ -245,12 +288,20 @@ def of_inference(
     estimates: Estimates,
     functional: Functional,
 ) -> list[Note]:
-    """Explain each interval that is not the usual one, and warn of those that may not hold.
+    """Return notes on treatment effects whose intervals are unusual, or may not hold.
 
-    `labels`, `rows` and `estimates` have one entry for each effect in the table. The notes cover
-    few rows or clusters, a selection among too many controls, unidentified effects, imprecise
-    baselines of ratios, and outliers. They also explain the intervals that combine separate limits
-    for each arm (`ArmComparison`), as those of rare events and of tied or extreme quantiles do.
+    `labels`, `rows` and `estimates` have one entry for each effect in the table. A row holds the
+    effect's value and influence function, and `estimates.degrees` its degrees of freedom.
+    `functional` is the estimand, such as the mean or a quantile, and `estimator` has the sample and
+    the controls that were used. The notes cover, in order:
+
+    1. Too few observations or clusters, and a selection among too many controls.
+    2. Effects that are NaN, because the treatment does not vary in their subgroup.
+    3. Relative effects whose divisor, the untreated value, is imprecise (`has_weak_baseline`).
+    4. Usual intervals, estimate ± t × standard error, that rest on few observations.
+    5. Intervals that instead combine separate limits for each arm, as those of rare events and of
+       tied or extreme quantiles do. Their `row.test` is an `ArmComparison`.
+    6. Usual intervals whose variance comes from a few outliers. Quantiles skip this check.
     """
     by_label = dict(zip(labels, rows, strict=True))
     problem = estimator.sample.problem
@@ -287,11 +338,13 @@ def of_inference(
 
 
 def _of_selection(estimator: Estimator) -> list[Note]:
-    """Warn if the rows are too few for a selection to find the confounders among the columns.
+    """Return a warning if the rows are too few for selection to find a treatment's confounders.
 
-    Finding s of p columns takes a number of rows proportional to s log p (Wainwright, 2009), which
-    `has_too_many_signals` checks for the controls that were found. It is checked only in a sample
-    that `is_short_and_wide`: one with few rows, and over twice as many columns to select from.
+    Selection chose the s columns of `estimator.controls` from the p candidates in
+    `sample.covariates`. Finding s of p columns takes a number of rows proportional to s log p
+    (Wainwright, 2009). So `has_too_many_signals` checks whether s log p, with s raised a little for
+    columns that were missed, exceeds a fixed share of the effective number of rows. Only a sample
+    that `is_short_and_wide` is checked: one with few rows, and over twice as many candidates.
     """
     n_rows = estimator.sample.problem.rows.effective_nobs
     n_found, n_columns = estimator.controls.shape[1], estimator.sample.covariates.matrix.shape[1]
@@ -303,9 +356,13 @@ def _of_selection(estimator: Estimator) -> list[Note]:
 
 
 def _of_quantile_limits(tests: dict[str, ArmComparison]) -> list[Note]:
-    """Explain the quantile effects whose intervals combine limits for each arm's quantile.
+    """Return notes on the quantile treatment effects that do not get a normal interval.
 
-    `tests` holds those comparisons by label. Any whose 95% interval is unbounded draws a warning.
+    The normal approximation fails for a quantile at tied values, or with few rows beyond it. Such
+    an effect's interval combines separate confidence limits for the treated and the untreated arm's
+    quantile. `tests` holds these comparisons by the effect's label, and `interval(0.05)` gives
+    one's two 95% limits. One note explains the method, and a warning names any effects with an
+    infinite limit. The list is empty if `tests` is.
     """
     notes: list[Note] = []
     if tests:
@@ -344,7 +401,14 @@ def _of_outliers(estimator: Estimator, rows: dict[str, EffectRow]) -> list[Note]
 
 
 def outlier_warnings(rows_in_variance: dict[str, float], nobs: float) -> list[Note]:
-    """Warn of each effect whose variance has few effective rows, (Σ ψ²)² / Σ ψ⁴ for influence ψ."""
+    """Return a warning if a few outlying rows make up the variance of some treatment effects.
+
+    Such a variance is poorly estimated, so the normal interval covers too seldom.
+    `rows_in_variance` maps each effect's label to the effective number of rows in its variance, (Σ
+    ψᵢ²)² / Σ ψᵢ⁴ for the rows' influences ψᵢ. That is 1 if one row dominates, and the sample size
+    `nobs` if all count alike. One warning names all effects below the limit. Otherwise the list is
+    empty.
+    """
     # Normal influence gives n / 3 effective rows, so a small sample needs a limit well below that.
     limit = min(_FEW_ROWS_IN_VARIANCE, nobs / 10)
     few = {label: count for label, count in rows_in_variance.items() if count < limit}

@@ -65,11 +65,18 @@ class Sample:
         instrument: Assignment | None,
         groups: list[Array],
     ) -> "Sample":
-        """Return the sample of all n fitted rows, with the formula's other columns as covariates.
+        """Return the data from which a treatment effect is estimated, for all n rows of a fit.
 
-        `groups` has an (n,) mask for each group of by=. Independent rows get the covariance HC0,
-        since the effects' residuals are already adjusted for leverage.
+        The sample holds the rows' weights and covariance estimator, the model's error distribution
+        (`link`), the response, the `treatment`, any `instrument`, and the formula's other columns
+        as candidate controls. `groups` has an (n,) mask for each subgroup that gets its own effect
+        (by=). The rows are numbered 0 to n - 1, so that later subsets can be traced to the fit.
+
+        Independent rows get the covariance HC0, since the effects' residuals are already adjusted
+        for leverage. `is_short_and_wide` records that a penalty selects among so many columns, for
+        so few rows, that it may miss a confounder.
         """
+        # This is `fitted.problem` without any splines and products that the fit derived.
         problem = fitted.controls.problem
         return cls(
             with_plain_robust_covariance(problem),
@@ -116,7 +123,14 @@ class Sample:
         return weights / weights.sum()
 
     def subset(self, rows: Array) -> "Sample":
-        """Return the sample of the rows in an (n,) mask."""
+        """Return the data for a treatment effect in only some rows, such as those left by trimming.
+
+        `rows` is an (n,) mask. The new `problem` has their weights rescaled to sum to 1, and their
+        clusters and fixed-effect levels numbered anew. Each of `groups`, the masks of the subgroups
+        with their own effects, is cut to match. Two attributes tie the result to the original fit:
+        `self.rows` holds the rows' positions among the fitted rows, and `share` is their part of
+        the fitted rows' total weight.
+        """
         if rows.all():
             return self
         problem = problem_of_rows(self.problem.rows.subset(rows), self.problem.options)
@@ -170,13 +184,18 @@ class Sample:
         """Return the sample with the rows appended that the fit dropped for a constant outcome.
 
         If all responses in a level of an absorbed factor, such as a unit of a panel, are at one end
-        of the range, its fixed effect in the Box-Cox model is infinite. But its rows tell a linear
-        model of the time effects, so least squares needs them. Their design columns, levels,
-        weights and clusters are rebuilt here.
+        of the range, its fixed effect in g(y) = x'β + ε is infinite, so the fit drops it. But a
+        difference in differences by least squares learns of the time effects from those rows, and
+        leaving them out would select on the outcome. `absorbed.constant_groups` kept their raw
+        variables, responses and weights. Their design columns, levels and clusters are rebuilt
+        here.
+
+        In the result the weights sum to 1 again, and `share`, the total weight relative to the
+        fitted rows', exceeds 1. `rows` numbers the added rows after the fitted ones.
 
         Return None if there are no such rows, or if they cannot be rebuilt. They never are with an
-        instrument, groups of by=, a treatment of several columns, or covariates that are not the
-        formula's.
+        instrument, several subgroups (`groups`), a treatment of several columns, or a covariate
+        that has no position in the formula's design (`sources`).
         """
         absorbed = dataset.absorbed
         is_simple = (
@@ -189,7 +208,8 @@ class Sample:
             return None
         added = absorbed.constant_groups
         try:
-            # Evaluate the formula on those rows. The last column only marks incomplete rows.
+            # Evaluate all the formula's columns on those rows, and discard the warnings ([]). An
+            # extra last column only marks incomplete rows.
             columns = dataset.replay(added.variables, np.arange(len(dataset.names)), [])[:, :-1]
             labels = [
                 np.append(absorbed.labels(f).astype(object), added.values(name).astype(object))
@@ -227,10 +247,15 @@ class Sample:
 
 
 def _extended(treatment: Assignment, added: Array) -> Assignment | None:
-    """Return a treatment of one design column with more rows, in which that column is `added`.
+    """Return the treatment with m more rows, which the fit had dropped for a constant outcome.
 
-    The result's `moves` are rebuilt for all rows. For a dose they are the column's derivative, 1.
-    For each arm they are the column's change, were every row in that arm.
+    The treatment enters the design as one column, `treatment.columns` (n, 1), and `added` (m,)
+    continues that column. The rest is rebuilt from it for all n + m rows:
+
+    - A numeric dose has `arms` None. Its `values` are the column, and its `moves` hold the column's
+      derivative in the dose, which is 1.
+    - A binary treatment's `arms` and `values` are each row's arm, 0 or 1. Its `moves` hold, for
+      each arm, how the column would change were every row in that arm.
 
     Return None if the column does not tell the new rows' treatment. A dose must be the column
     itself, and not a function of it. Arms must be two, each with one value of the column, and every
@@ -251,10 +276,19 @@ def _extended(treatment: Assignment, added: Array) -> Assignment | None:
 
 
 def _extended_dependence(options: FitOptions, codes: Array) -> FitOptions | None:
-    """Give the rows past the fitted ones their clusters, or their series and periods under HAC.
+    """Return the fit's options with the clusters or periods extended to rows added after the fit.
 
-    `codes` (n, factors) are the absorbed levels of all rows. Clusters that the fit did not record
-    for the added rows are inferred from those levels. Return None if they do not tell.
+    The fit dropped the fixed-effect levels with a constant outcome. When their rows are appended,
+    the covariance estimator must know which other rows they are correlated with:
+
+    - With clusters, `groups` holds the fitted rows' cluster numbers, in two columns if two-way.
+      `all_groups`, if the fit recorded it, already covers the added rows too.
+    - Under HAC, `periods` has two columns: each fitted row's series and its period.
+    - Independent rows need nothing.
+
+    Labels that were not recorded are inferred from `codes` (n, factors), the fixed-effect levels of
+    all rows, as when each unit lies in one cluster. Return None if no factor tells them, or if HAC
+    has no `periods` to extend.
     """
     if options.all_groups is not None:
         return replace(options, groups=options.all_groups)

@@ -106,8 +106,13 @@ def warnings_on_instrument(
 def on_all_rows(estimate: Estimate, rows: Array, n_rows: int) -> Estimate:
     """Return an estimate from a subsample, with its per-row arrays extended to all `n_rows` rows.
 
-    `rows` are the subsample's positions. The other rows get an influence, a weight and a residual
-    of 0, so that estimates from different subsamples can be subtracted.
+    Two estimates from different subsamples can then be subtracted row by row, which gives the
+    standard error of their gap. `rows` are the subsample's positions among all rows.
+
+    The arrays hold each row's influence, the weight on its outcome, its residual, and its arm (its
+    side of the comparison). The influences are defined by value − truth ≈ Σ influence, with no
+    factor 1 / n, so they need no rescaling. The other rows get 0 in all four arrays. Their arm 0 is
+    only a placeholder, since they have no weight.
     """
 
     def spread(values: Array) -> Array:
