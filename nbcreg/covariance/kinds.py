@@ -39,12 +39,15 @@ def covariance_of(rows: Rows, options: FitOptions, design: Design | None = None)
 
 
 def with_options(problem: Problem, options: FitOptions, threads: int | None = None) -> Problem:
-    """Return a model's problem with a fit's options, and the covariance estimator they name.
+    """Return a model's estimation problem, made ready to be fitted under the given `options`.
 
-    A problem holds the columns, the likelihood and the weights. Its `terms` group the columns, as
-    the dummies of one factor. They are kept only if the penalty is to select such groups whole.
+    A problem holds the columns (`design`), the likelihood and the weights, which all fits of a
+    model share. The copy also has the options, the number of `threads`, and the covariance
+    estimator that the options name, such as HC1 or clustered, set up for these rows. Its `terms`
+    group the columns, as the dummies of one factor. They are kept only if a penalty is to select
+    such groups whole.
     """
-    # The quadratic solver selects on the Gram matrix X'X. `for_gram` sets only a flag to that end.
+    # The quadratic solver selects columns from X'X, so flag the design to keep that matrix.
     if options.solver == "quadratic" and options.penalty:
         problem = replace(problem, design=problem.design.for_gram())
     covariance = covariance_of(Rows.of(problem.design, options), options, problem.design)

@@ -62,12 +62,14 @@ class Fieller(InvertedTest):
         return np.array(fieller_interval(self.estimates.values, self.estimates.covariance, z))
 
     def pieces(self, alpha: float) -> list[Interval]:
-        """Return Fieller's confidence set for the ratio a / b, as one interval or two rays.
+        """Return Fieller's confidence set for a / b at level 1 − `alpha`, as (low, high) pairs.
 
-        It holds the r with (a − r·b)² ≤ z² Var(a − r·b), for the critical value z. That is the
-        quadratic inequality r²·square − 2r·cross + constant ≤ 0. If b is not significant then
-        `square` is negative, and the set lies outside the two roots, or is the whole line if there
-        are none.
+        `estimates` holds the two values (a, b) and their covariance (2, 2). The set has the r with
+        (a − r·b)² ≤ z² Var(a − r·b), for the critical value z on the degrees of freedom of a. That
+        is the quadratic inequality r²·square − 2r·cross + constant ≤ 0.
+
+        If b is significant then `square` is positive, and the set is the interval between the
+        roots. Otherwise it is the two rays outside the roots, or the whole line if there are none.
         """
         z = float(critical(alpha, self.estimates.df[0]))
         values = self.estimates.values
@@ -75,6 +77,7 @@ class Fieller(InvertedTest):
         constant, cross, square = form[0, 0], form[0, 1], form[1, 1]
         discriminant = cross**2 - constant * square
         if not (square < 0 < discriminant):
+            # The set is one interval, perhaps the whole line, which this takes from `interval`.
             return super().pieces(alpha)
         low, high = sorted((cross + side * math.sqrt(discriminant)) / square for side in (1, -1))
         return [(-math.inf, float(low)), (float(high), math.inf)]
@@ -176,6 +179,13 @@ class ArmComparison(InvertedTest):
         return float(two_sided(np.array(excludes_zero), np.inf))
 
     def to_document(self) -> Document:
+        """Return this comparison of two treatment arms as a dictionary of plain data, for saving.
+
+        It holds all that is needed to compute the effect's confidence interval at any level: each
+        arm's estimate with what gives its limits, whether the effect is a ratio less 1 (`relative`)
+        or a difference, the degrees of freedom, and whether the arms' margins of error add outright
+        (`worst_case`) or in squares. "kind" tells `restore_inverted_test` which class to rebuild.
+        """
         return {
             "kind": "arms",
             "treated": self.treated.to_document(),

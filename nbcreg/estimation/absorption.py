@@ -98,10 +98,15 @@ class Absorption:
 
     @cached_property
     def _components(self) -> dict[tuple[int, int], Array]:
-        """For each pair of factors (a, b), the connected component of each of their levels.
+        """The connected components of the levels of each pair (a, b) of fixed-effect factors.
 
         The graph has a node for each level of either factor, and links two levels if they share a
-        row. Factor a has at least as many levels as b, and its levels come first in the array.
+        row. Within a component, a constant can move from a's effects to b's without changing the
+        fit. So the components tell how many dummies are redundant, and which sums of effects are
+        identified.
+
+        Each array gives the component's number for a's `sizes[a]` levels, and then for b's. The
+        factors are in `order` of decreasing size, and `codes` (n, factors) holds each row's levels.
         """
         components = {}
         for a, b in itertools.combinations(self.order, 2):

@@ -29,14 +29,20 @@ class Candidates:
         unpenalized: Array,
         curves: dict[int, Array] | None = None,
     ) -> None:
-        """Number the candidates: single columns, then factors and splines, then curved columns.
+        """Number the terms among which `discover` searches for those that affect the response.
 
-        `curves` maps a column to the extra columns that model its nonlinear effect, which follow
-        the dataset's columns in `design`. A column and those extra ones are one candidate.
-        Constant and `unpenalized` columns are none, and exact copies count once.
+        A candidate is a set of columns that enters or leaves the model as a whole. There are three
+        kinds, numbered from 0 in this order:
 
-        `singles` lists the candidates of one column. `compound` maps the number of every other
-        candidate to its columns, and `curved` that of a curved one to the column that it extends.
+        - Single columns. `singles` has the index of each.
+        - Terms of several columns, such as factors and splines. `compound` maps each one's number
+          to its columns' indices.
+        - Curved columns. `curves` maps a column to extra ones that model its nonlinear effect, and
+          that follow the dataset's columns in `design`. `compound` has all of these columns, and
+          `curved` maps the candidate's number to the original one.
+
+        `unpenalized` has the indices of the columns that are always in the model. Neither they nor
+        constant columns are candidates, and exact copies of a column count once.
         """
         self._dataset = dataset
         # `original` maps an exact copy to the column that it copies, a constant to -1, and any
@@ -72,10 +78,18 @@ class Candidates:
         return self.compound.get(candidate, self.singles[candidate : candidate + 1])
 
     def names(self, candidate: int) -> dict[str, list[str]]:
-        """Return the candidate and its exact copies by name, each with its columns' names."""
+        """Return the names under which `discover` reports a candidate term, given its number.
+
+        The result maps a term's name to its columns' names. A factor or spline has one entry, such
+        as {"C(g)": ["C(g)[T.b]", "C(g)[T.c]"]}. A single column has one for itself and one for each
+        exact copy, such as {"x": ["x"], "x2": ["x2"]}, since the data cannot tell which of them
+        matters.
+        """
         dataset = self._dataset
         if candidate in self._compound_names:
             name = self._compound_names[candidate]
             return {name: dataset.names_of(dataset.terms[name])}
+        # `_original` maps each column to the first one that equals it, and `_is_single` marks those
+        # that are searched on their own. The extra columns of a fitted curve are not named.
         copies = np.flatnonzero(self._is_single & (self._original == self.columns(candidate)[0]))
         return {dataset.names[j]: [dataset.names[j]] for j in copies}

@@ -79,17 +79,30 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
     """
 
     def __init__(self, fitted: Fitted, hypothesis: Hypothesis, method: str) -> None:
+        """Test the `hypothesis` Cβ = t in a `fitted` model, by the statistic that `method` names.
+
+        The model is fitted with and without the constraint, and the statistic compares the two
+        fits. `_request` keeps the model and the hypothesis as they were given, while `_hypothesis`
+        is the part that can be tested, without redundant rows or aliased columns. `_outcome` holds
+        the statistic's value and null distribution. Warnings are collected in `_notes`, and are not
+        yet issued.
+        """
         self._request = fitted, hypothesis
         self.method = method
-        # The first use of `_prepared` drops what cannot be tested, and makes the fits with and
-        # without the rest of the hypothesis (`_comparison`).
+        # The first use of the cached `_prepared` makes the two fits, which `_comparison` holds.
         self._hypothesis = self._prepared.hypothesis
         self._outcome = self._statistic.evaluate(self._comparison)
         self._notes = Notes([*self._prepared.warnings, *self._outcome.warnings])
         self._report(self._comparison.df, self._outcome.pvalue)
 
     def _report(self, df: int, pvalue: float) -> None:
-        """Set the public attributes."""
+        """Publish the result of a new or a loaded test of Cβ = t as its attributes.
+
+        `df` is the number r of restrictions. The rest comes from the evaluated statistic,
+        `_outcome`. Its null distribution is Σ wⱼ χ²(1), for the (r,) `weights` w. `components` is
+        None except for the adaptive test, where it is a table of the tests that it combines.
+        `pvalue` is passed in so that a loaded test keeps the one that it was saved with.
+        """
         self.df = df
         self.statistic = self._outcome.value
         self.pvalue = pvalue
@@ -97,8 +110,15 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         self.components = self._outcome.components
 
     def _to_document(self) -> Document:
-        """Store every number that the test reports, and the fit for the checks of its model."""
+        """Return the test as a dictionary of plain data, to be saved in a file.
+
+        Its "numbers" are everything that the test reports, so that loading it computes nothing
+        again. The other keys hold the user's request, from which a loaded test can still run the
+        model checks of its summary. The request has the hypothesis as it was written, and "numbers"
+        the part that was tested.
+        """
         fitted, hypothesis = self._request
+        # `_SAVED_AS_THEY_ARE` maps file keys to the cached properties that need no conversion.
         numbers = {key: getattr(self, name) for key, name in _SAVED_AS_THEY_ARE.items()} | {
             "df": self.df,
             "pvalue": self.pvalue,
@@ -106,6 +126,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
             "outcome": self._outcome.to_document(),
             "warnings": describe_warnings(self._notes.warnings),
             "fits": [fit._to_document() for fit in (self.free_fit, self.null_fit)],
+            # The p-value with flexible controls costs a new fit, so it is saved only if known.
             "flexible_pvalue": vars(self).get("_flexible_pvalue"),
         }
         request = {"fit": fitted.to_bytes(), "hypothesis": vars(hypothesis), "method": self.method}
@@ -113,6 +134,13 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @classmethod
     def _from_document(cls, document: Document) -> "HypothesisTest":
+        """Rebuild a saved test from the dictionary that `_to_document` wrote, without refitting.
+
+        The `document` holds the user's request, which is the fitted model, the hypothesis as
+        written and the method. Its "numbers" are the results, among them the part of the hypothesis
+        that could be tested. They are assigned directly, because `__init__` would run the test
+        again. That is done only for an old file, which has no numbers.
+        """
         request = Fitted.from_bytes(document["fit"]), Hypothesis(**document["hypothesis"])
         if (numbers := document["numbers"]) is None:  # A file from before release 0.5.0.
             return cls(*request, document["method"])
@@ -122,7 +150,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         test._outcome = Outcome.from_document(numbers["outcome"])
         test._notes = Notes(restore_warnings(numbers["warnings"]))
         test._report(numbers["df"], numbers["pvalue"])
-        # A cached property that already has a value is not computed again.
+        # Fill the cached properties, which `_SAVED_AS_THEY_ARE` names by their key in the file.
         vars(test).update({name: numbers[key] for key, name in _SAVED_AS_THEY_ARE.items()})
         test.free_fit, test.null_fit = map(PartialFit._from_document, numbers["fits"])
         if numbers["flexible_pvalue"] is not None:
@@ -130,6 +158,14 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return test
 
     def _corrections(self) -> list[Correction]:
+        """List the errors of earlier releases that affect a test like this one.
+
+        Loading a file that was saved before such an error was corrected gives a warning. Each entry
+        has the correcting release and a phrase for that warning. Some errors concern all inference
+        from the fitted model, `_request[0]`, and depend on its options and the variance's degrees
+        of freedom. One concerns only tests that merge a factor's very rare ("stray") levels with
+        its reference level. Those are known by their warning, which begins with the text `MERGES`.
+        """
         corrections = corrections_to_inference(self._request[0], [self._outcome.degrees])
         if any(note.startswith(MERGES) for note in self._notes.sentences):
             subject = "the test of a factor with a stray level, which had no power"
@@ -209,7 +245,12 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @property
     def _has_linear_controls(self) -> bool:
-        """Whether there is a test of slopes, with linear controls, for flexible ones to check."""
+        """Whether it makes sense to repeat the test with splines and interactions of the controls.
+
+        That check asks if the result depends on the controls' entering linearly. So the fit must
+        not have flexible controls already, the test must have a p-value, and the hypothesis must
+        involve some column's slope, and not only coefficients of the error's scale.
+        """
         return (
             self._fitted.controls.is_linear
             and not np.isnan(self.pvalue)
@@ -225,12 +266,16 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return self._has_linear_controls and overturns(self.pvalue, self._flexible_pvalue)
 
     def _model_checks(self) -> list[str]:
-        """Return the summary's advice from two checks of the model, which run only if quick.
+        """Return sentences for the summary that say if the result rests on a doubtful model.
 
-        The first repeats the test with splines and interactions of the controls, and sets
-        `form_sensitive` if that overturns it. A result that is already cached is used in any case.
-        The second suggests the adaptive test if the tested slopes vary by threshold. It is skipped
-        for the adaptive test itself, which alone has `follows_estimate` false.
+        - Must the controls be linear? Reading `form_sensitive` repeats the test with their splines
+          and interactions, caches that `_flexible_pvalue`, and is True if the verdict at 5% clearly
+          changes. If that is slow and not yet cached, a sentence says that it was not checked.
+        - Do the tested slopes differ across the response's thresholds? If so, a sentence suggests
+          the adaptive test, which has power against that.
+
+        `quick` says that the data are small enough for a check to take about a second. The second
+        check is made only then. Neither is made on Dask data, whose rows are not in memory.
         """
         if not self._fitted.problem.in_memory:
             return [
@@ -250,6 +295,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
                 "This result depends on the controls being linear. With splines and interactions, "
                 f"the p-value is {self._flexible_pvalue:.2g}. Prefer fit(controls='flexible')."
             )
+        # `follows_estimate` is true of every statistic but the adaptive one itself.
         if quick and self._statistic.follows_estimate:
             sentences += varying_slope_sentences(self._fitted, self._comparison)
         return sentences
@@ -260,12 +306,18 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return self._comparison.pair.converged
 
     def _partial_fit(self, fit: Fit) -> PartialFit:
-        """Convert the constrained or the unconstrained fit to the user's units and names.
+        """Return one of the test's two fits as the user sees it in `free_fit` or `null_fit`.
 
-        Least squares divides the response by `unit`, which scales the penalty's λ by it and the
-        loss by its square.
+        `fit` is the solver's result, with or without the constraint, on standardized columns. The
+        record that is returned has it in the user's units: the slopes (p,) of all columns, with 0
+        for those left out, the cutpoints, the names of the columns in the fit, the penalty's λ and
+        the mean loss.
+
+        Least squares is solved for the response divided by `unit`, so λ is multiplied back by that
+        and the loss by its square.
         """
-        # The conversion must use the test's own bias correction, which its problem holds.
+        # The bias correction multiplies the slopes by a factor that depends on the fit's columns.
+        # The test chose its own controls, so its problem's factor replaces the reported model's.
         fitted = replace(self._fitted, problem=self._comparison.problem)
         unit = self._fitted.unit
         return PartialFit(
@@ -320,7 +372,13 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
     @cached_property
     def _classical(self) -> Document:
-        """The columns of `table`, and the warnings of the likelihood ratio test."""
+        """The likelihood ratio, score, Wald, robust Wald and robust score tests, for `table`.
+
+        All five (`CLASSICAL`) are evaluated on this test's fits with and without the constraint,
+        `_comparison`. The result is plain data, so that it can be saved: a list each of their
+        names, statistics and p-values. Only the likelihood ratio's warnings are kept. They are
+        those about the two fits, which all five tests share, and one if the ratio is negative.
+        """
         outcomes = {statistic.name: statistic.evaluate(self._comparison) for statistic in CLASSICAL}
         return {
             "method": list(outcomes),
@@ -330,14 +388,19 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         }
 
     def table(self) -> pd.DataFrame:
-        """Return the five classical tests, from the same two fits.
+        """Return five classical tests of this hypothesis, to compare their conclusions.
+
+        They are the likelihood ratio, score and Wald tests, and the robust (Godambe) Wald and score
+        tests. All use this test's fits with and without the constraint.
 
         Returns
         -------
         DataFrame
-            ``statistic``, ``pvalue`` and ``df`` by method.
+            A row for each method, with its ``statistic``, its ``pvalue`` and the number of
+            restrictions, ``df``.
         """
         tests = self._classical
+        # Issue only the warnings that the user did not already get when this test was made.
         issued = self._notes.sentences
         Notes(
             each for each in restore_warnings(tests["warnings"]) if str(each) not in issued
@@ -348,7 +411,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         )
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each row of Cβ as a frame, under pyfixest's column names.
+        """Return a table of estimates for the hypothesis Cβ = t, under pyfixest's column names.
 
         Parameters
         ----------
@@ -358,8 +421,12 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         Returns
         -------
         DataFrame
-            One restriction has this test's p-value. Several have each one's Wald test.
+            A row for each restriction c'β = t on the coefficients β. Its six columns are the
+            unconstrained estimate of c'β, its standard error, the t value (c'β − t) / error, the
+            p-value, and the lower and upper confidence limits. A single restriction has this
+            test's p-value. With several, each has that of its own Wald test.
         """
+        # `effect` is the estimate of Cβ, with standard errors `sd` on `_row_df` degrees of freedom.
         gaps = self.effect - self._hypothesis.target
         table = tidy_frame(
             coefficient_frame(gaps, self.sd, self._labels, alpha, self._row_df), alpha
@@ -368,13 +435,24 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         table.iloc[:, 0] = self.effect
         table.iloc[:, 4:] = self.conf_int(alpha)
         if self.df == 1 and not self._statistic.follows_estimate:
-            # The adaptive test is no Wald test, so its own signed root is shown beside its p-value.
+            # Only the adaptive statistic is no function of Cβ − t in large samples. The t value
+            # would not match its p-value, so its own signed root is shown instead.
             table["t value"] = np.copysign(np.sqrt(self.statistic), gaps)
         return table.assign(**{"Pr(>|t|)": self.pvalue}) if self.df == 1 else table
 
     @cached_property
     def _control_notes(self) -> list[str]:
-        """List the controls, and say which of them double selection added."""
+        """The summary's paragraphs on which controls the test adjusted for, and why.
+
+        The first lists the `controls` of the unconstrained fit, `pair.free`. It then names those
+        that double selection added because they predict the tested columns, `pair.predictors`, and
+        the controls of the constrained fit, `pair.null`, if they differ. Each list is cut at
+        `_MOST_NAMES`.
+
+        The published procedure, which alone tests on penalized fits (`refits` is false), gets a
+        second paragraph. It warns that dropping controls of moderate size can make the test reject
+        too often.
+        """
         pair = self._comparison.pair
         text = f"Controls ({len(self.controls)}): {listing(self.controls, _MOST_NAMES) or 'none'}."
         predictors = self._fitted.term_names(np.intersect1d(pair.predictors, pair.free.columns))
@@ -386,7 +464,14 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         return [text] if self._fitted.procedure.refits else [text, PUBLISHED_PROCEDURE]
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """Summarize the hypothesis, the statistic, the estimates and the controls.
+        """Return a printable report of the test of Cβ = t.
+
+        The first table has the statistic, its p-value and its null distribution. That is a sum of
+        χ²(1) variables with the given `weights`, and so a plain χ² if all are 1. It becomes an F if
+        the variance has finite degrees of freedom, `df_denom`. The second table has the estimate of
+        each restriction's left side, with its standard error and interval. The adaptive test adds a
+        table of the tests that it combines, its `components`. Notes follow on checks of the model,
+        the controls and any warnings.
 
         Parameters
         ----------
@@ -415,6 +500,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         if np.isfinite(self.df_denom):
             settings["Null distribution"] = "F" if plain else "weighted F"
             settings["Df of the variance"] = f"{self.df_denom:.1f}"
+        # The rows' own tests are left out, since they would test Cβ = 0 and not Cβ = t.
         rows = rows.drop(columns=["z", "P>|z|", "t", "P>|t|"], errors="ignore").rename(
             columns={"coef": "left side"}
         )
@@ -423,6 +509,7 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
         if not plain:
             weights = ", ".join(f"{weight:.3g}" for weight in self.weights[:8])
             text.append(f"Weights of the chi2(1) terms: {weights}{', ...' * (self.df > 8)}.")
+        # A right side t other than 0 has a meaning only in the slopes' units, so explain those.
         if hypothesis.target.any():
             text += scale_sentences(self._fitted.problem.likelihood)
         grids = [Grid.of_settings(settings), Grid.of_frame(rows)]
@@ -432,7 +519,13 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
 
 def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisTest:
-    """Return a test, after issuing its warnings."""
+    """Test the linear `hypothesis` Cβ = t in a fitted model, and issue the test's warnings.
+
+    `method` names the statistic, such as "lr" or "wald". The result holds its value and p-value,
+    and the estimate of Cβ. If the hypothesis is that a policy adopted by some units of a panel has
+    no effect, the test is a difference in differences, which assumes parallel trends in g(y). Then
+    `notes_on_policy` adds whether other estimators agree. It adds nothing to any other test.
+    """
     with fitted.showing_progress():
         test = HypothesisTest(fitted, hypothesis, method)
     test._notes.add(*notes_on_policy(test._prepared, test.pvalue))
@@ -441,7 +534,14 @@ def run_test(fitted: Fitted, hypothesis: Hypothesis, method: str) -> HypothesisT
 
 
 def scale_sentences(likelihood: Likelihood) -> list[str]:
-    """Say in what units the slopes are. A linear model's need no explanation."""
+    """Return a note for a test's summary on the slopes' units, which 'a = 0.3' depends on.
+
+    In g(y) = x'β + ε with g unknown, the slopes are not in the units of y. Their scale is set by
+    the error's distribution, and `link.meaning` is a sentence that interprets it, as by odds ratios
+    for the logit. If the error's scale is modelled as exp(z'γ) (`error_scale`), that holds only at
+    z = 0. Least squares, the only likelihood that `has_dispersion`, has slopes in the units of y
+    and gets no note.
+    """
     if likelihood.has_dispersion:
         return []
     where = " That holds where the columns of scale are 0." if likelihood.error_scale else ""

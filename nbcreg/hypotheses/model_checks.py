@@ -28,15 +28,18 @@ _QUICK_WORK_OF_OTHER_LINKS = 2e6
 
 
 def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
-    """Return whether a check takes about a second or less, by the size of its fits.
+    """Return whether a test's summary can afford to check its model, in about a second or less.
 
-    For n rows, p columns and k columns in the tested model, the work is counted as
+    The cost is taken to be that of repeating the test with splines and interactions of the
+    controls. For n rows, p columns in all and k in the test's unconstrained fit, the work is
+    counted as
 
         n (p + 150 + (k + 10)² / 20),
 
     and five times that with absorbed effects, which every step must solve for. The terms stand for
     the passes over all columns, a fixed cost for each row, and the Hessians of a model that gains
-    some splines and products. Their coefficients are rough. The work is counted and not timed, so
+    some ten columns. Their coefficients are rough. The limit is the work that takes about a second,
+    which is more with the probit link, whose fits are faster. The work is counted and not timed, so
     that every machine makes the same checks.
     """
     design = fitted.problem.design
@@ -48,10 +51,14 @@ def is_quick(fitted: Fitted, comparison: Comparison) -> bool:
 
 
 def flexible_pvalue(fitted: Fitted, comparison: Comparison, statistic: Statistic) -> float:
-    """Return the p-value of the same test under `fit(controls="flexible")`, or NaN if it has none.
+    """Return a test's p-value with flexible controls, to see if it depends on their being linear.
 
-    The model is selected again, by double selection, with splines and interactions of the controls
-    among the candidates. None of those is derived from a tested column.
+    `comparison` is the original test: its `pair` of fits, their constraint Cβ = t, and the
+    response's distinct values, `cells`. The model is selected again as under
+    `fit(controls="flexible")`, by double selection with splines and interactions of the controls
+    among the candidates. None of those is derived from a tested column. The same `statistic` then
+    compares new fits with and without the constraint. The result is NaN if the new controls are
+    collinear with a tested column, or are too many for the rows.
     """
     fitted.problem.require_rows("form_sensitive")
     options = fitted.problem.with_fast_solver().options

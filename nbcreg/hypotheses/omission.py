@@ -43,13 +43,17 @@ class ColumnTest(NamedTuple):
 
 
 def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
-    """Return whether the compiled kernel that makes many fits in one call serves these options.
+    """Return whether many tests that one slope is 0 can be made in a batch, by `short_tests`.
 
-    It makes unpenalized fits (`refits`) whose only parameters are slopes and cutpoints
-    (`is_plain`), with no absorbed effects. All begin at `start`, which must have converged to
-    moderate slopes. The covariance must need only each fit's information and rows' scores
-    (`stacks`), and the statistic must be a likelihood ratio, score or Wald statistic. The published
-    solver ("paper") and the degrees of freedom that `use_t` asks for are not supported.
+    Each test needs a fit with and a fit without its column. The short route makes all of these in
+    one compiled call, which is faster than testing the columns one at a time. It requires:
+
+    - a likelihood ratio, score or Wald statistic, on data in memory;
+    - unpenalized fits (`refits`), by any solver but the published one ("paper");
+    - no parameters but slopes and cutpoints (`is_plain`), and no absorbed effects;
+    - a covariance that can be computed for many fits at once (`stacks`), which excludes clusters
+      and HAC, and no request for t distributions (`use_t`);
+    - a fit `start`, from which all fits begin, that converged to moderate slopes.
     """
     options = problem.options
     return (
@@ -70,12 +74,17 @@ def has_short_route(problem: Problem, start: Fit, statistic: Statistic) -> bool:
 def short_tests(
     problem: Problem, start: Fit, statistic: Statistic, controls: dict[int, list[int]]
 ) -> dict[int, ColumnTest]:
-    """Return, by column, the test that its slope is 0 given the columns `controls[column]`.
+    """Test in one batch, for each column j in `controls`, that its slope is 0 given `controls[j]`.
 
-    Each of the m models is fitted with the column (`free`) and without it (`null`), in one compiled
-    call. The statistic T is a likelihood ratio, score or Wald statistic, and is λ χ²(1) under the
-    null hypothesis, so √(T / λ) is referred to t. The weight λ is 1 for a robust statistic, and
-    otherwise the ratio of the sandwich variance to the inverse Hessian's.
+    The result maps j to its test: any warning's label, the number of controls, the standardized
+    slope, its variance, the statistic, the p-value and the degrees of freedom of the slope's t
+    interval.
+
+    Each of the m models is fitted with its column (`free`) and without it (`null`), in one compiled
+    call that begins at the estimates of `start`. The statistic T is a likelihood ratio, score or
+    Wald statistic, and is λ χ²(1) under the null hypothesis, so √(T / λ) is referred to t. The
+    weight λ is 1 for a robust statistic (`inverts_covariance`), and otherwise the ratio of the
+    sandwich variance to the inverse Hessian's.
 
     A column is left out if its model has too many columns for the rows (`is_crowded`), is collinear
     or did not converge, or if its slope may be unbounded or rests on one row. The caller tests
@@ -98,6 +107,7 @@ def short_tests(
         return {}
     models = [models[i] for i in regular]
     free_loss = np.asarray(fits.free.loss)[regular]
+    # This is each model's error variance in least squares, and otherwise 1.
     dispersion = problem.dispersion(np.array(list(map(len, models))), free_loss)
 
     free_fits = _Stack(problem, fits.free, regular, models)
@@ -118,6 +128,7 @@ def short_tests(
         null_fits = _Stack(problem, fits.null, regular, models)
         return null_fits.sandwich(dispersion, degrees, at_free_fit=False)
 
+    # Every statistic is a formula in these. The `null` sandwich is computed only if it is used.
     evidence = Evidence(problem.nobs, dispersion, gain, gap, free, null)
     with np.errstate(all="ignore"):
         values = np.maximum(statistic.value(evidence), 0)
@@ -144,6 +155,7 @@ def short_tests(
     # The degrees of freedom are NaN if a single row determines the estimate.
     sound &= ~np.isnan(interval_df)
     nearly_collinear = np.asarray(fits.unexplained)[regular] < ALL_BUT_EXPLAINED
+    # Any bias correction multiplies a slope by a factor, and so its variance by the square.
     corrections = free_fits.bias_factors()
     estimates = corrections * gap[:, 0]
     # These are a `ColumnTest`'s estimate, variance, statistic, p-value and degrees of freedom.
@@ -161,12 +173,15 @@ def short_tests(
 def _weights_under_null(
     problem: Problem, start: Fit, models: list[list[int]], known: tuple[Any, Array] | None
 ) -> Array:
-    """Return λ (m,) of each test's null distribution λ χ²(1), taken at its constrained fit.
+    """Return λ (m,) of m tests' null distributions λ χ²(1), estimated with the tested slope at 0.
 
-    Each of the m `models` lists its columns, with the tested one last. λ is that slope's entry of
-    the sandwich K⁻¹VK⁻¹ over its entry of K⁻¹, for the Hessian K and the score's variance V. An
-    undefined ratio gives 0. `known` holds the constrained fits and the models' positions among
-    them, if they were kept. Otherwise they are made again.
+    If a slope rests on few rows, the unconstrained fit understates λ, so its test also needs this
+    one. λ is the slope's entry of the sandwich K⁻¹VK⁻¹ over its entry of K⁻¹, for the Hessian K and
+    the score's variance V at the constrained fit. An undefined ratio gives 0.
+
+    Each of the `models` lists its columns, with the tested one last. `known` holds the constrained
+    fits and the models' positions among them, if they were kept. Otherwise they are made again,
+    beginning at the estimates of `start`.
     """
     if not models:
         return np.empty(0)
@@ -174,22 +189,26 @@ def _weights_under_null(
         known = _fit_all(problem, start, models, at_null=True).null, np.arange(len(models))
     fits, positions = known
     stack = _Stack(problem, fits, positions, models)
-    # Empty `degrees` leave out the correction of a robust variance for few rows.
+    # Only model-based tests of the composite likelihood get here. Its link fixes the error variance
+    # (`dispersion`) at 1, and `degrees` would serve only to correct a robust variance.
     sandwich = stack.sandwich(dispersion=1.0, degrees=[], at_free_fit=False)
     return np.nan_to_num(sandwich.covariance[:, 0, 0] / sandwich.bread[:, 0, 0])
 
 
 def _fit_all(problem: Problem, start: Fit, models: list[list[int]], at_null: bool) -> OmissionFits:
-    """Fit each model, a list of columns, with and without its last column, in one compiled call.
+    """Make the two unpenalized fits behind each of m tests that a slope is 0, in one compiled call.
 
-    The result stacks the fits with that column as `free`, and those without as `null`. Every fit
-    begins at the estimates of `start`. With `at_null`, the `null` fits keep their slopes, gradient
-    and information, and not only their loss and cutpoints.
+    Each of the `models` lists its columns, with the tested one last. Every fit begins at the
+    estimates of `start`. The result has the fits with the tested column as `free`, and those
+    without as `null`. Both hold arrays with a row for each model: the mean loss, the cutpoints, the
+    slopes, and the gradient, Hessian and score variance from which the statistics are computed.
+    Unless `at_null`, the `null` fits keep only their loss and cutpoints.
     """
     # The starting slopes (p,) cover all of the design's columns, so any model can take its own.
     slopes = np.zeros(len(problem.design.scale))
     slopes[start.columns] = start.slopes
     solver = Solver(problem, np.arange(len(slopes)))
+    # A model-based covariance needs the expected Hessian, and a robust one the observed Hessian.
     model_based = problem.covariance.model_based
     fits = OmissionFits(
         solver.kernel, slopes, start.cutpoints, model_based, at_null, FINAL_TOLERANCE
@@ -206,10 +225,18 @@ class _Stack:
     def __init__(
         self, problem: Problem, fits: Any, positions: Array, models: list[list[int]]
     ) -> None:
-        """Take the fits of m `models` from the kernel's arrays `fits`, at these `positions`.
+        """Gather m fits, each for a test of one slope, so as to compute their variances together.
 
-        A model lists its tested column last. The kernel reverses that order, so that the tested
-        slope is first in every fit, whose arrays are padded to the size of the largest model.
+        `fits` holds the compiled solver's arrays for a batch of fits, and `positions` (m,) picks
+        the rows that belong to the `models`. A model lists its columns with the tested one last.
+        The solver reverses that order, so that the tested slope is first, and pads every fit to the
+        largest model's k slopes.
+
+        `_information` holds the derivatives in the slopes, with the cutpoints profiled out: the
+        mean loss's gradient (m, k) and Hessian, `curvature` (m, k, k), the `variance` (m, k, k) of
+        one row's gradient under the model, and a function that gives the rows' own gradients for a
+        robust variance. That function evaluates `_loss`, one compiled loss that is moved from fit
+        to fit.
         """
         self._problem = problem
         self._columns = [np.array(model[::-1], np.intp) for model in models]
@@ -232,10 +259,16 @@ class _Stack:
         return self._loss.move_to(self._columns[i], self._slopes[i], self._cutpoints[i])
 
     def _error(self, i: int) -> ErrorOfFit:
-        """Return the sampling error of fit i's tested slope, which is the first of its k slopes.
+        """Return the object with which a single test would analyse the variance of fit i's slope.
 
-        The stacked arrays are padded to the largest model, so they are cut back to k. The result
-        reads the loss object that all fits share, and is valid until that moves to another fit.
+        Stacked arrays cannot treat a tested slope that rests on few rows, such as a rare dummy's.
+        This `ErrorOfFit` can: it gives the degrees of freedom of the slope's sandwich variance
+        (`joint_degrees`), and corrects that variance for few rows (`repaired`).
+
+        It is built from the fit's gradient (k,), its Hessian `curvature` (k, k) and the score's
+        variance under the model (k, k), each cut back from the padded stack to the fit's own k
+        slopes. It reads the loss object that all fits share, and so is valid only until that moves
+        to another fit.
         """
         columns = self._columns[i]
         k = len(columns)
@@ -249,19 +282,24 @@ class _Stack:
             row_scores=working.loss.row_scores,
             working=working,
         )
-        first_slope = np.eye(1, k)
+        first_slope = np.eye(1, k)  # The tested slope is the first.
+        # Neither of the two uses reads the error variance, so `dispersion` is a placeholder.
         return ErrorOfFit(
             self._problem, information, columns, gradients=first_slope, dispersion=1.0
         )
 
     def _row_scores(self, directions: Array) -> Array:
-        """Return d'sᵢ for each fit's directions d and each row's gradient sᵢ, as (m, r, n).
+        """Return the rows' scores (m, r, n) along given directions, for m fits' robust variances.
 
-        `directions` (m, r, k) holds r vectors for each of the m fits, padded to the largest model.
+        Row i's score sᵢ is its weighted contribution to the gradient of the mean loss in a fit's
+        slopes, with the cutpoints profiled out. `directions` (m, r, k) holds r vectors d for each
+        fit, padded to the largest model's k slopes, and the result holds d'sᵢ. If d is a row of the
+        inverse Hessian, that is the row's influence on a slope, up to sign, and the sandwich
+        variance sums its squares.
         """
         scores = []
         for i, columns in enumerate(self._columns):
-            loss = self._loss_at(i)
+            loss = self._loss_at(i)  # The compiled loss, at this fit's estimates.
             # `row_scores` needs the derivatives that this call leaves in `loss`. False asks for the
             # observed ones, and not their expectations under the model.
             loss.information(False)
@@ -282,11 +320,17 @@ class _Stack:
         return exposures**2 * (design.weights * single_row_weights(design))
 
     def need_null_variance(self) -> Array:
-        """Flag the tests (m,) that must also take their variance at the constrained fit.
+        """Return a mask (m,) of the tests of one slope that need a variance under the null too.
 
-        The unconstrained fit understates a model-based composite likelihood's variance if the slope
-        rests on few rows. Their effective number is (Σ sᵢ)² / Σ sᵢ², for the rows' shares sᵢ of the
-        variance. This is `few_rows.needs_null_variance` for a stack of fits.
+        A test takes the score's variance at its unconstrained fit. If the tested slope rests on few
+        rows, as a rare dummy's does, that fit moves them to the outer thresholds, where scores vary
+        less. The variance is then too small, and the test would reject too often. This concerns
+        only a model-based variance of the composite likelihood with several thresholds
+        (`may_need_null_variance`).
+
+        A test is flagged if its effective number of rows, (Σ sᵢ)² / Σ sᵢ², is below
+        `FEW_FOR_THE_MODEL`. Here sᵢ is row i's share of the slope's variance, from
+        `_variance_shares` (m, n), and a row counts as often as its frequency weight in `counts`.
         """
         problem = self._problem
         if not few_rows.may_need_null_variance(problem):
@@ -295,17 +339,22 @@ class _Stack:
         return rows < few_rows.FEW_FOR_THE_MODEL
 
     def degrees_of_freedom(self) -> list[DegreesOfFreedom]:
-        """Return the degrees of freedom of each tested slope's variance.
+        """Return the degrees of freedom of the t distribution for each of the m fits' tested slope.
 
-        Most slopes rest on all rows, and get n − k − 1 for k slopes, or inf in a large sample. If
-        a slope's variance may come from few rows, as a rare dummy's does, its degrees of freedom
-        are computed as in a single test, from the effective number of those rows.
+        Each entry is a record of those, `df`, and of the effective number of `rows` behind the
+        slope's variance if they were counted. Most slopes rest on all n rows. `pooled_degrees`
+        gives them n − k − 1 for a model of k slopes, or inf in a large sample.
+
+        A slope such as a rare dummy's rests on few rows, and its variance is less certain.
+        `may_be_few` screens for that, by each row's share of each variance, `_variance_shares`
+        (m, n). For the slopes that it flags, `joint_degrees` counts the effective rows and derives
+        `df` as a single test would.
         """
         problem = self._problem
         sizes = list(map(len, self._columns))
         by_size = {size: pooled_degrees(problem, size) for size in set(sizes)}
         degrees = [by_size[size] for size in sizes]
-        # That number matters only to a robust variance, or if most responses are tied.
+        # The number of rows matters only to a robust variance, or if most responses are tied.
         if few_rows.needs_count(problem):
             for i in np.flatnonzero(few_rows.may_be_few(problem, self._variance_shares)).tolist():
                 degrees[i] = self._error(i).joint_degrees
@@ -314,12 +363,19 @@ class _Stack:
     def sandwich(
         self, dispersion: Any, degrees: list[DegreesOfFreedom], at_free_fit: bool
     ) -> Sandwich:
-        """Return the sandwich K⁻¹VK⁻¹ and its parts for m tested slopes, as arrays (m, 1, 1).
+        """Return the sandwich variance of m fits' tested slopes, with the parts that tests need.
 
-        K is a fit's Hessian and V its score's variance, and the tested slope is its first. As in
-        `ErrorOfFit.sandwich`, a robust variance that rests on few rows, by that slope's `degrees`,
-        is `repaired`: corrected for leverage if `at_free_fit`, and raised to at least the pooled
-        variance. An empty `degrees` skips that. Every variance then gets its small-sample factor.
+        Let K be a fit's Hessian, s its gradient and V the variance of one row's score. The tested
+        slope is the first. The result has its entries of K⁻¹ as `bread` (m, 1, 1), of K⁻¹VK⁻¹ as
+        `covariance` (m, 1, 1), which is n times its variance, and of K⁻¹s as `step` (m, 1), and has
+        s'K⁻¹s as `score` (m,). `dispersion` is the error variance (m,) in least squares, and
+        otherwise 1.
+
+        `degrees` has each slope's effective number of rows, or is empty to skip the following
+        repair. A robust variance from few rows can be small by chance, so it is raised to at least
+        the variance under equal error variances. Before that it is corrected for leverage, if these
+        are the unconstrained fits (`at_free_fit`). Every variance then gets its small-sample
+        factor, such as n / (n − k) for HC1.
         """
         problem = self._problem
         first = np.eye(1, self._information.gradient.shape[1])
@@ -329,6 +385,7 @@ class _Stack:
                 variance = sandwich.covariance[i]
                 variance[:] = self._error(i).repaired(variance, reference, at_free_fit)
         sizes = np.array(list(map(len, self._columns)))
+        # The factor also allows for overfitting if the controls were selected on these rows.
         post_selection = procedure_of(problem).post_selection
         # Only clustered covariances read `columns` and `directions`, and those are never stacked.
         factor = variance_factor(
@@ -338,9 +395,16 @@ class _Stack:
         return sandwich
 
     def bias_factors(self) -> Array:
-        """Return the factor by which the bias correction, if there is one, multiplies each fit."""
+        """Return the factors (m,) by which to multiply the m fits' slopes to remove their bias.
+
+        Maximum likelihood with many parameters for the rows inflates all slopes by a relative
+        amount r (the incidental parameters bias). `bias_factor` estimates r for one fit, and
+        returns √(1 − 2r), which is about 1 − r. All factors are 1 unless the user asked for
+        `bias_correction`.
+        """
         factors = np.ones(len(self._columns))
         for i, columns in enumerate(self._columns if self._problem.options.bias_correction else []):
+            # Cut off the stack's padding. Only fits that converged are in a stack.
             slopes = self._slopes[i, : len(columns)]
             fit = Fit(columns, slopes, self._cutpoints[i], self._losses[i], Status.CONVERGED)
             factors[i] = bias_factor(self._problem, fit)

@@ -58,7 +58,12 @@ class Outcome:
         return critical_value(alpha, self.weights, self.degrees)
 
     def to_document(self) -> Document:
-        """Return plain data, whose keys are part of the file format."""
+        """Return this test statistic's value and null distribution as a dictionary to be saved.
+
+        It has a key for each field, so the fields' names are part of the file format. Three fields
+        hold objects, which become plain data: the variance's degrees of freedom, the warnings, and
+        the table of a combined test's components.
+        """
         return vars(self) | {
             "degrees": self.degrees._asdict(),
             "warnings": describe_warnings(self.warnings),
@@ -67,7 +72,12 @@ class Outcome:
 
     @classmethod
     def from_document(cls, document: Document) -> "Outcome":
-        """Undo `to_document`."""
+        """Rebuild a test statistic's value and null distribution from a saved dictionary.
+
+        The `document`, as `to_document` wrote it, has a key for each field. Three of them were
+        saved as plain data and become objects again: the variance's degrees of freedom, the
+        warnings, and the table of a combined test's components.
+        """
         parts = {
             "degrees": DegreesOfFreedom(**document["degrees"]),
             "warnings": restore_warnings(document["warnings"]),

@@ -63,12 +63,17 @@ class EventStudy(EffectTable, kind="event study"):
         bounds: Interval,
         influence: RowInfluence,
     ) -> None:
-        """Store the effects by period since adoption, and test for trends before adoption.
+        """Build an event study's table of effects, and test for trends before adoption.
 
-        The test is the Wald test that all leads, the effects in negative `periods`, are 0. It is
-        NaN if there are none. Its p-value and the `average` effect are added to the summary that
-        `about` describes. `bounds` is the range in which an effect must lie, and `influence` holds
-        each row's influence on each effect.
+        `estimates` holds an effect for each of the `periods` since adoption, with their covariance,
+        and the periods become the table's labels. `average` is the effect over all treated rows.
+        `bounds` is the range in which an effect must lie, and `influence` has each data row's
+        influence on each effect.
+
+        Effects in negative periods are leads, which are 0 if trends are parallel. `pretrend_test`
+        is the Wald test that all of them are, and is NaN if there are none. `about` holds what the
+        printed summary says of the study. The test's p-value is added to its `settings`, and a
+        one-row table of the average becomes its `grids`.
         """
         super().__init__(estimates, [Key(period) for period in periods], about, bounds=bounds)
         self._labels = self._labels.rename(_AXIS)
@@ -87,6 +92,12 @@ class EventStudy(EffectTable, kind="event study"):
         self._about = replace(about, settings=settings, grids=[grid])
 
     def _to_document(self) -> Document:
+        """Return the event study as a dictionary of plain data, to be saved in a file.
+
+        The base class writes the table of effects by period. This adds the average effect, the test
+        that the effects before adoption are 0, and each data row's influence on each period's
+        effect. The last is None if the study was loaded from an old file that lacks it.
+        """
         return super()._to_document() | {
             "average": self.average._to_document(),
             "pretrend_test": self.pretrend_test._to_document(),
@@ -94,6 +105,13 @@ class EventStudy(EffectTable, kind="event study"):
         }
 
     def _restore_details(self, document: Document) -> None:
+        """Finish loading a saved event study, once the base class has restored its effects.
+
+        This names the table's axis "periods since adoption". From the dictionary that
+        `_to_document` wrote, it rebuilds the average effect, the test that the effects before
+        adoption are 0, and each data row's influence on each period's effect. Old files have None
+        for the last, which stays None.
+        """
         self._labels = self._labels.rename(_AXIS)
         self.average = TreatmentEffect._from_document(document["average"])
         self.pretrend_test = JointTest._from_document(document["pretrend_test"])
@@ -142,11 +160,19 @@ def study_event(
     leads: int | None,
     trends: str,
 ) -> EventStudy:
-    """Return a 0/1 treatment's effect in each period since adoption, and their average.
+    """Estimate a 0/1 treatment's effect in each period since adoption, and their average.
 
-    With `trends="model"` the untreated outcomes are imputed under parallel trends in g(y). With
+    `fitted` is a panel model with fixed effects, and `variable` is 0 before a unit adopts and 1
+    from then on. `time` gives each row's period. `unit` names the absorbed factor of the units, or
+    is None to infer it. `leads` is the number of placebo periods before adoption, by default up to
+    5.
+
+    With `trends="model"` the untreated outcomes are imputed under parallel trends in g(y). The
+    effects are in the response's units, or are shares of the untreated mean if `relative`. With
     "ranks" the effect is the rise in the adopters' percentile among the units not yet treated.
-    `event_study` describes the other arguments.
+
+    Either estimator returns the effects, their covariance and each row's influence on them. They
+    are split here into the table by period and its `average`, and notes on the design are issued.
     """
     check_choice("trends", trends, ["model", "ranks"])
     if leads is not None:
@@ -171,10 +197,11 @@ def study_event(
     notes.issue()
     settings: dict[str, object] = {
         "Treatment": treatment.name,
-        "Units": effects.units,
+        "Units": effects.units,  # The effects' units of measurement, and not the panel's units.
         "Adopting units": int(panel.adoption.adopts.sum()),
         "Cohorts": panel.adoption.n_cohorts,
     }
+    # The summary reports the study's own covariance, which by default is clustered by unit.
     problem = effects.problem
     about = replace(
         About.of(fitted, settings, notes.sentences),
@@ -204,7 +231,17 @@ def study_event(
 
 
 def _read_binary_treatment(fitted: Fitted, variable: Any, trends: str) -> Assignment:
-    """Return the treatment, after checking that it and the model suit an event study."""
+    """Return an event study's treatment `variable`, with each row's arm: 0 untreated, 1 treated.
+
+    Raise ValueError unless all of these hold:
+
+    - The model absorbs fixed effects, among which the panel's units must be.
+    - The response is observed exactly (`are_exact`), and not censored. With `trends="model"`, which
+      estimates effects on its mean, it must also be a number.
+    - The variable has exactly two levels.
+    - The fixed effects do not explain all of its variation, as they would if every unit adopted at
+      the same time.
+    """
     dataset = fitted.dataset.as_given
     if dataset.absorbed is None:
         raise ValueError("event_study() needs absorbed units. Write 'y ~ treated | unit + year'.")

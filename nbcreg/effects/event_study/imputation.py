@@ -44,12 +44,18 @@ class Imputation:
         model: UntreatedModel,
         event_time: Array,
     ) -> None:
-        """Regress the model's residuals r = y - m on fixed effects and controls in untreated rows.
+        """Impute each row's untreated outcome, from which an event study's effects are averaged.
 
-        Here m is the model's prediction of the untreated outcome. Treated rows, whose `event_time`
-        is at least 0, get a negligible weight, so they have fitted values r̂ but do not affect the
-        fit. `_row_effects` (n,) is r - r̂: a treated row's estimated effect, and an untreated row's
-        residual. `_arms` is 1 in the rows of units that ever adopt, and 0 in the others.
+        `model` predicts the untreated outcome as m (n,). Its residuals r = y - m, for the
+        `response` y, are regressed on the `controls` (n, k) and the fixed effects of `problem` in
+        the untreated rows. The imputed outcome is m + r̂, for the fitted values r̂. Treated rows
+        get a negligible weight, so they have fitted values but do not affect the fit.
+
+        `event_time` (n,) counts the periods since adoption. It is at least 0 in treated rows, and
+        -inf in units that never adopt, so `_arms` is 1 for adopters and 0 for the rest.
+        `_row_effects` (n,) is r - r̂: a treated row's estimated effect, and an untreated row's
+        residual. `_adjusted_residuals` divides it by about √(1 - leverage), as in HC2, for the
+        variances.
         """
         self._problem = problem
         self._controls = controls
@@ -61,6 +67,7 @@ class Imputation:
         self._regression_weights = untreated_weights(problem.rows, event_time >= 0)
         self._regression_weights /= self._regression_weights.sum()
         assert problem.rows.absorption is not None
+        # This solves the fixed effects' normal equations, for every regression with these weights.
         self._effects = SolvedEffects(
             problem.rows.absorption.codes, weights=self._regression_weights
         )
@@ -178,16 +185,20 @@ class Imputation:
             yield self._with_model_error(self._weighted_sum(value, weights, residuals))
 
     def _regress_on(self, columns: Array) -> Regression:
-        """Return weighted least squares on `columns` (n, k) and the fixed effects.
+        """Return the regression on `columns` (n, k) and the fixed effects in the untreated rows.
 
-        The treated rows have a negligible weight, so only the untreated rows determine the fit.
+        It imputes the treated rows' outcomes without treatment or, with indicators of the periods
+        before adoption among the columns, estimates placebo effects. The result is a least-squares
+        projection that can be applied to any response. Untreated rows have their sampling weights.
+        Treated rows have a negligible one, so they get fitted values but do not affect the fit.
         """
         return Regression(
             self._problem,
             columns,
             self._regression_weights,
-            self._arms,
+            self._arms,  # Whether each row's unit ever adopts, which the estimates carry along.
             absorption=self._effects,
+            # A column that varies only in treated rows keeps less variance than this, and is cut.
             tolerance=IDENTIFIED,
         )
 

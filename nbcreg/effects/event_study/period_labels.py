@@ -24,6 +24,13 @@ class _PeriodIndex(pd.Index):
     fixed_effects: tuple[str, ...] = ()
 
     def __iter__(self) -> Iterator[Any]:
+        """Yield an event study's integer periods in a form that statsmodels can search for text.
+
+        To report which fixed effects a model has, `summary_col` evaluates ``"C(unit)" in label``
+        for each label of its coefficients, which raises TypeError on a plain integer. A `_Period`
+        is an int for which that test works, and is true of the terms in `fixed_effects`, such as
+        "C(unit)".
+        """
         for value in super().__iter__():
             if type(value) is int:
                 value = _Period(value)

@@ -62,6 +62,14 @@ class MarginOpinions:
     """Check marginal effects against other regressions on the fit's own columns."""
 
     def __init__(self, rows: FittedRows, response: Array) -> None:
+        """Prepare to check a model's average marginal effects against simpler regressions.
+
+        `rows` is the fitted model g(y) = x'β + ε with each row's predicted distribution, and
+        `response` (n,) is y. `_design` has the model's columns and row weights, which the other
+        regressions use too. `_regressions` caches, by estimand, the slopes and weighted residuals
+        from regressing the model's residuals on those columns. `_examined` collects each effect's
+        other estimates for `warnings`.
+        """
         self._rows = rows
         self._response = response
         self._design = rows.problem.design
@@ -101,13 +109,18 @@ class MarginOpinions:
             self._examined.append(_Examined(label, position, value, others))
 
     def warnings(self, estimates: Estimates) -> list[NbcregWarning]:
-        """Return warnings for the marginal effects that another regression contradicts.
+        """Return a warning if other regressions contradict the model's marginal effects, or [].
 
-        `estimates` is the reported table. Each examined effect has its `position` there, or else a
-        stored `value`. Each of its `others` is another regression: an `opinion` that describes it,
-        its estimate and its standard error. Each gap from the model's effect is divided by
-        `gap_error` and referred to t with one degree of freedom less than there are clusters, or to
-        the normal without clusters. An effect that has no standard error counts as known.
+        `estimates` is the model's table of effects. Each effect that was `_examined` has its
+        `position` there, or else a stored `value`, which counts as known, as does one without a
+        standard error. Each of its `others` is a triple: a description of another regression
+        (`opinion`), that regression's estimate, and its standard error.
+
+        A `Check` pairs the model's answer with those opinions. `disagreement_warnings` divides each
+        gap between them by `gap_error`, and refers it to t(G − 1) for G clusters, or else to the
+        normal. An opinion contradicts the model if the gap is significant at 2.5%, after
+        Bonferroni's correction for the number of effects, and exceeds a tenth of the model's
+        effect.
         """
         df = (self._rows.problem.covariance.n_clusters or math.inf) - 1
         errors = np.nan_to_num(estimates.standard_errors)
@@ -131,11 +144,16 @@ class MarginOpinions:
         return disagreement_warnings(checks)
 
     def _mean_change(self, margin: Margin) -> Array:
-        """Return the mean change in the fit's k standardized columns that an effect is for, (k,).
+        """Return the mean change m (k,) in the k standardized columns behind a marginal effect.
 
-        It is the mean of the columns' derivatives `step` or, for a discrete change, of their values
-        after it, `step`, less those before, `start`. Times a linear regression's slopes, it gives
-        that regression's average effect. Rows that the fit dropped count as 0, through `share`.
+        A linear regression on those columns with slopes b has the average marginal effect m'b.
+
+        `margin.change` says how the variable moves the columns at its `positions`. For a continuous
+        variable, `step` has their derivatives in each row and `start` is None. For a discrete
+        change, `step` and `start` have the columns after and before it, each less the observed
+        values. m is the mean of `step` − `start` under the row weights, which sum to 1. It is
+        multiplied by the fitted rows' `share` of all that are averaged over, since groups dropped
+        for a constant outcome have no effect.
         """
         fit, weights, change = self._rows.fit, self._rows.problem.weights, margin.change
         # The entries for the error scale and the offset (position -1) are cut off at the end.
@@ -174,10 +192,14 @@ class MarginOpinions:
     def _poisson(self) -> poisson.PoissonFit | None:
         """The Poisson regression of y on the fit's columns and absorbed effects, or None.
 
+        It is a second opinion on the model's effects on log E[y | x], such as elasticities, since
+        it is consistent whenever that logarithm is linear in the columns. It has their slopes and
+        each row's influence on them.
+
         An offset that varies is one more column with a free slope, since it is on the scale of g
         and not of log E[y]. The model's fitted means are the starting values. The result is None if
-        it does not converge, if y can be negative, or if y has two values: a probability is
-        bounded, so its logarithm is known not to be linear.
+        it does not converge, if y can be negative, or if y has only two distinct values (`cells`):
+        a probability is bounded, so its logarithm is known not to be linear.
         """
         if self._response.min() < 0 or len(self._rows.g.cells) == 2:
             return None
@@ -192,16 +214,18 @@ class MarginOpinions:
         )
 
     def _of_residuals(self, functional: Functional) -> tuple[Array, Array] | None:
-        """Regress the model's residuals h(y) − Ê[h(y) | x] on the fit's columns, and cache that.
+        """Regress the model's residuals on its columns, to find effects that the model misses.
 
-        The estimand `functional` is E[h(y) | x], where h(y) is y or an indicator. The result holds
-        the slopes (k,) and that regression's weighted residuals (n,). It is None for an estimand of
-        another form, such as a quantile.
+        The estimand `functional` is E[h(y) | x], where h(y) is y or an indicator, and the residuals
+        are h(y) − Ê[h(y) | x]. If the model is right, their slopes are 0 up to noise. The result,
+        which is cached, holds the least-squares slopes (k,) and that regression's residuals times
+        the row weights (n,). It is None for an estimand that has no such h, such as a quantile.
         """
         if functional not in self._regressions:
             rows, observed = self._rows, functional.observed(self._response)
             self._regressions[functional] = None
             if observed is not None:
+                # `observed` is h(y). Its prediction follows from ĝ, x'β and the error's scale.
                 residuals = observed - functional.value(rows.g, rows.index, rows.scale)
                 self._regressions[functional] = self._regress(residuals)
         return self._regressions[functional]
@@ -217,12 +241,16 @@ class MarginOpinions:
         return guarded_inverse(self._design.correlations(self._rows.fit.columns))
 
     def _regress(self, residuals: Array) -> tuple[Array, Array]:
-        """Return the weighted least-squares slopes b (k,) and the weighted residuals wᵢeᵢ (n,).
+        """Fit least squares on the model's own columns, as a check on its marginal effects.
 
-        The (n,) array `residuals` is the dependent variable r, and is overwritten by e. It is
-        regressed on an intercept, any absorbed effects and the fit's standardized columns X. These
-        are already centred and free of the absorbed effects, so b = (X'WX)⁻¹X'Wr, and the mean and
-        the effects are removed afterwards. Unlike a `Projection`, this makes no dense copy of X.
+        The (n,) array `residuals` is the dependent variable r, which is y or the model's residuals.
+        It is regressed on an intercept, any absorbed effects and the fit's k standardized columns
+        X, under row weights w that sum to 1. The result is the slopes b (k,) and the products wᵢeᵢ
+        (n,), from which standard errors are computed. The new residuals e overwrite the argument.
+
+        X is already centred and free of the absorbed effects, so b = (X'WX)⁻¹X'Wr, and e is r − Xb
+        less its mean and its absorbed effects. `products` gives X'v and `combine` gives Xb, without
+        a dense copy of X.
         """
         design = self._design
         columns = self._rows.fit.columns

@@ -39,11 +39,23 @@ class DoublyRobust(Estimator):
         propensity: Propensity,
         on_treated: bool,
     ) -> None:
+        """Set up the doubly robust estimator of the effects of a treatment with several arms.
+
+        `sample` holds the n rows and each one's arm, numbered from 0 for the reference.
+        `adjustment` holds the controls, `model` predicts the outcome if there is one, and
+        `propensity` has P(arm | controls). With `on_treated` the effects are averaged over the
+        treated (ATT), and otherwise over all rows.
+
+        The regressions that predict each arm's outcomes are made when first needed. Each arm has
+        its own, cached in `_by_arm` by the arm and the arm averaged over (None for all rows).
+        Absorbed fixed effects are common to the arms, so with them there is one regression, cached
+        in `_pooled` by the latter.
+        """
         super().__init__(sample, adjustment.controls, on_treated)
         assert sample.assigned.arms is not None
         self.propensity = propensity
         self._arms = sample.assigned.arms
-        self._n_arms = len(sample.assigned.moves)
+        self._n_arms = len(sample.assigned.moves)  # `moves` has an entry for each arm.
         self._adjustment = adjustment
         self._model = model
         self._is_pooled = sample.problem.rows.absorption is not None
@@ -108,11 +120,16 @@ class DoublyRobust(Estimator):
         return with_treatment - baseline, baseline
 
     def _regression(self, arm: int, treated: int) -> tuple[Regression, Array]:
-        """Return the regression for an arm's outcomes, and the (n, k) columns at which it predicts.
+        """Return the regression that predicts every row's outcome under the treatment level `arm`.
 
-        With absorbed effects all arms share one pooled regression, and otherwise each has its own.
-        The weights depend on the arm that is averaged over, which is `treated` for the ATT and None
-        for all rows, so fits are cached by it.
+        It is least squares on the controls, weighted by inverse propensities, and can be applied to
+        any response. The second result is the (n, k) regressors at which to predict, as if all rows
+        were in `arm`. Each arm has its own regression, unless fixed effects are absorbed. Those are
+        common to the arms, so then all share one (`_is_pooled`).
+
+        `treated` is the arm whose effect is wanted. The weights depend on it only through the rows
+        that are averaged over, `target`: that arm for the ATT, or None for all rows. So that is the
+        cache's key.
         """
         target = self.target_arm(treated)
         if not self._is_pooled:
@@ -124,16 +141,18 @@ class DoublyRobust(Estimator):
         return self._pooled[target], self._pooled_columns(np.full(len(self._arms), arm))
 
     def _regression_in_arm(self, arm: int, treated: int) -> tuple[Regression, Array]:
-        """Return an arm's weighted ridge regression, and the (n, k) columns at which it predicts.
+        """Return the ridge regression, fitted in one treatment arm, that predicts its outcomes.
 
-        The rows have their inverse-propensity weights for the effect of arm `treated`. The columns
-        are an indicator of each subgroup of by=, the controls, and any covariates that selection
-        left out (`unselected`). For prediction they are clipped to their range in the arm.
+        It can be applied to any response. The second result is the (n, k) regressors of all rows,
+        at which it is to predict, clipped to their range in `arm`. They are an indicator of each
+        subgroup of by=, the controls, and any covariates that selection left out (`unselected`).
+        The arm's rows have the inverse-propensity weights that make them resemble all rows or, for
+        the ATT, those of arm `treated`.
 
         The weights and the outcome model remove the confounding, so the slopes can be shrunk. That
         keeps columns which are all but collinear in the arm from being extrapolated. The groups'
         indicators are never shrunk. Nor are the controls that the user protected, if the arm has
-        `ROWS_PER_CONTROL` effective rows for each unshrunk column.
+        `ROWS_PER_CONTROL` effective rows, (Σ w)² / Σ w², for each unshrunk column.
         """
         sample = self.sample
         adjustment = self._adjustment
@@ -158,15 +177,19 @@ class DoublyRobust(Estimator):
         return regression, self._within_range(x, arm)
 
     def _pooled_regression(self, treated: int) -> Regression:
-        """Return the one regression that all arms share, with the absorbed fixed effects.
+        """Return one regression that predicts outcomes in all treatment arms, with fixed effects.
 
-        Its columns `x` are an intercept for each arm in each subgroup of by=, and the controls.
-        Each row has the inverse-propensity weight of its own arm, for the effect of arm `treated`.
-        The weights are kept above 0, so that each absorbed level's weighted mean is defined. Each
-        of the `n_selected` controls that were chosen on these rows costs a further degree of
-        freedom.
+        The absorbed effects are common to the arms, so the arms cannot be fitted apart. The
+        regressors `x` are an intercept for each arm in each subgroup of by=, and the controls with
+        common slopes. The result is a least-squares projection that can be applied to any response.
+
+        Each row has the inverse-propensity weight of its own arm, which makes that arm resemble all
+        rows or, for the ATT, those of arm `treated`. The weights are kept above 0, so that each
+        absorbed level's weighted mean is defined. Each of the `n_selected` controls that were
+        chosen on these rows costs a further degree of freedom.
         """
         problem = self.sample.problem
+        # An arm's weights are 0 outside it, so the sum gives each row those of its own arm.
         weights = sum(self.arm_weights(arm, treated) for arm in range(self._n_arms))
         return Regression(
             problem,

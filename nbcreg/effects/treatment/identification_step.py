@@ -102,15 +102,21 @@ class Identification:
 
 
 def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
-    """Decide whether overlap or an additive model identifies the effect, or else refuse.
+    """Decide which assumption identifies a treatment's effect, or raise NotIdentifiedError.
 
-    The assignment is the treatment, or the instrument if there is one. If it is constant within the
-    levels of one factor, or linear in the controls, NotIdentifiedError is raised under any design.
-    Otherwise this looks for one or two controls that determine it, and for the rows whose factor
-    levels hold every arm. `_chosen` weighs those findings against the declared `design`, which is
-    "auto", "overlap" or "additive".
+    Under "overlap", rows with like controls differ in treatment and can be compared. Under
+    "additive", the controls' effects add up, which serves even if they determine the treatment, as
+    in a difference in differences. The result names one of these, with the controls that led to it
+    and, for overlap of treatment arms, a mask of the rows that have a comparison.
+
+    The assignment is the treatment, or the instrument if there is one. It has discrete `arms`, or
+    is a continuous dose. If it is constant within the levels of one factor, or linear in the
+    controls, nothing identifies its effect. Otherwise this looks for one or two controls that
+    determine it (`found`), and for the rows whose factor levels hold every arm. `_chosen` weighs
+    those findings against the user's `design`, which is "auto", "overlap" or "additive".
     """
     assigned = sample.assigned
+    # Search only the absorbed factors and the terms most correlated with the assignment.
     terms = leading_terms(sample)
     controls = examined_controls(sample, terms, dataset)
     factors = [control for control in controls if control.is_factor]
@@ -151,15 +157,20 @@ def identify(sample: Sample, dataset: Dataset, design: str) -> Identification:
 def identify_after_separation(
     sample: Sample, overlap: Identification, columns: Array, design: str
 ) -> Identification:
-    """Decide the design anew, once a fit has found that covariates determine the assignment.
+    """Decide anew what identifies an effect, once covariates are found to predict the treatment.
 
-    `overlap` is the earlier decision, `columns` are those covariates' indices, and `design` is what
-    the user declared. If all of the formula's columns among them belong to factors, then the cells
-    of those factors and of the fixed effects determine the assignment, as in a difference in
-    differences. Any other column, or the lack of any factor, suggests a discontinuity at an unknown
-    cutoff, which is refused.
+    `overlap` is the earlier decision to compare treated and untreated rows with like controls. A
+    fit has since found that the covariates at the indices `columns` determine the treatment, or its
+    instrument, so that there is no such comparison.
+
+    If all of the formula's columns among them belong to factors, then the cells of those factors
+    and of the fixed effects determine it, as in a difference in differences. The result is then the
+    decision to rely on an additive model, or NotIdentifiedError if the user's `design` insists on
+    "overlap". Any other column, or the lack of any factor, suggests a regression discontinuity at
+    an unknown cutoff, which also raises that error.
     """
-    # Of the controls that were examined, take the fixed effects (`blocks`) and any in `columns`.
+    # Of the controls that the earlier decision `examined`, take the fixed effects (`blocks`) and
+    # any that have a column in `columns`.
     used = [c for c in overlap.examined if c in overlap.blocks or np.isin(c.columns, columns).any()]
     factors = [control for control in used if control.is_factor]
     in_factors = [j for factor in factors for j in factor.columns.tolist()]
@@ -177,12 +188,17 @@ def _chosen(
     design: str,
     is_crossed: bool = False,
 ) -> Identification:
-    """Return the identification for the user's `design`, or raise NotIdentifiedError.
+    """Choose between overlap and an additive model to identify a treatment's effect, or refuse.
 
-    `overlap` is the result if overlap is chosen, and `is_crossed` says that crossed fixed effects
-    are absorbed. `found` holds any controls that determine the treatment or instrument. Its kind is
-    "cutoff" for a discontinuity, "cells" if the treatment is constant in the cells of crossed
-    controls, "panel" if those cells are single rows, and "unclear" if it is only nearly constant.
+    Overlap compares rows with like controls that differ in treatment. An additive model assumes
+    that the controls' effects add up, and needs no such rows. The result records the choice and the
+    controls behind it. `overlap` is that record, ready for the first choice. A refusal is a
+    NotIdentifiedError.
+
+    `found` holds any controls that determine the treatment or instrument. Its kind is "cutoff" for
+    a discontinuity, "cells" if the treatment is constant in the cells of crossed controls, "panel"
+    if those cells are single rows, and "unclear" if it is only nearly constant. `is_crossed` says
+    that crossed fixed effects, such as units and years, are absorbed. The user's `design` decides:
 
     - "additive" is always granted, and a cutoff is refused under any other design.
     - "overlap" is refused for the kind "cells", which leaves hardly any rows to compare.
@@ -225,9 +241,15 @@ def not_identified(name: str, others: list[str]) -> NotIdentifiedError:
 def _discontinuity(
     sample: Sample, names: list[str], knows_cutoff: bool = True
 ) -> NotIdentifiedError:
-    """Return the refusal of an assignment that steps with numeric controls.
+    """Return the error to raise if the treatment switches at a cutoff in the controls `names`.
 
-    If only a fit found the step, an additive model could not tell where to take the jump.
+    That is a regression discontinuity, which is fuzzy if it is an instrument that switches. No
+    treated and untreated rows then have like controls, so the message says how else to estimate the
+    effect.
+
+    `knows_cutoff` is False if a fit showed that the controls determine the treatment, but not where
+    it switches. The jump cannot then be located, so the user is told to supply the distance from
+    the cutoff.
     """
     kind = "regression discontinuity or an interrupted time series"
     method = "Least squares"
