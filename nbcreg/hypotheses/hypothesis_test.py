@@ -376,15 +376,15 @@ class HypothesisTest(Displayed, StoredResult, kind="hypothesis test"):
 
         All five (`CLASSICAL`) are evaluated on this test's fits with and without the constraint,
         `_comparison`. The result is plain data, so that it can be saved: a list each of their
-        names, statistics and p-values. Only the likelihood ratio's warnings are kept. They are
-        those about the two fits, which all five tests share, and one if the ratio is negative.
+        names, statistics and p-values. A warning that several of them raise is kept once.
         """
         outcomes = {statistic.name: statistic.evaluate(self._comparison) for statistic in CLASSICAL}
+        distinct = {str(own): own for outcome in outcomes.values() for own in outcome.warnings}
         return {
             "method": list(outcomes),
             "statistic": [outcome.value for outcome in outcomes.values()],
             "pvalue": [outcome.pvalue for outcome in outcomes.values()],
-            "warnings": describe_warnings(outcomes["lr"].warnings),
+            "warnings": describe_warnings(list(distinct.values())),
         }
 
     def table(self) -> pd.DataFrame:

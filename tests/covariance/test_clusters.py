@@ -154,3 +154,14 @@ def test_the_effective_clusters_count_sampling_weights_by_their_squares():
     model = nbc("y ~ d", one_heavy_cluster(8), weights="w")
     with pytest.warns(nbcreg.InferenceWarning, match=f"{effective:.1f}"):
         model.fit(None, cov_type="cluster", cov_kwds={"groups": "cluster"})
+
+
+def test_the_table_of_tests_warns_for_each_of_its_statistics():
+    """The likelihood ratio holds its size here, but the table's robust Wald test does not."""
+    rng = np.random.default_rng(0)
+    model = NonparametricBoxCox(rng.normal(size=800), rng.normal(size=(800, 8)))
+    results = model.fit(None, cov_type="cluster", cov_kwds={"groups": np.arange(800) // 20})
+    test = results.linear_hypothesis(np.eye(8))
+    with pytest.warns(nbcreg.InferenceWarning, match="few for so many restrictions") as caught:
+        test.table()
+    assert len(caught) == 1

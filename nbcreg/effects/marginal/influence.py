@@ -230,12 +230,17 @@ class Influence:
         )
 
     def _linearize_rates(self, margin: Margin, index_rate: Any, scale_rate: Any) -> _Linearization:
-        """Return the first-order expansion of the mean of a ∂m/∂η + b ∂m/∂log σ over the rows.
+        """Linearize the average derivative of an estimand in a variable x, for its standard error.
 
-        Here m is the estimand at the index η and the error scale σ. The rates a = `index_rate` and
-        b = `scale_rate` are scalars or have shape (n,). Each derivative is replaced by a central
-        difference, such as a [m(η + h) - m(η - h)] / 2h. The mean is then a weighted sum of values
-        of m, each a `_Term(η, σ, multiplier)`, whose expansion needs no second derivative of m.
+        The estimand m, such as a mean or a quantile, depends on the index η and the error scale σ.
+        `margin` names it, with the rows to average over and any covariates that are held at set
+        values. By the chain rule the effect is the mean of a ∂m/∂η + b ∂m/∂log σ. The rates a =
+        ∂η/∂x (`index_rate`) and b = ∂log σ/∂x (`scale_rate`) are scalars or have shape (n,).
+
+        Each derivative is replaced by a central difference, such as a [m(η + h) - m(η - h)] / 2h.
+        The effect is then a weighted sum of values of m, each a `_Term(η, σ, multiplier)`, whose
+        expansion needs no second derivative of m. The result holds the effect's gradient in the k
+        parameters (k,), and each row's influence with those held fixed (n,).
         """
         index, scale = self._rows.moved(margin)
         terms = []
@@ -244,6 +249,7 @@ class Influence:
             step = side * margin.functional.half_step * scale
             terms.append(_Term(index + step, scale, index_rate / (2 * step)))
         if np.any(scale_rate):
+            # Means are tabulated on a grid of log σ. These steps span whole cells of that grid.
             for step in (2 * LOG_SCALE_STEP, -2 * LOG_SCALE_STEP):
                 terms.append(_Term(index, scale * np.exp(step), scale_rate / (2 * step)))
         derivatives = [self._row_derivatives(margin, term) for term in terms]

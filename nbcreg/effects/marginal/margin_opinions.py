@@ -223,11 +223,11 @@ class MarginOpinions:
         """
         if functional not in self._regressions:
             rows, observed = self._rows, functional.observed(self._response)
-            self._regressions[functional] = None
-            if observed is not None:
-                # `observed` is h(y). Its prediction follows from ĝ, x'β and the error's scale.
-                residuals = observed - functional.value(rows.g, rows.index, rows.scale)
-                self._regressions[functional] = self._regress(residuals)
+            if observed is None:
+                return None
+            # `observed` is h(y). Its prediction follows from ĝ, x'β and the error's scale.
+            residuals = observed - functional.value(rows.g, rows.index, rows.scale)
+            self._regressions[functional] = self._regress(residuals)
         return self._regressions[functional]
 
     @cached_property

@@ -283,16 +283,19 @@ def _disorder(counts: Array, is_treated: Array, factor: Control, number: Control
     are the rows' levels, such as states, and `number.codes` (n,) rank a control such as the year.
 
     Take the pairs of a treated and an untreated row in one level, and the share s in which the
-    treated row comes first in `number`, with ties left in the rows' order. The result is
-    2 min(s, 1 − s). It is 0 for a policy that starts at some time and stays, and about 1 by chance.
-    It is 1 if there are no such pairs.
+    treated row comes first in `number`, where a tie counts half. The result is 2 min(s, 1 − s). It
+    is 0 for a policy that starts at some time and stays, and about 1 by chance. It is 1 if there
+    are no such pairs.
     """
-    order = np.lexsort((number.codes, factor.codes))
-    treated, untreated = (counts * is_treated)[order], (counts * ~is_treated)[order]
-    levels = factor.codes[order]
+    # Cells are the distinct pairs of a level and a number, sorted by level and then by number.
+    n_numbers = int(number.codes.max()) + 1
+    keys = factor.codes.astype(np.int64) * n_numbers + number.codes
+    cells, cell = np.unique(keys, return_inverse=True)
+    treated, untreated = (np.bincount(cell, counts * arm) for arm in (is_treated, ~is_treated))
+    levels = cells // n_numbers
     in_level = np.bincount(levels, treated)
-    # Each row's running count of treated rows, which restarts in each level.
-    treated_so_far = np.cumsum(treated) - (np.cumsum(in_level) - in_level)[levels]
+    # Each cell's count of treated rows in the earlier cells of its level, and half of its own.
+    treated_so_far = np.cumsum(treated) - (np.cumsum(in_level) - in_level)[levels] - treated / 2
     n_pairs = _n_comparisons_by_level(counts, is_treated, factor).sum()
     share = treated_so_far @ untreated / n_pairs if n_pairs else 0.5
     return float(2 * min(share, 1 - share))

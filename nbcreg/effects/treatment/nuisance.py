@@ -202,8 +202,10 @@ def _fit(
     exempt from selection. The sample's fixed effects are in the model only if it `absorbs` them.
 
     If the user's fit has a penalty, SCAD selects whole terms among the covariates and their splines
-    and products. Otherwise all columns are used as they are. The result holds the design with any
-    splines and products appended, the fit of the chosen columns, and the added columns' positions.
+    and products. Otherwise all columns are used as they are. A selection that predicts the variable
+    perfectly, but with so many columns that any would, gives way to a smaller one from its path.
+    The result holds the design with any splines and products appended, the fit of the chosen
+    columns, and the added columns' positions.
     """
     covariates = sample.covariates
     user_problem = sample.problem
@@ -246,10 +248,10 @@ def _fit(
     # Each variable's columns. The added ones count as one variable, so that none of them gets a
     # spline or a product if any is exempt.
     variables = [*covariates.variables.values(), added_at.tolist()]
-    # Among more pairs than rows, some products fit by chance and hide the effect's error.
+    # No products are offered if the pairs of variables outnumber the rows, since some would fit by
+    # chance and hide the effect's error.
     controls = CONTROLS[options.controls](problem, matrix, variables, cells, most_pairs=design.nobs)
     # The problem comes back with the splines and products appended, as `expansion` defines them.
-    # `reported` is the selected fit, which is cut down if it separates the data only by its size.
     problem, reported, expansion = controls.fit()
     return NuisanceFit(problem, _unless_overfitted(problem, reported), cells, added_at, expansion)
 

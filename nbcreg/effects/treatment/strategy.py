@@ -137,7 +137,7 @@ def require_all_arms(sample: Sample, rows: Array, trim: float | None = None) -> 
         where += f" once trim={trim:g} is applied"
         remedy = "Give a smaller trim, or merge rare levels or groups"
     elif sample.problem.rows.absorption is not None:
-        where += ", within absorbed levels that hold all"
+        where += ", within absorbed levels that hold every arm"
         remedy += ", or absorb a coarser factor"
     raise ValueError(
         f"A level of {sample.assigned.name!r} has fewer than two rows{where}, so there is no "

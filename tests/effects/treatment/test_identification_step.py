@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from nbcreg import InferenceWarning, nbc
+from nbcreg.effects.treatment.determination import Control, _disorder
 from shared.textbook import DESIGNS, panel, people
 
 pytestmark = pytest.mark.filterwarnings("ignore::nbcreg.DataWarning", "ignore:.*dropped every term")
@@ -254,3 +255,15 @@ def test_a_formula_that_allows_no_jump_at_the_cutoff_is_refused(rng):
     results = nbc("y ~ x + d:x", people(rng).eval("d = 1 * (x > 0)")).fit(None)
     with pytest.raises(ValueError, match=r"allows no jump at the cutoff. Write 'd \* x'"):
         results.treatment_effect("d", design="additive")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_disorder_of_a_treatment_in_time_counts_a_tie_as_half(seed):
+    """The design that is read from the data must not depend on the order of the rows."""
+    rng = np.random.default_rng(seed)
+    state, year, counts = rng.integers(4, size=60), rng.integers(3, size=60), rng.integers(1, 4, 60)
+    treated = year + rng.normal(size=60) > 1
+    pairs = np.outer(counts * treated, counts * ~treated) * (state[:, None] == state)
+    share = np.average((np.sign(year - year[:, None]) + 1) / 2, weights=pairs)
+    controls = [Control("x", codes, np.arange(1), None) for codes in (state, year)]
+    assert _disorder(counts, treated, *controls) == pytest.approx(2 * min(share, 1 - share))
