@@ -159,7 +159,7 @@ class Folds(Task, ABC):
 
         On entry, `path.chosen` comes from a lenient information criterion, and cross-validation
         seldom chooses a smaller λ. So if the plan trades precision for speed (`plan.slack` is not
-        0), the path is cut off `_FOLD_REACH` values from that position, and only the rest is tried.
+        0), the path is cut off `_FOLD_REACH` values from that position. Every earlier λ is tried.
         """
         end = path.chosen + _FOLD_REACH if plan.slack else None
         task = replace(self, lams=path.lams[:end])
