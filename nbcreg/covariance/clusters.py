@@ -29,11 +29,11 @@ ONE_CLUSTER = 0.75
 FEW_CLUSTERS = 30
 
 # Below this many effective clusters, a 5% test with the plain cluster covariance rejects a true
-# hypothesis over 8% of the time (benchmarks/evidence/factors_and_clusters.py).
+# hypothesis 8% of the time or more (benchmarks/evidence/factors_and_clusters.py).
 FEW_EFFECTIVE = 10
 # With at least this many restrictions, a two-way Wald test uses Hotelling's distribution. With
 # fewer it uses the same distribution as statsmodels, under which a 5% test of two restrictions
-# has size 10% with 32 clusters each way (benchmarks/evidence/factors_and_clusters.py).
+# has size 11% with 32 clusters each way (benchmarks/evidence/factors_and_clusters.py).
 _MANY_RESTRICTIONS = 3
 # The two-way variance is expected to lie between half and all of the sum of the one-way variances.
 # In no direction may it fall below the first share of that sum. If it does so among many

@@ -24,7 +24,7 @@ from .simulated_bias import simulated_bias
 # The step of the central differences.
 _STEP = 1e-3
 # A first-order expansion cannot be trusted to give a factor much below one half.
-_MIN_FACTOR = 0.45
+MIN_FACTOR = 0.45
 # With fewer parameters per row than this, the analytic factor is so near 1 that it needs no check.
 _FEW_PARAMETERS = 0.02
 # Under the probit it is exact but for ties. It needs no check either while the parameters per row,
@@ -61,11 +61,11 @@ def analytic_factor(problem: Problem, fit: Fit) -> float:
 
     Here r is the relative amount by which estimating many parameters inflates all slopes. To first
     order the factor is 1 - r, and the root matches the √(1 - k / n) of least squares with k
-    parameters. It never enlarges the slopes, and is at least `_MIN_FACTOR`, below which the
+    parameters. It never enlarges the slopes, and is at least `MIN_FACTOR`, below which the
     expansion cannot be trusted.
     """
     relative_bias = _relative_bias(problem, fit)
-    return float(np.sqrt(np.clip(1 - 2 * relative_bias, _MIN_FACTOR**2, 1)))
+    return float(np.sqrt(np.clip(1 - 2 * relative_bias, MIN_FACTOR**2, 1)))
 
 
 class _Derivatives(NamedTuple):

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._support.tolerances import NEGLIGIBLE, TINY
 from .._support.typing import Array
-from ..estimation.bias import analytic_factor, has_accurate_formula
+from ..estimation.bias import MIN_FACTOR, analytic_factor, has_accurate_formula
 from ..estimation.fit import Fit
 from ..estimation.problem import Problem
+from .sparsity import is_short_and_binary
 
 # A path that is not exhaustive stops this many columns past the criterion's minimum. The design
 # "ten" of benchmarks/evidence/correlated_controls.py, correlated slopes of alternating sign, needs
@@ -61,17 +62,16 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
 
     Here ω is the variance of such a column's score divided by its curvature, and
     s = (n − k − 1) / n is the share of the degrees of freedom that k slopes and absorbed effects
-    leave. In a panel with a tied response and more columns than rows, s is lowered to the share of
-    the error's variance that the fixed effects leave. `column_rate` returns ω / s, and
-    `response_inflation` the design effect.
+    leave. With more columns than rows, a binary response or a panel's tied one is overfitted by
+    more than that, so s is lowered to the share of the error's variance that the fit leaves.
+    `column_rate` returns ω / s, and `response_inflation` the design effect.
 
     If not `calibrated`, as for BIC, ω̄ is 1, or the error variance in least squares.
     """
     step = problem.step_at(fit)  # The rows' losses and their derivatives at the fit.
     share = max(problem.residual_share(len(fit.columns)), _FLOOR_OF_SHARE)
-    # Fixed effects overfit a tied response by more than their degrees of freedom say.
-    if calibrated and _is_wide_panel_of_ties(problem):
-        share = min(share, _share_left_by_effects(problem, fit, share))
+    if calibrated and _overfits_ties(problem):
+        share = min(share, _share_left_by_fit(problem, fit, share))
     rate = problem.likelihood.column_rate(step.loss, fit, share, calibrated)
     if calibrated:
         rate *= problem.nobs / problem.design.effective_nobs
@@ -79,31 +79,34 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
     return float(rate)
 
 
-def _is_wide_panel_of_ties(problem: Problem) -> bool:
-    """Return whether absorbed effects overfit a tied response, among more columns than rows.
+def _overfits_ties(problem: Problem) -> bool:
+    """Return whether a fit among more columns than rows overfits a tied response unduly.
 
-    The effects of a binary panel shrink the error's scale far more than their degrees of freedom
-    say, and false columns then run on to separation.
+    The fit then shrinks the error's scale far more than its degrees of freedom say, and false
+    columns run on to separation. That happens with a binary response and few rows, and with the
+    absorbed effects of a panel.
 
-    Ties are judged by `has_accurate_formula`. It is false if the effects are many for the rows, and
-    the response is often tied, is censored or has a link other than the probit.
+    A panel's ties are judged by `has_accurate_formula`. It is false if the effects are many for the
+    rows, and the response is often tied, is censored or has a link other than the probit.
     """
     design = problem.design
     is_wide = design.n_usable > problem.nobs - design.n_absorbed
-    return design.absorption is not None and is_wide and not has_accurate_formula(problem, 0)
+    is_wide_panel = design.absorption is not None and is_wide
+    return is_short_and_binary(problem) or (is_wide_panel and not has_accurate_formula(problem, 0))
 
 
-def _share_left_by_effects(problem: Problem, fit: Fit, residual_share: float) -> float:
-    """Return the share of the error's variance that a fit with absorbed effects leaves.
+def _share_left_by_fit(problem: Problem, fit: Fit, residual_share: float) -> float:
+    """Return the share of the error's variance that a fit of a tied response leaves.
 
-    Such a fit overstates the slopes, in units of the error's scale, by 1 / b, where b ≤ 1 is the
-    factor that corrects the incidental parameters bias. The share is then b². In least squares that
-    equals the `residual_share` of the degrees of freedom, s.
+    The fit's columns and absorbed effects overstate the slopes, in units of the error's scale, by
+    1 / b, where b ≤ 1 is the factor that corrects that bias. The share is then b². In least squares
+    that equals the `residual_share` of the degrees of freedom, s. A separated fit, whose slopes are
+    unbounded, gets the least b.
 
     A binary response, for which `estimates_scale` is false, gets b√s. A column's cost is divided by
-    this share, and with b² the selection would miss half of the true columns.
+    this share, and with b² the selection in a panel would miss half of the true columns.
     """
-    factor = analytic_factor(problem, fit)
+    factor = MIN_FACTOR if fit.separated else analytic_factor(problem, fit)
     return factor * (factor if problem.likelihood.estimates_scale else math.sqrt(residual_share))
 
 
@@ -166,9 +169,9 @@ class Criterion:
         problem = self._problem
         if not problem.covariance.independent_rows or not problem.likelihood.has_unit_rate:
             return math.inf
-        # Where fixed effects overfit a tied response, s is lowered by an amount that depends on the
-        # rows, so no bound is known.
-        if _is_wide_panel_of_ties(problem):
+        # Where a tied response is overfitted, s is lowered by an amount that depends on the rows,
+        # so no bound is known.
+        if _overfits_ties(problem):
             return math.inf
         share = problem.residual_share(max(len(fit.columns), len(self.best.columns)))
         return self._base_cost * max(problem.nobs / problem.design.effective_nobs, 1) / share
@@ -210,7 +213,7 @@ class Criterion:
         if gain <= added * self.cost * math.sqrt(loss_ratio):
             return
         cost = self._cost_at(fit)
-        # A separated fit, which predicts every row, has c' = 0. It is charged c instead.
+        # A separated fit predicts every row, so its c' can be 0. It is charged c instead.
         if gain > added * (self.cost if fit.separated else math.sqrt(cost * self.cost)):
             self.best = fit
             self._cost = cost

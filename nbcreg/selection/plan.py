@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from ..estimation.problem import PATH_TOLERANCE, Problem
-from .sparsity import is_short_and_wide
+from .sparsity import is_short_and_binary, is_short_and_wide
 
 # The tolerance of a path that only proposes columns to later steps or refits.
 _PROPOSAL_TOLERANCE = 1e-4
@@ -84,6 +84,7 @@ class PathPlan:
         # No steps override a λ that the user fixed, or the choice of another criterion.
         takes_steps = options.criterion == "calibrated" and options.grid is None
         stride, tolerance, slack = _resolution(problem, refits)
+        is_short = is_short_and_wide(problem) or is_short_and_binary(problem)
         return cls(
             refits=refits,
             anchor=_anchor(problem) if refits else None,
@@ -95,7 +96,7 @@ class PathPlan:
             steps_back=takes_steps and likelihood == "full",
             # With few rows and many columns, one false column changes every slope, so backward
             # elimination must fit the model anew after each removal.
-            refits_each_step=takes_steps and is_short_and_wide(problem),
+            refits_each_step=takes_steps and is_short,
             stride=stride,
             tolerance=tolerance,
             slack=slack,

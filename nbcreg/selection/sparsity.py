@@ -10,6 +10,9 @@ _MOST_SHARE = 0.45
 _UNSEEN_SIGNALS = 3
 # By that rule, this many rows for each unit of log p support about eight signals.
 _SHORT_ROWS = 25
+# A binary response needs this many times as many rows. Among 2000 columns, false ones ran on
+# towards a perfect prediction with 400 rows, and no longer with 600.
+_BINARY_MULTIPLE = 3
 
 
 def is_short_and_wide(problem: Problem) -> bool:
@@ -26,6 +29,25 @@ def is_short_and_wide(problem: Problem) -> bool:
     if 2 * (problem.nobs - n_absorbed) >= n_columns:
         return False
     return problem.informative_nobs - n_absorbed < _SHORT_ROWS * math.log(max(n_columns, 1))
+
+
+def is_short_and_binary(problem: Problem) -> bool:
+    """Return whether a few false columns could predict a binary response almost perfectly.
+
+    Such a response tells only the side of a threshold on which each row lies. Every false column
+    that enters leaves fewer rows in doubt, so that the next gains more than a χ² variable would
+    (Sur, Chen and Candès, 2019). The rule is n < p and n < 75 log p, for p columns and n rows less
+    the absorbed effects. The second n is discounted if one of the two values is rare. With 1000
+    columns this holds up to 518 informative rows.
+    """
+    likelihood = problem.likelihood
+    n_columns, n_absorbed = problem.design.n_usable, problem.design.n_absorbed
+    # Least squares does not estimate a scale that was given to it, but is not binary.
+    is_binary = not (likelihood.estimates_scale or likelihood.has_dispersion)
+    if not is_binary or problem.nobs - n_absorbed >= n_columns:
+        return False
+    most_rows = _BINARY_MULTIPLE * _SHORT_ROWS * math.log(n_columns)
+    return problem.informative_nobs - n_absorbed < most_rows
 
 
 def has_too_many_signals(n_found: int, n_candidates: int, n_rows: float) -> bool:

@@ -34,8 +34,8 @@ from .untreated_model import UntreatedModel
 # This many take about 4 GB.
 _MOST_CELLS = 5e7
 # Ties warn if two rows of a period tie with this probability, as counts with a mean of 10 or less
-# do. The simulated counts of benchmarks/evidence/placebo_laws.py have 0.2, and 33% of false
-# findings.
+# do. The simulated counts of benchmarks/evidence/placebo_laws.py have 0.2, and on them a third of
+# the tests of a law that does nothing reject.
 _MOST_TIES = 0.05
 # Adopters outside the others' range warn if their share is this much more than chance would give.
 _MOST_OUTSIDE = 0.2
