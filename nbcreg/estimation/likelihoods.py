@@ -69,6 +69,12 @@ class Likelihood(ABC):
         return True
 
     @property
+    def is_binary(self) -> bool:
+        """Whether the model tells only on which side of one threshold each response lies."""
+        # Least squares does not estimate a scale that was given to it, but is not binary.
+        return not (self.estimates_scale or self.has_dispersion)
+
+    @property
     @abstractmethod
     def n_intercepts(self) -> int:
         """The degrees of freedom that the cutpoints take."""

@@ -3,6 +3,7 @@
 import math
 
 from ..covariance.few_residuals import pooled_degrees
+from ..covariance.sandwich import is_overfitted_binary_panel
 from ..estimation.dependence import DegreesOfFreedom
 from ..storage.outdated import Correction
 from .fitted import Fitted
@@ -22,6 +23,11 @@ _SMALL_SAMPLE = Correction(
     "the standard errors and p-values of small samples, which counted every cutpoint as a "
     "parameter or took the error's scale as known",
 )
+_BINARY_PANEL = Correction(
+    "0.5.0",
+    "the nonrobust standard errors of a binary response with absorbed effects, which were too "
+    "small",
+)
 
 
 def corrections_to_inference(fitted: Fitted, degrees: list[DegreesOfFreedom]) -> list[Correction]:
@@ -33,6 +39,7 @@ def corrections_to_inference(fitted: Fitted, degrees: list[DegreesOfFreedom]) ->
         _FEW_ROWS: any(math.isfinite(each.rows) and not math.isinf(each.df) for each in degrees),
         _WIDE_SELECTION: is_calibrated and problem.design.n_usable > problem.nobs,
         _SMALL_SAMPLE: _is_small_sample(fitted),
+        _BINARY_PANEL: is_overfitted_binary_panel(problem, len(fitted.fit.columns)),
     }
     return [correction for correction, applies in concerns.items() if applies]
 

@@ -40,11 +40,8 @@ def is_short_and_binary(problem: Problem) -> bool:
     the absorbed effects. The second n is discounted if one of the two values is rare. With 1000
     columns this holds up to 518 informative rows.
     """
-    likelihood = problem.likelihood
     n_columns, n_absorbed = problem.design.n_usable, problem.design.n_absorbed
-    # Least squares does not estimate a scale that was given to it, but is not binary.
-    is_binary = not (likelihood.estimates_scale or likelihood.has_dispersion)
-    if not is_binary or problem.nobs - n_absorbed >= n_columns:
+    if not problem.likelihood.is_binary or problem.nobs - n_absorbed >= n_columns:
         return False
     most_rows = _BINARY_MULTIPLE * _SHORT_ROWS * math.log(n_columns)
     return problem.informative_nobs - n_absorbed < most_rows

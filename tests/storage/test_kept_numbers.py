@@ -108,3 +108,13 @@ def test_an_older_difference_that_left_out_constant_units_says_so(monkeypatch):
     effect._details.estimand = None  # As in a file of release 0.4.0.
     with pytest.warns(nbcreg.InferenceWarning, match="corrected a difference in differences"):
         nbcreg.load(saved_by("0.4.0", effect, monkeypatch))
+
+
+@pytest.mark.filterwarnings("ignore::nbcreg.DataWarning")
+def test_an_older_fit_of_a_binary_panel_with_a_strong_predictor_says_so(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 2))
+    y = 2 * x[:, 0] + rng.normal(size=1000) > 0
+    results = nbcreg.NonparametricBoxCox(y, x, absorb=np.arange(1000) // 5).fit(None)
+    with pytest.warns(nbcreg.InferenceWarning, match="binary response with absorbed effects"):
+        nbcreg.load(saved_by("0.4.0", results, monkeypatch))
