@@ -132,7 +132,12 @@ class ErrorOfFit(SamplingError):
         # Any later parameters belong to the error scale, and have no column in the design.
         of_slopes = self.directions[:, : self.n_columns].copy()
         return variance_factor(
-            self.problem, self.n_columns, self._post_selection, self._columns, of_slopes
+            self.problem,
+            self.n_columns,
+            self._post_selection,
+            self._columns,
+            of_slopes,
+            self.information.working,
         )
 
     def sandwich(self, of_free_fit: DegreesOfFreedom | None = None) -> Sandwich:
@@ -255,6 +260,7 @@ class _ErrorOfAverages(ErrorOfFit):
             post_selection=False,
             columns=self._columns,
             directions=self.directions,
+            step=self.information.working,
         )
         residual_share = problem.residual_share(self.n_columns)  # (n - k - 1) / n
         has_many_slopes = residual_share < _CROWDED_SHARE and not problem.design.n_absorbed

@@ -12,9 +12,10 @@ from .._support.typing import Array
 from ..estimation.design import ALIASED, MAX_GRAM_COLUMNS, NO_COLUMNS, Design
 from ..estimation.factorization import whitened_rows
 from ..estimation.fit import Fit, guarded_inverse
-from ..estimation.information import Information
+from ..estimation.information import Information, WorkingModel
 from ..estimation.problem import Problem
 from .few_residuals import understates_scale
+from .tied_panels import factor_for_ties
 
 # A slope whose entry of K^-1 is this many times what collinearity explains may rest on rows that
 # the fit predicts perfectly. Ordinary fits stay below 1e3, and separated ones stop above 1e6.
@@ -27,8 +28,6 @@ _DRIFT = 1e-4
 # independent has about 1 / ALIASED = 1e12, and `guarded_inverse` gives an exact dependence up to
 # 1e15. This lies midway on a logarithmic scale.
 _ALIASED_INFLATION = 30 / ALIASED
-# A variance that is too small by this proportion gives a 5% test the size 5.6%.
-_NEGLIGIBLE_EXCESS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,22 +75,13 @@ def small_sample_factor(problem: Problem, n_columns: Any, columns: Array = NO_CO
     return problem.covariance.small_sample_factor(n_columns + problem.cutpoint_df)
 
 
-def is_overfitted_binary_panel(problem: Problem, n_columns: int) -> bool:
-    """Return whether a model-based variance must follow the bias factor b, and not n − k − 1.
-
-    Absorbed effects overfit a binary response by more than their number says, since rows that the
-    k = `n_columns` columns predict well tell little. The likelihood ratio of an irrelevant column
-    is then too large by 1 / b, as the slopes are. That is exact for the logit with two rows a unit,
-    where b = 1 / 2. Without the bias correction b is 1, and the result is false.
-    """
-    if problem.design.absorption is None or not problem.likelihood.is_binary:
-        return False
-    excess = problem.residual_share(n_columns) / problem.bias_factor - 1
-    return problem.covariance.model_based and bool(excess > _NEGLIGIBLE_EXCESS)
-
-
 def variance_factor(
-    problem: Problem, n_columns: Any, post_selection: bool, columns: Array, directions: Array
+    problem: Problem,
+    n_columns: Any,
+    post_selection: bool,
+    columns: Array,
+    directions: Array,
+    step: WorkingModel | None = None,
 ) -> Any:
     """Return the factor that enlarges a test's variance for having fitted k = `n_columns` slopes.
 
@@ -103,8 +93,8 @@ def variance_factor(
        model-based with a bias correction. That factor is n / (n - k - 1) for a model-based
        variance, and 1 for CR2 or a robust one without clusters. For G clusters it is
        1 + (1 - 1/d) k′ / (G - k′), where k′ sums the columns' intra-cluster correlations and d is
-       the design effect of the tested combinations. In a binary panel a model-based factor may be
-       larger: it is then the factor 1 / b by which the slopes are biased.
+       the design effect of the tested combinations. In a panel with a tied response, a model-based
+       variance needs more, which `factor_for_ties` finds from the Newton `step` at the fit.
     3. If the error's scale is estimated from few residuals (`understates_scale`), its square is too
        small by (n - k - 1) / n. So raise the factor to at least the inverse of that. HC3 and the
        clustered covariances have their own corrections, and skip this step.
@@ -117,10 +107,9 @@ def variance_factor(
     residual_factor = 1 / problem.residual_share(n_columns)  # n / (n - k - 1)
     if covariance.model_based and problem.likelihood.has_dispersion:
         residual_factor = 1.0  # Least squares already divides its σ̂² by n - k - 1.
-    elif is_overfitted_binary_panel(problem, n_columns):
-        residual_factor = 1 / problem.bias_factor
     factor = small_sample_factor(problem, n_columns, columns)
     if post_selection or (problem.options.bias_correction and covariance.model_based):
+        residual_factor = factor_for_ties(problem, step, n_columns) or residual_factor
         factor = factor * covariance.fitting_factor(residual_factor, columns, directions)
     if covariance.corrects_leverage or covariance.n_clusters is not None:
         return factor

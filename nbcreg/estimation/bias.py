@@ -233,14 +233,25 @@ def has_accurate_formula(problem: Problem, n_columns: int) -> bool:
     factor of least squares and is exact but for ties. There it is enough that the parameters per
     row, times the probability that two rows tie, are few.
     """
-    likelihood = problem.likelihood
-    parameters_per_row = (n_columns + problem.design.n_absorbed) / problem.informative_nobs
-    if parameters_per_row < _FEW_PARAMETERS:
+    if _parameters_per_row(problem, n_columns) < _FEW_PARAMETERS:
         return True
-    shares = likelihood.level_shares(problem.weights)
+    return problem.likelihood.link is PROBIT and has_few_ties(problem, n_columns)
+
+
+def has_few_ties(problem: Problem, n_columns: int) -> bool:
+    """Return whether a response is uncensored, and too seldom tied for ties to add to the bias.
+
+    The measure is the probability that two rows tie, times the parameters for each row. Those are
+    the `n_columns` slopes and the absorbed effects.
+    """
+    shares = problem.likelihood.level_shares(problem.weights)
     tie_probability = float(shares @ shares)
-    has_few_ties = parameters_per_row * tie_probability < _FEW_TIES
-    return likelihood.link is PROBIT and likelihood.is_uncensored and has_few_ties
+    are_few = _parameters_per_row(problem, n_columns) * tie_probability < _FEW_TIES
+    return problem.likelihood.is_uncensored and are_few
+
+
+def _parameters_per_row(problem: Problem, n_columns: int) -> float:
+    return (n_columns + problem.design.n_absorbed) / problem.informative_nobs
 
 
 def calibrated(problem: Problem, fit: Fit) -> tuple[Problem, float]:

@@ -3,7 +3,7 @@
 import math
 
 from ..covariance.few_residuals import pooled_degrees
-from ..covariance.sandwich import is_overfitted_binary_panel
+from ..covariance.tied_panels import factor_for_ties
 from ..estimation.dependence import DegreesOfFreedom
 from ..storage.outdated import Correction
 from .fitted import Fitted
@@ -23,10 +23,10 @@ _SMALL_SAMPLE = Correction(
     "the standard errors and p-values of small samples, which counted every cutpoint as a "
     "parameter or took the error's scale as known",
 )
-_BINARY_PANEL = Correction(
+_TIED_PANEL = Correction(
     "0.5.0",
-    "the nonrobust standard errors of a binary response with absorbed effects, which were too "
-    "small",
+    "the nonrobust standard errors of a binary, tied or censored response with absorbed effects, "
+    "which were too small",
 )
 
 
@@ -39,9 +39,18 @@ def corrections_to_inference(fitted: Fitted, degrees: list[DegreesOfFreedom]) ->
         _FEW_ROWS: any(math.isfinite(each.rows) and not math.isinf(each.df) for each in degrees),
         _WIDE_SELECTION: is_calibrated and problem.design.n_usable > problem.nobs,
         _SMALL_SAMPLE: _is_small_sample(fitted),
-        _BINARY_PANEL: is_overfitted_binary_panel(problem, len(fitted.fit.columns)),
+        _TIED_PANEL: _is_overfitted_panel(fitted),
     }
     return [correction for correction, applies in concerns.items() if applies]
+
+
+def _is_overfitted_panel(fitted: Fitted) -> bool:
+    """Return whether absorbed effects overfit the response so that its variance is enlarged."""
+    problem = fitted.problem
+    if problem.design.absorption is None:
+        return False
+    step = problem.step_at(fitted.fit)
+    return factor_for_ties(problem, step, len(fitted.fit.columns)) is not None
 
 
 def _is_small_sample(fitted: Fitted) -> bool:

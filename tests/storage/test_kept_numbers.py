@@ -116,5 +116,5 @@ def test_an_older_fit_of_a_binary_panel_with_a_strong_predictor_says_so(monkeypa
     x = rng.normal(size=(1000, 2))
     y = 2 * x[:, 0] + rng.normal(size=1000) > 0
     results = nbcreg.NonparametricBoxCox(y, x, absorb=np.arange(1000) // 5).fit(None)
-    with pytest.warns(nbcreg.InferenceWarning, match="binary response with absorbed effects"):
+    with pytest.warns(nbcreg.InferenceWarning, match="censored response with absorbed effects"):
         nbcreg.load(saved_by("0.4.0", results, monkeypatch))

@@ -185,7 +185,9 @@ def test_a_file_with_a_missing_or_unknown_part_is_damaged(frame, edit):
 def test_format_3_still_opens():
     """The file and its answers were written by version 0.3.0. Never write them again."""
     expected = json.loads((SAVED / "format3.json").read_text())
-    results = nbcreg.load(SAVED / "format3.nbc")
+    # It is a panel of three rows a unit, in which many responses are at a floor.
+    with pytest.warns(nbcreg.InferenceWarning, match="censored response with absorbed effects"):
+        results = nbcreg.load(SAVED / "format3.nbc")
     assert_allclose(results.params, expected["params"])
     assert_allclose(results.path_params.sum(), expected["path"])
     assert_allclose(results.get_margeff("x").params, expected["effect"], rtol=1e-5)

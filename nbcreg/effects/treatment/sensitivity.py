@@ -385,7 +385,7 @@ class Sensitivity(Displayed, StoredResult, kind="sensitivity"):
         and of the outcome's residual variance (cf_y). The contours are of the bound on the side of
         0,
 
-            θ − sign(θ) · |ρ| √(cf_y · cf_d / (1 − cf_d)) · S,
+            θ − sign(θ) · abs(ρ) √(cf_y · cf_d / (1 − cf_d)) · S,
 
         where ρ is the assumed correlation of those two parts, and S the effect's bias at unit
         strength. The contour at 0 is red. Points mark the assumed confounder, and any observed
