@@ -5,6 +5,7 @@ import math
 from ..covariance.few_residuals import pooled_degrees
 from ..covariance.tied_panels import factor_for_ties
 from ..estimation.dependence import DegreesOfFreedom
+from ..selection.sparsity import is_short_and_binary
 from ..storage.outdated import Correction
 from .fitted import Fitted
 
@@ -35,9 +36,10 @@ def corrections_to_inference(fitted: Fitted, degrees: list[DegreesOfFreedom]) ->
     problem = fitted.problem
     options = problem.options
     is_calibrated = options.penalty is not None and options.criterion == "calibrated"
+    is_wide = problem.design.n_usable > problem.nobs or is_short_and_binary(problem)
     concerns = {
         _FEW_ROWS: any(math.isfinite(each.rows) and not math.isinf(each.df) for each in degrees),
-        _WIDE_SELECTION: is_calibrated and problem.design.n_usable > problem.nobs,
+        _WIDE_SELECTION: is_calibrated and is_wide,
         _SMALL_SAMPLE: _is_small_sample(fitted),
         _TIED_PANEL: _is_overfitted_panel(fitted),
     }

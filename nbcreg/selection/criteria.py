@@ -62,7 +62,7 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
 
     Here ω is the variance of such a column's score divided by its curvature, and
     s = (n − k − 1) / n is the share of the degrees of freedom that k slopes and absorbed effects
-    leave. With more columns than rows, a binary response or a panel's tied one is overfitted by
+    leave. Among many candidate columns, a binary response or a panel's tied one is overfitted by
     more than that, so s is lowered to the share of the error's variance that the fit leaves.
     `column_rate` returns ω / s, and `response_inflation` the design effect.
 
@@ -80,7 +80,7 @@ def cost_rate(problem: Problem, fit: Fit, calibrated: bool = True) -> float:
 
 
 def _overfits_ties(problem: Problem) -> bool:
-    """Return whether a fit among more columns than rows overfits a tied response unduly.
+    """Return whether a fit among many candidate columns overfits a tied response unduly.
 
     The fit then shrinks the error's scale far more than its degrees of freedom say, and false
     columns run on to separation. That happens with a binary response and few rows, and with the

@@ -36,12 +36,12 @@ def is_short_and_binary(problem: Problem) -> bool:
 
     Such a response tells only the side of a threshold on which each row lies. Every false column
     that enters leaves fewer rows in doubt, so that the next gains more than a χ² variable would
-    (Sur, Chen and Candès, 2019). The rule is n < p and n < 75 log p, for p columns and n rows less
-    the absorbed effects. The second n is discounted if one of the two values is rare. With 1000
-    columns this holds up to 518 informative rows.
+    (Sur, Chen and Candès, 2019). The rule is n < 2p and n < 75 log p, for p columns and n rows
+    less the absorbed effects. The second n is discounted if one of the two values is rare. With
+    1000 columns this holds up to 518 informative rows.
     """
     n_columns, n_absorbed = problem.design.n_usable, problem.design.n_absorbed
-    if not problem.likelihood.is_binary or problem.nobs - n_absorbed >= n_columns:
+    if not problem.likelihood.is_binary or problem.nobs - n_absorbed >= 2 * n_columns:
         return False
     most_rows = _BINARY_MULTIPLE * _SHORT_ROWS * math.log(n_columns)
     return problem.informative_nobs - n_absorbed < most_rows

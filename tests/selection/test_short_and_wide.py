@@ -105,7 +105,7 @@ def test_the_selection_does_not_run_away_in_a_wide_panel_with_ties(edges):
 
 @pytest.mark.filterwarnings("ignore::nbcreg.InferenceWarning")
 @pytest.mark.parametrize(
-    ("n", "p", "n_signals", "slope"), [(120, 1000, 2, 0.9), (255, 600, 5, 0.6)]
+    ("n", "p", "n_signals", "slope"), [(120, 1000, 2, 0.9), (255, 600, 5, 0.6), (250, 200, 8, 1)]
 )
 def test_false_columns_do_not_run_on_to_predict_a_binary_response(n, p, n_signals, slope):
     for seed in range(40):
