@@ -6,8 +6,8 @@ from ..estimation.bias import has_few_ties
 from ..estimation.information import NewtonStep, WorkingModel
 from ..estimation.problem import Problem
 
-# The estimated factor runs about 5% above the true one. Within this proportion of n / (n − k − 1),
-# that usual factor therefore gives a 5% test a size under 6%, and it is not subject to chance.
+# The usual factor n / (n − k − 1) has no sampling error, so it is kept unless ω exceeds it by this
+# proportion. As ω runs about 5% too high, a 5% test with the usual factor has a size under 6%.
 _NEGLIGIBLE_EXCESS = 0.1
 
 
@@ -39,9 +39,10 @@ def factor_for_ties(problem: Problem, step: WorkingModel | None, n_columns: int)
     # weight shares its leverage among its repetitions.
     leverages = step.absorbed_leverages + n_columns * curvatures / step.mean_curvature
     leverages = leverages / (1 if design.counts is None else design.counts)
-    curvature = float(curvatures @ np.maximum(1 - leverages, 0))
+    net_curvature = float(curvatures @ np.maximum(1 - leverages, 0))
     usual = 1 / problem.residual_share(n_columns)
+    score_variance = step.mean_square_score
     # A separated fit has no curvature, and no standard errors to enlarge.
-    if curvature > 0 and step.mean_square_score > (1 + _NEGLIGIBLE_EXCESS) * usual * curvature:
-        return step.mean_square_score / curvature
+    if net_curvature > 0 and score_variance > (1 + _NEGLIGIBLE_EXCESS) * usual * net_curvature:
+        return score_variance / net_curvature
     return None

@@ -16,8 +16,8 @@ _FEW_ROWS = Correction(
 )
 _WIDE_SELECTION = Correction(
     "0.5.0",
-    "the selection among more columns than rows, which kept false columns and so gave intervals "
-    "that were too short",
+    "the selection among more columns than rows, or over half as many for a binary response, which "
+    "kept false columns and so gave intervals that were too short",
 )
 _SMALL_SAMPLE = Correction(
     "0.5.0",
